@@ -1,0 +1,220 @@
+"""The rules of one step, written once for both environments.
+
+The single environment interprets `offer` and `advance` on memoryviews, whose items are plain
+Python numbers. The vector environment runs them inside the kernels below.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.core import Model
+from ..model.stage import Level
+from ..support.arrays import Array, Bools, Floats, Ints, frozen, offsets
+from ..support.compiled import Kernel, helper
+from .observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE
+
+# In place of an outcome on offer.
+UNSEEN = -1  # The state has a single action.
+OVER = -2  # The episode has ended.
+
+_BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
+
+
+class Tables(NamedTuple):
+    """All of a model's stages, end to end, so that one array serves every epoch."""
+
+    state_base: Any  # (n_stages,) where this stage's states begin in first_pair
+    reward_base: Any  # (n_stages,) added to a state, pair or outcome to find its reward
+    level: Any  # (n_stages,)
+    first_pair: Any
+    first_outcome: Any
+    next_state: Any
+    rank: Any
+    cumulative: Any
+    reward: Any
+    terminal_reward: Any  # (n_states,)
+    start_state: Any  # the states that an episode can start in
+    start_cumulative: Any
+    n_states: int
+    n_stages: int
+    horizon: int  # 0 if there is no end
+    discount: float
+
+
+def tabulate(model: Model) -> Tables:
+    """The tables of `model`."""
+    blocks = model._transitions
+    block_of = {id(transitions): block for block, transitions in enumerate(blocks)}
+    first_pairs = offsets(np.array([each.n_pairs for each in blocks]))
+    first_outcomes = offsets(np.array([each.n_outcomes for each in blocks]))
+    rewards = {id(stage.reward): stage.reward for stage in model._stages}
+    first_rewards = np.cumsum([0, *map(len, rewards.values())])
+    first_reward = dict(zip(rewards, first_rewards, strict=False))
+
+    stages = []
+    for stage in model._stages:
+        block = block_of[id(stage.transitions)]
+        origin = (0, first_pairs[block], first_outcomes[block])[stage.level]
+        stages.append(
+            (block * model.n_states, first_reward[id(stage.reward)] - origin, stage.level)
+        )
+    state_base, reward_base, level = (frozen(np.array(each)) for each in zip(*stages, strict=True))
+    start_state = np.flatnonzero(model.start)
+    return Tables(
+        state_base,
+        reward_base,
+        level,
+        frozen(offsets(_joined([each.n_available for each in blocks]))),
+        frozen(offsets(_joined([np.diff(each.first_outcome) for each in blocks]))),
+        _joined([each.next_state for each in blocks]),
+        _joined([each.rank for each in blocks]),
+        _joined([each.cumulative for each in blocks]),
+        _joined(list(rewards.values())),
+        model.terminal_rewards,
+        frozen(start_state),
+        frozen(np.cumsum(model.start[start_state])),
+        model.n_states,
+        len(model._stages),
+        model.horizon or 0,
+        model.discount,
+    )
+
+
+def _joined(arrays: list[Array]) -> Array:
+    return frozen(arrays[0] if len(arrays) == 1 else np.concatenate(arrays))
+
+
+@helper
+def draw(cumulative: Any, low: int, high: int, luck: float) -> int:
+    """The index from `low` to `high - 1` that a uniform `luck` picks.
+
+    The last sum is never compared, so its rounding cannot push a draw out of the range.
+    """
+    size = high - low
+    while size > 1:
+        half = size >> 1
+        low += half * (cumulative[low + half - 1] <= luck)
+        size -= half
+    return low
+
+
+@helper
+def begin(tables: Tables, luck: float) -> int:
+    """Draw a start state."""
+    index = draw(tables.start_cumulative, 0, len(tables.start_cumulative), luck)
+    return tables.start_state[index]  # type: ignore[no-any-return]
+
+
+@helper
+def offer(tables: Tables, epoch: int, state: int, phase: int, luck: float) -> int:
+    """Draw the outcome that this phase shows, or give UNSEEN."""
+    slot = tables.state_base[epoch if tables.n_stages > 1 else 0] + state
+    pair = tables.first_pair[slot] + phase
+    if pair + 1 == tables.first_pair[slot + 1]:
+        return UNSEEN
+    first = tables.first_outcome
+    return draw(tables.cumulative, first[pair], first[pair + 1], luck)
+
+
+@helper
+def advance(
+    tables: Tables,
+    epoch: int,
+    state: int,
+    phase: int,
+    outcome: int,
+    accept: bool,
+    luck: float,
+    survival_luck: float,
+) -> tuple[int, int, int, float, bool]:
+    """Carry out one choice: the new epoch, state and phase, the reward, and whether it is over."""
+    stage = epoch if tables.n_stages > 1 else 0
+    slot = tables.state_base[stage] + state
+    pair = tables.first_pair[slot] + phase
+    if outcome == UNSEEN or not accept:
+        last = tables.first_pair[slot + 1] - 1
+        if pair + 1 < last:
+            return epoch, state, phase + 1, 0.0, False
+        pair = last
+        first = tables.first_outcome
+        outcome = draw(tables.cumulative, first[pair], first[pair + 1], luck)
+
+    level = tables.level[stage]
+    payer = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
+    reward = tables.reward[tables.reward_base[stage] + payer]
+    state = tables.next_state[outcome]
+    if tables.horizon == 0:
+        if survival_luck >= tables.discount:
+            return 0, state, 0, reward, True
+        over = tables.first_pair[state] == tables.first_pair[state + 1]
+        return 0, state, 0, reward + tables.terminal_reward[state] if over else reward, over
+
+    over = epoch + 1 == tables.horizon
+    if not over:
+        slot = tables.state_base[epoch + 1 if tables.n_stages > 1 else 0] + state
+        over = tables.first_pair[slot] == tables.first_pair[slot + 1]
+    if over:
+        reward += tables.discount * tables.terminal_reward[state]
+    if tables.discount != 1:
+        reward *= tables.discount ** float(epoch)
+    return epoch + 1, state, 0, reward, over
+
+
+class Copies(NamedTuple):
+    """Where each copy of a vector environment stands."""
+
+    observation: Ints  # (n, 4 or 5)
+    action_mask: Ints  # (n, 2)
+    outcome: Ints  # (n,) the outcome on offer, UNSEEN or OVER
+
+
+@helper
+def _place(
+    tables: Tables, copies: Copies, copy: int, epoch: int, state: int, phase: int, outcome: int
+) -> None:
+    shown = outcome >= 0
+    observation = copies.observation
+    observation[copy, STATE] = state
+    observation[copy, PHASE] = phase
+    observation[copy, NEXT_STATE] = tables.next_state[outcome] if shown else tables.n_states
+    observation[copy, EPOCH] = epoch
+    if observation.shape[1] > RANK:
+        observation[copy, RANK] = tables.rank[outcome] if shown else 0
+    copies.action_mask[copy, 0] = shown
+    copies.action_mask[copy, 1] = outcome != OVER
+    copies.outcome[copy] = outcome
+
+
+@Kernel
+def reset_copies(tables: Tables, copies: Copies, chosen: Ints, start: int, luck: Floats) -> None:
+    """Start the `chosen` copies anew, in state `start` unless that is -1."""
+    for index, copy in enumerate(chosen):
+        state = begin(tables, luck[index, 0]) if start < 0 else start
+        _place(tables, copies, copy, 0, state, 0, offer(tables, 0, state, 0, luck[index, 1]))
+
+
+@Kernel
+def step_copies(
+    tables: Tables, copies: Copies, accept: Bools, luck: Floats, rewards: Floats, ended: Bools
+) -> None:
+    """Step every copy. One whose episode is over starts anew instead."""
+    observation = copies.observation
+    for copy in range(len(accept)):
+        if copies.outcome[copy] == OVER:
+            epoch, state, phase, reward, over = 0, begin(tables, luck[copy, 0]), 0, 0.0, False
+        else:
+            epoch, state, phase, reward, over = advance(
+                tables,
+                observation[copy, EPOCH],
+                observation[copy, STATE],
+                observation[copy, PHASE],
+                copies.outcome[copy],
+                accept[copy],
+                luck[copy, 0],
+                luck[copy, -1],
+            )
+        outcome = OVER if over else offer(tables, epoch, state, phase, luck[copy, 1])
+        _place(tables, copies, copy, epoch, state, phase, outcome)
+        rewards[copy] = reward
+        ended[copy] = over

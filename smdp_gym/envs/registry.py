@@ -1,0 +1,53 @@
+"""The environment ids, and the problem behind each."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+
+from ..model.core import Model, model_of
+from ..problems.grid import grid
+from ..support.errors import InputError, quote
+
+
+def _given(model: Any = None, **settings: Any) -> Model:
+    if model is None:
+        raise InputError("SMDP-v0 needs a problem: pass model=, a Model or the path of a file")
+    model = model_of(model)
+    return call_with(model.replace, settings, "SMDP-v0") if settings else model
+
+
+PROBLEMS: dict[str, Callable[..., Model]] = {
+    "SMDP-v0": _given,
+    "SMDPGrid-v0": grid,
+}
+
+
+def call_with(build: Callable[..., Model], keywords: dict[str, Any], name: str) -> Model:
+    """Call `build` with users' `keywords`, and name any that it does not take."""
+    parameters = inspect.signature(build).parameters.values()
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        known = [each.name for each in parameters if each.kind is not each.POSITIONAL_ONLY]
+        for keyword in keywords:
+            if keyword not in known:
+                raise InputError(
+                    f"{name} has no keyword {quote(keyword)}; it takes {', '.join(known)}"
+                )
+    return build(**keywords)
+
+
+def build_problem(env_id: str, keywords: dict[str, Any]) -> Model:
+    """The model of a registered environment."""
+    return call_with(PROBLEMS[env_id], keywords, env_id)
+
+
+def register() -> None:
+    """Make every id known to Gymnasium."""
+    for env_id in PROBLEMS:
+        gym.register(
+            env_id,
+            entry_point="smdp_gym.envs.single:SequentialEnv",
+            vector_entry_point="smdp_gym.envs.vector:SequentialVectorEnv",
+            kwargs={"problem": env_id},
+        )

@@ -1,0 +1,194 @@
+"""Turn unordered rows of outcomes into a checked `Stage`."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..support.arrays import Array, Floats, Ints, offsets, run_starts
+from ..support.errors import InputError, quote
+from .labels import Labels, Names, arrange, numeric_values
+from .stage import Level, Stage, Transitions
+
+MAX_OUTCOMES = 2**31 - 1
+SUM_TOLERANCE = 1e-8
+# Sums this close to 1 are left as they are, so that a model keeps its bits through a file.
+_ROUNDING = 1e-14
+
+
+class Rows(NamedTuple):
+    """One outcome a row, by index."""
+
+    state: Ints
+    action: Ints
+    next_state: Ints
+    probability: Floats
+    reward: Floats
+
+    def take(self, index: Array) -> "Rows":
+        return Rows(*(column[index] for column in self))  # type: ignore[arg-type]
+
+
+def index_rows(rows: Iterable[Any]) -> tuple[Rows, Names]:
+    """Replace the labels in `(state, action, next_state, probability, reward)` rows by indices."""
+    states: dict[Any, int] = {}
+    actions: dict[Any, int] = {}
+    indices, amounts = [], []
+    if not isinstance(rows, Iterable):
+        raise InputError(f"rows must be a list of outcomes, not {quote(rows)}")
+    for position, row in enumerate(rows):
+        try:
+            state, action, next_state, probability, reward = row
+            if state != state or action != action or next_state != next_state:
+                raise ValueError("a label is NaN")
+            indices.append(
+                (
+                    states.setdefault(state, len(states)),
+                    actions.setdefault(action, len(actions)),
+                    states.setdefault(next_state, len(states)),
+                )
+            )
+            amounts.append((float(probability), float(reward)))
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(
+                f"row {position} must be (state, action, next_state, probability, reward), "
+                f"not {quote(row)} ({error})"
+            ) from None
+    if not indices:
+        raise InputError("rows is empty: a model needs at least one outcome")
+    state_labels, state_index = arrange(list(states))
+    action_labels, action_index = arrange(list(actions))
+    source, choice, target = np.array(indices).T
+    indexed = Rows(
+        state_index[source], action_index[choice], state_index[target], *np.array(amounts).T
+    )
+    return indexed, Names(state_labels, action_labels)
+
+
+def viewing_order(rows: Rows, names: Names) -> Ints:
+    """A key for each row that sorts its state's actions into viewing order.
+
+    If all of a state's action labels are numbers they ascend; otherwise they keep the order in
+    which they first appear in that state.
+    """
+    value = numeric_values(names.actions)
+    order = np.argsort(np.argsort(value, kind="stable"))[rows.action]
+    is_text = np.isnan(value)
+    if is_text.any():
+        has_text = np.zeros(len(names.states), bool)
+        has_text[rows.state[is_text[rows.action]]] = True
+        pair = rows.state.astype(np.int64) * len(names.actions) + rows.action
+        _, first_row, inverse = np.unique(pair, return_index=True, return_inverse=True)
+        order = np.where(has_text[rows.state], first_row[inverse], order)
+    return order
+
+
+def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
+    """Sort, check and merge `rows`. `order` is equal within a pair and sorts a state's pairs."""
+    index = _sorting_index(rows, order, len(names.states))
+    if index is not None:
+        rows = rows.take(index)
+    first = run_starts(rows.state, rows.action)
+    transitions = Transitions(
+        offsets(np.bincount(rows.state[first], minlength=len(names.states))),
+        rows.action[first].astype(np.int32),
+        np.append(first, len(rows.state)).astype(np.int32),
+        rows.next_state.astype(np.int32),
+        rows.probability.copy(),
+    )
+    stage = Stage(transitions, rows.reward.copy(), Level.OUTCOME)
+    check_probabilities(transitions, names)
+    check_rewards(stage, names)
+    stage = _merged(stage)
+    return replace(stage, transitions=normalised(stage.transitions)).coarsened()
+
+
+def _sorting_index(rows: Rows, order: Ints, n_states: int) -> Ints | None:
+    """What sorts `rows` by state, order, next state and reward; None if they are sorted."""
+    width = int(order.max(initial=0)) + 1
+    if n_states * width * n_states >= 2**63:
+        return np.lexsort((rows.reward, rows.next_state, order, rows.state))
+    key = (rows.state.astype(np.int64) * width + order) * n_states + rows.next_state
+    if (key[1:] > key[:-1]).all():
+        return None
+    index = np.argsort(key)
+    key = key[index]
+    tied = np.append(key[1:] == key[:-1], False)
+    tied[1:] |= tied[:-1].copy()
+    ties = index[tied]
+    index[tied] = ties[np.lexsort((rows.probability[ties], rows.reward[ties], key[tied]))]
+    return index
+
+
+def _merged(stage: Stage) -> Stage:
+    """Merge outcomes equal in next state and reward, and drop those of probability 0."""
+    old = stage.transitions
+    pair = np.repeat(np.arange(old.n_pairs, dtype=np.int32), np.diff(old.first_outcome))
+    first = run_starts(pair, old.next_state, stage.reward)
+    if len(first) == old.n_outcomes and old.probability.all():
+        return stage
+    probability = np.add.reduceat(old.probability, first)
+    kept = first[probability > 0]
+    new = replace(
+        old,
+        first_outcome=offsets(np.bincount(pair[kept], minlength=old.n_pairs)),
+        next_state=old.next_state[kept],
+        probability=probability[probability > 0],
+    )
+    return Stage(new, stage.reward[kept], Level.OUTCOME)
+
+
+def normalised(transitions: Transitions) -> Transitions:
+    """Rescale the pairs whose probabilities miss 1 by more than float64 rounding."""
+    sums = transitions.sum_by_pair(transitions.probability)
+    off = np.abs(sums - 1) > _ROUNDING
+    if not off.any():
+        return transitions
+    scale = np.repeat(np.where(off, sums, 1.0), np.diff(transitions.first_outcome))
+    return replace(transitions, probability=transitions.probability / scale)
+
+
+def check_probabilities(
+    transitions: Transitions, names: Names, tolerance: float = SUM_TOLERANCE
+) -> None:
+    """Raise unless each pair's probabilities are a distribution."""
+    probability = transitions.probability
+    if not probability.min(initial=0) >= 0:
+        outcome = np.argmin(probability >= 0)
+        raise InputError(
+            f"{_place(transitions, names, transitions.outcome_pair[outcome])}: a probability "
+            f"cannot be negative or NaN, and one is {probability[outcome]}"
+        )
+    with np.errstate(over="ignore"):
+        sums = transitions.sum_by_pair(probability)
+    if (off := np.abs(sums - 1) > tolerance).any():
+        pair = int(np.argmax(off))
+        raise InputError(
+            f"{_place(transitions, names, pair)}: the probabilities sum to {sums[pair]:.10g}, not 1"
+        )
+
+
+def check_rewards(stage: Stage, names: Names) -> None:
+    """Raise unless every reward is finite."""
+    if (finite := np.isfinite(stage.reward)).all():
+        return
+    index = int(np.argmin(finite))
+    if stage.level == Level.STATE:
+        place = f"state {quote(names.states[index])}"
+        place = place if names.epoch is None else f"epoch {names.epoch}, {place}"
+    else:
+        pair = index if stage.level == Level.PAIR else stage.transitions.outcome_pair[index]
+        place = _place(stage.transitions, names, pair)
+    raise InputError(f"{place}: a reward must be finite, and one is {stage.reward[index]}")
+
+
+def _place(transitions: Transitions, names: Names, pair: int) -> str:
+    return names.place(transitions.pair_state[pair], transitions.action[pair])
+
+
+def stage_from_labelled_rows(rows: Iterable[Any]) -> tuple[Stage, Labels, Labels]:
+    """The stage, state labels and action labels that labelled `rows` describe."""
+    indexed, names = index_rows(rows)
+    stage = stage_from_rows(indexed, viewing_order(indexed, names), names)
+    return stage, names.states, names.actions

@@ -1,0 +1,106 @@
+"""Users' labels, and the indices that arrays and observations use in their place."""
+
+import math
+import numbers
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..support.arrays import Floats, Ints
+from ..support.errors import InputError, listing, quote
+
+Labels = Sequence[Any]
+
+_INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
+_DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
+
+
+class Names(NamedTuple):
+    """The labels of a model under construction, for errors that name the place."""
+
+    states: Labels
+    actions: Labels
+    epoch: int | None = None
+
+    def place(self, state: int, action: int) -> str:
+        """Such as "epoch 2, state 'home', action 'bus'"."""
+        epoch = "" if self.epoch is None else f"epoch {self.epoch}, "
+        return f"{epoch}state {quote(self.states[state])}, action {quote(self.actions[action])}"
+
+
+class LabelIndex:
+    """Finds a label by value, and failing that by text, so that 20 and "20" find each other."""
+
+    def __init__(self, labels: Labels, kind: str) -> None:
+        self._labels = labels
+        self._kind = kind
+
+    @cached_property
+    def _by_value(self) -> dict[Hashable, int]:
+        return {label: index for index, label in enumerate(self._labels)}
+
+    @cached_property
+    def _by_text(self) -> dict[str, int]:
+        return {str(label): index for label, index in reversed(self._by_value.items())}
+
+    def get(self, label: Any) -> int | None:
+        """The index of `label`, or None."""
+        if isinstance(self._labels, range):
+            if isinstance(label, numbers.Real) and float(label).is_integer():
+                label = int(float(label))
+            found = _INTEGER.fullmatch(str(label)) and str(int(label)) == str(label)
+            return int(label) if found and int(label) in self._labels else None
+        try:
+            index = self._by_value.get(label)
+        except TypeError:
+            return None
+        return self._by_text.get(str(label)) if index is None else index
+
+    def find(self, label: Any, argument: str) -> int:
+        """The index of `label`, which the user gave as `argument`."""
+        index = self.get(label)
+        if index is None:
+            more = ", ..." if len(self._labels) > 6 else ""
+            known = listing(map(quote, self._labels[:6])) + more
+            raise InputError(
+                f"{argument}: unknown {self._kind} {quote(label)}; the {self._kind}s are {known}"
+            )
+        return index
+
+
+def compact(labels: Iterable[Any]) -> Labels:
+    """`labels` as a tuple of plain Python values, or as a range if they are 0, 1, 2, ..."""
+    if isinstance(labels, range):
+        return labels
+    plain = tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
+    if all(type(label) is int and label == index for index, label in enumerate(plain)):
+        return range(len(plain))
+    return plain
+
+
+def arrange(labels: Labels) -> tuple[Labels, Ints]:
+    """Put labels, given by first appearance, in index order. Also gives each one's new index."""
+    order = list(range(len(labels)))
+    if all(_is_integer(label) for label in labels):
+        order.sort(key=lambda index: int(labels[index]))
+    return compact(labels[index] for index in order), np.argsort(order).astype(np.int32)
+
+
+def numeric_values(labels: Labels) -> Floats:
+    """Each label as a number, or NaN if it is not one."""
+    return np.array([float(label) if _is_number(label) else math.nan for label in labels])
+
+
+def _is_integer(label: Any) -> bool:
+    if isinstance(label, str):
+        return _INTEGER.fullmatch(label) is not None
+    return isinstance(label, numbers.Integral)
+
+
+def _is_number(label: Any) -> bool:
+    if isinstance(label, str):
+        return _DECIMAL.fullmatch(label) is not None
+    return isinstance(label, numbers.Real)

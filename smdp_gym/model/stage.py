@@ -1,0 +1,203 @@
+"""The sparse arrays of one epoch.
+
+A *pair* is a state with one of its available actions. States own consecutive pairs, in viewing
+order; pairs own consecutive outcomes, sorted by next state and then by reward.
+"""
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..support.arrays import Bools, Floats, Ints, frozen, owners, run_starts, segment_cumsum, spans
+
+
+class Level(IntEnum):
+    """What a stage stores one reward for: the coarsest level that loses nothing."""
+
+    STATE = 0
+    PAIR = 1
+    OUTCOME = 2
+
+
+class FrozenArrays:
+    """Base of dataclasses whose arrays stay read-only, also after pickling or copying."""
+
+    def __post_init__(self) -> None:
+        for value in self._field_values():
+            if isinstance(value, np.ndarray):
+                frozen(value)
+
+    def _field_values(self) -> tuple[Any, ...]:
+        return tuple(getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._field_values()
+
+    def __deepcopy__(self, memo: object) -> "FrozenArrays":
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, FrozenArrays) or type(other) is not type(self):
+            return NotImplemented
+        return self is other or all(
+            np.array_equal(ours, theirs) if isinstance(ours, np.ndarray) else ours == theirs
+            for ours, theirs in zip(self._field_values(), other._field_values(), strict=True)
+        )
+
+    def __hash__(self) -> int:
+        return hash(
+            tuple(
+                hash((value + 0).tobytes()) if isinstance(value, np.ndarray) else value
+                for value in self._field_values()
+            )
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions(FrozenArrays):
+    """Where each action can lead: the paper's G_i(j, k, t) for one t. Indices are int32."""
+
+    first_pair: Ints  # (n_states + 1,)
+    action: Ints  # (n_pairs,)
+    first_outcome: Ints  # (n_pairs + 1,)
+    next_state: Ints  # (n_outcomes,)
+    probability: Floats  # (n_outcomes,)
+
+    @property
+    def n_states(self) -> int:
+        return len(self.first_pair) - 1
+
+    @property
+    def n_pairs(self) -> int:
+        return len(self.action)
+
+    @property
+    def n_outcomes(self) -> int:
+        return len(self.next_state)
+
+    @cached_property
+    def n_available(self) -> Ints:
+        """(n_states,) the number of actions in each state; 0 makes it terminal."""
+        return frozen(np.diff(self.first_pair))
+
+    @cached_property
+    def pair_state(self) -> Ints:
+        """(n_pairs,)"""
+        return frozen(owners(self.first_pair))
+
+    @cached_property
+    def pair_phase(self) -> Ints:
+        """(n_pairs,)"""
+        return frozen(np.arange(self.n_pairs, dtype=np.int32) - self.first_pair[self.pair_state])
+
+    @cached_property
+    def pair_forced(self) -> Bools:
+        """(n_pairs,) whether this is its state's last action, which is taken unseen."""
+        return frozen(np.equal(self.pair_phase, self.n_available[self.pair_state] - 1))
+
+    @cached_property
+    def outcome_pair(self) -> Ints:
+        """(n_outcomes,)"""
+        return frozen(owners(self.first_outcome))
+
+    @property
+    def outcome_state(self) -> Ints:
+        """(n_outcomes,)"""
+        return self.pair_state[self.outcome_pair]
+
+    @cached_property
+    def rank(self) -> Ints:
+        """(n_outcomes,) the position among a pair's outcomes that share a next state."""
+        repeats = np.append(False, self.next_state[1:] == self.next_state[:-1])[: self.n_outcomes]
+        repeats[self.first_outcome[:-1]] = False
+        if not repeats.any():
+            return frozen(np.zeros(self.n_outcomes, np.int32))
+        position = np.arange(self.n_outcomes, dtype=np.int32)
+        return frozen(position - np.maximum.accumulate(np.where(repeats, 0, position)))
+
+    @cached_property
+    def cumulative(self) -> Floats:
+        """(n_outcomes,) running sums of each pair's probabilities."""
+        return frozen(segment_cumsum(self.probability, self.first_outcome))
+
+    def pairs_of(self, state: int) -> range:
+        return range(self.first_pair[state], self.first_pair[state + 1])
+
+    def outcomes_of(self, pair: int) -> slice:
+        return slice(int(self.first_outcome[pair]), int(self.first_outcome[pair + 1]))
+
+    def outcomes_in(self, pairs: Ints) -> Ints:
+        """The outcomes of `pairs`, one pair after the other."""
+        first = self.first_outcome[pairs]
+        return spans(first, self.first_outcome[pairs + 1] - first)
+
+    def sum_by_pair(self, values: Floats) -> Floats:
+        """(n_outcomes,) -> (n_pairs,)"""
+        return np.add.reduceat(values, self.first_outcome[:-1])
+
+    def sum_by_state(self, values: Floats) -> Floats:
+        """(n_outcomes,) -> (n_states,)"""
+        sums = np.zeros(self.n_states)
+        active = self.n_available > 0
+        sums[active] = np.add.reduceat(values, self.first_outcome[self.first_pair[:-1][active]])
+        return sums
+
+
+@dataclass(frozen=True, eq=False)
+class Stage(FrozenArrays):
+    """One epoch's transitions and rewards. Stages share whichever of the two does not vary."""
+
+    transitions: Transitions
+    reward: Floats  # (n_states,), (n_pairs,) or (n_outcomes,)
+    level: Level
+
+    def outcome_rewards(self, outcomes: Ints | slice = slice(None)) -> Floats:
+        """The reward of each of `outcomes`, whatever level it is stored at."""
+        if self.level == Level.OUTCOME:
+            return self.reward[outcomes]
+        pair = self.transitions.outcome_pair[outcomes]
+        return self.reward[pair if self.level == Level.PAIR else self.transitions.pair_state[pair]]
+
+    def coarsened(self) -> "Stage":
+        """The same stage with its rewards at the coarsest level, which planners read fastest."""
+        transitions, reward, level = self.transitions, self.reward, self.level
+        if level == Level.OUTCOME:
+            if not _constant_within(reward, transitions.first_outcome):
+                return self
+            reward, level = reward[transitions.first_outcome[:-1]], Level.PAIR
+        if level == Level.PAIR and _constant_within(reward, transitions.first_pair):
+            by_state = np.zeros(transitions.n_states)
+            by_state[transitions.pair_state] = reward
+            reward, level = by_state, Level.STATE
+        return Stage(transitions, reward, level)
+
+
+def _constant_within(values: Floats, first: Ints) -> bool:
+    is_first = np.zeros(len(values) + 1, bool)
+    is_first[first] = True
+    return bool(is_first[run_starts(values)].all())
+
+
+def share(stages: list[Stage]) -> tuple[Stage, ...]:
+    """Store what several epochs have in common once. One stage stands for all if none differs."""
+    if len(stages) == 1:
+        return tuple(stages)
+    by_content: dict[Transitions, Transitions] = {}
+    by_identity: dict[int, Transitions] = {}
+    rewards: dict[int, Floats] = {}
+    distinct: dict[tuple[int, int, Level], Stage] = {}
+    shared = []
+    for stage in stages:
+        if id(stage.transitions) not in by_identity:
+            twin = by_content.setdefault(stage.transitions, stage.transitions)
+            by_identity[id(stage.transitions)] = twin
+        transitions = by_identity[id(stage.transitions)]
+        reward = rewards.setdefault(hash(stage.reward.tobytes()), stage.reward)
+        if not np.array_equal(reward, stage.reward):
+            reward = stage.reward
+        key = (id(transitions), id(reward), stage.level)
+        shared.append(distinct.setdefault(key, Stage(transitions, reward, stage.level)))
+    return tuple(shared[:1] if len(distinct) == 1 else shared)

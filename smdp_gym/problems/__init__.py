@@ -1,0 +1,1 @@
+"""Built-in problems, and problems taken from other libraries."""

@@ -1,0 +1,64 @@
+"""Array types, and helpers for arrays that are cut into consecutive segments."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+Array = NDArray[Any]
+
+_A = TypeVar("_A", bound=Array)
+
+
+def frozen(array: _A) -> _A:
+    """Make `array` read-only, in place."""
+    array.flags.writeable = False
+    return array
+
+
+def offsets(lengths: Array) -> Ints:
+    """Where each segment starts, and where the last one ends."""
+    first = np.zeros(len(lengths) + 1, np.int32)
+    np.cumsum(lengths, out=first[1:])
+    return first
+
+
+def owners(first: Ints) -> Ints:
+    """The segment that each entry belongs to."""
+    return np.repeat(np.arange(len(first) - 1, dtype=np.int32), np.diff(first))
+
+
+def spans(starts: Ints, lengths: Ints) -> Ints:
+    """The ranges `start, ..., start + length - 1`, one after the other."""
+    first = offsets(lengths)
+    return np.repeat(starts - first[:-1], lengths) + np.arange(first[-1])
+
+
+def run_starts(*columns: Array) -> Ints:
+    """The rows that differ from the row before in any column, and the first row."""
+    changed = np.zeros(len(columns[0]), bool)
+    changed[:1] = True
+    for column in columns:
+        changed[1:] |= column[1:] != column[:-1]
+    return np.flatnonzero(changed)
+
+
+def segment_cumsum(values: Floats, first: Ints) -> Floats:
+    """Running sums that start anew in each segment.
+
+    Subtracting from one long running sum would lose the small probabilities of a large model.
+    """
+    lengths = np.diff(first)
+    sums = np.empty_like(values)
+    for length in np.unique(lengths):
+        index: Array = first[:-1][lengths == length, None] + np.arange(length, dtype=np.int32)
+        sums[index] = values[index].cumsum(axis=1)
+    return sums
+
+
+def weighted_sum(weights: Floats, values: Floats) -> float:
+    """A dot product whose last digit does not depend on the threads of the BLAS library."""
+    return float(np.sum(weights * values))

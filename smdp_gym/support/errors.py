@@ -1,0 +1,65 @@
+"""The error and the warning that users see, and checks of plain arguments."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .arrays import Floats
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the place."""
+
+
+class Notice(UserWarning):
+    """Input that was used, but in a way that its author should know about."""
+
+
+def notify(message: str) -> None:
+    """Issue a `Notice`."""
+    warnings.warn(message, Notice, stacklevel=3)
+
+
+def quote(value: object) -> str:
+    """`value` as it appears in a message: on one line, short, and free of control codes."""
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    text = text.replace("\n", " ")
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def listing(texts: Iterable[str], most: int = 8) -> str:
+    """The first few of `texts`, and a count of the others."""
+    items = list(texts)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def whole_number(name: str, value: Any, least: int = 0) -> int:
+    """`value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {quote(value)}")
+    return int(value)
+
+
+def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """`value` as a finite float from `low` to `high`."""
+    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    if isinstance(value, bool) or not math.isfinite(number) or not low <= number <= high:
+        limits = f" from {low:g} to {high:g}" if high < math.inf else f" of at least {low:g}"
+        limits = "" if low == -math.inf else limits
+        raise InputError(f"{name} must be a finite number{limits}, not {quote(value)}")
+    return number
+
+
+def float_array(name: str, value: Any) -> Floats:
+    """`value` as a float64 array, which may share its memory."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex numbers have no order")
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be an array of real numbers ({error})") from None

@@ -1,0 +1,32 @@
+"""Refuse work that cannot fit in memory, before any of it is allocated."""
+
+import contextlib
+from pathlib import Path
+
+from .errors import InputError
+
+_ALWAYS_FITS = 64 * 2**20
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(n_bytes: int, what: str) -> None:
+    """Raise unless `n_bytes` more can be allocated for `what`."""
+    if n_bytes > _ALWAYS_FITS and n_bytes > (free := _free_bytes()):
+        raise InputError(
+            f"{what} is too large: it needs about {min(n_bytes, 10**30) / 1e9:,.1f} GB of memory, "
+            f"and {free / 1e9:,.1f} GB is free"
+        )
+
+
+def _free_bytes() -> int:
+    import psutil
+
+    process = psutil.Process()
+    used = process.memory_info()
+    free: list[int] = [psutil.virtual_memory().available]
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            free.append(int(Path(path).read_text()) - used.rss)
+    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free.append(limit - used.vms)
+    return max(min(free), 0)
