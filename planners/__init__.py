@@ -1,0 +1,20 @@
+"""Exact planners, and exact and Monte Carlo policy evaluation, for `smdp_gym` models."""
+
+from .evaluation.exact import evaluate
+from .evaluation.monte_carlo import Estimate, compare, simulate
+from .exact.solve import solve, solve_lookahead, solve_standard
+from .plan import Evaluation, Plan
+from .policies import Policy
+
+__all__ = [
+    "Estimate",
+    "Evaluation",
+    "Plan",
+    "Policy",
+    "compare",
+    "evaluate",
+    "simulate",
+    "solve",
+    "solve_lookahead",
+    "solve_standard",
+]

@@ -1,0 +1,35 @@
+"""Backward induction, for any rule that turns one epoch's values into the previous epoch's."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from smdp_gym.model.core import Model
+from smdp_gym.support.arrays import Floats, frozen
+from smdp_gym.support.errors import InputError
+from smdp_gym.support.memory import require_memory
+from smdp_gym.support.progress import track
+
+
+@dataclass(frozen=True)
+class Recursion:
+    """A Bellman operator."""
+
+    description: str
+    step: Callable[[int, Floats, Floats], None]  # (epoch, V[epoch + 1], V[epoch] to fill)
+    flow: Callable[[Floats], Floats]  # With no horizon: V -> the flow of a rule that attains it.
+
+
+def induct(model: Model, recursion: Recursion) -> tuple[Floats, float]:
+    """The values that `recursion` defines, and a bound on their error."""
+    assert model.horizon is not None
+    shape = (model.horizon + 1, model.n_states)
+    require_memory(8 * shape[0] * shape[1], f"a table of {shape[0]:,} by {shape[1]:,} values")
+    values = np.empty(shape)
+    values[-1] = model.terminal_rewards
+    for epoch in track(range(model.horizon - 1, -1, -1), recursion.description):
+        recursion.step(epoch, values[epoch + 1], values[epoch])
+    if not np.isfinite(values[0]).all():
+        raise InputError("the values overflow float64: use smaller rewards")
+    return frozen(values), 0.0

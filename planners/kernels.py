@@ -1,0 +1,221 @@
+"""One epoch of each backward recursion, for the states from `low` to `high - 1`.
+
+The recursions visit a state's actions last to first. So the kernels also walk states and
+outcomes downwards: memory is then read as one stream, which processors prefetch, and long rows run
+three times as fast. Indices are unsigned, which spares numba's check for negative ones.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smdp_gym.support.compiled import Kernel, allocating_kernel, helper
+
+_index, _signed = np.uint64, np.int64
+_ONE, _TWO = _index(1), _index(2)
+
+# Outcomes this close to their threshold, relatively, differ by rounding only: ties, which accept.
+TIE = 2e-14
+
+
+class Arrays(NamedTuple):
+    """What the kernels read of one epoch. Q(k, o) is a reward plus `ahead[next_state[o]]`."""
+
+    first_pair: Any
+    first_outcome: Any
+    next_state: Any
+    probability: Any
+    reward: Any  # by state or by pair; read only if outcome_reward is None
+    by_pair: bool
+    outcome_reward: Any  # an array or None, and numba compiles each case on its own
+    terminal_reward: Any
+    ahead: Any  # discount * V[t + 1]
+
+
+@helper
+def _q(reward: Any, outcome_reward: Any, ahead: Any, next_state: Any, outcome: Any) -> Any:
+    if outcome_reward is None:
+        return reward + ahead[next_state[outcome]]
+    return outcome_reward[outcome] + ahead[next_state[outcome]]
+
+
+@helper
+def _least_accepted(threshold: float) -> float:
+    return threshold - TIE * abs(threshold)
+
+
+@Kernel
+def threshold(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> None:
+    """W(k) = E[max(Q(k, o), W(k + 1))]. Marks the accepted outcomes unless `accept` is None."""
+    first_pair, first_outcome, next_state, probability, rewards, by_pair, extra, _, ahead = arrays
+    state = _index(high)
+    pair = _index(first_pair[state])
+    outcome = _index(first_outcome[pair])
+    while state > _index(low):
+        state -= _ONE
+        rest = -np.inf if pair > first_pair[state] else arrays.terminal_reward[state]
+        while pair > first_pair[state]:
+            pair -= _ONE
+            reward = rewards[pair if by_pair else state]
+            first = _index(first_outcome[pair])
+            least = _least_accepted(rest)
+            total = 0.0
+            # Two outcomes a turn halve the chain of additions that wait for each other.
+            while outcome > first + _ONE:
+                outcome -= _TWO
+                one = _q(reward, extra, ahead, next_state, outcome)
+                two = _q(reward, extra, ahead, next_state, outcome + _ONE)
+                total += probability[outcome] * (one if one > rest else rest) + probability[
+                    outcome + _ONE
+                ] * (two if two > rest else rest)
+                if accept is not None:
+                    accept[outcome] = one >= least
+                    accept[outcome + _ONE] = two >= least
+            if outcome > first:
+                outcome -= _ONE
+                one = _q(reward, extra, ahead, next_state, outcome)
+                total += probability[outcome] * (one if one > rest else rest)
+                if accept is not None:
+                    accept[outcome] = one >= least
+            rest = total
+        values[state] = rest
+
+
+@Kernel
+def standard(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> None:
+    """W(k) = max(E[Q(k, o)], W(k + 1)): all of an action's outcomes are accepted, or none."""
+    first_pair, first_outcome, next_state, probability, rewards, by_pair, extra, _, ahead = arrays
+    state = _index(high)
+    pair = _index(first_pair[state])
+    outcome = _index(first_outcome[pair])
+    while state > _index(low):
+        state -= _ONE
+        rest = -np.inf if pair > first_pair[state] else arrays.terminal_reward[state]
+        while pair > first_pair[state]:
+            pair -= _ONE
+            reward = rewards[pair if by_pair else state]
+            end = outcome
+            mean = 0.0
+            while outcome > first_outcome[pair]:
+                outcome -= _ONE
+                mean += probability[outcome] * _q(reward, extra, ahead, next_state, outcome)
+            if accept is not None:
+                for each in range(outcome, end):
+                    accept[each] = mean >= _least_accepted(rest)
+            rest = mean if mean > rest else rest
+        values[state] = rest
+
+
+@Kernel
+def follow(low: int, high: int, arrays: Arrays, values: Any, accept: Any, rests: Any) -> None:
+    """The value of accepting with the probabilities `accept`, which are 1 for a last action.
+
+    Unless `rests` is None, it receives what rejecting each pair is worth.
+    """
+    first_pair, first_outcome, next_state, probability, rewards, by_pair, extra, _, ahead = arrays
+    state = _index(high)
+    pair = _index(first_pair[state])
+    outcome = _index(first_outcome[pair])
+    while state > _index(low):
+        state -= _ONE
+        rest = 0.0 if pair > first_pair[state] else arrays.terminal_reward[state]
+        while pair > first_pair[state]:
+            pair -= _ONE
+            reward = rewards[pair if by_pair else state]
+            first = _index(first_outcome[pair])
+            earned = rejected = 0.0
+            while outcome > first:
+                outcome -= _ONE
+                taken = probability[outcome] * accept[outcome]
+                earned += taken * _q(reward, extra, ahead, next_state, outcome)
+                rejected += probability[outcome] - taken
+            if rests is not None:
+                rests[pair] = rest
+            rest = earned + rejected * rest
+        values[state] = rest
+
+
+@allocating_kernel
+def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> None:
+    """E[max_k Q(k, o_k)]. Unless `flow` is None, it receives each outcome's chance to be the best.
+
+    An outcome is the best if it is drawn and every other action draws one that sorts below it.
+    """
+    first_pair, first_outcome, next_state, probability, rewards, by_pair, extra, _, ahead = arrays
+    most: Any = 0
+    for state in range(low, high):
+        size = first_outcome[first_pair[state + 1]] - first_outcome[first_pair[state]]
+        most = max(most, _signed(size))
+    worth, below, mass = np.empty(most), np.empty(most), np.empty(most)
+    phase, order, spare = (
+        np.empty(most, np.int64),
+        np.empty(most, np.int64),
+        np.empty(most, np.int64),
+    )
+    for state in range(low, high):
+        first, last = _signed(first_pair[state]), _signed(first_pair[state + 1])
+        origin = _signed(first_outcome[first])
+        size = _signed(first_outcome[last]) - origin
+        for pair in range(first, last):
+            mass[pair - first] = 0.0
+            reward = rewards[pair if by_pair else state]
+            for outcome in range(_signed(first_outcome[pair]), _signed(first_outcome[pair + 1])):
+                worth[outcome - origin] = _q(reward, extra, ahead, next_state, outcome)
+                phase[outcome - origin] = pair - first
+        _sort(worth, size, order, spare)
+        # Summed upwards, because subtracting from 1 would lose tiny probabilities.
+        for position in range(size):
+            each = order[position]
+            below[each] = mass[phase[each]]
+            mass[phase[each]] += probability[origin + each]
+        total = 0.0 if size else arrays.terminal_reward[state]
+        none_better = 1.0
+        for position in range(size - 1, -1, -1):
+            each = order[position]
+            share = none_better / (below[each] + probability[origin + each])
+            total += share * probability[origin + each] * worth[each]
+            none_better = share * below[each]
+            if flow is not None:
+                flow[origin + each] = share * probability[origin + each]
+            elif none_better == 0:
+                break
+        values[state] = total
+
+
+@helper
+def _sort(keys: Any, size: Any, order: Any, spare: Any) -> None:
+    """Fill `order` with the indices that sort `keys[:size]`.
+
+    A merge sort of our own: numba's `argsort` allocates on each call and takes seconds to compile.
+    """
+    for position in range(size):
+        order[position] = position
+    width = 1
+    while width < size:
+        for start in range(0, size, 2 * width):
+            left, middle = start, min(start + width, size)
+            right, end = middle, min(middle + width, size)
+            for position in range(start, end):
+                if right == end or (left < middle and keys[order[left]] <= keys[order[right]]):
+                    spare[position] = order[left]
+                    left += 1
+                else:
+                    spare[position] = order[right]
+                    right += 1
+        for position in range(size):
+            order[position] = spare[position]
+        width *= 2
+
+
+@Kernel
+def carry(low: int, high: int, arrays: Arrays, accept: Any, reach: Any) -> None:
+    """Fill `reach` with the probability of reaching each pair's phase: the paper's z(k)."""
+    first_pair, first_outcome, probability = arrays[0], arrays[1], arrays.probability
+    for state in range(low, high):
+        reached = 1.0
+        for pair in range(_signed(first_pair[state]), _signed(first_pair[state + 1])):
+            reach[pair] = reached
+            rejected = 0.0
+            for outcome in range(first_outcome[pair], first_outcome[pair + 1]):
+                rejected += probability[outcome] * (1.0 - accept[outcome])
+            reached *= rejected

@@ -1,0 +1,119 @@
+"""What planners and exact evaluation return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from smdp_gym.model.core import Model, check_epoch, most_actions, stage_at
+from smdp_gym.support.arrays import Floats, weighted_sum
+from smdp_gym.support.errors import InputError, whole_number
+from smdp_gym.support.memory import require_memory
+
+from .flows import flow, flow_matrix, next_density, rejection_values, values_after
+from .policies import Policy
+from .sweep import Sweeper
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """Exact expected total rewards.
+
+    Attributes:
+        model: The model that they belong to.
+        values: (horizon + 1, n_states) by epoch and state, discounted to that epoch; the last row
+            is the terminal reward. With no horizon, one row holds for every epoch.
+        error_bound: With no horizon, the most that any value can be off. Otherwise 0.
+    """
+
+    model: Model
+    values: Floats
+    error_bound: float
+
+    @property
+    def value(self) -> float:
+        """The expected total reward from the start distribution."""
+        return weighted_sum(self.model.start, self.values[0])
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: value {self.value!r}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Evaluation):
+    """A policy with its values, and the paper's objects for it.
+
+    Attributes:
+        policy: Plays in the environments, and works with `evaluate` and `simulate`.
+    """
+
+    policy: Policy
+
+    def thresholds(self, epoch: int = 0) -> Floats:
+        """(n_states, n_phases) what rejecting is worth, W(k + 1), if the plan is followed after.
+
+        An entry is NaN where the state has no choice in that phase.
+        """
+        epoch = check_epoch(self.model, epoch)
+        transitions = stage_at(self.model, epoch).transitions
+        shape = (self.model.n_states, most_actions(self.model))
+        require_memory(8 * shape[0] * shape[1], "the table of thresholds")
+        table = np.full(shape, np.nan)
+        with Sweeper(self.model) as sweep:
+            table[transitions.pair_state, transitions.pair_phase] = rejection_values(
+                sweep, epoch, values_after(self.values, epoch), self.policy._table(epoch)
+            )
+        return table[:, : max(shape[1] - 1, 1)]
+
+    def acceptance(self, state: Any, epoch: int = 0) -> Floats:
+        """(n_states, the state's actions) the paper's P_i(j, k, t), for the label i = `state`.
+
+        Entry (j, k) is the probability of accepting a move to j shown in phase k, averaged over
+        the outcomes that lead to j. It is 0 if there is none, and 1 for the last action.
+        """
+        epoch = check_epoch(self.model, epoch)
+        transitions = stage_at(self.model, epoch).transitions
+        pairs = transitions.pairs_of(self.model.state_index(state))
+        matrix = np.zeros((self.model.n_states, len(pairs)))
+        for phase, pair in enumerate(pairs):
+            outcomes = transitions.outcomes_of(pair)
+            target, probability = (
+                transitions.next_state[outcomes],
+                transitions.probability[outcomes],
+            )
+            offered = np.bincount(target, probability)
+            taken = np.bincount(target, probability * self.policy._table(epoch)[outcomes])
+            matrix[target, phase] = taken[target] / offered[target]
+        matrix[:, -1:] = 1.0
+        return matrix
+
+    def transition_matrix(self, epoch: int = 0) -> Any:
+        """The paper's M_t as a SciPy sparse array: entry (j, i) is the probability of i -> j.
+
+        A terminal state's column is zero.
+        """
+        epoch = check_epoch(self.model, epoch)
+        with Sweeper(self.model) as sweep:
+            taken = flow(sweep, epoch, self.policy._table(epoch))
+        return flow_matrix(stage_at(self.model, epoch).transitions, taken).T
+
+    def density(self, epochs: int | None = None) -> Floats:
+        """(epochs + 1, n_states) the paper's x(t), with x(t + 1) = M_t x(t) from the start.
+
+        A terminal state counts only in the epoch of arrival. `epochs` is the horizon by default.
+        """
+        model = self.model
+        if epochs is None and model.horizon is None:
+            raise InputError("with no horizon there is no last epoch: say density(epochs=...)")
+        count = whole_number("epochs", model.horizon if epochs is None else epochs)
+        if model.horizon is not None and count > model.horizon:
+            raise InputError(f"epochs must be at most the horizon, {model.horizon}, not {count}")
+        require_memory(8 * (count + 1) * model.n_states, "the density")
+        density = np.empty((count + 1, model.n_states))
+        density[0] = model.start
+        with Sweeper(model) as sweep:
+            for epoch in range(count):
+                taken = flow(sweep, epoch, self.policy._table(check_epoch(model, epoch)))
+                transitions = stage_at(model, epoch).transitions
+                density[epoch + 1] = next_density(transitions, density[epoch], taken)
+        return density
