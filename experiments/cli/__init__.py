@@ -1,0 +1,5 @@
+"""The `smdp` command. Heavy imports wait inside the commands, so that `--help` is instant."""
+
+from .app import main
+
+__all__ = ["main"]

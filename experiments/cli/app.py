@@ -1,0 +1,76 @@
+"""The list of commands, and the one place where errors and notices become lines of text."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from ..extras import MissingExtraError
+from . import learning, planning
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (planning.solve, planning.simulate, planning.paper, learning.compare):
+    app.command()(_command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Solve, simulate and learn decision problems with sequentially observed transitions."""
+    if version:
+        from smdp_gym import __version__
+
+        print(f"smdp-gym {__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and give its exit status."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_notice
+        try:
+            return int(app(arguments, prog_name="smdp", standalone_mode=False) or 0)
+        except typer.TyperException as error:
+            return _fail(error.format_message(), 2)
+        except (KeyboardInterrupt, typer.Abort):
+            return 130
+        except BrokenPipeError:  # As under `| head`; the flush at exit must not fail too.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            return _fail(place + (error.strerror or str(error)))
+        except MemoryError:
+            return _fail("out of memory")
+        except MissingExtraError as error:
+            return _fail(str(error))
+        except ValueError as error:
+            from smdp_gym import InputError
+
+            if not isinstance(error, InputError):
+                raise
+            return _fail(str(error))
+
+
+def _fail(message: str, status: int = 1) -> int:
+    _say("error", message)
+    return status
+
+
+def _show_notice(message: Any, *details: Any, **more: Any) -> None:
+    _say("note", str(message))
+
+
+def _say(kind: str, message: str) -> None:
+    from smdp_gym.support.text import printable
+
+    print(f"{kind}: {printable(' '.join(message.splitlines()))}", file=sys.stderr)

@@ -1,0 +1,56 @@
+"""Options that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+Seed = Annotated[int, typer.Option(min=0, help="Seeds the noise, not the problem.")]
+
+
+def text_option(metavar: str, description: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=description, show_default=False)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Everything on the command line that says which problem is meant."""
+
+    problem: Annotated[str, typer.Argument(metavar="PROBLEM", help="An environment id, or a file.")]
+    horizon: Annotated[str | None, text_option("N", "The number of decisions.")] = None
+    discount: Annotated[float | None, text_option("X", "The discount per epoch, 0 to 1.")] = None
+    start: Annotated[str | None, text_option("STATE", "The state to start in.")] = None
+    keywords: Annotated[
+        list[str] | None,
+        text_option(
+            "KEY=VALUE", "A keyword of the problem, such as height=5. Repeatable.", "--set"
+        ),
+    ] = None
+
+
+def with_options(*groups: type) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Spread each dataclass's fields into a command's options; it gets them as one argument."""
+
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        fields = [list(inspect.signature(group).parameters.values()) for group in groups]
+        own = list(inspect.signature(command).parameters.values())[len(groups) :]
+
+        @functools.wraps(command)
+        def run(**given: Any) -> Any:
+            bundles = [
+                group(**{field.name: given.pop(field.name) for field in its_fields})
+                for group, its_fields in zip(groups, fields, strict=True)
+            ]
+            return command(*bundles, **given)
+
+        parameters = [*own, *(field for its_fields in fields for field in its_fields)]
+        parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in parameters]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in parameters}
+        return run
+
+    return decorate

@@ -1,0 +1,76 @@
+"""Tables for people, JSON for scripts."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from smdp_gym import InputError, Model
+from smdp_gym.support.text import number, printable
+
+
+def print_json(result: dict[str, Any]) -> None:
+    """Print one object. JSON has no infinity, so that becomes null."""
+    print(json.dumps(_finite(result), default=str, allow_nan=False))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a table in which no cell is read as markup. Columns of numbers align right."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    rows = list(rows)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column, heading in enumerate(header):
+        numeric = any(isinstance(row[column], int | float) for row in rows)
+        table.add_column(Text(heading), justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(_cell(value)) for value in row))
+    console = Console()
+    console.print(Text(printable(title), style="bold"), soft_wrap=True)
+    console.print(table)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return number(value)
+    return f"{value:,}" if isinstance(value, int) else printable(value)
+
+
+def describe(name: str, model: Model) -> str:
+    """A heading for results about `model`."""
+    horizon = "no horizon" if model.horizon is None else f"horizon {model.horizon}"
+    discount = "" if model.discount == 1 else f", discount {model.discount}"
+    return f"{name}: {model.n_states:,} states, {horizon}{discount}"
+
+
+def prepare(path: Path | None, suffixes: Sequence[str], option: str) -> None:
+    """Check an output file's kind and make its folder, before any long work."""
+    if path is None:
+        return
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{option} {path}: the name must end in {' or '.join(suffixes)}")
+    if path.is_dir():
+        raise InputError(f"{option} {path}: this is a folder")
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+
+PICTURES = (".png", ".svg", ".pdf")
+
+
+def announce(files: dict[str, Path | None]) -> None:
+    """Say where each file is."""
+    for what, path in files.items():
+        if path is not None:
+            print(f"{what}: {printable(path)}")

@@ -1,0 +1,1 @@
+"""Pictures. Each function draws one file."""

@@ -1,0 +1,73 @@
+"""The look that all figures share, and how they reach a file."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from smdp_gym.support.arrays import Bools, Floats
+from smdp_gym.support.atomic import atomic_write
+from smdp_gym.support.text import printable
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#777777"
+_STYLE: Any = {
+    "text.parse_math": False,  # Users' labels may hold dollar signs.
+    "text.usetex": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 11,
+    "legend.frameon": False,
+    "svg.hashsalt": "smdp-gym",
+}
+_MOST_CELLS_WITH_NUMBERS = 15
+
+
+@contextmanager
+def canvas(target: Path | BinaryIO, width: float, height: float) -> Iterator[Figure]:
+    """A figure that is saved when the block ends: to a file by its suffix, to a buffer as PNG."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+        yield figure
+        if isinstance(target, Path):
+            with atomic_write(target) as file:
+                figure.savefig(file, format=target.suffix[1:].lower())
+        else:
+            figure.savefig(target, format="png")
+
+
+def short(label: object, most: int = 28) -> str:
+    """A user's label, cut to fit beside an axis."""
+    text = printable(label)
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def whole_ticks(*axes: Any) -> None:
+    for axis in axes:
+        axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def draw_cells(
+    axes: Any, cells: Bools, values: Floats, digits: int | None = 0, **style: Any
+) -> Any:
+    """One value for each state of a grid, as a heat map with grey obstacles."""
+    board = np.full(cells.shape, np.nan)
+    board[cells] = values
+    colours = matplotlib.colormaps[style.pop("cmap", "viridis")].with_extremes(bad="#999999")
+    image = axes.imshow(board, cmap=colours, interpolation="nearest", **style)
+    axes.set(xlabel="Column", ylabel="Row")
+    whole_ticks(axes.xaxis, axes.yaxis)
+    if digits is not None and max(cells.shape) <= _MOST_CELLS_WITH_NUMBERS:
+        for (row, column), value in zip(np.argwhere(cells), values, strict=True):
+            is_light = np.dot(image.to_rgba(value)[:3], (0.3, 0.6, 0.1)) > 0.5
+            ink = "black" if is_light else "white"
+            axes.text(column, row, f"{value:.{digits}f}", ha="center", va="center", c=ink, size=8)
+    return image

@@ -1,0 +1,1 @@
+"""Learning agents, and what joins them to the environments."""

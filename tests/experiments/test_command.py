@@ -1,0 +1,90 @@
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("method", ["threshold", "lp"])
+def test_solve(smdp, method):
+    keywords = (
+        "--set",
+        "height=3",
+        "--set",
+        "width=4",
+        "--set",
+        "success=0.7",
+        "--set",
+        "reward_seed=1",
+    )
+    result = smdp("solve", "SMDPGrid-v0", "--horizon", 5, *keywords, "--method", method, "--json")
+    assert result.json["value"] == pytest.approx(444.0455759222519)
+    assert result.json["standard_value"] == pytest.approx(412.99865773673673)
+    assert result.json["lookahead_value"] == pytest.approx(454.80421103543046)
+
+
+def test_settings_tables_and_toy_text(smdp):
+    assert "480.119" in smdp("solve", "SMDPGrid-v0", "--discount", 0.9).out
+    assert "722.168" in smdp("solve", "SMDPGrid-v0", "--start", 55).out
+    assert "0.995062" in smdp("solve", "FrozenLake-v1").out
+
+
+def test_identical_actions_get_a_notice(smdp):
+    assert smdp("solve", "SMDPGrid-v0").err == ""
+    assert "free second draw" in smdp("solve", "SMDPGrid-v0", "--set", "success=0.25").err
+
+
+@pytest.mark.parametrize(
+    ("options", "value"),
+    [
+        ((), 748.7955348),
+        (("--policy", "standard"), 663.9734180),
+        (("--policy", "random", "--precision", 1), 516.6000298),
+        (("--against", "standard"), 748.7955348 - 663.9734180),
+    ],
+)
+def test_simulate(smdp, options, value):
+    result = smdp("simulate", "SMDPGrid-v0", *options, "--json").json
+    assert result["value"] == pytest.approx(value)
+    assert abs(result["mean"] - value) < 4 * result["stderr"]
+
+
+def test_paper(smdp):
+    result = smdp("paper", "--json").json
+    assert (result["least_gain"], result["most_gain"]) == pytest.approx((71.67, 102.68), abs=0.005)
+    assert Path(result["plot"]).read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare_saves_an_agent_that_scores_the_same_again(smdp):
+    problem = ("SMDPGrid-v0", "--horizon", 2, "--episodes", 100, "--json")
+    result = smdp("compare", *problem, "--steps", 8192, "--save", "agent.zip").json
+    assert (result["random"]["score"], result["optimal"]["score"]) == pytest.approx((0, 1))
+    assert (
+        smdp("simulate", *problem, "--policy", "agent.zip").json["value"] == result["ppo"]["value"]
+    )
+    assert Path(result["plot"]).is_file()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("solve nothing", "'nothing' is neither a file nor"),
+        ("solve SMDPGrid-v0 --horizon 0", "horizon must be"),
+        ("solve SMDPGrid-v0 --start 100", "unknown state '100'"),
+        ("solve SMDPGrid-v0 --set hight=3", "no keyword 'hight'"),
+        ("solve SMDPGrid-v0 --set height", "KEY=VALUE"),
+        ("solve SMDPGrid-v0 --set height=1000000000", "too large"),
+        ("solve SMDPGrid-v0 --method guess", "--method"),
+        ("solve CliffWalking-v1", "give --horizon"),
+        ("solve CartPole-v1", "no transition table"),
+        ("simulate SMDPGrid-v0 --policy best", "'best' is not optimal"),
+        (f"simulate SMDPGrid-v0 --policy {__file__}", "not a saved"),
+        ("paper --plot figure.doc", "must end in .png"),
+        ("frobnicate", "No such command"),
+    ],
+)
+def test_errors_are_one_line(refused, arguments, message):
+    assert message in refused(*arguments.split())
+
+
+def test_a_missing_extra_says_what_to_install(refused, monkeypatch):
+    monkeypatch.setattr("smdp_experiments.extras.find_spec", lambda name: None)
+    assert 'pip install ".[rl]"' in refused("compare", "SMDPGrid-v0")

@@ -1,0 +1,197 @@
+import pickle
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from gymnasium.vector import AutoresetMode
+from hypothesis import given
+from reference import THREE_EXITS, agrees, random_model, roll_out, roll_out_vector, seeds
+from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
+
+import planners
+from smdp_gym import InputError, Model, grid
+from smdp_gym.envs.dynamics import draw
+from smdp_gym.envs.registry import PROBLEMS
+
+EXITS = Model.from_outcomes(THREE_EXITS, 1)
+# No chance anywhere: two phases in state 0, and a single action in state 1.
+CERTAIN = Model.from_outcomes(
+    [(0, 0, 0, 1, 1), (0, 1, 0, 1, 2), (0, 2, 1, 1, 4), (1, 0, 2, 1, 8)],
+    horizon=3,
+    start=0,
+    terminal_rewards=[16, 32, 64],
+    discount=0.5,
+)
+
+
+def make(env_id, **keywords):
+    return gym.make(env_id, **({"model": EXITS} if env_id == "SMDP-v0" else {}), **keywords)
+
+
+@pytest.mark.parametrize("env_id", PROBLEMS)
+def test_both_checkers_pass_without_a_warning(env_id, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(make(env_id).unwrapped)
+        check_env_for_sb3(make(env_id))
+
+
+@pytest.mark.parametrize("env_id", PROBLEMS)
+def test_steps_give_fresh_plain_objects_inside_the_space(env_id):
+    env = make(env_id)
+    (before, earlier), ended = env.reset(seed=0), False
+    while not ended:
+        observation, reward, ended, truncated, info = env.step(np.array(0))
+        assert observation in env.observation_space
+        assert (type(reward), type(ended), truncated) == (float, bool, False)
+        assert not np.shares_memory(observation, before)
+        assert not np.shares_memory(info["action_mask"], earlier["action_mask"])
+        before, earlier = observation, info
+
+
+def test_an_episode_step_by_step():
+    env = gym.make("SMDP-v0", model=CERTAIN)
+    assert env.reset()[0].tolist() == [0, 0, 0, 0]
+    steps = [env.step(action) for action in (0, 0, 0)]
+    assert [(o.tolist(), r, end, i["action_mask"].tolist()) for o, r, end, _, i in steps] == [
+        ([0, 1, 0, 0], 0, False, [1, 1]),
+        ([1, 0, 3, 1], 4, False, [0, 1]),
+        ([2, 0, 3, 2], 0.5 * 8 + 0.25 * 64, True, [0, 0]),
+    ]
+    with pytest.raises(InputError, match="call reset"):
+        env.step(1)
+
+
+def test_the_rank_tells_rewards_apart():
+    env = gym.make("SMDP-v0", model=EXITS)
+    paid = {(env.reset(seed=seed)[0][4], env.step(1)[1]) for seed in range(20)}
+    assert paid == {(0, -30), (1, -10)}
+
+
+@pytest.mark.parametrize("action", [2, -1, 0.5, "1", None, np.array([0, 1]), np.nan])
+def test_bad_actions(action):
+    env = gym.make("SMDPGrid-v0").unwrapped
+    env.reset()
+    with pytest.raises(InputError, match="action must be 0"):
+        env.step(action)
+
+
+def test_the_start_option():
+    assert gym.make("SMDPGrid-v0").reset(options={"state": "55"})[0][0] == 55
+    assert set(gym.make_vec("SMDPGrid-v0", 5).reset(options={"state": 55})[0][:, 0]) == {55}
+    for options, message in [({"state": "home"}, "terminal"), ({"stat": 0}, "no option 'stat'")]:
+        with pytest.raises(InputError, match=message):
+            make("SMDP-v0").reset(options=options)
+
+
+@given(seeds)
+def test_both_environments_earn_the_plans_value(seed):
+    model = random_model(seed)
+    plan = planners.solve(model)
+    assert agrees(roll_out(gym.make("SMDP-v0", model=model), plan.policy, 1500), plan.value)
+    assert agrees(
+        roll_out_vector(gym.make_vec("SMDP-v0", 5000, model=model), plan.policy), plan.value
+    )
+
+
+def test_a_draw_above_a_rounded_sum_stays_in_its_row():
+    cumulative = [1.0, 0.25, 1 - 1e-15, 1.0]
+    assert [draw(cumulative, 1, 3, luck) for luck in (0.0, 0.25, 1 - 2**-53)] == [1, 2, 2]
+
+
+@pytest.mark.parametrize("num_envs", [None, 3])
+def test_pickling_resumes_an_episode(num_envs):
+    env = gym.make_vec("SMDPGrid-v0", num_envs) if num_envs else gym.make("SMDPGrid-v0")
+    reject = np.zeros(num_envs, int) if num_envs else 0
+    env.reset(seed=3)
+    env.step(reject)
+    twin = pickle.loads(pickle.dumps(env))
+    for _ in range(18):
+        np.testing.assert_equal(twin.step(reject), env.step(reject))
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_the_vector_environment_resets_as_gymnasiums_own_does(mode):
+    ours = gym.make_vec("SMDP-v0", 4, model=CERTAIN, autoreset_mode=mode)
+    theirs = gym.make_vec("SMDP-v0", 4, "sync", {"autoreset_mode": mode}, model=CERTAIN)
+    for turn, actions in enumerate(np.random.default_rng(0).integers(0, 2, (60, 4))):
+        if turn % 17 == 0:
+            np.testing.assert_equal(ours.reset(), theirs.reset())
+        step, expected = ours.step(actions), theirs.step(actions)
+        ended = step[2]
+        if "final_obs" in expected[4]:
+            final = np.stack(expected[4].pop("final_obs")[ended])
+            np.testing.assert_equal(step[4].pop("final_obs")[ended], final)
+        np.testing.assert_equal(step, expected)
+        if mode is AutoresetMode.DISABLED and ended.any():
+            with pytest.raises(InputError, match="has ended"):
+                ours.step(actions)
+            np.testing.assert_equal(
+                ours.reset(options={"reset_mask": ended})[0],
+                theirs.reset(options={"reset_mask": ended})[0],
+            )
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_vector_wrappers_work(mode):
+    env = gym.make_vec("SMDP-v0", 2, model=CERTAIN, autoreset_mode=mode)
+    env = gym.wrappers.vector.DictInfoToList(gym.wrappers.vector.RecordEpisodeStatistics(env))
+    env.reset(seed=[1, 2])
+    infos = [env.step([1, 1])[4] for _ in range(3)][-1]
+    assert [info["episode"]["r"] for info in infos] == [1 + 0.5 + 0.25 + 2] * 2
+
+
+def test_bad_vector_actions():
+    env = gym.make_vec("SMDPGrid-v0", 2)
+    env.reset()
+    for actions, message in [([0, 2], "copy 1 must be 0"), ([0], r"shape \(2,\)")]:
+        with pytest.raises(InputError, match=message):
+            env.step(actions)
+
+
+def test_a_text_frame_shows_rewards_agent_and_offer():
+    env = gym.make("SMDPGrid-v0", height=2, width=2, success=1.0, render_mode="ansi")
+    env.reset(options={"state": 0})
+    rewards = np.random.default_rng(0).uniform(0, 100, (10, 4))
+    lines = env.render().splitlines()
+    assert lines[1].startswith("On offer: down, which leads to 2")
+    assert lines[2:4] == [
+        "[{:3.0f}] {:3.0f} ".format(*rewards[0]),
+        "({:3.0f}) {:3.0f} ".format(*rewards[0, 2:]),
+    ]
+    env.step(1)
+    assert f"[{rewards[1, 2]:3.0f}]" in env.render()
+
+
+def test_other_models_render_their_labels_as_plain_text():
+    model = Model.from_outcomes([("a\x1b[2J", "bus", "b", 1, 3), ("a\x1b[2J", "cab", "b", 1, 0)], 1)
+    env = gym.make("SMDP-v0", model=model, render_mode="ansi")
+    env.reset()
+    assert env.render() == "Epoch 0, state a\\x1b[2J\nOn offer: bus, which leads to b and pays 3\n"
+    with pytest.raises(InputError, match="render_mode must be 'ansi'"):
+        gym.make("SMDP-v0", model=model, render_mode="rgb_array")
+
+
+def test_an_image_puts_the_agent_in_its_cell():
+    env = gym.make_vec("SMDP-v0", 1, model=grid(), render_mode="rgb_array")
+    env.reset(seed=0, options={"state": 27})
+    (frame,) = env.render()
+    row, column = np.argwhere((frame == (0xD1, 0x34, 0x2F)).all(axis=2)).mean(axis=0)
+    assert ((row - (len(frame) - 440)) // 44, column // 44) == (2, 7)
+
+
+def test_the_package_registers_itself_and_loads_nothing_heavy(python):
+    printed = python("""
+        import sys, gymnasium as gym
+        if __name__ == "__main__":
+            env = gym.make("smdp_gym:SMDPGrid-v0")
+            env.reset(); env.step(1)
+            print(sorted({"numba", "torch", "scipy", "matplotlib"} & set(sys.modules)))
+            envs = gym.make_vec("smdp_gym:SMDPGrid-v0", 2, "async", {"context": "spawn"})
+            print(envs.reset()[0].shape)
+            envs.close()
+    """)
+    assert printed == "[]\n(2, 4)"
