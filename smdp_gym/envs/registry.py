@@ -1,26 +1,41 @@
 """The environment ids, and the problem behind each."""
 
 import inspect
+import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
+from ..files.archive import load
+from ..files.kinds import reader_for
 from ..model.core import Model, model_of
+from ..problems.admissions import admissions
 from ..problems.grid import grid
+from ..problems.investment import investment
+from ..problems.routing import routing
 from ..support.errors import InputError, quote
 
 
-def _given(model: Any = None, **settings: Any) -> Model:
+def _given(model: Any = None, **keywords: Any) -> Model:
     if model is None:
         raise InputError("SMDP-v0 needs a problem: pass model=, a Model or the path of a file")
+    if isinstance(model, str | os.PathLike):
+        reader = reader_for(model)
+        if reader is not load:
+            return call_with(partial(reader, model), keywords, os.fspath(model))
+        model = load(model)
     model = model_of(model)
-    return call_with(model.replace, settings, "SMDP-v0") if settings else model
+    return call_with(model.replace, keywords, "a finished model") if keywords else model
 
 
 PROBLEMS: dict[str, Callable[..., Model]] = {
     "SMDP-v0": _given,
     "SMDPGrid-v0": grid,
+    "SMDPRouting-v0": routing,
+    "SMDPAdmissions-v0": admissions,
+    "SMDPInvestment-v0": investment,
 }
 
 
@@ -28,7 +43,7 @@ def call_with(build: Callable[..., Model], keywords: dict[str, Any], name: str) 
     """Call `build` with users' `keywords`, and name any that it does not take."""
     parameters = inspect.signature(build).parameters.values()
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        known = [each.name for each in parameters if each.kind is not each.POSITIONAL_ONLY]
+        known = [parameter.name for parameter in parameters]
         for keyword in keywords:
             if keyword not in known:
                 raise InputError(

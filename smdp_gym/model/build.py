@@ -73,70 +73,93 @@ def viewing_order(rows: Rows, names: Names) -> Ints:
     which they first appear in that state.
     """
     value = numeric_values(names.actions)
-    order = np.argsort(np.argsort(value, kind="stable"))[rows.action]
+    order = np.argsort(np.argsort(value, kind="stable")).astype(np.int32).take(rows.action)
     is_text = np.isnan(value)
-    if is_text.any():
-        has_text = np.zeros(len(names.states), bool)
-        has_text[rows.state[is_text[rows.action]]] = True
-        pair = rows.state.astype(np.int64) * len(names.actions) + rows.action
-        _, first_row, inverse = np.unique(pair, return_index=True, return_inverse=True)
-        order = np.where(has_text[rows.state], first_row[inverse], order)
-    return order
+    if not is_text.any():
+        return order
+    pair = rows.state.astype(np.int64) * len(names.actions) + rows.action
+    if len(names.states) * len(names.actions) > 8 * len(pair):
+        pair = np.unique(pair, return_inverse=True)[1]
+    first_row = np.full(pair.max() + 1, len(pair), np.int32)
+    np.minimum.at(first_row, pair, np.arange(len(pair), dtype=np.int32))
+    leaders = first_row[first_row < len(pair)]
+    leaders = leaders[np.lexsort((leaders, rows.state[leaders]))]
+    phase = np.zeros_like(first_row)
+    state = rows.state[leaders]
+    phase[pair[leaders]] = np.arange(len(state)) - np.searchsorted(state, state)
+    if is_text.all():
+        return phase.take(pair)
+    has_text = np.zeros(len(names.states), bool)
+    has_text[rows.state[is_text[rows.action]]] = True
+    return np.where(has_text[rows.state], phase[pair], order)
 
 
 def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
     """Sort, check and merge `rows`. `order` is equal within a pair and sorts a state's pairs."""
-    index = _sorting_index(rows, order, len(names.states))
-    if index is not None:
-        rows = rows.take(index)
-    first = run_starts(rows.state, rows.action)
+    index, first = _sort(rows, order, len(names.states))
+    leaders = index[first]
     transitions = Transitions(
-        offsets(np.bincount(rows.state[first], minlength=len(names.states))),
-        rows.action[first].astype(np.int32),
-        np.append(first, len(rows.state)).astype(np.int32),
-        rows.next_state.astype(np.int32),
-        rows.probability.copy(),
+        offsets(np.bincount(rows.state[leaders], minlength=len(names.states))),
+        rows.action[leaders].astype(np.int32),
+        np.append(first, len(index)).astype(np.int32),
+        rows.next_state.take(index).astype(np.int32, copy=False),
+        rows.probability.take(index),
     )
-    stage = Stage(transitions, rows.reward.copy(), Level.OUTCOME)
+    stage = Stage(transitions, rows.reward.take(index), Level.OUTCOME)
     check_probabilities(transitions, names)
     check_rewards(stage, names)
     stage = _merged(stage)
     return replace(stage, transitions=normalised(stage.transitions)).coarsened()
 
 
-def _sorting_index(rows: Rows, order: Ints, n_states: int) -> Ints | None:
-    """What sorts `rows` by state, order, next state and reward; None if they are sorted."""
-    width = int(order.max(initial=0)) + 1
-    if n_states * width * n_states >= 2**63:
-        return np.lexsort((rows.reward, rows.next_state, order, rows.state))
-    key = (rows.state.astype(np.int64) * width + order) * n_states + rows.next_state
-    if (key[1:] > key[:-1]).all():
-        return None
-    index = np.argsort(key)
-    key = key[index]
-    tied = np.append(key[1:] == key[:-1], False)
-    tied[1:] |= tied[:-1].copy()
-    ties = index[tied]
-    index[tied] = ties[np.lexsort((rows.probability[ties], rows.reward[ties], key[tied]))]
-    return index
+def _sort(rows: Rows, order: Ints, n_states: int) -> tuple[Ints, Ints]:
+    """What sorts `rows` by state, order, next state and reward, and where each pair then starts."""
+    key = rows.state.astype(np.int64)
+    key *= int(order.max(initial=0)) + 1
+    key += order
+    row_bits = len(key).bit_length()
+    if (int(key.max(initial=0)) + 1) * n_states << row_bits >= 2**63:
+        key = np.unique(key, return_inverse=True)[1]
+    packable = (int(key.max(initial=0)) + 1) * n_states << row_bits < 2**63
+    key *= n_states
+    key += rows.next_state
+    if packable:  # With the row's number in its low bits, a key needs no slower argsort.
+        key <<= row_bits
+        key |= np.arange(len(key), dtype=np.int32)
+        key.sort()
+        index = key & (2**row_bits - 1)
+        key >>= row_bits
+    else:
+        index = np.argsort(key)
+        key = key[index]
+    repeats = key[1:] == key[:-1]
+    if repeats.any():
+        tied = np.flatnonzero(np.append(repeats, False) | np.append(False, repeats))
+        ties = index[tied]
+        index[tied] = ties[np.lexsort((rows.probability[ties], rows.reward[ties], key[tied]))]
+    key //= n_states
+    return index, run_starts(key)
 
 
 def _merged(stage: Stage) -> Stage:
     """Merge outcomes equal in next state and reward, and drop those of probability 0."""
-    old = stage.transitions
-    pair = np.repeat(np.arange(old.n_pairs, dtype=np.int32), np.diff(old.first_outcome))
-    first = run_starts(pair, old.next_state, stage.reward)
-    if len(first) == old.n_outcomes and old.probability.all():
+    old, reward = stage.transitions, stage.reward
+    is_copy = np.zeros(old.n_outcomes, bool)
+    is_copy[1:] = (old.next_state[1:] == old.next_state[:-1]) & (reward[1:] == reward[:-1])
+    is_copy[old.first_outcome[:-1]] = False
+    if not is_copy.any() and old.probability.all():
         return stage
+    first = np.flatnonzero(~is_copy)
     probability = np.add.reduceat(old.probability, first)
-    kept = first[probability > 0]
+    if not probability.all():
+        first, probability = first[probability > 0], probability[probability > 0]
     new = replace(
         old,
-        first_outcome=offsets(np.bincount(pair[kept], minlength=old.n_pairs)),
-        next_state=old.next_state[kept],
-        probability=probability[probability > 0],
+        first_outcome=np.searchsorted(first, old.first_outcome).astype(np.int32),
+        next_state=old.next_state[first],
+        probability=probability,
     )
-    return Stage(new, stage.reward[kept], Level.OUTCOME)
+    return Stage(new, reward[first], Level.OUTCOME)
 
 
 def normalised(transitions: Transitions) -> Transitions:

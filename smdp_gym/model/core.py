@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..support.arrays import Bools, Floats
+from ..support.atomic import PathLike
 from ..support.errors import InputError, quote, whole_number
 from .build import stage_from_labelled_rows
 from .labels import LabelIndex, Labels, compact
@@ -150,6 +151,18 @@ class Model(FrozenArrays):
             discount,
             self._cells,
         )
+
+    def save(self, path: PathLike) -> None:
+        """Write one versioned file, without pickle, from which `load` gives an equal model."""
+        from ..files.archive import save
+
+        save(self, path)
+
+    def to_table(self, path: PathLike) -> None:
+        """Write a .csv, .tsv or .xlsx table that `read_table` reads back, with labels as text."""
+        from ..files.tables.writing import write_model
+
+        write_model(self, path)
 
     @cached_property
     def _state_index(self) -> LabelIndex:

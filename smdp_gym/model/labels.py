@@ -75,7 +75,9 @@ def compact(labels: Iterable[Any]) -> Labels:
     """`labels` as a tuple of plain Python values, or as a range if they are 0, 1, 2, ..."""
     if isinstance(labels, range):
         return labels
-    plain = tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
+    plain = tuple(labels)
+    if any(issubclass(kind, np.generic) for kind in set(map(type, plain))):
+        plain = tuple(label.item() if isinstance(label, np.generic) else label for label in plain)
     if all(type(label) is int and label == index for index, label in enumerate(plain)):
         return range(len(plain))
     return plain
@@ -84,9 +86,9 @@ def compact(labels: Iterable[Any]) -> Labels:
 def arrange(labels: Labels) -> tuple[Labels, Ints]:
     """Put labels, given by first appearance, in index order. Also gives each one's new index."""
     order = list(range(len(labels)))
-    if all(_is_integer(label) for label in labels):
-        order.sort(key=lambda index: int(labels[index]))
-    return compact(labels[index] for index in order), np.argsort(order).astype(np.int32)
+    if all(map(_is_integer, labels)):
+        order.sort(key=list(map(int, labels)).__getitem__)
+    return compact(map(labels.__getitem__, order)), np.argsort(order).astype(np.int32)
 
 
 def numeric_values(labels: Labels) -> Floats:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Bools, Floats, Ints, frozen, owners, run_starts, segment_cumsum, spans
+from ..support.arrays import Bools, Floats, Ints, frozen, owners, segment_cumsum, spans
 
 
 class Level(IntEnum):
@@ -176,9 +176,10 @@ class Stage(FrozenArrays):
 
 
 def _constant_within(values: Floats, first: Ints) -> bool:
-    is_first = np.zeros(len(values) + 1, bool)
-    is_first[first] = True
-    return bool(is_first[run_starts(values)].all())
+    changes = np.zeros(len(values) + 1, bool)
+    changes[1:-1] = values[1:] != values[:-1]
+    changes[first] = False
+    return not changes.any()
 
 
 def share(stages: list[Stage]) -> tuple[Stage, ...]:

@@ -1,0 +1,127 @@
+"""Get bytes and text out of a user's file, within stated limits."""
+
+import codecs
+import io
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..support.atomic import PathLike
+from ..support.errors import InputError, notify, quote
+from ..support.memory import require_memory
+
+ZIP_MAGIC = b"PK\x03\x04"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain xlsx or CSV",
+    b"\x1f\x8b\x08": "compressed with gzip; unpack it first",
+    b"%PDF-": "a PDF file",
+}
+# Parsing a file takes about this many times its size in memory.
+_WORKING_COPIES = 6
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Start every error about this file with its name."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file, not {quote(path)}")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{os.fspath(path)}: {error.strerror or error}") from error
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """The whole file, if it holds at most `limit` bytes."""
+    with open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        _check_size(size, limit, "the file")
+        pieces = [file.read(size)]
+        # A pipe or a device states no size.
+        while piece := file.read(2**20):
+            pieces.append(piece)
+            _check_size(size := size + len(piece), limit, "the file")
+    if size == 0:
+        raise InputError("the file is empty")
+    return b"".join(pieces)
+
+
+def _check_size(size: int, limit: int, what: str) -> None:
+    if size > limit:
+        raise InputError(f"{what} is too large: the limit is {limit // 2**20:,} MiB")
+    require_memory(_WORKING_COPIES * size, what)
+
+
+@contextmanager
+def unpacking(data: bytes, limit: int, kind: str) -> Iterator[zipfile.ZipFile]:
+    """Open a zip archive that unpacks to at most `limit` bytes, and report damage as such.
+
+    `zipfile` never yields more than the size that a member claims, so the claims bound the work.
+    """
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = archive.infolist()
+            _check_size(sum(member.file_size for member in members), limit, "the unpacked file")
+            if {member.compress_type for member in members} - {0, zipfile.ZIP_DEFLATED}:
+                raise ValueError("unknown compression")
+            yield archive
+    except InputError:
+        raise
+    except Exception as error:  # Decoders fed with damaged bytes raise errors of every kind.
+        raise InputError(f"this is damaged, or not {kind} ({quote(error)})") from None
+
+
+def as_utf8(data: bytes, encoding: str | None, name: str) -> bytes:
+    """The text in `data` as UTF-8, without a byte-order mark."""
+    for magic, kind in _FOREIGN.items():
+        if data.startswith(magic):
+            raise InputError(f"this is {kind}")
+    declared = encoding or _marked_encoding(data)
+    if declared is not None or not data.isascii():
+        try:
+            text = data.decode(declared or "utf-8")
+            data = text.lstrip("\ufeff").encode()
+        except LookupError:
+            raise InputError(f"unknown encoding {quote(encoding)}") from None
+        except UnicodeError as error:
+            if declared is not None:
+                raise InputError(
+                    f"this is not valid {declared} ({error}); --encoding (encoding=) sets another"
+                ) from None
+            data = _from_windows(data, name)
+    if b"\0" in data:
+        raise InputError("this is not text: it holds NUL bytes")
+    return data.rstrip(b"\x1a")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 without a mark shows by its NUL bytes, which fall on one side in Latin text.
+    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+    if max(even, odd) > min(len(data), 2000) // 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _from_windows(data: bytes, name: str) -> bytes:
+    try:
+        converted = data.decode("cp1252").encode()
+    except UnicodeDecodeError:
+        raise InputError(
+            "this is not UTF-8, UTF-16 or Windows-1252: name its --encoding (encoding=)"
+        ) from None
+    if b"\0" not in data:
+        notify(f"{name} is not UTF-8, so it was read as Windows-1252; --encoding overrides that")
+    return converted

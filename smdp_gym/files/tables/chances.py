@@ -1,0 +1,104 @@
+"""A table's probabilities: as printed, or estimated from a log of transitions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...model.build import SUM_TOLERANCE
+from ...model.labels import Names
+from ...support.arrays import Floats, Ints
+from ...support.errors import InputError, listing, notify, quote
+from .numerals import read_numbers, rounding_slack
+from .sheets import Sheet
+
+# Probabilities that passed through float32 miss 1 by this much, whatever their digits say.
+_FLOAT32_SLACK = 2e-7
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The rows of a table, grouped by epoch, state and action."""
+
+    sheet: Sheet
+    names: Names
+    epoch: Ints  # -1 for every epoch
+    state: Ints
+    action: Ints
+
+    def number(self) -> Ints:
+        """A number for each row's group, below a small multiple of the number of rows."""
+        key = self.state.astype(np.int64)
+        for part in (self.action, self.epoch + 1) if self.epoch.max() >= 0 else (self.action,):
+            key *= int(part.max()) + 1
+            key += part
+            if key.max() > 8 * len(key):
+                key = np.unique(key, return_inverse=True)[1]
+        return key
+
+    def place(self, row: int) -> str:
+        epoch = None if self.epoch[row] < 0 else int(self.epoch[row])
+        return self.names._replace(epoch=epoch).place(self.state[row], self.action[row])
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"row {self.sheet.row_numbers[row]}, {self.place(row)}: {problem}")
+
+
+def printed(groups: Groups, probability: Floats, mark: str, name: str) -> Floats:
+    """The probability column, rescaled where only its rounding keeps it from summing to 1."""
+    if (negative := probability < 0).any():
+        row = int(np.argmax(negative))
+        raise groups.error(row, f"the probability {probability[row]} is negative")
+    group = groups.number()
+    sums = np.bincount(group, probability)
+    miss = np.where(np.bincount(group) > 0, np.abs(sums - 1), 0)
+    if not (off := miss > SUM_TOLERANCE).any():
+        return probability
+    slack = np.bincount(group, rounding_slack(groups.sheet, "probability", mark))
+    allowed = np.clip(slack * (1 - 1e-9), _FLOAT32_SLACK, 0.5)
+    if (wrong := miss >= allowed).any():
+        row = int(np.argmax(wrong[group]))
+        total = sums[group[row]]
+        hint = "; write percentages with a % sign" if abs(total - 100) < 2 else ""
+        raise groups.error(row, f"the probabilities sum to {total:.10g}, not 1{hint}")
+    row = int(np.argmax(off[group]))
+    notify(
+        f"{name}: rescaled the probabilities of {off.sum():,} action(s), which "
+        f"miss 1 by rounding only; the first, {groups.place(row)}, sums to {sums[group[row]]:.10g}"
+    )
+    return probability / np.where(off, sums, 1.0)[group]
+
+
+def estimated(groups: Groups, mark: str, name: str, few: int) -> Floats:
+    """Each row's share of its group's observations."""
+    sheet = groups.sheet
+    counts = np.ones(len(groups.state))
+    if "count" in sheet.columns:
+        counts = read_numbers(sheet, "count", mark)
+        if (impossible := (counts < 0) | (counts > 1e18)).any():
+            raise sheet.error(np.argmax(impossible), "count", "is not a possible count")
+    group = groups.number()
+    totals = np.bincount(group, counts)[group]
+    if not totals.all():
+        raise groups.error(int(np.argmin(totals)), "every count is 0")
+
+    used = set(sheet.roles.values())
+    unused = [quote(cell) for i, cell in enumerate(sheet.header) if cell.strip() and i not in used]
+    message = (
+        f"{name} has no probability column, so it was read as a log, and the model estimated from "
+        f"{counts.sum():,.0f} transitions"
+    )
+    if unused and "count" not in sheet.columns:
+        message += (
+            f". If one of {listing(unused)} is the probability, say --column probability=HEADING"
+        )
+    notify(message)
+    thin = np.flatnonzero(totals < few)
+    thin = thin[np.unique(group[thin], return_index=True)[1]]
+    if len(thin):
+        thin = thin[np.argsort(totals[thin], kind="stable")]
+        places = "; ".join(f"{groups.place(row)} ({totals[row]:g})" for row in thin[:20].tolist())
+        notify(
+            f"{name}: {len(thin):,} state-action pair(s) rest on fewer than {few} observations"
+            f"{'; the 20 thinnest are' if len(thin) > 20 else ''}: {places}"
+        )
+    return counts / totals

@@ -1,0 +1,137 @@
+"""Read numbers as people write them: 0.5, 0,5, 50%, 1/2, 1,234.50, (12), $3."""
+
+import math
+import re
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...support.arrays import Floats
+from ...support.errors import InputError, quote
+from .sheets import Sheet, cell_bytes
+
+_AMOUNTS = ("reward", "cost", "count", "terminal_reward")
+_SHARES = ("probability", "start_probability", "model_discount")
+_OTHER = {".": ",", ",": "."}
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", **dict.fromkeys("$€£¥")})
+_LONGEST = 100
+_PLACES = 10.0 ** -np.arange(20)
+
+
+def decimal_mark(sheet: Sheet, given: str | None) -> str:
+    """The table's decimal mark. 1,234 may mean two things, so other cells must settle it."""
+    if given is not None:
+        if given not in (".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {quote(given)}")
+        return given
+    roles = [role for role in (*_SHARES, *_AMOUNTS) if role in sheet.columns]
+    if sheet.delimiter != ";" and not any(_has(sheet.columns[role], ",") for role in roles):
+        return "."
+    certain: dict[str, tuple[int, str]] = {}
+    doubtful = None
+    for role in roles:
+        column = sheet.columns[role]
+        for mark in (mark for mark in _OTHER if _has(column, mark)):
+            unclear = _matches(column, rf"^[^0-9.,]*[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}[^0-9.,]*$")
+            unclear &= role in _AMOUNTS
+            clear = _matches(column, rf"^[^{mark}]*[{mark}][0-9]+[^.,]*$") & ~unclear
+            if clear.any():
+                certain.setdefault(mark, (int(np.argmax(clear)), role))
+            if unclear.any():
+                doubtful = doubtful or (int(np.argmax(unclear)), role)
+    if "," in certain and ("." in certain or sheet.has_fractions):
+        raise sheet.error(*certain[","], "has a decimal comma, but other cells have a point")
+    if certain or sheet.has_fractions or doubtful is None:
+        return next(iter(certain), ".")
+    raise sheet.error(
+        *doubtful,
+        "may have decimals or thousands, and no other cell tells which: say --decimal . or "
+        "--decimal , (decimal=)",
+    )
+
+
+def _has(column: Any, character: str) -> bool:
+    """False only if no cell holds this character."""
+    return any((raw == ord(character)).any() for raw in cell_bytes(column))
+
+
+def _matches(column: Any, pattern: str) -> Any:
+    return np.array(pc.match_substring_regex(column, pattern).to_numpy())
+
+
+def read_numbers(sheet: Sheet, role: str, mark: str) -> Floats:
+    """A column in which every cell must be a finite number."""
+    column = sheet.columns[role]
+    values = None
+    if mark == "." or not _has(column, "."):
+        try:
+            plain = column if mark == "." else pc.replace_substring(column, ",", ".")
+            values = pc.cast(plain, pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            pass
+    if values is None:
+        values = _by_distinct_text(column, lambda text: _parse(text, mark)[0])
+    if not (finite := np.isfinite(values)).all():
+        raise sheet.error(np.argmin(finite), role, "is not a finite number")
+    scale = _header_scale(sheet, role)
+    return np.asarray(values if scale is None else values * scale, np.float64)
+
+
+def rounding_slack(sheet: Sheet, role: str, mark: str) -> Floats:
+    """How far each printed probability can be from the number that it was rounded from.
+
+    Whole numbers and fractions are exact. One decimal counts as two: 0.5 + 0.3 + 0.1 is a slip
+    far more often than a rounding.
+    """
+    column = sheet.columns[role]
+    scale = _header_scale(sheet, role)
+    if scale is not None or any(_has(column, sign) for sign in "eE%/"):
+        last_place = _by_distinct_text(column, lambda text: _parse(text, mark)[1])
+        last_place *= 1.0 if scale is None else scale
+    else:
+        position = pc.find_substring(column, mark).to_numpy()
+        decimals = pc.binary_length(column).to_numpy() - position - 1
+        last_place = np.where(position < 0, 1.0, _PLACES.take(decimals, mode="clip"))
+    return np.where(last_place >= 1, 0.0, np.minimum(last_place, 0.01) / 2)
+
+
+def _header_scale(sheet: Sheet, role: str) -> Floats | None:
+    """Under a heading such as "Probability (%)", a bare 50 is a half."""
+    if role not in _SHARES or "%" not in sheet.header[sheet.roles[role]]:
+        return None
+    bare = ~_matches(sheet.columns[role], "[%/]")
+    # A spreadsheet shows 50% under that heading too, but stores 0.5.
+    if not _matches(sheet.columns[role], r"^([2-9]|[1-9][0-9])")[bare].any():
+        return None
+    return np.where(bare, 0.01, 1.0)
+
+
+def _by_distinct_text(column: Any, convert: Callable[[str], float]) -> Floats:
+    encoded = pc.dictionary_encode(column.combine_chunks())
+    converted = np.array([convert(text) for text in encoded.dictionary.to_pylist()], np.float64)
+    return converted[np.asarray(encoded.indices, np.int64)]
+
+
+def _parse(text: str, mark: str) -> tuple[float, float]:
+    """The value and the size of its last printed digit; NaN if `text` is no number."""
+    text = text[: _LONGEST + 1].translate(_SIGNS).strip()
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1].strip()
+    if fraction := re.fullmatch(r"([+-]?[0-9]+) */ *(0*[1-9][0-9]*)", text):
+        return int(fraction[1]) / int(fraction[2]), 0.0
+    separator = rf"[{_OTHER[mark]}\s'\u2019]"
+    number = re.fullmatch(
+        rf"([+-]?)\s*([0-9]*|[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+)(?:[{mark}]([0-9]*))?"
+        r"([eE][+-]?[0-9]{1,3})?\s*(%?)",
+        text,
+    )
+    if number is None or len(text) > _LONGEST or not (number[2] or number[3]):
+        return math.nan, math.nan
+    sign, whole, decimals, exponent, percent = (group or "" for group in number.groups())
+    exact = Decimal(f"{sign}{re.sub('[^0-9]', '', whole) or 0}.{decimals}{exponent}")
+    exact = exact.scaleb(-2) if percent else exact
+    return float(exact), 10.0 ** min(int(exact.as_tuple().exponent), 0)
