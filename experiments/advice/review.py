@@ -1,13 +1,18 @@
 """Point out what is valid in a model but may not be meant."""
 
+import difflib
+import unicodedata
+
 import numpy as np
 
 from smdp_gym import Model
 from smdp_gym.model.stage import Level, Stage
-from smdp_gym.support.errors import notify, quote
+from smdp_gym.support.errors import listing, notify, quote
+
+_MOST_MATCHED, _MOST_COMPARED, _LONGEST_COMPARED = 50, 20_000, 100
 
 
-def review(model: Model) -> None:
+def review_actions(model: Model) -> None:
     """Give a notice about identical actions."""
     # Rewards by state cannot tell two actions apart, so such stages differ by transitions only.
     distinct = {
@@ -46,3 +51,55 @@ def _identical_pairs(stage: Stage) -> tuple[int, int] | None:
         ):
             return one, other
     return None
+
+
+def review_table(model: Model) -> None:
+    """Give notices about what a typing slip in a table would look like."""
+    _review_terminal_states(model)
+    for kind, labels in (("states", model.states), ("actions", model.actions)):
+        seen: dict[str, str] = {}
+        for label in map(str, labels):
+            if (twin := seen.setdefault(_folded(label), label)) != label:
+                notify(f"the {kind} {quote(twin)} and {quote(label)} look alike, but count as two")
+                break
+
+
+def _review_terminal_states(model: Model) -> None:
+    """List a table's states without rows, because a typing slip makes one too."""
+    ever_active = np.logical_or.reduce([each.n_available > 0 for each in model._transitions])
+    if not ever_active.all():
+        active = {str(model.states[state]) for state in np.flatnonzero(ever_active).tolist()}
+        ends = [str(model.states[state]) for state in np.flatnonzero(~ever_active).tolist()]
+        described = [quote(end) + _near_match(end, active) for end in ends[:_MOST_MATCHED]]
+        described.sort(key=lambda text: not text.endswith("?)"))
+        described += map(quote, ends[_MOST_MATCHED:])
+        notify(f"these states have no rows, so they end the episode: {listing(described, 20)}")
+
+    gaps, reached = [], model.start > 0
+    for epoch, stage in enumerate(model._stages):
+        transitions = stage.transitions
+        for state in np.flatnonzero(
+            reached & ever_active & (transitions.n_available == 0)
+        ).tolist():
+            gaps.append(f"{quote(model.states[state])} in epoch {epoch}")
+        arrivals = transitions.next_state[reached[transitions.outcome_state]]
+        reached = np.bincount(arrivals, minlength=model.n_states) > 0
+    if gaps:
+        notify(f"these states have rows for other epochs only, so they end it too: {listing(gaps)}")
+
+
+def _near_match(label: str, others: set[str]) -> str:
+    """A hint at the label that was meant. Numbers are near only if they are equal, as 7 and 007."""
+    if len(others) > _MOST_COMPARED:
+        return ""
+    folded = {_folded(other): other for other in sorted(others)}
+    wanted = _folded(label)
+    if wanted not in folded and not wanted.isdigit() and len(wanted) <= _LONGEST_COMPARED:
+        wanted = next(iter(difflib.get_close_matches(wanted, folded, 1, cutoff=0.72)), wanted)
+    return f" (did you mean {quote(folded[wanted])}?)" if wanted in folded else ""
+
+
+def _folded(label: str) -> str:
+    text = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    text = text.removesuffix(".0").removesuffix(".")
+    return text.lstrip("0") or "0" if text.isdigit() else text

@@ -9,10 +9,17 @@ from typing import Annotated, Any
 import typer
 
 from ..extras import MissingExtraError
-from . import learning, planning
+from . import learning, planning, solving
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (planning.solve, planning.simulate, planning.paper, learning.compare):
+for _command in (
+    solving.solve,
+    solving.explain,
+    solving.template,
+    planning.simulate,
+    planning.paper,
+    learning.compare,
+):
     app.command()(_command)
 
 

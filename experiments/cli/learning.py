@@ -27,7 +27,7 @@ def compare(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Train PPO, and score it beside the random, standard and optimal policies."""
+    """Train PPO, and score it against the optimum."""
     require_extra("rl")
     import planners
 

@@ -30,6 +30,15 @@ class Source:
             "KEY=VALUE", "A keyword of the problem, such as height=5. Repeatable.", "--set"
         ),
     ] = None
+    columns: Annotated[
+        list[str] | None,
+        text_option(
+            "ROLE=HEADING", "A table's heading, such as state=Town. Repeatable.", "--column"
+        ),
+    ] = None
+    encoding: Annotated[str | None, text_option("NAME", "A text file's encoding.")] = None
+    decimal: Annotated[str | None, text_option("MARK", "A table's decimal mark, . or ,")] = None
+    sheet: Annotated[str | None, text_option("NAME", "A workbook's sheet.")] = None
 
 
 def with_options(*groups: type) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -55,7 +56,7 @@ def describe(name: str, model: Model) -> str:
     return f"{name}: {model.n_states:,} states, {horizon}{discount}"
 
 
-def prepare(path: Path | None, suffixes: Sequence[str], option: str) -> None:
+def prepare(path: Path | None, suffixes: Sequence[str], option: str, source: str = "") -> None:
     """Check an output file's kind and make its folder, before any long work."""
     if path is None:
         return
@@ -63,13 +64,15 @@ def prepare(path: Path | None, suffixes: Sequence[str], option: str) -> None:
         raise InputError(f"{option} {path}: the name must end in {' or '.join(suffixes)}")
     if path.is_dir():
         raise InputError(f"{option} {path}: this is a folder")
+    if path.exists() and os.path.exists(source) and path.samefile(source):
+        raise InputError(f"{option} {path}: this would overwrite the problem itself")
     path.parent.mkdir(parents=True, exist_ok=True)
 
 
 PICTURES = (".png", ".svg", ".pdf")
 
 
-def announce(files: dict[str, Path | None]) -> None:
+def announce(files: dict[str, object]) -> None:
     """Say where each file is."""
     for what, path in files.items():
         if path is not None:

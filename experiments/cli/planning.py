@@ -1,7 +1,7 @@
-"""The commands that need no learning: solve, simulate and paper."""
+"""The commands simulate and paper."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -10,49 +10,6 @@ from .options import Json, Seed, Source, text_option, with_options
 
 if TYPE_CHECKING:
     from smdp_gym import Model
-
-
-@with_options(Source)
-def solve(
-    source: Source,
-    method: Annotated[
-        Literal["threshold", "lp"], typer.Option(help="The recursion, or the paper's LP.")
-    ] = "threshold",
-    as_json: Json = False,
-) -> None:
-    """Find the optimum, and what looking before deciding is worth."""
-    import planners
-
-    from .output import describe, print_json, print_table
-    from .problems import open_problem
-
-    model = open_problem(source)
-    value = planners.solve(model, method).value
-    standard, lookahead = (
-        planners.solve_standard(model).value,
-        planners.solve_lookahead(model).value,
-    )
-    if as_json:
-        print_json(
-            {
-                "value": value,
-                "standard_value": standard,
-                "lookahead_value": lookahead,
-                "gain": value - standard,
-                "method": method,
-                "n_states": model.n_states,
-                "horizon": model.horizon,
-                "discount": model.discount,
-            }
-        )
-        return
-    rows = [
-        ("Standard", standard, "choose without looking"),
-        ("Sequential", value, "look, then accept or reject"),
-        ("Lookahead", lookahead, "see every action at once"),
-        ("Gain", value - standard, "sequential minus standard"),
-    ]
-    print_table(describe(source.problem, model), ("", "Value", ""), rows)
 
 
 @with_options(Source)
@@ -76,7 +33,7 @@ def simulate(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Estimate a policy's value by Monte Carlo, beside its exact value."""
+    """Estimate a policy's value by Monte Carlo."""
     import planners
 
     from .output import describe, print_json, print_table
@@ -142,7 +99,7 @@ def paper(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Run the paper's experiment through its LP, and draw its Figure 2."""
+    """Run the paper's experiment and draw its Figure 2."""
     import planners
 
     from ..figures.values import draw_figure_2

@@ -1,15 +1,17 @@
 """From the command line's PROBLEM to a model."""
 
 import json
+import os
 from typing import Any
 
 import gymnasium as gym
 
-from smdp_gym import InputError, Model, from_gymnasium
+from smdp_gym import InputError, Model, from_gymnasium, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem
+from smdp_gym.files.kinds import reader_for
 from smdp_gym.support.errors import quote
 
-from ..review import review
+from ..advice.review import review_actions, review_table
 from .options import Source
 
 
@@ -18,13 +20,18 @@ def open_problem(source: Source) -> Model:
     keywords = {key: _parse(text) for key, text in pairs("--set", source.keywords).items()}
     if source.horizon is not None:
         keywords["horizon"] = _parse(source.horizon)
-    if source.discount is not None:
-        keywords["discount"] = source.discount
-    if source.start is not None:
-        keywords["start"] = source.start
+    if source.columns:
+        keywords["columns"] = pairs("--column", source.columns)
+    for option in ("discount", "start", "encoding", "decimal", "sheet"):
+        if getattr(source, option) is not None:
+            keywords[option] = getattr(source, option)
     name = source.problem.removeprefix("smdp_gym:")
     if name in PROBLEMS:
         model = build_problem(name, keywords)
+    elif os.path.exists(name):
+        model = build_problem("SMDP-v0", {**keywords, "model": name})
+        if reader_for(name) is read_table:
+            review_table(model)
     elif name in gym.registry:
         model = _convert(name, keywords)
     else:
@@ -32,7 +39,7 @@ def open_problem(source: Source) -> Model:
         raise InputError(
             f"{quote(name)} is neither a file nor an environment id such as {ours} or FrozenLake-v1"
         )
-    review(model)
+    review_actions(model)
     return model
 
 

@@ -27,11 +27,11 @@ _STYLE: Any = {
     "legend.frameon": False,
     "svg.hashsalt": "smdp-gym",
 }
-_MOST_CELLS_WITH_NUMBERS = 15
+_MOST_NUMBERS_DOWN, _MOST_NUMBERS_ACROSS = 12, 24
 
 
 @contextmanager
-def canvas(target: Path | BinaryIO, width: float, height: float) -> Iterator[Figure]:
+def canvas(target: Path | BinaryIO, width: float, height: float) -> Iterator[Any]:
     """A figure that is saved when the block ends: to a file by its suffix, to a buffer as PNG."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
@@ -55,19 +55,25 @@ def whole_ticks(*axes: Any) -> None:
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
-def draw_cells(
-    axes: Any, cells: Bools, values: Floats, digits: int | None = 0, **style: Any
-) -> Any:
-    """One value for each state of a grid, as a heat map with grey obstacles."""
+def draw_cells(axes: Any, cells: Bools, values: Floats, **style: Any) -> Any:
+    """One value for each state of a grid, with grey obstacles."""
     board = np.full(cells.shape, np.nan)
     board[cells] = values
-    colours = matplotlib.colormaps[style.pop("cmap", "viridis")].with_extremes(bad="#999999")
-    image = axes.imshow(board, cmap=colours, interpolation="nearest", **style)
     axes.set(xlabel="Column", ylabel="Row")
+    return draw_board(axes, board, **style)
+
+
+def draw_board(axes: Any, board: Floats, cmap: str = "viridis", **style: Any) -> Any:
+    """A heat map, grey where it is NaN. A small one with values that round well shows them too."""
+    colours = matplotlib.colormaps[cmap].with_extremes(bad="#999999")
+    image = axes.imshow(board, cmap=colours, interpolation="nearest", **style)
     whole_ticks(axes.xaxis, axes.yaxis)
-    if digits is not None and max(cells.shape) <= _MOST_CELLS_WITH_NUMBERS:
-        for (row, column), value in zip(np.argwhere(cells), values, strict=True):
-            is_light = np.dot(image.to_rgba(value)[:3], (0.3, 0.6, 0.1)) > 0.5
-            ink = "black" if is_light else "white"
-            axes.text(column, row, f"{value:.{digits}f}", ha="center", va="center", c=ink, size=8)
+    filled = np.argwhere(~np.isnan(board))
+    across = _MOST_NUMBERS_ACROSS if style.get("aspect") == "auto" else _MOST_NUMBERS_DOWN
+    fits = len(board) <= _MOST_NUMBERS_DOWN and board.shape[1] <= across
+    if fits and len(filled) and 5 <= np.nanmax(np.abs(board)) < 10_000:
+        for row, column in filled:
+            value = board[row, column]
+            ink = "black" if np.dot(image.to_rgba(value)[:3], (0.3, 0.6, 0.1)) > 0.5 else "white"
+            axes.text(column, row, str(round(value)), ha="center", va="center", c=ink, size=8)
     return image
