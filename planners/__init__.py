@@ -2,6 +2,7 @@
 
 from .evaluation.exact import evaluate
 from .evaluation.monte_carlo import Estimate, compare, simulate
+from .evaluation.regret import Mistake, Regret, regret
 from .exact.solve import solve, solve_lookahead, solve_standard
 from .plan import Evaluation, Plan
 from .policies import Policy
@@ -9,10 +10,13 @@ from .policies import Policy
 __all__ = [
     "Estimate",
     "Evaluation",
+    "Mistake",
     "Plan",
     "Policy",
+    "Regret",
     "compare",
     "evaluate",
+    "regret",
     "simulate",
     "solve",
     "solve_lookahead",
