@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 from .extras import require_extra
 
 if TYPE_CHECKING:
+    from .bench.arena import Arena
     from .rl.adapter import SB3VecEnv
     from .rl.callback import RegretCallback
     from .rl.deep import load_agent, train_ppo
     from .scoring import score
 
-__all__ = ["RegretCallback", "SB3VecEnv", "load_agent", "score", "train_ppo"]
+__all__ = ["Arena", "RegretCallback", "SB3VecEnv", "load_agent", "score", "train_ppo"]
 
 _HOMES = {
+    "Arena": ".bench.arena",
     "RegretCallback": ".rl.callback",
     "SB3VecEnv": ".rl.adapter",
     "load_agent": ".rl.deep",

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from ..extras import MissingExtraError
-from . import learning, planning, solving
+from . import benchmarking, learning, planning, solving
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
@@ -19,6 +19,8 @@ for _command in (
     planning.simulate,
     planning.paper,
     learning.compare,
+    benchmarking.bench,
+    benchmarking.report,
 ):
     app.command()(_command)
 

@@ -63,14 +63,16 @@ def draw_cells(axes: Any, cells: Bools, values: Floats, **style: Any) -> Any:
     return draw_board(axes, board, **style)
 
 
-def draw_board(axes: Any, board: Floats, cmap: str = "viridis", **style: Any) -> Any:
+def draw_board(
+    axes: Any, board: Floats, cmap: str = "viridis", numbered: bool = True, **style: Any
+) -> Any:
     """A heat map, grey where it is NaN. A small one with values that round well shows them too."""
     colours = matplotlib.colormaps[cmap].with_extremes(bad="#999999")
     image = axes.imshow(board, cmap=colours, interpolation="nearest", **style)
     whole_ticks(axes.xaxis, axes.yaxis)
     filled = np.argwhere(~np.isnan(board))
     across = _MOST_NUMBERS_ACROSS if style.get("aspect") == "auto" else _MOST_NUMBERS_DOWN
-    fits = len(board) <= _MOST_NUMBERS_DOWN and board.shape[1] <= across
+    fits = numbered and len(board) <= _MOST_NUMBERS_DOWN and board.shape[1] <= across
     if fits and len(filled) and 5 <= np.nanmax(np.abs(board)) < 10_000:
         for row, column in filled:
             value = board[row, column]

@@ -11,7 +11,7 @@ from smdp_gym import InputError
 from smdp_gym.support.arrays import Array
 from smdp_gym.support.errors import quote
 
-from .stepping import step_and_restart
+from ..stepping import step_and_restart
 
 
 class SB3VecEnv(VecEnv):

@@ -22,9 +22,9 @@ from smdp_gym.support.atomic import PathLike, atomic_write
 from smdp_gym.support.errors import whole_number
 from smdp_gym.support.progress import Progress
 
+from ..settings import SETTINGS
 from .adapter import SB3VecEnv
 from .networks import EmbeddingDQNPolicy, EmbeddingPolicy
-from .settings import SETTINGS
 
 
 def build_agent(name: str, env: VectorEnv[Any, Any, Any], seed: int) -> Any:

@@ -1,0 +1,1 @@
+"""The agent benchmark: tasks, agents, runs and the results folder."""

@@ -1,0 +1,129 @@
+"""A results folder: settings.json, and one file under runs/ for each run that has ended."""
+
+import codecs
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import ValidationError
+
+from smdp_gym import InputError
+from smdp_gym.files.source import naming, read_bytes
+from smdp_gym.support.atomic import atomic_write
+from smdp_gym.support.errors import quote
+
+from .records import FORMAT_VERSION, Record, Run, Settings
+
+_R = TypeVar("_R", bound=Record)
+_MAX_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Results:
+    """A folder's contents."""
+
+    settings: Settings
+    runs: list[Run]
+
+    def of(self, task: str, agent: str, failed: bool = False) -> list[Run]:
+        """The runs that finished, or those that failed, by seed."""
+        wanted = task, agent, failed
+        return [run for run in self.runs if (run.task, run.agent, run.error is not None) == wanted]
+
+
+def read_results(folder: Path) -> Results:
+    """Read and check a results folder, complete or not."""
+    if not (folder / "settings.json").exists():
+        raise InputError(f"{folder} is not a results folder: it has no settings.json")
+    settings = _read(folder / "settings.json", Settings)
+    runs = []
+    for path in sorted(folder.glob("runs/[!.]*.json")):
+        run = _read(path, Run)
+        if path.name != _file_name(run) or not _belongs(run, settings):
+            raise InputError(f"{path} does not match this folder's settings.json; remove it")
+        runs.append(run)
+    return Results(settings, sorted(runs, key=lambda run: run.seed))
+
+
+def prepare_folder(folder: Path, settings: Settings) -> list[Run]:
+    """Make the folder, or check that it has these settings. Gives its finished runs."""
+    finished = []
+    if (folder / "settings.json").exists():
+        old = read_results(folder)
+        finished = [run for run in old.runs if run.error is None]
+        if difference := next(_differences(old.settings, settings, finished), None):
+            raise InputError(
+                f"{folder} was made with other settings ({difference}); choose another --out"
+            )
+    elif folder.is_dir() and any(path.suffix != ".part" for path in folder.iterdir()):
+        raise InputError(f"{folder} holds other files, and no settings.json; choose another --out")
+    folder.mkdir(parents=True, exist_ok=True)
+    _write(folder / "settings.json", settings, indent=1)
+    (folder / "runs").mkdir(exist_ok=True)
+    for scratch in (*folder.glob(".*.part"), *folder.glob("runs/.*.part")):
+        scratch.unlink(missing_ok=True)  # Left by a process that was killed while it wrote.
+    return finished
+
+
+def write_run(folder: Path, run: Run) -> None:
+    _write(folder / "runs" / _file_name(run), run)
+
+
+def _differences(old: Settings, new: Settings, finished: list[Run]) -> Iterator[str]:
+    if old.seeds != new.seeds:
+        yield f"{old.seeds} seeds, not {new.seeds}"
+    # An agent that has only ever failed can be mended: it has no results to be mixed with.
+    unproven = set(old.agents) & set(new.agents) - {run.agent for run in finished}
+    for part in ("tasks", "agents", "libraries"):
+        before, after = getattr(old, part), getattr(new, part)
+        for name in {**before, **after}:
+            if before.get(name) != after.get(name) and not (part == "agents" and name in unproven):
+                how = "has changed" if name in before and name in after else "is in only one"
+                yield f"among the {part}, {quote(name)} {how}"
+
+
+def _belongs(run: Run, settings: Settings) -> bool:
+    task = settings.tasks.get(run.task)
+    if task is None or run.agent not in settings.agents or run.seed >= settings.seeds:
+        return False
+    return run.losses is None or (
+        [point.steps for point in run.checkpoints] == task.checkpoints
+        and len(run.losses.by_epoch_and_state) == task.horizon
+        and all(len(row) == len(task.states) for row in run.losses.by_epoch_and_state)
+    )
+
+
+def _file_name(run: Run) -> str:
+    """Readable and safe on any file system; the hash keeps apart names that lose characters."""
+    digest = hashlib.sha256(json.dumps([run.task, run.agent]).encode()).hexdigest()[:8]
+    task, agent = (re.sub("[^A-Za-z0-9]+", "-", name)[:40] for name in (run.task, run.agent))
+    return f"{task}_{agent}_{digest}_seed{run.seed}.json"
+
+
+def _write(path: Path, record: Record, indent: int | None = None) -> None:
+    with atomic_write(path) as file:
+        file.write(record.model_dump_json(indent=indent).encode() + b"\n")
+
+
+def _read(path: Path, kind: type[_R]) -> _R:
+    with naming(path):
+        data = read_bytes(path, _MAX_BYTES).removeprefix(codecs.BOM_UTF8)
+        version = FORMAT_VERSION
+        with suppress(ValueError, TypeError, LookupError, RecursionError):  # Reported below.
+            version = json.loads(data)["version"]
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"this has format version {quote(version)}, and this release reads version "
+                f"{FORMAT_VERSION}: upgrade smdp-gym"
+            )
+        try:
+            return kind.model_validate_json(data)
+        except ValidationError as error:
+            first = error.errors()[0]
+            place = ".".join(map(str, first["loc"])) or "the file"
+            raise InputError(f"damaged at {quote(place)}: {first['msg']}") from None

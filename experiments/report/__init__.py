@@ -1,0 +1,1 @@
+"""The benchmark's report: one HTML page and one table."""

@@ -1,0 +1,51 @@
+"""Every baseline's settings. They were tuned on grids with `reward_seed` 1 and 2, never 0."""
+
+from typing import Any
+
+_PPO = {
+    "algorithm": "PPO",
+    "embeddings": True,
+    "num_envs": 256,
+    "n_steps": 32,
+    "batch_size": 1024,
+    "n_epochs": 4,
+    "gamma": 1.0,
+    "gae_lambda": 0.8,
+    "learning_rate": 6e-3,
+    "ent_coef": 0.03,
+}
+
+# Beside Stable-Baselines3's own keywords: `embeddings` picks our policy over `MlpPolicy`. The
+# learning rate falls linearly to 0, and rewards are divided by the running spread of returns.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "ppo": _PPO,
+    "ppo-onehot": {**_PPO, "embeddings": False},
+    "a2c": {
+        "algorithm": "A2C",
+        "embeddings": True,
+        "num_envs": 64,
+        "n_steps": 16,
+        "gamma": 1.0,
+        "gae_lambda": 0.8,
+        "learning_rate": 3e-3,
+        "ent_coef": 0.03,
+        "normalize_advantage": True,
+        "use_rms_prop": False,
+    },
+    "dqn": {
+        "algorithm": "DQN",
+        "embeddings": True,
+        "num_envs": 128,
+        "train_freq": 2,
+        "batch_size": 512,
+        "buffer_size": 300_000,
+        "gamma": 1.0,
+        "learning_rate": 3e-3,
+        "learning_starts": 2048,
+        "target_update_interval": 2048,
+        "exploration_fraction": 0.3,
+        "exploration_final_eps": 0.1,
+    },
+    "q-learning": {"num_envs": 64, "epsilon": 0.3, "decay": 0.5},
+    "model-based": {"num_envs": 64, "epsilon": 0.1, "growth": 0.05},
+}

@@ -1,0 +1,1 @@
+"""Tabular learners, which need no torch."""

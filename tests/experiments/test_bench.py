@@ -1,0 +1,224 @@
+import json
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+from smdp_experiments.bench.agents import enter
+from smdp_experiments.bench.trial import Job, perform
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "my_agent.py"
+SMALL = ("--task", "routing-v0", "--steps", 3000, "--workers", 1)
+
+AGENTS = """
+import os, pathlib, time
+import numpy as np
+
+class Agent:
+    def __init__(self, answer, learn=None):
+        self.predict = lambda batch, deterministic: (answer(batch), None)
+        self.learn = learn or (lambda steps: None)
+
+def accept(batch):
+    return np.ones(len(batch), int)
+
+def chatty(arena, seed):
+    print("noise")
+    return Agent(accept)
+
+def crashes(arena, seed):
+    return Agent(accept, lambda steps: 1 / 0)
+
+def dies(arena, seed):
+    os._exit(7)
+
+def nothing(arena, seed):
+    return None
+
+def sevens(arena, seed):
+    return Agent(lambda batch: 7 * accept(batch))
+
+def nans(arena, seed):
+    return Agent(lambda batch: np.nan * accept(batch))
+
+def words(arena, seed):
+    return Agent(lambda batch: ["yes"] * len(batch))
+
+def too_few(arena, seed):
+    return Agent(lambda batch: accept(batch)[1:])
+
+def early(arena, seed):
+    env = arena.make_vec(1000)
+    env.step(np.ones(1000, int))
+
+def greedy(arena, seed):
+    env, taken = arena.make_env(), []
+    def learn(steps):
+        try:
+            while True:
+                try:
+                    env.reset(), env.step(1), taken.append(1)
+                except Exception:
+                    pass
+        finally:
+            pathlib.Path("taken").write_text(str(len(taken)))
+    return Agent(accept, learn)
+
+def fragile(arena, seed):
+    # Seed 2 waits while the file "hold" is there, and kills its process once if "kill" is.
+    from smdp_experiments.bench.agents import make_baseline
+    here = pathlib.Path(__file__).parent
+    while seed == 2 and (here / "hold").exists():
+        time.sleep(0.05)
+    if seed == 2 and (here / "kill").exists():
+        (here / "kill").unlink()
+        os._exit(1)
+    return make_baseline("q-learning", arena, seed)
+"""
+
+
+@pytest.fixture(autouse=True)
+def agents(tmp_path, monkeypatch):
+    (tmp_path / "mine.py").write_text(AGENTS)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield
+    for name in ("mine", "my_agent"):
+        sys.modules.pop(name, None)
+
+
+def contents(folder):
+    files = sorted(path for path in Path(folder).rglob("*") if path.is_file())
+    return {path.name: path.read_bytes() for path in files}
+
+
+def once(agent, steps=(100,)):
+    return perform(Job("routing-v0", enter(agent), 0, steps, {}))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_the_example_agent_is_short_and_learns(smdp):
+    assert len(EXAMPLE.read_text().splitlines()) < 40
+    shutil.copy(EXAMPLE, ".")
+    result = smdp("bench", *SMALL, "--agent", "my_agent:make_agent", "--seeds", 2, "--json")
+    assert result.status == 0
+    row = result.json["standings"][0]
+    assert (row["task"], row["runs"], row["steps"]) == ("routing-v0", 2, 3000)
+    assert 0.7 < row["score"] <= 1
+    settings = json.loads(Path("results/settings.json").read_text())
+    assert row["regret"] == pytest.approx(settings["tasks"]["routing-v0"]["optimal"] - row["value"])
+    assert {"numpy", "gymnasium", "smdp-gym"} <= set(settings["libraries"])
+
+
+@pytest.mark.parametrize("agent", ["ppo", "dqn", "model-based"])
+def test_the_same_seed_gives_the_same_run(agent):
+    jobs = [Job("noisy-grid-v0", enter(agent), seed, (9000, 30000), {}) for seed in (0, 0, 1)]
+    one, again, other = (perform(job).checkpoints for job in jobs)
+    assert one == again != other
+
+
+def test_an_agent_cannot_overspend():
+    assert once("mine:greedy", (10, 100)).error is None
+    assert Path("taken").read_text() == "100"
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("nothing", "make_agent must return an agent with learn and predict, not None"),
+        ("sevens", "the policy gave 7.0 for observation"),
+        ("nans", "the policy gave nan"),
+        ("words", "must give one number for each"),
+        ("too_few", "must give one number for each"),
+        ("early", "train in learn"),
+    ],
+)
+def test_nonsense_gets_a_clear_error(name, message):
+    assert message in once(f"mine:{name}").error
+
+
+def test_a_crash_is_recorded_and_the_others_go_on(smdp):
+    names = [f"--agent={name}=mine:{name}" for name in ("crashes", "dies", "chatty")]
+    result = smdp("bench", *SMALL, *names, "--seeds", 1, "--json")
+    assert result.status == 1
+    rows = {row["agent"]: (row["runs"], row["failed"]) for row in result.json["standings"]}
+    assert rows == {"crashes": (0, 1), "dies": (0, 1), "chatty": (1, 0)}
+    assert "ZeroDivisionError" in result.err
+    assert "died with exit code 7" in result.err
+    assert "2 of 3 runs failed" in result.err
+
+
+def test_an_agent_that_only_failed_can_be_mended_but_no_other(smdp, refused):
+    command = ("bench", *SMALL, "--agent", "mine:crashes", "--seeds", 1)
+    assert smdp(*command).status == 1
+    Path("mine.py").write_text(AGENTS.replace("1 / 0", "None"))
+    assert smdp(*command).status == 0
+    before = contents("results")
+    assert "1 seeds, not 2" in refused(*command, "--seeds", 2)
+    assert "'routing-v0' has changed" in refused(*command, "--steps", 600)
+    assert "'q-learning' is in only one" in refused(*command, "--agent", "q-learning")
+    Path("mine.py").write_text(AGENTS)
+    assert "'mine:crashes' has changed" in refused(*command)
+    assert contents("results") == before
+
+
+def test_bad_requests(refused):
+    assert "unknown task 'grid'; choose quick, all, grid-v0" in refused("bench", "--task", "grid")
+    assert "unknown agent 'sac'; choose ppo" in refused("bench", "--agent", "sac")
+    assert "no module absent" in refused("bench", "--agent", "absent:make")
+    assert "has no attribute 'make'" in refused("bench", "--agent", "mine:make")
+    assert "two agents are named 'a'" in refused("bench", "--agent=a=ppo", "--agent=a=dqn")
+    assert "holds other files" in refused("bench", *SMALL, "--agent", "q-learning", "--out", ".")
+    assert "does not go with" in refused("bench", *SMALL, "--scheduler", "tcp://127.0.0.1:1")
+    assert not Path("results").exists()
+
+
+FRAGILE = ("bench", "--task", "routing-v0", "--steps", "3000", "--agent", "mine:fragile")
+
+
+def test_a_killed_benchmark_resumes_to_the_same_results(smdp):
+    assert smdp(*FRAGILE, "--workers", 1, "--out", "whole").status == 0
+    Path("hold").touch()
+    command = [sys.executable, "-m", "smdp_experiments", *FRAGILE, "--workers", "1"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            wait_for(lambda: len(list(Path("results").glob("runs/*.json"))) == 2)
+            workers = psutil.Process(process.pid).children(recursive=True)
+        finally:
+            process.kill()
+
+    def ended(worker):
+        try:
+            return worker.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    assert workers
+    wait_for(lambda: all(map(ended, workers)))
+    Path("hold").unlink()
+    Path("results/runs/.0123.part").write_text('{"half": ')
+    result = smdp(*FRAGILE, "--workers", 2)
+    assert "2 of 5 runs are finished already" in result.err
+    assert contents("results") == contents("whole")
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_results(smdp):
+    assert smdp(*FRAGILE, "--workers", 1, "--out", "local").status == 0
+    Path("kill").touch()
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        before = set(client.nthreads())
+        assert smdp(*FRAGILE, "--scheduler", cluster.scheduler_address).status == 0
+        assert len(before - set(client.nthreads())) == 1
+    assert contents("results") == contents("local")
