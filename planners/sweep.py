@@ -103,7 +103,9 @@ class Sweeper(Workers):
     def _balanced(self, transitions: Transitions, work: int) -> list[int]:
         key = (id(transitions), work)
         if key not in self._bounds:
-            self._bounds[key] = split_states(transitions, self.count_pieces(work))
+            self._bounds[key] = split_states(
+                transitions, min(self.count_pieces(work), transitions.n_states)
+            )
         return self._bounds[key]
 
 

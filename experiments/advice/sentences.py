@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from planners import Plan
+from planners import ConstrainedPlan, Plan
 from smdp_gym import Model
 from smdp_gym.model.core import check_epoch
 from smdp_gym.support.arrays import weighted_sum
@@ -50,6 +50,8 @@ def explain(plan: Plan, state: int, epoch: int) -> list[str]:
                 condition = _condition(model, decisions, outcomes)
                 advice = f"take it if it {condition}. Otherwise go on; {rest}"
         lines.append(f"{printable(model.actions[transitions.action[pair]])}: {advice}")
+    if isinstance(plan, ConstrainedPlan):
+        lines.append("To keep within the caps, this rule may pass over what is worth more.")
     return lines
 
 

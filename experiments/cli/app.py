@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from ..extras import MissingExtraError
-from . import benchmarking, learning, planning, solving
+from .commands import benchmarking, learning, planning, solving
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (

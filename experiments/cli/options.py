@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -21,7 +21,7 @@ class Source:
     """Everything on the command line that says which problem is meant."""
 
     problem: Annotated[str, typer.Argument(metavar="PROBLEM", help="An environment id, or a file.")]
-    horizon: Annotated[str | None, text_option("N", "The number of decisions.")] = None
+    horizon: Annotated[str | None, text_option("N", "The number of decisions, or inf.")] = None
     discount: Annotated[float | None, text_option("X", "The discount per epoch, 0 to 1.")] = None
     start: Annotated[str | None, text_option("STATE", "The state to start in.")] = None
     keywords: Annotated[
@@ -39,6 +39,25 @@ class Source:
     encoding: Annotated[str | None, text_option("NAME", "A text file's encoding.")] = None
     decimal: Annotated[str | None, text_option("MARK", "A table's decimal mark, . or ,")] = None
     sheet: Annotated[str | None, text_option("NAME", "A workbook's sheet.")] = None
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Everything on the command line that says what to optimise."""
+
+    method: Annotated[
+        Literal["threshold", "lp"], typer.Option(help="The recursion, or the paper's LP.")
+    ] = "threshold"
+    max_density: Annotated[
+        list[str] | None,
+        text_option("[STATE=]CAP", "Cap the probability of being in a state. Repeatable."),
+    ] = None
+    best_order: Annotated[
+        bool, typer.Option("--best-order", help="View the actions in the best order.")
+    ] = False
+    heuristic: Annotated[
+        bool, typer.Option("--heuristic", help="As --best-order, but inexact beyond 16 actions.")
+    ] = False
 
 
 def with_options(*groups: type) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -19,7 +19,7 @@ def open_problem(source: Source) -> Model:
     """The model that `source` names, after any notices about it."""
     keywords = {key: _parse(text) for key, text in pairs("--set", source.keywords).items()}
     if source.horizon is not None:
-        keywords["horizon"] = _parse(source.horizon)
+        keywords["horizon"] = None if source.horizon == "inf" else _parse(source.horizon)
     if source.columns:
         keywords["columns"] = pairs("--column", source.columns)
     for option in ("discount", "start", "encoding", "decimal", "sheet"):

@@ -7,8 +7,9 @@ from smdp_gym.model.core import model_of
 from smdp_gym.support.arrays import Floats
 
 from .. import kernels
+from ..exact.induction import induct
+from ..exact.recursion import Recursion
 from ..flows import flow
-from ..induction import Recursion, induct
 from ..plan import Evaluation
 from ..sweep import Sweeper
 from .tabulate import Tabulator

@@ -16,17 +16,19 @@ from smdp_gym.support.errors import InputError, quote
 from smdp_gym.support.memory import require_memory
 
 from ..flows import flow, outcome_values
-from ..induction import Recursion, induct
 from ..plan import Plan
 from ..policies import TablePolicy
 from ..sweep import Sweeper, split_states
+from .induction import induct
+from .recursion import Recursion
 
 HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-# HiGHS's tolerances are absolute, so each state's largest gain is scaled to this.
-_LARGEST_GAIN = 1e3
+# HiGHS's tolerances are absolute, so the largest gain is scaled to this.
+LARGEST_GAIN = 1e3
 # The relative gap that is allowed between a state's value and its dual bound.
 _GAP = 1e-8
 _OUTCOMES_PER_PROGRAM = 5_000
+_RARE = 1e-8
 
 
 def solve_by_lp(model: Model, threads: int | None) -> Plan:
@@ -35,19 +37,24 @@ def solve_by_lp(model: Model, threads: int | None) -> Plan:
     tables: dict[int, Floats] = {}
     with Sweeper(model, threads) as sweep:
 
-        def step(epoch: int, next_values: Floats, values: Floats) -> None:
-            tables[epoch] = _solve_epoch(sweep, epoch, next_values, values)
+        def step(epoch: int, next_values: Floats, values: Floats) -> float:
+            tables[epoch], gap = _solve_epoch(sweep, epoch, next_values, values)
+            return gap
 
         def best_flow(values: Floats) -> Floats:
             return flow(sweep, 0, tables[0])
 
-        values, error_bound = induct(model, Recursion("Solving by LP", step, best_flow))
+        values, error_bound = induct(
+            model, Recursion("Solving by LP", step, best_flow, costly=True)
+        )
     policy = TablePolicy(model, values, [tables[epoch] for epoch in decision_epochs(model)])
     return Plan(model, values, error_bound, policy)
 
 
-def _solve_epoch(sweep: Sweeper, epoch: int, next_values: Floats, values: Floats) -> Floats:
-    """Fill `values`, and give the probability of accepting each outcome."""
+def _solve_epoch(
+    sweep: Sweeper, epoch: int, next_values: Floats, values: Floats
+) -> tuple[Floats, float]:
+    """Fill `values`. Gives the probability of accepting each outcome, and the largest dual gap."""
     model = sweep.model
     transitions = stage_at(model, epoch).transitions
     worth = outcome_values(model, epoch, next_values)
@@ -64,6 +71,7 @@ def _solve_epoch(sweep: Sweeper, epoch: int, next_values: Floats, values: Floats
     earned = flow(sweep, epoch, accept) * worth
     active = transitions.n_available > 0
     values[:] = np.where(active, transitions.sum_by_state(earned), model.terminal_rewards)
+    gap = np.zeros(0)
     if active.any():
         gap = (_dual_bound(transitions, worth, duals) - values)[active]
         size = transitions.sum_by_state(np.abs(earned))[active]
@@ -74,7 +82,7 @@ def _solve_epoch(sweep: Sweeper, epoch: int, next_values: Floats, values: Floats
                 f"epoch {epoch}, state {quote(state)}: the rewards or probabilities span too many "
                 "orders of magnitude for the linear program; method='threshold' has no such limit"
             )
-    return accept
+    return accept, float(gap.max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -105,7 +113,7 @@ class _Program:
         scale = np.zeros(state[-1] + 1)
         np.maximum.at(scale, state[pair], np.abs(gain))
         scale = np.where(scale > 0, scale, 1.0)[state]
-        gain = gain / scale[pair] * _LARGEST_GAIN
+        gain = gain / scale[pair] * LARGEST_GAIN
         objective = np.concatenate([np.bincount(pair, gain) * forced, gain[shown]])
 
         z, x = np.arange(n_pairs), n_pairs + np.arange(n_shown)
@@ -130,7 +138,11 @@ class _Program:
             raise InputError(f"epoch {epoch}: the linear program failed: {result.message}")
         accept = np.ones(len(pair))
         accept[shown] = acceptance(result.x[x], result.x[pair[shown]], 1.0)
-        return accept, -result.eqlin.marginals / _LARGEST_GAIN * scale
+        duals = -result.eqlin.marginals / LARGEST_GAIN * scale
+        # HiGHS overlooks the rarest outcomes, so complementary slackness decides those.
+        rare = shown[(probability[shown] < _RARE) & (result.x[pair[shown] + 1] > 0)]
+        accept[rare] = worth[rare] >= duals[pair[rare] + 1]
+        return accept, duals
 
 
 def acceptance(taken: Floats, reach_probability: Floats, default: Any) -> Floats:

@@ -11,11 +11,12 @@ from smdp_gym.support.errors import InputError, quote
 
 from .. import kernels
 from ..flows import flow
-from ..induction import Recursion, induct
 from ..plan import Evaluation, Plan
 from ..policies import StandardPolicy, ThresholdPolicy, greedy
 from ..sweep import Sweeper
+from .induction import induct
 from .linear_program import solve_by_lp
+from .recursion import Recursion
 
 # Sorting makes an outcome this many times as costly to look ahead at as to threshold.
 _SORTING_EFFORT = 5

@@ -192,7 +192,7 @@ def check_probabilities(
         )
 
 
-def check_rewards(stage: Stage, names: Names) -> None:
+def check_rewards(stage: Stage, names: Names, what: str = "a reward") -> None:
     """Raise unless every reward is finite."""
     if (finite := np.isfinite(stage.reward)).all():
         return
@@ -203,7 +203,7 @@ def check_rewards(stage: Stage, names: Names) -> None:
     else:
         pair = index if stage.level == Level.PAIR else stage.transitions.outcome_pair[index]
         place = _place(stage.transitions, names, pair)
-    raise InputError(f"{place}: a reward must be finite, and one is {stage.reward[index]}")
+    raise InputError(f"{place}: {what} must be finite, and one is {stage.reward[index]}")
 
 
 def _place(transitions: Transitions, names: Names, pair: int) -> str:

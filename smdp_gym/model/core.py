@@ -14,7 +14,7 @@ from .build import stage_from_labelled_rows
 from .labels import LabelIndex, Labels, compact
 from .matrices import stages_from_matrices
 from .settings import check_horizon, read_start, read_terminal_rewards
-from .stage import FrozenArrays, Stage, Transitions, share
+from .stage import FrozenArrays, Level, Stage, Transitions, share
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,6 +209,15 @@ def assemble(
         tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon])),
         cells,
     )
+
+
+def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:
+    """The model that pays these amounts, by epoch and outcome, undiscounted and nothing else."""
+    stages = [
+        Stage(stage_at(model, epoch).transitions, reward, Level.OUTCOME)
+        for epoch, reward in enumerate(rewards)
+    ]
+    return assemble(stages, model.states, model.actions, model.horizon, model.start, None, 1.0)
 
 
 def model_of(problem: Any) -> Model:

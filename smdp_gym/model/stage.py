@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Bools, Floats, Ints, frozen, owners, segment_cumsum, spans
+from ..support.arrays import Bools, Floats, Ints, frozen, offsets, owners, segment_cumsum, spans
 
 
 class Level(IntEnum):
@@ -160,6 +160,21 @@ class Stage(FrozenArrays):
             return self.reward[outcomes]
         pair = self.transitions.outcome_pair[outcomes]
         return self.reward[pair if self.level == Level.PAIR else self.transitions.pair_state[pair]]
+
+    def reordered(self, pairs: Ints) -> "Stage":
+        """The same stage in another viewing order; `pairs` permutes each state's own."""
+        old = self.transitions
+        outcomes = old.outcomes_in(pairs)
+        new = Transitions(
+            old.first_pair,
+            old.action[pairs],
+            offsets(np.diff(old.first_outcome)[pairs]),
+            old.next_state[outcomes],
+            old.probability[outcomes],
+        )
+        if self.level == Level.STATE:
+            return Stage(new, self.reward, self.level)
+        return Stage(new, self.reward[pairs if self.level == Level.PAIR else outcomes], self.level)
 
     def coarsened(self) -> "Stage":
         """The same stage with its rewards at the coarsest level, which planners read fastest."""

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..settings import SETTINGS
-from .options import Json, text_option
+from ...settings import SETTINGS
+from ..options import Json, text_option
 
 if TYPE_CHECKING:
-    from ..bench.folder import Results
+    from ...bench.folder import Results
 
 
 def bench(
@@ -44,8 +44,8 @@ def bench(
 
     from smdp_gym import InputError
 
-    from ..bench.campaign import run_benchmark
-    from .output import announce
+    from ...bench.campaign import run_benchmark
+    from ..output import announce
 
     if workers is not None and scheduler is not None:
         raise InputError("--workers counts local processes, so it does not go with --scheduler")
@@ -73,10 +73,10 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Turn a results folder into one HTML page and a table."""
-    from ..bench.folder import read_results
-    from ..report.page import write_page
-    from ..report.standings import write_standings
-    from .output import announce, prepare
+    from ...bench.folder import read_results
+    from ...report.page import write_page
+    from ...report.standings import write_standings
+    from ..output import announce, prepare
 
     results = read_results(folder)
     page = out or folder / "report.html"
@@ -90,8 +90,8 @@ def report(
 
 
 def _print_standings(results: "Results", as_json: bool, files: dict[str, Path]) -> None:
-    from ..report.standings import OVERALL, all_standings
-    from .output import print_json, print_table
+    from ...report.standings import OVERALL, all_standings
+    from ..output import print_json, print_table
 
     standings = all_standings(results)
     if as_json:

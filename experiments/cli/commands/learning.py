@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from ..extras import require_extra
-from .options import Json, Seed, Source, text_option, with_options
+from ...extras import require_extra
+from ..options import Json, Seed, Source, text_option, with_options
 from .planning import named_policy, sampled
 
 _CURVE_POINTS = 25
@@ -31,12 +31,12 @@ def compare(
     require_extra("rl")
     import planners
 
-    from ..figures.curves import draw_learning_curve
-    from ..rl.callback import RegretCallback
-    from ..rl.deep import save_agent, train_ppo
-    from ..scoring import Yardstick
-    from .output import PICTURES, announce, describe, prepare, print_json, print_table
-    from .problems import open_problem
+    from ...figures.curves import draw_learning_curve
+    from ...rl.callback import RegretCallback
+    from ...rl.deep import save_agent, train_ppo
+    from ...scoring import Yardstick
+    from ..output import PICTURES, announce, describe, prepare, print_json, print_table
+    from ..problems import open_problem
 
     prepare(plot, PICTURES, "--plot")
     prepare(save, (".zip",), "--save")

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..extras import require_extra
-from .options import Json, Seed, Source, text_option, with_options
+from ...extras import require_extra
+from ..options import Json, Seed, Source, text_option, with_options
 
 if TYPE_CHECKING:
     from smdp_gym import Model
@@ -36,8 +36,8 @@ def simulate(
     """Estimate a policy's value by Monte Carlo."""
     import planners
 
-    from .output import describe, print_json, print_table
-    from .problems import open_problem
+    from ..output import describe, print_json, print_table
+    from ..problems import open_problem
 
     model = open_problem(source)
     ours = named_policy(model, policy)
@@ -65,7 +65,7 @@ def named_policy(model: "Model", name: str) -> Any:
     import planners
     from smdp_gym import InputError
 
-    from ..scoring import random_policy
+    from ...scoring import random_policy
 
     if name == "random":
         return random_policy
@@ -74,7 +74,7 @@ def named_policy(model: "Model", name: str) -> Any:
     if not Path(name).is_file():
         raise InputError(f"policy {name!r} is not optimal, standard, random, or an agent's file")
     require_extra("rl")
-    from ..rl.deep import load_agent
+    from ...rl.deep import load_agent
 
     return load_agent(name)
 
@@ -102,9 +102,9 @@ def paper(
     """Run the paper's experiment and draw its Figure 2."""
     import planners
 
-    from ..figures.values import draw_figure_2
-    from .output import PICTURES, announce, describe, prepare, print_json, print_table
-    from .problems import open_problem
+    from ...figures.values import draw_figure_2
+    from ..output import PICTURES, announce, describe, prepare, print_json, print_table
+    from ..problems import open_problem
 
     prepare(plot, PICTURES, "--plot")
     model = open_problem(Source("SMDPGrid-v0", keywords=keywords))

@@ -1,0 +1,1 @@
+"""The linear program over all epochs, with caps on density and budgets."""

@@ -1,0 +1,149 @@
+"""The best policy under caps on density and budgets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from smdp_gym.model.core import (
+    Model,
+    decision_epochs,
+    model_of,
+    stage_at,
+    total_outcomes,
+    with_rewards,
+)
+from smdp_gym.support.arrays import Floats, frozen, weighted_sum
+from smdp_gym.support.errors import InputError, whole_number
+from smdp_gym.support.memory import require_memory
+
+from ..evaluation.exact import evaluate
+from ..exact.linear_program import acceptance
+from ..exact.solve import solve
+from ..plan import Plan
+from ..policies import TablePolicy
+from .highs import maximise
+from .infeasible import diagnose
+from .limits import Budget, read_budgets, read_caps
+from .program import Program
+
+_TOLERANCE = 1e-7
+# A phase that the program reaches less often than this is within the solver's rounding of never.
+_NEVER = 1e-12
+_BYTES_PER_OUTCOME = 4000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConstrainedPlan(Plan):
+    """A plan that is optimal for the start distribution, within its constraints.
+
+    A shadow price is what the value gains for each unit by which a constraint is eased.
+
+    Attributes:
+        density_prices: (horizon, n_states) the caps' shadow prices; row t is epoch t + 1.
+        budget_prices: Each budget's shadow price, by name.
+        budget_totals: What the policy spends of each budget, in expectation.
+    """
+
+    density_prices: Floats
+    budget_prices: dict[Any, float]
+    budget_totals: dict[Any, float]
+
+
+def solve_constrained(
+    model: Any,
+    max_density: Any = None,
+    budgets: Mapping[Any, tuple[Any, float]] | None = None,
+    *,
+    seed: int = 0,
+) -> ConstrainedPlan:
+    """The optimal, in general randomised, plan under constraints, by one linear program.
+
+    Where the program never comes, the policy follows the threshold rule for the rewards less the
+    shadow prices. A request that cannot be met is an `InputError` that says what could be.
+
+    Args:
+        model: A `Model` with a finite horizon, or an environment that holds one.
+        max_density: Caps on the probability of being in a state in epochs 1 to the horizon: a
+            number, a mapping of labels, (n_states,) or (horizon, n_states). A terminal state
+            counts only in the epoch of arrival, and a single number does not cap it.
+        budgets: `{name: (costs, limit)}` limits the expected, undiscounted total of `costs`: an
+            array shaped as rewards are for `Model.from_arrays`, or a function of the labels
+            `(state, action, next_state)`.
+        seed: Seeds the policy's own randomness.
+    """
+    model, seed = model_of(model), whole_number("seed", seed)
+    require_memory(_BYTES_PER_OUTCOME * total_outcomes(model), "the constrained linear program")
+    caps, limits = read_caps(model, max_density), read_budgets(model, budgets)
+    program = Program(model, caps, limits)
+    payments = [_present_values(model, epoch) for epoch in decision_epochs(model)]
+    solution = maximise(program.coefficients(payments), program.matrix, program.low, program.high)
+    if solution is None:
+        raise diagnose(model, program, caps, np.isscalar(max_density), limits)
+
+    prices = np.maximum(solution.prices, 0)
+    cap_prices = np.where(program.cap_rows >= 0, prices[program.cap_rows], 0.0)
+    budget_prices = (prices[program.budget_rows] / program.budget_scales).tolist()
+    priced = solve(_priced(model, payments, cap_prices, limits, budget_prices))
+    tables = []
+    for epoch in decision_epochs(model):
+        taken, reached = program.shares(solution.variables, epoch)
+        table = acceptance(taken, reached * (reached > _NEVER), priced.policy._table(epoch))
+        tables.append(np.where(np.abs(table - table.round()) < 1e-10, table.round(), table))
+
+    def follow(problem: Model) -> Floats:
+        return evaluate(problem, TablePolicy(problem, np.zeros(0), tables)).values
+
+    def total(amounts: Sequence[Floats]) -> float:
+        return weighted_sum(model.start, follow(with_rewards(model, amounts))[0])
+
+    values = follow(model)
+    plan = ConstrainedPlan(
+        *(model, values, 0.0, TablePolicy(model, values, tables, seed)),
+        frozen(cap_prices),
+        {budget.name: price for budget, price in zip(limits, budget_prices, strict=True)},
+        {budget.name: total(budget.costs) for budget in limits},
+    )
+    # By weak duality, nothing within the constraints earns more than the priced optimum plus
+    # the price of all that they allow.
+    allowed = weighted_sum(cap_prices, np.minimum(caps, 1))
+    allowed += sum(plan.budget_prices[budget.name] * budget.limit for budget in limits)
+    size = total([np.abs(each) for each in payments]) + abs(allowed)
+    spent = [plan.budget_totals[budget.name] - budget.limit for budget in limits]
+    if not (
+        priced.value + allowed - plan.value <= _TOLERANCE * size
+        and (plan.density()[1:] <= caps + _TOLERANCE).all()
+        and (spent <= _TOLERANCE * program.budget_scales).all()
+    ):
+        raise InputError(
+            "the rewards, costs or probabilities span too many orders of magnitude for the linear "
+            "program: its answer failed the exact check"
+        )
+    return plan
+
+
+def _present_values(model: Model, epoch: int) -> Floats:
+    """(n_outcomes,) what the environment pays for each outcome: discounted, and with any ending."""
+    stage = stage_at(model, epoch)
+    ends = (stage_at(model, epoch + 1).transitions.n_available == 0) | (epoch + 1 == model.horizon)
+    closing = (model.discount * model.terminal_rewards * ends)[stage.transitions.next_state]
+    payments: Floats = model.discount**epoch * (stage.outcome_rewards() + closing)
+    return payments
+
+
+def _priced(
+    model: Model,
+    payments: Sequence[Floats],
+    cap_prices: Floats,
+    budgets: Sequence[Budget],
+    budget_prices: Sequence[float],
+) -> Model:
+    """The problem without constraints, in which each outcome pays for what it uses of them."""
+    rewards = []
+    for epoch, paid in enumerate(payments):
+        reward = paid - cap_prices[epoch, stage_at(model, epoch).transitions.next_state]
+        for budget, price in zip(budgets, budget_prices, strict=True):
+            reward -= price * budget.costs[epoch]
+        rewards.append(reward)
+    return with_rewards(model, rewards)
