@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from ..extras import MissingExtraError
-from .commands import benchmarking, learning, planning, solving
+from .commands import benchmarking, learning, planning, solving, speed
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
@@ -21,6 +21,7 @@ for _command in (
     learning.compare,
     benchmarking.bench,
     benchmarking.report,
+    speed.speed,
 ):
     app.command()(_command)
 

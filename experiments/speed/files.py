@@ -1,0 +1,79 @@
+"""Reading a table, and starting the command."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import planners
+from smdp_gym import Model, grid, read_table
+
+from .timing import Duel, close
+
+
+def write_table(side: int, scratch: Path) -> tuple[Model, Path]:
+    """A grid whose rewards do not vary in time, and its five-column table."""
+    import pandas
+
+    model = grid(side, side, 1, terminal_rewards=0).replace(horizon=20)
+    path = scratch / f"table-{side}.csv"
+    columns = ["state", "action", "next_state", "probability", "reward"]
+    pandas.DataFrame(model.outcomes(), columns=columns).to_csv(path, index=False)
+    return model, path
+
+
+def read_and_solve(path: Path) -> planners.Plan:
+    return planners.solve(read_table(path, 20))
+
+
+def reading(side: int, scratch: Path) -> Duel:
+    import pandas
+
+    model, path = write_table(side, scratch)
+    return Duel(
+        partial(read_and_solve, path),
+        partial(pandas.read_csv, path),
+        lambda plan, _: close(plan.values, planners.solve(model).values),
+    )
+
+
+def reading_more(side: int, scratch: Path) -> Duel:
+    (large, path), (small, tenth) = (
+        write_table(each, scratch) for each in (side, round(side / 10**0.5) + 1)
+    )
+    values = [planners.solve(large).value, planners.solve(small).value]
+    return Duel(
+        partial(read_and_solve, path),
+        partial(read_and_solve, tenth),
+        lambda *plans: close([plan.value for plan in plans], values),
+    )
+
+
+def solving_a_table(side: int, scratch: Path) -> Duel:
+    model, path = write_table(side, scratch)
+    return Duel(
+        partial(planners.solve, read_table(path, 20)),
+        partial(planners.solve, model),
+        lambda ours, theirs: close(ours.values, theirs.values),
+    )
+
+
+def starting(arguments: str, expected: str, scratch: Path) -> Duel:
+    """New processes: each with an empty cache of kernels, all with Python's bytecode cached."""
+
+    def run(*command: str) -> str:
+        environment = {
+            **os.environ,
+            "NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch),
+            "PYTHONPYCACHEPREFIX": str(scratch / "bytecode"),
+            "PYTHONDONTWRITEBYTECODE": "",
+        }
+        return subprocess.check_output([sys.executable, *command], env=environment, text=True)
+
+    return Duel(
+        partial(run, "-m", "smdp_experiments", *arguments.split()),
+        partial(run, "-c", "import gymnasium, scipy.sparse"),
+        lambda printed, _: expected in printed,
+    )

@@ -1,0 +1,136 @@
+"""What `smdp speed` measures."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from smdp_gym import Model, grid
+
+from . import environments, files, programs, solvers, storm
+from .timing import Duel
+
+
+@dataclass(frozen=True)
+class Row:
+    """One comparison."""
+
+    work: str
+    peer: str
+    target: float | None  # the most that our time may be, over the peer's
+    prepare: Callable[[], Duel]
+
+
+def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
+    """`shrink` divides the sizes, so that tests can check every row's answers quickly."""
+
+    def size(full: int) -> int:
+        return max(full // shrink, 3)
+
+    def square(side: int, horizon: int | None, discount: float = 1.0) -> Model:
+        return grid(size(side), size(side), horizon, discount=discount)
+
+    induction, imports = "QuantEcon backward_induction", "import gymnasium, scipy.sparse"
+    return {
+        "large": Row(
+            "solve, 1000x1000 grid, horizon 20",
+            induction,
+            0.3,
+            lambda: solvers.finite(square(1000, 20)),
+        ),
+        "medium": Row(
+            "solve, 100x100 grid, horizon 100",
+            induction,
+            0.6,
+            lambda: solvers.finite(square(100, 100)),
+        ),
+        "dense": Row(
+            "solve, 2,000 states x 5 actions x 200 outcomes, horizon 50",
+            induction,
+            0.9,
+            lambda: solvers.finite(solvers.random_model(size(2000), 5, size(200), horizon=50)),
+        ),
+        "storm": Row(
+            "solve, 32x32 grid, horizon 32",
+            "Storm, unrolled",
+            1 / 500,
+            lambda: storm.unrolled(square(32, 32)),
+        ),
+        "lp": Row(
+            "solve by LP, grid()",
+            "Algorithm 1, one dense LP a state",
+            1 / 30,
+            lambda: programs.paper_algorithm(square(10, 9)),
+        ),
+        "env": Row(
+            "SMDPGrid-v0, 50,000 steps",
+            "FrozenLake-v1",
+            1 / 2,
+            lambda: environments.single(size(50_000)),
+        ),
+        "vector": Row(
+            "make_vec, 4,096 copies, 200 steps",
+            "CartPole-v1's native one",
+            1 / 1.5,
+            lambda: environments.vector(size(4096)),
+        ),
+        "simulate": Row(
+            "simulate, 100,000 episodes",
+            "a loop over our environment",
+            1 / 100,
+            lambda: environments.simulating(size(100_000)),
+        ),
+        "capped": Row(
+            "solve_constrained, grid(), cap 0.02",
+            "the plain LP, linprog's default",
+            1 / 7,
+            lambda: programs.capped(square(10, 9), 2 / size(10) ** 2),
+        ),
+        "endless-grid": Row(
+            "solve, 317x317 grid, no horizon, discount 0.999",
+            "QuantEcon modified policy iteration",
+            1,
+            lambda: solvers.endless(square(317, None, 0.999), "mpi"),
+        ),
+        "endless-random": Row(
+            "solve, 100,000 states x 5 x 5 at random, discount 0.999",
+            "QuantEcon modified policy iteration",
+            1,
+            lambda: solvers.endless(
+                solvers.random_model(size(100_000), 5, 5, horizon=None, discount=0.999), "mpi"
+            ),
+        ),
+        "build": Row(
+            "build the 1000x1000 grid", "solve it", 5, lambda: solvers.building(size(1000))
+        ),
+        "evaluate": Row(
+            "evaluate its plan's policy",
+            "solve it",
+            3,
+            lambda: solvers.evaluating(square(1000, 20)),
+        ),
+        "read": Row(
+            "read and solve a table of a million rows",
+            "pandas.read_csv alone",
+            5,
+            lambda: files.reading(size(200), scratch),
+        ),
+        "tenfold": Row(
+            "read and solve that table",
+            "a tenth of the rows",
+            None,
+            lambda: files.reading_more(size(200), scratch),
+        ),
+        "table": Row(
+            "solve that table's model",
+            "solve it as made by grid",
+            None,
+            lambda: files.solving_a_table(size(200), scratch),
+        ),
+        "start": Row(
+            "smdp solve SMDPGrid-v0",
+            imports,
+            2,
+            lambda: files.starting("solve SMDPGrid-v0", "748.796", scratch),
+        ),
+        "help": Row("smdp --help", imports, 1, lambda: files.starting("--help", "solve", scratch)),
+    }

@@ -1,0 +1,71 @@
+"""Time and memory against size. Each size runs in a new process, so that its peak is its own."""
+
+import multiprocessing
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from timeit import Timer
+from typing import Any
+
+import planners
+from smdp_gym import grid
+from smdp_gym.model.core import stage_at
+
+from .files import read_and_solve, write_table
+
+TABLE_SIDE = 200  # A million rows.
+SIDES = (10, 32, 100, 316, 1000, 2000)
+HORIZON = 20
+
+
+def measure_scaling(sides: Iterable[int]) -> list[dict[str, float]]:
+    return [_in_new_process(_measure, side) for side in sides]
+
+
+def measure_table(side: int, scratch: Path) -> float:
+    """The peak bytes of a process that reads and solves a grid's table."""
+    return float(_in_new_process(_read, write_table(side, scratch)[1]))
+
+
+def _in_new_process(function: Callable[[Any], Any], argument: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, argument).result()
+
+
+def _read(path: Path) -> float:
+    read_and_solve(path)
+    return _peak_resident()
+
+
+def _measure(side: int) -> dict[str, float]:
+    warm = grid(4, 4, 2000)  # Enough work to load the compiled kernel.
+    planners.solve(warm)
+    tracemalloc.start()
+    began = time.perf_counter()
+    model = grid(side, side, HORIZON)
+    built = time.perf_counter() - began
+    planners.solve(model)
+    allocated = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    if side <= 316:  # Tracing slows small allocations.
+        built = min(Timer(partial(grid, side, side, HORIZON)).repeat(5, 1))
+    return {
+        "states": model.n_states,
+        "outcomes": stage_at(model, 0).transitions.n_outcomes,
+        "build_seconds": built,
+        "solve_seconds": min(Timer(partial(planners.solve, model)).repeat(5, 1)),
+        "allocated_bytes": allocated,
+        "process_bytes": _peak_resident(),
+    }
+
+
+def _peak_resident() -> float:
+    """Linux's own peak is read, because `ru_maxrss` there starts from the parent's."""
+    if sys.platform != "linux":
+        return float("nan")
+    with open("/proc/self/status") as status:
+        return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))

@@ -1,0 +1,61 @@
+"""Time two ways to do the same work, turn by turn."""
+
+import gc
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from smdp_gym import InputError
+
+# A short call is repeated for about this long, so that one timing is not all noise.
+_LEAST_SECONDS = 0.1
+# Once a row has had this long, it stops after _FEWEST_ROUNDS.
+_PATIENCE_SECONDS, _FEWEST_ROUNDS = 30, 3
+
+
+@dataclass(frozen=True)
+class Duel:
+    """Our call and the peer's, each ready to run."""
+
+    ours: Callable[[], Any]
+    peer: Callable[[], Any]
+    check: Callable[[Any, Any], bool]  # Do their results agree?
+    others: dict[str, Callable[[], Any]] = field(default_factory=dict)  # timed alongside
+
+
+def close(ours: Any, theirs: Any, tolerance: float = 1e-9) -> bool:
+    return bool(np.allclose(ours, theirs, tolerance, 0))
+
+
+def measure(name: str, duel: Duel, rounds: int) -> dict[str, Any]:
+    """Median seconds for each call, and the median, least and most of our time over the peer's."""
+    if not duel.check(duel.ours(), duel.peer()):
+        raise InputError(f"{name}: the two answers differ, so their times cannot be compared")
+    calls = {"ours": duel.ours, "peer": duel.peer, **duel.others}
+    repeats = dict.fromkeys(calls, 1)
+    times: dict[str, list[float]] = {key: [] for key in calls}
+    began = time.perf_counter()
+    while (done := len(times["ours"])) < rounds:
+        if done >= _FEWEST_ROUNDS and time.perf_counter() - began > _PATIENCE_SECONDS:
+            break
+        for key, call in calls.items():
+            times[key].append(_seconds(call, repeats[key]))
+            repeats[key] = int(_LEAST_SECONDS / times[key][-1]) + 1
+    ratios = np.divide(times["ours"], times["peer"])
+    return {
+        "ratio": float(np.median(ratios)),
+        "spread": (float(ratios.min()), float(ratios.max())),
+        "rounds": len(ratios),
+        "seconds": {key: float(np.median(each)) for key, each in times.items()},
+    }
+
+
+def _seconds(call: Callable[[], Any], repeats: int) -> float:
+    gc.collect()
+    began = time.perf_counter()
+    for _ in range(repeats):
+        call()
+    return (time.perf_counter() - began) / repeats

@@ -1,0 +1,38 @@
+import pytest
+
+from smdp_experiments.speed import rows, scaling
+from smdp_experiments.speed.timing import Duel, measure
+from smdp_gym import InputError
+
+
+@pytest.mark.parametrize("name", rows.all_rows(None))
+def test_ours_and_the_peer_give_the_same_answer(name, tmp_path):
+    duel = rows.all_rows(tmp_path, shrink=30)[name].prepare()
+    assert duel.check(duel.ours(), duel.peer())
+
+
+def test_different_answers_are_not_timed():
+    with pytest.raises(InputError, match="sum: the two answers differ"):
+        measure("sum", Duel(lambda: 1, lambda: 2, int.__eq__), 3)
+
+
+def test_the_two_sides_take_turns():
+    calls = []
+
+    def call(name):
+        return lambda: calls.append(name) if calls[-1:] != [name] else None
+
+    assert measure("turns", Duel(call("a"), call("b"), lambda *_: True), 2)["rounds"] == 2
+    assert "".join(calls) == "ababab"
+
+
+def test_the_command(smdp, refused, monkeypatch, tmp_path):
+    monkeypatch.setattr(scaling, "SIDES", (3, 9))
+    monkeypatch.setattr(scaling, "TABLE_SIDE", 3)
+    result = smdp("speed", "--row", "medium", "--row", "scaling", "--rounds", 1)
+    assert "QuantEcon" in result.out
+    assert (
+        "1,709" in result.out
+    )  # Outcomes: 49 * 25 inside, 28 * 16 at the edges, 4 * 9 in corners.
+    assert (tmp_path / "output/scaling.png").exists()
+    assert "unknown row 'fast'; choose large" in refused("speed", "--row", "fast")
