@@ -9,13 +9,14 @@ from typing import Annotated, Any
 import typer
 
 from ..extras import MissingExtraError
-from .commands import benchmarking, learning, planning, solving, speed
+from .commands import benchmarking, learning, planning, playing, solving, speed
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
     solving.solve,
     solving.explain,
     solving.template,
+    playing.play,
     planning.simulate,
     planning.paper,
     learning.compare,

@@ -26,9 +26,12 @@ class _Scene:
 def render(model: Model, tables: Tables, position: Sequence[int], mode: str) -> Any:
     """The frame for `(epoch, state, phase, outcome)`."""
     scene = _scene(model, tables, *position)
-    if model._cells is None:
-        return "\n".join(scene.caption) + "\n"
-    return _grid_text(model._cells, scene) if mode == "ansi" else _grid_image(model._cells, scene)
+    lines = list(scene.caption)
+    if model._cells is not None:
+        if mode != "ansi":
+            return _grid_image(model._cells, scene)
+        lines.append(board_text(model._cells, scene.rewards, scene.state, scene.landing))
+    return "\n".join(lines) + "\n"
 
 
 def _scene(
@@ -57,16 +60,17 @@ def _scene(
     return _Scene(state, landing, stage.reward, (heading, offer))
 
 
-def _grid_text(cells: Bools, scene: _Scene) -> str:
+def board_text(cells: Bools, rewards: Floats, state: int, landing: int | None) -> str:
+    """A grid's rewards, with marks for the agent and for where the offer lands."""
     texts = np.full(cells.shape, " ### ", dtype=object)
-    labels = [f" {reward:3.0f} " for reward in scene.rewards]
-    if scene.landing is not None:
-        labels[scene.landing] = f"({labels[scene.landing][1:-1]})"
-    marks = "{}" if scene.landing == scene.state else "[]"
-    labels[scene.state] = marks[0] + labels[scene.state][1:-1] + marks[1]
+    labels = [f" {reward:3.0f} " for reward in rewards]
+    if landing is not None:
+        labels[landing] = f"({labels[landing][1:-1]})"
+    marks = "{}" if landing == state else "[]"
+    labels[state] = marks[0] + labels[state][1:-1] + marks[1]
     texts[cells] = labels
     legend = "[agent]  (where the offer lands)  {both}"
-    return "\n".join([*scene.caption, *("".join(row) for row in texts), legend]) + "\n"
+    return "\n".join([*("".join(row) for row in texts), legend])
 
 
 def _grid_image(cells: Bools, scene: _Scene) -> Array:
