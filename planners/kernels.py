@@ -33,10 +33,23 @@ class Arrays(NamedTuple):
 
 
 @helper
-def _q(reward: Any, outcome_reward: Any, ahead: Any, next_state: Any, outcome: Any) -> Any:
+def _pair_reward(arrays: Arrays, state: Any, pair: Any) -> Any:
+    return arrays.reward[pair if arrays.by_pair else state]
+
+
+@helper
+def _reward(outcome_reward: Any, pair_reward: Any, outcome: Any) -> Any:
+    """numba drops a branch on None only for an argument, hence this function of its own."""
     if outcome_reward is None:
-        return reward + ahead[next_state[outcome]]
-    return outcome_reward[outcome] + ahead[next_state[outcome]]
+        return pair_reward
+    return outcome_reward[outcome]
+
+
+@helper
+def _q(arrays: Arrays, reward: Any, outcome: Any) -> Any:
+    return (
+        _reward(arrays.outcome_reward, reward, outcome) + arrays.ahead[arrays.next_state[outcome]]
+    )
 
 
 @helper
@@ -44,39 +57,38 @@ def _least_accepted(threshold: float) -> float:
     return threshold - TIE * abs(threshold)
 
 
+@helper
+def _choose(arrays: Arrays, reward: Any, outcome: Any, rest: float, accept: Any) -> Any:
+    """p(k, o) max(Q(k, o), W(k + 1))"""
+    worth = _q(arrays, reward, outcome)
+    if accept is not None:
+        accept[outcome] = worth >= _least_accepted(rest)
+    return arrays.probability[outcome] * (worth if worth > rest else rest)
+
+
 @Kernel
 def threshold(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> None:
     """W(k) = E[max(Q(k, o), W(k + 1))]. Marks the accepted outcomes unless `accept` is None."""
-    first_pair, first_outcome, next_state, probability, rewards, by_pair, extra, _, ahead = arrays
     state = _index(high)
-    pair = _index(first_pair[state])
-    outcome = _index(first_outcome[pair])
+    pair = _index(arrays.first_pair[state])
+    outcome = _index(arrays.first_outcome[pair])
     while state > _index(low):
         state -= _ONE
-        rest = -np.inf if pair > first_pair[state] else arrays.terminal_reward[state]
-        while pair > first_pair[state]:
+        first_pair = _index(arrays.first_pair[state])
+        rest = -np.inf if pair > first_pair else arrays.terminal_reward[state]
+        while pair > first_pair:
             pair -= _ONE
-            reward = rewards[pair if by_pair else state]
-            first = _index(first_outcome[pair])
-            least = _least_accepted(rest)
-            total = 0.0
+            reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+            outcome -= _ONE
+            total = _choose(arrays, reward, outcome, rest, accept)
             # Two outcomes a turn halve the chain of additions that wait for each other.
             while outcome > first + _ONE:
                 outcome -= _TWO
-                one = _q(reward, extra, ahead, next_state, outcome)
-                two = _q(reward, extra, ahead, next_state, outcome + _ONE)
-                total += probability[outcome] * (one if one > rest else rest) + probability[
-                    outcome + _ONE
-                ] * (two if two > rest else rest)
-                if accept is not None:
-                    accept[outcome] = one >= least
-                    accept[outcome + _ONE] = two >= least
+                one = _choose(arrays, reward, outcome, rest, accept)
+                total += one + _choose(arrays, reward, outcome + _ONE, rest, accept)
             if outcome > first:
                 outcome -= _ONE
-                one = _q(reward, extra, ahead, next_state, outcome)
-                total += probability[outcome] * (one if one > rest else rest)
-                if accept is not None:
-                    accept[outcome] = one >= least
+                total += _choose(arrays, reward, outcome, rest, accept)
             rest = total
         values[state] = rest
 
@@ -84,23 +96,23 @@ def threshold(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> 
 @Kernel
 def standard(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> None:
     """W(k) = max(E[Q(k, o)], W(k + 1)): all of an action's outcomes are accepted, or none."""
-    first_pair, first_outcome, next_state, probability, rewards, by_pair, extra, _, ahead = arrays
     state = _index(high)
-    pair = _index(first_pair[state])
-    outcome = _index(first_outcome[pair])
+    pair = _index(arrays.first_pair[state])
+    outcome = _index(arrays.first_outcome[pair])
     while state > _index(low):
         state -= _ONE
-        rest = -np.inf if pair > first_pair[state] else arrays.terminal_reward[state]
-        while pair > first_pair[state]:
+        first_pair = _index(arrays.first_pair[state])
+        rest = -np.inf if pair > first_pair else arrays.terminal_reward[state]
+        while pair > first_pair:
             pair -= _ONE
-            reward = rewards[pair if by_pair else state]
-            end = outcome
-            mean = 0.0
-            while outcome > first_outcome[pair]:
+            reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+            end, mean = outcome, 0.0
+            while outcome > first:
                 outcome -= _ONE
-                mean += probability[outcome] * _q(reward, extra, ahead, next_state, outcome)
+                worth = _q(arrays, reward, outcome)
+                mean += arrays.probability[outcome] * worth
             if accept is not None:
-                for each in range(outcome, end):
+                for each in range(first, end):
                     accept[each] = mean >= _least_accepted(rest)
             rest = mean if mean > rest else rest
         values[state] = rest
@@ -112,26 +124,52 @@ def follow(low: int, high: int, arrays: Arrays, values: Any, accept: Any, rests:
 
     Unless `rests` is None, it receives what rejecting each pair is worth.
     """
-    first_pair, first_outcome, next_state, probability, rewards, by_pair, extra, _, ahead = arrays
     state = _index(high)
-    pair = _index(first_pair[state])
-    outcome = _index(first_outcome[pair])
+    pair = _index(arrays.first_pair[state])
+    outcome = _index(arrays.first_outcome[pair])
     while state > _index(low):
         state -= _ONE
-        rest = 0.0 if pair > first_pair[state] else arrays.terminal_reward[state]
-        while pair > first_pair[state]:
+        first_pair = _index(arrays.first_pair[state])
+        rest = 0.0 if pair > first_pair else arrays.terminal_reward[state]
+        while pair > first_pair:
             pair -= _ONE
-            reward = rewards[pair if by_pair else state]
-            first = _index(first_outcome[pair])
+            reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
             earned = rejected = 0.0
             while outcome > first:
                 outcome -= _ONE
-                taken = probability[outcome] * accept[outcome]
-                earned += taken * _q(reward, extra, ahead, next_state, outcome)
-                rejected += probability[outcome] - taken
+                taken = arrays.probability[outcome] * accept[outcome]
+                earned += taken * _q(arrays, reward, outcome)
+                rejected += arrays.probability[outcome] - taken
             if rests is not None:
                 rests[pair] = rest
             rest = earned + rejected * rest
+        values[state] = rest
+
+
+@Kernel
+def follow_thresholds(low: int, high: int, arrays: Arrays, values: Any, believed: Any) -> None:
+    """`follow` for the rule that `threshold` makes when `believed` is ahead, in a single pass."""
+    state = _index(high)
+    pair = _index(arrays.first_pair[state])
+    outcome = _index(arrays.first_outcome[pair])
+    while state > _index(low):
+        state -= _ONE
+        first_pair = _index(arrays.first_pair[state])
+        bar, rest = -np.inf, arrays.terminal_reward[state]
+        while pair > first_pair:
+            pair -= _ONE
+            reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+            least, hoped, earned = _least_accepted(bar), 0.0, 0.0
+            while outcome > first:
+                outcome -= _ONE
+                paid = _reward(arrays.outcome_reward, reward, outcome)
+                hope, worth = (
+                    paid + believed[arrays.next_state[outcome]],
+                    _q(arrays, reward, outcome),
+                )
+                hoped += arrays.probability[outcome] * (hope if hope > bar else bar)
+                earned += arrays.probability[outcome] * (worth if hope >= least else rest)
+            bar, rest = hoped, earned
         values[state] = rest
 
 
@@ -141,7 +179,7 @@ def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> No
 
     An outcome is the best if it is drawn and every other action draws one that sorts below it.
     """
-    first_pair, first_outcome, next_state, probability, rewards, by_pair, extra, _, ahead = arrays
+    first_pair, first_outcome, probability = arrays[0], arrays[1], arrays.probability
     most: Any = 0
     for state in range(low, high):
         size = first_outcome[first_pair[state + 1]] - first_outcome[first_pair[state]]
@@ -158,9 +196,9 @@ def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> No
         size = _signed(first_outcome[last]) - origin
         for pair in range(first, last):
             mass[pair - first] = 0.0
-            reward = rewards[pair if by_pair else state]
+            reward = _pair_reward(arrays, state, pair)
             for outcome in range(_signed(first_outcome[pair]), _signed(first_outcome[pair + 1])):
-                worth[outcome - origin] = _q(reward, extra, ahead, next_state, outcome)
+                worth[outcome - origin] = _q(arrays, reward, outcome)
                 phase[outcome - origin] = pair - first
         _sort(worth, size, order, spare)
         # Summed upwards, because subtracting from 1 would lose tiny probabilities.

@@ -6,7 +6,7 @@ from contextlib import closing, redirect_stdout
 from itertools import product
 from pathlib import Path
 
-from planners.sweep import usable_cores
+from planners.workers import usable_cores
 from smdp_gym import InputError
 from smdp_gym.support.errors import quote
 from smdp_gym.support.progress import Progress

@@ -9,9 +9,10 @@ from smdp_gym.support.arrays import Floats
 from .. import kernels
 from ..exact.induction import induct
 from ..exact.recursion import Recursion
-from ..flows import flow
+from ..flows import flow, values_after
 from ..plan import Evaluation
-from ..sweep import Sweeper
+from ..policies import ThresholdPolicy
+from ..sweep import Sweeper, discounted
 from .tabulate import Tabulator
 
 
@@ -30,10 +31,15 @@ def evaluate(
     """
     model = model_of(model)
     with Sweeper(model, threads) as sweep:
-        table = lru_cache(1)(Tabulator(sweep, policy, deterministic).table)
+        tabulator = Tabulator(sweep, policy, deterministic)
+        table, own = lru_cache(1)(tabulator.table), tabulator.native
 
         def step(epoch: int, next_values: Floats, values: Floats) -> None:
-            sweep(kernels.follow, epoch, next_values, values, table(epoch), None)
+            if type(own) is ThresholdPolicy:
+                believed = discounted(values_after(own._values, epoch), model.discount)
+                sweep(kernels.follow_thresholds, epoch, next_values, values, believed)
+            else:
+                sweep(kernels.follow, epoch, next_values, values, table(epoch), None)
 
         recursion = Recursion("Evaluating", step, lambda values: flow(sweep, 0, table(0)))
         return Evaluation(model, *induct(model, recursion))

@@ -13,18 +13,15 @@ import numpy as np
 from smdp_gym.model.core import stage_at
 from smdp_gym.model.stage import Level
 from smdp_gym.support.arrays import Floats
-from smdp_gym.support.compiled import Kernel, helper
+from smdp_gym.support.compiled import Kernel
+from smdp_gym.support.sampling import draw, random_word, uniform
 
 from ..sweep import Sweeper
 from .tabulate import Tabulator
 
 _word = np.uint64
-# The constants of SplitMix64 (Steele, Lea and Flood, 2014).
-_STRIDE = _word(0x9E3779B97F4A7C15)
-_FIRST, _SECOND = _word(0xBF58476D1CE4E5B9), _word(0x94D049BB133111EB)
 _BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
 _WORK_PER_EPOCH = 20
-_LONGEST_SCAN = 8
 
 
 class _Epoch(NamedTuple):
@@ -42,53 +39,25 @@ class _Epoch(NamedTuple):
     survival: float
 
 
-@helper
-def _scramble(word: Any) -> Any:
-    word = (word ^ (word >> _word(30))) * _FIRST
-    word = (word ^ (word >> _word(27))) * _SECOND
-    return word ^ (word >> _word(31))
-
-
-@helper
-def _uniform(word: Any) -> Any:
-    return np.int64(_scramble(word) >> _word(11)) * 2.0**-53
-
-
-@helper
-def _pick(cumulative: Any, low: Any, high: Any, luck: float) -> Any:
-    """Inverts the cumulative sums; short rows are counted, which needs no branch."""
-    last = _word(high) - _word(1)
-    low = _word(low)
-    while last - low > _LONGEST_SCAN:
-        middle = (low + last) >> _word(1)
-        if cumulative[middle] <= luck:
-            low = middle + _word(1)
-        else:
-            last = middle
-    picked = low
-    while low < last:
-        picked += _word(cumulative[low] <= luck)
-        low += _word(1)
-    return picked
-
-
 @Kernel
 def _play(
-    low: int, high: int, epoch: _Epoch, counter: Any, keys: Any, states: Any, returns: Any
+    low: int, high: int, epoch: _Epoch, origin: int, keys: Any, states: Any, returns: Any
 ) -> None:
     """Play one epoch of some episodes. The state of one that ends becomes -1."""
     first_pair, first_outcome, accept = epoch.first_pair, epoch.first_outcome, epoch.accept
     for episode in range(_word(low), _word(high)):
         state = _word(states[episode])
-        word = keys[episode] + counter
-        survives = epoch.survival == 1 or _uniform(word) < epoch.survival
+        key, position = keys[episode], origin
+        survives = epoch.survival == 1 or uniform(key, position) < epoch.survival
         pair = _word(first_pair[state])
         while True:
-            word += _STRIDE + _STRIDE
-            ends = first_outcome[pair], first_outcome[pair + _word(1)]
-            outcome = _pick(epoch.cumulative, ends[0], ends[1], _uniform(word))
+            position += 2
+            last = first_outcome[pair + _word(1)] - _word(1)
+            outcome = _word(
+                draw(epoch.cumulative, uniform(key, position), first_outcome[pair], last)
+            )
             chance = accept[outcome]
-            if chance == 1 or (chance > 0 and _uniform(word + _STRIDE) < chance):
+            if chance == 1 or (chance > 0 and uniform(key, position + 1) < chance):
                 break
             pair += _word(1)
         payer = state if epoch.level == _BY_STATE else pair if epoch.level == _BY_PAIR else outcome
@@ -113,19 +82,18 @@ class Player:
     def play(self, first: int, last: int, heartbeat: Any) -> Floats:
         """The returns of episodes `first` to `last - 1`; calls `heartbeat` with the share done."""
         sweep, model = self._sweep, self._sweep.model
-        keys = _scramble(self._key + np.arange(first, last, dtype=_word) * _STRIDE)
+        keys = random_word(self._key, np.arange(first, last, dtype=_word))
         starts = np.flatnonzero(model.start)
-        luck = (_scramble(keys) >> _word(11)) * 2.0**-53
+        luck = uniform(keys, 0)
         states = starts[np.searchsorted(np.cumsum(model.start[starts])[:-1], luck, "right")]
         returns = np.zeros(last - first)
         live, earned = np.arange(last - first), np.zeros(last - first)
         for epoch in count():
             work = _WORK_PER_EPOCH * len(live)
             bounds = np.linspace(0, len(live), sweep.count_pieces(work) + 1).astype(int).tolist()
-            # Epochs lie 2**32 counts apart, which leaves room for every phase.
-            counter = _word(((epoch + 1) << 32) * int(_STRIDE) % 2**64)
+            origin = (epoch + 1) << 32  # That leaves room in the stream for every phase.
             arrays = self._epoch(epoch, states)
-            sweep.run(_play.for_work(work), bounds, arrays, counter, keys, states, earned)
+            sweep.run(_play.for_work(work), bounds, arrays, origin, keys, states, earned)
             if states.min() < 0:
                 returns[live] = earned
                 going = np.flatnonzero(states >= 0)

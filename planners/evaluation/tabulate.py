@@ -26,15 +26,15 @@ class Tabulator:
         self._sweep = sweep
         model = sweep.model
         policy = policy.policy if isinstance(policy, Plan) else policy
-        self._native = policy if isinstance(policy, Policy) and policy._model is model else None
-        if self._native is None:
+        self.native = policy if isinstance(policy, Policy) and policy._model is model else None
+        if self.native is None:
             self._ask = _as_function(model, policy, deterministic)
             self._sizes = observation_sizes(model)
 
     def table(self, epoch: int, states: Ints | None = None) -> Array:
         """(n_outcomes,) for `epoch`. If `states` is given, the others' entries mean nothing."""
-        if self._native is not None:
-            return self._native._tabulate(self._sweep, epoch)
+        if self.native is not None:
+            return self.native._tabulate(self._sweep, epoch)
         transitions = stage_at(self._sweep.model, epoch).transitions
         wanted = ~transitions.pair_forced
         if states is not None:

@@ -12,12 +12,14 @@ from ..model.core import Model
 from ..model.stage import Level
 from ..support.arrays import Array, Bools, Floats, Ints, frozen, offsets
 from ..support.compiled import Kernel, helper
+from ..support.sampling import draw, uniform
 from .observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE
 
 # In place of an outcome on offer.
 UNSEEN = -1  # The state has a single action.
 OVER = -2  # The episode has ended.
 
+_INDEX = 2**31 - 1  # Masking with this tells the compiler that an index is not negative.
 _BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
 
 
@@ -62,12 +64,12 @@ def tabulate(model: Model) -> Tables:
     state_base, reward_base, level = (frozen(np.array(each)) for each in zip(*stages, strict=True))
     start_state = np.flatnonzero(model.start)
     return Tables(
-        state_base,
+        _unsigned(state_base),
         reward_base,
         level,
-        frozen(offsets(_joined([each.n_available for each in blocks]))),
-        frozen(offsets(_joined([np.diff(each.first_outcome) for each in blocks]))),
-        _joined([each.next_state for each in blocks]),
+        _unsigned(offsets(_joined([each.n_available for each in blocks]))),
+        _unsigned(offsets(_joined([np.diff(each.first_outcome) for each in blocks]))),
+        _unsigned(_joined([each.next_state for each in blocks])),
         _joined([each.rank for each in blocks]),
         _joined([each.cumulative for each in blocks]),
         _joined(list(rewards.values())),
@@ -81,28 +83,19 @@ def tabulate(model: Model) -> Tables:
     )
 
 
+def _unsigned(indices: Array) -> Array:
+    """numba checks each signed index for being negative, which would cost a third of a step."""
+    return frozen(indices.astype(np.int32, copy=False).view(np.uint32))
+
+
 def _joined(arrays: list[Array]) -> Array:
     return frozen(arrays[0] if len(arrays) == 1 else np.concatenate(arrays))
 
 
 @helper
-def draw(cumulative: Any, low: int, high: int, luck: float) -> int:
-    """The index from `low` to `high - 1` that a uniform `luck` picks.
-
-    The last sum is never compared, so its rounding cannot push a draw out of the range.
-    """
-    size = high - low
-    while size > 1:
-        half = size >> 1
-        low += half * (cumulative[low + half - 1] <= luck)
-        size -= half
-    return low
-
-
-@helper
 def begin(tables: Tables, luck: float) -> int:
     """Draw a start state."""
-    index = draw(tables.start_cumulative, 0, len(tables.start_cumulative), luck)
+    index = draw(tables.start_cumulative, luck, 0, len(tables.start_cumulative) - 1)
     return tables.start_state[index]  # type: ignore[no-any-return]
 
 
@@ -114,7 +107,7 @@ def offer(tables: Tables, epoch: int, state: int, phase: int, luck: float) -> in
     if pair + 1 == tables.first_pair[slot + 1]:
         return UNSEEN
     first = tables.first_outcome
-    return draw(tables.cumulative, first[pair], first[pair + 1], luck)
+    return draw(tables.cumulative, luck, first[pair], first[pair + 1] - 1)
 
 
 @helper
@@ -138,7 +131,7 @@ def advance(
             return epoch, state, phase + 1, 0.0, False
         pair = last
         first = tables.first_outcome
-        outcome = draw(tables.cumulative, first[pair], first[pair + 1], luck)
+        outcome = draw(tables.cumulative, luck, first[pair], first[pair + 1] - 1)
 
     level = tables.level[stage]
     payer = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
@@ -187,34 +180,40 @@ def _place(
 
 
 @Kernel
-def reset_copies(tables: Tables, copies: Copies, chosen: Ints, start: int, luck: Floats) -> None:
+def reset_copies(tables: Tables, copies: Copies, chosen: Ints, start: int, key: Any) -> None:
     """Start the `chosen` copies anew, in state `start` unless that is -1."""
-    for index, copy in enumerate(chosen):
-        state = begin(tables, luck[index, 0]) if start < 0 else start
-        _place(tables, copies, copy, 0, state, 0, offer(tables, 0, state, 0, luck[index, 1]))
+    for copy in chosen:
+        state = begin(tables, uniform(key, 2 * copy)) if start < 0 else start
+        outcome = offer(tables, 0, state, 0, uniform(key, 2 * copy + 1))
+        _place(tables, copies, copy, 0, state, 0, outcome)
 
 
 @Kernel
 def step_copies(
-    tables: Tables, copies: Copies, accept: Bools, luck: Floats, rewards: Floats, ended: Bools
+    tables: Tables, copies: Copies, accept: Bools, key: Any, rewards: Floats, ended: Bools
 ) -> None:
     """Step every copy. One whose episode is over starts anew instead."""
     observation = copies.observation
     for copy in range(len(accept)):
+        luck = uniform(key, 3 * copy)
         if copies.outcome[copy] == OVER:
-            epoch, state, phase, reward, over = 0, begin(tables, luck[copy, 0]), 0, 0.0, False
+            epoch, state, phase, reward, over = 0, begin(tables, luck), 0, 0.0, False
         else:
             epoch, state, phase, reward, over = advance(
                 tables,
-                observation[copy, EPOCH],
-                observation[copy, STATE],
-                observation[copy, PHASE],
+                observation[copy, EPOCH] & _INDEX,
+                observation[copy, STATE] & _INDEX,
+                observation[copy, PHASE] & _INDEX,
                 copies.outcome[copy],
                 accept[copy],
-                luck[copy, 0],
-                luck[copy, -1],
+                luck,
+                uniform(key, 3 * copy + 1) if tables.horizon == 0 else 0.0,
             )
-        outcome = OVER if over else offer(tables, epoch, state, phase, luck[copy, 1])
+        observation[copy, EPOCH], observation[copy, STATE] = epoch, state
+        observation[copy, PHASE], rewards[copy], ended[copy] = phase, reward, over
+    # Choices cannot be predicted and offers can, so apart the processor overlaps many offers.
+    for copy in range(len(accept)):
+        epoch, state = observation[copy, EPOCH] & _INDEX, observation[copy, STATE] & _INDEX
+        phase, luck = observation[copy, PHASE] & _INDEX, uniform(key, 3 * copy + 2)
+        outcome = OVER if ended[copy] else offer(tables, epoch, state, phase, luck)
         _place(tables, copies, copy, epoch, state, phase, outcome)
-        rewards[copy] = reward
-        ended[copy] = over

@@ -8,7 +8,7 @@ import numpy as np
 from ..support.arrays import Ints
 from ..support.errors import InputError, quote
 from .dynamics import OVER, Tables, advance, begin, offer, tabulate
-from .observations import observation_space
+from .observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE, observation_space
 from .options import chosen_start, render_modes
 from .registry import build_problem
 from .rendering import Window, render
@@ -62,7 +62,6 @@ class SequentialEnv(gym.Env[Ints, Any]):
         self.render_mode = render_mode
         self.action_space = gym.spaces.Discrete(2)
         self.observation_space = observation_space(self.model)
-        self._ranked = self.observation_space.shape == (5,)
         self._position: tuple[int, int, int, int] | None = None  # epoch, state, phase, outcome
         self._luck: list[float] = []
         self._attach()
@@ -74,11 +73,16 @@ class SequentialEnv(gym.Env[Ints, Any]):
             for field in tabulate(self.model)
         ]
         self._tables = Tables(*fields)
+        # Filling this in place and copying it takes half the time of making a new array.
+        self._observation = np.zeros(len(self.observation_space.nvec), np.int64)  # type: ignore[attr-defined]
+        self._entries = self._observation.data
         self._window = Window(self.metadata["render_fps"])
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            key: value for key, value in vars(self).items() if key not in ("_tables", "_window")
+            key: value
+            for key, value in vars(self).items()
+            if key not in ("_tables", "_entries", "_window")
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -117,17 +121,17 @@ class SequentialEnv(gym.Env[Ints, Any]):
         self, epoch: int, state: int, phase: int, outcome: int
     ) -> tuple[Ints, dict[str, Any]]:
         self._position = epoch, state, phase, outcome
-        tables = self._tables
+        tables, entries = self._tables, self._entries
         if outcome >= 0:
-            entries, mask = [state, phase, tables.next_state[outcome], epoch], _CHOICE
+            entries[NEXT_STATE], mask = tables.next_state[outcome], _CHOICE
         else:
-            entries = [state, 0, tables.n_states, epoch]
-            mask = _ENDED if outcome == OVER else _NO_CHOICE
-        if self._ranked:
-            entries.append(tables.rank[outcome] if outcome >= 0 else 0)
+            entries[NEXT_STATE], mask = tables.n_states, _ENDED if outcome == OVER else _NO_CHOICE
+        entries[STATE], entries[PHASE], entries[EPOCH] = state, phase, epoch
+        if len(entries) > RANK:
+            entries[RANK] = tables.rank[outcome] if outcome >= 0 else 0
         if self.render_mode == "human":
             self.render()
-        return np.array(entries, np.int64), {"action_mask": mask.copy()}
+        return self._observation.copy(), {"action_mask": mask.copy()}
 
     def render(self) -> Any:
         """Text for `ansi`, an image for `rgb_array`; `human` draws the image in a window."""

@@ -18,7 +18,7 @@ from .rendering import render
 from .single import EpisodeError
 
 # A step of one copy costs about as much as this many turns of a planner's inner loop.
-_WORK_PER_COPY = 10
+_WORK_PER_COPY = 20
 
 
 class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
@@ -92,11 +92,9 @@ class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
         """Reject (0) or accept (1) the outcome on offer in each copy."""
         accept = self._checked(actions)
         copies, count = self._copies, self.num_envs
-        # With no horizon, a third draw decides whether the episode survives the epoch.
-        luck = self.np_random.random((count, 2 if self.model.horizon else 3))
         rewards, ended = np.empty(count), np.empty(count, bool)
         step = step_copies.for_work(_WORK_PER_COPY * count)
-        step(self._tables, copies, accept, luck, rewards, ended)
+        step(self._tables, copies, accept, self._key(), rewards, ended)
         final: dict[str, Any] = {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
             final = {
@@ -136,7 +134,7 @@ class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
         if actions.shape != (self.num_envs,):
             raise InputError(f"actions must have shape ({self.num_envs},), not {actions.shape}")
         accept: Bools = actions == 1
-        if not (valid := accept | (actions == 0)).all():
+        if np.count_nonzero(valid := accept | (actions == 0)) < self.num_envs:
             copy = np.argmin(valid)
             raise InputError(
                 f"the action of copy {copy} must be 0 (reject) or 1 (accept), "
@@ -147,7 +145,11 @@ class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
     def _restart(self, chosen: Bools, start: int) -> None:
         index = np.flatnonzero(chosen)
         restart = reset_copies.for_work(_WORK_PER_COPY * len(index))
-        restart(self._tables, self._copies, index, start, self.np_random.random((len(index), 2)))
+        restart(self._tables, self._copies, index, start, self._key())
+
+    def _key(self) -> np.uint64:
+        """Seeds all of a kernel's draws, which is quicker than making each of them here."""
+        return np.uint64(self.np_random.bit_generator.random_raw())
 
     def _info(self, present: Bools) -> dict[str, Any]:
         return {"action_mask": self._copies.action_mask.copy(), "_action_mask": present}

@@ -16,14 +16,24 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 # Inner-loop turns that a kernel may spend in the interpreter, in all, before it is compiled.
 INTERPRETED_WORK = 200_000
 
-_pending_helpers: list[Callable[..., Any]] = []
+# What kernels may call, and what numba is to compile for it.
+_pending: dict[Callable[..., Any], Callable[..., Any]] = {}
 _lock = threading.Lock()
 
 
 def helper(function: _F) -> _F:
-    """Let kernels call `function`. Keep it in their file: numba's cache watches no other."""
-    _pending_helpers.append(function)
-    return function
+    """Let kernels call `function`. numba's cache sees edits to a kernel's own file only."""
+    return stands_in_for(function)(function)
+
+
+def stands_in_for(original: Callable[..., Any]) -> Callable[[_F], _F]:
+    """Compile the decorated function wherever a kernel calls `original`."""
+
+    def register(function: _F) -> _F:
+        _pending[original] = function
+        return function
+
+    return register
 
 
 class Kernel:
@@ -55,16 +65,22 @@ def allocating_kernel(function: Callable[..., Any]) -> Kernel:
     return Kernel(function, allocates=True)
 
 
+def _always(source: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *types: source
+
+
 def _compile(function: Callable[..., Any], allocates: bool) -> Callable[..., Any]:
     import numba
-    from numba.extending import register_jitable
+    from numba.extending import overload
 
     # numba's runtime counts references to each array that a helper is handed, which makes a step
     # of the vector environment many times slower. Only allocation needs it.
     options = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
     with _lock:
-        while _pending_helpers:
-            register_jitable(forceinline=True, error_model="numpy")(_pending_helpers.pop())
+        while _pending:
+            original, source = _pending.popitem()
+            inlined = {"forceinline": True, "error_model": "numpy"}
+            overload(original, jit_options=inlined, strict=False)(_always(source))
     compiled: Callable[..., Any]
     try:
         compiled = numba.njit(cache=True, **options)(function)

@@ -23,7 +23,7 @@ def test_the_two_sides_take_turns():
         return lambda: calls.append(name) if calls[-1:] != [name] else None
 
     assert measure("turns", Duel(call("a"), call("b"), lambda *_: True), 2)["rounds"] == 2
-    assert "".join(calls) == "ababab"
+    assert "".join(calls) == "abababab"  # The check, the warm-up, and two rounds.
 
 
 def test_the_command(smdp, refused, monkeypatch, tmp_path):

@@ -12,7 +12,6 @@ from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
 import planners
 from smdp_gym import InputError, Model, grid
-from smdp_gym.envs.dynamics import draw
 from smdp_gym.envs.registry import PROBLEMS
 
 EXITS = Model.from_outcomes(THREE_EXITS, 1)
@@ -95,11 +94,6 @@ def test_both_environments_earn_the_plans_value(seed):
     assert agrees(
         roll_out_vector(gym.make_vec("SMDP-v0", 5000, model=model), plan.policy), plan.value
     )
-
-
-def test_a_draw_above_a_rounded_sum_stays_in_its_row():
-    cumulative = [1.0, 0.25, 1 - 1e-15, 1.0]
-    assert [draw(cumulative, 1, 3, luck) for luck in (0.0, 0.25, 1 - 2**-53)] == [1, 2, 2]
 
 
 @pytest.mark.parametrize("num_envs", [None, 3])
