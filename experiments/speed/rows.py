@@ -87,9 +87,9 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
         ),
         "endless-grid": Row(
             "solve, 317x317 grid, no horizon, discount 0.999",
-            "QuantEcon modified policy iteration",
+            "QuantEcon policy iteration",
             1,
-            lambda: solvers.endless(square(317, None, 0.999), "mpi"),
+            lambda: solvers.endless(square(317, None, 0.999), "pi"),
         ),
         "endless-random": Row(
             "solve, 100,000 states x 5 x 5 at random, discount 0.999",

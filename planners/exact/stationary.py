@@ -20,8 +20,8 @@ from .linear_system import LinearSystems
 from .recursion import Recursion
 
 _ROUNDOFF = 2.0**-53
-# Plain steps go on while this many of them halve the error.
-_STEPS_TO_HALVE = 24
+# Plain steps go on while this many of them halve the error; fewer once it may be rounding alone.
+_STEPS_TO_HALVE, _STEPS_TO_POLISH = 24, 3
 _DIGITS = 15
 
 
@@ -32,6 +32,7 @@ class _Step(NamedTuple):
     high: float
     noise: float  # the most that the step itself can be off
     size: float  # of the largest value
+    limit: float  # the size that the values are heading for
 
     @property
     def spread(self) -> float:
@@ -43,21 +44,23 @@ def fixed_point(model: Model, recursion: Recursion) -> tuple[Floats, float]:
     stage, discount = stage_at(model, 0), model.discount
     transitions, active = stage.transitions, stage.transitions.n_available > 0
     largest_reward, rounding = float(np.abs(stage.reward).max()), _relative_rounding(model)
-    systems = LinearSystems(transitions, discount)
+    systems, reach = LinearSystems(transitions, discount), discount / (1 - discount)
 
     def step(before: Floats) -> _Step:
         after = np.empty_like(before)
         inexact = recursion.step(0, before, after) or 0.0
         change, size = after - before, float(max(before.max(), -before.min()))
         noise = inexact + rounding * (size + largest_reward)
-        return _Step(before, after, float(change.min()), float(change.max()), noise, size)
+        low, high = float(change.min()), float(change.max())
+        return _Step(before, after, low, high, noise, size, max(size, reach * max(low, -high)))
 
     with Progress(recursion.description, _DIGITS) as progress:
         last, rule = step(model.terminal_rewards), None
-        while last.spread > 2 * _ROUNDOFF * last.size:
+        while last.spread > 2 * _ROUNDOFF * last.limit:
             progress.update(max(math.log10((last.size or last.spread) / last.spread), 0))
             goal = last.spread / 2
-            for _ in range(0 if recursion.costly else _STEPS_TO_HALVE):
+            patience = _STEPS_TO_HALVE if last.spread > last.noise else _STEPS_TO_POLISH
+            for _ in range(0 if recursion.costly else patience):
                 if (last := step(last.after)).spread <= goal:
                     break
             else:
@@ -73,7 +76,6 @@ def fixed_point(model: Model, recursion: Recursion) -> tuple[Floats, float]:
                     break
                 if exact and previous is not None and np.array_equal(previous, rule):
                     break
-    reach = discount / (1 - discount)
     values = last.after + active * (reach * (last.low + last.high) / 2)
     noise = last.noise + rounding * float(np.abs(values).max())
     return values, reach * last.spread + noise / (1 - discount)

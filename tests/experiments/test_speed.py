@@ -31,8 +31,7 @@ def test_the_command(smdp, refused, monkeypatch, tmp_path):
     monkeypatch.setattr(scaling, "TABLE_SIDE", 3)
     result = smdp("speed", "--row", "medium", "--row", "scaling", "--rounds", 1)
     assert "QuantEcon" in result.out
-    assert (
-        "1,709" in result.out
-    )  # Outcomes: 49 * 25 inside, 28 * 16 at the edges, 4 * 9 in corners.
+    # Outcomes: 49 * 25 inside, 28 * 16 at the edges, 4 * 9 in corners.
+    assert "1,709" in result.out
     assert (tmp_path / "output/scaling.png").exists()
     assert "unknown row 'fast'; choose large" in refused("speed", "--row", "fast")
