@@ -2,7 +2,7 @@
 
 from .constrained.solve import ConstrainedPlan, solve_constrained
 from .evaluation.exact import evaluate
-from .evaluation.monte_carlo import Estimate, compare, simulate
+from .evaluation.monte_carlo import Estimate, simulate
 from .evaluation.regret import Mistake, Regret, regret
 from .exact.order import best_order
 from .exact.solve import solve, solve_lookahead, solve_standard
@@ -18,7 +18,6 @@ __all__ = [
     "Policy",
     "Regret",
     "best_order",
-    "compare",
     "evaluate",
     "regret",
     "simulate",

@@ -49,6 +49,7 @@ def simulate(
     episodes: int | None = None,
     seed: int = 0,
     *,
+    against: Any = None,
     precision: float | None = None,
     confidence: float = 0.95,
     deterministic: bool = True,
@@ -62,44 +63,13 @@ def simulate(
         episodes: How many to play; 100,000 by default. With `precision` it is a limit, by
             default 100 million, and reaching it gives a `Notice`.
         seed: The same seed gives the same returns, on any number of threads.
+        against: Another policy. Both then meet the same draws (common random numbers), and the
+            estimate is of how much more `policy` earns: `returns` holds paired differences.
         precision: Play until the interval reaches no further than this from the mean.
         confidence: The level of the interval.
         deterministic: As for `evaluate`.
         threads: All cores by default.
     """
-    return _sample(model, [policy], episodes, seed, precision, confidence, deterministic, threads)
-
-
-def compare(
-    model: Any,
-    policy: Any,
-    baseline: Any,
-    episodes: int | None = None,
-    seed: int = 0,
-    *,
-    precision: float | None = None,
-    confidence: float = 0.95,
-    deterministic: bool = True,
-    threads: int | None = None,
-) -> Estimate:
-    """Estimate how much more `policy` earns than `baseline`, with common random numbers.
-
-    Both meet the same draws, so `returns` holds paired differences. The rest is as for `simulate`.
-    """
-    policies = [policy, baseline]
-    return _sample(model, policies, episodes, seed, precision, confidence, deterministic, threads)
-
-
-def _sample(
-    model: Any,
-    policies: Sequence[Any],
-    episodes: int | None,
-    seed: int,
-    precision: float | None,
-    confidence: float,
-    deterministic: bool,
-    threads: int | None,
-) -> Estimate:
     seed = whole_number("seed", seed)
     if not 0 < real_number("confidence", confidence) < 1:
         raise InputError(f"confidence must lie between 0 and 1, not {confidence}")
@@ -111,7 +81,8 @@ def _sample(
     target = limit if precision is None else min(limit, _FIRST_SAMPLE)
     returns = np.zeros(0)
     with Sweeper(model_of(model), threads) as sweep:
-        players = [Player(sweep, policy, deterministic, seed) for policy in policies]
+        policies = [policy] if against is None else [policy, against]
+        players = [Player(sweep, each, deterministic, seed) for each in policies]
         while True:
             returns = _extend(returns, target, players)
             estimate = _summarise(returns, confidence)

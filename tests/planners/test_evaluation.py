@@ -54,10 +54,10 @@ def test_playing_until_a_precision():
 
 def test_comparing_uses_common_random_numbers():
     other = planners.solve(grid(success=0.5)).policy
-    lead = planners.compare(GRID, PLAN.policy, other, 20_000)
+    lead = planners.simulate(GRID, PLAN.policy, 20_000, against=other)
     assert agrees(lead.returns, PLAN.value - planners.evaluate(GRID, other).value)
     assert lead.stderr < planners.simulate(GRID, other, 20_000).stderr / 2
-    assert not planners.compare(GRID, whimsical, whimsical, 1000).returns.any()
+    assert not planners.simulate(GRID, whimsical, 1000, against=whimsical).returns.any()
 
 
 @pytest.mark.parametrize("function", [planners.evaluate, planners.simulate])

@@ -1,4 +1,4 @@
-"""The commands that train agents."""
+"""The command compare."""
 
 from pathlib import Path
 from typing import Annotated

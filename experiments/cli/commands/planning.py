@@ -40,15 +40,21 @@ def simulate(
     from ..problems import open_problem
 
     model = open_problem(source)
-    ours = named_policy(model, policy)
-    settings: dict[str, Any] = {"precision": precision, "deterministic": not stochastic}
+    ours, theirs = (
+        None if each is None else named_policy(model, each) for each in (policy, against)
+    )
     exact = planners.evaluate(model, ours, deterministic=not stochastic).value
-    if against is None:
-        estimate = planners.simulate(model, ours, episodes, seed, **settings)
-    else:
-        theirs = named_policy(model, against)
-        estimate = planners.compare(model, ours, theirs, episodes, seed, **settings)
+    if theirs is not None:
         exact -= planners.evaluate(model, theirs, deterministic=not stochastic).value
+    estimate = planners.simulate(
+        model,
+        ours,
+        episodes,
+        seed,
+        against=theirs,
+        precision=precision,
+        deterministic=not stochastic,
+    )
     if as_json:
         print_json({"policy": policy, "against": against, **sampled(exact, estimate), "seed": seed})
         return
