@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint docs pictures fuzz package lowest
 
 install: $(INSTALLED)
 
@@ -22,3 +22,18 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/mkdocs build --strict
+
+pictures: install
+	$(BIN)/python docs/redraw.py
+
+fuzz: install
+	$(BIN)/python tests/helpers/fuzz.py 50000
+
+package: install
+	.ci/package
+
+lowest:
+	PYTHON=$(PYTHON) .ci/lowest

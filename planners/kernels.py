@@ -163,10 +163,8 @@ def follow_thresholds(low: int, high: int, arrays: Arrays, values: Any, believed
             while outcome > first:
                 outcome -= _ONE
                 paid = _reward(arrays.outcome_reward, reward, outcome)
-                hope, worth = (
-                    paid + believed[arrays.next_state[outcome]],
-                    _q(arrays, reward, outcome),
-                )
+                hope = paid + believed[arrays.next_state[outcome]]
+                worth = _q(arrays, reward, outcome)
                 hoped += arrays.probability[outcome] * (hope if hope > bar else bar)
                 earned += arrays.probability[outcome] * (worth if hope >= least else rest)
             bar, rest = hoped, earned
@@ -185,11 +183,8 @@ def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> No
         size = first_outcome[first_pair[state + 1]] - first_outcome[first_pair[state]]
         most = max(most, _signed(size))
     worth, below, mass = np.empty(most), np.empty(most), np.empty(most)
-    phase, order, spare = (
-        np.empty(most, np.int64),
-        np.empty(most, np.int64),
-        np.empty(most, np.int64),
-    )
+    phase = np.empty(most, np.int64)
+    order, spare = np.empty_like(phase), np.empty_like(phase)
     for state in range(low, high):
         first, last = _signed(first_pair[state]), _signed(first_pair[state + 1])
         origin = _signed(first_outcome[first])

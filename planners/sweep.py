@@ -66,9 +66,8 @@ def split_states(transitions: Transitions, n_pieces: int, extra: float = 0.0) ->
     """
     if n_pieces == 1:
         return [0, transitions.n_states]
-    marks = np.linspace(0, (1 - extra) * transitions.n_outcomes, n_pieces + 1)[1:-1].astype(
-        np.int32
-    )
+    shared = (1 - extra) * transitions.n_outcomes
+    marks = np.linspace(0, shared, n_pieces + 1)[1:-1].astype(np.int32)
     pairs = np.searchsorted(transitions.first_outcome, marks).astype(np.int32)
     inner = np.searchsorted(transitions.first_pair, pairs).tolist()
     return sorted({0, *inner, transitions.n_states})

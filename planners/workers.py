@@ -11,7 +11,7 @@ from typing import Any, Self
 from smdp_gym.support.errors import whole_number
 
 # In inner-loop turns. Less does not repay waking a thread; more would keep Ctrl-C waiting.
-SMALLEST_PIECE = 100_000
+SMALLEST_PIECE = 200_000
 LARGEST_PIECE = 2_000_000
 
 

@@ -27,6 +27,7 @@ def draw_scaling(path: Path, points: list[dict[str, float]]) -> None:
                 axes.loglog(outcomes, series[key], color=colour, marker=marker, label=label)
             linear = series[next(iter(lines))][-1] * outcomes / outcomes[-1]
             axes.loglog(outcomes, linear, "--", color=GREY, label="In step with the outcomes")
+            axes.xaxis.set_major_formatter(EngFormatter(sep=""))
             axes.yaxis.set_major_formatter(EngFormatter(unit))
             axes.set(title=title, xlabel="Outcomes in an epoch")
             axes.legend()

@@ -20,6 +20,9 @@ from smdp_gym.envs.observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE
 class Embeddings(BaseFeaturesExtractor):
     """Three vectors side by side: where the agent is, where the offer leads, and which offer."""
 
+    strides: torch.Tensor
+    origins: torch.Tensor
+
     def __init__(self, observation_space: MultiDiscrete, size: int = 16) -> None:
         super().__init__(observation_space, 3 * size)
         sizes = observation_space.nvec.tolist()
@@ -38,8 +41,8 @@ class Embeddings(BaseFeaturesExtractor):
                 strides[entry, column] = stride
                 stride *= sizes[entry]
             rows += stride
-        self.strides = torch.nn.Buffer(strides)
-        self.origins = torch.nn.Buffer(torch.tensor(origins))
+        self.register_buffer("strides", strides)
+        self.register_buffer("origins", torch.tensor(origins))
         self.table = torch.nn.Parameter(0.05 * torch.randn(rows, size))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:

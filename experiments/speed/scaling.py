@@ -2,7 +2,6 @@
 
 import multiprocessing
 import sys
-import time
 import tracemalloc
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
@@ -45,21 +44,18 @@ def _measure(side: int) -> dict[str, float]:
     warm = grid(4, 4, 2000)  # Enough work to load the compiled kernel.
     planners.solve(warm)
     tracemalloc.start()
-    began = time.perf_counter()
     model = grid(side, side, HORIZON)
-    built = time.perf_counter() - began
     planners.solve(model)
     allocated = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    if side <= 316:  # Tracing slows small allocations.
-        built = min(Timer(partial(grid, side, side, HORIZON)).repeat(5, 1))
+    resident = _peak_resident()
     return {
         "states": model.n_states,
         "outcomes": stage_at(model, 0).transitions.n_outcomes,
-        "build_seconds": built,
+        "build_seconds": min(Timer(partial(grid, side, side, HORIZON)).repeat(5, 1)),
         "solve_seconds": min(Timer(partial(planners.solve, model)).repeat(5, 1)),
         "allocated_bytes": allocated,
-        "process_bytes": _peak_resident(),
+        "process_bytes": resident,
     }
 
 

@@ -76,7 +76,12 @@ def _read_budget(model: Model, name: Any, entry: Any) -> Budget:
 def _outcome_costs(model: Model, epoch: int, costs: Any, what: str) -> Floats:
     if callable(costs):
         moves = [outcome[:3] for outcome in model.outcomes(epoch)]
-        return np.array([real_number(f"{what} for {quote(move)}", costs(*move)) for move in moves])
+        return np.array([_cost(f"{what} for {quote(move)}", costs(*move)) for move in moves])
     stage = attach(what, costs, stage_at(model, epoch).transitions, model.n_actions)
     check_rewards(stage, Names(model.states, model.actions), f"a cost of {what}")
     return stage.outcome_rewards()
+
+
+def _cost(what: str, answer: Any) -> float:
+    """A truth value counts the moves for which it holds."""
+    return float(answer) if isinstance(answer, bool | np.bool_) else real_number(what, answer)

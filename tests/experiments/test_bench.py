@@ -1,5 +1,4 @@
 import json
-import shutil
 import subprocess
 import sys
 import time
@@ -8,11 +7,11 @@ from pathlib import Path
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from manual import ROOT, blocks
 
 from smdp_experiments.bench.agents import enter
 from smdp_experiments.bench.trial import Job, perform
 
-EXAMPLE = Path(__file__).parents[2] / "examples" / "my_agent.py"
 SMALL = ("--task", "routing-v0", "--steps", 3000, "--workers", 1)
 
 AGENTS = """
@@ -109,8 +108,9 @@ def wait_for(condition):
 
 
 def test_the_example_agent_is_short_and_learns(smdp):
-    assert len(EXAMPLE.read_text().splitlines()) < 40
-    shutil.copy(EXAMPLE, ".")
+    (example,) = (block for block in blocks(ROOT / "docs/benchmark.md") if block.file)
+    assert len(example.text.splitlines()) < 40
+    Path(example.file).write_text(example.text)
     result = smdp("bench", *SMALL, "--agent", "my_agent:make_agent", "--seeds", 2, "--json")
     assert result.status == 0
     row = result.json["standings"][0]

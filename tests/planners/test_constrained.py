@@ -76,6 +76,12 @@ def test_a_shadow_price_lies_between_the_finite_differences(seed):
     assert (eased - plan.value) / step - 1e-4 <= price <= (plan.value - tightened) / step + 1e-4
 
 
+def test_a_truth_value_as_a_cost_counts_moves():
+    budget = (lambda state, action, next_state: action == "Exit 2", 0.1)
+    plan = planners.solve_constrained(EXITS, budgets={"turns": budget})
+    assert plan.budget_totals["turns"] == pytest.approx(0.1)
+
+
 def test_a_budget_by_hand():
     # Exit 1 is a toll road. Each turn into it when it is clear saves 10.7 - 10.
     def toll(state, action, next_state):

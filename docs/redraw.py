@@ -1,0 +1,95 @@
+"""Redraw the manual's pictures: all of them, or those named as arguments."""
+
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+from PIL import Image
+
+import planners
+import smdp_gym
+from smdp_experiments.cli import main
+from smdp_experiments.figures.canvas import COLOURS, canvas
+from smdp_experiments.figures.density import draw_crowding
+from smdp_gym.support.atomic import atomic_write
+
+LAYERS = {
+    "experiments: the studies": {
+        "cli": "the command",
+        "advice": "rules, words\nand the game",
+        "rl, tabular": "the baselines",
+        "bench, report": "the suite and\nits page",
+        "speed, figures": "timings and\npictures",
+    },
+    "planners: the answers": {
+        "exact": "thresholds, LP,\nbest order",
+        "constrained": "caps and\nbudgets",
+        "evaluation": "exact, sampled\nand regret",
+        "plan, policies": "what they\nreturn",
+        "kernels, sweep": "one epoch,\non threads",
+    },
+    "smdp_gym: the problem": {
+        "envs": "single and\nvector",
+        "files": "tables, maps,\nsaved models",
+        "problems": "built in and\nconverted",
+        "model": "frozen and\nsparse",
+        "support": "errors, memory,\ncompiling",
+    },
+}
+
+
+def draw_episode(path: Path) -> None:
+    env = gym.make("SMDPGrid-v0", render_mode="rgb_array")
+    policy = planners.solve(env).policy
+    (observation, _), ended = env.reset(seed=12), False
+    frames = [env.render()]
+    while not ended:
+        observation, _, ended, _, _ = env.step(policy(observation))
+        frames.append(env.render())
+    first, *rest = map(Image.fromarray, frames)
+    with atomic_write(path) as file:
+        first.save(file, "GIF", save_all=True, append_images=rest, duration=800, loop=0)
+
+
+def draw_swarm(path: Path) -> None:
+    model = smdp_gym.grid()
+    with canvas(path, 9, 4.4) as figure:
+        draw_crowding(planners.solve(model), figure, planners.solve_constrained(model, 0.03))
+
+
+def draw_architecture(path: Path) -> None:
+    with canvas(path, 8.5, 5) as figure:
+        axes = figure.subplots()
+        axes.set(xlim=(0, 5), ylim=(3.7, 0))
+        axes.set_axis_off()
+        for row, (package, parts) in enumerate(LAYERS.items()):
+            top = 1.35 * row
+            axes.axhspan(top, top + 1, color=COLOURS[row], alpha=0.15, linewidth=0)
+            axes.text(0.1, top + 0.2, package, weight="bold", size=12)
+            for column, (name, job) in enumerate(parts.items()):
+                axes.text(column + 0.5, top + 0.48, name, family="monospace", ha="center")
+                axes.text(column + 0.5, top + 0.58, job, ha="center", va="top", size=9)
+            if row:
+                axes.annotate("", (2.5, top), (2.5, top - 0.35), arrowprops={"arrowstyle": "-|>"})
+                axes.text(2.57, top - 0.18, "imports", va="center")
+
+
+PICTURES = {
+    "episode.gif": draw_episode,
+    "architecture.png": draw_architecture,
+    "swarm.png": draw_swarm,
+    "figure2.png": "paper",
+    "routing.png": "solve SMDPRouting-v0",
+    "admissions.png": "solve SMDPAdmissions-v0",
+    "investment.png": "solve SMDPInvestment-v0",
+    "learning-curve.png": "compare SMDPGrid-v0",
+    "scaling.png": "speed --row scaling",
+}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or PICTURES:
+        how, path = PICTURES[name], Path(__file__).parent / "images" / name
+        if callable(how):
+            how(path)
+        elif status := main([*how.split(), "--plot", str(path)]):
+            sys.exit(status)

@@ -1,0 +1,58 @@
+site_name: smdp-gym
+strict: true
+exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: readthedocs
+  highlightjs: false  # Pygments colours the code, so the pages need no network.
+
+nav:
+  - index.md
+  - model.md
+  - your-problem.md
+  - environments.md
+  - monte-carlo.md
+  - benchmark.md
+  - Examples:
+      - examples/routing.md
+      - examples/admissions.md
+      - examples/investment.md
+  - Beyond the paper:
+      - constraints.md
+      - best-order.md
+      - infinite-horizon.md
+  - Measurements:
+      - results.md
+      - speed.md
+  - Reference:
+      - command.md
+      - api.md
+      - contributing.md
+
+markdown_extensions:
+  - pymdownx.highlight:
+      noclasses: true
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            filters: ["!^_"]
+            members_order: source
+            show_bases: false
+            show_root_toc_entry: false
+            show_source: false
+            separate_signature: true
+            docstring_section_style: list

@@ -1,0 +1,166 @@
+"""Feed damaged files to the readers. Each must give a usable result or our own error.
+
+    python tests/helpers/fuzz.py CASES [FIRST_SEED]
+
+A case is made from its seed alone, so a finding can be run again by its number.
+"""
+
+import contextlib
+import faulthandler
+import io
+import json
+import random
+import re
+import resource
+import shutil
+import sys
+import tempfile
+import traceback
+import warnings
+import zipfile
+from pathlib import Path
+
+import gymnasium as gym
+
+import planners
+import smdp_gym
+from smdp_experiments.advice.review import review_actions, review_table
+from smdp_experiments.advice.sentences import explain
+from smdp_experiments.bench.folder import read_results
+from smdp_experiments.report.page import write_page
+from smdp_experiments.report.standings import write_standings
+from smdp_gym.model.core import total_outcomes
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+MEMORY_BYTES, SECONDS_A_CASE = 4 * 2**30, 60
+_TEXTS = [
+    b"State;Action;Next state;Probability;Cost\na;x;b;0,5;1.000,5\na;x;a;1/2;2\na;y;b;100%;3\n",
+    b'Log\n\nfrom,choice,to,reward,count,epoch\n"a,1",1,b,1,3,0\n"a,1",2,b,2,1,\nb,1,c,-1,2,1\n',
+    b"s\ta\tto\tp\tr\tmodel_horizon\n0\t0\t0\t.33\t1\t3\n0\t0\t1\t.67\t2\n0\t1\t1\t1\t0\n",
+]
+_MAPS = [b"type octile\nheight 3\nwidth 4\nmap\n..@.\n.T..\n....\n", b"..#\n...\n"]
+_TOKENS = [
+    *(b"", b" ", b"0", b"1", b"-1", b"2", b"99999", b"9" * 30, b"9" * 5000, b"1e308", b"-1e308"),
+    *(b"1e-320", b"1e999", b"nan", b"inf", b"1/0", b"0/0", b"%", b"1,234", b"0x1", b"1_0", b'"'),
+    *(b"'", b"'=1", b",", b";", b"\t", b"\n", b"\r", b"\0", b"\x1a", b"\xff\xfe", b"\xef\xbb\xbf"),
+    *(b"\xed\xa0\x80", "\u0663\u00b2\u2028".encode(), b"$\\x$", b"epoch", b"count", b"state"),
+    *(b"\xff\xff\xff\x7f", b"\0\0\0\x80", b"\0\0\0\0\0\0\xf8\x7f", b"\0\0\0\0\0\0\xef\x7f"),
+]
+_VALUES = [
+    *(None, True, 0, 1, -1, 2, 0.5, 1.0, 10**9, 2**31 - 1, 10**400, 1e100, -1e100, 1e308, 1e-320),
+    *(float("nan"), "", "all", "0", "\ud800", "$\\x$\0", "x" * 5000, [], [[]], [0], [0, 0], {}),
+]
+
+
+def damage_bytes(data, luck):
+    for _ in range(luck.choice((1, 1, 1, 2, 4))):
+        at, way = luck.randrange(len(data) + 1), luck.randrange(7)
+        words = [word.span() for word in re.finditer(rb"[\w.]+", data)]
+        lines, token = data.splitlines(keepends=True), luck.choice(_TOKENS)
+        if way < 2 and words:
+            low, high = luck.choice(words)
+            data = data[:low] + luck.choice((token, data[slice(*luck.choice(words))])) + data[high:]
+        elif way == 2 and lines:
+            lines[luck.randrange(len(lines))] = luck.choice(lines) * luck.choice((0, 1, 2, 50))
+            data = b"".join(lines)
+        elif way == 3:
+            data = data[: at - at % 4] + token + data[at - at % 4 + len(token) :]
+        elif way == 4:
+            data = data[:at] + luck.randbytes(1) + data[at + 1 :]
+        else:
+            data = data[:at] + token + data[at + luck.choice((0, 0, 1, 8, len(data))) :]
+    return data
+
+
+def damage_json(value, luck):
+    if not isinstance(value, dict | list) or not value or luck.random() < 0.1:
+        return luck.choice(_VALUES)
+    key = luck.choice(list(value) if isinstance(value, dict) else range(len(value)))
+    if luck.random() < 0.1:
+        del value[key]
+    else:
+        value[key] = damage_json(value[key], luck)
+    return value
+
+
+def damage(name, data, luck):
+    """Mostly inside the structure, since a broken checksum or bracket is refused at once."""
+    if luck.random() < 0.1:
+        return damage_bytes(data, luck)
+    if name.endswith(".json"):
+        return json.dumps(damage_json(json.loads(data), luck)).encode()
+    if not data.startswith(b"PK"):
+        return damage_bytes(data, luck)
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(out := io.BytesIO(), "w") as new:
+        names = old.namelist()
+        victim = luck.choice(names + 8 * [each for each in names if re.search("json|sheet1", each)])
+        for each in names:
+            new.writestr(
+                each, damage(each, old.read(each), luck) if each == victim else old.read(each)
+            )
+    return out.getvalue()
+
+
+def samples(scratch):
+    files = [(".csv", text) for text in _TEXTS] + [(".map", text) for text in _MAPS]
+    for model in (smdp_gym.routing("three-exits"), smdp_gym.grid(1, 2, horizon=2)):
+        for suffix in (".csv", ".xlsx"):
+            model.to_table(scratch / f"sample{suffix}")
+            files.append((suffix, (scratch / f"sample{suffix}").read_bytes()))
+    return files + [(".smdp", path.read_bytes()) for path in sorted(FIXTURES.glob("*.smdp"))]
+
+
+def try_model(path):
+    env = gym.make("SMDP-v0", model=path, render_mode="ansi", disable_env_checker=True)
+    model = env.unwrapped.model
+    env.reset(seed=0)
+    env.render()
+    env.step(0)
+    review_actions(model)
+    review_table(model)
+    if total_outcomes(model) < 20_000:
+        explain(planners.solve(model), 0, 0)
+
+
+def try_results(folder, luck):
+    shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree(FIXTURES / "results-v1", folder)
+    path = luck.choice([folder / "settings.json", luck.choice(sorted(folder.glob("runs/*")))])
+    path.write_bytes(damage(path.name, path.read_bytes(), luck))
+    results = read_results(folder)
+    write_standings(folder / "report.csv", results)
+    write_page(folder / "report.html", results)
+
+
+def fuzz(seeds, scratch):
+    """How many inputs were read, and how many gave something other than our error."""
+    files, read, findings = samples(scratch), 0, 0
+    for seed in seeds:
+        (scratch / "seed").write_text(str(seed))  # For a case that ends the process.
+        faulthandler.dump_traceback_later(SECONDS_A_CASE, exit=True)
+        luck = random.Random(seed)
+        try:
+            with contextlib.suppress(smdp_gym.InputError):
+                if seed % 25 == 0:
+                    try_results(scratch / "results", luck)
+                else:
+                    suffix, data = luck.choice(files)
+                    (path := scratch / f"case{suffix}").write_bytes(damage(suffix, data, luck))
+                    try_model(path)
+                read += 1
+        except Exception:
+            findings += 1
+            print(f"Seed {seed}: {traceback.format_exc(-3)[-1500:]}", file=sys.stderr)
+    faulthandler.cancel_dump_traceback_later()
+    return read, findings
+
+
+if __name__ == "__main__":
+    cases, first = int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, MEMORY_BYTES))
+    warnings.simplefilter("error", RuntimeWarning)
+    warnings.simplefilter("ignore", UserWarning)
+    with tempfile.TemporaryDirectory(prefix="smdp-fuzz-") as folder:
+        read, findings = fuzz(range(first, first + cases), Path(folder))
+    print(f"{cases} cases: {read} read, {cases - read - findings} refused, {findings} findings")
+    sys.exit(findings > 0)

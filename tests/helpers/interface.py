@@ -1,0 +1,78 @@
+"""Print all that a release promises, one fact a line, as tests/fixtures/interface.txt holds it."""
+
+import dataclasses
+import inspect
+
+import gymnasium as gym
+import numpy as np
+import typer
+
+import planners
+import smdp_experiments
+import smdp_gym
+from smdp_experiments.bench.tasks import TASKS
+from smdp_experiments.cli.app import app
+from smdp_experiments.settings import SETTINGS
+
+PACKAGES = smdp_gym, planners, smdp_experiments
+# Users get instances of every other class from a function.
+_CALLED_CLASSES = "RegretCallback", "SB3VecEnv"
+
+
+def _signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
+
+
+def _members(kind):
+    ours = [base for base in kind.__mro__ if base.__module__.startswith(("smdp_", "planners"))]
+    names = {name for base in ours for name in vars(base)}
+    if dataclasses.is_dataclass(kind):
+        names |= {field.name for field in dataclasses.fields(kind)}
+    for name in sorted(name for name in names if name[0] != "_" or name == "__call__"):
+        member = getattr(kind, name, None)
+        yield f"{name}{_signature(member) if inspect.isfunction(member) else ''}"
+
+
+def _names():
+    for package in PACKAGES:
+        for name in package.__all__:
+            thing, path = getattr(package, name), f"{package.__name__}.{name}"
+            is_called = not inspect.isclass(thing) or name in _CALLED_CLASSES
+            yield f"{path}{_signature(thing) if is_called else ''}"
+            if inspect.isclass(thing):
+                yield from (f"{path}.{member}" for member in _members(thing))
+
+
+def _flags():
+    root = typer.main.get_command(app)
+    for name, command in {"": root, **root.commands}.items():
+        for option in command.params:
+            default = "" if option.default in (None, False) else f" = {option.default}"
+            yield " ".join(f"smdp {name} {option.opts[0]}{default}".split())
+
+
+def _trajectories():
+    for env_id in sorted(name for name in gym.registry if name.startswith("SMDP")):
+        keywords = {"model": smdp_gym.routing("three-exits")} if env_id == "SMDP-v0" else {}
+        for env in (gym.make(env_id, **keywords), gym.make_vec(env_id, 1, **keywords)):
+            shape = env.action_space.shape
+            steps, ended = [np.ravel(env.reset(seed=0)[0]).tolist()], False
+            while not ended and len(steps) < 12:
+                observation, reward, ended, *_ = env.step(np.full(shape, len(steps) % 3 // 2))
+                steps.append([*np.ravel(observation).tolist(), round(float(np.sum(reward)), 8)])
+            yield f"{env_id} {'make_vec' if shape else 'make'} {steps}"
+
+
+def _benchmark():
+    for name, task in TASKS.items():
+        yield f"task {name}: {task.steps} steps, optimum {planners.solve(task.build()).value:.9g}"
+    yield from (f"agent {name}" for name in SETTINGS)
+
+
+def describe():
+    return [*_names(), *_flags(), *_trajectories(), *_benchmark()]
+
+
+if __name__ == "__main__":
+    print(*describe(), sep="\n")

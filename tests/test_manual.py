@@ -1,0 +1,50 @@
+import doctest
+import io
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from manual import NUMBER, PAGES, ROOT, blocks, run_python, run_shell
+from stable_baselines3 import PPO
+
+from smdp_experiments.bench.tasks import TASKS
+
+
+def rounded(text):
+    """The last digits of a long number may differ between processors."""
+    return NUMBER.sub(lambda found: f"{float(found[0]):.10g}", text)
+
+
+@pytest.mark.filterwarnings("ignore::smdp_gym.Notice")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
+)
+def test_every_example_runs_and_prints_what_the_page_shows(page, smdp, monkeypatch):
+    learn = PPO.learn
+    monkeypatch.setattr(PPO, "learn", lambda agent, steps, *more: learn(agent, 1, *more))
+    monkeypatch.setattr(sys, "stdin", io.StringIO("n\ny\n" * 50))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    names, printed = {}, None
+    for language, file, text in blocks(page):
+        if file:
+            Path(file).write_text(text)
+        elif language == "text":
+            flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+            assert doctest.OutputChecker().check_output(rounded(text), rounded(printed), flags), (
+                printed
+            )
+        else:
+            printed = run_shell(text, smdp) if language == "sh" else run_python(text, names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r'(?:\]\(|src=")(?!https:)([^)"# ]+)[)"#]', page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+
+
+def test_the_table_of_tasks_is_the_suite():
+    page = (ROOT / "docs/benchmark.md").read_text("utf-8")
+    for name, task in TASKS.items():
+        assert f"| `{name}` | {task.probes} | {task.steps:,} | {'yes' * task.quick} |" in page
