@@ -9,6 +9,7 @@ validation:
 theme:
   name: readthedocs
   highlightjs: false  # Pygments colours the code, so the pages need no network.
+extra_css: [tables.css]
 
 nav:
   - index.md

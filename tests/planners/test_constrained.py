@@ -78,7 +78,9 @@ def test_a_shadow_price_lies_between_the_finite_differences(seed):
 
 def test_a_truth_value_as_a_cost_counts_moves():
     budget = (lambda state, action, next_state: action == "Exit 2", 0.1)
-    plan = planners.solve_constrained(EXITS, budgets={"turns": budget})
+    plan = planners.solve_constrained(
+        Model.from_outcomes(THREE_EXITS, 1), budgets={"turns": budget}
+    )
     assert plan.budget_totals["turns"] == pytest.approx(0.1)
 
 
