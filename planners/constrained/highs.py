@@ -16,6 +16,13 @@ from smdp_gym.support.progress import Progress
 
 from ..exact.linear_program import HIGHS_OPTIONS, LARGEST_GAIN
 
+# HiPO is the fastest by far. It needs some slack, and on a degenerate program it can still stall.
+_ATTEMPTS = (
+    {"solver": "ipm", **dict.fromkeys(HIGHS_OPTIONS, 1e-9)},
+    {"solver": "ipx", **HIGHS_OPTIONS},
+    {"solver": "simplex", **HIGHS_OPTIONS},
+)
+
 
 class Solution(NamedTuple):
     """An optimal vertex."""
@@ -29,9 +36,8 @@ def maximise(objective: Floats, matrix: Any, low: Floats, high: Floats) -> Solut
     import highspy
 
     solver: Any = highspy.Highs()
-    options = {"output_flag": False, "parallel": "off", "solver": "ipm", **HIGHS_OPTIONS}
-    for name, value in options.items():
-        solver.setOptionValue(name, value)
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("parallel", "off")
     scale, count = np.abs(objective).max() or 1.0, len(objective)
     solver.addVars(count, np.zeros(count), np.full(count, np.inf))
     solver.changeColsCost(count, np.arange(count), -objective / scale * LARGEST_GAIN)
@@ -44,8 +50,15 @@ def maximise(objective: Floats, matrix: Any, low: Floats, high: Floats) -> Solut
 
         solver.cbIpmInterrupt.subscribe(check)
         solver.cbSimplexInterrupt.subscribe(check)
-        solver.run()
-    if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        for options in _ATTEMPTS:
+            solver.clearSolver()
+            for name, value in options.items():
+                solver.setOptionValue(name, value)
+            solver.run()
+            status = solver.getModelStatus()
+            if interrupted.is_set() or status in (status.kOptimal, status.kInfeasible):
+                break
+    if status != status.kOptimal:
         return None
     solution = solver.getSolution()
     prices = -np.array(solution.row_dual) / LARGEST_GAIN * scale

@@ -15,11 +15,13 @@ from ..problems.grid import MOVES
 from ..support.arrays import Array, Bools
 from ..support.atomic import PathLike, atomic_write
 from ..support.errors import InputError, quote
+from ..support.memory import require_memory
 from .source import naming, read_bytes, unpacking
 
 MANIFEST = "model.json"
 _FORMAT, _VERSION = "smdp-gym model", 1
 _MAX_BYTES = 2**33
+_BYTES_PER_LABEL = 200
 _PARTS = {
     field.name: "<f8" if field.name == "probability" else "<i4" for field in fields(Transitions)
 }
@@ -82,6 +84,8 @@ def load(path: PathLike) -> Model:
         start, terminal_rewards = (_array(archive, name) for name in ("start", "terminal_rewards"))
         names = Names(_labels_from_json(manifest["states"]), _labels_from_json(manifest["actions"]))
         _require(len(start) == len(names.states), "the start has the wrong length")
+        # No array bounds this count, as an action need not be available anywhere.
+        require_memory(_BYTES_PER_LABEL * len(names.actions), "the list of actions")
         stages = _read_stages(archive, manifest["stages"], names)
         _require(len(stages) in (1, manifest["horizon"]), "the stages do not fit the horizon")
         cells = None if manifest["grid"] is None else _read_cells(archive, manifest["grid"], names)

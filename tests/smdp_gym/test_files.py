@@ -52,6 +52,7 @@ def manifest(**changes):
     [
         ("model.json", manifest(version=2), "format version 2.*upgrade"),
         ("model.json", manifest(states=2**31 - 1), "damaged"),
+        ("model.json", manifest(actions=2**31 - 1), "list of actions is too large"),
         ("model.json", manifest(horizon=5), "damaged"),
         ("model.json", manifest(grid=[1, 5]), "damaged"),
         ("model.json", lambda data: b"[" * 100_000, "damaged"),
