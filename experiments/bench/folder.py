@@ -116,7 +116,7 @@ def _read(path: Path, kind: type[_R]) -> _R:
         version = FORMAT_VERSION
         with suppress(ValueError, TypeError, LookupError, RecursionError):  # Reported below.
             version = json.loads(data)["version"]
-        if version != FORMAT_VERSION:
+        if isinstance(version, int) and version != FORMAT_VERSION:
             raise InputError(
                 f"this has format version {quote(version)}, and this release reads version "
                 f"{FORMAT_VERSION}: upgrade smdp-gym"

@@ -55,6 +55,10 @@ def early(arena, seed):
     env = arena.make_vec(1000)
     env.step(np.ones(1000, int))
 
+def stock(arena, seed):
+    from stable_baselines3 import PPO
+    return PPO("MlpPolicy", arena.make_env(), gamma=1, seed=seed, n_steps=64)
+
 def greedy(arena, seed):
     env, taken = arena.make_env(), []
     def learn(steps):
@@ -126,6 +130,12 @@ def test_the_same_seed_gives_the_same_run(agent):
     jobs = [Job("noisy-grid-v0", enter(agent), seed, (9000, 30000), {}) for seed in (0, 0, 1)]
     one, again, other = (perform(job).checkpoints for job in jobs)
     assert one == again != other
+
+
+def test_a_stable_baselines_agent_fits_as_it_is():
+    run = once("mine:stock", (10, 600))
+    assert run.error is None
+    assert run.checkpoints[0].value != run.checkpoints[1].value
 
 
 def test_an_agent_cannot_overspend():

@@ -7,6 +7,8 @@ from stable_baselines3 import DQN, PPO
 
 import planners
 from smdp_experiments import RegretCallback, SB3VecEnv, load_agent, score, train_ppo
+from smdp_experiments.scoring import Yardstick
+from smdp_experiments.settings import SETTINGS
 from smdp_gym import InputError, Model, grid
 
 SMALL = grid(3, 3, horizon=3)
@@ -65,3 +67,12 @@ def test_scores():
     assert score(grid(), planners.solve_standard(grid())) == pytest.approx(0.63, abs=0.005)
     assert score(exits, lambda batch: batch[:, 4] == 0) < 0
     assert score(Model.from_outcomes([(*row[:4], 0) for row in THREE_EXITS], 1), lambda _: 1) == 1
+
+
+def test_a_negative_regret_is_not_clamped():
+    measures = Yardstick(random=0, standard=1, optimal=2).measures(3)
+    assert (measures["regret"], measures["score"]) == (-1, 1.5)
+
+
+def test_no_baseline_discounts_a_rejection():
+    assert {each["gamma"] for each in SETTINGS.values() if "algorithm" in each} == {1}
