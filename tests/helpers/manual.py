@@ -67,6 +67,8 @@ def run_shell(script, smdp):
 
 def _run_smdp(arguments, smdp):
     arguments += _SMALL_BUDGETS.get(arguments[0], "").split()
+    if "height=34" in arguments:
+        arguments += ["--horizon", "1"]
     with contextlib.ExitStack() as stack:
         if arguments[0] == "bench" and "--agent" not in arguments:
             arguments += ["--agent", "q-learning"]
