@@ -13,11 +13,12 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 _FENCE = re.compile(r'^```(\w*)(?: title="(.+)")?\n((?s:.*?))^```$', re.MULTILINE)
-# Added to long commands; of an option that is given twice, the last counts.
+# Added to the long commands, known by a word. Of an option that is given twice, the last counts.
 _SMALL_BUDGETS = {
     "compare": "--steps 1 --episodes 100",
     "bench": "--steps 300 --seeds 1",
     "speed": "--rounds 1 --row help",
+    "height=34": "--horizon 1",
 }
 
 
@@ -66,9 +67,7 @@ def run_shell(script, smdp):
 
 
 def _run_smdp(arguments, smdp):
-    arguments += _SMALL_BUDGETS.get(arguments[0], "").split()
-    if "height=34" in arguments:
-        arguments += ["--horizon", "1"]
+    arguments += " ".join(_SMALL_BUDGETS.get(word, "") for word in arguments).split()
     with contextlib.ExitStack() as stack:
         if arguments[0] == "bench" and "--agent" not in arguments:
             arguments += ["--agent", "q-learning"]
