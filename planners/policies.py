@@ -10,7 +10,7 @@ from smdp_gym.envs.observations import EPOCH, NEXT_STATE, as_batch, decode, obse
 from smdp_gym.model.core import Model, stage_at
 from smdp_gym.support.arrays import Array, Floats, Ints
 from smdp_gym.support.compiled import Kernel
-from smdp_gym.support.errors import whole_number
+from smdp_gym.support.errors import InputError, whole_number
 
 from . import kernels
 from .flows import rejection_values, values_after
@@ -24,7 +24,8 @@ class Policy:
     """A plan's rule. `policy(observation)` is an action, and a batch gives a batch of actions.
 
     An offer that the plan's model deems impossible is judged by its action's mean reward and its
-    next state's value, so a plan made on an estimate can play in the real environment.
+    next state's value, so a plan made on an estimate can play in the real environment. That needs
+    the same states and viewing orders in both, and for a ranked outcome the same rank.
     """
 
     def __init__(self, model: Model, values: Floats, seed: int = 0) -> None:
@@ -36,6 +37,10 @@ class Policy:
 
     def __call__(self, observation: Any) -> Any:
         """The action for one observation, or an array of actions for a batch."""
+        if isinstance(observation, tuple) and observation and isinstance(observation[-1], dict):
+            raise InputError(
+                "a policy takes the observation alone, not all that reset or step gave"
+            )
         observation = np.asarray(observation)
         if observation.ndim != 1:
             chances = self.accept_probability(observation)

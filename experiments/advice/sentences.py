@@ -71,7 +71,7 @@ def _condition(model: Model, decisions: Decisions, outcomes: slice) -> str:
         if (target == target[index]).sum() > 1:
             words += f" (when it {pays(reward[index])})"
         if accept[index] < 1:
-            words += f" (with probability {number(accept[index])})"
+            words = f"(with probability {number(accept[index])}) {words}"
         return words
 
     best_first = taken[np.argsort(-decisions.if_accepted[outcomes][taken], kind="stable")]

@@ -75,6 +75,8 @@ def enter(argument: str) -> Entrant:
             f"unknown agent {quote(target)}; choose {', '.join(SETTINGS)}, or give your own as "
             "my_module:make_agent"
         )
+    module_name = module_name.removesuffix(".py")
+    target = f"{module_name}:{function}"
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
     try:

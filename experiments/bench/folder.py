@@ -77,8 +77,8 @@ def write_run(folder: Path, run: Run) -> None:
 def _differences(old: Settings, new: Settings, finished: list[Run]) -> Iterator[str]:
     if old.seeds != new.seeds:
         yield f"{old.seeds} seeds, not {new.seeds}"
-    # An agent that has only ever failed can be mended: it has no results to be mixed with.
-    unproven = set(old.agents) & set(new.agents) - {run.agent for run in finished}
+    # An agent that is new, or has only ever failed, has no results to be mixed with.
+    unproven = set(new.agents) - {run.agent for run in finished}
     for part in ("tasks", "agents", "libraries"):
         before, after = getattr(old, part), getattr(new, part)
         for name in {**before, **after}:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from typing import Any
 
 import gymnasium as gym
@@ -19,7 +20,9 @@ def open_problem(source: Source) -> Model:
     """The model that `source` names, after any notices about it."""
     keywords = {key: _parse(text) for key, text in pairs("--set", source.keywords).items()}
     if source.horizon is not None:
-        keywords["horizon"] = None if source.horizon == "inf" else _parse(source.horizon)
+        keywords["horizon"] = _parse(source.horizon)
+    if str(keywords.get("horizon")).lower() in ("inf", "infinity"):
+        keywords["horizon"] = None
     if source.columns:
         keywords["columns"] = pairs("--column", source.columns)
     for option in ("discount", "start", "encoding", "decimal", "sheet"):
@@ -53,6 +56,8 @@ def pairs(option: str, items: list[str] | None) -> dict[str, str]:
 
 def _parse(text: str) -> Any:
     """A JSON value if `text` is one, and otherwise the text itself."""
+    if re.fullmatch(r"-?\.[0-9]+", text):  # JSON wants a digit before the point.
+        return float(text)
     try:
         return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
     except (ValueError, RecursionError):

@@ -10,7 +10,7 @@ from smdp_gym.model.build import check_rewards
 from smdp_gym.model.core import Model, decision_epochs, stage_at
 from smdp_gym.model.labels import Names
 from smdp_gym.model.matrices import attach
-from smdp_gym.model.settings import by_state
+from smdp_gym.model.settings import by_state, is_labelled
 from smdp_gym.support.arrays import Floats
 from smdp_gym.support.errors import InputError, float_array, quote, real_number
 
@@ -20,7 +20,7 @@ def read_caps(model: Model, max_density: Any) -> Floats:
     if model.horizon is None:
         raise InputError("caps and budgets are not defined for an infinite horizon: give a horizon")
     shape = (model.horizon, model.n_states)
-    if isinstance(max_density, Mapping):
+    if is_labelled(max_density):
         max_density = by_state("max_density", max_density, model.states, np.inf)
     given = float_array("max_density", np.inf if max_density is None else max_density)
     if given.shape not in ((), shape[1:], shape):

@@ -24,7 +24,8 @@ def evaluate(
     Args:
         model: A `Model`, or an environment that holds one.
         policy: A plan's policy, anything with Stable-Baselines3's `predict`, or a function from
-            a batch of observations to probabilities of accepting. It must have no memory.
+            a batch of observations to probabilities of accepting. It must have no memory,
+            and draw nothing at random itself.
         deterministic: If False, a Stable-Baselines3 agent is taken at its true probabilities
             instead of its greedy action. Other policies always are.
         threads: All cores by default. The values are the same on any number.

@@ -40,7 +40,8 @@ class Estimate:
     returns: Floats
 
     def __repr__(self) -> str:
-        return f"<Estimate: {self.mean:.6g} ± {self.stderr:.3g}, {len(self.returns):,} episodes>"
+        count = len(self.returns)
+        return f"<Estimate: {self.mean:.6g}, standard error {self.stderr:.3g}, {count:,} episodes>"
 
 
 def simulate(

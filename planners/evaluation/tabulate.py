@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.envs.observations import encode, observation_sizes, observation_space
+from smdp_gym.envs.observations import encode, mean_the_same, observation_sizes, observation_space
 from smdp_gym.model.core import Model, stage_at
 from smdp_gym.support.arrays import Array, Floats, Ints
-from smdp_gym.support.errors import InputError, quote
+from smdp_gym.support.errors import InputError, notify, quote
 
 from ..plan import Plan
 from ..policies import Policy
@@ -17,6 +17,7 @@ from ..sweep import Sweeper
 # A neural policy may expand each observation to one-hot form; a batch holds this many entries.
 _ONE_HOT_ENTRIES = 2**23
 _SMALLEST_BATCH = 64
+_PROBES = 256
 
 
 class Tabulator:
@@ -29,7 +30,7 @@ class Tabulator:
         self.native = policy if isinstance(policy, Policy) and policy._model is model else None
         if self.native is None:
             self._ask = _as_function(model, policy, deterministic)
-            self._sizes = observation_sizes(model)
+            self._sizes, self._probed = observation_sizes(model), False
 
     def table(self, epoch: int, states: Ints | None = None) -> Array:
         """(n_outcomes,) for `epoch`. If `states` is given, the others' entries mean nothing."""
@@ -47,12 +48,40 @@ class Tabulator:
         for first in range(0, len(outcomes), size):
             batch = outcomes[first : first + size]
             observations = encode(transitions, epoch, batch, len(self._sizes))
-            table[batch] = _probabilities(self._ask(observations), observations)
+            table[batch] = self._answer(observations)
+            if not self._probed:
+                self._probe(np.resize(observations, (min(_PROBES, size), len(self._sizes))))
         return table
+
+    def _answer(self, observations: Ints) -> Floats:
+        try:
+            answer = self._ask(observations)
+        except Exception as error:
+            error.add_note(
+                f"A policy gets one observation a row, here {observations.shape} in all."
+            )
+            raise
+        return _probabilities(answer, observations)
+
+    def _probe(self, observations: Ints) -> None:
+        """A table would freeze a policy's own coin tosses, and give a wrong value in silence."""
+        self._probed = True
+        change = np.abs(self._answer(observations.copy()) - self._answer(observations.copy()))
+        if change.max() > 1e-6:
+            shown = observations[change.argmax()].tolist()
+            raise InputError(
+                f"the policy gave two answers for observation {shown}. It must not draw at random: "
+                "predict must be greedy, and a function can give its probability of accepting"
+            )
 
 
 def _as_function(model: Model, policy: Any, deterministic: bool) -> Callable[[Ints], Any]:
     if isinstance(policy, Policy):
+        if not mean_the_same(policy._model, model):
+            notify(
+                "the plan is for a model with other states, viewing orders or ranks. Observations "
+                "hold indices, so it may mistake what they show; its own model is plan.model"
+            )
         return policy.accept_probability
     if not hasattr(policy, "predict"):
         if callable(policy):

@@ -210,8 +210,11 @@ def _place(transitions: Transitions, names: Names, pair: int) -> str:
     return names.place(transitions.pair_state[pair], transitions.action[pair])
 
 
-def stage_from_labelled_rows(rows: Iterable[Any]) -> tuple[Stage, Labels, Labels]:
-    """The stage, state labels and action labels that labelled `rows` describe."""
+def stage_from_labelled_rows(
+    rows: Iterable[Any], as_listed: bool = False
+) -> tuple[Stage, Labels, Labels]:
+    """The stage, state labels and action labels of `rows`; `as_listed` sorts no numeric actions."""
     indexed, names = index_rows(rows)
-    stage = stage_from_rows(indexed, viewing_order(indexed, names), names)
+    judged = names._replace(actions=[""] * len(names.actions)) if as_listed else names
+    stage = stage_from_rows(indexed, viewing_order(indexed, judged), names)
     return stage, names.states, names.actions

@@ -23,9 +23,15 @@ def check_horizon(horizon: Any, discount: Any) -> tuple[int | None, float]:
     return horizon, discount
 
 
+def is_labelled(given: Any) -> bool:
+    """Whether this is a mapping, or a pandas Series with an index of its own."""
+    is_series = hasattr(given, "items") and getattr(given, "ndim", 0) == 1
+    return isinstance(given, Mapping) or (is_series and list(given.index) != [*range(len(given))])
+
+
 def by_state(name: str, given: Any, states: Labels, default: float = 0.0) -> Floats:
     """One number for each state, from a number, a mapping of labels or an array."""
-    if isinstance(given, Mapping):
+    if is_labelled(given):
         index = LabelIndex(states, "state")
         values = np.full(len(states), default)
         for label, value in given.items():

@@ -26,6 +26,8 @@ def from_gymnasium(
     Wrappers are ignored. A state that only terminating transitions enter is terminal. If others
     enter it too, as in Taxi, the terminating ones lead to one more state, `"end"`.
     """
+    if isinstance(env, str):
+        raise InputError(f"expected an environment, not its id: pass gym.make({quote(env)})")
     inner = getattr(env, "unwrapped", env)
     name = getattr(getattr(inner, "spec", None), "id", None) or quote(env)
     if not hasattr(inner, "P"):

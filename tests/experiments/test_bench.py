@@ -177,10 +177,17 @@ def test_an_agent_that_only_failed_can_be_mended_but_no_other(smdp, refused):
     before = contents("results")
     assert "1 seeds, not 2" in refused(*command, "--seeds", 2)
     assert "'routing-v0' has changed" in refused(*command, "--steps", 600)
-    assert "'q-learning' is in only one" in refused(*command, "--agent", "q-learning")
+    assert "'admissions-v0' is in only one" in refused(*command, "--task", "admissions-v0")
     Path("mine.py").write_text(AGENTS)
     assert "'mine:crashes' has changed" in refused(*command)
     assert contents("results") == before
+
+
+def test_an_agent_can_be_added_but_not_dropped(smdp, refused):
+    command, other = ("bench", *SMALL, "--seeds", 1), ("--agent", "q-learning")
+    assert smdp(*command, "--agent", "mine.py:chatty").status == 0
+    assert "'mine.py:chatty' is in only one" in refused(*command, *other)
+    assert "1 of 2 runs are finished" in smdp(*command, "--agent", "mine.py:chatty", *other).err
 
 
 def test_bad_requests(refused):

@@ -24,6 +24,9 @@ def test_solve(smdp, method):
 def test_settings_tables_and_toy_text(smdp):
     assert "480.119" in smdp("solve", "SMDPGrid-v0", "--discount", 0.9).out
     assert "722.168" in smdp("solve", "SMDPGrid-v0", "--start", 55).out
+    assert (
+        "no horizon" in smdp("solve", "SMDPGrid-v0", "--horizon", "Inf", "--set", "discount=.5").out
+    )
     assert "0.995062" in smdp("solve", "FrozenLake-v1").out
 
 

@@ -1,7 +1,13 @@
 """Print all that a release promises, one fact a line, as tests/fixtures/interface.txt holds it."""
 
+import contextlib
 import dataclasses
 import inspect
+import io
+import json
+import shutil
+import tempfile
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -11,7 +17,7 @@ import planners
 import smdp_experiments
 import smdp_gym
 from smdp_experiments.bench.tasks import TASKS
-from smdp_experiments.cli.app import app
+from smdp_experiments.cli.app import app, main
 from smdp_experiments.settings import SETTINGS
 
 PACKAGES = smdp_gym, planners, smdp_experiments
@@ -52,6 +58,27 @@ def _flags():
             yield " ".join(f"smdp {name} {option.opts[0]}{default}".split())
 
 
+def _outputs():
+    """The keys and columns that scripts read."""
+    exits = "SMDPRouting-v0 --set roads=three-exits"
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        shutil.copytree(Path(__file__).parents[1] / "fixtures/results-v1", "results")
+        for command in (
+            f"solve {exits} --horizon inf --discount 0.5",
+            f"solve {exits} --best-order --max-density 1 --rule rule.csv",
+            f"explain {exits}",
+            f"simulate {exits}",
+            f"compare {exits} --steps 1",
+            "paper",
+            "report",
+        ):
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                main([*command.split(), "--json"])
+            yield f"smdp {command} --json: {' '.join(json.loads(output.getvalue()))}"
+        for name in ("rule.csv", "results/report.csv"):
+            yield f"{name}: {Path(name).read_text().splitlines()[0]}"
+
+
 def _trajectories():
     for env_id in sorted(name for name in gym.registry if name.startswith("SMDP")):
         keywords = {"model": smdp_gym.routing("three-exits")} if env_id == "SMDP-v0" else {}
@@ -71,7 +98,7 @@ def _benchmark():
 
 
 def describe():
-    return [*_names(), *_flags(), *_trajectories(), *_benchmark()]
+    return [*_names(), *_flags(), *_outputs(), *_trajectories(), *_benchmark()]
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def test_no_deterministic_policy_beats_the_plan(seed):
     model = random_model(seed, states=2, actions=2, outcomes=2, horizon=2)
     seen = []
     planners.evaluate(model, lambda batch: seen.extend(map(tuple, batch)) or 1)
-    values = []
+    seen, values = list(dict.fromkeys(seen)), []
     for actions in itertools.product((0, 1), repeat=len(seen)):
         table = dict(zip(seen, actions, strict=True))
         values.append(planners.evaluate(model, lambda b, t=table: [t[tuple(o)] for o in b]).value)

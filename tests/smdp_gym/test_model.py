@@ -4,6 +4,7 @@ import pickle
 
 import gymnasium as gym
 import numpy as np
+import pandas
 import pytest
 from reference import THREE_EXITS, random_arrays
 from scipy import sparse
@@ -198,3 +199,10 @@ def test_nothing_is_earned_after_a_terminating_transition():
         from_gymnasium(gym.make(taxi, fickle_passenger=True), 5)
     with pytest.raises(InputError, match="Blackjack-v1 has no transition table"):
         from_gymnasium(gym.make("Blackjack-v1"), 5)
+
+
+def test_a_series_is_read_by_its_labels():
+    ends = pandas.Series({"home": 100, "street": 0})
+    model = Model.from_outcomes(THREE_EXITS, 1, terminal_rewards=ends, start=1 - ends / 100)
+    assert (model.terminal_rewards.tolist(), model.start.tolist()) == ([0, 100], [1, 0])
+    assert model.replace(terminal_rewards=pandas.Series([1, 2])).terminal_rewards.tolist() == [1, 2]

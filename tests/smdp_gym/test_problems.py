@@ -120,3 +120,13 @@ def test_row_sums_that_quantecon_lets_pass(total):
     ddp = DiscreteDP([1.0, 2.0], sparse.csr_matrix([[1], [total]]), 0.9, [0, 0], [0, 1])
     with pytest.raises(InputError, match=f"state 0, action 1: the probabilities sum to {total}"):
         from_quantecon(ddp, 2)
+
+
+def test_numbered_roads_are_passed_as_listed():
+    roads = [
+        (here, number, there, costs)
+        for number, (here, _, there, costs) in zip(
+            (101, 66, 5), NETWORKS["three-exits"], strict=True
+        )
+    ]
+    assert planners.solve(routing(roads)).value == pytest.approx(-10.35)

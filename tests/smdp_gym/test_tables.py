@@ -237,3 +237,12 @@ def test_labels_never_become_formulas(tmp_path, name):
     else:
         with open(tmp_path / name, encoding="utf-8-sig", newline="") as file:
             assert [row[0] for row in csv.reader(file) if row[0][0] in "=+-@"] == ["-5"]
+
+
+def test_what_is_left_unused_gets_a_notice(read):
+    with pytest.warns(Notice, match="'Fuel cost' is not used.*--column cost="):
+        read("Fuel cost," + HEADER + "3,a,x,b,1,1\n")
+    with pytest.warns(Notice, match="rows for epoch 2 are not used"):
+        read("epoch," + HEADER + "1,a,x,b,1,5\n2,a,x,b,1,9\n,a,y,a,1,0\n", 2)
+    with pytest.warns(Notice, match="by the counts in column 'n'"):
+        read("n,from,choice,to,cost\n10,a,x,b,0\n")

@@ -6,7 +6,11 @@ import typer
 
 from ..options import Source, with_options
 
-_ANSWERS = {"y": True, "yes": True, "n": False, "no": False, "q": None, "quit": None}
+_ANSWERS = {
+    **dict.fromkeys(("y", "yes", "a", "accept"), True),
+    **dict.fromkeys(("n", "no", "r", "reject"), False),
+    **dict.fromkeys(("q", "quit")),
+}
 
 
 @with_options(Source)
@@ -61,3 +65,4 @@ def _ask() -> bool | None:
             continue
         if answer in _ANSWERS:
             return _ANSWERS[answer]
+        print("Type y, n or q, then Enter.")

@@ -81,16 +81,14 @@ def estimated(groups: Groups, mark: str, name: str, few: int) -> Floats:
     if not totals.all():
         raise groups.error(int(np.argmin(totals)), "every count is 0")
 
-    used = set(sheet.roles.values())
-    unused = [quote(cell) for i, cell in enumerate(sheet.header) if cell.strip() and i not in used]
     message = (
         f"{name} has no probability column, so it was read as a log, and the model estimated from "
         f"{counts.sum():,.0f} transitions"
     )
-    if unused and "count" not in sheet.columns:
-        message += (
-            f". If one of {listing(unused)} is the probability, say --column probability=HEADING"
-        )
+    if "count" in sheet.columns:
+        message += f", by the counts in column {quote(sheet.header[sheet.roles['count']])}"
+    elif unused := listing(map(quote, sheet.unused_headings)):
+        message += f". If one of {unused} is the probability, say --column probability=HEADING"
     notify(message)
     thin = np.flatnonzero(totals < few)
     thin = thin[np.unique(group[thin], return_index=True)[1]]

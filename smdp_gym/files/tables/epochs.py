@@ -53,6 +53,11 @@ def build_stages(
                 f"no row is for epoch {missing}, but the horizon is {horizon}; a row with a blank "
                 "epoch holds in every epoch"
             )
+    elif max(own) >= horizon:
+        notify(
+            f"the rows for epoch {max(own)} are not used: epochs count from 0, so with horizon "
+            f"{horizon} the last is {horizon - 1}"
+        )
     size = len(own) * (24 * len(undated) + 16 * len(names.states)) + 100 * horizon
     require_memory(size, f"a model of {horizon:,} epochs")
 

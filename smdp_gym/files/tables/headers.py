@@ -23,6 +23,13 @@ _SPELLINGS = {
     "model_horizon": "",
     "model_discount": "",
 }
+# Words that suggest a role, but are too vague to assign it.
+_HINTS = {
+    "cost": "cost costs fee toll",
+    "reward": "reward profit revenue income",
+    "viewing_order": "order sequence",
+    "epoch": "epoch day week month year period",
+}
 REQUIRED = ("state", "action", "next_state")
 # Titles, notes and blank lines above the header can take this many rows.
 HEADER_SEARCH_ROWS = 100
@@ -36,6 +43,12 @@ def _plain(heading: str) -> str:
 
 def _without_unit(heading: str) -> str:
     return _plain(re.split(r"(?<=\S)\s*[(\[]", heading[:200].strip())[0])
+
+
+def hinted_role(heading: str) -> str | None:
+    """The role that the author of an unknown heading may have meant."""
+    words = set(re.findall("[a-z]+", heading[:200].casefold()))
+    return next((role for role, hints in _HINTS.items() if words & set(hints.split())), None)
 
 
 class HeaderFinder:

@@ -21,7 +21,7 @@ from ...support.errors import InputError, listing, notify, quote, whole_number
 from ..source import ZIP_MAGIC, as_utf8, read_bytes
 from . import chances
 from .epochs import EVERY_EPOCH, build_stages, read_epochs
-from .headers import REQUIRED, HeaderFinder
+from .headers import REQUIRED, HeaderFinder, hinted_role
 from .numerals import decimal_mark, read_numbers
 from .sheets import MAX_TABLE_BYTES, read_delimited, read_workbook
 from .writing import GUARDED_FORMULA
@@ -46,6 +46,7 @@ class Table:
         else:
             self._all = read_delimited(as_utf8(data, encoding, self._name), finder)
         self._mark = decimal_mark(self._all, decimal)
+        self._review_unused()
 
         filled = {role: self._all.filled(role) for role in REQUIRED}
         describes_state = self._all.filled("terminal_reward") | self._all.filled(
@@ -98,6 +99,15 @@ class Table:
         if terminal_rewards is None:
             terminal_rewards = self._by_state("terminal_reward", any_state, len(states))
         return assemble(stages, states, actions, horizon, start, terminal_rewards, discount)
+
+    def _review_unused(self) -> None:
+        if {"reward", "cost"} & set(self._all.roles):  # Otherwise an error names every heading.
+            for heading in self._all.unused_headings:
+                if (role := hinted_role(heading)) and role not in self._all.roles:
+                    notify(
+                        f"{self._name}: column {quote(heading)} is not used. If it is the {role}, "
+                        f"say --column {role}=HEADING (columns=)"
+                    )
 
     def _encode(self, columns: list[Any]) -> tuple[list[str], Ints]:
         """The distinct labels of these columns, end to end, and each cell's place among them."""

@@ -39,6 +39,11 @@ class Sheet:
     has_fractions: bool = False  # whether an xlsx cell holds a number with decimals
     _filled: dict[str, Bools] = field(default_factory=dict, init=False)
 
+    @property
+    def unused_headings(self) -> list[str]:
+        used = set(self.roles.values())
+        return [cell for i, cell in enumerate(self.header) if cell.strip() and i not in used]
+
     def filled(self, role: str) -> Bools:
         """Which rows have something in this column."""
         if role not in self.columns:
@@ -59,6 +64,8 @@ class Sheet:
         place = (
             f"row {self.row_numbers[row]}, column {quote(self.header[self.roles[role]].strip())}"
         )
+        if not text and self.delimiter is None:
+            problem += "; a merged cell, or a formula that was never calculated, counts as empty"
         return InputError(f"{place}: {quote(text) if text else 'the empty cell'} {problem}")
 
 
