@@ -16,9 +16,11 @@ from smdp_gym.support.progress import Progress
 
 from ..exact.linear_program import HIGHS_OPTIONS, LARGEST_GAIN
 
+# Left to choose, HiPO analyses every system and ordering, and cannot be interrupted meanwhile.
+_ONE_ANALYSIS = {"hipo_system": "normaleq", "hipo_ordering": "metis"}
 # HiPO is the fastest by far. It needs some slack, and on a degenerate program it can still stall.
 _ATTEMPTS = (
-    {"solver": "ipm", **dict.fromkeys(HIGHS_OPTIONS, 1e-9)},
+    {"solver": "ipm", **_ONE_ANALYSIS, **dict.fromkeys(HIGHS_OPTIONS, 1e-9)},
     {"solver": "ipx", **HIGHS_OPTIONS},
     {"solver": "simplex", **HIGHS_OPTIONS},
 )

@@ -1,5 +1,6 @@
 """Long work in a real terminal."""
 
+import contextlib
 import os
 import select
 import signal
@@ -35,6 +36,9 @@ def test_long_work_shows_progress_and_ctrl_c_stops_it(command, description):
                 assert select.select([ours], [], [], 120)[0], shown
                 shown += os.read(ours, 4096)
             process.send_signal(signal.SIGINT)
+            with contextlib.suppress(OSError):  # Read on, as a full terminal would block it.
+                while select.select([ours], [], [], 120)[0] and os.read(ours, 4096):
+                    pass
             assert (process.communicate(timeout=120)[0], process.returncode) == (b"", 130)
         finally:
             process.kill()

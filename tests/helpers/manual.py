@@ -18,7 +18,7 @@ _SMALL_BUDGETS = {
     "compare": "--steps 1 --episodes 100",
     "bench": "--steps 300 --seeds 1",
     "speed": "--rounds 1 --row help",
-    "height=34": "--horizon 1",
+    "height=36": "--horizon 1",
 }
 
 
