@@ -98,5 +98,15 @@ def _print_tables(results: dict[str, Any], points: list[dict[str, float]]) -> No
             ],
         )
     if points:
-        header = [key.replace("_", " ").capitalize() for key in points[0]]
-        print_table("Grids with horizon 20", header, [list(point.values()) for point in points])
+        print_table(
+            "Grids with horizon 20",
+            ("States", "Outcomes", "Build, s", "Solve, s", "Model, MB", "Process, MB"),
+            [
+                (
+                    *(point["states"], point["outcomes"]),
+                    *(short(point[key]) for key in ("build_seconds", "solve_seconds")),
+                    *(short(point[key] / 1e6) for key in ("allocated_bytes", "process_bytes")),
+                )
+                for point in points
+            ],
+        )
