@@ -6,7 +6,7 @@ import numpy as np
 
 from smdp_gym.model.core import Model, stage_at
 from smdp_gym.model.stage import Level, Transitions
-from smdp_gym.support.arrays import Floats
+from smdp_gym.support.arrays import Floats, frozen
 from smdp_gym.support.compiled import Kernel
 
 from .kernels import Arrays
@@ -54,9 +54,8 @@ class Sweeper(Workers):
 
 
 def discounted(values: Floats, discount: float) -> Floats:
-    ahead = values.view() if discount == 1 else discount * values
-    ahead.flags.writeable = False  # numba would compile again for a writable array.
-    return ahead
+    # Frozen, as numba would compile again for a writable array.
+    return frozen(values.view() if discount == 1 else discount * values)
 
 
 def split_states(transitions: Transitions, n_pieces: int, extra: float = 0.0) -> list[int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -46,10 +47,10 @@ def play(plan: Plan, seed: int, ask: Callable[[], bool | None]) -> Game:
     env = gym.make("SMDP-v0", model=model)
     observation, _ = env.reset(seed=seed)
     game = Game(float(plan.values[0, observation[STATE]]))
-    epochs_played = 0
+    epochs_played, decisions_in = 0, lru_cache(1)(partial(Decisions.of, plan))
     while not game.ended:
         epoch, state = int(observation[EPOCH]), int(observation[STATE])
-        decisions, here = Decisions.of(plan, epoch), printable(model.states[state])
+        decisions, here = decisions_in(epoch), printable(model.states[state])
         pair, outcome = (int(each[0]) for each in decode(decisions.transitions, observation[None]))
         print(f"\nEpoch {epochs_played}, state {here}; {number(game.earned)} earned so far.")
         accepted: bool | None = True

@@ -31,8 +31,8 @@ def draw_values(
     path: Path, title: str, plan: Plan, standard: Plan, extra_panel: Panel | None = None
 ) -> None:
     """Value and gain by start state: maps for a grid, bars otherwise. `extra_panel` goes below."""
-    model = plan.model
-    shown = _states_to_show(model, plan.values[0] - standard.values[0])
+    model, gain = plan.model, plan.values[0] - standard.values[0]
+    shown = _states_to_show(model, gain)
     height = 4.4 if model._cells is not None else 1.5 + 0.26 * len(shown)
     with canvas(path, 10, height + 4.2 * (extra_panel is not None)) as figure:
         figure.suptitle(short(title, 90))
@@ -42,7 +42,6 @@ def draw_values(
             top, bottom = figure.subfigures(2, height_ratios=(height, 4.2))
             extra_panel(bottom, plan)
         left, right = top.subplots(1, 2, sharey=model._cells is None)
-        gain = plan.values[0] - standard.values[0]
         if model._cells is not None:
             top.colorbar(draw_cells(left, model._cells, plan.values[0]))
             top.colorbar(draw_cells(right, model._cells, gain))

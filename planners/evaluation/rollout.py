@@ -12,7 +12,7 @@ import numpy as np
 
 from smdp_gym.model.core import stage_at
 from smdp_gym.model.stage import Level
-from smdp_gym.support.arrays import Floats
+from smdp_gym.support.arrays import Floats, frozen
 from smdp_gym.support.compiled import Kernel
 from smdp_gym.support.sampling import draw, random_word, uniform
 
@@ -114,8 +114,7 @@ class Player:
             accept = self._tabulator.table(epoch, states)
             weights = (model.discount**epoch, model.discount ** (epoch + 1), 1.0)
             if epoch + 1 == model.horizon:
-                n_available_next = np.zeros_like(n_available_next)
-                n_available_next.flags.writeable = False
+                n_available_next = frozen(np.zeros_like(n_available_next))
         return _Epoch(
             transitions.first_pair.view(np.uint32),
             transitions.first_outcome.view(np.uint32),

@@ -1,6 +1,6 @@
 """Turn unordered rows of outcomes into a checked `Stage`."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -77,6 +77,16 @@ def viewing_order(rows: Rows, names: Names) -> Ints:
     is_text = np.isnan(value)
     if not is_text.any():
         return order
+    listed = listed_order(rows, names)
+    if is_text.all():
+        return listed
+    has_text = np.zeros(len(names.states), bool)
+    has_text[rows.state[is_text[rows.action]]] = True
+    return np.where(has_text[rows.state], listed, order)
+
+
+def listed_order(rows: Rows, names: Names) -> Ints:
+    """Each row's phase, if a state's actions are viewed in the order of their first rows."""
     pair = rows.state.astype(np.int64) * len(names.actions) + rows.action
     if len(names.states) * len(names.actions) > 8 * len(pair):
         pair = np.unique(pair, return_inverse=True)[1]
@@ -87,11 +97,7 @@ def viewing_order(rows: Rows, names: Names) -> Ints:
     phase = np.zeros_like(first_row)
     state = rows.state[leaders]
     phase[pair[leaders]] = np.arange(len(state)) - np.searchsorted(state, state)
-    if is_text.all():
-        return phase.take(pair)
-    has_text = np.zeros(len(names.states), bool)
-    has_text[rows.state[is_text[rows.action]]] = True
-    return np.where(has_text[rows.state], phase[pair], order)
+    return phase.take(pair)
 
 
 def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
@@ -211,10 +217,9 @@ def _place(transitions: Transitions, names: Names, pair: int) -> str:
 
 
 def stage_from_labelled_rows(
-    rows: Iterable[Any], as_listed: bool = False
+    rows: Iterable[Any], order: Callable[[Rows, Names], Ints] = viewing_order
 ) -> tuple[Stage, Labels, Labels]:
-    """The stage, state labels and action labels of `rows`; `as_listed` sorts no numeric actions."""
+    """The stage, state labels and action labels that labelled `rows` describe."""
     indexed, names = index_rows(rows)
-    judged = names._replace(actions=[""] * len(names.actions)) if as_listed else names
-    stage = stage_from_rows(indexed, viewing_order(indexed, judged), names)
+    stage = stage_from_rows(indexed, order(indexed, names), names)
     return stage, names.states, names.actions

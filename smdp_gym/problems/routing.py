@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..model.build import stage_from_labelled_rows
+from ..model.build import listed_order, stage_from_labelled_rows
 from ..model.core import Model, assemble
 from ..model.depth import longest_episode
 from ..model.labels import LabelIndex
@@ -59,13 +59,13 @@ def routing(
         start: By default the first road's junction.
     """
     rows = _outcomes(roads)
-    stage, junctions, names = stage_from_labelled_rows(rows, as_listed=True)
+    stage, junctions, names = stage_from_labelled_rows(rows, listed_order)
     goal = _destination(destination, junctions, stage.transitions.n_available == 0)
     if stage.transitions.n_available[goal]:
         rows = [row for row in rows if row[0] != junctions[goal]]
         if all(row[2] != junctions[goal] for row in rows):
             raise InputError(f"no road leads to the destination, {quote(destination)}")
-        stage, junctions, names = stage_from_labelled_rows(rows, as_listed=True)
+        stage, junctions, names = stage_from_labelled_rows(rows, listed_order)
         goal = _destination(destination, junctions, stage.transitions.n_available == 0)
     if horizon == "auto":
         edges = stage.transitions.outcome_state, stage.transitions.next_state

@@ -40,9 +40,8 @@ def simulate(
     from ..problems import open_problem
 
     model = open_problem(source)
-    ours, theirs = (
-        None if each is None else named_policy(model, each) for each in (policy, against)
-    )
+    ours = named_policy(model, policy)
+    theirs = None if against is None else named_policy(model, against)
     exact = planners.evaluate(model, ours, deterministic=not stochastic).value
     if theirs is not None:
         exact -= planners.evaluate(model, theirs, deterministic=not stochastic).value
