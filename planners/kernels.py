@@ -33,6 +33,14 @@ class Arrays(NamedTuple):
 
 
 @helper
+def _ends(arrays: Arrays, high: int) -> tuple[Any, Any, Any]:
+    """Where a walk downwards starts: one past its last state, pair and outcome."""
+    state = _index(high)
+    pair = _index(arrays.first_pair[state])
+    return state, pair, _index(arrays.first_outcome[pair])
+
+
+@helper
 def _pair_reward(arrays: Arrays, state: Any, pair: Any) -> Any:
     return arrays.reward[pair if arrays.by_pair else state]
 
@@ -69,9 +77,7 @@ def _choose(arrays: Arrays, reward: Any, outcome: Any, rest: float, accept: Any)
 @Kernel
 def threshold(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> None:
     """W(k) = E[max(Q(k, o), W(k + 1))]. Marks the accepted outcomes unless `accept` is None."""
-    state = _index(high)
-    pair = _index(arrays.first_pair[state])
-    outcome = _index(arrays.first_outcome[pair])
+    state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
@@ -96,9 +102,7 @@ def threshold(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> 
 @Kernel
 def standard(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> None:
     """W(k) = max(E[Q(k, o)], W(k + 1)): all of an action's outcomes are accepted, or none."""
-    state = _index(high)
-    pair = _index(arrays.first_pair[state])
-    outcome = _index(arrays.first_outcome[pair])
+    state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
@@ -124,9 +128,7 @@ def follow(low: int, high: int, arrays: Arrays, values: Any, accept: Any, rests:
 
     Unless `rests` is None, it receives what rejecting each pair is worth.
     """
-    state = _index(high)
-    pair = _index(arrays.first_pair[state])
-    outcome = _index(arrays.first_outcome[pair])
+    state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
@@ -149,9 +151,7 @@ def follow(low: int, high: int, arrays: Arrays, values: Any, accept: Any, rests:
 @Kernel
 def follow_thresholds(low: int, high: int, arrays: Arrays, values: Any, believed: Any) -> None:
     """`follow` for the rule that `threshold` makes when `believed` is ahead, in a single pass."""
-    state = _index(high)
-    pair = _index(arrays.first_pair[state])
-    outcome = _index(arrays.first_outcome[pair])
+    state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
