@@ -10,7 +10,7 @@ from smdp_gym.support.arrays import Floats, weighted_sum
 from smdp_gym.support.errors import InputError, whole_number
 from smdp_gym.support.memory import require_memory
 
-from .flows import flow, flow_matrix, next_density, rejection_values, values_after
+from .flows import flow, flow_matrix, next_density
 from .policies import Policy
 from .sweep import Sweeper
 
@@ -59,10 +59,7 @@ class Plan(Evaluation):
         shape = (self.model.n_states, most_actions(self.model))
         require_memory(8 * shape[0] * shape[1], "the table of thresholds")
         table = np.full(shape, np.nan)
-        with Sweeper(self.model) as sweep:
-            table[transitions.pair_state, transitions.pair_phase] = rejection_values(
-                sweep, epoch, values_after(self.values, epoch), self.policy._table(epoch)
-            )
+        table[transitions.pair_state, transitions.pair_phase] = self.policy._rests(epoch)
         return table[:, : max(shape[1] - 1, 1)]
 
     def acceptance(self, state: Any, epoch: int = 0) -> Floats:

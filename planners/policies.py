@@ -98,13 +98,17 @@ class Policy:
     def _tabulate(self, sweep: Sweeper, epoch: int) -> Array:
         raise NotImplementedError
 
+    def _rests(self, epoch: int) -> Floats:
+        """(n_pairs,) what rejecting is worth if this policy is followed after; NaN if forced."""
+        ahead = values_after(self._values, epoch)
+        with Sweeper(self._model) as sweep:
+            return rejection_values(sweep, epoch, ahead, self._table(epoch))
+
     def _improvise(self, epoch: int, pair: Ints, next_state: Ints) -> Array:
         stage = stage_at(self._model, epoch)
         transitions, ahead = stage.transitions, values_after(self._values, epoch)
         reward = transitions.sum_by_pair(transitions.probability * stage.outcome_rewards())
-        with Sweeper(self._model) as sweep:
-            rests = rejection_values(sweep, epoch, ahead, self._table(epoch))
-        return reward[pair] + self._model.discount * ahead[next_state] >= rests[pair]
+        return reward[pair] + self._model.discount * ahead[next_state] >= self._rests(epoch)[pair]
 
 
 class ThresholdPolicy(Policy):

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planners import Plan
-from planners.flows import outcome_values, rejection_values, values_after
-from planners.sweep import Sweeper
+from planners.flows import outcome_values, values_after
 from smdp_gym import Model
 from smdp_gym.model.core import check_epoch, stage_at
 from smdp_gym.model.stage import Transitions
@@ -28,15 +27,12 @@ class Decisions:
         epoch = check_epoch(plan.model, epoch)
         stage = stage_at(plan.model, epoch)
         transitions = stage.transitions
-        ahead, accept = values_after(plan.values, epoch), plan.policy._table(epoch)
-        with Sweeper(plan.model) as sweep:
-            rests = rejection_values(sweep, epoch, ahead, accept)
         return Decisions(
             transitions,
             stage.outcome_rewards(),
-            accept.astype(np.float64),
-            outcome_values(plan.model, epoch, ahead),
-            rests[transitions.outcome_pair],
+            plan.policy._table(epoch).astype(np.float64),
+            outcome_values(plan.model, epoch, values_after(plan.values, epoch)),
+            plan.policy._rests(epoch)[transitions.outcome_pair],
         )
 
 
