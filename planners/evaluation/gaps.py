@@ -1,0 +1,176 @@
+"""What each decision loses against the optimal plan.
+
+A decision's gap is |Q - W| if it is the wrong one, and 0 if it is right, a tie or forced. For any
+agent, the gaps of an episode that terminates sum to its regret in expectation (the performance
+difference lemma).
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smdp_gym.envs.dynamics import Copies, Tables
+from smdp_gym.envs.observations import EPOCH, PHASE, STATE, decode
+from smdp_gym.model.core import Model, decision_epochs, stage_at
+from smdp_gym.model.stage import Level
+from smdp_gym.support.arrays import Array, Floats, Ints, frozen
+from smdp_gym.support.compiled import Kernel, helper
+from smdp_gym.support.errors import InputError
+from smdp_gym.support.memory import require_memory
+
+from .. import kernels
+from ..exact.solve import solve
+from ..flows import rejection_values, values_after
+from ..kernels import TIE
+from ..plan import Plan
+from ..policies import greedy
+from ..sweep import Sweeper
+
+_BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
+# With no horizon, values within the solver's error bound are tied. One huge penalty inflates that
+# bound, so it counts only up to this share of the values' size.
+_WIDEST_TIE = 1e-10
+
+
+class Optimum(NamedTuple):
+    """What a gap needs of the optimal plan. Tables are flat, which is quicker to interpret."""
+
+    values: Any  # by epoch and state
+    rounding: Any  # the most that each of them may be off
+    thresholds: Any  # W(k + 1) by epoch and pair; NaN where the action is forced
+    weight: Any  # by epoch
+    n_states: int
+    n_pairs: int  # the length of a row of thresholds
+    ahead: int  # from a row of values to the next; 0 with no horizon
+    discount: float
+
+
+@helper
+def _advantage(
+    optimum: Optimum, epoch: int, state: Any, pair: Any, next_state: Any, reward: Any
+) -> Any:
+    """The weighted Q - W of one offer or of arrays of them, and 0 if it is rounding alone."""
+    values, rounding, thresholds, weight, n_states, n_pairs, ahead, discount = optimum
+    row = epoch * n_states
+    after, threshold = row + ahead + next_state, thresholds[epoch * n_pairs + pair]
+    margin = reward + discount * values[after] - threshold
+    tie = TIE * (abs(reward) + abs(threshold)) + discount * rounding[after] + rounding[row + state]
+    return weight[epoch] * margin * (abs(margin) > tie)
+
+
+@helper
+def advantage_of_offer(
+    tables: Tables, optimum: Optimum, epoch: int, state: int, phase: int, outcome: int
+) -> Any:
+    """The weighted Q - W of the `outcome` that an environment shows."""
+    stage = epoch if tables.n_stages > 1 else 0
+    base, first_pair, level = tables.state_base[stage], tables.first_pair, tables.level[stage]
+    pair = first_pair[base + state] + phase
+    index = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
+    reward = tables.reward[tables.reward_base[stage] + index]
+    next_state = tables.next_state[outcome]
+    return _advantage(optimum, epoch, state, pair - first_pair[base], next_state, reward)
+
+
+@Kernel
+def advantages_of_copies(tables: Tables, optimum: Optimum, copies: Copies, out: Floats) -> None:
+    """Fill `out` with the weighted Q - W of what each copy shows; 0 if it shows nothing."""
+    observation = copies.observation
+    for copy in range(len(out)):
+        epoch, state = observation[copy, EPOCH], observation[copy, STATE]
+        phase, outcome = observation[copy, PHASE], copies.outcome[copy]
+        out[copy] = (
+            advantage_of_offer(tables, optimum, epoch, state, phase, outcome)
+            if outcome >= 0
+            else 0.0
+        )
+
+
+def gaps_of(advantages: Floats, accepted: Array) -> Floats:
+    """What each decision loses, given what accepting gains over rejecting."""
+    gaps: Floats = np.maximum(advantages, 0.0) - advantages * accepted
+    return gaps
+
+
+class Gaps:
+    """Solves `model`, and judges decisions by its optimal plan."""
+
+    def __init__(self, model: Model, threads: int | None = None) -> None:
+        self.model = model
+        self.plan = solve(model, threads=threads)
+        self.optimum = _optimum(self.plan, threads)
+
+    def advantages(self, epoch: int) -> Floats:
+        """(n_outcomes,) Q - W, weighted as returns are; exactly 0 for ties and forced actions."""
+        transitions = stage_at(self.model, epoch).transitions
+        shown = np.flatnonzero(~transitions.pair_forced[transitions.outcome_pair])
+        advantages = np.zeros(transitions.n_outcomes)
+        advantages[shown] = self._advantages(epoch, shown)
+        return advantages
+
+    def of(self, indices: Ints, accepted: Any) -> Floats:
+        """The gap of each decision, for a batch of index observations; 0 where nothing is shown."""
+        advantages = np.zeros(len(indices))
+        for epoch in np.unique(indices[:, EPOCH]).tolist():
+            rows = np.flatnonzero(indices[:, EPOCH] == epoch)
+            pair, outcome = decode(stage_at(self.model, epoch).transitions, indices[rows])
+            if (impossible := (pair >= 0) & (outcome < 0)).any():
+                observation = indices[rows[impossible][0]].tolist()
+                raise InputError(f"observation {observation} shows no outcome of this model")
+            if (shown := outcome >= 0).any():
+                advantages[rows[shown]] = self._advantages(epoch, outcome[shown])
+        return gaps_of(advantages, np.asarray(accepted))
+
+    def _advantages(self, epoch: int, outcomes: Ints) -> Floats:
+        stage = stage_at(self.model, epoch)
+        transitions = stage.transitions
+        pair = transitions.outcome_pair[outcomes].astype(np.int64)
+        advantages: Floats = _advantage(
+            self.optimum,
+            epoch if self.model.horizon else 0,
+            transitions.pair_state[pair].astype(np.int64),
+            pair,
+            transitions.next_state[outcomes].astype(np.int64),
+            stage.outcome_rewards(outcomes),
+        )
+        return advantages
+
+
+def _optimum(plan: Plan, threads: int | None) -> Optimum:
+    model, epochs = plan.model, decision_epochs(plan.model)
+    n_pairs = max(transitions.n_pairs for transitions in model._transitions)
+    require_memory(8 * (len(epochs) * n_pairs + plan.values.size), "the table of thresholds")
+    thresholds = np.full((len(epochs), n_pairs), np.nan)
+    # A value near 0 may be a sum of large terms, and its rounding goes by their size.
+    sizes = np.abs(plan.values)
+    with Sweeper(model, threads) as sweep, Sweeper(_unsigned(model), threads) as sweep_sizes:
+        for epoch in reversed(epochs):
+            next_values = values_after(plan.values, epoch)
+            accept = greedy(sweep, kernels.threshold, epoch, next_values)
+            row = rejection_values(sweep, epoch, next_values, accept)
+            thresholds[epoch, : len(row)] = row
+            next_sizes = values_after(sizes, epoch).copy()
+            sweep_sizes(kernels.follow, epoch, next_sizes, sizes[epoch], accept, None)
+    rounding = TIE * sizes + min(plan.error_bound, _WIDEST_TIE * sizes.max())
+    return Optimum(
+        plan.values.ravel(),
+        frozen(rounding.ravel()),
+        frozen(thresholds.ravel()),
+        frozen(np.array([model.discount**epoch for epoch in epochs], np.float64)),
+        model.n_states,
+        n_pairs,
+        model.n_states if model.horizon else 0,
+        model.discount,
+    )
+
+
+def _unsigned(model: Model) -> Model:
+    """The model that pays the absolute value of each reward."""
+    distinct = {id(stage): stage for stage in model._stages}
+    stages = {key: replace(stage, reward=np.abs(stage.reward)) for key, stage in distinct.items()}
+    return replace(
+        model,
+        terminal_rewards=np.abs(model.terminal_rewards),
+        _stages=tuple(stages[id(stage)] for stage in model._stages),
+    )
