@@ -13,7 +13,7 @@ from ..model.stage import Level
 from ..support.arrays import Array, Bools, Floats, Ints, frozen, offsets
 from ..support.compiled import Kernel, helper
 from ..support.sampling import draw, uniform
-from .observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE
+from .observations import EPOCH, PHASE, RANK, STATE, write
 
 # In place of an outcome on offer.
 UNSEEN = -1  # The state has a single action.
@@ -167,35 +167,47 @@ def _place(
     tables: Tables, copies: Copies, copy: int, epoch: int, state: int, phase: int, outcome: int
 ) -> None:
     shown = outcome >= 0
-    observation = copies.observation
-    observation[copy, STATE] = state
-    observation[copy, PHASE] = phase
-    observation[copy, NEXT_STATE] = tables.next_state[outcome] if shown else tables.n_states
-    observation[copy, EPOCH] = epoch
-    if observation.shape[1] > RANK:
-        observation[copy, RANK] = tables.rank[outcome] if shown else 0
+    next_state = tables.next_state[outcome] if shown else tables.n_states
+    rank = tables.rank[outcome] if shown and copies.observation.shape[1] > RANK else 0
+    write(copies.observation[copy], state, phase, next_state, epoch, rank)
     copies.action_mask[copy, 0] = shown
     copies.action_mask[copy, 1] = outcome != OVER
     copies.outcome[copy] = outcome
 
 
+@helper
+def _uniform(key: Any, streams: Array, copy: int, n_draws: int, which: int) -> Any:
+    """One of a copy's `n_draws`: from its own stream if it has one, or else from `key`."""
+    if len(streams) > 0 and streams[copy] != 0:
+        return uniform(streams[copy], which)
+    return uniform(key, n_draws * copy + which)
+
+
 @Kernel
-def reset_copies(tables: Tables, copies: Copies, chosen: Ints, start: int, key: Any) -> None:
+def reset_copies(
+    tables: Tables, copies: Copies, chosen: Ints, start: int, key: Any, streams: Array
+) -> None:
     """Start the `chosen` copies anew, in state `start` unless that is -1."""
     for copy in chosen:
-        state = begin(tables, uniform(key, 2 * copy)) if start < 0 else start
-        outcome = offer(tables, 0, state, 0, uniform(key, 2 * copy + 1))
+        state = begin(tables, _uniform(key, streams, copy, 2, 0)) if start < 0 else start
+        outcome = offer(tables, 0, state, 0, _uniform(key, streams, copy, 2, 1))
         _place(tables, copies, copy, 0, state, 0, outcome)
 
 
 @Kernel
 def step_copies(
-    tables: Tables, copies: Copies, accept: Bools, key: Any, rewards: Floats, ended: Bools
+    tables: Tables,
+    copies: Copies,
+    accept: Bools,
+    key: Any,
+    streams: Array,
+    rewards: Floats,
+    ended: Bools,
 ) -> None:
     """Step every copy. One whose episode is over starts anew instead."""
     observation = copies.observation
     for copy in range(len(accept)):
-        luck = uniform(key, 3 * copy)
+        luck = _uniform(key, streams, copy, 3, 0)
         if copies.outcome[copy] == OVER:
             epoch, state, phase, reward, over = 0, begin(tables, luck), 0, 0.0, False
         else:
@@ -207,13 +219,13 @@ def step_copies(
                 copies.outcome[copy],
                 accept[copy],
                 luck,
-                uniform(key, 3 * copy + 1) if tables.horizon == 0 else 0.0,
+                _uniform(key, streams, copy, 3, 1) if tables.horizon == 0 else 0.0,
             )
         observation[copy, EPOCH], observation[copy, STATE] = epoch, state
         observation[copy, PHASE], rewards[copy], ended[copy] = phase, reward, over
     # Choices cannot be predicted and offers can, so apart the processor overlaps many offers.
     for copy in range(len(accept)):
         epoch, state = observation[copy, EPOCH] & _INDEX, observation[copy, STATE] & _INDEX
-        phase, luck = observation[copy, PHASE] & _INDEX, uniform(key, 3 * copy + 2)
+        phase, luck = observation[copy, PHASE] & _INDEX, _uniform(key, streams, copy, 3, 2)
         outcome = OVER if ended[copy] else offer(tables, epoch, state, phase, luck)
         _place(tables, copies, copy, epoch, state, phase, outcome)

@@ -1,6 +1,6 @@
-"""The observation encoding: `(state, phase, next_state, epoch)`, and for some models a rank."""
+"""The index observation: `(state, phase, next_state, epoch)`, and for some models a rank."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import MultiDiscrete
@@ -8,9 +8,31 @@ from gymnasium.spaces import MultiDiscrete
 from ..model.core import Model, most_actions, stage_at
 from ..model.stage import Transitions
 from ..support.arrays import Ints
+from ..support.compiled import helper
 from ..support.errors import InputError, quote
 
 STATE, PHASE, NEXT_STATE, EPOCH, RANK = range(5)
+
+
+class Offer(NamedTuple):
+    """What an action would do, in the model's own labels."""
+
+    state: Any
+    action: Any
+    next_state: Any
+    reward: float  # not discounted
+    epoch: int  # 0 if there is no horizon
+
+
+@helper
+def write(entries: Any, state: Any, phase: Any, next_state: Any, epoch: Any, rank: Any) -> None:
+    """Fill one observation, or the transpose of a batch."""
+    entries[STATE] = state
+    entries[PHASE] = phase
+    entries[NEXT_STATE] = next_state
+    entries[EPOCH] = epoch
+    if len(entries) > RANK:
+        entries[RANK] = rank
 
 
 def observation_sizes(model: Model) -> tuple[int, ...]:
@@ -45,13 +67,11 @@ def mean_the_same(one: Model, other: Model) -> bool:
 def encode(transitions: Transitions, epoch: int, outcomes: Ints, width: int) -> Ints:
     """(len(outcomes), width) the observations that show `outcomes`."""
     pair = transitions.outcome_pair[outcomes]
-    observations = np.empty((len(outcomes), RANK + 1), np.int64)
-    observations[:, STATE] = transitions.pair_state[pair]
-    observations[:, PHASE] = transitions.pair_phase[pair]
-    observations[:, NEXT_STATE] = transitions.next_state[outcomes]
-    observations[:, EPOCH] = epoch
-    observations[:, RANK] = transitions.rank[outcomes]
-    return np.ascontiguousarray(observations[:, :width])
+    observations = np.empty((len(outcomes), width), np.int64)
+    state, phase = transitions.pair_state[pair], transitions.pair_phase[pair]
+    next_state, rank = transitions.next_state[outcomes], transitions.rank[outcomes]
+    write(observations.T, state, phase, next_state, epoch, rank)
+    return observations
 
 
 def decode(transitions: Transitions, observations: Ints) -> tuple[Ints, Ints]:

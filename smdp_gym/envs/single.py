@@ -1,14 +1,18 @@
 """The Gymnasium environment."""
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from copy import deepcopy
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from ..support.arrays import Ints
+from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
-from .dynamics import OVER, Tables, advance, begin, offer, tabulate
-from .observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE, observation_space
+from .dynamics import OVER, Tables, advance, begin, offer
+from .encodings import encoding_for
+from .observations import EPOCH, PHASE, STATE, Offer, write
 from .options import chosen_start, render_modes
 from .registry import build_problem
 from .rendering import Window, render
@@ -21,7 +25,22 @@ class EpisodeError(InputError, gym.error.ResetNeeded):
     """A step or a frame outside an episode."""
 
 
-class SequentialEnv(gym.Env[Ints, Any]):
+@contextmanager
+def borrowed(env: Any, *mutable: str) -> Iterator[None]:
+    """Let `env` play on copies of its generator and `mutable` attributes, then put all back."""
+    saved = dict(vars(env))
+    try:
+        for name in ("_np_random", *mutable):
+            setattr(env, name, deepcopy(getattr(env, name)))
+        if env.render_mode == "human":
+            env.render_mode = None
+        yield
+    finally:
+        vars(env).clear()
+        vars(env).update(saved)
+
+
+class SequentialEnv(gym.Env[Any, Any]):
     """Accept or reject what each action would do, one action after the other.
 
     Actions:
@@ -31,7 +50,8 @@ class SequentialEnv(gym.Env[Ints, Any]):
     Observations:
         `(state, phase, next_state, epoch)`, with `next_state == n_states` if nothing is shown.
         If an action can reach one state with different rewards, a fifth entry gives the
-        outcome's rank among those.
+        outcome's rank among those. `observation="discrete"` gives one number instead, and
+        `observation="features"` a float32 vector.
 
     Rewards:
         The step that ends an epoch pays its reward, already discounted; the last one adds the
@@ -54,14 +74,20 @@ class SequentialEnv(gym.Env[Ints, Any]):
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
 
     def __init__(
-        self, *, problem: str = "SMDP-v0", render_mode: str | None = None, **keywords: Any
+        self,
+        *,
+        problem: str = "SMDP-v0",
+        render_mode: str | None = None,
+        observation: str = "indices",
+        **keywords: Any,
     ) -> None:
         self.model = build_problem(problem, keywords)
         modes = render_modes(self.model, render_mode, self.metadata["render_modes"])
         self.metadata = {**self.metadata, "render_modes": modes}
         self.render_mode = render_mode
         self.action_space = gym.spaces.Discrete(2)
-        self.observation_space = observation_space(self.model)
+        self.encoding = encoding_for(self.model, observation)
+        self.observation_space = self.encoding.space
         self._position: tuple[int, int, int, int] | None = None  # epoch, state, phase, outcome
         self._luck: list[float] = []
         self._attach()
@@ -70,28 +96,31 @@ class SequentialEnv(gym.Env[Ints, Any]):
         """Make what cannot be pickled."""
         fields: list[Any] = [
             memoryview(field) if isinstance(field, np.ndarray) else field  # type: ignore[arg-type]
-            for field in tabulate(self.model)
+            for field in self.encoding.tables
         ]
         self._tables = Tables(*fields)
         # Filling this in place and copying it takes half the time of making a new array.
-        self._observation = np.zeros(len(self.observation_space.nvec), np.int64)  # type: ignore[attr-defined]
+        self._observation = np.zeros(len(self.encoding.sizes), np.int64)
         self._entries = self._observation.data
+        self._observe = None if self.encoding.name == "indices" else self.encoding.observe_one
         self._window = Window(self.metadata["render_fps"])
 
     def __getstate__(self) -> dict[str, Any]:
         return {
             key: value
             for key, value in vars(self).items()
-            if key not in ("_tables", "_entries", "_window")
+            if key not in ("_tables", "_entries", "_observe", "_window")
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if "encoding" not in state:  # Pickled by version 1.0.
+            self.encoding = encoding_for(self.model)
         self._attach()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Ints, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         """Start an episode. `seed` seeds the noise only, never the problem."""
         state = chosen_start(self.model, options)
         super().reset(seed=seed)
@@ -100,7 +129,7 @@ class SequentialEnv(gym.Env[Ints, Any]):
             state = begin(self._tables, luck.pop())
         return self._show(0, state, 0, offer(self._tables, 0, state, 0, luck.pop()))
 
-    def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Reject (0) or accept (1) the outcome on offer."""
         if self._position is None or self._position[3] == OVER:
             raise EpisodeError("step needs an episode that has not ended: call reset first")
@@ -117,21 +146,48 @@ class SequentialEnv(gym.Env[Ints, Any]):
         observation, info = self._show(epoch, state, phase, outcome)
         return observation, reward, over, False, info
 
-    def _show(
-        self, epoch: int, state: int, phase: int, outcome: int
-    ) -> tuple[Ints, dict[str, Any]]:
+    def _show(self, epoch: int, state: int, phase: int, outcome: int) -> tuple[Any, dict[str, Any]]:
         self._position = epoch, state, phase, outcome
-        tables, entries = self._tables, self._entries
+        tables = self._tables
         if outcome >= 0:
-            entries[NEXT_STATE], mask = tables.next_state[outcome], _CHOICE
+            next_state, rank, mask = tables.next_state[outcome], tables.rank[outcome], _CHOICE
         else:
-            entries[NEXT_STATE], mask = tables.n_states, _ENDED if outcome == OVER else _NO_CHOICE
-        entries[STATE], entries[PHASE], entries[EPOCH] = state, phase, epoch
-        if len(entries) > RANK:
-            entries[RANK] = tables.rank[outcome] if outcome >= 0 else 0
+            next_state, rank, mask = tables.n_states, 0, _ENDED if outcome == OVER else _NO_CHOICE
         if self.render_mode == "human":
             self.render()
+        if self._observe is not None:
+            return self._observe(tables, epoch, state, phase, outcome), {"action_mask": mask.copy()}
+        write(self._entries, state, phase, next_state, epoch, rank)
         return self._observation.copy(), {"action_mask": mask.copy()}
+
+    @property
+    def offer(self) -> Offer | None:
+        """What is shown, in labels and its undiscounted amount, or None if nothing is."""
+        if self._position is None:
+            return None
+        return self.encoding.offers(self._indices(), np.array(self._position[3:]))[0]
+
+    def action_masks(self) -> Bools:
+        """(2,) whether rejecting and accepting are real choices, as sb3-contrib asks for it."""
+        outcome = OVER if self._position is None else self._position[3]
+        return np.array([outcome >= 0, outcome != OVER])
+
+    def _indices(self) -> Ints:
+        """(1, 4 or 5) the present observation as indices."""
+        if self._position is None:
+            raise EpisodeError("there is no observation yet: call reset first")
+        epoch, state, phase, outcome = self._position
+        return self.encoding.indices(epoch, state, phase, np.array([outcome]))
+
+    def _place_at(self, indices: Ints) -> None:
+        """Stand at this one index observation."""
+        indices = np.reshape(indices, (1, -1))
+        epoch, state, phase = indices[0, [EPOCH, STATE, PHASE]].tolist()
+        self._position = epoch, state, phase, self.encoding.locate(indices).item()
+
+    def _borrowed(self) -> AbstractContextManager[None]:
+        """Whatever is played inside this context leaves no trace."""
+        return borrowed(self, "_luck")
 
     def render(self) -> Any:
         """Text for `ansi`, an image for `rgb_array`; `human` draws the image in a window."""

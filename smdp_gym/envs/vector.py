@@ -1,5 +1,6 @@
 """The native vector environment behind `gym.make_vec`."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import gymnasium as gym
@@ -7,24 +8,29 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from ..support.arrays import Bools, Floats, Ints
+from ..support.arrays import Array, Bools, Floats, Ints
 from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
-from .dynamics import OVER, Copies, reset_copies, step_copies, tabulate
-from .observations import EPOCH, PHASE, STATE, observation_space
+from .dynamics import OVER, Copies, reset_copies, step_copies
+from .encodings import encoding_for
+from .observations import EPOCH, PHASE, STATE, Offer
 from .options import chosen_start, render_modes
 from .registry import build_problem
 from .rendering import render
-from .single import EpisodeError
+from .single import EpisodeError, borrowed
 
 # A step of one copy costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_COPY = 20
+# A copy's own stream is a key that moves on by this. Keys are odd and this is even, so that 0 can
+# stand for no stream.
+_STREAM_STEP = np.uint64(0xD1342543DE82EF96)
 
 
-class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
-    """`num_envs` copies of `SequentialEnv`, stepped by one kernel and fed by one generator.
+class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
+    """`num_envs` copies of `SequentialEnv`, stepped by one kernel.
 
-    All three of Gymnasium's autoreset modes work, as they do in `SyncVectorEnv`.
+    Gymnasium's three autoreset modes, `max_episode_steps` and a list of seeds work as they do in
+    `SyncVectorEnv`. One whole number seeds a generator that feeds all copies, which is quicker.
     """
 
     metadata = {  # noqa: RUF012
@@ -40,6 +46,8 @@ class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
         problem: str = "SMDP-v0",
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
+        observation: str = "indices",
+        max_episode_steps: int | None = None,
         **keywords: Any,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1)
@@ -51,6 +59,11 @@ class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
             raise InputError(
                 f"autoreset_mode must be one of {known}, not {quote(autoreset_mode)}"
             ) from None
+        self.max_episode_steps = (
+            None
+            if max_episode_steps in (None, -1)  # As for `gym.make`.
+            else whole_number("max_episode_steps", max_episode_steps, 1)
+        )
         self.model = build_problem(problem, keywords)
         self.metadata = {
             **self.metadata,
@@ -59,20 +72,29 @@ class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
         }
         self.render_mode = render_mode
         self.single_action_space = gym.spaces.Discrete(2)
-        self.single_observation_space = space = observation_space(self.model)
+        self.encoding = encoding_for(self.model, observation)
+        self.single_observation_space = space = self.encoding.space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(space, self.num_envs)
-        self._tables = tabulate(self.model)
+        self._tables = self.encoding.tables
         self._copies = Copies(
-            np.zeros((self.num_envs, len(space.nvec)), np.int64),
+            np.zeros((self.num_envs, len(self.encoding.sizes)), np.int64),
             np.zeros((self.num_envs, 2), np.int8),
             np.full(self.num_envs, OVER, np.int64),
         )
+        self._steps = np.zeros(self.num_envs, np.int64)  # Counted only under a time limit.
+        self._streams = np.zeros(0, np.uint64)  # One for each copy, after a list of seeds.
         self._started = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "encoding" not in state:  # Pickled by version 1.0.
+            self.encoding, self.max_episode_steps = encoding_for(self.model), None
+            self._steps, self._streams = np.zeros(self.num_envs, np.int64), np.zeros(0, np.uint64)
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Ints, dict[str, Any]]:
+    ) -> tuple[Array, dict[str, Any]]:
         """Start every copy anew, or those in `options["reset_mask"]`."""
         start = chosen_start(self.model, options, "reset_mask")
         chosen = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
@@ -80,35 +102,41 @@ class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
             raise InputError(f'options["reset_mask"] must be {self.num_envs} booleans')
         if not self._started and not chosen.all():
             raise EpisodeError("the first reset must start every copy")
-        if isinstance(seed, list | tuple):
-            entropy = [whole_number("seed", each) for each in seed if each is not None]
-            seed = int(np.random.SeedSequence(entropy).generate_state(1)[0]) if entropy else None
-        super().reset(seed=seed)
+        self._seed(seed, chosen)
         self._restart(chosen, start)
         self._started = True
-        return self._copies.observation.copy(), self._info(chosen.copy())
+        return self._observe(), self._info(chosen.copy())
 
-    def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
         """Reject (0) or accept (1) the outcome on offer in each copy."""
         accept = self._checked(actions)
-        copies, count = self._copies, self.num_envs
+        copies, count, limit = self._copies, self.num_envs, self.max_episode_steps
+        if limit is not None:
+            copies.outcome[self._steps >= limit] = OVER
+            self._steps = np.where(copies.outcome == OVER, 0, self._steps + 1)
         rewards, ended = np.empty(count), np.empty(count, bool)
         step = step_copies.for_work(_WORK_PER_COPY * count)
-        step(self._tables, copies, accept, self._key(), rewards, ended)
+        step(self._tables, copies, accept, self._key(), self._streams, rewards, ended)
+        if len(self._streams):
+            self._streams[self._streams != 0] += _STREAM_STEP
+        truncated = np.zeros(count, bool) if limit is None else self._steps >= limit
         final: dict[str, Any] = {}
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
-            final = {
-                "final_obs": copies.observation * ended[:, None],
-                "_final_obs": ended.copy(),
-                "final_info": {
-                    "action_mask": np.zeros_like(copies.action_mask),
-                    "_action_mask": ended.copy(),
-                },
-                "_final_info": ended.copy(),
-            }
-            self._restart(ended, -1)
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+            done = ended if limit is None else ended | truncated
+            if done.any():
+                final = self._final_info(done)
+                self._restart(done, -1)
         info = self._info(np.ones(count, bool)) | final
-        return copies.observation.copy(), rewards, ended, np.zeros(count, bool), info
+        return self._observe(), rewards, ended, truncated, info
+
+    @property
+    def offer(self) -> tuple[Offer | None, ...]:
+        """What each copy shows, in labels and its undiscounted amount, or None if nothing."""
+        return self.encoding.offers(self._copies.observation, self._copies.outcome)
+
+    def action_masks(self) -> Bools:
+        """(num_envs, 2) whether rejecting and accepting are real choices."""
+        return self._copies.action_mask.astype(bool)
 
     def render(self) -> tuple[Any, ...] | None:
         """One frame for each copy."""
@@ -124,12 +152,56 @@ class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
             for position in positions.tolist()
         )
 
+    def _indices(self) -> Ints:
+        """(num_envs, 4 or 5) the present observations as indices."""
+        return self._copies.observation.copy()
+
+    def _place_at(self, indices: Ints) -> None:
+        """Stand at these index observations, one for each copy."""
+        copies = self._copies
+        copies.outcome[:] = self.encoding.locate(indices)
+        copies.observation[:] = indices
+        copies.action_mask[:, 0], copies.action_mask[:, 1] = copies.outcome >= 0, 1
+        self._steps[:], self._started = 0, True
+
+    def _borrowed(self) -> AbstractContextManager[None]:
+        """Whatever is played inside this context leaves no trace."""
+        return borrowed(self, "_copies", "_steps", "_streams")
+
+    def _seed(self, seed: Any, chosen: Bools) -> None:
+        if seed is None:
+            return
+        if not isinstance(seed, list | tuple | range) and np.ndim(seed) == 0:
+            seed = whole_number("seed", seed)
+            if chosen.all() or not len(self._streams):
+                super().reset(seed=seed)
+                self._streams = np.zeros(0, np.uint64)
+                return
+            seed = range(seed, seed + self.num_envs)
+        if len(seed) != self.num_envs:
+            raise InputError(f"seed must list {self.num_envs} seeds, one a copy, not {len(seed)}")
+        seeds = [None if each is None else whole_number("seed", each) for each in seed]
+        if not len(self._streams):
+            self._streams = np.zeros(self.num_envs, np.uint64)
+        everyone = chosen.all()
+        for copy in np.flatnonzero(chosen):
+            if seeds[copy] is not None:
+                key = np.random.SeedSequence(seeds[copy]).generate_state(1, np.uint64)[0]
+                self._streams[copy] = key | np.uint64(1)
+            elif everyone and not self._streams[copy]:
+                self._streams[copy] = self._key() | np.uint64(1)
+
     def _checked(self, actions: Any) -> Bools:
         if not self._started:
             raise EpisodeError("step needs an episode: call reset first")
-        if self.autoreset_mode is AutoresetMode.DISABLED and OVER in self._copies.outcome:
-            copy = np.argmax(self._copies.outcome == OVER)
-            raise EpisodeError(f"the episode of copy {copy} has ended: reset it with reset_mask")
+        if self.autoreset_mode is AutoresetMode.DISABLED:
+            done = self._copies.outcome == OVER
+            if self.max_episode_steps is not None:
+                done |= self._steps >= self.max_episode_steps
+            if done.any():
+                raise EpisodeError(
+                    f"the episode of copy {np.argmax(done)} has ended: reset it with reset_mask"
+                )
         actions = np.asarray(actions)
         if actions.shape != (self.num_envs,):
             raise InputError(f"actions must have shape ({self.num_envs},), not {actions.shape}")
@@ -145,7 +217,33 @@ class SequentialVectorEnv(VectorEnv[Ints, Any, Any]):
     def _restart(self, chosen: Bools, start: int) -> None:
         index = np.flatnonzero(chosen)
         restart = reset_copies.for_work(_WORK_PER_COPY * len(index))
-        restart(self._tables, self._copies, index, start, self._key())
+        if len(self._streams):
+            own = index[self._streams[index] != 0]
+            key = np.uint64(0) if len(own) == len(index) else self._key()
+            restart(self._tables, self._copies, index, start, key, self._streams)
+            self._streams[own] += _STREAM_STEP
+        else:
+            restart(self._tables, self._copies, index, start, self._key(), self._streams)
+        if self.max_episode_steps is not None:
+            self._steps[index] = 0
+
+    def _observe(self) -> Array:
+        return self.encoding.observe(self._copies.observation, self._copies.outcome)
+
+    def _final_info(self, done: Bools) -> dict[str, Any]:
+        observations = self._observe()
+        np.multiply(observations.T, done, out=observations.T)
+        mask = self._copies.action_mask
+        cut_short = self.max_episode_steps is not None
+        return {
+            "final_obs": observations,
+            "_final_obs": done.copy(),
+            "final_info": {
+                "action_mask": mask * done[:, None] if cut_short else np.zeros_like(mask),
+                "_action_mask": done.copy(),
+            },
+            "_final_info": done.copy(),
+        }
 
     def _key(self) -> np.uint64:
         """Seeds all of a kernel's draws, which is quicker than making each of them here."""
