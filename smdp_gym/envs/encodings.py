@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from ..model.core import Model, most_actions
 from ..model.stage import Level
-from ..support.arrays import Array, Bools, Floats, Ints, owners
+from ..support.arrays import Array, Floats, Ints, owners
 from ..support.errors import InputError, quote
 from .dynamics import UNSEEN, Tables, tabulate
 from .observations import (
@@ -19,6 +19,7 @@ from .observations import (
     RANK,
     STATE,
     Offer,
+    as_array,
     as_batch,
     observation_sizes,
     write,
@@ -130,16 +131,12 @@ class Encoding(ABC):
         slot = tables.state_base[self._stage(epoch)] + state
         pair = tables.first_pair[slot] + phase
         key = pair * (tables.n_states + 1) + next_state
-        first, end = (np.searchsorted(self._keys, key, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        first, end = (np.searchsorted(self._keys, key, side) for side in ("left", "right"))
         choice = (pair + 1 < tables.first_pair[slot + 1]) & (epoch < (tables.horizon or 1))
         return first, (end - first) * choice
 
     def _batch(self, observations: Any, kind: str) -> Array:
-        shape = self.space.shape or ()
-        try:
-            batch = np.asarray(observations)
-        except ValueError:  # Rows of several lengths.
-            batch = np.array(None)
+        shape, batch = self.space.shape or (), as_array(observations)
         if batch.dtype.kind not in "iuf" or shape not in (batch.shape, batch.shape[1:]):
             raise InputError(
                 f"with observation={self.name!r}, an observation of this model is {kind}, "
@@ -147,7 +144,7 @@ class Encoding(ABC):
             )
         return batch.reshape(-1, *shape)
 
-    def _require(self, valid: Bools, batch: Array) -> None:
+    def _require(self, valid: Any, batch: Array) -> None:
         if not valid.all():
             raise InputError(
                 f"{quote(batch[np.argmin(valid)].tolist())} is no observation of this model with "
@@ -205,7 +202,7 @@ class Discrete(Encoding):
         stage = self._stage(epoch)
         offer = self.model.n_states + self._offers_before[outcomes] - before[stage]
         local = np.where(outcomes >= 0, offer, indices[:, STATE])
-        return first[stage] + (epoch - stage) * width[stage] + local  # type: ignore[no-any-return]
+        return first[stage] + (epoch - stage) * width[stage] + local
 
     def observe_one(self, tables: Tables, epoch: int, state: int, phase: int, outcome: int) -> Any:
         first, width, before = self._layout

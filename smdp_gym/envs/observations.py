@@ -7,7 +7,7 @@ from gymnasium.spaces import MultiDiscrete
 
 from ..model.core import Model, most_actions, stage_at
 from ..model.stage import Transitions
-from ..support.arrays import Ints
+from ..support.arrays import Array, Ints
 from ..support.compiled import helper
 from ..support.errors import InputError, quote
 
@@ -99,9 +99,17 @@ def decode(transitions: Transitions, observations: Ints) -> tuple[Ints, Ints]:
     return pair, outcome
 
 
+def as_array(observations: Any) -> Array:
+    """`observations` as an array, of objects if its rows differ in length."""
+    try:
+        return np.asarray(observations)
+    except ValueError:
+        return np.array(None)
+
+
 def as_batch(observations: Any, sizes: tuple[int, ...]) -> Ints:
     """One observation or many, checked against `sizes`, as a two-dimensional array."""
-    batch = np.asarray(observations)
+    batch = as_array(observations)
     if batch.dtype.kind not in "iuf" or batch.ndim not in (1, 2) or batch.shape[-1] != len(sizes):
         raise InputError(
             f"an observation of this model is {len(sizes)} whole numbers, not {quote(observations)}"

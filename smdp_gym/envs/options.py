@@ -7,14 +7,13 @@ from ..model.core import Model, stage_at
 from ..support.errors import InputError, quote
 
 
-def render_modes(model: Model, render_mode: str | None, offered: list[str]) -> list[str]:
-    """Those of the `offered` modes that `model` has, which must include `render_mode`."""
-    modes = offered if model._cells is not None else ["ansi"]
+def checked_render_mode(render_mode: str | None, modes: list[str]) -> str | None:
+    """`render_mode`, which must be None or one of `modes`."""
     if render_mode is not None and render_mode not in modes:
         raise InputError(
-            f"render_mode must be {' or '.join(map(repr, modes))} here, not {quote(render_mode)}"
+            f"render_mode must be {' or '.join(map(repr, modes))}, not {quote(render_mode)}"
         )
-    return list(modes)
+    return render_mode
 
 
 def chosen_start(model: Model, options: Mapping[str, Any] | None, *others: str) -> int:

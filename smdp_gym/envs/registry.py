@@ -3,10 +3,12 @@
 import inspect
 import os
 from collections.abc import Callable
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 from ..files.archive import load
 from ..files.kinds import reader_for
@@ -15,7 +17,7 @@ from ..problems.admissions import admissions
 from ..problems.grid import grid
 from ..problems.investment import investment
 from ..problems.routing import routing
-from ..support.errors import InputError, quote
+from ..support.errors import ArgumentError, InputError, quote
 
 
 def _given(model: Any = None, **keywords: Any) -> Model:
@@ -46,7 +48,9 @@ def call_with(build: Callable[..., Model], keywords: dict[str, Any], name: str) 
         known = [parameter.name for parameter in parameters]
         for keyword in keywords:
             if keyword not in known:
-                raise InputError(
+                # TorchRL tries a keyword, and drops it on reading Python's own words.
+                raise ArgumentError(
+                    f"unexpected keyword argument {quote(keyword)}: "
                     f"{name} has no keyword {quote(keyword)}; it takes {', '.join(known)}"
                 )
     return build(**keywords)
@@ -55,6 +59,27 @@ def call_with(build: Callable[..., Model], keywords: dict[str, Any], name: str) 
 def build_problem(env_id: str, keywords: dict[str, Any]) -> Model:
     """The model of a registered environment."""
     return call_with(PROBLEMS[env_id], keywords, env_id)
+
+
+class _ModelSpec(EnvSpec):
+    """The spec of an environment whose `model=` is an object, which JSON cannot hold."""
+
+    def to_json(self) -> str:
+        # Minari passes on the message of a TypeError, and goes on without the spec.
+        raise ArgumentError(
+            "JSON cannot hold a Model: call model.save('problem.smdp'), and make the environment "
+            "with gym.make('SMDP-v0', model='problem.smdp')"
+        )
+
+
+def portable(spec: EnvSpec) -> EnvSpec:
+    """`spec` in a form that `to_json` can write, or else one that says how to get there."""
+    model = spec.kwargs.get("model")
+    if isinstance(model, os.PathLike):
+        return replace(spec, kwargs={**spec.kwargs, "model": os.fspath(model)})
+    if model is None or isinstance(model, str):
+        return spec
+    return _ModelSpec(**{each.name: getattr(spec, each.name) for each in fields(spec) if each.init})
 
 
 def register() -> None:

@@ -1,4 +1,4 @@
-"""Frames of an episode, as text for any model and as images for a grid."""
+"""Frames of an episode, as text and as images."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +10,12 @@ from ..model.core import Model, stage_at
 from ..support.arrays import Array, Bools, Floats
 from ..support.text import number, printable
 from .dynamics import OVER, Tables
+from .lettering import put
 
 _AGENT, _OFFER, _INK, _WALL = "#d1342f", "#1b1b1b", "#1b1b1b", (70, 70, 70)
 _IMAGE_SIDE, _CAPTION_HEIGHT, _SMALLEST_LABELLED_CELL = 440, 52, 26
+_PALE, _GREY, _SHOWN = "#ececec", "#6b6b6b", "#1f6fb2"
+_CARD_SIZE, _MARGIN, _MOST_TABS = (640, 320), 16, 5
 
 
 @dataclass(frozen=True)
@@ -21,15 +24,19 @@ class _Scene:
     landing: int | None
     rewards: Floats  # by state; only a grid draws them
     caption: tuple[str, str]
+    amount: float = 0.0
+    actions: Sequence[int] = ()  # in viewing order; none at the end
 
 
 def render(model: Model, tables: Tables, position: Sequence[int], mode: str) -> Any:
     """The frame for `(epoch, state, phase, outcome)`."""
     scene = _scene(model, tables, *position)
+    if mode != "ansi":
+        if model._cells is None:
+            return _card_image(model, scene, position[0], position[2])
+        return _grid_image(model._cells, scene)
     lines = list(scene.caption)
     if model._cells is not None:
-        if mode != "ansi":
-            return _grid_image(model._cells, scene)
         lines.append(board_text(model._cells, scene.rewards, scene.state, scene.landing))
     return "\n".join(lines) + "\n"
 
@@ -46,8 +53,10 @@ def _scene(
     pair = transitions.first_pair[state] + phase
     action = printable(model.actions[transitions.action[pair]])
     heading = f"Epoch {epoch}, {here}" if model.horizon else f"In {here}"
+    actions = transitions.action[transitions.pairs_of(state)].tolist()
     if outcome < 0:
-        return _Scene(state, None, stage.reward, (heading, f"Only action: {action}, taken unseen"))
+        caption = heading, f"Only action: {action}, taken unseen"
+        return _Scene(state, None, stage.reward, caption, 0.0, actions)
     slot = tables.state_base[epoch if tables.n_stages > 1 else 0] + state
     local = outcome - tables.first_outcome[tables.first_pair[slot] + phase]
     local += transitions.first_outcome[pair]
@@ -57,7 +66,7 @@ def _scene(
         f"On offer: {action}, which leads to {printable(model.states[landing])} "
         f"and pays {number(reward)}"
     )
-    return _Scene(state, landing, stage.reward, (heading, offer))
+    return _Scene(state, landing, stage.reward, (heading, offer), reward, actions)
 
 
 def board_text(cells: Bools, rewards: Floats, state: int, landing: int | None) -> str:
@@ -73,6 +82,55 @@ def board_text(cells: Bools, rewards: Floats, state: int, landing: int | None) -
     return "\n".join([*("".join(row) for row in texts), legend])
 
 
+def _card_image(model: Model, scene: _Scene, epoch: int, phase: int) -> Array:
+    """The time gone, the actions in viewing order, and an arrow for the offer."""
+    from PIL import Image, ImageDraw
+
+    image = Image.new("RGB", _CARD_SIZE, "white")
+    pen = ImageDraw.Draw(image)
+    left, right, middle = _MARGIN, image.width - _MARGIN, image.width // 2
+
+    def box(label: Any, corners: tuple[int, int, int, int], fill: str, ink: str, size: int) -> None:
+        x0, y0, x1, y1 = corners
+        pen.rounded_rectangle(corners, 8, fill)
+        centre = (x0 + x1) / 2, (y0 + y1) / 2
+        put(pen, printable(label), centre, x1 - x0 - 12, size, fill=ink, anchor="mm")
+
+    def note(text: str, place: tuple[int, int], room: int, size: int = 14) -> None:
+        put(pen, text, place, room, size, fill=_GREY if size == 14 else _INK, anchor="mm")
+
+    heading = f"Epoch {epoch:,} of {model.horizon:,}" if model.horizon else "No horizon"
+    put(pen, heading if scene.actions else "The end", (left, 12), right - left, 20, fill=_INK)
+    if model.horizon:
+        pen.rectangle((left, 44, right, 50), _PALE)
+        pen.rectangle((left, 44, left + (right - left) * epoch // model.horizon, 50), _GREY)
+
+    first, count = phase - phase % _MOST_TABS, len(scene.actions)
+    tabs = scene.actions[first : first + _MOST_TABS]
+    width = (right - left + 8) // min(max(count, 1), _MOST_TABS)
+    for index, action in enumerate(tabs, first):
+        x = left + (index - first) * width
+        colours = (_SHOWN, "white") if index == phase else (_PALE, _INK)
+        box(model.actions[action], (x, 72, x + width - 8, 108), *colours, 16)
+        status = "rejected" if index < phase else "on offer" if index == phase else "later"
+        status = "last, unseen" if index == count - 1 else status
+        status += f", {index + 1}/{count}" if count > _MOST_TABS and index < count - 1 else ""
+        note(status, (x + width // 2 - 4, 122), width - 8)
+
+    box(model.states[scene.state], (left, 190, left + 230, 270), _AGENT, "white", 22)
+    note("state", (left + 115, 286), 230)
+    if scene.landing is not None:
+        box(model.states[scene.landing], (right - 230, 190, right, 270), _SHOWN, "white", 22)
+        note("next state, if accepted", (right - 115, 286), 230)
+        pen.line((middle - 64, 240, middle + 52, 240), _INK, 3)
+        pen.polygon((middle + 66, 240, middle + 50, 232, middle + 50, 248), _INK)
+        note(f"pays {number(scene.amount)}", (middle, 214), 140, 22)
+    else:
+        text = "Nothing to decide" if scene.actions else scene.caption[1]
+        note(text, (right - 180, 230), 360, 20)
+    return np.array(image)
+
+
 def _grid_image(cells: Bools, scene: _Scene) -> Array:
     from matplotlib import colormaps
     from PIL import Image, ImageDraw, ImageFont
@@ -82,14 +140,14 @@ def _grid_image(cells: Bools, scene: _Scene) -> Array:
     colours = np.full((height, width, 3), _WALL, np.uint8)
     colours[cells] = colormaps["YlGn"](scene.rewards / 140, bytes=True)[:, :3]
     board = Image.fromarray(colours.repeat(side, axis=0).repeat(side, axis=1))
-    image = Image.new(
-        "RGB", (max(board.width, _IMAGE_SIDE), board.height + _CAPTION_HEIGHT), "white"
-    )
+    size = max(board.width, _IMAGE_SIDE), board.height + _CAPTION_HEIGHT
+    # Video encoders need even sides.
+    image = Image.new("RGB", (size[0] + size[0] % 2, size[1] + size[1] % 2), "white")
     left = (image.width - board.width) // 2
     image.paste(board, (left, _CAPTION_HEIGHT))
     pen = ImageDraw.Draw(image)
     for line, text in enumerate(scene.caption):
-        pen.text((8, 6 + 21 * line), text, _INK, ImageFont.load_default(16))
+        put(pen, text, (8, 6 + 21 * line), image.width - 16, 15, fill=_INK)
 
     centres = (np.argwhere(cells)[:, ::-1] + 0.5) * side + (left, _CAPTION_HEIGHT)
 

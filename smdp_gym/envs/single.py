@@ -7,14 +7,15 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
 from .dynamics import OVER, Tables, advance, begin, offer
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer, write
-from .options import chosen_start, render_modes
-from .registry import build_problem
+from .options import checked_render_mode, chosen_start
+from .registry import build_problem, portable
 from .rendering import Window, render
 
 _CHOICE, _NO_CHOICE, _ENDED = (np.array(mask, np.int8) for mask in ((1, 1), (0, 1), (0, 0)))
@@ -72,6 +73,7 @@ class SequentialEnv(gym.Env[Any, Any]):
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
+    _spec: EnvSpec | None = None
 
     def __init__(
         self,
@@ -82,9 +84,8 @@ class SequentialEnv(gym.Env[Any, Any]):
         **keywords: Any,
     ) -> None:
         self.model = build_problem(problem, keywords)
-        modes = render_modes(self.model, render_mode, self.metadata["render_modes"])
-        self.metadata = {**self.metadata, "render_modes": modes}
-        self.render_mode = render_mode
+        self.metadata = dict(self.metadata)  # Gymnasium's vector environments write to it.
+        self.render_mode = checked_render_mode(render_mode, self.metadata["render_modes"])
         self.action_space = gym.spaces.Discrete(2)
         self.encoding = encoding_for(self.model, observation)
         self.observation_space = self.encoding.space
@@ -115,8 +116,17 @@ class SequentialEnv(gym.Env[Any, Any]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "encoding" not in state:  # Pickled by version 1.0.
-            self.encoding = encoding_for(self.model)
+            self.encoding, self._spec = encoding_for(self.model), state.get("spec")
         self._attach()
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """How `gym.make` made this environment."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and portable(spec)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

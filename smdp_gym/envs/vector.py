@@ -14,7 +14,7 @@ from ..support.memory import require_memory
 from .dynamics import OVER, Copies, reset_copies, step_copies
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
-from .options import chosen_start, render_modes
+from .options import checked_render_mode, chosen_start
 from .registry import build_problem
 from .rendering import render
 from .single import EpisodeError, borrowed
@@ -65,12 +65,8 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
             else whole_number("max_episode_steps", max_episode_steps, 1)
         )
         self.model = build_problem(problem, keywords)
-        self.metadata = {
-            **self.metadata,
-            "render_modes": render_modes(self.model, render_mode, self.metadata["render_modes"]),
-            "autoreset_mode": self.autoreset_mode,
-        }
-        self.render_mode = render_mode
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        self.render_mode = checked_render_mode(render_mode, self.metadata["render_modes"])
         self.single_action_space = gym.spaces.Discrete(2)
         self.encoding = encoding_for(self.model, observation)
         self.single_observation_space = space = self.encoding.space

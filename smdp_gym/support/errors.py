@@ -15,6 +15,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the place."""
 
 
+class ArgumentError(InputError, TypeError):
+    """An unknown keyword or a wrong kind of argument, for which libraries expect a TypeError."""
+
+
 class Notice(UserWarning):
     """Input that was used, but in a way that its author should know about."""
 

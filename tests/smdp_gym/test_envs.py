@@ -4,14 +4,17 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
 from hypothesis import given
 from reference import THREE_EXITS, agrees, random_model, roll_out, roll_out_vector, seeds
 from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
+from stable_baselines3.common.env_util import make_vec_env
 
 import planners
 from smdp_gym import InputError, Model, grid
+from smdp_gym.envs.encodings import ENCODINGS
 from smdp_gym.envs.registry import PROBLEMS
 
 EXITS = Model.from_outcomes(THREE_EXITS, 1)
@@ -30,12 +33,14 @@ def make(env_id, **keywords):
 
 
 @pytest.mark.parametrize("env_id", PROBLEMS)
-def test_both_checkers_pass_without_a_warning(env_id, monkeypatch):
+@pytest.mark.parametrize("observation", ENCODINGS)
+def test_both_checkers_pass_without_a_warning(env_id, observation, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        check_env(make(env_id).unwrapped)
-        check_env_for_sb3(make(env_id))
+        env = make(env_id, observation=observation)
+        check_env(env.unwrapped, skip_render_check=observation != "indices")
+        check_env_for_sb3(env)
 
 
 @pytest.mark.parametrize("env_id", PROBLEMS)
@@ -108,14 +113,18 @@ def test_pickling_resumes_an_episode(num_envs):
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
-def test_the_vector_environment_resets_as_gymnasiums_own_does(mode):
-    ours = gym.make_vec("SMDP-v0", 4, model=CERTAIN, autoreset_mode=mode)
-    theirs = gym.make_vec("SMDP-v0", 4, "sync", {"autoreset_mode": mode}, model=CERTAIN)
+@pytest.mark.parametrize(
+    ("observation", "limit"), [("indices", None), ("indices", 1), ("discrete", 3), ("features", 4)]
+)
+def test_the_vector_environment_resets_as_gymnasiums_own_does(mode, observation, limit):
+    keywords = {"model": CERTAIN, "observation": observation, "max_episode_steps": limit}
+    ours = gym.make_vec("SMDP-v0", 4, autoreset_mode=mode, **keywords)
+    theirs = gym.make_vec("SMDP-v0", 4, "sync", {"autoreset_mode": mode}, **keywords)
     for turn, actions in enumerate(np.random.default_rng(0).integers(0, 2, (60, 4))):
         if turn % 17 == 0:
             np.testing.assert_equal(ours.reset(), theirs.reset())
         step, expected = ours.step(actions), theirs.step(actions)
-        ended = step[2]
+        ended = step[2] | step[3]
         if "final_obs" in expected[4]:
             final = np.stack(expected[4].pop("final_obs")[ended])
             np.testing.assert_equal(step[4].pop("final_obs")[ended], final)
@@ -136,6 +145,112 @@ def test_vector_wrappers_work(mode):
     env.reset(seed=[1, 2])
     infos = [env.step([1, 1])[4] for _ in range(3)][-1]
     assert [info["episode"]["r"] for info in infos] == [1 + 0.5 + 0.25 + 2] * 2
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_a_copys_stream_depends_on_its_own_seed_alone(mode):
+    def play(seed, disturb=None):
+        env = gym.make_vec("SMDPGrid-v0", len(seed), autoreset_mode=mode)
+        seen = [env.reset(seed=seed)[0]]
+        for turn in range(60):
+            if disturb and turn % 7 == 0:
+                env.reset(**disturb, options={"reset_mask": np.arange(len(seed)) == 0})
+            seen.append(env.step([turn % 2] * len(seed))[0])
+        return np.stack(seen, axis=1).tolist()
+
+    (seven,) = play([7])
+    assert play([7, 7, 7]) == [seven] * 3
+    assert [copy == seven for copy in play([None, 8, 7])] == [False, False, True]
+    for seed in (None, 1, [1, 2]):
+        assert play([3, 7], {"seed": seed})[1] == seven
+    with pytest.raises(InputError, match="must list 2 seeds"):
+        gym.make_vec("SMDPGrid-v0", 2).reset(seed=[1])
+
+
+def test_a_list_of_seeds_gives_independent_episodes():
+    plan = planners.solve(model := grid(3, 3, horizon=3))
+    env = gym.make_vec("SMDP-v0", 4000, model=model)
+    observations, returns, live = env.reset(seed=list(range(4000)))[0], np.zeros(4000), True
+    while np.any(live):
+        observations, rewards, ended, _, _ = env.step(plan.policy(observations))
+        returns, live = returns + rewards * live, live & ~ended
+    assert abs(returns.mean() - plan.value) < 4 * returns.std() / 4000**0.5
+
+
+@pytest.mark.parametrize("num_envs", [None, 3])
+def test_a_borrowed_environment_is_put_back(num_envs):
+    env = gym.make_vec("SMDPGrid-v0", num_envs) if num_envs else gym.make("SMDPGrid-v0").unwrapped
+    reject = np.zeros(num_envs, int) if num_envs else 0
+    env.reset(seed=3)
+    twin, indices, offer = pickle.loads(pickle.dumps(env)), env._indices(), env.offer
+    with env._borrowed():
+        env.step(reject)
+        env.reset(seed=4)
+        assert env.offer != offer
+        env._place_at(indices)
+        assert env.offer == offer
+    for _ in range(3):
+        for _ in range(25):
+            np.testing.assert_equal(twin.step(reject), env.step(reject))
+        np.testing.assert_equal(twin.reset(), env.reset())
+
+
+def test_the_offer_and_the_masks():
+    one, many = gym.make("SMDP-v0", model=CERTAIN), gym.make_vec("SMDP-v0", 2, model=CERTAIN)
+    assert (one.unwrapped.offer, many.offer) == (None, (None, None))
+    one.reset(), many.reset()
+    for action, offer, mask in [
+        (1, (0, 0, 0, 1, 1), [True, True]),
+        (0, (0, 1, 0, 2, 1), [True, True]),
+        (0, None, [False, True]),
+        (1, None, [False, False]),
+    ]:
+        one.step(action), many.step([action] * 2)
+        assert (one.unwrapped.offer, many.offer) == (offer, (offer, offer))
+        assert one.unwrapped.action_masks().tolist() == mask
+        assert many.action_masks().tolist() == [mask, mask]
+
+
+@pytest.mark.parametrize("env_id", PROBLEMS)
+def test_stable_baselines3_makes_every_id_and_frames_keep_an_even_size(env_id):
+    env = make_vec_env(env_id, env_kwargs={"model": CERTAIN} if env_id == "SMDP-v0" else {})
+    env = env.envs[0]
+    env.reset(seed=0)
+    frames = [env.render()]
+    while not env.step(1)[2]:
+        pass
+    frames.append(env.render())
+    assert frames[0].shape == frames[1].shape
+    assert (frames[0].shape[0] % 2, frames[0].shape[1] % 2, frames[0].dtype) == (0, 0, np.uint8)
+    assert (frames[0] != frames[1]).any()
+
+
+@pytest.mark.parametrize("label", ["x" * 5000, "東京" * 40, "$\\frac$\n\x1b\ud800", ("a", 1.5)])
+def test_any_label_stays_inside_the_frame(label):
+    model = Model.from_outcomes([(label, label, label, 1, 3), (label, "cab", "b", 1, 0)], 1)
+    env = gym.make("SMDP-v0", model=model, render_mode="rgb_array")
+    env.reset()
+    frame = env.render()
+    assert (frame[:, :16] == 255).all()
+    # White letters would hide on the margin, so look at the rim of the state's box.
+    assert (frame[205:255, 17:20] == (0xD1, 0x34, 0x2F)).all()
+    assert (frame[205:255, 20:240] == 255).all(axis=2).any()
+
+
+@pytest.mark.parametrize("env_id", PROBLEMS)
+def test_an_unknown_keyword_is_a_type_error_in_pythons_words(env_id):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'") as caught:
+        make(env_id, frameskip=1)
+    assert isinstance(caught.value, InputError)
+
+
+def test_a_spec_survives_json_or_says_how(tmp_path):
+    with pytest.raises(TypeError, match=r"model\.save"):
+        make("SMDP-v0").spec.to_json()
+    EXITS.save(tmp_path / "exits.smdp")
+    spec = gym.make("SMDP-v0", model=tmp_path / "exits.smdp", observation="features").spec
+    env = gym.make(EnvSpec.from_json(spec.to_json())).unwrapped
+    assert (env.model, env.encoding.name) == (EXITS, "features")
 
 
 def test_bad_vector_actions():
@@ -165,8 +280,8 @@ def test_other_models_render_their_labels_as_plain_text():
     env = gym.make("SMDP-v0", model=model, render_mode="ansi")
     env.reset()
     assert env.render() == "Epoch 0, state a\\x1b[2J\nOn offer: bus, which leads to b and pays 3\n"
-    with pytest.raises(InputError, match="render_mode must be 'ansi'"):
-        gym.make("SMDP-v0", model=model, render_mode="rgb_array")
+    with pytest.raises(InputError, match="render_mode must be 'ansi' or 'rgb_array', not"):
+        gym.make_vec("SMDP-v0", model=model, render_mode="human")
 
 
 def test_an_image_puts_the_agent_in_its_cell():
