@@ -1,10 +1,11 @@
 import ast
+import hashlib
 import re
 import tomllib
 from pathlib import Path
 
 import pytest
-from interface import PACKAGES, describe
+from interface import PACKAGES, broken, describe
 
 import smdp_gym
 
@@ -31,8 +32,63 @@ def test_imports_run_one_way(folder, below):
     assert imported_packages(folder) & ours == below
 
 
-def test_names_signatures_flags_ids_and_trajectories_are_as_released():
-    assert describe() == (ROOT / "tests/fixtures/interface.txt").read_text().splitlines()
+def pinned(name):
+    return (ROOT / "tests/fixtures" / name).read_text().splitlines()
+
+
+@pytest.fixture(scope="module")
+def today():
+    return describe()
+
+
+def test_names_signatures_flags_ids_and_trajectories_are_as_pinned(today):
+    assert today == pinned("interface.txt")
+
+
+def test_every_line_of_the_first_release_still_holds(today):
+    released = pinned("interface-1.0.0.txt")
+    digest = hashlib.sha256("".join(f"{line}\n" for line in released).encode()).hexdigest()
+    assert digest == "60cada953864acaf9754f24ebe1b0afcd4ecaf11ec30a4810843a27955e18e8e"
+    assert broken(released, today) == []
+
+
+@pytest.mark.parametrize(
+    ("old", "grown", "breaks"),
+    [
+        (
+            "p.f(a, b=(1, 2), *, c=None)",
+            ["p.f(a, b=(1, 2), *, c=None, d=1)", "p.f(a, b=(1, 2), *, d='x', c=None)"],
+            [
+                "p.g(a, b=(1, 2), *, c=None)",
+                "p.f(x, b=(1, 2), *, c=None)",
+                "p.f(a, b=(1, 3), *, c=None)",
+                "p.f(a, b, *, c=None)",
+                "p.f(a, *, b=(1, 2), c=None)",
+                "p.f(a, /, b=(1, 2), *, c=None)",
+                "p.f(a, b=(1, 2), d=1, *, c=None)",
+                "p.f(a, b=(1, 2), *, c=None, d)",
+                "p.f(a, b=(1, 2), *, c=0)",
+                "p.f(a, b=(1, 2), *, c)",
+                "p.f(a, b=(1, 2))",
+                "p.f",
+            ],
+        ),
+        ("p.f(a, b, **more)", ["p.f(a, b, *, c=1, **more)"], ["p.f(a, b)", "p.f(b, a, **more)"]),
+        ("p.Plan.value", ["p.Plan.value"], ["p.Plan.values", "p.Plan.value(self)"]),
+        ("smdp x --seeds = 5", ["smdp x --seeds = 5"], ["smdp x --seeds = 50", "smdp x --seeds"]),
+        ("smdp x --json", ["smdp x --json"], ["smdp x --json = True"]),
+        (
+            "smdp x --json: a b",
+            ["smdp x --json: a b c"],
+            ["smdp x --json: a c b", "smdp x --json: a bc", "smdp x --json: a"],
+        ),
+        ("r.csv: a,b", ["r.csv: a,b,c"], ["r.csv: c,a,b", "r.csv: a,bc", "r.csv: a"]),
+        ("E-v0 make [[0, 1]]", ["E-v0 make [[0, 1]]"], ["E-v0 make [[0, 1], [2, 3]]"]),
+    ],
+)
+def test_an_interface_may_grow_but_not_break(old, grown, breaks):
+    assert [new for new in grown if broken([old], [*breaks, new])] == []
+    assert [new for new in breaks if not broken([old], [new])] == []
 
 
 def test_the_reference_lists_every_name():

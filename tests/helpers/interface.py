@@ -1,10 +1,12 @@
 """Print all that a release promises, one fact a line, as tests/fixtures/interface.txt holds it."""
 
+import ast
 import contextlib
 import dataclasses
 import inspect
 import io
 import json
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -22,7 +24,7 @@ from smdp_experiments.settings import SETTINGS
 
 PACKAGES = smdp_gym, planners, smdp_experiments
 # Users get instances of every other class from a function.
-_CALLED_CLASSES = "RegretCallback", "SB3VecEnv"
+_CALLED_CLASSES = "RecordRegret", "RegretCallback", "SB3VecEnv"
 
 
 def _signature(function):
@@ -99,6 +101,41 @@ def _benchmark():
 
 def describe():
     return [*_names(), *_flags(), *_outputs(), *_trajectories(), *_benchmark()]
+
+
+def broken(released, current):
+    """The lines of a release that no line of `current` keeps."""
+    return [old for old in released if not any(_keeps(old, new) for new in current)]
+
+
+def _keeps(old, new):
+    if old == new:
+        return True
+    if call := re.fullmatch(r"([\w.]+)(\(.*\))", old):
+        return new.startswith(f"{call[1]}(") and _takes(call[2], new.removeprefix(call[1]))
+    if " --json: " in old:
+        return new.startswith(f"{old} ")
+    if re.match(r"\S+\.csv: ", old):
+        return new.startswith(f"{old},")
+    return False
+
+
+def _takes(old, new):
+    """Whether the signature `new` is `old` with at most more optional keyword-only parameters."""
+    (before, old_keywords), (after, new_keywords) = _parameters(old), _parameters(new)
+    added = [default for name, default in new_keywords.items() if name not in old_keywords]
+    return before == after and old_keywords.items() <= new_keywords.items() and None not in added
+
+
+def _parameters(signature):
+    """All but the keyword-only parameters as text, and those with their defaults."""
+    parameters = ast.parse(f"def f{signature}: pass").body[0].args
+    keywords = {
+        each.arg: default and ast.unparse(default)
+        for each, default in zip(parameters.kwonlyargs, parameters.kw_defaults, strict=True)
+    }
+    parameters.kwonlyargs, parameters.kw_defaults = [], []
+    return ast.unparse(parameters), keywords
 
 
 if __name__ == "__main__":
