@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import planners
+from planners.stack import Stack
 from smdp_gym.support.arrays import Floats, Ints
 
 # Closer than this, relatively, the random policy's value is the optimum but for rounding.
@@ -26,7 +27,8 @@ class Yardstick:
     optimal: float
 
     @staticmethod
-    def of(model: Any) -> "Yardstick":
+    def of(problem: Any) -> "Yardstick":
+        model = Stack.of(problem).model  # No wrapper bears on these, so none gets a notice.
         return Yardstick(
             planners.evaluate(model, random_policy).value,
             planners.solve_standard(model).value,
@@ -34,7 +36,7 @@ class Yardstick:
         )
 
     def score(self, value: float) -> float:
-        """0 for the random policy, 1 for the optimum. Where those are equal, every policy is."""
+        """0 for the random policy, 1 for the optimum. If those are equal, the score is 1."""
         if abs(self.optimal - self.random) <= _SAME * abs(self.optimal):
             return 1.0
         return (value - self.random) / (self.optimal - self.random)
@@ -44,7 +46,28 @@ class Yardstick:
         return {"value": value, "regret": self.optimal - value, "score": self.score(value)}
 
 
-def score(model: Any, policy: Any, *, deterministic: bool = True) -> float:
-    """The exact (value - random) / (optimal - random), where random accepts half the time."""
-    value = planners.evaluate(model, policy, deterministic=deterministic).value
+def score(
+    model: Any, policy: Any, *, deterministic: bool = True, wrapped: bool | None = None
+) -> float:
+    """The exact (value - random) / (optimal - random), where random accepts half the time.
+
+    Args:
+        model: A `Model`, or any environment that `planners.evaluate` takes.
+        policy: As for `planners.evaluate`.
+        deterministic: As for `planners.evaluate`.
+        wrapped: As for `planners.evaluate`.
+
+    Returns:
+        The score, which is never clamped. If the random and optimal values are equal, it is 1.
+
+    Raises:
+        InputError: If `planners.evaluate` refuses the policy, as it does one with memory.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> model = smdp_gym.grid()
+        >>> round(score(model, planners.solve_standard(model)), 2)
+        0.63
+    """
+    value = planners.evaluate(model, policy, deterministic=deterministic, wrapped=wrapped).value
     return Yardstick.of(model).score(value)

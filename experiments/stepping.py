@@ -1,31 +1,106 @@
 """Step any Gymnasium vector environment so that ended copies restart at once."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward
 
-from smdp_gym.support.arrays import Bools, Floats, Ints
+from smdp_gym import InputError
+from smdp_gym.support.arrays import Array, Bools, Floats
 
 
 class Step(NamedTuple):
     """One step of every copy."""
 
-    arrival: Ints  # what the step led to: for an ended copy, its final observation
+    arrival: Array  # what the step led to: for an ended copy, its final observation
     reward: Floats
     terminated: Bools
     ended: Bools  # terminated or truncated
-    observation: Ints  # what to act on next
+    observation: Array  # what to act on next
+    info: Any = None  # as `step` gave it
+    reset_info: Any = None  # as `reset` gave it, if the environment did not restart by itself
 
 
 def step_and_restart(env: VectorEnv[Any, Any, Any], actions: Any) -> Step:
     """One step, whichever autoreset mode `env` declares."""
     observation, reward, terminated, truncated, info = env.step(actions)
-    arrival, ended = observation, terminated | truncated
+    observation = np.array(observation)  # With copy=False, the next step overwrites the original.
+    arrival, ended, reset_info = observation, terminated | truncated, None
     if ended.any():
         arrival = observation.copy()
         if env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP:
-            arrival[ended] = np.stack(info["final_obs"][ended])
+            arrival[ended] = _final_observations(info, ended, observation.shape[1:])
         else:
-            observation, _ = env.reset(options={"reset_mask": ended.copy()})
-    return Step(arrival, reward, terminated, ended, observation)
+            fresh, reset_info = restart(env, ended)
+            observation[ended] = fresh[ended]
+    return Step(arrival, reward, terminated, ended, observation, info, reset_info)
+
+
+def _final_observations(info: Any, ended: Bools, shape: tuple[int, ...]) -> Array:
+    if isinstance(info, list):  # From DictInfoToList.
+        final = np.array([info[copy]["final_obs"] for copy in np.flatnonzero(ended)])
+    else:
+        final = info["final_obs"][ended]
+        final = np.stack(final) if final.dtype == object else final
+    if final.shape[1:] != shape:
+        raise InputError(
+            'a wrapper changes the observations but not info["final_obs"]: '
+            'make the environment with autoreset_mode="NextStep"'
+        )
+    return final
+
+
+def layers(env: VectorEnv[Any, Any, Any]) -> Iterator[VectorEnv[Any, Any, Any]]:
+    """`env` and everything that it wraps, outermost first."""
+    yield env
+    if isinstance(env, VectorWrapper):
+        yield from layers(env.env)
+
+
+def restart(
+    env: VectorEnv[Any, Any, Any],
+    chosen: Bools,
+    seed: Any = None,
+    options: dict[str, Any] | None = None,
+) -> tuple[Any, Any]:
+    """Reset the `chosen` copies, and leave the others as they are in every wrapper."""
+    return _reset_some(env, seed, {**(options or {}), "reset_mask": chosen.copy()})
+
+
+def _reset_some(env: Any, seed: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+    # Each layer gets its own dict: SyncVectorEnv removes the mask, and RecordEpisodeStatistics
+    # above it would then forget every copy's episode.
+    options = dict(options)
+    if not isinstance(env, VectorWrapper) or "reset_mask" not in options:
+        return env.reset(seed=seed, options=options)  # type: ignore[no-any-return]
+    chosen, inner = options["reset_mask"], env.env
+    if isinstance(env, NormalizeObservation):  # Its reset refuses a mask.
+        observation, info = _reset_some(inner, seed, options)
+        learning, env.update_running_mean = env.update_running_mean, False
+        if learning:
+            env.obs_rms.update(observation[chosen])
+        observation = env.observations(observation)
+        env.update_running_mean = learning
+        return observation, info
+    if isinstance(env, NormalizeReward):  # Its reset ignores a mask.
+        env.accumulated_reward[chosen] = 0
+        if hasattr(env, "_prev_dones"):
+            env._prev_dones[chosen] = 0
+        return _reset_some(inner, seed, options)
+    env.env = _Relay(inner)
+    try:
+        return env.reset(seed=seed, options=options)
+    finally:
+        env.env = inner
+
+
+class _Relay(VectorWrapper):
+    """Stands beneath a wrapper for one reset, and passes it on through `_reset_some`."""
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        return _reset_some(self.env, seed, options or {})
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.env, name)
