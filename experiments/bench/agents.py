@@ -1,14 +1,9 @@
 """From `--agent` to a function that makes the agent."""
 
 import hashlib
-import importlib
-import importlib.util
-import os
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from smdp_gym import InputError
@@ -18,6 +13,7 @@ from ..extras import require_extra
 from ..settings import SETTINGS
 from ..tabular.model_based import ModelBased
 from ..tabular.q_learning import QLearning
+from ..user_code import UserModule
 from .arena import Arena
 
 _TABULAR: dict[str, Any] = {"q-learning": QLearning, "model-based": ModelBased}
@@ -41,21 +37,14 @@ class Entrant:
     name: str
     target: str  # a baseline's name, or module:function
     settings: dict[str, Any]  # what the results folder records of it
-    source: tuple[str, bytes] | None = None  # a lone module's path and text
+    module: UserModule | None = None  # None for a baseline
 
     def factory(self) -> Callable[[Arena, int], Any]:
-        """`make_agent`. A lone module is run afresh, so no run sees what another left in it."""
-        if self.target in SETTINGS:
+        """`make_agent`."""
+        if self.module is None:
             return partial(make_baseline, self.target)
-        module_name, _, function = self.target.partition(":")
-        if self.source is None:
-            module = importlib.import_module(module_name)
-        else:
-            spec = importlib.util.spec_from_file_location(module_name, self.source[0])
-            assert spec is not None
-            module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
-            exec(compile(self.source[1], self.source[0], "exec"), vars(module))
-        make_agent: Callable[[Arena, int], Any] = getattr(module, function)
+        function = self.target.rpartition(":")[2]
+        make_agent: Callable[[Arena, int], Any] = self.module.load(function)
         if not callable(make_agent):
             raise TypeError(f"{function} is not a function")
         return make_agent
@@ -69,25 +58,17 @@ def enter(argument: str) -> Entrant:
         if target not in _TABULAR:
             require_extra("rl")
         return Entrant(name, target, {"baseline": target, **SETTINGS[target]})
-    module_name, _, function = target.partition(":")
+    module_name, _, function = target.rpartition(":")
     if not module_name or not function:
         raise InputError(
             f"unknown agent {quote(target)}; choose {', '.join(SETTINGS)}, or give your own as "
             "my_module:make_agent"
         )
-    module_name = module_name.removesuffix(".py")
-    target = f"{module_name}:{function}"
-    if os.getcwd() not in sys.path:
-        sys.path.insert(0, os.getcwd())
+    target = f"{module_name.removesuffix('.py')}:{function}"
     try:
-        importlib.invalidate_caches()
-        spec = importlib.util.find_spec(module_name)
-        if spec is None or spec.origin is None:
-            raise ModuleNotFoundError(f"no module {module_name} here or among those installed")
-        text = Path(spec.origin).read_bytes()
-        is_lone = not spec.parent and spec.origin.endswith(".py")
-        settings = {"factory": target, "sha256": hashlib.sha256(text).hexdigest()}
-        entrant = Entrant(name, target, settings, (spec.origin, text) if is_lone else None)
+        module = UserModule.find(module_name)
+        settings = {"factory": target, "sha256": hashlib.sha256(module.text).hexdigest()}
+        entrant = Entrant(name, target, settings, module)
         entrant.factory()
     except (Exception, SystemExit) as error:  # The user's module may do anything on import.
         raise InputError(

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from ..extras import MissingExtraError
-from .commands import benchmarking, learning, planning, playing, solving, speed
+from .commands import benchmarking, learning, planning, playing, simulating, solving, speed
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
@@ -17,7 +17,7 @@ for _command in (
     solving.explain,
     solving.template,
     playing.play,
-    planning.simulate,
+    simulating.simulate,
     planning.paper,
     learning.compare,
     benchmarking.bench,

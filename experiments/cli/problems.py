@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -44,6 +45,16 @@ def open_problem(source: Source) -> Model:
         )
     review_actions(model)
     return model
+
+
+def open_observed(source: Source) -> Any:
+    """As `open_problem`, but an environment if `--set observation=` chooses an encoding."""
+    keywords = pairs("--set", source.keywords)
+    observation = keywords.pop("observation", None)
+    model = open_problem(replace(source, keywords=["=".join(pair) for pair in keywords.items()]))
+    if observation is None:
+        return model
+    return gym.make("SMDP-v0", model=model, observation=_parse(observation))
 
 
 def pairs(option: str, items: list[str] | None) -> dict[str, str]:

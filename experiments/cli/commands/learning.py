@@ -7,7 +7,7 @@ import typer
 
 from ...extras import require_extra
 from ..options import Json, Seed, Source, text_option, with_options
-from .planning import named_policy, sampled
+from .simulating import sampled
 
 _CURVE_POINTS = 25
 
@@ -30,17 +30,19 @@ def compare(
     """Train PPO, and score it against the optimum."""
     require_extra("rl")
     import planners
+    from smdp_gym.model.core import model_of
 
     from ...figures.curves import draw_learning_curve
     from ...rl.callback import RegretCallback
     from ...rl.deep import save_agent, train_ppo
     from ...scoring import Yardstick
     from ..output import PICTURES, announce, describe, prepare, print_json, print_table
-    from ..problems import open_problem
+    from ..policies import named_policy
+    from ..problems import open_observed
 
     prepare(plot, PICTURES, "--plot")
     prepare(save, (".zip",), "--save")
-    model = open_problem(source)
+    model = open_observed(source)
     curve = RegretCallback(model, max(steps // _CURVE_POINTS, 1))
     agent = train_ppo(model, steps, seed, one_hot=one_hot, callback=curve)
     if save is not None:
@@ -59,7 +61,7 @@ def compare(
         return
     columns = ("value", "regret", "score", "mean", "stderr")
     print_table(
-        f"{describe(source.problem, model)}; {agent.num_timesteps:,} steps of training",
+        f"{describe(source.problem, model_of(model))}; {agent.num_timesteps:,} steps of training",
         ("Policy", "Exact", "Regret", "Score", "Sampled", "Std. error"),
         [(name, *(row[column] for column in columns)) for name, row in results.items()],
     )

@@ -1,0 +1,186 @@
+"""The command simulate."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..options import Json, Seed, Source, text_option, with_options
+
+_QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+_RECORDED_EPISODES = 1000
+
+
+@with_options(Source)
+def simulate(
+    source: Source,
+    policy: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="optimal, standard, random, an agent's .zip, or module:function."
+        ),
+    ] = "optimal",
+    against: Annotated[
+        str | None, text_option("NAME", "Estimate the lead over this policy, on the same draws.")
+    ] = None,
+    episodes: Annotated[
+        int | None,
+        text_option(
+            "N",
+            "How many to play (100,000; 10,000 for a policy with memory; 1,000 with --record). "
+            "With --precision, a limit.",
+        ),
+    ] = None,
+    precision: Annotated[
+        float | None, text_option("X", "Play until the 95% interval is the mean ± X.")
+    ] = None,
+    stochastic: Annotated[
+        bool, typer.Option("--stochastic", help="Let a saved agent sample its actions.")
+    ] = False,
+    variance_reduction: Annotated[
+        bool,
+        typer.Option("--variance-reduction", help="Estimate the mean from each decision's regret."),
+    ] = False,
+    plot: Annotated[Path | None, text_option("FILE", "Draw a histogram of the returns.")] = None,
+    record: Annotated[
+        Path | None, text_option("FILE", "Write the episodes to this .csv, .tsv or .xlsx.")
+    ] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Estimate a policy's value by Monte Carlo."""
+    import numpy as np
+
+    import planners
+    from planners.evaluation.monte_carlo import summarise
+    from smdp_gym.files.tables.writing import TABLE_SUFFIXES
+    from smdp_gym.model.core import model_of
+
+    from ..output import PICTURES, announce, describe, prepare, print_json, print_table
+    from ..policies import named_policy, running
+    from ..problems import open_observed
+
+    prepare(plot, PICTURES, "--plot")
+    prepare(record, TABLE_SUFFIXES, "--record", source.problem)
+    problem, greedy = open_observed(source), not stochastic
+    if record is not None and episodes is None and precision is None:
+        episodes = _RECORDED_EPISODES
+    names = [policy] if against is None else [policy, against]
+    players = [named_policy(problem, name) for name in names]
+    with running(*names):
+        exact = _exact_lead(problem, players, greedy)
+        if exact is None:  # Finding that out has left traces in the policy's memory.
+            players = [named_policy(problem, name) for name in names]
+        table = None
+        if record is not None and against is None and precision is None and not variance_reduction:
+            # Played once, so that this holds for a policy that tosses its own coins too.
+            assert episodes is not None
+            table = planners.record(problem, players[0], episodes, seed, deterministic=greedy)
+            estimate = summarise(_returns(table), 0.95)
+        else:
+            estimate = planners.simulate(
+                problem,
+                players[0],
+                episodes,
+                seed,
+                against=None if against is None else players[1],
+                precision=precision,
+                deterministic=greedy,
+                stepwise=exact is None or record is not None,
+                variance_reduction=variance_reduction,
+            )
+            if record is not None:
+                again = [named_policy(problem, name) for name in names]
+                table = _replay(problem, again, estimate.returns, seed, greedy)
+    if record is not None:
+        _write_episodes(record, table)
+    levels = np.quantile(estimate.returns, list(_QUANTILES.values()), method="inverted_cdf")
+    quantiles = dict(zip(_QUANTILES, levels.tolist(), strict=True))
+    name, measure = " minus ".join(names), "Return" if against is None else "Difference in return"
+    if plot is not None:
+        from ...figures.canvas import short
+        from ...figures.returns import draw_returns
+
+        title = f"{short(Path(source.problem).name)}: {short(name, 45)}"
+        draw_returns(plot, title, measure, estimate.returns, estimate.mean, quantiles)
+    if as_json:
+        result = {"policy": policy, "against": against, **sampled(exact, estimate), "seed": seed}
+        print_json({**result, "quantiles": quantiles, "plot": plot, "record": record})
+        return
+    print_table(
+        f"{describe(source.problem, model_of(problem))}; {len(estimate.returns):,} episodes",
+        ("Policy", "Exact", "Sampled", "Std. error", "95% from", "to"),
+        [
+            (
+                name,
+                "" if exact is None else exact,
+                estimate.mean,
+                estimate.stderr,
+                *estimate.interval,
+            )
+        ],
+    )
+    print_table(f"{measure} of one episode", list(quantiles), [list(quantiles.values())])
+    announce({"Histogram": plot, "Episodes": record})
+
+
+def sampled(exact: float | None, estimate: Any) -> dict[str, Any]:
+    """An exact value beside its estimate, as JSON gives them."""
+    return {
+        "value": exact,
+        "mean": estimate.mean,
+        "stderr": estimate.stderr,
+        "interval": estimate.interval,
+        "episodes": len(estimate.returns),
+    }
+
+
+def _exact_lead(problem: Any, players: list[Any], greedy: bool) -> float | None:
+    """The first one's value less that of any second, or None if one has memory."""
+    import planners
+    from planners.evaluation.decider import NeedsEpisodes
+
+    try:
+        values = [planners.evaluate(problem, each, deterministic=greedy).value for each in players]
+    except NeedsEpisodes:
+        return None
+    return values[0] - sum(values[1:])
+
+
+def _returns(table: Any) -> Any:
+    import numpy as np
+
+    return np.bincount(table["episode"].to_numpy(), table["reward"].to_numpy())
+
+
+def _replay(problem: Any, players: list[Any], returns: Any, seed: int, greedy: bool) -> Any:
+    """The first player's part of the episodes that gave `returns`."""
+    import numpy as np
+
+    import planners
+    from smdp_gym import InputError
+
+    tables = [
+        planners.record(problem, each, len(returns), seed, deterministic=greedy) for each in players
+    ]
+    first, *others = map(_returns, tables)
+    if not np.allclose(first - sum(others), returns, rtol=0, atol=1e-9 * np.abs(first).max()):
+        raise InputError(
+            "the policy plays other episodes each time for one seed, so --record cannot go with "
+            "--against, --precision or --variance-reduction: let it give a probability of "
+            "accepting instead of tossing its own coins"
+        )
+    return tables[0]
+
+
+def _write_episodes(path: Path, table: Any) -> None:
+    from smdp_gym.files.tables.writing import write_rows
+
+    def plain(cell: Any) -> Any:
+        if isinstance(cell, bool):
+            return int(cell) if path.suffix.lower() == ".xlsx" else cell
+        return cell if isinstance(cell, int | float | None) else str(cell)
+
+    columns = [list(map(plain, column.to_pylist())) for column in table.columns]
+    labels = {cell for column in columns for cell in column if isinstance(cell, str)}
+    write_rows(path, table.column_names, zip(*columns, strict=True), labels)

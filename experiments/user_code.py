@@ -1,0 +1,49 @@
+"""Find what `module:name` or `file.py:name` stands for on the command line."""
+
+import importlib
+import importlib.util
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class UserModule:
+    """A user's module as it travels to a worker."""
+
+    name: str
+    path: str
+    text: bytes
+    is_lone: bool  # one file, outside any package
+
+    @staticmethod
+    def find(name: str) -> "UserModule":
+        """The module `name`, in the current folder or installed, or the file at that path."""
+        if os.getcwd() not in sys.path:
+            sys.path.insert(0, os.getcwd())
+        importlib.invalidate_caches()
+        if os.path.dirname(name):
+            path = Path(name).resolve()
+            text = path.read_bytes()
+            if str(path.parent) not in sys.path:
+                sys.path.append(str(path.parent))  # It may import its neighbours.
+            return UserModule(f"_smdp_user_{path.stem}", str(path), text, True)
+        name = name.removesuffix(".py")
+        spec = importlib.util.find_spec(name)
+        if spec is None or spec.origin is None:
+            raise ModuleNotFoundError(f"no module {name} here or among those installed")
+        is_lone = not spec.parent and spec.origin.endswith(".py")
+        return UserModule(name, spec.origin, Path(spec.origin).read_bytes(), is_lone)
+
+    def load(self, attribute: str) -> Any:
+        """Its `attribute`. A lone module is run afresh, so no run sees what another left in it."""
+        if not self.is_lone:
+            return getattr(importlib.import_module(self.name), attribute)
+        spec = importlib.util.spec_from_file_location(self.name, self.path)
+        if spec is None:
+            raise ImportError(f"{self.path} is not a .py file")
+        module = sys.modules[self.name] = importlib.util.module_from_spec(spec)
+        exec(compile(self.text, self.path, "exec"), vars(module))
+        return getattr(module, attribute)
