@@ -27,6 +27,8 @@ from .observations import (
 from .variables import binary, from_binary, row_keys, scaled, state_variables
 
 _AMOUNT, _TIME_LEFT, _PHASE, _SHOWN, _VARIABLES = range(5)
+# Decisions hinge on the amount, whose extremes are rare. With more room, networks learn it sooner.
+_AMOUNT_REACH = 1.5
 _FLOAT32_STEPS = 2**22  # So many even steps from -1 to 1 survive rounding to float32.
 
 
@@ -289,10 +291,12 @@ class Features(Encoding):
 
     def _scaled(self, amounts: Floats) -> Array:
         low, high = self._amount_range
-        return scaled(amounts.clip(low, high), low, high).astype(np.float32)  # type: ignore[no-any-return]
+        return np.asarray(_AMOUNT_REACH * scaled(amounts.clip(low, high), low, high), np.float32)
 
     def _space(self) -> spaces.Space[Any]:
-        return spaces.Box(-1, 1, (self._width,), np.float32)
+        high = np.ones(self._width, np.float32)
+        high[_AMOUNT] = _AMOUNT_REACH
+        return spaces.Box(-high, high)
 
     def _clock(self, epoch: Any, phase: Any) -> tuple[Any, Any]:
         return 1 - 2 * epoch / (self.model.horizon or 1), phase / self._last_phase
@@ -321,7 +325,7 @@ class Features(Encoding):
             stage, next_state = min(epoch, tables.n_stages - 1), tables.next_state[outcome]
             pair = tables.first_pair[tables.state_base[stage] + state] + phase
             entry = tables.reward_base[stage] + (state, pair, outcome)[tables.level[stage]]
-            amount = scaled(tables.reward[entry], *self._amount_range)
+            amount = _AMOUNT_REACH * scaled(tables.reward[entry], *self._amount_range)
         variables, features = self._variables, np.empty(self._width, np.float32)
         middle, entries = _VARIABLES + variables.shape[1], features.data
         entries[_AMOUNT], entries[_SHOWN] = amount, outcome >= 0  # type: ignore[call-overload]
@@ -331,7 +335,7 @@ class Features(Encoding):
 
     def decode(self, observations: Any) -> Ints:
         given = self._batch(observations, f"{self._width} numbers")
-        self._require((np.abs(given) <= 1).all(axis=1), given)
+        self._require((np.abs(given) <= _AMOUNT_REACH).all(axis=1), given)
         batch, horizon = given.astype(np.float32) + 0, self.model.horizon or 0
         cuts = np.cumsum([_VARIABLES, *[self._variables.shape[1]] * 2, self._digits[0]])
         _, here, there, rank_digits, epoch_digits = np.split(batch, cuts, axis=1)
@@ -340,7 +344,9 @@ class Features(Encoding):
             order.take(np.searchsorted(keys, row_keys(each)), mode="clip") for each in (here, there)
         )
         phase = np.rint(batch[:, _PHASE].clip(0) * self._last_phase).astype(np.int64)
-        epoch = np.rint((1 - batch[:, _TIME_LEFT].astype(float)) / 2 * horizon).astype(np.int64)
+        epoch = np.rint((1 - batch[:, _TIME_LEFT].clip(-1, 1).astype(float)) / 2 * horizon).astype(
+            np.int64
+        )
         if epoch_digits.size:
             epoch = np.minimum(from_binary(epoch_digits), horizon)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.spaces import MultiDiscrete
 
-from ..model.core import Model, most_actions, stage_at
+from ..model.core import Model, most_actions
 from ..model.stage import Transitions
 from ..support.arrays import Array, Ints
 from ..support.compiled import helper
@@ -45,23 +45,6 @@ def observation_sizes(model: Model) -> tuple[int, ...]:
 
 def observation_space(model: Model) -> MultiDiscrete:
     return MultiDiscrete(list(observation_sizes(model)))
-
-
-def mean_the_same(one: Model, other: Model) -> bool:
-    """Whether two models number their states, phases and ranks alike."""
-    if one.states != other.states and list(map(str, one.states)) != list(map(str, other.states)):
-        return False
-    actions = [np.array(list(map(str, model.actions))) for model in (one, other)]
-    distinct = {}
-    for epoch in range(max(len(one._stages), len(other._stages))):
-        ours, theirs = stage_at(one, epoch).transitions, stage_at(other, epoch).transitions
-        distinct[id(ours), id(theirs)] = ours, theirs
-    return all(
-        np.array_equal(ours.first_pair, theirs.first_pair)
-        and np.array_equal(actions[0][ours.action], actions[1][theirs.action])
-        and np.array_equal(ours.rank[ours.rank > 0], theirs.rank[theirs.rank > 0])
-        for ours, theirs in distinct.values()
-    )
 
 
 def encode(transitions: Transitions, epoch: int, outcomes: Ints, width: int) -> Ints:

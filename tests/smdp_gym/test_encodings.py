@@ -108,7 +108,7 @@ def test_cells_give_row_and_column_and_much_text_goes_binary():
 def test_the_features_of_an_offer():
     # A price of 5 pays 7, and offers pay from -2 to 10.
     features = encoding_for(investment(), "features").encode(np.array([[40, 0, 35, 6]]))
-    assert features.tolist() == [[0.5, 0.5, 0, 1, 1, 0.75]]
+    assert features.tolist() == [[0.75, 0.5, 0, 1, 1, 0.75]]
 
 
 @pytest.mark.parametrize("name", ENCODINGS)
