@@ -80,7 +80,7 @@ def _reset_some(env: Any, seed: Any, options: dict[str, Any]) -> tuple[Any, Any]
         observation, info = _reset_some(inner, seed, options)
         learning, env.update_running_mean = env.update_running_mean, False
         if learning:
-            env.obs_rms.update(observation[chosen])
+            env.obs_rms.update(observation[chosen])  # type: ignore[no-untyped-call]
         observation = env.observations(observation)
         env.update_running_mean = learning
         return observation, info
