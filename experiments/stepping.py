@@ -33,9 +33,17 @@ def step_and_restart(env: VectorEnv[Any, Any, Any], actions: Any) -> Step:
         if env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP:
             arrival[ended] = _final_observations(info, ended, observation.shape[1:])
         else:
+            info = _snapshot(info)
             fresh, reset_info = restart(env, ended)
             observation[ended] = fresh[ended]
     return Step(arrival, reward, terminated, ended, observation, info, reset_info)
+
+
+def _snapshot(info: Any) -> Any:
+    """A reset may write to an info's arrays: RecordEpisodeStatistics clears its own mask."""
+    if isinstance(info, dict):
+        return {key: _snapshot(value) for key, value in info.items()}
+    return info.copy() if isinstance(info, np.ndarray) else info
 
 
 def _final_observations(info: Any, ended: Bools, shape: tuple[int, ...]) -> Array:

@@ -72,9 +72,10 @@ def test_seeds_and_options_of_the_native_environment():
 
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("kind", KINDS)
-def test_statistics_and_rewards_pass_through_wrappers(kind, mode):
+@pytest.mark.parametrize("outermost", [VectorWrapper, wrappers.DictInfoToList])
+def test_statistics_and_rewards_pass_through_wrappers(outermost, kind, mode):
     inner = wrappers.TransformReward(make(kind, mode, max_episode_steps=4), lambda paid: 2 * paid)
-    env = SB3VecEnv(wrappers.DictInfoToList(wrappers.RecordEpisodeStatistics(inner)))
+    env = SB3VecEnv(outermost(wrappers.RecordEpisodeStatistics(inner)))
     plain = SB3VecEnv(make(kind, mode, max_episode_steps=4))
     totals, episodes = np.zeros((COPIES, 2)), 0
     for (_, rewards, ended, infos), bare in zip(play(env), play(plain), strict=True):
