@@ -1,4 +1,4 @@
-"""The environments beside Gymnasium's own, and `simulate` beside a plain loop."""
+"""The environments beside Gymnasium's own, and what we add to them beside the plain way."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,39 +16,26 @@ from .timing import Duel
 
 def single(steps: int) -> Duel:
     """Random actions, with resets. The peer is another problem, so the check is of ours alone."""
-
-    def stepper(env: gym.Env[Any, Any]) -> Callable[[], list[float]]:
-        actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()  # type: ignore[attr-defined]
-
-        def run() -> list[float]:
-            env.reset(seed=0)
-            returns: list[Any] = []
-            total: Any = 0.0
-            for action in actions:
-                _, reward, terminated, truncated, _ = env.step(action)
-                total += reward
-                if terminated or truncated:
-                    env.reset()
-                    returns.append(total)
-                    total = 0.0
-            return returns
-
-        return run
-
     value = planners.evaluate(grid(), random_policy).value
-    ours, peer = (stepper(gym.make(name)) for name in ("SMDPGrid-v0", "FrozenLake-v1"))
-    return Duel(ours, peer, lambda returns, _: _estimates(returns, value))
+    ours, peer = (_stepper(gym.make(name), steps) for name in ("SMDPGrid-v0", "FrozenLake-v1"))
+    return Duel(ours, peer, lambda played, _: _estimates(played[0], value))
+
+
+def single_regret(steps: int) -> Duel:
+    """The wrapper must leave the returns as they are, and its mean must be the exact regret."""
+    regret = planners.regret(grid(), random_policy).total
+    return Duel(
+        _stepper(planners.RecordRegret(gym.make("SMDPGrid-v0")), steps),
+        _stepper(gym.make("SMDPGrid-v0"), steps),
+        lambda ours, bare: (
+            ours[0] == bare[0] and _estimates([info["regret"] for info in ours[1]], regret)
+        ),
+    )
 
 
 def vector(copies: int) -> Duel:
     """200 steps of random actions in every copy."""
     actions = np.random.default_rng(0).integers(2, size=(200, copies))
-
-    def run(env: Any) -> Any:
-        env.reset(seed=0)
-        for each in actions:
-            env.step(each)
-        return env
 
     def check(env: Any, _: Any) -> bool:
         env.reset()
@@ -60,7 +47,25 @@ def vector(copies: int) -> Duel:
     ours, peer = (
         gym.make_vec(name, copies, "vector_entry_point") for name in ("SMDPGrid-v0", "CartPole-v1")
     )
-    return Duel(partial(run, ours), partial(run, peer), check)
+    return Duel(partial(_run, ours, actions), partial(_run, peer, actions), check)
+
+
+def vector_regret(copies: int) -> Duel:
+    """As `vector`, with and without the wrapper, whose mean must be the exact regret."""
+    actions = np.random.default_rng(0).integers(2, size=(200, copies))
+
+    def check(env: Any, _: Any) -> bool:
+        env.reset()
+        # Each copy's first episode only, as stopping at a fixed step favours short ones.
+        first = np.full(copies, np.nan)
+        for each in actions:
+            if "regret" in (info := env.step(each)[4]):
+                first = np.where(info["_regret"] & np.isnan(first), info["regret"], first)
+        return _estimates(first, planners.regret(grid(), random_policy).total)
+
+    ours = planners.RecordRegret(gym.make_vec("SMDPGrid-v0", copies))
+    bare = gym.make_vec("SMDPGrid-v0", copies)
+    return Duel(partial(_run, ours, actions), partial(_run, bare, actions), check)
 
 
 def simulating(episodes: int) -> Duel:
@@ -83,6 +88,34 @@ def simulating(episodes: int) -> Duel:
         lambda ours, theirs: all(_estimates(each, plan.value) for each in (ours.returns, theirs)),
         {"one thread": partial(planners.simulate, env, plan.policy, episodes, threads=1)},
     )
+
+
+def _stepper(env: gym.Env[Any, Any], steps: int) -> Callable[[], tuple[list[Any], list[Any]]]:
+    """A call that takes random actions, and gives each episode's return and last info."""
+    actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()  # type: ignore[attr-defined]
+
+    def run() -> tuple[list[Any], list[Any]]:
+        env.reset(seed=0)
+        returns, infos = [], []
+        total: Any = 0.0
+        for action in actions:
+            _, reward, terminated, truncated, info = env.step(action)
+            total += reward
+            if terminated or truncated:
+                env.reset()
+                returns.append(total)
+                infos.append(info)
+                total = 0.0
+        return returns, infos
+
+    return run
+
+
+def _run(env: Any, actions: Any) -> Any:
+    env.reset(seed=0)
+    for each in actions:
+        env.step(each)
+    return env
 
 
 def _estimates(returns: Any, value: float) -> bool:

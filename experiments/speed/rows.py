@@ -73,6 +73,18 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
             1 / 1.5,
             lambda: environments.vector(size(4096)),
         ),
+        "regret-env": Row(
+            "RecordRegret on SMDPGrid-v0, 50,000 steps",
+            "the bare environment",
+            2,
+            lambda: environments.single_regret(size(50_000)),
+        ),
+        "regret-vector": Row(
+            "RecordRegret on 4,096 copies, 200 steps",
+            "the bare vector environment",
+            2,
+            lambda: environments.vector_regret(size(4096)),
+        ),
         "simulate": Row(
             "simulate, 100,000 episodes",
             "a loop over our environment",

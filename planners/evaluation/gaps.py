@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.envs.dynamics import Copies, Tables
+from smdp_gym.envs.dynamics import Tables
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE, decode
 from smdp_gym.model.core import Model, decision_epochs, stage_at
 from smdp_gym.model.stage import Level
-from smdp_gym.support.arrays import Array, Floats, Ints, frozen
+from smdp_gym.support.arrays import Bools, Floats, Ints, frozen
 from smdp_gym.support.compiled import Kernel, helper
 from smdp_gym.support.errors import InputError
 from smdp_gym.support.memory import require_memory
@@ -23,6 +23,7 @@ from .. import kernels
 from ..exact.solve import solve
 from ..flows import rejection_values, values_after
 from ..kernels import TIE
+from ..offers import by_epoch
 from ..plan import Plan
 from ..policies import greedy
 from ..sweep import Sweeper
@@ -74,23 +75,15 @@ def advantage_of_offer(
 
 
 @Kernel
-def advantages_of_copies(tables: Tables, optimum: Optimum, copies: Copies, out: Floats) -> None:
-    """Fill `out` with the weighted Q - W of what each copy shows; 0 if it shows nothing."""
-    observation = copies.observation
-    for copy in range(len(out)):
-        epoch, state = observation[copy, EPOCH], observation[copy, STATE]
-        phase, outcome = observation[copy, PHASE], copies.outcome[copy]
-        out[copy] = (
-            advantage_of_offer(tables, optimum, epoch, state, phase, outcome)
-            if outcome >= 0
-            else 0.0
-        )
-
-
-def gaps_of(advantages: Floats, accepted: Array) -> Floats:
-    """What each decision loses, given what accepting gains over rejecting."""
-    gaps: Floats = np.maximum(advantages, 0.0) - advantages * accepted
-    return gaps
+def add_gaps(
+    tables: Tables, optimum: Optimum, indices: Ints, outcomes: Ints, accept: Bools, sums: Floats
+) -> None:
+    """Add the gap of each copy's decision in a vector environment to `sums`."""
+    for copy in range(len(sums)):
+        if outcomes[copy] >= 0:
+            epoch, state, phase = indices[copy, EPOCH], indices[copy, STATE], indices[copy, PHASE]
+            advantage = advantage_of_offer(tables, optimum, epoch, state, phase, outcomes[copy])
+            sums[copy] += max(advantage, 0.0) - advantage * accept[copy]
 
 
 class Gaps:
@@ -112,15 +105,15 @@ class Gaps:
     def of(self, indices: Ints, accepted: Any) -> Floats:
         """The gap of each decision, for a batch of index observations; 0 where nothing is shown."""
         advantages = np.zeros(len(indices))
-        for epoch in np.unique(indices[:, EPOCH]).tolist():
-            rows = np.flatnonzero(indices[:, EPOCH] == epoch)
+        for epoch, rows in by_epoch(indices[:, EPOCH]):
             pair, outcome = decode(stage_at(self.model, epoch).transitions, indices[rows])
             if (impossible := (pair >= 0) & (outcome < 0)).any():
                 observation = indices[rows[impossible][0]].tolist()
                 raise InputError(f"observation {observation} shows no outcome of this model")
             if (shown := outcome >= 0).any():
                 advantages[rows[shown]] = self._advantages(epoch, outcome[shown])
-        return gaps_of(advantages, np.asarray(accepted))
+        gaps: Floats = np.maximum(advantages, 0.0) - advantages * np.asarray(accepted)
+        return gaps
 
     def _advantages(self, epoch: int, outcomes: Ints) -> Floats:
         stage = stage_at(self.model, epoch)
