@@ -1,0 +1,204 @@
+"""Monte Carlo estimates from recorded episodes, without the model's probabilities."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smdp_gym.support.arrays import Floats, frozen, segment_cumsum
+from smdp_gym.support.errors import InputError, notify
+
+from ..stack import Stack
+from .decider import Decider
+from .episodes import label_column
+from .logged import Log
+from .monte_carlo import Estimate, check_confidence, summarise
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+# Below this effective sample size, intervals cover the value noticeably less often than they say.
+_FEW_EPISODES = 100
+# Rewards that were discounted by less than this have lost digits, or are 0.
+_LEAST_DISCOUNT = 1e-290
+
+
+def estimate_values(env: Any, episodes: Any) -> "pa.Table":
+    """First-visit Monte Carlo estimates of the values of the policy that played `episodes`.
+
+    Args:
+        env: The `Model` or environment that was played. Its probabilities are not read.
+        episodes: What `record` gave, or whole episodes of it: a `pyarrow.Table`, or a pandas or
+            polars frame. With no horizon, each episode's rows must be in order of play.
+
+    Returns:
+        A row for each epoch and state in which a step was taken, with the columns `epoch`,
+        `state`, `value`, `stderr` and `visits`. Values are discounted to their own epoch, as
+        `plan.values` are. `stderr` is infinite after one visit. With no horizon, `epoch` is 0.
+
+    Raises:
+        InputError: If an episode is truncated or incomplete, or the table does not fit the model.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> model = smdp_gym.Model.from_outcomes([("here", "stay", "here", 1.0, 5)], horizon=2)
+        >>> episodes = planners.record(model, planners.solve(model).policy, episodes=10)
+        >>> planners.estimate_values(model, episodes)["value"].to_pylist()
+        [10.0, 5.0]
+    """
+    import pyarrow as pa
+
+    stack = Stack.of(env)
+    model, log = stack.model, Log(stack, episodes)
+    rows = np.flatnonzero(log.phase == 0)
+    if model.horizon is None:
+        visit = log.episode[rows] * model.n_states + log.state[rows]
+        rows = rows[np.unique(visit, return_index=True)[1]]
+    discount = model.discount ** log.epoch[rows].astype(np.float64)
+    if (lost := discount < _LEAST_DISCOUNT).any():
+        notify(
+            f"epochs from {log.epoch[rows[lost]].min()} on are left out: the discount, "
+            f"{model.discount:g}, leaves nothing of their rewards in the table"
+        )
+    rows = rows[~lost]
+    returns = log.to_go()[rows] / discount[~lost]
+
+    place = log.epoch[rows] * model.n_states + log.state[rows]
+    places, group, visits = np.unique(place, return_inverse=True, return_counts=True)
+    values = np.bincount(group, returns) / visits
+    squares = np.bincount(group, (returns - values[group]) ** 2)
+    stderr = np.where(visits > 1, np.sqrt(squares / visits / np.maximum(visits - 1, 1)), np.inf)
+    epoch, state = np.divmod(places, model.n_states)
+    return pa.table(
+        {
+            "epoch": epoch,
+            "state": label_column(model.states, state),
+            "value": values,
+            "stderr": stderr,
+            "visits": visits,
+        }
+    )
+
+
+def estimate_off_policy(
+    env: Any,
+    episodes: Any,
+    policy: Any,
+    *,
+    weighted: bool = True,
+    confidence: float = 0.95,
+    deterministic: bool = True,
+    wrapped: bool | None = None,
+) -> Estimate:
+    """Estimate the value of `policy` from another policy's episodes, by importance sampling.
+
+    An episode's weight is how much likelier `policy` is to make its choices than the logged policy
+    was. A `Notice` says when the weights are worth fewer than 100 episodes: (sum w)^2 / sum w^2.
+
+    Args:
+        env: The `Model` or environment that was played. Its probabilities are not read.
+        episodes: As for `estimate_values`, with the logged policy's `accept_probability`.
+        policy: The target, as for `evaluate`.
+        weighted: Divide by the sum of the weights, which has a small bias and far less noise.
+            False divides by the number of episodes: ordinary importance sampling, unbiased.
+        confidence: The level of the interval.
+        deterministic: As for `evaluate`.
+        wrapped: As for `evaluate`.
+
+    Returns:
+        An `Estimate` whose `returns` are the logged returns times their weights, so that their
+        mean is the estimate. Their quantiles are not those of `policy`.
+
+    Raises:
+        InputError: If `policy` makes a choice that the logged policy never would, has memory, or
+            would play none of the episodes; and as for `estimate_values`.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> model = smdp_gym.grid(2, 2, horizon=2)
+        >>> plan = planners.solve(model)
+        >>> episodes = planners.record(model, planners.offer_policy(lambda offer: 0.5), 5000)
+        >>> estimate = planners.estimate_off_policy(model, episodes, plan.policy)
+        >>> abs(estimate.mean - plan.value) < 4 * estimate.stderr
+        True
+    """
+    check_confidence(confidence)
+    stack = Stack.of(env)
+    log = Log(stack, episodes)
+    with Decider(stack, policy, deterministic, wrapped) as decider:
+        decider.require_memoryless()
+        target = decider.probabilities(log.offers()) if log.shown.any() else np.zeros(0)
+    log_weights = _log_weights(log, target)
+    if (largest := log_weights.max()) == -np.inf:
+        raise InputError(
+            f"the policy would play none of these {len(log_weights):,} episodes as they were "
+            "logged: record more, or with a policy that is closer to it"
+        )
+    relative = np.exp(log_weights - largest)
+    with np.errstate(over="ignore"):
+        scale = float(np.exp(largest))
+    _check_weights(relative, scale)
+    returns = log.to_go()[log.first[:-1]]
+    if weighted:
+        return _weighted(relative / relative.mean(), returns, confidence)
+    if not math.isfinite(scale * scale):
+        raise InputError("the weights overflow float64: use weighted=True")
+    return summarise(frozen(scale * relative * returns), confidence)
+
+
+def _log_weights(log: Log, target: Floats) -> Floats:
+    """(episodes,) the logarithms of the weights, as a long product would overflow."""
+    logged, wanted = np.ones(len(log.shown)), np.ones(len(log.shown))
+    wanted[log.shown] = target
+    logged[log.shown] = log.numbers(
+        "accept_probability",
+        log.shown,
+        ". Importance sampling needs it: record with a policy that gives its probabilities, such "
+        "as an offer_policy that returns them, or an agent with deterministic=False",
+    )
+    log.refuse((logged < 0) | (logged > 1), "accept_probability must be from 0 to 1")
+    accepted = log.accepted | ~log.shown
+    theirs, ours = (np.where(accepted, each, 1 - each) for each in (logged, wanted))
+    log.refuse(theirs == 0, "accept_probability says that this choice could not be made")
+
+    # Choices that come after one that the target never makes need no cover.
+    departs = (ours == 0).astype(np.float64)
+    reached = segment_cumsum(departs, log.first) == departs
+    for choice, uncovered in (
+        ("accept", (logged == 0) & (wanted > 0)),
+        ("reject", (logged == 1) & (wanted < 1)),
+    ):
+        log.refuse(
+            reached & uncovered,
+            f"the logged policy cannot cover the target, which may {choice} this offer where it "
+            "never would. Record with a policy that gives both choices some probability",
+        )
+    with np.errstate(divide="ignore"):
+        return np.add.reduceat(np.log(ours) - np.log(theirs), log.first[:-1])
+
+
+def _check_weights(relative: Floats, scale: float) -> None:
+    """Give a notice if the weights, `scale * relative`, cannot be trusted."""
+    count, effective = len(relative), relative.sum() ** 2 / np.square(relative).sum()
+    mean, stderr = scale * float(relative.mean()), scale * float(relative.std()) / math.sqrt(count)
+    if effective < _FEW_EPISODES:
+        notify(
+            f"the effective sample is only {effective:.3g} of {count:,} episodes, so the estimate "
+            "may lie far outside its interval: record more, or with a policy closer to the target"
+        )
+    # Weights average 1. The effective sample cannot see heavy ones that were never drawn; this can.
+    elif abs(mean - 1) > max(5 * stderr, 0.01):
+        notify(
+            f"the weights average {mean:.3g} instead of 1, so the estimate may be biased: the "
+            "episodes miss much of the target's play, or accept_probability is wrong"
+        )
+
+
+def _weighted(weights: Floats, returns: Floats, confidence: float) -> Estimate:
+    """The jackknife's interval, which is wider than the delta method's where few weights count."""
+    count, terms = len(weights), frozen(weights * returns)
+    mean, others = float(terms.mean()), weights.sum() - weights
+    if others.min() <= 0:
+        return Estimate(mean, math.inf, (-math.inf, math.inf), terms)
+    influence = (count - 1) * weights * (returns - mean) / others
+    return summarise(mean + influence - influence.mean(), confidence, terms)
