@@ -1,11 +1,15 @@
 """Exact planners, and exact and Monte Carlo policy evaluation, for `smdp_gym` models."""
 
 from .constrained.solve import ConstrainedPlan, solve_constrained
+from .evaluation.episodes import record
+from .evaluation.estimators import estimate_off_policy, estimate_values
 from .evaluation.exact import evaluate
 from .evaluation.monte_carlo import Estimate, simulate
+from .evaluation.record_regret import RecordRegret
 from .evaluation.regret import Mistake, Regret, regret
 from .exact.order import best_order
 from .exact.solve import solve, solve_lookahead, solve_standard
+from .offers import offer_policy
 from .plan import Evaluation, Plan
 from .policies import Policy
 
@@ -16,9 +20,14 @@ __all__ = [
     "Mistake",
     "Plan",
     "Policy",
+    "RecordRegret",
     "Regret",
     "best_order",
+    "estimate_off_policy",
+    "estimate_values",
     "evaluate",
+    "offer_policy",
+    "record",
     "regret",
     "simulate",
     "solve",

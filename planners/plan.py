@@ -12,6 +12,7 @@ from smdp_gym.support.memory import require_memory
 
 from .flows import flow, flow_matrix, next_density
 from .policies import Policy
+from .stack import Stack
 from .sweep import Sweeper
 
 
@@ -48,6 +49,33 @@ class Plan(Evaluation):
     """
 
     policy: Policy
+
+    def policy_for(self, other: Any) -> Policy:
+        """This plan's rule, for the observations of another model or another encoding.
+
+        States and actions are matched by label. Wherever an action pays more than one amount, an
+        optimal plan judges the amount on offer against its own threshold. A standard plan keeps
+        its action.
+
+        Args:
+            other: A `Model`, or an environment that holds one.
+
+        Returns:
+            A policy for the unwrapped observations of `other`. With a `Notice`, it rejects offers
+            that name a state or an action that the plan does not know.
+
+        Raises:
+            InputError: If `other` shares no label or has a longer horizon. A constrained plan's
+                policy raises it on meeting an amount that the plan has not seen.
+
+        Example:
+            >>> import gymnasium as gym, planners, smdp_gym
+            >>> env = gym.make("SMDPRouting-v0", observation="features")
+            >>> policy = planners.solve(smdp_gym.routing()).policy_for(env)
+            >>> policy(env.reset(seed=0)[0])
+            0
+        """
+        return self.policy._for(Stack.of(other).encoding)
 
     def thresholds(self, epoch: int = 0) -> Floats:
         """(n_states, n_phases) what rejecting is worth, W(k + 1), if the plan is followed after.

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.model.core import (
     Model,
     decision_epochs,
-    model_of,
     stage_at,
     total_outcomes,
     with_rewards,
@@ -22,7 +22,8 @@ from ..evaluation.exact import evaluate
 from ..exact.linear_program import acceptance
 from ..exact.solve import solve
 from ..plan import Plan
-from ..policies import TablePolicy
+from ..policies import ConstrainedPolicy, TablePolicy
+from ..stack import exact_stack
 from .highs import maximise
 from .infeasible import diagnose
 from .limits import Budget, read_budgets, read_caps
@@ -73,7 +74,8 @@ def solve_constrained(
             `(state, action, next_state)`.
         seed: Seeds the policy's own randomness.
     """
-    model, seed = model_of(model), whole_number("seed", seed)
+    encoding, seed = exact_stack(model).encoding, whole_number("seed", seed)
+    model = encoding.model
     require_memory(_BYTES_PER_OUTCOME * total_outcomes(model), "the constrained linear program")
     caps, limits = read_caps(model, max_density), read_budgets(model, budgets)
     program = Program(model, caps, limits)
@@ -93,14 +95,14 @@ def solve_constrained(
         tables.append(np.where(np.abs(table - table.round()) < 1e-10, table.round(), table))
 
     def follow(problem: Model) -> Floats:
-        return evaluate(problem, TablePolicy(problem, np.zeros(0), tables)).values
+        return evaluate(problem, TablePolicy(encoding_for(problem), np.zeros(0), tables)).values
 
     def total(amounts: Sequence[Floats]) -> float:
         return weighted_sum(model.start, follow(with_rewards(model, amounts))[0])
 
     values = follow(model)
     plan = ConstrainedPlan(
-        *(model, values, 0.0, TablePolicy(model, values, tables, seed)),
+        *(model, values, 0.0, ConstrainedPolicy(encoding, values, tables, seed)),
         frozen(cap_prices),
         {budget.name: price for budget, price in zip(limits, budget_prices, strict=True)},
         {budget.name: total(budget.costs) for budget in limits},

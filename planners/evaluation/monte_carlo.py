@@ -1,26 +1,35 @@
 """Monte Carlo policy evaluation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from smdp_gym.model.core import model_of
 from smdp_gym.support.arrays import Floats, frozen
 from smdp_gym.support.errors import InputError, notify, real_number, whole_number
 from smdp_gym.support.memory import require_memory
 from smdp_gym.support.progress import Progress
 
+from ..stack import Stack
 from ..sweep import Sweeper
+from .decider import Decider
+from .gaps import Gaps
 from .rollout import Player
 
-_DEFAULT_EPISODES = 100_000
+_DEFAULT_EPISODES, _DEFAULT_STEPWISE = 100_000, 10_000
 _MOST_EPISODES = 100_000_000
 # A small first sample can miss a rare outcome, show no spread, and stop far too soon.
 _FIRST_SAMPLE = 10_000
-_BATCH = 2**20
+_BATCH, _JUDGED_AT_ONCE = 2**20, 2**16
+# With fewer episodes that lose anything, the spread of the gaps is poorly known.
+_FEWEST_LOSSES = 20
+
+# Takes the first episode, one past the last, and a function to call with the share done.
+_Play = Callable[[int, int, Callable[[float], None]], Floats]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +37,7 @@ class Estimate:
     """A Monte Carlo estimate.
 
     Attributes:
-        mean: The mean return.
+        mean: The estimated value: the mean return, unless a better estimator was asked for.
         stderr: Its standard error.
         interval: Student's t confidence interval, as (low, high).
         returns: (episodes,) each episode's return.
@@ -55,14 +64,18 @@ def simulate(
     confidence: float = 0.95,
     deterministic: bool = True,
     threads: int | None = None,
+    wrapped: bool | None = None,
+    stepwise: bool = False,
+    variance_reduction: bool = False,
 ) -> Estimate:
-    """Estimate the value of `policy` from episodes.
+    """Estimate the value of `policy` from episodes of the environment as given.
 
     Args:
-        model: A `Model`, or an environment that holds one.
-        policy: As for `evaluate`.
-        episodes: How many to play; 100,000 by default. With `precision` it is a limit, by
-            default 100 million, and reaching it gives a `Notice`.
+        model: A `Model`, or an environment that holds one. It is left as it was.
+        policy: As for `evaluate`, or one with a memory. Its `predict` gets its state back, and a
+            method `reset` is called before each episode.
+        episodes: How many to play: by default 100,000, or 10,000 step by step. With `precision`
+            it is a limit, by default 100 million, and reaching it gives a `Notice`.
         seed: The same seed gives the same returns, on any number of threads.
         against: Another policy. Both then meet the same draws (common random numbers), and the
             estimate is of how much more `policy` earns: `returns` holds paired differences.
@@ -70,56 +83,131 @@ def simulate(
         confidence: The level of the interval.
         deterministic: As for `evaluate`.
         threads: All cores by default.
+        wrapped: As for `evaluate`.
+        stepwise: Play real episodes, step by step and in order, with a batch of one. That happens
+            by itself for a wrapper that changes play, and for a policy that shows a memory.
+        variance_reduction: Estimate the optimal value less what the policy's decisions lose,
+            which is unbiased and far less noisy for a good policy. `returns` stay the real ones.
+
+    Returns:
+        The estimate with its standard error and interval, and each episode's return.
+
+    Raises:
+        InputError: For a policy that does not fit the environment, and for `variance_reduction`
+            under a wrapper that changes play.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> low, high = planners.simulate(smdp_gym.grid(), lambda observations: 0.5).interval
+        >>> low < 516.6 < high
+        True
     """
-    seed = whole_number("seed", seed)
-    if not 0 < real_number("confidence", confidence) < 1:
-        raise InputError(f"confidence must lie between 0 and 1, not {confidence}")
+    seed, stack = whole_number("seed", seed), Stack.of(model)
+    check_confidence(confidence)
     if precision is not None and real_number("precision", precision) <= 0:
         raise InputError(f"precision must be above 0, not {precision}")
-    if episodes is None:
-        episodes = _DEFAULT_EPISODES if precision is None else _MOST_EPISODES
-    limit = whole_number("episodes", episodes, 1)
-    target = limit if precision is None else min(limit, _FIRST_SAMPLE)
-    returns = np.zeros(0)
-    with Sweeper(model_of(model), threads) as sweep:
-        policies = [policy] if against is None else [policy, against]
-        players = [Player(sweep, each, deterministic, seed) for each in policies]
+    if variance_reduction and stack.changing:
+        raise InputError(
+            f"variance_reduction rests on the model's optimum, which does not hold under "
+            f"{', '.join(stack.changing)}: leave out one or the other"
+        )
+    gaps = Gaps(stack.model, threads) if variance_reduction else None
+    with Sweeper(stack.model, threads) as sweep, ExitStack() as exits:
+        deciders = [
+            exits.enter_context(Decider(stack, each, deterministic, wrapped))
+            for each in ([policy] if against is None else [policy, against])
+        ]
+        stepwise = stepwise or bool(stack.changing) or any(each.memory for each in deciders)
+        plays: list[_Play] = [
+            partial(_play_stepwise, each, seed, gaps)
+            if stepwise
+            else Player(sweep, each, seed, gaps).play
+            for each in deciders
+        ]
+        if episodes is None:
+            episodes = _DEFAULT_STEPWISE if stepwise else _DEFAULT_EPISODES
+            episodes = episodes if precision is None else _MOST_EPISODES
+        limit = whole_number("episodes", episodes, 1)
+        target = limit if precision is None else min(limit, _FIRST_SAMPLE)
+        totals = np.zeros((1 if gaps is None else 2, 0))
         while True:
-            returns = _extend(returns, target, players)
-            estimate = _summarise(returns, confidence)
+            totals = _extend(totals, target, plays)
+            samples = totals[0]
+            if gaps is not None:
+                samples = (gaps.plan.value if against is None else 0.0) - totals[1]
+            estimate = summarise(samples, confidence, totals[0])
             half_width = estimate.interval[1] - estimate.mean
             if precision is None or half_width <= precision:
-                return estimate
+                break
             if target == limit:
                 notify(f"stopped at {limit:,} episodes, with a precision of only {half_width:.3g}")
-                return estimate
+                break
             growth = min(1.1 * min(half_width / precision, 10) ** 2, 100)
             target = min(math.ceil(target * growth), limit)
+    if gaps is not None and 0 < (losses := np.count_nonzero(totals[1])) < _FEWEST_LOSSES:
+        notify(
+            f"only {losses} of {target:,} episodes lost anything, so the interval may be too "
+            "narrow: play more"
+        )
+    return estimate
 
 
-def _extend(returns: Floats, target: int, players: Sequence[Player]) -> Floats:
-    require_memory(16 * target, f"a sample of {target:,} episodes")
-    longer = np.empty(target)
-    longer[: len(returns)] = returns
+def _play_stepwise(
+    decider: Decider,
+    seed: int,
+    gaps: Gaps | None,
+    first: int,
+    last: int,
+    heartbeat: Callable[[float], None],
+) -> Floats:
+    """As `Player.play`, in the environment itself."""
+    totals = np.zeros((last - first, 1 if gaps is None else 2))
+    unjudged: list[tuple[int, Any, bool]] = []
+    for row, steps in enumerate(decider.episodes(seed, first, last)):
+        totals[row, 0] = sum(step.reward for step in steps)
+        heartbeat(row / len(totals))
+        if gaps is not None:
+            unjudged += [(row, step.indices[0], step.accepted) for step in steps]
+            if len(unjudged) >= _JUDGED_AT_ONCE or row + 1 == len(totals):
+                rows, indices, accepted = map(np.array, zip(*unjudged, strict=True))
+                np.add.at(totals[:, 1], rows, gaps.of(indices, accepted))
+                unjudged = []
+    return totals
+
+
+def _extend(totals: Floats, target: int, plays: Sequence[_Play]) -> Floats:
+    """Play on to `target` episodes. The rows of `totals` are their returns and their gaps."""
+    require_memory(24 * len(totals) * target, f"a sample of {target:,} episodes")
+    longer, done = np.empty((len(totals), target)), totals.shape[1]
+    longer[:, :done] = totals
     with Progress("Simulating", target) as progress:
-        for first in range(len(returns), target, _BATCH):
+        for first in range(done, target, _BATCH):
             last = min(first + _BATCH, target)
 
             def heartbeat(share: float, first: int = first, last: int = last) -> None:
                 progress.update(first + share * (last - first))
 
-            played = [player.play(first, last, heartbeat) for player in players]
-            longer[first:last] = played[0] - sum(played[1:])
+            played = [play(first, last, heartbeat) for play in plays]
+            longer[:, first:last] = (played[0] - sum(played[1:])).T
             progress.update(last)
     return frozen(longer)
 
 
-def _summarise(returns: Floats, confidence: float) -> Estimate:
+def check_confidence(confidence: float) -> None:
+    if not 0 < real_number("confidence", confidence) < 1:
+        raise InputError(f"confidence must lie between 0 and 1, not {confidence}")
+
+
+def summarise(samples: Floats, confidence: float, returns: Floats | None = None) -> Estimate:
+    """The mean of `samples` with its Student's t interval. By default they are the returns too."""
     from scipy.special import stdtrit
 
-    count, mean = len(returns), float(returns.mean())
+    returns = samples if returns is None else returns
+    # The mean of equal numbers can differ from them by rounding.
+    is_certain = samples.min() == samples.max()
+    count, mean = len(samples), float(samples[0] if is_certain else samples.mean())
     if count == 1:
         return Estimate(mean, math.inf, (-math.inf, math.inf), returns)
-    stderr = float(returns.std(ddof=1)) / math.sqrt(count)
+    stderr = 0.0 if is_certain else float(samples.std(ddof=1)) / math.sqrt(count)
     half_width = float(stdtrit(count - 1, (1 + confidence) / 2)) * stderr
     return Estimate(mean, stderr, (mean - half_width, mean + half_width), returns)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.model.core import Model, decision_epochs, model_of, most_actions, stage_at
+from smdp_gym.model.core import Model, decision_epochs, most_actions, stage_at
 from smdp_gym.support.arrays import Floats, Ints, frozen
 from smdp_gym.support.errors import InputError, whole_number
 from smdp_gym.support.memory import require_memory
@@ -17,9 +17,10 @@ from smdp_gym.support.progress import track
 
 from ..exact.solve import solve
 from ..flows import next_density, offer_probabilities, outcome_values, rejection_values
+from ..stack import exact_stack
 from ..sweep import Sweeper
-from .exact import evaluate
-from .tabulate import Tabulator
+from .decider import Decider
+from .exact import follow
 
 
 class Mistake(NamedTuple):
@@ -64,12 +65,14 @@ def regret(
     mistakes: int = 10,
     deterministic: bool = True,
     threads: int | None = None,
+    wrapped: bool | None = None,
 ) -> Regret:
     """Break the exact regret of `policy` down by epoch, state and phase.
 
     `mistakes` is how many of the costliest offers to name. The rest is as for `evaluate`.
     """
-    model, count = model_of(model), whole_number("mistakes", mistakes)
+    stack = exact_stack(model)
+    model, count = stack.model, whole_number("mistakes", mistakes)
     if model.horizon is None:
         raise InputError("a breakdown by epoch is not defined for an infinite horizon")
     shape = (model.horizon, model.n_states, max(most_actions(model) - 1, 1))
@@ -78,15 +81,18 @@ def regret(
     accepts, rejects = np.zeros(shape), np.zeros(shape)
     worst: list[Mistake] = []
     density = model.start
-    with Sweeper(model, threads) as sweep:
-        tabulator = Tabulator(sweep, policy, deterministic)
+    with (
+        Sweeper(model, threads) as sweep,
+        Decider(stack, policy, deterministic, wrapped) as decider,
+    ):
+        total = plan.value - follow(sweep, decider).value
         for epoch in track(decision_epochs(model), "Tracing regret"):
             transitions, ahead = stage_at(model, epoch).transitions, plan.values[epoch + 1]
             rests = rejection_values(sweep, epoch, ahead, plan.policy._table(epoch))
             margin = np.nan_to_num(
                 outcome_values(model, epoch, ahead) - rests[transitions.outcome_pair]
             )
-            accept = tabulator.table(epoch)
+            accept = decider.table(sweep, epoch)
             offered = offer_probabilities(sweep, epoch, accept)
             weight = model.discount**epoch * density[transitions.outcome_state] * offered
             loss = weight * np.where(margin < 0, -margin * accept, margin * (1.0 - accept))
@@ -99,7 +105,6 @@ def regret(
             costly = costly[np.argsort(-loss[costly], kind="stable")[:count]]
             worst += _named(model, epoch, costly, margin, loss)
             density = next_density(transitions, density, offered * accept)
-    total = plan.value - evaluate(model, policy, deterministic=deterministic, threads=threads).value
     worst.sort(key=lambda mistake: -mistake.regret)
     return Regret(total, frozen(accepts), frozen(rejects), tuple(worst[:count]))
 

@@ -4,7 +4,7 @@ Every random number is a hash of (seed, episode, epoch, phase). So no result dep
 batches, and two policies meet the same draws wherever they stand in the same place.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -17,7 +17,8 @@ from smdp_gym.support.compiled import Kernel
 from smdp_gym.support.sampling import draw, random_word, uniform
 
 from ..sweep import Sweeper
-from .tabulate import Tabulator
+from .decider import Decider
+from .gaps import Gaps
 
 _word = np.uint64
 _BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
@@ -32,6 +33,7 @@ class _Epoch(NamedTuple):
     reward: Any
     level: int
     accept: Any
+    advantage: Any  # (n_outcomes,) Q - W, or empty if gaps are not summed
     terminal_reward: Any
     n_available_next: Any  # (n_states,) 0 where arriving ends the episode
     weight: float  # of this epoch's reward
@@ -41,9 +43,12 @@ class _Epoch(NamedTuple):
 
 @Kernel
 def _play(
-    low: int, high: int, epoch: _Epoch, origin: int, keys: Any, states: Any, returns: Any
+    low: int, high: int, epoch: _Epoch, origin: int, keys: Any, states: Any, totals: Any
 ) -> None:
-    """Play one epoch of some episodes. The state of one that ends becomes -1."""
+    """Play one epoch of some episodes. The state of one that ends becomes -1.
+
+    Each row of `totals` sums an episode's rewards and its gaps.
+    """
     first_pair, first_outcome, accept = epoch.first_pair, epoch.first_outcome, epoch.accept
     for episode in range(_word(low), _word(high)):
         state = _word(states[episode])
@@ -57,7 +62,11 @@ def _play(
                 draw(epoch.cumulative, uniform(key, position), first_outcome[pair], last)
             )
             chance = accept[outcome]
-            if chance == 1 or (chance > 0 and uniform(key, position + 1) < chance):
+            accepted = chance == 1 or (chance > 0 and uniform(key, position + 1) < chance)
+            if len(epoch.advantage):
+                advantage = epoch.advantage[outcome]
+                totals[episode, 1] += max(-advantage if accepted else advantage, 0.0)
+            if accepted:
                 break
             pair += _word(1)
         payer = state if epoch.level == _BY_STATE else pair if epoch.level == _BY_PAIR else outcome
@@ -66,28 +75,32 @@ def _play(
         ended = epoch.n_available_next[arrival] == 0
         if ended and survives:
             earned += epoch.terminal_weight * epoch.terminal_reward[arrival]
-        returns[episode] += earned
+        totals[episode, 0] += earned
         states[episode] = -1 if ended or not survives else np.int64(arrival)
 
 
 class Player:
     """Plays a policy's episodes by number: the same number and seed give the same return."""
 
-    def __init__(self, sweep: Sweeper, policy: Any, deterministic: bool, seed: int) -> None:
-        self._sweep = sweep
-        self._tabulator = Tabulator(sweep, policy, deterministic)
-        self._stationary_table = lru_cache(1)(self._tabulator.table)
+    def __init__(self, sweep: Sweeper, decider: Decider, seed: int, gaps: Gaps | None) -> None:
+        self._sweep, self._decider = sweep, decider
+        self._stationary_table = lru_cache(1)(partial(decider.table, sweep))
+        self._advantages = lru_cache(1)(gaps.advantages if gaps else lambda epoch: np.zeros(0))
+        self._width = 1 if gaps is None else 2
         self._key = np.random.SeedSequence(seed).generate_state(1, _word)
 
     def play(self, first: int, last: int, heartbeat: Any) -> Floats:
-        """The returns of episodes `first` to `last - 1`; calls `heartbeat` with the share done."""
+        """A row for each of the episodes `first` to `last - 1`: its return, and with `gaps` theirs.
+
+        It calls `heartbeat` with the share that is done.
+        """
         sweep, model = self._sweep, self._sweep.model
         keys = random_word(self._key, np.arange(first, last, dtype=_word))
         starts = np.flatnonzero(model.start)
         luck = uniform(keys, 0)
         states = starts[np.searchsorted(np.cumsum(model.start[starts])[:-1], luck, "right")]
-        returns = np.zeros(last - first)
-        live, earned = np.arange(last - first), np.zeros(last - first)
+        returns = np.zeros((last - first, self._width))
+        live, earned = np.arange(last - first), np.zeros_like(returns)
         for epoch in count():
             work = _WORK_PER_EPOCH * len(live)
             bounds = np.linspace(0, len(live), sweep.count_pieces(work) + 1).astype(int).tolist()
@@ -111,7 +124,7 @@ class Player:
         if model.horizon is None:
             accept, weights = self._stationary_table(0), (1.0, 1.0, model.discount)
         else:
-            accept = self._tabulator.table(epoch, states)
+            accept = self._decider.table(self._sweep, epoch, states)
             weights = (model.discount**epoch, model.discount ** (epoch + 1), 1.0)
             if epoch + 1 == model.horizon:
                 n_available_next = frozen(np.zeros_like(n_available_next))
@@ -123,6 +136,7 @@ class Player:
             stage.reward,
             int(stage.level),
             accept,
+            self._advantages(epoch if model.horizon else 0),
             model.terminal_rewards,
             n_available_next,
             *weights,

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.model.core import Model, decision_epochs, stage_at, total_outcomes
+from smdp_gym.envs.encodings import Encoding
+from smdp_gym.model.core import decision_epochs, stage_at, total_outcomes
 from smdp_gym.model.stage import Transitions
 from smdp_gym.support.arrays import Floats, Ints
 from smdp_gym.support.errors import InputError, quote
@@ -31,8 +32,9 @@ _OUTCOMES_PER_PROGRAM = 5_000
 _RARE = 1e-8
 
 
-def solve_by_lp(model: Model, threads: int | None) -> Plan:
+def solve_by_lp(encoding: Encoding, threads: int | None) -> Plan:
     """Backward induction with one linear program an epoch."""
+    model = encoding.model
     require_memory(8 * total_outcomes(model), "the linear program's policy")
     tables: dict[int, Floats] = {}
     with Sweeper(model, threads) as sweep:
@@ -47,7 +49,7 @@ def solve_by_lp(model: Model, threads: int | None) -> Plan:
         values, error_bound = induct(
             model, Recursion("Solving by LP", step, best_flow, costly=True)
         )
-    policy = TablePolicy(model, values, [tables[epoch] for epoch in decision_epochs(model)])
+    policy = TablePolicy(encoding, values, [tables[epoch] for epoch in decision_epochs(model)])
     return Plan(model, values, error_bound, policy)
 
 

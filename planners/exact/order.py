@@ -8,7 +8,6 @@ import numpy as np
 from smdp_gym.model.core import (
     Model,
     decision_epochs,
-    model_of,
     most_actions,
     stage_at,
     total_outcomes,
@@ -21,6 +20,7 @@ from smdp_gym.support.memory import require_memory
 from .. import kernels
 from ..flows import flow, outcome_values
 from ..policies import greedy
+from ..stack import exact_stack
 from ..sweep import Sweeper
 from .induction import induct
 from .order_kernel import MOST_ACTIONS, arrange
@@ -41,7 +41,7 @@ def best_order(model: Any, *, heuristic: bool = False, threads: int | None = Non
             the best.
         threads: All cores by default.
     """
-    model = model_of(model)
+    model = exact_stack(model).model
     count = most_actions(model)
     if count > MOST_ACTIONS:
         _allow_heuristic(model, count, heuristic)

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from smdp_gym.model.core import Model, model_of, stage_at
+from smdp_gym.model.core import Model, stage_at
 from smdp_gym.support.arrays import Floats
 from smdp_gym.support.compiled import Kernel
 from smdp_gym.support.errors import InputError, quote
@@ -13,6 +13,7 @@ from .. import kernels
 from ..flows import flow
 from ..plan import Evaluation, Plan
 from ..policies import StandardPolicy, ThresholdPolicy, greedy
+from ..stack import exact_stack
 from ..sweep import Sweeper
 from .induction import induct
 from .linear_program import solve_by_lp
@@ -33,25 +34,27 @@ def solve(
             outcomes an epoch. `"lp"` is the paper's linear program, an independent check.
         threads: All cores by default. The values are the same on any number.
     """
-    model = model_of(model)
+    encoding = exact_stack(model).encoding
+    model = encoding.model
     if method == "lp":
-        return solve_by_lp(model, threads)
+        return solve_by_lp(encoding, threads)
     if method != "threshold":
         raise InputError(f"method must be 'threshold' or 'lp', not {quote(method)}")
     values, error_bound = _maximise(model, kernels.threshold, threads)
-    return Plan(model, values, error_bound, ThresholdPolicy(model, values))
+    return Plan(model, values, error_bound, ThresholdPolicy(encoding, values))
 
 
 def solve_standard(model: Any, *, threads: int | None = None) -> Plan:
     """The best plan that ignores what it sees, max_k E[Q]: the ordinary MDP's optimum."""
-    model = model_of(model)
+    encoding = exact_stack(model).encoding
+    model = encoding.model
     values, error_bound = _maximise(model, kernels.standard, threads)
-    return Plan(model, values, error_bound, StandardPolicy(model, values))
+    return Plan(model, values, error_bound, StandardPolicy(encoding, values))
 
 
 def solve_lookahead(model: Any, *, threads: int | None = None) -> Evaluation:
     """The value of seeing every action's draw at once, E[max_k Q]. No policy can earn more."""
-    model = model_of(model)
+    model = exact_stack(model).model
     with Sweeper(model, threads) as sweep:
 
         def step(epoch: int, next_values: Floats, values: Floats, taken: Any = None) -> None:

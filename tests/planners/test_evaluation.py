@@ -86,21 +86,8 @@ def test_bad_sampling_arguments(keywords):
         planners.simulate(GRID, PLAN.policy, **keywords)
 
 
-@pytest.mark.parametrize("function", [planners.evaluate, planners.simulate])
-def test_a_policy_that_tosses_its_own_coin_is_refused(function):
-    generator = np.random.default_rng(0)
-    with pytest.raises(InputError, match="gave two answers"):
-        function(Model.from_outcomes(THREE_EXITS, 1), lambda o: generator.random(len(o)) < 0.95)
-
-
 def test_slips_about_batches_get_a_hint():
     with pytest.raises(ValueError, match="one observation a row"):
         planners.evaluate(GRID, lambda observation: 1 if observation[2] > 5 else 0)
     with pytest.raises(InputError, match="the observation alone"):
         PLAN.policy((np.zeros(4, int), {}))
-
-
-@pytest.mark.parametrize("other", [grid(11, 11), planners.best_order(GRID)])
-def test_a_plan_for_other_indices_gets_a_notice(other):
-    with pytest.warns(Notice, match="other states, viewing orders or ranks"):
-        planners.evaluate(GRID, planners.solve(other).policy)

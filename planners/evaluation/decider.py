@@ -1,0 +1,334 @@
+"""Ask any kind of policy what it accepts: for all offers at once, or step by step in an episode."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import cached_property
+from itertools import chain, islice
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from smdp_gym.envs.observations import NEXT_STATE, encode, observation_sizes
+from smdp_gym.model.core import decision_epochs, stage_at, total_outcomes
+from smdp_gym.support.arrays import Array, Floats, Ints
+from smdp_gym.support.errors import InputError, quote
+from smdp_gym.support.sampling import random_word
+
+from ..offers import OfferPolicy, Offers, by_epoch, find_outcomes, labelled, offers_of, offers_shown
+from ..plan import Plan
+from ..policies import Policy
+from ..stack import Stack
+from ..sweep import Sweeper
+from ..transfer import Transfer
+from .agents import Agent, as_numbers, sight
+from .replica import Replica, each_array
+
+# A neural policy may expand each observation to one-hot form; a batch holds this many entries.
+_ONE_HOT_ENTRIES = 2**23
+_SMALLEST_BATCH, _PROBES = 64, 256
+_FEWEST_REPLAYED, _MOST_REPLAYED = 48, 500
+# float32 networks answer a little differently in batches of different sizes.
+_SAME = 1e-4
+
+
+class NeedsEpisodes(InputError):
+    """A policy that is no table over offers, so that only playing it can give its value."""
+
+
+class Step(NamedTuple):
+    """One step of an episode."""
+
+    indices: Ints  # the index observation, as a batch of one
+    observation: Any  # what the policy saw of it, if it reads observations
+    probability: float  # of accepting; NaN if the policy keeps it to itself
+    accepted: bool
+    reward: float
+    terminated: bool
+    truncated: bool
+
+
+class Decider:
+    """A policy, facing a stack. Use it as a context manager, which gives the environment back.
+
+    Attributes:
+        native: The policy for this model, if it is a plan's.
+    """
+
+    def __init__(
+        self, stack: Stack, policy: Any, deterministic: bool = True, wrapped: bool | None = None
+    ) -> None:
+        self._stack, self._model, self._exits = stack, stack.model, ExitStack()
+        self._policy = policy = policy.policy if isinstance(policy, Plan) else policy
+        self.native = policy._for(stack.encoding) if isinstance(policy, Policy) else None
+        self._agent, self._sight, self._normaliser = None, Stack(stack.encoding), None
+        self._known: dict[bytes, float] = {}
+        if not isinstance(policy, Policy | OfferPolicy):
+            self._agent = Agent(policy, deterministic)
+            self._sight, self._normaliser = sight(self._agent, stack, wrapped)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._exits.close()
+
+    def table(self, sweep: Sweeper, epoch: int, states: Ints | None = None) -> Array:
+        """(n_outcomes,) the probability of accepting, which is 1 for a last action.
+
+        If `states` is given, the others' entries mean nothing.
+        """
+        if self.native is not None:
+            return self.native._tabulate(sweep, epoch)
+        transitions = stage_at(self._model, epoch).transitions
+        wanted = ~transitions.pair_forced
+        if states is not None:
+            occupied = np.zeros(transitions.n_states, bool)
+            occupied[states] = True
+            wanted &= occupied[transitions.pair_state]
+        outcomes = transitions.outcomes_in(np.flatnonzero(wanted))
+        table = np.ones(transitions.n_outcomes)
+        table[outcomes] = self._ask_outcomes(epoch, outcomes)
+        return table
+
+    def probabilities(self, offers: Offers) -> Floats:
+        """The probability of accepting each of these shown offers."""
+        if isinstance(self._policy, OfferPolicy):
+            return self._ask_offers(offers)
+        probabilities = np.empty(len(offers.epoch))
+        transfer = self.native and Transfer(self.native._origin, self._model)
+        for epoch, rows in by_epoch(offers.epoch):
+            stage, some = stage_at(self._model, epoch), offers.take(rows)
+            if transfer:
+                probabilities[rows] = transfer.probabilities(epoch, some)
+                continue
+            pair = stage.transitions.first_pair[some.state] + some.phase
+            outcomes = find_outcomes(stage, pair, some.next_state, some.reward)[1]
+            if (outcomes < 0).any():
+                raise InputError(
+                    f"{self._name(some, int(outcomes.argmin()))} is no outcome of this model, so "
+                    "it has no observation; an offer_policy or a plan can judge any amount"
+                )
+            distinct, position = np.unique(outcomes, return_inverse=True)
+            probabilities[rows] = self._ask_outcomes(epoch, distinct)[position]
+        return probabilities
+
+    def require_memoryless(self) -> None:
+        """Raise `NeedsEpisodes` unless the policy is a table over offers."""
+        if self.memory is not None:
+            raise NeedsEpisodes(
+                f"{self.memory}. So it has no exact value here: planners.simulate plays it step "
+                "by step, and variance_reduction=True narrows the interval"
+            )
+
+    @cached_property
+    def memory(self) -> str | None:
+        """Why the policy is no table over offers, or None if nothing shows that."""
+        agent = self._agent
+        if self.native is not None:
+            return None
+        if opaque := self._sight.opaque:
+            return f"what the policy sees through {', '.join(opaque)} is not the offer alone"
+        if agent is not None and agent.hides_probabilities:
+            return (
+                "deterministic=False needs the agent's true probabilities, which its predict does "
+                "not give"
+            )
+        return self._probe() or self._replay()
+
+    def episodes(self, seed: int, first: int, last: int) -> Iterator[list[Step]]:
+        """Play the environment as given. An episode's draws depend on its seed and number alone."""
+        key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+        seeds = random_word(key, np.arange(first, last, dtype=np.uint64)) >> np.uint64(2)
+        coins = np.random.default_rng([seed, first])
+        with ExitStack() as exits:
+            if self._agent and self._agent.hides_probabilities and "torch" in sys.modules:
+                exits.enter_context(sys.modules["torch"].random.fork_rng([]))
+                sys.modules["torch"].manual_seed(int(seeds[0]))
+            for each in seeds.tolist():
+                yield list(self._episode(self._replica, each, coins, True))
+
+    @cached_property
+    def _replica(self) -> Replica:
+        return Replica(self._stack, self._exits)
+
+    @cached_property
+    def _viewer(self) -> Replica:
+        return self._replica if self._sight is self._stack else Replica(self._sight, self._exits)
+
+    @cached_property
+    def _sizes(self) -> tuple[int, ...]:
+        return observation_sizes(self._model)
+
+    def _episode(
+        self, replica: Replica, seed: int, coins: np.random.Generator, asks_always: bool
+    ) -> Iterator[Step]:
+        agent, is_own = self._agent, self._sight.layers and replica is self._viewer
+        if callable(restart := getattr(self._policy, "reset", None)):
+            restart()
+        played, start, ended = replica.reset(seed), True, False
+        while not ended:
+            indices = replica.indices()
+            shown = indices[0, NEXT_STATE] < self._model.n_states
+            seen, chance = None, 1.0
+            if agent is None:
+                chance = self._decide(replica, indices) if shown else 1.0
+            elif shown or asks_always:
+                seen = self._normalised(played) if is_own else self._view(indices)
+                try:
+                    chance = float(self._ask_agent(seen, indices, shown, start)[0])
+                except Exception:  # A table over offers need not cover a step without a choice.
+                    if shown:
+                        raise
+                start = False
+            accepted = chance >= 1 or (chance > 0 and coins.random() < chance)
+            played, reward, terminated, truncated = replica.step(int(accepted))
+            ended = terminated or truncated
+            chance = np.nan if agent is not None and agent.hides_probabilities else chance
+            yield Step(indices, seen, chance, accepted, reward, terminated, truncated)
+
+    def _decide(self, replica: Replica, indices: Ints) -> float:
+        if self.native is None:
+            answer = float(as_numbers(self._policy(replica.offer()), 1)[0])
+            if not 0 <= answer <= 1:
+                raise _no_probability(answer, self._name(offers_shown(self._model, indices), 0))
+            return answer
+        if (key := indices.tobytes()) not in self._known:
+            self._known[key] = float(self.native._probabilities(indices)[0])
+        return self._known[key]
+
+    def _probe(self) -> str | None:
+        """A table would freeze a policy's own coin tosses, even one toss for a whole batch."""
+        for epoch in decision_epochs(self._model):
+            transitions = stage_at(self._model, epoch).transitions
+            if len(pairs := np.flatnonzero(~transitions.pair_forced)[:_PROBES]):
+                break
+        else:
+            return None
+        outcomes = np.resize(transitions.outcomes_in(pairs), min(_PROBES, self._batch_size))
+        first = self._ask_outcomes(epoch, outcomes)
+        if self._agent is not None and self._agent.has_state:
+            return "the policy has a memory: its predict returns a state"
+        is_uniform = np.ptp(first) == 0 and not (self._agent and self._agent.is_stock)
+        repeats = [outcomes, *[outcomes[:1]] * (_FEWEST_REPLAYED * is_uniform)]
+        for asked in repeats:
+            change = np.abs(self._ask_outcomes(epoch, asked) - first[: len(asked)])
+            if change.max() > _SAME:
+                offers = offers_of(stage_at(self._model, epoch), epoch, asked)
+                return self._two_answers(offers, int(change.argmax()))
+        return None
+
+    def _replay(self) -> str | None:
+        """Play a few real episodes, and then ask about their offers as a table would."""
+        if self._agent is not None and self._agent.is_stock and not self._sight.observing:
+            return None
+        wanted = min(max(4 * total_outcomes(self._model), _FEWEST_REPLAYED), _MOST_REPLAYED)
+        coins = np.random.default_rng(0)
+        # An agent's own training environment may hold another model, so it only lends its view.
+        is_given = self._sight is self._stack
+        replica = self._replica if is_given else Replica(Stack(self._stack.encoding), self._exits)
+        played_steps = chain.from_iterable(
+            self._episode(replica, seed, coins, False) for seed in range(wanted)
+        )
+        steps = [
+            step
+            for step in islice(played_steps, wanted)
+            if step.indices[0, NEXT_STATE] < self._model.n_states
+        ]
+        if not steps:
+            return None
+        steps.sort(key=lambda step: step.indices.tolist())
+        indices = np.concatenate([step.indices for step in steps])
+        offers = offers_shown(self._model, indices)
+        if self._agent is None:
+            answers = self._ask_offers(offers)
+        else:
+            seen = self._view(indices)
+            played = each_array(
+                lambda *parts: np.concatenate(parts), *(s.observation for s in steps)
+            )
+            agree: list[bool] = []
+            each_array(lambda *pair: agree.append(np.allclose(*pair, 1e-5, 1e-6)), seen, played)
+            if not all(agree):
+                names = ", ".join(self._sight.observing + self._sight.changing)
+                return f"what the policy sees through {names} is not the offer alone"
+            answers = self._ask_agent(seen, indices)
+        change = np.abs(answers - [step.probability for step in steps])
+        if change.max() <= _SAME or (self._agent is not None and self._agent.is_stock):
+            return None
+        return self._two_answers(offers, int(change.argmax()))
+
+    def _two_answers(self, offers: Offers, row: int) -> str:
+        return (
+            f"the policy gave two answers for {self._name(offers, row)}: it has a memory, draws at "
+            "random (a function can give its probability of accepting instead), or does not "
+            "answer each row of a batch on its own"
+        )
+
+    def _name(self, offers: Offers, row: int) -> str:
+        *labels, reward, epoch = (each[0] for each in labelled(self._model, offers.take([row])))  # type: ignore[index]
+        state, action, next_state = map(quote, labels)
+        return f"the offer of {action} from {state} to {next_state} for {reward:g} in epoch {epoch}"
+
+    @cached_property
+    def _batch_size(self) -> int:
+        width = sum(self._sizes) + int(getattr(self._sight.encoding.space, "n", 0))
+        return max(_ONE_HOT_ENTRIES // width, _SMALLEST_BATCH)
+
+    def _ask_outcomes(self, epoch: int, outcomes: Ints) -> Floats:
+        stage, answers = stage_at(self._model, epoch), np.empty(len(outcomes))
+        for first in range(0, len(outcomes), self._batch_size):
+            rows = slice(first, first + self._batch_size)
+            if self._agent is None:
+                answers[rows] = self._ask_offers(offers_of(stage, epoch, outcomes[rows]))
+            else:
+                indices = encode(stage.transitions, epoch, outcomes[rows], len(self._sizes))
+                answers[rows] = self._ask_agent(self._view(indices), indices)
+        return answers
+
+    def _view(self, indices: Ints) -> Any:
+        encoding = self._sight.encoding
+        if not self._sight.layers:
+            return self._normalised(encoding.encode(indices.copy()))
+        return self._normalised(self._viewer.view(encoding, indices.copy()))
+
+    def _normalised(self, seen: Any) -> Any:
+        return seen if self._normaliser is None else self._normaliser.normalize_obs(seen)
+
+    def _ask_offers(self, offers: Offers) -> Floats:
+        answers = as_numbers(self._policy.answers(self._model, offers), len(offers.epoch))
+        if (row := _invalid(answers)) is not None:
+            raise _no_probability(answers[row], self._name(offers, row))
+        return answers
+
+    def _ask_agent(
+        self, seen: Any, indices: Ints, shown: bool = True, start: bool | None = None
+    ) -> Floats:
+        assert self._agent is not None
+        masks = self._viewer.masks(indices, shown) if self._agent.takes_masks else None
+        try:
+            answer = self._agent.answers(each_array(np.array, seen), len(indices), masks, start)
+        except InputError:
+            raise
+        except Exception as error:
+            shape = each_array(np.shape, seen)
+            error.add_note(f"A policy gets one observation a row, here {shape} in all.")
+            raise
+        answers = as_numbers(answer, len(indices))
+        if (row := _invalid(answers)) is not None:
+            observation = each_array(lambda part: part[row].tolist(), seen)
+            raise _no_probability(answers[row], f"observation {quote(observation)}")
+        return answers
+
+
+def _invalid(answers: Floats) -> int | None:
+    if not len(answers) or (answers.min() >= 0 and answers.max() <= 1):
+        return None
+    return int(np.argmin((answers >= 0) & (answers <= 1)))
+
+
+def _no_probability(answer: float, place: str) -> InputError:
+    return InputError(
+        f"the policy gave {answer} for {place}; an action is 0 or 1, and a probability of "
+        "accepting lies between them"
+    )
