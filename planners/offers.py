@@ -165,7 +165,7 @@ def offer_policy(rule: Callable[[Any], Any], *, batch: bool = False) -> OfferPol
         >>> import planners, smdp_gym
         >>> picky = planners.offer_policy(lambda offer: offer.reward >= 7)
         >>> round(planners.evaluate(smdp_gym.admissions(), picky).value, 2)
-        37.05
+        36.81
     """
     if not callable(rule):
         raise InputError(f"offer_policy needs a function of an offer, not {quote(rule)}")

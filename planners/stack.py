@@ -46,9 +46,19 @@ class Layer(NamedTuple):
 
     @property
     def known_as(self) -> str | None:
-        """The name, if the class is a library's own. A subclass may do anything."""
-        is_known = type(self.wrapper).__module__.partition(".")[0] in _LIBRARIES
-        return self.name if is_known else None
+        """The library's class that this is. A subclass with methods of its own may do anything."""
+        for kind in type(self.wrapper).__mro__:
+            if kind.__module__.partition(".")[0] in _LIBRARIES:
+                return kind.__name__
+            if any(callable(each) for name, each in vars(kind).items() if name != "__init__"):
+                break
+        return None
+
+    @property
+    def settings(self) -> list[Any]:
+        """The plain numbers that one of Gymnasium's wrappers was made with."""
+        given = vars(self.wrapper).get("_saved_kwargs") or {}
+        return [each for each in given.values() if isinstance(each, int | float)]
 
 
 @dataclass(frozen=True)
@@ -88,7 +98,9 @@ class Stack:
     def changing(self) -> list[str]:
         """The names of the wrappers that change play."""
         own_limit = _can_bite(getattr(self.core, "max_episode_steps", None), self.model)
-        return ["max_episode_steps"] * own_limit + self._names(Effect.CHANGES_PLAY)
+        names = ["max_episode_steps"] * own_limit + self._names(Effect.CHANGES_PLAY)
+        is_subclass = self.core is not None and not _defined_by(self.core, {"smdp_gym"})
+        return [type(self.core).__name__] * is_subclass + names
 
     @property
     def observing(self) -> list[str]:
@@ -158,7 +170,7 @@ def _local_copies(env: Any) -> list[Any]:
 
     Asking for a wrapper itself would kill its process wherever it cannot be pickled.
     """
-    call = env.call if isinstance(env, gym.vector.VectorEnv) else env.env_method
+    call = env.call if isinstance(env, gym.vector.AsyncVectorEnv) else env.env_method
     chains = [re.findall(r"<(\w+)(?=<)", text)[:-1] for text in call("__str__")]
     copies = []
     for index, (names, copy) in enumerate(zip(chains, env.get_attr("unwrapped"), strict=True)):
@@ -182,7 +194,8 @@ def remote_error(env: Any, wrapper: str) -> InputError:
 
 def _check_alike(first: Stack, others: list[Stack]) -> None:
     def outline(stack: Stack) -> tuple[Any, ...]:
-        return stack.model, stack.encoding.name, stack.changing, stack.observing
+        settings = [each.settings for each in stack.layers if each.effect is not Effect.NONE]
+        return stack.model, stack.encoding.name, stack.changing, stack.observing, settings
 
     for index, other in enumerate(others, 1):
         if outline(other) != outline(first):
@@ -195,10 +208,7 @@ def _check_alike(first: Stack, others: list[Stack]) -> None:
 def _effect(wrapper: Any, model: Model) -> Effect:
     name, slot = Layer(wrapper, Effect.NONE).known_as, inner_slot(wrapper)
     if slot not in ("env", "venv"):
-        # A subclass of a vector environment is an unknown wrapper if it steps in its own way.
-        steps = (getattr(type(wrapper), each, None) for each in ("step", "step_wait"))
-        homes = {step.__module__.partition(".")[0] for step in steps if step is not None}
-        is_plain = homes <= {*_LIBRARIES, "smdp_experiments"}
+        is_plain = _defined_by(wrapper, {*_LIBRARIES, "smdp_experiments"})
         return Effect.VECTORISES if is_plain else Effect.CHANGES_PLAY
     if name in _WATCHERS:
         return Effect.NONE
@@ -209,7 +219,14 @@ def _effect(wrapper: Any, model: Model) -> Effect:
     if name == "VecNormalize":
         return Effect.OBSERVES if wrapper.norm_obs else Effect.NONE
     is_observer = any(type(wrapper).step is kind.step for kind in _OBSERVERS)
+    is_observer = is_observer and _defined_by(wrapper, _LIBRARIES)
     return Effect.OBSERVES if is_observer else Effect.CHANGES_PLAY
+
+
+def _defined_by(env: Any, packages: set[str]) -> bool:
+    """Whether the way in which `env` steps and resets comes from these packages."""
+    methods = (getattr(type(env), name, None) for name in ("reset", "step", "step_wait"))
+    return all(each.__module__.partition(".")[0] in packages for each in methods if each)
 
 
 def _can_bite(limit: int | None, model: Model) -> bool:

@@ -48,6 +48,8 @@ def build_agent(name: str, env: VectorEnv[Any, Any, Any], seed: int, *, anneal: 
     scaled = VecNormalize(MonitoredVecEnv(env), norm_obs=False, clip_reward=math.inf, gamma=1.0)
     with one_torch_thread():
         agent = getattr(sb3, algorithm)(policy, scaled, seed=seed, device="cpu", **keywords)
+    # Saved with the agent, so that evaluation does not ask for the statistics.
+    agent.scales_rewards_only = True
     # The default logger leaves an empty folder behind for each run.
     agent.set_logger(Logger(None, []))
     return agent

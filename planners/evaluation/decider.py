@@ -1,8 +1,10 @@
 """Ask any kind of policy what it accepts: for all offers at once, or step by step in an episode."""
 
+import inspect
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from copy import copy, deepcopy
 from functools import cached_property
 from itertools import chain, islice
 from typing import Any, NamedTuple, Self
@@ -30,6 +32,7 @@ _SMALLEST_BATCH, _PROBES = 64, 256
 _FEWEST_REPLAYED, _MOST_REPLAYED = 48, 500
 # float32 networks answer a little differently in batches of different sizes.
 _SAME = 1e-4
+_HAS_STATE = "the policy has a memory: its predict returns a state"
 
 
 class NeedsEpisodes(InputError):
@@ -59,9 +62,11 @@ class Decider:
         self, stack: Stack, policy: Any, deterministic: bool = True, wrapped: bool | None = None
     ) -> None:
         self._stack, self._model, self._exits = stack, stack.model, ExitStack()
-        self._policy = policy = policy.policy if isinstance(policy, Plan) else policy
+        policy = policy.policy if isinstance(policy, Plan) else policy
+        self._policy: Any = policy
         self.native = policy._for(stack.encoding) if isinstance(policy, Policy) else None
         self._agent, self._sight, self._normaliser = None, Stack(stack.encoding), None
+        self._rule: Any = policy.rule if isinstance(policy, OfferPolicy) else policy
         self._known: dict[bytes, float] = {}
         if not isinstance(policy, Policy | OfferPolicy):
             self._agent = Agent(policy, deterministic)
@@ -134,10 +139,25 @@ class Decider:
                 "deterministic=False needs the agent's true probabilities, which its predict does "
                 "not give"
             )
-        return self._probe() or self._replay()
+        if _can_reset(self._rule):
+            # Its reset may forget more than an episode, so only a copy is tried that way.
+            shared = (self._stack.core, *(layer.wrapper for layer in self._stack.layers))
+            with suppress(Exception):
+                twin = copy(self)
+                twin._policy, twin._rule, twin._agent = deepcopy(
+                    (self._policy, self._rule, agent), {id(each): each for each in shared}
+                )
+                return twin._examine(resets=True)
+        return self._examine(resets=False)
 
-    def episodes(self, seed: int, first: int, last: int) -> Iterator[list[Step]]:
-        """Play the environment as given. An episode's draws depend on its seed and number alone."""
+    def episodes(
+        self, seed: int, first: int, last: int, stepwise: bool = True
+    ) -> Iterator[list[Step]]:
+        """Play the environment as given. An episode's draws depend on its seed and number alone.
+
+        Unless the user asked for `stepwise` play, a policy is reset only if it shows a memory.
+        """
+        resets = _can_reset(self._rule) and (stepwise or self.memory is not None)
         key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
         seeds = random_word(key, np.arange(first, last, dtype=np.uint64)) >> np.uint64(2)
         coins = np.random.default_rng([seed, first])
@@ -146,7 +166,7 @@ class Decider:
                 exits.enter_context(sys.modules["torch"].random.fork_rng([]))
                 sys.modules["torch"].manual_seed(int(seeds[0]))
             for each in seeds.tolist():
-                yield list(self._episode(self._replica, each, coins, True))
+                yield list(self._episode(self._replica, each, coins, resets, asks_always=True))
 
     @cached_property
     def _replica(self) -> Replica:
@@ -161,11 +181,16 @@ class Decider:
         return observation_sizes(self._model)
 
     def _episode(
-        self, replica: Replica, seed: int, coins: np.random.Generator, asks_always: bool
+        self,
+        replica: Replica,
+        seed: int,
+        coins: np.random.Generator,
+        resets: bool,
+        asks_always: bool,
     ) -> Iterator[Step]:
         agent, is_own = self._agent, self._sight.layers and replica is self._viewer
-        if callable(restart := getattr(self._policy, "reset", None)):
-            restart()
+        if resets:
+            self._rule.reset()
         played, start, ended = replica.reset(seed), True, False
         while not ended:
             indices = replica.indices()
@@ -197,7 +222,7 @@ class Decider:
             self._known[key] = float(self.native._probabilities(indices)[0])
         return self._known[key]
 
-    def _probe(self) -> str | None:
+    def _examine(self, resets: bool) -> str | None:
         """A table would freeze a policy's own coin tosses, even one toss for a whole batch."""
         for epoch in decision_epochs(self._model):
             transitions = stage_at(self._model, epoch).transitions
@@ -208,17 +233,22 @@ class Decider:
         outcomes = np.resize(transitions.outcomes_in(pairs), min(_PROBES, self._batch_size))
         first = self._ask_outcomes(epoch, outcomes)
         if self._agent is not None and self._agent.has_state:
-            return "the policy has a memory: its predict returns a state"
-        is_uniform = np.ptp(first) == 0 and not (self._agent and self._agent.is_stock)
-        repeats = [outcomes, *[outcomes[:1]] * (_FEWEST_REPLAYED * is_uniform)]
+            return _HAS_STATE
+        try:
+            self._ask_outcomes(epoch, outcomes[:1])
+        except Exception:  # It takes only real batches, so it cannot be played step by step.
+            repeats, replays = [outcomes], False
+        else:
+            is_uniform = np.ptp(first) == 0 and not (self._agent and self._agent.is_stock)
+            repeats, replays = [outcomes, *[outcomes[:1]] * (_FEWEST_REPLAYED * is_uniform)], True
         for asked in repeats:
             change = np.abs(self._ask_outcomes(epoch, asked) - first[: len(asked)])
             if change.max() > _SAME:
                 offers = offers_of(stage_at(self._model, epoch), epoch, asked)
                 return self._two_answers(offers, int(change.argmax()))
-        return None
+        return self._replay(resets) if replays else None
 
-    def _replay(self) -> str | None:
+    def _replay(self, resets: bool) -> str | None:
         """Play a few real episodes, and then ask about their offers as a table would."""
         if self._agent is not None and self._agent.is_stock and not self._sight.observing:
             return None
@@ -226,15 +256,18 @@ class Decider:
         coins = np.random.default_rng(0)
         # An agent's own training environment may hold another model, so it only lends its view.
         is_given = self._sight is self._stack
-        replica = self._replica if is_given else Replica(Stack(self._stack.encoding), self._exits)
+        bare = Stack(self._stack.encoding, self._stack.core)
+        replica = self._replica if is_given else Replica(bare, self._exits)
         played_steps = chain.from_iterable(
-            self._episode(replica, seed, coins, False) for seed in range(wanted)
+            self._episode(replica, seed, coins, resets, asks_always=False) for seed in range(wanted)
         )
         steps = [
             step
             for step in islice(played_steps, wanted)
             if step.indices[0, NEXT_STATE] < self._model.n_states
         ]
+        if self._agent is not None and self._agent.has_state:
+            return _HAS_STATE
         if not steps:
             return None
         steps.sort(key=lambda step: step.indices.tolist())
@@ -248,7 +281,7 @@ class Decider:
                 lambda *parts: np.concatenate(parts), *(s.observation for s in steps)
             )
             agree: list[bool] = []
-            each_array(lambda *pair: agree.append(np.allclose(*pair, 1e-5, 1e-6)), seen, played)
+            each_array(lambda a, b: agree.append(np.allclose(a, b, 1e-5, 1e-6)), seen, played)
             if not all(agree):
                 names = ", ".join(self._sight.observing + self._sight.changing)
                 return f"what the policy sees through {names} is not the offer alone"
@@ -261,8 +294,8 @@ class Decider:
     def _two_answers(self, offers: Offers, row: int) -> str:
         return (
             f"the policy gave two answers for {self._name(offers, row)}: it has a memory, draws at "
-            "random (a function can give its probability of accepting instead), or does not "
-            "answer each row of a batch on its own"
+            "random (a function can give its probability of accepting instead), reads the "
+            "environment, or does not answer each row of a batch on its own"
         )
 
     def _name(self, offers: Offers, row: int) -> str:
@@ -319,6 +352,14 @@ class Decider:
             observation = each_array(lambda part: part[row].tolist(), seen)
             raise _no_probability(answers[row], f"observation {quote(observation)}")
         return answers
+
+
+def _can_reset(rule: Any) -> bool:
+    try:
+        inspect.signature(rule.reset).bind()
+    except (AttributeError, TypeError, ValueError):
+        return False
+    return True
 
 
 def _invalid(answers: Floats) -> int | None:

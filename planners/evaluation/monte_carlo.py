@@ -117,9 +117,10 @@ def simulate(
             exits.enter_context(Decider(stack, each, deterministic, wrapped))
             for each in ([policy] if against is None else [policy, against])
         ]
-        stepwise = stepwise or bool(stack.changing) or any(each.memory for each in deciders)
+        asked = stepwise
+        stepwise = asked or bool(stack.changing) or any(each.memory for each in deciders)
         plays: list[_Play] = [
-            partial(_play_stepwise, each, seed, gaps)
+            partial(_play_stepwise, each, seed, gaps, asked)
             if stepwise
             else Player(sweep, each, seed, gaps).play
             for each in deciders
@@ -156,6 +157,7 @@ def _play_stepwise(
     decider: Decider,
     seed: int,
     gaps: Gaps | None,
+    asked: bool,
     first: int,
     last: int,
     heartbeat: Callable[[float], None],
@@ -163,7 +165,7 @@ def _play_stepwise(
     """As `Player.play`, in the environment itself."""
     totals = np.zeros((last - first, 1 if gaps is None else 2))
     unjudged: list[tuple[int, Any, bool]] = []
-    for row, steps in enumerate(decider.episodes(seed, first, last)):
+    for row, steps in enumerate(decider.episodes(seed, first, last, asked)):
         totals[row, 0] = sum(step.reward for step in steps)
         heartbeat(row / len(totals))
         if gaps is not None:

@@ -1,7 +1,7 @@
 """A stand-in for the user's environment, which can be played and asked without disturbing it.
 
-Wrappers are copied, with their statistics frozen. Our own environment beneath them is borrowed and
-then put back as it was, because a wrapper's function may hold on to that very object.
+The very objects are borrowed, because a wrapper's function or the policy may hold on to them. Each
+gets a copy of its attributes, with any statistics frozen, and its own back at the end.
 """
 
 from collections.abc import Callable, Sequence
@@ -43,17 +43,17 @@ class Replica:
         for layer in stack.layers:
             if is_remote(layer.wrapper):
                 remote = layer.wrapper
-            elif (copied := self._copy(layer, inner)) is not inner:
-                inner = copied
-                self._layers.append(Layer(copied, layer.effect))
+            elif (lent := self._lend(layer, inner)) is not inner:
+                inner = lent
+                self._layers.append(Layer(lent, layer.effect))
                 # Above that, stepping all copies is needed only for a wrapper that takes part.
-                if isinstance(copied, gym.Env) or layer.effect in (
+                if isinstance(lent, gym.Env) or layer.effect in (
                     Effect.REMEMBERS,
                     Effect.CHANGES_PLAY,
                 ):
                     if remote is not None:
                         raise remote_error(remote, layer.name)
-                    self._top, played = copied, len(self._layers)
+                    self._top, played = lent, len(self._layers)
         self._above = self._layers[played:]
         self._masker = Stack(stack.encoding, None, tuple(self._layers)).find("ActionMasker")
 
@@ -96,7 +96,7 @@ class Replica:
         """What the observation wrappers make of these index observations."""
         observations = encoding.encode(indices)
         observers = [each.wrapper for each in self._layers if each.effect is Effect.OBSERVES]
-        if singles := [each for each in observers if isinstance(each, gym.Env)]:
+        if singles := [each for each in observers if isinstance(each, gym.ObservationWrapper)]:
             rows = []
             for row, observation in enumerate(observations):
                 self._place(indices[row : row + 1])
@@ -151,28 +151,31 @@ class Replica:
         self._exits.enter_context(stack.core._borrowed())
         return stack.core
 
-    def _copy(self, layer: Layer, inner: Any) -> Any:
-        """A copy of the layer around `inner`, or `inner` itself if the layer only watches."""
+    def _lend(self, layer: Layer, inner: Any) -> Any:
+        """The borrowed wrapper around `inner`, or `inner` itself if the layer only watches."""
         if layer.effect is Effect.NONE and layer.known_as not in _KEPT:
             return inner
         wrapper, slot = layer.wrapper, str(inner_slot(layer.wrapper))
-        originals, stand_ins = [getattr(wrapper, slot)], [inner]
+        attributes, own = vars(wrapper), dict(vars(wrapper))
+        self._exits.callback(_restore, attributes, own)
+        shared = [self._core, *(each.wrapper for each in self._stack.layers)]
         if slot == "envs":
-            originals = wrapper.envs
-            stand_ins += [Replica(Stack.of(env), self._exits)._top for env in originals[1:]]
-        copied = object.__new__(type(wrapper))
-        memo = {id(wrapper): copied, id(self._core): self._core}
-        memo |= dict(zip(map(id, originals), stand_ins, strict=True))
-        vars(copied).update(vars(wrapper))
-        for name, value in vars(wrapper).items():
+            shared += own[slot]
+            inner = [inner, *(Replica(Stack.of(env), self._exits)._top for env in own[slot][1:])]
+        memo = {id(each): each for each in shared}
+        for name, value in own.items():
             with suppress(Exception):  # An open file or a lock is shared.
-                vars(copied)[name] = deepcopy(value, memo)
-        vars(copied)[slot] = stand_ins if slot == "envs" else inner
-        if "_update_running_mean" in vars(copied):
-            copied._update_running_mean = False
-        if layer.known_as == "VecNormalize":
-            copied.training = copied.norm_reward = False
-        return copied
+                attributes[name] = inner if name == slot else deepcopy(value, memo)
+        if "_update_running_mean" in own:
+            wrapper._update_running_mean = False
+        if "norm_reward" in own:
+            wrapper.training = wrapper.norm_reward = False
+        return wrapper
+
+
+def _restore(attributes: dict[str, Any], own: dict[str, Any]) -> None:
+    attributes.clear()
+    attributes.update(own)
 
 
 def each_array(function: Callable[..., Any], *observations: Any) -> Any:

@@ -220,3 +220,33 @@ def test_recorded_episodes():
     assert unseen.offered.isna().all()
     assert unseen.terminated.all()
     assert set(unseen.reward) == {2}
+
+
+def test_a_memory_behind_forwarded_keywords_or_an_offer_policy():
+    class Forwards:
+        def predict(self, observations, **keywords):
+            return Recurrent().predict(observations, **keywords)
+
+    class Labelled(BeatsTheLast):
+        def __call__(self, offer):
+            better, self.last = offer.reward > self.last, offer.reward
+            return better
+
+    expected = planners.simulate(FEW, Recurrent(), 50).returns
+    for policy in (Forwards(), planners.offer_policy(Labelled())):
+        assert np.array_equal(planners.simulate(FEW, policy, 50).returns, expected)
+
+
+def test_what_only_looks_like_a_memory_is_evaluated():
+    class Learner:
+        trained = True
+
+        def reset(self):
+            self.trained = False
+
+        def predict(self, observations, state=None, deterministic=True):
+            return self.trained & (observations[:, 4] > 5), np.zeros(len(observations))
+
+    value = planners.evaluate(FEW, planners.offer_policy(lambda offer: offer.reward > 5)).value
+    assert planners.evaluate(FEW, Learner()).value == value
+    assert planners.evaluate(FEW, lambda batch: batch.squeeze()[:, 4] > 5).value == value

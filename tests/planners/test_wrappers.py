@@ -152,7 +152,9 @@ def test_recurrent_ppo():
 
     def act(observation):
         nonlocal state
-        action, state = agent.predict(observation, state, np.array([env.unwrapped.offer.epoch == 0]))
+        action, state = agent.predict(
+            observation, state, np.array([env.unwrapped.offer.epoch == 0])
+        )
         return action
 
     sampled = planners.simulate(env, agent, 200, deterministic=False)
@@ -285,3 +287,62 @@ def test_copies_in_other_processes_and_copies_that_differ():
     grids = [lambda seed=seed: gym.make("SMDPGrid-v0", reward_seed=seed) for seed in (0, 1)]
     with pytest.raises(InputError, match="copy 1"):
         planners.solve(DummyVecEnv(grids))
+
+
+PICKY = planners.offer_policy(lambda offer: offer.reward >= -8)
+
+
+def test_a_function_that_reads_the_environment():
+    env = make()
+
+    def reads(observations):
+        return PICKY(env.unwrapped.offer)
+
+    with pytest.raises(InputError, match="reads the environment"):
+        planners.evaluate(env, reads)
+    assert agrees(planners.simulate(env, reads, 500).returns, planners.evaluate(env, PICKY).value)
+
+
+class Counts(wrappers.TransformReward):
+    def __init__(self, env):
+        super().__init__(env, lambda reward: self.steps)
+        self.steps = 0
+
+    def step(self, action):
+        self.steps += 1
+        return super().step(action)
+
+
+def test_a_closure_sees_the_wrapper_that_is_played():
+    env = Counts(gym.make("SMDPGrid-v0", horizon=2))
+    assert planners.simulate(env, lambda _: 1, 2).returns.tolist() == [1 + 2, 3 + 4]
+    assert env.steps == 0
+
+
+def test_subclasses_that_step_or_reset_in_their_own_way():
+    class Late(gym.ObservationWrapper):
+        def observation(self, observation):
+            return observation
+
+        def reset(self, *, seed=None, options=None):
+            return super().reset(seed=seed, options={"state": "Harbour"})
+
+    class Free(type(make().unwrapped)):
+        def step(self, action):
+            observation, _, *rest = super().step(action)
+            return observation, 0.0, *rest
+
+    class Same(VecNormalize):
+        pass
+
+    late = BEST.values[0, TOWN.state_index("Harbour")]
+    for env, value in [(Late(make()), late), (Free(model=TOWN), 0)]:
+        assert agrees(planners.simulate(env, BEST, 200).returns, value)
+        with pytest.warns(Notice, match=type(env).__name__):
+            planners.evaluate(env, BEST)
+    scaled = Same(DummyVecEnv([lambda: make("features")]))
+    assert planners.evaluate(scaled, BEST).value == pytest.approx(BEST.value)
+    with pytest.raises(InputError, match="copy 1"):
+        planners.simulate(
+            DummyVecEnv([lambda k=k: make(max_episode_steps=k) for k in (1, 2)]), BEST
+        )
