@@ -14,13 +14,15 @@ from .problems.investment import investment
 from .problems.routing import routing
 from .problems.toolkits import from_mdptoolbox, from_quantecon
 from .problems.toy_text import from_gymnasium
-from .support.errors import InputError, Notice
+from .support.errors import InputError, Notice, OutOfMemoryError, SolverError
 
 __version__ = "1.0.0"
 __all__ = [
     "InputError",
     "Model",
     "Notice",
+    "OutOfMemoryError",
+    "SolverError",
     "admissions",
     "from_gymnasium",
     "from_mdptoolbox",

@@ -11,9 +11,9 @@ import gymnasium as gym
 from smdp_gym import InputError, Model, from_gymnasium, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem
 from smdp_gym.files.kinds import reader_for
+from smdp_gym.model.diagnostics import review_actions, review_end_states
 from smdp_gym.support.errors import quote
 
-from ..advice.review import review_actions, review_table
 from .options import Source
 
 
@@ -35,7 +35,7 @@ def open_problem(source: Source) -> Model:
     elif os.path.exists(name):
         model = build_problem("SMDP-v0", {**keywords, "model": name})
         if reader_for(name) is read_table:
-            review_table(model)
+            review_end_states(model)
     elif name in gym.registry:
         model = _convert(name, keywords)
     else:

@@ -7,7 +7,7 @@ import numpy as np
 
 from smdp_gym.model.core import Model, with_rewards
 from smdp_gym.support.arrays import Floats
-from smdp_gym.support.errors import InputError, quote
+from smdp_gym.support.errors import InputError, SolverError, quote
 
 from ..exact.linear_program import sparse_matrix
 from ..exact.solve import solve
@@ -41,7 +41,7 @@ def diagnose(
     if solution is None and len(budgets) > 1:
         return InputError("infeasible: each budget can be met, but not all of them together")
     if solution is None or solution.variables[-1] <= _NEGLIGIBLE:
-        return InputError("the linear program failed; a cap or budget may be only just feasible")
+        return SolverError("the linear program failed; a cap or budget may be only just feasible")
 
     excess = solution.variables[-1]
     row, state = np.argwhere(program.cap_rows >= 0)[np.argmax(solution.prices[rows])]

@@ -15,7 +15,7 @@ from smdp_gym.model.core import (
     with_rewards,
 )
 from smdp_gym.support.arrays import Floats, frozen, weighted_sum
-from smdp_gym.support.errors import InputError, whole_number
+from smdp_gym.support.errors import SolverError, whole_number
 from smdp_gym.support.memory import require_memory
 
 from ..evaluation.exact import evaluate
@@ -118,7 +118,7 @@ def solve_constrained(
         and (plan.density()[1:] <= caps + _TOLERANCE).all()
         and (spent <= _TOLERANCE * program.budget_scales).all()
     ):
-        raise InputError(
+        raise SolverError(
             "the rewards, costs or probabilities span too many orders of magnitude for the linear "
             "program: its answer failed the exact check"
         )

@@ -36,7 +36,7 @@ def naming(path: PathLike) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from None
+        raise type(error)(f"{os.fspath(path)}: {error}") from None
     except OSError as error:
         raise InputError(f"{os.fspath(path)}: {error.strerror or error}") from error
 

@@ -43,7 +43,7 @@ def stages_from_matrices(epochs: Iterable[Any], numbered: bool) -> tuple[list[St
             stage = attach("rewards", rewards, transitions, n_actions)
             check_rewards(stage, Names(range(shape[0]), range(shape[1])))
         except InputError as error:
-            raise InputError(f"{prefix}{error}") from None
+            raise type(error)(f"{prefix}{error}") from None
         stages.append(stage.coarsened())
     if shape is None:
         raise InputError("epochs is empty: the horizon must be at least 1")

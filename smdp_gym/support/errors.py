@@ -19,6 +19,24 @@ class ArgumentError(InputError, TypeError):
     """An unknown keyword or a wrong kind of argument, for which libraries expect a TypeError."""
 
 
+class SolverError(InputError):
+    """A solver failed on a valid model, or its answer did not pass the exact check.
+
+    Example:
+        >>> issubclass(SolverError, InputError)
+        True
+    """
+
+
+class OutOfMemoryError(InputError):
+    """The work needs more memory than this process may use. The message says how much.
+
+    Example:
+        >>> issubclass(OutOfMemoryError, InputError)
+        True
+    """
+
+
 class Notice(UserWarning):
     """Input that was used, but in a way that its author should know about."""
 

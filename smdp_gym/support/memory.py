@@ -3,7 +3,7 @@
 import contextlib
 from pathlib import Path
 
-from .errors import InputError
+from .errors import OutOfMemoryError
 
 _ALWAYS_FITS = 64 * 2**20
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -12,7 +12,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 def require_memory(n_bytes: int, what: str) -> None:
     """Raise unless `n_bytes` more can be allocated for `what`."""
     if n_bytes > _ALWAYS_FITS and n_bytes > (free := _free_bytes()):
-        raise InputError(
+        raise OutOfMemoryError(
             f"{what} is too large: it needs about {min(n_bytes, 10**30) / 1e9:,.1f} GB of memory, "
             f"and {free / 1e9:,.1f} GB is free"
         )

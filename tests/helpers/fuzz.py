@@ -24,12 +24,12 @@ import gymnasium as gym
 
 import planners
 import smdp_gym
-from smdp_experiments.advice.review import review_actions, review_table
 from smdp_experiments.advice.sentences import explain
 from smdp_experiments.bench.folder import read_results
 from smdp_experiments.report.page import write_page
 from smdp_experiments.report.standings import write_standings
 from smdp_gym.model.core import total_outcomes
+from smdp_gym.model.diagnostics import review_actions, review_table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MEMORY_BYTES, SECONDS_A_CASE = 4 * 2**30, 60

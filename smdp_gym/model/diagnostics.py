@@ -5,11 +5,13 @@ import unicodedata
 
 import numpy as np
 
-from smdp_gym import Model
-from smdp_gym.model.stage import Level, Stage
-from smdp_gym.support.errors import listing, notify, quote
+from ..support.arrays import Bools
+from ..support.errors import listing, notify, quote
+from .core import Model
+from .stage import Level, Stage
 
-_MOST_MATCHED, _MOST_COMPARED, _LONGEST_COMPARED = 50, 20_000, 100
+_MOST_COMPARISONS, _LONGEST_COMPARED = 20_000, 100
+_DIGITS = str.maketrans("", "", "0123456789-")
 
 
 def review_actions(model: Model) -> None:
@@ -55,27 +57,68 @@ def _identical_pairs(stage: Stage) -> tuple[int, int] | None:
 
 def review_table(model: Model) -> None:
     """Give notices about what a typing slip in a table would look like."""
-    _review_terminal_states(model)
+    if any((ends := _end_states(model)).values()):
+        _list_end_states(ends)
+    _review_missing_epochs(model)
     for kind, labels in (("states", model.states), ("actions", model.actions)):
         seen: dict[str, str] = {}
-        for label in map(str, labels):
-            if (twin := seen.setdefault(_folded(label), label)) != label:
+        for label in labels:
+            if isinstance(label, str) and (twin := seen.setdefault(_folded(label), label)) != label:
                 notify(f"the {kind} {quote(twin)} and {quote(label)} look alike, but count as two")
                 break
 
 
-def _review_terminal_states(model: Model) -> None:
-    """List a table's states without rows, because a typing slip makes one too."""
-    ever_active = np.logical_or.reduce([each.n_available > 0 for each in model._transitions])
-    if not ever_active.all():
-        active = {str(model.states[state]) for state in np.flatnonzero(ever_active).tolist()}
-        ends = [str(model.states[state]) for state in np.flatnonzero(~ever_active).tolist()]
-        described = [quote(end) + _near_match(end, active) for end in ends[:_MOST_MATCHED]]
-        described.sort(key=lambda text: not text.endswith("?)"))
-        described += map(quote, ends[_MOST_MATCHED:])
-        notify(f"these states have no rows, so they end the episode: {listing(described, 20)}")
+def review_end_states(model: Model) -> None:
+    """List a table's states without rows, unless `review_table` does for a near match."""
+    if (ends := _end_states(model)) and not any(ends.values()):
+        _list_end_states(ends)
 
-    gaps, reached = [], model.start > 0
+
+def _list_end_states(ends: dict[str, str | None]) -> None:
+    described = [
+        f"{quote(end)} (did you mean {quote(near)}?)" for end, near in ends.items() if near
+    ]
+    described += [quote(end) for end, near in ends.items() if not near]
+    notify(f"these states have no rows, so they end the episode: {listing(described, 20)}")
+
+
+def _ever_active(model: Model) -> Bools:
+    active: Bools = np.logical_or.reduce([each.n_available > 0 for each in model._transitions])
+    return active
+
+
+def _end_states(model: Model) -> dict[str, str | None]:
+    """The states without rows, each with the state that it may be a slip for."""
+    is_active = _ever_active(model)
+    ends = [str(model.states[state]) for state in np.flatnonzero(~is_active).tolist()]
+    if not ends:
+        return {}
+    labels = (str(model.states[state]) for state in np.flatnonzero(is_active).tolist())
+    active = {_folded(label): label for label in labels}
+    compared = _MOST_COMPARISONS // max(len(active), 1)
+    return {
+        end: active.get(_folded(end)) or (_near_match(end, active) if place < compared else None)
+        for place, end in enumerate(ends)
+    }
+
+
+def _near_match(label: str, others: dict[str, str]) -> str | None:
+    """The label that was meant. One of a series, as '0 left' is, is no slip."""
+    wanted = _folded(label)
+    words = wanted.translate(_DIGITS)
+    if (
+        wanted.isdigit()
+        or len(wanted) > _LONGEST_COMPARED
+        or any(other.translate(_DIGITS) == words for other in others)
+    ):
+        return None
+    return next((others[near] for near in difflib.get_close_matches(wanted, others, 1, 0.72)), None)
+
+
+def _review_missing_epochs(model: Model) -> None:
+    if len(model._transitions) == 1:
+        return
+    gaps, reached, ever_active = [], model.start > 0, _ever_active(model)
     for epoch, stage in enumerate(model._stages):
         transitions = stage.transitions
         for state in np.flatnonzero(
@@ -86,17 +129,6 @@ def _review_terminal_states(model: Model) -> None:
         reached = np.bincount(arrivals, minlength=model.n_states) > 0
     if gaps:
         notify(f"these states have rows for other epochs only, so they end it too: {listing(gaps)}")
-
-
-def _near_match(label: str, others: set[str]) -> str:
-    """A hint at the label that was meant. Numbers are near only if they are equal, as 7 and 007."""
-    if len(others) > _MOST_COMPARED:
-        return ""
-    folded = {_folded(other): other for other in sorted(others)}
-    wanted = _folded(label)
-    if wanted not in folded and not wanted.isdigit() and len(wanted) <= _LONGEST_COMPARED:
-        wanted = next(iter(difflib.get_close_matches(wanted, folded, 1, cutoff=0.72)), wanted)
-    return f" (did you mean {quote(folded[wanted])}?)" if wanted in folded else ""
 
 
 def _folded(label: str) -> str:
