@@ -12,6 +12,7 @@ from ..support.errors import InputError, notify, quote
 from ..support.memory import require_memory
 
 ZIP_MAGIC = b"PK\x03\x04"
+OLE_MAGIC = b"\xd0\xcf\x11\xe0"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,7 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain xlsx or CSV",
+    OLE_MAGIC: "an Office file, not text",
     b"\x1f\x8b\x08": "compressed with gzip; unpack it first",
     b"%PDF-": "a PDF file",
 }
