@@ -1,6 +1,7 @@
 """The recursion beside QuantEcon, which solves the standard MDP on the same sparse arrays."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -48,7 +49,7 @@ def finite(model: Model) -> Duel:
     problem, ends = as_quantecon(model), model.terminal_rewards
 
     def check(plan: planners.Plan, theirs: Any) -> bool:
-        steady = model.replace(horizon=1).replace(horizon=model.horizon)
+        steady = replace(model, _stages=model._stages[:1])
         return close(planners.solve_standard(steady).values, theirs[0])
 
     def floor() -> None:

@@ -13,7 +13,7 @@ from smdp_gym.envs.encodings import Encoding
 from smdp_gym.model.core import decision_epochs, stage_at, total_outcomes
 from smdp_gym.model.stage import Transitions
 from smdp_gym.support.arrays import Floats, Ints
-from smdp_gym.support.errors import InputError, quote
+from smdp_gym.support.errors import SolverError, quote
 from smdp_gym.support.memory import require_memory
 
 from ..flows import flow, outcome_values
@@ -29,7 +29,7 @@ LARGEST_GAIN = 1e3
 # The relative gap that is allowed between a state's value and its dual bound.
 _GAP = 1e-8
 _OUTCOMES_PER_PROGRAM = 5_000
-_RARE = 1e-8
+_RARE, _ROUNDING = 1e-8, 1e-10
 
 
 def solve_by_lp(encoding: Encoding, threads: int | None) -> Plan:
@@ -70,21 +70,33 @@ def _solve_epoch(
             accept[outcomes], duals[pairs] = program.solve(worth[outcomes], epoch)
 
     # HiGHS drops tiny coefficients, so the value is taken from the policy, not from its report.
-    earned = flow(sweep, epoch, accept) * worth
-    active = transitions.n_available > 0
-    values[:] = np.where(active, transitions.sum_by_state(earned), model.terminal_rewards)
-    gap = np.zeros(0)
-    if active.any():
-        gap = (_dual_bound(transitions, worth, duals) - values)[active]
-        size = transitions.sum_by_state(np.abs(earned))[active]
-        floor = max(np.median(size), np.abs(worth[worth != 0]).min(initial=np.inf))
-        if (loose := ~(gap <= _GAP * np.maximum(size, floor))).any():
-            state = model.states[np.flatnonzero(active)[np.argmax(loose)]]
-            raise InputError(
-                f"epoch {epoch}, state {quote(state)}: the rewards or probabilities span too many "
-                "orders of magnitude for the linear program; method='threshold' has no such limit"
-            )
-    return accept, float(gap.max(initial=0))
+    taken = transitions.probability * accept
+    rejected = transitions.sum_by_pair(transitions.probability - taken)
+    earned = _from_each_phase(transitions, transitions.sum_by_pair(taken * worth), rejected)
+    size = _from_each_phase(transitions, transitions.sum_by_pair(taken * np.abs(worth)), rejected)
+    active, first = transitions.n_available > 0, transitions.pair_phase == 0
+    values[:] = model.terminal_rewards
+    values[active] = earned[first]
+
+    # Each phase is held to a tolerance of its own, so that no large value excuses a small one.
+    gap = _dual_bound(transitions, worth, duals) - earned
+    smallest = np.full(transitions.n_states, np.inf)
+    np.minimum.at(smallest, transitions.outcome_state[worth != 0], np.abs(worth[worth != 0]))
+    if (loose := ~(gap <= _GAP * np.maximum(size, smallest[transitions.pair_state]))).any():
+        state = model.states[transitions.pair_state[np.argmax(loose)]]
+        raise SolverError(
+            f"epoch {epoch}, state {quote(state)}: the rewards or probabilities span too many "
+            "orders of magnitude for the linear program; method='threshold' has no such limit"
+        )
+    return accept, float(gap[first].max(initial=0))
+
+
+def _from_each_phase(transitions: Transitions, own: Floats, onward: Floats) -> Floats:
+    """(n_pairs,) x(k) = own(k) + onward(k) x(k + 1), within each state."""
+    total, pairs = own.copy(), np.flatnonzero(transitions.pair_forced)
+    while len(pairs := pairs[transitions.pair_phase[pairs] > 0] - 1):
+        total[pairs] += onward[pairs] * total[pairs + 1]
+    return total
 
 
 @dataclass(frozen=True)
@@ -92,7 +104,8 @@ class _Program:
     """Equation 16 for a run of states.
 
     The variables are z for each pair, then X for each outcome that is shown. The last action's
-    X equals its z, so it needs none of its own.
+    X equals its z, so it needs none of its own. The paper lets a unit of mass enter at the first
+    phase. Here one enters at each, so that the rule is also the best in phases it never reaches.
     """
 
     transitions: Transitions
@@ -126,23 +139,23 @@ class _Program:
             # X(k, o) <= z(k)
             A_ub=sparse_matrix((n_shown, shape), (limit, x, 1), (limit, pair[shown], -1)),
             b_ub=np.zeros(n_shown),
-            # z(first) = 1, and z(k + 1) - z(k) + sum_o p(k, o) X(k, o) = 0
+            # z(first) = 1, and z(k + 1) - z(k) + sum_o p(k, o) X(k, o) = 1
             A_eq=sparse_matrix(
                 (n_pairs, shape),
                 (z, z, 1),
                 (onward + 1, onward, -1),
                 (pair[shown] + 1, x, probability[shown]),
             ),
-            b_eq=transitions.pair_phase[self.pairs] == 0,
+            b_eq=np.ones(n_pairs),
             options=HIGHS_OPTIONS,
         )
         if result.status != 0:
-            raise InputError(f"epoch {epoch}: the linear program failed: {result.message}")
+            raise SolverError(f"epoch {epoch}: the linear program failed: {result.message}")
         accept = np.ones(len(pair))
         accept[shown] = acceptance(result.x[x], result.x[pair[shown]], 1.0)
         duals = -result.eqlin.marginals / LARGEST_GAIN * scale
         # HiGHS overlooks the rarest outcomes, so complementary slackness decides those.
-        rare = shown[(probability[shown] < _RARE) & (result.x[pair[shown] + 1] > 0)]
+        rare = shown[probability[shown] < _RARE]
         accept[rare] = worth[rare] >= duals[pair[rare] + 1]
         return accept, duals
 
@@ -151,6 +164,7 @@ def acceptance(taken: Floats, reach_probability: Floats, default: Any) -> Floats
     """Equation 18: X / z, and `default` where z = 0."""
     reached = reach_probability > 0
     share = np.clip(taken / np.where(reached, reach_probability, 1.0), 0, 1)
+    share = np.where(np.abs(share - share.round()) < _ROUNDING, share.round(), share)
     return np.where(reached, share, default)
 
 
@@ -166,9 +180,8 @@ def sparse_matrix(shape: tuple[int, int], *blocks: tuple[Ints, Ints, Any]) -> An
 
 
 def _dual_bound(transitions: Transitions, worth: Floats, duals: Floats) -> Floats:
-    """By weak duality, no rule earns more than the first dual plus all that the duals violate."""
+    """By weak duality, no rule earns more from a phase than its dual plus later violations."""
     forced = transitions.pair_forced
     onward = np.where(forced, -np.inf, np.roll(duals, -1))[transitions.outcome_pair]
     needed = transitions.sum_by_pair(transitions.probability * np.maximum(worth, onward))
-    bound = np.maximum(needed - duals, 0) + np.where(transitions.pair_phase == 0, duals, 0)
-    return np.bincount(transitions.pair_state, bound, transitions.n_states).astype(np.float64)
+    return duals + _from_each_phase(transitions, np.maximum(needed - duals, 0), np.ones(len(duals)))

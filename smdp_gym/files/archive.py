@@ -49,6 +49,7 @@ def save(model: Model, path: PathLike) -> None:
             for stage in model._stages
         ],
     }
+    manifest |= {"cut": True} if model._is_cut else {}
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
 
         def write(name: str, data: bytes) -> None:
@@ -90,8 +91,8 @@ def load(path: PathLike) -> Model:
         _require(len(stages) in (1, manifest["horizon"]), "the stages do not fit the horizon")
         cells = None if manifest["grid"] is None else _read_cells(archive, manifest["grid"], names)
         _require(cells is None or all(s.level == Level.STATE for s in stages), "not a grid")
-        horizon, discount = manifest["horizon"], manifest["discount"]
-        return assemble(stages, *names[:2], horizon, start, terminal_rewards, discount, cells)
+        settings = manifest["horizon"], start, terminal_rewards, manifest["discount"]
+        return assemble(stages, *names[:2], *settings, cells, manifest.get("cut") is True)
 
 
 def _require(condition: Any, problem: str) -> None:

@@ -1,17 +1,14 @@
 """Tell which reader a file needs."""
 
-import re
 from collections.abc import Callable
 from pathlib import Path
 
 from ..model.core import Model
 from ..support.atomic import PathLike
 from .archive import MANIFEST, load
-from .maps import SYMBOLS, read_map
+from .maps import looks_like_map, read_map
 from .source import ZIP_MAGIC, naming
 from .tables.reading import read_table
-
-_MAP_START = re.compile(rf"\s*(type +\w+|[{re.escape(SYMBOLS)}]+) *(\r|\n|$)".encode())
 
 
 def reader_for(path: PathLike) -> Callable[..., Model]:
@@ -27,4 +24,4 @@ def reader_for(path: PathLike) -> Callable[..., Model]:
         return load if MANIFEST.encode() in head[:64] else read_table
     # Without its NUL bytes and byte-order mark, a map in any Unicode encoding is ASCII.
     text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
-    return read_map if suffix not in (".csv", ".tsv") and _MAP_START.match(text) else read_table
+    return read_map if suffix not in (".csv", ".tsv") and looks_like_map(text.decode(errors="ignore")) else read_table

@@ -1,7 +1,7 @@
 """The model that environments and planners share."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
@@ -46,6 +46,8 @@ class Model(FrozenArrays):
     terminal_rewards: Floats
     _stages: tuple[Stage, ...]  # One for each epoch, or one for all.
     _cells: Bools | None  # For a grid: (height, width), True where there is a state.
+    # Whether later epochs, now dropped, were not like the one stage that is left.
+    _is_cut: bool = field(default=False, compare=False)
 
     @staticmethod
     def from_outcomes(
@@ -141,6 +143,11 @@ class Model(FrozenArrays):
             self.horizon if horizon == "same" else horizon,
             self.discount if discount is None else discount,
         )
+        if self._is_cut and (horizon or np.inf) > (self.horizon or 0):
+            raise InputError(
+                f"the model varies in time and was cut to {self.horizon} epochs, so it cannot be "
+                "made longer: build it again with the horizon that you want"
+            )
         return assemble(
             self._stages,
             self.states,
@@ -150,6 +157,7 @@ class Model(FrozenArrays):
             self.terminal_rewards if terminal_rewards is None else terminal_rewards,
             discount,
             self._cells,
+            self._is_cut,
         )
 
     def save(self, path: PathLike) -> None:
@@ -189,6 +197,7 @@ def assemble(
     terminal_rewards: Any,
     discount: float,
     cells: Bools | None = None,
+    is_cut: bool = False,
 ) -> Model:
     """Join checked stages and unchecked settings into a model."""
     horizon, discount = check_horizon(horizon, discount)
@@ -208,6 +217,7 @@ def assemble(
         read_terminal_rewards(terminal_rewards, states),
         tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon])),
         cells,
+        is_cut or len(stages) > (horizon or 1),
     )
 
 

@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -44,7 +45,7 @@ class LabelIndex:
 
     @cached_property
     def _by_text(self) -> dict[str, int]:
-        return {str(label): index for label, index in reversed(self._by_value.items())}
+        return {normal_form(str(label)): index for label, index in reversed(self._by_value.items())}
 
     def get(self, label: Any) -> int | None:
         """The index of `label`, or None."""
@@ -57,7 +58,7 @@ class LabelIndex:
             index = self._by_value.get(label)
         except TypeError:
             return None
-        return self._by_text.get(str(label)) if index is None else index
+        return self._by_text.get(normal_form(str(label))) if index is None else index
 
     def find(self, label: Any, argument: str) -> int:
         """The index of `label`, which the user gave as `argument`."""
@@ -69,6 +70,11 @@ class LabelIndex:
                 f"{argument}: unknown {self._kind} {quote(label)}; the {self._kind}s are {known}"
             )
         return index
+
+
+def normal_form(label: Any) -> Any:
+    """One spelling for texts that differ only in how their accents are encoded."""
+    return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
 
 
 def compact(labels: Iterable[Any]) -> Labels:
@@ -88,6 +94,12 @@ def arrange(labels: Labels) -> tuple[Labels, Ints]:
     order = list(range(len(labels)))
     if all(map(_is_integer, labels)):
         order.sort(key=list(map(int, labels)).__getitem__)
+    elif len(set(forms := list(map(normal_form, labels)))) < len(labels):
+        spellings: dict[Any, Any] = {}
+        for form, label in zip(forms, labels, strict=True):
+            spellings.setdefault(form, label)
+        index = dict(zip(spellings, order, strict=False))
+        return compact(spellings.values()), np.array([index[form] for form in forms], np.int32)
     return compact(map(labels.__getitem__, order)), np.argsort(order).astype(np.int32)
 
 

@@ -30,11 +30,12 @@ class FrozenArrays:
             if isinstance(value, np.ndarray):
                 frozen(value)
 
-    def _field_values(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
+    def _field_values(self, compared_only: bool = True) -> tuple[Any, ...]:
+        own = fields(self)  # type: ignore[arg-type]
+        return tuple(getattr(self, each.name) for each in own if each.compare or not compared_only)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._field_values()
+        return type(self), self._field_values(compared_only=False)
 
     def __deepcopy__(self, memo: object) -> "FrozenArrays":
         return self

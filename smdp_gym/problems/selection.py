@@ -50,5 +50,5 @@ def take_or_pass(names: Names, first: int, chances: Floats, sizes: Ints, rewards
 
 
 def cycle(stages: Sequence[Stage], horizon: int | None) -> list[Stage]:
-    """`stages` over and over, up to the horizon."""
-    return [stages[epoch % len(stages)] for epoch in range(horizon or len(stages))]
+    """`stages` over and over, up to the horizon. All are kept for `assemble` to cut."""
+    return [stages[epoch % len(stages)] for epoch in range(max(horizon or 0, len(stages)))]

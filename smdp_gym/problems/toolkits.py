@@ -22,19 +22,38 @@ def from_mdptoolbox(
 
     Args:
         transitions: (A, S, S), or a sequence of A dense or sparse (S, S) matrices.
-        rewards: (S,), (S, A), or shaped like `transitions`.
+        rewards: (S,), (S, A), or shaped like `transitions`. -inf makes an action unavailable.
         horizon: The number of decisions, or None for no end.
     """
     if not _is_stack(transitions):
         raise InputError("transitions must have shape (A, S, S), or be A matrices of shape (S, S)")
+    rewards = _state_first("rewards", rewards) if _is_stack(rewards) else rewards
     return Model.from_arrays(
-        _state_first("transitions", transitions),
-        _state_first("rewards", rewards) if _is_stack(rewards) else rewards,
+        _without_infeasible(_state_first("transitions", transitions), rewards),
+        rewards,
         horizon,
         start=start,
         terminal_rewards=terminal_rewards,
         discount=discount,
     )
+
+
+def _without_infeasible(matrix: Any, rewards: Any) -> Any:
+    """`matrix` with a row of zeros for each action that can pay -inf."""
+    from scipy import sparse
+
+    rewards = rewards if is_sparse(rewards) else float_array("rewards", rewards)
+    n_rows, n_states = matrix.shape
+    if rewards.shape == (n_states, n_rows // n_states):
+        infeasible = ((rewards.toarray() if is_sparse(rewards) else rewards) == -np.inf).ravel()
+    elif rewards.shape == matrix.shape:
+        infeasible = (matrix != 0).multiply(sparse.csr_array(rewards == -np.inf)).sum(axis=1) > 0
+    else:
+        return matrix
+    if (stuck := infeasible.reshape(n_states, -1).all(axis=1)).any():
+        raise InputError(f"state {np.argmax(stuck)}: every action pays -inf")
+    matrix.data[np.repeat(infeasible, np.diff(matrix.indptr))] = 0
+    return matrix
 
 
 def _is_stack(matrices: Any) -> bool:
@@ -48,7 +67,13 @@ def _state_first(name: str, matrices: Any) -> Any:
     """A stack of (S, S) matrices as one sparse (S*A, S) matrix."""
     from scipy import sparse
 
-    stack = [each if is_sparse(each) else float_array(name, each) for each in matrices]
+    # float32 is kept, as its probabilities are allowed a wider rounding.
+    stack = [
+        each
+        if is_sparse(each) or getattr(each, "dtype", None) == np.float32
+        else float_array(name, each)
+        for each in matrices
+    ]
     n_states = stack[0].shape[0]
     for action, matrix in enumerate(stack):
         if matrix.shape != (n_states, n_states):

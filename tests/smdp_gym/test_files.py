@@ -114,7 +114,7 @@ def test_an_open_map_is_the_grid(tmp_path):
     ("text", "message"),
     [
         ("..\n.?\n", "line 2, column 2: '\\?'"),
-        ("..\n...\n", "line 2 has 3 cells"),
+        ("width 2\n..\n...\n", "line 3 has 3 cells"),
         ("height 999999999\nwidth 1\nmap\n.\n", "height 999999999, but 1 rows"),
         ("##\n", "no free cell"),
     ],
