@@ -90,10 +90,6 @@ def _cells(lines: list[str]) -> tuple[Bools, list[str] | None]:
     rows = [row[indent:] for row in rows]
     counts = Counter("".join(rows))
     width = stated.get("width", max(map(len, rows), default=0))
-    if " " in counts and not indent and size is None and not stated:
-        # Spaces at the end are floor if all lines have them to the same width.
-        padded = {len(lines[number - 1]) for number in numbers}
-        width = max(width, *padded) if len(padded) == 1 else width
 
     floors, walls = _symbols(counts)
     for number, row in zip(numbers, rows, strict=True):
