@@ -39,6 +39,23 @@ def reading(side: int, scratch: Path) -> Duel:
     )
 
 
+def reading_a_workbook(side: int, scratch: Path) -> Duel:
+    import pandas
+    from python_calamine import CalamineWorkbook
+
+    model, table = write_table(side, scratch)
+    frame = pandas.read_csv(table)
+    frame.to_excel(path := table.with_suffix(".xlsx"), index=False, engine="openpyxl")
+    return Duel(
+        partial(read_table, path, 20),
+        lambda: CalamineWorkbook.from_path(path).get_sheet_by_index(0).to_python(),
+        lambda ours, cells: (
+            len(cells) == len(frame) + 1
+            and close(planners.solve(ours).values, planners.solve(model).values)
+        ),
+    )
+
+
 def reading_more(side: int, scratch: Path) -> Duel:
     (large, path), (small, tenth) = (
         write_table(each, scratch) for each in (side, round(side / 10**0.5) + 1)

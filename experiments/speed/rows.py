@@ -126,6 +126,12 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
             5,
             lambda: files.reading(size(200), scratch),
         ),
+        "workbook": Row(
+            "read a workbook of 100,000 rows",
+            "python-calamine's cells alone",
+            3,
+            lambda: files.reading_a_workbook(size(64), scratch),
+        ),
         "tenfold": Row(
             "read and solve that table",
             "a tenth of the rows",

@@ -1,5 +1,6 @@
 """The paper's routing example (section II-A1). The paper gives no numbers; these are ours."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -9,7 +10,10 @@ from ..model.build import listed_order, stage_from_labelled_rows
 from ..model.core import Model, assemble
 from ..model.depth import longest_episode
 from ..model.labels import LabelIndex
+from ..support.atomic import PathLike
 from ..support.errors import InputError, listing, quote, real_number
+from .deadlines import review_deadline, without_deadline
+from .networks import is_network, is_table, one_way_edges, read_delays, roads_to
 
 NETWORKS: dict[str, list[tuple[str, str, str, dict[int, float]]]] = {
     "three-exits": [
@@ -37,28 +41,72 @@ NETWORKS: dict[str, list[tuple[str, str, str, dict[int, float]]]] = {
 
 
 def routing(
-    roads: str | Iterable[Sequence[Any]] = "town",
+    roads: PathLike | Iterable[Any] = "town",
     destination: Any = None,
     horizon: int | Literal["auto"] | None = "auto",
     late_cost: float | None = None,
     *,
     start: Any = None,
     discount: float = 1.0,
+    weight: Any = None,
+    delays: Mapping[Any, float] | None = None,
+    two_way: bool | None = None,
 ) -> Model:
     """A driver who sees each road's congestion only at its turn. It is `SMDPRouting-v0`.
 
     Args:
         roads: `"town"`, `"three-exits"`, or a list of `(junction, name, next junction, costs)`
             in the order in which the driver passes them. `costs` is a number, a mapping of costs
-            to probabilities, or a list of such pairs.
+            to probabilities, or a list of such pairs. Or a network: a networkx graph, or an edge
+            list of `(from, to, time)` as tuples, a data frame or a file.
         destination: By default the one junction that no road leaves.
         horizon: The most roads that a trip can take. `"auto"` is the longest trip, or with loops
-            twice the number of junctions.
+            twice the number of junctions; for a network, so many that more change no value.
         late_cost: Paid by a trip that has not arrived by then. By default the dearest road's
             cost times the number of junctions, which is more than finishing could cost.
         start: By default the first road's junction.
+        discount: What a cost counts for if it comes one road later.
+        weight: The attribute or column that holds a network's times.
+        delays: Multiples of a road's time, with their probabilities, such as `{1: 0.9, 5: 0.1}`.
+        two_way: Whether an edge can be driven both ways. A graph says so itself. An edge list is
+            two-way, unless it lists some road in both directions.
+
+    Returns:
+        The model, whose states are junctions and whose rewards are minus the costs.
+
+    Raises:
+        InputError: If a road is malformed, or the destination is unclear or out of reach.
+
+    Example:
+        >>> edges = [("a", "b", 2), ("b", "c", 3), ("a", "c", 9)]
+        >>> routing(edges, "c", delays={1: 0.9, 5: 0.1}, two_way=True).actions
+        ('to b', 'to a', 'to c')
     """
-    rows = _outcomes(roads)
+    roads = _resolved(roads)
+    if not is_network(roads, weight):
+        if weight is not None or two_way:
+            raise InputError("weight= and two_way= are for a graph or a list of (from, to, time)")
+        return _model(_outcomes(roads, delays), destination, horizon, late_cost, start, discount)
+    roads, destination, start = roads_to(one_way_edges(roads, weight, two_way), destination, start)
+    rows = _outcomes(roads, delays)
+    unhurried = _model(rows, destination, 1, None, start, discount)
+    if horizon == "auto" and late_cost is None:
+        return without_deadline(unhurried)
+    if horizon == "auto":
+        horizon = without_deadline(unhurried).horizon
+    model = _model(rows, destination, horizon, late_cost, start, discount)
+    review_deadline(model, unhurried)
+    return model
+
+
+def _model(
+    rows: list[tuple[Any, ...]],
+    destination: Any,
+    horizon: int | Literal["auto"] | None,
+    late_cost: float | None,
+    start: Any,
+    discount: float,
+) -> Model:
     stage, junctions, names = stage_from_labelled_rows(rows, listed_order)
     goal = _destination(destination, junctions, stage.transitions.n_available == 0)
     if stage.transitions.n_available[goal]:
@@ -78,19 +126,33 @@ def routing(
     return assemble([stage], junctions, names, horizon, start, terminal_rewards, discount)
 
 
-def _outcomes(roads: Any) -> list[tuple[Any, ...]]:
+def _resolved(roads: Any) -> Any:
+    """A graph, a table or a list."""
     if isinstance(roads, str) and roads in NETWORKS:
-        roads = NETWORKS[roads]
-    if isinstance(roads, str) or not isinstance(roads, Iterable):
-        known = ", ".join(map(repr, NETWORKS))
-        raise InputError(f"roads must be {known} or a list of roads, not {quote(roads)}")
-    rows = []
+        return NETWORKS[roads]
+    if isinstance(roads, str | os.PathLike):
+        if os.path.exists(roads):
+            return roads
+    elif hasattr(roads, "is_directed") or is_table(roads):
+        return roads
+    elif isinstance(roads, Iterable):
+        return list(roads)
+    known = ", ".join(map(repr, NETWORKS))
+    raise InputError(
+        f"roads must be {known}, a list of roads, a graph or an existing file, not {quote(roads)}"
+    )
+
+
+def _outcomes(roads: list[Any], delays: Any) -> list[tuple[Any, ...]]:
+    rows, multiples = [], read_delays(delays)
     for position, road in enumerate(roads):
         try:
             junction, name, target, costs = road
             costs = costs.items() if isinstance(costs, Mapping) else costs
             for cost, chance in costs if isinstance(costs, Iterable) else [(costs, 1)]:
-                rows.append((junction, name, target, float(chance), -float(cost)))
+                for multiple, share in multiples:
+                    outcome = float(chance) * share, -float(cost) * multiple
+                    rows.append((junction, name, target, *outcome))
         except (TypeError, ValueError):
             raise InputError(
                 f"road {position} must be (junction, name, next junction, {{cost: probability}}), "

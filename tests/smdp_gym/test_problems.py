@@ -43,7 +43,7 @@ def test_a_network_with_loops_still_arrives():
     ("keywords", "message"),
     [
         ({"roads": "city"}, "roads must be 'three-exits'"),
-        ({"roads": [("a", "b", 3)]}, "road 0 must be"),
+        ({"roads": [("a", "x", "b", "far")]}, "road 0 must be"),
         ({"roads": [("a", "x", "b", 1), ("a", "y", "c", 1)]}, "no road leaves 'b', 'c'"),
         ({"roads": [("a", "x", "a", 1)]}, "destination="),
         ({"destination": "Moon"}, "unknown junction 'Moon'"),

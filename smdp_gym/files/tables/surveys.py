@@ -128,7 +128,7 @@ def survey_xlsx(title: str, xml: bytes, stale: bool) -> Survey:
         _PLAIN_START.search(xml)
         and not re.search(_UNUSUAL_CELL % digits, xml)
         and not (re.search(rb"<f\b", xml) if placeholders else _FORMULA_WITHOUT_RESULT.search(xml))
-        and b't="e"' not in xml
+        and not re.search(rb"""t=["']e["']""", xml)
     ):
         require_memory(10 * len(xml), f"sheet {quote(title)}")
         return survey

@@ -2,6 +2,8 @@
 
 import datetime
 import io
+import re
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -17,6 +19,7 @@ _MAX_BYTES = 2**30
 _HEAD_ROWS = 100
 _KIND = "an xlsx, xls or ods workbook"
 _PROTECTED = "this workbook is password-protected; save a copy without the password"
+_ESCAPE = re.compile(rb"_(?=x[0-9A-Fa-f]{4}_)")
 
 
 class Page:
@@ -109,6 +112,7 @@ def _open_zipped(data: bytes, sheet: str | None) -> list[Page]:
             raise InputError("this is a binary workbook (xlsb); save it as xlsx or CSV")
         else:
             parts, stale = xlsx_parts(archive)
+            data = _escaped(archive) or data
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         visible = {
             each.name: each.visible == SheetVisibleEnum.Visible
@@ -123,6 +127,20 @@ def _open_zipped(data: bytes, sheet: str | None) -> list[Page]:
             rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
             pages.append(Page(title, rows, survey))
         return pages
+
+
+def _escaped(archive: zipfile.ZipFile) -> bytes | None:
+    """A mended copy, if needed: openpyxl, our writer, leaves the text _x0041_ to be read as A."""
+    names = archive.namelist()
+    if "docProps/app.xml" not in names or b"Openpyxl" not in archive.read("docProps/app.xml"):
+        return None
+    if not any(_ESCAPE.search(archive.read(name)) for name in names):
+        return None
+    with zipfile.ZipFile(copy := io.BytesIO(), "w") as mended:
+        for name in names:
+            xml, has_cells = archive.read(name), "worksheets/" in name or "sharedStrings" in name
+            mended.writestr(name, _ESCAPE.sub(b"_x005F_", xml) if has_cells else xml)
+    return copy.getvalue()
 
 
 def _open_xls(data: bytes, sheet: str | None) -> list[Page]:

@@ -1,0 +1,154 @@
+"""Read an edge list from a file or a data frame."""
+
+import ast
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...support.errors import InputError, listing, notify, quote
+from ..source import as_utf8, read_bytes
+from .columns import Cells, name_columns, open_cells, read_labels
+from .frames import parquet_columns, read_frame
+from .headers import Header, HeaderFinder, NoHeaderError, Role, plain
+from .numerals import read_numbers
+from .sheets import MAX_TABLE_BYTES, Sheet, read_delimited, read_workbook
+from .sources import PARQUET_MAGIC, is_frame, name_of, naming_table
+from .workbooks import is_workbook, open_sheets
+
+_ENDS = {
+    "from": Role("source u origin start src tail fromnode fromnodeid initnode node1"),
+    "to": Role("target v destination end dst dest head tonode tonodeid termnode node2"),
+}
+_TIMES = ("weight", "time", "traveltime", "cost")
+_MISSING = ("na", "n/a", "nan", "inf", "none", "null", "-", "?")
+_NUMBER = re.compile(r"[\W_]*[0-9][\W0-9eE]*")
+_SPACED = re.compile(r"[^\s,;|]+ +[^\s,;|]+( +[^\s,;|]+)*( +[0-9]+,[0-9]+| +\{.*\})?( +#.*)?")
+
+
+class _EdgeFinder(HeaderFinder):
+    """Finds the ends by their headings, or else `by_position`, and then the time."""
+
+    def __init__(self, weight: Any, by_position: bool) -> None:
+        super().__init__(_ENDS, list(_ENDS), None)
+        self._weight, self._by_position = weight, by_position
+
+    def header(self, row: Sequence[str], certain: bool = False) -> Header | None:
+        cells = [cell.strip() for cell in row]
+        while len(cells) > 3 and not cells[-1]:
+            cells.pop()
+        is_timed = len(cells) == 3 and _NUMBER.fullmatch(cells[2][:100])
+        if not self._by_position:
+            found = None if is_timed else super().header(row, certain)
+            return found and self._with_time(found)
+        if len(cells) not in (2, 3) or not all(cells[:2]) or re.search("^# |[;\t|]", cells[0]):
+            return None
+        roles = dict(zip(("from", "to", "time"), range(len(cells)), strict=False))
+        is_data = is_timed or not any(cells[2:]) or cells[2].lower() in _MISSING
+        if is_data and not certain:
+            return Header(list(roles), roles, 0)
+        if not is_data:
+            notify(f"the columns {listing(map(quote, cells))} were taken as from, to and time")
+        return self._with_time(Header(row, {"from": 0, "to": 1}))
+
+    def _with_time(self, header: Header) -> Header:
+        others = {
+            place: cell.strip()
+            for place, cell in enumerate(header.cells)
+            if cell.strip() and place not in header.roles.values()
+        }
+        for name in _TIMES if self._weight is None else [str(self._weight)]:
+            named = [place for place, cell in others.items() if cell == name] or [
+                place
+                for place, cell in others.items()
+                if plain(re.split(r"[(\[]", cell)[0]) == plain(name)
+            ]
+            if named:
+                break
+        else:
+            named = list(others) if self._weight is None else []
+            if len(named) == 1 and not self._by_position:
+                notify(f"column {quote(others[named[0]])} was taken as the time (weight=)")
+        if len(named) == 1:
+            return header._replace(roles={**header.roles, "time": named[0]})
+        if others or self._weight is not None:
+            known = listing(map(quote, others.values())) or "no other columns"
+            raise InputError(f"weight= must name the column of times, among {known}")
+        return header
+
+    def failure(self) -> InputError:
+        return NoHeaderError(
+            "an edge list needs a header that names from, to and the time, or else just these "
+            "columns, in this order"
+        )
+
+
+def read_edges(source: Any, weight: Any) -> list[tuple[Any, ...]]:
+    """Rows of `(from, to, time)`, or of `(from, to)` if the table has no times."""
+    with naming_table(source):
+        cells, name = _open(source, weight), name_of(source)
+
+        def timed(finder: HeaderFinder) -> Sheet:
+            return replace(cells(finder), known={**_ENDS, "time": Role("", "amount")}, name=name)
+
+        try:
+            sheet = name_columns(timed, _EdgeFinder(weight, False), None)
+        except NoHeaderError:
+            sheet = name_columns(timed, _EdgeFinder(weight, True), None)
+        for role in _ENDS:
+            if not (filled := sheet.filled(role)).all():
+                raise sheet.error(np.argmin(filled), role, "must name a junction")
+        labels, ends = read_labels(sheet, *_ENDS)
+        columns = [[labels[code] for code in codes.tolist()] for codes in ends]
+        if "time" in sheet.roles:
+            columns.append(read_numbers(sheet, "time").tolist())
+        return list(zip(*columns, strict=True))
+
+
+def _open(source: Any, weight: Any) -> Cells:
+    if is_frame(source):
+        return open_cells(source, None, None)
+    data = read_bytes(source, MAX_TABLE_BYTES)
+    if data.startswith(PARQUET_MAGIC + b"\x15"):
+        return partial(read_frame, parquet_columns(data))
+    if is_workbook(data):
+        return partial(read_workbook, open_sheets(data, None))
+    data = as_utf8(data, None, name_of(source))
+    lines = [line.decode().strip() for line in data.splitlines()]
+    lines = ["" if line.startswith("#") else line for line in lines]
+    filled = [line for line in lines if line]
+    # A line from the middle, since a title or a footnote may have spaces too.
+    if filled and _SPACED.fullmatch(filled[len(filled) // 2]):
+        rows = (_fields(line, number, weight) for number, line in enumerate(lines, 1))
+        csv.writer(text := io.StringIO(), delimiter="\t").writerows(rows)
+        data = text.getvalue().encode()
+    return partial(read_delimited, data)
+
+
+def _fields(line: str, number: int, weight: Any) -> list[str]:
+    """The cells of a line that networkx wrote, whose last may be a dict of attributes."""
+    ends, brace, rest = line.partition("{")
+    fields = re.split(r"\s#", ends)[0].split()
+    if not brace or "#" in ends:
+        return fields
+    key = "weight" if weight is None else weight
+    try:
+        data = dict(ast.literal_eval(re.sub(r"np\.\w+\(", "(", brace + rest)))
+    except (ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
+        data = None
+    if data is None or len(fields) != 2:
+        raise InputError(
+            f"row {number} must be two junctions without spaces and a dict of plain values, "
+            f"not {quote(line)}"
+        )
+    if key in data:
+        return [*fields, str(data[key])]
+    if data or weight is not None:
+        known = listing(map(quote, data)) or "nothing"
+        raise InputError(f"row {number} has no {quote(key)}; it has {known} (weight= names one)")
+    return fields
