@@ -12,6 +12,8 @@ from gymnasium.envs.registration import EnvSpec
 
 from ..files.archive import load
 from ..files.kinds import reader_for
+from ..files.tables.reading import read_table
+from ..files.tables.sources import is_frame, name_of
 from ..model.core import Model, model_of
 from ..problems.admissions import admissions
 from ..problems.grid import grid
@@ -22,7 +24,9 @@ from ..support.errors import ArgumentError, InputError, quote
 
 def _given(model: Any = None, **keywords: Any) -> Model:
     if model is None:
-        raise InputError("SMDP-v0 needs a problem: pass model=, a Model or the path of a file")
+        raise InputError("SMDP-v0 needs a problem: pass model=, a Model, a data frame or a path")
+    if is_frame(model):
+        return call_with(partial(read_table, model), keywords, name_of(model))
     if isinstance(model, str | os.PathLike):
         reader = reader_for(model)
         if reader is not load:
@@ -74,10 +78,10 @@ class _ModelSpec(EnvSpec):
 
 def portable(spec: EnvSpec) -> EnvSpec:
     """`spec` in a form that `to_json` can write, or else one that says how to get there."""
+    paths = {key: os.fspath(v) for key, v in spec.kwargs.items() if isinstance(v, os.PathLike)}
+    spec = replace(spec, kwargs={**spec.kwargs, **paths}) if paths else spec
     model = spec.kwargs.get("model")
-    if isinstance(model, os.PathLike):
-        return replace(spec, kwargs={**spec.kwargs, "model": os.fspath(model)})
-    if model is None or isinstance(model, str):
+    if (model is None or isinstance(model, str)) and not is_frame(spec.kwargs.get("rewards")):
         return spec
     return _ModelSpec(**{each.name: getattr(spec, each.name) for each in fields(spec) if each.init})
 

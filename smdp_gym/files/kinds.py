@@ -9,6 +9,7 @@ from .archive import MANIFEST, load
 from .maps import looks_like_map, read_map
 from .source import ZIP_MAGIC, naming
 from .tables.reading import read_table
+from .tables.sources import PARQUET_MAGIC
 
 
 def reader_for(path: PathLike) -> Callable[..., Model]:
@@ -20,6 +21,8 @@ def reader_for(path: PathLike) -> Callable[..., Model]:
         return read_table
     with naming(path), open(path, "rb") as file:
         head = file.read(4096)
+    if head.startswith(PARQUET_MAGIC):
+        return read_table
     if head.startswith(ZIP_MAGIC):
         return load if MANIFEST.encode() in head[:64] else read_table
     # Without its NUL bytes and byte-order mark, a map in any Unicode encoding is ASCII.

@@ -126,7 +126,7 @@ def test_a_larger_miss_is_an_error(read, chances):
     [
         (b"", "the file is empty"),
         (HEADER, "no rows"),
-        (b"\xd0\xcf\x11\xe0 and so on", "Excel"),
+        (b"\xd0\xcf\x11\xe0 and so on", "damaged, or not an xlsx, xls"),
         (b"PK\x03\x04 and so on", "damaged, or not an xlsx"),
         (CLEAN + "a,x,b,1,nan\n", "row 5, column 'reward': 'nan' is not a finite number"),
         (CLEAN + "a,x,b,1/0,1\n", "row 5, column 'probability'"),
@@ -208,6 +208,7 @@ def test_size_limits(tmp_path):
             read_table(tmp_path / name)
 
 
+@pytest.mark.filterwarnings("ignore:these states have")
 @given(seed=seeds)
 def test_to_table_and_back(tmp_path_factory, seed):
     model = random_model(seed)

@@ -1,5 +1,6 @@
 """A table's probabilities: as printed, or estimated from a log of transitions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from ...model.build import SUM_TOLERANCE
 from ...model.labels import Names
 from ...support.arrays import Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
+from .columns import read_labels
 from .numerals import read_numbers, rounding_slack
 from .sheets import Sheet
 
@@ -43,8 +45,11 @@ class Groups:
         return InputError(f"row {self.sheet.row_numbers[row]}, {self.place(row)}: {problem}")
 
 
-def printed(groups: Groups, probability: Floats, mark: str, name: str) -> Floats:
-    """The probability column, rescaled where only its rounding keeps it from summing to 1."""
+def printed(groups: Groups, probability: Floats, whole: Callable[[], Sheet]) -> Floats:
+    """The probability column, rescaled where only its rounding keeps it from summing to 1.
+
+    `whole` reads the table again with its unused columns, which may explain a wrong sum.
+    """
     if (negative := probability < 0).any():
         row = int(np.argmax(negative))
         raise groups.error(row, f"the probability {probability[row]} is negative")
@@ -53,27 +58,46 @@ def printed(groups: Groups, probability: Floats, mark: str, name: str) -> Floats
     miss = np.where(np.bincount(group) > 0, np.abs(sums - 1), 0)
     if not (off := miss > SUM_TOLERANCE).any():
         return probability
-    slack = np.bincount(group, rounding_slack(groups.sheet, "probability", mark))
+    slack = np.bincount(group, rounding_slack(groups.sheet, "probability"))
     allowed = np.clip(slack * (1 - 1e-9), _FLOAT32_SLACK, 0.5)
     if (wrong := miss >= allowed).any():
         row = int(np.argmax(wrong[group]))
         total = sums[group[row]]
         hint = "; write percentages with a % sign" if abs(total - 100) < 2 else ""
+        if total > 1.5 and (heading := _stacking_column(groups, probability, whole)):
+            hint = (
+                f"; the table seems to hold several models, which column {quote(heading)} tells "
+                "apart. Keep the rows of one of them"
+            )
         raise groups.error(row, f"the probabilities sum to {total:.10g}, not 1{hint}")
     row = int(np.argmax(off[group]))
     notify(
-        f"{name}: rescaled the probabilities of {off.sum():,} action(s), which "
+        f"{groups.sheet.name}: rescaled the probabilities of {off.sum():,} action(s), which "
         f"miss 1 by rounding only; the first, {groups.place(row)}, sums to {sums[group[row]]:.10g}"
     )
     return probability / np.where(off, sums, 1.0)[group]
 
 
-def estimated(groups: Groups, mark: str, name: str, few: int) -> Floats:
+def _stacking_column(groups: Groups, probability: Floats, whole: Callable[[], Sheet]) -> str | None:
+    """The unused column of fewest values, within each of which the probabilities sum to 1."""
+    if not groups.sheet.unused_headings:
+        return None
+    sheet, group, found = whole(), groups.number(), []
+    rows = np.searchsorted(sheet.row_numbers, groups.sheet.row_numbers)
+    for role in set(sheet.roles) - set(sheet.known):
+        values, (codes,) = read_labels(sheet, role)
+        part = np.unique(group * len(values) + codes[rows], return_inverse=True)[1]
+        if np.allclose(np.bincount(part, probability), 1, atol=0.02):
+            found.append((len(values), sheet.roles[role], sheet.heading(role)))
+    return min(found)[2] if found else None
+
+
+def estimated(groups: Groups, few: int) -> Floats:
     """Each row's share of its group's observations."""
-    sheet = groups.sheet
+    sheet, name = groups.sheet, groups.sheet.name
     counts = np.ones(len(groups.state))
     if "count" in sheet.columns:
-        counts = read_numbers(sheet, "count", mark)
+        counts = read_numbers(sheet, "count")
         if (impossible := (counts < 0) | (counts > 1e18)).any():
             raise sheet.error(np.argmax(impossible), "count", "is not a possible count")
     group = groups.number()
@@ -86,10 +110,13 @@ def estimated(groups: Groups, mark: str, name: str, few: int) -> Floats:
         f"{counts.sum():,.0f} transitions"
     )
     if "count" in sheet.columns:
-        message += f", by the counts in column {quote(sheet.header[sheet.roles['count']])}"
+        message += f", by the counts in column {quote(sheet.heading('count'))}"
     elif unused := listing(map(quote, sheet.unused_headings)):
         message += f". If one of {unused} is the probability, say --column probability=HEADING"
-    notify(message)
+    notify(
+        f"{message}. Rejected offers must be logged too: accepted ones alone make every action "
+        "look better than it is"
+    )
     thin = np.flatnonzero(totals < few)
     thin = thin[np.unique(group[thin], return_index=True)[1]]
     if len(thin):

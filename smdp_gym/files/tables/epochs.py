@@ -17,18 +17,20 @@ MAX_EPOCHS = 100_000
 EVERY_EPOCH = -1
 
 
-def read_epochs(sheet: Sheet, mark: str, name: str) -> Ints:
+def read_epochs(sheet: Sheet) -> Ints:
     """Each row's epoch from 0, or `EVERY_EPOCH` where the cell is blank."""
     epochs = np.full(len(sheet.row_numbers), EVERY_EPOCH, np.int32)
     if not (dated := sheet.filled("epoch")).any():
         return epochs
     part = sheet.take(dated)
-    numbers = read_numbers(part, "epoch", mark)
+    numbers = read_numbers(part, "epoch")
     if (wrong := (numbers < 0) | (numbers >= MAX_EPOCHS) | (numbers % 1 != 0)).any():
         problem = f"is not a whole number from 0 to {MAX_EPOCHS - 1:,}"
         raise part.error(np.argmax(wrong), "epoch", problem)
     if dated.all() and numbers.min() == 1:
-        notify(f"{name} counts epochs from 1, but results count from 0: its epoch 1 is epoch 0")
+        notify(
+            f"{sheet.name} counts epochs from 1, but results count from 0: its epoch 1 is epoch 0"
+        )
         numbers = numbers - 1
     epochs[dated] = numbers
     return epochs

@@ -3,73 +3,92 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from typing import Literal, NamedTuple
 
-from ...support.errors import InputError, listing, quote
+from ...support.errors import InputError, listing, notify, quote
 
-# Written without case, spaces or punctuation. A role's own name always counts too.
-_SPELLINGS = {
-    "state": "s from fromstate statefrom idstatefrom source sourcestate src currentstate origin",
-    "action": "a idaction actionid act choice option",
-    "next_state": "sprime s2 sp snext nexts next statenext stateprime newstate to tostate stateto "
-    "idstateto target targetstate destination dest dst successor",
-    "probability": "p pr prob proba probs probabilities chance likelihood transitionprobability",
-    "reward": "r rewards payoff profit utility",
-    "cost": "costs",
-    "count": "counts n frequency freq observations occurrences",
-    "epoch": "t decisionepoch timestep",
-    "viewing_order": "",
-    "terminal_reward": "",
-    "start_probability": "",
-    "model_horizon": "",
-    "model_discount": "",
-}
-# Words that suggest a role, but are too vague to assign it.
-_HINTS = {
-    "cost": "cost costs fee toll",
-    "reward": "reward profit revenue income",
-    "viewing_order": "order sequence",
-    "epoch": "epoch day week month year period",
-}
-REQUIRED = ("state", "action", "next_state")
 # Titles, notes and blank lines above the header can take this many rows.
 HEADER_SEARCH_ROWS = 100
+_POSITION = re.compile("[0-9]{1,5}")
+_NUMBER = re.compile(r"[\W_]*[0-9][\W0-9eE]*")
 
 
-def _plain(heading: str) -> str:
+class Role(NamedTuple):
+    """What a column can be for."""
+
+    spellings: str = ""  # without case or punctuation; the role's own name counts too
+    # A share is at most 1, so 1,234 cannot be one. "other" has no say in the decimal mark.
+    kind: Literal["label", "amount", "share", "other"] = "label"
+    summed: bool = True  # whether a total row may add it up
+
+    @property
+    def is_number(self) -> bool:
+        return self.kind in ("amount", "share")
+
+
+class Header(NamedTuple):
+    """The headings, and the column of each role."""
+
+    cells: Sequence[str]
+    roles: dict[str, int]
+    rows: int = 1  # 0 if the table has no header, and the headings are made up
+
+
+class NoHeaderError(InputError):
+    """No row names the required columns."""
+
+
+def plain(heading: str) -> str:
+    """`heading` without case, spaces or punctuation."""
     text = unicodedata.normalize("NFKC", heading).casefold()
     text = re.sub("['\u2019\u2032]", "prime", text.strip().removeprefix("'"))
     return "".join(character for character in text if character.isalnum())
 
 
 def _without_unit(heading: str) -> str:
-    return _plain(re.split(r"(?<=\S)\s*[(\[]", heading[:200].strip())[0])
+    return plain(re.split(r"(?<=\S)\s*[(\[]", heading[:200].strip())[0])
 
 
-def hinted_role(heading: str) -> str | None:
-    """The role that the author of an unknown heading may have meant."""
-    words = set(re.findall("[a-z]+", heading[:200].casefold()))
-    return next((role for role, hints in _HINTS.items() if words & set(hints.split())), None)
+def given_columns(columns: Mapping[str, str | int] | None) -> dict[str, str]:
+    """The user's `columns=`, as text."""
+    if not isinstance(columns, Mapping | None):
+        raise InputError(f"columns must map roles to headings, not {quote(columns)}")
+    return {str(role): str(heading).strip() for role, heading in (columns or {}).items()}
 
 
 class HeaderFinder:
-    """Tests rows for being the header, and remembers the nearest miss."""
+    """Tests rows for being the header, and remembers the nearest miss.
 
-    def __init__(self, columns: Mapping[str, str] | None) -> None:
-        if not isinstance(columns, Mapping | None):
-            raise InputError(f"columns must map roles to headings, not {quote(columns)}")
-        self._given = {role: str(heading) for role, heading in (columns or {}).items()}
+    With `others`, each column that has a heading but no role is read too, as role `"#3"` or so.
+    """
+
+    def __init__(
+        self,
+        roles: Mapping[str, Role],
+        required: Sequence[str],
+        columns: Mapping[str, str | int] | None,
+        others: bool = False,
+    ) -> None:
+        self.known, self._required, self._others = roles, required, others
+        self._given = given_columns(columns)
         for role in self._given:
-            if role not in _SPELLINGS:
+            if role not in roles:
                 raise InputError(
                     f"--column (columns=) maps a role to a heading, and {quote(role)} is no role; "
-                    f"the roles are {', '.join(_SPELLINGS)}"
+                    f"the roles are {', '.join(roles)}"
                 )
+        self._positions = {
+            role: int(text) - 1 for role, text in self._given.items() if _POSITION.fullmatch(text)
+        }
         self._nearest: tuple[tuple[int, int], Sequence[str], list[str]] = ((0, 0), (), [])
 
-    def roles(self, row: Sequence[str]) -> dict[str, int] | None:
-        """The column of each role if `row` is the header, and otherwise None."""
+    def header(self, row: Sequence[str], certain: bool = False) -> Header | None:
+        """The header, if the table starts at `row`. It is `certain` to if `row` names a frame's."""
+        if not certain and self._is_first_of_data(row):
+            cells = [str(number) for number in range(1, len(row) + 1)]
+            return self._completed(Header(cells, dict(self._positions), 0))
         found = self._candidates(row)
-        missing = [role for role in (*REQUIRED, *self._given) if role not in found]
+        missing = [role for role in (*self._required, *self._given) if role not in found]
         if missing:
             merit = (len(found), sum(bool(cell.strip()) for cell in row))
             if merit > self._nearest[0]:
@@ -82,32 +101,76 @@ class HeaderFinder:
                     f"columns {headings} could both be the {role}: rename one, or choose with "
                     f"--column {role}=HEADING (columns=)"
                 )
-        return {role: columns[0] for role, columns in found.items()}
+        if not certain and self._positions and _counts_columns(row):
+            notify(f"the row {', '.join(row)} was taken for the header, as it numbers the columns")
+        return self._completed(Header(row, {role: columns[0] for role, columns in found.items()}))
 
     def failure(self) -> InputError:
         """The error for a table in which no row was the header."""
         _, row, missing = self._nearest
         if not missing:
-            return InputError("the file holds no table")
+            return NoHeaderError("the file holds no table")
         role = missing[0]
         wanted = quote(self._given[role]) if role in self._given else role
-        return InputError(
+        message = (
             f"no {wanted} column among {listing(quote(cell) for cell in row if cell.strip())}. The "
-            f"header must name state, action and next state; --column {role}=HEADING (columns=) "
-            "maps other names"
+            f"header must name {', '.join(self._required).replace('_', ' ')}; "
+            f"--column {role}=HEADING (columns=) maps other names"
         )
+        if any(_NUMBER.fullmatch(cell[:100]) for cell in row):
+            options = (f"--column {each}={n}" for n, each in enumerate(self._required, 1))
+            message += (
+                ". If the header is missing, give each column by its position from 1, as in "
+                f"{' '.join(options)} and so on"
+            )
+        return NoHeaderError(message)
+
+    def _completed(self, header: Header) -> Header:
+        if self._others:
+            free = set(range(len(header.cells))) - set(header.roles.values())
+            header.roles.update({f"#{i}": i for i in sorted(free) if header.cells[i].strip()})
+        return header
+
+    def _is_first_of_data(self, row: Sequence[str]) -> bool:
+        places = self._positions
+        if not places or set(places) != {*self._required, *self._given}:
+            return False
+        if not all(0 <= place < len(row) for place in places.values()):
+            return False
+        if not all(row[places[role]].strip() for role in self._required):
+            return False
+        if _counts_columns(row) and self._has_numbered_headings(row):
+            return False
+        numbers = [row[i] for role, i in places.items() if self.known[role].is_number]
+        if numbers:
+            return any(_NUMBER.fullmatch(cell[:100]) for cell in numbers)
+        return not any(self.known[role].is_number for role in self._candidates(row))
+
+    def _has_numbered_headings(self, row: Sequence[str]) -> bool:
+        return {self._given[role] for role in self._positions} <= {cell.strip() for cell in row}
 
     def _candidates(self, row: Sequence[str]) -> dict[str, list[int]]:
         found = {}
+        by_position = not self._has_numbered_headings(row)
         for role, heading in self._given.items():
-            exact = [index for index, cell in enumerate(row) if cell.strip() == heading.strip()]
-            alike = [index for index, cell in enumerate(row) if _plain(cell) == _plain(heading)]
+            if by_position and role in self._positions:
+                place = self._positions[role]
+                found[role] = [place] if 0 <= place < len(row) and row[place].strip() else []
+                continue
+            exact = [index for index, cell in enumerate(row) if cell.strip() == heading]
+            alike = [index for index, cell in enumerate(row) if plain(cell) == plain(heading)]
             found[role] = exact or alike
         taken = {index for columns in found.values() for index in columns}
         free = {i: _without_unit(cell) for i, cell in enumerate(row) if cell and i not in taken}
-        for role, spellings in _SPELLINGS.items():
+        for role, meaning in self.known.items():
             if role not in self._given:
-                named = [index for index, cell in free.items() if cell == _plain(role)]
-                others = spellings.split()
+                named = [index for index, cell in free.items() if cell == plain(role)]
+                others = meaning.spellings.split()
                 found[role] = named or [index for index, cell in free.items() if cell in others]
         return {role: columns for role, columns in found.items() if columns}
+
+
+def _counts_columns(row: Sequence[str]) -> bool:
+    """Whether the row is 0, 1, 2, ... or 1, 2, 3, ..., as pandas writes for unnamed columns."""
+    cells = [cell.strip() for cell in row if cell.strip()]
+    return any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))

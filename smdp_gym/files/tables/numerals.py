@@ -14,8 +14,6 @@ from ...support.arrays import Floats
 from ...support.errors import InputError, quote
 from .sheets import Sheet, cell_bytes
 
-_AMOUNTS = ("reward", "cost", "count", "terminal_reward")
-_SHARES = ("probability", "start_probability", "model_discount")
 _OTHER = {".": ",", ",": "."}
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", **dict.fromkeys("$€£¥")})
 _LONGEST = 100
@@ -24,11 +22,13 @@ _PLACES = 10.0 ** -np.arange(20)
 
 def decimal_mark(sheet: Sheet, given: str | None) -> str:
     """The table's decimal mark. 1,234 may mean two things, so other cells must settle it."""
-    if given is not None:
-        if given not in (".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {quote(given)}")
+    if given not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {quote(given)}")
+    # A workbook's own numbers come with a point, whatever the spreadsheet shows.
+    if given == "." or (given == "," and not sheet.has_fractions):
         return given
-    roles = [role for role in (*_SHARES, *_AMOUNTS) if role in sheet.columns]
+    roles = [role for role in sheet.columns if _kind(sheet, role) in ("share", "amount")]
+    roles = [role for role in roles if role not in sheet.typed]
     if sheet.delimiter != ";" and not any(_has(sheet.columns[role], ",") for role in roles):
         return "."
     certain: dict[str, tuple[int, str]] = {}
@@ -37,7 +37,7 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
         column = sheet.columns[role]
         for mark in (mark for mark in _OTHER if _has(column, mark)):
             unclear = _matches(column, rf"^[^0-9.,]*[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}[^0-9.,]*$")
-            unclear &= role in _AMOUNTS
+            unclear &= _kind(sheet, role) == "amount"
             clear = _matches(column, rf"^[^{mark}]*[{mark}][0-9]+[^.,]*$") & ~unclear
             if clear.any():
                 certain.setdefault(mark, (int(np.argmax(clear)), role))
@@ -54,6 +54,14 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
     )
 
 
+def _kind(sheet: Sheet, role: str) -> str:
+    return sheet.known[role].kind if role in sheet.known else "other"
+
+
+def _mark(sheet: Sheet, role: str) -> str:
+    return "." if role in sheet.typed else sheet.mark
+
+
 def _has(column: Any, character: str) -> bool:
     """False only if no cell holds this character."""
     return any((raw == ord(character)).any() for raw in cell_bytes(column))
@@ -63,9 +71,9 @@ def _matches(column: Any, pattern: str) -> Any:
     return np.array(pc.match_substring_regex(column, pattern).to_numpy())
 
 
-def read_numbers(sheet: Sheet, role: str, mark: str) -> Floats:
+def read_numbers(sheet: Sheet, role: str) -> Floats:
     """A column in which every cell must be a finite number."""
-    column = sheet.columns[role]
+    column, mark = sheet.columns[role], _mark(sheet, role)
     values = None
     if mark == "." or not _has(column, "."):
         try:
@@ -81,13 +89,13 @@ def read_numbers(sheet: Sheet, role: str, mark: str) -> Floats:
     return np.asarray(values if scale is None else values * scale, np.float64)
 
 
-def rounding_slack(sheet: Sheet, role: str, mark: str) -> Floats:
+def rounding_slack(sheet: Sheet, role: str) -> Floats:
     """How far each printed probability can be from the number that it was rounded from.
 
     Whole numbers and fractions are exact. One decimal counts as two: 0.5 + 0.3 + 0.1 is a slip
     far more often than a rounding.
     """
-    column = sheet.columns[role]
+    column, mark = sheet.columns[role], _mark(sheet, role)
     scale = _header_scale(sheet, role)
     if scale is not None or any(_has(column, sign) for sign in "eE%/"):
         last_place = _by_distinct_text(column, lambda text: _parse(text, mark)[1])
@@ -101,7 +109,7 @@ def rounding_slack(sheet: Sheet, role: str, mark: str) -> Floats:
 
 def _header_scale(sheet: Sheet, role: str) -> Floats | None:
     """Under a heading such as "Probability (%)", a bare 50 is a half."""
-    if role not in _SHARES or "%" not in sheet.header[sheet.roles[role]]:
+    if _kind(sheet, role) != "share" or "%" not in sheet.heading(role):
         return None
     bare = ~_matches(sheet.columns[role], "[%/]")
     # A spreadsheet shows 50% under that heading too, but stores 0.5.

@@ -4,42 +4,87 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from ...model.core import Model
-from ...support.atomic import PathLike
-from ..source import naming
+from ...model.diagnostics import review_table
+from .headers import HeaderFinder, given_columns
+from .sources import naming_table
 
 
 def read_table(
-    path: PathLike,
+    path: Any,
     horizon: int | Literal["auto"] | None = "auto",
     *,
     start: Any = None,
     terminal_rewards: Any = None,
     discount: float | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
     few: int = 10,
+    rewards: Any = None,
+    order: Literal["auto", "listed"] = "auto",
 ) -> Model:
-    """Read a CSV, TSV or xlsx table of state, action, next state, probability and reward.
+    """Read a table of state, action, next state, probability and reward.
 
     A table without probabilities is a log of observed transitions, from which they are estimated.
     Labels stay text. What the reader assumed or adjusted, it reports as a `Notice`.
 
     Args:
-        path: The file, of at most 1 GiB, also when unpacked.
+        path: A CSV, TSV, Parquet or workbook file of at most 1 GiB, also when unpacked, or a
+            pandas, polars or Arrow table.
         horizon: The number of decisions, or None for no end. `"auto"` takes the table's own
             `model_horizon`, else its number of epochs, else its longest episode.
         discount: By default the table's own `model_discount`, else 1.
-        columns: Headings that the reader does not know, by role: `{"state": "Junction"}`.
+        columns: Headings that the reader does not know, or positions from 1, by role:
+            `{"state": "Junction"}`. A role such as `"rewards.state"` is for the second table.
         encoding: By default UTF-8 or UTF-16, and failing those Windows-1252.
         decimal: The decimal mark, if the numbers leave it open.
         sheet: The sheet to read, if several hold a table.
         few: A log's state-action pairs with fewer observations than this are reported.
+        rewards: A second file or data frame, with rewards by state, by action or by transition.
+        order: `"listed"` views actions as the table lists them, numbered ones too.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: If the table cannot be read. The message names the row and the column.
+
+    Example:
+        >>> import pyarrow as pa
+        >>> trip = {"state": "home", "action": "bus", "to": "work", "probability": 1, "cost": 3}
+        >>> list(read_table(pa.Table.from_pylist([trip])).outcomes())
+        [('home', 'bus', 'work', 1.0, -3.0)]
     """
     # Arrow takes a tenth of a second to import, which users without tables need not pay.
-    from .interpret import Table
+    from .columns import open_cells
+    from .interpret import build_model, index_outcomes, outcome_columns, outcome_rows
+    from .rewards import has_rewards, joined_rewards, read_second_table
+    from .roles import REQUIRED, ROLES, review_unused
 
-    with naming(path):
-        table = Table(path, columns, encoding, decimal, sheet)
-        return table.model(horizon, start, terminal_rewards, discount, few)
+    with naming_table(path):
+        own, second = _split_columns(columns, rewards is not None)
+        cells = open_cells(path, encoding, sheet)
+        table = outcome_columns(cells, own, decimal)
+        if has_rewards(table) or rewards is not None:  # Otherwise an error names every heading.
+            review_unused(table)
+        payable = None if rewards is None else table.take(outcome_rows(table))
+    added = None
+    if payable is not None:
+        with naming_table(rewards):
+            payments = read_second_table(rewards, table, second, encoding, decimal)
+            added = joined_rewards(payable, payments)
+    with naming_table(path):
+        everything = HeaderFinder(ROLES, REQUIRED[:2], own, others=True)
+        outcomes = index_outcomes(table, added, order, few, lambda: cells(everything))
+        model = build_model(table, outcomes, horizon, start, terminal_rewards, discount)
+    review_table(model)
+    return model
+
+
+def _split_columns(columns: Any, two_tables: bool) -> tuple[dict[str, str], dict[str, str]]:
+    """`columns` for the table of transitions, and for the table of rewards."""
+    own = given_columns(columns)
+    moved = [role for role in own if role.startswith("rewards.") or role in ("reward", "cost")]
+    second = {role.removeprefix("rewards."): own.pop(role) for role in moved if two_tables}
+    return own, second

@@ -1,12 +1,10 @@
-"""Cut a CSV, TSV or xlsx file into columns of text."""
+"""Cut delimited text or a workbook into named columns of text."""
 
 import csv
 import io
 import re
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,9 +14,7 @@ import pyarrow.csv
 
 from ...support.arrays import Array, Bools, Ints
 from ...support.errors import InputError, listing, quote
-from ..source import unpacking
-from .headers import HEADER_SEARCH_ROWS, HeaderFinder
-from .writing import MAX_SHEET_ROWS
+from .headers import HEADER_SEARCH_ROWS, Header, HeaderFinder, Role
 
 MAX_TABLE_BYTES = 2**30
 _MAX_COLUMNS = 2**14
@@ -35,14 +31,24 @@ class Sheet:
     roles: dict[str, int]
     columns: dict[str, Any]  # role -> Arrow array of trimmed text
     row_numbers: Ints  # as an editor or a spreadsheet shows them
-    delimiter: str | None  # None for xlsx
-    has_fractions: bool = False  # whether an xlsx cell holds a number with decimals
+    delimiter: str | None = None  # None unless it was delimited text
+    has_fractions: bool = False  # whether a workbook's cell holds a number with decimals
+    typed: frozenset[str] = frozenset()  # the roles that a frame held as numbers
+    known: Mapping[str, Role] = field(default_factory=dict)
+    name: str = ""  # of the source, for notices
+    mark: str = "."  # the decimal mark
     _filled: dict[str, Bools] = field(default_factory=dict, init=False)
 
     @property
     def unused_headings(self) -> list[str]:
         used = set(self.roles.values())
         return [cell for i, cell in enumerate(self.header) if cell.strip() and i not in used]
+
+    def heading(self, role: str) -> str:
+        return self.header[self.roles[role]].strip()
+
+    def text(self, row: Any, role: str) -> str:
+        return str(self.columns[role][int(row)].as_py())
 
     def filled(self, role: str) -> Bools:
         """Which rows have something in this column."""
@@ -60,12 +66,8 @@ class Sheet:
 
     def error(self, row: Any, role: str, problem: str) -> InputError:
         """An error about one cell."""
-        text = self.columns[role][int(row)].as_py()
-        place = (
-            f"row {self.row_numbers[row]}, column {quote(self.header[self.roles[role]].strip())}"
-        )
-        if not text and self.delimiter is None:
-            problem += "; a merged cell, or a formula that was never calculated, counts as empty"
+        text = self.text(row, role)
+        place = f"row {self.row_numbers[row]}, column {quote(self.heading(role))}"
         return InputError(f"{place}: {quote(text) if text else 'the empty cell'} {problem}")
 
 
@@ -76,17 +78,16 @@ def read_delimited(data: bytes, finder: HeaderFinder) -> Sheet:
     for first in range(len(lines)):
         for delimiter in _DELIMITERS:
             reader = csv.reader(texts[first:], delimiter=delimiter, skipinitialspace=True)
-            header = next(reader)[:_MAX_COLUMNS]
+            row = next(reader)[:_MAX_COLUMNS]
             # A quote in a title could swallow the real header, which a later turn then finds.
-            if (roles := finder.roles(header)) is not None:
-                skipped = first + reader.line_num
+            if (header := finder.header(row)) is not None:
+                skipped = first + reader.line_num * header.rows
                 start = sum(map(len, lines[:skipped]))
-                columns = _parse_fast(data, start, delimiter, len(header), roles)
+                columns = _parse_fast(data, start, delimiter, len(row), header.roles)
                 if columns is None:
-                    rows = _parse_tolerantly(data[start:], delimiter, len(header), skipped + 1)
-                    return _collect(header, roles, rows, delimiter)
-                numbers = np.arange(len(columns["state"])) + skipped + 1
-                return _finished(Sheet(header, roles, columns, numbers, delimiter))
+                    rows = _parse_tolerantly(data[start:], delimiter, len(row), skipped + 1)
+                    return _collect(header, rows, delimiter)
+                return sheet_of(header, columns, skipped + 1, delimiter=delimiter)
     raise finder.failure()
 
 
@@ -123,10 +124,11 @@ def _parse_tolerantly(
     body: bytes, delimiter: str, width: int, first_row: int
 ) -> Iterator[tuple[int, Sequence[str]]]:
     """The standard library's parser, for ragged rows and cells that span lines."""
-    padded_quote = re.compile(f'" +(?=[{re.escape(delimiter)}\r\n]|$)')
-    lines = io.TextIOWrapper(io.BytesIO(body), "utf-8", "replace", newline="")
-    unpadded = (padded_quote.sub('"', line) for line in lines)
-    reader = csv.reader(unpadded, delimiter=delimiter, skipinitialspace=True, strict=True)
+    # Each quoted cell is matched whole, so that no quote inside it is taken for its end.
+    padded_cell = f'(?<![^{re.escape(delimiter)}\r\n]) *("[^"]*(?:""[^"]*)*") *'.encode()
+    unpadded = re.sub(padded_cell, rb"\1", body) if b'" ' in body else body
+    lines = io.TextIOWrapper(io.BytesIO(unpadded), "utf-8", "replace", newline="")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     number = first_row
     try:
         for row in reader:
@@ -144,76 +146,43 @@ def _parse_tolerantly(
         ) from None
 
 
-def read_workbook(data: bytes, finder: HeaderFinder, sheet: str | None) -> Sheet:
-    """Read the one sheet of an xlsx file that has a header, or the one named `sheet`."""
-    import openpyxl
-
-    with unpacking(data, MAX_TABLE_BYTES, "an xlsx workbook"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
-        book = openpyxl.load_workbook(
-            io.BytesIO(data), read_only=True, data_only=True, keep_links=False
-        )
-        pages = [page for page in book.worksheets if sheet is None or page.title == str(sheet)]
-        if not pages:
-            known = listing(map(quote, book.sheetnames))
-            raise InputError(f"there is no sheet {quote(sheet)}, only {known}")
-        tables = {page.title: found for page in pages if (found := _find_table(page, finder))}
-        if not tables:
-            raise finder.failure()
-        if len(tables) > 1:
-            raise InputError(
-                f"sheets {listing(map(quote, tables))} all hold tables: choose a --sheet (sheet=)"
-            )
-        ((title, (header_row, header, roles)),) = tables.items()
-        has_fractions = False
-
-        def rows() -> Iterator[tuple[int, Sequence[str]]]:
-            nonlocal has_fractions
-            cells = book[title].iter_rows(
-                min_row=header_row + 1, max_col=max(roles.values()) + 1, values_only=True
-            )
-            for number, row in enumerate(cells, header_row + 1):
-                if number > MAX_SHEET_ROWS:
-                    raise InputError(f"sheet {quote(title)} claims over {MAX_SHEET_ROWS:,} rows")
-                texts = [""] * len(row)
-                for column in roles.values():
-                    has_fractions |= isinstance(row[column], float)
-                    texts[column] = _cell_text(row[column])
-                yield number, texts
-
-        table = _collect(header, roles, rows(), None)
-        return replace(table, has_fractions=has_fractions)
+def read_workbook(pages: Sequence[Any], finder: HeaderFinder) -> Sheet:
+    """Read the one page of a workbook that has a header."""
+    tables = [(page, *found) for page in pages if (found := _find_header(page.head, finder))]
+    if not tables:
+        raise finder.failure()
+    if len(tables) > 1:
+        titles = listing(quote(page.title) for page, _, _ in tables)
+        raise InputError(f"sheets {titles} all hold tables: choose a --sheet (sheet=)")
+    ((page, skipped, header),) = tables
+    cells, has_fractions = page.columns(list(header.roles.values()), skipped)
+    columns = dict(zip(header.roles, cells, strict=True))
+    return sheet_of(header, columns, skipped + 1, has_fractions=has_fractions)
 
 
-def _find_table(page: Any, finder: HeaderFinder) -> tuple[int, list[str], dict[str, int]] | None:
-    page.reset_dimensions()  # Some programs state a wrong size, which would cut rows off.
-    for number, row in enumerate(islice(page.values, HEADER_SEARCH_ROWS), 1):
-        header = [_cell_text(cell) for cell in row]
-        if (roles := finder.roles(header)) is not None:
-            return number, header, roles
+def _find_header(rows: Iterable[Sequence[str]], finder: HeaderFinder) -> tuple[int, Header] | None:
+    for above, row in enumerate(rows):
+        if (header := finder.header(row)) is not None:
+            return above + header.rows, header
     return None
 
 
-def _cell_text(value: Any) -> str:
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
-        return str(int(value))
-    return "" if value is None else str(value)
-
-
-def _collect(
-    header: Sequence[str],
-    roles: dict[str, int],
-    rows: Iterable[tuple[int, Sequence[str]]],
-    delimiter: str | None,
-) -> Sheet:
+def _collect(header: Header, rows: Iterable[tuple[int, Sequence[str]]], delimiter: str) -> Sheet:
     numbers = []
-    cells: dict[str, list[str]] = {role: [] for role in roles}
+    cells: dict[str, list[str]] = {role: [] for role in header.roles}
     for number, row in rows:
         numbers.append(number)
-        for role, column in roles.items():
+        for role, column in header.roles.items():
             cells[role].append(row[column] if column < len(row) else "")
     columns = {role: pa.chunked_array([texts], pa.string()) for role, texts in cells.items()}
-    return _finished(Sheet(header, roles, columns, np.array(numbers, np.int64), delimiter))
+    row_numbers = np.array(numbers, np.int64)
+    return _finished(Sheet(header.cells, header.roles, columns, row_numbers, delimiter))
+
+
+def sheet_of(header: Header, columns: dict[str, Any], first_row: int, **facts: Any) -> Sheet:
+    """The sheet of these columns of text, whose rows are numbered from `first_row`."""
+    numbers = np.arange(len(next(iter(columns.values())))) + first_row
+    return _finished(Sheet(header.cells, header.roles, columns, numbers, **facts))
 
 
 def cell_bytes(column: Any) -> Iterator[Array]:
@@ -235,7 +204,7 @@ def _finished(sheet: Sheet) -> Sheet:
         for role, column in sheet.columns.items()
     }
     sheet = replace(sheet, columns=trimmed)
-    if not (kept := sheet.filled("state")).all():
+    if not (kept := sheet.filled(next(iter(trimmed)))).all():
         kept = np.logical_or.reduce([sheet.filled(role) for role in sheet.roles])
     if not kept.any():
         raise InputError("the table has a header but no rows")

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
@@ -82,7 +83,7 @@ def write_model(model: Model, path: PathLike) -> None:
     for kind, labels in (("state", model.states), ("action", model.actions)):
         texts: dict[str, Any] = {}
         for label in labels:
-            text = str(label).strip()
+            text = unicodedata.normalize("NFC", str(label).strip())
             if not text or texts.setdefault(text, label) != label:
                 raise InputError(f"{kind} {quote(label)} is blank or not unique as text; use save")
     header = ["state", "action", "next_state", "probability", "reward"]

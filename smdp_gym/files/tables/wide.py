@@ -1,0 +1,73 @@
+"""A table with a column for each next state, as a transition matrix is printed."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...support.errors import InputError, notify, quote
+from .columns import normal, read_labels
+from .headers import plain
+from .numerals import decimal_mark, read_numbers
+from .sheets import Sheet
+
+
+def lengthened(sheet: Sheet, decimal: str | None) -> Sheet | None:
+    """The table with a row for each outcome, or None if it is no such matrix."""
+    states = set(map(normal, read_labels(sheet, "state")[0]))
+    # A state can be called P or N, which are also short for roles.
+    of_states = [
+        role
+        for role in sheet.roles
+        if normal(sheet.heading(role)) in states and plain(sheet.heading(role)) != plain(role)
+        if role not in ("state", "action")
+    ]
+    others = [role for role in sheet.roles if role not in sheet.known and role not in of_states]
+    # A state without rows of its own shows only by the probabilities under it.
+    endings = [role for role in others if _holds_probabilities(sheet, role)]
+    targets = sorted(of_states + endings, key=sheet.roles.__getitem__)
+    if "probability" in set(sheet.roles) - set(targets) or not (of_states or len(endings) > 1):
+        return None
+
+    count = len(sheet.row_numbers)
+    chunks = [chunk for role in targets for chunk in sheet.columns[role].chunks]
+    cells = pa.chunked_array(chunks, pa.string())
+    given = ~pc.match_substring_regex(cells, r"^(-|0*[.,]?0* ?%?)$").to_numpy()
+    given = given.reshape(len(targets), count)
+    if (empty := ~given.any(axis=0)).any():
+        raise sheet.error(np.argmax(empty), "action", "has no probability for any next state")
+    row, target = np.nonzero(given.T)
+    roles = {role: place for role, place in sheet.roles.items() if role in sheet.known}
+    roles = {role: place for role, place in roles.items() if role not in targets}
+    columns = {role: sheet.columns[role].take(row) for role in roles}
+    labels = pa.chunked_array([[sheet.heading(role) for role in targets]], pa.string())
+    columns |= {"next_state": labels.take(target), "probability": cells.take(target * count + row)}
+    taken = {sheet.roles[role] for role in targets}
+    header = ["" if place in taken else cell for place, cell in enumerate(sheet.header)]
+    if endings:
+        named = ", ".join(quote(sheet.heading(role)) for role in endings[:8])
+        notify(f"{sheet.name}: column(s) {named} were read as next states that end the episode")
+    long = replace(
+        sheet,
+        header=[*header, "next state", "probability"],
+        roles=roles | {"next_state": len(header), "probability": len(header) + 1},
+        columns=columns,
+        row_numbers=sheet.row_numbers[row],
+        typed=sheet.typed | ({"probability"} if sheet.typed & set(targets) else set()),
+    )
+    return replace(long, mark=decimal_mark(long, decimal))
+
+
+def _holds_probabilities(sheet: Sheet, role: str) -> bool:
+    if plain(sheet.heading(role)) in ("total", "sum", "rowsum", "check"):
+        return False
+    part = sheet.take(sheet.filled(role) & pc.not_equal(sheet.columns[role], "-").to_numpy())
+    for mark in ".,":
+        try:
+            values = read_numbers(replace(part, mark=mark), role)
+        except InputError:
+            continue
+        if values.any() and ((values >= 0) & (values <= 1)).all():
+            return True
+    return False
