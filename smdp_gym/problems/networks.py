@@ -29,8 +29,10 @@ def is_table(roads: Any) -> bool:
     return isinstance(roads, str | os.PathLike) or is_frame(roads)
 
 
-def one_way_edges(roads: Any, weight: Any, two_way: bool | None) -> list[Edge]:
-    """Each direction that can be driven, in the order given."""
+def one_way_edges(
+    roads: Any, weight: Any, two_way: bool | None, *reading: str | None
+) -> list[Edge]:
+    """Each direction that can be driven, in the order given. `reading` is for `read_edges`."""
     if two_way not in (None, True, False):
         raise InputError(f"two_way must be True or False, not {quote(two_way)}")
     if hasattr(roads, "is_directed"):
@@ -46,7 +48,7 @@ def one_way_edges(roads: Any, weight: Any, two_way: bool | None) -> list[Edge]:
     elif is_table(roads):
         from ..files.tables.edges import read_edges
 
-        edges = _timed(read_edges(roads, weight), weight)
+        edges = _timed(read_edges(roads, weight, *reading), weight)
     else:
         edges = _timed(roads, weight)
     if two_way is None:

@@ -9,6 +9,7 @@ import numpy as np
 from ..model.build import listed_order, stage_from_labelled_rows
 from ..model.core import Model, assemble
 from ..model.depth import longest_episode
+from ..model.diagnostics import review_table
 from ..model.labels import LabelIndex
 from ..support.atomic import PathLike
 from ..support.errors import InputError, listing, quote, real_number
@@ -51,6 +52,9 @@ def routing(
     weight: Any = None,
     delays: Mapping[Any, float] | None = None,
     two_way: bool | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
 ) -> Model:
     """A driver who sees each road's congestion only at its turn. It is `SMDPRouting-v0`.
 
@@ -70,6 +74,9 @@ def routing(
         delays: Multiples of a road's time, with their probabilities, such as `{1: 0.9, 5: 0.1}`.
         two_way: Whether an edge can be driven both ways. A graph says so itself. An edge list is
             two-way, unless it lists some road in both directions.
+        encoding: Of a text file, as in `read_table`.
+        decimal: A file's decimal mark, where its cells leave it open.
+        sheet: The sheet of a workbook.
 
     Returns:
         The model, whose states are junctions and whose rewards are minus the costs.
@@ -87,9 +94,12 @@ def routing(
         if weight is not None or two_way:
             raise InputError("weight= and two_way= are for a graph or a list of (from, to, time)")
         return _model(_outcomes(roads, delays), destination, horizon, late_cost, start, discount)
-    roads, destination, start = roads_to(one_way_edges(roads, weight, two_way), destination, start)
-    rows = _outcomes(roads, delays)
+    edges = one_way_edges(roads, weight, two_way, encoding, decimal, sheet)
+    named, destination, start = roads_to(edges, destination, start)
+    rows = _outcomes(named, delays)
     unhurried = _model(rows, destination, 1, None, start, discount)
+    if is_table(roads):
+        review_table(unhurried)
     if horizon == "auto" and late_cost is None:
         return without_deadline(unhurried)
     if horizon == "auto":

@@ -82,6 +82,12 @@ def test_a_first_road_without_a_time_is_no_header(tmp_path, time):
         routing(path)
 
 
+def test_a_file_takes_the_options_and_notices_of_a_table(tmp_path):
+    (path := tmp_path / "roads.csv").write_bytes("Köln;b;1,250\nKÖLN;b;2".encode("cp850"))
+    with pytest.warns(Notice, match="'Köln' and 'KÖLN' look alike"):
+        assert cost(path, two_way=False, encoding="cp850", decimal=",") == 1.25
+
+
 def test_frames_and_lists_of_data():
     graph = nx.MultiDiGraph()
     graph.add_weighted_edges_from(EDGES, "km")

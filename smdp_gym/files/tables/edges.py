@@ -88,37 +88,39 @@ class _EdgeFinder(HeaderFinder):
         )
 
 
-def read_edges(source: Any, weight: Any) -> list[tuple[Any, ...]]:
+def read_edges(
+    source: Any, weight: Any, encoding: str | None, decimal: str | None, sheet: str | None
+) -> list[tuple[Any, ...]]:
     """Rows of `(from, to, time)`, or of `(from, to)` if the table has no times."""
     with naming_table(source):
-        cells, name = _open(source, weight), name_of(source)
+        cells, name = _open(source, weight, encoding, sheet), name_of(source)
 
         def timed(finder: HeaderFinder) -> Sheet:
             return replace(cells(finder), known={**_ENDS, "time": Role("", "amount")}, name=name)
 
         try:
-            sheet = name_columns(timed, _EdgeFinder(weight, False), None)
+            table = name_columns(timed, _EdgeFinder(weight, False), decimal)
         except NoHeaderError:
-            sheet = name_columns(timed, _EdgeFinder(weight, True), None)
+            table = name_columns(timed, _EdgeFinder(weight, True), decimal)
         for role in _ENDS:
-            if not (filled := sheet.filled(role)).all():
-                raise sheet.error(np.argmin(filled), role, "must name a junction")
-        labels, ends = read_labels(sheet, *_ENDS)
+            if not (filled := table.filled(role)).all():
+                raise table.error(np.argmin(filled), role, "must name a junction")
+        labels, ends = read_labels(table, *_ENDS)
         columns = [[labels[code] for code in codes.tolist()] for codes in ends]
-        if "time" in sheet.roles:
-            columns.append(read_numbers(sheet, "time").tolist())
+        if "time" in table.roles:
+            columns.append(read_numbers(table, "time").tolist())
         return list(zip(*columns, strict=True))
 
 
-def _open(source: Any, weight: Any) -> Cells:
+def _open(source: Any, weight: Any, encoding: str | None, sheet: str | None) -> Cells:
     if is_frame(source):
         return open_cells(source, None, None)
     data = read_bytes(source, MAX_TABLE_BYTES)
     if data.startswith(PARQUET_MAGIC + b"\x15"):
         return partial(read_frame, parquet_columns(data))
     if is_workbook(data):
-        return partial(read_workbook, open_sheets(data, None))
-    data = as_utf8(data, None, name_of(source))
+        return partial(read_workbook, open_sheets(data, sheet))
+    data = as_utf8(data, encoding, name_of(source))
     lines = [line.decode().strip() for line in data.splitlines()]
     lines = ["" if line.startswith("#") else line for line in lines]
     filled = [line for line in lines if line]
