@@ -21,6 +21,8 @@ import zipfile
 from pathlib import Path
 
 import gymnasium as gym
+import pandas as pd
+import spreadsheets
 
 import planners
 import smdp_gym
@@ -37,8 +39,18 @@ _TEXTS = [
     b"State;Action;Next state;Probability;Cost\na;x;b;0,5;1.000,5\na;x;a;1/2;2\na;y;b;100%;3\n",
     b'Log\n\nfrom,choice,to,reward,count,epoch\n"a,1",1,b,1,3,0\n"a,1",2,b,2,1,\nb,1,c,-1,2,1\n',
     b"s\ta\tto\tp\tr\tmodel_horizon\n0\t0\t0\t.33\t1\t3\n0\t0\t1\t.67\t2\n0\t1\t1\t1\t0\n",
+    b"state,action,low,high,sold,r,model_horizon\nlow,x,0.5,0.5,,1,2\nhigh,x,0,0.5,0.5,3,\n",
+    b"s,a,to,p,r,done,run\n,,,%,EUR,,\na,9,b,100,1,no,1\na,2,a,100,2,yes,1\nTotal,,,200,3,,\n",
+    b"s,a,to,r,done,model_horizon\na,x,a,1,0,3\na,x,a,1,1,\na,x,a,1,0,\na,y,b,2,1,\nb,x,b,0,1,\n",
 ]
+_MOVES = b"0,0,0,0.5,1\n0,0,1,0.5,2\n0,1,1,1,0\n"
 _MAPS = [b"type octile\nheight 3\nwidth 4\nmap\n..@.\n.T..\n....\n", b"..#\n...\n"]
+_MAPS += [b"3 4\n####\n#S  \n# G\n", b"1 1 1\n1 0 2\n"]
+_ROADS = [
+    b"from;to;time\na;b;2\nb;c;3,5\na;c;9\nb;a;1\n",
+    b"# town\na b 2\nb c 3.5\na a 1\nd c 0\n",
+    b"a b {'weight': 2}\nb c {'weight': 3.5, 'lanes': 1}\n",
+]
 _TOKENS = [
     *(b"", b" ", b"0", b"1", b"-1", b"2", b"99999", b"9" * 30, b"9" * 5000, b"1e308", b"-1e308"),
     *(b"1e-320", b"1e999", b"nan", b"inf", b"1/0", b"0/0", b"%", b"1,234", b"0x1", b"1_0", b'"'),
@@ -93,7 +105,9 @@ def damage(name, data, luck):
         return damage_bytes(data, luck)
     with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(out := io.BytesIO(), "w") as new:
         names = old.namelist()
-        victim = luck.choice(names + 8 * [each for each in names if re.search("json|sheet1", each)])
+        victim = luck.choice(
+            names + 8 * [each for each in names if re.search("json|sheet1|content", each)]
+        )
         for each in names:
             new.writestr(
                 each, damage(each, old.read(each), luck) if each == victim else old.read(each)
@@ -103,6 +117,12 @@ def damage(name, data, luck):
 
 def samples(scratch):
     files = [(".csv", text) for text in _TEXTS] + [(".map", text) for text in _MAPS]
+    files += [(".roads", text) for text in _ROADS]
+    files += [(".xlsx", spreadsheets.xlsx(spreadsheets.GAMBLE, ["A2:A4"]))]
+    files += [(".ods", spreadsheets.merged_ods()), (".xls", (FIXTURES / "gamble.xls").read_bytes())]
+    files += [(".rewards", b"state,action,cost\n0,0,1\n0,1,2.5\n"), (".bare", _MOVES)]
+    pd.read_csv(io.BytesIO(_TEXTS[2]), sep="\t").set_index("s").to_parquet(scratch / "sample")
+    files += [(".frame", _TEXTS[4]), (".parquet", (scratch / "sample").read_bytes())]
     for model in (smdp_gym.routing("three-exits"), smdp_gym.grid(1, 2, horizon=2)):
         for suffix in (".csv", ".xlsx"):
             model.to_table(scratch / f"sample{suffix}")
@@ -110,7 +130,24 @@ def samples(scratch):
     return files + [(".smdp", path.read_bytes()) for path in sorted(FIXTURES.glob("*.smdp"))]
 
 
+def read_other_table(path):
+    columns = {"state": 1, "action": 2, "next_state": 3, "probability": 4}
+    if path.suffix == ".bare":
+        return smdp_gym.read_table(path, 2, columns={**columns, "reward": 5}, order="listed")
+    if path.suffix == ".rewards":
+        (moves := path.with_name("moves.csv")).write_bytes(_MOVES)
+        return smdp_gym.read_table(moves, 2, columns=columns, rewards=path)
+    try:
+        return pd.read_csv(path)
+    except (ValueError, OverflowError):
+        raise smdp_gym.InputError("pandas makes no frame of it") from None
+
+
 def try_model(path):
+    if path.suffix in (".bare", ".rewards", ".frame"):
+        path = read_other_table(path)
+    elif path.suffix == ".roads":
+        path = smdp_gym.routing(path, "c", delays={1: 0.9, 5: 0.1})
     env = gym.make("SMDP-v0", model=path, render_mode="ansi", disable_env_checker=True)
     model = env.unwrapped.model
     env.reset(seed=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Groups:
     state: Ints
     action: Ints
 
+    @cached_property
     def number(self) -> Ints:
         """A number for each row's group, below a small multiple of the number of rows."""
         key = self.state.astype(np.int64)
@@ -53,7 +55,7 @@ def printed(groups: Groups, probability: Floats, whole: Callable[[], Sheet]) -> 
     if (negative := probability < 0).any():
         row = int(np.argmax(negative))
         raise groups.error(row, f"the probability {probability[row]} is negative")
-    group = groups.number()
+    group = groups.number
     sums = np.bincount(group, probability)
     miss = np.where(np.bincount(group) > 0, np.abs(sums - 1), 0)
     if not (off := miss > SUM_TOLERANCE).any():
@@ -82,7 +84,7 @@ def _stacking_column(groups: Groups, probability: Floats, whole: Callable[[], Sh
     """The unused column of fewest values, within each of which the probabilities sum to 1."""
     if not groups.sheet.unused_headings:
         return None
-    sheet, group, found = whole(), groups.number(), []
+    sheet, group, found = whole(), groups.number, []
     rows = np.searchsorted(sheet.row_numbers, groups.sheet.row_numbers)
     for role in set(sheet.roles) - set(sheet.known):
         values, (codes,) = read_labels(sheet, role)
@@ -100,7 +102,7 @@ def estimated(groups: Groups, few: int) -> Floats:
         counts = read_numbers(sheet, "count")
         if (impossible := (counts < 0) | (counts > 1e18)).any():
             raise sheet.error(np.argmax(impossible), "count", "is not a possible count")
-    group = groups.number()
+    group = groups.number
     totals = np.bincount(group, counts)[group]
     if not totals.all():
         raise groups.error(int(np.argmin(totals)), "every count is 0")

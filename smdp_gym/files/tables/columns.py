@@ -73,7 +73,8 @@ def name_columns(cells: Cells, finder: HeaderFinder, decimal: str | None) -> She
 
 
 def _labels_and_numbers(sheet: Sheet) -> tuple[list[str], list[str]]:
-    present = {role: meaning for role, meaning in sheet.known.items() if role in sheet.roles}
+    # Columns without a role are read only where they may hold a matrix's numbers.
+    present = {role: sheet.known.get(role, Role(kind="amount")) for role in sheet.roles}
     return (
         [role for role, meaning in present.items() if meaning.kind == "label"],
         [role for role, meaning in present.items() if meaning.is_number and meaning.summed],

@@ -25,7 +25,7 @@ def read_order(rows: Rows, groups: Groups, choice: str) -> Ints:
 
 def _as_stated(rows: Rows, groups: Groups) -> Ints:
     given = read_numbers(groups.sheet, "viewing_order")
-    _, first_row, group = np.unique(groups.number(), return_index=True, return_inverse=True)
+    _, first_row, group = np.unique(groups.number, return_index=True, return_inverse=True)
     if (differs := given != given[first_row][group]).any():
         raise groups.error(int(np.argmax(differs)), "its rows differ in viewing_order")
     rank = np.unique(given, return_inverse=True)[1]
@@ -34,7 +34,7 @@ def _as_stated(rows: Rows, groups: Groups) -> Ints:
 
 def _first_rows(groups: Groups) -> tuple[Ints, Ints]:
     """Each action's first row, by epoch, state and row, and a number for its epoch and state."""
-    group = groups.number()
+    group = groups.number
     first = np.full(group.max() + 1, len(group), np.int32)
     np.minimum.at(first, group, np.arange(len(group), dtype=np.int32))
     first = np.sort(first[first < len(group)])
@@ -48,7 +48,7 @@ def _as_listed(rows: Rows, groups: Groups) -> Ints:
     undated_first = np.argsort(groups.epoch >= 0, kind="stable")
     usual = np.empty(len(undated_first), np.int32)
     usual[undated_first] = listed_order(rows.take(undated_first), groups.names)
-    (first, place), group = _first_rows(groups), groups.number()
+    (first, place), group = _first_rows(groups), groups.number
     order = np.zeros(group.max() + 1, np.int32)
     order[group[first]] = usual[first][np.lexsort((usual[first], place))]
     return order[group]

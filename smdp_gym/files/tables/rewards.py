@@ -108,7 +108,7 @@ def joined_rewards(outcomes: Sheet, table: Sheet) -> Floats:
             f"{table.name}: not used, as no outcome matches: {places(table, offered, surplus)}"
             + hint * (keys == ["state"])
         )
-    return np.append(amounts, 0.0)[first_row[wanted]]
+    return np.append(amounts, 0.0).take(first_row[wanted])
 
 
 def _match(outcomes: Sheet, table: Sheet, keys: list[str]) -> list[Ints]:

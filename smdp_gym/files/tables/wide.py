@@ -15,14 +15,7 @@ from .sheets import Sheet
 
 def lengthened(sheet: Sheet, decimal: str | None) -> Sheet | None:
     """The table with a row for each outcome, or None if it is no such matrix."""
-    states = set(map(normal, read_labels(sheet, "state")[0]))
-    # A state can be called P or N, which are also short for roles.
-    of_states = [
-        role
-        for role in sheet.roles
-        if normal(sheet.heading(role)) in states and plain(sheet.heading(role)) != plain(role)
-        if role not in ("state", "action")
-    ]
+    names, of_states = _next_states(sheet)
     others = [role for role in sheet.roles if role not in sheet.known and role not in of_states]
     # A state without rows of its own shows only by the probabilities under it.
     endings = [role for role in others if _holds_probabilities(sheet, role)]
@@ -41,16 +34,17 @@ def lengthened(sheet: Sheet, decimal: str | None) -> Sheet | None:
     roles = {role: place for role, place in sheet.roles.items() if role in sheet.known}
     roles = {role: place for role, place in roles.items() if role not in targets}
     columns = {role: sheet.columns[role].take(row) for role in roles}
-    labels = pa.chunked_array([[sheet.heading(role) for role in targets]], pa.string())
+    labels = pa.chunked_array([[names[role] for role in targets]], pa.string())
     columns |= {"next_state": labels.take(target), "probability": cells.take(target * count + row)}
     taken = {sheet.roles[role] for role in targets}
     header = ["" if place in taken else cell for place, cell in enumerate(sheet.header)]
     if endings:
-        named = ", ".join(quote(sheet.heading(role)) for role in endings[:8])
+        named = ", ".join(quote(names[role]) for role in endings[:8])
         notify(f"{sheet.name}: column(s) {named} were read as next states that end the episode")
+    in_percent = any("%" in sheet.heading(role) for role in targets)
     long = replace(
         sheet,
-        header=[*header, "next state", "probability"],
+        header=[*header, "next state", "probability" + " (%)" * in_percent],
         roles=roles | {"next_state": len(header), "probability": len(header) + 1},
         columns=columns,
         row_numbers=sheet.row_numbers[row],
@@ -59,15 +53,29 @@ def lengthened(sheet: Sheet, decimal: str | None) -> Sheet | None:
     return replace(long, mark=decimal_mark(long, decimal))
 
 
+def _next_states(sheet: Sheet) -> tuple[dict[str, str], list[str]]:
+    """The label that each column would stand for, and the columns of states that have rows."""
+    states = set(map(normal, read_labels(sheet, "state")[0]))
+    by_case = {state.casefold(): state for state in states}
+    names = {role: normal(sheet.heading(role).removesuffix("(%)").strip()) for role in sheet.roles}
+    if len(by_case) == len(states):
+        for role in set(names) - set(sheet.known):
+            names[role] = by_case.get(names[role].casefold(), names[role])
+    # A state can be called P or N, which are also short for roles.
+    free = [role for role in names if role not in ("state", "action")]
+    return names, [r for r in free if names[r] in states and plain(names[r]) != plain(r)]
+
+
 def _holds_probabilities(sheet: Sheet, role: str) -> bool:
     if plain(sheet.heading(role)) in ("total", "sum", "rowsum", "check"):
         return False
     part = sheet.take(sheet.filled(role) & pc.not_equal(sheet.columns[role], "-").to_numpy())
+    most = 100 if "%" in sheet.heading(role) else 1
     for mark in ".,":
         try:
             values = read_numbers(replace(part, mark=mark), role)
         except InputError:
             continue
-        if values.any() and ((values >= 0) & (values <= 1)).all():
+        if values.any() and ((values >= 0) & (values <= most)).all():
             return True
     return False
