@@ -3,16 +3,20 @@
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import pairwise
 from queue import SimpleQueue
 from threading import Thread
 from typing import Any, Self
 
+from smdp_gym.support.cgroups import core_quota
 from smdp_gym.support.errors import whole_number
 
 # In inner-loop turns. Less does not repay waking a thread; more would keep Ctrl-C waiting.
 SMALLEST_PIECE = 200_000
 LARGEST_PIECE = 2_000_000
+
+_core_quota = cache(core_quota)  # Reading it takes longer than a small solve.
 
 
 class Workers:
@@ -85,7 +89,6 @@ class Workers:
 
 
 def usable_cores() -> int:
-    """The number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The number of cores that this process may run on, within its quota of processor time."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _core_quota() or cores or 1)

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from smdp_gym import InputError
 from smdp_gym.files.source import naming, read_bytes
-from smdp_gym.support.atomic import atomic_write
+from smdp_gym.support.atomic import SCRATCH_FILES, atomic_write
 from smdp_gym.support.errors import quote
 
 from .records import FORMAT_VERSION, Record, Run, Settings
@@ -60,12 +60,12 @@ def prepare_folder(folder: Path, settings: Settings) -> list[Run]:
             raise InputError(
                 f"{folder} was made with other settings ({difference}); choose another --out"
             )
-    elif folder.is_dir() and any(path.suffix != ".part" for path in folder.iterdir()):
+    elif folder.is_dir() and any(not path.match(SCRATCH_FILES) for path in folder.iterdir()):
         raise InputError(f"{folder} holds other files, and no settings.json; choose another --out")
     folder.mkdir(parents=True, exist_ok=True)
     _write(folder / "settings.json", settings, indent=1)
     (folder / "runs").mkdir(exist_ok=True)
-    for scratch in (*folder.glob(".*.part"), *folder.glob("runs/.*.part")):
+    for scratch in (*folder.glob(SCRATCH_FILES), *folder.glob(f"runs/{SCRATCH_FILES}")):
         scratch.unlink(missing_ok=True)  # Left by a process that was killed while it wrote.
     return finished
 

@@ -46,17 +46,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        status = _run(arguments)
+        if sys.stdout is not None:
+            sys.stdout.flush()  # At exit, a failure could no longer be handled.
+    except OSError as error:
+        # The flush at exit must not fail too. A closed pipe, as under `| head`, is no error.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1 if isinstance(error, BrokenPipeError) else _fail(error.strerror or str(error))
+    return status
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_notice
         try:
             return int(app(arguments, prog_name="smdp", standalone_mode=False) or 0)
         except typer.TyperException as error:
             return _fail(error.format_message(), 2)
-        except (KeyboardInterrupt, typer.Abort):
+        except (KeyboardInterrupt, typer.Abort) as error:
+            if isinstance(error.__cause__, EOFError):  # Typer takes any such error for Ctrl-D.
+                return _fail(f"a file ended too soon: {error.__cause__}")
             return 130
-        except BrokenPipeError:  # As under `| head`; the flush at exit must not fail too.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 1
+        except BrokenPipeError:
+            raise
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""
             return _fail(place + (error.strerror or str(error)))

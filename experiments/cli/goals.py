@@ -10,6 +10,7 @@ from planners.constrained.limits import read_caps
 from smdp_gym import InputError, Model
 from smdp_gym.support.errors import quote
 
+from .numerals import read_number
 from .options import Goal
 
 
@@ -47,9 +48,11 @@ def _caps(model: Model, items: list[str]) -> Any:
     for item in items:
         state, has_state, text = item.rpartition("=")
         try:
-            cap = float(text)
-        except ValueError:
-            raise InputError(f"--max-density needs CAP or STATE=CAP, not {quote(item)}") from None
+            cap = read_number(text)
+        except ValueError as error:
+            raise InputError(
+                f"--max-density needs CAP or STATE=CAP, not {quote(item)} ({error})"
+            ) from None
         if has_state:
             named[model.state_index(state)] = cap
         else:

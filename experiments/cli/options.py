@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from .numerals import parse_option
+
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the noise, not the problem.")]
 
@@ -16,13 +18,23 @@ def text_option(metavar: str, description: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=description, show_default=False)
 
 
+def number_option(description: str) -> Any:
+    return typer.Option(metavar="X", help=description, show_default=False, parser=parse_option)
+
+
+def was_given(context: typer.Context, name: str) -> bool:
+    """Whether the user typed this option, even if with its default value."""
+    source = context.get_parameter_source(name)
+    return source is not None and source.name != "DEFAULT"
+
+
 @dataclass(frozen=True)
 class Source:
     """Everything on the command line that says which problem is meant."""
 
     problem: Annotated[str, typer.Argument(metavar="PROBLEM", help="An environment id, or a file.")]
     horizon: Annotated[str | None, text_option("N", "The number of decisions, or inf.")] = None
-    discount: Annotated[float | None, text_option("X", "The discount per epoch, 0 to 1.")] = None
+    discount: Annotated[float | None, number_option("The discount per epoch, 0 to 1.")] = None
     start: Annotated[str | None, text_option("STATE", "The state to start in.")] = None
     keywords: Annotated[
         list[str] | None,
@@ -39,6 +51,12 @@ class Source:
     encoding: Annotated[str | None, text_option("NAME", "A text file's encoding.")] = None
     decimal: Annotated[str | None, text_option("MARK", "A table's decimal mark, . or ,")] = None
     sheet: Annotated[str | None, text_option("NAME", "A workbook's sheet.")] = None
+
+    @property
+    def inputs(self) -> list[str]:
+        """Whatever may name a file to read, the problem first."""
+        values = [item.partition("=")[2] for item in self.keywords or ()]
+        return [self.problem.removeprefix("smdp_gym:"), *values, *(v.strip('"') for v in values)]
 
 
 @dataclass(frozen=True)

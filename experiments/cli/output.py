@@ -8,7 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from smdp_gym import InputError, Model
+from smdp_gym.support.atomic import require_writable
 from smdp_gym.support.text import number, printable
+
+from .ownership import is_ours
 
 
 def print_json(result: dict[str, Any]) -> None:
@@ -56,16 +59,35 @@ def describe(name: str, model: Model) -> str:
     return f"{name}: {model.n_states:,} states, {horizon}{discount}"
 
 
-def prepare(path: Path | None, suffixes: Sequence[str], option: str, source: str = "") -> None:
-    """Check an output file's kind and make its folder, before any long work."""
+def prepare(
+    path: Path | None,
+    suffixes: Sequence[str],
+    option: str,
+    inputs: Sequence[str] = (),
+    named: bool = True,
+) -> None:
+    """Check an output file and make its folder, before any long work.
+
+    `inputs` are what the command may read, the problem first. A file that the user has not
+    `named` is replaced only if it is our own earlier output.
+    """
     if path is None:
         return
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{option} {path}: the name must end in {' or '.join(suffixes)}")
     if path.is_dir():
         raise InputError(f"{option} {path}: this is a folder")
-    if path.exists() and os.path.exists(source) and path.samefile(source):
-        raise InputError(f"{option} {path}: this would overwrite the problem itself")
+    if path.exists():
+        for place, source in enumerate(inputs):
+            if os.path.exists(source) and path.samefile(source):
+                what = "a file that the command reads" if place else "the problem itself"
+                raise InputError(f"{option} {path}: this would overwrite {what}")
+        if not named and not is_ours(path):
+            raise InputError(
+                f"{path} would be replaced, but smdp did not write it: "
+                f"move it, or choose another name with {option}"
+            )
+        require_writable(path)
     path.parent.mkdir(parents=True, exist_ok=True)
 
 

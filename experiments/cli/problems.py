@@ -1,8 +1,11 @@
 """From the command line's PROBLEM to a model."""
 
+import ast
 import json
 import os
 import re
+import sys
+from contextlib import redirect_stdout, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,16 +15,21 @@ from smdp_gym import InputError, Model, from_gymnasium, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem
 from smdp_gym.files.kinds import reader_for
 from smdp_gym.model.diagnostics import review_actions, review_end_states
-from smdp_gym.support.errors import quote
+from smdp_gym.support.errors import notify, quote, whole_number
 
+from .numerals import everyday_number
 from .options import Source
+
+# These keywords hold labels, names or lists, in which a comma is no decimal mark.
+_NOT_NUMBERS = {"start", "destination", "sheet", "weight", "roads", "rewards", "rounds", "seasons"}
+_THIRD_PARTY_ID = re.compile(r"[A-Za-z_][\w.]*:\w[\w/.-]*")
 
 
 def open_problem(source: Source) -> Model:
     """The model that `source` names, after any notices about it."""
-    keywords = {key: _parse(text) for key, text in pairs("--set", source.keywords).items()}
+    keywords = {key: _keyword(key, text) for key, text in pairs("--set", source.keywords).items()}
     if source.horizon is not None:
-        keywords["horizon"] = _parse(source.horizon)
+        keywords["horizon"] = _keyword("horizon", source.horizon)
     if str(keywords.get("horizon")).lower() in ("inf", "infinity"):
         keywords["horizon"] = None
     if source.columns:
@@ -36,7 +44,7 @@ def open_problem(source: Source) -> Model:
         model = build_problem("SMDP-v0", {**keywords, "model": name})
         if reader_for(name) is read_table:
             review_end_states(model)
-    elif name in gym.registry:
+    elif name in gym.registry or _THIRD_PARTY_ID.fullmatch(name):
         model = _convert(name, keywords)
     else:
         ours = ", ".join(each for each in PROBLEMS if each != "SMDP-v0")
@@ -65,6 +73,18 @@ def pairs(option: str, items: list[str] | None) -> dict[str, str]:
     return {key.strip(): value for key, _, value in (item.partition("=") for item in items or ())}
 
 
+def _keyword(key: str, text: str) -> Any:
+    try:
+        number = None if key in _NOT_NUMBERS else everyday_number(text)
+    except ValueError as error:
+        raise InputError(f"{key}: {error}") from None
+    if number is None:
+        return _parse(text)
+    if re.fullmatch(r"\s*[+-]?[1-9][0-9]*,[0-9]+\s*", text):
+        notify(f"{key}={text} was read as the number {number}; a list needs brackets, [{text}]")
+    return number
+
+
 def _parse(text: str) -> Any:
     """A JSON value if `text` is one, and otherwise the text itself."""
     if re.fullmatch(r"-?\.[0-9]+", text):  # JSON wants a digit before the point.
@@ -72,17 +92,31 @@ def _parse(text: str) -> Any:
     try:
         return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
     except (ValueError, RecursionError):
+        if text.startswith("{"):  # JSON has no numbers as keys, as in {1: 0.9, 5: 0.1}.
+            with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+                return ast.literal_eval(text)
         return text
 
 
 def _convert(env_id: str, keywords: dict[str, Any]) -> Model:
     ours = ("horizon", "start", "terminal_rewards", "discount")
     settings = {key: keywords.pop(key) for key in ours if key in keywords}
-    try:
-        env = gym.make(env_id, **keywords)
-    except Exception as error:  # Another library's constructor, on the user's keywords.
-        raise InputError(f"cannot make {env_id}: {error}") from None
-    limit = gym.spec(env_id).max_episode_steps
-    if "horizon" not in settings and limit is None and hasattr(env.unwrapped, "P"):
+    if (steps := keywords.get("max_episode_steps")) not in (None, -1):  # -1 lifts the limit.
+        whole_number("max_episode_steps", steps, 1)
+        if settings.get("horizon", steps) != steps:
+            raise InputError("--horizon and max_episode_steps both set the horizon: give only one")
+    env = _make(env_id, keywords)
+    limit = env.spec.max_episode_steps
+    if "horizon" not in settings and limit is None and env.has_wrapper_attr("P"):
         raise InputError(f"{env_id} has no step limit of its own: give --horizon")
     return from_gymnasium(env, **{"horizon": limit, **settings})
+
+
+def _make(env_id: str, keywords: dict[str, Any]) -> Any:
+    if ":" in env_id and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # The module may be the user's own.
+    try:
+        with redirect_stdout(sys.stderr):
+            return gym.make(env_id, **keywords)
+    except Exception as error:  # Another library's constructor, on the user's keywords.
+        raise InputError(f"cannot make {env_id}: {error}") from None

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from planners import ConstrainedPlan, Evaluation
+from planners import ConstrainedPlan, Evaluation, Plan
+from planners.evaluation.cut_off import cut_off_probability
 from smdp_gym import Model
 from smdp_gym.model.core import stage_at
-from smdp_gym.support.errors import listing
+from smdp_gym.support.errors import listing, notify
 from smdp_gym.support.text import printable
 
 from .goals import Answer
@@ -46,11 +47,30 @@ def summarise(answer: Answer, standard: Evaluation, lookahead: Evaluation) -> di
     return summary
 
 
-def print_summary(heading: str, summary: dict[str, Any]) -> None:
+def summarise_episodes(plan: Plan) -> dict[str, Any]:
+    """Where the plan's episodes start, and how often the horizon ends them."""
+    model, cut_off = plan.model, cut_off_probability(plan)
+    starts = np.flatnonzero(model.start)
+    if cut_off is not None and cut_off > 0.5:
+        notify(
+            f"in {100 * cut_off:.4g}% of episodes the plan does not reach a terminal state within "
+            "the horizon. If it should, give a longer --horizon, or a cost for running out of time"
+        )
+    return {
+        "start": model.states[int(starts[0])] if len(starts) == 1 else None,
+        "n_start_states": len(starts),
+        "cut_off_probability": cut_off,
+    }
+
+
+def print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
     rows = [(name, summary[key], words) for key, (name, words) in _ROWS.items() if key in summary]
     asked = [name for name, _, _ in rows if name != "Lookahead"][-1]
     gain = "Gain", summary["gain"], f"{asked.lower()} minus standard"
     print_table(heading, ("", "Value", ""), [*rows, gain])
+    print(f"Start: {_describe_start(model)}.")
+    if (cut_off := summary["cut_off_probability"]) is not None:
+        print(f"Chance that the horizon comes before a terminal state: {100 * cut_off:.4g}%.")
     if "error_bound" in summary:
         print(f"Each value is within {summary['error_bound']:.1e} of the exact one.")
     if order := summary.get("first_order"):
@@ -63,6 +83,16 @@ def print_summary(heading: str, summary: dict[str, Any]) -> None:
             ("Epoch", "State", "Shadow price"),
             [(each["epoch"], str(each["state"]), each["price"]) for each in prices],
         )
+
+
+def _describe_start(model: Model) -> str:
+    chances = model.start[model.start > 0]
+    likeliest = f"state {printable(model.states[int(model.start.argmax())])}"
+    if len(chances) == 1:
+        return likeliest
+    if chances.min() == chances.max():
+        return f"uniform over {len(chances):,} states; --start chooses one"
+    return f"a distribution over {len(chances):,} states, of which {likeliest} is the likeliest"
 
 
 def _first_order(model: Model) -> dict[str, Any]:

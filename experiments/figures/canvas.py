@@ -18,6 +18,8 @@ from smdp_gym.support.text import printable
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
+DPI = 110
+SIGNATURE = "smdp-gym"  # In a PNG file, so that a later run knows that it may replace it.
 _STYLE: Any = {
     "text.parse_math": False,  # Users' labels may hold dollar signs.
     "text.usetex": False,
@@ -35,11 +37,13 @@ def canvas(target: Path | BinaryIO, width: float, height: float) -> Iterator[Any
     """A figure that is saved when the block ends: to a file by its suffix, to a buffer as PNG."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+        figure = Figure(figsize=(width, height), dpi=DPI, layout="constrained")
         yield figure
         if isinstance(target, Path):
+            kind = target.suffix[1:].lower()
+            metadata = {"Software": SIGNATURE} if kind == "png" else None
             with atomic_write(target) as file:
-                figure.savefig(file, format=target.suffix[1:].lower())
+                figure.savefig(file, format=kind, metadata=metadata)
         else:
             figure.savefig(target, format="png")
 

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .kernel_cache import guard_cache
+
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 # Inner-loop turns that a kernel may spend in the interpreter, in all, before it is compiled.
@@ -84,6 +86,7 @@ def _compile(function: Callable[..., Any], allocates: bool) -> Callable[..., Any
     compiled: Callable[..., Any]
     try:
         compiled = numba.njit(cache=True, **options)(function)
+        guard_cache(compiled)
     except RuntimeError:  # No folder is writable, as in a read-only install.
         compiled = numba.njit(**options)(function)
     return compiled

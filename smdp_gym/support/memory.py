@@ -1,12 +1,9 @@
 """Refuse work that cannot fit in memory, before any of it is allocated."""
 
-import contextlib
-from pathlib import Path
-
+from .cgroups import memory_left
 from .errors import OutOfMemoryError
 
 _ALWAYS_FITS = 64 * 2**20
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def require_memory(n_bytes: int, what: str) -> None:
@@ -24,9 +21,8 @@ def _free_bytes() -> int:
     process = psutil.Process()
     used = process.memory_info()
     free: list[int] = [psutil.virtual_memory().available]
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            free.append(int(Path(path).read_text()) - used.rss)
+    if (left := memory_left(used.rss)) is not None:
+        free.append(left)
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         free.append(limit - used.vms)
     return max(min(free), 0)

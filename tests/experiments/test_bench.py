@@ -224,7 +224,7 @@ def test_a_killed_benchmark_resumes_to_the_same_results(smdp):
     assert workers
     wait_for(lambda: all(map(ended, workers)))
     Path("hold").unlink()
-    Path("results/runs/.0123.part").write_text('{"half": ')
+    Path("results/runs/.0123456789abcdef.part").write_text('{"half": ')
     result = smdp(*FRAGILE, "--workers", 2)
     assert "2 of 5 runs are finished already" in result.err
     assert contents("results") == contents("whole")

@@ -80,8 +80,9 @@ def report(
 
     results = read_results(folder)
     page = out or folder / "report.html"
-    prepare(page, (".html",), "--out")
+    prepare(page, (".html",), "--out", named=out is not None)
     table = page.with_suffix(".csv")
+    prepare(table, (".csv",), "--out", named=False)
     write_page(page, results)
     write_standings(table, results)
     _print_standings(results, as_json, {"page": page, "table": table})

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ...extras import require_extra
-from ..options import Json, Seed, Source, text_option, with_options
+from ..options import Json, Seed, Source, text_option, was_given, with_options
 from .simulating import sampled
 
 _CURVE_POINTS = 25
@@ -15,6 +15,7 @@ _CURVE_POINTS = 25
 @with_options(Source)
 def compare(
     source: Source,
+    context: typer.Context,
     steps: Annotated[int, typer.Option(min=1, help="Phases to train for.")] = 1_000_000,
     episodes: Annotated[int, typer.Option(min=1, help="Episodes for each estimate.")] = 100_000,
     one_hot: Annotated[
@@ -40,8 +41,8 @@ def compare(
     from ..policies import named_policy
     from ..problems import open_observed
 
-    prepare(plot, PICTURES, "--plot")
-    prepare(save, (".zip",), "--save")
+    prepare(plot, PICTURES, "--plot", source.inputs, was_given(context, "plot"))
+    prepare(save, (".zip",), "--save", source.inputs)
     model = open_observed(source)
     curve = RegretCallback(model, max(steps // _CURVE_POINTS, 1))
     agent = train_ppo(model, steps, seed, one_hot=one_hot, callback=curve)

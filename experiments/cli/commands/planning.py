@@ -5,10 +5,11 @@ from typing import Annotated
 
 import typer
 
-from ..options import Json, Source, text_option
+from ..options import Json, Source, text_option, was_given
 
 
 def paper(
+    context: typer.Context,
     plot: Annotated[Path, typer.Option(metavar="FILE", help="Where Figure 2 goes.")] = Path(
         "output/figure2.png"
     ),
@@ -24,8 +25,9 @@ def paper(
     from ..output import PICTURES, announce, describe, prepare, print_json, print_table
     from ..problems import open_problem
 
-    prepare(plot, PICTURES, "--plot")
-    model = open_problem(Source("SMDPGrid-v0", keywords=keywords))
+    source = Source("SMDPGrid-v0", keywords=keywords)
+    prepare(plot, PICTURES, "--plot", source.inputs, was_given(context, "plot"))
+    model = open_problem(source)
     plan, standard = planners.solve(model, "lp"), planners.solve_standard(model)
     gain = plan.values[0] - standard.values[0]
     draw_figure_2(plot, model, gain)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..options import Json, Seed, Source, text_option, with_options
+from ..options import Json, Seed, Source, number_option, text_option, with_options
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _RECORDED_EPISODES = 1000
@@ -32,7 +32,7 @@ def simulate(
         ),
     ] = None,
     precision: Annotated[
-        float | None, text_option("X", "Play until the 95% interval is the mean ± X.")
+        float | None, number_option("Play until the 95% interval is the mean ± X.")
     ] = None,
     stochastic: Annotated[
         bool, typer.Option("--stochastic", help="Let a saved agent sample its actions.")
@@ -60,8 +60,9 @@ def simulate(
     from ..policies import named_policy, running
     from ..problems import open_observed
 
-    prepare(plot, PICTURES, "--plot")
-    prepare(record, TABLE_SUFFIXES, "--record", source.problem)
+    inputs = [*source.inputs, policy, against or ""]
+    prepare(plot, PICTURES, "--plot", inputs)
+    prepare(record, TABLE_SUFFIXES, "--record", inputs)
     problem, greedy = open_observed(source), not stochastic
     if record is not None and episodes is None and precision is None:
         episodes = _RECORDED_EPISODES

@@ -28,13 +28,14 @@ def solve(
     from ..goals import pursue
     from ..output import PICTURES, announce, describe, prepare, print_json
     from ..problems import open_problem
-    from ..summary import print_summary, summarise
+    from ..summary import print_summary, summarise, summarise_episodes
 
-    prepare(rule, TABLE_SUFFIXES, "--rule", source.problem)
-    prepare(plot, PICTURES, "--plot")
+    prepare(rule, TABLE_SUFFIXES, "--rule", source.inputs)
+    prepare(plot, PICTURES, "--plot", source.inputs)
     model = open_problem(source)
     answer, standard = pursue(model, goal), planners.solve_standard(model)
     summary = summarise(answer, standard, planners.solve_lookahead(model))
+    summary |= {"method": goal.method} | summarise_episodes(answer.plan)
     heading = describe(source.problem, model)
     if rule is not None:
         from ...advice.rule import write_rule
@@ -49,9 +50,9 @@ def solve(
         panel = partial(draw_crowding, answer.uncapped) if answer.capped else panel
         draw_values(plot, heading, answer.plan, standard, panel)
     if as_json:
-        print_json({**summary, "method": goal.method})
+        print_json(summary)
     else:
-        print_summary(heading, summary)
+        print_summary(heading, summary, model)
         announce({"Rule": rule, "Picture": plot})
 
 

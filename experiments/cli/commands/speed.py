@@ -7,10 +7,11 @@ from typing import Annotated, Any
 import typer
 
 from ...extras import require_extra
-from ..options import Json, text_option
+from ..options import Json, text_option, was_given
 
 
 def speed(
+    context: typer.Context,
     names: Annotated[
         list[str] | None,
         text_option("NAME", "One row, or scaling; by default all. Repeatable.", "--row"),
@@ -45,7 +46,7 @@ def speed(
             raise InputError(f"unknown row {quote(unknown[0])}; choose {', '.join(known)}")
         names = names or known
         if "scaling" in names:
-            prepare(plot, PICTURES, "--plot")
+            prepare(plot, PICTURES, "--plot", named=was_given(context, "plot"))
         for name in names:
             print(f"Measuring {name}", file=sys.stderr)
             if name == "scaling":
