@@ -15,6 +15,8 @@ from .goals import Answer
 from .output import print_table
 
 _MOST_PRICES = 5
+# Their terminal state is an empty budget, which a good plan need not reach.
+_BUDGET_PROBLEMS = ("SMDPAdmissions-v0", "SMDPInvestment-v0")
 _ROWS = {
     "standard_value": ("Standard", "choose without looking"),
     "sequential_value": ("Sequential", "look, then accept or reject"),
@@ -47,11 +49,11 @@ def summarise(answer: Answer, standard: Evaluation, lookahead: Evaluation) -> di
     return summary
 
 
-def summarise_episodes(plan: Plan) -> dict[str, Any]:
+def summarise_episodes(plan: Plan, problem: str) -> dict[str, Any]:
     """Where the plan's episodes start, and how often the horizon ends them."""
     model, cut_off = plan.model, cut_off_probability(plan)
     starts = np.flatnonzero(model.start)
-    if cut_off is not None and cut_off > 0.5:
+    if cut_off is not None and cut_off > 0.5 and not problem.endswith(_BUDGET_PROBLEMS):
         notify(
             f"in {100 * cut_off:.4g}% of episodes the plan does not reach a terminal state within "
             "the horizon. If it should, give a longer --horizon, or a cost for running out of time"

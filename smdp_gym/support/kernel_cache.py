@@ -32,7 +32,7 @@ class _CheckedFiles:
     def save(self, key: Any, data: Any) -> None:
         from numba.core.serialize import dumps
 
-        payload = dumps(data)  # type: ignore[no-untyped-call]
+        payload = dumps(data)
         with suppress(Exception):  # A full disk, or a damaged index that cannot be replaced.
             self._files.save(key, (hashlib.sha256(payload).digest(), payload))
 

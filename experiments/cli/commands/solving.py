@@ -35,7 +35,7 @@ def solve(
     model = open_problem(source)
     answer, standard = pursue(model, goal), planners.solve_standard(model)
     summary = summarise(answer, standard, planners.solve_lookahead(model))
-    summary |= {"method": goal.method} | summarise_episodes(answer.plan)
+    summary |= {"method": goal.method} | summarise_episodes(answer.plan, source.problem)
     heading = describe(source.problem, model)
     if rule is not None:
         from ...advice.rule import write_rule
