@@ -92,7 +92,8 @@ def load(path: PathLike) -> Model:
         cells = None if manifest["grid"] is None else _read_cells(archive, manifest["grid"], names)
         _require(cells is None or all(s.level == Level.STATE for s in stages), "not a grid")
         settings = manifest["horizon"], start, terminal_rewards, manifest["discount"]
-        return assemble(stages, *names[:2], *settings, cells, manifest.get("cut") is True)
+        is_cut = manifest.get("cut") is True
+        return assemble(stages, names.states, names.actions, *settings, cells, is_cut)
 
 
 def _require(condition: Any, problem: str) -> None:

@@ -75,18 +75,20 @@ def _cells(lines: list[str]) -> tuple[Bools, list[str] | None]:
     """Which cells are free, and for a maze what was assumed."""
     stated: dict[str, int] = {}
     numbers, rows, has_header = [], list[str](), False
+    while lines and not lines[-1].strip():
+        lines.pop()
     for number, line in enumerate(lines, 1):
         if not rows and (header := _HEADER_LINE.fullmatch(line)):
             has_header = True
             stated |= {header[1].lower(): int(header[2])} if header[1] else {}
-        elif line.strip():
+        elif line.strip() or (rows and len(line) >= len(rows[-1]) and " " in "".join(rows)):
             numbers.append(number)
             rows.append(line.rstrip())
     given, size = rows, None if has_header else _stated_size(rows)
     if size is not None:
         numbers, rows = numbers[1:], rows[1:]
     rows = _unspaced(rows)
-    indent = min((len(row) - len(row.lstrip(" ")) for row in rows), default=0)
+    indent = min((len(row) - len(row.lstrip(" ")) for row in rows if row), default=0)
     rows = [row[indent:] for row in rows]
     counts = Counter("".join(rows))
     width = stated.get("width", max(map(len, rows), default=0))

@@ -132,6 +132,8 @@ def _review_missing_epochs(model: Model) -> None:
 
 
 def _folded(label: str) -> str:
+    if label.isascii() and label.isalnum() and label[0] != "0":
+        return label.lower()
     text = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
     text = text.removesuffix(".0").removesuffix(".")
     return text.lstrip("0") or "0" if text.isdigit() else text

@@ -89,6 +89,8 @@ def routing(
         >>> routing(edges, "c", delays={1: 0.9, 5: 0.1}, two_way=True).actions
         ('to b', 'to a', 'to c')
     """
+    if isinstance(roads, Mapping) and all(isinstance(edge, tuple) for edge in roads):
+        roads = [(*edge[:2], time) for edge, time in roads.items()]
     roads = _resolved(roads)
     if not is_network(roads, weight):
         if weight is not None or two_way:

@@ -112,6 +112,8 @@ def _read(table: Any) -> tuple[Rows, Bools, Names]:
     for state, own in _items(table):
         for action, outcomes in _items(own):
             for probability, target, reward, ends in outcomes:
+                if isinstance(ends, str):
+                    raise TypeError(f"terminated must be True or False, not {quote(ends)}")
                 if probability != 0 and not ends and target not in state_index:
                     raise ValueError(f"state {quote(state)} leads to {quote(target)}, not in P")
                 place = state_index[state], action_index[action], state_index.get(target, -1)
@@ -150,8 +152,8 @@ def _terminal(rows: Rows, ends: Bools, may_start: Bools) -> Bools:
     terminal, acts = np.zeros((2, len(may_start) + 1), bool)
     terminal[rows.next_state[ends]] = True
     terminal[rows.next_state[~ends & (rows.state != rows.next_state)]] = False
-    # Toy-text tables let a terminal state end on itself, or stay there for nothing.
-    rests = (rows.state == rows.next_state) & (ends | (rows.reward == 0))
+    # Toy-text tables let a terminal state lead to itself, for nothing.
+    rests = (rows.state == rows.next_state) & (rows.reward == 0)
     acts[rows.state[~rests]] = True
     terminal &= ~(acts & np.append(may_start, False))
     terminal[-1] = False

@@ -4,6 +4,7 @@ import pickle
 
 import gymnasium as gym
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given
 from reference import random_model, seeds
@@ -21,6 +22,8 @@ from smdp_gym import (
     investment,
     load,
     read_map,
+    read_table,
+    routing,
 )
 
 
@@ -157,3 +160,43 @@ def test_the_lp_is_right_in_phases_that_it_never_reaches(seed):
     by_lp, by_recursion = planners.solve(model, "lp"), planners.solve(model)
     for epoch in range(model.horizon):
         np.testing.assert_allclose(by_lp.thresholds(epoch), by_recursion.thresholds(epoch), 0, 1e-9)
+
+
+def frame(states, targets, **more):
+    columns = {"state": states, "action": "x", "next_state": targets, "probability": 1}
+    return pandas.DataFrame({**columns, "reward": [1, 5], **more})
+
+
+@pytest.mark.parametrize(
+    ("states", "targets"),
+    [
+        ([(0, 0), (0, 1)], [(np.int64(0), np.int64(1)), (9, 9)]),
+        ([0.1, 0.2], np.float32([0.2, 0.7])),
+        ([0, 1], [1.0, "end"]),
+    ],
+)
+def test_a_label_is_one_whatever_type_holds_it(states, targets):
+    assert planners.solve(read_table(frame(states, targets))).values[0, 0] == 6
+
+
+def test_columns_that_might_mean_something_else():
+    table = frame(["a", "b"], ["b", "c"])
+    with pytest.warns(Notice, match="true in every row"):
+        read_table(table.assign(Done="x"))
+    assert value(read_table(table.assign(terminated=None, done=[1, 0]), start="a")) == 1
+    rewards = pandas.DataFrame({"state": ["a", "b"], "end_state": "b", "reward": 1})
+    with pytest.warns(Notice, match="by state alone, and not by 'end_state'"):
+        read_table(table.drop(columns="reward"), rewards=rewards)
+    roads = pandas.DataFrame({"from": ["a"], "to": "b", "time": 1, "oneway": True})
+    with pytest.warns(Notice, match="'oneway' is not used"):
+        routing(roads, "b", two_way=False)
+    with pytest.raises(InputError, match="cannot be made longer"):
+        read_table(frame(["a", "a"], ["a", "a"], epoch=[0, 1]), 1).replace(horizon=2)
+
+
+def test_nothing_is_dropped_from_a_table_a_maze_or_a_network(tmp_path):
+    assert value(from_gymnasium({0: {0: [(1, 0, 5, True)]}}, 3, start=0)) == 5
+    assert value(routing({("a", "b"): 5, ("b", "c"): 7}, "c", two_way=False)) == -12
+    (tmp_path / "maze.txt").write_text("S # \n    \n # G\n")
+    with pytest.warns(Notice, match="10 free cells"):
+        read_map(tmp_path / "maze.txt")

@@ -26,6 +26,7 @@ _ENDS = {
     "to": Role("target v destination end dst dest head tonode tonodeid termnode node2"),
 }
 _TIMES = ("weight", "time", "traveltime", "cost")
+_DIRECTIONS = ("oneway", "twoway", "directed", "direction", "bidirectional")
 _MISSING = ("na", "n/a", "nan", "inf", "none", "null", "-", "?")
 _NUMBER = re.compile(r"[\W_]*[0-9][\W0-9eE]*")
 _SPACED = re.compile(r"[^\s,;|]+ +[^\s,;|]+( +[^\s,;|]+)*( +[0-9]+,[0-9]+| +\{.*\})?( +#.*)?")
@@ -62,6 +63,11 @@ class _EdgeFinder(HeaderFinder):
             for place, cell in enumerate(header.cells)
             if cell.strip() and place not in header.roles.values()
         }
+        if marks := [cell for cell in others.values() if plain(cell) in _DIRECTIONS]:
+            notify(
+                f"column {quote(marks[0])} is not used: list each direction that can be driven as "
+                "a row of its own, and say two_way=False"
+            )
         for name in _TIMES if self._weight is None else [str(self._weight)]:
             named = [place for place, cell in others.items() if cell == name] or [
                 place

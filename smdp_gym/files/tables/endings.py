@@ -18,13 +18,19 @@ _TRUTH |= dict.fromkeys(["false", "f", "no", "n", "-", "0", "0.0", "falsch", "fa
 def read_endings(sheet: Sheet, rows: Rows) -> Bools:
     """Which rows end the episode for a reason other than a time limit."""
     terminated, done, truncated = (_flags(sheet, r) for r in ("terminated", "done", "truncated"))
-    if terminated is not None:
+    if terminated is not None and (done is None or sheet.filled("terminated").any()):
         return terminated
     if done is None or not done.any():
         return np.zeros(len(rows.state), bool)
     if truncated is not None:
         return done & ~truncated
     if "probability" in sheet.roles:
+        if done.all() and np.isin(rows.next_state, rows.state).any():
+            heading = quote(sheet.heading("done"))
+            notify(
+                f"{sheet.name}: column {heading} is true in every row, so every episode ends after "
+                "one decision; rename it if it means something else"
+            )
         return done
     limits, reason = _time_limits(rows, done, "count" not in sheet.roles)
     if (done & np.isin(rows.next_state, rows.state)).any():

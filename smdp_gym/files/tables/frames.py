@@ -48,7 +48,17 @@ def _from_pandas(series: Any) -> Any:
     except (pa.ArrowException, OverflowError, TypeError):
         pass  # Cells of several types, such as 1, 2 and "end".
     cells = zip(series, series.isna(), strict=True)
-    return pa.array([None if missing else str(cell) for cell, missing in cells], pa.string())
+    return pa.array(
+        [None if missing else str(_plain(cell)) for cell, missing in cells], pa.string()
+    )
+
+
+def _plain(cell: Any) -> Any:
+    """One spelling for a label, whichever of NumPy's or Python's types holds it."""
+    if isinstance(cell, tuple):
+        return getattr(cell, "_make", tuple)(map(_plain, cell))
+    cell = cell.item() if isinstance(cell, np.number | np.str_) else cell
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
 def parquet_columns(data: bytes) -> list[Column]:
@@ -106,6 +116,7 @@ def _as_text(values: Any) -> Any:
         return pc.if_else(values, "True", "False")
     if pa.types.is_floating(values.type):
         # Arrow prints the shortest digits that give the same bits back.
+        values = values.cast(pa.string() if values.type == pa.float32() else pa.float64())
         values = values.cast(pa.float64())
         values = pc.if_else(pc.is_nan(values), None, values)
         # pandas turns whole numbers into floats if one is missing, and 1e+10 is another label.

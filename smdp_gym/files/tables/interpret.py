@@ -108,9 +108,9 @@ def build_model(
     stages = build_stages(outcomes.rows, outcomes.order, outcomes.epochs, names, horizon)
     start = _by_state(sheet, outcomes, "start_probability", start)
     terminal_rewards = _by_state(sheet, outcomes, "terminal_reward", terminal_rewards)
-    model = assemble(
-        stages, names.states, names.actions, horizon, start, terminal_rewards, discount
-    )
+    settings = horizon, start, terminal_rewards, discount
+    is_cut = bool(outcomes.epochs.max() >= (horizon or 1))
+    model = assemble(stages, names.states, names.actions, *settings, is_cut=is_cut)
     left = outcomes.left_at_end
     if len(left) and (unpaid := model.terminal_rewards[left] != model.terminal_rewards[-1]).any():
         notify(

@@ -95,6 +95,11 @@ def joined_rewards(outcomes: Sheet, table: Sheet) -> Floats:
         raise InputError(message)
     if (missing := first_row[wanted] == len(offered)).all():
         raise InputError(f"no row matches {outcomes.name}; the first is {place(table, 0)}")
+    if len(keys) < len(REQUIRED) and (unused := listing(map(quote, table.unused_headings))):
+        notify(
+            f"{table.name}: rewards were matched by {' and '.join(keys)} alone, and not by "
+            f"{unused}; --column rewards.ROLE=HEADING (columns=) gives a column its role"
+        )
     if (repeated := first_row[offered] != np.arange(len(offered))).any():
         notify(f"{table.name}: repeated, and counted once: {places(table, offered, repeated)}")
     if missing.any():
