@@ -11,7 +11,7 @@ import smdp_gym
 from smdp_experiments.cli import main
 from smdp_experiments.figures.canvas import COLOURS, canvas
 from smdp_experiments.figures.density import draw_crowding
-from smdp_gym.support.atomic import atomic_write
+from smdp_gym.support import atomic_write
 
 LAYERS = {
     "experiments: the studies": {

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import planners
-from planners.stack import Stack
-from smdp_gym.support.arrays import Floats, Ints
+from planners.internal import Stack
+from smdp_gym.support import Floats, Ints
 
 # Closer than this, relatively, the random policy's value is the optimum but for rounding.
 _SAME = 1e-12

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward
 
 from smdp_gym import InputError
-from smdp_gym.support.arrays import Array, Bools, Floats
+from smdp_gym.support import Array, Bools, Floats
 
 
 class Step(NamedTuple):

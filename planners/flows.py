@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.model.core import Model, stage_at
-from smdp_gym.model.stage import Transitions
-from smdp_gym.support.arrays import Array, Floats
+from smdp_gym import Model
+from smdp_gym.internal import Transitions, stage_at
+from smdp_gym.support import Array, Floats
 
 from . import kernels
 from .sweep import Sweeper

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.support.compiled import Kernel, allocating_kernel, helper
+from smdp_gym.support import Kernel, allocating_kernel, helper
 
 _index, _signed = np.uint64, np.int64
 _ONE, _TWO = _index(1), _index(2)

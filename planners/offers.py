@@ -6,12 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.envs.observations import EPOCH, PHASE, STATE, Offer, decode
-from smdp_gym.model.core import Model, stage_at
-from smdp_gym.model.labels import Labels
-from smdp_gym.model.stage import Stage
-from smdp_gym.support.arrays import Array, Floats, Ints
-from smdp_gym.support.errors import InputError, quote
+from smdp_gym import InputError, Model
+from smdp_gym.internal import EPOCH, PHASE, STATE, Labels, Offer, Stage, decode, stage_at
+from smdp_gym.support import Array, Floats, Ints, quote
 
 
 class Offers(NamedTuple):

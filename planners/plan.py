@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.model.core import Model, check_epoch, most_actions, stage_at
-from smdp_gym.support.arrays import Floats, weighted_sum
-from smdp_gym.support.errors import InputError, whole_number
-from smdp_gym.support.memory import require_memory
+from smdp_gym import InputError, Model
+from smdp_gym.internal import check_epoch, most_actions, stage_at
+from smdp_gym.support import Floats, require_memory, weighted_sum, whole_number
 
 from .flows import flow, flow_matrix, next_density
 from .policies import Policy

@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.envs.encodings import Encoding
-from smdp_gym.envs.observations import EPOCH, NEXT_STATE, decode
-from smdp_gym.model.core import stage_at
-from smdp_gym.support.arrays import Array, Bools, Floats, Ints, run_starts
-from smdp_gym.support.compiled import Kernel
-from smdp_gym.support.errors import InputError, quote, whole_number
+from smdp_gym import InputError
+from smdp_gym.internal import EPOCH, NEXT_STATE, Encoding, decode, stage_at
+from smdp_gym.support import Array, Bools, Floats, Ints, Kernel, quote, run_starts, whole_number
 
 from . import kernels
 from .flows import rejection_values, values_after

@@ -11,9 +11,16 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from smdp_gym.envs.encodings import Encoding, encoding_for
-from smdp_gym.model.core import Model, decision_epochs, model_of, most_actions, stage_at
-from smdp_gym.support.errors import InputError, notify, quote
+from smdp_gym import InputError, Model
+from smdp_gym.internal import (
+    Encoding,
+    decision_epochs,
+    encoding_for,
+    model_of,
+    most_actions,
+    stage_at,
+)
+from smdp_gym.support import notify, quote
 
 _LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "minari", "planners"}
 _WATCHERS = {

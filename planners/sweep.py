@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.model.core import Model, stage_at
-from smdp_gym.model.stage import Level, Transitions
-from smdp_gym.support.arrays import Floats, frozen
-from smdp_gym.support.compiled import Kernel
+from smdp_gym import Model
+from smdp_gym.internal import Level, Transitions, stage_at
+from smdp_gym.support import Floats, Kernel, frozen
 
 from .kernels import Arrays
 from .workers import Workers

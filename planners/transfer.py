@@ -4,11 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from smdp_gym.model.core import Model, stage_at
-from smdp_gym.model.labels import LabelIndex, Labels
-from smdp_gym.model.stage import Level, Stage, Transitions
-from smdp_gym.support.arrays import Bools, Floats, Ints
-from smdp_gym.support.errors import InputError, notify, quote
+from smdp_gym import InputError, Model
+from smdp_gym.internal import LabelIndex, Labels, Level, Stage, Transitions, stage_at
+from smdp_gym.support import Bools, Floats, Ints, notify, quote
 
 from .offers import Offers, find_outcomes
 

@@ -9,8 +9,7 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Any, Self
 
-from smdp_gym.support.cgroups import core_quota
-from smdp_gym.support.errors import whole_number
+from smdp_gym.support import core_quota, whole_number
 
 # In inner-loop turns. Less does not repay waking a thread; more would keep Ctrl-C waiting.
 SMALLEST_PIECE = 200_000

@@ -8,16 +8,10 @@ from typing import NamedTuple
 import gymnasium as gym
 
 from planners import Plan
+from planners.internal import Decisions, pays
 from smdp_gym import Model
-from smdp_gym.envs.observations import EPOCH, STATE, decode
-from smdp_gym.envs.rendering import board_text
-from smdp_gym.model.core import stage_at
-from smdp_gym.support.arrays import weighted_sum
-from smdp_gym.support.errors import listing
-from smdp_gym.support.text import number, printable
-
-from .decisions import Decisions
-from .sentences import pays
+from smdp_gym.internal import EPOCH, STATE, board_text, decode, layout_of, stage_at
+from smdp_gym.support import listing, number, printable, weighted_sum
 
 _WIDEST_BOARD = 24
 
@@ -82,7 +76,7 @@ def _show(model: Model, decisions: Decisions, epoch: int, pair: int, outcome: in
     later = {
         each: _action(model, decisions, each) for each in transitions.pairs_of(state) if each > pair
     }
-    if model._cells is None:
+    if layout_of(model) is None:
         offer += f", {pays(decisions.reward[outcome])}"
         for each in later:
             outcomes = transitions.outcomes_of(each)
@@ -92,10 +86,10 @@ def _show(model: Model, decisions: Decisions, epoch: int, pair: int, outcome: in
         is_last = epoch + 1 == model.horizon
         ahead = model.terminal_rewards if is_last else stage_at(model, epoch + 1).reward
         offer += f", which {pays(ahead[landing])} next"
-        if max(model._cells.shape) <= _WIDEST_BOARD:
+        if max(layout_of(model).shape) <= _WIDEST_BOARD:
             print(
                 "What each cell pays next:",
-                board_text(model._cells, ahead, state, landing),
+                board_text(layout_of(model), ahead, state, landing),
                 sep="\n",
             )
     print(f"On offer is {offer}.\nStill to come: {listing(later.values())}.")

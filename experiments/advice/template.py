@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from smdp_gym import InputError
-from smdp_gym.files.tables.writing import write_rows
-from smdp_gym.problems.routing import NETWORKS
+from smdp_gym.internal import NETWORKS, write_rows
 
 
 def write_template(path: Path) -> None:

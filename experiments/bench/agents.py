@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from smdp_gym import InputError
-from smdp_gym.support.errors import quote
+from smdp_gym.support import quote
 
 from ..extras import require_extra
 from ..settings import SETTINGS

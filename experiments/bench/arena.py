@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from smdp_gym import InputError, Model
-from smdp_gym.envs.observations import observation_space
+from smdp_gym.internal import observation_space
 
 
 @dataclass(frozen=True)

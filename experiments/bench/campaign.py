@@ -6,11 +6,10 @@ from contextlib import closing, redirect_stdout
 from itertools import product
 from pathlib import Path
 
-from planners.workers import usable_cores
+from planners.internal import usable_cores
 from smdp_gym import InputError
-from smdp_gym.support.errors import quote
-from smdp_gym.support.progress import Progress
-from smdp_gym.support.text import printable
+from smdp_gym.internal import layout_of
+from smdp_gym.support import Progress, printable, quote
 
 from ..extras import require_extra
 from ..scoring import Yardstick
@@ -77,7 +76,9 @@ def _describe(name: str, steps: int | None) -> TaskRecord:
         checkpoints=sorted({(steps or task.steps) * share // 300 for share in _CHECKPOINTS} - {0}),
         horizon=model.horizon or 0,
         states=[str(state) for state in model.states],
-        grid=None if model._cells is None else (model._cells.shape[0], model._cells.shape[1]),
+        grid=None
+        if layout_of(model) is None
+        else (layout_of(model).shape[0], layout_of(model).shape[1]),
         **vars(Yardstick.of(model)),
     )
 

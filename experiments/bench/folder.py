@@ -13,9 +13,8 @@ from typing import TypeVar
 from pydantic import ValidationError
 
 from smdp_gym import InputError
-from smdp_gym.files.source import naming, read_bytes
-from smdp_gym.support.atomic import SCRATCH_FILES, atomic_write
-from smdp_gym.support.errors import quote
+from smdp_gym.internal import naming, read_bytes
+from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
 
 from .records import FORMAT_VERSION, Record, Run, Settings
 

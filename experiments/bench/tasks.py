@@ -7,7 +7,7 @@ from functools import partial
 import gymnasium as gym
 
 from smdp_gym import InputError, Model, admissions, from_gymnasium, grid, investment, routing
-from smdp_gym.support.errors import quote
+from smdp_gym.support import quote
 
 
 @dataclass(frozen=True)

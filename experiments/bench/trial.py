@@ -12,8 +12,7 @@ import numpy as np
 
 import planners
 from smdp_gym import InputError, Model
-from smdp_gym.support.errors import quote
-from smdp_gym.support.progress import Progress
+from smdp_gym.support import Progress, quote
 
 from ..scoring import Yardstick
 from ..settings import SETTINGS

@@ -95,6 +95,6 @@ def _show_notice(message: Any, *details: Any, **more: Any) -> None:
 
 
 def _say(kind: str, message: str) -> None:
-    from smdp_gym.support.text import printable
+    from smdp_gym.support import printable
 
     print(f"{kind}: {printable(' '.join(message.splitlines()))}", file=sys.stderr)

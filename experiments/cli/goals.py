@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 import planners
-from planners.constrained.limits import read_caps
+from planners.internal import read_caps
 from smdp_gym import InputError, Model
-from smdp_gym.support.errors import quote
+from smdp_gym.support import quote
 
 from .numerals import read_number
 from .options import Goal

@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from smdp_gym import InputError, Model
-from smdp_gym.support.atomic import require_writable
-from smdp_gym.support.text import number, printable
+from smdp_gym.support import number, printable, require_writable
 
 from .ownership import is_ours
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import planners
 from smdp_gym import InputError
-from smdp_gym.support.errors import quote
+from smdp_gym.support import quote
 
 from ..extras import require_extra
 from ..scoring import random_policy

@@ -12,10 +12,8 @@ from typing import Any
 import gymnasium as gym
 
 from smdp_gym import InputError, Model, from_gymnasium, read_table
-from smdp_gym.envs.registry import PROBLEMS, build_problem
-from smdp_gym.files.kinds import reader_for
-from smdp_gym.model.diagnostics import review_actions, review_end_states
-from smdp_gym.support.errors import notify, quote, whole_number
+from smdp_gym.internal import PROBLEMS, build_problem, reader_for, review_actions, review_end_states
+from smdp_gym.support import notify, quote, whole_number
 
 from .numerals import everyday_number
 from .options import Source

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from planners import ConstrainedPlan, Evaluation, Plan
-from planners.evaluation.cut_off import cut_off_probability
+from planners.internal import cut_off_probability
 from smdp_gym import Model
-from smdp_gym.model.core import stage_at
-from smdp_gym.support.errors import listing, notify
-from smdp_gym.support.text import printable
+from smdp_gym.internal import stage_at
+from smdp_gym.support import listing, notify, printable
 
 from .goals import Answer
 from .output import print_table

@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from smdp_gym.support.arrays import Floats
+from smdp_gym.support import Floats
 
 from ..bench.records import TaskRecord
 from ..scoring import Yardstick

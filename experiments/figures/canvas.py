@@ -11,9 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from smdp_gym.support.arrays import Bools, Floats
-from smdp_gym.support.atomic import atomic_write
-from smdp_gym.support.text import printable
+from smdp_gym.support import Bools, Floats, atomic_write, printable
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from planners import Plan
-from smdp_gym.model.core import stage_at
+from smdp_gym.internal import layout_of, stage_at
 
 from .canvas import COLOURS, GREY, draw_cells, short
 
@@ -16,11 +16,11 @@ def draw_crowding(uncapped: Plan, figure: Any, capped: Plan) -> None:
     """Both densities: on a grid in the most crowded epoch, otherwise each state's highest."""
     model = capped.model
     free, held = uncapped.density()[1:], capped.density()[1:]
-    if model._cells is not None:
+    if layout_of(model) is not None:
         row = int(free.max(axis=1).argmax())
         panels = figure.subplots(1, 2)
         for axes, density, words in zip(panels, (free, held), ("Without", "With"), strict=True):
-            image = draw_cells(axes, model._cells, density[row], vmin=0, vmax=free[row].max())
+            image = draw_cells(axes, layout_of(model), density[row], vmin=0, vmax=free[row].max())
             axes.set_title(f"{words} the cap: at most {density[row].max():.3g} in a cell")
         figure.colorbar(image, ax=panels, label=f"Share of the swarm in epoch {row + 1}")
         return

@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
-from smdp_gym.support.arrays import Floats
-from smdp_gym.support.text import number
+from smdp_gym.support import Floats, number
 
 from .canvas import COLOURS, GREY, canvas
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from planners import Plan
-from smdp_gym.model.core import decision_epochs
-from smdp_gym.support.arrays import Floats
+from planners.internal import Decisions
+from smdp_gym.internal import decision_epochs
+from smdp_gym.support import Floats
 
-from ..advice.decisions import Decisions
 from .canvas import COLOURS, GREY, draw_board, short
 
 _MOST_ROADS = 16

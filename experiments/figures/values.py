@@ -8,8 +8,8 @@ import numpy as np
 
 from planners import Plan
 from smdp_gym import Model
-from smdp_gym.model.core import stage_at
-from smdp_gym.support.arrays import Floats
+from smdp_gym.internal import layout_of, stage_at
+from smdp_gym.support import Floats
 
 from .canvas import COLOURS, GREY, canvas, draw_cells, short
 
@@ -19,10 +19,10 @@ _MOST_BARS = 20
 
 def draw_figure_2(path: Path, model: Model, gain: Floats) -> None:
     """The paper's Figure 2: the gain by start cell."""
-    assert model._cells is not None
+    assert layout_of(model) is not None
     with canvas(path, 5.6, 4.6) as figure:
         axes = figure.subplots()
-        image = draw_cells(axes, model._cells, gain)
+        image = draw_cells(axes, layout_of(model), gain)
         figure.colorbar(image, label="Sequential minus standard value")
         axes.set_title("What looking is worth, by start cell")
 
@@ -33,7 +33,7 @@ def draw_values(
     """Value and gain by start state: maps for a grid, bars otherwise. `extra_panel` goes below."""
     model, gain = plan.model, plan.values[0] - standard.values[0]
     shown = _states_to_show(model, gain)
-    height = 4.4 if model._cells is not None else 1.5 + 0.26 * len(shown)
+    height = 4.4 if layout_of(model) is not None else 1.5 + 0.26 * len(shown)
     with canvas(path, 10, height + 4.2 * (extra_panel is not None)) as figure:
         figure.suptitle(short(title, 90))
         if extra_panel is None:
@@ -41,10 +41,10 @@ def draw_values(
         else:
             top, bottom = figure.subfigures(2, height_ratios=(height, 4.2))
             extra_panel(bottom, plan)
-        left, right = top.subplots(1, 2, sharey=model._cells is None)
-        if model._cells is not None:
-            top.colorbar(draw_cells(left, model._cells, plan.values[0]))
-            top.colorbar(draw_cells(right, model._cells, gain))
+        left, right = top.subplots(1, 2, sharey=layout_of(model) is None)
+        if layout_of(model) is not None:
+            top.colorbar(draw_cells(left, layout_of(model), plan.values[0]))
+            top.colorbar(draw_cells(right, layout_of(model), gain))
         else:
             rows = np.arange(len(shown))
             left.barh(rows - 0.2, plan.values[0, shown], 0.4, color=COLOURS[0], label="This rule")

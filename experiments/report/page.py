@@ -11,12 +11,9 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from smdp_gym.support.arrays import Floats
-from smdp_gym.support.atomic import atomic_write
-from smdp_gym.support.progress import track
-from smdp_gym.support.text import number, printable
+from planners.internal import pays
+from smdp_gym.support import Floats, atomic_write, number, printable, track
 
-from ..advice.sentences import pays
 from ..bench.folder import Results
 from ..bench.records import Losses, MistakeRecord, Run
 from ..figures.benchmark import draw_curves, draw_losses

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.files.tables.writing import write_rows
-from smdp_gym.support.arrays import Floats
+from smdp_gym.internal import write_rows
+from smdp_gym.support import Floats
 
 from ..bench.folder import Results
 

@@ -12,8 +12,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from smdp_gym import InputError
-from smdp_gym.support.arrays import Array
-from smdp_gym.support.errors import quote
+from smdp_gym.support import Array, quote
 
 from ..stepping import layers, restart, step_and_restart
 

@@ -11,9 +11,9 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
 import planners
-from planners.evaluation.decider import NeedsEpisodes
+from planners.internal import NeedsEpisodes
 from smdp_gym import InputError, Notice
-from smdp_gym.support.errors import whole_number
+from smdp_gym.support import whole_number
 
 from ..scoring import Yardstick
 

@@ -18,11 +18,9 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
-from planners.stack import Stack
+from planners.internal import Stack
 from smdp_gym import InputError
-from smdp_gym.support.atomic import PathLike, atomic_write
-from smdp_gym.support.errors import listing, notify, quote, whole_number
-from smdp_gym.support.progress import Progress
+from smdp_gym.support import PathLike, Progress, atomic_write, listing, notify, quote, whole_number
 
 from ..settings import SETTINGS
 from .adapter import MonitoredVecEnv

@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import planners
-from planners.exact.linear_program import sparse_matrix
+from planners.internal import sparse_matrix
 from smdp_gym import Model
-from smdp_gym.model.core import decision_epochs, stage_at
-from smdp_gym.support.arrays import Floats
+from smdp_gym.internal import decision_epochs, stage_at
+from smdp_gym.support import Floats
 
 from .timing import Duel, close
 

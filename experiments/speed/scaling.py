@@ -12,7 +12,7 @@ from typing import Any
 
 import planners
 from smdp_gym import grid
-from smdp_gym.model.core import stage_at
+from smdp_gym.internal import stage_at
 
 from .files import read_and_solve, write_table
 

@@ -1,7 +1,6 @@
 """The recursion beside QuantEcon, which solves the standard MDP on the same sparse arrays."""
 
 import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,7 @@ from scipy import sparse
 
 import planners
 from smdp_gym import Model, grid
-from smdp_gym.model.core import stage_at
+from smdp_gym.internal import stage_at, with_stages
 
 from .timing import Duel, close
 
@@ -49,7 +48,7 @@ def finite(model: Model) -> Duel:
     problem, ends = as_quantecon(model), model.terminal_rewards
 
     def check(plan: planners.Plan, theirs: Any) -> bool:
-        steady = replace(model, _stages=model._stages[:1])
+        steady = with_stages(model, [stage_at(model, 0)])
         return close(planners.solve_standard(steady).values, theirs[0])
 
     def floor() -> None:

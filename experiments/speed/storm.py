@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 import planners
-from planners.exact.linear_program import sparse_matrix
+from planners.internal import sparse_matrix
 from smdp_gym import Model
-from smdp_gym.model.core import decision_epochs, stage_at
+from smdp_gym.internal import decision_epochs, stage_at
 
 from .timing import Duel, close
 

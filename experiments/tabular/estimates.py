@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smdp_gym.support.arrays import Floats, Ints
+from smdp_gym.support import Floats, Ints
 
 from .experience import Experience, Offers, Tally, combine, look_up
 

@@ -6,10 +6,8 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 import planners
-from smdp_gym.model.build import Rows, stage_from_rows
-from smdp_gym.model.core import assemble
-from smdp_gym.model.labels import Names
-from smdp_gym.support.arrays import Bools, Floats, Ints
+from smdp_gym.internal import Names, Rows, assemble, stage_from_rows
+from smdp_gym.support import Bools, Floats, Ints
 
 from ..stepping import step_and_restart
 from .estimates import RewardEstimate, pooled_over_epochs

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from smdp_gym.envs.observations import EPOCH
-from smdp_gym.support.arrays import Floats, Ints
+from smdp_gym.internal import EPOCH
+from smdp_gym.support import Floats, Ints
 
 from ..stepping import Step, step_and_restart
 

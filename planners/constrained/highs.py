@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.support.arrays import Floats
-from smdp_gym.support.progress import Progress
+from smdp_gym.support import Floats, Progress
 
 from ..exact.linear_program import HIGHS_OPTIONS, LARGEST_GAIN
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smdp_gym.model.core import Model, with_rewards
-from smdp_gym.support.arrays import Floats
-from smdp_gym.support.errors import InputError, SolverError, quote
+from smdp_gym import InputError, Model, SolverError
+from smdp_gym.internal import with_rewards
+from smdp_gym.support import Floats, quote
 
 from ..exact.linear_program import sparse_matrix
 from ..exact.solve import solve

@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.model.build import check_rewards
-from smdp_gym.model.core import Model, decision_epochs, stage_at
-from smdp_gym.model.labels import Names
-from smdp_gym.model.matrices import attach
-from smdp_gym.model.settings import by_state, is_labelled
-from smdp_gym.support.arrays import Floats
-from smdp_gym.support.errors import InputError, float_array, quote, real_number
+from smdp_gym import InputError, Model
+from smdp_gym.internal import (
+    Names,
+    attach,
+    by_state,
+    check_rewards,
+    decision_epochs,
+    is_labelled,
+    stage_at,
+)
+from smdp_gym.support import Floats, float_array, quote, real_number
 
 
 def read_caps(model: Model, max_density: Any) -> Floats:

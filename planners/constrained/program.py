@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.model.core import Model, decision_epochs, stage_at
-from smdp_gym.support.arrays import Floats, Ints
+from smdp_gym import Model
+from smdp_gym.internal import decision_epochs, stage_at
+from smdp_gym.support import Floats, Ints
 
 from ..exact.linear_program import sparse_matrix
 from .limits import Budget

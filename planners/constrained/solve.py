@@ -6,17 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.envs.encodings import encoding_for
-from smdp_gym.model.core import (
-    Model,
-    decision_epochs,
-    stage_at,
-    total_outcomes,
-    with_rewards,
-)
-from smdp_gym.support.arrays import Floats, frozen, weighted_sum
-from smdp_gym.support.errors import SolverError, whole_number
-from smdp_gym.support.memory import require_memory
+from smdp_gym import Model, SolverError
+from smdp_gym.internal import decision_epochs, encoding_for, stage_at, total_outcomes, with_rewards
+from smdp_gym.support import Floats, frozen, require_memory, weighted_sum, whole_number
 
 from ..evaluation.exact import evaluate
 from ..exact.linear_program import acceptance

@@ -11,11 +11,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from smdp_gym.envs.observations import NEXT_STATE, encode, observation_sizes
-from smdp_gym.model.core import decision_epochs, stage_at, total_outcomes
-from smdp_gym.support.arrays import Array, Floats, Ints
-from smdp_gym.support.errors import InputError, quote
-from smdp_gym.support.sampling import random_word
+from smdp_gym import InputError
+from smdp_gym.internal import (
+    NEXT_STATE,
+    decision_epochs,
+    encode,
+    observation_sizes,
+    stage_at,
+    total_outcomes,
+)
+from smdp_gym.support import Array, Floats, Ints, quote, random_word
 
 from ..offers import OfferPolicy, Offers, by_epoch, find_outcomes, labelled, offers_of, offers_shown
 from ..plan import Plan

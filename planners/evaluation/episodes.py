@@ -4,11 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smdp_gym.model.labels import Labels
-from smdp_gym.support.arrays import Ints
-from smdp_gym.support.errors import whole_number
-from smdp_gym.support.memory import require_memory
-from smdp_gym.support.progress import Progress
+from smdp_gym.internal import Labels
+from smdp_gym.support import Ints, Progress, require_memory, whole_number
 
 from ..offers import offers_shown
 from ..stack import Stack

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smdp_gym.support.arrays import Floats, frozen, segment_cumsum
-from smdp_gym.support.errors import InputError, notify
+from smdp_gym import InputError
+from smdp_gym.support import Floats, frozen, notify, segment_cumsum
 
 from ..stack import Stack
 from .decider import Decider

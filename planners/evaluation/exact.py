@@ -3,7 +3,7 @@
 from functools import lru_cache, partial
 from typing import Any
 
-from smdp_gym.support.arrays import Floats
+from smdp_gym.support import Floats
 
 from .. import kernels
 from ..exact.induction import induct

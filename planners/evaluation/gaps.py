@@ -10,14 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.envs.dynamics import Tables
-from smdp_gym.envs.observations import EPOCH, PHASE, STATE, decode
-from smdp_gym.model.core import Model, decision_epochs, stage_at
-from smdp_gym.model.stage import Level
-from smdp_gym.support.arrays import Bools, Floats, Ints, frozen
-from smdp_gym.support.compiled import Kernel, helper
-from smdp_gym.support.errors import InputError
-from smdp_gym.support.memory import require_memory
+from smdp_gym import InputError, Model
+from smdp_gym.internal import (
+    EPOCH,
+    PHASE,
+    STATE,
+    Level,
+    Tables,
+    decision_epochs,
+    decode,
+    stage_at,
+    stages_of,
+    transitions_of,
+    with_stages,
+)
+from smdp_gym.support import Bools, Floats, Ints, Kernel, frozen, helper, require_memory
 
 from .. import kernels
 from ..exact.solve import solve
@@ -132,7 +139,7 @@ class Gaps:
 
 def _optimum(plan: Plan, threads: int | None) -> Optimum:
     model, epochs = plan.model, decision_epochs(plan.model)
-    n_pairs = max(transitions.n_pairs for transitions in model._transitions)
+    n_pairs = max(transitions.n_pairs for transitions in transitions_of(model))
     require_memory(8 * (len(epochs) * n_pairs + plan.values.size), "the table of thresholds")
     thresholds = np.full((len(epochs), n_pairs), np.nan)
     # A value near 0 may be a sum of large terms, and its rounding goes by their size.
@@ -160,10 +167,7 @@ def _optimum(plan: Plan, threads: int | None) -> Optimum:
 
 def _unsigned(model: Model) -> Model:
     """The model that pays the absolute value of each reward."""
-    distinct = {id(stage): stage for stage in model._stages}
+    distinct = {id(stage): stage for stage in stages_of(model)}
     stages = {key: replace(stage, reward=np.abs(stage.reward)) for key, stage in distinct.items()}
-    return replace(
-        model,
-        terminal_rewards=np.abs(model.terminal_rewards),
-        _stages=tuple(stages[id(stage)] for stage in model._stages),
-    )
+    unsigned = with_stages(model, [stages[id(stage)] for stage in stages_of(model)])
+    return replace(unsigned, terminal_rewards=np.abs(model.terminal_rewards))

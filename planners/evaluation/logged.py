@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.model.core import Model, stage_at
-from smdp_gym.model.labels import LabelIndex, Labels
-from smdp_gym.support.arrays import Bools, Floats, Ints, offsets, segment_cumsum
-from smdp_gym.support.errors import InputError, listing, quote
+from smdp_gym import InputError, Model
+from smdp_gym.internal import LabelIndex, Labels, stage_at, stages_of
+from smdp_gym.support import Bools, Floats, Ints, listing, offsets, quote, segment_cumsum
 
 from ..offers import Offers, by_epoch
 from ..stack import Stack
@@ -36,7 +35,7 @@ class Log:
             each[self._rows] for each in (episode, epoch, phase)
         )
         self.first = offsets(np.bincount(episode))
-        self.state = self._indices("state", model.states)
+        self.state = self.indices("state", model.states)
         self.reward, self.accepted = self.numbers("reward"), self._flags("accepted")
         if model.horizon is None:
             self.epoch[:] = 0
@@ -45,7 +44,7 @@ class Log:
         self._check_ends()
         n_actions, self._action = self._actions()
         self.shown: Bools = n_actions > 1
-        self._next_state = self._indices("next_state", model.states, self.shown)
+        self._next_state = self.indices("next_state", model.states, self.shown)
         if not stack.changing:
             self._check_order(n_actions)
 
@@ -56,7 +55,7 @@ class Log:
     def offers(self) -> Offers:
         """What the rows that are choices showed."""
         shown = self.shown
-        action = self._indices("action", self._model.actions, shown)
+        action = self.indices("action", self._model.actions, shown)
         self.refuse(
             _spread(shown, action != self._action[shown]),
             "the model shows another action in this phase, so its viewing order is not the table's",
@@ -134,7 +133,7 @@ class Log:
             raise InputError(f"episodes: {name} must hold numbers or text") from None
         return values.to_pylist(), pc.index_in(column, values).to_numpy().astype(np.int64)
 
-    def _indices(self, name: str, labels: Labels, needed: Bools | None = None) -> Ints:
+    def indices(self, name: str, labels: Labels, needed: Bools | None = None) -> Ints:
         values, place = self._distinct(name, needed)
         index = LabelIndex(labels, name.removeprefix("next_"))
         found = []
@@ -148,7 +147,7 @@ class Log:
     def _actions(self) -> tuple[Ints, Ints]:
         """For each row, how many actions its state has, and which of them its phase shows."""
         count, action = np.zeros_like(self.state), np.zeros_like(self.state)
-        stage = np.minimum(self.epoch, len(self._model._stages) - 1)
+        stage = np.minimum(self.epoch, len(stages_of(self._model)) - 1)
         for epoch, rows in by_epoch(stage):
             transitions = stage_at(self._model, epoch).transitions
             count[rows] = transitions.n_available[self.state[rows]]
@@ -226,7 +225,7 @@ def _spread(rows: Any, marks: Bools, count: int | None = None) -> Bools:
 
 def _restore(amounts: Floats, model: Model) -> Floats:
     """The model's own amounts for those that a file rounded, as one digit can cross a cut-off."""
-    rewards = {id(stage.reward): stage.reward for stage in model._stages}
+    rewards = {id(stage.reward): stage.reward for stage in stages_of(model)}
     known = np.unique(np.concatenate(list(rewards.values())))
     above = np.minimum(np.searchsorted(known, amounts), len(known) - 1)
     low, high = known[np.maximum(above - 1, 0)], known[above]

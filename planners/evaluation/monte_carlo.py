@@ -9,10 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.support.arrays import Floats, frozen
-from smdp_gym.support.errors import InputError, notify, real_number, whole_number
-from smdp_gym.support.memory import require_memory
-from smdp_gym.support.progress import Progress
+from smdp_gym import InputError
+from smdp_gym.support import (
+    Floats,
+    Progress,
+    frozen,
+    notify,
+    real_number,
+    require_memory,
+    whole_number,
+)
 
 from ..stack import Stack
 from ..sweep import Sweeper

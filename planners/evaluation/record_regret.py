@@ -7,11 +7,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from smdp_gym.envs.observations import EPOCH, PHASE, STATE
-from smdp_gym.envs.single import EpisodeError, SequentialEnv
-from smdp_gym.envs.vector import SequentialVectorEnv
-from smdp_gym.support.arrays import Floats
-from smdp_gym.support.errors import InputError, listing, quote
+from smdp_gym import InputError
+from smdp_gym.internal import EPOCH, PHASE, STATE, EpisodeError, SequentialEnv, SequentialVectorEnv
+from smdp_gym.support import Floats, listing, quote
 
 from ..stack import Stack
 from .gaps import Gaps, Optimum, add_gaps, advantage_of_offer

@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.model.core import Model, decision_epochs, most_actions, stage_at
-from smdp_gym.support.arrays import Floats, Ints, frozen
-from smdp_gym.support.errors import InputError, whole_number
-from smdp_gym.support.memory import require_memory
-from smdp_gym.support.progress import track
+from smdp_gym import InputError, Model
+from smdp_gym.internal import decision_epochs, most_actions, stage_at
+from smdp_gym.support import Floats, Ints, frozen, require_memory, track, whole_number
 
 from ..exact.solve import solve
 from ..flows import next_density, offer_probabilities, outcome_values, rejection_values

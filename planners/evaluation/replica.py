@@ -12,10 +12,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from smdp_gym.envs.encodings import Encoding
-from smdp_gym.envs.observations import Offer
-from smdp_gym.envs.single import SequentialEnv
-from smdp_gym.support.arrays import Array, Ints
+from smdp_gym.internal import Encoding, Offer, SequentialEnv
+from smdp_gym.support import Array, Ints
 
 from ..stack import Effect, Layer, Stack, inner_slot, is_remote, remote_error
 
@@ -85,7 +83,7 @@ class Replica:
 
     def indices(self) -> Ints:
         """The current index observation, as a batch of one."""
-        return self._core._indices()[:1].copy()  # type: ignore[no-any-return]
+        return self._core.indices()[:1].copy()  # type: ignore[no-any-return]
 
     def offer(self) -> Offer:
         """The current offer, which must be shown."""
@@ -143,12 +141,12 @@ class Replica:
 
     def _place(self, indices: Ints) -> None:
         if self._places:
-            self._core._place_at(indices)
+            self._core.place_at(indices)
 
     def _borrow(self, stack: Stack) -> Any:
-        if not hasattr(stack.core, "_borrowed"):
+        if not hasattr(stack.core, "borrowed"):
             return SequentialEnv(model=stack.model, observation=stack.encoding.name)
-        self._exits.enter_context(stack.core._borrowed())
+        self._exits.enter_context(stack.core.borrowed())
         return stack.core
 
     def _lend(self, layer: Layer, inner: Any) -> Any:

@@ -10,11 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.model.core import stage_at
-from smdp_gym.model.stage import Level
-from smdp_gym.support.arrays import Floats, frozen
-from smdp_gym.support.compiled import Kernel
-from smdp_gym.support.sampling import draw, random_word, uniform
+from smdp_gym.internal import Level, stage_at
+from smdp_gym.support import Floats, Kernel, draw, frozen, random_word, uniform
 
 from ..sweep import Sweeper
 from .decider import Decider

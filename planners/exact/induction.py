@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from smdp_gym.model.core import Model
-from smdp_gym.support.arrays import Floats, frozen
-from smdp_gym.support.errors import InputError
-from smdp_gym.support.memory import require_memory
-from smdp_gym.support.progress import track
+from smdp_gym import InputError, Model
+from smdp_gym.support import Floats, frozen, require_memory, track
 
 from .recursion import Recursion
 from .stationary import fixed_point

@@ -9,12 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.envs.encodings import Encoding
-from smdp_gym.model.core import decision_epochs, stage_at, total_outcomes
-from smdp_gym.model.stage import Transitions
-from smdp_gym.support.arrays import Floats, Ints
-from smdp_gym.support.errors import SolverError, quote
-from smdp_gym.support.memory import require_memory
+from smdp_gym import SolverError
+from smdp_gym.internal import Encoding, Transitions, decision_epochs, stage_at, total_outcomes
+from smdp_gym.support import Floats, Ints, quote, require_memory
 
 from ..flows import flow, outcome_values
 from ..plan import Plan

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.model.stage import Transitions
-from smdp_gym.support.arrays import Floats
+from smdp_gym.internal import Transitions
+from smdp_gym.support import Floats
 
 from ..flows import flow_matrix
 

@@ -1,21 +1,21 @@
 """The viewing order that maximises the value."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from smdp_gym.model.core import (
-    Model,
+from smdp_gym import InputError, Model
+from smdp_gym.internal import (
+    Stage,
     decision_epochs,
     most_actions,
+    share,
     stage_at,
     total_outcomes,
+    transitions_of,
+    with_stages,
 )
-from smdp_gym.model.stage import Stage, share
-from smdp_gym.support.arrays import Floats, Ints
-from smdp_gym.support.errors import InputError, notify, quote
-from smdp_gym.support.memory import require_memory
+from smdp_gym.support import Floats, Ints, notify, quote, require_memory
 
 from .. import kernels
 from ..flows import flow, outcome_values
@@ -77,11 +77,11 @@ def best_order(model: Any, *, heuristic: bool = False, threads: int | None = Non
 
 
 def _with_stages(model: Model, stages: list[Stage]) -> Model:
-    return replace(model, _stages=share(stages))
+    return with_stages(model, share(stages))
 
 
 def _allow_heuristic(model: Model, count: int, allowed: bool) -> None:
-    widest = np.max([each.n_available for each in model._transitions], axis=0).argmax()
+    widest = np.max([each.n_available for each in transitions_of(model)], axis=0).argmax()
     cause = (
         f"state {quote(model.states[widest])} has {count} actions, and the best order is found "
         f"for at most {MOST_ACTIONS}"

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.support.compiled import allocating_kernel, helper
+from smdp_gym.support import allocating_kernel, helper
 
 from ..kernels import TIE, Arrays
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from smdp_gym.support.arrays import Floats
+from smdp_gym.support import Floats
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from smdp_gym.model.core import Model, stage_at
-from smdp_gym.support.arrays import Floats
-from smdp_gym.support.compiled import Kernel
-from smdp_gym.support.errors import InputError, quote
+from smdp_gym import InputError, Model
+from smdp_gym.internal import stage_at
+from smdp_gym.support import Floats, Kernel, quote
 
 from .. import kernels
 from ..flows import flow

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smdp_gym.model.core import Model, most_actions, stage_at
-from smdp_gym.support.arrays import Floats
-from smdp_gym.support.progress import Progress
+from smdp_gym import Model
+from smdp_gym.internal import most_actions, stage_at
+from smdp_gym.support import Floats, Progress
 
 from ..flows import flow_matrix
 from ..kernels import TIE

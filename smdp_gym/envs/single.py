@@ -175,27 +175,27 @@ class SequentialEnv(gym.Env[Any, Any]):
         """What is shown, in labels and its undiscounted amount, or None if nothing is."""
         if self._position is None:
             return None
-        return self.encoding.offers(self._indices(), np.array(self._position[3:]))[0]
+        return self.encoding.offers(self.indices(), np.array(self._position[3:]))[0]
 
     def action_masks(self) -> Bools:
         """(2,) whether rejecting and accepting are real choices, as sb3-contrib asks for it."""
         outcome = OVER if self._position is None else self._position[3]
         return np.array([outcome >= 0, outcome != OVER])
 
-    def _indices(self) -> Ints:
+    def indices(self) -> Ints:
         """(1, 4 or 5) the present observation as indices."""
         if self._position is None:
             raise EpisodeError("there is no observation yet: call reset first")
         epoch, state, phase, outcome = self._position
         return self.encoding.indices(epoch, state, phase, np.array([outcome]))
 
-    def _place_at(self, indices: Ints) -> None:
+    def place_at(self, indices: Ints) -> None:
         """Stand at this one index observation."""
         indices = np.reshape(indices, (1, -1))
         epoch, state, phase = indices[0, [EPOCH, STATE, PHASE]].tolist()
         self._position = epoch, state, phase, self.encoding.locate(indices).item()
 
-    def _borrowed(self) -> AbstractContextManager[None]:
+    def borrowed(self) -> AbstractContextManager[None]:
         """Whatever is played inside this context leaves no trace."""
         return borrowed(self, "_luck")
 

@@ -148,11 +148,11 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
             for position in positions.tolist()
         )
 
-    def _indices(self) -> Ints:
+    def indices(self) -> Ints:
         """(num_envs, 4 or 5) the present observations as indices."""
         return self._copies.observation.copy()
 
-    def _place_at(self, indices: Ints) -> None:
+    def place_at(self, indices: Ints) -> None:
         """Stand at these index observations, one for each copy."""
         copies = self._copies
         copies.outcome[:] = self.encoding.locate(indices)
@@ -160,7 +160,7 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
         copies.action_mask[:, 0], copies.action_mask[:, 1] = copies.outcome >= 0, 1
         self._steps[:], self._started = 0, True
 
-    def _borrowed(self) -> AbstractContextManager[None]:
+    def borrowed(self) -> AbstractContextManager[None]:
         """Whatever is played inside this context leaves no trace."""
         return borrowed(self, "_copies", "_steps", "_streams")
 

@@ -1,7 +1,7 @@
 """The model that environments and planners share."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -239,6 +239,26 @@ def model_of(problem: Any) -> Model:
             "smdp_gym.from_gymnasium converts toy-text environments"
         )
     return model
+
+
+def stages_of(model: Model) -> tuple[Stage, ...]:
+    """One stage for each epoch, or one for all."""
+    return model._stages
+
+
+def transitions_of(model: Model) -> tuple[Transitions, ...]:
+    """The distinct transitions among the stages."""
+    return model._transitions
+
+
+def layout_of(model: Model) -> Bools | None:
+    """For a grid: (height, width), True where there is a state."""
+    return model._cells
+
+
+def with_stages(model: Model, stages: Sequence[Stage]) -> Model:
+    """The same labels and settings around other stages."""
+    return replace(model, _stages=tuple(stages))
 
 
 def stage_at(model: Model, epoch: int) -> Stage:

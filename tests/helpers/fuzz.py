@@ -26,7 +26,7 @@ import spreadsheets
 
 import planners
 import smdp_gym
-from smdp_experiments.advice.sentences import explain
+from planners.rules import explain
 from smdp_experiments.bench.folder import read_results
 from smdp_experiments.report.page import write_page
 from smdp_experiments.report.standings import write_standings

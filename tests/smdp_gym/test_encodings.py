@@ -53,8 +53,8 @@ def test_every_observation_decodes_and_both_environments_agree_with_encode(seed)
         many = gym.make_vec("SMDP-v0", 3, model=model, observation=name)
         seen, batch, ended = one.reset(seed=0)[0], many.reset(seed=0)[0], False
         for turn in range(8):
-            np.testing.assert_equal(seen, one.encoding.encode(one._indices())[0])
-            np.testing.assert_equal(batch, many.encoding.encode(many._indices()))
+            np.testing.assert_equal(seen, one.encoding.encode(one.indices())[0])
+            np.testing.assert_equal(batch, many.encoding.encode(many.indices()))
             seen, _, ended = (*one.reset(), False) if ended else one.step(turn % 2)[:3]
             batch = many.step([0, 1, turn % 2])[0]
 

@@ -182,12 +182,12 @@ def test_a_borrowed_environment_is_put_back(num_envs):
     env = gym.make_vec("SMDPGrid-v0", num_envs) if num_envs else gym.make("SMDPGrid-v0").unwrapped
     reject = np.zeros(num_envs, int) if num_envs else 0
     env.reset(seed=3)
-    twin, indices, offer = pickle.loads(pickle.dumps(env)), env._indices(), env.offer
-    with env._borrowed():
+    twin, indices, offer = pickle.loads(pickle.dumps(env)), env.indices(), env.offer
+    with env.borrowed():
         env.step(reject)
         env.reset(seed=4)
         assert env.offer != offer
-        env._place_at(indices)
+        env.place_at(indices)
         assert env.offer == offer
     for _ in range(3):
         for _ in range(25):

@@ -31,7 +31,7 @@ def compare(
     """Train PPO, and score it against the optimum."""
     require_extra("rl")
     import planners
-    from smdp_gym.model.core import model_of
+    from smdp_gym.internal import model_of
 
     from ...figures.curves import draw_learning_curve
     from ...rl.callback import RegretCallback

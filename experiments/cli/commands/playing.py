@@ -24,7 +24,7 @@ def play(
     import secrets
 
     import planners
-    from smdp_gym.support.text import number, printable
+    from smdp_gym.support import number, printable
 
     from ...advice import game as games
     from ..output import describe, print_table

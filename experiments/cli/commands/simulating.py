@@ -52,9 +52,8 @@ def simulate(
     import numpy as np
 
     import planners
-    from planners.evaluation.monte_carlo import summarise
-    from smdp_gym.files.tables.writing import TABLE_SUFFIXES
-    from smdp_gym.model.core import model_of
+    from planners.internal import summarise
+    from smdp_gym.internal import TABLE_SUFFIXES, model_of
 
     from ..output import PICTURES, announce, describe, prepare, print_json, print_table
     from ..policies import named_policy, running
@@ -139,7 +138,7 @@ def sampled(exact: float | None, estimate: Any) -> dict[str, Any]:
 def _exact_lead(problem: Any, players: list[Any], greedy: bool) -> float | None:
     """The first one's value less that of any second, or None if one has memory."""
     import planners
-    from planners.evaluation.decider import NeedsEpisodes
+    from planners.internal import NeedsEpisodes
 
     try:
         values = [planners.evaluate(problem, each, deterministic=greedy).value for each in players]
@@ -175,7 +174,7 @@ def _replay(problem: Any, players: list[Any], returns: Any, seed: int, greedy: b
 
 
 def _write_episodes(path: Path, table: Any) -> None:
-    from smdp_gym.files.tables.writing import write_rows
+    from smdp_gym.internal import write_rows
 
     def plain(cell: Any) -> Any:
         if isinstance(cell, bool):

@@ -23,7 +23,7 @@ def solve(
 ) -> None:
     """Find the optimum, and what looking first is worth."""
     import planners
-    from smdp_gym.files.tables.writing import TABLE_SUFFIXES
+    from smdp_gym.internal import TABLE_SUFFIXES
 
     from ..goals import pursue
     from ..output import PICTURES, announce, describe, prepare, print_json
@@ -38,7 +38,7 @@ def solve(
     summary |= {"method": goal.method} | summarise_episodes(answer.plan, source.problem)
     heading = describe(source.problem, model)
     if rule is not None:
-        from ...advice.rule import write_rule
+        from planners.internal import write_rule
 
         write_rule(rule, answer.plan)
     if plot is not None:
@@ -67,14 +67,15 @@ def explain(
     as_json: Json = False,
 ) -> None:
     """Say in plain words what to accept in one state."""
-    from ...advice import sentences
+    from planners.internal import explain as sentences
+
     from ..goals import pursue
     from ..output import print_json
     from ..problems import open_problem
 
     model = open_problem(source)
     index = int(model.start.argmax()) if state is None else model.state_index(state)
-    lines = sentences.explain(pursue(model, goal).plan, index, epoch)
+    lines = sentences(pursue(model, goal).plan, index, epoch)
     if as_json:
         print_json({"state": model.states[index], "epoch": epoch, "lines": lines})
     else:
@@ -87,7 +88,7 @@ def template(
     """Write a small, filled-in table to start from."""
     import shlex
 
-    from smdp_gym.files.tables.writing import TABLE_SUFFIXES
+    from smdp_gym.internal import TABLE_SUFFIXES
 
     from ...advice.template import write_template
     from ..output import announce, prepare

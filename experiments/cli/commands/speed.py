@@ -27,8 +27,7 @@ def speed(
     import tempfile
 
     from smdp_gym import InputError
-    from smdp_gym.support.errors import quote
-    from smdp_gym.support.progress import Progress
+    from smdp_gym.support import Progress, quote
 
     from ...figures.scaling import draw_scaling
     from ...speed import scaling

@@ -1,14 +1,30 @@
-"""One state's decision as a few plain lines."""
+"""A plan's rule: each decision with what its two choices are worth, as sentences and as a table."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from planners import ConstrainedPlan, Plan
-from smdp_gym import Model
-from smdp_gym.model.core import check_epoch
-from smdp_gym.support.arrays import weighted_sum
-from smdp_gym.support.text import number, printable
+from smdp_gym import InputError, Model
+from smdp_gym.internal import (
+    MAX_SHEET_ROWS,
+    Transitions,
+    check_epoch,
+    decision_epochs,
+    stage_at,
+    stages_of,
+    total_outcomes,
+    write_rows,
+)
+from smdp_gym.support import Floats, number, printable, track, weighted_sum
 
-from .decisions import Decisions, is_about_costs
+from .constrained.solve import ConstrainedPlan
+from .flows import outcome_values, values_after
+from .plan import Plan
 
 _MOST_LISTED = 12
 
@@ -80,3 +96,68 @@ def _condition(model: Model, decisions: Decisions, outcomes: slice) -> str:
         options.append(f"one of {len(taken) - _MOST_LISTED} more that --rule lists")
     *others, last = options
     return "leads to " + (f"{', '.join(others)} or {last}" if others else last)
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """One epoch of a plan. Every array is (n_outcomes,)."""
+
+    transitions: Transitions
+    reward: Floats
+    accept: Floats  # the probability of accepting
+    if_accepted: Floats
+    if_rejected: Floats  # NaN for a last action
+
+    @staticmethod
+    def of(plan: Plan, epoch: int) -> "Decisions":
+        epoch = check_epoch(plan.model, epoch)
+        stage = stage_at(plan.model, epoch)
+        transitions = stage.transitions
+        return Decisions(
+            transitions,
+            stage.outcome_rewards(),
+            plan.policy._table(epoch).astype(np.float64),
+            outcome_values(plan.model, epoch, values_after(plan.values, epoch)),
+            plan.policy._rests(epoch)[transitions.outcome_pair],
+        )
+
+
+def is_about_costs(model: Model) -> bool:
+    """Whether nothing ever pays, so that amounts read better as costs."""
+    amounts = [model.terminal_rewards, *(stage.reward for stage in stages_of(model))]
+    return not any((each > 0).any() for each in amounts) and any(each.any() for each in amounts)
+
+
+_HEADER = (
+    *("epoch", "state", "phase", "action", "next_state", "probability", "reward"),
+    *("decision", "accept_probability", "value_if_accepted", "value_if_rejected"),
+)
+
+
+def write_rule(path: Path, plan: Plan) -> None:
+    """One row for each epoch and outcome. With no horizon, the epoch is blank: any."""
+    model = plan.model
+    if path.suffix.lower() == ".xlsx" and total_outcomes(model) >= MAX_SHEET_ROWS:
+        raise InputError(
+            f"the rule has {total_outcomes(model):,} rows, too many for xlsx: use .csv"
+        )
+    write_rows(path, _HEADER, _rows(plan), chain(model.states, model.actions))
+
+
+def _rows(plan: Plan) -> Iterator[tuple[Any, ...]]:
+    model = plan.model
+    for epoch in track(decision_epochs(model), "Writing the rule"):
+        decisions = Decisions.of(plan, epoch)
+        phases = decisions.transitions.pair_phase[decisions.transitions.outcome_pair]
+        columns = (phases, decisions.accept, decisions.if_accepted, decisions.if_rejected)
+        for outcome, phase, accept, taken, rest in zip(
+            model.outcomes(epoch), *(column.tolist() for column in columns), strict=True
+        ):
+            state, action, next_state, probability, reward = outcome
+            forced = math.isnan(rest)
+            decision = "forced" if forced else {0: "reject", 1: "accept"}.get(accept, "randomise")
+            yield (
+                *(epoch if model.horizon else None, str(state), phase, str(action)),
+                *(str(next_state), probability, reward),
+                *(decision, accept, taken, None if forced else rest),
+            )

@@ -1,0 +1,44 @@
+"""All that the other two packages may use beside the public names and `support`. Not public."""
+
+from .envs.dynamics import Tables
+from .envs.encodings import ENCODINGS, Encoding, encoding_for
+from .envs.observations import (
+    EPOCH,
+    NEXT_STATE,
+    PHASE,
+    RANK,
+    STATE,
+    Offer,
+    decode,
+    encode,
+    observation_sizes,
+    observation_space,
+)
+from .envs.registry import PROBLEMS, build_problem
+from .envs.rendering import board_text
+from .envs.single import EpisodeError, SequentialEnv
+from .envs.vector import SequentialVectorEnv
+from .files.kinds import reader_for
+from .files.source import naming, read_bytes
+from .files.tables.writing import MAX_SHEET_ROWS, TABLE_SUFFIXES, write_rows
+from .model.build import Rows, check_rewards, stage_from_rows
+from .model.core import (
+    assemble,
+    check_epoch,
+    decision_epochs,
+    layout_of,
+    model_of,
+    most_actions,
+    stage_at,
+    stages_of,
+    total_outcomes,
+    transitions_of,
+    with_rewards,
+    with_stages,
+)
+from .model.diagnostics import review_actions, review_end_states
+from .model.labels import LabelIndex, Labels, Names
+from .model.matrices import attach
+from .model.settings import by_state, is_labelled
+from .model.stage import Level, Stage, Transitions, share
+from .problems.routing import NETWORKS
