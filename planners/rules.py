@@ -29,6 +29,42 @@ from .plan import Plan
 _MOST_LISTED = 12
 
 
+_HEADER = (
+    *("epoch", "state", "phase", "action", "next_state", "probability", "reward"),
+    *("decision", "accept_probability", "value_if_accepted", "value_if_rejected"),
+)
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """One epoch of a plan. Every array is (n_outcomes,)."""
+
+    transitions: Transitions
+    reward: Floats
+    accept: Floats  # the probability of accepting
+    if_accepted: Floats
+    if_rejected: Floats  # NaN for a last action
+
+    @staticmethod
+    def of(plan: Plan, epoch: int) -> "Decisions":
+        epoch = check_epoch(plan.model, epoch)
+        stage = stage_at(plan.model, epoch)
+        transitions = stage.transitions
+        return Decisions(
+            transitions,
+            stage.outcome_rewards(),
+            plan.policy._table(epoch).astype(np.float64),
+            outcome_values(plan.model, epoch, values_after(plan.values, epoch)),
+            plan.policy._rests(epoch)[transitions.outcome_pair],
+        )
+
+
+def is_about_costs(model: Model) -> bool:
+    """Whether nothing ever pays, so that amounts read better as costs."""
+    amounts = [model.terminal_rewards, *(stage.reward for stage in stages_of(model))]
+    return not any((each > 0).any() for each in amounts) and any(each.any() for each in amounts)
+
+
 def pays(reward: float) -> str:
     """Such as "pays 3" or "costs 10"."""
     return f"costs {number(-reward)}" if reward < 0 else f"pays {number(reward)}"
@@ -96,42 +132,6 @@ def _condition(model: Model, decisions: Decisions, outcomes: slice) -> str:
         options.append(f"one of {len(taken) - _MOST_LISTED} more that --rule lists")
     *others, last = options
     return "leads to " + (f"{', '.join(others)} or {last}" if others else last)
-
-
-@dataclass(frozen=True)
-class Decisions:
-    """One epoch of a plan. Every array is (n_outcomes,)."""
-
-    transitions: Transitions
-    reward: Floats
-    accept: Floats  # the probability of accepting
-    if_accepted: Floats
-    if_rejected: Floats  # NaN for a last action
-
-    @staticmethod
-    def of(plan: Plan, epoch: int) -> "Decisions":
-        epoch = check_epoch(plan.model, epoch)
-        stage = stage_at(plan.model, epoch)
-        transitions = stage.transitions
-        return Decisions(
-            transitions,
-            stage.outcome_rewards(),
-            plan.policy._table(epoch).astype(np.float64),
-            outcome_values(plan.model, epoch, values_after(plan.values, epoch)),
-            plan.policy._rests(epoch)[transitions.outcome_pair],
-        )
-
-
-def is_about_costs(model: Model) -> bool:
-    """Whether nothing ever pays, so that amounts read better as costs."""
-    amounts = [model.terminal_rewards, *(stage.reward for stage in stages_of(model))]
-    return not any((each > 0).any() for each in amounts) and any(each.any() for each in amounts)
-
-
-_HEADER = (
-    *("epoch", "state", "phase", "action", "next_state", "probability", "reward"),
-    *("decision", "accept_probability", "value_if_accepted", "value_if_rejected"),
-)
 
 
 def write_rule(path: Path, plan: Plan) -> None:
