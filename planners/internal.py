@@ -1,10 +1,11 @@
 """All that `smdp_experiments` may use beside the public names. Nothing here is public."""
 
-from .constrained.limits import read_caps
-from .evaluation.cut_off import cut_off_probability
+from .constrained.program import read_caps
 from .evaluation.decider import NeedsEpisodes
+from .evaluation.exact import cut_off_probability
 from .evaluation.monte_carlo import summarise
 from .exact.linear_program import sparse_matrix
+from .plan import PolicyLike
 from .rules import Decisions, explain, pays, write_rule
-from .stack import Stack
-from .workers import usable_cores
+from .stack import Problem, Stack
+from .sweep import usable_cores

@@ -19,7 +19,7 @@ TIE = 2e-14
 
 
 class Arrays(NamedTuple):
-    """What the kernels read of one epoch. Q(k, o) is a reward plus `ahead[next_state[o]]`."""
+    """What the kernels read of one epoch. Q(k, o) is a reward plus `next_values[next_state[o]]`."""
 
     first_pair: Any
     first_outcome: Any
@@ -29,7 +29,7 @@ class Arrays(NamedTuple):
     by_pair: bool
     outcome_reward: Any  # an array or None, and numba compiles each case on its own
     terminal_reward: Any
-    ahead: Any  # discount * V[t + 1]
+    next_values: Any  # discount * V[t + 1]
 
 
 @helper
@@ -56,7 +56,8 @@ def _reward(outcome_reward: Any, pair_reward: Any, outcome: Any) -> Any:
 @helper
 def _q(arrays: Arrays, reward: Any, outcome: Any) -> Any:
     return (
-        _reward(arrays.outcome_reward, reward, outcome) + arrays.ahead[arrays.next_state[outcome]]
+        _reward(arrays.outcome_reward, reward, outcome)
+        + arrays.next_values[arrays.next_state[outcome]]
     )
 
 
@@ -66,12 +67,12 @@ def _least_accepted(threshold: float) -> float:
 
 
 @helper
-def _choose(arrays: Arrays, reward: Any, outcome: Any, rest: float, accept: Any) -> Any:
+def _choose(arrays: Arrays, reward: Any, outcome: Any, continuation: float, accept: Any) -> Any:
     """p(k, o) max(Q(k, o), W(k + 1))"""
-    worth = _q(arrays, reward, outcome)
+    q_value = _q(arrays, reward, outcome)
     if accept is not None:
-        accept[outcome] = worth >= _least_accepted(rest)
-    return arrays.probability[outcome] * (worth if worth > rest else rest)
+        accept[outcome] = q_value >= _least_accepted(continuation)
+    return arrays.probability[outcome] * (q_value if q_value > continuation else continuation)
 
 
 @Kernel
@@ -81,22 +82,22 @@ def threshold(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> 
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
-        rest = -np.inf if pair > first_pair else arrays.terminal_reward[state]
+        continuation = -np.inf if pair > first_pair else arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
             reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
             outcome -= _ONE
-            total = _choose(arrays, reward, outcome, rest, accept)
+            total = _choose(arrays, reward, outcome, continuation, accept)
             # Two outcomes a turn halve the chain of additions that wait for each other.
             while outcome > first + _ONE:
                 outcome -= _TWO
-                one = _choose(arrays, reward, outcome, rest, accept)
-                total += one + _choose(arrays, reward, outcome + _ONE, rest, accept)
+                one = _choose(arrays, reward, outcome, continuation, accept)
+                total += one + _choose(arrays, reward, outcome + _ONE, continuation, accept)
             if outcome > first:
                 outcome -= _ONE
-                total += _choose(arrays, reward, outcome, rest, accept)
-            rest = total
-        values[state] = rest
+                total += _choose(arrays, reward, outcome, continuation, accept)
+            continuation = total
+        values[state] = continuation
 
 
 @Kernel
@@ -106,33 +107,35 @@ def standard(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> N
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
-        rest = -np.inf if pair > first_pair else arrays.terminal_reward[state]
+        continuation = -np.inf if pair > first_pair else arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
             reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
             end, mean = outcome, 0.0
             while outcome > first:
                 outcome -= _ONE
-                worth = _q(arrays, reward, outcome)
-                mean += arrays.probability[outcome] * worth
+                q_value = _q(arrays, reward, outcome)
+                mean += arrays.probability[outcome] * q_value
             if accept is not None:
                 for each in range(first, end):
-                    accept[each] = mean >= _least_accepted(rest)
-            rest = mean if mean > rest else rest
-        values[state] = rest
+                    accept[each] = mean >= _least_accepted(continuation)
+            continuation = mean if mean > continuation else continuation
+        values[state] = continuation
 
 
 @Kernel
-def follow(low: int, high: int, arrays: Arrays, values: Any, accept: Any, rests: Any) -> None:
+def follow(
+    low: int, high: int, arrays: Arrays, values: Any, accept: Any, continuations: Any
+) -> None:
     """The value of accepting with the probabilities `accept`, which are 1 for a last action.
 
-    Unless `rests` is None, it receives what rejecting each pair is worth.
+    Unless `continuations` is None, it receives what rejecting each pair is worth.
     """
     state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
-        rest = 0.0 if pair > first_pair else arrays.terminal_reward[state]
+        continuation = 0.0 if pair > first_pair else arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
             reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
@@ -142,33 +145,39 @@ def follow(low: int, high: int, arrays: Arrays, values: Any, accept: Any, rests:
                 taken = arrays.probability[outcome] * accept[outcome]
                 earned += taken * _q(arrays, reward, outcome)
                 rejected += arrays.probability[outcome] - taken
-            if rests is not None:
-                rests[pair] = rest
-            rest = earned + rejected * rest
-        values[state] = rest
+            if continuations is not None:
+                continuations[pair] = continuation
+            continuation = earned + rejected * continuation
+        values[state] = continuation
 
 
 @Kernel
-def follow_thresholds(low: int, high: int, arrays: Arrays, values: Any, believed: Any) -> None:
-    """`follow` for the rule that `threshold` makes when `believed` is ahead, in a single pass."""
+def follow_thresholds(
+    low: int, high: int, arrays: Arrays, values: Any, planned_values: Any
+) -> None:
+    """`follow` for the rule that `threshold` makes from `planned_values`, in a single pass."""
     state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
-        bar, rest = -np.inf, arrays.terminal_reward[state]
+        threshold, continuation = -np.inf, arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
             reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
-            least, hoped, earned = _least_accepted(bar), 0.0, 0.0
+            least, planned, earned = _least_accepted(threshold), 0.0, 0.0
             while outcome > first:
                 outcome -= _ONE
                 paid = _reward(arrays.outcome_reward, reward, outcome)
-                hope = paid + believed[arrays.next_state[outcome]]
-                worth = _q(arrays, reward, outcome)
-                hoped += arrays.probability[outcome] * (hope if hope > bar else bar)
-                earned += arrays.probability[outcome] * (worth if hope >= least else rest)
-            bar, rest = hoped, earned
-        values[state] = rest
+                planned_q = paid + planned_values[arrays.next_state[outcome]]
+                q_value = _q(arrays, reward, outcome)
+                planned += arrays.probability[outcome] * (
+                    planned_q if planned_q > threshold else threshold
+                )
+                earned += arrays.probability[outcome] * (
+                    q_value if planned_q >= least else continuation
+                )
+            threshold, continuation = planned, earned
+        values[state] = continuation
 
 
 @allocating_kernel
@@ -182,7 +191,7 @@ def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> No
     for state in range(low, high):
         size = first_outcome[first_pair[state + 1]] - first_outcome[first_pair[state]]
         most = max(most, _signed(size))
-    worth, below, mass = np.empty(most), np.empty(most), np.empty(most)
+    q_value, below, mass = np.empty(most), np.empty(most), np.empty(most)
     phase = np.empty(most, np.int64)
     order, spare = np.empty_like(phase), np.empty_like(phase)
     for state in range(low, high):
@@ -193,9 +202,9 @@ def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> No
             mass[pair - first] = 0.0
             reward = _pair_reward(arrays, state, pair)
             for outcome in range(_signed(first_outcome[pair]), _signed(first_outcome[pair + 1])):
-                worth[outcome - origin] = _q(arrays, reward, outcome)
+                q_value[outcome - origin] = _q(arrays, reward, outcome)
                 phase[outcome - origin] = pair - first
-        _sort(worth, size, order, spare)
+        _sort(q_value, size, order, spare)
         # Summed upwards, because subtracting from 1 would lose tiny probabilities.
         for position in range(size):
             each = order[position]
@@ -206,7 +215,7 @@ def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> No
         for position in range(size - 1, -1, -1):
             each = order[position]
             share = none_better / (below[each] + probability[origin + each])
-            total += share * probability[origin + each] * worth[each]
+            total += share * probability[origin + each] * q_value[each]
             none_better = share * below[each]
             if flow is not None:
                 flow[origin + each] = share * probability[origin + each]

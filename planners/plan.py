@@ -1,18 +1,20 @@
 """What planners and exact evaluation return."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from smdp_gym import InputError, Model
 from smdp_gym.internal import check_epoch, most_actions, stage_at
-from smdp_gym.support import Floats, require_memory, weighted_sum, whole_number
+from smdp_gym.support import Floats, PathLike, require_memory, weighted_sum, whole_number
 
-from .flows import flow, flow_matrix, next_density
+from . import rules
+from .offers import OfferPolicy
 from .policies import Policy
-from .stack import Stack
-from .sweep import Sweeper
+from .stack import Problem, Stack
+from .sweep import Sweeper, flow, flow_matrix, next_density
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +26,11 @@ class Evaluation:
         values: (horizon + 1, n_states) by epoch and state, discounted to that epoch; the last row
             is the terminal reward. With no horizon, one row holds for every epoch.
         error_bound: With no horizon, the most that any value can be off. Otherwise 0.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> planners.solve_lookahead(smdp_gym.grid()).values.shape
+        (10, 100)
     """
 
     model: Model
@@ -45,11 +52,54 @@ class Plan(Evaluation):
 
     Attributes:
         policy: Plays in the environments, and works with `evaluate` and `simulate`.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+        >>> round(plan.value, 2)
+        -10.35
     """
 
     policy: Policy
 
-    def policy_for(self, other: Any) -> Policy:
+    def explain(self, state: Hashable, epoch: int = 0) -> list[str]:
+        """One state's decision in plain words, as `smdp explain` prints it.
+
+        Args:
+            state: The state's label.
+            epoch: The epoch, from 0.
+
+        Returns:
+            A heading, then a line for each action in viewing order.
+
+        Raises:
+            InputError: For an unknown state, or an epoch beyond the horizon.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.explain("street")[0]
+            'State street, in epoch 0, has an expected cost of 10.35.'
+        """
+        return rules.explain(self.policy, self.model.state_index(state), epoch)
+
+    def write_rule(self, path: PathLike) -> None:
+        """Write the whole rule: a row for each epoch and outcome, with what each choice is worth.
+
+        Args:
+            path: A .csv, .tsv or .xlsx file, which is written whole or not at all.
+
+        Raises:
+            InputError: For another kind of file, or more rows than a sheet holds.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.write_rule("rule.csv")
+        """
+        rules.write_rule(self.policy, path)
+
+    def policy_for(self, other: Problem) -> Policy:
         """This plan's rule, for the observations of another model or another encoding.
 
         States and actions are matched by label. Wherever an action pays more than one amount, an
@@ -79,21 +129,48 @@ class Plan(Evaluation):
     def thresholds(self, epoch: int = 0) -> Floats:
         """(n_states, n_phases) what rejecting is worth, W(k + 1), if the plan is followed after.
 
-        An entry is NaN where the state has no choice in that phase.
+        Args:
+            epoch: The epoch, from 0.
+
+        Returns:
+            The table, with NaN where a state has no choice in that phase.
+
+        Raises:
+            InputError: For an epoch beyond the horizon.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.thresholds()[0].round(2).tolist()
+            [-10.7, -17.0]
         """
         epoch = check_epoch(self.model, epoch)
         transitions = stage_at(self.model, epoch).transitions
         shape = (self.model.n_states, most_actions(self.model))
         require_memory(8 * shape[0] * shape[1], "the table of thresholds")
         table = np.full(shape, np.nan)
-        table[transitions.pair_state, transitions.pair_phase] = self.policy._rests(epoch)
+        table[transitions.pair_state, transitions.pair_phase] = self.policy._thresholds(epoch)
         return table[:, : max(shape[1] - 1, 1)]
 
-    def acceptance(self, state: Any, epoch: int = 0) -> Floats:
+    def acceptance(self, state: Hashable, epoch: int = 0) -> Floats:
         """(n_states, the state's actions) the paper's P_i(j, k, t), for the label i = `state`.
 
-        Entry (j, k) is the probability of accepting a move to j shown in phase k, averaged over
-        the outcomes that lead to j. It is 0 if there is none, and 1 for the last action.
+        Args:
+            state: The state's label.
+            epoch: The epoch, from 0.
+
+        Returns:
+            Entry (j, k) is the probability of accepting a move to j shown in phase k, averaged
+            over the outcomes that lead to j. It is 0 if there is none, and 1 for the last action.
+
+        Raises:
+            InputError: For an unknown state, or an epoch beyond the horizon.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.acceptance("street")[1].tolist()
+            [0.5, 0.7, 1.0]
         """
         epoch = check_epoch(self.model, epoch)
         transitions = stage_at(self.model, epoch).transitions
@@ -114,7 +191,20 @@ class Plan(Evaluation):
     def transition_matrix(self, epoch: int = 0) -> Any:
         """The paper's M_t as a SciPy sparse array: entry (j, i) is the probability of i -> j.
 
-        A terminal state's column is zero.
+        Args:
+            epoch: The epoch, from 0.
+
+        Returns:
+            The (n_states, n_states) matrix. A terminal state's column is zero.
+
+        Raises:
+            InputError: For an epoch beyond the horizon.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.transition_matrix().toarray().round(9).tolist()
+            [[0.0, 0.0], [1.0, 0.0]]
         """
         epoch = check_epoch(self.model, epoch)
         with Sweeper(self.model) as sweep:
@@ -124,7 +214,20 @@ class Plan(Evaluation):
     def density(self, epochs: int | None = None) -> Floats:
         """(epochs + 1, n_states) the paper's x(t), with x(t + 1) = M_t x(t) from the start.
 
-        A terminal state counts only in the epoch of arrival. `epochs` is the horizon by default.
+        Args:
+            epochs: How many to follow; by default the horizon.
+
+        Returns:
+            The probability of each state, by epoch. A terminal state counts only on arrival.
+
+        Raises:
+            InputError: If `epochs` exceeds the horizon, or there is neither.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.density().round(9).tolist()
+            [[1.0, 0.0], [0.0, 1.0]]
         """
         model = self.model
         if epochs is None and model.horizon is None:
@@ -141,3 +244,13 @@ class Plan(Evaluation):
                 transitions = stage_at(model, epoch).transitions
                 density[epoch + 1] = next_density(transitions, density[epoch], taken)
         return density
+
+
+class Predictor(Protocol):
+    """An agent in the manner of Stable-Baselines3."""
+
+    @property
+    def predict(self) -> Callable[..., Any]: ...
+
+
+PolicyLike: TypeAlias = Plan | Policy | OfferPolicy | Predictor | Callable[[Any], Any]

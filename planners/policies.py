@@ -1,4 +1,4 @@
-"""The policies that plans hold."""
+"""The policies that plans hold, on their own model or on another."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -6,15 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym import InputError
-from smdp_gym.internal import EPOCH, NEXT_STATE, Encoding, decode, stage_at
-from smdp_gym.support import Array, Bools, Floats, Ints, Kernel, quote, run_starts, whole_number
+from smdp_gym import InputError, Model
+from smdp_gym.internal import (
+    EPOCH,
+    NEXT_STATE,
+    Encoding,
+    LabelIndex,
+    Labels,
+    Level,
+    Stage,
+    Transitions,
+    decode,
+    stage_at,
+)
+from smdp_gym.support import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    Kernel,
+    notify,
+    quote,
+    run_starts,
+    whole_number,
+)
 
 from . import kernels
-from .flows import rejection_values, values_after
-from .offers import by_epoch, offers_of
-from .sweep import Sweeper
-from .transfer import Transfer
+from .offers import Offers, by_epoch, find_outcomes, offers_of
+from .sweep import Sweeper, rejection_values, values_after
 
 _CACHED_OUTCOMES = 2**26
 _CACHED_OBSERVATIONS = 2**18
@@ -27,6 +46,12 @@ class Policy:
     for any other, take `plan.policy_for(other)`; `evaluate` and `simulate` do that themselves.
     An offer that the model deems impossible is judged by its action's mean reward and its next
     state's value.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> policy = planners.solve(smdp_gym.routing("three-exits")).policy
+        >>> policy([0, 0, 1, 0, 1])
+        1
     """
 
     def __init__(self, encoding: Encoding, values: Floats, seed: int = 0) -> None:
@@ -37,22 +62,38 @@ class Policy:
         self._known: dict[tuple[int, ...], float] = {}
 
     def __call__(self, observation: Any) -> Any:
-        """The action for one observation, or an array of actions for a batch."""
+        """The action for one observation, or an array of actions for a batch.
+
+        Args:
+            observation: One, or a batch.
+
+        Returns:
+            1 to accept, and 0 to reject.
+
+        Raises:
+            InputError: For what is no observation of this model.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> policy = planners.solve(smdp_gym.routing("three-exits")).policy
+            >>> policy([[0, 0, 1, 0, 0], [0, 0, 1, 0, 1]]).tolist()
+            [0, 1]
+        """
         if isinstance(observation, tuple) and observation and isinstance(observation[-1], dict):
             raise InputError(
                 "a policy takes the observation alone, not all that reset or step gave"
             )
         observation = np.asarray(observation)
         if observation.ndim != len(self._encoding.space.shape or ()):
-            chances = self.accept_probability(observation)
-            return (self._generator.random(len(chances)) < chances).astype(np.int64)
+            probabilities = self.accept_probability(observation)
+            return (self._generator.random(len(probabilities)) < probabilities).astype(np.int64)
         key = tuple(observation.ravel().tolist())
-        chance = self._known.get(key)
-        if chance is None:
+        probability = self._known.get(key)
+        if probability is None:
             if len(self._known) >= _CACHED_OBSERVATIONS:
                 self._known.clear()
-            chance = self._known[key] = float(self.accept_probability(observation)[0])
-        return int(chance >= 1 or (chance > 0 and self._generator.random() < chance))
+            probability = self._known[key] = float(self.accept_probability(observation)[0])
+        return int(probability >= 1 or (probability > 0 and self._generator.random() < probability))
 
     def predict(
         self,
@@ -61,11 +102,46 @@ class Policy:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Ints, None]:
-        """As in Stable-Baselines3. A randomised policy samples, whatever `deterministic` says."""
+        """As in Stable-Baselines3. A randomised policy samples, whatever `deterministic` says.
+
+        Args:
+            observation: One, or a batch.
+            state: Not used.
+            episode_start: Not used.
+            deterministic: Not used.
+
+        Returns:
+            The actions, and None for a state.
+
+        Raises:
+            InputError: For what is no observation of this model.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> policy = planners.solve(smdp_gym.routing("three-exits")).policy
+            >>> policy.predict([[0, 0, 1, 0, 1]])
+            (array([1]), None)
+        """
         return np.asarray(self(observation)), None
 
     def accept_probability(self, observations: Any) -> Floats:
-        """The probability of accepting, for each of a batch of observations."""
+        """The probability of accepting, for each of a batch of observations.
+
+        Args:
+            observations: One a row.
+
+        Returns:
+            One probability for each, which is 1 where nothing is shown.
+
+        Raises:
+            InputError: For what is no observation of this model.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> policy = planners.solve(smdp_gym.routing("three-exits")).policy
+            >>> policy.accept_probability([[0, 0, 1, 0, 0]]).tolist()
+            [0.0]
+        """
         batch = np.array(observations)
         ignores_epochs = self._model.horizon is None and self._encoding.name == "indices"
         if ignores_epochs and batch.ndim and batch.shape[-1] > EPOCH:
@@ -74,16 +150,16 @@ class Policy:
 
     def _probabilities(self, indices: Ints) -> Floats:
         """`accept_probability` for index observations."""
-        chances = np.ones(len(indices))
+        probabilities = np.ones(len(indices))
         for epoch, rows in by_epoch(indices[:, EPOCH]):
             if epoch == self._model.horizon:
                 continue
             pair, outcome = decode(stage_at(self._model, epoch).transitions, indices[rows])
-            chances[rows[outcome >= 0]] = self._table(epoch)[outcome[outcome >= 0]]
+            probabilities[rows[outcome >= 0]] = self._table(epoch)[outcome[outcome >= 0]]
             if (new := (pair >= 0) & (outcome < 0)).any():
                 next_state, amounts = indices[rows[new], NEXT_STATE], np.full(new.sum(), np.nan)
-                chances[rows[new]] = self._improvise(epoch, pair[new], next_state, amounts)
-        return chances
+                probabilities[rows[new]] = self._judge(epoch, pair[new], next_state, amounts)
+        return probabilities
 
     def _for(self, encoding: Encoding) -> "Policy":
         """The same rule, for the observations of `encoding` and its model."""
@@ -102,27 +178,27 @@ class Policy:
         """(n_outcomes,) the probability of accepting each outcome; 1 for a last action."""
         if epoch not in self._tables:
             with Sweeper(self._model) as sweep:
-                table = self._tabulate(sweep, epoch)
+                table = self._make_table(sweep, epoch)
             if len(self._tables) * len(table) > _CACHED_OUTCOMES:
                 self._tables.clear()
             self._tables[epoch] = table
         return self._tables[epoch]
 
-    def _tabulate(self, sweep: Sweeper, epoch: int) -> Array:
+    def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         raise NotImplementedError
 
-    def _rests(self, epoch: int) -> Floats:
+    def _thresholds(self, epoch: int) -> Floats:
         """(n_pairs,) what rejecting is worth if this policy is followed after; NaN if forced."""
-        ahead = values_after(self._values, epoch)
+        next_values = values_after(self._values, epoch)
         with Sweeper(self._model) as sweep:
-            return rejection_values(sweep, epoch, ahead, self._table(epoch))
+            return rejection_values(sweep, epoch, next_values, self._table(epoch))
 
-    def _improvise(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
+    def _judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
         """Judge offers that are no outcome of the model. A NaN amount is its action's mean."""
-        worth = self._amounts(epoch, pair, amounts)
-        worth += self._model.discount * values_after(self._values, epoch)[next_state]
-        threshold = self._rests(epoch)[pair]
-        return ~(worth < threshold - kernels.TIE * np.abs(threshold))
+        q_value = self._amounts(epoch, pair, amounts)
+        q_value += self._model.discount * values_after(self._values, epoch)[next_state]
+        threshold = self._thresholds(epoch)[pair]
+        return ~(q_value < threshold - kernels.TIE * np.abs(threshold))
 
     def _amounts(self, epoch: int, pair: Ints, given: Floats) -> Floats:
         stage = stage_at(self._model, epoch)
@@ -142,7 +218,7 @@ class ThresholdPolicy(Policy):
     def _kernel(self) -> Kernel:
         return kernels.threshold
 
-    def _tabulate(self, sweep: Sweeper, epoch: int) -> Array:
+    def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         return greedy(sweep, self._kernel, epoch, values_after(self._values, epoch))
 
 
@@ -153,7 +229,7 @@ class StandardPolicy(ThresholdPolicy):
     def _kernel(self) -> Kernel:
         return kernels.standard
 
-    def _improvise(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
+    def _judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
         return self._table(epoch)[stage_at(self._model, epoch).transitions.first_outcome[pair]]
 
     def _chosen_pairs(self, epoch: int) -> Bools:
@@ -173,14 +249,14 @@ class TablePolicy(Policy):
         super().__init__(encoding, values, seed)
         self._given = tables
 
-    def _tabulate(self, sweep: Sweeper, epoch: int) -> Array:
+    def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         return self._given[epoch]
 
 
 class ConstrainedPolicy(TablePolicy):
     """It passes over better offers to keep its limits, so it has no cut-off for a new amount."""
 
-    def _improvise(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
+    def _judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
         if (new := np.flatnonzero(~np.isnan(amounts))).size:
             model, transitions = self._model, stage_at(self._model, epoch).transitions
             state, action = transitions.pair_state[pair[new[0]]], transitions.action[pair[new[0]]]
@@ -189,7 +265,7 @@ class ConstrainedPolicy(TablePolicy):
                 f"{quote(model.actions[action])}: a constrained plan cannot judge an amount that "
                 f"it has not seen, such as {amounts[new[0]]:g}; solve this model instead"
             )
-        return super()._improvise(epoch, pair, next_state, amounts)
+        return super()._judge(epoch, pair, next_state, amounts)
 
 
 class _TransferredPolicy(Policy):
@@ -203,7 +279,7 @@ class _TransferredPolicy(Policy):
     def _origin(self) -> Policy:
         return self._transfer.policy
 
-    def _tabulate(self, sweep: Sweeper, epoch: int) -> Array:
+    def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         stage = stage_at(self._model, epoch)
         transitions = stage.transitions
         shown = transitions.outcomes_in(np.flatnonzero(~transitions.pair_forced))
@@ -211,7 +287,7 @@ class _TransferredPolicy(Policy):
         table[shown] = self._transfer.probabilities(epoch, offers_of(stage, epoch, shown))
         return table
 
-    def _improvise(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
+    def _judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
         stage = stage_at(self._model, epoch)
         offers = offers_of(stage, epoch, stage.transitions.first_outcome[pair])
         offers = offers._replace(next_state=next_state, reward=self._amounts(epoch, pair, amounts))
@@ -224,3 +300,106 @@ def greedy(sweep: Sweeper, kernel: Kernel, epoch: int, next_values: Floats) -> A
     accept = np.empty(transitions.n_outcomes, bool)
     sweep(kernel, epoch, next_values, np.empty(transitions.n_states), accept)
     return accept
+
+
+class Transfer:
+    """Carries a policy over to `model`: by labels and amounts, never by indices or ranks."""
+
+    def __init__(self, policy: Policy, model: Model) -> None:
+        own = policy._model
+        if own.horizon is not None and (model.horizon or np.inf) > own.horizon:
+            wanted = "no horizon" if model.horizon is None else f"horizon {model.horizon}"
+            raise InputError(
+                f"the plan ends after {own.horizon} epochs, and this model has {wanted}: solve "
+                "the plan's model again with that horizon"
+            )
+        self.policy, self._model = policy, model
+        self._states = _matches(model.states, own.states, "state")
+        self._actions = _matches(model.actions, own.actions, "action")
+        self._noticed: set[str] = set()
+
+    def probabilities(self, epoch: int, offers: Offers) -> Floats:
+        """The probability of accepting each of one epoch's shown offers."""
+        own_epoch = epoch if self.policy._model.horizon else 0
+        own, other = stage_at(self.policy._model, own_epoch), stage_at(self._model, epoch)
+        pairs = self._pairs(own.transitions, other.transitions)
+        their_pair = other.transitions.first_pair[offers.state] + offers.phase
+        pair, next_state = pairs[their_pair], self._states[offers.next_state]
+
+        probabilities = np.zeros(len(pair))
+        known = (pair >= 0) & (next_state >= 0)
+        if not known.all():
+            self._notice(
+                "the plan's model lacks some states or actions, and their offers are rejected",
+                offers.take(~known),
+            )
+            offers, pair, their_pair = offers.take(known), pair[known], their_pair[known]
+            next_state = next_state[known]
+        moved = own.transitions.pair_phase[pair] != offers.phase
+        if (moved := moved | own.transitions.pair_forced[pair]).any():
+            self._notice(
+                "the plan is for another viewing order, and keeps the thresholds of its own",
+                offers.take(moved),
+            )
+        varies = _pays_several(own)[pair] | _pays_several(other)[their_pair]
+        first, exact = find_outcomes(own, pair, next_state, offers.reward)
+        outcome = np.where(varies, exact, first)
+        answers = self.policy._table(own_epoch)[outcome].astype(np.float64)
+        if (new := outcome < 0).any():
+            amounts = np.where(varies, offers.reward, np.nan)[new]
+            answers[new] = self.policy._judge(own_epoch, pair[new], next_state[new], amounts)
+        if (chosen := self.policy._chosen_pairs(own_epoch)) is not None:
+            answers[self._comes_later(other.transitions, pairs, chosen)[their_pair]] = 0
+        probabilities[known] = answers
+        return probabilities
+
+    def _pairs(self, own: Transitions, other: Transitions) -> Ints:
+        """For each pair of the other model, the plan's pair with the same labels, or -1."""
+        if not own.n_pairs:
+            return np.full(other.n_pairs, -1)
+        n_actions = self.policy._model.n_actions
+        keys = own.pair_state.astype(np.int64) * n_actions + own.action
+        state, action = self._states[other.pair_state], self._actions[other.action]
+        wanted, order = state * n_actions + action, np.argsort(keys)
+        found = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
+        return np.where((keys[found] == wanted) & (state >= 0) & (action >= 0), found, -1)
+
+    @staticmethod
+    def _comes_later(other: Transitions, pairs: Ints, chosen: Bools) -> Bools:
+        """For each pair of the other model, whether a chosen action is still to come after it."""
+        is_chosen = (pairs >= 0) & chosen[pairs]
+        phase = np.full(other.n_states, -1)
+        phase[other.pair_state[is_chosen]] = other.pair_phase[is_chosen]
+        later: Bools = other.pair_phase < phase[other.pair_state]
+        return later
+
+    def _notice(self, message: str, offers: Offers) -> None:
+        if message not in self._noticed:
+            self._noticed.add(message)
+            states, action = self._model.states, self._model.actions[offers.action[0]]
+            notify(
+                f"{message}; the first is action {quote(action)} from state "
+                f"{quote(states[offers.state[0]])} to {quote(states[offers.next_state[0]])}"
+            )
+
+
+def _matches(labels: Labels, known: Labels, kind: str) -> Ints:
+    """The index of each of `labels` among `known`, or -1."""
+    if labels == known:
+        return np.arange(len(labels))
+    found = map(LabelIndex(known, kind).get, labels)
+    matches = np.array([-1 if index is None else index for index in found])
+    if matches.max() < 0:
+        raise InputError(
+            f"the plan is for another problem: it has no {kind} of this model, such as "
+            f"{quote(labels[0])}, but {kind}s such as {quote(known[0])}"
+        )
+    return matches
+
+
+def _pays_several(stage: Stage) -> Bools:
+    """(n_pairs,) whether the action's outcomes pay more than one amount."""
+    first = stage.transitions.first_outcome[:-1]
+    if stage.level != Level.OUTCOME:
+        return np.zeros(len(first), bool)
+    return np.minimum.reduceat(stage.reward, first) < np.maximum.reduceat(stage.reward, first)

@@ -20,11 +20,10 @@ from smdp_gym.internal import (
     total_outcomes,
     write_rows,
 )
-from smdp_gym.support import Floats, number, printable, track, weighted_sum
+from smdp_gym.support import Floats, PathLike, number, printable, track, weighted_sum
 
-from .constrained.solve import ConstrainedPlan
-from .flows import outcome_values, values_after
-from .plan import Plan
+from .policies import ConstrainedPolicy, Policy
+from .sweep import outcome_values, values_after
 
 _MOST_LISTED = 12
 
@@ -46,16 +45,17 @@ class Decisions:
     if_rejected: Floats  # NaN for a last action
 
     @staticmethod
-    def of(plan: Plan, epoch: int) -> "Decisions":
-        epoch = check_epoch(plan.model, epoch)
-        stage = stage_at(plan.model, epoch)
+    def of(policy: Any, epoch: int) -> "Decisions":
+        policy = getattr(policy, "policy", policy)  # A plan will do.
+        epoch = check_epoch(policy._model, epoch)
+        stage = stage_at(policy._model, epoch)
         transitions = stage.transitions
         return Decisions(
             transitions,
             stage.outcome_rewards(),
-            plan.policy._table(epoch).astype(np.float64),
-            outcome_values(plan.model, epoch, values_after(plan.values, epoch)),
-            plan.policy._rests(epoch)[transitions.outcome_pair],
+            policy._table(epoch).astype(np.float64),
+            outcome_values(policy._model, epoch, values_after(policy._values, epoch)),
+            policy._thresholds(epoch)[transitions.outcome_pair],
         )
 
 
@@ -70,30 +70,29 @@ def pays(reward: float) -> str:
     return f"costs {number(-reward)}" if reward < 0 else f"pays {number(reward)}"
 
 
-def worth(value: float, costs: bool) -> str:
-    """Such as "worth 3" or "worth a cost of 10"."""
-    return f"worth a cost of {number(-value)}" if costs else f"worth {number(value)}"
+def _is_worth(value: float, costs: bool) -> str:
+    return f"has an expected cost of {number(-value)}" if costs else f"is worth {number(value)}"
 
 
-def explain(plan: Plan, state: int, epoch: int) -> list[str]:
+def explain(policy: Policy, state: int, epoch: int) -> list[str]:
     """A heading, then one line for each action of the state with this index."""
-    model, epoch = plan.model, check_epoch(plan.model, epoch)
-    decisions, costs = Decisions.of(plan, epoch), is_about_costs(plan.model)
+    model, epoch = policy._model, check_epoch(policy._model, epoch)
+    decisions, costs = Decisions.of(policy, epoch), is_about_costs(policy._model)
     transitions = decisions.transitions
     when = f"in epoch {epoch}" if model.horizon else "in any epoch"
-    heading = f"State {printable(model.states[state])}, {when}, is"
-    value = worth(plan.values[epoch, state], costs)
+    heading = f"State {printable(model.states[state])}, {when},"
+    value = _is_worth(policy._values[epoch, state], costs)
     if not transitions.n_available[state]:
-        return [f"{heading} terminal: there is nothing to decide. It is {value}."]
+        return [f"{heading} is terminal: there is nothing to decide. It {value}."]
     lines = [f"{heading} {value}."]
     for pair in transitions.pairs_of(state):
         outcomes = transitions.outcomes_of(pair)
         accept = decisions.accept[outcomes]
         if transitions.pair_forced[pair]:
             mean = weighted_sum(transitions.probability[outcomes], decisions.if_accepted[outcomes])
-            advice = f"the last choice, so take it unseen; it is {worth(mean, costs)}."
+            advice = f"the last choice, so take it unseen; it {_is_worth(mean, costs)}."
         else:
-            rest = f"the rest is {worth(decisions.if_rejected[outcomes.start], costs)}."
+            rest = f"the rest {_is_worth(decisions.if_rejected[outcomes.start], costs)}."
             if (accept == 1).all():
                 advice = f"take it, whatever it shows; {rest}"
             elif not accept.any():
@@ -102,7 +101,7 @@ def explain(plan: Plan, state: int, epoch: int) -> list[str]:
                 condition = _condition(model, decisions, outcomes)
                 advice = f"take it if it {condition}. Otherwise go on; {rest}"
         lines.append(f"{printable(model.actions[transitions.action[pair]])}: {advice}")
-    if isinstance(plan, ConstrainedPlan):
+    if isinstance(policy, ConstrainedPolicy):
         lines.append("To keep within the caps, this rule may pass over what is worth more.")
     return lines
 
@@ -129,25 +128,25 @@ def _condition(model: Model, decisions: Decisions, outcomes: slice) -> str:
     best_first = taken[np.argsort(-decisions.if_accepted[outcomes][taken], kind="stable")]
     options = [describe(index) for index in best_first[:_MOST_LISTED]]
     if len(taken) > _MOST_LISTED:
-        options.append(f"one of {len(taken) - _MOST_LISTED} more that --rule lists")
+        options.append(f"one of {len(taken) - _MOST_LISTED} more that plan.write_rule lists")
     *others, last = options
     return "leads to " + (f"{', '.join(others)} or {last}" if others else last)
 
 
-def write_rule(path: Path, plan: Plan) -> None:
+def write_rule(policy: Policy, path: PathLike) -> None:
     """One row for each epoch and outcome. With no horizon, the epoch is blank: any."""
-    model = plan.model
-    if path.suffix.lower() == ".xlsx" and total_outcomes(model) >= MAX_SHEET_ROWS:
+    model = policy._model
+    if Path(path).suffix.lower() == ".xlsx" and total_outcomes(model) >= MAX_SHEET_ROWS:
         raise InputError(
             f"the rule has {total_outcomes(model):,} rows, too many for xlsx: use .csv"
         )
-    write_rows(path, _HEADER, _rows(plan), chain(model.states, model.actions))
+    write_rows(path, _HEADER, _rows(policy), chain(model.states, model.actions))
 
 
-def _rows(plan: Plan) -> Iterator[tuple[Any, ...]]:
-    model = plan.model
+def _rows(policy: Policy) -> Iterator[tuple[Any, ...]]:
+    model = policy._model
     for epoch in track(decision_epochs(model), "Writing the rule"):
-        decisions = Decisions.of(plan, epoch)
+        decisions = Decisions.of(policy, epoch)
         phases = decisions.transitions.pair_phase[decisions.transitions.outcome_pair]
         columns = (phases, decisions.accept, decisions.if_accepted, decisions.if_rejected)
         for outcome, phase, accept, taken, rest in zip(

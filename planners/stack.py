@@ -6,7 +6,7 @@ Wrappers of other libraries are known by name, so that none of those has to be i
 import re
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -31,6 +31,17 @@ _WATCHERS = {
 }
 _HISTORIES = {"DelayObservation", "TimeAwareObservation", "FrameStackObservation", "VecFrameStack"}
 _OBSERVERS = gym.ObservationWrapper, gym.vector.VectorObservationWrapper
+
+
+class VecEnv(Protocol):
+    """A vector environment in the manner of Stable-Baselines3."""
+
+    num_envs: int
+
+    def step_wait(self) -> Any: ...
+
+
+Problem: TypeAlias = Model | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | VecEnv
 
 
 class Effect(Enum):
@@ -134,7 +145,7 @@ class Stack:
         return [layer.name for layer in self.layers if layer.effect is effect]
 
 
-def exact_stack(problem: Any) -> Stack:
+def exact_stack(problem: Problem | Stack) -> Stack:
     """The stack for an exact calculation, after a notice about any wrapper that it must ignore."""
     stack = Stack.of(problem)
     if stack is not problem and (changing := stack.changing):

@@ -1,30 +1,30 @@
-"""The best policy under caps on density and budgets."""
+"""The best policy under caps on density and budgets, or why there is none."""
 
+import decimal
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from smdp_gym import Model, SolverError
+from smdp_gym import InputError, Model, SolverError
 from smdp_gym.internal import decision_epochs, encoding_for, stage_at, total_outcomes, with_rewards
-from smdp_gym.support import Floats, frozen, require_memory, weighted_sum, whole_number
+from smdp_gym.support import Floats, frozen, quote, require_memory, weighted_sum, whole_number
 
 from ..evaluation.exact import evaluate
-from ..exact.linear_program import acceptance
+from ..exact.linear_program import acceptance, sparse_matrix
 from ..exact.solve import solve
 from ..plan import Plan
 from ..policies import ConstrainedPolicy, TablePolicy
-from ..stack import exact_stack
+from ..stack import Problem, exact_stack
 from .highs import maximise
-from .infeasible import diagnose
-from .limits import Budget, read_budgets, read_caps
-from .program import Program
+from .program import Budget, Program, read_budgets, read_caps
 
 _TOLERANCE = 1e-7
 # A phase that the program reaches less often than this is within the solver's rounding of never.
 _NEVER = 1e-12
 _BYTES_PER_OUTCOME = 4000
+_NEGLIGIBLE = 1e-11
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +37,13 @@ class ConstrainedPlan(Plan):
         density_prices: (horizon, n_states) the caps' shadow prices; row t is epoch t + 1.
         budget_prices: Each budget's shadow price, by name.
         budget_totals: What the policy spends of each budget, in expectation.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> tolls = {"tolls": (lambda state, action, next_state: action == "Tunnel", 0.05)}
+        >>> plan = planners.solve_constrained(smdp_gym.routing(), budgets=tolls)
+        >>> round(plan.budget_prices["tolls"], 3)
+        5.9
     """
 
     density_prices: Floats
@@ -45,7 +52,7 @@ class ConstrainedPlan(Plan):
 
 
 def solve_constrained(
-    model: Any,
+    model: Problem,
     max_density: Any = None,
     budgets: Mapping[Any, tuple[Any, float]] | None = None,
     *,
@@ -65,6 +72,20 @@ def solve_constrained(
             array shaped as rewards are for `Model.from_arrays`, or a function of the labels
             `(state, action, next_state)`.
         seed: Seeds the policy's own randomness.
+
+    Returns:
+        The plan, with the shadow price of each constraint.
+
+    Raises:
+        InputError: If no policy meets the constraints, or there is no horizon.
+        SolverError: If the linear program fails its own check.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> tolls = {"tolls": (lambda state, action, next_state: action == "Tunnel", 0.05)}
+        >>> plan = planners.solve_constrained(smdp_gym.routing(), budgets=tolls)
+        >>> round(plan.value, 3)
+        -23.196
     """
     encoding, seed = exact_stack(model).encoding, whole_number("seed", seed)
     model = encoding.model
@@ -141,3 +162,54 @@ def _priced(
             reward -= price * budget.costs[epoch]
         rewards.append(reward)
     return with_rewards(model, rewards)
+
+
+def diagnose(
+    model: Model, program: Program, caps: Floats, uniform: bool, budgets: Sequence[Budget]
+) -> InputError:
+    """The error for a program that did not solve."""
+    from scipy import sparse
+
+    for budget in budgets:
+        least = -solve(with_rewards(model, [-costs for costs in budget.costs])).value
+        if least > budget.limit:
+            return InputError(
+                f"infeasible: budget {quote(budget.name)} is {budget.limit:g}, and the lowest that "
+                f"can be met is {_rounded_up(least)}"
+            )
+    # One more variable raises every cap, and is minimised.
+    rows = program.cap_rows[program.cap_rows >= 0]
+    relief = sparse_matrix((len(program.low), 1), (rows, np.zeros_like(rows), -1))
+    matrix = sparse.hstack([program.matrix, relief], format="csr")
+    solution = maximise(
+        np.append(np.zeros(program.n_columns), -1), matrix, program.low, program.high
+    )
+    if solution is None and len(budgets) > 1:
+        return InputError("infeasible: each budget can be met, but not all of them together")
+    if solution is None or solution.variables[-1] <= _NEGLIGIBLE:
+        return SolverError("the linear program failed; a cap or budget may be only just feasible")
+
+    excess = solution.variables[-1]
+    row, state = np.argwhere(program.cap_rows >= 0)[np.argmax(solution.prices[rows])]
+    cap, within = caps[row, state], " within the budgets" * bool(budgets)
+    if uniform:
+        message = (
+            f"a cap of {cap:g}{within}; the lowest that can be met is {_rounded_up(cap + excess)}"
+        )
+    else:
+        message = (
+            f"these caps{within}, such as {cap:g} for state {quote(model.states[state])} in epoch "
+            f"{row + 1}; raising each by {_rounded_up(excess)} would do"
+        )
+    if cap == 0:
+        message += (
+            ". The last action is taken unseen, so a slip can reach a state whose cap is 0: give "
+            "it a small cap, or make it an obstacle"
+        )
+    return InputError(f"infeasible: no policy meets {message}")
+
+
+def _rounded_up(value: float) -> str:
+    """Six digits that are not below `value`, but for the solver's own rounding."""
+    context = decimal.Context(6, decimal.ROUND_CEILING)
+    return f"{float(context.create_decimal(f'{value:.11e}')):g}"

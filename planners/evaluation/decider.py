@@ -24,10 +24,9 @@ from smdp_gym.support import Array, Floats, Ints, quote, random_word
 
 from ..offers import OfferPolicy, Offers, by_epoch, find_outcomes, labelled, offers_of, offers_shown
 from ..plan import Plan
-from ..policies import Policy
+from ..policies import Policy, Transfer
 from ..stack import Stack
 from ..sweep import Sweeper
-from ..transfer import Transfer
 from .agents import Agent, as_numbers, sight
 from .replica import Replica, each_array
 
@@ -89,7 +88,7 @@ class Decider:
         If `states` is given, the others' entries mean nothing.
         """
         if self.native is not None:
-            return self.native._tabulate(sweep, epoch)
+            return self.native._make_table(sweep, epoch)
         transitions = stage_at(self._model, epoch).transitions
         wanted = ~transitions.pair_forced
         if states is not None:
@@ -200,22 +199,22 @@ class Decider:
         while not ended:
             indices = replica.indices()
             shown = indices[0, NEXT_STATE] < self._model.n_states
-            seen, chance = None, 1.0
+            seen, probability = None, 1.0
             if agent is None:
-                chance = self._decide(replica, indices) if shown else 1.0
+                probability = self._decide(replica, indices) if shown else 1.0
             elif shown or asks_always:
                 seen = self._normalised(played) if is_own else self._view(indices)
                 try:
-                    chance = float(self._ask_agent(seen, indices, shown, start)[0])
+                    probability = float(self._ask_agent(seen, indices, shown, start)[0])
                 except Exception:  # A table over offers need not cover a step without a choice.
                     if shown:
                         raise
                 start = False
-            accepted = chance >= 1 or (chance > 0 and coins.random() < chance)
+            accepted = probability >= 1 or (probability > 0 and coins.random() < probability)
             played, reward, terminated, truncated = replica.step(int(accepted))
             ended = terminated or truncated
-            chance = np.nan if agent is not None and agent.hides_probabilities else chance
-            yield Step(indices, seen, chance, accepted, reward, terminated, truncated)
+            probability = np.nan if agent is not None and agent.hides_probabilities else probability
+            yield Step(indices, seen, probability, accepted, reward, terminated, truncated)
 
     def _decide(self, replica: Replica, indices: Ints) -> float:
         if self.native is None:

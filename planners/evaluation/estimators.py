@@ -8,10 +8,10 @@ import numpy as np
 from smdp_gym import InputError
 from smdp_gym.support import Floats, frozen, notify, segment_cumsum
 
-from ..stack import Stack
+from ..plan import PolicyLike
+from ..stack import Problem, Stack
 from .decider import Decider
-from .episodes import label_column
-from .logged import Log
+from .episodes import Log, label_column
 from .monte_carlo import Estimate, check_confidence, summarise
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _FEW_EPISODES = 100
 _LEAST_DISCOUNT = 1e-290
 
 
-def estimate_values(env: Any, episodes: Any) -> "pa.Table":
+def estimate_values(env: Problem, episodes: Any) -> "pa.Table":
     """First-visit Monte Carlo estimates of the values of the policy that played `episodes`.
 
     Args:
@@ -81,9 +81,9 @@ def estimate_values(env: Any, episodes: Any) -> "pa.Table":
 
 
 def estimate_off_policy(
-    env: Any,
+    env: Problem,
     episodes: Any,
-    policy: Any,
+    policy: PolicyLike,
     *,
     weighted: bool = True,
     confidence: float = 0.95,

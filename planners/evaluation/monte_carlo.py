@@ -20,7 +20,8 @@ from smdp_gym.support import (
     whole_number,
 )
 
-from ..stack import Stack
+from ..plan import PolicyLike
+from ..stack import Problem, Stack
 from ..sweep import Sweeper
 from .decider import Decider
 from .gaps import Gaps
@@ -47,6 +48,11 @@ class Estimate:
         stderr: Its standard error.
         interval: Student's t confidence interval, as (low, high).
         returns: (episodes,) each episode's return.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> planners.simulate(smdp_gym.routing(), lambda observations: 1, 50).returns.shape
+        (50,)
     """
 
     mean: float
@@ -60,12 +66,12 @@ class Estimate:
 
 
 def simulate(
-    model: Any,
-    policy: Any,
+    model: Problem,
+    policy: PolicyLike,
     episodes: int | None = None,
     seed: int = 0,
     *,
-    against: Any = None,
+    against: PolicyLike | None = None,
     precision: float | None = None,
     confidence: float = 0.95,
     deterministic: bool = True,

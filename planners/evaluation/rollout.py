@@ -58,16 +58,20 @@ def _play(
             outcome = _word(
                 draw(epoch.cumulative, uniform(key, position), first_outcome[pair], last)
             )
-            chance = accept[outcome]
-            accepted = chance == 1 or (chance > 0 and uniform(key, position + 1) < chance)
+            probability = accept[outcome]
+            accepted = probability == 1 or (
+                probability > 0 and uniform(key, position + 1) < probability
+            )
             if len(epoch.advantage):
                 advantage = epoch.advantage[outcome]
                 totals[episode, 1] += max(-advantage if accepted else advantage, 0.0)
             if accepted:
                 break
             pair += _word(1)
-        payer = state if epoch.level == _BY_STATE else pair if epoch.level == _BY_PAIR else outcome
-        earned = epoch.weight * epoch.reward[payer]
+        reward_index = (
+            state if epoch.level == _BY_STATE else pair if epoch.level == _BY_PAIR else outcome
+        )
+        earned = epoch.weight * epoch.reward[reward_index]
         arrival = epoch.next_state[outcome]
         ended = epoch.n_available_next[arrival] == 0
         if ended and survives:
@@ -94,8 +98,8 @@ class Player:
         sweep, model = self._sweep, self._sweep.model
         keys = random_word(self._key, np.arange(first, last, dtype=_word))
         starts = np.flatnonzero(model.start)
-        luck = uniform(keys, 0)
-        states = starts[np.searchsorted(np.cumsum(model.start[starts])[:-1], luck, "right")]
+        uniform_draw = uniform(keys, 0)
+        states = starts[np.searchsorted(np.cumsum(model.start[starts])[:-1], uniform_draw, "right")]
         returns = np.zeros((last - first, self._width))
         live, earned = np.arange(last - first), np.zeros_like(returns)
         for epoch in count():

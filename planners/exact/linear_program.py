@@ -13,12 +13,10 @@ from smdp_gym import SolverError
 from smdp_gym.internal import Encoding, Transitions, decision_epochs, stage_at, total_outcomes
 from smdp_gym.support import Floats, Ints, quote, require_memory
 
-from ..flows import flow, outcome_values
 from ..plan import Plan
 from ..policies import TablePolicy
-from ..sweep import Sweeper, split_states
-from .induction import induct
-from .recursion import Recursion
+from ..sweep import Sweeper, flow, outcome_values, split_states
+from .bellman import BellmanOperator, backward_induction
 
 HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 # HiGHS's tolerances are absolute, so the largest gain is scaled to this.
@@ -43,8 +41,8 @@ def solve_by_lp(encoding: Encoding, threads: int | None) -> Plan:
         def best_flow(values: Floats) -> Floats:
             return flow(sweep, 0, tables[0])
 
-        values, error_bound = induct(
-            model, Recursion("Solving by LP", step, best_flow, costly=True)
+        values, error_bound = backward_induction(
+            model, BellmanOperator("Solving by LP", step, best_flow, costly=True)
         )
     policy = TablePolicy(encoding, values, [tables[epoch] for epoch in decision_epochs(model)])
     return Plan(model, values, error_bound, policy)
@@ -56,7 +54,7 @@ def _solve_epoch(
     """Fill `values`. Gives the probability of accepting each outcome, and the largest dual gap."""
     model = sweep.model
     transitions = stage_at(model, epoch).transitions
-    worth = outcome_values(model, epoch, next_values)
+    q_value = outcome_values(model, epoch, next_values)
     accept, duals = np.ones(transitions.n_outcomes), np.zeros(transitions.n_pairs)
     bounds = split_states(transitions, 1 + transitions.n_outcomes // _OUTCOMES_PER_PROGRAM)
     for low, high in pairwise(bounds):
@@ -64,21 +62,21 @@ def _solve_epoch(
         outcomes = slice(*transitions.first_outcome[[pairs.start, pairs.stop]])
         if pairs.start < pairs.stop:
             program = _Program(transitions, pairs, outcomes)
-            accept[outcomes], duals[pairs] = program.solve(worth[outcomes], epoch)
+            accept[outcomes], duals[pairs] = program.solve(q_value[outcomes], epoch)
 
     # HiGHS drops tiny coefficients, so the value is taken from the policy, not from its report.
     taken = transitions.probability * accept
     rejected = transitions.sum_by_pair(transitions.probability - taken)
-    earned = _from_each_phase(transitions, transitions.sum_by_pair(taken * worth), rejected)
-    size = _from_each_phase(transitions, transitions.sum_by_pair(taken * np.abs(worth)), rejected)
+    earned = _from_each_phase(transitions, transitions.sum_by_pair(taken * q_value), rejected)
+    size = _from_each_phase(transitions, transitions.sum_by_pair(taken * np.abs(q_value)), rejected)
     active, first = transitions.n_available > 0, transitions.pair_phase == 0
     values[:] = model.terminal_rewards
     values[active] = earned[first]
 
     # Each phase is held to a tolerance of its own, so that no large value excuses a small one.
-    gap = _dual_bound(transitions, worth, duals) - earned
+    gap = _dual_bound(transitions, q_value, duals) - earned
     smallest = np.full(transitions.n_states, np.inf)
-    np.minimum.at(smallest, transitions.outcome_state[worth != 0], np.abs(worth[worth != 0]))
+    np.minimum.at(smallest, transitions.outcome_state[q_value != 0], np.abs(q_value[q_value != 0]))
     if (loose := ~(gap <= _GAP * np.maximum(size, smallest[transitions.pair_state]))).any():
         state = model.states[transitions.pair_state[np.argmax(loose)]]
         raise SolverError(
@@ -109,7 +107,7 @@ class _Program:
     pairs: slice
     outcomes: slice
 
-    def solve(self, worth: Floats, epoch: int) -> tuple[Floats, Floats]:
+    def solve(self, q_value: Floats, epoch: int) -> tuple[Floats, Floats]:
         """The acceptance probabilities, and the dual value of reaching each pair."""
         from scipy.optimize import linprog
 
@@ -121,7 +119,7 @@ class _Program:
         n_pairs, n_shown = len(forced), len(shown)
 
         state = transitions.pair_state[self.pairs] - transitions.pair_state[self.pairs.start]
-        gain = probability * worth
+        gain = probability * q_value
         scale = np.zeros(state[-1] + 1)
         np.maximum.at(scale, state[pair], np.abs(gain))
         scale = np.where(scale > 0, scale, 1.0)[state]
@@ -153,7 +151,7 @@ class _Program:
         duals = -result.eqlin.marginals / LARGEST_GAIN * scale
         # HiGHS overlooks the rarest outcomes, so complementary slackness decides those.
         rare = shown[probability[shown] < _RARE]
-        accept[rare] = worth[rare] >= duals[pair[rare] + 1]
+        accept[rare] = q_value[rare] >= duals[pair[rare] + 1]
         return accept, duals
 
 
@@ -176,9 +174,9 @@ def sparse_matrix(shape: tuple[int, int], *blocks: tuple[Ints, Ints, Any]) -> An
     return sparse.csr_array((entries.astype(np.float64), (rows, columns)), shape=shape)
 
 
-def _dual_bound(transitions: Transitions, worth: Floats, duals: Floats) -> Floats:
+def _dual_bound(transitions: Transitions, q_value: Floats, duals: Floats) -> Floats:
     """By weak duality, no rule earns more from a phase than its dual plus later violations."""
     forced = transitions.pair_forced
     onward = np.where(forced, -np.inf, np.roll(duals, -1))[transitions.outcome_pair]
-    needed = transitions.sum_by_pair(transitions.probability * np.maximum(worth, onward))
+    needed = transitions.sum_by_pair(transitions.probability * np.maximum(q_value, onward))
     return duals + _from_each_phase(transitions, np.maximum(needed - duals, 0), np.ones(len(duals)))

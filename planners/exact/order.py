@@ -15,20 +15,20 @@ from smdp_gym.internal import (
     transitions_of,
     with_stages,
 )
-from smdp_gym.support import Floats, Ints, notify, quote, require_memory
+from smdp_gym.support import Floats, Ints, allocating_kernel, helper, notify, quote, require_memory
 
 from .. import kernels
-from ..flows import flow, outcome_values
+from ..kernels import TIE, Arrays
 from ..policies import greedy
-from ..stack import exact_stack
-from ..sweep import Sweeper
-from .induction import induct
-from .order_kernel import MOST_ACTIONS, arrange
-from .recursion import Recursion
+from ..stack import Problem, exact_stack
+from ..sweep import Sweeper, flow, outcome_values
+from .bellman import BellmanOperator, backward_induction
 from .solve import solve
 
+MOST_ACTIONS = 16
 
-def best_order(model: Any, *, heuristic: bool = False, threads: int | None = None) -> Model:
+
+def best_order(model: Problem, *, heuristic: bool = False, threads: int | None = None) -> Model:
     """The same problem, with each state's actions in the best viewing order for each epoch.
 
     It is exact, by dynamic programming over subsets, for up to 16 actions in a state. Labels are
@@ -40,6 +40,18 @@ def best_order(model: Any, *, heuristic: bool = False, threads: int | None = Non
             result is never worse than the given order, and a `Notice` says that it may not be
             the best.
         threads: All cores by default.
+
+    Returns:
+        The reordered model.
+
+    Raises:
+        InputError: For more than 16 actions in a state, without `heuristic`.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> ordered = planners.best_order(smdp_gym.routing("three-exits"))
+        >>> round(planners.solve(ordered).value, 2)
+        -7.64
     """
     model = exact_stack(model).model
     count = most_actions(model)
@@ -52,12 +64,14 @@ def best_order(model: Any, *, heuristic: bool = False, threads: int | None = Non
 
         def step(epoch: int, next_values: Floats, values: Floats) -> None:
             transitions = stage_at(model, epoch).transitions
-            worth = outcome_values(model, epoch, next_values)
-            order = boldest = orders[epoch] = np.arange(transitions.n_pairs)
+            q_value = outcome_values(model, epoch, next_values)
+            order = first_order = orders[epoch] = np.arange(transitions.n_pairs)
             if count > MOST_ACTIONS:
-                top = np.maximum.reduceat(worth, transitions.first_outcome[:-1])
-                boldest = np.lexsort((-top, transitions.pair_state))
-            sweep(arrange, epoch, next_values, worth, values, order, boldest, effort=effort)
+                top = np.maximum.reduceat(q_value, transitions.first_outcome[:-1])
+                first_order = np.lexsort((-top, transitions.pair_state))
+            sweep(
+                best_orders, epoch, next_values, q_value, values, order, first_order, effort=effort
+            )
 
         def best_flow(values: Floats) -> Floats:
             stage = stage_at(model, 0)
@@ -71,7 +85,7 @@ def best_order(model: Any, *, heuristic: bool = False, threads: int | None = Non
             # Local search need not converge; one step from the given order's values cannot lose.
             step(0, solve(model, threads=threads).values[0], np.empty(model.n_states))
         else:
-            induct(model, Recursion("Ordering", step, best_flow, costly=True))
+            backward_induction(model, BellmanOperator("Ordering", step, best_flow, costly=True))
     stages = [stage_at(model, epoch).reordered(orders[epoch]) for epoch in decision_epochs(model)]
     return _with_stages(model, stages)
 
@@ -91,3 +105,80 @@ def _allow_heuristic(model: Model, count: int, allowed: bool) -> None:
             f"{cause}; --heuristic (heuristic=True) finds one that is never worse than the given"
         )
     notify(f"{cause}. This order is heuristic: no worse than the given, but maybe not the best")
+
+
+@helper
+def _view(offers: Any, pair: int, continuation: float) -> float:
+    """E[max(Q(k, o), W)]: the value of viewing `pair` before actions with this value W."""
+    first_outcome, probability, q_value = offers
+    total = 0.0
+    for outcome in range(first_outcome[pair], first_outcome[pair + 1]):
+        total += probability[outcome] * (
+            q_value[outcome] if q_value[outcome] > continuation else continuation
+        )
+    return total
+
+
+@helper
+def _beats(value: float, other: float) -> bool:
+    return value > other + TIE * abs(other)
+
+
+@helper
+def _by_subsets(offers: Any, order: Any) -> float:
+    """W(A) = max over k in A of E[max(Q(k, o), W(A - k))]. Ties keep the given order."""
+    count, first = len(order), np.int64(order[0])
+    best, leader = np.empty(1 << count), np.empty(1 << count, np.int64)
+    best[0] = -np.inf
+    for subset in range(1, 1 << count):
+        leader[subset] = -1
+        for phase in range(count):
+            if subset >> phase & 1:
+                value = _view(offers, int(first + phase), best[subset ^ (1 << phase)])
+                if leader[subset] < 0 or _beats(value, best[subset]):
+                    best[subset], leader[subset] = value, phase
+    left: Any = (1 << count) - 1
+    for phase in range(count):
+        order[phase] = first + leader[left]
+        left ^= 1 << leader[left]
+    return best[-1]  # type: ignore[no-any-return]
+
+
+@helper
+def _by_swaps(offers: Any, order: Any) -> float:
+    """Swap neighbours while that helps. Each swap raises a W, and so never lowers one before it."""
+    continuation, swapped = 0.0, True
+    while swapped:
+        continuation, swapped = -np.inf, False
+        for phase in range(len(order) - 1, 0, -1):
+            early, late = order[phase - 1], order[phase]
+            kept = _view(offers, early, _view(offers, late, continuation))
+            if _beats(_view(offers, late, _view(offers, early, continuation)), kept):
+                order[phase - 1], order[phase], swapped = late, early, True
+            continuation = _view(offers, order[phase], continuation)
+        continuation = _view(offers, order[0], continuation)
+    return continuation
+
+
+@allocating_kernel
+def best_orders(
+    low: int, high: int, arrays: Arrays, q_value: Any, values: Any, given: Any, first_order: Any
+) -> None:
+    """Rearrange each state's pairs in `given` into the best order found, and fill `values`.
+
+    Beyond MOST_ACTIONS, swaps improve both that order and `first_order`, and the better one wins.
+    """
+    offers = arrays.first_outcome, arrays.probability, q_value
+    for state in range(low, high):
+        first, end = arrays.first_pair[state], arrays.first_pair[state + 1]
+        if first == end:
+            values[state] = arrays.terminal_reward[state]
+        elif end - first <= MOST_ACTIONS:
+            values[state] = _by_subsets(offers, given[first:end])
+        else:
+            values[state] = _by_swaps(offers, given[first:end])
+            other = _by_swaps(offers, first_order[first:end])
+            if _beats(other, values[state]):
+                values[state] = other
+                for pair in range(first, end):
+                    given[pair] = first_order[pair]

@@ -31,7 +31,7 @@ def lost_by(plan, gaps):
             gaps.advantages(epoch),
         )
         with planners.sweep.Sweeper(plan.model) as sweep:
-            reached = planners.flows.offer_probabilities(sweep, epoch, accept) > 0
+            reached = planners.sweep.offer_probabilities(sweep, epoch, accept) > 0
         most = max(most, (np.maximum(advantages, 0) - advantages * accept)[reached].max())
     return most
 

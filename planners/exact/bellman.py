@@ -1,0 +1,187 @@
+"""From a Bellman operator to values: backward induction, or its fixed point with no horizon."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smdp_gym import InputError, Model
+from smdp_gym.internal import Transitions, most_actions, stage_at
+from smdp_gym.support import Floats, Progress, frozen, require_memory, track
+
+from ..kernels import TIE
+from ..sweep import flow_matrix
+
+_ROUNDOFF = 2.0**-53
+# Plain steps go on while this many of them halve the error; fewer once it may be rounding alone.
+_STEPS_TO_HALVE, _STEPS_TO_POLISH = 24, 3
+_DIGITS = 15
+# Beyond these, a factorisation would fill up, or keep Ctrl-C waiting.
+_WIDEST_BAND = 1000
+_MOST_FACTORED = 300_000
+_ITERATIONS = 500
+
+
+@dataclass(frozen=True)
+class BellmanOperator:
+    """A Bellman operator.
+
+    Attributes:
+        description: For the progress bar.
+        step: Takes (epoch, V[epoch + 1], V[epoch] to fill). One that is not exact but for rounding
+            gives the most that it can be off.
+        flow: With no horizon, takes the values just stepped from, and gives the probability of
+            each outcome under a rule that attains the step.
+        costly: Whether a step takes longer than solving a linear system.
+    """
+
+    description: str
+    step: Callable[[int, Floats, Floats], float | None]
+    flow: Callable[[Floats], Floats]
+    costly: bool = False
+
+
+def backward_induction(model: Model, operator: BellmanOperator) -> tuple[Floats, float]:
+    """The values that `operator` defines, and a bound on their error if there is no horizon."""
+    if model.horizon is None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            row, error_bound = fixed_point(model, operator)
+        values = row[None]
+    else:
+        shape = (model.horizon + 1, model.n_states)
+        require_memory(8 * shape[0] * shape[1], f"a table of {shape[0]:,} by {shape[1]:,} values")
+        values, error_bound = np.empty(shape), 0.0
+        values[-1] = model.terminal_rewards
+        for epoch in track(range(model.horizon - 1, -1, -1), operator.description):
+            operator.step(epoch, values[epoch + 1], values[epoch])
+    if not np.isfinite(values[0]).all():
+        raise InputError("the values overflow float64: use smaller rewards")
+    return frozen(values), error_bound
+
+
+class _Step(NamedTuple):
+    before: Floats
+    after: Floats
+    low: float  # the least and the most that a value changed
+    high: float
+    noise: float  # the most that the step itself can be off
+    size: float  # of the largest value
+    limit: float  # the size that the values are heading for
+
+    @property
+    def spread(self) -> float:
+        return (self.high - self.low) / 2
+
+
+def fixed_point(model: Model, operator: BellmanOperator) -> tuple[Floats, float]:
+    """(n_states,) the V with T(V) = V, and the most that any entry can be off.
+
+    For any V, the fixed point lies between T(V) + c min(T(V) - V) and T(V) + c max(T(V) - V), where
+    c = discount / (1 - discount) (MacQueen, 1966). So the error bound rests on the last step alone,
+    and V may be found in any way. Each round of the loop tries to halve the spread of T(V) - V:
+
+    1. Value iteration, V <- T(V), is cheap, and does that in a few steps if the model mixes fast.
+    2. If it does not, one step of policy iteration fixes the rule that attains T(V), and solves a
+       linear system for that rule's values.
+
+    It ends when the spread is within the rounding of a step, or the rule repeats.
+    """
+    stage, discount = stage_at(model, 0), model.discount
+    transitions, active = stage.transitions, stage.transitions.n_available > 0
+    largest_reward, rounding = float(np.abs(stage.reward).max()), _relative_rounding(model)
+    systems, reach = LinearSystems(transitions, discount), discount / (1 - discount)
+
+    def step(before: Floats) -> _Step:
+        after = np.empty_like(before)
+        inexact = operator.step(0, before, after) or 0.0
+        change, size = after - before, float(max(before.max(), -before.min()))
+        noise = inexact + rounding * (size + largest_reward)
+        low, high = float(change.min()), float(change.max())
+        return _Step(before, after, low, high, noise, size, max(size, reach * max(low, -high)))
+
+    with Progress(operator.description, _DIGITS) as progress:
+        last, rule = step(model.terminal_rewards), None
+        while last.spread > 2 * _ROUNDOFF * last.limit:
+            progress.update(max(math.log10((last.size or last.spread) / last.spread), 0))
+            goal = last.spread / 2
+            patience = _STEPS_TO_HALVE if last.spread > last.noise else _STEPS_TO_POLISH
+            for _ in range(0 if operator.costly else patience):
+                if (last := step(last.after)).spread <= goal:
+                    break
+            else:
+                if last.spread <= last.noise:
+                    break
+                previous, rule = rule, operator.flow(last.before)
+                correction, exact = systems.solve(
+                    flow_matrix(transitions, rule), last.after - last.before
+                )
+                last = step(last.before + correction * active)
+                # A rule accepts near-ties, so it may fall short of the step by that much for ever.
+                if last.spread <= last.noise + TIE * last.size:
+                    break
+                if exact and previous is not None and np.array_equal(previous, rule):
+                    break
+    values = last.after + active * (reach * (last.low + last.high) / 2)
+    noise = last.noise + rounding * float(np.abs(values).max())
+    return values, reach * last.spread + noise / (1 - discount)
+
+
+def _relative_rounding(model: Model) -> float:
+    """The most that float64 can shift one step, relative to the largest reward plus value."""
+    transitions = stage_at(model, 0).transitions
+    outcomes = int(np.diff(transitions.first_outcome[transitions.first_pair]).max())
+    off_one = float(np.abs(transitions.sum_by_pair(transitions.probability) - 1).max())
+    return outcomes * _ROUNDOFF + most_actions(model) * (3 * _ROUNDOFF + off_one)
+
+
+class LinearSystems:
+    """Factorises where states link locally, as on a grid or a chain, and iterates elsewhere.
+
+    The two suit opposite models: local links mix slowly but factorise sparsely, and far-flung
+    links do the reverse.
+    """
+
+    def __init__(self, transitions: Transitions, discount: float) -> None:
+        self._transitions, self._discount = transitions, discount
+
+    def solve(self, moves: Any, right_side: Floats) -> tuple[Floats, bool]:
+        """x for P = `moves`, and whether it is exact but for rounding."""
+        from scipy import sparse
+        from scipy.sparse import linalg
+
+        system = sparse.identity(len(right_side), format="csr") - self._discount * moves
+        if self._is_narrow:
+            # Rows are diagonally dominant, so no pivoting is needed.
+            factors = linalg.splu(system.T.tocsc(), diag_pivot_thresh=0, relax=1, panel_size=1)
+            return factors.solve(right_side, "T"), True
+        size = np.abs(right_side).max()  # SciPy's tests for a breakdown are absolute.
+        guess, _ = linalg.bicgstab(system, right_side / size, rtol=1e-6, maxiter=_ITERATIONS)
+        if np.abs(system @ guess - right_side / size).max() < 0.01:
+            return guess * size, False
+        # Following the rule for some epochs always helps: this is modified policy iteration.
+        total = right_side
+        for _ in range(_ITERATIONS):
+            total = right_side + self._discount * (moves @ total)
+        return total, False
+
+    @cached_property
+    def _is_narrow(self) -> bool:
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        transitions = self._transitions
+        if not _WIDEST_BAND < transitions.n_states <= _MOST_FACTORED:
+            return transitions.n_states <= _WIDEST_BAND
+        links = flow_matrix(transitions, np.ones(transitions.n_outcomes))
+        links = (links + links.T).tocsr()
+        # A hub, such as a state that every other can reset to, widens the band by one only.
+        ordinary = np.flatnonzero(np.diff(links.indptr) <= _WIDEST_BAND)
+        hubs = transitions.n_states - len(ordinary)
+        if hubs > _WIDEST_BAND:
+            return False
+        links = links[ordinary][:, ordinary] if hubs else links
+        position = np.argsort(reverse_cuthill_mckee(links, symmetric_mode=True))
+        rows, columns = links.nonzero()
+        return bool(np.max(position[rows] - position[columns], initial=0) + hubs <= _WIDEST_BAND)
