@@ -10,7 +10,7 @@ import planners
 import smdp_gym
 from smdp_experiments.cli import main
 from smdp_experiments.figures.canvas import COLOURS, canvas
-from smdp_experiments.figures.density import draw_crowding
+from smdp_experiments.figures.plans import draw_crowding
 from smdp_gym.support import atomic_write
 
 LAYERS = {

@@ -9,27 +9,27 @@ from typing import TYPE_CHECKING, Any
 from .extras import require_extra
 
 if TYPE_CHECKING:
-    from .bench.arena import Arena
-    from .rl.adapter import SB3VecEnv
-    from .rl.callback import RegretCallback
-    from .rl.deep import load_agent, train_ppo
+    from .agents.adapter import SB3VecEnv
+    from .agents.callback import RegretCallback
+    from .agents.deep import load_agent, train_ppo
+    from .bench.agents import Arena
     from .scoring import score
 
 __all__ = ["Arena", "RegretCallback", "SB3VecEnv", "load_agent", "score", "train_ppo"]
 
 _HOMES = {
-    "Arena": ".bench.arena",
-    "RegretCallback": ".rl.callback",
-    "SB3VecEnv": ".rl.adapter",
-    "load_agent": ".rl.deep",
+    "Arena": ".bench.agents",
+    "RegretCallback": ".agents.callback",
+    "SB3VecEnv": ".agents.adapter",
+    "load_agent": ".agents.deep",
     "score": ".scoring",
-    "train_ppo": ".rl.deep",
+    "train_ppo": ".agents.deep",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _HOMES[name].startswith(".rl."):
+    if _HOMES[name].startswith(".agents."):
         require_extra("rl")
     return getattr(import_module(_HOMES[name], __name__), name)

@@ -1,12 +1,11 @@
 """The reference values that an agent is measured against."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 import planners
-from planners.internal import Stack
+from planners.internal import PolicyLike, Problem, Stack
 from smdp_gym.support import Floats, Ints
 
 # Closer than this, relatively, the random policy's value is the optimum but for rounding.
@@ -19,7 +18,7 @@ def random_policy(observations: Ints) -> Floats:
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class ReferenceValues:
     """The exact values of the random, standard and optimal policies."""
 
     random: float
@@ -27,9 +26,9 @@ class Yardstick:
     optimal: float
 
     @staticmethod
-    def of(problem: Any) -> "Yardstick":
+    def of(problem: Problem) -> "ReferenceValues":
         model = Stack.of(problem).model  # No wrapper bears on these, so none gets a notice.
-        return Yardstick(
+        return ReferenceValues(
             planners.evaluate(model, random_policy).value,
             planners.solve_standard(model).value,
             planners.solve(model).value,
@@ -47,7 +46,7 @@ class Yardstick:
 
 
 def score(
-    model: Any, policy: Any, *, deterministic: bool = True, wrapped: bool | None = None
+    model: Problem, policy: PolicyLike, *, deterministic: bool = True, wrapped: bool | None = None
 ) -> float:
     """The exact (value - random) / (optimal - random), where random accepts half the time.
 
@@ -70,4 +69,4 @@ def score(
         0.63
     """
     value = planners.evaluate(model, policy, deterministic=deterministic, wrapped=wrapped).value
-    return Yardstick.of(model).score(value)
+    return ReferenceValues.of(model).score(value)

@@ -9,20 +9,21 @@ from typing import Annotated, Any
 import typer
 
 from ..extras import MissingExtraError
-from .commands import benchmarking, learning, planning, playing, simulating, solving, speed
+from . import benchmarking, simulating, solving
+from .options import with_flags
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
     solving.solve,
     solving.explain,
     solving.template,
-    playing.play,
+    solving.play,
     simulating.simulate,
-    planning.paper,
-    learning.compare,
+    solving.paper,
+    simulating.compare,
     benchmarking.bench,
     benchmarking.report,
-    speed.speed,
+    benchmarking.speed,
 ):
     app.command()(_command)
 
@@ -82,7 +83,7 @@ def _run(arguments: Sequence[str] | None) -> int:
 
             if not isinstance(error, InputError):
                 raise
-            return _fail(str(error))
+            return _fail(with_flags(str(error)))
 
 
 def _fail(message: str, status: int = 1) -> int:
@@ -91,7 +92,7 @@ def _fail(message: str, status: int = 1) -> int:
 
 
 def _show_notice(message: Any, *details: Any, **more: Any) -> None:
-    _say("note", str(message))
+    _say("note", with_flags(str(message)))
 
 
 def _say(kind: str, message: str) -> None:

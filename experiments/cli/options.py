@@ -1,17 +1,82 @@
-"""Options that several commands share."""
+"""Options that several commands share, and numbers as people type them: 0.95, 0,95 or 95%."""
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import typer
 
-from .numerals import parse_option
+_EVERYDAY = re.compile(r"\s*([+-]?(?:[0-9]+(?:[.,][0-9]+)?|[.,][0-9]+))\s*(%?)\s*")
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+
+
+def everyday_number(text: str) -> float | None:
+    """The number in `text`, if it has a decimal comma or a per cent sign."""
+    if not (found := _EVERYDAY.fullmatch(text)) or not ("," in text or found[2]):
+        return None
+    digits, percent = found.groups()
+    if _THOUSANDS.fullmatch(digits):
+        whole, decimal = (digits.replace(",", mark) + percent for mark in ("", "."))
+        raise ValueError(f"{digits}{percent} could be {whole} or {decimal}: write one of those")
+    # An exponent rounds once, where dividing by 100 would round twice.
+    return float(digits.replace(",", ".") + ("e-2" if percent else ""))
+
+
+def read_number(text: str) -> float:
+    """The number in `text`, or a ValueError that says what is wrong."""
+    if (number := everyday_number(text)) is not None:
+        return number
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a number such as 0.95, 0,95 or 95%") from None
+
+
+def parse_option(text: str) -> float:
+    try:
+        return read_number(text)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+_FLAGS = {
+    "horizon=None": "--horizon inf",
+    "heuristic=True": "--heuristic",
+    "columns=": "--column",
+    "plan.write_rule": "--rule",
+}
+_OPTIONS = ("horizon", "start", "discount", "encoding", "decimal", "sheet", "method", "heuristic")
+_SET_KEYWORDS = ("rewards", "order", "two_way", "weight", "destination")
+_KEYWORD = re.compile(
+    rf"""(?<!\w)(?P<mark>['"])(?:(?:\\.|[^\\]){{0,78}}?(?P=mark)|.{{76}}\.\.\.)  # as `quote` gives
+    | (?<![^\s(]) (?:
+        columns=(?P<columns>\{{"[^}}]*"?)\}} | columns= | plan\.write_rule
+        | (?P<name>{"|".join(_OPTIONS + _SET_KEYWORDS)})=
+          (?P<value>True|False|None|[A-Z]+|'[\w.,-]+'|"[\w.,-]+")?
+    ) (?=[.,;:)]*(?:\s|$))""",
+    re.VERBOSE,
+)
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the noise, not the problem.")]
+
+
+def with_flags(message: str) -> str:
+    """A library's message, with the command's flags in place of Python's keywords."""
+    return _KEYWORD.sub(_flag, message)
+
+
+def _flag(found: re.Match[str]) -> str:
+    if found["columns"]:
+        pairs = re.findall(r'"([^"]+)": "?([^",]+)', found["columns"])
+        return " ".join(f"--column {role}={heading}" for role, heading in pairs)
+    name, value = found["name"], (found["value"] or "").strip("'\"")
+    if found[0] in _FLAGS or name is None:
+        return _FLAGS.get(found[0], found[0])
+    return f"--set {name}={value}" if name in _SET_KEYWORDS else f"--{name} {value}".rstrip()
 
 
 def text_option(metavar: str, description: str, *names: str) -> Any:

@@ -11,20 +11,20 @@ import planners
 from smdp_gym import grid
 
 from ..scoring import random_policy
-from .timing import Duel
+from .timing import Comparison
 
 
-def single(steps: int) -> Duel:
+def single(steps: int) -> Comparison:
     """Random actions, with resets. The peer is another problem, so the check is of ours alone."""
     value = planners.evaluate(grid(), random_policy).value
     ours, peer = (_stepper(gym.make(name), steps) for name in ("SMDPGrid-v0", "FrozenLake-v1"))
-    return Duel(ours, peer, lambda played, _: _estimates(played[0], value))
+    return Comparison(ours, peer, lambda played, _: _estimates(played[0], value))
 
 
-def single_regret(steps: int) -> Duel:
+def single_regret(steps: int) -> Comparison:
     """The wrapper must leave the returns as they are, and its mean must be the exact regret."""
     regret = planners.regret(grid(), random_policy).total
-    return Duel(
+    return Comparison(
         _stepper(planners.RecordRegret(gym.make("SMDPGrid-v0")), steps),
         _stepper(gym.make("SMDPGrid-v0"), steps),
         lambda ours, bare: (
@@ -33,7 +33,7 @@ def single_regret(steps: int) -> Duel:
     )
 
 
-def vector(copies: int) -> Duel:
+def vector(copies: int) -> Comparison:
     """200 steps of random actions in every copy."""
     actions = np.random.default_rng(0).integers(2, size=(200, copies))
 
@@ -47,10 +47,10 @@ def vector(copies: int) -> Duel:
     ours, peer = (
         gym.make_vec(name, copies, "vector_entry_point") for name in ("SMDPGrid-v0", "CartPole-v1")
     )
-    return Duel(partial(_run, ours, actions), partial(_run, peer, actions), check)
+    return Comparison(partial(_run, ours, actions), partial(_run, peer, actions), check)
 
 
-def vector_regret(copies: int) -> Duel:
+def vector_regret(copies: int) -> Comparison:
     """As `vector`, with and without the wrapper, whose mean must be the exact regret."""
     actions = np.random.default_rng(0).integers(2, size=(200, copies))
 
@@ -65,10 +65,10 @@ def vector_regret(copies: int) -> Duel:
 
     ours = planners.RecordRegret(gym.make_vec("SMDPGrid-v0", copies))
     bare = gym.make_vec("SMDPGrid-v0", copies)
-    return Duel(partial(_run, ours, actions), partial(_run, bare, actions), check)
+    return Comparison(partial(_run, ours, actions), partial(_run, bare, actions), check)
 
 
-def simulating(episodes: int) -> Duel:
+def simulating(episodes: int) -> Comparison:
     env = gym.make("SMDPGrid-v0")
     plan = planners.solve(env)
 
@@ -82,7 +82,7 @@ def simulating(episodes: int) -> Duel:
                 returns[episode] += float(reward)
         return returns
 
-    return Duel(
+    return Comparison(
         partial(planners.simulate, env, plan.policy, episodes),
         loop,
         lambda ours, theirs: all(_estimates(each, plan.value) for each in (ours.returns, theirs)),

@@ -10,7 +10,7 @@ from pathlib import Path
 import planners
 from smdp_gym import Model, grid, read_table
 
-from .timing import Duel, close
+from .timing import Comparison, close
 
 
 def write_table(side: int, scratch: Path) -> tuple[Model, Path]:
@@ -28,25 +28,25 @@ def read_and_solve(path: Path) -> planners.Plan:
     return planners.solve(read_table(path, 20))
 
 
-def reading(side: int, scratch: Path) -> Duel:
+def reading(side: int, scratch: Path) -> Comparison:
     import pandas
 
     model, path = write_table(side, scratch)
-    return Duel(
+    return Comparison(
         partial(read_and_solve, path),
         partial(pandas.read_csv, path),
         lambda plan, _: close(plan.values, planners.solve(model).values),
     )
 
 
-def reading_a_workbook(side: int, scratch: Path) -> Duel:
+def reading_a_workbook(side: int, scratch: Path) -> Comparison:
     import pandas
     from python_calamine import CalamineWorkbook
 
     model, table = write_table(side, scratch)
     frame = pandas.read_csv(table)
     frame.to_excel(path := table.with_suffix(".xlsx"), index=False, engine="openpyxl")
-    return Duel(
+    return Comparison(
         partial(read_table, path, 20),
         lambda: CalamineWorkbook.from_path(path).get_sheet_by_index(0).to_python(),
         lambda ours, cells: (
@@ -56,28 +56,28 @@ def reading_a_workbook(side: int, scratch: Path) -> Duel:
     )
 
 
-def reading_more(side: int, scratch: Path) -> Duel:
+def reading_more(side: int, scratch: Path) -> Comparison:
     (large, path), (small, tenth) = (
         write_table(each, scratch) for each in (side, round(side / 10**0.5) + 1)
     )
     values = [planners.solve(large).value, planners.solve(small).value]
-    return Duel(
+    return Comparison(
         partial(read_and_solve, path),
         partial(read_and_solve, tenth),
         lambda *plans: close([plan.value for plan in plans], values),
     )
 
 
-def solving_a_table(side: int, scratch: Path) -> Duel:
+def solving_a_table(side: int, scratch: Path) -> Comparison:
     model, path = write_table(side, scratch)
-    return Duel(
+    return Comparison(
         partial(planners.solve, read_table(path, 20)),
         partial(planners.solve, model),
         lambda ours, theirs: close(ours.values, theirs.values),
     )
 
 
-def starting(arguments: str, expected: str, scratch: Path) -> Duel:
+def starting(arguments: str, expected: str, scratch: Path) -> Comparison:
     """New processes: each with an empty cache of kernels, all with Python's bytecode cached."""
 
     def run(*command: str) -> str:
@@ -89,7 +89,7 @@ def starting(arguments: str, expected: str, scratch: Path) -> Duel:
         }
         return subprocess.check_output([sys.executable, *command], env=environment, text=True)
 
-    return Duel(
+    return Comparison(
         partial(run, "-m", "smdp_experiments", *arguments.split()),
         partial(run, "-c", "import gymnasium, scipy.sparse"),
         lambda printed, _: expected in printed,

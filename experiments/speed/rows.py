@@ -6,8 +6,8 @@ from pathlib import Path
 
 from smdp_gym import Model, grid
 
-from . import environments, files, programs, solvers, storm
-from .timing import Duel
+from . import environments, files, solvers
+from .timing import Comparison
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Row:
     work: str
     peer: str
     target: float | None  # the most that our time may be, over the peer's
-    prepare: Callable[[], Duel]
+    prepare: Callable[[], Comparison]
 
 
 def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
@@ -53,13 +53,13 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
             "solve, 32x32 grid, horizon 32",
             "Storm, unrolled",
             1 / 500,
-            lambda: storm.unrolled(square(32, 32)),
+            lambda: solvers.unrolled(square(32, 32)),
         ),
         "lp": Row(
             "solve by LP, grid()",
             "Algorithm 1, one dense LP a state",
             1 / 30,
-            lambda: programs.paper_algorithm(square(10, 9)),
+            lambda: solvers.paper_algorithm(square(10, 9)),
         ),
         "env": Row(
             "SMDPGrid-v0, 50,000 steps",
@@ -95,19 +95,19 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
             "solve_constrained, grid(), cap 0.02",
             "the plain LP, linprog's default",
             1 / 7,
-            lambda: programs.capped(square(10, 9), 2 / size(10) ** 2),
+            lambda: solvers.capped(square(10, 9), 2 / size(10) ** 2),
         ),
         "endless-grid": Row(
             "solve, 317x317 grid, no horizon, discount 0.999",
             "QuantEcon policy iteration",
             1,
-            lambda: solvers.endless(square(317, None, 0.999), "pi"),
+            lambda: solvers.infinite_horizon(square(317, None, 0.999), "pi"),
         ),
         "endless-random": Row(
             "solve, 100,000 states x 5 x 5 at random, discount 0.999",
             "QuantEcon modified policy iteration",
             1,
-            lambda: solvers.endless(
+            lambda: solvers.infinite_horizon(
                 solvers.random_model(size(100_000), 5, 5, horizon=None, discount=0.999), "mpi"
             ),
         ),

@@ -1,4 +1,4 @@
-"""The recursion beside QuantEcon, which solves the standard MDP on the same sparse arrays."""
+"""Our planners beside QuantEcon, the plain linear programs and the Storm model checker."""
 
 import warnings
 from functools import partial
@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import linprog
 
 import planners
+from planners.internal import sparse_matrix
 from smdp_gym import Model, grid
-from smdp_gym.internal import stage_at, with_stages
+from smdp_gym.internal import decision_epochs, stage_at, with_stages
+from smdp_gym.support import Floats
 
-from .timing import Duel, close
+from .timing import Comparison, close
 
 
 def random_model(states: int, actions: int, outcomes: int, **settings: Any) -> Model:
@@ -19,9 +22,9 @@ def random_model(states: int, actions: int, outcomes: int, **settings: Any) -> M
     generator = np.random.default_rng(0)
     pairs = states * actions
     targets = [generator.choice(states, outcomes, replace=False) for _ in range(pairs)]
-    chances = generator.dirichlet(np.ones(outcomes), pairs)
+    probabilities = generator.dirichlet(np.ones(outcomes), pairs)
     matrix = sparse.csr_array(
-        (chances.ravel(), np.ravel(targets), np.arange(pairs + 1) * outcomes), (pairs, states)
+        (probabilities.ravel(), np.ravel(targets), np.arange(pairs + 1) * outcomes), (pairs, states)
     )
     return Model.from_arrays(matrix, generator.random((states, actions)), **settings)
 
@@ -41,7 +44,7 @@ def as_quantecon(model: Model) -> Any:
         return DiscreteDP(rewards, matrix, model.discount, *pairs)
 
 
-def finite(model: Model) -> Duel:
+def finite(model: Model) -> Comparison:
     """QuantEcon's rewards cannot vary in time, so it and the check keep the first epoch's."""
     from quantecon.markov import backward_induction
 
@@ -55,7 +58,7 @@ def finite(model: Model) -> Duel:
         for _ in range(model.horizon or 0):
             problem.Q @ ends
 
-    return Duel(
+    return Comparison(
         partial(planners.solve, model),
         partial(backward_induction, problem, model.horizon, ends),
         check,
@@ -63,7 +66,7 @@ def finite(model: Model) -> Duel:
     )
 
 
-def endless(model: Model, method: str) -> Duel:
+def infinite_horizon(model: Model, method: str) -> Comparison:
     """QuantEcon's `method`, asked for the error bound that ours reaches."""
     problem, accuracy = as_quantecon(model), planners.solve(model).error_bound
 
@@ -74,18 +77,151 @@ def endless(model: Model, method: str) -> Duel:
 
     # Its epsilon is twice the error of the values.
     peer = partial(problem.solve, method, epsilon=2 * accuracy, max_iter=10**6)
-    return Duel(partial(planners.solve, model), peer, check)
+    return Comparison(partial(planners.solve, model), peer, check)
 
 
-def building(side: int) -> Duel:
+def building(side: int) -> Comparison:
     build = partial(grid, side, side, 20)
     model = build()
-    return Duel(build, partial(planners.solve, model), lambda built, plan: built == plan.model)
+    return Comparison(
+        build, partial(planners.solve, model), lambda built, plan: built == plan.model
+    )
 
 
-def evaluating(model: Model) -> Duel:
-    return Duel(
+def evaluating(model: Model) -> Comparison:
+    return Comparison(
         partial(planners.evaluate, model, planners.solve(model).policy),
         partial(planners.solve, model),
         lambda ours, plan: close(ours.values, plan.values),
     )
+
+
+def paper_algorithm(model: Model) -> Comparison:
+    return Comparison(
+        partial(planners.solve, model, "lp"),
+        partial(_algorithm_1, model),
+        lambda plan, values: close(plan.values[0], values, 1e-7),
+    )
+
+
+def _algorithm_1(grid: Model) -> Floats:
+    """Equation 16 as printed: for each epoch and state, a dense LP in X(j, k) for every j and k."""
+    values, count = grid.terminal_rewards, grid.n_states
+    for epoch in reversed(decision_epochs(grid)):
+        stage = stage_at(grid, epoch)
+        transitions, next_values, values = stage.transitions, values, np.empty(count)
+        for state in range(count):
+            pairs = transitions.pairs_of(state)
+            probabilities = np.zeros((len(pairs), count))
+            for row, outcomes in zip(
+                probabilities, map(transitions.outcomes_of, pairs), strict=True
+            ):
+                row[transitions.next_state[outcomes]] = transitions.probability[outcomes]
+            phase = np.repeat(np.arange(len(pairs)), count)
+            # X(j, k), plus all that earlier phases accept, is at most 1; for the last, exactly 1.
+            rows = np.eye(len(phase)) + (phase < phase[:, None]) * probabilities.ravel()
+            gain = (probabilities * (stage.reward[state] + grid.discount * next_values)).ravel()
+            ones = np.ones(len(phase))
+            result = linprog(-gain, rows[:-count], ones[:-count], rows[-count:], ones[-count:])
+            values[state] = -result.fun
+    return values
+
+
+def capped(model: Model, cap: float) -> Comparison:
+    return Comparison(
+        partial(planners.solve_constrained, model, cap),
+        partial(_plain_capped, model, cap),
+        lambda plan, value: close(plan.value, value, 1e-6),
+    )
+
+
+def _plain_capped(grid: Model, cap: float) -> Any:
+    """The capped optimum of an undiscounted grid, in z and X alone, by `linprog`'s default."""
+    transitions, epochs = stage_at(grid, 0).transitions, len(decision_epochs(grid))
+    pair, forced = transitions.outcome_pair, transitions.pair_forced
+    z, shown = np.arange(transitions.n_pairs), np.flatnonzero(~forced[pair])
+    x, limit, taken = len(z) + np.arange(len(shown)), np.arange(len(shown)), pair.copy()
+    taken[shown] = x
+    width, chance, first = len(z) + len(x), transitions.probability, transitions.first_pair[:-1]
+    arrive = sparse_matrix((grid.n_states, width), (transitions.next_state, taken, chance))
+    enter = sparse_matrix((len(z), grid.n_states), (first, np.arange(grid.n_states), 1))
+    phases = (z, z, 1), (z[~forced] + 1, z[~forced], -1), (pair[shown] + 1, x, chance[shown])
+    limits = sparse_matrix((len(x), width), (limit, x, 1), (limit, pair[shown], -1))
+    each, before = sparse.eye_array(epochs), sparse.eye_array(epochs, k=-1)
+    rewards = [*(stage_at(grid, t).reward for t in range(epochs)), grid.terminal_rewards]
+    result = linprog(
+        -np.concatenate([reward @ arrive for reward in rewards[1:]]),
+        sparse.kron(each, sparse.vstack([limits, arrive]), "csr"),
+        np.tile(np.append(np.zeros(len(x)), np.full(grid.n_states, cap)), epochs),
+        sparse.kron(each, sparse_matrix((len(z), width), *phases), "csr")
+        - sparse.kron(before, enter @ arrive, "csr"),
+        np.append(enter @ grid.start, np.zeros(len(z) * (epochs - 1))),
+    )
+    return grid.start @ rewards[0] - result.fun
+
+
+def unrolled(grid: Model) -> Comparison:
+    import stormpy
+
+    checked, goal = _as_storm(grid), stormpy.parse_properties('Rmax=? [F "done"]')[0]
+
+    def check(plan: planners.Plan, result: Any) -> bool:
+        return close(plan.values[0], [result.at(state) for state in range(grid.n_states)], 1e-6)
+
+    return Comparison(
+        partial(planners.solve, grid),
+        partial(stormpy.model_checking, checked, goal),
+        check,
+        {"one thread": partial(planners.solve, grid, threads=1)},
+    )
+
+
+def _as_storm(grid: Model) -> Any:
+    """An ordinary MDP for an undiscounted grid with at least two actions in each cell.
+
+    An epoch has a node for each cell, which pays and draws the first offer, then a node for each
+    offer, with the choices accept and reject. After the last epoch come the cells, then the end.
+    """
+    import stormpy
+
+    transitions, cells = stage_at(grid, 0).transitions, grid.n_states
+    pair = transitions.outcome_pair
+    shown = np.flatnonzero(~transitions.pair_forced[pair])
+    size, epochs = cells + len(shown), decision_epochs(grid)
+    end = len(epochs) * size + cells
+    # Where drawing each outcome leads, counted from its epoch's first node.
+    node = size + transitions.next_state
+    node[shown] = cells + np.arange(len(shown))
+    draws = sparse_matrix(
+        (transitions.n_pairs, size + cells), (pair, node, transitions.probability)
+    )
+    accepts = sparse_matrix(
+        (len(shown), size + cells), (np.arange(len(shown)), size + transitions.next_state[shown], 1)
+    )
+    offers = sparse.vstack([accepts, draws[pair[shown] + 1]], "csr")
+    offers = offers[np.arange(2 * len(shown)).reshape(2, -1).T.ravel()]
+    block = (
+        sparse.vstack([draws[transitions.first_pair[:-1]], offers], "csr").sorted_indices().tocoo()
+    )
+    height = block.shape[0]
+    groups = np.append(np.arange(cells), np.arange(cells, height, 2))
+    last_rows = len(epochs) * height + np.arange(cells + 1)
+
+    def repeated(part: Any, stride: int, tail: Any) -> Any:
+        return np.concatenate([*(part + stride * epoch for epoch in epochs), tail]).tolist()
+
+    builder = stormpy.SparseMatrixBuilder(has_custom_row_grouping=True, force_dimensions=False)
+    builder.add_next_values(
+        repeated(block.row, height, last_rows),
+        repeated(block.col, size, np.full(cells + 1, end)),
+        repeated(block.data, 0, np.ones(cells + 1)),
+        repeated(groups, height, last_rows),
+    )
+    paid = [np.append(stage_at(grid, epoch).reward, np.zeros(len(shown))) for epoch in epochs]
+    rewards = np.concatenate([*paid, grid.terminal_rewards, [0]]).tolist()
+    labels = stormpy.StateLabeling(end + 1)
+    for label, state in (("init", 0), ("done", end)):
+        labels.add_label(label)
+        labels.add_label_to_state(label, state)
+    reward_models = {"": stormpy.SparseRewardModel(optional_state_reward_vector=rewards)}
+    return stormpy.SparseMdp(stormpy.SparseModelComponents(builder.build(), labels, reward_models))

@@ -17,7 +17,7 @@ _PATIENCE_SECONDS, _FEWEST_ROUNDS = 30, 3
 
 
 @dataclass(frozen=True)
-class Duel:
+class Comparison:
     """Our call and the peer's, each ready to run."""
 
     ours: Callable[[], Any]
@@ -30,12 +30,12 @@ def close(ours: Any, theirs: Any, tolerance: float = 1e-9) -> bool:
     return bool(np.allclose(ours, theirs, tolerance, 0))
 
 
-def measure(name: str, duel: Duel, rounds: int) -> dict[str, Any]:
+def measure(name: str, comparison: Comparison, rounds: int) -> dict[str, Any]:
     """Median seconds for each call, and the median, least and most of our time over the peer's."""
     began = time.perf_counter()
-    if not duel.check(duel.ours(), duel.peer()):
+    if not comparison.check(comparison.ours(), comparison.peer()):
         raise InputError(f"{name}: the two answers differ, so their times cannot be compared")
-    calls = {"ours": duel.ours, "peer": duel.peer, **duel.others}
+    calls = {"ours": comparison.ours, "peer": comparison.peer, **comparison.others}
     repeats = dict.fromkeys(calls, 1)
     # The check has warmed up a call that takes long. A short one may yet be compiled.
     is_slow = time.perf_counter() - began > _PATIENCE_SECONDS / _FEWEST_ROUNDS

@@ -9,8 +9,8 @@ import pytest
 from distributed import Client, LocalCluster
 from manual import ROOT, blocks
 
-from smdp_experiments.bench.agents import enter
-from smdp_experiments.bench.trial import Job, perform
+from smdp_experiments.bench.agents import find_agent
+from smdp_experiments.bench.run import Job, perform
 
 SMALL = ("--task", "routing-v0", "--steps", 3000, "--workers", 1)
 
@@ -101,7 +101,7 @@ def contents(folder):
 
 
 def once(agent, steps=(100,)):
-    return perform(Job("routing-v0", enter(agent), 0, steps, {}))
+    return perform(Job("routing-v0", find_agent(agent), 0, steps, {}))
 
 
 def wait_for(condition):
@@ -127,7 +127,7 @@ def test_the_example_agent_is_short_and_learns(smdp):
 
 @pytest.mark.parametrize("agent", ["ppo", "dqn", "model-based"])
 def test_the_same_seed_gives_the_same_run(agent):
-    jobs = [Job("noisy-grid-v0", enter(agent), seed, (9000, 30000), {}) for seed in (0, 0, 1)]
+    jobs = [Job("noisy-grid-v0", find_agent(agent), seed, (9000, 30000), {}) for seed in (0, 0, 1)]
     one, again, other = (perform(job).checkpoints for job in jobs)
     assert one == again != other
 

@@ -6,11 +6,10 @@ from gymnasium.vector import SyncVectorEnv
 import planners
 import smdp_gym
 from smdp_experiments import Arena, score
-from smdp_experiments.bench.agents import make_baseline
-from smdp_experiments.bench.arena import open_arena
+from smdp_experiments.agents.settings import SETTINGS
+from smdp_experiments.bench.agents import make_baseline, open_arena
 from smdp_experiments.bench.tasks import TASKS, select
-from smdp_experiments.scoring import Yardstick
-from smdp_experiments.settings import SETTINGS
+from smdp_experiments.scoring import ReferenceValues
 
 
 class ThreeExits(gym.Env):
@@ -84,8 +83,8 @@ def test_the_model_based_learner_needs_few_steps(task, steps, least):
 
 def test_looking_is_worth_nothing_in_the_control_alone():
     for name, task in TASKS.items():
-        yardstick = Yardstick.of(task.build())
-        assert (yardstick.score(yardstick.standard) > 1 - 1e-9) == (name == "certain-grid-v0")
+        references = ReferenceValues.of(task.build())
+        assert (references.score(references.standard) > 1 - 1e-9) == (name == "certain-grid-v0")
 
 
 def test_the_grid_task_is_the_registered_grid():

@@ -7,7 +7,7 @@ import pytest
 from reference import agrees
 
 import planners
-from smdp_experiments.advice.game import play
+from smdp_experiments.cli.game import play
 from smdp_gym import Model, grid
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smdp_experiments.bench.folder import read_results
-from smdp_experiments.report.standings import bootstrap_interval, interquartile_mean
+from smdp_experiments.bench.report import bootstrap_interval, interquartile_mean
+from smdp_experiments.bench.results import read_results
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "results-v1"
 ODD_NAME = '<b>&"'

@@ -7,8 +7,8 @@ from stable_baselines3 import DQN, PPO
 
 import planners
 from smdp_experiments import RegretCallback, SB3VecEnv, load_agent, score, train_ppo
-from smdp_experiments.scoring import Yardstick
-from smdp_experiments.settings import SETTINGS
+from smdp_experiments.agents.settings import SETTINGS
+from smdp_experiments.scoring import ReferenceValues
 from smdp_gym import InputError, Model, grid
 
 SMALL = grid(3, 3, horizon=3)
@@ -70,7 +70,7 @@ def test_scores():
 
 
 def test_a_negative_regret_is_not_clamped():
-    measures = Yardstick(random=0, standard=1, optimal=2).measures(3)
+    measures = ReferenceValues(random=0, standard=1, optimal=2).measures(3)
     assert (measures["regret"], measures["score"]) == (-1, 1.5)
 
 

@@ -98,6 +98,6 @@ def test_the_callback_refuses_memory_before_the_first_step():
 def test_agents_of_sb3_contrib_load_as_what_they_are(algorithm, policy, tmp_path, monkeypatch):
     algorithm(policy, features(), **BRIEF).save(tmp_path / "agent.zip")
     assert type(load_agent(tmp_path / "agent.zip")) is algorithm
-    monkeypatch.setattr("smdp_experiments.rl.deep.find_spec", lambda name: None)
+    monkeypatch.setattr("smdp_experiments.agents.deep.find_spec", lambda name: None)
     with pytest.raises(InputError, match="pip install sb3-contrib"):
         load_agent(tmp_path / "agent.zip")

@@ -27,10 +27,9 @@ import spreadsheets
 import planners
 import smdp_gym
 from planners.rules import explain
-from smdp_experiments.bench.folder import read_results
-from smdp_experiments.report.page import write_page
-from smdp_experiments.report.standings import write_standings
-from smdp_gym.model.core import total_outcomes
+from smdp_experiments.bench.report import write_page, write_standings
+from smdp_experiments.bench.results import read_results
+from smdp_gym.internal import total_outcomes
 from smdp_gym.model.diagnostics import review_actions, review_table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -18,9 +18,9 @@ import typer
 import planners
 import smdp_experiments
 import smdp_gym
+from smdp_experiments.agents.settings import SETTINGS
 from smdp_experiments.bench.tasks import TASKS
 from smdp_experiments.cli.app import app, main
-from smdp_experiments.settings import SETTINGS
 
 PACKAGES = smdp_gym, planners, smdp_experiments
 # Users get instances of every other class from a function.

@@ -1,1 +1,0 @@
-"""The answer in the user's words: rules, explanations and notices."""

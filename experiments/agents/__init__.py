@@ -1,0 +1,1 @@
+"""The baseline agents, tabular and deep, and what joins them to the environments."""

@@ -1,0 +1,233 @@
+"""Let Stable-Baselines3 train on a Gymnasium vector environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
+from stable_baselines3.common.env_util import is_wrapped
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from smdp_gym import InputError
+from smdp_gym.support import Array, quote
+
+from .stepping import layers, restart, step_and_restart
+
+# What a vector environment answers with one entry for each copy.
+_BY_COPY = ("action_masks", "offer", "render")
+
+
+class SB3VecEnv(VecEnv):
+    """A Stable-Baselines3 `VecEnv` around the result of `gym.make_vec`.
+
+    In every autoreset mode, an ended copy restarts in the same step. Its info is then that of its
+    last step, with `terminal_observation`, and `reset_infos` holds that of its restart.
+
+    Args:
+        env: A Gymnasium vector environment, with or without vector wrappers. A wrapper of your
+            own that keeps state must honour `options["reset_mask"]`.
+
+    Attributes:
+        gymnasium_env: `env`.
+
+    Raises:
+        InputError: If `env` is no vector environment, or its observations are not arrays.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> SB3VecEnv(gym.make_vec("SMDPGrid-v0", 8)).reset().shape
+        (8, 4)
+    """
+
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        if not isinstance(env, VectorEnv):
+            raise InputError(f"SB3VecEnv needs the result of gym.make_vec, not {quote(env)}")
+        if env.single_observation_space.shape is None:
+            raise InputError(
+                "SB3VecEnv needs observations that are arrays: wrap the environment in "
+                "gymnasium.wrappers.vector.FlattenObservation"
+            )
+        self.gymnasium_env = env
+        self._reset_keys: set[str] = set()
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+
+    def seed(self, seed: int | Sequence[int | None] | None = None) -> Sequence[int | None]:
+        """Set the seed of the next reset: one for all copies, or a list with one for each."""
+        if not isinstance(seed, Sequence):
+            return super().seed(seed)
+        self._seeds = list(self._one_each("seeds", seed))
+        return self._seeds
+
+    def reset(self) -> Array:
+        env, first = self.gymnasium_env, self._seeds[0]
+        options = self._one_each("options", self._options)
+        is_one_seed = self._seeds == [
+            None if first is None else first + copy for copy in range(self.num_envs)
+        ]
+        seed: Any = first if is_one_seed else self._seeds
+        observation, info = env.reset(seed=seed, options=dict(options[0] or {}) or None)
+        observation, self.reset_infos = np.array(observation), _split(info, self.num_envs)
+        if is_one_seed and self._pool is None:
+            seed = None  # The copies share a generator, which would repeat its draws.
+        # Gymnasium takes one dict for all copies, so those with another one start again.
+        for copy, own in enumerate(options):
+            if not data_equivalence(own, options[0], exact=True):
+                fresh, info = restart(env, np.arange(self.num_envs) == copy, seed, own)
+                observation[copy] = fresh[copy]
+                self.reset_infos[copy] = _split(info, self.num_envs)[copy]
+        self._reset_keys = set().union(*self.reset_infos)
+        self._reset_seeds()
+        self._reset_options()
+        return observation
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        step = step_and_restart(self.gymnasium_env, self._actions)
+        infos = _split(step.info, self.num_envs)
+        restarts = None if step.reset_info is None else _split(step.reset_info, self.num_envs)
+        for copy in np.flatnonzero(step.ended).tolist():
+            info = infos[copy]
+            if restarts is None:
+                # The restart's info stands beside what wrappers say of the ended episode.
+                self.reset_infos[copy] = {
+                    key: info.pop(key) for key in self._reset_keys & info.keys()
+                }
+                del info["final_obs"]
+                info.update(info.pop("final_info", {}))
+            else:
+                self.reset_infos[copy] = restarts[copy]
+            info["terminal_observation"] = step.arrival[copy]
+            info["TimeLimit.truncated"] = not step.terminated[copy]
+        self._note(step.reward, step.ended, infos)
+        return step.observation, step.reward.astype(np.float32), step.ended, infos
+
+    def _note(self, rewards: Array, ended: Array, infos: list[dict[str, Any]]) -> None:
+        """A subclass sees each step here, before its rewards are rounded."""
+
+    def close(self) -> None:
+        self.gymnasium_env.close()
+
+    def get_images(self) -> list[Any]:
+        return list(self.gymnasium_env.render() or ())
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if self._copies_have(attr_name):
+            return self._pick(self._pool.call("get_wrapper_attr", attr_name), indices)
+        value = getattr(self._owner(attr_name), attr_name)
+        return self._share(value, attr_name in _BY_COPY and not callable(value), indices)
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if isinstance(self._pool, SyncVectorEnv):
+            for env in self._pick(self._pool.envs, indices):
+                env.set_wrapper_attr(attr_name, value)
+            return
+        self._require_all(indices)
+        if self._pool is None:
+            setattr(self._owner(attr_name), attr_name, value)
+        else:
+            self._pool.set_attr(attr_name, [value] * self.num_envs)
+
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **keywords: Any
+    ) -> list[Any]:
+        # A name that the vector environment or a wrapper of it has, such as reset, is theirs.
+        owner = self._owner(method_name)
+        by_copies = not hasattr(owner, method_name) and self._copies_have(method_name)
+        if by_copies and isinstance(self._pool, SyncVectorEnv):
+            return [
+                env.get_wrapper_attr(method_name)(*method_args, **keywords)
+                for env in self._pick(self._pool.envs, indices)
+            ]
+        if method_name not in _BY_COPY:
+            self._require_all(indices)
+        if by_copies:
+            return self._pick(self._pool.call(method_name, *method_args, **keywords), indices)
+        answer = getattr(owner, method_name)(*method_args, **keywords)
+        return self._share(answer, method_name in _BY_COPY, indices)
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        around_all = any(isinstance(layer, wrapper_class) for layer in layers(self.gymnasium_env))
+        if around_all or not isinstance(self._pool, SyncVectorEnv):
+            return self._share(around_all, False, indices)
+        return [is_wrapped(env, wrapper_class) for env in self._pick(self._pool.envs, indices)]
+
+    @property
+    def _pool(self) -> Any:
+        """The vector environment beneath the wrappers, if its copies are objects of their own."""
+        base = self.gymnasium_env.unwrapped
+        return base if isinstance(base, SyncVectorEnv | AsyncVectorEnv) else None
+
+    def _copies_have(self, name: str) -> bool:
+        # Asking an AsyncVectorEnv for what it lacks would end its workers.
+        return self._pool is not None and all(self._pool.call("has_wrapper_attr", name))
+
+    def _owner(self, name: str) -> VectorEnv[Any, Any, Any]:
+        having = (layer for layer in layers(self.gymnasium_env) if hasattr(layer, name))
+        return next(having, self.gymnasium_env.unwrapped)
+
+    def _share(self, value: Any, by_copy: bool, indices: VecEnvIndices) -> list[Any]:
+        values = value if by_copy and value is not None else [value] * self.num_envs
+        return self._pick(values, indices)
+
+    def _pick(self, values: Any, indices: VecEnvIndices) -> list[Any]:
+        return [values[copy] for copy in self._get_indices(indices)]
+
+    def _one_each(self, name: str, values: Sequence[Any]) -> Sequence[Any]:
+        if len(values) != self.num_envs:
+            raise InputError(f"{self.num_envs} copies need as many {name}, not {len(values)}")
+        return values
+
+    def _require_all(self, indices: VecEnvIndices) -> None:
+        if len(set(self._get_indices(indices))) != self.num_envs:
+            raise InputError("the copies share one object, so indices must name all of them")
+
+
+class MonitoredVecEnv(SB3VecEnv):
+    """Also does the work of a `Monitor` on each copy.
+
+    Unlike `VecMonitor`, it sums in double precision and adds no layer that an `EvalCallback`'s
+    environment would have to match.
+    """
+
+    def reset(self) -> Array:
+        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
+        return super().reset()
+
+    def _note(self, rewards: Array, ended: Array, infos: list[dict[str, Any]]) -> None:
+        self._returns += rewards
+        self._lengths += 1
+        for copy in np.flatnonzero(ended).tolist():
+            infos[copy]["episode"] = {"r": self._returns.item(copy), "l": self._lengths.item(copy)}
+        self._returns[ended] = self._lengths[ended] = 0
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        if wrapper_class is Monitor:
+            return self._share(True, False, indices)
+        return super().env_is_wrapped(wrapper_class, indices)
+
+
+def _split(info: Any, count: int) -> list[dict[str, Any]]:
+    """Gymnasium's dict of arrays, each with a `_key` mask, as one dict for each copy."""
+    if isinstance(info, list):  # From DictInfoToList.
+        return info
+    rows: list[dict[str, Any]] = [{} for _ in range(count)]
+    for key, values in info.items():
+        if str(key).startswith("_") and key[1:] in info:
+            continue
+        if isinstance(values, dict):
+            values = _split(values, count)
+        elif getattr(values, "shape", ())[:1] != (count,):
+            values = [values] * count
+        present = info.get(f"_{key}")
+        if present is None or np.all(present):
+            for row, value in zip(rows, values, strict=True):
+                row[key] = value
+        else:
+            for copy in np.flatnonzero(present).tolist():
+                rows[copy][key] = values[copy]
+    return rows

@@ -1,0 +1,142 @@
+"""Exact value and regret during anyone's Stable-Baselines3 training."""
+
+import random
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+
+import planners
+from planners.internal import NeedsEpisodes, Problem
+from smdp_gym import InputError, Notice
+from smdp_gym.support import whole_number
+
+from ..scoring import ReferenceValues
+
+
+class RegretCallback(BaseCallback):
+    """Logs `exact/value`, `exact/regret` and `exact/score` at the start, the end and in between.
+
+    Training goes exactly as it would without it.
+
+    Args:
+        model: A `Model`, or any environment that `planners.evaluate` takes, the training
+            environment included. Its normalisers use the agent's current statistics.
+        every: The number of steps between evaluations.
+        deterministic: As for `planners.evaluate`.
+
+    Attributes:
+        history: One dict for each evaluation, with `steps`, `value`, `regret` and `score`.
+
+    Raises:
+        InputError: When training starts, if the agent has memory.
+
+    Example:
+        >>> import gymnasium as gym, stable_baselines3 as sb3
+        >>> env = gym.make("SMDPRouting-v0")
+        >>> callback = RegretCallback(env)
+        >>> agent = sb3.PPO("MlpPolicy", env, n_steps=64, gamma=1).learn(64, callback)
+        >>> [point["steps"] for point in callback.history]
+        [0, 64]
+    """
+
+    def __init__(self, model: Problem, every: int = 50_000, *, deterministic: bool = True) -> None:
+        super().__init__()
+        self._problem = model
+        self._every = whole_number("every", every, 1)
+        self._deterministic = deterministic
+        self._references = ReferenceValues.of(model)
+        self._said: set[str] = set()
+        self.history: list[dict[str, float]] = []
+
+    def _on_training_start(self) -> None:
+        self._record()
+
+    def _on_step(self) -> bool:
+        if self.num_timesteps // self._every > self.history[-1]["steps"] // self._every:
+            self._record()
+        return True
+
+    def _on_training_end(self) -> None:
+        self._record()
+        self.logger.dump(self.num_timesteps)
+
+    def _record(self) -> None:
+        measures = self._references.measures(self._evaluate())
+        for name, measure in measures.items():
+            self.logger.record(f"exact/{name}", measure)
+        if self.history and self.history[-1]["steps"] == self.num_timesteps:
+            self.history.pop()
+        self.history.append({"steps": self.num_timesteps, **measures})
+
+    def _evaluate(self) -> float:
+        with (
+            _each_warning_once(self._said),
+            _generators_kept(),
+            _statistics_lent(self.training_env, self._problem),
+        ):
+            try:
+                return planners.evaluate(
+                    self._problem, self.model, deterministic=self._deterministic
+                ).value
+            except NeedsEpisodes as error:
+                raise InputError(
+                    "RegretCallback has no exact value for an agent with memory: train it on "
+                    'planners.RecordRegret(env), and read info["regret"]'
+                ) from error
+
+
+@contextmanager
+def _each_warning_once(said: set[str]) -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", Notice)
+        yield
+    for warning in caught:
+        if str(warning.message) not in said:
+            said.add(str(warning.message))
+            warnings.warn(warning.message, stacklevel=3)
+
+
+@contextmanager
+def _generators_kept() -> Iterator[None]:
+    """Training draws from the global generators, and so may a policy or a wrapper."""
+    python, numpy = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)
+
+
+@contextmanager
+def _statistics_lent(training: Any, given: Any) -> Iterator[None]:
+    """Let each normaliser of `given` use the statistics of its like in `training`."""
+    lenders = list(_normalisers(training))
+    own = [(layer, layer.obs_rms) for layer in _normalisers(given)]
+    try:
+        for layer, _ in own:
+            like = [each for each in lenders if type(each).__name__ == type(layer).__name__]
+            if like and layer not in lenders:
+                layer.obs_rms = like[0].obs_rms
+                lenders.remove(like[0])
+        yield
+    finally:
+        for layer, statistics in own:
+            layer.obs_rms = statistics
+
+
+def _normalisers(env: Any) -> Iterator[Any]:
+    # vars, because wrappers pass unknown attributes on to what they wrap.
+    fields = getattr(env, "__dict__", {})
+    if "obs_rms" in fields:
+        yield env
+    for link in ("venv", "gymnasium_env", "env"):
+        if link in fields:
+            yield from _normalisers(fields[link])
+    if "envs" in fields:
+        yield from _normalisers(fields["envs"][0])

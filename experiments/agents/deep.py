@@ -1,0 +1,211 @@
+"""The baselines from Stable-Baselines3: build, train, save and load."""
+
+import json
+import math
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import gymnasium as gym
+import stable_baselines3 as sb3
+import torch
+from gymnasium.vector import VectorEnv
+from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback, EvalCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecNormalize
+
+from planners.internal import Problem, Stack
+from smdp_gym import InputError
+from smdp_gym.support import PathLike, Progress, atomic_write, listing, notify, quote, whole_number
+
+from .adapter import MonitoredVecEnv
+from .networks import EmbeddingDQNPolicy, EmbeddingPolicy
+from .settings import SETTINGS
+
+# The agents of sb3-contrib, by the module of their policy.
+_CONTRIB = {
+    "sb3_contrib.common.maskable.policies": "MaskablePPO",
+    "sb3_contrib.common.recurrent.policies": "RecurrentPPO",
+    "sb3_contrib.qrdqn.policies": "QRDQN",
+}
+
+
+def build_agent(name: str, env: VectorEnv[Any, Any, Any], seed: int, *, anneal: bool = True) -> Any:
+    """The untrained baseline `name`. It uses nothing of `env` but the Gymnasium interface."""
+    keywords = dict(SETTINGS[name])
+    algorithm = keywords.pop("algorithm")
+    del keywords["num_envs"]
+    policy: Any = EmbeddingDQNPolicy if algorithm == "DQN" else EmbeddingPolicy
+    policy = policy if keywords.pop("embeddings") else "MlpPolicy"
+    if anneal:
+        keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
+    scaled = VecNormalize(MonitoredVecEnv(env), norm_obs=False, clip_reward=math.inf, gamma=1.0)
+    with one_torch_thread():
+        agent = getattr(sb3, algorithm)(policy, scaled, seed=seed, device="cpu", **keywords)
+    # Saved with the agent, so that evaluation does not ask for the statistics.
+    agent.scales_rewards_only = True
+    # The default logger leaves an empty folder behind for each run.
+    agent.set_logger(Logger(None, []))
+    return agent
+
+
+@contextmanager
+def one_torch_thread() -> Iterator[None]:
+    """Networks this small train fastest on one thread, and the same on every core count."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+class _ShowProgress(BaseCallback):
+    def __init__(self, progress: Progress) -> None:
+        super().__init__()
+        self._progress = progress
+
+    def _on_step(self) -> bool:
+        self._progress.update(self.num_timesteps)
+        return True
+
+
+def train_ppo(
+    model: Problem,
+    steps: int = 1_000_000,
+    seed: int = 0,
+    *,
+    one_hot: bool = False,
+    callback: Any = None,
+) -> Any:
+    """Train the PPO baseline on the vector environment, and give the Stable-Baselines3 agent.
+
+    Args:
+        model: A `Model`, or an environment that holds one. The agent never sees the model. It
+            trains on the environment's `observation=` encoding, but without its wrappers.
+        steps: Phases to train for, rounded up to whole rollouts of 8,192.
+        seed: Seeds the agent and the environment's noise.
+        one_hot: Use the stock `MlpPolicy` instead of learned embeddings. The encodings "discrete"
+            and "features" always use it.
+        callback: What `learn` takes: a callback, a list of them, or a function. It is called once
+            for each step of all 256 copies, which is also the unit of `eval_freq`.
+
+    Returns:
+        The `PPO` agent. Its environment scales rewards, and reports the true returns as a
+        `Monitor` does.
+
+    Raises:
+        InputError: If an argument cannot be used.
+
+    Example:
+        >>> import smdp_gym
+        >>> train_ppo(smdp_gym.routing(), steps=1).num_timesteps
+        8192
+    """
+    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed)
+    callbacks, stack = _as_callbacks(callback), Stack.of(model)
+    if dropped := [*stack.observing, *stack.changing]:
+        notify(
+            f"train_ppo trains without {listing(dropped)}, so judge its agent on the environment "
+            "without wrappers. To train with them, give the environment to PPO yourself"
+        )
+    encoding = stack.encoding.name
+    name = "ppo-onehot" if one_hot or encoding != "indices" else "ppo"
+    copies = SETTINGS[name]["num_envs"]
+    env = gym.make_vec("SMDP-v0", copies, model=stack.model, observation=encoding)
+    # The rate is set after each rollout, so under two of them it would be near 0 in every update.
+    agent = build_agent(name, env, seed, anneal=steps >= 2 * copies * SETTINGS[name]["n_steps"])
+    with one_torch_thread(), _wrapped_alike(callbacks), Progress("Training PPO", steps) as progress:
+        return agent.learn(steps, [_ShowProgress(progress), *callbacks])
+
+
+def _as_callbacks(callback: Any) -> list[BaseCallback]:
+    if callback is None:
+        return []
+    if isinstance(callback, list | tuple):
+        return [each for item in callback for each in _as_callbacks(item)]
+    if isinstance(callback, BaseCallback):
+        return [callback]
+    if isinstance(callback, type) or not callable(callback):
+        raise InputError(
+            "callback must be a Stable-Baselines3 callback, a function or a list of them, "
+            f"not {quote(callback)}"
+        )
+    return [ConvertCallback(callback)]
+
+
+@contextmanager
+def _wrapped_alike(callbacks: list[BaseCallback]) -> Iterator[None]:
+    """`EvalCallback` insists on a `VecNormalize` like ours, so lend it one that changes nothing."""
+    before = {each: each.eval_env for each in _evaluators(callbacks)}
+    try:
+        for each, env in before.items():
+            if not isinstance(env, VecNormalize):
+                each.eval_env = VecNormalize(env, training=False, norm_obs=False, norm_reward=False)
+        yield
+    finally:
+        for each, env in before.items():
+            each.eval_env = env
+
+
+def _evaluators(callbacks: list[Any]) -> Iterator[EvalCallback]:
+    for each in filter(None, callbacks):
+        if isinstance(each, EvalCallback):
+            yield each
+        yield from _evaluators([*getattr(each, "callbacks", ()), getattr(each, "callback", None)])
+
+
+def save_agent(agent: Any, path: PathLike) -> None:
+    """Write a Stable-Baselines3 agent atomically."""
+    with atomic_write(path) as file:
+        agent.save(file)
+
+
+def load_agent(path: PathLike) -> Any:
+    """Load a saved agent. Its format holds pickles: load only files you trust.
+
+    Args:
+        path: The .zip of a PPO, A2C or DQN agent, or of sb3-contrib's MaskablePPO, RecurrentPPO
+            or QRDQN. It does not hold the statistics of a `VecNormalize`.
+
+    Returns:
+        The agent, on the CPU and without an environment.
+
+    Raises:
+        InputError: If the file is no such agent, or needs sb3-contrib and that is not installed.
+
+    Example:
+        >>> import gymnasium as gym, stable_baselines3 as sb3
+        >>> sb3.PPO("MlpPolicy", gym.make("SMDPRouting-v0")).save("agent.zip")
+        >>> type(load_agent("agent.zip")).__name__
+        'PPO'
+    """
+    with open(path, "rb") as file:
+        if not zipfile.is_zipfile(file):
+            raise InputError(f"{path} is not a saved Stable-Baselines3 agent")
+        try:
+            algorithm = _algorithm(file, path)
+            file.seek(0)
+            return algorithm.load(file, device="cpu")
+        except InputError:
+            raise
+        except Exception as error:  # Unpickling a damaged file can raise anything.
+            raise InputError(
+                f"{path} is not a saved PPO, A2C or DQN agent ({error!r}); load another kind "
+                "with its own class's load"
+            ) from None
+
+
+def _algorithm(file: Any, path: PathLike) -> Any:
+    with zipfile.ZipFile(file) as archive:
+        settings = json.loads(archive.read("data"))
+    if name := _CONTRIB.get(settings["policy_class"].get("__module__")):
+        if find_spec("sb3_contrib") is None:
+            raise InputError(f"{path} holds a {name} agent: run pip install sb3-contrib")
+        return getattr(import_module("sb3_contrib"), name)
+    on_policy = sb3.PPO if "clip_range" in settings else sb3.A2C
+    return sb3.DQN if "exploration_rate" in settings else on_policy

@@ -1,0 +1,122 @@
+"""Tabular Q-learning on the phase-by-phase observations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+import planners
+from planners.internal import Problem, Stack
+from smdp_gym import InputError
+from smdp_gym.internal import EPOCH
+from smdp_gym.support import Floats, Ints, Progress
+
+from ..scoring import ReferenceValues
+from .settings import SETTINGS
+from .stepping import Step, step_and_restart
+
+
+class QLearning:
+    """Epsilon-greedy, undiscounted, with step size 1 / visits ** `decay` and an optimistic start.
+
+    An untried choice is worth the most that any episode has earned from its epoch on.
+    """
+
+    def __init__(
+        self, env: VectorEnv[Any, Any, Any], seed: int, epsilon: float, decay: float
+    ) -> None:
+        self._env, self._seed, self._epsilon, self._decay = env, seed, epsilon, decay
+        self._sizes = tuple(env.single_observation_space.nvec.tolist())  # type: ignore[attr-defined]
+        # observation -> [Q(reject), Q(accept), visits of reject, visits of accept]
+        self._table: dict[int, list[float]] = {}
+
+    def learn(self, steps: int, after_step: Callable[[int], None] = lambda taken: None) -> None:
+        """Take about `steps` steps, and tell `after_step` how many have been taken."""
+        generator, count = np.random.default_rng(self._seed), self._env.num_envs
+        observations, _ = self._env.reset(seed=self._seed)
+        optimism = _Optimism(count, self._sizes[EPOCH])
+        for taken in range(count, steps + 1, count):
+            entries = self._entries(observations)
+            greedy = [_choose(entry, untried_first=True) for entry in entries]
+            explore = generator.random(count) < self._epsilon
+            actions = np.where(explore, generator.integers(0, 2, count), greedy)
+            step = step_and_restart(self._env, actions)
+            bounds = optimism.after(observations[:, EPOCH], step)
+            for entry, action, reward, ended, after, bound in zip(
+                entries,
+                actions.tolist(),
+                step.reward.tolist(),
+                step.terminated.tolist(),
+                self._entries(step.arrival),
+                bounds.tolist(),
+                strict=True,
+            ):
+                if not ended:
+                    reward += max(after[0] if after[2] else bound, after[1] if after[3] else bound)
+                entry[2 + action] += 1
+                entry[action] += (reward - entry[action]) * entry[2 + action] ** -self._decay
+            observations = step.observation
+            after_step(taken)
+
+    def predict(self, observations: Ints, deterministic: bool = True) -> tuple[Ints, None]:
+        """The best tried choice; accept where there is none."""
+        keys = np.ravel_multi_index(tuple(observations.T), self._sizes).tolist()
+        entries = (self._table.get(key) for key in keys)
+        return np.array(
+            [_choose(entry, untried_first=False) if entry else 1 for entry in entries]
+        ), None
+
+    def _entries(self, observations: Ints) -> list[list[float]]:
+        keys = np.ravel_multi_index(tuple(observations.T), self._sizes).tolist()
+        table = self._table
+        return [table.get(key) or table.setdefault(key, [0.0, 0.0, 0, 0]) for key in keys]
+
+
+def train_q_learning(
+    problem: Problem, steps: int, seed: int, every: int
+) -> tuple[QLearning, list[dict[str, float]]]:
+    """The trained baseline, and its exact learning curve in the form of `RegretCallback`'s."""
+    stack, keywords = Stack.of(problem), dict(SETTINGS["q-learning"])
+    if stack.encoding.name != "indices":
+        raise InputError("Q-learning needs the default observation, 'indices'")
+    env = gym.make_vec("SMDP-v0", copies := keywords.pop("num_envs"), model=stack.model)
+    agent, references = QLearning(env, seed, **keywords), ReferenceValues.of(problem)
+    steps += -steps % copies
+    curve: list[dict[str, float]] = []
+
+    def record(taken: int) -> None:
+        progress.update(taken)
+        if taken % every < copies or taken == steps:
+            value = planners.evaluate(problem, agent).value
+            curve.append({"steps": taken, **references.measures(value)})
+
+    with Progress("Training Q-learning", steps) as progress:
+        record(0)
+        agent.learn(steps, record)
+    return agent, curve
+
+
+class _Optimism:
+    """The most that any episode has earned from each epoch on; 0 until one has ended."""
+
+    def __init__(self, copies: int, epochs: int) -> None:
+        self._earned = np.zeros((copies, epochs))
+        self._best = np.full(epochs, -np.inf)
+
+    def after(self, epochs: Ints, step: Step) -> Floats:
+        """Note a step that was taken in `epochs`, and give the optimistic value of where each copy arrived."""
+        self._earned[np.arange(len(epochs)), epochs] += step.reward
+        if step.ended.any():
+            returns = self._earned[step.ended, ::-1].cumsum(axis=1)[:, ::-1]
+            self._best = np.maximum(self._best, returns.max(axis=0))
+            self._earned[step.ended] = 0
+        return np.where(np.isfinite(self._best), self._best, 0.0)[step.arrival[:, EPOCH]]
+
+
+def _choose(entry: list[float], untried_first: bool) -> int:
+    reject, accept, rejects, accepts = entry
+    if rejects and accepts:
+        return int(accept >= reject)
+    return int(not accepts) if untried_first else int(not rejects)

@@ -1,0 +1,224 @@
+"""A results folder, version 1: settings.json, and a file under runs/ for each run that ended."""
+
+import codecs
+import hashlib
+import json
+import platform
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from smdp_gym import InputError
+from smdp_gym.internal import naming, read_bytes
+from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
+
+FORMAT_VERSION = 1
+_LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
+
+# Bounded, so that no sum or axis limit of a report can overflow.
+Amount = Annotated[float, Field(ge=-1e100, le=1e100)]
+Count = Annotated[int, Field(ge=0, le=10**15)]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, extra="forbid")
+
+
+class TaskRecord(Record):
+    """What a report needs to know of a task, so that it never builds one."""
+
+    probes: str
+    checkpoints: Annotated[list[Count], Field(min_length=1, max_length=1000)]
+    random: Amount
+    standard: Amount
+    optimal: Amount
+    horizon: Annotated[int, Field(ge=1)]
+    states: Annotated[list[str], Field(min_length=1)]
+    grid: tuple[Count, Count] | None  # height and width, if the states fill a rectangle
+
+    @model_validator(mode="after")
+    def _grid_fits(self) -> Self:
+        if self.grid is not None and self.grid[0] * self.grid[1] != len(self.states):
+            raise ValueError("the grid does not fit the states")
+        return self
+
+
+class Settings(Record):
+    """settings.json"""
+
+    format: Literal["smdp-gym results"] = "smdp-gym results"
+    version: int = FORMAT_VERSION
+    tasks: Annotated[dict[str, TaskRecord], Field(min_length=1, max_length=100)]
+    agents: Annotated[dict[str, dict[str, Any]], Field(min_length=1, max_length=100)]
+    seeds: Annotated[int, Field(ge=1, le=1000)]
+    libraries: dict[str, str]
+
+
+class Checkpoint(Record):
+    steps: Count
+    value: Amount
+    regret: Amount
+    score: Amount
+
+
+class MistakeRecord(Record):
+    epoch: Count
+    state: str
+    action: str
+    next_state: str
+    reward: Amount
+    accepted: bool
+    regret: Amount
+
+
+class Losses(Record):
+    """The regret of a run's final policy."""
+
+    by_epoch_and_state: list[list[Amount]]
+    wrong_accepts_by_phase: list[Amount]
+    wrong_rejects_by_phase: list[Amount]
+    mistakes: list[MistakeRecord]
+
+
+class Run(Record):
+    """One file under runs/. It has `losses` if it finished, and an `error` if it did not."""
+
+    version: int = FORMAT_VERSION
+    task: str
+    agent: str
+    seed: Count
+    checkpoints: list[Checkpoint] = []
+    losses: Losses | None = None
+    error: str | None = None
+    traceback: str | None = None
+
+    @model_validator(mode="after")
+    def _ended_one_way(self) -> Self:
+        if (self.losses is None) == (self.error is None):
+            raise ValueError("a run has either losses or an error")
+        return self
+
+
+def library_versions() -> dict[str, str]:
+    """The versions that can change a result."""
+    versions = {"python": ".".join(platform.python_version_tuple()[:2])}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+_R = TypeVar("_R", bound=Record)
+_MAX_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Results:
+    """A folder's contents."""
+
+    settings: Settings
+    runs: list[Run]
+
+    def of(self, task: str, agent: str, failed: bool = False) -> list[Run]:
+        """The runs that finished, or those that failed, by seed."""
+        wanted = task, agent, failed
+        return [run for run in self.runs if (run.task, run.agent, run.error is not None) == wanted]
+
+
+def read_results(folder: Path) -> Results:
+    """Read and check a results folder, complete or not."""
+    if not (folder / "settings.json").exists():
+        raise InputError(f"{folder} is not a results folder: it has no settings.json")
+    settings = _read(folder / "settings.json", Settings)
+    runs = []
+    for path in sorted(folder.glob("runs/[!.]*.json")):
+        run = _read(path, Run)
+        if path.name != _file_name(run) or not _belongs(run, settings):
+            raise InputError(f"{path} does not match this folder's settings.json; remove it")
+        runs.append(run)
+    return Results(settings, sorted(runs, key=lambda run: run.seed))
+
+
+def prepare_folder(folder: Path, settings: Settings) -> list[Run]:
+    """Make the folder, or check that it has these settings. Gives its finished runs."""
+    finished = []
+    if (folder / "settings.json").exists():
+        old = read_results(folder)
+        finished = [run for run in old.runs if run.error is None]
+        if difference := next(_differences(old.settings, settings, finished), None):
+            raise InputError(
+                f"{folder} was made with other settings ({difference}); choose another --out"
+            )
+    elif folder.is_dir() and any(not path.match(SCRATCH_FILES) for path in folder.iterdir()):
+        raise InputError(f"{folder} holds other files, and no settings.json; choose another --out")
+    folder.mkdir(parents=True, exist_ok=True)
+    _write(folder / "settings.json", settings, indent=1)
+    (folder / "runs").mkdir(exist_ok=True)
+    for scratch in (*folder.glob(SCRATCH_FILES), *folder.glob(f"runs/{SCRATCH_FILES}")):
+        scratch.unlink(missing_ok=True)  # Left by a process that was killed while it wrote.
+    return finished
+
+
+def write_run(folder: Path, run: Run) -> None:
+    _write(folder / "runs" / _file_name(run), run)
+
+
+def _differences(old: Settings, new: Settings, finished: list[Run]) -> Iterator[str]:
+    if old.seeds != new.seeds:
+        yield f"{old.seeds} seeds, not {new.seeds}"
+    # An agent that is new, or has only ever failed, has no results to be mixed with.
+    unproven = set(new.agents) - {run.agent for run in finished}
+    for part in ("tasks", "agents", "libraries"):
+        before, after = getattr(old, part), getattr(new, part)
+        for name in {**before, **after}:
+            if before.get(name) != after.get(name) and not (part == "agents" and name in unproven):
+                how = "has changed" if name in before and name in after else "is in only one"
+                yield f"among the {part}, {quote(name)} {how}"
+
+
+def _belongs(run: Run, settings: Settings) -> bool:
+    task = settings.tasks.get(run.task)
+    if task is None or run.agent not in settings.agents or run.seed >= settings.seeds:
+        return False
+    return run.losses is None or (
+        [point.steps for point in run.checkpoints] == task.checkpoints
+        and len(run.losses.by_epoch_and_state) == task.horizon
+        and all(len(row) == len(task.states) for row in run.losses.by_epoch_and_state)
+    )
+
+
+def _file_name(run: Run) -> str:
+    """Readable and safe on any file system; the hash keeps apart names that lose characters."""
+    digest = hashlib.sha256(json.dumps([run.task, run.agent]).encode()).hexdigest()[:8]
+    task, agent = (re.sub("[^A-Za-z0-9]+", "-", name)[:40] for name in (run.task, run.agent))
+    return f"{task}_{agent}_{digest}_seed{run.seed}.json"
+
+
+def _write(path: Path, record: Record, indent: int | None = None) -> None:
+    with atomic_write(path) as file:
+        file.write(record.model_dump_json(indent=indent).encode() + b"\n")
+
+
+def _read(path: Path, kind: type[_R]) -> _R:
+    with naming(path):
+        data = read_bytes(path, _MAX_BYTES).removeprefix(codecs.BOM_UTF8)
+        version = FORMAT_VERSION
+        with suppress(ValueError, TypeError, LookupError, RecursionError):  # Reported below.
+            version = json.loads(data)["version"]
+        if isinstance(version, int) and version != FORMAT_VERSION:
+            raise InputError(
+                f"this has format version {quote(version)}, and this release reads version "
+                f"{FORMAT_VERSION}: upgrade smdp-gym"
+            )
+        try:
+            return kind.model_validate_json(data)
+        except ValidationError as error:
+            first = error.errors()[0]
+            place = ".".join(map(str, first["loc"])) or "the file"
+            raise InputError(f"damaged at {quote(place)}: {first['msg']}") from None

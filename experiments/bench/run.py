@@ -1,0 +1,125 @@
+"""One run: an agent on a task with a seed, scored exactly at each checkpoint."""
+
+import random
+import sys
+import threading
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import planners
+from smdp_gym import InputError, Model
+from smdp_gym.support import Progress, quote
+
+from ..agents.settings import SETTINGS
+from ..scoring import ReferenceValues
+from .agents import AgentSpec, open_arena
+from .results import Checkpoint, Losses, MistakeRecord, Run, library_versions
+from .tasks import TASKS
+
+# Runs seed the process's global generators, so a worker with threads takes one run at a time.
+_one_run = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs for one run."""
+
+    task: str
+    agent: AgentSpec
+    seed: int
+    checkpoints: tuple[int, ...]
+    libraries: dict[str, str]
+
+    def record(self, **outcome: Any) -> Run:
+        return Run(task=self.task, agent=self.agent.name, seed=self.seed, **outcome)
+
+
+class _BudgetSpent(BaseException):
+    """Ends `learn` from inside a step. An agent's `except Exception` does not catch it."""
+
+
+class _StepCounter:
+    """Counts steps, and scores the agent just before a step would pass a checkpoint."""
+
+    def __init__(self, model: Model, checkpoints: tuple[int, ...]) -> None:
+        self._model, self._references = model, ReferenceValues.of(model)
+        self._due, self._taken = list(checkpoints), 0
+        self.agent: Any = None
+        self.scored: list[Checkpoint] = []
+        self.losses: Losses | None = None
+
+    def spend(self, steps: float) -> None:
+        while self._due and self._taken + steps > self._due[0]:
+            if self.agent is None:
+                raise InputError("make_agent must return before training starts: train in learn")
+            value = planners.evaluate(self._model, self.agent, threads=1).value
+            self.scored.append(
+                Checkpoint(steps=self._due.pop(0), **self._references.measures(value))
+            )
+            if not self._due:
+                self.losses = _losses(planners.regret(self._model, self.agent, threads=1))
+        if not self._due:
+            raise _BudgetSpent
+        self._taken += int(steps)
+
+
+def perform(job: Job) -> Run:
+    """Do the run. Whatever the agent raises becomes the run's error."""
+    # An outer progress bar that never shows keeps the planners' bars off the caller's terminal.
+    with _one_run, Progress(""):
+        try:
+            return _perform(job)
+        except (Exception, SystemExit) as error:
+            texts = f"{type(error).__name__}: {error}"[:500], traceback.format_exc()
+            summary, trace = (text.encode(errors="replace").decode() for text in texts)
+            return job.record(error=summary, traceback=trace)
+
+
+def _perform(job: Job) -> Run:
+    for name, version in library_versions().items():
+        if job.libraries.get(name, version) != version:
+            raise InputError(f"the worker has {name} {version}, not {job.libraries[name]}")
+    model = TASKS[job.task].build()
+    counter = _StepCounter(model, job.checkpoints)
+    make_agent = job.agent.factory()
+    _seed_globals(job)
+    agent = make_agent(open_arena(model, job.seed, counter.spend), job.seed)
+    if not hasattr(agent, "learn") or not (hasattr(agent, "predict") or callable(agent)):
+        raise InputError(
+            f"make_agent must return an agent with learn and predict, not {quote(agent)}"
+        )
+    counter.agent = agent
+    with suppress(_BudgetSpent):
+        agent.learn(job.checkpoints[-1])
+        counter.spend(float("inf"))
+    return job.record(checkpoints=counter.scored, losses=counter.losses)
+
+
+def _seed_globals(job: Job) -> None:
+    random.seed(job.seed)
+    np.random.seed(job.seed)
+    if "torch" in sys.modules or "algorithm" in SETTINGS.get(job.agent.target, ()):
+        import torch
+
+        torch.manual_seed(job.seed)
+        torch.set_num_threads(1)
+
+
+def _losses(regret: planners.Regret) -> Losses:
+    by_place = (regret.wrong_accepts + regret.wrong_rejects).sum(axis=2)
+    labels = ("state", "action", "next_state")
+    return Losses(
+        by_epoch_and_state=by_place.tolist(),
+        wrong_accepts_by_phase=regret.wrong_accepts.sum(axis=(0, 1)).tolist(),
+        wrong_rejects_by_phase=regret.wrong_rejects.sum(axis=(0, 1)).tolist(),
+        mistakes=[
+            MistakeRecord.model_validate(
+                mistake._asdict() | {key: str(getattr(mistake, key)) for key in labels}
+            )
+            for mistake in regret.mistakes
+        ],
+    )

@@ -1,0 +1,166 @@
+"""The plans that the options ask for, and what `smdp solve` prints of them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import planners
+from planners import ConstrainedPlan, Evaluation, Plan
+from planners.internal import cut_off_probability, read_caps
+from smdp_gym import InputError, Model
+from smdp_gym.internal import stage_at
+from smdp_gym.support import listing, notify, printable, quote
+
+from .options import Goal, read_number
+from .output import print_table
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The optimum in the given order, then under each option that was asked for."""
+
+    sequential: planners.Plan
+    ordered: planners.Plan | None
+    capped: planners.ConstrainedPlan | None
+
+    @property
+    def uncapped(self) -> planners.Plan:
+        return self.ordered or self.sequential
+
+    @property
+    def plan(self) -> planners.Plan:
+        return self.capped or self.uncapped
+
+
+def solve_for(model: Model, goal: Goal) -> Answer:
+    """With both options, the order is the best without caps, and the caps then apply in it."""
+    caps = _caps(model, goal.max_density) if goal.max_density else None
+    sequential, ordered = planners.solve(model, goal.method), None
+    if goal.best_order or goal.heuristic:
+        model = planners.best_order(model, heuristic=goal.heuristic)
+        ordered = planners.solve(model, goal.method)
+    capped = None if caps is None else planners.solve_constrained(model, caps)
+    return Answer(sequential, ordered, capped)
+
+
+def _caps(model: Model, items: list[str]) -> Any:
+    """CAP holds for every state that no STATE=CAP names."""
+    general, named = np.inf, {}
+    for item in items:
+        state, has_state, text = item.rpartition("=")
+        try:
+            cap = read_number(text)
+        except ValueError as error:
+            raise InputError(
+                f"--max-density needs CAP or STATE=CAP, not {quote(item)} ({error})"
+            ) from None
+        if has_state:
+            named[model.state_index(state)] = cap
+        else:
+            general = cap
+    caps = read_caps(model, general)
+    caps[:, list(named)] = list(named.values())
+    return caps if named else general
+
+
+_MOST_PRICES = 5
+# Their terminal state is an empty budget, which a good plan need not reach.
+_BUDGET_PROBLEMS = ("SMDPAdmissions-v0", "SMDPInvestment-v0")
+_ROWS = {
+    "standard_value": ("Standard", "choose without looking"),
+    "sequential_value": ("Sequential", "look, then accept or reject"),
+    "best_order_value": ("Best order", "and choose what to look at first"),
+    "lookahead_value": ("Lookahead", "see every action at once"),
+    "capped_value": ("Capped", "keep within the caps, which the rows above ignore"),
+}
+
+
+def summarise(answer: Answer, standard: Evaluation, lookahead: Evaluation) -> dict[str, Any]:
+    """The JSON object. Its `value` belongs to the plan that was asked for."""
+    plan, model = answer.plan, answer.plan.model
+    summary: dict[str, Any] = {
+        "value": plan.value,
+        "standard_value": standard.value,
+        "sequential_value": answer.sequential.value,
+        "lookahead_value": lookahead.value,
+        "gain": plan.value - standard.value,
+        "n_states": model.n_states,
+        "horizon": model.horizon,
+        "discount": model.discount,
+    }
+    if model.horizon is None:
+        results = (plan, answer.sequential, standard, lookahead)
+        summary["error_bound"] = max(result.error_bound for result in results)
+    if answer.ordered is not None:
+        summary.update(best_order_value=answer.ordered.value, first_order=_first_order(model))
+    if answer.capped is not None:
+        summary.update(capped_value=plan.value, highest_prices=_highest_prices(answer.capped))
+    return summary
+
+
+def summarise_episodes(plan: Plan, problem: str) -> dict[str, Any]:
+    """Where the plan's episodes start, and how often the horizon ends them."""
+    model, cut_off = plan.model, cut_off_probability(plan)
+    starts = np.flatnonzero(model.start)
+    if cut_off is not None and cut_off > 0.5 and not problem.endswith(_BUDGET_PROBLEMS):
+        notify(
+            f"in {100 * cut_off:.4g}% of episodes the plan does not reach a terminal state within "
+            "the horizon. If it should, give a longer --horizon, or a cost for running out of time"
+        )
+    return {
+        "start": model.states[int(starts[0])] if len(starts) == 1 else None,
+        "n_start_states": len(starts),
+        "cut_off_probability": cut_off,
+    }
+
+
+def print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
+    rows = [(name, summary[key], words) for key, (name, words) in _ROWS.items() if key in summary]
+    asked = [name for name, _, _ in rows if name != "Lookahead"][-1]
+    gain = "Gain", summary["gain"], f"{asked.lower()} minus standard"
+    print_table(heading, ("", "Value", ""), [*rows, gain])
+    print(f"Start: {_describe_start(model)}.")
+    if (cut_off := summary["cut_off_probability"]) is not None:
+        print(f"Chance that the horizon comes before a terminal state: {100 * cut_off:.4g}%.")
+    if "error_bound" in summary:
+        print(f"Each value is within {summary['error_bound']:.1e} of the exact one.")
+    if order := summary.get("first_order"):
+        actions = listing(map(printable, order["actions"]), 16)
+        print(f"At the start, in state {printable(order['state'])}, look in this order: {actions}")
+    if prices := summary.get("highest_prices"):
+        print()
+        print_table(
+            "The caps that cost most: the value gained for each unit by which one is eased",
+            ("Epoch", "State", "Shadow price"),
+            [(each["epoch"], str(each["state"]), each["price"]) for each in prices],
+        )
+
+
+def _describe_start(model: Model) -> str:
+    probabilities = model.start[model.start > 0]
+    likeliest = f"state {printable(model.states[int(model.start.argmax())])}"
+    if len(probabilities) == 1:
+        return likeliest
+    if probabilities.min() == probabilities.max():
+        return f"uniform over {len(probabilities):,} states; --start chooses one"
+    return (
+        f"a distribution over {len(probabilities):,} states, of which {likeliest} is the likeliest"
+    )
+
+
+def _first_order(model: Model) -> dict[str, Any]:
+    """The viewing order in epoch 0 of the likeliest start."""
+    state, transitions = int(model.start.argmax()), stage_at(model, 0).transitions
+    actions = [model.actions[transitions.action[pair]] for pair in transitions.pairs_of(state)]
+    return {"state": model.states[state], "actions": actions}
+
+
+def _highest_prices(plan: ConstrainedPlan) -> list[dict[str, Any]]:
+    prices = plan.density_prices
+    best = np.unravel_index(np.argsort(-prices, None, "stable")[:_MOST_PRICES], prices.shape)
+    return [
+        {"epoch": row + 1, "state": plan.model.states[state], "price": float(prices[row, state])}
+        for row, state in np.transpose(best).tolist()
+        if prices[row, state] > 0
+    ]

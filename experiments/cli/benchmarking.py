@@ -1,0 +1,215 @@
+"""The commands that measure agents and planners: bench, report and speed."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..agents.settings import SETTINGS
+from ..extras import require_extra
+from .options import Json, text_option, was_given
+
+if TYPE_CHECKING:
+    from ..bench.results import Results
+
+
+def bench(
+    tasks: Annotated[
+        list[str] | None,
+        text_option("NAME", "A task, quick (the default) or all. Repeatable.", "--task"),
+    ] = None,
+    agents: Annotated[
+        list[str] | None,
+        text_option(
+            "[NAME=]AGENT",
+            f"{', '.join(SETTINGS)} (by default all), or MODULE:FUNCTION. Repeatable.",
+            "--agent",
+        ),
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, help="Runs for each task and agent.")] = 5,
+    steps: Annotated[
+        int | None, typer.Option(min=1, max=10**12, help="Replaces every task's budget.")
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where results go.")] = Path(
+        "results"
+    ),
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Local processes; by default one a core.")
+    ] = None,
+    scheduler: Annotated[str | None, text_option("ADDRESS", "Run on this Dask cluster.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Train agents on the suite, and score them exactly."""
+    import shlex
+
+    from smdp_gym import InputError
+
+    from ..bench.campaign import run_benchmark
+    from .output import announce
+
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers counts local processes, so it does not go with --scheduler")
+    tasks, agents = tasks or ["quick"], agents or list(SETTINGS)
+    results = run_benchmark(out, tasks, agents, seeds, steps, workers, scheduler)
+    _print_standings(results, as_json, {"folder": out})
+    if not as_json:
+        announce({"Results": out, "For the page, run": f"smdp report {shlex.quote(str(out))}"})
+    if failed := sum(run.error is not None for run in results.runs):
+        print(
+            f"error: {failed} of {len(results.runs)} runs failed. Their files in {out / 'runs'} "
+            "hold the tracebacks, and the same command tries them again",
+            file=sys.stderr,
+        )
+        raise typer.Exit(1)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="What bench wrote.")] = Path(
+        "results"
+    ),
+    out: Annotated[
+        Path | None, text_option("FILE", "The page; FOLDER/report.html. The .csv goes beside it.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Turn a results folder into one HTML page and a table."""
+    from ..bench.report import write_page, write_standings
+    from ..bench.results import read_results
+    from .output import announce, prepare
+
+    results = read_results(folder)
+    page = out or folder / "report.html"
+    prepare(page, (".html",), "--out", named=out is not None)
+    table = page.with_suffix(".csv")
+    prepare(table, (".csv",), "--out", named=False)
+    write_page(page, results)
+    write_standings(table, results)
+    _print_standings(results, as_json, {"page": page, "table": table})
+    if not as_json:
+        announce({"Page": page, "Table": table})
+
+
+def _print_standings(results: "Results", as_json: bool, files: dict[str, Path]) -> None:
+    from ..bench.report import OVERALL, all_standings
+    from .output import print_json, print_table
+
+    standings = all_standings(results)
+    if as_json:
+        print_json({"standings": [row._asdict() for row in standings], **files})
+        return
+    print_table(
+        "Scores at the end of training, as interquartile means: 0 is random, 1 is optimal",
+        ("Task", "Agent", "Runs", "Score", "95% from", "to", "Regret"),
+        [
+            (row.task, row.agent, row.runs, *(_rounded(each) for each in row.score_columns()))
+            for row in standings
+            if row.task != OVERALL or len(results.settings.tasks) > 1
+        ],
+    )
+
+
+def _rounded(value: float | None) -> float | str:
+    return "" if value is None else round(value, 4)
+
+
+def speed(
+    context: typer.Context,
+    names: Annotated[
+        list[str] | None,
+        text_option("NAME", "One row, or scaling; by default all. Repeatable.", "--row"),
+    ] = None,
+    rounds: Annotated[int, typer.Option(min=1, help="Timings of each side.")] = 9,
+    plot: Annotated[Path, typer.Option(metavar="FILE", help="Where the scaling plot goes.")] = Path(
+        "output/scaling.png"
+    ),
+    as_json: Json = False,
+) -> None:
+    """Time our planners and environments beside their peers."""
+    require_extra("speed")
+    import tempfile
+
+    from smdp_gym import InputError
+    from smdp_gym.support import Progress, quote
+
+    from ..figures.measurements import draw_scaling
+    from ..speed import scaling
+    from ..speed.rows import all_rows
+    from ..speed.timing import measure
+    from .output import PICTURES, announce, prepare, print_json
+
+    results: dict[str, Any] = {}
+    points, table_bytes = [], None
+    # An outer progress bar that never shows keeps the planners' own out of the timings.
+    with tempfile.TemporaryDirectory() as scratch, Progress(""):
+        rows = all_rows(Path(scratch))
+        known = [*rows, "scaling"]
+        if unknown := [name for name in names or () if name not in known]:
+            raise InputError(f"unknown row {quote(unknown[0])}; choose {', '.join(known)}")
+        names = names or known
+        if "scaling" in names:
+            prepare(plot, PICTURES, "--plot", named=was_given(context, "plot"))
+        for name in names:
+            print(f"Measuring {name}", file=sys.stderr)
+            if name == "scaling":
+                points = scaling.measure_scaling(scaling.SIDES)
+                table_bytes = scaling.measure_table(scaling.TABLE_SIDE, Path(scratch))
+                draw_scaling(plot, points)
+            else:
+                row = rows[name]
+                about = {"work": row.work, "peer": row.peer, "target": row.target}
+                results[name] = about | measure(name, row.prepare(), rounds)
+    if as_json:
+        print_json({"rows": results, "scaling": points, "table_process_bytes": table_bytes})
+    else:
+        _print_tables(results, points)
+        if points:
+            announce(
+                {
+                    "Process bytes for a table of a million rows": f"{table_bytes:,.0f}",
+                    "Scaling plot": plot,
+                }
+            )
+
+
+def _print_tables(results: dict[str, Any], points: list[dict[str, float]]) -> None:
+    from .output import print_table
+
+    def short(value: float | None) -> float | str:
+        return "" if value is None else float(f"{value:.3g}")
+
+    if results:
+        print_table(
+            "Our time over the peer's: the median and the spread of the rounds",
+            ("Work", "Peer", "Ratio", "From", "To", "Target", "Met"),
+            [
+                (
+                    *(row["work"], row["peer"]),
+                    *map(short, (row["ratio"], *row["spread"], row["target"])),
+                    "" if not row["target"] else "yes" if row["ratio"] <= row["target"] else "no",
+                )
+                for row in results.values()
+            ],
+        )
+        keys = ("ours", "one thread", "peer", "floor")
+        print_table(
+            "Median seconds; the floor is one sparse matrix-vector product an epoch",
+            ("Row", *(key.capitalize() for key in keys)),
+            [
+                (name, *(short(row["seconds"].get(key)) for key in keys))
+                for name, row in results.items()
+            ],
+        )
+    if points:
+        print_table(
+            "Grids with horizon 20",
+            ("States", "Outcomes", "Build, s", "Solve, s", "Model, MB", "Process, MB"),
+            [
+                (
+                    *(point["states"], point["outcomes"]),
+                    *(short(point[key]) for key in ("build_seconds", "solve_seconds")),
+                    *(short(point[key] / 1e6) for key in ("allocated_bytes", "process_bytes")),
+                )
+                for point in points
+            ],
+        )

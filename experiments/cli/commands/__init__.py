@@ -1,1 +1,0 @@
-"""The commands, a few to a module. Each imports what it needs when it runs."""

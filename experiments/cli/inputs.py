@@ -1,0 +1,180 @@
+"""From the command line's PROBLEM to a model, and from its --policy to a policy."""
+
+import ast
+import inspect
+import json
+import os
+import re
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+import planners
+from smdp_gym import InputError, Model, from_gymnasium, read_table
+from smdp_gym.internal import PROBLEMS, build_problem, reader_for, review_actions, review_end_states
+from smdp_gym.support import notify, quote, whole_number
+
+from ..extras import require_extra
+from ..scoring import random_policy
+from ..user_code import UserModule
+from .options import Source, everyday_number
+
+# These keywords hold labels, names or lists, in which a comma is no decimal mark.
+_NOT_NUMBERS = {"start", "destination", "sheet", "weight", "roads", "rewards", "rounds", "seasons"}
+_THIRD_PARTY_ID = re.compile(r"[A-Za-z_][\w.]*:\w[\w/.-]*")
+
+
+def open_problem(source: Source) -> Model:
+    """The model that `source` names, after any notices about it."""
+    keywords = {key: _keyword(key, text) for key, text in pairs("--set", source.keywords).items()}
+    if source.horizon is not None:
+        keywords["horizon"] = _keyword("horizon", source.horizon)
+    if str(keywords.get("horizon")).lower() in ("inf", "infinity"):
+        keywords["horizon"] = None
+    if source.columns:
+        keywords["columns"] = pairs("--column", source.columns)
+    for option in ("discount", "start", "encoding", "decimal", "sheet"):
+        if getattr(source, option) is not None:
+            keywords[option] = getattr(source, option)
+    name = source.problem.removeprefix("smdp_gym:")
+    if name in PROBLEMS:
+        model = build_problem(name, keywords)
+    elif os.path.exists(name):
+        model = build_problem("SMDP-v0", {**keywords, "model": name})
+        if reader_for(name) is read_table:
+            review_end_states(model)
+    elif name in gym.registry or _THIRD_PARTY_ID.fullmatch(name):
+        model = _convert(name, keywords)
+    else:
+        ours = ", ".join(each for each in PROBLEMS if each != "SMDP-v0")
+        raise InputError(
+            f"{quote(name)} is neither a file nor an environment id such as {ours} or FrozenLake-v1"
+        )
+    review_actions(model)
+    return model
+
+
+def open_observed(source: Source) -> Any:
+    """As `open_problem`, but an environment if `--set observation=` chooses an encoding."""
+    keywords = pairs("--set", source.keywords)
+    observation = keywords.pop("observation", None)
+    model = open_problem(replace(source, keywords=["=".join(pair) for pair in keywords.items()]))
+    if observation is None:
+        return model
+    return gym.make("SMDP-v0", model=model, observation=_parse(observation))
+
+
+def pairs(option: str, items: list[str] | None) -> dict[str, str]:
+    """The KEY=VALUE items of a repeated option."""
+    for item in items or ():
+        if "=" not in item:
+            raise InputError(f"{option} needs KEY=VALUE, not {quote(item)}")
+    return {key.strip(): value for key, _, value in (item.partition("=") for item in items or ())}
+
+
+def _keyword(key: str, text: str) -> Any:
+    try:
+        number = None if key in _NOT_NUMBERS else everyday_number(text)
+    except ValueError as error:
+        raise InputError(f"{key}: {error}") from None
+    if number is None:
+        return _parse(text)
+    if re.fullmatch(r"\s*[+-]?[1-9][0-9]*,[0-9]+\s*", text):
+        notify(f"{key}={text} was read as the number {number}; a list needs brackets, [{text}]")
+    return number
+
+
+def _parse(text: str) -> Any:
+    """A JSON value if `text` is one, and otherwise the text itself."""
+    if re.fullmatch(r"-?\.[0-9]+", text):  # JSON wants a digit before the point.
+        return float(text)
+    try:
+        return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+    except (ValueError, RecursionError):
+        if text.startswith("{"):  # JSON has no numbers as keys, as in {1: 0.9, 5: 0.1}.
+            with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+                return ast.literal_eval(text)
+        return text
+
+
+def _convert(env_id: str, keywords: dict[str, Any]) -> Model:
+    ours = ("horizon", "start", "terminal_rewards", "discount")
+    settings = {key: keywords.pop(key) for key in ours if key in keywords}
+    if (steps := keywords.get("max_episode_steps")) not in (None, -1):  # -1 lifts the limit.
+        whole_number("max_episode_steps", steps, 1)
+        if settings.get("horizon", steps) != steps:
+            raise InputError("--horizon and max_episode_steps both set the horizon: give only one")
+    env = _make(env_id, keywords)
+    limit = env.spec.max_episode_steps
+    if "horizon" not in settings and limit is None and env.has_wrapper_attr("P"):
+        raise InputError(f"{env_id} has no step limit of its own: give --horizon")
+    return from_gymnasium(env, **{"horizon": limit, **settings})
+
+
+def _make(env_id: str, keywords: dict[str, Any]) -> Any:
+    if ":" in env_id and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # The module may be the user's own.
+    try:
+        with redirect_stdout(sys.stderr):
+            return gym.make(env_id, **keywords)
+    except Exception as error:  # Another library's constructor, on the user's keywords.
+        raise InputError(f"cannot make {env_id}: {error}") from None
+
+
+def named_policy(problem: Any, name: str) -> Any:
+    """The policy that `--policy` names, for a model or an environment."""
+    if name == "random":
+        return random_policy
+    if name in ("optimal", "standard"):
+        return (planners.solve if name == "optimal" else planners.solve_standard)(problem).policy
+    if Path(name).is_file():
+        if name.endswith(".py"):
+            raise InputError(f"say which policy in the file is meant, as in {name}:my_policy")
+        require_extra("rl")
+        from ..agents.deep import load_agent
+
+        return load_agent(name)
+    module, _, attribute = name.rpartition(":")
+    if not module or not attribute:
+        raise InputError(
+            f"policy {quote(name)} is not optimal, standard, random, an agent's file, "
+            "or module:function"
+        )
+    with running(name):
+        policy = UserModule.find(module).load(attribute)
+    if inspect.isclass(policy):
+        raise InputError(f"policy {quote(name)} is a class: name an instance of it")
+    return policy
+
+
+@contextmanager
+def running(*names: str | None) -> Iterator[None]:
+    """Where these policies may run users' code: its errors are one line, and it spoils no JSON."""
+    theirs = [name for name in names if name and ":" in name]
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    except (InputError, MemoryError):
+        raise
+    except (Exception, SystemExit) as error:  # The user's code may do anything.
+        if not theirs:
+            raise
+        culprits, place = theirs, ""
+        for frame in traceback.extract_tb(error.__traceback__):
+            file = Path(frame.filename)
+            if owners := [name for name in theirs if _file_stem(name) == file.stem]:
+                culprits, place = owners, f" at line {frame.lineno} of {file.name}"
+        raise InputError(
+            f"policy {' or '.join(map(quote, culprits))} failed{place}: "
+            f"{type(error).__name__}: {error}"
+        ) from None
+
+
+def _file_stem(name: str) -> str:
+    return Path(name.rpartition(":")[0]).name.removesuffix(".py").rpartition(".")[2]

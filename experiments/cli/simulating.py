@@ -1,0 +1,259 @@
+"""The commands that judge a policy: simulate and compare."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from ..extras import require_extra
+from .options import Json, Seed, Source, number_option, text_option, was_given, with_options
+
+_QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+_RECORDED_EPISODES = 1000
+
+
+@with_options(Source)
+def simulate(
+    source: Source,
+    policy: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="optimal, standard, random, an agent's .zip, or module:function."
+        ),
+    ] = "optimal",
+    against: Annotated[
+        str | None, text_option("NAME", "Estimate the lead over this policy, on the same draws.")
+    ] = None,
+    episodes: Annotated[
+        int | None,
+        text_option(
+            "N",
+            "How many to play (100,000; 10,000 for a policy with memory; 1,000 with --record). "
+            "With --precision, a limit.",
+        ),
+    ] = None,
+    precision: Annotated[
+        float | None, number_option("Play until the 95% interval is the mean ± X.")
+    ] = None,
+    stochastic: Annotated[
+        bool, typer.Option("--stochastic", help="Let a saved agent sample its actions.")
+    ] = False,
+    variance_reduction: Annotated[
+        bool,
+        typer.Option("--variance-reduction", help="Estimate the mean from each decision's regret."),
+    ] = False,
+    plot: Annotated[Path | None, text_option("FILE", "Draw a histogram of the returns.")] = None,
+    record: Annotated[
+        Path | None, text_option("FILE", "Write the episodes to this .csv, .tsv or .xlsx.")
+    ] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Estimate a policy's value by Monte Carlo."""
+    import numpy as np
+
+    import planners
+    from planners.internal import summarise
+    from smdp_gym.internal import TABLE_SUFFIXES, model_of
+
+    from .inputs import named_policy, open_observed, running
+    from .output import PICTURES, announce, describe, prepare, print_json, print_table
+
+    inputs = [*source.inputs, policy, against or ""]
+    prepare(plot, PICTURES, "--plot", inputs)
+    prepare(record, TABLE_SUFFIXES, "--record", inputs)
+    problem, greedy = open_observed(source), not stochastic
+    if record is not None and episodes is None and precision is None:
+        episodes = _RECORDED_EPISODES
+    names = [policy] if against is None else [policy, against]
+    players = [named_policy(problem, name) for name in names]
+    with running(*names):
+        exact = _exact_lead(problem, players, greedy)
+        if exact is None:  # Finding that out has left traces in the policy's memory.
+            players = [named_policy(problem, name) for name in names]
+        table = None
+        if record is not None and against is None and precision is None and not variance_reduction:
+            # Played once, so that this holds for a policy that tosses its own coins too.
+            assert episodes is not None
+            table = planners.record(problem, players[0], episodes, seed, deterministic=greedy)
+            estimate = summarise(_returns(table), 0.95)
+        else:
+            estimate = planners.simulate(
+                problem,
+                players[0],
+                episodes,
+                seed,
+                against=None if against is None else players[1],
+                precision=precision,
+                deterministic=greedy,
+                stepwise=exact is None or record is not None,
+                variance_reduction=variance_reduction,
+            )
+            if record is not None:
+                again = [named_policy(problem, name) for name in names]
+                table = _replay(problem, again, estimate.returns, seed, greedy)
+    if record is not None:
+        _write_episodes(record, table)
+    levels = np.quantile(estimate.returns, list(_QUANTILES.values()), method="inverted_cdf")
+    quantiles = dict(zip(_QUANTILES, levels.tolist(), strict=True))
+    name, measure = " minus ".join(names), "Return" if against is None else "Difference in return"
+    if plot is not None:
+        from ..figures.canvas import short
+        from ..figures.measurements import draw_returns
+
+        title = f"{short(Path(source.problem).name)}: {short(name, 45)}"
+        draw_returns(plot, title, measure, estimate.returns, estimate.mean, quantiles)
+    if as_json:
+        result = {"policy": policy, "against": against, **sampled(exact, estimate), "seed": seed}
+        print_json({**result, "quantiles": quantiles, "plot": plot, "record": record})
+        return
+    print_table(
+        f"{describe(source.problem, model_of(problem))}; {len(estimate.returns):,} episodes",
+        ("Policy", "Exact", "Sampled", "Std. error", "95% from", "to"),
+        [
+            (
+                name,
+                "" if exact is None else exact,
+                estimate.mean,
+                estimate.stderr,
+                *estimate.interval,
+            )
+        ],
+    )
+    print_table(f"{measure} of one episode", list(quantiles), [list(quantiles.values())])
+    announce({"Histogram": plot, "Episodes": record})
+
+
+def sampled(exact: float | None, estimate: Any) -> dict[str, Any]:
+    """An exact value beside its estimate, as JSON gives them."""
+    return {
+        "value": exact,
+        "mean": estimate.mean,
+        "stderr": estimate.stderr,
+        "interval": estimate.interval,
+        "episodes": len(estimate.returns),
+    }
+
+
+def _exact_lead(problem: Any, players: list[Any], greedy: bool) -> float | None:
+    """The first one's value less that of any second, or None if one has memory."""
+    import planners
+    from planners.internal import NeedsEpisodes
+
+    try:
+        values = [planners.evaluate(problem, each, deterministic=greedy).value for each in players]
+    except NeedsEpisodes:
+        return None
+    return values[0] - sum(values[1:])
+
+
+def _returns(table: Any) -> Any:
+    import numpy as np
+
+    return np.bincount(table["episode"].to_numpy(), table["reward"].to_numpy())
+
+
+def _replay(problem: Any, players: list[Any], returns: Any, seed: int, greedy: bool) -> Any:
+    """The first player's part of the episodes that gave `returns`."""
+    import numpy as np
+
+    import planners
+    from smdp_gym import InputError
+
+    tables = [
+        planners.record(problem, each, len(returns), seed, deterministic=greedy) for each in players
+    ]
+    first, *others = map(_returns, tables)
+    if not np.allclose(first - sum(others), returns, rtol=0, atol=1e-9 * np.abs(first).max()):
+        raise InputError(
+            "the policy plays other episodes each time for one seed, so --record cannot go with "
+            "--against, --precision or --variance-reduction: let it give a probability of "
+            "accepting instead of tossing its own coins"
+        )
+    return tables[0]
+
+
+def _write_episodes(path: Path, table: Any) -> None:
+    from smdp_gym.internal import write_rows
+
+    def plain(cell: Any) -> Any:
+        if isinstance(cell, bool):
+            return int(cell) if path.suffix.lower() == ".xlsx" else cell
+        return cell if isinstance(cell, int | float | None) else str(cell)
+
+    columns = [list(map(plain, column.to_pylist())) for column in table.columns]
+    labels = {cell for column in columns for cell in column if isinstance(cell, str)}
+    write_rows(path, table.column_names, zip(*columns, strict=True), labels)
+
+
+_CURVE_POINTS = 25
+
+
+@with_options(Source)
+def compare(
+    source: Source,
+    context: typer.Context,
+    steps: Annotated[int, typer.Option(min=1, help="Phases to train for.")] = 1_000_000,
+    episodes: Annotated[int, typer.Option(min=1, help="Episodes for each estimate.")] = 100_000,
+    one_hot: Annotated[
+        bool, typer.Option("--one-hot", help="Train the stock MlpPolicy instead.")
+    ] = False,
+    plot: Annotated[
+        Path, typer.Option(metavar="FILE", help="Where the learning curve goes.")
+    ] = Path("output/learning-curve.png"),
+    save: Annotated[Path | None, text_option("FILE", "Save the agent as this .zip.")] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+    learner: Annotated[
+        Literal["ppo", "q-learning"], typer.Option(help="q-learning is tabular: it needs no torch.")
+    ] = "ppo",
+) -> None:
+    """Train PPO, and score it against the optimum."""
+    import planners
+    from smdp_gym import InputError
+    from smdp_gym.internal import model_of
+
+    from ..figures.measurements import draw_learning_curve
+    from ..scoring import ReferenceValues
+    from .inputs import named_policy, open_observed
+    from .output import PICTURES, announce, describe, prepare, print_json, print_table
+
+    if learner == "ppo":
+        require_extra("rl")
+    elif one_hot or save is not None:
+        raise InputError("--one-hot and --save are for --learner ppo")
+    prepare(plot, PICTURES, "--plot", source.inputs, was_given(context, "plot"))
+    prepare(save, (".zip",), "--save", source.inputs)
+    model, every = open_observed(source), max(steps // _CURVE_POINTS, 1)
+    references = ReferenceValues.of(model)
+    if learner == "ppo":
+        from ..agents.callback import RegretCallback
+        from ..agents.deep import save_agent, train_ppo
+
+        callback = RegretCallback(model, every)
+        agent = train_ppo(model, steps, seed, one_hot=one_hot, callback=callback)
+        title, curve = "PPO", callback.history
+        if save is not None:
+            save_agent(agent, save)
+    else:
+        from ..agents.q_learning import train_q_learning
+
+        title, (agent, curve) = "Q-learning", train_q_learning(model, steps, seed, every)
+    draw_learning_curve(plot, f"{title} on {source.problem}", curve, references)
+
+    results = {}
+    for name in ("random", "standard", learner, "optimal"):
+        policy = agent if name == learner else named_policy(model, name)
+        value = planners.evaluate(model, policy).value
+        estimate = planners.simulate(model, policy, episodes, seed)
+        results[name] = sampled(value, estimate) | references.measures(value)
+    if as_json:
+        print_json({**results, "steps": curve[-1]["steps"], "curve": curve, "plot": plot})
+        return
+    columns = ("value", "regret", "score", "mean", "stderr")
+    print_table(
+        f"{describe(source.problem, model_of(model))}; {curve[-1]['steps']:,} steps of training",
+        ("Policy", "Exact", "Regret", "Score", "Sampled", "Std. error"),
+        [(name, *(row[column] for column in columns)) for name, row in results.items()],
+    )
+    announce({"Learning curve": plot, "Agent": save})

@@ -1,0 +1,201 @@
+"""The commands about the optimum and its rule: solve, explain, template, play and paper."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import Goal, Json, Source, text_option, was_given, with_flags, with_options
+
+
+@with_options(Source, Goal)
+def solve(
+    source: Source,
+    goal: Goal,
+    rule: Annotated[
+        Path | None, text_option("FILE", "Write the rule as .csv, .tsv or .xlsx.")
+    ] = None,
+    plot: Annotated[
+        Path | None, text_option("FILE", "Draw value and gain as .png, .svg or .pdf.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Find the optimum, and what looking first is worth."""
+    import planners
+    from smdp_gym.internal import TABLE_SUFFIXES
+
+    from .answer import print_summary, solve_for, summarise, summarise_episodes
+    from .inputs import open_problem
+    from .output import PICTURES, announce, describe, prepare, print_json
+
+    prepare(rule, TABLE_SUFFIXES, "--rule", source.inputs)
+    prepare(plot, PICTURES, "--plot", source.inputs)
+    model = open_problem(source)
+    answer, standard = solve_for(model, goal), planners.solve_standard(model)
+    summary = summarise(answer, standard, planners.solve_lookahead(model))
+    summary |= {"method": goal.method} | summarise_episodes(answer.plan, source.problem)
+    heading = describe(source.problem, model)
+    if rule is not None:
+        answer.plan.write_rule(rule)
+    if plot is not None:
+        from ..figures.plans import RULE_PANELS, draw_crowding, draw_values
+
+        panel = RULE_PANELS.get(source.problem)
+        panel = partial(draw_crowding, answer.uncapped) if answer.capped else panel
+        draw_values(plot, heading, answer.plan, standard, panel)
+    if as_json:
+        print_json(summary)
+    else:
+        print_summary(heading, summary, model)
+        announce({"Rule": rule, "Picture": plot})
+
+
+@with_options(Source, Goal)
+def explain(
+    source: Source,
+    goal: Goal,
+    state: Annotated[
+        str | None, text_option("STATE", "The state; by default the likeliest start.")
+    ] = None,
+    epoch: Annotated[int, typer.Option(min=0, help="The epoch, from 0.")] = 0,
+    as_json: Json = False,
+) -> None:
+    """Say in plain words what to accept in one state."""
+    from .answer import solve_for
+    from .inputs import open_problem
+    from .output import print_json
+
+    model = open_problem(source)
+    index = int(model.start.argmax()) if state is None else model.state_index(state)
+    label = model.states[index]
+    lines = [with_flags(line) for line in solve_for(model, goal).plan.explain(label, epoch)]
+    if as_json:
+        print_json({"state": label, "epoch": epoch, "lines": lines})
+    else:
+        print(*lines, sep="\n")
+
+
+def template(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A new .csv, .tsv or .xlsx file.")],
+) -> None:
+    """Write a small, filled-in table to start from."""
+    import shlex
+
+    from smdp_gym import InputError
+    from smdp_gym.internal import NETWORKS, TABLE_SUFFIXES, write_rows
+
+    from .output import announce, prepare
+
+    prepare(file, TABLE_SUFFIXES, "template")
+    if file.exists():
+        raise InputError(f"{file} exists already; choose another name, or delete it first")
+    rows = [
+        (junction, road, target, probability, cost)
+        for junction, road, target, costs in NETWORKS["three-exits"]
+        for cost, probability in costs.items()
+    ]
+    write_rows(file, ("state", "action", "next_state", "probability", "cost"), rows, ())
+    announce({"Table": file, "Edit it, then run": f"smdp solve {shlex.quote(str(file))}"})
+
+
+_ANSWERS = {
+    **dict.fromkeys(("y", "yes", "a", "accept"), True),
+    **dict.fromkeys(("n", "no", "r", "reject"), False),
+    **dict.fromkeys(("q", "quit")),
+}
+
+
+@with_options(Source)
+def play(
+    source: Source,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="Seeds the noise; by default each game differs.")
+    ] = None,
+) -> None:
+    """Play an episode yourself, and see what each choice cost."""
+    import secrets
+
+    import planners
+    from smdp_gym.support import number, printable
+
+    from . import game as games
+    from .inputs import open_problem
+    from .output import describe, print_table
+
+    model = open_problem(source)
+    seed = secrets.randbelow(10**6) if seed is None else seed
+    print(f"{printable(describe(source.problem, model))}; --seed {seed} plays this game again.")
+    print("Accept an offer and it happens. Reject it and it is gone. The last is taken unseen.")
+    game = games.play(planners.solve(model), seed, _ask)
+    print()
+    words = ("reject", "accept")
+    if game.choices:
+        print_table(
+            "Your choices against the optimal rule",
+            ("Epoch", "State", "Offer", "You", "The rule", "Cost"),
+            [
+                (*each[:3], words[each.accepted], words[each.rule_accepts], each.cost)
+                for each in game.choices
+            ],
+        )
+    cost = sum(each.cost for each in game.choices)
+    print(f"Your choices cost {number(cost)} in expectation.")
+    if game.ended:
+        print(
+            f"You earned {number(game.earned)}, and the rule expects {number(game.best)} from this "
+            f"start. Luck made up {number(round(game.earned - game.best + cost, 9))}."
+        )
+
+
+def _ask() -> bool | None:
+    while True:
+        try:
+            answer = input("Accept? [y]es, [n]o or [q]uit: ").strip().lower()
+        except EOFError:
+            return None
+        except UnicodeDecodeError:
+            continue
+        if answer in _ANSWERS:
+            return _ANSWERS[answer]
+        print("Type y, n or q, then Enter.")
+
+
+def paper(
+    context: typer.Context,
+    plot: Annotated[Path, typer.Option(metavar="FILE", help="Where Figure 2 goes.")] = Path(
+        "output/figure2.png"
+    ),
+    keywords: Annotated[
+        list[str] | None, text_option("KEY=VALUE", "A keyword of the grid. Repeatable.", "--set")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Run the paper's experiment and draw its Figure 2."""
+    import planners
+
+    from ..figures.plans import draw_figure_2
+    from .inputs import open_problem
+    from .output import PICTURES, announce, describe, prepare, print_json, print_table
+
+    source = Source("SMDPGrid-v0", keywords=keywords)
+    prepare(plot, PICTURES, "--plot", source.inputs, was_given(context, "plot"))
+    model = open_problem(source)
+    plan, standard = planners.solve(model, "lp"), planners.solve_standard(model)
+    gain = plan.values[0] - standard.values[0]
+    draw_figure_2(plot, model, gain)
+    result = {
+        "standard_value": standard.value,
+        "value": plan.value,
+        "gain": plan.value - standard.value,
+        "least_gain": float(gain.min()),
+        "most_gain": float(gain.max()),
+    }
+    if as_json:
+        print_json({**result, "plot": plot})
+        return
+    names = ("Standard", "Sequential, by LP", "Gain", "Least gain of a cell", "Most gain of a cell")
+    rows = zip(names, result.values(), strict=True)
+    print_table(describe("The paper's grid", model), ("", "Value"), rows)
+    print("The paper's rewards are not published, so this shows its effect with other numbers.")
+    announce({"Figure 2": plot})

@@ -1,0 +1,164 @@
+"""Pictures of a plan: values and gains by state, densities, and the examples' rules."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from planners import Plan
+from planners.internal import Decisions
+from smdp_gym import Model
+from smdp_gym.internal import decision_epochs, layout_of, stage_at
+from smdp_gym.support import Floats
+
+from .canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short
+
+Panel = Callable[[Any, Plan], None]
+_MOST_BARS, _MOST_DENSITIES, _MOST_ROADS = 20, 12, 16
+
+
+def grid_shape(model: Model) -> tuple[int, int] | None:
+    """The height and width to draw the states in, if they are a grid's."""
+    return None if (cells := layout_of(model)) is None else (len(cells), cells.shape[1])
+
+
+def draw_figure_2(path: Path, model: Model, gain: Floats) -> None:
+    """The paper's Figure 2: the gain by start cell."""
+    cells = layout_of(model)
+    assert cells is not None
+    with canvas(path, 5.6, 4.6) as figure:
+        axes = figure.subplots()
+        image = draw_cells(axes, cells, gain)
+        figure.colorbar(image, label="Sequential minus standard value")
+        axes.set_title("What looking is worth, by start cell")
+
+
+def draw_values(
+    path: Path, title: str, plan: Plan, standard: Plan, extra_panel: Panel | None = None
+) -> None:
+    """Value and gain by start state: maps for a grid, bars otherwise. `extra_panel` goes below."""
+    model, gain = plan.model, plan.values[0] - standard.values[0]
+    cells, shown = layout_of(model), _states_to_show(model, gain)
+    height = 4.4 if cells is not None else 1.5 + 0.26 * len(shown)
+    with canvas(path, 10, height + 4.2 * (extra_panel is not None)) as figure:
+        figure.suptitle(short(title, 90))
+        if extra_panel is None:
+            top = figure.subfigures()
+        else:
+            top, bottom = figure.subfigures(2, height_ratios=(height, 4.2))
+            extra_panel(bottom, plan)
+        left, right = top.subplots(1, 2, sharey=cells is None)
+        if cells is not None:
+            top.colorbar(draw_cells(left, cells, plan.values[0]))
+            top.colorbar(draw_cells(right, cells, gain))
+        else:
+            rows = np.arange(len(shown))
+            left.barh(rows - 0.2, plan.values[0, shown], 0.4, color=COLOURS[0], label="This rule")
+            left.barh(
+                rows + 0.2, standard.values[0, shown], 0.4, color=GREY, label="Without looking"
+            )
+            left.set_yticks(rows, [short(model.states[state]) for state in shown])
+            left.set_ylim(len(shown) - 0.4, -0.6)
+            right.barh(rows, gain[shown], 0.6, color=COLOURS[2])
+            top.legend(loc="outside lower left", ncols=2)
+            if len(shown) == _MOST_BARS:
+                right.set_xlabel(f"The {_MOST_BARS} states that gain most")
+        left.set_title("Value, by start state")
+        right.set_title("Gain over the standard plan")
+
+
+def _states_to_show(model: Model, gain: Floats) -> list[int]:
+    active = np.flatnonzero(stage_at(model, 0).transitions.n_available)
+    return sorted(active[np.argsort(-gain[active], kind="stable")[:_MOST_BARS]].tolist())
+
+
+def draw_crowding(uncapped: Plan, figure: Any, capped: Plan) -> None:
+    """Both densities: on a grid in the most crowded epoch, otherwise each state's highest."""
+    model, cells = capped.model, layout_of(capped.model)
+    free, held = uncapped.density()[1:], capped.density()[1:]
+    if cells is not None:
+        row = int(free.max(axis=1).argmax())
+        panels = figure.subplots(1, 2)
+        for axes, density, words in zip(panels, (free, held), ("Without", "With"), strict=True):
+            image = draw_cells(axes, cells, density[row], vmin=0, vmax=free[row].max())
+            axes.set_title(f"{words} the cap: at most {density[row].max():.3g} in a cell")
+        figure.colorbar(image, ax=panels, label=f"Share of the swarm in epoch {row + 1}")
+        return
+    axes = figure.subplots()
+    ends = stage_at(model, len(free)).transitions.n_available == 0
+    shown = np.sort(np.lexsort((-free.max(axis=0), ends))[:_MOST_DENSITIES])
+    rows = np.arange(len(shown))
+    axes.barh(rows - 0.2, held.max(axis=0)[shown], 0.4, color=COLOURS[0], label="With the cap")
+    axes.barh(rows + 0.2, free.max(axis=0)[shown], 0.4, color=GREY, label="Without")
+    axes.set_yticks(rows, [short(model.states[state]) for state in shown.tolist()])
+    axes.set(ylim=(len(shown) - 0.4, -0.6), title="The highest density in any epoch")
+    figure.legend(loc="outside right center")
+
+
+def draw_roads(figure: Any, plan: Plan) -> None:
+    """Each road's possible costs, marked by what the driver does on seeing them."""
+    model, decisions, axes = plan.model, Decisions.of(plan, 0), figure.subplots()
+    transitions = decisions.transitions
+    road, cost = transitions.outcome_pair, -decisions.reward
+    forced, count = transitions.pair_forced[road], min(transitions.n_pairs, _MOST_ROADS)
+    for label, chosen, marker, colour in (
+        ("Turn", ~forced & (decisions.accept > 0), "o", COLOURS[0]),
+        ("Drive on", decisions.accept == 0, "X", COLOURS[1]),
+        ("Last road, taken unseen", forced, "s", GREY),
+    ):
+        chosen &= road < count
+        axes.scatter(cost[chosen], road[chosen], 60, colour, marker=marker, label=label, zorder=2)
+    names = [
+        f"{short(model.states[state], 16)}: {short(model.actions[action], 18)}"
+        for state, action in zip(transitions.pair_state[:count], transitions.action, strict=False)
+    ]
+    axes.set_yticks(range(count), names)
+    for first in np.flatnonzero(transitions.pair_phase[:count] == 0)[1:]:
+        axes.axhline(first - 0.5, color="#dddddd", linewidth=1)
+    part = f", for the first {count} roads" if count < transitions.n_pairs else ""
+    axes.set(ylim=(count - 0.5, -0.5), xlabel="Cost seen at the turn")
+    axes.set_title(f"The rule in the first epoch{part}")
+    figure.legend(loc="outside right center")
+
+
+def draw_lowest_scores(figure: Any, plan: Plan) -> None:
+    """The lowest score that is admitted."""
+    board = _marginal_offers(plan, lambda decisions: decisions.reward)
+    _draw(figure, board, "The rule: the lowest score to admit", "Applicant", "Scholarships left")
+
+
+def draw_highest_prices(figure: Any, plan: Plan) -> None:
+    """The highest price that is paid."""
+
+    def minus_price(decisions: Decisions) -> Floats:
+        transitions = decisions.transitions
+        return (transitions.next_state - transitions.outcome_state).astype(np.float64)
+
+    board = -_marginal_offers(plan, minus_price)
+    _draw(figure, board, "The rule: the highest price to pay", "Month", "Budget left")
+
+
+def _marginal_offers(plan: Plan, merit: Callable[[Decisions], Floats]) -> Floats:
+    """(n_states, epochs) the least merit of an accepted offer that uses up stock, or NaN."""
+    epochs = decision_epochs(plan.model)
+    board = np.full((len(epochs), plan.model.n_states), np.nan)
+    for epoch in epochs:
+        decisions = Decisions.of(plan, epoch)
+        state = decisions.transitions.outcome_state
+        taken = (decisions.accept > 0) & (decisions.transitions.next_state != state)
+        np.fmin.at(board[epoch], state[taken], merit(decisions)[taken])
+    return board.T
+
+
+def _draw(figure: Any, board: Floats, title: str, across: str, up: str) -> None:
+    axes = figure.subplots()
+    figure.colorbar(draw_board(axes, board, origin="lower", aspect="auto"), label="Grey: none")
+    axes.set(title=title, xlabel=f"{across} (epoch)", ylabel=up, ylim=(0.5, len(board) - 0.5))
+
+
+RULE_PANELS = {
+    "SMDPRouting-v0": draw_roads,
+    "SMDPAdmissions-v0": draw_lowest_scores,
+    "SMDPInvestment-v0": draw_highest_prices,
+}

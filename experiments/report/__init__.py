@@ -1,1 +1,0 @@
-"""The benchmark's report: one HTML page and one table."""

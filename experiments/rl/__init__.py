@@ -1,1 +1,0 @@
-"""Learning agents, and what joins them to the environments."""

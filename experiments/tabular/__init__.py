@@ -1,1 +1,0 @@
-"""Tabular learners, which need no torch."""
