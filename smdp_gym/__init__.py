@@ -1,19 +1,17 @@
 """Markov decision processes with sequentially observed transitions: models and environments.
 
-Importing the package registers its environments with Gymnasium.
+Importing the package registers its environments with Gymnasium. Its parts import one way: each of
+`support`, `model`, `files`, `problems` and `envs` uses only those before it.
 """
 
 from .envs.registry import register as _register
 from .files.archive import load
-from .files.maps import read_map
 from .files.tables.reading import read_table
-from .model import Model
-from .problems.admissions import admissions
-from .problems.grid import grid
-from .problems.investment import investment
+from .model.core import Model
+from .problems.conversions import from_gymnasium, from_mdptoolbox, from_quantecon
+from .problems.grid import grid, read_map
 from .problems.routing import routing
-from .problems.toolkits import from_mdptoolbox, from_quantecon
-from .problems.toy_text import from_gymnasium
+from .problems.selection import admissions, investment
 from .support.errors import InputError, Notice, OutOfMemoryError, SolverError
 
 __version__ = "1.0.0"

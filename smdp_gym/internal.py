@@ -14,31 +14,28 @@ from .envs.observations import (
     observation_sizes,
     observation_space,
 )
-from .envs.registry import PROBLEMS, build_problem
+from .envs.registry import PROBLEMS, build_problem, reader_for
 from .envs.rendering import board_text
 from .envs.single import EpisodeError, SequentialEnv
 from .envs.vector import SequentialVectorEnv
-from .files.kinds import reader_for
 from .files.source import naming, read_bytes
-from .files.tables.writing import MAX_SHEET_ROWS, TABLE_SUFFIXES, write_rows
-from .model.build import Rows, check_rewards, stage_from_rows
-from .model.core import (
-    assemble,
+from .model.build import Rows, attach, check_rewards, stage_from_rows
+from .model.core import assemble, model_of, with_rewards, with_stages
+from .model.data import (
+    Start,
+    by_state,
     check_epoch,
     decision_epochs,
+    is_labelled,
     layout_of,
-    model_of,
     most_actions,
     stage_at,
     stages_of,
     total_outcomes,
     transitions_of,
-    with_rewards,
-    with_stages,
 )
 from .model.diagnostics import review_actions, review_end_states
 from .model.labels import LabelIndex, Labels, Names
-from .model.matrices import attach
-from .model.settings import by_state, is_labelled
 from .model.stage import Level, Stage, Transitions, share
 from .problems.routing import NETWORKS
+from .support.output import MAX_SHEET_ROWS, TABLE_SUFFIXES, write_rows

@@ -11,8 +11,7 @@ import numpy as np
 from ..model.core import Model
 from ..model.stage import Level
 from ..support.arrays import Array, Bools, Floats, Ints, frozen, offsets
-from ..support.compiled import Kernel, helper
-from ..support.sampling import draw, uniform
+from ..support.compiled import Kernel, draw, helper, uniform
 from .observations import EPOCH, PHASE, RANK, STATE, write
 
 # In place of an outcome on offer.
@@ -44,7 +43,7 @@ class Tables(NamedTuple):
     discount: float
 
 
-def tabulate(model: Model) -> Tables:
+def build_tables(model: Model) -> Tables:
     """The tables of `model`."""
     blocks = model._transitions
     block_of = {id(transitions): block for block, transitions in enumerate(blocks)}
@@ -93,21 +92,21 @@ def _joined(arrays: list[Array]) -> Array:
 
 
 @helper
-def begin(tables: Tables, luck: float) -> int:
+def begin(tables: Tables, uniform_draw: float) -> int:
     """Draw a start state."""
-    index = draw(tables.start_cumulative, luck, 0, len(tables.start_cumulative) - 1)
+    index = draw(tables.start_cumulative, uniform_draw, 0, len(tables.start_cumulative) - 1)
     return tables.start_state[index]  # type: ignore[no-any-return]
 
 
 @helper
-def offer(tables: Tables, epoch: int, state: int, phase: int, luck: float) -> int:
+def offer(tables: Tables, epoch: int, state: int, phase: int, uniform_draw: float) -> int:
     """Draw the outcome that this phase shows, or give UNSEEN."""
     slot = tables.state_base[epoch if tables.n_stages > 1 else 0] + state
     pair = tables.first_pair[slot] + phase
     if pair + 1 == tables.first_pair[slot + 1]:
         return UNSEEN
     first = tables.first_outcome
-    return draw(tables.cumulative, luck, first[pair], first[pair + 1] - 1)
+    return draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
 
 
 @helper
@@ -118,8 +117,8 @@ def advance(
     phase: int,
     outcome: int,
     accept: bool,
-    luck: float,
-    survival_luck: float,
+    uniform_draw: float,
+    survival_draw: float,
 ) -> tuple[int, int, int, float, bool]:
     """Carry out one choice: the new epoch, state and phase, the reward, and whether it is over."""
     stage = epoch if tables.n_stages > 1 else 0
@@ -131,14 +130,14 @@ def advance(
             return epoch, state, phase + 1, 0.0, False
         pair = last
         first = tables.first_outcome
-        outcome = draw(tables.cumulative, luck, first[pair], first[pair + 1] - 1)
+        outcome = draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
 
     level = tables.level[stage]
-    payer = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
-    reward = tables.reward[tables.reward_base[stage] + payer]
+    reward_index = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
+    reward = tables.reward[tables.reward_base[stage] + reward_index]
     state = tables.next_state[outcome]
     if tables.horizon == 0:
-        if survival_luck >= tables.discount:
+        if survival_draw >= tables.discount:
             return 0, state, 0, reward, True
         over = tables.first_pair[state] == tables.first_pair[state + 1]
         return 0, state, 0, reward + tables.terminal_reward[state] if over else reward, over
@@ -207,9 +206,9 @@ def step_copies(
     """Step every copy. One whose episode is over starts anew instead."""
     observation = copies.observation
     for copy in range(len(accept)):
-        luck = _uniform(key, streams, copy, 3, 0)
+        uniform_draw = _uniform(key, streams, copy, 3, 0)
         if copies.outcome[copy] == OVER:
-            epoch, state, phase, reward, over = 0, begin(tables, luck), 0, 0.0, False
+            epoch, state, phase, reward, over = 0, begin(tables, uniform_draw), 0, 0.0, False
         else:
             epoch, state, phase, reward, over = advance(
                 tables,
@@ -218,7 +217,7 @@ def step_copies(
                 observation[copy, PHASE] & _INDEX,
                 copies.outcome[copy],
                 accept[copy],
-                luck,
+                uniform_draw,
                 _uniform(key, streams, copy, 3, 1) if tables.horizon == 0 else 0.0,
             )
         observation[copy, EPOCH], observation[copy, STATE] = epoch, state
@@ -226,6 +225,6 @@ def step_copies(
     # Choices cannot be predicted and offers can, so apart the processor overlaps many offers.
     for copy in range(len(accept)):
         epoch, state = observation[copy, EPOCH] & _INDEX, observation[copy, STATE] & _INDEX
-        phase, luck = observation[copy, PHASE] & _INDEX, _uniform(key, streams, copy, 3, 2)
-        outcome = OVER if ended[copy] else offer(tables, epoch, state, phase, luck)
+        phase, uniform_draw = observation[copy, PHASE] & _INDEX, _uniform(key, streams, copy, 3, 2)
+        outcome = OVER if ended[copy] else offer(tables, epoch, state, phase, uniform_draw)
         _place(tables, copies, copy, epoch, state, phase, outcome)

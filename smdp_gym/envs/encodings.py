@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 from gymnasium import spaces
 
-from ..model.core import Model, most_actions
+from ..model.core import Model
+from ..model.data import most_actions
 from ..model.stage import Level
 from ..support.arrays import Array, Floats, Ints, owners
 from ..support.errors import InputError, quote
-from .dynamics import UNSEEN, Tables, tabulate
+from .dynamics import UNSEEN, Tables, build_tables
 from .observations import (
     EPOCH,
     NEXT_STATE,
@@ -21,10 +22,15 @@ from .observations import (
     Offer,
     as_array,
     as_batch,
+    binary,
+    from_binary,
     observation_sizes,
+    observation_space,
+    row_keys,
+    scaled,
+    state_variables,
     write,
 )
-from .variables import binary, from_binary, row_keys, scaled, state_variables
 
 _AMOUNT, _TIME_LEFT, _PHASE, _SHOWN, _VARIABLES = range(5)
 # Decisions hinge on the amount, whose extremes are rare. With more room, networks learn it sooner.
@@ -58,7 +64,7 @@ class Encoding(ABC):
 
     @cached_property
     def tables(self) -> Tables:
-        return tabulate(self.model)
+        return build_tables(self.model)
 
     def encode(self, indices: Ints) -> Array:
         """A batch in `space` for (n, 4 or 5) index observations."""
@@ -160,7 +166,7 @@ class Indices(Encoding):
     name = "indices"
 
     def _space(self) -> spaces.Space[Any]:
-        return spaces.MultiDiscrete(list(self.sizes))
+        return observation_space(self.model)
 
     def encode(self, indices: Ints) -> Array:
         return as_batch(indices, self.sizes)

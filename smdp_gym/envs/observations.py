@@ -1,17 +1,30 @@
-"""The index observation: `(state, phase, next_state, epoch)`, and for some models a rank."""
+"""The parts of an observation: its indices, and the states' own variables as features.
 
+The indices are `(state, phase, next_state, epoch)`, and for some models a rank.
+"""
+
+import math
+import numbers
+import re
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import MultiDiscrete
 
-from ..model.core import Model, most_actions
+from ..model.core import Model
+from ..model.data import most_actions
 from ..model.stage import Transitions
-from ..support.arrays import Array, Ints
+from ..problems.grid import coordinates_of
+from ..support.arrays import Array, Floats, Ints
 from ..support.compiled import helper
 from ..support.errors import InputError, quote
 
 STATE, PHASE, NEXT_STATE, EPOCH, RANK = range(5)
+
+_MOST_ONE_HOT = 64
+# A hyphen that follows a letter or a digit, as in "room-3", is no minus sign.
+_NUMBER = re.compile(r"((?:(?<!\w)-)?(?:\d+(?:\.\d+)?|(?<![\w.])\.\d+)(?:[eE][+-]?\d+)?)", re.ASCII)
 
 
 class Offer(NamedTuple):
@@ -105,3 +118,90 @@ def as_batch(observations: Any, sizes: tuple[int, ...]) -> Ints:
             f"observation space, whose sizes are {list(sizes)}"
         )
     return batch.astype(np.int64, copy=False)
+
+
+def state_variables(model: Model) -> Array:
+    """(n_states, k) float32, in which no two rows are equal."""
+    columns = [_spread(each.astype(float)) for each in coordinates_of(model)]
+    columns = columns or list(_columns(model.states))
+    # Adding 0 turns -0 into 0, so that equal rows have equal bytes.
+    table = np.column_stack([np.empty((model.n_states, 0)), *columns]).astype(np.float32) + 0
+    if not table.shape[1]:
+        table = np.zeros((model.n_states, 1), np.float32)
+    order = np.argsort(row_keys(table), kind="stable")
+    keys = row_keys(table)[order]
+    repeat = np.empty(len(table), np.int64)
+    repeat[order] = np.arange(len(table)) - np.searchsorted(keys, keys)
+    return np.hstack([table, binary(repeat, int(repeat.max()).bit_length())])
+
+
+def row_keys(table: Array) -> Array:
+    """Each row as one item that can be sorted and searched for."""
+    return np.ascontiguousarray(table).view(f"V{table.itemsize * table.shape[1]}")[:, 0]
+
+
+def scaled(values: Any, low: float, high: float) -> Any:
+    """`low` to `high` as -1 to 1. Halving first keeps the largest floats from overflowing."""
+    reach = high / 2 - low / 2
+    return (values / 2 - low / 2) / reach * 2 - 1 if reach else values * 0.0
+
+
+def binary(values: Ints, n_digits: int) -> Array:
+    """(len(values), n_digits) float32, the lowest digit first."""
+    return (values[:, None] >> np.arange(n_digits) & 1).astype(np.float32)
+
+
+def from_binary(digits: Array) -> Ints:
+    """The inverse of `binary`."""
+    return np.sum((digits == 1) << np.arange(digits.shape[1]), axis=1)  # type: ignore[no-any-return]
+
+
+def _columns(labels: Sequence[Any]) -> Iterator[Array]:
+    """Labels of one form give their fields or their number; the form itself is a category."""
+    kinds, fields = zip(*map(_parts, labels), strict=True)
+    members: dict[Any, list[int]] = {}
+    for index, kind in enumerate(kinds):
+        members.setdefault(kind, []).append(index)
+    categories, variables = [], []
+    for kind, group in members.items():
+        varying = [
+            values
+            for values in zip(*(fields[index] for index in group), strict=True)
+            if len(set(values)) > 1
+        ]
+        if kind[0] == "text" and (len(varying) > 1 or len(members) > _MOST_ONE_HOT):
+            categories += [[index] for index in group]
+            continue
+        categories.append(group)
+        for values in varying:
+            parts = _columns(values) if kind[0] == "tuple" else [_spread(np.array(values))]
+            variables += [(group, part) for part in parts]
+
+    for group, part in variables:
+        column = np.zeros((len(labels), *part.shape[1:]))
+        column[group] = part
+        yield column
+    count = len(categories)
+    if count > 1:
+        category = np.empty(len(labels), np.int64)
+        for number, group in enumerate(categories):
+            category[group] = number
+        few = count <= _MOST_ONE_HOT
+        yield np.eye(count)[category] if few else binary(category, (count - 1).bit_length())
+
+
+def _parts(label: Any) -> tuple[tuple[Any, ...], Sequence[Any]]:
+    """A label's form, and the values that fill it."""
+    if isinstance(label, tuple):
+        return ("tuple", len(label)), label
+    if isinstance(label, numbers.Real) and abs(label) < 1e308:  # type: ignore[operator]
+        return ("text", "", ""), [float(label)]
+    pieces = _NUMBER.split(str(label))
+    values = [float(piece) for piece in pieces[1::2]]
+    if not all(map(math.isfinite, values)):
+        return ("text", str(label)), []
+    return ("text", *pieces[::2]), values
+
+
+def _spread(values: Floats) -> Floats:
+    return scaled(values, values.min(), values.max())  # type: ignore[no-any-return]

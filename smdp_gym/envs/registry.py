@@ -1,25 +1,26 @@
-"""The environment ids, and the problem behind each."""
+"""The environment ids, the problem behind each, and the reader that a file needs."""
 
 import inspect
 import os
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from ..files.archive import load
-from ..files.kinds import reader_for
+from ..files.source import PARQUET_MAGIC, ZIP_MAGIC, is_frame, name_of, naming
 from ..files.tables.reading import read_table
-from ..files.tables.sources import is_frame, name_of
 from ..model.core import Model, model_of
-from ..problems.admissions import admissions
-from ..problems.grid import grid
-from ..problems.investment import investment
+from ..model.writing import MANIFEST
+from ..problems.grid import grid, looks_like_map, read_map
 from ..problems.routing import routing
+from ..problems.selection import admissions, investment
 from ..support.errors import ArgumentError, InputError, quote
+from ..support.output import PathLike
 
 
 def _given(model: Any = None, **keywords: Any) -> Model:
@@ -95,3 +96,25 @@ def register() -> None:
             vector_entry_point="smdp_gym.envs.vector:SequentialVectorEnv",
             kwargs={"problem": env_id},
         )
+
+
+def reader_for(path: PathLike) -> Callable[..., Model]:
+    """`load`, `read_map` or `read_table`: by the name's ending, or else by the first bytes."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".smdp", ".map"):
+        return load if suffix == ".smdp" else read_map
+    if not Path(path).is_file():
+        return read_table
+    with naming(path), open(path, "rb") as file:
+        head = file.read(4096)
+    if head.startswith(PARQUET_MAGIC):
+        return read_table
+    if head.startswith(ZIP_MAGIC):
+        return load if MANIFEST.encode() in head[:64] else read_table
+    # Without its NUL bytes and byte-order mark, a map in any Unicode encoding is ASCII.
+    text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    return (
+        read_map
+        if suffix not in (".csv", ".tsv") and looks_like_map(text.decode(errors="ignore"))
+        else read_table
+    )

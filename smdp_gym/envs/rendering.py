@@ -2,20 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..model.core import Model, stage_at
+from ..model.core import Model
+from ..model.data import layout_of, stage_at
 from ..support.arrays import Array, Bools, Floats
-from ..support.text import number, printable
+from ..support.errors import number, printable
 from .dynamics import OVER, Tables
-from .lettering import put
 
 _AGENT, _OFFER, _INK, _WALL = "#d1342f", "#1b1b1b", "#1b1b1b", (70, 70, 70)
 _IMAGE_SIDE, _CAPTION_HEIGHT, _SMALLEST_LABELLED_CELL = 440, 52, 26
 _PALE, _GREY, _SHOWN = "#ececec", "#6b6b6b", "#1f6fb2"
 _CARD_SIZE, _MARGIN, _MOST_TABS = (640, 320), 16, 5
+
+_SMALLEST = 12
+_LONGEST = 200  # More characters than fit in any frame.
 
 
 @dataclass(frozen=True)
@@ -30,14 +34,14 @@ class _Scene:
 
 def render(model: Model, tables: Tables, position: Sequence[int], mode: str) -> Any:
     """The frame for `(epoch, state, phase, outcome)`."""
-    scene = _scene(model, tables, *position)
+    scene, layout = _scene(model, tables, *position), layout_of(model)
     if mode != "ansi":
-        if model._cells is None:
+        if layout is None:
             return _card_image(model, scene, position[0], position[2])
-        return _grid_image(model._cells, scene)
+        return _grid_image(layout, scene)
     lines = list(scene.caption)
-    if model._cells is not None:
-        lines.append(board_text(model._cells, scene.rewards, scene.state, scene.landing))
+    if layout is not None:
+        lines.append(board_text(layout, scene.rewards, scene.state, scene.landing))
     return "\n".join(lines) + "\n"
 
 
@@ -94,13 +98,13 @@ def _card_image(model: Model, scene: _Scene, epoch: int, phase: int) -> Array:
         x0, y0, x1, y1 = corners
         pen.rounded_rectangle(corners, 8, fill)
         centre = (x0 + x1) / 2, (y0 + y1) / 2
-        put(pen, printable(label), centre, x1 - x0 - 12, size, fill=ink, anchor="mm")
+        _put_text(pen, printable(label), centre, x1 - x0 - 12, size, fill=ink, anchor="mm")
 
     def note(text: str, place: tuple[int, int], room: int, size: int = 14) -> None:
-        put(pen, text, place, room, size, fill=_GREY if size == 14 else _INK, anchor="mm")
+        _put_text(pen, text, place, room, size, fill=_GREY if size == 14 else _INK, anchor="mm")
 
     heading = f"Epoch {epoch:,} of {model.horizon:,}" if model.horizon else "No horizon"
-    put(pen, heading if scene.actions else "The end", (left, 12), right - left, 20, fill=_INK)
+    _put_text(pen, heading if scene.actions else "The end", (left, 12), right - left, 20, fill=_INK)
     if model.horizon:
         pen.rectangle((left, 44, right, 50), _PALE)
         pen.rectangle((left, 44, left + (right - left) * epoch // model.horizon, 50), _GREY)
@@ -147,7 +151,7 @@ def _grid_image(cells: Bools, scene: _Scene) -> Array:
     image.paste(board, (left, _CAPTION_HEIGHT))
     pen = ImageDraw.Draw(image)
     for line, text in enumerate(scene.caption):
-        put(pen, text, (8, 6 + 21 * line), image.width - 16, 15, fill=_INK)
+        _put_text(pen, text, (8, 6 + 21 * line), image.width - 16, 15, fill=_INK)
 
     centres = (np.argwhere(cells)[:, ::-1] + 0.5) * side + (left, _CAPTION_HEIGHT)
 
@@ -190,3 +194,62 @@ class Window:
 
             pyplot.close(self._picture.figure)
             self._picture = None
+
+
+def _put_text(
+    pen: Any, text: str, place: tuple[float, float], room: int, size: int, **style: Any
+) -> None:
+    """Draw one line, made smaller and then cut in the middle until it is `room` pixels wide."""
+    text, font = _fitted(text, room, size)
+    pen.text(place, text, font=font, **style)
+
+
+@lru_cache(4096)
+def _fitted(text: str, room: int, size: int) -> tuple[str, Any]:
+    text = _cut(text, _LONGEST)
+    path = _font_for(text)
+    letters = _letters(path)
+    whole = "".join(c if ord(c) in letters else c.encode("unicode_escape").decode() for c in text)
+    while size > _SMALLEST and _font(path, size).getlength(whole) > room:
+        size -= 1
+    font, text, length = _font(path, size), whole, len(whole)
+    while length > 1 and (width := font.getlength(text)) > room:
+        length = min(length - 1, int(length * room / width) + 1)
+        text = _cut(whole, length)
+    return text, font
+
+
+def _cut(text: str, length: int) -> str:
+    """Labels often differ only at their ends, so those stay."""
+    half = max(length // 2, 1)
+    return text if len(text) <= length else f"{text[:half]}…{text[-half:]}"
+
+
+def _font_for(text: str) -> str:
+    """Matplotlib's own font, unless it lacks letters that an installed one has."""
+    from matplotlib import font_manager, get_data_path
+
+    own, codes = f"{get_data_path()}/fonts/ttf/DejaVuSans.ttf", set(map(ord, text))
+    if codes <= _letters(own):
+        return own
+    # Matplotlib's other fonts hold mathematics, or a placeholder for every letter.
+    installed = {font.fname for font in font_manager.fontManager.ttflist}
+    others = sorted(path for path in installed if not path.startswith(get_data_path()))
+    return next((path for path in others if codes <= _letters(path)), own)
+
+
+@cache
+def _letters(path: str) -> frozenset[int]:
+    from matplotlib.ft2font import FT2Font
+
+    try:
+        return frozenset(FT2Font(path).get_charmap())
+    except (OSError, RuntimeError):  # Matplotlib's list of fonts may be out of date.
+        return frozenset()
+
+
+@cache
+def _font(path: str, size: int) -> Any:
+    from PIL import ImageFont
+
+    return ImageFont.truetype(path, size)

@@ -1,20 +1,22 @@
-"""The Gymnasium environment."""
+"""The Gymnasium environment, and the checks that the vector environment shares with it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
+from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from ..model.core import Model
+from ..model.data import stage_at
 from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
 from .dynamics import OVER, Tables, advance, begin, offer
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer, write
-from .options import checked_render_mode, chosen_start
 from .registry import build_problem, portable
 from .rendering import Window, render
 
@@ -106,6 +108,9 @@ class SequentialEnv(gym.Env[Any, Any]):
         self._observe = None if self.encoding.name == "indices" else self.encoding.observe_one
         self._window = Window(self.metadata["render_fps"])
 
+    # What a wrapper that measures regret reads at each step.
+    position, tables = property(attrgetter("_position")), property(attrgetter("_tables"))
+
     def __getstate__(self) -> dict[str, Any]:
         return {
             key: value
@@ -134,10 +139,10 @@ class SequentialEnv(gym.Env[Any, Any]):
         """Start an episode. `seed` seeds the noise only, never the problem."""
         state = chosen_start(self.model, options)
         super().reset(seed=seed)
-        luck = self._luck = self.np_random.random(_DRAWS_AT_ONCE).tolist()
+        draws = self._luck = self.np_random.random(_DRAWS_AT_ONCE).tolist()
         if state < 0:
-            state = begin(self._tables, luck.pop())
-        return self._show(0, state, 0, offer(self._tables, 0, state, 0, luck.pop()))
+            state = begin(self._tables, draws.pop())
+        return self._show(0, state, 0, offer(self._tables, 0, state, 0, draws.pop()))
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Reject (0) or accept (1) the outcome on offer."""
@@ -145,14 +150,14 @@ class SequentialEnv(gym.Env[Any, Any]):
             raise EpisodeError("step needs an episode that has not ended: call reset first")
         if type(action) is not int or not 0 <= action <= 1:
             action = _choice(action)
-        luck, tables = self._luck, self._tables
-        if len(luck) < 3:
-            luck = self._luck = self.np_random.random(_DRAWS_AT_ONCE).tolist()
+        draws, tables = self._luck, self._tables
+        if len(draws) < 3:
+            draws = self._luck = self.np_random.random(_DRAWS_AT_ONCE).tolist()
         epoch, state, phase, outcome = self._position
         epoch, state, phase, reward, over = advance(
-            tables, epoch, state, phase, outcome, action, luck.pop(), luck.pop()
+            tables, epoch, state, phase, outcome, action, draws.pop(), draws.pop()
         )
-        outcome = OVER if over else offer(tables, epoch, state, phase, luck.pop())
+        outcome = OVER if over else offer(tables, epoch, state, phase, draws.pop())
         observation, info = self._show(epoch, state, phase, outcome)
         return observation, reward, over, False, info
 
@@ -228,3 +233,27 @@ def _choice(action: Any) -> int:
     if not isinstance(value, int | float) or value not in (0, 1):
         raise InputError(f"action must be 0 (reject) or 1 (accept), not {quote(action)}")
     return int(value)
+
+
+def checked_render_mode(render_mode: str | None, modes: list[str]) -> str | None:
+    """`render_mode`, which must be None or one of `modes`."""
+    if render_mode is not None and render_mode not in modes:
+        raise InputError(
+            f"render_mode must be {' or '.join(map(repr, modes))}, not {quote(render_mode)}"
+        )
+    return render_mode
+
+
+def chosen_start(model: Model, options: Mapping[str, Any] | None, *others: str) -> int:
+    """The index of `options["state"]`, or -1 if there is none. `others` are allowed keys too."""
+    if not options:
+        return -1
+    for key in options:
+        if key not in ("state", *others):
+            raise InputError(f"reset has no option {quote(key)}; 'state' sets the start")
+    if "state" not in options:
+        return -1
+    state = model._state_index.find(options["state"], 'options["state"]')
+    if stage_at(model, 0).transitions.n_available[state] == 0:
+        raise InputError(f'options["state"]: state {quote(options["state"])} is terminal')
+    return state

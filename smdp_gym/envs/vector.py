@@ -1,6 +1,7 @@
 """The native vector environment behind `gym.make_vec`."""
 
 from contextlib import AbstractContextManager
+from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
@@ -14,10 +15,9 @@ from ..support.memory import require_memory
 from .dynamics import OVER, Copies, reset_copies, step_copies
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
-from .options import checked_render_mode, chosen_start
 from .registry import build_problem
 from .rendering import render
-from .single import EpisodeError, borrowed
+from .single import EpisodeError, borrowed, checked_render_mode, chosen_start
 
 # A step of one copy costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_COPY = 20
@@ -81,6 +81,9 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
         self._steps = np.zeros(self.num_envs, np.int64)  # Counted only under a time limit.
         self._streams = np.zeros(0, np.uint64)  # One for each copy, after a list of seeds.
         self._started = False
+
+    # What a wrapper that measures regret reads at each step.
+    copies, tables = property(attrgetter("_copies")), property(attrgetter("_tables"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

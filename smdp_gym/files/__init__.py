@@ -1,1 +1,1 @@
-"""Reading and writing users' files."""
+"""Reading saved models and users' tables."""

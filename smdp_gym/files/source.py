@@ -1,15 +1,16 @@
-"""Get bytes and text out of a user's file, within stated limits."""
+"""Get bytes and text out of a user's file, within stated limits, and name it in errors."""
 
 import codecs
 import io
 import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
-from ..support.atomic import PathLike
 from ..support.errors import InputError, notify, quote
 from ..support.memory import require_memory
+from ..support.output import PathLike
 
 ZIP_MAGIC = b"PK\x03\x04"
 OLE_MAGIC = b"\xd0\xcf\x11\xe0"
@@ -27,6 +28,8 @@ _FOREIGN = {
 }
 # Parsing a file takes about this many times its size in memory.
 _WORKING_COPIES = 6
+
+PARQUET_MAGIC = b"PAR1"
 
 
 @contextmanager
@@ -97,7 +100,7 @@ def as_utf8(data: bytes, encoding: str | None, name: str) -> bytes:
         except UnicodeError as error:
             if declared is not None:
                 raise InputError(
-                    f"this is not valid {declared} ({error}); --encoding (encoding=) sets another"
+                    f"this is not valid {declared} ({error}); give another encoding="
                 ) from None
             data = _from_windows(data, name)
     if b"\0" in data:
@@ -120,9 +123,26 @@ def _from_windows(data: bytes, name: str) -> bytes:
     try:
         converted = data.decode("cp1252").encode()
     except UnicodeDecodeError:
-        raise InputError(
-            "this is not UTF-8, UTF-16 or Windows-1252: name its --encoding (encoding=)"
-        ) from None
+        raise InputError("this is not UTF-8, UTF-16 or Windows-1252: give its encoding=") from None
     if b"\0" not in data:
-        notify(f"{name} is not UTF-8, so it was read as Windows-1252; --encoding overrides that")
+        notify(f"{name} is not UTF-8, so it was read as Windows-1252; encoding= overrides that")
     return converted
+
+
+def is_frame(source: Any) -> bool:
+    """Whether this is a pandas, polars or Arrow table. None of them is imported to tell."""
+    return hasattr(type(source), "__arrow_c_stream__") or hasattr(type(source), "iloc")
+
+
+def name_of(source: Any) -> str:
+    """What messages call this table."""
+    if is_frame(source):
+        return "the data frame"
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"expected the path of a file, or a data frame, not {quote(source)}")
+    return str(os.fspath(source))
+
+
+def naming_table(source: Any) -> AbstractContextManager[None]:
+    """Start every error about this table with its name."""
+    return naming(name_of(source))

@@ -1,24 +1,31 @@
 """The model that environments and planners share."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from ..support.arrays import Bools, Floats
-from ..support.atomic import PathLike
-from ..support.errors import InputError, quote, whole_number
-from .build import stage_from_labelled_rows
-from .labels import LabelIndex, Labels, compact
-from .matrices import stages_from_matrices
-from .settings import check_horizon, read_start, read_terminal_rewards
-from .stage import FrozenArrays, Level, Stage, Transitions, share
+from ..support.arrays import Floats
+from ..support.errors import InputError, quote
+from ..support.output import PathLike
+from .build import stage_from_labelled_rows, stages_from_matrices
+from .data import (
+    ModelData,
+    Start,
+    TerminalRewards,
+    check_horizon,
+    read_start,
+    read_terminal_rewards,
+    stage_at,
+)
+from .labels import Labels, compact
+from .stage import Level, Stage, share
+from .writing import write_archive, write_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model(FrozenArrays):
+class Model(ModelData):
     """A Markov decision process with sequentially observed transitions.
 
     It is frozen, checked and sparse. Build one with `from_outcomes`, `from_arrays` or
@@ -36,32 +43,44 @@ class Model(FrozenArrays):
         discount: The discount per epoch.
         start: (n_states,) the start distribution.
         terminal_rewards: (n_states,) paid on reaching a terminal state or the horizon.
-    """
 
-    states: Labels
-    actions: Labels
-    horizon: int | None
-    discount: float
-    start: Floats
-    terminal_rewards: Floats
-    _stages: tuple[Stage, ...]  # One for each epoch, or one for all.
-    _cells: Bools | None  # For a grid: (height, width), True where there is a state.
-    # Whether later epochs, now dropped, were not like the one stage that is left.
-    _is_cut: bool = field(default=False, compare=False)
+    Example:
+        >>> model = Model.from_outcomes([("home", "bus", "work", 1, -3)], horizon=1)
+        >>> model.states, model.start.tolist()
+        (('home', 'work'), [1.0, 0.0])
+    """
 
     @staticmethod
     def from_outcomes(
         rows: Iterable[Sequence[Any]],
         horizon: int | None,
         *,
-        start: Any = None,
-        terminal_rewards: Any = None,
+        start: Start = None,
+        terminal_rewards: TerminalRewards = None,
         discount: float = 1.0,
     ) -> "Model":
         """Build a model from `(state, action, next_state, probability, reward)` rows.
 
         Within a state, numeric actions are viewed in ascending order and others in order of
         first appearance. A state without rows of its own is terminal.
+
+        Args:
+            rows: One row for each outcome. A label can be any hashable value.
+            horizon: The number of decisions, or None for no end.
+            start: Where episodes begin; see `Model`.
+            terminal_rewards: What each state pays at the end; see `Model`.
+            discount: The discount per epoch, from 0 to 1.
+
+        Returns:
+            The model.
+
+        Raises:
+            InputError: If a row is malformed, or an action's probabilities do not sum to 1.
+
+        Example:
+            >>> rows = [("home", "bus", "work", 0.8, -2), ("home", "bus", "work", 0.2, -9)]
+            >>> Model.from_outcomes([*rows, ("home", "walk", "work", 1, -5)], horizon=1)
+            <Model: 2 states, 2 actions, horizon 1, discount 1>
         """
         stage, states, actions = stage_from_labelled_rows(rows)
         return assemble([stage], states, actions, horizon, start, terminal_rewards, discount)
@@ -72,8 +91,8 @@ class Model(FrozenArrays):
         rewards: Any,
         horizon: int | None,
         *,
-        start: Any = None,
-        terminal_rewards: Any = None,
+        start: Start = None,
+        terminal_rewards: TerminalRewards = None,
         discount: float = 1.0,
     ) -> "Model":
         """Build a model from dense or SciPy sparse arrays. Actions are viewed by index.
@@ -83,6 +102,19 @@ class Model(FrozenArrays):
                 makes that action unavailable.
             rewards: (S,), (S, A), (S, A, S) or (S*A, S). Entries that cannot occur are not read.
             horizon: The number of decisions, or None for no end.
+            start: Where episodes begin; see `Model`.
+            terminal_rewards: What each state pays at the end; see `Model`.
+            discount: The discount per epoch, from 0 to 1.
+
+        Returns:
+            The model.
+
+        Raises:
+            InputError: If the shapes do not fit, or a row is not a distribution.
+
+        Example:
+            >>> Model.from_arrays(np.full((2, 3, 2), 0.5), [0, 1], horizon=4)
+            <Model: 2 states, 3 actions, horizon 4, discount 1>
         """
         stages, n_states, n_actions = stages_from_matrices([(transitions, rewards)], False)
         states, actions = range(n_states), range(n_actions)
@@ -92,53 +124,62 @@ class Model(FrozenArrays):
     def from_epochs(
         epochs: Iterable[tuple[Any, Any]],
         *,
-        start: Any = None,
-        terminal_rewards: Any = None,
+        start: Start = None,
+        terminal_rewards: TerminalRewards = None,
         discount: float = 1.0,
     ) -> "Model":
-        """Build a model from one `(transitions, rewards)` an epoch, each as for `from_arrays`."""
+        """Build a model from one `(transitions, rewards)` an epoch, each as for `from_arrays`.
+
+        Args:
+            epochs: The pairs, in order. Their number is the horizon.
+            start: Where episodes begin; see `Model`.
+            terminal_rewards: What each state pays at the end; see `Model`.
+            discount: The discount per epoch, from 0 to 1.
+
+        Returns:
+            The model.
+
+        Raises:
+            InputError: As `from_arrays` does, or if the epochs differ in size.
+
+        Example:
+            >>> transitions = np.full((2, 3, 2), 0.5)
+            >>> Model.from_epochs([(transitions, [0, 1]), (transitions, [5, 0])]).horizon
+            2
+        """
         stages, n_states, n_actions = stages_from_matrices(list(epochs), True)
         states, actions = range(n_states), range(n_actions)
         return assemble(
             share(stages), states, actions, len(stages), start, terminal_rewards, discount
         )
 
-    @property
-    def n_states(self) -> int:
-        """The number of states, terminal ones included."""
-        return len(self.states)
-
-    @property
-    def n_actions(self) -> int:
-        """The number of action labels; a state may offer fewer."""
-        return len(self.actions)
-
-    def state_index(self, state: Any) -> int:
-        """The index of the state with this label, matched by value and then by text."""
-        return self._state_index.find(state, "state")
-
-    def outcomes(self, epoch: int = 0) -> Iterator[tuple[Any, Any, Any, float, float]]:
-        """One epoch's `(state, action, next_state, probability, reward)` rows, in viewing order."""
-        stage = stage_at(self, check_epoch(self, epoch))
-        transitions = stage.transitions
-        return zip(
-            map(self.states.__getitem__, transitions.outcome_state.tolist()),
-            map(self.actions.__getitem__, transitions.action[transitions.outcome_pair].tolist()),
-            map(self.states.__getitem__, transitions.next_state.tolist()),
-            transitions.probability.tolist(),
-            stage.outcome_rewards().tolist(),
-            strict=True,
-        )
-
     def replace(
         self,
         *,
         horizon: int | Literal["same"] | None = "same",
-        start: Any = None,
-        terminal_rewards: Any = None,
+        start: Start = None,
+        terminal_rewards: TerminalRewards = None,
         discount: float | None = None,
     ) -> "Model":
-        """The same problem with other settings. One that varies in time can only be cut short."""
+        """The same problem with other settings. One that varies in time can only be cut short.
+
+        Args:
+            horizon: The number of decisions, or None for no end.
+            start: Where episodes begin; see `Model`.
+            terminal_rewards: What each state pays at the end; see `Model`.
+            discount: The discount per epoch, from 0 to 1.
+
+        Returns:
+            A new model. A setting that is left out stays as it is.
+
+        Raises:
+            InputError: If a setting is invalid, or the model has no rows for so long a horizon.
+
+        Example:
+            >>> from smdp_gym import grid
+            >>> grid().replace(horizon=3, discount=0.9)
+            <Model: 100 states, 5 actions, horizon 3, discount 0.9>
+        """
         horizon, discount = check_horizon(
             self.horizon if horizon == "same" else horizon,
             self.discount if discount is None else discount,
@@ -148,38 +189,52 @@ class Model(FrozenArrays):
                 f"the model varies in time and was cut to {self.horizon} epochs, so it cannot be "
                 "made longer: build it again with the horizon that you want"
             )
-        return assemble(
-            self._stages,
-            self.states,
-            self.actions,
-            horizon,
-            self.start if start is None else start,
-            self.terminal_rewards if terminal_rewards is None else terminal_rewards,
-            discount,
-            self._cells,
-            self._is_cut,
-        )
+        start = self.start if start is None else start
+        rewards = self.terminal_rewards if terminal_rewards is None else terminal_rewards
+        settings = horizon, start, rewards, discount, self._is_cut
+        return replace(self, **_checked_fields(self._stages, self.states, *settings))
 
     def save(self, path: PathLike) -> None:
-        """Write one versioned file, without pickle, from which `load` gives an equal model."""
-        from ..files.archive import save
+        """Write one versioned file, without pickle, from which `load` gives an equal model.
 
-        save(self, path)
+        Args:
+            path: The file, by custom with the ending `.smdp`. It is written whole or not at all.
+
+        Returns:
+            None.
+
+        Raises:
+            InputError: If a label is not text, a number, None or a tuple of those.
+            OSError: If the file cannot be written.
+
+        Example:
+            >>> from smdp_gym import grid, load
+            >>> grid().save("grid.smdp")
+            >>> load("grid.smdp") == grid()
+            True
+        """
+        write_archive(self, path)
 
     def to_table(self, path: PathLike) -> None:
-        """Write a .csv, .tsv or .xlsx table that `read_table` reads back, with labels as text."""
-        from ..files.tables.writing import write_model
+        """Write a .csv, .tsv or .xlsx table that `read_table` reads back, with labels as text.
 
-        write_model(self, path)
+        Args:
+            path: The file. Its ending picks the format.
 
-    @cached_property
-    def _state_index(self) -> LabelIndex:
-        return LabelIndex(self.states, "state")
+        Returns:
+            None.
 
-    @cached_property
-    def _transitions(self) -> tuple[Transitions, ...]:
-        """The distinct transitions among the stages."""
-        return tuple({id(stage.transitions): stage.transitions for stage in self._stages}.values())
+        Raises:
+            InputError: If the ending is unknown, or two labels are the same as text.
+            OSError: If the file cannot be written.
+
+        Example:
+            >>> from smdp_gym import read_table
+            >>> Model.from_outcomes([("home", "bus", "work", 1, -3)], 1).to_table("trip.csv")
+            >>> read_table("trip.csv").states
+            ('home', 'work')
+        """
+        write_table(self, path)
 
     def __repr__(self) -> str:
         return (
@@ -193,13 +248,26 @@ def assemble(
     states: Labels,
     actions: Labels,
     horizon: int | None,
-    start: Any,
-    terminal_rewards: Any,
+    start: Start,
+    terminal_rewards: TerminalRewards,
     discount: float,
-    cells: Bools | None = None,
     is_cut: bool = False,
 ) -> Model:
     """Join checked stages and unchecked settings into a model."""
+    states, settings = compact(states), (horizon, start, terminal_rewards, discount, is_cut)
+    return Model(states, compact(actions), **_checked_fields(stages, states, *settings))
+
+
+def _checked_fields(
+    stages: Sequence[Stage],
+    states: Labels,
+    horizon: int | None,
+    start: Start,
+    terminal_rewards: TerminalRewards,
+    discount: float,
+    is_cut: bool,
+) -> dict[str, Any]:
+    """The fields of a model that depend on its settings."""
     horizon, discount = check_horizon(horizon, discount)
     if len(stages) > 1 and (horizon is None or horizon > len(stages)):
         wanted = "an infinite horizon" if horizon is None else f"horizon {horizon}"
@@ -207,18 +275,14 @@ def assemble(
             f"the model varies in time and describes {len(stages)} epochs, so {wanted} is not "
             "defined for it"
         )
-    states = compact(states)
-    return Model(
-        states,
-        compact(actions),
-        horizon,
-        discount,
-        read_start(start, states, stages[0].transitions.n_available > 0),
-        read_terminal_rewards(terminal_rewards, states),
-        tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon])),
-        cells,
-        is_cut or len(stages) > (horizon or 1),
-    )
+    return {
+        "horizon": horizon,
+        "discount": discount,
+        "start": read_start(start, states, stages[0].transitions.n_available > 0),
+        "terminal_rewards": read_terminal_rewards(terminal_rewards, states),
+        "_stages": tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon])),
+        "_is_cut": is_cut or len(stages) > (horizon or 1),
+    }
 
 
 def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:
@@ -241,53 +305,6 @@ def model_of(problem: Any) -> Model:
     return model
 
 
-def stages_of(model: Model) -> tuple[Stage, ...]:
-    """One stage for each epoch, or one for all."""
-    return model._stages
-
-
-def transitions_of(model: Model) -> tuple[Transitions, ...]:
-    """The distinct transitions among the stages."""
-    return model._transitions
-
-
-def layout_of(model: Model) -> Bools | None:
-    """For a grid: (height, width), True where there is a state."""
-    return model._cells
-
-
 def with_stages(model: Model, stages: Sequence[Stage]) -> Model:
     """The same labels and settings around other stages."""
     return replace(model, _stages=tuple(stages))
-
-
-def stage_at(model: Model, epoch: int) -> Stage:
-    """The stage that holds in `epoch`."""
-    return model._stages[min(epoch, len(model._stages) - 1)]
-
-
-def decision_epochs(model: Model) -> range:
-    """The epochs with a decision. With no end, epoch 0 stands for them all."""
-    return range(model.horizon or 1)
-
-
-def check_epoch(model: Model, epoch: Any) -> int:
-    """`epoch` as an index of `decision_epochs`."""
-    epoch = whole_number("epoch", epoch)
-    if model.horizon is None:
-        return 0
-    if epoch >= model.horizon:
-        raise InputError(f"epoch must be from 0 to {model.horizon - 1}, not {epoch}")
-    return int(epoch)
-
-
-def most_actions(model: Model) -> int:
-    """The largest number of actions that any state offers."""
-    return max(int(np.max(transitions.n_available)) for transitions in model._transitions)
-
-
-def total_outcomes(model: Model) -> int:
-    """The number of outcomes over all decision epochs: the size of one pass."""
-    if len(model._stages) == 1:
-        return model._stages[0].transitions.n_outcomes * len(decision_epochs(model))
-    return sum(stage.transitions.n_outcomes for stage in model._stages)

@@ -89,7 +89,7 @@ def compact(labels: Iterable[Any]) -> Labels:
     return plain
 
 
-def arrange(labels: Labels) -> tuple[Labels, Ints]:
+def index_labels(labels: Labels) -> tuple[Labels, Ints]:
     """Put labels, given by first appearance, in index order. Also gives each one's new index."""
     order = list(range(len(labels)))
     if all(map(_is_integer, labels)):

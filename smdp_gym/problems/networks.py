@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ..files.tables.sources import is_frame
+from ..files.source import is_frame
 from ..model.labels import LabelIndex
 from ..support.errors import InputError, listing, notify, quote, real_number
 
@@ -116,16 +116,16 @@ def read_delays(delays: Any) -> list[tuple[float, float]]:
     """Pairs of a multiple of a road's time and its probability."""
     try:
         pairs = [(1, 1)] if delays is None else getattr(delays, "items", lambda: delays)()
-        pairs = [(_number(multiple), _number(chance)) for multiple, chance in pairs]
+        pairs = [(_number(multiple), _number(probability)) for multiple, probability in pairs]
     except (TypeError, ValueError):
         raise InputError(
             "delays must map multiples of a road's time to their probabilities, such as "
             f'{{"1": 0.9, "5": 0.1}}, not {quote(delays)}'
         ) from None
-    for multiple, chance in pairs:
+    for multiple, probability in pairs:
         real_number("a multiple in delays", multiple, 0)
-        real_number("a probability in delays", chance, 0, 1)
-    if abs((total := sum(chance for _, chance in pairs)) - 1) > 1e-8:
+        real_number("a probability in delays", probability, 0, 1)
+    if abs((total := sum(probability for _, probability in pairs)) - 1) > 1e-8:
         raise InputError(f"delays: the probabilities sum to {total:.10g}, not 1")
     return pairs
 
@@ -139,7 +139,7 @@ def roads_to(edges: list[Edge], destination: Any, start: Any) -> tuple[list[Any]
     if destination is None:
         ends = set(junctions) - {edge[0] for edge in edges}
         if len(ends) != 1:
-            raise InputError("say which junction is the destination=")
+            raise InputError("say which junction is the destination, with destination=")
         (goal,) = ends
     else:
         goal = junctions[index.find(destination, "destination")]

@@ -1,19 +1,20 @@
 """The paper's routing example (section II-A1). The paper gives no numbers; these are ours."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice, pairwise
 from typing import Any, Literal
 
 import numpy as np
 
-from ..model.build import listed_order, stage_from_labelled_rows
+from ..model.build import listed_order, longest_episode, stage_from_labelled_rows
 from ..model.core import Model, assemble
-from ..model.depth import longest_episode
+from ..model.data import Start
 from ..model.diagnostics import review_table
 from ..model.labels import LabelIndex
-from ..support.atomic import PathLike
-from ..support.errors import InputError, listing, quote, real_number
-from .deadlines import review_deadline, without_deadline
+from ..support.arrays import Floats
+from ..support.errors import InputError, listing, notify, quote, real_number
+from ..support.output import PathLike
 from .networks import is_network, is_table, one_way_edges, read_delays, roads_to
 
 NETWORKS: dict[str, list[tuple[str, str, str, dict[int, float]]]] = {
@@ -40,6 +41,9 @@ NETWORKS: dict[str, list[tuple[str, str, str, dict[int, float]]]] = {
     ],
 }
 
+_SETTLED = 1e-14
+_SPARE_EPOCHS = 20_000
+
 
 def routing(
     roads: PathLike | Iterable[Any] = "town",
@@ -47,7 +51,7 @@ def routing(
     horizon: int | Literal["auto"] | None = "auto",
     late_cost: float | None = None,
     *,
-    start: Any = None,
+    start: Start = None,
     discount: float = 1.0,
     weight: Any = None,
     delays: Mapping[Any, float] | None = None,
@@ -99,15 +103,15 @@ def routing(
     edges = one_way_edges(roads, weight, two_way, encoding, decimal, sheet)
     named, destination, start = roads_to(edges, destination, start)
     rows = _outcomes(named, delays)
-    unhurried = _model(rows, destination, 1, None, start, discount)
+    unlimited = _model(rows, destination, 1, None, start, discount)
     if is_table(roads):
-        review_table(unhurried)
+        review_table(unlimited)
     if horizon == "auto" and late_cost is None:
-        return without_deadline(unhurried)
+        return without_deadline(unlimited)
     if horizon == "auto":
-        horizon = without_deadline(unhurried).horizon
+        horizon = without_deadline(unlimited).horizon
     model = _model(rows, destination, horizon, late_cost, start, discount)
-    review_deadline(model, unhurried)
+    review_deadline(model, unlimited)
     return model
 
 
@@ -116,7 +120,7 @@ def _model(
     destination: Any,
     horizon: int | Literal["auto"] | None,
     late_cost: float | None,
-    start: Any,
+    start: Start,
     discount: float,
 ) -> Model:
     stage, junctions, names = stage_from_labelled_rows(rows, listed_order)
@@ -161,9 +165,9 @@ def _outcomes(roads: list[Any], delays: Any) -> list[tuple[Any, ...]]:
         try:
             junction, name, target, costs = road
             costs = costs.items() if isinstance(costs, Mapping) else costs
-            for cost, chance in costs if isinstance(costs, Iterable) else [(costs, 1)]:
+            for cost, probability in costs if isinstance(costs, Iterable) else [(costs, 1)]:
                 for multiple, share in multiples:
-                    outcome = float(chance) * share, -float(cost) * multiple
+                    outcome = float(probability) * share, -float(cost) * multiple
                     rows.append((junction, name, target, *outcome))
         except (TypeError, ValueError):
             raise InputError(
@@ -176,7 +180,9 @@ def _outcomes(roads: list[Any], delays: Any) -> list[tuple[Any, ...]]:
 def _destination(given: Any, junctions: Sequence[Any], dead_end: Any) -> int:
     ends = np.flatnonzero(dead_end).tolist()
     if given is None and not ends:
-        raise InputError("a road leaves every junction, so say which is the destination=")
+        raise InputError(
+            "a road leaves every junction, so say which is the destination, with destination="
+        )
     goal = (
         ends[0] if given is None else LabelIndex(junctions, "junction").find(given, "destination")
     )
@@ -186,3 +192,64 @@ def _destination(given: Any, junctions: Sequence[Any], dead_end: Any) -> int:
             "destination may be a dead end"
         )
     return int(goal)
+
+
+def ample_horizon(model: Model) -> int | None:
+    """The horizon beyond which no junction's value changes, or None if that is out of reach.
+
+    No bound in the number of junctions will do: under delays it can pay to circle for a clear road.
+    """
+    steps = islice(pairwise(_values(model)), model.n_states + _SPARE_EPOCHS)
+    for horizon, (values, longer) in enumerate(steps):
+        if np.allclose(values, longer, _SETTLED, 0):
+            return max(horizon, 1)
+    return None
+
+
+def without_deadline(model: Model) -> Model:
+    """`model` with an ample horizon."""
+    if (horizon := ample_horizon(model)) is None:
+        raise InputError(
+            f"the best trip may circle for over {_SPARE_EPOCHS:,} roads, waiting for a clear one; "
+            "give a horizon="
+        )
+    return model.replace(horizon=horizon)
+
+
+def review_deadline(model: Model, unlimited: Model) -> None:
+    """Tell if the user's horizon or late cost shows in the value; `unlimited` has our late cost."""
+    if model.horizon is None or (ample := ample_horizon(unlimited)) is None:
+        return
+    value, free = (
+        float(model.start @ next(islice(_values(each), horizon, None)))
+        for each, horizon in (
+            (model, min(model.horizon, ample + _SPARE_EPOCHS)),
+            (unlimited, ample),
+        )
+    )
+    if not np.isclose(value, free, 1e-9, 0):
+        notify(
+            f"with a horizon of {model.horizon:,} roads and its late cost, the trip costs "
+            f"{-value:.10g}; with no limit it costs {-free:.10g}"
+        )
+
+
+def _values(model: Model) -> Iterator[Floats]:
+    """The optimal values with 0, 1, 2, ... roads to go."""
+    stage = model._stages[0]
+    transitions, reward = stage.transitions, stage.outcome_rewards()
+    phase = transitions.pair_phase[transitions.outcome_pair]
+    order = np.argsort(-phase, kind="stable")
+    phases = []
+    for rows in np.split(order, np.flatnonzero(np.diff(phase[order])) + 1):
+        states, group = np.unique(transitions.outcome_state[rows], return_inverse=True)
+        outcomes = transitions.next_state[rows], transitions.probability[rows], reward[rows]
+        phases.append((states, group, *outcomes))
+    values = model.terminal_rewards
+    while True:
+        yield values
+        continuation = np.where(transitions.n_available > 0, -np.inf, 0.0)
+        for states, group, target, probability, paid in phases:
+            best = np.maximum(paid + model.discount * values[target], continuation[states][group])
+            continuation[states] = np.bincount(group, probability * best)
+        values = continuation

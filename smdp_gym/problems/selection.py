@@ -1,16 +1,135 @@
-"""What the admissions and investment examples share: take this epoch's offer, or let it pass."""
+"""The paper's admissions and investment examples (sections II-A2 and II-A3).
+
+In both, each epoch's offer is taken or let pass. The paper gives no numbers; these are ours.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ..model.build import Rows, stage_from_rows
+from ..model.core import Model, assemble
+from ..model.data import Start, TerminalRewards, check_horizon
 from ..model.labels import Names
-from ..model.stage import Stage
+from ..model.stage import Stage, share
 from ..support.arrays import Floats, Ints
-from ..support.errors import InputError, float_array, quote
+from ..support.errors import InputError, float_array, quote, real_number, whole_number
+from ..support.memory import require_memory
+
+_TOP_SCORE = 10
+
+_WIDEST_PRICE_RANGE = 1000
+
+
+def admissions(
+    scholarships: int = 5,
+    rounds: Sequence[float] = (5.0, 7.0, 6.0, 4.0),
+    applicants: int = 5,
+    horizon: int | Literal["auto"] | None = "auto",
+    *,
+    start: Start = None,
+    terminal_rewards: TerminalRewards = None,
+    discount: float = 1.0,
+) -> Model:
+    """A committee that must answer each applicant before the next. It is `SMDPAdmissions-v0`.
+
+    One epoch is one applicant, with a binomial score from 0 to 10. The actions are `admit`, which
+    pays the score, and `decline`. The states are `"0 left"`, `"1 left"` and so on.
+
+    Args:
+        scholarships: How many can be admitted.
+        rounds: The mean score in each round.
+        applicants: How many apply in a round.
+        horizon: The number of applicants in all. The rounds repeat if it is longer than they are.
+        start: By default with every scholarship left.
+        terminal_rewards: What each state pays at the end; see `Model`.
+        discount: The discount per epoch, from 0 to 1.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: If an argument is out of range, or the model would not fit in memory.
+
+    Example:
+        >>> admissions(scholarships=2).states
+        ('0 left', '1 left', '2 left')
+    """
+    scholarships = whole_number("scholarships", scholarships, 1)
+    applicants = whole_number("applicants", applicants, 1)
+    means = read_means("rounds", rounds, 0, _TOP_SCORE)
+    require_memory(len(means) * (2000 * scholarships + 200 * applicants), "this admissions problem")
+    horizon, discount = check_horizon(
+        len(means) * applicants if horizon == "auto" else horizon, discount
+    )
+    names = Names([f"{left} left" for left in range(scholarships + 1)], ("admit", "decline"))
+    scores = np.arange(_TOP_SCORE + 1.0)
+    by_round = [
+        take_or_pass(names, 1, binomial(0, _TOP_SCORE, mean), np.ones(len(scores), int), scores)
+        for mean in means
+    ]
+    stages = share(cycle([stage for stage in by_round for _ in range(applicants)], horizon))
+    start = names.states[-1] if start is None else start
+    return assemble(stages, names.states, names.actions, horizon, start, terminal_rewards, discount)
+
+
+def investment(
+    budget: int = 40,
+    seasons: Sequence[float] = (9, 8, 7, 6, 5.5, 6, 7, 8, 9, 10, 10.5, 10),
+    lowest_price: int = 2,
+    highest_price: int = 14,
+    worth: float = 12.0,
+    horizon: int | None = 24,
+    *,
+    start: Start = None,
+    terminal_rewards: TerminalRewards = None,
+    discount: float = 1.0,
+) -> Model:
+    """An investor who is quoted one price a month. It is `SMDPInvestment-v0`.
+
+    `buy` takes one unit out of the budget and pays `worth` less its price; at a price above what
+    is left, it does nothing. `wait` does nothing. The states are `"0 left"`, `"1 left"` and so on.
+
+    Args:
+        budget: The money to spend, a whole number like the prices.
+        seasons: The mean price in each month. They repeat up to the horizon.
+        lowest_price: A price is this plus a binomial draw.
+        highest_price: The most that a price can be.
+        worth: What a unit is worth to the investor.
+        horizon: The number of months.
+        start: By default with the whole budget.
+        terminal_rewards: What each state pays at the end; see `Model`.
+        discount: The discount per epoch, from 0 to 1.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: If an argument is out of range, or the model would not fit in memory.
+
+    Example:
+        >>> investment(budget=20, horizon=12)
+        <Model: 21 states, 2 actions, horizon 12, discount 1>
+    """
+    low = whole_number("lowest_price", lowest_price, 1)
+    high = whole_number("highest_price", highest_price, low)
+    if high - low > _WIDEST_PRICE_RANGE:
+        raise InputError(f"highest_price can exceed lowest_price by {_WIDEST_PRICE_RANGE} at most")
+    budget = whole_number("budget", budget, low)
+    means = read_means("seasons", seasons, low, high)
+    horizon, discount = check_horizon(horizon, discount)
+    require_memory(budget * (high - low + 2) * (150 + 24 * len(means)), f"a budget of {budget:,}")
+    names = Names([f"{left} left" for left in range(budget + 1)], ("buy", "wait"))
+    prices = np.arange(low, high + 1)
+    profits = real_number("worth", worth) - prices.astype(np.float64)
+    by_month = [
+        take_or_pass(names, low, binomial(low, high, mean), prices, profits) for mean in means
+    ]
+    stages = share(cycle(by_month, horizon))
+    start = names.states[-1] if start is None else start
+    return assemble(stages, names.states, names.actions, horizon, start, terminal_rewards, discount)
 
 
 def read_means(name: str, given: Any, low: int, high: int) -> Sequence[float]:
@@ -24,26 +143,31 @@ def read_means(name: str, given: Any, low: int, high: int) -> Sequence[float]:
 def binomial(low: int, high: int, mean: float) -> Floats:
     """The probabilities of `low, ..., high`: `low` plus a binomial draw, with this mean."""
     trials = high - low
-    chance = (mean - low) / max(trials, 1)
+    p = (mean - low) / max(trials, 1)
     return np.array(
-        [math.comb(trials, k) * chance**k * (1 - chance) ** (trials - k) for k in range(trials + 1)]
+        [math.comb(trials, k) * p**k * (1 - p) ** (trials - k) for k in range(trials + 1)]
     )
 
 
-def take_or_pass(names: Names, first: int, chances: Floats, sizes: Ints, rewards: Floats) -> Stage:
+def take_or_pass(
+    names: Names, first: int, probabilities: Floats, sizes: Ints, rewards: Floats
+) -> Stage:
     """A stage whose states are a stock 0, 1, 2, ...; those below `first` are terminal.
 
     Offer i uses up `sizes[i]` and pays `rewards[i]`; one that the stock cannot cover does nothing.
     The second action lets it pass.
     """
     stocks = np.arange(first, len(names.states))
-    stock, offer = np.repeat(stocks, len(chances)), np.tile(np.arange(len(chances)), len(stocks))
+    stock, offer = (
+        np.repeat(stocks, len(probabilities)),
+        np.tile(np.arange(len(probabilities)), len(stocks)),
+    )
     covered = sizes[offer] <= stock
     rows = Rows(
         np.append(stock, stocks),
         np.repeat([0, 1], [len(stock), len(stocks)]),
         np.append(stock - covered * sizes[offer], stocks),
-        np.append(chances[offer], np.ones(len(stocks))),
+        np.append(probabilities[offer], np.ones(len(stocks))),
         np.append(np.where(covered, rewards[offer], 0.0), np.zeros(len(stocks))),
     )
     return stage_from_rows(rows, rows.action, names)

@@ -11,11 +11,16 @@ from .arrays import (
     segment_cumsum,
     weighted_sum,
 )
-from .atomic import SCRATCH_FILES, PathLike, atomic_write, require_writable
-from .cgroups import core_quota
-from .compiled import Kernel, allocating_kernel, helper
-from .errors import float_array, listing, notify, quote, real_number, whole_number
-from .memory import require_memory
-from .progress import Progress, track
-from .sampling import draw, random_word, uniform
-from .text import number, printable
+from .compiled import Kernel, allocating_kernel, draw, helper, random_word, uniform
+from .errors import (
+    float_array,
+    listing,
+    notify,
+    number,
+    printable,
+    quote,
+    real_number,
+    whole_number,
+)
+from .memory import core_quota, require_memory
+from .output import SCRATCH_FILES, PathLike, Progress, atomic_write, require_writable, track

@@ -5,13 +5,16 @@ does a small problem many times over. Both ways run the same source without fast
 give the same bits.
 """
 
+import hashlib
+import pickle
 import threading
+from bisect import bisect_right
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-
-from .kernel_cache import guard_cache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -21,6 +24,17 @@ INTERPRETED_WORK = 200_000
 # What kernels may call, and what numba is to compile for it.
 _pending: dict[Callable[..., Any], Callable[..., Any]] = {}
 _lock = threading.Lock()
+
+# `draw(cumulative, uniform_draw, first, last)` picks from `first` to `last`. The sum at `last` is
+# never compared, so its rounding cannot push a draw out of the range. The partial keeps the speed
+# of C, and gives numba an object of our own to overload in place of `bisect_right`.
+draw = partial(bisect_right)
+
+_index = np.uint64
+_ONE, _WAYS = _index(1), _index(5)
+# The constants of SplitMix64 (Steele, Lea and Flood, 2014).
+_STRIDE = _index(0x9E3779B97F4A7C15)
+_FIRST, _SECOND = _index(0xBF58476D1CE4E5B9), _index(0x94D049BB133111EB)
 
 
 def helper(function: _F) -> _F:
@@ -75,9 +89,13 @@ def _compile(function: Callable[..., Any], allocates: bool) -> Callable[..., Any
     import numba
     from numba.extending import overload
 
+    options = {"nogil": True, "error_model": "numpy"}
     # numba's runtime counts references to each array that a helper is handed, which makes a step
-    # of the vector environment many times slower. Only allocation needs it.
-    options = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
+    # of the vector environment many times slower. Only allocation needs it. The switch is private,
+    # so a numba without it compiles the slower kernel.
+    with suppress(AttributeError):
+        if numba.core.cpu.CPUTargetOptions._nrt:
+            options["_nrt"] = allocates
     with _lock:
         while _pending:
             original, source = _pending.popitem()
@@ -86,7 +104,77 @@ def _compile(function: Callable[..., Any], allocates: bool) -> Callable[..., Any
     compiled: Callable[..., Any]
     try:
         compiled = numba.njit(cache=True, **options)(function)
-        guard_cache(compiled)
+        _guard_cache(compiled)
     except RuntimeError:  # No folder is writable, as in a read-only install.
         compiled = numba.njit(**options)(function)
     return compiled
+
+
+def _guard_cache(dispatcher: Any) -> None:
+    """Make a function compiled with `cache=True` rebuild what it cannot load."""
+    # These parts are private, and absent under NUMBA_DISABLE_JIT. Without them numba's own cache
+    # serves, unchecked.
+    with suppress(AttributeError, ImportError):
+        from numba.core.serialize import dumps
+
+        dispatcher._cache._cache_file = _CheckedFiles(dispatcher._cache._cache_file, dumps)
+
+
+class _CheckedFiles:
+    """numba's index and data files, with a checksum: damaged machine code would crash, or lie."""
+
+    def __init__(self, files: Any, dumps: Callable[[Any], bytes]) -> None:
+        self._load, self._save, self._flush = files.load, files.save, files.flush
+        self._dumps = dumps
+
+    def load(self, key: Any) -> Any:
+        try:
+            if (entry := self._load(key)) is None:
+                return None
+            checksum, payload = entry
+            if hashlib.sha256(payload).digest() == checksum:
+                return pickle.loads(payload)
+        except Exception:  # Unpickling damaged bytes raises errors of every kind.
+            self.flush()
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        payload = self._dumps(data)
+        with suppress(Exception):  # A full disk, or a damaged index that cannot be replaced.
+            self._save(key, (hashlib.sha256(payload).digest(), payload))
+
+    def flush(self) -> None:
+        with suppress(OSError):
+            self._flush()
+
+
+@helper
+def random_word(key: Any, position: Any) -> Any:
+    """The 64 bits at `position` in the stream of `key`. Either may be an array of uint64."""
+    word = key + _index(position) * _STRIDE
+    word = (word ^ (word >> _index(30))) * _FIRST
+    word = (word ^ (word >> _index(27))) * _SECOND
+    return word ^ (word >> _index(31))
+
+
+@helper
+def uniform(key: Any, position: Any) -> Any:
+    """`random_word` as a number from 0 up to 1."""
+    return np.int64(random_word(key, position) >> _index(11)) * 2.0**-53
+
+
+@stands_in_for(draw)
+def _compiled_draw(cumulative: Any, uniform_draw: Any, first: Any, last: Any) -> Any:
+    """numba has no `bisect`. This counts instead of branching, as no processor predicts a draw."""
+    low, high = _index(first), _index(last)
+    size = high - low + _ONE
+    while size > _WAYS:
+        stride, passed = size // _WAYS, _index(0)
+        for way in range(1, _WAYS):
+            passed += _index(cumulative[low + _index(way) * stride - _ONE] <= uniform_draw)
+        low += passed * stride
+        size -= (_WAYS - _ONE) * stride
+    picked = low
+    for way in range(_WAYS - _ONE):
+        picked += _index(cumulative[min(low + _index(way), high)] <= uniform_draw)
+    return np.int64(min(picked, high))

@@ -1,4 +1,4 @@
-"""The error and the warning that users see, and checks of plain arguments."""
+"""The errors and the warning that users see, their wording, and checks of plain arguments."""
 
 import math
 import numbers
@@ -12,7 +12,16 @@ from .arrays import Floats
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the place."""
+    """Input that cannot be used. The message names the cause and the place.
+
+    Example:
+        >>> from smdp_gym import grid
+        >>> try:
+        ...     grid(height=0)
+        ... except InputError as error:
+        ...     print(error)
+        height must be a whole number of at least 1, not 0
+    """
 
 
 class ArgumentError(InputError, TypeError):
@@ -38,7 +47,17 @@ class OutOfMemoryError(InputError):
 
 
 class Notice(UserWarning):
-    """Input that was used, but in a way that its author should know about."""
+    """Input that was used, but in a way that its author should know about.
+
+    It is a warning, so Python's filters can hide it or make it an error.
+
+    Example:
+        >>> from smdp_gym import routing
+        >>> with warnings.catch_warnings(record=True, action="always") as notices:
+        ...     model = routing([("a", "b")], "b", two_way=False)
+        >>> print(notices[0].message)
+        the roads have no times, so each was given a time of 1
+    """
 
 
 def notify(message: str) -> None:
@@ -85,3 +104,16 @@ def float_array(name: str, value: Any) -> Floats:
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of real numbers ({error})") from None
+
+
+def printable(label: object) -> str:
+    """`label` as text, with control codes spelled out so that a terminal does not obey them."""
+    text = str(label)
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def number(value: float) -> str:
+    """`value` to six digits, without an exponent for everyday sizes."""
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value + 0.0:.6g}"

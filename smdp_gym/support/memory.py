@@ -1,9 +1,20 @@
-"""Refuse work that cannot fit in memory, before any of it is allocated."""
+"""Refuse work that cannot fit in memory, before any of it is allocated.
 
-from .cgroups import memory_left
+Linux control groups count too: they limit memory and cores in a container or under Slurm.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
 from .errors import OutOfMemoryError
 
 _ALWAYS_FITS = 64 * 2**20
+
+_PROCESS = Path("/proc/self")
+_UNREADABLE = (OSError, ValueError)  # A group without a limit has no file, or says "max".
 
 
 def require_memory(n_bytes: int, what: str) -> None:
@@ -26,3 +37,63 @@ def _free_bytes() -> int:
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         free.append(limit - used.vms)
     return max(min(free), 0)
+
+
+def memory_left(own_bytes: int, process: Path = _PROCESS) -> int | None:
+    """The bytes to spare in the tightest group, for a process that holds `own_bytes`."""
+    left = []
+    for folder in _folders("memory", process):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(*_UNREADABLE):
+                limit = int((folder / name).read_text())
+                left.append(limit - max(own_bytes, _held_bytes(folder)))
+    return min(left, default=None)
+
+
+def core_quota(process: Path = _PROCESS) -> int | None:
+    """The tightest quota of processor time, rounded up to whole cores."""
+    quotas = []
+    for folder in _folders("cpu", process):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(*_UNREADABLE):
+                words = " ".join((folder / name).read_text() for name in names).split()
+                quota, period = map(int, words)
+                if quota > 0 and period > 0:
+                    quotas.append(math.ceil(quota / period))
+    return min(quotas, default=None)
+
+
+def _held_bytes(folder: Path) -> int:
+    """What all the group's processes hold. Cached files do not count, as they make way."""
+    found = re.search(r"^(?:anon|total_rss) (\d+)$", _text(folder / "memory.stat"), re.MULTILINE)
+    return int(found[1]) if found else 0
+
+
+def _folders(controller: str, process: Path) -> Iterator[Path]:
+    """The process's own group and its ancestors, as far as they are mounted."""
+    groups = {}
+    for line in _text(process / "cgroup").splitlines():
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if not controllers or controller in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
+    for line in _text(process / "mountinfo").splitlines():
+        with suppress(ValueError):
+            mount, _, system = line.partition(" - ")
+            (kind, _, options), (root, point) = system.split(), mount.split()[3:5]
+            if kind in groups and (kind == "cgroup2" or controller in options.split(",")):
+                top = Path(_unescaped(point))
+                yield top
+                # A container mounts only its own part of the tree.
+                own = groups[kind].relative_to(_unescaped(root))
+                yield from (top / each for each in (own, *own.parents) if each.parts)
+
+
+def _unescaped(path: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda found: chr(int(found[1], 8)), path)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="surrogateescape")
+    except OSError:
+        return ""

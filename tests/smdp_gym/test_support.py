@@ -1,13 +1,16 @@
 import runpy
+from bisect import bisect_right
 from itertools import pairwise
 
+import numba
+import numpy as np
 import pytest
 
-from planners import workers
+from planners import sweep as workers
 from smdp_gym import Model, Notice, OutOfMemoryError, grid, load
 from smdp_gym.model.diagnostics import review_table
 from smdp_gym.support import compiled, memory
-from smdp_gym.support.cgroups import core_quota, memory_left
+from smdp_gym.support.memory import core_quota, memory_left
 
 
 def mock_process(folder, groups, mounts, files):
@@ -83,6 +86,26 @@ def test_a_damaged_numba_cache_is_rebuilt(tmp_path, monkeypatch):
             assert (is_loaded(), is_loaded()) == (False, True)
     file.write_bytes(flipped(file.read_bytes()))
     assert (is_loaded(), is_loaded()) == (False, True)
+
+
+def test_a_kernel_compiles_without_the_private_parts_of_numba(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+    (tmp_path / "kernel.py").write_text("def double(x):\n    return 2 * x\n")
+    double = runpy.run_path(str(tmp_path / "kernel.py"), run_name="runpy")["double"]
+    assert compiled._compile(double, False).targetoptions["_nrt"] is False
+    with monkeypatch.context() as patch:
+        patch.setattr("numba.core.cpu.CPUTargetOptions", object)
+        patch.delattr("numba.core.serialize.dumps")
+        kernel = compiled._compile(double, False)
+    assert "_nrt" not in kernel.targetoptions
+    assert not isinstance(kernel._cache._cache_file, compiled._CheckedFiles)
+    assert kernel(21) == 42
+
+
+def test_bisect_is_not_overloaded_for_other_users_of_numba():
+    compiled._compile(flipped, False)  # Registers our overloads.
+    with pytest.raises(numba.TypingError, match="bisect_right"):
+        numba.njit(lambda values: bisect_right(values, 0.5, 0, 1))(np.ones(2))
 
 
 def test_only_a_likely_slip_gets_a_notice():

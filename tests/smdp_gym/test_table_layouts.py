@@ -130,7 +130,7 @@ def test_a_viewing_order_that_differs_from_the_file(file):
         (numbered, "", -25, -17.5),
         (dated, " in epoch 1", -50, -42.5),
     ):
-        with pytest.warns(Notice, match=f"state 's'{place} as .*order=listed"):
+        with pytest.warns(Notice, match=f"state 's'{place} as .*order=.listed"):
             assert value(table) == usual
         assert value(table, order="listed") == listed
     replaced = file("epoch," + HEADER + safe.format(1) + (risky + safe).format(""))
@@ -174,7 +174,7 @@ def test_rewards_that_do_not_fit_are_named(file):
 
 
 def test_columns_by_position(file):
-    with pytest.raises(InputError, match="header is missing.*--column state=1"):
+    with pytest.raises(InputError, match='header is missing.*columns=."state": 1, "action": 2'):
         read_table(file(MOVES))
     for text in (MOVES, "A title\n" + MOVES.replace(",", ";"), "w,x,y,z\n" + MOVES):
         assert value(file(text), 2, start=0, columns=POSITIONS, rewards=file(BY_ACTION)) == 5.5

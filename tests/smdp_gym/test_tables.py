@@ -86,7 +86,7 @@ def test_code_pages(read):
 
 def test_other_headings(read):
     table = CLEAN.replace("state,action", "Town,Means")
-    with pytest.raises(InputError, match="no state column among 'Town'.*--column state="):
+    with pytest.raises(InputError, match="no state column among 'Town'.*columns=.\"state\""):
         read(table)
     assert read(table, columns={"state": "town", "action": "Means"}) == read(CLEAN)
 
@@ -97,7 +97,7 @@ def test_other_headings(read):
 )
 def test_an_ambiguous_number_needs_the_option(read, number, decimal, reward):
     table = HEADER.replace(",", ";") + f"a;x;b;1;{number}\n"
-    with pytest.raises(InputError, match=f"row 2, column 'reward': '{number}'.*--decimal"):
+    with pytest.raises(InputError, match=f"row 2, column 'reward': '{number}'.*decimal="):
         read(table)
     assert next(read(table, decimal=decimal).outcomes())[4] == reward
 
@@ -135,9 +135,9 @@ def test_a_larger_miss_is_an_error(read, chances):
         (CLEAN + "a,x,b,-1,0\na,x,c,2,0\n", "row 5, state 'a', action 'x': the probability -1.0"),
         (HEADER.strip() + ',note\na,x,b,1,0,"open\na,y,b,1,9,\n', "row 2 .* quote left open"),
         (SEMICOLONS.replace("0.25", "0,25"), "decimal comma, but other cells have a point"),
-        (CLEAN.replace("reward", "minutes"), "--column cost=HEADING"),
+        (CLEAN.replace("reward", "minutes"), 'columns=."cost": "HEADING"'),
         ("from,origin,action,to,p,r\na,a,x,b,1,0\n", "'from' and 'origin' could both be"),
-        (HEADER + "a,x,a,1,0\n", "give the number of decisions with --horizon"),
+        (HEADER + "a,x,a,1,0\n", "give the number of decisions with horizon="),
         ("epoch," + HEADER + "0,a,x,a,1,0\n2,a,x,a,1,0\n", "no row is for epoch 1"),
         ("epoch," + HEADER + "0.5,a,x,a,1,0\n", "'0.5' is not a whole number"),
     ],
@@ -192,7 +192,7 @@ def test_workbooks(tmp_path):
     assert read_table(path) == Model.from_outcomes(ROWS, 1)
     book.copy_worksheet(sheet)
     book.save(path)
-    with pytest.raises(InputError, match="--sheet"):
+    with pytest.raises(InputError, match="sheet="):
         read_table(path)
     assert read_table(path, sheet="Routes") == Model.from_outcomes(ROWS, 1)
 
@@ -241,7 +241,7 @@ def test_labels_never_become_formulas(tmp_path, name):
 
 
 def test_what_is_left_unused_gets_a_notice(read):
-    with pytest.warns(Notice, match="'Fuel cost' is not used.*--column cost="):
+    with pytest.warns(Notice, match="'Fuel cost' is not used.*columns=.\"cost\""):
         read("Fuel cost," + HEADER + "3,a,x,b,1,1\n")
     with pytest.warns(Notice, match="rows for epoch 2 are not used"):
         read("epoch," + HEADER + "1,a,x,b,1,5\n2,a,x,b,1,9\n,a,y,a,1,0\n", 2)

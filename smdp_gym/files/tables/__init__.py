@@ -1,1 +1,1 @@
-"""Tables: CSV, TSV and xlsx."""
+"""Tables: delimited text, workbooks, Parquet files and data frames. `reading` is the way in."""

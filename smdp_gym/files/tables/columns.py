@@ -1,15 +1,13 @@
-"""From any source to named columns, whatever their roles are.
+"""From any source to named columns, and from those to labels and numbers.
 
-with naming_table(source):
-    sheet = read_columns(source, {"town": Role("city"), "toll": Role("fee", "amount")}, ["town"])
-    towns, (town,) = read_labels(sheet, "town")
-    tolls = read_numbers(sheet, "toll")
+Numbers are read as people write them: 0.5, 0,5, 50%, 1/2, 1,234.50, (12), $3.
 """
 
+import math
 import re
-import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
@@ -17,16 +15,23 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...support.arrays import Ints
-from ...support.errors import InputError, listing, notify
-from ..source import as_utf8, read_bytes
-from .frames import frame_columns, parquet_columns, read_frame
+from ...model.labels import normal_form
+from ...support.arrays import Floats, Ints
+from ...support.errors import InputError, listing, notify, quote
+from ...support.output import GUARDED_FORMULA
+from ..source import PARQUET_MAGIC, as_utf8, is_frame, name_of, read_bytes
 from .headers import HeaderFinder, Role
-from .numerals import decimal_mark
-from .sheets import MAX_TABLE_BYTES, Sheet, read_delimited, read_workbook
-from .sources import PARQUET_MAGIC, is_frame, name_of
+from .sheets import (
+    MAX_TABLE_BYTES,
+    Sheet,
+    cell_bytes,
+    frame_columns,
+    parquet_columns,
+    read_delimited,
+    read_frame,
+    read_workbook,
+)
 from .workbooks import is_workbook, open_sheets
-from .writing import GUARDED_FORMULA
 
 # A source's cells, from which a header picks the columns.
 Cells = Callable[[HeaderFinder], Sheet]
@@ -34,24 +39,16 @@ Cells = Callable[[HeaderFinder], Sheet]
 _TOTAL = r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|gesamt)\b"
 _NO_LABEL = re.compile(r"\W*|[(\[].*[)\]]|units?|text|name|label|id|str(ing)?", re.IGNORECASE)
 
-
-def read_columns(
-    source: Any,
-    roles: Mapping[str, Role],
-    required: Sequence[str],
-    *,
-    columns: Mapping[str, str | int] | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-) -> Sheet:
-    """The columns of a file or a data frame that have one of `roles`, as trimmed text."""
-    finder = HeaderFinder(roles, required, columns)
-    return name_columns(open_cells(source, encoding, sheet), finder, decimal)
+_OTHER = {".": ",", ",": "."}
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", **dict.fromkeys("$€£¥")})
+_LONGEST = 100
+_PLACES = 10.0 ** -np.arange(20)
 
 
-def open_cells(source: Any, encoding: str | None, sheet: str | None) -> Cells:
-    """Read `source` once, since a pipe cannot be read again."""
+def open_cells(
+    source: Any, encoding: str | None, sheet: str | None, prepare: Callable[[bytes], bytes] = bytes
+) -> Cells:
+    """Read `source` once, since a pipe cannot be read again. Text passes through `prepare`."""
     name = name_of(source)
     if is_frame(source):
         read = partial(read_frame, frame_columns(source))
@@ -60,7 +57,7 @@ def open_cells(source: Any, encoding: str | None, sheet: str | None) -> Cells:
     elif is_workbook(data):
         read = partial(read_workbook, open_sheets(data, sheet))
     else:
-        read = partial(read_delimited, as_utf8(data, encoding, name))
+        read = partial(read_delimited, prepare(as_utf8(data, encoding, name)))
     return lambda finder: replace(read(finder), known=finder.known, name=name)
 
 
@@ -127,12 +124,132 @@ def read_labels(sheet: Sheet, *roles: str) -> tuple[list[str], list[Ints]]:
         labels = [re.sub(GUARDED_FORMULA, r"\1", label) for label in labels]
     if guarded or not pc.all(pc.string_is_ascii(encoded.dictionary)).as_py():
         first: dict[str, int] = {}
-        same = [first.setdefault(normal(label), place) for place, label in enumerate(labels)]
+        same = [first.setdefault(normal_form(label), place) for place, label in enumerate(labels)]
         kept, merged = np.unique(same, return_inverse=True)
         labels, codes = [labels[place] for place in kept.tolist()], merged[codes]
     return labels, np.split(codes, len(roles))
 
 
-def normal(label: str) -> str:
-    """The one form of a label that Unicode can spell in several."""
-    return unicodedata.normalize("NFC", label)
+def decimal_mark(sheet: Sheet, given: str | None) -> str:
+    """The table's decimal mark. 1,234 may mean two things, so other cells must settle it."""
+    if given not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {quote(given)}")
+    # A workbook's own numbers come with a point, whatever the spreadsheet shows.
+    if given == "." or (given == "," and not sheet.has_fractions):
+        return given
+    roles = [role for role in sheet.columns if _kind(sheet, role) in ("share", "amount")]
+    roles = [role for role in roles if role not in sheet.typed]
+    if sheet.delimiter != ";" and not any(_has(sheet.columns[role], ",") for role in roles):
+        return "."
+    certain: dict[str, tuple[int, str]] = {}
+    doubtful = None
+    for role in roles:
+        column = sheet.columns[role]
+        for mark in (mark for mark in _OTHER if _has(column, mark)):
+            unclear = _matches(column, rf"^[^0-9.,]*[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}[^0-9.,]*$")
+            unclear &= _kind(sheet, role) == "amount"
+            clear = _matches(column, rf"^[^{mark}]*[{mark}][0-9]+[^.,]*$") & ~unclear
+            if clear.any():
+                certain.setdefault(mark, (int(np.argmax(clear)), role))
+            if unclear.any():
+                doubtful = doubtful or (int(np.argmax(unclear)), role)
+    if "," in certain and ("." in certain or sheet.has_fractions):
+        raise sheet.error(*certain[","], "has a decimal comma, but other cells have a point")
+    if certain or sheet.has_fractions or doubtful is None:
+        return next(iter(certain), ".")
+    raise sheet.error(
+        *doubtful,
+        "may have decimals or thousands, and no other cell tells which: say "
+        'decimal="." or decimal=","',
+    )
+
+
+def _kind(sheet: Sheet, role: str) -> str:
+    return sheet.known[role].kind if role in sheet.known else "other"
+
+
+def _mark(sheet: Sheet, role: str) -> str:
+    return "." if role in sheet.typed else sheet.mark
+
+
+def _has(column: Any, character: str) -> bool:
+    """False only if no cell holds this character."""
+    return any((raw == ord(character)).any() for raw in cell_bytes(column))
+
+
+def _matches(column: Any, pattern: str) -> Any:
+    return np.array(pc.match_substring_regex(column, pattern).to_numpy())
+
+
+def read_numbers(sheet: Sheet, role: str) -> Floats:
+    """A column in which every cell must be a finite number."""
+    column, mark = sheet.columns[role], _mark(sheet, role)
+    values = None
+    if mark == "." or not _has(column, "."):
+        try:
+            plain = column if mark == "." else pc.replace_substring(column, ",", ".")
+            values = pc.cast(plain, pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            pass
+    if values is None:
+        values = _by_distinct_text(column, lambda text: _parse(text, mark)[0])
+    if not (finite := np.isfinite(values)).all():
+        raise sheet.error(np.argmin(finite), role, "is not a finite number")
+    scale = _header_scale(sheet, role)
+    return np.asarray(values if scale is None else values * scale, np.float64)
+
+
+def rounding_slack(sheet: Sheet, role: str) -> Floats:
+    """How far each printed probability can be from the number that it was rounded from.
+
+    Whole numbers and fractions are exact. One decimal counts as two: 0.5 + 0.3 + 0.1 is a slip
+    far more often than a rounding.
+    """
+    column, mark = sheet.columns[role], _mark(sheet, role)
+    scale = _header_scale(sheet, role)
+    if scale is not None or any(_has(column, sign) for sign in "eE%/"):
+        last_place = _by_distinct_text(column, lambda text: _parse(text, mark)[1])
+        last_place *= 1.0 if scale is None else scale
+    else:
+        position = pc.find_substring(column, mark).to_numpy()
+        decimals = pc.binary_length(column).to_numpy() - position - 1
+        last_place = np.where(position < 0, 1.0, _PLACES.take(decimals, mode="clip"))
+    return np.where(last_place >= 1, 0.0, np.minimum(last_place, 0.01) / 2)
+
+
+def _header_scale(sheet: Sheet, role: str) -> Floats | None:
+    """Under a heading such as "Probability (%)", a bare 50 is a half."""
+    if _kind(sheet, role) != "share" or "%" not in sheet.heading(role):
+        return None
+    bare = ~_matches(sheet.columns[role], "[%/]")
+    # A spreadsheet shows 50% under that heading too, but stores 0.5.
+    if not _matches(sheet.columns[role], r"^([2-9]|[1-9][0-9])")[bare].any():
+        return None
+    return np.where(bare, 0.01, 1.0)
+
+
+def _by_distinct_text(column: Any, convert: Callable[[str], float]) -> Floats:
+    encoded = pc.dictionary_encode(column.combine_chunks())
+    converted = np.array([convert(text) for text in encoded.dictionary.to_pylist()], np.float64)
+    return converted[np.asarray(encoded.indices, np.int64)]
+
+
+def _parse(text: str, mark: str) -> tuple[float, float]:
+    """The value and the size of its last printed digit; NaN if `text` is no number."""
+    text = text[: _LONGEST + 1].translate(_SIGNS).strip()
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1].strip()
+    if fraction := re.fullmatch(r"([+-]?[0-9]+) */ *(0*[1-9][0-9]*)", text):
+        return int(fraction[1]) / int(fraction[2]), 0.0
+    separator = rf"[{_OTHER[mark]}\s'\u2019]"
+    number = re.fullmatch(
+        rf"([+-]?)\s*([0-9]*|[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+)(?:[{mark}]([0-9]*))?"
+        r"([eE][+-]?[0-9]{1,3})?\s*(%?)",
+        text,
+    )
+    if number is None or len(text) > _LONGEST or not (number[2] or number[3]):
+        return math.nan, math.nan
+    sign, whole, decimals, exponent, percent = (group or "" for group in number.groups())
+    exact = Decimal(f"{sign}{re.sub('[^0-9]', '', whole) or 0}.{decimals}{exponent}")
+    exact = exact.scaleb(-2) if percent else exact
+    return float(exact), 10.0 ** min(int(exact.as_tuple().exponent), 0)

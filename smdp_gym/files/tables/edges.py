@@ -12,14 +12,10 @@ from typing import Any
 import numpy as np
 
 from ...support.errors import InputError, listing, notify, quote
-from ..source import as_utf8, read_bytes
-from .columns import Cells, name_columns, open_cells, read_labels
-from .frames import parquet_columns, read_frame
-from .headers import Header, HeaderFinder, NoHeaderError, Role, plain
-from .numerals import read_numbers
-from .sheets import MAX_TABLE_BYTES, Sheet, read_delimited, read_workbook
-from .sources import PARQUET_MAGIC, is_frame, name_of, naming_table
-from .workbooks import is_workbook, open_sheets
+from ..source import naming_table
+from .columns import name_columns, open_cells, read_labels, read_numbers
+from .headers import NUMBER_LIKE, Header, HeaderFinder, NoHeaderError, Role, plain
+from .sheets import Sheet
 
 _ENDS = {
     "from": Role("source u origin start src tail fromnode fromnodeid initnode node1"),
@@ -28,7 +24,6 @@ _ENDS = {
 _TIMES = ("weight", "time", "traveltime", "cost")
 _DIRECTIONS = ("oneway", "twoway", "directed", "direction", "bidirectional")
 _MISSING = ("na", "n/a", "nan", "inf", "none", "null", "-", "?")
-_NUMBER = re.compile(r"[\W_]*[0-9][\W0-9eE]*")
 _SPACED = re.compile(r"[^\s,;|]+ +[^\s,;|]+( +[^\s,;|]+)*( +[0-9]+,[0-9]+| +\{.*\})?( +#.*)?")
 
 
@@ -43,7 +38,7 @@ class _EdgeFinder(HeaderFinder):
         cells = [cell.strip() for cell in row]
         while len(cells) > 3 and not cells[-1]:
             cells.pop()
-        is_timed = len(cells) == 3 and _NUMBER.fullmatch(cells[2][:100])
+        is_timed = len(cells) == 3 and NUMBER_LIKE.fullmatch(cells[2][:100])
         if not self._by_position:
             found = None if is_timed else super().header(row, certain)
             return found and self._with_time(found)
@@ -79,7 +74,9 @@ class _EdgeFinder(HeaderFinder):
         else:
             named = list(others) if self._weight is None else []
             if len(named) == 1 and not self._by_position:
-                notify(f"column {quote(others[named[0]])} was taken as the time (weight=)")
+                notify(
+                    f"column {quote(others[named[0]])} was taken as the time; weight= names another"
+                )
         if len(named) == 1:
             return header._replace(roles={**header.roles, "time": named[0]})
         if others or self._weight is not None:
@@ -99,10 +96,10 @@ def read_edges(
 ) -> list[tuple[Any, ...]]:
     """Rows of `(from, to, time)`, or of `(from, to)` if the table has no times."""
     with naming_table(source):
-        cells, name = _open(source, weight, encoding, sheet), name_of(source)
+        cells = open_cells(source, encoding, sheet, partial(_delimited, weight))
 
         def timed(finder: HeaderFinder) -> Sheet:
-            return replace(cells(finder), known={**_ENDS, "time": Role("", "amount")}, name=name)
+            return replace(cells(finder), known={**_ENDS, "time": Role("", "amount")})
 
         try:
             table = name_columns(timed, _EdgeFinder(weight, False), decimal)
@@ -118,15 +115,8 @@ def read_edges(
         return list(zip(*columns, strict=True))
 
 
-def _open(source: Any, weight: Any, encoding: str | None, sheet: str | None) -> Cells:
-    if is_frame(source):
-        return open_cells(source, None, None)
-    data = read_bytes(source, MAX_TABLE_BYTES)
-    if data.startswith(PARQUET_MAGIC + b"\x15"):
-        return partial(read_frame, parquet_columns(data))
-    if is_workbook(data):
-        return partial(read_workbook, open_sheets(data, sheet))
-    data = as_utf8(data, encoding, name_of(source))
+def _delimited(weight: Any, data: bytes) -> bytes:
+    """The text with tabs between its cells, if it had spaces there."""
     lines = [line.decode().strip() for line in data.splitlines()]
     lines = ["" if line.startswith("#") else line for line in lines]
     filled = [line for line in lines if line]
@@ -135,7 +125,7 @@ def _open(source: Any, weight: Any, encoding: str | None, sheet: str | None) -> 
         rows = (_fields(line, number, weight) for number, line in enumerate(lines, 1))
         csv.writer(text := io.StringIO(), delimiter="\t").writerows(rows)
         data = text.getvalue().encode()
-    return partial(read_delimited, data)
+    return data
 
 
 def _fields(line: str, number: int, weight: Any) -> list[str]:

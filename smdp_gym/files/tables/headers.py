@@ -10,7 +10,7 @@ from ...support.errors import InputError, listing, notify, quote
 # Titles, notes and blank lines above the header can take this many rows.
 HEADER_SEARCH_ROWS = 100
 _POSITION = re.compile("[0-9]{1,5}")
-_NUMBER = re.compile(r"[\W_]*[0-9][\W0-9eE]*")
+NUMBER_LIKE = re.compile(r"[\W_]*[0-9][\W0-9eE]*")
 
 
 class Role(NamedTuple):
@@ -74,7 +74,7 @@ class HeaderFinder:
         for role in self._given:
             if role not in roles:
                 raise InputError(
-                    f"--column (columns=) maps a role to a heading, and {quote(role)} is no role; "
+                    f"columns= maps a role to a heading, and {quote(role)} is no role; "
                     f"the roles are {', '.join(roles)}"
                 )
         self._positions = {
@@ -99,7 +99,7 @@ class HeaderFinder:
                 headings = " and ".join(quote(row[column]) for column in columns[:2])
                 raise InputError(
                     f"columns {headings} could both be the {role}: rename one, or choose with "
-                    f"--column {role}=HEADING (columns=)"
+                    f'columns={{"{role}": "HEADING"}}'
                 )
         if not certain and self._positions and _counts_columns(row):
             notify(f"the row {', '.join(row)} was taken for the header, as it numbers the columns")
@@ -115,13 +115,13 @@ class HeaderFinder:
         message = (
             f"no {wanted} column among {listing(quote(cell) for cell in row if cell.strip())}. The "
             f"header must name {', '.join(self._required).replace('_', ' ')}; "
-            f"--column {role}=HEADING (columns=) maps other names"
+            f'columns={{"{role}": "HEADING"}} maps other names'
         )
-        if any(_NUMBER.fullmatch(cell[:100]) for cell in row):
-            options = (f"--column {each}={n}" for n, each in enumerate(self._required, 1))
+        if any(NUMBER_LIKE.fullmatch(cell[:100]) for cell in row):
+            places = ", ".join(f'"{each}": {n}' for n, each in enumerate(self._required, 1))
             message += (
                 ". If the header is missing, give each column by its position from 1, as in "
-                f"{' '.join(options)} and so on"
+                f"columns={{{places}}} and so on"
             )
         return NoHeaderError(message)
 
@@ -143,7 +143,7 @@ class HeaderFinder:
             return False
         numbers = [row[i] for role, i in places.items() if self.known[role].is_number]
         if numbers:
-            return any(_NUMBER.fullmatch(cell[:100]) for cell in numbers)
+            return any(NUMBER_LIKE.fullmatch(cell[:100]) for cell in numbers)
         return not any(self.known[role].is_number for role in self._candidates(row))
 
     def _has_numbered_headings(self, row: Sequence[str]) -> bool:

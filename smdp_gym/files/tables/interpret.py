@@ -7,24 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from ...model.build import Rows
+from ...model.build import Rows, longest_episode
 from ...model.core import Model, assemble
-from ...model.depth import longest_episode
-from ...model.labels import Labels, Names, arrange
-from ...model.settings import check_horizon
+from ...model.data import Start, TerminalRewards, check_horizon
+from ...model.labels import Labels, Names, index_labels
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import InputError, notify, quote, whole_number
-from . import chances
-from .columns import Cells, name_columns, read_labels
-from .endings import end_episodes, read_endings
-from .epochs import EVERY_EPOCH, build_stages, read_epochs
+from .actions import Groups, estimated_probabilities, read_order, stated_probabilities
+from .columns import Cells, name_columns, read_labels, read_numbers
+from .episodes import EVERY_EPOCH, build_stages, end_episodes, read_endings, read_epochs
 from .headers import HeaderFinder, NoHeaderError
-from .numerals import read_numbers
-from .order import read_order
 from .rewards import has_rewards, own_rewards
-from .roles import REQUIRED, ROLES
+from .roles import REQUIRED, ROLES, to_long_form
 from .sheets import Sheet
-from .wide import lengthened
 
 
 class Outcomes(NamedTuple):
@@ -46,7 +41,7 @@ def outcome_columns(cells: Cells, columns: Mapping[str, str], decimal: str | Non
     except NoHeaderError as error:
         finder = HeaderFinder(ROLES, ("state", "action"), columns, others=True)
         try:
-            sheet = lengthened(name_columns(cells, finder, decimal), decimal)
+            sheet = to_long_form(name_columns(cells, finder, decimal), decimal)
         except NoHeaderError:
             sheet = None
         if sheet is None:
@@ -79,13 +74,13 @@ def index_outcomes(
         first_seen, (action,) = read_labels(part, "action")
         given = read_numbers(part, "probability") if "probability" in part.roles else None
         states, any_state, next_state = indexing.result()
-    actions, action_index = arrange(first_seen)
+    actions, action_index = index_labels(first_seen)
     state, action, epochs = any_state[is_outcome], action_index[action], read_epochs(part)
-    groups = chances.Groups(part, Names(states, actions), epochs, state, action)
+    groups = Groups(part, Names(states, actions), epochs, state, action)
     if given is not None:
-        probability = chances.printed(groups, given, whole)
+        probability = stated_probabilities(groups, given, whole)
     else:
-        probability = chances.estimated(groups, whole_number("few", few))
+        probability = estimated_probabilities(groups, whole_number("few", few))
     rows = Rows(state, action, next_state, probability, reward)
     keys, n_named, left = read_order(rows, groups, order), len(states), next_state[:0]
     if (ends := read_endings(part, rows)).any():
@@ -96,7 +91,12 @@ def index_outcomes(
 
 
 def build_model(
-    sheet: Sheet, outcomes: Outcomes, horizon: Any, start: Any, terminal_rewards: Any, discount: Any
+    sheet: Sheet,
+    outcomes: Outcomes,
+    horizon: Any,
+    start: Start,
+    terminal_rewards: TerminalRewards,
+    discount: Any,
 ) -> Model:
     """The model, with the caller's settings before the table's own."""
     names = outcomes.names
@@ -131,7 +131,7 @@ def _states(sheet: Sheet, is_outcome: Bools) -> tuple[Labels, Ints, Ints]:
     np.minimum.at(first_seen, next_state, reading_order[is_outcome] + 1)
     by_appearance = np.argsort(first_seen)
     named = by_appearance[: np.count_nonzero(first_seen < never)]  # Not the empty next state.
-    states, index = arrange([labels[code] for code in named.tolist()])
+    states, index = index_labels([labels[code] for code in named.tolist()])
     by_code = np.zeros(len(labels), np.int32)
     by_code[named] = index
     return states, by_code.take(state), by_code.take(next_state)
@@ -160,8 +160,7 @@ def _own_horizon(sheet: Sheet, outcomes: Outcomes) -> int | None:
     longest = longest_episode(rows.state[possible], rows.next_state[possible], n_states)
     if longest is None:
         raise InputError(
-            "an episode can go on for ever here, so give the number of decisions with "
-            "--horizon (horizon=)"
+            "an episode can go on for ever here, so give the number of decisions with horizon="
         )
     return longest
 

@@ -4,17 +4,18 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from ...model.core import Model
+from ...model.data import Start, TerminalRewards
 from ...model.diagnostics import review_table
+from ..source import naming_table
 from .headers import HeaderFinder, given_columns
-from .sources import naming_table
 
 
 def read_table(
     path: Any,
     horizon: int | Literal["auto"] | None = "auto",
     *,
-    start: Any = None,
-    terminal_rewards: Any = None,
+    start: Start = None,
+    terminal_rewards: TerminalRewards = None,
     discount: float | None = None,
     columns: Mapping[str, str | int] | None = None,
     encoding: str | None = None,
@@ -34,6 +35,8 @@ def read_table(
             pandas, polars or Arrow table.
         horizon: The number of decisions, or None for no end. `"auto"` takes the table's own
             `model_horizon`, else its number of epochs, else its longest episode.
+        start: By default the table's own `start_probability`; see `Model`.
+        terminal_rewards: By default the table's own `terminal_reward`; see `Model`.
         discount: By default the table's own `model_discount`, else 1.
         columns: Headings that the reader does not know, or positions from 1, by role:
             `{"state": "Junction"}`. A role such as `"rewards.state"` is for the second table.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ...model.labels import normal_form
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
-from .columns import name_columns, normal, open_cells, read_labels
+from .columns import name_columns, open_cells, read_labels, read_numbers
 from .headers import HeaderFinder, NoHeaderError, plain
-from .numerals import read_numbers
 from .roles import REQUIRED, ROLES, review_unused
 from .sheets import Sheet
 
@@ -27,8 +27,8 @@ def own_rewards(sheet: Sheet) -> Floats:
     if not has_rewards(sheet):
         raise InputError(
             f"no reward or cost column among {listing(map(quote, filter(None, sheet.header)))}; "
-            "--column reward=HEADING or --column cost=HEADING (columns=) names it, and "
-            "--set rewards=FILE (rewards=) takes it from a second table"
+            'columns={"reward": "HEADING"} or columns={"cost": "HEADING"} names it, and '
+            "rewards= takes it from a second table"
         )
     signs = {role: sign for role, sign in _SIGNS.items() if role in sheet.roles}
     if len(signs) == 2:
@@ -55,7 +55,7 @@ def read_second_table(
         try:
             return name_columns(cells, HeaderFinder(roles, ["cost"], columns), decimal)
         except NoHeaderError:
-            raise InputError(str(error).replace("--column ", "--column rewards.")) from None
+            raise InputError(str(error).replace('columns={"', 'columns={"rewards.')) from None
 
 
 def joined_rewards(outcomes: Sheet, table: Sheet) -> Floats:
@@ -64,7 +64,7 @@ def joined_rewards(outcomes: Sheet, table: Sheet) -> Floats:
     if not keys:
         raise InputError(
             "no column says what a reward is for: the header must name a state, an action or a "
-            "next state, or --column rewards.state=HEADING (columns=) must"
+            'next state; columns={"rewards.state": "HEADING"} maps another name'
         )
     for role in keys:
         if role not in outcomes.roles:
@@ -91,14 +91,16 @@ def joined_rewards(outcomes: Sheet, table: Sheet) -> Floats:
         earlier = table.row_numbers[first_row[offered[row]]]
         message = f"{place(table, row)} repeats row {earlier} with another amount"
         if unused := listing(map(quote, table.unused_headings)):
-            message += f"; if one of {unused} tells them apart, say --column rewards.ROLE=HEADING"
+            message += (
+                f'; if one of {unused} tells them apart, say columns={{"rewards.ROLE": "HEADING"}}'
+            )
         raise InputError(message)
     if (missing := first_row[wanted] == len(offered)).all():
         raise InputError(f"no row matches {outcomes.name}; the first is {place(table, 0)}")
     if len(keys) < len(REQUIRED) and (unused := listing(map(quote, table.unused_headings))):
         notify(
             f"{table.name}: rewards were matched by {' and '.join(keys)} alone, and not by "
-            f"{unused}; --column rewards.ROLE=HEADING (columns=) gives a column its role"
+            f'{unused}; columns={{"rewards.ROLE": "HEADING"}} gives a column its role'
         )
     if (repeated := first_row[offered] != np.arange(len(offered))).any():
         notify(f"{table.name}: repeated, and counted once: {places(table, offered, repeated)}")
@@ -124,6 +126,8 @@ def _match(outcomes: Sheet, table: Sheet, keys: list[str]) -> list[Ints]:
         parts = []
         for sheet in (outcomes, table):
             labels, (codes,) = read_labels(sheet, role)
-            parts.append(np.array([known.setdefault(normal(x), len(known)) for x in labels])[codes])
+            parts.append(
+                np.array([known.setdefault(normal_form(x), len(known)) for x in labels])[codes]
+            )
         key = np.unique(key * len(known) + np.concatenate(parts), return_inverse=True)[1]
     return np.split(key, [len(outcomes.row_numbers)])

@@ -1,9 +1,16 @@
-"""The columns that a table of outcomes can have."""
+"""The columns that a table of outcomes can have, one for each next state among them."""
 
 import re
+from dataclasses import replace
 
-from ...support.errors import notify, quote
-from .headers import Role
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...model.labels import normal_form
+from ...support.errors import InputError, notify, quote
+from .columns import decimal_mark, read_labels, read_numbers
+from .headers import Role, plain
 from .sheets import Sheet
 
 ROLES = {
@@ -50,9 +57,79 @@ def review_unused(sheet: Sheet) -> None:
         role = next((role for role, hints in _HINTS.items() if words & set(hints.split())), None)
         unused = f"{sheet.name}: column {quote(heading)} is not used"
         if role in sheet.known and role not in sheet.roles:
-            notify(f"{unused}. If it is the {role}, say --column {role}=HEADING (columns=)")
+            notify(f'{unused}. If it is the {role}, say columns={{"{role}": "HEADING"}}')
         elif role in ("cost", "reward"):
             notify(
                 f"{unused}: the {role} is column {quote(sheet.heading(role))} alone. If both "
                 "count, add them up in one column"
             )
+
+
+def to_long_form(sheet: Sheet, decimal: str | None) -> Sheet | None:
+    """The table with a row for each outcome, or None if it is no such matrix."""
+    names, of_states = _next_states(sheet)
+    others = [role for role in sheet.roles if role not in sheet.known and role not in of_states]
+    # A state without rows of its own shows only by the probabilities under it.
+    endings = [role for role in others if _holds_probabilities(sheet, role)]
+    targets = sorted(of_states + endings, key=sheet.roles.__getitem__)
+    if "probability" in set(sheet.roles) - set(targets) or not (of_states or len(endings) > 1):
+        return None
+
+    count = len(sheet.row_numbers)
+    chunks = [chunk for role in targets for chunk in sheet.columns[role].chunks]
+    cells = pa.chunked_array(chunks, pa.string())
+    given = ~pc.match_substring_regex(cells, r"^(-|0*[.,]?0* ?%?)$").to_numpy()
+    given = given.reshape(len(targets), count)
+    if (empty := ~given.any(axis=0)).any():
+        raise sheet.error(np.argmax(empty), "action", "has no probability for any next state")
+    row, target = np.nonzero(given.T)
+    roles = {role: place for role, place in sheet.roles.items() if role in sheet.known}
+    roles = {role: place for role, place in roles.items() if role not in targets}
+    columns = {role: sheet.columns[role].take(row) for role in roles}
+    labels = pa.chunked_array([[names[role] for role in targets]], pa.string())
+    columns |= {"next_state": labels.take(target), "probability": cells.take(target * count + row)}
+    taken = {sheet.roles[role] for role in targets}
+    header = ["" if place in taken else cell for place, cell in enumerate(sheet.header)]
+    if endings:
+        named = ", ".join(quote(names[role]) for role in endings[:8])
+        notify(f"{sheet.name}: column(s) {named} were read as next states that end the episode")
+    in_percent = any("%" in sheet.heading(role) for role in targets)
+    long = replace(
+        sheet,
+        header=[*header, "next state", "probability" + " (%)" * in_percent],
+        roles=roles | {"next_state": len(header), "probability": len(header) + 1},
+        columns=columns,
+        row_numbers=sheet.row_numbers[row],
+        typed=sheet.typed | ({"probability"} if sheet.typed & set(targets) else set()),
+    )
+    return replace(long, mark=decimal_mark(long, decimal))
+
+
+def _next_states(sheet: Sheet) -> tuple[dict[str, str], list[str]]:
+    """The label that each column would stand for, and the columns of states that have rows."""
+    states = set(map(normal_form, read_labels(sheet, "state")[0]))
+    by_case = {state.casefold(): state for state in states}
+    names = {
+        role: normal_form(sheet.heading(role).removesuffix("(%)").strip()) for role in sheet.roles
+    }
+    if len(by_case) == len(states):
+        for role in set(names) - set(sheet.known):
+            names[role] = by_case.get(names[role].casefold(), names[role])
+    # A state can be called P or N, which are also short for roles.
+    free = [role for role in names if role not in ("state", "action")]
+    return names, [r for r in free if names[r] in states and plain(names[r]) != plain(r)]
+
+
+def _holds_probabilities(sheet: Sheet, role: str) -> bool:
+    if plain(sheet.heading(role)) in ("total", "sum", "rowsum", "check"):
+        return False
+    part = sheet.take(sheet.filled(role) & pc.not_equal(sheet.columns[role], "-").to_numpy())
+    most = 100 if "%" in sheet.heading(role) else 1
+    for mark in ".,":
+        try:
+            values = read_numbers(replace(part, mark=mark), role)
+        except InputError:
+            continue
+        if values.any() and ((values >= 0) & (values <= most)).all():
+            return True
+    return False

@@ -1,4 +1,4 @@
-"""Sequential versions of environments with a transition table, as Gymnasium's toy-text has."""
+"""Models from Gymnasium's toy-text tables, and from the arrays of pymdptoolbox and QuantEcon."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..model.build import Rows, stage_from_rows
+from ..model.build import Rows, is_sparse, stage_from_rows
 from ..model.core import Model, assemble
-from ..model.labels import Labels, Names, arrange
-from ..model.settings import read_start
+from ..model.data import Start, TerminalRewards, read_start
+from ..model.labels import Labels, Names, index_labels
 from ..support.arrays import Bools, Floats
-from ..support.errors import InputError, notify, quote
+from ..support.errors import InputError, float_array, notify, quote
 
 END = "end"
 _START_DISTRIBUTIONS = ("initial_state_distrib", "isd", "initial_state_distribution")
@@ -22,8 +22,8 @@ def from_gymnasium(
     env: Any,
     horizon: int | None,
     *,
-    start: Any = None,
-    terminal_rewards: Any = None,
+    start: Start = None,
+    terminal_rewards: TerminalRewards = None,
     discount: float = 1.0,
 ) -> Model:
     """Convert an environment with a transition table `P`, such as FrozenLake, or `P` itself.
@@ -36,6 +36,8 @@ def from_gymnasium(
             lists `(probability, next_state, reward, terminated)`.
         horizon: The number of decisions, or None for no end.
         start: By default the environment's own, and failing that uniform, with a `Notice`.
+        terminal_rewards: What each state pays at the end; see `Model`.
+        discount: The discount per epoch, from 0 to 1.
 
     Returns:
         The model. Wrappers are ignored, with a `Notice` for one that may change play.
@@ -105,8 +107,10 @@ def _items(table: Any) -> Any:
 
 def _read(table: Any) -> tuple[Rows, Bools, Names]:
     """The outcomes and whether each ends the episode. One that ends off the table leads to -1."""
-    states = arrange([state for state, _ in _items(table)])[0]
-    actions = arrange(list({action: 0 for _, own in _items(table) for action, _ in _items(own)}))[0]
+    states = index_labels([state for state, _ in _items(table)])[0]
+    actions = index_labels(
+        list({action: 0 for _, own in _items(table) for action, _ in _items(own)})
+    )[0]
     state_index, action_index = ({each: i for i, each in enumerate(x)} for x in (states, actions))
     entries = []
     for state, own in _items(table):
@@ -153,8 +157,159 @@ def _terminal(rows: Rows, ends: Bools, may_start: Bools) -> Bools:
     terminal[rows.next_state[ends]] = True
     terminal[rows.next_state[~ends & (rows.state != rows.next_state)]] = False
     # Toy-text tables let a terminal state lead to itself, for nothing.
-    rests = (rows.state == rows.next_state) & (rows.reward == 0)
-    acts[rows.state[~rests]] = True
+    idle = (rows.state == rows.next_state) & (rows.reward == 0)
+    acts[rows.state[~idle]] = True
     terminal &= ~(acts & np.append(may_start, False))
     terminal[-1] = False
     return terminal
+
+
+def from_mdptoolbox(
+    transitions: Any,
+    rewards: Any,
+    horizon: int | None,
+    *,
+    start: Start = None,
+    terminal_rewards: TerminalRewards = None,
+    discount: float = 1.0,
+) -> Model:
+    """Convert pymdptoolbox's `P` and `R`, in which the action comes first.
+
+    Args:
+        transitions: (A, S, S), or a sequence of A dense or sparse (S, S) matrices.
+        rewards: (S,), (S, A), or shaped like `transitions`. -inf makes an action unavailable.
+        horizon: The number of decisions, or None for no end.
+        start: Where episodes begin; see `Model`.
+        terminal_rewards: What each state pays at the end; see `Model`.
+        discount: The discount per epoch, from 0 to 1.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: If the shapes do not fit, or a row is not a distribution.
+
+    Example:
+        >>> from_mdptoolbox(np.full((3, 2, 2), 0.5), [0, 1], horizon=4)
+        <Model: 2 states, 3 actions, horizon 4, discount 1>
+    """
+    if not _is_stack(transitions):
+        raise InputError("transitions must have shape (A, S, S), or be A matrices of shape (S, S)")
+    rewards = _state_first("rewards", rewards) if _is_stack(rewards) else rewards
+    return Model.from_arrays(
+        _without_infeasible(_state_first("transitions", transitions), rewards),
+        rewards,
+        horizon,
+        start=start,
+        terminal_rewards=terminal_rewards,
+        discount=discount,
+    )
+
+
+def _without_infeasible(matrix: Any, rewards: Any) -> Any:
+    """`matrix` with a row of zeros for each action that can pay -inf."""
+    from scipy import sparse
+
+    rewards = rewards if is_sparse(rewards) else float_array("rewards", rewards)
+    n_rows, n_states = matrix.shape
+    if rewards.shape == (n_states, n_rows // n_states):
+        infeasible = ((rewards.toarray() if is_sparse(rewards) else rewards) == -np.inf).ravel()
+    elif rewards.shape == matrix.shape:
+        infeasible = (matrix != 0).multiply(sparse.csr_array(rewards == -np.inf)).sum(axis=1) > 0
+    else:
+        return matrix
+    if (stuck := infeasible.reshape(n_states, -1).all(axis=1)).any():
+        raise InputError(f"state {np.argmax(stuck)}: every action pays -inf")
+    matrix.data[np.repeat(infeasible, np.diff(matrix.indptr))] = 0
+    return matrix
+
+
+def _is_stack(matrices: Any) -> bool:
+    try:
+        return not is_sparse(matrices) and (is_sparse(matrices[0]) or np.ndim(matrices[0]) == 2)
+    except (TypeError, LookupError, ValueError):
+        return False
+
+
+def _state_first(name: str, matrices: Any) -> Any:
+    """A stack of (S, S) matrices as one sparse (S*A, S) matrix."""
+    from scipy import sparse
+
+    # float32 is kept, as its probabilities are allowed a wider rounding.
+    stack = [
+        each
+        if is_sparse(each) or getattr(each, "dtype", None) == np.float32
+        else float_array(name, each)
+        for each in matrices
+    ]
+    n_states = stack[0].shape[0]
+    for action, matrix in enumerate(stack):
+        if matrix.shape != (n_states, n_states):
+            raise InputError(
+                f"{name} of action {action} has shape {matrix.shape}, not ({n_states}, {n_states})"
+            )
+    rows = np.arange(len(stack) * n_states).reshape(len(stack), n_states).T.ravel()
+    return sparse.vstack([sparse.csr_array(each) for each in stack], format="csr")[rows]
+
+
+def from_quantecon(
+    ddp: Any,
+    horizon: int | None,
+    *,
+    start: Start = None,
+    terminal_rewards: TerminalRewards = None,
+    discount: float | None = None,
+) -> Model:
+    """Convert a QuantEcon `DiscreteDP`, in product or state-action form.
+
+    An action with a reward of -inf is unavailable.
+
+    Args:
+        ddp: The problem.
+        horizon: The number of decisions, or None for no end.
+        start: Where episodes begin; see `Model`.
+        terminal_rewards: What each state pays at the end; see `Model`.
+        discount: By default `ddp.beta`.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: If `ddp` is something else, or a row of `Q` is not a distribution.
+
+    Example:
+        >>> from types import SimpleNamespace  # Stands in for DiscreteDP(R, Q, 0.9).
+        >>> R, Q = np.array([[5, 10], [-1, -np.inf]]), np.full((2, 2, 2), 0.5)
+        >>> ddp = SimpleNamespace(R=R, Q=Q, beta=0.9, s_indices=None, a_indices=None)
+        >>> from_quantecon(ddp, horizon=None)
+        <Model: 2 states, 2 actions, horizon None, discount 0.9>
+    """
+    from scipy import sparse
+
+    if not all(hasattr(ddp, name) for name in ("R", "Q", "beta", "s_indices", "a_indices")):
+        raise InputError(f"expected a QuantEcon DiscreteDP, not {quote(ddp)}")
+    n_states = ddp.Q.shape[-1]
+    reward = float_array("R", ddp.R).ravel()
+    feasible = np.flatnonzero(reward != -np.inf)
+    if ddp.s_indices is None:
+        state, action = np.divmod(feasible, ddp.R.shape[1])
+    else:
+        state, action = ddp.s_indices[feasible], ddp.a_indices[feasible]
+    matrix = sparse.csr_array(ddp.Q.reshape((len(reward), n_states)))[feasible]
+    if (empty := abs(matrix).sum(axis=1) == 0).any():
+        pair = np.argmax(empty)
+        raise InputError(
+            f"state {state[pair]}, action {action[pair]}: the probabilities sum to 0, not 1"
+        )
+    n_actions, entries = int(action.max()) + 1, matrix.tocoo()
+    row = (state.astype(np.int64) * n_actions + action)[entries.row]
+    return Model.from_arrays(
+        sparse.csr_array(
+            (entries.data, (row, entries.col)), shape=(n_states * n_actions, n_states)
+        ),
+        sparse.csr_array((reward[feasible], (state, action)), shape=(n_states, n_actions)),
+        horizon,
+        start=start,
+        terminal_rewards=terminal_rewards,
+        discount=ddp.beta if discount is None else discount,
+    )

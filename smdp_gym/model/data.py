@@ -1,0 +1,223 @@
+"""What a model holds, how to read it, and the checks of its horizon, start and terminal rewards."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence, Sized
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..support.arrays import Array, Bools, Floats
+from ..support.errors import InputError, float_array, quote, real_number, whole_number
+from ..support.memory import require_memory
+from .labels import LabelIndex, Labels
+from .stage import FrozenArrays, Stage, Transitions
+
+# A state's label, probabilities by label, or probabilities by index. None is the default.
+Start: TypeAlias = Hashable | Mapping[Any, float] | Sequence[float] | Array | None
+# One number for all states, numbers by label, or numbers by index. None is the default.
+TerminalRewards: TypeAlias = float | Mapping[Any, float] | Sequence[float] | Array | None
+
+# The actions of a model with a layout, in viewing order, each with its change of (row, column).
+MOVES = {"up": (-1, 0), "down": (1, 0), "left": (0, -1), "right": (0, 1), "stay": (0, 0)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelData(FrozenArrays):
+    """The fields of a `Model`, which is all that its writers need. Pickles rely on their order."""
+
+    states: Labels
+    actions: Labels
+    horizon: int | None
+    discount: float
+    start: Floats
+    terminal_rewards: Floats
+    _stages: tuple[Stage, ...]  # One for each epoch, or one for all.
+    _layout: Bools | None = None  # See `layout_of`.
+    # Whether later epochs, now dropped, were not like the one stage that is left.
+    _is_cut: bool = field(default=False, compare=False)
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, terminal ones included."""
+        return len(self.states)
+
+    @property
+    def n_actions(self) -> int:
+        """The number of action labels; a state may offer fewer."""
+        return len(self.actions)
+
+    def state_index(self, state: Any) -> int:
+        """The index of the state with this label, matched by value and then by text.
+
+        Args:
+            state: A label.
+
+        Returns:
+            Its place in `states`, which is its number in arrays and observations.
+
+        Raises:
+            InputError: If no state has this label.
+
+        Example:
+            >>> from smdp_gym import Model
+            >>> Model.from_outcomes([("home", "bus", "work", 1, -3)], 1).state_index("work")
+            1
+        """
+        return self._state_index.find(state, "state")
+
+    def outcomes(self, epoch: int = 0) -> Iterator[tuple[Any, Any, Any, float, float]]:
+        """One epoch's `(state, action, next_state, probability, reward)` rows, in viewing order.
+
+        Args:
+            epoch: Counts from 0.
+
+        Returns:
+            An iterator of rows, in the model's labels.
+
+        Raises:
+            InputError: If `epoch` is not before the horizon.
+
+        Example:
+            >>> from smdp_gym import Model
+            >>> list(Model.from_outcomes([("home", "bus", "work", 1, -3)], 1).outcomes())
+            [('home', 'bus', 'work', 1.0, -3.0)]
+        """
+        stage = stage_at(self, check_epoch(self, epoch))
+        transitions = stage.transitions
+        return zip(
+            map(self.states.__getitem__, transitions.outcome_state.tolist()),
+            map(self.actions.__getitem__, transitions.action[transitions.outcome_pair].tolist()),
+            map(self.states.__getitem__, transitions.next_state.tolist()),
+            transitions.probability.tolist(),
+            stage.outcome_rewards().tolist(),
+            strict=True,
+        )
+
+    @cached_property
+    def _state_index(self) -> LabelIndex:
+        return LabelIndex(self.states, "state")
+
+    @cached_property
+    def _transitions(self) -> tuple[Transitions, ...]:
+        """The distinct transitions among the stages."""
+        return tuple({id(stage.transitions): stage.transitions for stage in self._stages}.values())
+
+
+def stages_of(model: ModelData) -> tuple[Stage, ...]:
+    """One stage for each epoch, or one for all."""
+    return model._stages
+
+
+def transitions_of(model: ModelData) -> tuple[Transitions, ...]:
+    """The distinct transitions among the stages."""
+    return model._transitions
+
+
+def layout_of(model: ModelData) -> Bools | None:
+    """For a grid: (height, width), True where there is a state. None for any other model."""
+    return model._layout
+
+
+def stage_at(model: ModelData, epoch: int) -> Stage:
+    """The stage that holds in `epoch`."""
+    return model._stages[min(epoch, len(model._stages) - 1)]
+
+
+def decision_epochs(model: ModelData) -> range:
+    """The epochs with a decision. With no end, epoch 0 stands for them all."""
+    return range(model.horizon or 1)
+
+
+def check_epoch(model: ModelData, epoch: Any) -> int:
+    """`epoch` as an index of `decision_epochs`."""
+    epoch = whole_number("epoch", epoch)
+    if model.horizon is None:
+        return 0
+    if epoch >= model.horizon:
+        raise InputError(f"epoch must be from 0 to {model.horizon - 1}, not {epoch}")
+    return int(epoch)
+
+
+def most_actions(model: ModelData) -> int:
+    """The largest number of actions that any state offers."""
+    return max(int(np.max(transitions.n_available)) for transitions in model._transitions)
+
+
+def total_outcomes(model: ModelData) -> int:
+    """The number of outcomes over all decision epochs: the size of one pass."""
+    if len(model._stages) == 1:
+        return model._stages[0].transitions.n_outcomes * len(decision_epochs(model))
+    return sum(stage.transitions.n_outcomes for stage in model._stages)
+
+
+def check_horizon(horizon: Any, discount: Any) -> tuple[int | None, float]:
+    """The horizon and the discount, checked together."""
+    discount = real_number("discount", discount, 0, 1)
+    if horizon is None:
+        if discount == 1:
+            raise InputError(
+                "an infinite horizon needs a discount below 1: give one with discount="
+            )
+        return None, discount
+    horizon = whole_number("horizon", horizon, 1)
+    require_memory(16 * horizon, f"a horizon of {quote(horizon)}")
+    return horizon, discount
+
+
+def is_labelled(given: Any) -> bool:
+    """Whether this is a mapping, or a pandas Series with an index of its own."""
+    is_series = hasattr(given, "items") and getattr(given, "ndim", 0) == 1
+    return isinstance(given, Mapping) or (is_series and list(given.index) != [*range(len(given))])
+
+
+def by_state(name: str, given: Any, states: Labels, default: float = 0.0) -> Floats:
+    """One number for each state, from a number, a mapping of labels or an array."""
+    if is_labelled(given):
+        index = LabelIndex(states, "state")
+        values = np.full(len(states), default)
+        for label, value in given.items():
+            values[index.find(label, name)] = real_number(f"{name}[{quote(label)}]", value)
+        return values
+    values = float_array(name, given)
+    if values.shape not in ((), (len(states),)):
+        raise InputError(f"{name} has shape {values.shape}, but the model has {len(states)} states")
+    return np.broadcast_to(values, len(states)).copy()
+
+
+def read_terminal_rewards(given: Any, states: Labels) -> Floats:
+    """Terminal rewards by state; 0 where none is given."""
+    rewards = by_state("terminal_rewards", 0.0 if given is None else given, states)
+    if not (finite := np.isfinite(rewards)).all():
+        state = int(np.argmin(finite))
+        raise InputError(
+            f"terminal_rewards must be finite, but state {quote(states[state])} has "
+            f"{rewards[state]}"
+        )
+    return rewards
+
+
+def read_start(given: Any, states: Labels, active: Bools) -> Floats:
+    """The start distribution; `active` marks the states that are not terminal in epoch 0."""
+    if not active.any():
+        raise InputError("no state has an action in the first epoch")
+    if given is None:
+        return active / np.float64(active.sum())
+    index = LabelIndex(states, "state")
+    if isinstance(given, np.ndarray) and given.ndim == 0:
+        given = given.item()
+    is_collection = isinstance(given, Sized) and not isinstance(given, str | bytes)
+    if is_collection and not (isinstance(given, Hashable) and index.get(given) is not None):
+        start = by_state("start", given, states)
+    else:
+        start = np.zeros(len(states))
+        start[index.find(given, "start")] = 1.0
+    if not (valid := (start >= 0) & (start <= 1 + 1e-6)).all():
+        state = int(np.argmin(valid))
+        raise InputError(f"start gives state {quote(states[state])} probability {start[state]}")
+    total = start.sum()
+    if abs(total - 1) > 1e-6:
+        raise InputError(f"start: the probabilities sum to {total:.10g}, not 1")
+    if (stuck := (start > 0) & ~active).any():
+        raise InputError(f"start: state {quote(states[int(np.argmax(stuck))])} is terminal")
+    return start if abs(total - 1) < 1e-14 else start / total

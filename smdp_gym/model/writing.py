@@ -1,0 +1,152 @@
+"""Write a model as a table, or as a zip archive of a JSON manifest and little-endian arrays."""
+
+import json
+import zipfile
+from collections.abc import Iterator
+from dataclasses import fields
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ..support.errors import InputError, quote
+from ..support.output import PathLike, atomic_write, write_rows
+from .build import Rows, viewing_order
+from .data import ModelData
+from .labels import Labels, Names, index_labels, normal_form
+from .stage import Transitions
+
+ARCHIVE_FORMAT, ARCHIVE_VERSION = "smdp-gym model", 1
+MANIFEST = "model.json"
+ARCHIVE_PARTS = {
+    field.name: "<f8" if field.name == "probability" else "<i4" for field in fields(Transitions)
+}
+
+
+def write_archive(model: ModelData, path: PathLike) -> None:
+    """See `Model.save`."""
+    blocks = {id(each): index for index, each in enumerate(model._transitions)}
+    rewards = {id(stage.reward): stage.reward for stage in model._stages}
+    reward_index = {key: index for index, key in enumerate(rewards)}
+    manifest = {
+        "format": ARCHIVE_FORMAT,
+        "version": ARCHIVE_VERSION,
+        "states": _labels_to_json(model.states),
+        "actions": _labels_to_json(model.actions),
+        "horizon": model.horizon,
+        "discount": model.discount,
+        "grid": None if model._layout is None else model._layout.shape,
+        "stages": [
+            [
+                blocks[id(stage.transitions)],
+                reward_index[id(stage.reward)],
+                stage.level.name.lower(),
+            ]
+            for stage in model._stages
+        ],
+    }
+    manifest |= {"cut": True} if model._is_cut else {}
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+
+        def write(name: str, data: bytes) -> None:
+            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, compresslevel=1)
+
+        write(MANIFEST, json.dumps(manifest).encode())
+        write("start", model.start.astype("<f8").tobytes())
+        write("terminal_rewards", model.terminal_rewards.astype("<f8").tobytes())
+        if model._layout is not None:
+            write("cells", model._layout.tobytes())
+        for index, transitions in enumerate(model._transitions):
+            for part, kind in ARCHIVE_PARTS.items():
+                write(
+                    f"transitions/{index}/{part}", getattr(transitions, part).astype(kind).tobytes()
+                )
+        for index, reward in enumerate(rewards.values()):
+            write(f"rewards/{index}", reward.astype("<f8").tobytes())
+
+
+def _labels_to_json(labels: Labels) -> Any:
+    """A count for 0, 1, 2, ...; otherwise a list, in which tuples become lists."""
+
+    def plain(label: Any) -> Any:
+        label = label.item() if isinstance(label, np.generic) else label
+        if isinstance(label, tuple):
+            return [plain(part) for part in label]
+        if not isinstance(label, str | int | float | None):
+            raise InputError(
+                f"cannot save the label {quote(label)}: labels must be text, numbers, None, or "
+                "tuples of those"
+            )
+        return label
+
+    return len(labels) if isinstance(labels, range) else [plain(label) for label in labels]
+
+
+def write_table(model: ModelData, path: PathLike) -> None:
+    """See `Model.to_table`."""
+    for kind, labels in (("state", model.states), ("action", model.actions)):
+        texts: dict[str, Any] = {}
+        for label in labels:
+            text = normal_form(str(label).strip())
+            if not text or texts.setdefault(text, label) != label:
+                raise InputError(f"{kind} {quote(label)} is blank or not unique as text; use save")
+    header = ["state", "action", "next_state", "probability", "reward"]
+    header += ["epoch"] * (len(model._stages) > 1)
+    header += ["viewing_order"] * (not _in_natural_order(model))
+    header += ["terminal_reward", "start_probability"] * _needs_state_rows(model)
+    header += ["model_horizon", "model_discount"]
+
+    def cells() -> Iterator[list[Any]]:
+        settings = {"model_horizon": model.horizon or "inf", "model_discount": model.discount}
+        for record in _records(model, "terminal_reward" in header):
+            yield [record.get(column, settings.get(column)) for column in header]
+            settings = {}
+
+    write_rows(path, header, cells(), chain(model.states, model.actions))
+
+
+def _records(model: ModelData, state_rows: bool) -> Iterator[dict[str, Any]]:
+    if state_rows:
+        amounts = zip(model.terminal_rewards.tolist(), model.start.tolist(), strict=True)
+        for state, (reward, probability) in zip(model.states, amounts, strict=True):
+            yield {"state": str(state), "terminal_reward": reward, "start_probability": probability}
+    for epoch, stage in enumerate(model._stages):
+        phases = stage.transitions.pair_phase[stage.transitions.outcome_pair].tolist()
+        for phase, row in zip(phases, model.outcomes(epoch), strict=True):
+            yield {
+                "state": str(row[0]),
+                "action": str(row[1]),
+                "next_state": str(row[2]),
+                "probability": row[3],
+                "reward": row[4],
+                "epoch": epoch,
+                "viewing_order": phase,
+            }
+
+
+def _in_natural_order(model: ModelData) -> bool:
+    """Whether the reader would work out the viewing order from the labels alone."""
+    state, action, phase = (
+        np.concatenate([getattr(each, name) for each in model._transitions])
+        for name in ("pair_state", "action", "pair_phase")
+    )
+    unused = np.zeros(len(state))
+    names = Names(model.states, [str(label).strip() for label in model.actions])
+    order = viewing_order(Rows(state, action, state, unused, unused), names)
+    return bool((np.diff(order) > 0)[phase[1:] > 0].all())
+
+
+def _needs_state_rows(model: ModelData) -> bool:
+    """Whether the outcomes alone would lose a state, or its index, start or terminal reward."""
+    active = model._stages[0].transitions.n_available > 0
+    if model.terminal_rewards.any() or not np.array_equal(model.start, active / active.sum()):
+        return True
+    mentions = np.concatenate(
+        [
+            np.column_stack((each.outcome_state, each.next_state)).ravel()
+            for each in model._transitions
+        ]
+    )
+    by_appearance = mentions[np.sort(np.unique(mentions, return_index=True)[1])]
+    read, _ = index_labels([str(model.states[state]) for state in by_appearance.tolist()])
+    return tuple(read) != tuple(map(str, model.states))

@@ -1,0 +1,163 @@
+"""Output: files written whole, tables in which no label becomes a formula, and progress bars."""
+
+import csv
+import errno
+import io
+import os
+import re
+import secrets
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import chain
+from pathlib import Path
+from typing import Any, BinaryIO, Self, TypeAlias, TypeVar
+
+from .errors import InputError, printable
+
+PathLike: TypeAlias = str | os.PathLike[str]
+# Matches the scratch files of `atomic_write`.
+SCRATCH_FILES = f".{'[0-9a-f]' * 16}.part"
+
+# What `_guarded` puts before a label that looks like a formula, and the reader takes off again.
+GUARDED_FORMULA = r"^'('*[=+\-@])"
+TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
+MAX_SHEET_ROWS = 2**20
+_FORMULA = re.compile(r"\s*'*[=+\-@]")
+_PLAIN_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
+
+_T = TypeVar("_T")
+
+_PATIENCE_SECONDS = 0.7
+_terminal = threading.Lock()
+
+
+def require_writable(path: PathLike) -> None:
+    """Refuse a read-only file or a device, both of which a rename would replace."""
+    if not os.path.exists(path) or os.path.isdir(path):
+        return
+    if not os.path.isfile(path):
+        raise OSError(errno.EINVAL, "this is not an ordinary file", os.fspath(path))
+    # The mode counts too, because root has access to everything.
+    if not (os.stat(path).st_mode & 0o222 and os.access(path, os.W_OK)):
+        raise PermissionError(errno.EACCES, "the file is read-only", os.fspath(path))
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """Open a scratch file that replaces `path` once the block ends without an error."""
+    require_writable(path)
+    target = Path(os.path.realpath(path))
+    scratch = target.parent / f".{secrets.token_hex(8)}.part"
+    try:
+        with open(scratch, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, scratch)
+        os.replace(scratch, target)
+    except OSError as error:
+        # The scratch file's name would mean nothing to the user.
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_rows(
+    path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]], labels: Iterable[Any]
+) -> None:
+    """Write text, numbers and None for blanks. `labels` are the users' texts among them."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in TABLE_SUFFIXES:
+        raise InputError(f"{path}: a table's name must end in {' or '.join(TABLE_SUFFIXES)}")
+    with atomic_write(path) as file:
+        if suffix == ".xlsx":
+            _write_workbook(file, chain([header], rows))
+            return
+        # Excel garbles accents without a byte-order mark, but some scripts trip over one.
+        encoding = "utf-8" if all(str(label).isascii() for label in labels) else "utf-8-sig"
+        text = io.TextIOWrapper(file, encoding, "backslashreplace", newline="")
+        writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",")
+        writer.writerows(map(_guarded, row) for row in chain([header], rows))
+        text.detach()
+
+
+def _guarded(value: Any) -> Any:
+    if isinstance(value, str) and _FORMULA.match(value) and not _PLAIN_NUMBER.fullmatch(value):
+        return "'" + value.lstrip()
+    return value
+
+
+def _write_workbook(file: BinaryIO, rows: Iterable[Sequence[Any]]) -> None:
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("Table")
+    sheet.freeze_panes = "A2"
+    sheet.sheet_format.defaultColWidth = 18
+
+    def cell(value: Any) -> Any:
+        if value is None:
+            return None
+        # Setting the type last keeps "=1+1" a text, and a float at all of its 17 digits.
+        made = WriteOnlyCell(sheet, _NOT_IN_XML.sub(lambda found: printable(found[0]), str(value)))
+        made.data_type = "s" if isinstance(value, str) else "n"
+        return made
+
+    try:
+        for count, row in enumerate(rows, 1):
+            if count > MAX_SHEET_ROWS:
+                raise InputError(f"a sheet holds {MAX_SHEET_ROWS:,} rows at most: write a .csv")
+            sheet.append([cell(value) for value in row])
+    finally:
+        book.save(file)  # Also after an error, as only this removes openpyxl's scratch file.
+
+
+class Progress:
+    """A context manager that shows `done` of `total` on standard error; the outermost one wins."""
+
+    def __init__(self, description: str, total: float | None = None) -> None:
+        self._description = description
+        self._total = total
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        self._due = time.monotonic() + _PATIENCE_SECONDS
+        in_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._owner = in_terminal and _terminal.acquire(blocking=False)
+        return self
+
+    def update(self, done: float = 0) -> None:
+        """Report how much is done in all."""
+        if not self._owner or time.monotonic() < self._due:
+            return
+        if self._bar is None:
+            from rich import console, markup, progress
+
+            self._bar = progress.Progress(
+                console=console.Console(stderr=True), transient=True, redirect_stdout=False
+            )
+            self._task = self._bar.add_task(markup.escape(self._description), total=self._total)
+            self._bar.start()
+        self._bar.update(self._task, completed=done)
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        if self._owner:
+            _terminal.release()
+
+
+def track(items: Sequence[_T], description: str) -> Iterator[_T]:
+    """Yield `items` under a `Progress`."""
+    with Progress(description, len(items)) as progress:
+        for done, item in enumerate(items):
+            progress.update(done)
+            yield item
