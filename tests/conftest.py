@@ -1,8 +1,11 @@
 import json
+import os
+import re
 import subprocess
 import sys
 import textwrap
 import warnings
+from importlib.util import find_spec
 from types import SimpleNamespace
 
 import pytest
@@ -13,6 +16,39 @@ from smdp_gym import Notice
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+# Some platforms have no wheel of these, so `make install` goes on without them.
+PEERS = "torch", "stable_baselines3", "sb3_contrib", "stormpy", "polars"
+MISSING = [peer for peer in PEERS if find_spec(peer) is None]
+IN_CI = bool(os.environ.get("CI"))
+
+
+def pytest_configure():
+    if IN_CI and MISSING:
+        raise pytest.UsageError(f"CI runs every test, so install {', '.join(MISSING)}")
+
+
+def _settle_skips(report):
+    """Skip what failed for want of an optional peer. In CI, fail what was skipped."""
+    if IN_CI and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome, report.longrepr = "failed", f"CI allows no skips: {report.longrepr}"
+    elif report.failed:
+        for peer in MISSING:
+            if re.search(
+                rf"^E .*(No module named '|this needs ){peer}\b", report.longreprtext, re.M
+            ):
+                report.outcome, report.longrepr = "skipped", (report.fspath, 1, f"needs {peer}")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _settle_skips((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _settle_skips((yield))
 
 
 @pytest.fixture
@@ -26,6 +62,8 @@ def smdp(capsys, tmp_path, monkeypatch):
             warnings.simplefilter("always", Notice)
             status = main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
+        if status and any(f"this needs {peer}," in err for peer in MISSING):
+            pytest.skip(err.strip())
         data = json.loads(out) if "--json" in arguments and out else None
         return SimpleNamespace(status=status, out=out, err=err, json=data)
 

@@ -2,11 +2,11 @@ import doctest
 import io
 import re
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 from manual import NUMBER, PAGES, ROOT, blocks, run_python, run_shell
-from stable_baselines3 import PPO
 
 from smdp_experiments.bench.tasks import TASKS
 
@@ -21,8 +21,11 @@ def rounded(text):
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
 )
 def test_every_example_runs_and_prints_what_the_page_shows(page, smdp, monkeypatch):
-    learn = PPO.learn
-    monkeypatch.setattr(PPO, "learn", lambda agent, steps, *more: learn(agent, 1, *more))
+    if find_spec("stable_baselines3"):
+        from stable_baselines3 import PPO
+
+        learn = PPO.learn
+        monkeypatch.setattr(PPO, "learn", lambda agent, steps, *more: learn(agent, 1, *more))
     monkeypatch.setattr(sys, "stdin", io.StringIO("n\ny\n" * 50))
     monkeypatch.setattr(sys, "path", list(sys.path))
     names, printed = {}, None

@@ -9,8 +9,6 @@ from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
 from hypothesis import given
 from reference import THREE_EXITS, agrees, random_model, roll_out, roll_out_vector, seeds
-from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
-from stable_baselines3.common.env_util import make_vec_env
 
 import planners
 from smdp_gym import InputError, Model, grid
@@ -40,7 +38,7 @@ def test_both_checkers_pass_without_a_warning(env_id, observation, monkeypatch):
         warnings.simplefilter("error")
         env = make(env_id, observation=observation)
         check_env(env.unwrapped, skip_render_check=observation != "indices")
-        check_env_for_sb3(env)
+        pytest.importorskip("stable_baselines3.common.env_checker").check_env(env)
 
 
 @pytest.mark.parametrize("env_id", PROBLEMS)
@@ -213,6 +211,7 @@ def test_the_offer_and_the_masks():
 
 @pytest.mark.parametrize("env_id", PROBLEMS)
 def test_stable_baselines3_makes_every_id_and_frames_keep_an_even_size(env_id):
+    make_vec_env = pytest.importorskip("stable_baselines3.common.env_util").make_vec_env
     env = make_vec_env(env_id, env_kwargs={"model": CERTAIN} if env_id == "SMDP-v0" else {})
     env = env.envs[0]
     env.reset(seed=0)

@@ -7,7 +7,6 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 
@@ -33,6 +32,10 @@ def file(tmp_path):
     return file
 
 
+def polars():
+    return pytest.importorskip("polars")
+
+
 def value(*arguments, **keywords):
     return planners.solve(read_table(*arguments, **keywords)).value
 
@@ -45,7 +48,7 @@ FRAMES = {
     "float labels": lambda frame: frame.astype({"next_state": float}),
     "mixed": lambda frame: frame.assign(state=[10, "10", 2], note=[{}, [1], None]),
     "arrow": pa.Table.from_pandas,
-    "polars": lambda frame: pl.from_pandas(frame).cast({"action": pl.Categorical}),
+    "polars": lambda frame: polars().from_pandas(frame).cast({"action": polars().Categorical}),
 }
 
 
@@ -62,7 +65,7 @@ def test_a_frame_is_its_csv_twin(tmp_path, name):
 def test_frames_and_parquet_make_environments(tmp_path):
     frame = pd.DataFrame([(0, "x", 1, 1, 2.5), (1, "x", 2, 1, 1)], columns=COLUMNS)
     frame.set_index("state").to_parquet(tmp_path / "t.parquet")
-    for model in (frame, pl.from_pandas(frame), tmp_path / "t.parquet"):
+    for model in (frame, polars().from_pandas(frame), tmp_path / "t.parquet"):
         assert planners.solve(gym.make("SMDP-v0", model=model, start=0)).value == 3.5
     (tmp_path / "t.parquet").write_bytes((tmp_path / "t.parquet").read_bytes()[:-9])
     with pytest.raises(InputError, match="damaged, or not a Parquet"):
