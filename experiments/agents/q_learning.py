@@ -62,16 +62,16 @@ class QLearning:
 
     def predict(self, observations: Ints, deterministic: bool = True) -> tuple[Ints, None]:
         """The best tried choice; accept where there is none."""
-        keys = np.ravel_multi_index(tuple(observations.T), self._sizes).tolist()
-        entries = (self._table.get(key) for key in keys)
-        return np.array(
-            [_choose(entry, untried_first=False) if entry else 1 for entry in entries]
-        ), None
+        entries = map(self._table.get, self._keys(observations))
+        choices = [_choose(entry, untried_first=False) if entry else 1 for entry in entries]
+        return np.array(choices), None
 
     def _entries(self, observations: Ints) -> list[list[float]]:
-        keys = np.ravel_multi_index(tuple(observations.T), self._sizes).tolist()
-        table = self._table
+        table, keys = self._table, self._keys(observations)
         return [table.get(key) or table.setdefault(key, [0.0, 0.0, 0, 0]) for key in keys]
+
+    def _keys(self, observations: Ints) -> Any:
+        return np.ravel_multi_index(tuple(observations.T), self._sizes).tolist()
 
 
 def train_q_learning(
@@ -106,7 +106,7 @@ class _Optimism:
         self._best = np.full(epochs, -np.inf)
 
     def after(self, epochs: Ints, step: Step) -> Floats:
-        """Note a step that was taken in `epochs`, and give the optimistic value of where each copy arrived."""
+        """Note a step taken in `epochs`, and give the optimistic value of each copy's arrival."""
         self._earned[np.arange(len(epochs)), epochs] += step.reward
         if step.ended.any():
             returns = self._earned[step.ended, ::-1].cumsum(axis=1)[:, ::-1]

@@ -14,7 +14,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from contextlib import closing, redirect_stdout
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from loky import ProcessPoolExecutor
 
@@ -121,17 +121,16 @@ def run_locally(jobs: Sequence[Job], workers: int) -> Generator[Run]:
     try:
         while waiting or busy:
             while waiting and idle:
-                job, pool = waiting.popleft(), idle.pop()
                 try:
-                    busy[pool.submit(perform, job)] = job, pool
+                    future = (pool := idle.pop()).submit(perform, waiting[0])
+                    busy[future] = waiting.popleft(), pool
                 except BrokenExecutor:
-                    waiting.appendleft(job)
                     pools.append(_new_pool())
                     idle.append(pools[-1])
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 job, pool = busy.pop(future)
                 idle.append(pool)
-                yield job.record(error=_cause(e)) if (e := future.exception()) else future.result()
+                yield _outcome(job, future)
     finally:
         for pool in pools:
             pool.shutdown(kill_workers=True)
@@ -155,11 +154,13 @@ def _die_with_parent() -> None:
         os._exit(1)
 
 
-def _cause(error: BaseException) -> str:
-    """Why a run gave no result. loky names a dead worker's exit code only in its message."""
+def _outcome(job: Job, future: Any) -> Run:
+    if (error := future.exception()) is None:
+        return cast(Run, future.result())
+    # loky names a dead worker's exit code only in its message.
     if code := re.search(r"exit codes of the workers are \{\w+\((-?\d+)\)", str(error)):
-        return f"its process died with exit code {code[1]}"
-    return f"{type(error).__name__}: {error}"[:500]
+        return job.record(error=f"its process died with exit code {code[1]}")
+    return job.record(error=f"{type(error).__name__}: {error}"[:500])
 
 
 def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[Run]:
@@ -178,8 +179,4 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[Run]:
                 raise InputError(
                     f"lost the scheduler at {address}; the same command goes on from here"
                 )
-            try:
-                run = future.result()
-            except Exception as error:  # Such as a run that killed every worker it was sent to.
-                run = futures[future].record(error=_cause(error))
-            yield run
+            yield _outcome(futures[future], future)

@@ -8,7 +8,7 @@ import typer
 
 from ..agents.settings import SETTINGS
 from ..extras import require_extra
-from .options import Json, text_option, was_given
+from .options import Json, path_option, text_option, was_given
 
 if TYPE_CHECKING:
     from ..bench.results import Results
@@ -31,9 +31,7 @@ def bench(
     steps: Annotated[
         int | None, typer.Option(min=1, max=10**12, help="Replaces every task's budget.")
     ] = None,
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where results go.")] = Path(
-        "results"
-    ),
+    out: Annotated[Path, path_option("Where results go.", "FOLDER")] = Path("results"),
     workers: Annotated[
         int | None, typer.Option(min=1, help="Local processes; by default one a core.")
     ] = None,
@@ -46,15 +44,13 @@ def bench(
     from smdp_gym import InputError
 
     from ..bench.campaign import run_benchmark
-    from .output import announce
 
     if workers is not None and scheduler is not None:
         raise InputError("--workers counts local processes, so it does not go with --scheduler")
     tasks, agents = tasks or ["quick"], agents or list(SETTINGS)
     results = run_benchmark(out, tasks, agents, seeds, steps, workers, scheduler)
-    _print_standings(results, as_json, {"folder": out})
-    if not as_json:
-        announce({"Results": out, "For the page, run": f"smdp report {shlex.quote(str(out))}"})
+    places = {"Results": out, "For the page, run": f"smdp report {shlex.quote(str(out))}"}
+    _print_standings(results, as_json, {"folder": out}, places)
     if failed := sum(run.error is not None for run in results.runs):
         print(
             f"error: {failed} of {len(results.runs)} runs failed. Their files in {out / 'runs'} "
@@ -76,7 +72,7 @@ def report(
     """Turn a results folder into one HTML page and a table."""
     from ..bench.report import write_page, write_standings
     from ..bench.results import read_results
-    from .output import announce, prepare
+    from .output import prepare
 
     results = read_results(folder)
     page = out or folder / "report.html"
@@ -85,14 +81,14 @@ def report(
     prepare(table, (".csv",), "--out", named=False)
     write_page(page, results)
     write_standings(table, results)
-    _print_standings(results, as_json, {"page": page, "table": table})
-    if not as_json:
-        announce({"Page": page, "Table": table})
+    _print_standings(
+        results, as_json, {"page": page, "table": table}, {"Page": page, "Table": table}
+    )
 
 
-def _print_standings(results: "Results", as_json: bool, files: dict[str, Path]) -> None:
+def _print_standings(results: "Results", as_json: bool, files: Any, places: Any) -> None:
     from ..bench.report import OVERALL, all_standings
-    from .output import print_json, print_table
+    from .output import announce, print_json, print_table
 
     standings = all_standings(results)
     if as_json:
@@ -107,6 +103,7 @@ def _print_standings(results: "Results", as_json: bool, files: dict[str, Path]) 
             if row.task != OVERALL or len(results.settings.tasks) > 1
         ],
     )
+    announce(places)
 
 
 def _rounded(value: float | None) -> float | str:
@@ -120,9 +117,7 @@ def speed(
         text_option("NAME", "One row, or scaling; by default all. Repeatable.", "--row"),
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, help="Timings of each side.")] = 9,
-    plot: Annotated[Path, typer.Option(metavar="FILE", help="Where the scaling plot goes.")] = Path(
-        "output/scaling.png"
-    ),
+    plot: Annotated[Path, path_option("Where the scaling plot goes.")] = Path("output/scaling.png"),
     as_json: Json = False,
 ) -> None:
     """Time our planners and environments beside their peers."""
@@ -164,12 +159,8 @@ def speed(
     else:
         _print_tables(results, points)
         if points:
-            announce(
-                {
-                    "Process bytes for a table of a million rows": f"{table_bytes:,.0f}",
-                    "Scaling plot": plot,
-                }
-            )
+            memory = {"Process bytes for a table of a million rows": f"{table_bytes:,.0f}"}
+            announce({**memory, "Scaling plot": plot})
 
 
 def _print_tables(results: dict[str, Any], points: list[dict[str, float]]) -> None:

@@ -66,10 +66,10 @@ Seed = Annotated[int, typer.Option(min=0, help="Seeds the noise, not the problem
 
 def with_flags(message: str) -> str:
     """A library's message, with the command's flags in place of Python's keywords."""
-    return _KEYWORD.sub(_flag, message)
+    return _KEYWORD.sub(_as_flag, message)
 
 
-def _flag(found: re.Match[str]) -> str:
+def _as_flag(found: re.Match[str]) -> str:
     if found["columns"]:
         pairs = re.findall(r'"([^"]+)": "?([^",]+)', found["columns"])
         return " ".join(f"--column {role}={heading}" for role, heading in pairs)
@@ -81,6 +81,14 @@ def _flag(found: re.Match[str]) -> str:
 
 def text_option(metavar: str, description: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=description, show_default=False)
+
+
+def path_option(description: str, metavar: str = "FILE") -> Any:
+    return typer.Option(metavar=metavar, help=description)
+
+
+def flag(name: str, description: str) -> Any:
+    return typer.Option(name, help=description)
 
 
 def number_option(description: str) -> Any:
@@ -135,11 +143,9 @@ class Goal:
         list[str] | None,
         text_option("[STATE=]CAP", "Cap the probability of being in a state. Repeatable."),
     ] = None
-    best_order: Annotated[
-        bool, typer.Option("--best-order", help="View the actions in the best order.")
-    ] = False
+    best_order: Annotated[bool, flag("--best-order", "View the actions in the best order.")] = False
     heuristic: Annotated[
-        bool, typer.Option("--heuristic", help="As --best-order, but inexact beyond 16 actions.")
+        bool, flag("--heuristic", "As --best-order, but inexact beyond 16 actions.")
     ] = False
 
 

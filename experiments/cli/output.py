@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from smdp_gym import InputError, Model
+from smdp_gym.internal import write_rows
 from smdp_gym.support import number, printable, require_writable
 
 
@@ -136,3 +137,14 @@ def _is_our_figure(path: Path) -> bool:
     return software == SIGNATURE or (
         software.startswith("Matplotlib") and dpi == DPI and size == _UNSIGNED_SIZES.get(path.name)
     )
+
+
+def write_episodes(path: Path, table: Any) -> None:
+    def plain(cell: Any) -> Any:
+        if isinstance(cell, bool):
+            return int(cell) if path.suffix.lower() == ".xlsx" else cell
+        return cell if isinstance(cell, int | float | None) else str(cell)
+
+    columns = [list(map(plain, column.to_pylist())) for column in table.columns]
+    labels = {cell for column in columns for cell in column if isinstance(cell, str)}
+    write_rows(path, table.column_names, zip(*columns, strict=True), labels)

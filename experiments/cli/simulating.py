@@ -6,10 +6,20 @@ from typing import Annotated, Any, Literal
 import typer
 
 from ..extras import require_extra
-from .options import Json, Seed, Source, number_option, text_option, was_given, with_options
+from .options import (
+    Json,
+    Seed,
+    Source,
+    flag,
+    number_option,
+    path_option,
+    text_option,
+    was_given,
+    with_options,
+)
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
-_RECORDED_EPISODES = 1000
+_RECORDED_EPISODES, _CURVE_POINTS = 1000, 25
 
 
 @with_options(Source)
@@ -36,11 +46,10 @@ def simulate(
         float | None, number_option("Play until the 95% interval is the mean ± X.")
     ] = None,
     stochastic: Annotated[
-        bool, typer.Option("--stochastic", help="Let a saved agent sample its actions.")
+        bool, flag("--stochastic", "Let a saved agent sample its actions.")
     ] = False,
     variance_reduction: Annotated[
-        bool,
-        typer.Option("--variance-reduction", help="Estimate the mean from each decision's regret."),
+        bool, flag("--variance-reduction", "Estimate the mean from each decision's regret.")
     ] = False,
     plot: Annotated[Path | None, text_option("FILE", "Draw a histogram of the returns.")] = None,
     record: Annotated[
@@ -56,8 +65,16 @@ def simulate(
     from planners.internal import summarise
     from smdp_gym.internal import TABLE_SUFFIXES, model_of
 
-    from .inputs import named_policy, open_observed, running
-    from .output import PICTURES, announce, describe, prepare, print_json, print_table
+    from .inputs import exact_lead, named_policy, open_observed, replay, returns_of, running
+    from .output import (
+        PICTURES,
+        announce,
+        describe,
+        prepare,
+        print_json,
+        print_table,
+        write_episodes,
+    )
 
     inputs = [*source.inputs, policy, against or ""]
     prepare(plot, PICTURES, "--plot", inputs)
@@ -68,7 +85,7 @@ def simulate(
     names = [policy] if against is None else [policy, against]
     players = [named_policy(problem, name) for name in names]
     with running(*names):
-        exact = _exact_lead(problem, players, greedy)
+        exact = exact_lead(problem, players, greedy)
         if exact is None:  # Finding that out has left traces in the policy's memory.
             players = [named_policy(problem, name) for name in names]
         table = None
@@ -76,7 +93,7 @@ def simulate(
             # Played once, so that this holds for a policy that tosses its own coins too.
             assert episodes is not None
             table = planners.record(problem, players[0], episodes, seed, deterministic=greedy)
-            estimate = summarise(_returns(table), 0.95)
+            estimate = summarise(returns_of(table), 0.95)
         else:
             estimate = planners.simulate(
                 problem,
@@ -91,9 +108,9 @@ def simulate(
             )
             if record is not None:
                 again = [named_policy(problem, name) for name in names]
-                table = _replay(problem, again, estimate.returns, seed, greedy)
+                table = replay(problem, again, estimate.returns, seed, greedy)
     if record is not None:
-        _write_episodes(record, table)
+        write_episodes(record, table)
     levels = np.quantile(estimate.returns, list(_QUANTILES.values()), method="inverted_cdf")
     quantiles = dict(zip(_QUANTILES, levels.tolist(), strict=True))
     name, measure = " minus ".join(names), "Return" if against is None else "Difference in return"
@@ -135,72 +152,16 @@ def sampled(exact: float | None, estimate: Any) -> dict[str, Any]:
     }
 
 
-def _exact_lead(problem: Any, players: list[Any], greedy: bool) -> float | None:
-    """The first one's value less that of any second, or None if one has memory."""
-    import planners
-    from planners.internal import NeedsEpisodes
-
-    try:
-        values = [planners.evaluate(problem, each, deterministic=greedy).value for each in players]
-    except NeedsEpisodes:
-        return None
-    return values[0] - sum(values[1:])
-
-
-def _returns(table: Any) -> Any:
-    import numpy as np
-
-    return np.bincount(table["episode"].to_numpy(), table["reward"].to_numpy())
-
-
-def _replay(problem: Any, players: list[Any], returns: Any, seed: int, greedy: bool) -> Any:
-    """The first player's part of the episodes that gave `returns`."""
-    import numpy as np
-
-    import planners
-    from smdp_gym import InputError
-
-    tables = [
-        planners.record(problem, each, len(returns), seed, deterministic=greedy) for each in players
-    ]
-    first, *others = map(_returns, tables)
-    if not np.allclose(first - sum(others), returns, rtol=0, atol=1e-9 * np.abs(first).max()):
-        raise InputError(
-            "the policy plays other episodes each time for one seed, so --record cannot go with "
-            "--against, --precision or --variance-reduction: let it give a probability of "
-            "accepting instead of tossing its own coins"
-        )
-    return tables[0]
-
-
-def _write_episodes(path: Path, table: Any) -> None:
-    from smdp_gym.internal import write_rows
-
-    def plain(cell: Any) -> Any:
-        if isinstance(cell, bool):
-            return int(cell) if path.suffix.lower() == ".xlsx" else cell
-        return cell if isinstance(cell, int | float | None) else str(cell)
-
-    columns = [list(map(plain, column.to_pylist())) for column in table.columns]
-    labels = {cell for column in columns for cell in column if isinstance(cell, str)}
-    write_rows(path, table.column_names, zip(*columns, strict=True), labels)
-
-
-_CURVE_POINTS = 25
-
-
 @with_options(Source)
 def compare(
     source: Source,
     context: typer.Context,
     steps: Annotated[int, typer.Option(min=1, help="Phases to train for.")] = 1_000_000,
     episodes: Annotated[int, typer.Option(min=1, help="Episodes for each estimate.")] = 100_000,
-    one_hot: Annotated[
-        bool, typer.Option("--one-hot", help="Train the stock MlpPolicy instead.")
-    ] = False,
-    plot: Annotated[
-        Path, typer.Option(metavar="FILE", help="Where the learning curve goes.")
-    ] = Path("output/learning-curve.png"),
+    one_hot: Annotated[bool, flag("--one-hot", "Train the stock MlpPolicy instead.")] = False,
+    plot: Annotated[Path, path_option("Where the learning curve goes.")] = Path(
+        "output/learning-curve.png"
+    ),
     save: Annotated[Path | None, text_option("FILE", "Save the agent as this .zip.")] = None,
     seed: Seed = 0,
     as_json: Json = False,

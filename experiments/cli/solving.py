@@ -6,7 +6,16 @@ from typing import Annotated
 
 import typer
 
-from .options import Goal, Json, Source, text_option, was_given, with_flags, with_options
+from .options import (
+    Goal,
+    Json,
+    Source,
+    path_option,
+    text_option,
+    was_given,
+    with_flags,
+    with_options,
+)
 
 
 @with_options(Source, Goal)
@@ -69,7 +78,9 @@ def explain(
     model = open_problem(source)
     index = int(model.start.argmax()) if state is None else model.state_index(state)
     label = model.states[index]
-    lines = [with_flags(line) for line in solve_for(model, goal).plan.explain(label, epoch)]
+    lines = solve_for(model, goal).plan.explain(label, epoch)
+    # Labels stand unquoted in these sentences, so only this one phrase is turned into a flag.
+    lines = [line.replace(_WRITE_RULE, with_flags(_WRITE_RULE)) for line in lines]
     if as_json:
         print_json({"state": label, "epoch": epoch, "lines": lines})
     else:
@@ -99,6 +110,7 @@ def template(
     announce({"Table": file, "Edit it, then run": f"smdp solve {shlex.quote(str(file))}"})
 
 
+_WRITE_RULE = "more that plan.write_rule lists"
 _ANSWERS = {
     **dict.fromkeys(("y", "yes", "a", "accept"), True),
     **dict.fromkeys(("n", "no", "r", "reject"), False),
@@ -163,9 +175,7 @@ def _ask() -> bool | None:
 
 def paper(
     context: typer.Context,
-    plot: Annotated[Path, typer.Option(metavar="FILE", help="Where Figure 2 goes.")] = Path(
-        "output/figure2.png"
-    ),
+    plot: Annotated[Path, path_option("Where Figure 2 goes.")] = Path("output/figure2.png"),
     keywords: Annotated[
         list[str] | None, text_option("KEY=VALUE", "A keyword of the grid. Repeatable.", "--set")
     ] = None,

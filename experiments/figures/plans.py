@@ -53,19 +53,22 @@ def draw_values(
             top.colorbar(draw_cells(left, cells, plan.values[0]))
             top.colorbar(draw_cells(right, cells, gain))
         else:
-            rows = np.arange(len(shown))
-            left.barh(rows - 0.2, plan.values[0, shown], 0.4, color=COLOURS[0], label="This rule")
-            left.barh(
-                rows + 0.2, standard.values[0, shown], 0.4, color=GREY, label="Without looking"
-            )
-            left.set_yticks(rows, [short(model.states[state]) for state in shown])
-            left.set_ylim(len(shown) - 0.4, -0.6)
-            right.barh(rows, gain[shown], 0.6, color=COLOURS[2])
+            bars = {"This rule": plan.values[0], "Without looking": standard.values[0]}
+            _draw_paired_bars(left, model, shown, bars)
+            right.barh(np.arange(len(shown)), gain[shown], 0.6, color=COLOURS[2])
             top.legend(loc="outside lower left", ncols=2)
             if len(shown) == _MOST_BARS:
                 right.set_xlabel(f"The {_MOST_BARS} states that gain most")
         left.set_title("Value, by start state")
         right.set_title("Gain over the standard plan")
+
+
+def _draw_paired_bars(axes: Any, model: Model, shown: list[int], bars: dict[str, Floats]) -> None:
+    rows = np.arange(len(shown))
+    for shift, colour, label in zip((-0.2, 0.2), (COLOURS[0], GREY), bars, strict=True):
+        axes.barh(rows + shift, bars[label][shown], 0.4, color=colour, label=label)
+    axes.set_yticks(rows, [short(model.states[state]) for state in shown])
+    axes.set_ylim(len(shown) - 0.4, -0.6)
 
 
 def _states_to_show(model: Model, gain: Floats) -> list[int]:
@@ -88,11 +91,9 @@ def draw_crowding(uncapped: Plan, figure: Any, capped: Plan) -> None:
     axes = figure.subplots()
     ends = stage_at(model, len(free)).transitions.n_available == 0
     shown = np.sort(np.lexsort((-free.max(axis=0), ends))[:_MOST_DENSITIES])
-    rows = np.arange(len(shown))
-    axes.barh(rows - 0.2, held.max(axis=0)[shown], 0.4, color=COLOURS[0], label="With the cap")
-    axes.barh(rows + 0.2, free.max(axis=0)[shown], 0.4, color=GREY, label="Without")
-    axes.set_yticks(rows, [short(model.states[state]) for state in shown.tolist()])
-    axes.set(ylim=(len(shown) - 0.4, -0.6), title="The highest density in any epoch")
+    bars = {"With the cap": held.max(axis=0), "Without": free.max(axis=0)}
+    _draw_paired_bars(axes, model, shown.tolist(), bars)
+    axes.set_title("The highest density in any epoch")
     figure.legend(loc="outside right center")
 
 

@@ -35,37 +35,46 @@ def single_regret(steps: int) -> Comparison:
 
 def vector(copies: int) -> Comparison:
     """200 steps of random actions in every copy."""
-    actions = np.random.default_rng(0).integers(2, size=(200, copies))
-
-    def check(env: Any, _: Any) -> bool:
-        env.reset()
-        steps = [env.step(each)[1:3] for each in actions]
-        rewards, ended = (np.array(part) for part in zip(*steps, strict=True))
-        first_returns = rewards.cumsum(axis=0)[ended.argmax(axis=0), np.arange(copies)]
-        return _estimates(first_returns, planners.evaluate(grid(), random_policy).value)
-
     ours, peer = (
         gym.make_vec(name, copies, "vector_entry_point") for name in ("SMDPGrid-v0", "CartPole-v1")
     )
-    return Comparison(partial(_run, ours, actions), partial(_run, peer, actions), check)
+
+    def check(steps: list[Any]) -> bool:
+        rewards, ended = (np.array([step[part] for step in steps]) for part in (1, 2))
+        first_returns = rewards.cumsum(axis=0)[ended.argmax(axis=0), np.arange(copies)]
+        return _estimates(first_returns, planners.evaluate(grid(), random_policy).value)
+
+    return _vectors(ours, peer, check)
 
 
 def vector_regret(copies: int) -> Comparison:
     """As `vector`, with and without the wrapper, whose mean must be the exact regret."""
-    actions = np.random.default_rng(0).integers(2, size=(200, copies))
 
-    def check(env: Any, _: Any) -> bool:
-        env.reset()
+    def check(steps: list[Any]) -> bool:
         # Each copy's first episode only, as stopping at a fixed step favours short ones.
         first = np.full(copies, np.nan)
-        for each in actions:
-            if "regret" in (info := env.step(each)[4]):
-                first = np.where(info["_regret"] & np.isnan(first), info["regret"], first)
+        for info in (step[4] for step in steps if "regret" in step[4]):
+            first = np.where(info["_regret"] & np.isnan(first), info["regret"], first)
         return _estimates(first, planners.regret(grid(), random_policy).total)
 
-    ours = planners.RecordRegret(gym.make_vec("SMDPGrid-v0", copies))
-    bare = gym.make_vec("SMDPGrid-v0", copies)
-    return Comparison(partial(_run, ours, actions), partial(_run, bare, actions), check)
+    inner, bare = (gym.make_vec("SMDPGrid-v0", copies) for _ in range(2))
+    return _vectors(planners.RecordRegret(inner), bare, check)
+
+
+def _vectors(ours: Any, peer: Any, check: Callable[[list[Any]], bool]) -> Comparison:
+    """Both take the same random actions. `check` gets the steps of a further run of ours."""
+    actions = np.random.default_rng(0).integers(2, size=(200, ours.num_envs))
+
+    def run(env: Any) -> None:
+        env.reset(seed=0)
+        for each in actions:
+            env.step(each)
+
+    def check_ours(*_: Any) -> bool:
+        ours.reset()
+        return check([ours.step(each) for each in actions])
+
+    return Comparison(partial(run, ours), partial(run, peer), check_ours)
 
 
 def simulating(episodes: int) -> Comparison:
@@ -109,13 +118,6 @@ def _stepper(env: gym.Env[Any, Any], steps: int) -> Callable[[], tuple[list[Any]
         return returns, infos
 
     return run
-
-
-def _run(env: Any, actions: Any) -> Any:
-    env.reset(seed=0)
-    for each in actions:
-        env.step(each)
-    return env
 
 
 def _estimates(returns: Any, value: float) -> bool:

@@ -2,6 +2,9 @@ from pathlib import Path
 
 import pytest
 
+from smdp_experiments.cli.options import with_flags
+from smdp_gym.support import quote
+
 
 @pytest.mark.parametrize("method", ["threshold", "lp"])
 def test_solve(smdp, method):
@@ -94,3 +97,32 @@ def test_errors_are_one_line(refused, arguments, message):
 def test_a_missing_extra_says_what_to_install(refused, monkeypatch):
     monkeypatch.setattr("smdp_experiments.extras.find_spec", lambda name: None)
     assert 'pip install ".[rl]"' in refused("compare", "SMDPGrid-v0")
+
+
+def test_q_learning_is_compared_without_the_extra(smdp, refused, monkeypatch, tmp_path):
+    monkeypatch.setattr("smdp_experiments.extras.find_spec", lambda name: None)
+    command = ("compare", "SMDPRouting-v0", "--learner", "q-learning", "--plot", tmp_path / "a.png")
+    result = smdp(*command, "--steps", 20_000, "--episodes", 100, "--json").json
+    assert result["q-learning"]["value"] == result["curve"][-1]["value"]
+    assert result["q-learning"]["score"] > 0.9
+    assert (result["steps"], len(result["curve"])) == (20_032, 26)
+    assert "are for --learner ppo" in refused(*command, "--one-hot")
+    assert "needs the default observation" in refused(*command, "--set", "observation=features")
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ("give a horizon=", "give a --horizon"),
+        ("it's endless (horizon=None), isn't it", "it's endless (--horizon inf), isn't it"),
+        ('say decimal="." or decimal=","', "say --decimal . or --decimal ,"),
+        ("method='threshold' or heuristic=True.", "--method threshold or --heuristic."),
+        ('say order="listed"; or two_way=False', "say --set order=listed; or --set two_way=False"),
+        ('columns={"state": 1, "a.b": "HEADING"}', "--column state=1 --column a.b=HEADING"),
+        ("'a start= b' or \"it's sheet= \": start=", "'a start= b' or \"it's sheet= \": --start"),
+        (quote("a start= " * 20), quote("a start= " * 20)),
+        ("horizon=5.csv: a/start= b", "horizon=5.csv: a/start= b"),
+    ],
+)
+def test_keywords_become_flags_outside_users_text(message, shown):
+    assert with_flags(message) == shown

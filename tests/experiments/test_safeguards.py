@@ -10,7 +10,7 @@ import pytest
 from PIL import Image, PngImagePlugin
 
 import planners
-from planners.evaluation.cut_off import cut_off_probability
+from planners.evaluation.exact import cut_off_probability
 from smdp_gym import Model, admissions, from_gymnasium, grid
 
 HEADER = "state,action,next_state,probability,reward\n"

@@ -1,19 +1,19 @@
 import pytest
 
 from smdp_experiments.speed import rows, scaling
-from smdp_experiments.speed.timing import Duel, measure
+from smdp_experiments.speed.timing import Comparison, measure
 from smdp_gym import InputError
 
 
 @pytest.mark.parametrize("name", rows.all_rows(None))
 def test_ours_and_the_peer_give_the_same_answer(name, tmp_path):
-    duel = rows.all_rows(tmp_path, shrink=30)[name].prepare()
-    assert duel.check(duel.ours(), duel.peer())
+    comparison = rows.all_rows(tmp_path, shrink=30)[name].prepare()
+    assert comparison.check(comparison.ours(), comparison.peer())
 
 
 def test_different_answers_are_not_timed():
     with pytest.raises(InputError, match="sum: the two answers differ"):
-        measure("sum", Duel(lambda: 1, lambda: 2, int.__eq__), 3)
+        measure("sum", Comparison(lambda: 1, lambda: 2, int.__eq__), 3)
 
 
 def test_the_two_sides_take_turns():
@@ -22,7 +22,7 @@ def test_the_two_sides_take_turns():
     def call(name):
         return lambda: calls.append(name) if calls[-1:] != [name] else None
 
-    assert measure("turns", Duel(call("a"), call("b"), lambda *_: True), 2)["rounds"] == 2
+    assert measure("turns", Comparison(call("a"), call("b"), lambda *_: True), 2)["rounds"] == 2
     assert "".join(calls) == "abababab"  # The check, the warm-up, and two rounds.
 
 
