@@ -49,6 +49,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/docstrings.py]
             heading_level: 3
             filters: ["!^_"]
             members_order: source

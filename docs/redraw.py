@@ -14,28 +14,29 @@ from smdp_experiments.figures.plans import draw_crowding
 from smdp_gym.support import atomic_write
 
 LAYERS = {
-    "experiments: the studies": {
+    "experiments: agents, measurements and the command": {
         "cli": "the command",
-        "advice": "rules, words\nand the game",
-        "rl, tabular": "the baselines",
-        "bench, report": "the suite and\nits page",
-        "speed, figures": "timings and\npictures",
+        "bench": "the benchmark\nand its report",
+        "speed": "timings beside\npeers",
+        "figures": "pictures",
+        "agents": "tabular and\ndeep baselines",
     },
-    "planners: the answers": {
-        "exact": "thresholds, LP,\nbest order",
+    "planners: solving and evaluating": {
         "constrained": "caps and\nbudgets",
         "evaluation": "exact, sampled\nand regret",
-        "plan, policies": "what they\nreturn",
-        "kernels, sweep": "one epoch,\non threads",
+        "exact": "thresholds, LP,\nbest order",
+        "plan, rules,\npolicies": "what they\nreturn",
+        "sweep,\nkernels": "one epoch,\non threads",
     },
-    "smdp_gym: the problem": {
+    "smdp_gym: models and environments": {
         "envs": "single and\nvector",
-        "files": "tables, maps,\nsaved models",
         "problems": "built in and\nconverted",
+        "files": "tables and\nsaved models",
         "model": "frozen and\nsparse",
         "support": "errors, memory,\ncompiling",
     },
 }
+BORDERS = "planners.internal", "smdp_gym.internal, smdp_gym.support"
 
 
 def draw_episode(path: Path) -> None:
@@ -67,11 +68,12 @@ def draw_architecture(path: Path) -> None:
             axes.axhspan(top, top + 1, color=COLOURS[row], alpha=0.15, linewidth=0)
             axes.text(0.1, top + 0.2, package, weight="bold", size=12)
             for column, (name, job) in enumerate(parts.items()):
-                axes.text(column + 0.5, top + 0.48, name, family="monospace", ha="center")
-                axes.text(column + 0.5, top + 0.58, job, ha="center", va="top", size=9)
+                axes.text(column + 0.5, top + 0.56, name, family="monospace", ha="center")
+                axes.text(column + 0.5, top + 0.66, job, ha="center", va="top", size=9)
             if row:
                 axes.annotate("", (2.5, top), (2.5, top - 0.35), arrowprops={"arrowstyle": "-|>"})
-                axes.text(2.57, top - 0.18, "imports", va="center")
+                label = f"imports public names, and\n{BORDERS[row - 1]}"
+                axes.text(2.57, top - 0.18, label, va="center", size=9)
 
 
 PICTURES = {

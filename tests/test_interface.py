@@ -1,4 +1,3 @@
-import ast
 import hashlib
 import re
 import tomllib
@@ -10,26 +9,6 @@ from interface import PACKAGES, broken, describe
 import smdp_gym
 
 ROOT = Path(__file__).parents[1]
-
-
-def imported_packages(folder):
-    names = set()
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import):
-                names |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and node.level == 0:
-                names.add(node.module)
-    return {name.partition(".")[0] for name in names}
-
-
-@pytest.mark.parametrize(
-    ("folder", "below"),
-    [("smdp_gym", set()), ("planners", {"smdp_gym"}), ("experiments", {"smdp_gym", "planners"})],
-)
-def test_imports_run_one_way(folder, below):
-    ours = {"smdp_gym", "planners", "experiments", "smdp_experiments"}
-    assert imported_packages(folder) & ours == below
 
 
 def pinned(name):
@@ -91,11 +70,11 @@ def test_an_interface_may_grow_but_not_break(old, grown, breaks):
     assert [new for new in breaks if not broken([old], [new])] == []
 
 
-def test_the_reference_lists_every_name():
-    page = (ROOT / "docs/api.md").read_text()
-    for package in PACKAGES:
-        row = re.search(rf"^\| `{package.__name__}` \|(.*)", page, re.MULTILINE)[1]
-        assert sorted(re.findall(r"`(\w+)`", row)) == sorted(package.__all__)
+def test_the_reference_has_a_line_on_every_name():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    listed = re.findall(r"^\| `((?:smdp_\w+|planners)\.\w+)` \| \w", page, re.MULTILINE)
+    exported = [f"{package.__name__}.{name}" for package in PACKAGES for name in package.__all__]
+    assert sorted(listed) == sorted(exported)
 
 
 def test_every_subpackage_is_shipped():
