@@ -350,9 +350,8 @@ class Features(Encoding):
             order.take(np.searchsorted(keys, row_keys(each)), mode="clip") for each in (here, there)
         )
         phase = np.rint(batch[:, _PHASE].clip(0) * self._last_phase).astype(np.int64)
-        epoch = np.rint((1 - batch[:, _TIME_LEFT].clip(-1, 1).astype(float)) / 2 * horizon).astype(
-            np.int64
-        )
+        time_gone = (1 - batch[:, _TIME_LEFT].clip(-1, 1).astype(float)) / 2
+        epoch = np.rint(time_gone * horizon).astype(np.int64)
         if epoch_digits.size:
             epoch = np.minimum(from_binary(epoch_digits), horizon)
 

@@ -113,8 +113,5 @@ def reader_for(path: PathLike) -> Callable[..., Model]:
         return load if MANIFEST.encode() in head[:64] else read_table
     # Without its NUL bytes and byte-order mark, a map in any Unicode encoding is ASCII.
     text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
-    return (
-        read_map
-        if suffix not in (".csv", ".tsv") and looks_like_map(text.decode(errors="ignore"))
-        else read_table
-    )
+    is_map = suffix not in (".csv", ".tsv") and looks_like_map(text.decode(errors="ignore"))
+    return read_map if is_map else read_table

@@ -112,11 +112,8 @@ class SequentialEnv(gym.Env[Any, Any]):
     position, tables = property(attrgetter("_position")), property(attrgetter("_tables"))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            key: value
-            for key, value in vars(self).items()
-            if key not in ("_tables", "_entries", "_observe", "_window")
-        }
+        attached = "_tables", "_entries", "_observe", "_window"
+        return {key: value for key, value in vars(self).items() if key not in attached}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -225,11 +222,8 @@ class SequentialEnv(gym.Env[Any, Any]):
 
 
 def _choice(action: Any) -> int:
-    value = (
-        action.item()
-        if isinstance(action, np.ndarray | np.generic) and action.size == 1
-        else action
-    )
+    is_wrapped = isinstance(action, np.ndarray | np.generic) and action.size == 1
+    value = action.item() if is_wrapped else action
     if not isinstance(value, int | float) or value not in (0, 1):
         raise InputError(f"action must be 0 (reject) or 1 (accept), not {quote(action)}")
     return int(value)

@@ -59,11 +59,9 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
             raise InputError(
                 f"autoreset_mode must be one of {known}, not {quote(autoreset_mode)}"
             ) from None
-        self.max_episode_steps = (
-            None
-            if max_episode_steps in (None, -1)  # As for `gym.make`.
-            else whole_number("max_episode_steps", max_episode_steps, 1)
-        )
+        self.max_episode_steps: int | None = None
+        if max_episode_steps not in (None, -1):  # As for `gym.make`.
+            self.max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1)
         self.model = build_problem(problem, keywords)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = checked_render_mode(render_mode, self.metadata["render_modes"])
@@ -216,13 +214,11 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
     def _restart(self, chosen: Bools, start: int) -> None:
         index = np.flatnonzero(chosen)
         restart = reset_copies.for_work(_WORK_PER_COPY * len(index))
-        if len(self._streams):
-            own = index[self._streams[index] != 0]
-            key = np.uint64(0) if len(own) == len(index) else self._key()
-            restart(self._tables, self._copies, index, start, key, self._streams)
+        own = index[self._streams[index] != 0] if len(self._streams) else None
+        key = self._key() if own is None or len(own) < len(index) else np.uint64(0)
+        restart(self._tables, self._copies, index, start, key, self._streams)
+        if own is not None:
             self._streams[own] += _STREAM_STEP
-        else:
-            restart(self._tables, self._copies, index, start, self._key(), self._streams)
         if self.max_episode_steps is not None:
             self._steps[index] = 0
 

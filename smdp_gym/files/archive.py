@@ -36,7 +36,7 @@ def load(path: PathLike) -> Model:
         InputError: If the file is missing, damaged, or of a newer format.
 
     Example:
-        >>> from smdp_gym import grid
+        >>> from smdp_gym import grid, load
         >>> grid(2, 3).save("grid.smdp")
         >>> load("grid.smdp")
         <Model: 6 states, 5 actions, horizon 9, discount 1>

@@ -12,6 +12,7 @@ from ..support.errors import InputError, notify, quote
 from ..support.memory import require_memory
 from ..support.output import PathLike
 
+MAX_TABLE_BYTES = 2**30
 ZIP_MAGIC = b"PK\x03\x04"
 OLE_MAGIC = b"\xd0\xcf\x11\xe0"
 _MARKS = (
@@ -72,16 +73,24 @@ def unpacking(data: bytes, limit: int, kind: str) -> Iterator[zipfile.ZipFile]:
 
     `zipfile` never yields more than the size that a member claims, so the claims bound the work.
     """
+    with decoding(kind), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = archive.infolist()
+        _check_size(sum(member.file_size for member in members), limit, "the unpacked file")
+        if {member.compress_type for member in members} - {0, zipfile.ZIP_DEFLATED}:
+            raise ValueError("unknown compression")
+        yield archive
+
+
+@contextmanager
+def decoding(kind: str) -> Iterator[None]:
+    """Report a decoder's failure as damage. Damaged bytes cause errors of every kind."""
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = archive.infolist()
-            _check_size(sum(member.file_size for member in members), limit, "the unpacked file")
-            if {member.compress_type for member in members} - {0, zipfile.ZIP_DEFLATED}:
-                raise ValueError("unknown compression")
-            yield archive
-    except InputError:
-        raise
-    except Exception as error:  # Decoders fed with damaged bytes raise errors of every kind.
+        yield
+    except BaseException as error:
+        # A panic in calamine's Rust is no Exception, and its class cannot be imported.
+        failed = isinstance(error, Exception) or type(error).__name__ == "PanicException"
+        if isinstance(error, InputError) or not failed:
+            raise
         raise InputError(f"this is damaged, or not {kind} ({quote(error)})") from None
 
 

@@ -33,42 +33,6 @@ class Rows(NamedTuple):
         return Rows(*(column[index] for column in self))  # type: ignore[arg-type]
 
 
-def index_rows(rows: Iterable[Any]) -> tuple[Rows, Names]:
-    """Replace the labels in `(state, action, next_state, probability, reward)` rows by indices."""
-    states: dict[Any, int] = {}
-    actions: dict[Any, int] = {}
-    indices, amounts = [], []
-    if not isinstance(rows, Iterable):
-        raise InputError(f"rows must be a list of outcomes, not {quote(rows)}")
-    for position, row in enumerate(rows):
-        try:
-            state, action, next_state, probability, reward = row
-            if state != state or action != action or next_state != next_state:
-                raise ValueError("a label is NaN")
-            indices.append(
-                (
-                    states.setdefault(state, len(states)),
-                    actions.setdefault(action, len(actions)),
-                    states.setdefault(next_state, len(states)),
-                )
-            )
-            amounts.append((float(probability), float(reward)))
-        except (TypeError, ValueError, OverflowError) as error:
-            raise InputError(
-                f"row {position} must be (state, action, next_state, probability, reward), "
-                f"not {quote(row)} ({error})"
-            ) from None
-    if not indices:
-        raise InputError("rows is empty: a model needs at least one outcome")
-    state_labels, state_index = index_labels(list(states))
-    action_labels, action_index = index_labels(list(actions))
-    source, choice, target = np.array(indices).T
-    indexed = Rows(
-        state_index[source], action_index[choice], state_index[target], *np.array(amounts).T
-    )
-    return indexed, Names(state_labels, action_labels)
-
-
 def viewing_order(rows: Rows, names: Names) -> Ints:
     """A key for each row that sorts its state's actions into viewing order.
 
@@ -101,6 +65,41 @@ def listed_order(rows: Rows, names: Names) -> Ints:
     state = rows.state[leaders]
     phase[pair[leaders]] = np.arange(len(state)) - np.searchsorted(state, state)
     return phase.take(pair)
+
+
+def stage_from_labelled_rows(
+    rows: Iterable[Any], order: Callable[[Rows, Names], Ints] = viewing_order
+) -> tuple[Stage, Labels, Labels]:
+    """The stage, states and actions of `(state, action, next_state, probability, reward)` rows."""
+    states: dict[Any, int] = {}
+    actions: dict[Any, int] = {}
+    indices, amounts = [], []
+    if not isinstance(rows, Iterable):
+        raise InputError(f"rows must be a list of outcomes, not {quote(rows)}")
+    for position, row in enumerate(rows):
+        try:
+            state, action, next_state, probability, reward = row
+            if state != state or action != action or next_state != next_state:
+                raise ValueError("a label is NaN")
+            source = states.setdefault(state, len(states))
+            target = states.setdefault(next_state, len(states))
+            indices.append((source, actions.setdefault(action, len(actions)), target))
+            amounts.append((float(probability), float(reward)))
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(
+                f"row {position} must be (state, action, next_state, probability, reward), "
+                f"not {quote(row)} ({error})"
+            ) from None
+    if not indices:
+        raise InputError("rows is empty: a model needs at least one outcome")
+    state_labels, state_index = index_labels(list(states))
+    action_labels, action_index = index_labels(list(actions))
+    origin, choice, landing = np.array(indices).T
+    indexed = Rows(
+        state_index[origin], action_index[choice], state_index[landing], *np.array(amounts).T
+    )
+    names = Names(state_labels, action_labels)
+    return stage_from_rows(indexed, order(indexed, names), names), state_labels, action_labels
 
 
 def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
@@ -219,22 +218,13 @@ def _place(transitions: Transitions, names: Names, pair: int) -> str:
     return names.place(transitions.pair_state[pair], transitions.action[pair])
 
 
-def stage_from_labelled_rows(
-    rows: Iterable[Any], order: Callable[[Rows, Names], Ints] = viewing_order
-) -> tuple[Stage, Labels, Labels]:
-    """The stage, state labels and action labels that labelled `rows` describe."""
-    indexed, names = index_rows(rows)
-    stage = stage_from_rows(indexed, order(indexed, names), names)
-    return stage, names.states, names.actions
-
-
 def is_sparse(matrix: Any) -> bool:
     """Whether this is a SciPy sparse matrix or array, told without importing SciPy."""
     return hasattr(matrix, "tocsr")
 
 
-def stages_from_matrices(epochs: Iterable[Any], numbered: bool) -> tuple[list[Stage], int, int]:
-    """One stage for each `(transitions, rewards)`, and the numbers of states and actions."""
+def stages_from_matrices(epochs: Iterable[Any], numbered: bool) -> tuple[list[Stage], range, range]:
+    """One stage for each `(transitions, rewards)`, and the states and the actions."""
     stages: list[Stage] = []
     previous = shape = None
     for epoch, entry in enumerate(epochs):
@@ -259,7 +249,7 @@ def stages_from_matrices(epochs: Iterable[Any], numbered: bool) -> tuple[list[St
         stages.append(stage.coarsened())
     if shape is None:
         raise InputError("epochs is empty: the horizon must be at least 1")
-    return stages, *shape
+    return stages, range(shape[0]), range(shape[1])
 
 
 def read_transitions(matrix: Any) -> tuple[Transitions, int]:
@@ -310,17 +300,16 @@ def attach(name: str, amounts: Any, transitions: Transitions, n_actions: int) ->
     if not is_sparse(amounts):
         amounts = float_array(name, amounts)
     state, action = transitions.pair_state, transitions.action
-    stage = Stage(transitions, np.zeros(0), Level.OUTCOME)
     if amounts.shape == (n_states,):
         by_state = amounts.toarray() if is_sparse(amounts) else amounts
         paid = np.where(transitions.n_available > 0, by_state, 0.0).astype(np.float64)
-        return replace(stage, reward=paid, level=Level.STATE)
+        return Stage(transitions, paid, Level.STATE)
     if amounts.shape == (n_states, n_actions):
-        return replace(stage, reward=_entries(amounts, state, action), level=Level.PAIR)
+        return Stage(transitions, _entries(amounts, state, action), Level.PAIR)
     if amounts.shape in ((n_states, n_actions, n_states), (n_states * n_actions, n_states)):
         row = np.repeat(state * n_actions + action, np.diff(transitions.first_outcome))
         flat = amounts.reshape((n_states * n_actions, n_states))
-        return replace(stage, reward=_entries(flat, row, transitions.next_state))
+        return Stage(transitions, _entries(flat, row, transitions.next_state), Level.OUTCOME)
     raise InputError(
         f"{name} has shape {amounts.shape}, but {n_states} states and {n_actions} actions need "
         f"({n_states},), ({n_states}, {n_actions}) or ({n_states}, {n_actions}, {n_states})"

@@ -10,15 +10,7 @@ from ..support.arrays import Floats
 from ..support.errors import InputError, quote
 from ..support.output import PathLike
 from .build import stage_from_labelled_rows, stages_from_matrices
-from .data import (
-    ModelData,
-    Start,
-    TerminalRewards,
-    check_horizon,
-    read_start,
-    read_terminal_rewards,
-    stage_at,
-)
+from .data import ModelData, Start, TerminalRewards, check_horizon, checked_fields, stage_at
 from .labels import Labels, compact
 from .stage import Level, Stage, share
 from .writing import write_archive, write_table
@@ -45,6 +37,7 @@ class Model(ModelData):
         terminal_rewards: (n_states,) paid on reaching a terminal state or the horizon.
 
     Example:
+        >>> from smdp_gym import Model
         >>> model = Model.from_outcomes([("home", "bus", "work", 1, -3)], horizon=1)
         >>> model.states, model.start.tolist()
         (('home', 'work'), [1.0, 0.0])
@@ -78,6 +71,7 @@ class Model(ModelData):
             InputError: If a row is malformed, or an action's probabilities do not sum to 1.
 
         Example:
+            >>> from smdp_gym import Model
             >>> rows = [("home", "bus", "work", 0.8, -2), ("home", "bus", "work", 0.2, -9)]
             >>> Model.from_outcomes([*rows, ("home", "walk", "work", 1, -5)], horizon=1)
             <Model: 2 states, 2 actions, horizon 1, discount 1>
@@ -113,11 +107,12 @@ class Model(ModelData):
             InputError: If the shapes do not fit, or a row is not a distribution.
 
         Example:
+            >>> import numpy as np
+            >>> from smdp_gym import Model
             >>> Model.from_arrays(np.full((2, 3, 2), 0.5), [0, 1], horizon=4)
             <Model: 2 states, 3 actions, horizon 4, discount 1>
         """
-        stages, n_states, n_actions = stages_from_matrices([(transitions, rewards)], False)
-        states, actions = range(n_states), range(n_actions)
+        stages, states, actions = stages_from_matrices([(transitions, rewards)], False)
         return assemble(stages, states, actions, horizon, start, terminal_rewards, discount)
 
     @staticmethod
@@ -143,12 +138,13 @@ class Model(ModelData):
             InputError: As `from_arrays` does, or if the epochs differ in size.
 
         Example:
+            >>> import numpy as np
+            >>> from smdp_gym import Model
             >>> transitions = np.full((2, 3, 2), 0.5)
             >>> Model.from_epochs([(transitions, [0, 1]), (transitions, [5, 0])]).horizon
             2
         """
-        stages, n_states, n_actions = stages_from_matrices(list(epochs), True)
-        states, actions = range(n_states), range(n_actions)
+        stages, states, actions = stages_from_matrices(list(epochs), True)
         return assemble(
             share(stages), states, actions, len(stages), start, terminal_rewards, discount
         )
@@ -192,7 +188,7 @@ class Model(ModelData):
         start = self.start if start is None else start
         rewards = self.terminal_rewards if terminal_rewards is None else terminal_rewards
         settings = horizon, start, rewards, discount, self._is_cut
-        return replace(self, **_checked_fields(self._stages, self.states, *settings))
+        return replace(self, **checked_fields(self._stages, self.states, *settings))
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, without pickle, from which `load` gives an equal model.
@@ -229,7 +225,7 @@ class Model(ModelData):
             OSError: If the file cannot be written.
 
         Example:
-            >>> from smdp_gym import read_table
+            >>> from smdp_gym import Model, read_table
             >>> Model.from_outcomes([("home", "bus", "work", 1, -3)], 1).to_table("trip.csv")
             >>> read_table("trip.csv").states
             ('home', 'work')
@@ -255,34 +251,7 @@ def assemble(
 ) -> Model:
     """Join checked stages and unchecked settings into a model."""
     states, settings = compact(states), (horizon, start, terminal_rewards, discount, is_cut)
-    return Model(states, compact(actions), **_checked_fields(stages, states, *settings))
-
-
-def _checked_fields(
-    stages: Sequence[Stage],
-    states: Labels,
-    horizon: int | None,
-    start: Start,
-    terminal_rewards: TerminalRewards,
-    discount: float,
-    is_cut: bool,
-) -> dict[str, Any]:
-    """The fields of a model that depend on its settings."""
-    horizon, discount = check_horizon(horizon, discount)
-    if len(stages) > 1 and (horizon is None or horizon > len(stages)):
-        wanted = "an infinite horizon" if horizon is None else f"horizon {horizon}"
-        raise InputError(
-            f"the model varies in time and describes {len(stages)} epochs, so {wanted} is not "
-            "defined for it"
-        )
-    return {
-        "horizon": horizon,
-        "discount": discount,
-        "start": read_start(start, states, stages[0].transitions.n_available > 0),
-        "terminal_rewards": read_terminal_rewards(terminal_rewards, states),
-        "_stages": tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon])),
-        "_is_cut": is_cut or len(stages) > (horizon or 1),
-    }
+    return Model(states, compact(actions), **checked_fields(stages, states, *settings))
 
 
 def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:

@@ -11,7 +11,7 @@ from ..support.arrays import Array, Bools, Floats
 from ..support.errors import InputError, float_array, quote, real_number, whole_number
 from ..support.memory import require_memory
 from .labels import LabelIndex, Labels
-from .stage import FrozenArrays, Stage, Transitions
+from .stage import FrozenArrays, Stage, Transitions, share
 
 # A state's label, probabilities by label, or probabilities by index. None is the default.
 Start: TypeAlias = Hashable | Mapping[Any, float] | Sequence[float] | Array | None
@@ -149,6 +149,33 @@ def total_outcomes(model: ModelData) -> int:
     if len(model._stages) == 1:
         return model._stages[0].transitions.n_outcomes * len(decision_epochs(model))
     return sum(stage.transitions.n_outcomes for stage in model._stages)
+
+
+def checked_fields(
+    stages: Sequence[Stage],
+    states: Labels,
+    horizon: int | None,
+    start: Start,
+    terminal_rewards: TerminalRewards,
+    discount: float,
+    is_cut: bool,
+) -> dict[str, Any]:
+    """The fields of a model that depend on its settings."""
+    horizon, discount = check_horizon(horizon, discount)
+    if len(stages) > 1 and (horizon is None or horizon > len(stages)):
+        wanted = "an infinite horizon" if horizon is None else f"horizon {horizon}"
+        raise InputError(
+            f"the model varies in time and describes {len(stages)} epochs, so {wanted} is not "
+            "defined for it"
+        )
+    return {
+        "horizon": horizon,
+        "discount": discount,
+        "start": read_start(start, states, stages[0].transitions.n_available > 0),
+        "terminal_rewards": read_terminal_rewards(terminal_rewards, states),
+        "_stages": tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon])),
+        "_is_cut": is_cut or len(stages) > (horizon or 1),
+    }
 
 
 def check_horizon(horizon: Any, discount: Any) -> tuple[int | None, float]:

@@ -121,9 +121,8 @@ def _review_missing_epochs(model: Model) -> None:
     gaps, reached, ever_active = [], model.start > 0, _ever_active(model)
     for epoch, stage in enumerate(model._stages):
         transitions = stage.transitions
-        for state in np.flatnonzero(
-            reached & ever_active & (transitions.n_available == 0)
-        ).tolist():
+        stuck = reached & ever_active & (transitions.n_available == 0)
+        for state in np.flatnonzero(stuck).tolist():
             gaps.append(f"{quote(model.states[state])} in epoch {epoch}")
         arrivals = transitions.next_state[reached[transitions.outcome_state]]
         reached = np.bincount(arrivals, minlength=model.n_states) > 0

@@ -49,12 +49,9 @@ class FrozenArrays:
         )
 
     def __hash__(self) -> int:
-        return hash(
-            tuple(
-                hash((value + 0).tobytes()) if isinstance(value, np.ndarray) else value
-                for value in self._field_values()
-            )
-        )
+        values = self._field_values()
+        keys = (hash((x + 0).tobytes()) if isinstance(x, np.ndarray) else x for x in values)
+        return hash(tuple(keys))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,13 +135,6 @@ class Transitions(FrozenArrays):
     def sum_by_pair(self, values: Floats) -> Floats:
         """(n_outcomes,) -> (n_pairs,)"""
         return np.add.reduceat(values, self.first_outcome[:-1])
-
-    def sum_by_state(self, values: Floats) -> Floats:
-        """(n_outcomes,) -> (n_states,)"""
-        sums = np.zeros(self.n_states)
-        active = self.n_available > 0
-        sums[active] = np.add.reduceat(values, self.first_outcome[self.first_pair[:-1][active]])
-        return sums
 
 
 @dataclass(frozen=True, eq=False)

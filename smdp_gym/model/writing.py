@@ -18,6 +18,7 @@ from .stage import Transitions
 
 ARCHIVE_FORMAT, ARCHIVE_VERSION = "smdp-gym model", 1
 MANIFEST = "model.json"
+_OUTCOME_COLUMNS = "state", "action", "next_state", "probability", "reward"
 ARCHIVE_PARTS = {
     field.name: "<f8" if field.name == "probability" else "<i4" for field in fields(Transitions)
 }
@@ -28,6 +29,10 @@ def write_archive(model: ModelData, path: PathLike) -> None:
     blocks = {id(each): index for index, each in enumerate(model._transitions)}
     rewards = {id(stage.reward): stage.reward for stage in model._stages}
     reward_index = {key: index for index, key in enumerate(rewards)}
+    stages = [
+        [blocks[id(each.transitions)], reward_index[id(each.reward)], each.level.name.lower()]
+        for each in model._stages
+    ]
     manifest = {
         "format": ARCHIVE_FORMAT,
         "version": ARCHIVE_VERSION,
@@ -36,14 +41,7 @@ def write_archive(model: ModelData, path: PathLike) -> None:
         "horizon": model.horizon,
         "discount": model.discount,
         "grid": None if model._layout is None else model._layout.shape,
-        "stages": [
-            [
-                blocks[id(stage.transitions)],
-                reward_index[id(stage.reward)],
-                stage.level.name.lower(),
-            ]
-            for stage in model._stages
-        ],
+        "stages": stages,
     }
     manifest |= {"cut": True} if model._is_cut else {}
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -58,9 +56,8 @@ def write_archive(model: ModelData, path: PathLike) -> None:
             write("cells", model._layout.tobytes())
         for index, transitions in enumerate(model._transitions):
             for part, kind in ARCHIVE_PARTS.items():
-                write(
-                    f"transitions/{index}/{part}", getattr(transitions, part).astype(kind).tobytes()
-                )
+                values = getattr(transitions, part).astype(kind)
+                write(f"transitions/{index}/{part}", values.tobytes())
         for index, reward in enumerate(rewards.values()):
             write(f"rewards/{index}", reward.astype("<f8").tobytes())
 
@@ -90,7 +87,7 @@ def write_table(model: ModelData, path: PathLike) -> None:
             text = normal_form(str(label).strip())
             if not text or texts.setdefault(text, label) != label:
                 raise InputError(f"{kind} {quote(label)} is blank or not unique as text; use save")
-    header = ["state", "action", "next_state", "probability", "reward"]
+    header = list(_OUTCOME_COLUMNS)
     header += ["epoch"] * (len(model._stages) > 1)
     header += ["viewing_order"] * (not _in_natural_order(model))
     header += ["terminal_reward", "start_probability"] * _needs_state_rows(model)
@@ -113,15 +110,8 @@ def _records(model: ModelData, state_rows: bool) -> Iterator[dict[str, Any]]:
     for epoch, stage in enumerate(model._stages):
         phases = stage.transitions.pair_phase[stage.transitions.outcome_pair].tolist()
         for phase, row in zip(phases, model.outcomes(epoch), strict=True):
-            yield {
-                "state": str(row[0]),
-                "action": str(row[1]),
-                "next_state": str(row[2]),
-                "probability": row[3],
-                "reward": row[4],
-                "epoch": epoch,
-                "viewing_order": phase,
-            }
+            record = dict(zip(_OUTCOME_COLUMNS, (*map(str, row[:3]), *row[3:]), strict=True))
+            yield record | {"epoch": epoch, "viewing_order": phase}
 
 
 def _in_natural_order(model: ModelData) -> bool:
@@ -141,12 +131,8 @@ def _needs_state_rows(model: ModelData) -> bool:
     active = model._stages[0].transitions.n_available > 0
     if model.terminal_rewards.any() or not np.array_equal(model.start, active / active.sum()):
         return True
-    mentions = np.concatenate(
-        [
-            np.column_stack((each.outcome_state, each.next_state)).ravel()
-            for each in model._transitions
-        ]
-    )
+    moves = [np.column_stack((each.outcome_state, each.next_state)) for each in model._transitions]
+    mentions = np.concatenate(moves).ravel()
     by_appearance = mentions[np.sort(np.unique(mentions, return_index=True)[1])]
     read, _ = index_labels([str(model.states[state]) for state in by_appearance.tolist()])
     return tuple(read) != tuple(map(str, model.states))

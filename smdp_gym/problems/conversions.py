@@ -190,19 +190,17 @@ def from_mdptoolbox(
         InputError: If the shapes do not fit, or a row is not a distribution.
 
     Example:
+        >>> import numpy as np
+        >>> from smdp_gym import from_mdptoolbox
         >>> from_mdptoolbox(np.full((3, 2, 2), 0.5), [0, 1], horizon=4)
         <Model: 2 states, 3 actions, horizon 4, discount 1>
     """
     if not _is_stack(transitions):
         raise InputError("transitions must have shape (A, S, S), or be A matrices of shape (S, S)")
     rewards = _state_first("rewards", rewards) if _is_stack(rewards) else rewards
+    matrix = _without_infeasible(_state_first("transitions", transitions), rewards)
     return Model.from_arrays(
-        _without_infeasible(_state_first("transitions", transitions), rewards),
-        rewards,
-        horizon,
-        start=start,
-        terminal_rewards=terminal_rewards,
-        discount=discount,
+        matrix, rewards, horizon, start=start, terminal_rewards=terminal_rewards, discount=discount
     )
 
 
@@ -279,6 +277,8 @@ def from_quantecon(
 
     Example:
         >>> from types import SimpleNamespace  # Stands in for DiscreteDP(R, Q, 0.9).
+        >>> import numpy as np
+        >>> from smdp_gym import from_quantecon
         >>> R, Q = np.array([[5, 10], [-1, -np.inf]]), np.full((2, 2, 2), 0.5)
         >>> ddp = SimpleNamespace(R=R, Q=Q, beta=0.9, s_indices=None, a_indices=None)
         >>> from_quantecon(ddp, horizon=None)
@@ -303,13 +303,9 @@ def from_quantecon(
         )
     n_actions, entries = int(action.max()) + 1, matrix.tocoo()
     row = (state.astype(np.int64) * n_actions + action)[entries.row]
+    matrix = sparse.csr_array((entries.data, (row, entries.col)), (n_states * n_actions, n_states))
+    rewards = sparse.csr_array((reward[feasible], (state, action)), (n_states, n_actions))
+    discount = ddp.beta if discount is None else discount
     return Model.from_arrays(
-        sparse.csr_array(
-            (entries.data, (row, entries.col)), shape=(n_states * n_actions, n_states)
-        ),
-        sparse.csr_array((reward[feasible], (state, action)), shape=(n_states, n_actions)),
-        horizon,
-        start=start,
-        terminal_rewards=terminal_rewards,
-        discount=ddp.beta if discount is None else discount,
+        matrix, rewards, horizon, start=start, terminal_rewards=terminal_rewards, discount=discount
     )

@@ -23,10 +23,8 @@ _BYTES_PER_CELL = 480
 _CELLS_PER_BLOCK = 2**13
 
 _FREE, _BLOCKED = ".GS0", "@OTW#X1"
-_DRAWN_FLOORS, _DRAWN_WALLS = (
-    " \u00b7",
-    "x%+-|=\u2588\u2593\u25a0" + "".join(map(chr, range(0x2500, 0x2580))),
-)
+_DRAWN_FLOORS = " \u00b7"
+_DRAWN_WALLS = "x%+-|=\u2588\u2593\u25a0" + "".join(map(chr, range(0x2500, 0x2580)))
 _MAX_BYTES, _MAX_CELLS = 2**26, 2**27
 # A letter or a digit that is no more common than this marks a place, such as the start.
 _MOST_MARKS = 4
@@ -72,16 +70,17 @@ def grid(
         InputError: If an argument is out of range, or the model would not fit in memory.
 
     Example:
+        >>> from smdp_gym import grid
         >>> grid(3, 4, horizon=5)
         <Model: 12 states, 5 actions, horizon 5, discount 1>
     """
     shape = whole_number("height", height, 1), whole_number("width", width, 1)
     _require_room(shape[0] * shape[1], check_horizon(horizon, discount)[0])
     cells = np.ones(shape, bool)
-    return grid_on(cells, horizon, success, reward_seed, discount, start, terminal_rewards)
+    return _grid_on(cells, horizon, success, reward_seed, discount, start, terminal_rewards)
 
 
-def grid_on(
+def _grid_on(
     cells: Bools,
     horizon: int | None,
     success: float,
@@ -193,6 +192,7 @@ def read_map(
 
     Example:
         >>> from pathlib import Path
+        >>> from smdp_gym import read_map
         >>> _ = Path("room.map").write_text("..#\\n...")
         >>> read_map("room.map").n_states
         5
@@ -200,7 +200,7 @@ def read_map(
     with naming(path):
         text = as_utf8(read_bytes(path, _MAX_BYTES), encoding, os.fspath(path))
         cells, remarks = _read_layout([line.decode() for line in text.splitlines()])
-        model = grid_on(cells, horizon, success, reward_seed, discount, start, terminal_rewards)
+        model = _grid_on(cells, horizon, success, reward_seed, discount, start, terminal_rewards)
     if remarks is not None:
         notify(
             f"{os.fspath(path)}: this solves the paper's grid problem, with random rewards, on the "

@@ -89,6 +89,7 @@ def routing(
         InputError: If a road is malformed, or the destination is unclear or out of reach.
 
     Example:
+        >>> from smdp_gym import routing
         >>> edges = [("a", "b", 2), ("b", "c", 3), ("a", "c", 9)]
         >>> routing(edges, "c", delays={1: 0.9, 5: 0.1}, two_way=True).actions
         ('to b', 'to a', 'to c')
@@ -107,11 +108,11 @@ def routing(
     if is_table(roads):
         review_table(unlimited)
     if horizon == "auto" and late_cost is None:
-        return without_deadline(unlimited)
+        return _without_deadline(unlimited)
     if horizon == "auto":
-        horizon = without_deadline(unlimited).horizon
+        horizon = _without_deadline(unlimited).horizon
     model = _model(rows, destination, horizon, late_cost, start, discount)
-    review_deadline(model, unlimited)
+    _review_deadline(model, unlimited)
     return model
 
 
@@ -194,7 +195,7 @@ def _destination(given: Any, junctions: Sequence[Any], dead_end: Any) -> int:
     return int(goal)
 
 
-def ample_horizon(model: Model) -> int | None:
+def _ample_horizon(model: Model) -> int | None:
     """The horizon beyond which no junction's value changes, or None if that is out of reach.
 
     No bound in the number of junctions will do: under delays it can pay to circle for a clear road.
@@ -206,9 +207,9 @@ def ample_horizon(model: Model) -> int | None:
     return None
 
 
-def without_deadline(model: Model) -> Model:
+def _without_deadline(model: Model) -> Model:
     """`model` with an ample horizon."""
-    if (horizon := ample_horizon(model)) is None:
+    if (horizon := _ample_horizon(model)) is None:
         raise InputError(
             f"the best trip may circle for over {_SPARE_EPOCHS:,} roads, waiting for a clear one; "
             "give a horizon="
@@ -216,22 +217,21 @@ def without_deadline(model: Model) -> Model:
     return model.replace(horizon=horizon)
 
 
-def review_deadline(model: Model, unlimited: Model) -> None:
+def _review_deadline(model: Model, unlimited: Model) -> None:
     """Tell if the user's horizon or late cost shows in the value; `unlimited` has our late cost."""
-    if model.horizon is None or (ample := ample_horizon(unlimited)) is None:
+    if model.horizon is None or (ample := _ample_horizon(unlimited)) is None:
         return
-    value, free = (
-        float(model.start @ next(islice(_values(each), horizon, None)))
-        for each, horizon in (
-            (model, min(model.horizon, ample + _SPARE_EPOCHS)),
-            (unlimited, ample),
-        )
-    )
+    value = _value(model, min(model.horizon, ample + _SPARE_EPOCHS))
+    free = _value(unlimited, ample)
     if not np.isclose(value, free, 1e-9, 0):
         notify(
             f"with a horizon of {model.horizon:,} roads and its late cost, the trip costs "
             f"{-value:.10g}; with no limit it costs {-free:.10g}"
         )
+
+
+def _value(model: Model, horizon: int) -> float:
+    return float(model.start @ next(islice(_values(model), horizon, None)))
 
 
 def _values(model: Model) -> Iterator[Floats]:

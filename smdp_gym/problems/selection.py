@@ -54,12 +54,13 @@ def admissions(
         InputError: If an argument is out of range, or the model would not fit in memory.
 
     Example:
+        >>> from smdp_gym import admissions
         >>> admissions(scholarships=2).states
         ('0 left', '1 left', '2 left')
     """
     scholarships = whole_number("scholarships", scholarships, 1)
     applicants = whole_number("applicants", applicants, 1)
-    means = read_means("rounds", rounds, 0, _TOP_SCORE)
+    means = _read_means("rounds", rounds, 0, _TOP_SCORE)
     require_memory(len(means) * (2000 * scholarships + 200 * applicants), "this admissions problem")
     horizon, discount = check_horizon(
         len(means) * applicants if horizon == "auto" else horizon, discount
@@ -67,10 +68,10 @@ def admissions(
     names = Names([f"{left} left" for left in range(scholarships + 1)], ("admit", "decline"))
     scores = np.arange(_TOP_SCORE + 1.0)
     by_round = [
-        take_or_pass(names, 1, binomial(0, _TOP_SCORE, mean), np.ones(len(scores), int), scores)
+        _take_or_pass(names, 1, _binomial(0, _TOP_SCORE, mean), np.ones(len(scores), int), scores)
         for mean in means
     ]
-    stages = share(cycle([stage for stage in by_round for _ in range(applicants)], horizon))
+    stages = share(_cycle([stage for stage in by_round for _ in range(applicants)], horizon))
     start = names.states[-1] if start is None else start
     return assemble(stages, names.states, names.actions, horizon, start, terminal_rewards, discount)
 
@@ -110,6 +111,7 @@ def investment(
         InputError: If an argument is out of range, or the model would not fit in memory.
 
     Example:
+        >>> from smdp_gym import investment
         >>> investment(budget=20, horizon=12)
         <Model: 21 states, 2 actions, horizon 12, discount 1>
     """
@@ -118,21 +120,21 @@ def investment(
     if high - low > _WIDEST_PRICE_RANGE:
         raise InputError(f"highest_price can exceed lowest_price by {_WIDEST_PRICE_RANGE} at most")
     budget = whole_number("budget", budget, low)
-    means = read_means("seasons", seasons, low, high)
+    means = _read_means("seasons", seasons, low, high)
     horizon, discount = check_horizon(horizon, discount)
     require_memory(budget * (high - low + 2) * (150 + 24 * len(means)), f"a budget of {budget:,}")
     names = Names([f"{left} left" for left in range(budget + 1)], ("buy", "wait"))
     prices = np.arange(low, high + 1)
     profits = real_number("worth", worth) - prices.astype(np.float64)
     by_month = [
-        take_or_pass(names, low, binomial(low, high, mean), prices, profits) for mean in means
+        _take_or_pass(names, low, _binomial(low, high, mean), prices, profits) for mean in means
     ]
-    stages = share(cycle(by_month, horizon))
+    stages = share(_cycle(by_month, horizon))
     start = names.states[-1] if start is None else start
     return assemble(stages, names.states, names.actions, horizon, start, terminal_rewards, discount)
 
 
-def read_means(name: str, given: Any, low: int, high: int) -> Sequence[float]:
+def _read_means(name: str, given: Any, low: int, high: int) -> Sequence[float]:
     """A list of means, each from `low` to `high`."""
     means = float_array(name, given)
     if means.ndim != 1 or not len(means) or not ((means >= low) & (means <= high)).all():
@@ -140,7 +142,7 @@ def read_means(name: str, given: Any, low: int, high: int) -> Sequence[float]:
     return [float(mean) for mean in means]
 
 
-def binomial(low: int, high: int, mean: float) -> Floats:
+def _binomial(low: int, high: int, mean: float) -> Floats:
     """The probabilities of `low, ..., high`: `low` plus a binomial draw, with this mean."""
     trials = high - low
     p = (mean - low) / max(trials, 1)
@@ -149,7 +151,7 @@ def binomial(low: int, high: int, mean: float) -> Floats:
     )
 
 
-def take_or_pass(
+def _take_or_pass(
     names: Names, first: int, probabilities: Floats, sizes: Ints, rewards: Floats
 ) -> Stage:
     """A stage whose states are a stock 0, 1, 2, ...; those below `first` are terminal.
@@ -173,6 +175,6 @@ def take_or_pass(
     return stage_from_rows(rows, rows.action, names)
 
 
-def cycle(stages: Sequence[Stage], horizon: int | None) -> list[Stage]:
+def _cycle(stages: Sequence[Stage], horizon: int | None) -> list[Stage]:
     """`stages` over and over, up to the horizon. All are kept for `assemble` to cut."""
     return [stages[epoch % len(stages)] for epoch in range(max(horizon or 0, len(stages)))]

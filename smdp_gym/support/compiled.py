@@ -39,17 +39,8 @@ _FIRST, _SECOND = _index(0xBF58476D1CE4E5B9), _index(0x94D049BB133111EB)
 
 def helper(function: _F) -> _F:
     """Let kernels call `function`. numba's cache sees edits to a kernel's own file only."""
-    return stands_in_for(function)(function)
-
-
-def stands_in_for(original: Callable[..., Any]) -> Callable[[_F], _F]:
-    """Compile the decorated function wherever a kernel calls `original`."""
-
-    def register(function: _F) -> _F:
-        _pending[original] = function
-        return function
-
-    return register
+    _pending[function] = function
+    return function
 
 
 class Kernel:
@@ -101,9 +92,8 @@ def _compile(function: Callable[..., Any], allocates: bool) -> Callable[..., Any
             original, source = _pending.popitem()
             inlined = {"forceinline": True, "error_model": "numpy"}
             overload(original, jit_options=inlined, strict=False)(_always(source))
-    compiled: Callable[..., Any]
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        compiled: Callable[..., Any] = numba.njit(cache=True, **options)(function)
         _guard_cache(compiled)
     except RuntimeError:  # No folder is writable, as in a read-only install.
         compiled = numba.njit(**options)(function)
@@ -163,7 +153,6 @@ def uniform(key: Any, position: Any) -> Any:
     return np.int64(random_word(key, position) >> _index(11)) * 2.0**-53
 
 
-@stands_in_for(draw)
 def _compiled_draw(cumulative: Any, uniform_draw: Any, first: Any, last: Any) -> Any:
     """numba has no `bisect`. This counts instead of branching, as no processor predicts a draw."""
     low, high = _index(first), _index(last)
@@ -178,3 +167,6 @@ def _compiled_draw(cumulative: Any, uniform_draw: Any, first: Any, last: Any) ->
     for way in range(_WAYS - _ONE):
         picked += _index(cumulative[min(low + _index(way), high)] <= uniform_draw)
     return np.int64(min(picked, high))
+
+
+_pending[draw] = _compiled_draw

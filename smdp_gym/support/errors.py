@@ -32,6 +32,7 @@ class SolverError(InputError):
     """A solver failed on a valid model, or its answer did not pass the exact check.
 
     Example:
+        >>> from smdp_gym import InputError, SolverError
         >>> issubclass(SolverError, InputError)
         True
     """
@@ -41,6 +42,7 @@ class OutOfMemoryError(InputError):
     """The work needs more memory than this process may use. The message says how much.
 
     Example:
+        >>> from smdp_gym import InputError, OutOfMemoryError
         >>> issubclass(OutOfMemoryError, InputError)
         True
     """
@@ -52,6 +54,7 @@ class Notice(UserWarning):
     It is a warning, so Python's filters can hide it or make it an error.
 
     Example:
+        >>> import warnings
         >>> from smdp_gym import routing
         >>> with warnings.catch_warnings(record=True, action="always") as notices:
         ...     model = routing([("a", "b")], "b", two_way=False)

@@ -1,4 +1,4 @@
-"""From any source to named columns, and from those to labels and numbers.
+"""From a source's cells to named columns, and from those to labels and numbers.
 
 Numbers are read as people write them: 0.5, 0,5, 50%, 1/2, 1,234.50, (12), $3.
 """
@@ -8,7 +8,6 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,22 +18,8 @@ from ...model.labels import normal_form
 from ...support.arrays import Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
 from ...support.output import GUARDED_FORMULA
-from ..source import PARQUET_MAGIC, as_utf8, is_frame, name_of, read_bytes
 from .headers import HeaderFinder, Role
-from .sheets import (
-    MAX_TABLE_BYTES,
-    Sheet,
-    cell_bytes,
-    frame_columns,
-    parquet_columns,
-    read_delimited,
-    read_frame,
-    read_workbook,
-)
-from .workbooks import is_workbook, open_sheets
-
-# A source's cells, from which a header picks the columns.
-Cells = Callable[[HeaderFinder], Sheet]
+from .sheets import Cells, Sheet, cell_bytes
 
 _TOTAL = r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|gesamt)\b"
 _NO_LABEL = re.compile(r"\W*|[(\[].*[)\]]|units?|text|name|label|id|str(ing)?", re.IGNORECASE)
@@ -43,22 +28,6 @@ _OTHER = {".": ",", ",": "."}
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", **dict.fromkeys("$€£¥")})
 _LONGEST = 100
 _PLACES = 10.0 ** -np.arange(20)
-
-
-def open_cells(
-    source: Any, encoding: str | None, sheet: str | None, prepare: Callable[[bytes], bytes] = bytes
-) -> Cells:
-    """Read `source` once, since a pipe cannot be read again. Text passes through `prepare`."""
-    name = name_of(source)
-    if is_frame(source):
-        read = partial(read_frame, frame_columns(source))
-    elif (data := read_bytes(source, MAX_TABLE_BYTES)).startswith(PARQUET_MAGIC + b"\x15"):
-        read = partial(read_frame, parquet_columns(data))
-    elif is_workbook(data):
-        read = partial(read_workbook, open_sheets(data, sheet))
-    else:
-        read = partial(read_delimited, prepare(as_utf8(data, encoding, name)))
-    return lambda finder: replace(read(finder), known=finder.known, name=name)
 
 
 def name_columns(cells: Cells, finder: HeaderFinder, decimal: str | None) -> Sheet:

@@ -13,9 +13,9 @@ import numpy as np
 
 from ...support.errors import InputError, listing, notify, quote
 from ..source import naming_table
-from .columns import name_columns, open_cells, read_labels, read_numbers
+from .columns import name_columns, read_labels, read_numbers
 from .headers import NUMBER_LIKE, Header, HeaderFinder, NoHeaderError, Role, plain
-from .sheets import Sheet
+from .sheets import Sheet, open_cells
 
 _ENDS = {
     "from": Role("source u origin start src tail fromnode fromnodeid initnode node1"),

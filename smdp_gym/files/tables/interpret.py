@@ -14,12 +14,12 @@ from ...model.labels import Labels, Names, index_labels
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import InputError, notify, quote, whole_number
 from .actions import Groups, estimated_probabilities, read_order, stated_probabilities
-from .columns import Cells, name_columns, read_labels, read_numbers
+from .columns import name_columns, read_labels, read_numbers
 from .episodes import EVERY_EPOCH, build_stages, end_episodes, read_endings, read_epochs
 from .headers import HeaderFinder, NoHeaderError
 from .rewards import has_rewards, own_rewards
 from .roles import REQUIRED, ROLES, to_long_form
-from .sheets import Sheet
+from .sheets import Cells, Sheet
 
 
 class Outcomes(NamedTuple):

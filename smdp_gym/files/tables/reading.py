@@ -55,15 +55,16 @@ def read_table(
 
     Example:
         >>> import pyarrow as pa
+        >>> from smdp_gym import read_table
         >>> trip = {"state": "home", "action": "bus", "to": "work", "probability": 1, "cost": 3}
         >>> list(read_table(pa.Table.from_pylist([trip])).outcomes())
         [('home', 'bus', 'work', 1.0, -3.0)]
     """
     # Arrow takes a tenth of a second to import, which users without tables need not pay.
-    from .columns import open_cells
     from .interpret import build_model, index_outcomes, outcome_columns, outcome_rows
     from .rewards import has_rewards, joined_rewards, read_second_table
     from .roles import REQUIRED, ROLES, review_unused
+    from .sheets import open_cells
 
     with naming_table(path):
         own, second = _split_columns(columns, rewards is not None)

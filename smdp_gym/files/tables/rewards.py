@@ -8,10 +8,10 @@ import numpy as np
 from ...model.labels import normal_form
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
-from .columns import name_columns, open_cells, read_labels, read_numbers
+from .columns import name_columns, read_labels, read_numbers
 from .headers import HeaderFinder, NoHeaderError, plain
 from .roles import REQUIRED, ROLES, review_unused
-from .sheets import Sheet
+from .sheets import Sheet, open_cells
 
 _SIGNS = {"reward": 1, "cost": -1}
 _KEYS = ("epoch", *REQUIRED)

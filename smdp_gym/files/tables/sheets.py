@@ -16,9 +16,18 @@ import pyarrow.csv
 from ...support.arrays import Array, Bools, Ints
 from ...support.errors import InputError, listing, quote
 from ...support.memory import require_memory
+from ..source import (
+    MAX_TABLE_BYTES,
+    PARQUET_MAGIC,
+    as_utf8,
+    decoding,
+    is_frame,
+    name_of,
+    read_bytes,
+)
 from .headers import HEADER_SEARCH_ROWS, Header, HeaderFinder, Role
+from .workbooks import is_workbook, open_sheets
 
-MAX_TABLE_BYTES = 2**30
 _MAX_COLUMNS = 2**14
 _HEADER_SEARCH_BYTES = 2**16
 _THREADED_BYTES = 2**22
@@ -75,7 +84,27 @@ class Sheet:
         return InputError(f"{place}: {quote(text) if text else 'the empty cell'} {problem}")
 
 
-def read_delimited(data: bytes, finder: HeaderFinder) -> Sheet:
+# A source's cells, from which a header picks the columns.
+Cells = Callable[[HeaderFinder], Sheet]
+
+
+def open_cells(
+    source: Any, encoding: str | None, sheet: str | None, prepare: Callable[[bytes], bytes] = bytes
+) -> Cells:
+    """Read `source` once, since a pipe cannot be read again. Text passes through `prepare`."""
+    name = name_of(source)
+    if is_frame(source):
+        read = partial(_read_frame, _frame_columns(source))
+    elif (data := read_bytes(source, MAX_TABLE_BYTES)).startswith(PARQUET_MAGIC + b"\x15"):
+        read = partial(_read_frame, _parquet_columns(data))
+    elif is_workbook(data):
+        read = partial(_read_workbook, open_sheets(data, sheet))
+    else:
+        read = partial(_read_delimited, prepare(as_utf8(data, encoding, name)))
+    return lambda finder: replace(read(finder), known=finder.known, name=name)
+
+
+def _read_delimited(data: bytes, finder: HeaderFinder) -> Sheet:
     """Read UTF-8 text. The delimiter is the one that makes a header of some row."""
     lines = data[:_HEADER_SEARCH_BYTES].splitlines(keepends=True)[:HEADER_SEARCH_ROWS]
     texts = [line.decode(errors="replace") for line in lines]
@@ -91,7 +120,7 @@ def read_delimited(data: bytes, finder: HeaderFinder) -> Sheet:
                 if columns is None:
                     rows = _parse_tolerantly(data[start:], delimiter, len(row), skipped + 1)
                     return _collect(header, rows, delimiter)
-                return sheet_of(header, columns, skipped + 1, delimiter=delimiter)
+                return _sheet_of(header, columns, skipped + 1, delimiter=delimiter)
     raise finder.failure()
 
 
@@ -150,7 +179,7 @@ def _parse_tolerantly(
         ) from None
 
 
-def read_workbook(pages: Sequence[Any], finder: HeaderFinder) -> Sheet:
+def _read_workbook(pages: Sequence[Any], finder: HeaderFinder) -> Sheet:
     """Read the one page of a workbook that has a header."""
     tables = [(page, *found) for page in pages if (found := _find_header(page.head, finder))]
     if not tables:
@@ -161,7 +190,7 @@ def read_workbook(pages: Sequence[Any], finder: HeaderFinder) -> Sheet:
     ((page, skipped, header),) = tables
     cells, has_fractions = page.columns(list(header.roles.values()), skipped)
     columns = dict(zip(header.roles, cells, strict=True))
-    return sheet_of(header, columns, skipped + 1, has_fractions=has_fractions)
+    return _sheet_of(header, columns, skipped + 1, has_fractions=has_fractions)
 
 
 def _find_header(rows: Iterable[Sequence[str]], finder: HeaderFinder) -> tuple[int, Header] | None:
@@ -183,7 +212,7 @@ def _collect(header: Header, rows: Iterable[tuple[int, Sequence[str]]], delimite
     return _finished(Sheet(header.cells, header.roles, columns, row_numbers, delimiter))
 
 
-def sheet_of(header: Header, columns: dict[str, Any], first_row: int, **facts: Any) -> Sheet:
+def _sheet_of(header: Header, columns: dict[str, Any], first_row: int, **facts: Any) -> Sheet:
     """The sheet of these columns of text, whose rows are numbered from `first_row`."""
     numbers = np.arange(len(next(iter(columns.values())))) + first_row
     return _finished(Sheet(header.cells, header.roles, columns, numbers, **facts))
@@ -222,7 +251,7 @@ class Column(NamedTuple):
     values: Callable[[], Any]
 
 
-def frame_columns(frame: Any) -> list[Column]:
+def _frame_columns(frame: Any) -> list[Column]:
     """The columns of a pandas, polars or Arrow table. A named pandas index counts too."""
     if hasattr(frame, "iloc"):
         frame = frame.to_frame() if frame.ndim == 1 else frame
@@ -260,11 +289,11 @@ def _plain(cell: Any) -> Any:
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
-def parquet_columns(data: bytes) -> list[Column]:
+def _parquet_columns(data: bytes) -> list[Column]:
     """The columns of a Parquet file."""
     from pyarrow import parquet
 
-    try:
+    with decoding("a Parquet file"):
         file = parquet.ParquetFile(pa.BufferReader(data))
         about = file.metadata
         size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
@@ -280,14 +309,10 @@ def parquet_columns(data: bytes) -> list[Column]:
             if isinstance(index, dict) and index["name"] not in (None, *table.column_names):
                 values = index["start"] + index["step"] * np.arange(table.num_rows)
                 table = table.add_column(0, str(index["name"]), pa.array(values))
-        return frame_columns(table)
-    except InputError:
-        raise
-    except Exception as error:  # Decoders fed with damaged bytes raise errors of every kind.
-        raise InputError(f"this is damaged, or not a Parquet file ({quote(error)})") from None
+        return _frame_columns(table)
 
 
-def read_frame(columns: Sequence[Column], finder: HeaderFinder) -> Sheet:
+def _read_frame(columns: Sequence[Column], finder: HeaderFinder) -> Sheet:
     """The columns that have a role. Rows count from 0, as in the frame."""
     header = finder.header([column.heading for column in columns], certain=True)
     if header is None:
@@ -309,7 +334,7 @@ def read_frame(columns: Sequence[Column], finder: HeaderFinder) -> Sheet:
                     f"({quote(error)})"
                 ) from None
     header = header._replace(roles={role: header.roles[role] for role in texts})
-    return sheet_of(header, texts, 0, typed=frozenset(typed))
+    return _sheet_of(header, texts, 0, typed=frozenset(typed))
 
 
 def _as_text(values: Any) -> Any:

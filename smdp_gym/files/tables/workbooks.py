@@ -11,7 +11,6 @@ import posixpath
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from io import BytesIO
@@ -22,9 +21,8 @@ import pyarrow as pa
 
 from ...support.errors import InputError, listing, quote
 from ...support.memory import require_memory
-from ..source import OLE_MAGIC, ZIP_MAGIC, unpacking
+from ..source import MAX_TABLE_BYTES, OLE_MAGIC, ZIP_MAGIC, decoding, unpacking
 from .headers import HEADER_SEARCH_ROWS
-from .sheets import MAX_TABLE_BYTES
 
 _BYTES_A_CELL = 48
 _SMALL_AREA = 2**23
@@ -227,7 +225,7 @@ class Page:
             has_fractions = has_fractions or any(
                 type(cell) is float and not cell.is_integer() for cell in cells
             )
-            with _guarded():
+            with decoding(_KIND):
                 columns.append(pa.chunked_array([list(map(_text, cells))], pa.string()))
         return columns, has_fractions
 
@@ -247,20 +245,8 @@ def is_workbook(data: bytes) -> bool:
 
 def open_sheets(data: bytes, sheet: str | None) -> list[Page]:
     """The visible sheets, or the one named `sheet`, even if it is hidden."""
-    with _guarded():
+    with decoding(_KIND):
         return _open_xls(data, sheet) if data.startswith(OLE_MAGIC) else _open_zipped(data, sheet)
-
-
-@contextmanager
-def _guarded() -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:
-        # A panic in calamine's Rust is no Exception, and its class cannot be imported.
-        failed = isinstance(error, Exception) or type(error).__name__ == "PanicException"
-        if isinstance(error, InputError) or not failed:
-            raise
-        raise InputError(f"this is damaged, or not {_KIND} ({quote(error)})") from None
 
 
 def _chosen(visible: dict[str, bool], sheet: str | None) -> list[str]:
