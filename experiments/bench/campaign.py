@@ -26,17 +26,8 @@ from ..extras import require_extra
 from ..figures.plans import grid_shape
 from ..scoring import ReferenceValues
 from .agents import find_agent
-from .results import (
-    Results,
-    Run,
-    Settings,
-    TaskRecord,
-    library_versions,
-    prepare_folder,
-    read_results,
-    write_run,
-)
-from .run import Job, perform
+from .results import Results, Run, Settings, TaskRecord, prepare_folder, read_results, write_run
+from .run import Job, library_versions, perform
 from .tasks import TASKS, select
 
 # In 300ths of the budget. They crowd at the start, where learning is fastest.

@@ -37,9 +37,6 @@ class Standing(NamedTuple):
     value: float | None = None
     regret: float | None = None
 
-    def score_columns(self) -> tuple[float | None, ...]:
-        return self.score, self.score_low, self.score_high, self.regret
-
 
 def interquartile_mean(samples: Any) -> Any:
     """The mean of the last axis without its lowest and highest quarter, rounded down."""

@@ -3,12 +3,10 @@
 import codecs
 import hashlib
 import json
-import platform
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -19,7 +17,7 @@ from smdp_gym.internal import naming, read_bytes
 from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
 
 FORMAT_VERSION = 1
-_LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
+
 
 # Bounded, so that no sum or axis limit of a report can overflow.
 Amount = Annotated[float, Field(ge=-1e100, le=1e100)]
@@ -103,15 +101,6 @@ class Run(Record):
         if (self.losses is None) == (self.error is None):
             raise ValueError("a run has either losses or an error")
         return self
-
-
-def library_versions() -> dict[str, str]:
-    """The versions that can change a result."""
-    versions = {"python": ".".join(platform.python_version_tuple()[:2])}
-    for name in _LIBRARIES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[name] = metadata.version(name)
-    return versions
 
 
 _R = TypeVar("_R", bound=Record)

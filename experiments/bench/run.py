@@ -1,11 +1,13 @@
 """One run: an agent on a task with a seed, scored exactly at each checkpoint."""
 
+import platform
 import random
 import sys
 import threading
 import traceback
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,10 @@ from smdp_gym.support import Progress, quote
 from ..agents.settings import SETTINGS
 from ..scoring import ReferenceValues
 from .agents import AgentSpec, open_arena
-from .results import Checkpoint, Losses, MistakeRecord, Run, library_versions
+from .results import Checkpoint, Losses, MistakeRecord, Run
 from .tasks import TASKS
+
+_LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 
 # Runs seed the process's global generators, so a worker with threads takes one run at a time.
 _one_run = threading.Lock()
@@ -123,3 +127,12 @@ def _losses(regret: planners.Regret) -> Losses:
             for mistake in regret.mistakes
         ],
     )
+
+
+def library_versions() -> dict[str, str]:
+    """The versions that can change a result."""
+    versions = {"python": ".".join(platform.python_version_tuple()[:2])}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions

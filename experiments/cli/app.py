@@ -10,7 +10,6 @@ import typer
 
 from ..extras import MissingExtraError
 from . import benchmarking, simulating, solving
-from .options import with_flags
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
@@ -81,6 +80,8 @@ def _run(arguments: Sequence[str] | None) -> int:
         except ValueError as error:
             from smdp_gym import InputError
 
+            from .output import with_flags
+
             if not isinstance(error, InputError):
                 raise
             return _fail(with_flags(str(error)))
@@ -92,6 +93,8 @@ def _fail(message: str, status: int = 1) -> int:
 
 
 def _show_notice(message: Any, *details: Any, **more: Any) -> None:
+    from .output import with_flags
+
     _say("note", with_flags(str(message)))
 
 

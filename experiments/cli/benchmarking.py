@@ -8,10 +8,12 @@ import typer
 
 from ..agents.settings import SETTINGS
 from ..extras import require_extra
-from .options import Json, path_option, text_option, was_given
+from .options import Json, text_option, was_given
 
 if TYPE_CHECKING:
     from ..bench.results import Results
+
+_RESULTS = Path("results")
 
 
 def bench(
@@ -31,7 +33,7 @@ def bench(
     steps: Annotated[
         int | None, typer.Option(min=1, max=10**12, help="Replaces every task's budget.")
     ] = None,
-    out: Annotated[Path, path_option("Where results go.", "FOLDER")] = Path("results"),
+    out: Annotated[Path, text_option("FOLDER", "Where results go.")] = _RESULTS,
     workers: Annotated[
         int | None, typer.Option(min=1, help="Local processes; by default one a core.")
     ] = None,
@@ -61,9 +63,7 @@ def bench(
 
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="What bench wrote.")] = Path(
-        "results"
-    ),
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="What bench wrote.")] = _RESULTS,
     out: Annotated[
         Path | None, text_option("FILE", "The page; FOLDER/report.html. The .csv goes beside it.")
     ] = None,
@@ -81,24 +81,25 @@ def report(
     prepare(table, (".csv",), "--out", named=False)
     write_page(page, results)
     write_standings(table, results)
-    _print_standings(
-        results, as_json, {"page": page, "table": table}, {"Page": page, "Table": table}
-    )
+    places = {"Page": page, "Table": table}
+    _print_standings(results, as_json, {"page": page, "table": table}, places)
 
 
-def _print_standings(results: "Results", as_json: bool, files: Any, places: Any) -> None:
+def _print_standings(results: "Results", as_json: bool, keys: Any, places: Any) -> None:
+    """JSON gets `keys` beside the standings, and people get `places` below them."""
     from ..bench.report import OVERALL, all_standings
     from .output import announce, print_json, print_table
 
     standings = all_standings(results)
     if as_json:
-        print_json({"standings": [row._asdict() for row in standings], **files})
+        print_json({"standings": [row._asdict() for row in standings], **keys})
         return
+    columns = ("score", "score_low", "score_high", "regret")
     print_table(
         "Scores at the end of training, as interquartile means: 0 is random, 1 is optimal",
         ("Task", "Agent", "Runs", "Score", "95% from", "to", "Regret"),
         [
-            (row.task, row.agent, row.runs, *(_rounded(each) for each in row.score_columns()))
+            (row.task, row.agent, row.runs, *(_rounded(getattr(row, name)) for name in columns))
             for row in standings
             if row.task != OVERALL or len(results.settings.tasks) > 1
         ],
@@ -117,7 +118,9 @@ def speed(
         text_option("NAME", "One row, or scaling; by default all. Repeatable.", "--row"),
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, help="Timings of each side.")] = 9,
-    plot: Annotated[Path, path_option("Where the scaling plot goes.")] = Path("output/scaling.png"),
+    plot: Annotated[Path, text_option("FILE", "Where the scaling plot goes.")] = Path(
+        "output/scaling.png"
+    ),
     as_json: Json = False,
 ) -> None:
     """Time our planners and environments beside their peers."""

@@ -1,4 +1,4 @@
-"""From the command line's PROBLEM to a model, and from --policy to a policy and its episodes."""
+"""From the command line's PROBLEM to a model, and from its --policy to a policy."""
 
 import ast
 import inspect
@@ -14,10 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 import planners
-from planners.internal import NeedsEpisodes
 from smdp_gym import InputError, Model, from_gymnasium, read_table
 from smdp_gym.internal import PROBLEMS, build_problem, reader_for, review_actions, review_end_states
 from smdp_gym.support import notify, quote, whole_number
@@ -180,31 +178,3 @@ def running(*names: str | None) -> Iterator[None]:
 
 def _file_stem(name: str) -> str:
     return Path(name.rpartition(":")[0]).name.removesuffix(".py").rpartition(".")[2]
-
-
-def exact_lead(problem: Any, players: list[Any], greedy: bool) -> float | None:
-    """The first one's value less that of any second, or None if one has memory."""
-    try:
-        values = [planners.evaluate(problem, each, deterministic=greedy).value for each in players]
-    except NeedsEpisodes:
-        return None
-    return values[0] - sum(values[1:])
-
-
-def returns_of(table: Any) -> Any:
-    return np.bincount(table["episode"].to_numpy(), table["reward"].to_numpy())
-
-
-def replay(problem: Any, players: list[Any], returns: Any, seed: int, greedy: bool) -> Any:
-    """The first player's part of the episodes that gave `returns`."""
-    tables = [
-        planners.record(problem, each, len(returns), seed, deterministic=greedy) for each in players
-    ]
-    first, *others = map(returns_of, tables)
-    if not np.allclose(first - sum(others), returns, rtol=0, atol=1e-9 * np.abs(first).max()):
-        raise InputError(
-            "the policy plays other episodes each time for one seed, so --record cannot go with "
-            "--against, --precision or --variance-reduction: let it give a probability of "
-            "accepting instead of tossing its own coins"
-        )
-    return tables[0]

@@ -42,49 +42,12 @@ def parse_option(text: str) -> float:
         raise typer.BadParameter(str(error)) from None
 
 
-_FLAGS = {
-    "horizon=None": "--horizon inf",
-    "heuristic=True": "--heuristic",
-    "columns=": "--column",
-    "plan.write_rule": "--rule",
-}
-_OPTIONS = ("horizon", "start", "discount", "encoding", "decimal", "sheet", "method", "heuristic")
-_SET_KEYWORDS = ("rewards", "order", "two_way", "weight", "destination")
-_KEYWORD = re.compile(
-    rf"""(?<!\w)(?P<mark>['"])(?:(?:\\.|[^\\]){{0,78}}?(?P=mark)|.{{76}}\.\.\.)  # as `quote` gives
-    | (?<![^\s(]) (?:
-        columns=(?P<columns>\{{"[^}}]*"?)\}} | columns= | plan\.write_rule
-        | (?P<name>{"|".join(_OPTIONS + _SET_KEYWORDS)})=
-          (?P<value>True|False|None|[A-Z]+|'[\w.,-]+'|"[\w.,-]+")?
-    ) (?=[.,;:)]*(?:\s|$))""",
-    re.VERBOSE,
-)
-
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the noise, not the problem.")]
 
 
-def with_flags(message: str) -> str:
-    """A library's message, with the command's flags in place of Python's keywords."""
-    return _KEYWORD.sub(_as_flag, message)
-
-
-def _as_flag(found: re.Match[str]) -> str:
-    if found["columns"]:
-        pairs = re.findall(r'"([^"]+)": "?([^",]+)', found["columns"])
-        return " ".join(f"--column {role}={heading}" for role, heading in pairs)
-    name, value = found["name"], (found["value"] or "").strip("'\"")
-    if found[0] in _FLAGS or name is None:
-        return _FLAGS.get(found[0], found[0])
-    return f"--set {name}={value}" if name in _SET_KEYWORDS else f"--{name} {value}".rstrip()
-
-
 def text_option(metavar: str, description: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=description, show_default=False)
-
-
-def path_option(description: str, metavar: str = "FILE") -> Any:
-    return typer.Option(metavar=metavar, help=description)
+    return typer.Option(*names, metavar=metavar, help=description)
 
 
 def flag(name: str, description: str) -> Any:
@@ -92,7 +55,7 @@ def flag(name: str, description: str) -> Any:
 
 
 def number_option(description: str) -> Any:
-    return typer.Option(metavar="X", help=description, show_default=False, parser=parse_option)
+    return typer.Option(metavar="X", help=description, parser=parse_option)
 
 
 def was_given(context: typer.Context, name: str) -> bool:

@@ -3,13 +3,48 @@
 import json
 import math
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import write_rows
 from smdp_gym.support import number, printable, require_writable
+
+PICTURES = (".png", ".svg", ".pdf")
+
+_FLAGS = {
+    "horizon=None": "--horizon inf",
+    "heuristic=True": "--heuristic",
+    "columns=": "--column",
+    "plan.write_rule": "--rule",
+}
+_OPTIONS = ("horizon", "start", "discount", "encoding", "decimal", "sheet", "method", "heuristic")
+_SET_KEYWORDS = ("rewards", "order", "two_way", "weight", "destination")
+_KEYWORD = re.compile(
+    rf"""(?<!\w)(?P<mark>['"])(?:(?:\\.|[^\\]){{0,78}}?(?P=mark)|.{{76}}\.\.\.)  # as `quote` gives
+    | (?<![^\s(]) (?:
+        columns=(?P<columns>\{{"[^}}]*"?)\}} | columns= | plan\.write_rule
+        | (?P<name>{"|".join(_OPTIONS + _SET_KEYWORDS)})=
+          (?P<value>True|False|None|[A-Z]+|'[\w.,-]+'|"[\w.,-]+")?
+    ) (?=[.,;:)]*(?:\s|$))""",
+    re.VERBOSE,
+)
+
+
+def with_flags(message: str) -> str:
+    """A library's message, with the command's flags in place of Python's keywords."""
+    return _KEYWORD.sub(_as_flag, message)
+
+
+def _as_flag(found: re.Match[str]) -> str:
+    if found["columns"]:
+        pairs = re.findall(r'"([^"]+)": "?([^",]+)', found["columns"])
+        return " ".join(f"--column {role}={heading}" for role, heading in pairs)
+    name, value = found["name"], (found["value"] or "").strip("'\"")
+    if found[0] in _FLAGS or name is None:
+        return _FLAGS.get(found[0], found[0])
+    return f"--set {name}={value}" if name in _SET_KEYWORDS else f"--{name} {value}".rstrip()
 
 
 def print_json(result: dict[str, Any]) -> None:
@@ -89,9 +124,6 @@ def prepare(
     path.parent.mkdir(parents=True, exist_ok=True)
 
 
-PICTURES = (".png", ".svg", ".pdf")
-
-
 def announce(files: dict[str, object]) -> None:
     """Say where each file is."""
     for what, path in files.items():
@@ -137,14 +169,3 @@ def _is_our_figure(path: Path) -> bool:
     return software == SIGNATURE or (
         software.startswith("Matplotlib") and dpi == DPI and size == _UNSIGNED_SIZES.get(path.name)
     )
-
-
-def write_episodes(path: Path, table: Any) -> None:
-    def plain(cell: Any) -> Any:
-        if isinstance(cell, bool):
-            return int(cell) if path.suffix.lower() == ".xlsx" else cell
-        return cell if isinstance(cell, int | float | None) else str(cell)
-
-    columns = [list(map(plain, column.to_pylist())) for column in table.columns]
-    labels = {cell for column in columns for cell in column if isinstance(cell, str)}
-    write_rows(path, table.column_names, zip(*columns, strict=True), labels)

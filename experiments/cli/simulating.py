@@ -6,17 +6,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from ..extras import require_extra
-from .options import (
-    Json,
-    Seed,
-    Source,
-    flag,
-    number_option,
-    path_option,
-    text_option,
-    was_given,
-    with_options,
-)
+from .options import Json, Seed, Source, flag, number_option, text_option, was_given, with_options
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _RECORDED_EPISODES, _CURVE_POINTS = 1000, 25
@@ -65,16 +55,9 @@ def simulate(
     from planners.internal import summarise
     from smdp_gym.internal import TABLE_SUFFIXES, model_of
 
-    from .inputs import exact_lead, named_policy, open_observed, replay, returns_of, running
-    from .output import (
-        PICTURES,
-        announce,
-        describe,
-        prepare,
-        print_json,
-        print_table,
-        write_episodes,
-    )
+    from .episodes import exact_lead, replay, returns_of, write_episodes
+    from .inputs import named_policy, open_observed, running
+    from .output import PICTURES, announce, describe, prepare, print_json, print_table
 
     inputs = [*source.inputs, policy, against or ""]
     prepare(plot, PICTURES, "--plot", inputs)
@@ -124,18 +107,11 @@ def simulate(
         result = {"policy": policy, "against": against, **sampled(exact, estimate), "seed": seed}
         print_json({**result, "quantiles": quantiles, "plot": plot, "record": record})
         return
+    sample = estimate.mean, estimate.stderr, *estimate.interval
     print_table(
         f"{describe(source.problem, model_of(problem))}; {len(estimate.returns):,} episodes",
         ("Policy", "Exact", "Sampled", "Std. error", "95% from", "to"),
-        [
-            (
-                name,
-                "" if exact is None else exact,
-                estimate.mean,
-                estimate.stderr,
-                *estimate.interval,
-            )
-        ],
+        [(name, "" if exact is None else exact, *sample)],
     )
     print_table(f"{measure} of one episode", list(quantiles), [list(quantiles.values())])
     announce({"Histogram": plot, "Episodes": record})
@@ -159,7 +135,7 @@ def compare(
     steps: Annotated[int, typer.Option(min=1, help="Phases to train for.")] = 1_000_000,
     episodes: Annotated[int, typer.Option(min=1, help="Episodes for each estimate.")] = 100_000,
     one_hot: Annotated[bool, flag("--one-hot", "Train the stock MlpPolicy instead.")] = False,
-    plot: Annotated[Path, path_option("Where the learning curve goes.")] = Path(
+    plot: Annotated[Path, text_option("FILE", "Where the learning curve goes.")] = Path(
         "output/learning-curve.png"
     ),
     save: Annotated[Path | None, text_option("FILE", "Save the agent as this .zip.")] = None,

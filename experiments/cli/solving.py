@@ -6,16 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .options import (
-    Goal,
-    Json,
-    Source,
-    path_option,
-    text_option,
-    was_given,
-    with_flags,
-    with_options,
-)
+from .options import Goal, Json, Source, text_option, was_given, with_options
 
 
 @with_options(Source, Goal)
@@ -73,11 +64,10 @@ def explain(
     """Say in plain words what to accept in one state."""
     from .answer import solve_for
     from .inputs import open_problem
-    from .output import print_json
+    from .output import print_json, with_flags
 
     model = open_problem(source)
-    index = int(model.start.argmax()) if state is None else model.state_index(state)
-    label = model.states[index]
+    label = model.states[int(model.start.argmax()) if state is None else model.state_index(state)]
     lines = solve_for(model, goal).plan.explain(label, epoch)
     # Labels stand unquoted in these sentences, so only this one phrase is turned into a flag.
     lines = [line.replace(_WRITE_RULE, with_flags(_WRITE_RULE)) for line in lines]
@@ -175,7 +165,7 @@ def _ask() -> bool | None:
 
 def paper(
     context: typer.Context,
-    plot: Annotated[Path, path_option("Where Figure 2 goes.")] = Path("output/figure2.png"),
+    plot: Annotated[Path, text_option("FILE", "Where Figure 2 goes.")] = Path("output/figure2.png"),
     keywords: Annotated[
         list[str] | None, text_option("KEY=VALUE", "A keyword of the grid. Repeatable.", "--set")
     ] = None,

@@ -41,8 +41,7 @@ def _read(path: Path) -> float:
 
 
 def _measure(side: int) -> dict[str, float]:
-    warm = grid(4, 4, 2000)  # Enough work to load the compiled kernel.
-    planners.solve(warm)
+    planners.solve(grid(4, 4, 2000))  # Enough work to load the compiled kernel.
     tracemalloc.start()
     model = grid(side, side, HORIZON)
     planners.solve(model)

@@ -29,9 +29,9 @@ def test_explain(smdp):
     lines = smdp("explain", "SMDPRouting-v0", "--set", "roads=three-exits").out.splitlines()
     assert (
         lines[1]
-        == "Exit 1: take it if it costs 10. Otherwise go on; the rest is worth a cost of 10.7."
+        == "Exit 1: take it if it costs 10. Otherwise go on; the rest has an expected cost of 10.7."
     )
-    assert lines[3] == "Exit 3: the last choice, so take it unseen; it is worth a cost of 17."
+    assert lines[3] == "Exit 3: the last choice, so take it unseen; it has an expected cost of 17."
     assert (
         "admit: take it if it pays 9 or more"
         in smdp("explain", "SMDPAdmissions-v0", "--state", "1 left").out

@@ -20,15 +20,16 @@ def test_stock_agents_train_unwrapped_and_are_evaluated_exactly(algorithm, tmp_p
     keywords = {"n_steps": 128} if algorithm is PPO else {"exploration_final_eps": 0.4}
     agent = algorithm("MlpPolicy", env, seed=0, **keywords).learn(256)
     assert env.unwrapped.step(agent.predict(env.reset()[0])[0])[0] in env.observation_space
-    # DQN tosses one coin for a whole batch, so many small batches are needed.
-    envs = gym.make_vec("SMDPGrid-v0", 2)
     for greedy in (True, False):
+        # An exploring DQN tosses one coin for a whole batch, so it needs many small batches.
+        copies, batches = (1, 150) if algorithm is DQN and not greedy else (600, 1)
+        envs = gym.make_vec("SMDPGrid-v0", copies)
         value = planners.evaluate(env, agent, deterministic=greedy).value
         returns = [
-            roll_out_vector(envs, lambda o, g=greedy: agent.predict(o, deterministic=g)[0], seed)[0]
-            for seed in range(150)
+            roll_out_vector(envs, lambda o, g=greedy: agent.predict(o, deterministic=g)[0], seed)
+            for seed in range(batches)
         ]
-        assert agrees(np.array(returns), value)
+        assert agrees(np.concatenate(returns), value)
         assert agrees(planners.simulate(env, agent, deterministic=greedy).returns, value)
     assert value != planners.evaluate(env, agent).value
     agent.save(tmp_path / "agent.zip")
