@@ -7,8 +7,7 @@ from reference import random_model
 
 import planners
 from smdp_gym import grid, routing
-from smdp_gym.support import compiled
-from smdp_gym.support.sampling import draw
+from smdp_gym.support import compiled, draw
 
 
 def everything(model):
