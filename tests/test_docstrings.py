@@ -59,6 +59,6 @@ def test_the_examples_print_what_they_show(package, name, tmp_path, monkeypatch)
         try:
             runner.run(doctest.DocTestParser().get_doctest(text, names, title, None, 0))
         except doctest.DocTestFailure as failure:
-            assert failure.got == failure.example.want, f"{title}: {failure.example.source}"
+            pytest.fail(f"{failure.example.source}gives {failure.got}not {failure.example.want}")
         except doctest.UnexpectedException as failure:
             raise failure.exc_info[1] from None
