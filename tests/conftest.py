@@ -34,9 +34,7 @@ def _settle_skips(report):
         report.outcome, report.longrepr = "failed", f"CI allows no skips: {report.longrepr}"
     elif report.failed:
         for peer in MISSING:
-            if re.search(
-                rf"^E .*(No module named '|this needs ){peer}\b", report.longreprtext, re.M
-            ):
+            if re.search(rf"Error: (No module named '|this needs ){peer}\b", report.longreprtext):
                 report.outcome, report.longrepr = "skipped", (report.fspath, 1, f"needs {peer}")
     return report
 
