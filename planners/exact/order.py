@@ -102,7 +102,7 @@ def _allow_heuristic(model: Model, count: int, allowed: bool) -> None:
     )
     if not allowed:
         raise InputError(
-            f"{cause}; --heuristic (heuristic=True) finds one that is never worse than the given"
+            f"{cause}; heuristic=True finds one that is never worse than the given"
         )
     notify(f"{cause}. This order is heuristic: no worse than the given, but maybe not the best")
 
