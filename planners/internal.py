@@ -6,6 +6,6 @@ from .evaluation.exact import cut_off_probability
 from .evaluation.monte_carlo import summarise
 from .exact.linear_program import sparse_matrix
 from .plan import PolicyLike
-from .rules import Decisions, explain, pays, write_rule
+from .rules import Decisions, pays
 from .stack import Problem, Stack
 from .sweep import usable_cores

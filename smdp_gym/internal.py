@@ -22,7 +22,6 @@ from .files.source import naming, read_bytes
 from .model.build import Rows, attach, check_rewards, stage_from_rows
 from .model.core import assemble, model_of, with_rewards, with_stages
 from .model.data import (
-    Start,
     by_state,
     check_epoch,
     decision_epochs,

@@ -101,9 +101,7 @@ def _allow_heuristic(model: Model, count: int, allowed: bool) -> None:
         f"for at most {MOST_ACTIONS}"
     )
     if not allowed:
-        raise InputError(
-            f"{cause}; heuristic=True finds one that is never worse than the given"
-        )
+        raise InputError(f"{cause}; heuristic=True finds one that is never worse than the given")
     notify(f"{cause}. This order is heuristic: no worse than the given, but maybe not the best")
 
 
