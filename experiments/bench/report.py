@@ -212,6 +212,3 @@ def draw_losses(target: BinaryIO, task: TaskRecord, losses: Mapping[str, Floats]
             if task.grid is None and len(task.states) <= _MOST_NAMED_STATES:
                 axes.set_yticks(range(len(task.states)), [short(each, 14) for each in task.states])
         figure.supylabel("State" if task.grid is None else "Row", fontsize="medium")
-
-
-_MOST_BARS = 60

@@ -11,6 +11,8 @@ from smdp_gym.support import Floats, number
 from ..scoring import ReferenceValues
 from .canvas import COLOURS, GREY, canvas, short
 
+_MOST_BARS = 60
+
 
 def draw_references(axes: Any, references: ReferenceValues) -> None:
     """The random, standard and optimal lines, named in the right margin."""
