@@ -26,7 +26,6 @@ import spreadsheets
 
 import planners
 import smdp_gym
-from planners.rules import explain
 from smdp_experiments.bench.report import write_page, write_standings
 from smdp_experiments.bench.results import read_results
 from smdp_gym.internal import total_outcomes
@@ -155,7 +154,7 @@ def try_model(path):
     review_actions(model)
     review_table(model)
     if total_outcomes(model) < 20_000:
-        explain(planners.solve(model), 0, 0)
+        planners.solve(model).explain(model.states[0])
 
 
 def try_results(folder, luck):

@@ -249,7 +249,7 @@ def test_a_target_that_plays_no_logged_episode():
 def test_a_target_with_memory_is_refused():
     class Recurrent:
         def predict(self, observation, state=None, episode_start=None, deterministic=True):
-            return np.ones(len(observation), int), np.zeros(1) if state is None else state + 1
+            return np.zeros(len(observation), int), np.zeros(1) if state is None else state + 1
 
     with pytest.raises(InputError, match="memory"):
         estimate_off_policy(EXITS, tossed(EXITS, 20), Recurrent())
