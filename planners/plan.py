@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import check_epoch, most_actions, stage_at
+from smdp_gym.internal import check_epoch, most_actions, stage_at, stored_at
 from smdp_gym.support import Floats, PathLike, require_memory, weighted_sum, whole_number
 
 from . import rules
@@ -145,7 +145,7 @@ class Plan(Evaluation):
             [-10.7, -17.0]
         """
         epoch = check_epoch(self.model, epoch)
-        transitions = stage_at(self.model, epoch).transitions
+        transitions = stored_at(self.model, epoch).transitions
         shape = (self.model.n_states, most_actions(self.model))
         require_memory(8 * shape[0] * shape[1], "the table of thresholds")
         table = np.full(shape, np.nan)

@@ -1,6 +1,6 @@
 """The policies that plans hold, on their own model or on another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Any
 
@@ -16,8 +16,12 @@ from smdp_gym.internal import (
     Level,
     Stage,
     Transitions,
+    averaged,
     decode,
+    decode_stored,
+    has_draws,
     stage_at,
+    stored_at,
 )
 from smdp_gym.support import (
     Array,
@@ -26,12 +30,13 @@ from smdp_gym.support import (
     Ints,
     Kernel,
     notify,
+    offsets,
     quote,
     run_starts,
     whole_number,
 )
 
-from . import kernels
+from . import draws, kernels
 from .offers import Offers, by_epoch, find_outcomes, offers_of
 from .sweep import Sweeper, rejection_values, values_after
 
@@ -58,7 +63,7 @@ class Policy:
         self._encoding, self._model = encoding, encoding.model
         self._values = values
         self._generator = np.random.default_rng(whole_number("seed", seed))
-        self._tables: dict[int, Array] = {}
+        self._tables: dict[tuple[str, int], Array] = {}
         self._known: dict[tuple[int, ...], float] = {}
 
     def __call__(self, observation: Any) -> Any:
@@ -154,8 +159,8 @@ class Policy:
         for epoch, rows in by_epoch(indices[:, EPOCH]):
             if epoch == self._model.horizon:
                 continue
-            pair, outcome = decode(stage_at(self._model, epoch).transitions, indices[rows])
-            probabilities[rows[outcome >= 0]] = self._table(epoch)[outcome[outcome >= 0]]
+            pair, outcome, known = self._look_up(epoch, indices[rows])
+            probabilities[rows[outcome >= 0]] = known
             if (new := (pair >= 0) & (outcome < 0)).any():
                 next_state, amounts = indices[rows[new], NEXT_STATE], np.full(new.sum(), np.nan)
                 probabilities[rows[new]] = self._judge(epoch, pair[new], next_state, amounts)
@@ -176,13 +181,20 @@ class Policy:
 
     def _table(self, epoch: int) -> Array:
         """(n_outcomes,) the probability of accepting each outcome; 1 for a last action."""
-        if epoch not in self._tables:
+
+        def make() -> Array:
             with Sweeper(self._model) as sweep:
-                table = self._make_table(sweep, epoch)
+                return self._make_table(sweep, epoch)
+
+        return self._cached(("table", epoch), make)
+
+    def _cached(self, key: tuple[str, int], make: Callable[[], Array]) -> Array:
+        if key not in self._tables:
+            table = make()
             if len(self._tables) * len(table) > _CACHED_OUTCOMES:
                 self._tables.clear()
-            self._tables[epoch] = table
-        return self._tables[epoch]
+            self._tables[key] = table
+        return self._tables[key]
 
     def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         raise NotImplementedError
@@ -201,10 +213,32 @@ class Policy:
         return ~(q_value < threshold - kernels.TIE * np.abs(threshold))
 
     def _amounts(self, epoch: int, pair: Ints, given: Floats) -> Floats:
-        stage = stage_at(self._model, epoch)
+        stage = stage_at(averaged(self._model), epoch)
         transitions = stage.transitions
         mean = transitions.sum_by_pair(transitions.probability * stage.outcome_rewards())
         return np.where(np.isnan(given), mean[pair], given)
+
+    def _look_up(self, epoch: int, indices: Ints) -> tuple[Ints, Ints, Array]:
+        """What `decode` gives, and the probability of accepting each outcome that it found."""
+        pair, outcome = decode(stage_at(self._model, epoch).transitions, indices)
+        return pair, outcome, self._table(epoch)[outcome[outcome >= 0]]
+
+    def _cutoffs(self, epoch: int) -> Floats:
+        """By stored outcome, the least amount that is accepted; -inf where the action is forced."""
+        transitions = stored_at(self._model, epoch).transitions
+        next_values = self._model.discount * values_after(self._values, epoch)
+        return draws.cutoffs_for(
+            self._thresholds(epoch)[transitions.outcome_pair], next_values[transitions.next_state]
+        )
+
+    def _stored_table(self, sweep: Sweeper, epoch: int) -> Array:
+        """By stored outcome, the probability of accepting."""
+        if not has_draws(self._model):
+            return self._make_table(sweep, epoch)
+        stage = stored_at(self._model, epoch)
+        first = offsets(stage.draws.sizes if stage.draws else np.ones(stage.n_listed, int))[:-1]
+        taken = stage.listed().transitions.probability * self._make_table(sweep, epoch)
+        return np.add.reduceat(taken, first) / stage.transitions.probability
 
     def _chosen_pairs(self, epoch: int) -> Bools | None:
         """(n_pairs,) each state's action, if the policy picks one without looking."""
@@ -212,25 +246,58 @@ class Policy:
 
 
 class ThresholdPolicy(Policy):
-    """Accept what is worth at least the rest. It follows from the values, so nothing is stored."""
+    """Accept what is worth at least the rest. It follows from the values, so nothing is stored.
 
-    @property
-    def _kernel(self) -> Kernel:
-        return kernels.threshold
+    In a model with draws it goes by `_cutoffs`, and so lists no distribution.
+    """
 
     def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
-        return greedy(sweep, self._kernel, epoch, values_after(self._values, epoch))
+        return greedy(sweep, kernels.threshold, epoch, values_after(self._values, epoch))
+
+    def _thresholds(self, epoch: int) -> Floats:
+        if not has_draws(self._model):
+            return super()._thresholds(epoch)
+        with Sweeper(self._model) as sweep:
+            return draws.followed(sweep, epoch, values_after(self._values, epoch)).thresholds
+
+    def _look_up(self, epoch: int, indices: Ints) -> tuple[Ints, Ints, Array]:
+        if not has_draws(self._model):
+            return super()._look_up(epoch, indices)
+        pair, outcome, amounts = decode_stored(self._model, epoch, indices)
+        cutoffs = self._cached(("cutoffs", epoch), lambda: self._cutoffs(epoch))
+        return pair, outcome, (amounts >= cutoffs[outcome])[outcome >= 0]
+
+    def _stored_table(self, sweep: Sweeper, epoch: int) -> Array:
+        if not has_draws(self._model):
+            return self._make_table(sweep, epoch)
+        next_values = values_after(self._values, epoch)
+        return draws.followed(sweep, epoch, next_values, self._cutoffs(epoch)).accept
 
 
 class StandardPolicy(ThresholdPolicy):
     """Take the action that is best on average, whatever it shows."""
 
-    @property
-    def _kernel(self) -> Kernel:
-        return kernels.standard
+    def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
+        table, stage = self._stored_table(sweep, epoch), stored_at(self._model, epoch)
+        return table if stage.draws is None else np.repeat(table, stage.draws.sizes)
+
+    def _stored_table(self, sweep: Sweeper, epoch: int) -> Array:
+        with Sweeper(averaged(self._model), sweep.threads) as plain:
+            return greedy(plain, kernels.standard, epoch, values_after(self._values, epoch))
+
+    def _thresholds(self, epoch: int) -> Floats:
+        next_values = values_after(self._values, epoch)
+        with Sweeper(averaged(self._model)) as plain:
+            return rejection_values(plain, epoch, next_values, self._stored_table(plain, epoch))
+
+    def _cutoffs(self, epoch: int) -> Floats:
+        with Sweeper(self._model) as sweep:
+            return np.where(self._stored_table(sweep, epoch), -np.inf, np.inf)
 
     def _judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
-        return self._table(epoch)[stage_at(self._model, epoch).transitions.first_outcome[pair]]
+        return (
+            self._cutoffs(epoch)[stored_at(self._model, epoch).transitions.first_outcome[pair]] < 0
+        )
 
     def _chosen_pairs(self, epoch: int) -> Bools:
         transitions = stage_at(self._model, epoch).transitions

@@ -18,7 +18,7 @@ from smdp_gym.internal import (
     encoding_for,
     model_of,
     most_actions,
-    stage_at,
+    stored_at,
 )
 from smdp_gym.support import notify, quote
 
@@ -254,7 +254,7 @@ def _can_bite(limit: int | None, model: Model) -> bool:
     longest = np.zeros(model.n_states, np.int64)
     # With no horizon, each round looks one epoch further, until all episodes have ended.
     for epoch in reversed(decision_epochs(model) if model.horizon else range(model.n_states + 1)):
-        transitions = stage_at(model, epoch).transitions
+        transitions = stored_at(model, epoch).transitions
         state, phase = transitions.pair_state, transitions.pair_phase
         steps = np.where(transitions.pair_forced, np.maximum(phase, 1), phase + 1)
         onward = np.maximum.reduceat(

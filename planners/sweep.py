@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from smdp_gym import Model
-from smdp_gym.internal import Level, Transitions, stage_at
+from smdp_gym.internal import Level, Stage, Transitions, averaged, stage_at
 from smdp_gym.support import Array, Floats, Kernel, core_quota, frozen, whole_number
 
 from . import kernels
@@ -114,9 +114,13 @@ class Sweeper(Workers):
         self, kernel: Kernel, epoch: int, next_values: Floats, *outputs: Any, effort: int = 1
     ) -> None:
         """Run `kernel` on `epoch`; each outcome costs it `effort` inner-loop turns."""
-        model = self.model
-        stage = stage_at(model, epoch)
-        transitions = stage.transitions
+        self.over(stage_at(self.model, epoch), kernel, next_values, *outputs, effort=effort)
+
+    def over(
+        self, stage: Stage, kernel: Kernel, next_values: Floats, *outputs: Any, effort: int = 1
+    ) -> None:
+        """The same for a given stage, listed or stored."""
+        model, transitions = self.model, stage.transitions
         arrays = Arrays(
             transitions.first_pair.view(np.uint32),
             transitions.first_outcome.view(np.uint32),
@@ -193,6 +197,12 @@ def flow(sweep: Sweeper, epoch: int, accept: Array) -> Floats:
     """(n_outcomes,) the probability that the epoch ends with each outcome, given its state."""
     taken: Floats = offer_probabilities(sweep, epoch, accept) * accept
     return taken
+
+
+def stored_flow(sweep: Sweeper, epoch: int, accept: Array) -> Floats:
+    """`flow` for the probabilities of accepting each stored outcome."""
+    with Sweeper(averaged(sweep.model), sweep.threads) as plain:
+        return flow(plain, epoch, accept)
 
 
 def flow_matrix(transitions: Transitions, taken: Floats) -> Any:

@@ -8,6 +8,7 @@ from .envs.registry import register as _register
 from .files.archive import load
 from .files.tables.reading import read_table
 from .model.core import Model
+from .model.distribution import Distribution
 from .problems.conversions import from_gymnasium, from_mdptoolbox, from_quantecon
 from .problems.grid import grid, read_map
 from .problems.routing import routing
@@ -16,6 +17,7 @@ from .support.errors import InputError, Notice, OutOfMemoryError, SolverError
 
 __version__ = "1.0.0"
 __all__ = [
+    "Distribution",
     "InputError",
     "Model",
     "Notice",

@@ -10,6 +10,7 @@ from .envs.observations import (
     STATE,
     Offer,
     decode,
+    decode_stored,
     encode,
     observation_sizes,
     observation_space,
@@ -22,14 +23,19 @@ from .files.source import naming, read_bytes
 from .model.build import Rows, attach, check_rewards, stage_from_rows
 from .model.core import assemble, model_of, with_rewards, with_stages
 from .model.data import (
+    Pooled,
+    averaged,
     by_state,
     check_epoch,
     decision_epochs,
+    has_draws,
     is_labelled,
     layout_of,
     most_actions,
+    pooled_at,
     stage_at,
     stages_of,
+    stored_at,
     total_outcomes,
     transitions_of,
 )

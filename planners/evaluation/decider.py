@@ -16,6 +16,7 @@ from smdp_gym.internal import (
     NEXT_STATE,
     decision_epochs,
     encode,
+    has_draws,
     observation_sizes,
     stage_at,
     total_outcomes,
@@ -24,7 +25,7 @@ from smdp_gym.support import Array, Floats, Ints, quote, random_word
 
 from ..offers import OfferPolicy, Offers, by_epoch, find_outcomes, labelled, offers_of, offers_shown
 from ..plan import Plan
-from ..policies import Policy, Transfer
+from ..policies import Policy, ThresholdPolicy, Transfer
 from ..stack import Stack
 from ..sweep import Sweeper
 from .agents import Agent, as_numbers, sight
@@ -81,6 +82,16 @@ class Decider:
 
     def __exit__(self, *exception: object) -> None:
         self._exits.close()
+
+    @property
+    def goes_by_cutoffs(self) -> bool:
+        """Whether this is a plan that can be followed without listing the model's distributions."""
+        return isinstance(self.native, ThresholdPolicy) and has_draws(self._model)
+
+    def cutoffs(self, epoch: int) -> Floats:
+        """By stored outcome, the least amount that a plan accepts."""
+        assert self.native is not None
+        return self.native._cutoffs(epoch)
 
     def table(self, sweep: Sweeper, epoch: int, states: Ints | None = None) -> Array:
         """(n_outcomes,) the probability of accepting, which is 1 for a last action.

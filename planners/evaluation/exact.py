@@ -14,6 +14,7 @@ from smdp_gym import InputError, Model
 from smdp_gym.internal import (
     Level,
     Stage,
+    averaged,
     decision_epochs,
     most_actions,
     stage_at,
@@ -23,7 +24,7 @@ from smdp_gym.internal import (
 )
 from smdp_gym.support import Floats, Ints, frozen, require_memory, track, weighted_sum, whole_number
 
-from .. import kernels
+from .. import draws, kernels
 from ..exact.bellman import BellmanOperator, backward_induction
 from ..exact.solve import solve
 from ..plan import Evaluation, Plan, PolicyLike
@@ -37,6 +38,7 @@ from ..sweep import (
     offer_probabilities,
     outcome_values,
     rejection_values,
+    stored_flow,
     values_after,
 )
 from .decider import Decider
@@ -87,15 +89,23 @@ def follow(sweep: Sweeper, decider: Decider) -> Evaluation:
     """The values of the decider's policy."""
     decider.require_memoryless()
     model, table, own = sweep.model, lru_cache(1)(partial(decider.table, sweep)), decider.native
+    by_cutoffs, cutoffs = decider.goes_by_cutoffs, lru_cache(1)(decider.cutoffs)
+
+    def own_flow(values: Floats) -> Floats:
+        if by_cutoffs:
+            return stored_flow(sweep, 0, draws.followed(sweep, 0, values, cutoffs(0)).accept)
+        return flow(sweep, 0, table(0))
 
     def step(epoch: int, next_values: Floats, values: Floats) -> None:
-        if type(own) is ThresholdPolicy:
+        if by_cutoffs:
+            draws.step(sweep, epoch, next_values, values, cutoffs(epoch))
+        elif type(own) is ThresholdPolicy:
             planned_values = discounted(values_after(own._values, epoch), model.discount)
             sweep(kernels.follow_thresholds, epoch, next_values, values, planned_values)
         else:
             sweep(kernels.follow, epoch, next_values, values, table(epoch), None)
 
-    operator = BellmanOperator("Evaluating", step, lambda values: flow(sweep, 0, table(0)))
+    operator = BellmanOperator("Evaluating", step, own_flow, stored=by_cutoffs)
     return Evaluation(model, *backward_induction(model, operator))
 
 
@@ -238,18 +248,18 @@ def cut_off_probability(plan: Plan) -> float | None:
 
     It is the plan's value if only that pays, and takes one backward pass that keeps one row.
     """
-    model = plan.model
+    model = averaged(plan.model)
     if model.horizon is None or all(each.n_available.all() for each in transitions_of(model)):
         return None
     nothing = frozen(np.zeros(model.n_states))
     stages = [Stage(stage.transitions, nothing, Level.STATE) for stage in stages_of(model)]
     unpaid = replace(with_stages(model, stages), terminal_rewards=nothing, discount=1.0)
     probability = (stage_at(model, model.horizon).transitions.n_available > 0).astype(np.float64)
-    with Sweeper(model) as sweep, Sweeper(unpaid) as unpaid_sweep:
+    with Sweeper(plan.model) as sweep, Sweeper(unpaid) as unpaid_sweep:
         for epoch in reversed(range(model.horizon)):
             if not probability.any():
                 break
             later, probability = probability, np.empty(model.n_states)
-            accept = plan.policy._make_table(sweep, epoch)
+            accept = plan.policy._stored_table(sweep, epoch)
             unpaid_sweep(kernels.follow, epoch, later, probability, accept, None)
     return min(weighted_sum(model.start, probability), 1.0)

@@ -4,13 +4,13 @@ Every random number is a hash of (seed, episode, epoch, phase). So no result dep
 batches, and two policies meet the same draws wherever they stand in the same place.
 """
 
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.internal import Level, stage_at
+from smdp_gym.internal import Level, pooled_at, stage_at, stored_at
 from smdp_gym.support import Floats, Kernel, draw, frozen, random_word, uniform
 
 from ..sweep import Sweeper
@@ -29,7 +29,7 @@ class _Epoch(NamedTuple):
     cumulative: Any
     reward: Any
     level: int
-    accept: Any
+    accept: Any  # (n_outcomes,) probabilities; with `pooled`, cut-offs
     advantage: Any  # (n_outcomes,) Q - W, or empty if gaps are not summed
     terminal_reward: Any
     n_available_next: Any  # (n_states,) 0 where arriving ends the episode
@@ -40,25 +40,41 @@ class _Epoch(NamedTuple):
 
 @Kernel
 def _play(
-    low: int, high: int, epoch: _Epoch, origin: int, keys: Any, states: Any, totals: Any
+    low: int,
+    high: int,
+    epoch: _Epoch,
+    pooled: Any,
+    origin: int,
+    keys: Any,
+    states: Any,
+    totals: Any,
 ) -> None:
     """Play one epoch of some episodes. The state of one that ends becomes -1.
 
-    Each row of `totals` sums an episode's rewards and its gaps.
+    Each row of `totals` sums an episode's rewards and its gaps. `pooled` is None unless the
+    outcomes are stored ones.
     """
     first_pair, first_outcome, accept = epoch.first_pair, epoch.first_outcome, epoch.accept
     for episode in range(_word(low), _word(high)):
         state = _word(states[episode])
         key, position = keys[episode], origin
         survives = epoch.survival == 1 or uniform(key, position) < epoch.survival
-        pair = _word(first_pair[state])
+        pair, amount = _word(first_pair[state]), 0.0
         while True:
             position += 2
             last = first_outcome[pair + _word(1)] - _word(1)
-            outcome = _word(
-                draw(epoch.cumulative, uniform(key, position), first_outcome[pair], last)
-            )
+            number, first = uniform(key, position), first_outcome[pair]
+            outcome = _word(draw(epoch.cumulative, number, first, last))
             probability = accept[outcome]
+            if pooled is not None:
+                # What is left of the number picks the value, as it would among listed outcomes.
+                before = epoch.cumulative[outcome - _word(1)] if outcome > first else 0.0
+                share = (number - before) / max(epoch.cumulative[outcome] - before, 1e-300)
+                place = (
+                    draw(pooled.below, share, pooled.first[outcome] + 1, pooled.end[outcome]) - 1
+                )
+                amount = pooled.scale[outcome] * pooled.values[place] + pooled.shift[outcome]
+                probability = amount >= accept[outcome]
             accepted = probability == 1 or (
                 probability > 0 and uniform(key, position + 1) < probability
             )
@@ -71,7 +87,7 @@ def _play(
         reward_index = (
             state if epoch.level == _BY_STATE else pair if epoch.level == _BY_PAIR else outcome
         )
-        earned = epoch.weight * epoch.reward[reward_index]
+        earned = epoch.weight * (epoch.reward[reward_index] if pooled is None else amount)
         arrival = epoch.next_state[outcome]
         ended = epoch.n_available_next[arrival] == 0
         if ended and survives:
@@ -85,7 +101,8 @@ class Player:
 
     def __init__(self, sweep: Sweeper, decider: Decider, seed: int, gaps: Gaps | None) -> None:
         self._sweep, self._decider = sweep, decider
-        self._stationary_table = lru_cache(1)(partial(decider.table, sweep))
+        self._by_cutoffs = decider.goes_by_cutoffs and gaps is None
+        self._stationary_table = lru_cache(1)(self._table)
         self._advantages = lru_cache(1)(gaps.advantages if gaps else lambda epoch: np.zeros(0))
         self._width = 1 if gaps is None else 2
         self._key = np.random.SeedSequence(seed).generate_state(1, _word)
@@ -107,7 +124,8 @@ class Player:
             bounds = np.linspace(0, len(live), sweep.count_pieces(work) + 1).astype(int).tolist()
             origin = (epoch + 1) << 32  # That leaves room in the stream for every phase.
             arrays = self._epoch(epoch, states)
-            sweep.run(_play.for_work(work), bounds, arrays, origin, keys, states, earned)
+            pooled = pooled_at(model, epoch) if self._by_cutoffs else None
+            sweep.run(_play.for_work(work), bounds, arrays, pooled, origin, keys, states, earned)
             if states.min() < 0:
                 returns[live] = earned
                 going = np.flatnonzero(states >= 0)
@@ -117,15 +135,20 @@ class Player:
             heartbeat(max(epoch / (model.horizon or np.inf), 1 - len(live) / len(returns)))
         return returns
 
+    def _table(self, epoch: int, states: Any = None) -> Any:
+        if self._by_cutoffs:
+            return self._decider.cutoffs(epoch)
+        return self._decider.table(self._sweep, epoch, states)
+
     def _epoch(self, epoch: int, states: Any) -> _Epoch:
         model = self._sweep.model
-        stage = stage_at(model, epoch)
+        stage = (stored_at if self._by_cutoffs else stage_at)(model, epoch)
         transitions = stage.transitions
-        n_available_next = stage_at(model, epoch + 1).transitions.n_available
+        n_available_next = stored_at(model, epoch + 1).transitions.n_available
         if model.horizon is None:
             accept, weights = self._stationary_table(0), (1.0, 1.0, model.discount)
         else:
-            accept = self._decider.table(self._sweep, epoch, states)
+            accept = self._table(epoch, states)
             weights = (model.discount**epoch, model.discount ** (epoch + 1), 1.0)
             if epoch + 1 == model.horizon:
                 n_available_next = frozen(np.zeros_like(n_available_next))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import Transitions, most_actions, stage_at
+from smdp_gym.internal import Stage, Transitions, most_actions, stage_at, stored_at
 from smdp_gym.support import Floats, Progress, frozen, require_memory, track
 
 from ..kernels import TIE
@@ -36,12 +36,14 @@ class BellmanOperator:
         flow: With no horizon, takes the values just stepped from, and gives the probability of
             each outcome under a rule that attains the step.
         costly: Whether a step takes longer than solving a linear system.
+        stored: Whether it works on the stored stages, so that `flow` is by stored outcome.
     """
 
     description: str
     step: Callable[[int, Floats, Floats], float | None]
     flow: Callable[[Floats], Floats]
     costly: bool = False
+    stored: bool = False
 
 
 def backward_induction(model: Model, operator: BellmanOperator) -> tuple[Floats, float]:
@@ -89,9 +91,9 @@ def fixed_point(model: Model, operator: BellmanOperator) -> tuple[Floats, float]
 
     It ends when the spread is within the rounding of a step, or the rule repeats.
     """
-    stage, discount = stage_at(model, 0), model.discount
+    stage, discount = (stored_at if operator.stored else stage_at)(model, 0), model.discount
     transitions, active = stage.transitions, stage.transitions.n_available > 0
-    largest_reward, rounding = float(np.abs(stage.reward).max()), _relative_rounding(model)
+    largest_reward, rounding = _largest_reward(stage), _relative_rounding(model, stage)
     systems, reach = LinearSystems(transitions, discount), discount / (1 - discount)
 
     def step(before: Floats) -> _Step:
@@ -129,10 +131,21 @@ def fixed_point(model: Model, operator: BellmanOperator) -> tuple[Floats, float]
     return values, reach * last.spread + noise / (1 - discount)
 
 
-def _relative_rounding(model: Model) -> float:
+def _largest_reward(stage: Stage) -> float:
+    """The size of the largest reward, where a distribution counts by its mean size."""
+    if stage.draws is None:
+        return float(np.abs(stage.reward).max())
+    sizes = stage.draws.each(lambda each: np.abs(each.values) @ each.probabilities)
+    return float(np.max(np.abs(stage.reward) + stage.draws.scale * sizes))
+
+
+def _relative_rounding(model: Model, stage: Stage) -> float:
     """The most that float64 can shift one step, relative to the largest reward plus value."""
-    transitions = stage_at(model, 0).transitions
-    outcomes = int(np.diff(transitions.first_outcome[transitions.first_pair]).max())
+    transitions = stage.transitions
+    # A tail sum is rounded as if it were several outcomes.
+    outcomes = (1 if stage.draws is None else 8) * int(
+        np.diff(transitions.first_outcome[transitions.first_pair]).max()
+    )
     off_one = float(np.abs(transitions.sum_by_pair(transitions.probability) - 1).max())
     return outcomes * _ROUNDOFF + most_actions(model) * (3 * _ROUNDOFF + off_one)
 

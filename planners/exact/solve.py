@@ -1,18 +1,19 @@
 """The optimum, and the two values that frame it."""
 
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import stage_at
+from smdp_gym.internal import averaged, has_draws, stage_at
 from smdp_gym.support import Floats, Kernel, quote
 
-from .. import kernels
+from .. import draws, kernels
 from ..plan import Evaluation, Plan
 from ..policies import StandardPolicy, ThresholdPolicy, greedy
 from ..stack import Problem, exact_stack
-from ..sweep import Sweeper, flow
+from ..sweep import Sweeper, flow, stored_flow
 from .bellman import BellmanOperator, backward_induction
 from .linear_program import solve_by_lp
 
@@ -73,7 +74,7 @@ def solve_standard(model: Problem, *, threads: int | None = None) -> Plan:
     """
     encoding = exact_stack(model).encoding
     model = encoding.model
-    values, error_bound = _maximise(model, kernels.standard, threads)
+    values, error_bound = _maximise(averaged(model), kernels.standard, threads)
     return Plan(model, values, error_bound, StandardPolicy(encoding, values))
 
 
@@ -118,4 +119,11 @@ def _maximise(model: Model, kernel: Kernel, threads: int | None) -> tuple[Floats
             lambda epoch, next_values, values: sweep(kernel, epoch, next_values, values, None),
             lambda values: flow(sweep, 0, greedy(sweep, kernel, 0, values)),
         )
+        if has_draws(model):
+            operator = BellmanOperator(
+                "Solving",
+                partial(draws.step, sweep),
+                lambda values: stored_flow(sweep, 0, draws.followed(sweep, 0, values).accept),
+                stored=True,
+            )
         return backward_induction(model, operator)

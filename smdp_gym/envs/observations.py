@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium.spaces import MultiDiscrete
 
 from ..model.core import Model
-from ..model.data import most_actions
+from ..model.data import averaged, most_actions, pooled_at, stored_at
 from ..model.stage import Transitions
 from ..problems.grid import coordinates_of
 from ..support.arrays import Array, Floats, Ints
@@ -50,7 +50,8 @@ def write(entries: Any, state: Any, phase: Any, next_state: Any, epoch: Any, ran
 
 def observation_sizes(model: Model) -> tuple[int, ...]:
     """The number of values that each entry takes."""
-    n_ranks = 1 + max(int(each.rank.max(initial=0)) for each in model._transitions)
+    n_ranks = 1 + max(int(each.rank.max(initial=0)) for each in averaged(model)._transitions)
+    n_ranks = max([n_ranks, *(int(s.draws.sizes.max()) for s in model._stored if s.draws)])
     n_phases = max(most_actions(model) - 1, 1)
     sizes = (model.n_states, n_phases, model.n_states + 1, (model.horizon or 0) + 1)
     return (*sizes, n_ranks) if n_ranks > 1 else sizes
@@ -93,6 +94,22 @@ def decode(transitions: Transitions, observations: Ints) -> tuple[Ints, Ints]:
     found = np.minimum(low + rank[shown], end)
     outcome[shown] = np.where((found < end) & (transitions.next_state[found] == wanted), found, -1)
     return pair, outcome
+
+
+def decode_stored(model: Model, epoch: int, observations: Ints) -> tuple[Ints, Ints, Floats]:
+    """As `decode`, for the stored stage. Also gives the amounts, NaN where the outcome is -1."""
+    stage, amounts = stored_at(model, epoch), np.full(len(observations), np.nan)
+    pair, outcome = decode(stage.transitions, observations)
+    if stage.draws is None:
+        amounts[outcome >= 0] = stage.outcome_rewards(outcome[outcome >= 0])
+        return pair, outcome, amounts
+    first = decode(stage.transitions, observations[:, :RANK])[1]
+    is_drawn = (first >= 0) & (stage.draws.support[first] >= 0)
+    rank = observations[:, RANK] * is_drawn if observations.shape[1] > RANK else 0 * first
+    outcome = np.where(is_drawn, np.where(rank < stage.draws.sizes[first], first, -1), outcome)
+    found = outcome >= 0
+    amounts[found] = pooled_at(model, epoch).amounts(outcome[found], rank[found])
+    return pair, outcome, amounts
 
 
 def as_array(observations: Any) -> Array:

@@ -9,10 +9,10 @@ import numpy as np
 from ..support.arrays import Array, Floats, Ints, offsets, run_starts, spans
 from ..support.errors import InputError, float_array, quote
 from ..support.memory import require_memory
+from .distribution import Distribution, mixture, parts_of
 from .labels import Labels, Names, index_labels, numeric_values
-from .stage import Level, Stage, Transitions
+from .stage import MAX_OUTCOMES, Draws, Level, Stage, Support, Transitions
 
-MAX_OUTCOMES = 2**31 - 1
 SUM_TOLERANCE = 1e-8
 # Sums this close to 1 are left as they are, so that a model keeps its bits through a file.
 _ROUNDING = 1e-14
@@ -27,7 +27,7 @@ class Rows(NamedTuple):
     action: Ints
     next_state: Ints
     probability: Floats
-    reward: Floats
+    reward: Array  # of floats, or of objects if some are distributions
 
     def take(self, index: Array) -> "Rows":
         return Rows(*(column[index] for column in self))  # type: ignore[arg-type]
@@ -73,7 +73,7 @@ def stage_from_labelled_rows(
     """The stage, states and actions of `(state, action, next_state, probability, reward)` rows."""
     states: dict[Any, int] = {}
     actions: dict[Any, int] = {}
-    indices, amounts = [], []
+    indices, probabilities, rewards = [], [], []
     if not isinstance(rows, Iterable):
         raise InputError(f"rows must be a list of outcomes, not {quote(rows)}")
     for position, row in enumerate(rows):
@@ -84,7 +84,8 @@ def stage_from_labelled_rows(
             source = states.setdefault(state, len(states))
             target = states.setdefault(next_state, len(states))
             indices.append((source, actions.setdefault(action, len(actions)), target))
-            amounts.append((float(probability), float(reward)))
+            probabilities.append(float(probability))
+            rewards.append(reward if isinstance(reward, Distribution) else float(reward))
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(
                 f"row {position} must be (state, action, next_state, probability, reward), "
@@ -96,7 +97,11 @@ def stage_from_labelled_rows(
     action_labels, action_index = index_labels(list(actions))
     origin, choice, landing = np.array(indices).T
     indexed = Rows(
-        state_index[origin], action_index[choice], state_index[landing], *np.array(amounts).T
+        state_index[origin],
+        action_index[choice],
+        state_index[landing],
+        np.array(probabilities),
+        np.array(rewards),
     )
     names = Names(state_labels, action_labels)
     return stage_from_rows(indexed, order(indexed, names), names), state_labels, action_labels
@@ -104,6 +109,8 @@ def stage_from_labelled_rows(
 
 def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
     """Sort, check and merge `rows`. `order` is equal within a pair and sorts a state's pairs."""
+    if rows.reward.dtype == object:
+        return _stage_with_draws(rows, order, names)
     index, first = _sort(rows, order, len(names.states))
     leaders = index[first]
     transitions = Transitions(
@@ -118,6 +125,57 @@ def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
     check_rewards(stage, names)
     stage = _merged(stage)
     return replace(stage, transitions=normalised(stage.transitions)).coarsened()
+
+
+def _stage_with_draws(rows: Rows, order: Ints, names: Names) -> Stage:
+    """The stored stage of rows in which some rewards are distributions."""
+
+    def moves(state: Ints, action: Ints, next_state: Ints) -> Ints:
+        return (state.astype(np.int64) * len(names.actions) + action) * len(
+            names.states
+        ) + next_state
+
+    move, rewards = moves(*rows[:3]), rows.reward.copy()
+    is_drawn = np.fromiter((isinstance(each, Distribution) for each in rewards), bool, len(move))
+    plain = np.where(is_drawn, 0.0, rewards).astype(np.float64)
+    valid = (rows.probability > 0) & (rows.probability < np.inf) & np.isfinite(plain)
+    drawn = np.flatnonzero(valid & np.isin(move, move[is_drawn & valid]))
+    drawn = drawn[np.argsort(move[drawn], kind="stable")]
+    first = run_starts(move[drawn])
+    # The outcomes of an action that share a next state become one, so that ranks stay positions.
+    mixtures: dict[Any, Distribution] = {}
+    for low, high in zip(first.tolist(), [*first[1:].tolist(), len(drawn)], strict=False):
+        if high - low > 1:
+            group = drawn[low:high]
+            shares = (rows.probability[group] / rows.probability[group].sum()).tolist()
+            parts = list(zip(shares, rewards[group], strict=True))
+            key = tuple((p, parts_of(r) if isinstance(r, Distribution) else r) for p, r in parts)
+            rewards[group[0]] = mixtures.get(key) or mixtures.setdefault(key, mixture(parts))
+    plain[drawn] = 0.0
+    stage = stage_from_rows(rows._replace(reward=plain), order, names)
+    if not len(drawn):
+        return stage
+    transitions, supports = stage.transitions, dict[Support, int]()
+    own = moves(
+        transitions.outcome_state,
+        transitions.action[transitions.outcome_pair],
+        transitions.next_state,
+    )
+    by_move = np.argsort(own)
+    outcomes = by_move[np.searchsorted(own, move[drawn[first]], sorter=by_move)]
+    laws, scales, shifts = zip(*map(parts_of, rewards[drawn[first]]), strict=True)
+    reward, scale, support = (
+        np.array(stage.outcome_rewards()),
+        np.zeros(len(own)),
+        np.full(len(own), -1, np.int32),
+    )
+    reward[outcomes], scale[outcomes] = shifts, scales
+    numbers = {
+        key: supports.setdefault(law, len(supports))
+        for key, law in {id(law): law for law in laws}.items()
+    }
+    support[outcomes] = [numbers[id(law)] for law in laws]
+    return Stage(transitions, reward, Level.OUTCOME, Draws(tuple(supports), support, scale))
 
 
 def _sort(rows: Rows, order: Ints, n_states: int) -> tuple[Ints, Ints]:

@@ -188,7 +188,7 @@ class Model(ModelData):
         start = self.start if start is None else start
         rewards = self.terminal_rewards if terminal_rewards is None else terminal_rewards
         settings = horizon, start, rewards, discount, self._is_cut
-        return replace(self, **checked_fields(self._stages, self.states, *settings))
+        return replace(self, **checked_fields(self._stored, self.states, *settings))
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, without pickle, from which `load` gives an equal model.
@@ -276,4 +276,4 @@ def model_of(problem: Any) -> Model:
 
 def with_stages(model: Model, stages: Sequence[Stage]) -> Model:
     """The same labels and settings around other stages."""
-    return replace(model, _stages=tuple(stages))
+    return replace(model, _stored=tuple(stages))

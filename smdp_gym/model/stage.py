@@ -2,16 +2,34 @@
 
 A *pair* is a state with one of its available actions. States own consecutive pairs, in viewing
 order; pairs own consecutive outcomes, sorted by next state and then by reward.
+
+A *stored* stage may hold a whole distribution of rewards as one outcome, which is then its pair's
+only one with that next state. Its *listed* twin has an outcome for each value.
 """
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Bools, Floats, Ints, frozen, offsets, owners, segment_cumsum, spans
+from ..support.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    frozen,
+    offsets,
+    owners,
+    segment_cumsum,
+    spans,
+)
+from ..support.errors import InputError
+from ..support.memory import require_memory
+
+MAX_OUTCOMES = 2**31 - 1
 
 
 class Level(IntEnum):
@@ -138,12 +156,100 @@ class Transitions(FrozenArrays):
 
 
 @dataclass(frozen=True, eq=False)
+class Support(FrozenArrays):
+    """The distinct values of a distribution, ascending, with their probabilities."""
+
+    values: Floats
+    probabilities: Floats
+
+    def __hash__(self) -> int:
+        return hash((len(self.values), self.values[0], self.values[-1], self.probabilities[0]))
+
+    @cached_property
+    def mean(self) -> float:
+        return float(np.sum(self.probabilities * self.values))
+
+    @cached_property
+    def negated(self) -> "Support":
+        return Support(0.0 - self.values[::-1], self.probabilities[::-1].copy())
+
+    @cached_property
+    def tails(self) -> Floats:
+        """(4, n + 1) by position: the value, the mass below, and the mass and sum from it on."""
+        tails = np.zeros((4, len(self.values) + 1))
+        tails[0] = np.append(self.values, np.inf)
+        # Extra digits keep a sum of millions of terms right to the last one.
+        tails[1, 1:] = np.cumsum(self.probabilities, dtype=np.longdouble)
+        for row, terms in ((2, self.probabilities), (3, self.probabilities * self.values)):
+            tails[row, -2::-1] = np.cumsum(terms[::-1], dtype=np.longdouble)
+        tails[1, -1] = tails[2, 0] = 1.0
+        return frozen(tails)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws(FrozenArrays):
+    """The outcomes that are distributions. Each pays its `scale` times a value, plus its reward."""
+
+    supports: tuple[Support, ...]
+    support: Ints  # (n_outcomes,) -1 for a plain outcome
+    scale: Floats  # (n_outcomes,) positive; 0 for a plain outcome
+
+    def each(self, measure: Callable[[Support], Any], plain: Any = 0.0) -> Array:
+        """(n_outcomes,) a measure of each outcome's support."""
+        return np.array([*map(measure, self.supports), plain])[self.support]
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """(n_outcomes,) the number of listed outcomes that each stands for."""
+        return self.each(lambda support: len(support.values), 1)
+
+
+@dataclass(frozen=True, eq=False)
 class Stage(FrozenArrays):
     """One epoch's transitions and rewards. Stages share whichever of the two does not vary."""
 
     transitions: Transitions
     reward: Floats  # (n_states,), (n_pairs,) or (n_outcomes,)
     level: Level
+    draws: Draws | None = None  # Only in a stored stage, whose level is then OUTCOME.
+
+    @property
+    def n_listed(self) -> int:
+        """The number of outcomes, counting each value of a distribution."""
+        return self.transitions.n_outcomes if self.draws is None else int(self.draws.sizes.sum())
+
+    def listed(self) -> "Stage":
+        """The same stage with the values of its distributions as outcomes, one by one."""
+        return self if self.draws is None else self._listed
+
+    @cached_property
+    def _listed(self) -> "Stage":
+        assert self.draws is not None
+        old, draws, what = self.transitions, self.draws, "listing each distribution in each state"
+        require_memory(64 * self.n_listed, f"{what}, which this needs,")
+        if self.n_listed > MAX_OUTCOMES:
+            raise InputError(f"{what} gives over {MAX_OUTCOMES:,} outcomes: use fewer values")
+        values = np.concatenate([*(each.values for each in draws.supports), [0.0]])
+        shares = np.concatenate([*(each.probabilities for each in draws.supports), [1.0]])
+        first = offsets(np.array([len(each.values) for each in draws.supports]))[draws.support]
+        place, row = spans(first, draws.sizes), owners(offsets(draws.sizes))
+        new = replace(
+            old,
+            first_outcome=offsets(draws.sizes)[old.first_outcome],
+            next_state=old.next_state[row],
+            probability=old.probability[row] * shares[place],
+        )
+        return Stage(new, draws.scale[row] * values[place] + self.reward[row], Level.OUTCOME)
+
+    def measured(self, measure: Callable[[Support], float]) -> Floats:
+        """(n_outcomes,) each reward, with `measure` of a support in place of a draw from it."""
+        if self.draws is None:
+            return self.outcome_rewards()
+        return self.draws.scale * self.draws.each(measure) + self.reward
+
+    def reward_range(self) -> tuple[Floats, Floats]:
+        """(n_outcomes,) the least and the most that each outcome can pay."""
+        return self.measured(lambda each: each.values[0]), self.measured(lambda e: e.values[-1])
 
     def outcome_rewards(self, outcomes: Ints | slice = slice(None)) -> Floats:
         """The reward of each of `outcomes`, whatever level it is stored at."""
@@ -195,7 +301,7 @@ def share(stages: list[Stage]) -> tuple[Stage, ...]:
     by_content: dict[Transitions, Transitions] = {}
     by_identity: dict[int, Transitions] = {}
     rewards: dict[int, Floats] = {}
-    distinct: dict[tuple[int, int, Level], Stage] = {}
+    distinct: dict[tuple[int, int, Level, Draws | None], Stage] = {}
     shared = []
     for stage in stages:
         if id(stage.transitions) not in by_identity:
@@ -205,6 +311,6 @@ def share(stages: list[Stage]) -> tuple[Stage, ...]:
         reward = rewards.setdefault(hash(stage.reward.tobytes()), stage.reward)
         if not np.array_equal(reward, stage.reward):
             reward = stage.reward
-        key = (id(transitions), id(reward), stage.level)
-        shared.append(distinct.setdefault(key, Stage(transitions, reward, stage.level)))
+        key = (id(transitions), id(reward), stage.level, stage.draws)
+        shared.append(distinct.setdefault(key, Stage(transitions, reward, *key[2:])))
     return tuple(shared[:1] if len(distinct) == 1 else shared)

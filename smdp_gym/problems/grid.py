@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..files.source import as_utf8, naming, read_bytes
-from ..model.build import MAX_OUTCOMES
 from ..model.core import Model, assemble
 from ..model.data import MOVES, Start, TerminalRewards, check_horizon, layout_of
-from ..model.stage import Level, Stage, Transitions
+from ..model.stage import MAX_OUTCOMES, Level, Stage, Transitions
 from ..support.arrays import Bools, Floats, Ints, offsets
 from ..support.errors import InputError, listing, notify, quote, real_number, whole_number
 from ..support.memory import require_memory

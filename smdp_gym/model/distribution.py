@@ -1,0 +1,239 @@
+"""A random reward that many states can share."""
+
+import math
+import numbers
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..support.arrays import Floats, frozen
+from ..support.errors import InputError, float_array, quote
+from ..support.memory import require_memory
+from .stage import Support
+
+# A continuous distribution is cut at quantiles, which crowd towards both tails, and each piece
+# into bins of equal width. Bins of equal probability alone would miss the tails.
+_QUANTILES = np.unique(np.r_[np.arange(1, 513) / 1024, np.geomspace(1e-13, 0.5, 512)])
+_BINS_A_PIECE = 32
+_MOST_INTEGERS = 2**22
+_SUM_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Distribution:
+    """A random reward, stored once however many states use it.
+
+    It can stand wherever a reward can, and every result is that of the model with its values
+    listed one by one. Adding or multiplying by a number makes no copy; `-prices` is a cost.
+
+    Args:
+        values: Samples, which are equally likely; the values that go with `probabilities`; a
+            mapping of values to probabilities; or a SciPy distribution. A continuous one becomes
+            about 65,000 bins, each at its conditional mean.
+        probabilities: One for each value, with a sum of 1.
+
+    Raises:
+        InputError: For no values, a value that is not finite, or no finite mean.
+
+    Example:
+        >>> import smdp_gym
+        >>> net = 0.5 * smdp_gym.Distribution([410, 385, 405]) - 5
+        >>> net.values.tolist(), net.mean
+        ([187.5, 197.5, 200.0], 195.0)
+    """
+
+    _support: Support
+    _scale: float
+    _shift: float
+    __array_ufunc__ = None  # So that a NumPy number defers to the operators below.
+
+    def __init__(self, values: Any, probabilities: Any = None) -> None:
+        if isinstance(values, Distribution) and probabilities is None:
+            vars(self).update(vars(values))
+            return
+        if hasattr(values, "cdf") and probabilities is None:
+            values, probabilities = _from_scipy(values)
+        elif isinstance(values, dict) and probabilities is None:
+            values, probabilities = list(values), list(values.values())
+        elif isinstance(values, tuple) and len(values) == 2 and np.ndim(values[0]) == 1:
+            values, probabilities = values
+        vars(self).update(_support=_checked(values, probabilities), _scale=1.0, _shift=0.0)
+
+    @cached_property
+    def values(self) -> Floats:
+        """The distinct values, ascending."""
+        support, scale, shift = parts_of(self)
+        return frozen(scale * support.values + shift)
+
+    @property
+    def probabilities(self) -> Floats:
+        """The probability of each of `values`."""
+        return parts_of(self)[0].probabilities
+
+    @property
+    def mean(self) -> float:
+        """The expected value."""
+        return self._scale * self._support.mean + self._shift
+
+    def __add__(self, other: float) -> "Distribution":
+        return self._mapped(self._scale, self._shift + _operand(other))
+
+    def __mul__(self, other: float) -> "Distribution":
+        return self._mapped(self._scale * _operand(other), self._shift * other)
+
+    def __truediv__(self, other: float) -> "Distribution":
+        divisor = _operand(other) or math.nan
+        return self._mapped(self._scale / divisor, self._shift / divisor)
+
+    def __sub__(self, other: float) -> "Distribution":
+        return self + -_operand(other)
+
+    def __rsub__(self, other: float) -> "Distribution":
+        return -self + other
+
+    def __neg__(self) -> "Distribution":
+        return self * -1
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __repr__(self) -> str:
+        return f"<Distribution: {len(self._support.values):,} values, mean {self.mean:.6g}>"
+
+    def _mapped(self, scale: float, shift: float) -> "Distribution":
+        largest = max(-self._support.values.item(0), self._support.values.item(-1))
+        if not math.isfinite(abs(scale) * largest + abs(shift)):
+            raise InputError("a distribution's values must be finite")
+        mapped = object.__new__(Distribution)
+        support = self._support if scale else _CERTAIN
+        vars(mapped).update(_support=support, _scale=float(scale or 1), _shift=float(shift))
+        return mapped
+
+
+_CERTAIN = Support(np.zeros(1), np.ones(1))
+
+
+def parts_of(distribution: Distribution) -> tuple[Support, float, float]:
+    """The support, a positive scale and a shift: the values are `scale * support + shift`."""
+    support, scale, shift = distribution._support, distribution._scale, distribution._shift
+    return (support, scale, shift) if scale > 0 else (support.negated, -scale, shift)
+
+
+def _operand(other: Any) -> float:
+    if not isinstance(other, numbers.Real):
+        raise InputError(
+            f"a Distribution can be shifted or scaled by a number, not by {quote(other)}; for "
+            "anything else, make a new one from its values and probabilities"
+        )
+    return float(other)
+
+
+def _checked(given: Any, probabilities: Any) -> Support:
+    values = float_array("a distribution's values", given)
+    if values.ndim != 1 or not len(values):
+        raise InputError(f"a distribution needs a list of one or more values, not {quote(given)}")
+    if not (finite := np.isfinite(values)).all():
+        place = int(np.argmin(finite))
+        raise InputError(
+            f"a distribution's values must be finite, but value {place} is {values[place]}"
+        )
+    if probabilities is None:
+        distinct, counts = np.unique(values, return_counts=True)
+        return Support(distinct + 0.0, counts / len(values))
+    weights = float_array("probabilities", probabilities)
+    if weights.shape != values.shape:
+        raise InputError(f"{len(values):,} values need as many probabilities, not {weights.shape}")
+    if not weights.min() >= 0:
+        raise InputError(f"a probability cannot be negative or NaN, and one is {weights.min()}")
+    if not abs((total := weights.sum()) - 1) <= _SUM_TOLERANCE:
+        raise InputError(f"a distribution's probabilities sum to {total:.10g}, not 1")
+    distinct, position = np.unique(values[weights > 0], return_inverse=True)
+    return Support(distinct + 0.0, np.bincount(position, weights[weights > 0]) / total)
+
+
+class _SciPy:
+    """One set of names for SciPy's two families of distributions."""
+
+    def __init__(self, given: Any) -> None:
+        is_new = hasattr(given, "icdf")
+        names = ("cdf", "ccdf", "icdf", "iccdf") if is_new else ("cdf", "sf", "ppf", "isf")
+        self.cdf, self.sf, self.ppf, self.isf = (getattr(given, name) for name in names)
+        self.family = getattr(given, "dist", given)
+        kinds = {kind.__name__ for kind in type(self.family).__mro__}
+        self.is_discrete = bool(kinds & {"rv_discrete", "DiscreteDistribution"})
+        self.mean = given.mean()
+
+
+def _from_scipy(given: Any) -> tuple[Floats, Floats]:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # Far in a tail; the mean is checked below.
+        try:
+            law = _SciPy(given)
+            mean = float(law.mean)
+        except (AttributeError, TypeError) as error:
+            raise InputError(
+                f"expected one SciPy distribution with all its parameters ({error})"
+            ) from None
+        if not math.isfinite(mean):
+            raise InputError("this distribution has no finite mean, or its parameters are invalid")
+        values, probabilities = _atoms(law, given) if law.is_discrete else _bins(law)
+    if not abs(values @ probabilities - mean) <= 1e-7 * (np.abs(values) @ probabilities):
+        raise InputError(
+            "the tail of this distribution is too heavy to be stored faithfully: truncate it, or "
+            "pass values and probabilities"
+        )
+    return values, probabilities
+
+
+def _atoms(law: _SciPy, given: Any) -> tuple[Floats, Floats]:
+    if hasattr(law.family, "xk"):
+        return law.family.xk + (given.support()[0] - law.family.xk.min()), law.family.pk
+    middle, reach = float(law.ppf(0.5)), 64
+    while reach < _MOST_INTEGERS and law.cdf(middle - reach) + law.sf(middle + reach) > 1e-17:
+        if reach > 64 and given.pmf([middle - reach, middle + reach]).sum() < 1e-20:
+            break  # Some survival functions stall at the rounding of 1.
+        reach *= 2
+    values = middle + np.arange(-reach, reach + 1)
+    return values, given.pmf(values)
+
+
+def _bins(law: _SciPy) -> tuple[Floats, Floats]:
+    """Each half is cut by the function that is small there, which keeps the tail's digits."""
+    upper = _half(law.sf, law.isf)
+    lower = _half(lambda x: law.cdf(-x), lambda p: -law.ppf(p))
+    return np.append(-lower[0], upper[0]), np.append(lower[1], upper[1])
+
+
+def _half(beyond: Any, inverse: Any) -> tuple[Floats, Floats]:
+    """The means and masses of the bins above the median, where `beyond(x)` is P(X > x)."""
+    from scipy.integrate import quad
+
+    knots = np.unique(inverse(_QUANTILES))
+    knots = knots[np.isfinite(knots)]
+    inner = np.linspace(knots[:-1], knots[1:], _BINS_A_PIECE, endpoint=False, axis=1)
+    edges = np.unique(np.append(inner, knots[-1]))
+    tail = np.minimum.accumulate(np.append(0.5, beyond(edges[1:])))
+    mass, width = -np.diff(tail), np.diff(edges)
+    # By parts, a bin's mean lies the integral of P(x < X <= its end) / mass above its start.
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    inside = beyond(edges[:-1, None] + width[:, None] * (nodes + 1) / 2) - tail[1:, None]
+    means = edges[:-1] + width * np.clip(np.nan_to_num(inside @ weights / 2 / mass), 0, 1)
+    last = quad(lambda share: inverse(tail[-1] * share), 0, 1)[0] if tail[-1] else edges[-1]
+    return np.append(means, last if edges[-1] <= last < np.inf else edges[-1]), np.append(
+        mass, tail[-1]
+    )
+
+
+def mixture(parts: list[tuple[float, Distribution | float]]) -> Distribution:
+    """The reward that is each of these with its share of the probability."""
+    laws = [
+        (share, each if isinstance(each, Distribution) else Distribution([each]))
+        for share, each in parts
+    ]
+    require_memory(
+        100 * sum(len(law.probabilities) for _, law in laws), "a mixture of distributions"
+    )
+    weights = np.concatenate([share * law.probabilities for share, law in laws])
+    return Distribution(np.concatenate([law.values for _, law in laws]), weights / weights.sum())
