@@ -270,10 +270,6 @@ def check_horizon(horizon: Any, discount: Any) -> tuple[int | None, float]:
     """The horizon and the discount, checked together."""
     discount = real_number("discount", discount, 0, 1)
     if horizon is None:
-        if discount == 1:
-            raise InputError(
-                "an infinite horizon needs a discount below 1: give one with discount="
-            )
         return None, discount
     horizon = whole_number("horizon", horizon, 1)
     require_memory(16 * horizon, f"a horizon of {quote(horizon)}")
