@@ -8,9 +8,16 @@ import numpy as np
 
 from smdp_gym import InputError, Model
 from smdp_gym.internal import check_epoch, most_actions, stage_at, stored_at
-from smdp_gym.support import Floats, PathLike, require_memory, weighted_sum, whole_number
+from smdp_gym.support import (
+    Floats,
+    PathLike,
+    real_number,
+    require_memory,
+    weighted_sum,
+    whole_number,
+)
 
-from . import rules
+from . import cutoffs, rules
 from .offers import OfferPolicy
 from .policies import Policy
 from .stack import Problem, Stack
@@ -61,6 +68,78 @@ class Plan(Evaluation):
     """
 
     policy: Policy
+
+    def cutoffs(self) -> Any:
+        """The whole rule as cut-offs: accept a move if its reward is at least its cut-off.
+
+        Returns:
+            A `pyarrow.Table` of `epoch`, `state`, `action`, `next_state` and `cutoff`, with a row
+            for each move that is shown. A state's last action is taken unseen, and has none. With
+            no horizon, epoch 0 stands for all. Labels are text, unless all are numbers of one type.
+
+        Raises:
+            InputError: For a constrained plan, which has no cut-offs.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.cutoffs()["cutoff"].to_numpy().round(2).tolist()
+            [-10.7, -17.0]
+        """
+        return cutoffs.table(self.policy)
+
+    def cutoff(
+        self, state: Hashable, action: Hashable, next_state: Hashable, epoch: int = 0
+    ) -> float:
+        """The least reward to accept: what rejecting is worth, less the next state's value.
+
+        Args:
+            state: The state's label.
+            action: The label of the action on offer.
+            next_state: The label of the state that it would lead to.
+            epoch: The epoch, from 0.
+
+        Returns:
+            The cut-off. A cost is a negative reward, so -12 means "a cost of at most 12". It is
+            -inf for a state's last action, and -inf or inf throughout a standard plan.
+
+        Raises:
+            InputError: For a move that the model lacks in that epoch, or a constrained plan.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.admissions())
+            >>> round(plan.cutoff("2 left", "admit", "1 left", epoch=12), 2)
+            5.86
+        """
+        return cutoffs.look_up(self.policy, state, action, next_state, epoch)[0]
+
+    def accepts(
+        self, state: Hashable, action: Hashable, next_state: Hashable, reward: float, epoch: int = 0
+    ) -> bool:
+        """Whether the plan accepts this offer, for any amount, seen before or not.
+
+        Args:
+            state: The state's label.
+            action: The label of the action on offer.
+            next_state: The label of the state that it would lead to.
+            reward: What it would pay, not discounted. A cost is a negative reward.
+            epoch: The epoch, from 0.
+
+        Returns:
+            Whether the reward reaches the cut-off, or misses it only by rounding.
+
+        Raises:
+            InputError: As `cutoff` does, and for a reward that is not a finite number.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.admissions())
+            >>> plan.accepts("2 left", "admit", "1 left", 6.25, epoch=12)
+            True
+        """
+        least = cutoffs.look_up(self.policy, state, action, next_state, epoch)[1]
+        return real_number("reward", reward) >= least
 
     def explain(self, state: Hashable, epoch: int = 0) -> list[str]:
         """One state's decision in plain words, as `smdp explain` prints it.
