@@ -2,16 +2,18 @@
 
 import json
 import zipfile
+from collections import namedtuple
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..model.build import check_probabilities, check_rewards
+from ..model.build import SUM_TOLERANCE, check_probabilities, check_rewards
 from ..model.core import Model, assemble
 from ..model.data import MOVES
 from ..model.labels import Labels, Names
-from ..model.stage import Level, Stage, Transitions
+from ..model.stage import Draws, Level, Stage, Support, Transitions
 from ..model.writing import ARCHIVE_FORMAT, ARCHIVE_PARTS, ARCHIVE_VERSION, MANIFEST
 from ..support.arrays import Array, Bools
 from ..support.errors import InputError, quote
@@ -47,17 +49,17 @@ def load(path: PathLike) -> Model:
     ):
         manifest = json.loads(archive.read(MANIFEST))
         _require(manifest["format"] == ARCHIVE_FORMAT, "another format")
-        if manifest["version"] != ARCHIVE_VERSION:
+        if manifest["version"] not in range(1, ARCHIVE_VERSION + 1):
             raise InputError(
                 f"this model has format version {quote(manifest['version'])}, and this release "
-                f"reads version {ARCHIVE_VERSION}: upgrade smdp-gym"
+                f"reads up to version {ARCHIVE_VERSION}: upgrade smdp-gym"
             )
         start, terminal_rewards = (_array(archive, name) for name in ("start", "terminal_rewards"))
         names = Names(_labels_from_json(manifest["states"]), _labels_from_json(manifest["actions"]))
         _require(len(start) == len(names.states), "the start has the wrong length")
         # No array bounds this count, as an action need not be available anywhere.
         require_memory(_BYTES_PER_LABEL * len(names.actions), "the list of actions")
-        stages = _read_stages(archive, manifest["stages"], names)
+        stages = _read_stages(archive, manifest["stages"], _read_draws(archive, manifest), names)
         _require(len(stages) in (1, manifest["horizon"]), "the stages do not fit the horizon")
         cells = None if manifest["grid"] is None else _read_cells(archive, manifest["grid"], names)
         _require(cells is None or all(s.level == Level.STATE for s in stages), "not a grid")
@@ -76,22 +78,65 @@ def _array(archive: zipfile.ZipFile, name: str, kind: str = "<f8") -> Array:
     return np.frombuffer(archive.read(name), kind).astype(kind[1:])
 
 
-def _read_stages(archive: zipfile.ZipFile, entries: Any, names: Names) -> list[Stage]:
+def _read_stages(
+    archive: zipfile.ZipFile, entries: Any, draws: list[Draws], names: Names
+) -> list[Stage]:
     blocks = {
         block: _read_transitions(archive, block, names) for block in {entry[0] for entry in entries}
     }
     rewards = {key: _array(archive, f"rewards/{key}") for key in {entry[1] for entry in entries}}
     stages = {}
-    for block, key, level in dict.fromkeys(map(tuple, entries)):
-        stage = Stage(transitions := blocks[block], rewards[key], Level[level.upper()])
+    for block, key, level, *drawn in dict.fromkeys(map(tuple, entries)):
+        stage = Stage(
+            transitions := blocks[block],
+            rewards[key],
+            Level[level.upper()],
+            *(draws[each] for each in drawn),
+        )
         sizes = (transitions.n_states, transitions.n_pairs, transitions.n_outcomes)
         _require(len(stage.reward) == sizes[stage.level], "rewards have the wrong length")
         check_rewards(stage, names)
         if len(repeats := np.flatnonzero(transitions.rank)):
             ascending = stage.outcome_rewards(repeats) > stage.outcome_rewards(repeats - 1)
             _require(ascending.all(), "outcomes are out of order")
-        stages[block, key, level] = stage
+        _require(stage.draws is None or _draws_fit(stage, stage.draws), "distributions do not fit")
+        stages[block, key, level, *drawn] = stage
     return [stages[tuple(entry)] for entry in entries]
+
+
+def _read_draws(archive: zipfile.ZipFile, manifest: Any) -> list[Draws]:
+    """Version 1 has none."""
+    entries, supports = manifest.get("draws", ()), {}
+    for key in {key for entry in entries for key in entry}:
+        values, shares = (
+            _array(archive, f"supports/{key}/{part}") for part in ("values", "probabilities")
+        )
+        _require(len(values) == len(shares) and np.isfinite(values).all(), "a value is missing")
+        _require((values[1:] > values[:-1]).all(), "values are out of order")
+        is_whole = ((shares > 0) & (shares <= 1)).all() and abs(shares.sum() - 1) < SUM_TOLERANCE
+        _require(is_whole, "a distribution's probabilities do not sum to 1")
+        supports[key] = Support(values, shares)
+    return [
+        Draws(
+            tuple(supports[key] for key in entry),
+            _array(archive, f"draws/{index}/support", "<i4"),
+            _array(archive, f"draws/{index}/scale"),
+        )
+        for index, entry in enumerate(entries)
+    ]
+
+
+def _draws_fit(stage: Stage, draws: Draws) -> bool:
+    rank, is_drawn = stage.transitions.rank, draws.support >= 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(
+            stage.level == Level.OUTCOME
+            and len(draws.support) == len(draws.scale) == len(rank)
+            and ((draws.support >= -1) & (draws.support < len(draws.supports))).all()
+            and np.where(is_drawn, draws.scale > 0, draws.scale == 0).all()
+            and not (rank + np.append(rank[1:], 0))[is_drawn].any()
+            and np.isfinite(stage.reward_range()).all()
+        )
 
 
 def _read_transitions(archive: zipfile.ZipFile, block: int, names: Names) -> Transitions:
@@ -127,8 +172,16 @@ def _read_cells(archive: zipfile.ZipFile, shape: Any, names: Names) -> Bools:
     return cells
 
 
+@lru_cache(256)
+def _named_tuple(name: str, fields: tuple[str, ...]) -> Any:
+    return namedtuple(name, fields, rename=True)
+
+
 def _labels_from_json(stored: Any) -> Labels:
     def restored(label: Any) -> Any:
+        if isinstance(label, dict):
+            ((name, fields),) = label.items()
+            return _named_tuple(name, tuple(fields))._make(map(restored, fields.values()))
         return tuple(map(restored, label)) if isinstance(label, list) else label
 
     if isinstance(stored, int):

@@ -187,7 +187,7 @@ def _from_scipy(given: Any) -> tuple[Floats, Floats]:
     return values, probabilities
 
 
-def _atoms(law: _SciPy, given: Any) -> tuple[Floats, Floats]:
+def _atoms(law: _SciPy, given: Any) -> tuple[Any, Any]:
     if hasattr(law.family, "xk"):
         return law.family.xk + (given.support()[0] - law.family.xk.min()), law.family.pk
     middle, reach = float(law.ppf(0.5)), 64

@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from itertools import chain
 from typing import Any
@@ -16,7 +16,7 @@ from .data import ModelData
 from .labels import Labels, Names, index_labels, normal_form
 from .stage import Transitions
 
-ARCHIVE_FORMAT, ARCHIVE_VERSION = "smdp-gym model", 1
+ARCHIVE_FORMAT, ARCHIVE_VERSION = "smdp-gym model", 2
 MANIFEST = "model.json"
 _OUTCOME_COLUMNS = "state", "action", "next_state", "probability", "reward"
 ARCHIVE_PARTS = {
@@ -24,14 +24,27 @@ ARCHIVE_PARTS = {
 }
 
 
+class _Numbered:
+    """The distinct objects among some, each with a number."""
+
+    def __init__(self, objects: Iterable[Any]) -> None:
+        self.items = list({id(each): each for each in objects}.values())
+        self._numbers = {id(each): number for number, each in enumerate(self.items)}
+
+    def __getitem__(self, item: Any) -> int:
+        return self._numbers[id(item)]
+
+
 def write_archive(model: ModelData, path: PathLike) -> None:
     """See `Model.save`."""
-    blocks = {id(each): index for index, each in enumerate(model._transitions)}
-    rewards = {id(stage.reward): stage.reward for stage in model._stages}
-    reward_index = {key: index for index, key in enumerate(rewards)}
+    blocks = _Numbered(stage.transitions for stage in model._stored)
+    rewards = _Numbered(stage.reward for stage in model._stored)
+    draws = _Numbered(stage.draws for stage in model._stored if stage.draws)
+    supports = _Numbered(each for stage in draws.items for each in stage.supports)
     stages = [
-        [blocks[id(each.transitions)], reward_index[id(each.reward)], each.level.name.lower()]
-        for each in model._stages
+        [blocks[each.transitions], rewards[each.reward], each.level.name.lower()]
+        + ([draws[each.draws]] if each.draws else [])
+        for each in model._stored
     ]
     manifest = {
         "format": ARCHIVE_FORMAT,
@@ -42,8 +55,9 @@ def write_archive(model: ModelData, path: PathLike) -> None:
         "discount": model.discount,
         "grid": None if model._layout is None else model._layout.shape,
         "stages": stages,
+        "draws": [[supports[each] for each in stage.supports] for stage in draws.items],
+        "cut": model._is_cut,
     }
-    manifest |= {"cut": True} if model._is_cut else {}
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
 
         def write(name: str, data: bytes) -> None:
@@ -54,12 +68,18 @@ def write_archive(model: ModelData, path: PathLike) -> None:
         write("terminal_rewards", model.terminal_rewards.astype("<f8").tobytes())
         if model._layout is not None:
             write("cells", model._layout.tobytes())
-        for index, transitions in enumerate(model._transitions):
+        for index, transitions in enumerate(blocks.items):
             for part, kind in ARCHIVE_PARTS.items():
                 values = getattr(transitions, part).astype(kind)
                 write(f"transitions/{index}/{part}", values.tobytes())
-        for index, reward in enumerate(rewards.values()):
+        for index, reward in enumerate(rewards.items):
             write(f"rewards/{index}", reward.astype("<f8").tobytes())
+        for index, each in enumerate(draws.items):
+            write(f"draws/{index}/support", each.support.astype("<i4").tobytes())
+            write(f"draws/{index}/scale", each.scale.astype("<f8").tobytes())
+        for index, support in enumerate(supports.items):
+            write(f"supports/{index}/values", support.values.astype("<f8").tobytes())
+            write(f"supports/{index}/probabilities", support.probabilities.astype("<f8").tobytes())
 
 
 def _labels_to_json(labels: Labels) -> Any:
@@ -67,6 +87,8 @@ def _labels_to_json(labels: Labels) -> Any:
 
     def plain(label: Any) -> Any:
         label = label.item() if isinstance(label, np.generic) else label
+        if isinstance(label, tuple) and hasattr(label, "_fields"):
+            return {type(label).__name__: dict(zip(label._fields, map(plain, label), strict=True))}
         if isinstance(label, tuple):
             return [plain(part) for part in label]
         if not isinstance(label, str | int | float | None):

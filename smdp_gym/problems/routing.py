@@ -11,6 +11,7 @@ from ..model.build import listed_order, longest_episode, stage_from_labelled_row
 from ..model.core import Model, assemble
 from ..model.data import Start
 from ..model.diagnostics import review_table
+from ..model.distribution import Distribution
 from ..model.labels import LabelIndex
 from ..support.arrays import Floats
 from ..support.errors import InputError, listing, notify, quote, real_number
@@ -136,7 +137,7 @@ def _model(
         edges = stage.transitions.outcome_state, stage.transitions.next_state
         horizon = longest_episode(*edges, len(junctions)) or 2 * len(junctions)
     if late_cost is None:
-        late_cost = len(junctions) * float(np.abs(stage.reward).max())
+        late_cost = len(junctions) * float(np.abs(stage.reward_range()).max())
     terminal_rewards = np.full(len(junctions), -real_number("late_cost", late_cost))
     terminal_rewards[goal] = 0
     start = rows[0][0] if start is None else start
@@ -168,7 +169,10 @@ def _outcomes(roads: list[Any], delays: Any) -> list[tuple[Any, ...]]:
             costs = costs.items() if isinstance(costs, Mapping) else costs
             for cost, probability in costs if isinstance(costs, Iterable) else [(costs, 1)]:
                 for multiple, share in multiples:
-                    outcome = float(probability) * share, -float(cost) * multiple
+                    outcome = (
+                        float(probability) * share,
+                        -multiple * (cost if isinstance(cost, Distribution) else float(cost)),
+                    )
                     rows.append((junction, name, target, *outcome))
         except (TypeError, ValueError):
             raise InputError(

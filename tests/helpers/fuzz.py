@@ -34,6 +34,7 @@ from smdp_gym.model.diagnostics import review_actions, review_table
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MEMORY_BYTES, SECONDS_A_CASE = 4 * 2**30, 60
 _TEXTS = [
+    b's;a;to;p;r\na;x;b;1;binomial(4; 0,5)\na;y;b;1;"randbetween(1, 3)"\n',
     b"State;Action;Next state;Probability;Cost\na;x;b;0,5;1.000,5\na;x;a;1/2;2\na;y;b;100%;3\n",
     b'Log\n\nfrom,choice,to,reward,count,epoch\n"a,1",1,b,1,3,0\n"a,1",2,b,2,1,\nb,1,c,-1,2,1\n',
     b"s\ta\tto\tp\tr\tmodel_horizon\n0\t0\t0\t.33\t1\t3\n0\t0\t1\t.67\t2\n0\t1\t1\t1\t0\n",

@@ -15,10 +15,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...model.labels import normal_form
-from ...support.arrays import Floats, Ints
+from ...support.arrays import Array, Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
+from ...support.memory import require_memory
 from ...support.output import GUARDED_FORMULA
 from .headers import HeaderFinder, Role
+from .laws import NAMED, named_distribution, parameters_in
 from .sheets import Cells, Sheet, cell_bytes
 
 _TOTAL = r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|gesamt)\b"
@@ -113,15 +115,15 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
     certain: dict[str, tuple[int, str]] = {}
     doubtful = None
     for role in roles:
-        column = sheet.columns[role]
+        column, rows = _spelled_numbers(sheet.columns[role])
         for mark in (mark for mark in _OTHER if _has(column, mark)):
             unclear = _matches(column, rf"^[^0-9.,]*[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}[^0-9.,]*$")
             unclear &= _kind(sheet, role) == "amount"
             clear = _matches(column, rf"^[^{mark}]*[{mark}][0-9]+[^.,]*$") & ~unclear
             if clear.any():
-                certain.setdefault(mark, (int(np.argmax(clear)), role))
+                certain.setdefault(mark, (int(rows[np.argmax(clear)]), role))
             if unclear.any():
-                doubtful = doubtful or (int(np.argmax(unclear)), role)
+                doubtful = doubtful or (int(rows[np.argmax(unclear)]), role)
     if "," in certain and ("." in certain or sheet.has_fractions):
         raise sheet.error(*certain[","], "has a decimal comma, but other cells have a point")
     if certain or sheet.has_fractions or doubtful is None:
@@ -131,6 +133,15 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
         "may have decimals or thousands, and no other cell tells which: say "
         'decimal="." or decimal=","',
     )
+
+
+def _spelled_numbers(column: Any) -> tuple[Any, Any]:
+    """The column with each distribution's parameters in its place, and the row of each number."""
+    if not _has(column, "("):
+        return column, range(len(column))
+    parts = [parameters_in(text) or [text] for text in column.to_pylist()]
+    rows = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    return pa.chunked_array([[each for part in parts for each in part]], pa.string()), rows
 
 
 def _kind(sheet: Sheet, role: str) -> str:
@@ -166,6 +177,25 @@ def read_numbers(sheet: Sheet, role: str) -> Floats:
         raise sheet.error(np.argmin(finite), role, "is not a finite number")
     scale = _header_scale(sheet, role)
     return np.asarray(values if scale is None else values * scale, np.float64)
+
+
+def read_amounts(sheet: Sheet, role: str) -> Array:
+    """As `read_numbers`, but a cell may name a distribution. The array then holds objects."""
+    if not _has(column := sheet.columns[role], "(") or not (named := _matches(column, NAMED)).any():
+        return read_numbers(sheet, role)
+    amounts, known = np.empty(len(named), object), dict[str, Any]()
+    if not named.all():
+        amounts[~named] = read_numbers(sheet.take(~named), role)
+    for row, text in zip(np.flatnonzero(named), column.filter(named).to_pylist(), strict=True):
+        if text not in known:
+            numbers = [_parse(each, _mark(sheet, role))[0] for each in parameters_in(text) or ()]
+            try:
+                require_memory(2**22 * (len(known) + 1), "this many distinct distributions")
+                known[text] = named_distribution(text, numbers)
+            except InputError as error:
+                raise sheet.error(row, role, str(error)) from None
+        amounts[row] = known[text]
+    return amounts
 
 
 def rounding_slack(sheet: Sheet, role: str) -> Floats:

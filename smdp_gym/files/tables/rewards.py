@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...model.labels import normal_form
-from ...support.arrays import Bools, Floats, Ints
+from ...support.arrays import Array, Bools, Ints
 from ...support.errors import InputError, listing, notify, quote
-from .columns import name_columns, read_labels, read_numbers
+from .columns import name_columns, read_amounts, read_labels
 from .headers import HeaderFinder, NoHeaderError, plain
 from .roles import REQUIRED, ROLES, review_unused
 from .sheets import Sheet, open_cells
@@ -22,7 +22,7 @@ def has_rewards(sheet: Sheet) -> bool:
     return any(role in sheet.roles for role in _SIGNS)
 
 
-def own_rewards(sheet: Sheet) -> Floats:
+def own_rewards(sheet: Sheet) -> Array:
     """Each row's reward less its cost."""
     if not has_rewards(sheet):
         raise InputError(
@@ -36,7 +36,7 @@ def own_rewards(sheet: Sheet) -> Floats:
     total = np.zeros(len(sheet.row_numbers))
     with np.errstate(over="ignore"):
         for role, sign in signs.items():
-            total += sign * read_numbers(sheet, role)
+            total = total + sign * read_amounts(sheet, role)
     return total
 
 
@@ -58,7 +58,7 @@ def read_second_table(
             raise InputError(str(error).replace('columns={"', 'columns={"rewards.')) from None
 
 
-def joined_rewards(outcomes: Sheet, table: Sheet) -> Floats:
+def joined_rewards(outcomes: Sheet, table: Sheet) -> Array:
     """What `table` pays for each of `outcomes`, matched by the labels that it has."""
     keys = [role for role in _KEYS if role in table.roles]
     if not keys:
