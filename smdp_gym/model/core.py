@@ -1,6 +1,6 @@
 """The model that environments and planners share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ from ..support.errors import InputError, quote
 from ..support.output import PathLike
 from .build import stage_from_labelled_rows, stages_from_matrices
 from .data import ModelData, Start, TerminalRewards, check_horizon, checked_fields, stage_at
+from .explore import explore, terminal_rewards_of
 from .labels import Labels, compact
 from .stage import Level, Stage, share
 from .writing import write_archive, write_table
@@ -20,8 +21,9 @@ from .writing import write_archive, write_table
 class Model(ModelData):
     """A Markov decision process with sequentially observed transitions.
 
-    It is frozen, checked and sparse. Build one with `from_outcomes`, `from_arrays` or
-    `from_epochs`, not by calling the class. Those, and every reader, take three more keywords:
+    It is frozen, checked and sparse. Build one with `from_function`, `from_outcomes`,
+    `from_arrays` or `from_epochs`, not by calling the class. Those, and every reader, take three
+    more keywords:
 
     - `start`: a state's label, a mapping of labels to probabilities, or an array. The default
       is uniform over the states that are not terminal.
@@ -42,6 +44,59 @@ class Model(ModelData):
         >>> model.states, model.start.tolist()
         (('home', 'work'), [1.0, 0.0])
     """
+
+    @staticmethod
+    def from_function(
+        actions: Callable[..., Mapping[Any, Iterable[Sequence[Any]]]],
+        horizon: int | None,
+        *,
+        start: Start = None,
+        terminal_rewards: TerminalRewards | Callable[[Any], float] = None,
+        discount: float = 1.0,
+        time_varying: bool = False,
+        states: Iterable[Hashable] | None = None,
+        max_states: int = 2_000_000,
+    ) -> "Model":
+        """Build a model from what can happen in one state, by exploring from the start.
+
+        It finds every state that the start can reach, whatever the horizon. Whole numbers are
+        indexed in ascending order, and other states in the order in which they are found.
+
+        Args:
+            actions: Takes a state, which is any hashable value. Returns a dictionary from each
+                action, in viewing order, to its `(next_state, probability, reward)` outcomes; or
+                `{}` if the state is terminal. A reward is a number or a `Distribution`.
+            horizon: The number of decisions, or None for no end.
+            start: A state, or a mapping of states to probabilities. Optional with `states`.
+            terminal_rewards: A function of the state, or as for any `Model`.
+            discount: The discount per epoch, from 0 to 1.
+            time_varying: Call `actions(state, epoch)`, for every state in every epoch.
+            states: All the states, in index order, in place of exploring.
+            max_states: The most states to find before giving up.
+
+        Returns:
+            The model.
+
+        Raises:
+            InputError: If the function fails or its answer is malformed, naming the state and
+                the action; or if the states keep growing.
+
+        Example:
+            >>> from smdp_gym import Model
+            >>> def actions(stock):
+            ...     sell = [(stock - 1, 0.5, 10), (stock - 1, 0.5, 30)]
+            ...     return {"sell": sell, "keep": [(stock, 1, 0)]} if stock else {}
+            >>> Model.from_function(actions, horizon=5, start=3)
+            <Model: 4 states, 2 actions, horizon 5, discount 1>
+        """
+        if time_varying and horizon is None:
+            raise InputError("a model that varies in time needs a horizon")
+        horizon, discount = check_horizon(horizon, discount)
+        epochs = horizon if time_varying else None
+        stages, found, offered = explore(actions, epochs, start, states, max_states)
+        rewards = terminal_rewards_of(terminal_rewards, found)
+        # Even if its epochs are all alike, nothing is known of later ones.
+        return assemble(stages, found, offered, horizon, start, rewards, discount, time_varying)
 
     @staticmethod
     def from_outcomes(
@@ -154,7 +209,7 @@ class Model(ModelData):
         *,
         horizon: int | Literal["same"] | None = "same",
         start: Start = None,
-        terminal_rewards: TerminalRewards = None,
+        terminal_rewards: TerminalRewards | Callable[[Any], float] = None,
         discount: float | None = None,
     ) -> "Model":
         """The same problem with other settings. One that varies in time can only be cut short.
@@ -187,7 +242,7 @@ class Model(ModelData):
             )
         start = self.start if start is None else start
         rewards = self.terminal_rewards if terminal_rewards is None else terminal_rewards
-        settings = horizon, start, rewards, discount, self._is_cut
+        settings = horizon, start, terminal_rewards_of(rewards, self.states), discount, self._is_cut
         return replace(self, **checked_fields(self._stored, self.states, *settings))
 
     def save(self, path: PathLike) -> None:

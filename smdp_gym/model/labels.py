@@ -92,7 +92,7 @@ def compact(labels: Iterable[Any]) -> Labels:
 def index_labels(labels: Labels) -> tuple[Labels, Ints]:
     """Put labels, given by first appearance, in index order. Also gives each one's new index."""
     order = list(range(len(labels)))
-    if all(map(_is_integer, labels)):
+    if set(map(type, labels)) == {int} or all(map(_is_integer, labels)):
         order.sort(key=list(map(int, labels)).__getitem__)
     elif len(set(forms := list(map(normal_form, labels)))) < len(labels):
         spellings: dict[Any, Any] = {}

@@ -1,0 +1,280 @@
+"""Find a problem's states and stages by asking the user's function about one state at a time."""
+
+import sys
+import traceback
+from array import array
+from collections.abc import Iterable, Mapping
+from itertools import count
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..support.arrays import Ints
+from ..support.errors import InputError, listing, quote, real_number, whole_number
+from ..support.memory import require_memory
+from ..support.output import Progress
+from .build import Rows, stage_from_rows
+from .data import is_labelled
+from .distribution import Distribution, parts_of
+from .labels import LabelIndex, Labels, Names, compact, index_labels
+from .stage import Stage, share
+
+_REVIEW_EVERY = 256  # states
+_PEAK_BYTES_A_ROW, _PEAK_BYTES_A_STATE = 60, 200
+# A label this many times the size of the first is a history that keeps getting longer.
+_SWOLLEN = 500
+_OUTCOMES = "a list of one or more (next_state, probability, reward)"
+
+
+class _Answers:
+    """What the function said about one epoch, for the first `len(n_pairs)` states."""
+
+    def __init__(self, epoch: int | None) -> None:
+        self.epoch = epoch
+        self.n_pairs: list[int] = []  # by state
+        self.action: list[int] = []  # by pair
+        self.end: list[int] = []  # by pair: one past its last outcome
+        self.next_state: list[int] = []
+        self.probability, self.reward = array("d"), array("d")
+        self.draws: dict[int, Distribution] = {}  # by outcome
+
+    def rows(self, state_index: Ints, action_index: Ints) -> tuple[Rows, Ints]:
+        """The rows under the final indices, and each one's phase."""
+        n_pairs, sizes = _integers(self.n_pairs), np.diff(_integers(self.end), prepend=0)
+        phase = np.arange(len(sizes)) - np.repeat(np.cumsum(n_pairs) - n_pairs, n_pairs)
+        reward = np.frombuffer(self.reward)
+        if self.draws:
+            reward = reward.astype(object)
+            for outcome, distribution in self.draws.items():
+                reward[outcome] = distribution
+        rows = Rows(
+            state_index.repeat(n_pairs).repeat(sizes),
+            action_index[_integers(self.action)].repeat(sizes),
+            state_index[_integers(self.next_state)],
+            np.frombuffer(self.probability),
+            reward,
+        )
+        return rows, phase.repeat(sizes)
+
+    def repeats(self, other: "_Answers") -> bool:
+        """Whether the two epochs are alike."""
+        columns = ("reward", "probability", "next_state", "end", "action", "n_pairs")
+        return (
+            all(getattr(self, name) == getattr(other, name) for name in columns)
+            and self.draws.keys() == other.draws.keys()
+            and all(parts_of(self.draws[i]) == parts_of(other.draws[i]) for i in self.draws)
+        )
+
+
+class _Explorer:
+    """A breadth-first search, whose queue is the list of the states found so far."""
+
+    def __init__(self, function: Any, seeds: list[Any], limit: int | None) -> None:
+        self.function, self.limit = function, limit  # With no limit, the seeds are all there is.
+        self.states = seeds
+        self.index = dict(zip(seeds, count()))
+        self.actions: dict[Any, int] = {}
+        self.n_asked = self.n_rows = self.n_bytes_checked = 0
+
+    def catch_up(self, answers: _Answers, progress: Progress) -> None:
+        """Ask about every state that this epoch has not seen, including those that it leads to."""
+        while (done := len(answers.n_pairs)) < len(self.states):
+            n_rows = len(answers.next_state)
+            self._ask(answers, done)
+            self.n_asked += len(answers.n_pairs) - done
+            self.n_rows += len(answers.next_state) - n_rows
+            progress.update(self.n_asked)
+            self._review()
+
+    def _ask(self, answers: _Answers, source: int) -> None:
+        """The inner loop, for the next few states."""
+        states, find, actions, epoch = self.states, self.index.get, self.actions, answers.epoch
+        targets, probabilities, rewards = answers.next_state, answers.probability, answers.reward
+        function, last = self.function, source + _REVIEW_EVERY
+        while source < last and source < len(states):
+            state = states[source]
+            try:
+                offered = function(state) if epoch is None else function(state, epoch)
+            except Exception as error:  # The user's code may do anything.
+                _blame(error, _place(state, epoch), "the function", _advice(epoch))
+            if type(offered) is not dict and not isinstance(offered, Mapping):
+                raise InputError(
+                    f"{_place(state, epoch)}: the function must return a dictionary of actions, "
+                    f"or {{}} for a terminal state, not {quote(offered)}"
+                )
+            for action, outcomes in offered.items():
+                first = len(targets)
+                try:
+                    for next_state, probability, reward in outcomes:
+                        probabilities.append(probability)
+                        if (target := find(next_state)) is None:
+                            # What cannot happen finds no state; its row is dropped later.
+                            target = self._add(next_state) if probability else source
+                        if type(reward) is Distribution:
+                            answers.draws[len(targets)], reward = reward, 0.0
+                        rewards.append(reward)
+                        targets.append(target)
+                    if len(targets) == first:
+                        raise ValueError("it is empty")
+                except Exception as error:
+                    _refuse(error, f"{_place(state, epoch)}, action {quote(action)}", outcomes)
+                answers.action.append(actions.setdefault(action, len(actions)))
+                answers.end.append(len(targets))
+            answers.n_pairs.append(len(offered))
+            source += 1
+
+    def _add(self, state: Any) -> int:
+        if state != state:
+            raise InputError("a next state is NaN")
+        if self.limit is None:
+            raise InputError(f"the next state {quote(state)} is not among states=")
+        self.index[state] = index = len(self.states)
+        self.states.append(state)
+        if index >= self.limit:
+            raise self._growing(f"there are more than max_states={self.limit:,} states")
+        return index
+
+    def _review(self) -> None:
+        states = self.states
+        if self.limit and sys.getsizeof(states[-1]) > _SWOLLEN * sys.getsizeof(states[0]):
+            raise self._growing("the states' labels keep getting longer", "give them as states=")
+        n_bytes = _PEAK_BYTES_A_ROW * self.n_rows + _PEAK_BYTES_A_STATE * len(states)
+        if n_bytes > 1.2 * self.n_bytes_checked:
+            self.n_bytes_checked = n_bytes
+            require_memory(n_bytes, f"this problem, at {len(states):,} states ({self._latest()}),")
+
+    def _latest(self) -> str:
+        return f"the latest are {listing(map(quote, self.states[-3:]))}"
+
+    def _growing(self, cause: str, remedy: str = "raise max_states") -> InputError:
+        return InputError(
+            f"{cause}; {self._latest()}. States are explored whatever the horizon, so bound "
+            f"anything that would grow for ever, or {remedy}"
+        )
+
+
+def explore(
+    function: Any, epochs: int | None, start: Any, states: Any, max_states: int
+) -> tuple[tuple[Stage, ...], Labels, Labels]:
+    """The stages, states and actions of `function`, which takes the epoch if there are `epochs`.
+
+    Every state is asked about in every epoch, even where the start cannot reach it by then. A
+    state left out would pass for terminal, and give wrong values from any other start.
+    """
+    if not callable(function):
+        raise InputError(f"actions must be a function of the state, not {quote(function)}")
+    max_states = whole_number("max_states", max_states, 1)
+    if states is None:
+        explorer = _Explorer(function, _starts(start), max_states)
+    else:
+        explorer = _Explorer(function, _distinct(states), None)
+    require_memory(1000 * (epochs or 1), f"a horizon of {quote(epochs)}")
+    by_epoch = [_Answers(None)] if epochs is None else list(map(_Answers, range(epochs)))
+    total = None if states is None else len(explorer.states) * len(by_epoch)
+    with Progress("Exploring the states", total) as progress:
+        while len(by_epoch[0].n_pairs) < len(explorer.states):
+            for answers in by_epoch:
+                explorer.catch_up(answers, progress)
+    if states is None:
+        labels, state_index = index_labels(explorer.states)
+    else:
+        labels, state_index = compact(explorer.states), np.arange(len(explorer.states))
+    if not by_epoch[0].action:
+        raise InputError(
+            f"the function gives no action in {_place(explorer.states[0], by_epoch[0].epoch)}, "
+            "or in any other state"
+        )
+    actions, action_index = index_labels(list(explorer.actions))
+    stages: list[Stage] = []
+    for epoch, answers in enumerate(by_epoch):
+        if epoch and answers.repeats(by_epoch[epoch - 1]):
+            stages.append(stages[-1])
+        else:
+            names = Names(labels, actions, answers.epoch)
+            stages.append(stage_from_rows(*answers.rows(state_index, action_index), names))
+    return share(stages), labels, actions
+
+
+def terminal_rewards_of(given: Any, states: Labels) -> Any:
+    """`given` itself, or if it is a function, what it says of each state."""
+    if not callable(given):
+        return given
+    rewards = array("d")
+    for state in states:
+        try:
+            reward = given(state)
+        except Exception as error:
+            _blame(error, _place(state), "terminal_rewards")
+        try:
+            rewards.append(reward)
+        except (TypeError, OverflowError):
+            rewards.append(real_number(f"terminal_rewards of {_place(state)}", reward))
+    return np.frombuffer(rewards)
+
+
+def _starts(start: Any) -> list[Any]:
+    if start is None:
+        raise InputError("give start=, the state to explore from, or list the states as states=")
+    if is_labelled(start) and len(start):
+        return [label for label, _ in start.items()]
+    try:
+        hash(start)
+    except TypeError:
+        raise InputError(
+            "start must be a state, such as a number or a tuple, or a mapping of states to "
+            f"probabilities, not {quote(start)}"
+        ) from None
+    return [start]
+
+
+def _distinct(states: Any) -> list[Any]:
+    if isinstance(states, str | set | frozenset) or not isinstance(states, Iterable):
+        raise InputError(f"states must be a list of labels, in order, not {quote(states)}")
+    labels = list(states)
+    try:
+        n_distinct = len(set(labels))
+    except TypeError as error:
+        raise InputError(f"states must hold labels such as numbers or tuples ({error})") from None
+    if not labels:
+        raise InputError("states is empty")
+    if n_distinct < len(labels):
+        index = LabelIndex(labels, "state")
+        twice = next(label for place, label in enumerate(labels) if index.get(label) != place)
+        raise InputError(f"states has {quote(twice)} more than once")
+    return labels
+
+
+def _integers(values: list[int]) -> Ints:
+    return np.fromiter(values, np.int32, len(values))
+
+
+def _place(state: Any, epoch: int | None = None) -> str:
+    return ("" if epoch is None else f"epoch {epoch}, ") + f"state {quote(state)}"
+
+
+def _advice(epoch: int | None) -> str:
+    if epoch is None:
+        return ""
+    return ". Every state is asked about in every epoch: return {} where one cannot occur"
+
+
+def _blame(error: Exception, place: str, what: str, advice: str = "") -> NoReturn:
+    """Report an error in the user's code, with the line that raised it."""
+    if isinstance(error, MemoryError):
+        raise error
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if frame.filename == frames[0].filename]
+    line = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
+    cause = f"{type(error).__name__}: {error}"
+    raise InputError(f"{place}: {what} failed{line}: {cause}{advice}") from error
+
+
+def _refuse(error: Exception, place: str, outcomes: Any) -> NoReturn:
+    """Report outcomes that could not be read."""
+    frames = traceback.extract_tb(error.__traceback__)
+    if isinstance(error, MemoryError) or frames[-1].filename != frames[0].filename:
+        _blame(error, place, "the function")  # A generator runs only when it is read.
+    if isinstance(error, InputError):
+        raise InputError(f"{place}: {error}") from None
+    raise InputError(f"{place}: expected {_OUTCOMES}, not {quote(outcomes)} ({error})") from None
