@@ -29,6 +29,7 @@ from smdp_gym.support import (
     Floats,
     Ints,
     Kernel,
+    frozen,
     notify,
     offsets,
     quote,
@@ -305,6 +306,44 @@ class StandardPolicy(ThresholdPolicy):
         chosen = np.zeros(transitions.n_pairs, bool)
         chosen[accepted[run_starts(transitions.pair_state[accepted])]] = True
         return chosen
+
+
+class EndingPolicy(ThresholdPolicy):
+    """With no horizon and no discount, ties must go to a rule that ends: it keeps its cut-offs."""
+
+    def __init__(self, encoding: Encoding, values: Floats, cutoffs: Floats) -> None:
+        super().__init__(encoding, values)
+        self._least = frozen(cutoffs)
+
+    def _cutoffs(self, epoch: int) -> Floats:
+        return self._least
+
+    def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
+        stage = stored_at(self._model, 0)
+        least = self._least if stage.draws is None else np.repeat(self._least, stage.draws.sizes)
+        return stage.listed().outcome_rewards() >= least
+
+    def _judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
+        transitions, n_states = stored_at(self._model, 0).transitions, self._model.n_states
+        keys = transitions.outcome_pair.astype(np.int64) * n_states + transitions.next_state
+        wanted = pair.astype(np.int64) * n_states + next_state
+        outcome = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return np.where(
+            keys[outcome] == wanted,
+            self._amounts(epoch, pair, amounts) >= self._least[outcome],
+            super()._judge(epoch, pair, next_state, amounts),
+        )
+
+
+class EndingStandardPolicy(StandardPolicy):
+    """The same for a plan that does not look: it keeps which stored outcomes it accepts."""
+
+    def __init__(self, encoding: Encoding, values: Floats, accept: Bools) -> None:
+        super().__init__(encoding, values)
+        self._accept = accept
+
+    def _stored_table(self, sweep: Sweeper, epoch: int) -> Array:
+        return self._accept.copy()
 
 
 class TablePolicy(Policy):

@@ -1,6 +1,6 @@
 """All that the other two packages may use beside the public names and `support`. Not public."""
 
-from .envs.dynamics import Tables
+from .envs.dynamics import INDEX, Tables, drawn_amount
 from .envs.encodings import ENCODINGS, Encoding, encoding_for
 from .envs.observations import (
     EPOCH,
@@ -17,7 +17,7 @@ from .envs.observations import (
 )
 from .envs.registry import PROBLEMS, build_problem, reader_for
 from .envs.rendering import board_text
-from .envs.single import EpisodeError, SequentialEnv
+from .envs.single import EpisodeError, SequentialEnv, as_views
 from .envs.vector import SequentialVectorEnv
 from .files.source import naming, read_bytes
 from .model.build import Rows, attach, check_rewards, stage_from_rows
@@ -40,6 +40,7 @@ from .model.data import (
     transitions_of,
 )
 from .model.diagnostics import review_actions, review_end_states
+from .model.ends import distances
 from .model.labels import LabelIndex, Labels, Names
 from .model.stage import Level, Stage, Transitions, share
 from .problems.routing import NETWORKS

@@ -11,23 +11,27 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from smdp_gym import InputError
+from smdp_gym import InputError, Model
 from smdp_gym.internal import (
     NEXT_STATE,
+    STATE,
     decision_epochs,
     encode,
     has_draws,
     observation_sizes,
     stage_at,
+    stored_at,
     total_outcomes,
+    with_stages,
 )
 from smdp_gym.support import Array, Floats, Ints, quote, random_word
 
+from ..exact.chains import Rule, rule_from_cutoffs, rule_from_flow, runs_until_end
 from ..offers import OfferPolicy, Offers, by_epoch, find_outcomes, labelled, offers_of, offers_shown
 from ..plan import Plan
 from ..policies import Policy, ThresholdPolicy, Transfer
 from ..stack import Stack
-from ..sweep import Sweeper
+from ..sweep import Sweeper, flow
 from .agents import Agent, as_numbers, sight
 from .replica import Replica, each_array
 
@@ -37,6 +41,8 @@ _SMALLEST_BATCH, _PROBES = 64, 256
 _FEWEST_REPLAYED, _MOST_REPLAYED = 48, 500
 # float32 networks answer a little differently in batches of different sizes.
 _SAME = 1e-4
+# Only play can show that a policy with a memory never ends.
+_MOST_STEPS = 200_000
 _HAS_STATE = "the policy has a memory: its predict returns a state"
 
 
@@ -92,6 +98,13 @@ class Decider:
         """By stored outcome, the least amount that a plan accepts."""
         assert self.native is not None
         return self.native._cutoffs(epoch)
+
+    def rule(self, sweep: Sweeper) -> tuple[Model, Rule]:
+        """With no horizon: what the policy does, and the model whose stored outcomes that is by."""
+        if self.goes_by_cutoffs:
+            return self._model, rule_from_cutoffs(sweep, self.cutoffs(0))
+        listed = with_stages(self._model, [stage_at(self._model, 0)])
+        return listed, rule_from_flow(listed, flow(sweep, 0, self.table(sweep, 0)))
 
     def table(self, sweep: Sweeper, epoch: int, states: Ints | None = None) -> Array:
         """(n_outcomes,) the probability of accepting, which is 1 for a last action.
@@ -176,12 +189,24 @@ class Decider:
         key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
         seeds = random_word(key, np.arange(first, last, dtype=np.uint64)) >> np.uint64(2)
         coins = np.random.default_rng([seed, first])
+        longest = None
+        if runs_until_end(self._model):
+            longest = _MOST_STEPS + 10 * stored_at(self._model, 0).transitions.n_pairs
         with ExitStack() as exits:
             if self._agent and self._agent.hides_probabilities and "torch" in sys.modules:
                 exits.enter_context(sys.modules["torch"].random.fork_rng([]))
                 sys.modules["torch"].manual_seed(int(seeds[0]))
             for each in seeds.tolist():
-                yield list(self._episode(self._replica, each, coins, resets, asks_always=True))
+                episode = self._episode(self._replica, each, coins, resets, asks_always=True)
+                steps = list(islice(episode, longest))
+                if not (steps[-1].terminated or steps[-1].truncated):
+                    state = self._model.states[steps[-1].indices[0, STATE]]
+                    raise InputError(
+                        f"the policy may never end: after {longest:,} steps an episode is still "
+                        f"going, in state {quote(state)}. Give the model a horizon or a discount "
+                        "below 1"
+                    )
+                yield steps
 
     @cached_property
     def _replica(self) -> Replica:

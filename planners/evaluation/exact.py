@@ -26,6 +26,7 @@ from smdp_gym.support import Floats, Ints, frozen, require_memory, track, weight
 
 from .. import draws, kernels
 from ..exact.bellman import BellmanOperator, backward_induction
+from ..exact.chains import runs_until_end, value_until_end
 from ..exact.solve import solve
 from ..plan import Evaluation, Plan, PolicyLike
 from ..policies import ThresholdPolicy
@@ -70,7 +71,7 @@ def evaluate(
 
     Raises:
         InputError: For a policy that has a memory or draws at random, which `simulate` can play,
-            and for one that does not fit the environment.
+            for one that does not fit the environment, and for one that may never end.
 
     Example:
         >>> import planners, smdp_gym
@@ -88,6 +89,9 @@ def evaluate(
 def follow(sweep: Sweeper, decider: Decider) -> Evaluation:
     """The values of the decider's policy."""
     decider.require_memoryless()
+    if runs_until_end(sweep.model):
+        values, error_bound = value_until_end(*decider.rule(sweep))
+        return Evaluation(sweep.model, frozen(values[None]), error_bound)
     model, table, own = sweep.model, lru_cache(1)(partial(decider.table, sweep)), decider.native
     by_cutoffs, cutoffs = decider.goes_by_cutoffs, lru_cache(1)(decider.cutoffs)
 

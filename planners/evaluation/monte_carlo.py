@@ -20,6 +20,7 @@ from smdp_gym.support import (
     whole_number,
 )
 
+from ..exact.chains import require_end, runs_until_end
 from ..plan import PolicyLike
 from ..stack import Problem, Stack
 from ..sweep import Sweeper
@@ -105,8 +106,8 @@ def simulate(
         The estimate with its standard error and interval, and each episode's return.
 
     Raises:
-        InputError: For a policy that does not fit the environment, and for `variance_reduction`
-            under a wrapper that changes play.
+        InputError: For a policy that does not fit the environment or may never end, and for
+            `variance_reduction` under a wrapper that changes play.
 
     Example:
         >>> import planners, smdp_gym
@@ -131,6 +132,9 @@ def simulate(
         ]
         asked = stepwise
         stepwise = asked or bool(stack.changing) or any(each.memory for each in deciders)
+        if runs_until_end(stack.model) and not stack.changing:
+            for played, rule in (each.rule(sweep) for each in deciders if not each.memory):
+                require_end(played, rule.taken, from_start=True)
         plays: list[_Play] = [
             partial(_play_stepwise, each, seed, gaps, asked)
             if stepwise

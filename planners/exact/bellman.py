@@ -10,12 +10,20 @@ import numpy as np
 
 from smdp_gym import InputError, Model
 from smdp_gym.internal import Stage, Transitions, most_actions, stage_at, stored_at
-from smdp_gym.support import Floats, Progress, frozen, require_memory, track
+from smdp_gym.support import (
+    Floats,
+    Progress,
+    frozen,
+    notify,
+    real_number,
+    require_memory,
+    whole_number,
+)
 
 from ..kernels import TIE
 from ..sweep import flow_matrix
 
-_ROUNDOFF = 2.0**-53
+ROUNDOFF = 2.0**-53
 # Plain steps go on while this many of them halve the error; fewer once it may be rounding alone.
 _STEPS_TO_HALVE, _STEPS_TO_POLISH = 24, 3
 _DIGITS = 15
@@ -37,6 +45,8 @@ class BellmanOperator:
             each outcome under a rule that attains the step.
         costly: Whether a step takes longer than solving a linear system.
         stored: Whether it works on the stored stages, so that `flow` is by stored outcome.
+        steps: A quicker `step` for a horizon. It takes V[0] to V[epoch + 1], fills one or more of
+            the rows before the last, and gives how many.
     """
 
     description: str
@@ -44,21 +54,55 @@ class BellmanOperator:
     flow: Callable[[Floats], Floats]
     costly: bool = False
     stored: bool = False
+    steps: Callable[[Floats], int] | None = None
 
 
-def backward_induction(model: Model, operator: BellmanOperator) -> tuple[Floats, float]:
+@dataclass(frozen=True)
+class Limits:
+    """When a solve with no horizon may stop, and when it must."""
+
+    tolerance: float | None = None
+    max_iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None and real_number("tolerance", self.tolerance) <= 0:
+            raise InputError(f"tolerance must be above 0, not {self.tolerance}")
+        if self.max_iterations is not None:
+            whole_number("max_iterations", self.max_iterations, 1)
+
+    def review(self, error_bound: float) -> None:
+        """Tell if a finished solve misses the tolerance."""
+        if self.tolerance is not None and error_bound > self.tolerance:
+            notify(
+                f"rounding in float64 keeps the error bound at {error_bound:.3g}, above the "
+                f"tolerance of {self.tolerance:g}"
+            )
+
+
+NO_LIMITS = Limits()
+
+
+def backward_induction(
+    model: Model, operator: BellmanOperator, limits: Limits = NO_LIMITS
+) -> tuple[Floats, float]:
     """The values that `operator` defines, and a bound on their error if there is no horizon."""
     if model.horizon is None:
         with np.errstate(over="ignore", invalid="ignore"):
-            row, error_bound = fixed_point(model, operator)
+            row, error_bound = fixed_point(model, operator, limits)
         values = row[None]
     else:
         shape = (model.horizon + 1, model.n_states)
         require_memory(8 * shape[0] * shape[1], f"a table of {shape[0]:,} by {shape[1]:,} values")
         values, error_bound = np.empty(shape), 0.0
         values[-1] = model.terminal_rewards
-        for epoch in track(range(model.horizon - 1, -1, -1), operator.description):
-            operator.step(epoch, values[epoch + 1], values[epoch])
+        with Progress(operator.description, known := model.horizon) as progress:
+            while known:
+                progress.update(model.horizon - known)
+                if operator.steps is not None:
+                    known -= operator.steps(values[: known + 1])
+                else:
+                    known -= 1
+                    operator.step(known, values[known + 1], values[known])
     if not np.isfinite(values[0]).all():
         raise InputError("the values overflow float64: use smaller rewards")
     return frozen(values), error_bound
@@ -78,7 +122,7 @@ class _Step(NamedTuple):
         return (self.high - self.low) / 2
 
 
-def fixed_point(model: Model, operator: BellmanOperator) -> tuple[Floats, float]:
+def fixed_point(model: Model, operator: BellmanOperator, limits: Limits) -> tuple[Floats, float]:
     """(n_states,) the V with T(V) = V, and the most that any entry can be off.
 
     For any V, the fixed point lies between T(V) + c min(T(V) - V) and T(V) + c max(T(V) - V), where
@@ -89,14 +133,25 @@ def fixed_point(model: Model, operator: BellmanOperator) -> tuple[Floats, float]
     2. If it does not, one step of policy iteration fixes the rule that attains T(V), and solves a
        linear system for that rule's values.
 
-    It ends when the spread is within the rounding of a step, or the rule repeats.
+    It ends when the spread is within the rounding of a step, or the rule repeats, or at `limits`.
     """
     stage, discount = (stored_at if operator.stored else stage_at)(model, 0), model.discount
     transitions, active = stage.transitions, stage.transitions.n_available > 0
-    largest_reward, rounding = _largest_reward(stage), _relative_rounding(model, stage)
+    largest_reward, rounding = float(reward_sizes(stage).max()), relative_rounding(model, stage)
     systems, reach = LinearSystems(transitions, discount), discount / (1 - discount)
+    steps = 0
+
+    def result(last: _Step) -> tuple[Floats, float]:
+        values = last.after + active * (reach * (last.low + last.high) / 2)
+        noise = last.noise + rounding * float(np.abs(values).max())
+        return values, reach * last.spread + noise / (1 - discount)
+
+    def is_enough(last: _Step) -> bool:
+        return limits.tolerance is not None and result(last)[1] <= limits.tolerance
 
     def step(before: Floats) -> _Step:
+        nonlocal steps
+        steps += 1
         after = np.empty_like(before)
         inexact = operator.step(0, before, after) or 0.0
         change, size = after - before, float(max(before.max(), -before.min()))
@@ -106,12 +161,19 @@ def fixed_point(model: Model, operator: BellmanOperator) -> tuple[Floats, float]
 
     with Progress(operator.description, _DIGITS) as progress:
         last, rule = step(model.terminal_rewards), None
-        while last.spread > 2 * _ROUNDOFF * last.limit:
+        while last.spread > 2 * ROUNDOFF * last.limit and not is_enough(last):
+            if steps == limits.max_iterations:
+                values, error_bound = result(last)
+                notify(
+                    f"stopped at max_iterations={steps}, where the values may be off by "
+                    f"{error_bound:.3g}"
+                )
+                return values, error_bound
             progress.update(max(math.log10((last.size or last.spread) / last.spread), 0))
             goal = last.spread / 2
             patience = _STEPS_TO_HALVE if last.spread > last.noise else _STEPS_TO_POLISH
             for _ in range(0 if operator.costly else patience):
-                if (last := step(last.after)).spread <= goal:
+                if (last := step(last.after)).spread <= goal or steps == limits.max_iterations:
                     break
             else:
                 if last.spread <= last.noise:
@@ -126,20 +188,20 @@ def fixed_point(model: Model, operator: BellmanOperator) -> tuple[Floats, float]
                     break
                 if exact and previous is not None and np.array_equal(previous, rule):
                     break
-    values = last.after + active * (reach * (last.low + last.high) / 2)
-    noise = last.noise + rounding * float(np.abs(values).max())
-    return values, reach * last.spread + noise / (1 - discount)
+    values, error_bound = result(last)
+    limits.review(error_bound)
+    return values, error_bound
 
 
-def _largest_reward(stage: Stage) -> float:
-    """The size of the largest reward, where a distribution counts by its mean size."""
+def reward_sizes(stage: Stage) -> Floats:
+    """(n_outcomes,) the size of each reward, where a distribution counts by its mean size."""
     if stage.draws is None:
-        return float(np.abs(stage.reward).max())
+        return np.abs(stage.outcome_rewards())
     sizes = stage.draws.each(lambda each: np.abs(each.values) @ each.probabilities)
-    return float(np.max(np.abs(stage.reward) + stage.draws.scale * sizes))
+    return np.asarray(np.abs(stage.reward) + stage.draws.scale * sizes)
 
 
-def _relative_rounding(model: Model, stage: Stage) -> float:
+def relative_rounding(model: Model, stage: Stage) -> float:
     """The most that float64 can shift one step, relative to the largest reward plus value."""
     transitions = stage.transitions
     # A tail sum is rounded as if it were several outcomes.
@@ -147,7 +209,7 @@ def _relative_rounding(model: Model, stage: Stage) -> float:
         np.diff(transitions.first_outcome[transitions.first_pair]).max()
     )
     off_one = float(np.abs(transitions.sum_by_pair(transitions.probability) - 1).max())
-    return outcomes * _ROUNDOFF + most_actions(model) * (3 * _ROUNDOFF + off_one)
+    return outcomes * ROUNDOFF + most_actions(model) * (3 * ROUNDOFF + off_one)
 
 
 class LinearSystems:

@@ -16,7 +16,7 @@ from smdp_gym.support import Floats, Ints, quote, require_memory
 from ..plan import Plan
 from ..policies import TablePolicy
 from ..sweep import Sweeper, flow, outcome_values, split_states
-from .bellman import BellmanOperator, backward_induction
+from .bellman import BellmanOperator, Limits, backward_induction
 
 HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 # HiGHS's tolerances are absolute, so the largest gain is scaled to this.
@@ -27,7 +27,7 @@ _OUTCOMES_PER_PROGRAM = 5_000
 _RARE, _ROUNDING = 1e-8, 1e-10
 
 
-def solve_by_lp(encoding: Encoding, threads: int | None) -> Plan:
+def solve_by_lp(encoding: Encoding, threads: int | None, limits: Limits) -> Plan:
     """Backward induction with one linear program an epoch."""
     model = encoding.model
     require_memory(8 * total_outcomes(model), "the linear program's policy")
@@ -42,7 +42,7 @@ def solve_by_lp(encoding: Encoding, threads: int | None) -> Plan:
             return flow(sweep, 0, tables[0])
 
         values, error_bound = backward_induction(
-            model, BellmanOperator("Solving by LP", step, best_flow, costly=True)
+            model, BellmanOperator("Solving by LP", step, best_flow, costly=True), limits
         )
     policy = TablePolicy(encoding, values, [tables[epoch] for epoch in decision_epochs(model)])
     return Plan(model, values, error_bound, policy)

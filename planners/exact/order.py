@@ -23,6 +23,8 @@ from ..policies import greedy
 from ..stack import Problem, exact_stack
 from ..sweep import Sweeper, flow, outcome_values
 from .bellman import BellmanOperator, backward_induction
+from .chains import Chain, Rule, rule_from_flow, runs_until_end
+from .shortest_path import Choose, improve
 from .solve import solve
 
 MOST_ACTIONS = 16
@@ -62,9 +64,9 @@ def best_order(model: Problem, *, heuristic: bool = False, threads: int | None =
     orders: dict[int, Ints] = {}
     with Sweeper(model, threads) as sweep:
 
-        def step(epoch: int, next_values: Floats, values: Floats) -> None:
+        def step(epoch: int, next_values: Floats, values: Floats, sweep: Sweeper = sweep) -> None:
             transitions = stage_at(model, epoch).transitions
-            q_value = outcome_values(model, epoch, next_values)
+            q_value = outcome_values(sweep.model, epoch, next_values)
             order = first_order = orders[epoch] = np.arange(transitions.n_pairs)
             if count > MOST_ACTIONS:
                 top = np.maximum.reduceat(q_value, transitions.first_outcome[:-1])
@@ -73,7 +75,7 @@ def best_order(model: Problem, *, heuristic: bool = False, threads: int | None =
                 best_orders, epoch, next_values, q_value, values, order, first_order, effort=effort
             )
 
-        def best_flow(values: Floats) -> Floats:
+        def best_flow(values: Floats, model: Model = model) -> Floats:
             stage = stage_at(model, 0)
             taken = np.empty(stage.transitions.n_outcomes)
             with Sweeper(_with_stages(model, [stage.reordered(orders[0])]), threads) as ordered:
@@ -81,13 +83,34 @@ def best_order(model: Problem, *, heuristic: bool = False, threads: int | None =
                 taken[stage.transitions.outcomes_in(orders[0])] = flow(ordered, 0, accept)
             return taken
 
-        if model.horizon is None and count > MOST_ACTIONS:
+        def best_rule(sweep: Sweeper, values: Floats) -> Rule:
+            step(0, values, np.empty_like(values), sweep)
+            place = np.argsort(orders[0])[stage_at(model, 0).transitions.outcome_pair]
+            return rule_from_flow(sweep.model, best_flow(values, sweep.model))._replace(place=place)
+
+        if runs_until_end(model):
+            orders[0] = _order_until_end(model, best_rule, threads)
+        elif model.horizon is None and count > MOST_ACTIONS:
             # Local search need not converge; one step from the given order's values cannot lose.
             step(0, solve(model, threads=threads).values[0], np.empty(model.n_states))
         else:
             backward_induction(model, BellmanOperator("Ordering", step, best_flow, costly=True))
     stages = [stage_at(model, epoch).reordered(orders[epoch]) for epoch in decision_epochs(model)]
     return _with_stages(model, stages)
+
+
+def _order_until_end(model: Model, choose: Choose, threads: int | None) -> Ints:
+    """Orders that tie for one epoch may differ in whether they can end, so the rule's is taken.
+
+    Starting from the given order's optimum keeps that order wherever no other is better.
+    """
+    stage = stage_at(model, 0)
+    transitions, policy = stage.transitions, solve(model, threads=threads).policy
+    with Sweeper(_with_stages(model, [stage]), threads) as sweep:
+        given = rule_from_flow(sweep.model, flow(sweep, 0, policy._table(0)))
+        given = given._replace(place=transitions.outcome_pair.astype(np.float64))
+        place = improve(sweep, Chain(sweep.model), choose, given)[1].place
+    return np.argsort(place[transitions.first_outcome[:-1]])
 
 
 def _with_stages(model: Model, stages: list[Stage]) -> Model:

@@ -6,23 +6,30 @@ from typing import Any, Literal
 import numpy as np
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import averaged, has_draws, stage_at
+from smdp_gym.internal import averaged, has_draws, stage_at, stored_at, with_stages
 from smdp_gym.support import Floats, Kernel, quote
 
 from .. import draws, kernels
 from ..plan import Evaluation, Plan
-from ..policies import StandardPolicy, ThresholdPolicy, greedy
+from ..policies import EndingPolicy, EndingStandardPolicy, StandardPolicy, ThresholdPolicy, greedy
 from ..stack import Problem, exact_stack
-from ..sweep import Sweeper, flow, stored_flow
-from .bellman import BellmanOperator, backward_induction
+from ..sweep import Sweeper, flow, rejection_values, stored_flow
+from .bellman import BellmanOperator, Limits, backward_induction
+from .chains import Rule, rule_from_cutoffs, rule_from_flow, runs_until_end
 from .linear_program import solve_by_lp
+from .shortest_path import one_pass, shortest_path, tie_broken
 
 # Sorting makes an outcome this many times as costly to look ahead at as to threshold.
 _SORTING_EFFORT = 5
 
 
 def solve(
-    model: Problem, method: Literal["threshold", "lp"] = "threshold", *, threads: int | None = None
+    model: Problem,
+    method: Literal["threshold", "lp"] = "threshold",
+    *,
+    threads: int | None = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
 ) -> Plan:
     """The optimal plan.
 
@@ -31,13 +38,18 @@ def solve(
         method: `"threshold"` is the recursion W(k) = E[max(Q(k, o), W(k + 1))], one pass over the
             outcomes an epoch. `"lp"` is the paper's linear program, an independent check.
         threads: All cores by default. The values are the same on any number.
+        tolerance: With no horizon, an `error_bound` that is small enough. By default the solve
+            goes on to the last digits. A `Notice` tells if it is out of reach.
+        max_iterations: With no horizon, the most steps to take. Running out gives a `Notice` with
+            the error bound, or with no discount a `SolverError`.
 
     Returns:
         The plan, with its values and its policy.
 
     Raises:
-        InputError: If the values overflow, or would not fit in memory.
-        SolverError: If the linear program fails its own check.
+        InputError: If the values overflow, or would not fit in memory. With no horizon and no
+            discount, also if a state can earn for ever, or cannot end.
+        SolverError: If the linear program fails its own check, or the iterations run out.
 
     Example:
         >>> import planners, smdp_gym
@@ -45,27 +57,42 @@ def solve(
         748.8
     """
     encoding = exact_stack(model).encoding
-    model = encoding.model
+    model, limits = encoding.model, Limits(tolerance, max_iterations)
     if method == "lp":
-        return solve_by_lp(encoding, threads)
+        if runs_until_end(model):
+            raise InputError(
+                "the linear program needs a horizon or a discount below 1; the threshold method "
+                "needs neither"
+            )
+        return solve_by_lp(encoding, threads, limits)
     if method != "threshold":
         raise InputError(f"method must be 'threshold' or 'lp', not {quote(method)}")
-    values, error_bound = _maximise(model, kernels.threshold, threads)
+    values, error_bound, cutoffs = _maximise(model, kernels.threshold, threads, limits)
+    if cutoffs is not None:
+        return Plan(model, values, error_bound, EndingPolicy(encoding, values, cutoffs))
     return Plan(model, values, error_bound, ThresholdPolicy(encoding, values))
 
 
-def solve_standard(model: Problem, *, threads: int | None = None) -> Plan:
+def solve_standard(
+    model: Problem,
+    *,
+    threads: int | None = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+) -> Plan:
     """The best plan that ignores what it sees, max_k E[Q]: the ordinary MDP's optimum.
 
     Args:
         model: A `Model`, or an environment that holds one.
         threads: All cores by default.
+        tolerance: As for `solve`.
+        max_iterations: As for `solve`.
 
     Returns:
         The plan, which takes one action in each state, whatever it shows.
 
     Raises:
-        InputError: If the values overflow, or would not fit in memory.
+        InputError: As `solve` does.
 
     Example:
         >>> import planners, smdp_gym
@@ -73,57 +100,116 @@ def solve_standard(model: Problem, *, threads: int | None = None) -> Plan:
         663.97
     """
     encoding = exact_stack(model).encoding
-    model = encoding.model
-    values, error_bound = _maximise(averaged(model), kernels.standard, threads)
+    model, limits = encoding.model, Limits(tolerance, max_iterations)
+    values, error_bound, cutoffs = _maximise(averaged(model), kernels.standard, threads, limits)
+    if cutoffs is not None:
+        return Plan(model, values, error_bound, EndingStandardPolicy(encoding, values, cutoffs < 0))
     return Plan(model, values, error_bound, StandardPolicy(encoding, values))
 
 
-def solve_lookahead(model: Problem, *, threads: int | None = None) -> Evaluation:
+def solve_lookahead(
+    model: Problem,
+    *,
+    threads: int | None = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+) -> Evaluation:
     """The value of seeing every action's draw at once, E[max_k Q]. No policy can earn more.
 
     Args:
         model: A `Model`, or an environment that holds one.
         threads: All cores by default.
+        tolerance: As for `solve`.
+        max_iterations: As for `solve`.
 
     Returns:
         The values. They have no policy, as the environment never shows that much.
 
     Raises:
-        InputError: If the values overflow, or would not fit in memory.
+        InputError: As `solve` does.
 
     Example:
         >>> import planners, smdp_gym
         >>> round(planners.solve_lookahead(smdp_gym.grid()).value, 2)
         772.79
     """
-    model = exact_stack(model).model
-    with Sweeper(model, threads) as sweep:
-
-        def step(epoch: int, next_values: Floats, values: Floats, taken: Any = None) -> None:
-            sweep(kernels.lookahead, epoch, next_values, values, taken, effort=_SORTING_EFFORT)
-
-        def best_flow(values: Floats) -> Floats:
-            taken = np.empty(stage_at(model, 0).transitions.n_outcomes)
-            step(0, values, np.empty_like(values), taken)
-            return taken
-
-        return Evaluation(
-            model, *backward_induction(model, BellmanOperator("Looking ahead", step, best_flow))
-        )
-
-
-def _maximise(model: Model, kernel: Kernel, threads: int | None) -> tuple[Floats, float]:
+    model, limits = exact_stack(model).model, Limits(tolerance, max_iterations)
+    if runs_until_end(model):
+        listed = with_stages(model, [stage_at(model, 0)])
+        if found := one_pass(listed, partial(_look_ahead, 0), upwards=True):
+            limits.review(found[1])
+            return Evaluation(model, *found)
+        with Sweeper(listed, threads) as sweep:
+            return Evaluation(model, *shortest_path(sweep, _lookahead_rule, limits)[:2])
     with Sweeper(model, threads) as sweep:
         operator = BellmanOperator(
-            "Solving",
-            lambda epoch, next_values, values: sweep(kernel, epoch, next_values, values, None),
-            lambda values: flow(sweep, 0, greedy(sweep, kernel, 0, values)),
+            "Looking ahead",
+            lambda epoch, next_values, values: _look_ahead(epoch, sweep, next_values, values),
+            partial(_lookahead_flow, sweep),
         )
-        if has_draws(model):
+        return Evaluation(model, *backward_induction(model, operator, limits))
+
+
+def _look_ahead(
+    epoch: int, sweep: Sweeper, next_values: Floats, values: Floats, taken: Any = None
+) -> None:
+    sweep(kernels.lookahead, epoch, next_values, values, taken, effort=_SORTING_EFFORT)
+
+
+def _lookahead_flow(sweep: Sweeper, values: Floats) -> Floats:
+    taken = np.empty(stage_at(sweep.model, 0).transitions.n_outcomes)
+    _look_ahead(0, sweep, values, np.empty_like(values), taken)
+    return taken
+
+
+def _lookahead_rule(sweep: Sweeper, values: Floats) -> Rule:
+    return rule_from_flow(sweep.model, _lookahead_flow(sweep, values))
+
+
+def _best_rule(kernel: Kernel, sweep: Sweeper, values: Floats) -> Rule:
+    if kernel is kernels.standard:
+        accept = greedy(sweep, kernel, 0, values)
+        return rule_from_cutoffs(sweep, np.where(accept, -np.inf, np.inf))
+    if has_draws(sweep.model):
+        thresholds = draws.followed(sweep, 0, values).thresholds
+    else:
+        thresholds = rejection_values(sweep, 0, values, greedy(sweep, kernel, 0, values))
+    transitions = stored_at(sweep.model, 0).transitions
+    by_outcome = thresholds[transitions.outcome_pair], values[transitions.next_state]
+    return rule_from_cutoffs(sweep, draws.cutoffs_for(*by_outcome))
+
+
+def _maximise(
+    model: Model, kernel: Kernel, threads: int | None, limits: Limits
+) -> tuple[Floats, float, Floats | None]:
+    """The values, their error bound, and the cut-offs if ties must be settled for an end."""
+    stored = has_draws(model)
+
+    def step(sweep: Sweeper, next_values: Floats, values: Floats, epoch: int = 0) -> None:
+        if stored:
+            draws.step(sweep, epoch, next_values, values)
+        else:
+            sweep(kernel, epoch, next_values, values, None)
+
+    with Sweeper(model, threads) as sweep:
+
+        def best_flow(values: Floats) -> Floats:
+            if stored:
+                return stored_flow(sweep, 0, draws.followed(sweep, 0, values).accept)
+            return flow(sweep, 0, greedy(sweep, kernel, 0, values))
+
+        if not runs_until_end(model):
             operator = BellmanOperator(
                 "Solving",
-                partial(draws.step, sweep),
-                lambda values: stored_flow(sweep, 0, draws.followed(sweep, 0, values).accept),
-                stored=True,
+                lambda epoch, next_values, values: step(sweep, next_values, values, epoch),
+                best_flow,
+                stored=stored,
+                steps=partial(draws.steps, sweep) if stored else None,
             )
-        return backward_induction(model, operator)
+            return *backward_induction(model, operator, limits), None
+        if found := one_pass(model, step, upwards=stored):
+            limits.review(found[1])
+            return *found, None
+        choose = partial(_best_rule, kernel)
+        solution = shortest_path(sweep, choose, limits)
+        return solution.values, solution.error_bound, tie_broken(sweep, solution, choose)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 import numpy as np
 
 from ..support.arrays import Array, Bools, Floats, Ints, frozen
-from ..support.errors import InputError, float_array, quote, real_number, whole_number
+from ..support.errors import InputError, float_array, notify, quote, real_number, whole_number
 from ..support.memory import require_memory
+from .ends import idle_states, made_terminal
 from .labels import LabelIndex, Labels
 from .stage import Draws, FrozenArrays, Level, Stage, Support, Transitions, share
 
@@ -256,11 +257,22 @@ def checked_fields(
             f"the model varies in time and describes {len(stages)} epochs, so {wanted} is not "
             "defined for it"
         )
+    rewards = read_terminal_rewards(terminal_rewards, states)
+    if horizon is None and discount == 1 and (idle := idle_states(stages[0])).any():
+        active = stages[0].transitions.n_available > 0
+        if isinstance(start, np.ndarray) and np.array_equal(start, active / active.sum()):
+            start = None  # The default, which `replace` hands on.
+        if (lost := idle & (rewards != 0)).any():
+            notify(
+                f"state {quote(states[int(lost.argmax())])} never ends and pays nothing, so with "
+                "no horizon it is worth 0, and its terminal reward is dropped"
+            )
+        stages, rewards = [made_terminal(stages[0], idle)], np.where(idle, 0.0, rewards)
     return {
         "horizon": horizon,
         "discount": discount,
         "start": read_start(start, states, stages[0].transitions.n_available > 0),
-        "terminal_rewards": read_terminal_rewards(terminal_rewards, states),
+        "terminal_rewards": rewards,
         "_stored": tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon])),
         "_is_cut": is_cut or len(stages) > (horizon or 1),
     }

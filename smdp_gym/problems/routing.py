@@ -71,6 +71,7 @@ def routing(
         destination: By default the one junction that no road leaves.
         horizon: The most roads that a trip can take. `"auto"` is the longest trip, or with loops
             twice the number of junctions; for a network, so many that more change no value.
+            None sets no limit.
         late_cost: Paid by a trip that has not arrived by then. By default the dearest road's
             cost times the number of junctions, which is more than finishing could cost.
         start: By default the first road's junction.
@@ -136,6 +137,10 @@ def _model(
     if horizon == "auto":
         edges = stage.transitions.outcome_state, stage.transitions.next_state
         horizon = longest_episode(*edges, len(junctions)) or 2 * len(junctions)
+    if horizon is None and discount == 1:
+        if late_cost is not None:
+            raise InputError("with no horizon a trip is never late: leave out late_cost")
+        late_cost = 0.0
     if late_cost is None:
         late_cost = len(junctions) * float(np.abs(stage.reward_range()).max())
     terminal_rewards = np.full(len(junctions), -real_number("late_cost", late_cost))

@@ -8,6 +8,7 @@ from .arrays import (
     frozen,
     offsets,
     run_starts,
+    spans,
     segment_cumsum,
     weighted_sum,
 )

@@ -123,8 +123,8 @@ def test_zero_and_huge_rewards():
 
 
 def test_what_is_not_defined_says_so():
-    with pytest.raises(InputError, match="needs a discount below 1"):
-        grid(horizon=None)
+    with pytest.raises(InputError, match="earn for ever"):
+        planners.solve(grid(horizon=None))
     with pytest.raises(InputError, match="varies in time"):
         grid().replace(horizon=None, discount=0.9)
     with pytest.raises(InputError, match="no last epoch"):

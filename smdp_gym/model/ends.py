@@ -1,0 +1,49 @@
+"""Where episodes can end, in a model with no horizon and no discount."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..support.arrays import Bools, Floats, offsets
+from .stage import Level, Stage, Transitions
+
+
+def distances(transitions: Transitions, goals: Bools, used: Bools | None = None) -> Floats:
+    """(n_states,) the fewest moves to one of `goals`, by the `used` outcomes; inf if none leads."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import dijkstra
+
+    if not goals.any():
+        return np.full(len(goals), np.inf)
+    edges = slice(None) if used is None else used
+    heads, tails = transitions.next_state[edges], transitions.outcome_state[edges]
+    backwards = sparse.csr_matrix((np.ones(len(heads)), (heads, tails)), shape=(len(goals),) * 2)
+    found = dijkstra(backwards, indices=np.flatnonzero(goals), unweighted=True, min_only=True)
+    return np.asarray(found)
+
+
+def idle_states(stage: Stage) -> Bools:
+    """(n_states,) the states from which nothing is ever paid, and no terminal state is reached."""
+    transitions, (least, most) = stage.transitions, stage.reward_range()
+    eventful = transitions.n_available == 0
+    eventful[transitions.outcome_state[(least != 0) | (most != 0)]] = True
+    return ~eventful if eventful.all() else np.isinf(distances(transitions, eventful))
+
+
+def made_terminal(stage: Stage, states: Bools) -> Stage:
+    """The stage without the actions of these states."""
+    old = stage.transitions
+    pairs, outcomes = ~states[old.pair_state], ~states[old.outcome_state]
+    new = Transitions(
+        offsets(old.n_available * ~states),
+        old.action[pairs],
+        offsets(np.diff(old.first_outcome)[pairs]),
+        old.next_state[outcomes],
+        old.probability[outcomes],
+    )
+    if stage.level == Level.STATE:
+        return Stage(new, stage.reward, stage.level)
+    if (draws := stage.draws) is not None:
+        draws = replace(draws, support=draws.support[outcomes], scale=draws.scale[outcomes])
+    reward = stage.reward[pairs if stage.level == Level.PAIR else outcomes]
+    return Stage(new, reward, stage.level, draws)
