@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import EPOCH, PHASE, STATE, Labels, Offer, Stage, decode, stage_at
+from smdp_gym.internal import EPOCH, PHASE, STATE, Labels, Offer, Stage, decode_stored, stored_at
 from smdp_gym.support import Array, Floats, Ints, quote
 
 
@@ -51,13 +51,11 @@ def offers_shown(model: Model, indices: Ints) -> Offers:
     count = len(indices)
     action, next_state, reward = np.empty(count, int), np.full(count, -1), np.full(count, np.nan)
     for epoch, rows in by_epoch(indices[:, EPOCH]):
-        stage = stage_at(model, epoch)
-        transitions, here = stage.transitions, indices[rows]
+        transitions, here = stored_at(model, epoch).transitions, indices[rows]
         action[rows] = transitions.action[transitions.first_pair[here[:, STATE]] + here[:, PHASE]]
-        outcome = decode(transitions, here)[1]
+        _, outcome, reward[rows] = decode_stored(model, epoch, here)
         rows, outcome = rows[outcome >= 0], outcome[outcome >= 0]
         next_state[rows] = transitions.next_state[outcome]
-        reward[rows] = stage.outcome_rewards(outcome)
     epochs, state, phase = (indices[:, entry] for entry in (EPOCH, STATE, PHASE))
     return Offers(epochs, state, phase, action, next_state, reward)
 

@@ -1,12 +1,11 @@
 """What each decision loses against the optimal plan.
 
 A decision's gap is |Q - W| if it is the wrong one, and 0 if it is right, a tie or forced. For any
-agent, the gaps of an episode that terminates sum to its regret in expectation (the performance
-difference lemma).
+agent whose episodes end, their gaps sum to its regret in expectation (the performance difference
+lemma).
 """
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -16,6 +15,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWra
 from smdp_gym import InputError, Model
 from smdp_gym.internal import (
     EPOCH,
+    INDEX,
     PHASE,
     STATE,
     EpisodeError,
@@ -23,33 +23,22 @@ from smdp_gym.internal import (
     SequentialEnv,
     SequentialVectorEnv,
     Tables,
+    Transitions,
+    as_views,
     decision_epochs,
-    decode,
+    decode_stored,
+    drawn_amount,
     stage_at,
-    stages_of,
-    transitions_of,
-    with_stages,
+    stored_at,
 )
-from smdp_gym.support import (
-    Bools,
-    Floats,
-    Ints,
-    Kernel,
-    frozen,
-    helper,
-    listing,
-    quote,
-    require_memory,
-)
+from smdp_gym.support import Bools, Floats, Ints, Kernel, frozen, helper, listing, quote
 
-from .. import kernels
 from ..exact.solve import solve
 from ..kernels import TIE
 from ..offers import by_epoch
 from ..plan import Plan
-from ..policies import greedy
 from ..stack import Stack
-from ..sweep import Sweeper, rejection_values, values_after
+from .rounding import thresholds_and_sizes
 
 _BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
 # With no horizon, values within the solver's error bound are tied. One huge penalty inflates that
@@ -92,27 +81,39 @@ def _advantage(
 
 @helper
 def advantage_of_offer(
-    tables: Tables, optimum: Optimum, epoch: int, state: int, phase: int, outcome: int
+    tables: Tables, pooled: Any, optimum: Optimum, epoch: int, state: int, phase: int, outcome: int
 ) -> Any:
     """The weighted Q - W of the `outcome` that an environment shows."""
     stage = epoch if tables.n_stages > 1 else 0
-    base, first_pair, level = tables.state_base[stage], tables.first_pair, tables.level[stage]
+    base, first_pair = tables.state_base[stage], tables.first_pair
     pair = first_pair[base + state] + phase
-    index = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
-    reward = tables.reward[tables.reward_base[stage] + index]
+    if pooled is not None:
+        reward, outcome = drawn_amount(pooled, outcome), outcome & INDEX
+    else:
+        level = tables.level[stage]
+        index = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
+        reward = tables.reward[tables.reward_base[stage] + index]
     next_state = tables.next_state[outcome]
     return _advantage(optimum, epoch, state, pair - first_pair[base], next_state, reward)
 
 
 @Kernel
 def add_gaps(
-    tables: Tables, optimum: Optimum, indices: Ints, outcomes: Ints, accept: Bools, sums: Floats
+    tables: Tables,
+    pooled: Any,
+    optimum: Optimum,
+    indices: Ints,
+    outcomes: Ints,
+    accept: Bools,
+    sums: Floats,
 ) -> None:
     """Add the gap of each copy's decision in a vector environment to `sums`."""
     for copy in range(len(sums)):
         if outcomes[copy] >= 0:
             epoch, state, phase = indices[copy, EPOCH], indices[copy, STATE], indices[copy, PHASE]
-            advantage = advantage_of_offer(tables, optimum, epoch, state, phase, outcomes[copy])
+            advantage = advantage_of_offer(
+                tables, pooled, optimum, epoch, state, phase, outcomes[copy]
+            )
             sums[copy] += max(advantage, 0.0) - advantage * accept[copy]
 
 
@@ -126,28 +127,34 @@ class Gaps:
 
     def advantages(self, epoch: int) -> Floats:
         """(n_outcomes,) Q - W, weighted as returns are; exactly 0 for ties and forced actions."""
-        transitions = stage_at(self.model, epoch).transitions
+        stage = stage_at(self.model, epoch)
+        transitions = stage.transitions
         shown = np.flatnonzero(~transitions.pair_forced[transitions.outcome_pair])
         advantages = np.zeros(transitions.n_outcomes)
-        advantages[shown] = self._advantages(epoch, shown)
+        advantages[shown] = self._advantages(
+            epoch, transitions, shown, stage.outcome_rewards(shown)
+        )
         return advantages
 
     def of(self, indices: Ints, accepted: Any) -> Floats:
         """The gap of each decision, for a batch of index observations; 0 where nothing is shown."""
         advantages = np.zeros(len(indices))
         for epoch, rows in by_epoch(indices[:, EPOCH]):
-            pair, outcome = decode(stage_at(self.model, epoch).transitions, indices[rows])
+            pair, outcome, amounts = decode_stored(self.model, epoch, indices[rows])
             if (impossible := (pair >= 0) & (outcome < 0)).any():
                 observation = indices[rows[impossible][0]].tolist()
                 raise InputError(f"observation {observation} shows no outcome of this model")
             if (shown := outcome >= 0).any():
-                advantages[rows[shown]] = self._advantages(epoch, outcome[shown])
+                transitions = stored_at(self.model, epoch).transitions
+                advantages[rows[shown]] = self._advantages(
+                    epoch, transitions, outcome[shown], amounts[shown]
+                )
         gaps: Floats = np.maximum(advantages, 0.0) - advantages * np.asarray(accepted)
         return gaps
 
-    def _advantages(self, epoch: int, outcomes: Ints) -> Floats:
-        stage = stage_at(self.model, epoch)
-        transitions = stage.transitions
+    def _advantages(
+        self, epoch: int, transitions: Transitions, outcomes: Ints, amounts: Floats
+    ) -> Floats:
         pair = transitions.outcome_pair[outcomes].astype(np.int64)
         advantages: Floats = _advantage(
             self.optimum,
@@ -155,26 +162,14 @@ class Gaps:
             transitions.pair_state[pair].astype(np.int64),
             pair,
             transitions.next_state[outcomes].astype(np.int64),
-            stage.outcome_rewards(outcomes),
+            amounts,
         )
         return advantages
 
 
 def _optimum(plan: Plan, threads: int | None) -> Optimum:
     model, epochs = plan.model, decision_epochs(plan.model)
-    n_pairs = max(transitions.n_pairs for transitions in transitions_of(model))
-    require_memory(8 * (len(epochs) * n_pairs + plan.values.size), "the table of thresholds")
-    thresholds = np.full((len(epochs), n_pairs), np.nan)
-    # A value near 0 may be a sum of large terms, and its rounding goes by their size.
-    sizes = np.abs(plan.values)
-    with Sweeper(model, threads) as sweep, Sweeper(_unsigned(model), threads) as sweep_sizes:
-        for epoch in reversed(epochs):
-            next_values = values_after(plan.values, epoch)
-            accept = greedy(sweep, kernels.threshold, epoch, next_values)
-            row = rejection_values(sweep, epoch, next_values, accept)
-            thresholds[epoch, : len(row)] = row
-            next_sizes = values_after(sizes, epoch).copy()
-            sweep_sizes(kernels.follow, epoch, next_sizes, sizes[epoch], accept, None)
+    thresholds, sizes = thresholds_and_sizes(plan, threads)
     rounding = TIE * sizes + min(plan.error_bound, _WIDEST_TIE * sizes.max())
     return Optimum(
         plan.values.ravel(),
@@ -182,26 +177,19 @@ def _optimum(plan: Plan, threads: int | None) -> Optimum:
         frozen(thresholds.ravel()),
         frozen(np.array([model.discount**epoch for epoch in epochs], np.float64)),
         model.n_states,
-        n_pairs,
+        thresholds.shape[1],
         model.n_states if model.horizon else 0,
         model.discount,
     )
-
-
-def _unsigned(model: Model) -> Model:
-    """The model that pays the absolute value of each reward."""
-    distinct = {id(stage): stage for stage in stages_of(model)}
-    stages = {key: replace(stage, reward=np.abs(stage.reward)) for key, stage in distinct.items()}
-    unsigned = with_stages(model, [stages[id(stage)] for stage in stages_of(model)])
-    return replace(unsigned, terminal_rewards=np.abs(model.terminal_rewards))
 
 
 class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Put the regret of whatever plays above this wrapper in `info["regret"]`.
 
     It appears on an episode's last step, and is the sum of what each decision lost against the
-    optimal plan. Its mean is the expected regret of any agent, with memory or still learning. An
-    optimal plan gets exactly 0. An episode that a time limit above cuts short reports nothing.
+    optimal plan. Its mean is the expected regret of any agent whose episodes end, with memory or
+    still learning. An optimal plan gets exactly 0. An episode that a time limit above cuts short
+    reports nothing.
 
     A vector environment gives a `VectorWrapper`, whose `info["_regret"]` marks the copies that
     ended. In same-step mode, `info["final_info"]` holds both keys too.
@@ -236,14 +224,14 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
         self._optimum = Gaps(self._core.model).optimum
-        self._views = _views(self._optimum)
+        self._views = as_views(self._optimum)
         self._regret: float | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_views"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _views=_views(state["_optimum"]))
+        vars(self).update(state, _views=as_views(state["_optimum"]))
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         """Start an episode, and forget the regret of an unfinished one.
@@ -290,7 +278,9 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         epoch, state, phase, outcome = core.position
         result = self.env.step(action)
         if outcome >= 0:
-            advantage = advantage_of_offer(core.tables, self._views, epoch, state, phase, outcome)
+            advantage = advantage_of_offer(
+                core.tables, core.pooled, self._views, epoch, state, phase, outcome
+            )
             if advantage < 0 if action else advantage > 0:
                 self._regret += abs(advantage)
         if result[2] or result[3]:
@@ -359,7 +349,7 @@ class _VectorRecordRegret(VectorWrapper):
         else:
             indices, outcomes = core.copies.observation, core.copies.outcome
         add = add_gaps.for_work(_WORK_PER_COPY * len(sums))
-        add(core.tables, self._optimum, indices, outcomes, accept, sums)
+        add(core.tables, core.pooled, self._optimum, indices, outcomes, accept, sums)
         return sums
 
 
@@ -373,9 +363,3 @@ def _core_of(env: Any) -> Any:
             "limit"
         )
     return stack.core
-
-
-def _views(optimum: Optimum) -> Optimum:
-    """The same tables as memoryviews, whose items are plain Python numbers."""
-    fields: list[Any] = [each.data if isinstance(each, np.ndarray) else each for each in optimum]
-    return Optimum(*fields)

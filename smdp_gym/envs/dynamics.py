@@ -2,6 +2,10 @@
 
 The single environment interprets `offer` and `advance` on memoryviews, whose items are plain
 Python numbers. The vector environment runs them inside the kernels below.
+
+The tables hold stored outcomes. An outcome that is drawn from a distribution carries the rank of
+its value from bit `RANK_BIT` up. `pooled` is None for a model without distributions, so that numba
+compiles those branches away.
 """
 
 from typing import Any, NamedTuple
@@ -9,16 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.core import Model
-from ..model.stage import Level
+from ..model.data import Pooled, has_draws, pooled_at, stored_stages
+from ..model.stage import Level, Stage, Transitions
 from ..support.arrays import Array, Bools, Floats, Ints, frozen, offsets
 from ..support.compiled import Kernel, draw, helper, uniform
+from ..support.memory import require_memory
 from .observations import EPOCH, PHASE, RANK, STATE, write
 
 # In place of an outcome on offer.
 UNSEEN = -1  # The state has a single action.
 OVER = -2  # The episode has ended.
 
-_INDEX = 2**31 - 1  # Masking with this tells the compiler that an index is not negative.
+RANK_BIT = 32
+INDEX = 2**31 - 1  # Masking with this drops a rank, and tells numba that an index is not negative.
 _BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
 
 
@@ -43,19 +50,42 @@ class Tables(NamedTuple):
     discount: float
 
 
+def blocks_of(model: Model) -> dict[int, Transitions]:
+    """The transitions that the tables join, by `_block_key`."""
+    return {_block_key(model, stage): stage.transitions for stage in stored_stages(model)}
+
+
+def _block_key(model: Model, stage: Stage) -> int:
+    # Stages with the same transitions may draw from different distributions.
+    return id(stage if has_draws(model) else stage.transitions)
+
+
+def build_pooled(model: Model) -> Pooled | None:
+    """The rewards by outcome of the tables, or None if the model has no distribution."""
+    if not has_draws(model):
+        return None
+    epochs = {id(stage): epoch for epoch, stage in enumerate(stored_stages(model))}
+    parts = [pooled_at(model, epoch) for epoch in epochs.values()]
+    require_memory(64 * sum(len(part.first) for part in parts), "the environment's tables")
+    names = "first", "end", "scale", "shift"
+    return parts[0]._replace(
+        **{name: _joined([getattr(part, name) for part in parts]) for name in names}
+    )
+
+
 def build_tables(model: Model) -> Tables:
-    """The tables of `model`."""
-    blocks = model._transitions
-    block_of = {id(transitions): block for block, transitions in enumerate(blocks)}
+    """The tables of `model`. Where it has distributions, `pooled` holds the amounts."""
+    by_key = blocks_of(model)
+    blocks, block_of = list(by_key.values()), {key: block for block, key in enumerate(by_key)}
     first_pairs = offsets(np.array([each.n_pairs for each in blocks]))
     first_outcomes = offsets(np.array([each.n_outcomes for each in blocks]))
-    rewards = {id(stage.reward): stage.reward for stage in model._stages}
+    rewards = {id(stage.reward): stage.reward for stage in stored_stages(model)}
     first_rewards = np.cumsum([0, *map(len, rewards.values())])
     first_reward = dict(zip(rewards, first_rewards, strict=False))
 
     stages = []
-    for stage in model._stages:
-        block = block_of[id(stage.transitions)]
+    for stage in stored_stages(model):
+        block = block_of[_block_key(model, stage)]
         origin = (0, first_pairs[block], first_outcomes[block])[stage.level]
         stages.append(
             (block * model.n_states, first_reward[id(stage.reward)] - origin, stage.level)
@@ -76,7 +106,7 @@ def build_tables(model: Model) -> Tables:
         frozen(start_state),
         frozen(np.cumsum(model.start[start_state])),
         model.n_states,
-        len(model._stages),
+        len(stages),
         model.horizon or 0,
         model.discount,
     )
@@ -99,19 +129,42 @@ def begin(tables: Tables, uniform_draw: float) -> int:
 
 
 @helper
-def offer(tables: Tables, epoch: int, state: int, phase: int, uniform_draw: float) -> int:
+def _with_rank(tables: Tables, pooled: Any, pair: int, outcome: int, uniform_draw: float) -> Any:
+    """What is left of the draw that picked `outcome` picks its value, as among listed outcomes."""
+    before = tables.cumulative[outcome - 1] if outcome > tables.first_outcome[pair] else 0.0
+    share = (uniform_draw - before) / max(tables.cumulative[outcome] - before, 1e-300)
+    second = pooled.first[outcome] + 1
+    return outcome + ((draw(pooled.below, share, second, pooled.end[outcome]) - second) << RANK_BIT)
+
+
+@helper
+def drawn_amount(pooled: Any, outcome: Any) -> Any:
+    """What an outcome pays in a model with distributions, or each of an array of them."""
+    stored = outcome & INDEX
+    value = pooled.values[pooled.first[stored] + (outcome >> RANK_BIT)]
+    return pooled.scale[stored] * value + pooled.shift[stored]
+
+
+@helper
+def offer(
+    tables: Tables, pooled: Any, epoch: int, state: int, phase: int, uniform_draw: float
+) -> int:
     """Draw the outcome that this phase shows, or give UNSEEN."""
     slot = tables.state_base[epoch if tables.n_stages > 1 else 0] + state
     pair = tables.first_pair[slot] + phase
     if pair + 1 == tables.first_pair[slot + 1]:
         return UNSEEN
     first = tables.first_outcome
-    return draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
+    outcome = draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
+    if pooled is not None:
+        outcome = _with_rank(tables, pooled, pair, outcome, uniform_draw)
+    return outcome
 
 
 @helper
 def advance(
     tables: Tables,
+    pooled: Any,
     epoch: int,
     state: int,
     phase: int,
@@ -131,10 +184,15 @@ def advance(
         pair = last
         first = tables.first_outcome
         outcome = draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
+        if pooled is not None:
+            outcome = _with_rank(tables, pooled, pair, outcome, uniform_draw)
 
-    level = tables.level[stage]
-    reward_index = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
-    reward = tables.reward[tables.reward_base[stage] + reward_index]
+    if pooled is not None:
+        reward, outcome = drawn_amount(pooled, outcome), outcome & INDEX
+    else:
+        level = tables.level[stage]
+        reward_index = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
+        reward = tables.reward[tables.reward_base[stage] + reward_index]
     state = tables.next_state[outcome]
     if tables.horizon == 0:
         if survival_draw >= tables.discount:
@@ -165,9 +223,10 @@ class Copies(NamedTuple):
 def _place(
     tables: Tables, copies: Copies, copy: int, epoch: int, state: int, phase: int, outcome: int
 ) -> None:
-    shown = outcome >= 0
-    next_state = tables.next_state[outcome] if shown else tables.n_states
-    rank = tables.rank[outcome] if shown and copies.observation.shape[1] > RANK else 0
+    shown, stored, rank = outcome >= 0, outcome & INDEX, 0
+    next_state = tables.next_state[stored] if shown else tables.n_states
+    if shown and copies.observation.shape[1] > RANK:
+        rank = tables.rank[stored] + (outcome >> RANK_BIT)
     write(copies.observation[copy], state, phase, next_state, epoch, rank)
     copies.action_mask[copy, 0] = shown
     copies.action_mask[copy, 1] = outcome != OVER
@@ -184,18 +243,19 @@ def _uniform(key: Any, streams: Array, copy: int, n_draws: int, which: int) -> A
 
 @Kernel
 def reset_copies(
-    tables: Tables, copies: Copies, chosen: Ints, start: int, key: Any, streams: Array
+    tables: Tables, pooled: Any, copies: Copies, chosen: Ints, start: int, key: Any, streams: Array
 ) -> None:
     """Start the `chosen` copies anew, in state `start` unless that is -1."""
     for copy in chosen:
         state = begin(tables, _uniform(key, streams, copy, 2, 0)) if start < 0 else start
-        outcome = offer(tables, 0, state, 0, _uniform(key, streams, copy, 2, 1))
+        outcome = offer(tables, pooled, 0, state, 0, _uniform(key, streams, copy, 2, 1))
         _place(tables, copies, copy, 0, state, 0, outcome)
 
 
 @Kernel
 def step_copies(
     tables: Tables,
+    pooled: Any,
     copies: Copies,
     accept: Bools,
     key: Any,
@@ -212,9 +272,10 @@ def step_copies(
         else:
             epoch, state, phase, reward, over = advance(
                 tables,
-                observation[copy, EPOCH] & _INDEX,
-                observation[copy, STATE] & _INDEX,
-                observation[copy, PHASE] & _INDEX,
+                pooled,
+                observation[copy, EPOCH] & INDEX,
+                observation[copy, STATE] & INDEX,
+                observation[copy, PHASE] & INDEX,
                 copies.outcome[copy],
                 accept[copy],
                 uniform_draw,
@@ -224,7 +285,7 @@ def step_copies(
         observation[copy, PHASE], rewards[copy], ended[copy] = phase, reward, over
     # Choices cannot be predicted and offers can, so apart the processor overlaps many offers.
     for copy in range(len(accept)):
-        epoch, state = observation[copy, EPOCH] & _INDEX, observation[copy, STATE] & _INDEX
-        phase, uniform_draw = observation[copy, PHASE] & _INDEX, _uniform(key, streams, copy, 3, 2)
-        outcome = OVER if ended[copy] else offer(tables, epoch, state, phase, uniform_draw)
+        epoch, state = observation[copy, EPOCH] & INDEX, observation[copy, STATE] & INDEX
+        phase, uniform_draw = observation[copy, PHASE] & INDEX, _uniform(key, streams, copy, 3, 2)
+        outcome = OVER if ended[copy] else offer(tables, pooled, epoch, state, phase, uniform_draw)
         _place(tables, copies, copy, epoch, state, phase, outcome)

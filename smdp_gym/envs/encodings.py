@@ -8,11 +8,20 @@ import numpy as np
 from gymnasium import spaces
 
 from ..model.core import Model
-from ..model.data import most_actions
-from ..model.stage import Level
+from ..model.data import Pooled, most_actions, stored_at, stored_stages
+from ..model.stage import Level, Stage
 from ..support.arrays import Array, Floats, Ints, owners
 from ..support.errors import InputError, quote
-from .dynamics import UNSEEN, Tables, build_tables
+from .dynamics import (
+    INDEX,
+    RANK_BIT,
+    UNSEEN,
+    Tables,
+    blocks_of,
+    build_pooled,
+    build_tables,
+    drawn_amount,
+)
 from .observations import (
     EPOCH,
     NEXT_STATE,
@@ -23,6 +32,7 @@ from .observations import (
     as_array,
     as_batch,
     binary,
+    close_amounts,
     from_binary,
     observation_sizes,
     observation_space,
@@ -36,12 +46,14 @@ _AMOUNT, _TIME_LEFT, _PHASE, _SHOWN, _VARIABLES = range(5)
 # Decisions hinge on the amount, whose extremes are rare. With more room, networks learn it sooner.
 _AMOUNT_REACH = 1.5
 _FLOAT32_STEPS = 2**22  # So many even steps from -1 to 1 survive rounding to float32.
+_FLOAT32_SPACING = 2.0**-23  # Between 1 and 2.
 
 
 class Encoding(ABC):
     """Turns a model's index observations into those of `space`, and back.
 
-    An *outcome* here is a position in `tables`, or negative if nothing is shown.
+    An *outcome* here is a position in `tables`, with the rank of a drawn value from `RANK_BIT` up.
+    It is negative if nothing is shown.
     """
 
     name: ClassVar[str]
@@ -66,6 +78,10 @@ class Encoding(ABC):
     def tables(self) -> Tables:
         return build_tables(self.model)
 
+    @cached_property
+    def pooled(self) -> Pooled | None:
+        return build_pooled(self.model)
+
     def encode(self, indices: Ints) -> Array:
         """A batch in `space` for (n, 4 or 5) index observations."""
         indices = as_batch(indices, self.sizes)
@@ -89,30 +105,30 @@ class Encoding(ABC):
 
     def indices(self, epoch: Any, state: Any, phase: Any, outcomes: Ints) -> Ints:
         """The index observations of these positions."""
-        tables, shown, at = self.tables, outcomes >= 0, np.maximum(outcomes, 0)
-        indices = np.empty((len(outcomes), len(self.sizes)), np.int64)
-        next_state = np.where(shown, tables.next_state[at], tables.n_states)
-        write(indices.T, state, phase, next_state, epoch, tables.rank[at] * shown)
+        tables, shown, at = self.tables, outcomes >= 0, np.maximum(outcomes, 0, dtype=np.int64)
+        indices, stored = np.empty((len(outcomes), len(self.sizes)), np.int64), at & INDEX
+        next_state = np.where(shown, tables.next_state[stored], tables.n_states)
+        rank = tables.rank[stored] * shown + (at >> RANK_BIT)
+        write(indices.T, state, phase, next_state, epoch, rank)
         return indices
 
     def locate(self, indices: Ints) -> Ints:
         """The outcome that each index observation shows, or UNSEEN."""
         epoch, state, phase = indices[:, EPOCH], indices[:, STATE], indices[:, PHASE]
-        first, count = self._run(epoch, state, phase, indices[:, NEXT_STATE])
+        first, count, stride = self._run(epoch, state, phase, indices[:, NEXT_STATE])
         rank = indices[:, RANK] if indices.shape[1] > RANK else 0
         shown = indices[:, NEXT_STATE] < self.model.n_states
         self._require(np.where(shown, rank < count, (phase == 0) & (rank == 0)), indices)
-        return np.where(shown, first + rank, UNSEEN)
+        return np.where(shown, first + rank * stride, UNSEEN)
 
     def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
         """What is shown, in labels and amounts."""
         states, actions, shown = self.model.states, self.model.actions, outcomes >= 0
         offers: list[Offer | None] = [None] * len(indices)
-        amounts = self._amounts(indices[shown], outcomes[shown]).tolist()
-        stages = self._stage(indices[shown, EPOCH]).tolist()
-        for row, stage, amount in zip(np.flatnonzero(shown), stages, amounts, strict=True):
+        amounts = self.amounts(indices[shown], outcomes[shown]).tolist()
+        for row, amount in zip(np.flatnonzero(shown), amounts, strict=True):
             state, phase, next_state, epoch = indices[row, :RANK].tolist()
-            transitions = self.model._stages[stage].transitions
+            transitions = stored_at(self.model, epoch).transitions
             action = actions[transitions.action[transitions.first_pair[state] + phase]]
             offers[row] = Offer(states[state], action, states[next_state], amount, epoch)
         return tuple(offers)
@@ -120,8 +136,10 @@ class Encoding(ABC):
     def _stage(self, epoch: Ints) -> Ints:
         return np.minimum(epoch, self.tables.n_stages - 1)
 
-    def _amounts(self, indices: Ints, outcomes: Ints) -> Floats:
+    def amounts(self, indices: Ints, outcomes: Ints) -> Floats:
         """The undiscounted reward of each outcome; any number where there is none."""
+        if self.pooled is not None:
+            return drawn_amount(self.pooled, np.maximum(outcomes, 0))  # type: ignore[no-any-return]
         tables, stage, state = self.tables, self._stage(indices[:, EPOCH]), indices[:, STATE]
         pair = tables.first_pair[tables.state_base[stage] + state] + indices[:, PHASE]
         entry = np.choose(tables.level[stage], (state, pair, outcomes))
@@ -133,15 +151,21 @@ class Encoding(ABC):
         pair = owners(self.tables.first_outcome).astype(np.int64)
         return pair * (self.model.n_states + 1) + self.tables.next_state  # type: ignore[no-any-return]
 
-    def _run(self, epoch: Ints, state: Ints, phase: Ints, next_state: Ints) -> tuple[Ints, Ints]:
-        """The first of the outcomes that such an offer can show, and how many there are."""
+    def _run(
+        self, epoch: Ints, state: Ints, phase: Ints, next_state: Ints
+    ) -> tuple[Ints, Ints, Any]:
+        """The outcomes that such an offer can show: the first, their number and their stride."""
         tables = self.tables
         slot = tables.state_base[self._stage(epoch)] + state
         pair = tables.first_pair[slot] + phase
         key = pair * (tables.n_states + 1) + next_state
         first, end = (np.searchsorted(self._keys, key, side) for side in ("left", "right"))
         choice = (pair + 1 < tables.first_pair[slot + 1]) & (epoch < (tables.horizon or 1))
-        return first, (end - first) * choice
+        count = (end - first) * choice
+        if self.pooled is None:
+            return first, count, 1
+        size = self.pooled.end.take(first, mode="clip") - self.pooled.first.take(first, mode="clip")
+        return first, count * size, np.where(size > 1, 1 << RANK_BIT, 1)
 
     def _batch(self, observations: Any, kind: str) -> Array:
         shape, batch = self.space.shape or (), as_array(observations)
@@ -185,9 +209,11 @@ class Discrete(Encoding):
 
     @cached_property
     def _offers_before(self) -> Ints:
-        """(n_outcomes + 1,) counts the outcomes that can be shown."""
-        shown = [~each.pair_forced[each.outcome_pair] for each in self.model._transitions]
-        return np.cumsum(np.concatenate([[False], *shown]))
+        """(n_outcomes + 1,) counts the offers, of which a distribution has one for each value."""
+        blocks, pooled = blocks_of(self.model).values(), self.pooled
+        shown = np.concatenate([~each.pair_forced[each.outcome_pair] for each in blocks])
+        counts = shown if pooled is None else shown * (pooled.end - pooled.first)
+        return np.append(0, np.cumsum(counts))
 
     @cached_property
     def _layout(self) -> tuple[Ints, Ints, Ints]:
@@ -199,24 +225,31 @@ class Discrete(Encoding):
         return np.cumsum(width) - width, width, before
 
     def _space(self) -> spaces.Space[Any]:
-        first, width, _ = self._layout
-        horizon = self.model.horizon
-        count = int(first[-1]) + int(width[-1]) * ((horizon or 1) - len(first) + 1)
-        return spaces.Discrete(count + (self.model.n_states if horizon else 0))
+        widths, horizon = self._layout[1].tolist(), self.model.horizon
+        count = sum(widths) + widths[-1] * ((horizon or 1) - len(widths))
+        count += self.model.n_states if horizon else 0
+        if count > np.iinfo(np.int64).max:
+            raise InputError(
+                f"observation='discrete' needs {count:,} numbers for this model, more than 64 bits "
+                "hold: use 'features' or 'indices'"
+            )
+        return spaces.Discrete(count)
 
     def observe(self, indices: Ints, outcomes: Ints) -> Array:
         first, width, before = self._layout
         epoch = indices[:, EPOCH]
         stage = self._stage(epoch)
-        offer = self.model.n_states + self._offers_before[outcomes] - before[stage]
-        local = np.where(outcomes >= 0, offer, indices[:, STATE])
+        at = np.maximum(outcomes, 0)
+        offer = self._offers_before[at & INDEX] + (at >> RANK_BIT) - before[stage]
+        local = np.where(outcomes >= 0, self.model.n_states + offer, indices[:, STATE])
         return first[stage] + (epoch - stage) * width[stage] + local
 
     def observe_one(self, tables: Tables, epoch: int, state: int, phase: int, outcome: int) -> Any:
         first, width, before = self._layout
         stage = min(epoch, tables.n_stages - 1)
         if outcome >= 0:
-            state = tables.n_states + self._offers_before.item(outcome) - before.item(stage)
+            offer = self._offers_before.item(outcome & INDEX) + (outcome >> RANK_BIT)
+            state = tables.n_states + offer - before.item(stage)
         return first.item(stage) + (epoch - stage) * width.item(stage) + state
 
     def decode(self, observations: Any) -> Ints:
@@ -233,6 +266,7 @@ class Discrete(Encoding):
         slot = np.searchsorted(tables.first_pair, pair.astype(np.uint32), "right") - 1
         state = np.where(shown, slot % tables.n_states, local)
         phase = (pair - tables.first_pair[slot]) * shown
+        outcomes += (offer - self._offers_before[outcomes]) * shown << RANK_BIT
         return self.indices(stage + later, state, phase, outcomes)
 
 
@@ -255,32 +289,35 @@ class Features(Encoding):
         order = np.argsort(keys)
         return keys[order], order
 
+    @property
+    def _stages(self) -> list[Stage]:
+        return list({id(stage): stage for stage in stored_stages(self.model)}.values())
+
     @cached_property
     def _amount_range(self) -> tuple[float, float]:
         """Of the amounts that can be shown: a last action's penalty would squeeze the others."""
         ends = []
-        for stage in {id(stage): stage for stage in self.model._stages}.values():
+        for stage in self._stages:
             transitions = stage.transitions
             shown = transitions.n_available > 1
             if stage.level != Level.STATE:
                 shown = ~transitions.pair_forced
             if stage.level == Level.OUTCOME:
                 shown = shown[transitions.outcome_pair]
-            if len(amounts := stage.reward[shown]):
-                ends += [float(amounts.min()), float(amounts.max())]
+            if shown.any():
+                least, most = stage.reward_range() if stage.draws else (stage.reward, stage.reward)
+                ends += [float(least[shown].min()), float(most[shown].max())]
         return min(ends, default=0.0), max(ends, default=0.0)
 
     @cached_property
     def _digits(self) -> tuple[int, int]:
         """How many binary digits the rank gets, and the epoch."""
-        merged = False
-        for stage in {id(stage): stage for stage in self.model._stages}.values():
-            if len(self.sizes) > RANK and not merged:
-                transitions = stage.transitions
-                later = np.flatnonzero(transitions.rank)
-                later = later[~transitions.pair_forced[transitions.outcome_pair[later]]]
-                lower, upper = (self._scaled(stage.outcome_rewards(later - by)) for by in (1, 0))
-                merged = bool(np.any(lower >= upper))
+        low, high = self._amount_range
+        merged = len(self.sizes) > RANK and any(
+            np.any(self._scaled(lower) >= self._scaled(upper))
+            for stage in self._stages
+            for lower, upper in close_amounts(stage, (high / 2 - low / 2) * _FLOAT32_SPACING)
+        )
         horizon = self.model.horizon or 0
         return (
             (self.sizes[RANK] - 1).bit_length() if merged else 0,
@@ -310,7 +347,7 @@ class Features(Encoding):
     def observe(self, indices: Ints, outcomes: Ints) -> Array:
         shown, end = outcomes >= 0, _VARIABLES + 2 * self._variables.shape[1]
         features = np.empty((len(indices), self._width), np.float32)
-        features[:, _AMOUNT] = np.where(shown, self._scaled(self._amounts(indices, outcomes)), 0)
+        features[:, _AMOUNT] = np.where(shown, self._scaled(self.amounts(indices, outcomes)), 0)
         features[:, _TIME_LEFT], features[:, _PHASE] = self._clock(
             indices[:, EPOCH], indices[:, PHASE]
         )
@@ -327,7 +364,10 @@ class Features(Encoding):
         if any(self._digits):
             return super().observe_one(tables, epoch, state, phase, outcome)
         amount, next_state = 0.0, tables.n_states
-        if outcome >= 0:
+        if outcome >= 0 and self.pooled is not None:
+            amount = _AMOUNT_REACH * scaled(drawn_amount(self.pooled, outcome), *self._amount_range)
+            next_state = tables.next_state[outcome & INDEX]
+        elif outcome >= 0:
             stage, next_state = min(epoch, tables.n_stages - 1), tables.next_state[outcome]
             pair = tables.first_pair[tables.state_base[stage] + state] + phase
             entry = tables.reward_base[stage] + (state, pair, outcome)[tables.level[stage]]
@@ -355,20 +395,22 @@ class Features(Encoding):
         if epoch_digits.size:
             epoch = np.minimum(from_binary(epoch_digits), horizon)
 
-        first, count = self._run(epoch, state, phase, next_state)
+        first, count, stride = self._run(epoch, state, phase, next_state)
         shown = (batch[:, _SHOWN] == 1) & (count > 0)
-        low, high = np.where(shown, first, UNSEEN), np.where(shown, first + count - 1, UNSEEN)
-        phase *= shown
+        first, phase = np.where(shown, first, UNSEEN), phase * shown
+        low, high = np.zeros_like(count), (count - 1) * shown
         if rank_digits.size:
-            low = high = np.minimum(low + from_binary(rank_digits), high)
-        indices = self.indices(epoch, state, phase, low)
+            low = high = np.minimum(from_binary(rank_digits), high)
+        indices = self.indices(epoch, state, phase, first)
         while (searching := low < high).any():
             middle = (low + high) // 2
-            below = searching & (self._scaled(self._amounts(indices, middle)) < batch[:, _AMOUNT])
+            amounts = self.amounts(indices, first + middle * stride)
+            below = searching & (self._scaled(amounts) < batch[:, _AMOUNT])
             low, high = np.where(below, middle + 1, low), np.where(below, high, middle)
         # That was the nearest guess. It is right if it gives the same features.
-        indices = self.indices(epoch, state, phase, low)
-        self._require((self.observe(indices, low) == batch).all(axis=1), given)
+        outcomes = first + low * stride
+        indices = self.indices(epoch, state, phase, outcomes)
+        self._require((self.observe(indices, outcomes) == batch).all(axis=1), given)
         return indices
 
 

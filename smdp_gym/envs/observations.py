@@ -7,6 +7,8 @@ import math
 import numbers
 import re
 from collections.abc import Iterator, Sequence
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from gymnasium.spaces import MultiDiscrete
 
 from ..model.core import Model
 from ..model.data import averaged, most_actions, pooled_at, stored_at
-from ..model.stage import Transitions
+from ..model.stage import Stage, Transitions
 from ..problems.grid import coordinates_of
 from ..support.arrays import Array, Floats, Ints
 from ..support.compiled import helper
@@ -23,6 +25,7 @@ from ..support.errors import InputError, quote
 STATE, PHASE, NEXT_STATE, EPOCH, RANK = range(5)
 
 _MOST_ONE_HOT = 64
+_NEIGHBOURS_AT_ONCE = 2**16
 # A hyphen that follows a letter or a digit, as in "room-3", is no minus sign.
 _NUMBER = re.compile(r"((?:(?<!\w)-)?(?:\d+(?:\.\d+)?|(?<![\w.])\.\d+)(?:[eE][+-]?\d+)?)", re.ASCII)
 
@@ -110,6 +113,27 @@ def decode_stored(model: Model, epoch: int, observations: Ints) -> tuple[Ints, I
     found = outcome >= 0
     amounts[found] = pooled_at(model, epoch).amounts(outcome[found], rank[found])
     return pair, outcome, amounts
+
+
+def close_amounts(stage: Stage, distance: float) -> Iterator[tuple[Floats, Floats]]:
+    """Batches of shown amounts and those of the next rank, with all that lie within `distance`."""
+    transitions, draws = stage.transitions, stage.draws
+    shown = ~transitions.pair_forced[transitions.outcome_pair]
+    later = np.flatnonzero(shown & (transitions.rank > 0))
+    yield stage.outcome_rewards(later - 1), stage.outcome_rewards(later)
+    if draws is None:
+        return
+    uses = np.column_stack([draws.support, draws.scale, stage.reward])[shown & (draws.sizes > 1)]
+    for support, group in groupby(np.unique(uses, axis=0).tolist(), itemgetter(0)):
+        values = draws.supports[int(support)].values
+        order = np.argsort(steps := np.diff(values))
+        steps, largest = steps[order], max(-values[0], values[-1])
+        for _, scale, shift in group:
+            rounding = 1e-15 * (scale * largest + abs(shift))
+            close = order[: np.searchsorted(steps, (distance + rounding) / scale, "right")]
+            for start in range(0, len(close), _NEIGHBOURS_AT_ONCE):
+                ranks = close[start : start + _NEIGHBOURS_AT_ONCE]
+                yield scale * values[ranks] + shift, scale * values[ranks + 1] + shift
 
 
 def as_array(observations: Any) -> Array:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..model.core import Model
-from ..model.data import layout_of, stage_at
+from ..model.data import layout_of, stored_at
 from ..support.arrays import Array, Bools, Floats
 from ..support.errors import number, printable
-from .dynamics import OVER, Tables
+from .dynamics import INDEX, OVER
+from .encodings import Encoding
 
 _AGENT, _OFFER, _INK, _WALL = "#d1342f", "#1b1b1b", "#1b1b1b", (70, 70, 70)
 _IMAGE_SIDE, _CAPTION_HEIGHT, _SMALLEST_LABELLED_CELL = 440, 52, 26
@@ -32,9 +33,10 @@ class _Scene:
     actions: Sequence[int] = ()  # in viewing order; none at the end
 
 
-def render(model: Model, tables: Tables, position: Sequence[int], mode: str) -> Any:
+def render(encoding: Encoding, position: Sequence[int], mode: str) -> Any:
     """The frame for `(epoch, state, phase, outcome)`."""
-    scene, layout = _scene(model, tables, *position), layout_of(model)
+    model = encoding.model
+    scene, layout = _scene(encoding, *position), layout_of(model)
     if mode != "ansi":
         if layout is None:
             return _card_image(model, scene, position[0], position[2])
@@ -45,14 +47,13 @@ def render(model: Model, tables: Tables, position: Sequence[int], mode: str) -> 
     return "\n".join(lines) + "\n"
 
 
-def _scene(
-    model: Model, tables: Tables, epoch: int, state: int, phase: int, outcome: int
-) -> _Scene:
+def _scene(encoding: Encoding, epoch: int, state: int, phase: int, outcome: int) -> _Scene:
+    model = encoding.model
     here = f"state {printable(model.states[state])}"
     if outcome == OVER:
         caption = f"The end, {here}", f"Terminal reward {number(model.terminal_rewards[state])}"
         return _Scene(state, None, model.terminal_rewards, caption)
-    stage = stage_at(model, epoch)
+    stage = stored_at(model, epoch)
     transitions = stage.transitions
     pair = transitions.first_pair[state] + phase
     action = printable(model.actions[transitions.action[pair]])
@@ -61,11 +62,8 @@ def _scene(
     if outcome < 0:
         caption = heading, f"Only action: {action}, taken unseen"
         return _Scene(state, None, stage.reward, caption, 0.0, actions)
-    slot = tables.state_base[epoch if tables.n_stages > 1 else 0] + state
-    local = outcome - tables.first_outcome[tables.first_pair[slot] + phase]
-    local += transitions.first_outcome[pair]
-    landing = int(transitions.next_state[local])
-    reward = stage.outcome_rewards(slice(local, local + 1))[0]
+    landing, outcomes = int(encoding.tables.next_state[outcome & INDEX]), np.array([outcome])
+    reward = encoding.amounts(encoding.indices(epoch, state, phase, outcomes), outcomes)[0]
     offer = (
         f"On offer: {action}, which leads to {printable(model.states[landing])} "
         f"and pays {number(reward)}"

@@ -11,10 +11,10 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from ..model.core import Model
-from ..model.data import stage_at
+from ..model.data import stored_at
 from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
-from .dynamics import OVER, Tables, advance, begin, offer
+from .dynamics import INDEX, OVER, RANK_BIT, advance, begin, offer
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer, write
 from .registry import build_problem, portable
@@ -41,6 +41,11 @@ def borrowed(env: Any, *mutable: str) -> Iterator[None]:
     finally:
         vars(env).clear()
         vars(env).update(saved)
+
+
+def as_views(arrays: Any) -> Any:
+    """The same named tuple with memoryviews for arrays, as their items are plain Python numbers."""
+    return arrays._make(each.data if isinstance(each, np.ndarray) else each for each in arrays)
 
 
 class SequentialEnv(gym.Env[Any, Any]):
@@ -97,11 +102,8 @@ class SequentialEnv(gym.Env[Any, Any]):
 
     def _attach(self) -> None:
         """Make what cannot be pickled."""
-        fields: list[Any] = [
-            memoryview(field) if isinstance(field, np.ndarray) else field  # type: ignore[arg-type]
-            for field in self.encoding.tables
-        ]
-        self._tables = Tables(*fields)
+        tables, pooled = self.encoding.tables, self.encoding.pooled
+        self._tables, self._pooled = as_views(tables), pooled and as_views(pooled)
         # Filling this in place and copying it takes half the time of making a new array.
         self._observation = np.zeros(len(self.encoding.sizes), np.int64)
         self._entries = self._observation.data
@@ -110,9 +112,10 @@ class SequentialEnv(gym.Env[Any, Any]):
 
     # What a wrapper that measures regret reads at each step.
     position, tables = property(attrgetter("_position")), property(attrgetter("_tables"))
+    pooled = property(attrgetter("_pooled"))
 
     def __getstate__(self) -> dict[str, Any]:
-        attached = "_tables", "_entries", "_observe", "_window"
+        attached = "_tables", "_pooled", "_entries", "_observe", "_window"
         return {key: value for key, value in vars(self).items() if key not in attached}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -139,7 +142,7 @@ class SequentialEnv(gym.Env[Any, Any]):
         draws = self._luck = self.np_random.random(_DRAWS_AT_ONCE).tolist()
         if state < 0:
             state = begin(self._tables, draws.pop())
-        return self._show(0, state, 0, offer(self._tables, 0, state, 0, draws.pop()))
+        return self._show(0, state, 0, offer(self._tables, self._pooled, 0, state, 0, draws.pop()))
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Reject (0) or accept (1) the outcome on offer."""
@@ -147,21 +150,27 @@ class SequentialEnv(gym.Env[Any, Any]):
             raise EpisodeError("step needs an episode that has not ended: call reset first")
         if type(action) is not int or not 0 <= action <= 1:
             action = _choice(action)
-        draws, tables = self._luck, self._tables
+        draws, tables, pooled = self._luck, self._tables, self._pooled
         if len(draws) < 3:
             draws = self._luck = self.np_random.random(_DRAWS_AT_ONCE).tolist()
         epoch, state, phase, outcome = self._position
         epoch, state, phase, reward, over = advance(
-            tables, epoch, state, phase, outcome, action, draws.pop(), draws.pop()
+            tables, pooled, epoch, state, phase, outcome, action, draws.pop(), draws.pop()
         )
-        outcome = OVER if over else offer(tables, epoch, state, phase, draws.pop())
+        outcome = OVER if over else offer(tables, pooled, epoch, state, phase, draws.pop())
         observation, info = self._show(epoch, state, phase, outcome)
         return observation, reward, over, False, info
 
     def _show(self, epoch: int, state: int, phase: int, outcome: int) -> tuple[Any, dict[str, Any]]:
         self._position = epoch, state, phase, outcome
         tables = self._tables
-        if outcome >= 0:
+        if outcome > INDEX:
+            next_state, rank, mask = (
+                tables.next_state[outcome & INDEX],
+                outcome >> RANK_BIT,
+                _CHOICE,
+            )
+        elif outcome >= 0:
             next_state, rank, mask = tables.next_state[outcome], tables.rank[outcome], _CHOICE
         else:
             next_state, rank, mask = tables.n_states, 0, _ENDED if outcome == OVER else _NO_CHOICE
@@ -210,7 +219,7 @@ class SequentialEnv(gym.Env[Any, Any]):
             return None
         if self._position is None:
             raise EpisodeError("render needs an episode: call reset first")
-        frame = render(self.model, self._tables, self._position, self.render_mode)
+        frame = render(self.encoding, self._position, self.render_mode)
         if self.render_mode != "human":
             return frame
         self._window.show(frame)
@@ -248,6 +257,6 @@ def chosen_start(model: Model, options: Mapping[str, Any] | None, *others: str) 
     if "state" not in options:
         return -1
     state = model._state_index.find(options["state"], 'options["state"]')
-    if stage_at(model, 0).transitions.n_available[state] == 0:
+    if stored_at(model, 0).transitions.n_available[state] == 0:
         raise InputError(f'options["state"]: state {quote(options["state"])} is terminal')
     return state
