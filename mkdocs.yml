@@ -19,6 +19,7 @@ nav:
   - monte-carlo.md
   - benchmark.md
   - Examples:
+      - cookbook.md
       - examples/routing.md
       - examples/admissions.md
       - examples/investment.md

@@ -137,7 +137,7 @@ def speed(
     from .output import PICTURES, announce, prepare, print_json
 
     results: dict[str, Any] = {}
-    points, table_bytes = [], None
+    points, table_bytes, stock_bytes = [], None, None
     # An outer progress bar that never shows keeps the planners' own out of the timings.
     with tempfile.TemporaryDirectory() as scratch, Progress(""):
         rows = all_rows(Path(scratch))
@@ -152,17 +152,20 @@ def speed(
             if name == "scaling":
                 points = scaling.measure_scaling(scaling.SIDES)
                 table_bytes = scaling.measure_table(scaling.TABLE_SIDE, Path(scratch))
+                stock_bytes = scaling.measure_stock()
                 draw_scaling(plot, points)
             else:
                 row = rows[name]
                 about = {"work": row.work, "peer": row.peer, "target": row.target}
                 results[name] = about | measure(name, row.prepare(), rounds)
     if as_json:
-        print_json({"rows": results, "scaling": points, "table_process_bytes": table_bytes})
+        peaks = {"table_process_bytes": table_bytes, "stock_process_bytes": stock_bytes}
+        print_json({"rows": results, "scaling": points, **peaks})
     else:
         _print_tables(results, points)
         if points:
             memory = {"Process bytes for a table of a million rows": f"{table_bytes:,.0f}"}
+            memory["Process bytes for 1,000 units against 20,000 prices"] = f"{stock_bytes:,.0f}"
             announce({**memory, "Scaling plot": plot})
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from smdp_gym import Model, grid
 
-from . import environments, files, solvers
+from . import environments, files, functions, solvers, stock
 from .timing import Comparison
 
 
@@ -114,6 +114,18 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
         "build": Row(
             "build the 1000x1000 grid", "solve it", 5, lambda: solvers.building(size(1000))
         ),
+        "function": Row(
+            "from_function, a million outcomes",
+            "calling the function alone",
+            5,
+            lambda: functions.exploring(size(50_000)),
+        ),
+        "function-tenfold": Row(
+            "from_function, those 50,000 states",
+            "a tenth of the states",
+            12,
+            lambda: functions.exploring_more(size(50_000)),
+        ),
         "evaluate": Row(
             "evaluate its plan's policy",
             "solve it",
@@ -143,6 +155,24 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
             "solve it as made by grid",
             None,
             lambda: files.solving_a_table(size(200), scratch),
+        ),
+        "stock": Row(
+            "build and solve 1,000 units x 365 epochs x 20,000 prices",
+            "a NumPy recursion for that problem",
+            2,
+            lambda: stock.selling(size(stock.UNITS), size(stock.PRICES), building=True),
+        ),
+        "stock-solve": Row(
+            "solve that",
+            "the same recursion",
+            1,
+            lambda: stock.selling(size(stock.UNITS), size(stock.PRICES), building=False),
+        ),
+        "stock-prices": Row(
+            "solve it with 2 million prices",
+            "with 20,000",
+            10,
+            lambda: stock.more_prices(size(stock.UNITS), size(stock.PRICES)),
         ),
         "start": Row(
             "smdp solve SMDPGrid-v0",

@@ -14,6 +14,7 @@ import planners
 from smdp_gym import grid
 from smdp_gym.internal import stage_at
 
+from . import stock
 from .files import read_and_solve, write_table
 
 TABLE_SIDE = 200  # A million rows.
@@ -28,6 +29,16 @@ def measure_scaling(sides: Iterable[int]) -> list[dict[str, float]]:
 def measure_table(side: int, scratch: Path) -> float:
     """The peak bytes of a process that reads and solves a grid's table."""
     return float(_in_new_process(_read, write_table(side, scratch)[1]))
+
+
+def measure_stock() -> float:
+    """The peak bytes of a process that builds and solves the stock of `stock`."""
+    return float(_in_new_process(_sell, stock.PRICES))
+
+
+def _sell(count: int) -> float:
+    planners.solve(stock.stock_model(stock.sample_prices(count), stock.UNITS))
+    return _peak_resident()
 
 
 def _in_new_process(function: Callable[[Any], Any], argument: Any) -> Any:

@@ -1,0 +1,55 @@
+"""Selling a stock against a long list of prices, beside a recursion written for that alone."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import planners
+from smdp_gym import Distribution, Model
+from smdp_gym.support import Floats
+
+from .timing import Comparison, close
+
+UNITS, EPOCHS, PRICES = 1000, 365, 20_000
+
+
+def sample_prices(count: int) -> Floats:
+    return np.random.default_rng(0).lognormal(4, 0.4, count)
+
+
+def stock_model(prices: Floats, units: int) -> Model:
+    offer = Distribution(prices)
+
+    def actions(stock: int) -> dict[str, Any]:
+        return {"sell": [(stock - 1, 1.0, offer)], "keep": [(stock, 1.0, 0)]} if stock else {}
+
+    return Model.from_function(actions, EPOCHS, start=units)
+
+
+def by_numpy(prices: Floats, units: int) -> float:
+    """Sorted prices, their tail sums, and one `searchsorted` an epoch."""
+    prices, values = np.sort(prices), np.zeros(units + 1)
+    tail_sums = np.append(prices[::-1].cumsum()[::-1], 0) / len(prices)
+    for _ in range(EPOCHS):
+        cutoffs = np.diff(values)
+        first = np.searchsorted(prices, cutoffs)
+        values[1:] = values[:-1] + tail_sums[first] + cutoffs * (first / len(prices))
+    return float(values[-1])
+
+
+def selling(units: int, count: int, *, building: bool) -> Comparison:
+    prices = sample_prices(count)
+    model = stock_model(prices, units)
+    return Comparison(
+        lambda: planners.solve(stock_model(prices, units) if building else model),
+        partial(by_numpy, prices, units),
+        lambda plan, value: close(plan.value, value),
+    )
+
+
+def more_prices(units: int, count: int) -> Comparison:
+    samples = sample_prices(100 * count), sample_prices(count)
+    many, few = (partial(planners.solve, stock_model(prices, units)) for prices in samples)
+    values = [by_numpy(prices, units) for prices in samples]
+    return Comparison(many, few, lambda *plans: close([plan.value for plan in plans], values))
