@@ -15,7 +15,7 @@ from .envs.observations import (
     observation_sizes,
     observation_space,
 )
-from .envs.registry import PROBLEMS, build_problem, reader_for
+from .envs.registry import PROBLEMS, build_problem, call_with, reader_for
 from .envs.rendering import board_text
 from .envs.single import EpisodeError, SequentialEnv, as_views
 from .envs.vector import SequentialVectorEnv
@@ -40,8 +40,9 @@ from .model.data import (
     transitions_of,
 )
 from .model.diagnostics import review_actions, review_end_states
-from .model.ends import distances
+from .model.ends import distances, made_terminal
 from .model.labels import LabelIndex, Labels, Names
 from .model.stage import Level, Stage, Transitions, share
+from .model.tuples import field_orders, read_tuple
 from .problems.routing import NETWORKS
 from .support.output import MAX_SHEET_ROWS, TABLE_SUFFIXES, write_rows

@@ -20,7 +20,7 @@ from smdp_gym.support import (
     whole_number,
 )
 
-from ..exact.chains import require_end, runs_until_end
+from ..exact.chains import require_playable, runs_until_end
 from ..plan import PolicyLike
 from ..stack import Problem, Stack
 from ..sweep import Sweeper
@@ -134,7 +134,7 @@ def simulate(
         stepwise = asked or bool(stack.changing) or any(each.memory for each in deciders)
         if runs_until_end(stack.model) and not stack.changing:
             for played, rule in (each.rule(sweep) for each in deciders if not each.memory):
-                require_end(played, rule.taken, from_start=True)
+                require_playable(played, rule)
         plays: list[_Play] = [
             partial(_play_stepwise, each, seed, gaps, asked)
             if stepwise

@@ -1,12 +1,23 @@
 """One stationary rule with no discount: whether it ends, and what it earns until then."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smdp_gym import InputError, Model, SolverError
-from smdp_gym.internal import Stage, Transitions, averaged, distances, has_draws, stored_at
+from smdp_gym.internal import (
+    Level,
+    Stage,
+    Transitions,
+    averaged,
+    distances,
+    has_draws,
+    made_terminal,
+    stored_at,
+    with_stages,
+)
 from smdp_gym.support import Array, Bools, Floats, Ints, quote
 
 from .. import draws
@@ -14,6 +25,7 @@ from ..sweep import Sweeper, flow_matrix, stored_flow
 from .bellman import ROUNDOFF, LinearSystems, relative_rounding, reward_sizes
 
 _REFINEMENTS = 200
+_LONGEST_PLAYED = 1e7
 
 
 class Rule(NamedTuple):
@@ -71,15 +83,26 @@ def circling(transitions: Transitions, taken: Floats) -> Bools:
     return ~np.isin(component, own[(taken > 0) & (own != reached)]) & (transitions.n_available > 0)
 
 
-def require_end(model: Model, taken: Floats, from_start: bool = False) -> None:
-    """Refuse a flow that may never end: from any state, or from those that episodes reach."""
+def require_playable(model: Model, rule: Rule) -> None:
+    """Refuse a rule whose episodes may never end, or would last too long to play."""
     from scipy.sparse.csgraph import dijkstra
 
-    transitions = stored_at(model, 0).transitions
-    endless = circling(transitions, taken)
-    if from_start and endless.any():
-        moves, starts = flow_matrix(transitions, taken), np.flatnonzero(model.start)
-        endless &= np.isfinite(dijkstra(moves, indices=starts, unweighted=True, min_only=True))
+    transitions, starts = stored_at(model, 0).transitions, np.flatnonzero(model.start)
+    moves = flow_matrix(transitions, rule.taken)
+    reached = np.isfinite(dijkstra(moves, indices=starts, unweighted=True, min_only=True))
+    # Where no episode comes, the rule does not matter.
+    stage = made_terminal(Stage(transitions, np.ones(model.n_states), Level.STATE), ~reached)
+    timed = replace(with_stages(model, [stage]), terminal_rewards=np.zeros(model.n_states))
+    clock = rule_from_flow(timed, rule.taken[reached[transitions.outcome_state]])
+    if (length := float(model.start @ value_until_end(timed, clock)[0])) > _LONGEST_PLAYED:
+        raise InputError(
+            f"an episode of this policy lasts {length:.3g} epochs on average, which is too long to "
+            "play; planners.evaluate gives its exact value"
+        )
+
+
+def _require_end(model: Model, taken: Floats) -> None:
+    endless = circling(stored_at(model, 0).transitions, taken)
     if endless.any():
         raise InputError(
             f"the policy may never end: from state {quote(model.states[int(endless.argmax())])} it "
@@ -201,7 +224,7 @@ def too_slow() -> SolverError:
 
 def value_until_end(model: Model, rule: Rule) -> tuple[Floats, float]:
     """(n_states,) the values of `rule`, and a bound on their error."""
-    require_end(model, rule.taken)
+    _require_end(model, rule.taken)
     chain = Chain(model)
     with np.errstate(over="ignore", invalid="ignore"):
         values = chain.values(rule)

@@ -86,7 +86,9 @@ def best_order(model: Problem, *, heuristic: bool = False, threads: int | None =
         def best_rule(sweep: Sweeper, values: Floats) -> Rule:
             step(0, values, np.empty_like(values), sweep)
             place = np.argsort(orders[0])[stage_at(model, 0).transitions.outcome_pair]
-            return rule_from_flow(sweep.model, best_flow(values, sweep.model))._replace(place=place)
+            return rule_from_flow(sweep.model, best_flow(values, sweep.model))._replace(
+                place=place.astype(np.float64)
+            )
 
         if runs_until_end(model):
             orders[0] = _order_until_end(model, best_rule, threads)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smdp_gym import InputError, Model, SolverError
-from smdp_gym.internal import Level, Stage, Transitions, distances, stored_at
+from smdp_gym.internal import Level, Stage, Transitions, distances, stored_at, with_stages
 from smdp_gym.support import Bools, Floats, Ints, Kernel, frozen, offsets, quote, spans
 
 from ..kernels import TIE
@@ -69,7 +69,7 @@ def _paying(model: Model, rewards: Floats, with_draws: bool = False) -> Model:
     """The same moves with other rewards by outcome, and no terminal ones."""
     stage = stored_at(model, 0)
     stage = Stage(stage.transitions, rewards, Level.OUTCOME, stage.draws if with_draws else None)
-    return replace(model, _stored=(stage,), terminal_rewards=np.zeros(model.n_states))
+    return replace(with_stages(model, [stage]), terminal_rewards=np.zeros(model.n_states))
 
 
 def _mixed(transitions: Transitions, where: Bools, rule: Rule, other: Rule) -> Rule:
@@ -226,7 +226,8 @@ def one_pass(model: Model, step: Step, upwards: bool) -> tuple[Floats, float] | 
     _depths.for_work(moves.nnz)(0, len(order), order, moves.indptr, moves.indices, depth)
     order = order if upwards else order[::-1]
     renumbered = replace(
-        model, _stored=(_renumbered(stage, order),), terminal_rewards=model.terminal_rewards[order]
+        with_stages(model, [_renumbered(stage, order)]),
+        terminal_rewards=model.terminal_rewards[order],
     )
     found, values = np.zeros(model.n_states), np.empty((1, model.n_states))
     with _InPlace(renumbered, 1) as sweep:

@@ -8,13 +8,14 @@ from .arrays import (
     frozen,
     offsets,
     run_starts,
-    spans,
     segment_cumsum,
+    spans,
     weighted_sum,
 )
 from .compiled import Kernel, allocating_kernel, draw, helper, random_word, uniform
 from .errors import (
     float_array,
+    label_text,
     listing,
     notify,
     number,

@@ -87,6 +87,8 @@ def test_a_free_wait_holds_out_for_the_rarest_offer():
     plan = planners.solve(model)
     assert plan.value == pytest.approx(3, rel=1e-14) == planners.evaluate(model, plan).value
     assert planners.solve_lookahead(model).value == pytest.approx(3, rel=1e-14)
+    with pytest.raises(InputError, match="too long to play"):
+        planners.simulate(model, plan)
 
 
 def test_a_detour_pays():
@@ -210,7 +212,7 @@ def test_play_stops_a_policy_with_a_memory_that_never_ends(monkeypatch):
 def test_a_state_that_idles_for_ever_is_terminal():
     model = endless([("a", "go", "b", 1, 2), ("b", "go", "c", 1, 0), ("c", "go", "b", 1, 0)])
     assert planners.solve(model).values.tolist() == [[2, 0, 0]]
-    env = SequentialEnv(model)
+    env = SequentialEnv(model=model)
     env.reset(seed=0)
     assert env.step(1)[1:3] == (2, True)
 
