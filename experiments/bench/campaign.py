@@ -20,7 +20,7 @@ from loky import ProcessPoolExecutor
 
 from planners.internal import usable_cores
 from smdp_gym import InputError
-from smdp_gym.support import Progress, printable, quote
+from smdp_gym.support import Progress, label_text, printable, quote
 
 from ..extras import require_extra
 from ..figures.plans import grid_shape
@@ -85,7 +85,7 @@ def _describe(name: str, steps: int | None) -> TaskRecord:
         probes=task.probes,
         checkpoints=sorted({(steps or task.steps) * share // 300 for share in _CHECKPOINTS} - {0}),
         horizon=model.horizon or 0,
-        states=[str(state) for state in model.states],
+        states=[label_text(state) for state in model.states],
         grid=grid_shape(model),
         **vars(ReferenceValues.of(model)),
     )

@@ -14,7 +14,7 @@ import numpy as np
 
 import planners
 from smdp_gym import InputError, Model
-from smdp_gym.support import Progress, quote
+from smdp_gym.support import Progress, label_text, quote
 
 from ..agents.settings import SETTINGS
 from ..scoring import ReferenceValues
@@ -122,7 +122,7 @@ def _losses(regret: planners.Regret) -> Losses:
         wrong_rejects_by_phase=regret.wrong_rejects.sum(axis=(0, 1)).tolist(),
         mistakes=[
             MistakeRecord.model_validate(
-                mistake._asdict() | {key: str(getattr(mistake, key)) for key in labels}
+                mistake._asdict() | {key: label_text(getattr(mistake, key)) for key in labels}
             )
             for mistake in regret.mistakes
         ],

@@ -24,6 +24,7 @@ from ..extras import require_extra
 from ..scoring import random_policy
 from ..user_code import UserModule
 from .options import Source, everyday_number
+from .problem_file import is_problem_file, run_problem_file
 
 # These keywords hold labels, names or lists, in which a comma is no decimal mark.
 _NOT_NUMBERS = {"start", "destination", "sheet", "weight", "roads", "rewards", "rounds", "seasons"}
@@ -45,6 +46,8 @@ def open_problem(source: Source) -> Model:
     name = source.problem.removeprefix("smdp_gym:")
     if name in PROBLEMS:
         model = build_problem(name, keywords)
+    elif is_problem_file(name):
+        model = run_problem_file(name, keywords)
     elif os.path.exists(name):
         model = build_problem("SMDP-v0", {**keywords, "model": name})
         if reader_for(name) is read_table:

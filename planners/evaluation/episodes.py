@@ -11,6 +11,7 @@ from smdp_gym.support import (
     Floats,
     Ints,
     Progress,
+    label_text,
     listing,
     offsets,
     quote,
@@ -113,7 +114,7 @@ def label_column(labels: Labels, indices: Ints) -> "pa.Array":
     if isinstance(labels, range):
         return picks
     is_whole = all(type(label) is int and abs(label) < 2**63 for label in labels)
-    texts = (str(label).encode(errors="backslashreplace").decode() for label in labels)
+    texts = (label_text(label).encode(errors="backslashreplace").decode() for label in labels)
     return pa.array(labels if is_whole else list(texts)).take(picks)
 
 

@@ -2,9 +2,7 @@
 
 import json
 import zipfile
-from collections import namedtuple
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,7 @@ from ..model.core import Model, assemble
 from ..model.data import MOVES
 from ..model.labels import Labels, Names
 from ..model.stage import Draws, Level, Stage, Support, Transitions
+from ..model.tuples import named_tuple
 from ..model.writing import ARCHIVE_FORMAT, ARCHIVE_PARTS, ARCHIVE_VERSION, MANIFEST
 from ..support.arrays import Array, Bools
 from ..support.errors import InputError, quote
@@ -172,16 +171,11 @@ def _read_cells(archive: zipfile.ZipFile, shape: Any, names: Names) -> Bools:
     return cells
 
 
-@lru_cache(256)
-def _named_tuple(name: str, fields: tuple[str, ...]) -> Any:
-    return namedtuple(name, fields, rename=True)
-
-
 def _labels_from_json(stored: Any) -> Labels:
     def restored(label: Any) -> Any:
         if isinstance(label, dict):
             ((name, fields),) = label.items()
-            return _named_tuple(name, tuple(fields))._make(map(restored, fields.values()))
+            return named_tuple(name, tuple(fields))._make(map(restored, fields.values()))
         return tuple(map(restored, label)) if isinstance(label, list) else label
 
     if isinstance(stored, int):

@@ -14,6 +14,7 @@ from .data import ModelData, Start, TerminalRewards, check_horizon, checked_fiel
 from .explore import explore, terminal_rewards_of
 from .labels import Labels, compact
 from .stage import Level, Stage, share
+from .tuples import picklable
 from .writing import write_archive, write_table
 
 
@@ -286,6 +287,10 @@ class Model(ModelData):
             ('home', 'work')
         """
         write_table(self, path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kind, (states, actions, *others) = super().__reduce__()
+        return kind, (picklable(states), picklable(actions), *others)
 
     def __repr__(self) -> str:
         return (

@@ -330,6 +330,8 @@ def read_start(given: Any, states: Labels, active: Bools) -> Floats:
     if isinstance(given, np.ndarray) and given.ndim == 0:
         given = given.item()
     is_collection = isinstance(given, Sized) and not isinstance(given, str | bytes)
+    if isinstance(given, tuple) and any(isinstance(state, tuple) for state in states):
+        is_collection = False  # A mistaken label must not pass for probabilities.
     if is_collection and not (isinstance(given, Hashable) and index.get(given) is not None):
         start = by_state("start", given, states)
     else:

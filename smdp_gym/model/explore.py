@@ -3,8 +3,10 @@
 import sys
 import traceback
 from array import array
+from bisect import bisect_right
 from collections.abc import Iterable, Mapping
-from itertools import count
+from contextlib import suppress
+from itertools import accumulate, count
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -19,11 +21,13 @@ from .data import is_labelled
 from .distribution import Distribution, parts_of
 from .labels import LabelIndex, Labels, Names, compact, index_labels
 from .stage import Stage, share
+from .tuples import without_numpy
 
 _REVIEW_EVERY = 256  # states
 _PEAK_BYTES_A_ROW, _PEAK_BYTES_A_STATE = 60, 200
 # A label this many times the size of the first is a history that keeps getting longer.
 _SWOLLEN = 500
+_NO_NUMBER = (TypeError, ValueError, OverflowError)
 _OUTCOMES = "a list of one or more (next_state, probability, reward)"
 
 
@@ -75,6 +79,7 @@ class _Explorer:
         self.states = seeds
         self.index = dict(zip(seeds, count()))
         self.actions: dict[Any, int] = {}
+        self.has_fields = any(hasattr(kind, "_fields") for kind in set(map(type, seeds)))
         self.n_asked = self.n_rows = self.n_bytes_checked = 0
 
     def catch_up(self, answers: _Answers, progress: Progress) -> None:
@@ -87,12 +92,17 @@ class _Explorer:
             progress.update(self.n_asked)
             self._review()
 
-    def _ask(self, answers: _Answers, source: int) -> None:
-        """The inner loop, for the next few states."""
-        states, find, actions, epoch = self.states, self.index.get, self.actions, answers.epoch
-        targets, probabilities, rewards = answers.next_state, answers.probability, answers.reward
-        function, last = self.function, source + _REVIEW_EVERY
-        while source < last and source < len(states):
+    def _ask(self, answers: _Answers, first: int) -> None:
+        """The inner loop, for the next few states. What can wait is done for them all at once."""
+        function, states, find, epoch = self.function, self.states, self.index.get, answers.epoch
+        targets, ends, n_pairs = answers.next_state, answers.end, answers.n_pairs
+        actions: list[Any] = []
+        probabilities: list[Any] = []
+        rewards: list[Any] = []
+        end, has_fields = len(targets), self.has_fields
+        for source in range(first, first + _REVIEW_EVERY):
+            if source == len(states):
+                break
             state = states[source]
             try:
                 offered = function(state) if epoch is None else function(state, epoch)
@@ -104,25 +114,51 @@ class _Explorer:
                     f"or {{}} for a terminal state, not {quote(offered)}"
                 )
             for action, outcomes in offered.items():
-                first = len(targets)
                 try:
                     for next_state, probability, reward in outcomes:
-                        probabilities.append(probability)
                         if (target := find(next_state)) is None:
                             # What cannot happen finds no state; its row is dropped later.
                             target = self._add(next_state) if probability else source
-                        if type(reward) is Distribution:
-                            answers.draws[len(targets)], reward = reward, 0.0
-                        rewards.append(reward)
+                            has_fields = self.has_fields
+                        elif has_fields and type(next_state) is not type(states[target]):
+                            _require_same_fields(next_state, states[target])
                         targets.append(target)
-                    if len(targets) == first:
+                        probabilities.append(probability)
+                        rewards.append(reward)
+                    if end == (end := len(targets)):
                         raise ValueError("it is empty")
                 except Exception as error:
                     _refuse(error, f"{_place(state, epoch)}, action {quote(action)}", outcomes)
-                answers.action.append(actions.setdefault(action, len(actions)))
-                answers.end.append(len(targets))
-            answers.n_pairs.append(len(offered))
-            source += 1
+                actions.append(action)
+                ends.append(end)
+            n_pairs.append(len(offered))
+        for action in dict.fromkeys(actions):
+            self.actions.setdefault(action, len(self.actions))
+        answers.action += map(self.actions.__getitem__, actions)
+        self._store(answers, answers.probability, probabilities, "a probability must be a number")
+        if Distribution in set(map(type, rewards)):
+            for place, reward in enumerate(rewards):
+                if type(reward) is Distribution:
+                    answers.draws[len(answers.reward) + place], rewards[place] = reward, 0.0
+        self._store(answers, answers.reward, rewards, "a reward must be a number or a Distribution")
+
+    def _store(
+        self, answers: _Answers, column: "array[float]", given: list[Any], rule: str
+    ) -> None:
+        """Append numbers to `column`, or name the place of the first that is none."""
+        with suppress(*_NO_NUMBER):
+            return column.fromlist(given)
+        for value in given:
+            try:
+                column.append(value)
+            except _NO_NUMBER:
+                pair = bisect_right(answers.end, len(column))
+                state = self.states[bisect_right(list(accumulate(answers.n_pairs)), pair)]
+                action = list(self.actions)[answers.action[pair]]
+                raise InputError(
+                    f"{_place(state, answers.epoch)}, action {quote(action)}: {rule}, "
+                    f"not {quote(value)}"
+                ) from None
 
     def _add(self, state: Any) -> int:
         if state != state:
@@ -131,6 +167,8 @@ class _Explorer:
             raise InputError(f"the next state {quote(state)} is not among states=")
         self.index[state] = index = len(self.states)
         self.states.append(state)
+        if isinstance(state, tuple) and type(state) is not tuple:
+            self.has_fields = True
         if index >= self.limit:
             raise self._growing(f"there are more than max_states={self.limit:,} states")
         return index
@@ -176,16 +214,17 @@ def explore(
         while len(by_epoch[0].n_pairs) < len(explorer.states):
             for answers in by_epoch:
                 explorer.catch_up(answers, progress)
+    found = without_numpy(explorer.states)
     if states is None:
-        labels, state_index = index_labels(explorer.states)
+        labels, state_index = index_labels(found)
     else:
-        labels, state_index = compact(explorer.states), np.arange(len(explorer.states))
+        labels, state_index = compact(found), np.arange(len(found))
     if not by_epoch[0].action:
         raise InputError(
             f"the function gives no action in {_place(explorer.states[0], by_epoch[0].epoch)}, "
             "or in any other state"
         )
-    actions, action_index = index_labels(list(explorer.actions))
+    actions, action_index = index_labels(without_numpy(list(explorer.actions)))
     stages: list[Stage] = []
     for epoch, answers in enumerate(by_epoch):
         if epoch and answers.repeats(by_epoch[epoch - 1]):
@@ -208,7 +247,7 @@ def terminal_rewards_of(given: Any, states: Labels) -> Any:
             _blame(error, _place(state), "terminal_rewards")
         try:
             rewards.append(reward)
-        except (TypeError, OverflowError):
+        except _NO_NUMBER:
             rewards.append(real_number(f"terminal_rewards of {_place(state)}", reward))
     return np.frombuffer(rewards)
 
@@ -243,6 +282,18 @@ def _distinct(states: Any) -> list[Any]:
         twice = next(label for place, label in enumerate(labels) if index.get(label) != place)
         raise InputError(f"states has {quote(twice)} more than once")
     return labels
+
+
+def _require_same_fields(state: Any, known: Any) -> None:
+    """Python compares named tuples by value alone, so that `Busy(n=1) == Idle(n=1)`."""
+    kinds = {
+        (type(each).__name__, each._fields) for each in (state, known) if hasattr(each, "_fields")
+    }
+    if len(kinds) > 1:
+        raise InputError(
+            f"{quote(state)} and {quote(known)} are equal as tuples, so they would be one state: "
+            "add a field that tells them apart"
+        )
 
 
 def _integers(values: list[int]) -> Ints:

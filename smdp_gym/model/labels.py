@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support.arrays import Floats, Ints
-from ..support.errors import InputError, listing, quote
+from ..support.errors import InputError, label_text, listing, quote
+from .tuples import FieldOrders, field_orders, read_tuple
 
 Labels = Sequence[Any]
 
@@ -33,7 +34,10 @@ class Names(NamedTuple):
 
 
 class LabelIndex:
-    """Finds a label by value, and failing that by text, so that 20 and "20" find each other."""
+    """Finds a label by value, and failing that by text, so that 20 and "20" find each other.
+
+    A tuple is also found however it is spaced, and a named one by its fields in any order.
+    """
 
     def __init__(self, labels: Labels, kind: str) -> None:
         self._labels = labels
@@ -45,7 +49,21 @@ class LabelIndex:
 
     @cached_property
     def _by_text(self) -> dict[str, int]:
-        return {normal_form(str(label)): index for label, index in reversed(self._by_value.items())}
+        pairs = reversed(self._by_value.items())
+        return {normal_form(label_text(label)): index for label, index in pairs}
+
+    @cached_property
+    def _written_tuples(self) -> dict[Hashable, int | None]:
+        """The tuples that a table has made into text. None marks one that is written two ways."""
+        found: dict[Hashable, int | None] = {}
+        for index, label in enumerate(self._labels):
+            if isinstance(label, str) and label.startswith("(") and (parts := read_tuple(label)):
+                found[parts] = None if parts in found else index
+        return found
+
+    @cached_property
+    def _field_orders(self) -> FieldOrders:
+        return field_orders([*self._labels, *self._written_tuples])
 
     def get(self, label: Any) -> int | None:
         """The index of `label`, or None."""
@@ -58,7 +76,13 @@ class LabelIndex:
             index = self._by_value.get(label)
         except TypeError:
             return None
-        return self._by_text.get(normal_form(str(label))) if index is None else index
+        if index is not None:
+            return index
+        text = normal_form(label_text(label))
+        if (index := self._by_text.get(text)) is not None or read_tuple(text) is None:
+            return index
+        parts = read_tuple(text, self._field_orders)
+        return None if parts is None else self._by_value.get(parts, self._written_tuples.get(parts))
 
     def find(self, label: Any, argument: str) -> int:
         """The index of `label`, which the user gave as `argument`."""
@@ -91,8 +115,11 @@ def compact(labels: Iterable[Any]) -> Labels:
 
 def index_labels(labels: Labels) -> tuple[Labels, Ints]:
     """Put labels, given by first appearance, in index order. Also gives each one's new index."""
+    are_ints = set(map(type, labels)) == {int}
+    if are_ints and (min(labels), max(labels)) == (0, len(labels) - 1):
+        return range(len(labels)), np.fromiter(labels, np.int32, len(labels))
     order = list(range(len(labels)))
-    if set(map(type, labels)) == {int} or all(map(_is_integer, labels)):
+    if are_ints or all(map(_is_integer, labels)):
         order.sort(key=list(map(int, labels)).__getitem__)
     elif len(set(forms := list(map(normal_form, labels)))) < len(labels):
         spellings: dict[Any, Any] = {}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.errors import InputError, quote
+from ..support.errors import InputError, label_text, quote
 from ..support.output import PathLike, atomic_write, write_rows
 from .build import Rows, viewing_order
 from .data import ModelData
@@ -106,7 +106,7 @@ def write_table(model: ModelData, path: PathLike) -> None:
     for kind, labels in (("state", model.states), ("action", model.actions)):
         texts: dict[str, Any] = {}
         for label in labels:
-            text = normal_form(str(label).strip())
+            text = normal_form(label_text(label).strip())
             if not text or texts.setdefault(text, label) != label:
                 raise InputError(f"{kind} {quote(label)} is blank or not unique as text; use save")
     header = list(_OUTCOME_COLUMNS)
@@ -128,11 +128,15 @@ def _records(model: ModelData, state_rows: bool) -> Iterator[dict[str, Any]]:
     if state_rows:
         amounts = zip(model.terminal_rewards.tolist(), model.start.tolist(), strict=True)
         for state, (reward, probability) in zip(model.states, amounts, strict=True):
-            yield {"state": str(state), "terminal_reward": reward, "start_probability": probability}
+            yield {
+                "state": label_text(state),
+                "terminal_reward": reward,
+                "start_probability": probability,
+            }
     for epoch, stage in enumerate(model._stages):
         phases = stage.transitions.pair_phase[stage.transitions.outcome_pair].tolist()
         for phase, row in zip(phases, model.outcomes(epoch), strict=True):
-            record = dict(zip(_OUTCOME_COLUMNS, (*map(str, row[:3]), *row[3:]), strict=True))
+            record = dict(zip(_OUTCOME_COLUMNS, (*map(label_text, row[:3]), *row[3:]), strict=True))
             yield record | {"epoch": epoch, "viewing_order": phase}
 
 
@@ -143,7 +147,7 @@ def _in_natural_order(model: ModelData) -> bool:
         for name in ("pair_state", "action", "pair_phase")
     )
     unused = np.zeros(len(state))
-    names = Names(model.states, [str(label).strip() for label in model.actions])
+    names = Names(model.states, [label_text(label).strip() for label in model.actions])
     order = viewing_order(Rows(state, action, state, unused, unused), names)
     return bool((np.diff(order) > 0)[phase[1:] > 0].all())
 
@@ -156,5 +160,5 @@ def _needs_state_rows(model: ModelData) -> bool:
     moves = [np.column_stack((each.outcome_state, each.next_state)) for each in model._transitions]
     mentions = np.concatenate(moves).ravel()
     by_appearance = mentions[np.sort(np.unique(mentions, return_index=True)[1])]
-    read, _ = index_labels([str(model.states[state]) for state in by_appearance.tolist()])
-    return tuple(read) != tuple(map(str, model.states))
+    read, _ = index_labels([label_text(model.states[state]) for state in by_appearance.tolist()])
+    return tuple(read) != tuple(map(label_text, model.states))

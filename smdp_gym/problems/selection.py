@@ -4,23 +4,21 @@ In both, each epoch's offer is taken or let pass. The paper gives no numbers; th
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-import numpy as np
-
-from ..model.build import Rows, stage_from_rows
 from ..model.core import Model, assemble
-from ..model.data import Start, TerminalRewards, check_horizon
-from ..model.labels import Names
-from ..model.stage import Stage, share
-from ..support.arrays import Floats, Ints
+from ..model.data import Start, TerminalRewards, check_horizon, stored_at
+from ..model.stage import share
 from ..support.errors import InputError, float_array, quote, real_number, whole_number
 from ..support.memory import require_memory
 
 _TOP_SCORE = 10
 
 _WIDEST_PRICE_RANGE = 1000
+
+_Chances = list[tuple[int, float]]  # values with their probabilities
+_Actions = dict[str, Sequence[tuple[int, float, float]]]
 
 
 def admissions(
@@ -65,15 +63,15 @@ def admissions(
     horizon, discount = check_horizon(
         len(means) * applicants if horizon == "auto" else horizon, discount
     )
-    names = Names([f"{left} left" for left in range(scholarships + 1)], ("admit", "decline"))
-    scores = np.arange(_TOP_SCORE + 1.0)
-    by_round = [
-        _take_or_pass(names, 1, _binomial(0, _TOP_SCORE, mean), np.ones(len(scores), int), scores)
-        for mean in means
-    ]
-    stages = share(_cycle([stage for stage in by_round for _ in range(applicants)], horizon))
-    start = names.states[-1] if start is None else start
-    return assemble(stages, names.states, names.actions, horizon, start, terminal_rewards, discount)
+
+    def actions(left: int, scores: _Chances) -> _Actions:
+        if left == 0:
+            return {}
+        return {"admit": [(left - 1, p, score) for score, p in scores], "decline": [(left, 1, 0)]}
+
+    by_round = [_binomial(0, _TOP_SCORE, mean) for mean in means]
+    settings = horizon, start, terminal_rewards, discount
+    return _in_seasons(actions, scholarships, by_round, applicants, *settings)
 
 
 def investment(
@@ -123,15 +121,18 @@ def investment(
     means = _read_means("seasons", seasons, low, high)
     horizon, discount = check_horizon(horizon, discount)
     require_memory(budget * (high - low + 2) * (150 + 24 * len(means)), f"a budget of {budget:,}")
-    names = Names([f"{left} left" for left in range(budget + 1)], ("buy", "wait"))
-    prices = np.arange(low, high + 1)
-    profits = real_number("worth", worth) - prices.astype(np.float64)
-    by_month = [
-        _take_or_pass(names, low, _binomial(low, high, mean), prices, profits) for mean in means
-    ]
-    stages = share(_cycle(by_month, horizon))
-    start = names.states[-1] if start is None else start
-    return assemble(stages, names.states, names.actions, horizon, start, terminal_rewards, discount)
+    worth = real_number("worth", worth)
+
+    def actions(left: int, prices: _Chances) -> _Actions:
+        if left < low:
+            return {}
+        buy = [
+            (left - cost, p, worth - cost) if cost <= left else (left, p, 0) for cost, p in prices
+        ]
+        return {"buy": buy, "wait": [(left, 1, 0)]}
+
+    by_month = [_binomial(low, high, mean) for mean in means]
+    return _in_seasons(actions, budget, by_month, 1, horizon, start, terminal_rewards, discount)
 
 
 def _read_means(name: str, given: Any, low: int, high: int) -> Sequence[float]:
@@ -142,39 +143,36 @@ def _read_means(name: str, given: Any, low: int, high: int) -> Sequence[float]:
     return [float(mean) for mean in means]
 
 
-def _binomial(low: int, high: int, mean: float) -> Floats:
-    """The probabilities of `low, ..., high`: `low` plus a binomial draw, with this mean."""
+def _binomial(low: int, high: int, mean: float) -> _Chances:
+    """`low, ..., high` with their probabilities: `low` plus a binomial draw, with this mean."""
     trials = high - low
     p = (mean - low) / max(trials, 1)
-    return np.array(
-        [math.comb(trials, k) * p**k * (1 - p) ** (trials - k) for k in range(trials + 1)]
-    )
+    return [
+        (low + k, math.comb(trials, k) * p**k * (1 - p) ** (trials - k)) for k in range(trials + 1)
+    ]
 
 
-def _take_or_pass(
-    names: Names, first: int, probabilities: Floats, sizes: Ints, rewards: Floats
-) -> Stage:
-    """A stage whose states are a stock 0, 1, 2, ...; those below `first` are terminal.
+def _in_seasons(
+    actions: Callable[[int, _Chances], _Actions],
+    stock: int,
+    seasons: list[_Chances],
+    length: int,
+    horizon: int | None,
+    start: Start,
+    terminal_rewards: TerminalRewards,
+    discount: float,
+) -> Model:
+    """The model whose seasons, of `length` epochs each, repeat up to the horizon.
 
-    Offer i uses up `sizes[i]` and pays `rewards[i]`; one that the stock cannot cover does nothing.
-    The second action lets it pass.
+    A season is explored once, however often it comes round.
     """
-    stocks = np.arange(first, len(names.states))
-    stock, offer = (
-        np.repeat(stocks, len(probabilities)),
-        np.tile(np.arange(len(probabilities)), len(stocks)),
-    )
-    covered = sizes[offer] <= stock
-    rows = Rows(
-        np.append(stock, stocks),
-        np.repeat([0, 1], [len(stock), len(stocks)]),
-        np.append(stock - covered * sizes[offer], stocks),
-        np.append(probabilities[offer], np.ones(len(stocks))),
-        np.append(np.where(covered, rewards[offer], 0.0), np.zeros(len(stocks))),
-    )
-    return stage_from_rows(rows, rows.action, names)
-
-
-def _cycle(stages: Sequence[Stage], horizon: int | None) -> list[Stage]:
-    """`stages` over and over, up to the horizon. All are kept for `assemble` to cut."""
-    return [stages[epoch % len(stages)] for epoch in range(max(horizon or 0, len(stages)))]
+    models = [
+        Model.from_function(lambda left, s=season: actions(left, s), 1, states=range(stock + 1))
+        for season in seasons
+    ]
+    year = [stored_at(model, 0) for model in models for _ in range(length)]
+    # A whole year is kept for `assemble` to cut, so that it knows the model was cut short.
+    stages = share([year[epoch % len(year)] for epoch in range(max(horizon or 0, len(year)))])
+    states = [f"{left} left" for left in range(stock + 1)]
+    start = states[-1] if start is None else start
+    return assemble(stages, states, models[0].actions, horizon, start, terminal_rewards, discount)

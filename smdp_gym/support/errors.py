@@ -109,9 +109,19 @@ def float_array(name: str, value: Any) -> Floats:
         raise InputError(f"{name} must be an array of real numbers ({error})") from None
 
 
+def label_text(label: Any) -> str:
+    """`label` as users see it. A named tuple shows as its fields: `(stock=3, day=2)`."""
+    if not isinstance(label, tuple) or not (type(label) is tuple or hasattr(label, "_fields")):
+        return str(label)
+    parts = [label_text(part) if isinstance(part, tuple) else repr(part) for part in label]
+    if hasattr(label, "_fields"):
+        return f"({', '.join(map('{}={}'.format, label._fields, parts))})"
+    return f"({', '.join(parts)}{',' * (len(parts) == 1)})"
+
+
 def printable(label: object) -> str:
     """`label` as text, with control codes spelled out so that a terminal does not obey them."""
-    text = str(label)
+    text = label_text(label)
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
