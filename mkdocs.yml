@@ -15,6 +15,8 @@ nav:
   - index.md
   - model.md
   - your-problem.md
+  - functions.md
+  - cutoffs.md
   - environments.md
   - monte-carlo.md
   - benchmark.md

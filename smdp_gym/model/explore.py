@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..support.arrays import Ints
+from ..support.arrays import Array, Ints
 from ..support.errors import InputError, listing, quote, real_number, whole_number
 from ..support.memory import require_memory
 from ..support.output import Progress
@@ -47,7 +47,7 @@ class _Answers:
         """The rows under the final indices, and each one's phase."""
         n_pairs, sizes = _integers(self.n_pairs), np.diff(_integers(self.end), prepend=0)
         phase = np.arange(len(sizes)) - np.repeat(np.cumsum(n_pairs) - n_pairs, n_pairs)
-        reward = np.frombuffer(self.reward)
+        reward: Array = np.frombuffer(self.reward)
         if self.draws:
             reward = reward.astype(object)
             for outcome, distribution in self.draws.items():

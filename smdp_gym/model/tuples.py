@@ -19,7 +19,8 @@ _BRACKET = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\(""")
 @lru_cache(256)
 def named_tuple(name: str, fields: tuple[str, ...]) -> Any:
     """A class of named tuples that any process can unpickle."""
-    kind: Any = namedtuple(name, fields, rename=True)  # type: ignore[misc]
+    make: Any = namedtuple  # Type checkers accept only literal fields.
+    kind = make(name, fields, rename=True)
     kind.__reduce__ = lambda label: (_restored, (name, fields, tuple(label)))
     return kind
 
