@@ -12,11 +12,13 @@ from smdp_gym.internal import Pooled, pooled_at, stored_at
 from smdp_gym.support import Floats, Kernel, helper
 
 from .kernels import TIE, Arrays
-from .sweep import Sweeper
+from .sweep import LARGEST_PIECE, Sweeper
 
 # A search costs about as much as this many turns of the plain recursion's inner loop.
 _SEARCH_EFFORT = 20
-_NONE = np.zeros(0)
+_NONE, _FIRST_STRIDE = np.zeros(0), 64
+_index = np.uint64
+_ONE = _index(1)
 
 
 class Followed(NamedTuple):
@@ -26,62 +28,111 @@ class Followed(NamedTuple):
     accept: Floats  # (n_outcomes,) the probability of accepting each stored outcome
 
 
+_NOTHING = Followed(_NONE, _NONE)
+
+
 @helper
-def _first_accepted(pooled: Pooled, outcome: int, cutoff: float, hint: int) -> int:
+def _first_accepted(pooled: Pooled, outcome: Any, cutoff: float, hint: Any) -> Any:
     """The position of the least value that pays `cutoff` or more.
 
     Neighbouring states have close cut-offs, so the search gallops out from the last result.
     """
     values, scale, shift = pooled.values, pooled.scale[outcome], pooled.shift[outcome]
     low, high = pooled.first[outcome], pooled.end[outcome]
-    probe, stride = min(max(hint, low), high - 1), 1
+    probe, stride = min(max(hint, low), high - 1), _FIRST_STRIDE
     while low <= probe < high:
-        if scale * values[probe] + shift < cutoff:
+        if scale * values[_index(probe)] + shift < cutoff:
             low, probe = probe + 1, probe + stride
         else:
             high, probe = probe, probe - stride
         stride *= 2
-    while low < high:
-        middle = (low + high) >> 1
-        if scale * values[middle] + shift < cutoff:
-            low = middle + 1
-        else:
-            high = middle
-    return low  # type: ignore[no-any-return]
+    # This bisection does not branch on a comparison, which no processor could predict.
+    size = high - low
+    while size > 0:
+        half = size >> 1
+        low += (size - half) * (scale * values[_index(low + half)] + shift < cutoff)
+        size = half
+    return low
+
+
+@helper
+def _back_up(
+    low: int,
+    high: int,
+    arrays: Arrays,
+    next_values: Any,
+    pooled: Pooled,
+    cutoffs: Any,
+    values: Any,
+    out: Followed,
+) -> None:
+    """Follow `cutoffs`, or the best rule if that is empty. `out` is filled unless it is empty."""
+    hint, fills = 0, len(out.accept) > 0
+    for state in range(_index(low), _index(high)):
+        first_pair, pair = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
+        continuation, is_last = arrays.terminal_reward[state], True
+        while pair > first_pair:
+            total, end = 0.0, _index(arrays.first_outcome[pair])
+            pair -= _ONE
+            for outcome in range(_index(arrays.first_outcome[pair]), end):
+                next_value = next_values[arrays.next_state[outcome]]
+                scale, shift = pooled.scale[outcome], pooled.shift[outcome]
+                cutoff = cutoffs[outcome] if len(cutoffs) else continuation - next_value
+                if scale == 0:
+                    accepted = 1.0 if is_last or shift >= cutoff else 0.0
+                    earned = shift + next_value if accepted else continuation
+                else:
+                    cut = _index(pooled.first[outcome])
+                    if not is_last and scale * pooled.values[cut] + shift < cutoff:
+                        hint = _first_accepted(pooled, outcome, cutoff, hint)
+                        cut = _index(hint)
+                    accepted = pooled.above[cut]
+                    earned = accepted * (shift + next_value) + scale * pooled.partial[cut]
+                    earned += pooled.below[cut] * continuation
+                total += arrays.probability[outcome] * earned
+                if fills:
+                    out.accept[outcome] = accepted
+            if fills:
+                out.thresholds[pair] = np.nan if is_last else continuation
+            continuation, is_last = total, False
+        values[state] = continuation
 
 
 @Kernel
 def _step(
     low: int, high: int, arrays: Arrays, pooled: Pooled, cutoffs: Any, values: Any, out: Followed
 ) -> None:
-    """Follow `cutoffs`, or the best rule if that is empty. `out` is filled unless it is empty."""
-    hint = 0
-    for state in range(low, high):
-        first_pair, last_pair = (
-            np.int64(arrays.first_pair[state]),
-            np.int64(arrays.first_pair[state + 1]) - 1,
-        )
-        continuation = arrays.terminal_reward[state]
-        for pair in range(last_pair, first_pair - 1, -1):
-            total = 0.0
-            for outcome in range(
-                np.int64(arrays.first_outcome[pair]), np.int64(arrays.first_outcome[pair + 1])
-            ):
-                next_value = arrays.next_values[arrays.next_state[outcome]]
-                cut = pooled.first[outcome]
-                if pair < last_pair:
-                    cutoff = cutoffs[outcome] if len(cutoffs) else continuation - next_value
-                    cut = _first_accepted(pooled, outcome, cutoff, hint)
-                    hint = cut if pooled.scale[outcome] else hint
-                earned = pooled.above[cut] * (pooled.shift[outcome] + next_value)
-                earned += pooled.scale[outcome] * pooled.partial[cut]
-                total += arrays.probability[outcome] * (earned + pooled.below[cut] * continuation)
-                if len(out.accept):
-                    out.accept[outcome] = pooled.above[cut]
-            if len(out.accept):
-                out.thresholds[pair] = continuation if pair < last_pair else np.nan
-            continuation = total
-        values[state] = continuation
+    _back_up(low, high, arrays, arrays.next_values, pooled, cutoffs, values, out)
+
+
+@Kernel
+def _steps(
+    arrays: Arrays, pooled: Pooled, discount: float, rows: Any, scratch: Any, out: Followed
+) -> None:
+    for row in range(len(rows) - 2, -1, -1):
+        for state in range(_index(len(scratch))):
+            scratch[state] = discount * rows[row + 1, state]
+        _back_up(0, len(scratch), arrays, scratch, pooled, out.accept, rows[row], out)
+
+
+def steps(sweep: Sweeper, rows: Floats) -> int:
+    """Fill some of `rows` backwards from the last by the best rule, and give how many.
+
+    Calling a kernel costs as much as a small epoch, so those that are alike share one call.
+    """
+    model, last = sweep.model, len(rows) - 2
+    stage, count = stored_at(model, last), 1
+    work = _SEARCH_EFFORT * stage.transitions.n_outcomes + model.n_states
+    if sweep.count_pieces(work) > 1:
+        step(sweep, last, rows[-1], rows[-2])
+        return 1
+    while (
+        count <= last and count * work < LARGEST_PIECE and stored_at(model, last - count) is stage
+    ):
+        count += 1
+    arguments = model.discount, rows[last + 1 - count :], np.empty(model.n_states), _NOTHING
+    _steps.for_work(count * work)(sweep.arrays(stage, rows[-1]), pooled_at(model, last), *arguments)
+    return count
 
 
 def step(
@@ -90,7 +141,7 @@ def step(
     next_values: Floats,
     values: Floats,
     cutoffs: Floats = _NONE,
-    out: Followed = Followed(_NONE, _NONE),  # noqa: B008
+    out: Followed = _NOTHING,
 ) -> None:
     """Fill `values` for a model with draws: under `cutoffs`, or else under the best rule."""
     stage, pooled = stored_at(sweep.model, epoch), pooled_at(sweep.model, epoch)

@@ -54,7 +54,7 @@ def test_json_is_all_that_a_new_process_prints(python):
 
 
 def test_bad_goals(refused):
-    assert "needs a discount below 1" in refused("solve", *SMALL, "--horizon", "inf")
+    assert "can earn for ever" in refused("solve", *SMALL, "--horizon", "inf")
     assert "cannot be negative" in refused("solve", *SMALL, "--max-density", -1)
     assert "needs CAP or STATE=CAP, not 'few'" in refused("solve", *SMALL, "--max-density", "few")
     assert "lowest that can be met is 0.111112" in refused("solve", *SMALL, "--max-density", 0.1)
