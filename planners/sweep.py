@@ -120,8 +120,14 @@ class Sweeper(Workers):
         self, stage: Stage, kernel: Kernel, next_values: Floats, *outputs: Any, effort: int = 1
     ) -> None:
         """The same for a given stage, listed or stored."""
+        transitions, arrays = stage.transitions, self.arrays(stage, next_values)
+        work = effort * transitions.n_outcomes + self.model.n_states
+        self.run(kernel.for_work(work), self._balanced(transitions, work), arrays, *outputs)
+
+    def arrays(self, stage: Stage, next_values: Floats) -> Arrays:
+        """What a kernel reads of `stage`."""
         model, transitions = self.model, stage.transitions
-        arrays = Arrays(
+        return Arrays(
             transitions.first_pair.view(np.uint32),
             transitions.first_outcome.view(np.uint32),
             transitions.next_state.view(np.uint32),
@@ -132,8 +138,6 @@ class Sweeper(Workers):
             model.terminal_rewards,
             discounted(next_values, model.discount),
         )
-        work = effort * transitions.n_outcomes + model.n_states
-        self.run(kernel.for_work(work), self._balanced(transitions, work), arrays, *outputs)
 
     def _balanced(self, transitions: Transitions, work: int) -> list[int]:
         key = (id(transitions), work)
