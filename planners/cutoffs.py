@@ -7,10 +7,12 @@ import numpy as np
 
 from smdp_gym import InputError, Model
 from smdp_gym.internal import LabelIndex, Labels, Names, check_epoch, decision_epochs, stored_at
-from smdp_gym.support import Floats, Ints, listing, quote, require_memory, track
+from smdp_gym.support import Floats, Ints, label_text, listing, quote, require_memory, track
 
 from .policies import ConstrainedPolicy, Policy
 from .sweep import values_after
+
+_SAME = 1e-8  # of the values: wider than any tolerance for ties
 
 
 class Moves(NamedTuple):
@@ -19,10 +21,17 @@ class Moves(NamedTuple):
     state: Ints
     action: Ints
     next_state: Ints
-    cutoff: Floats  # what rejecting is worth, less the discounted value of the next state
-    least: Floats  # the least reward that is accepted: the cut-off, give or take a tie
+    tie: Floats  # the reward at which accepting and rejecting are worth the same
+    least: Floats  # the least that is accepted: just below `tie`, or above if a tie is rejected
     lowest: Floats  # the least and the most that the move pays in the model
     highest: Floats
+
+    @property
+    def cutoff(self) -> Floats:
+        return np.maximum(self.tie, self.least)
+
+    def take(self, rows: Any) -> "Moves":
+        return Moves._make(column[rows] for column in self)
 
 
 def require_cutoffs(policy: Policy) -> None:
@@ -44,13 +53,18 @@ def moves_of(policy: Policy, epoch: int) -> Moves:
     shown = ~transitions.pair_forced[transitions.outcome_pair[first]]
     pair, next_state = transitions.outcome_pair[first[shown]], transitions.next_state[first[shown]]
     least = np.maximum.reduceat(least, first)[shown]
-    next_values = model.discount * values_after(policy._values, epoch)[next_state]
-    cutoff = np.maximum(policy._thresholds(epoch)[pair] - next_values, least)
+    next_values, thresholds = values_after(policy._values, epoch), policy._thresholds(epoch)[pair]
+    tie = thresholds - model.discount * next_values[next_state]
+    # A rule that must end, or that does not look, may draw its line well away from the tie.
+    size = np.abs(thresholds) + np.abs(next_values).max()
+    tie = np.where(np.abs(tie - least) <= _SAME * size, tie, least)
+    with np.errstate(invalid="ignore"):
+        tie[np.abs(tie) <= np.abs(tie - least)] = 0.0  # Only rounding is left of the difference.
     return Moves(
         transitions.pair_state[pair],
         transitions.action[pair],
         next_state,
-        np.where(np.isinf(least), least, cutoff) + 0.0,
+        tie,
         least,
         lowest[first[shown]],
         np.maximum.reduceat(highest, first)[shown],
@@ -73,8 +87,8 @@ def table(policy: Policy) -> Any:
 
     def column(labels: Labels, indices: Ints) -> Any:
         is_whole = all(type(label) is int and abs(label) < 2**63 for label in labels)
-        is_plain = is_whole or all(type(label) is float for label in labels)
-        return pa.array(list(labels if is_plain else map(str, labels))).take(indices)
+        texts = (label_text(label).encode(errors="backslashreplace").decode() for label in labels)
+        return pa.array(list(labels if is_whole else texts)).take(indices)
 
     model, (epoch, moves) = policy._model, all_moves(policy)
     return pa.table(

@@ -1,11 +1,12 @@
 """All that `smdp_experiments` may use beside the public names. Nothing here is public."""
 
 from .constrained.program import read_caps
+from .cutoffs import all_moves, find_pair, moves_of
 from .evaluation.decider import NeedsEpisodes
 from .evaluation.exact import cut_off_probability
 from .evaluation.monte_carlo import summarise
 from .exact.linear_program import sparse_matrix
 from .plan import PolicyLike
-from .rules import Decisions, pays
+from .rules import Decisions, is_about_costs, pays, requirement, write_cutoffs
 from .stack import Problem, Stack
 from .sweep import usable_cores

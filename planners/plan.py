@@ -75,7 +75,7 @@ class Plan(Evaluation):
         Returns:
             A `pyarrow.Table` of `epoch`, `state`, `action`, `next_state` and `cutoff`, with a row
             for each move that is shown. A state's last action is taken unseen, and has none. With
-            no horizon, epoch 0 stands for all. Labels are text, unless all are numbers of one type.
+            no horizon, epoch 0 stands for all. Labels are text, unless all are whole numbers.
 
         Raises:
             InputError: For a constrained plan, which has no cut-offs.

@@ -1,8 +1,9 @@
 """A plan's rule: each decision with what its two choices are worth, as sentences and as a table."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,17 @@ from smdp_gym import InputError, Model
 from smdp_gym.internal import (
     MAX_SHEET_ROWS,
     Transitions,
+    averaged,
     check_epoch,
     decision_epochs,
     stage_at,
-    stages_of,
+    stored_at,
     total_outcomes,
     write_rows,
 )
-from smdp_gym.support import Floats, PathLike, number, printable, track, weighted_sum
+from smdp_gym.support import Floats, PathLike, label_text, number, printable, track, weighted_sum
 
+from .cutoffs import Moves, all_moves, moves_of
 from .policies import ConstrainedPolicy, Policy
 from .sweep import outcome_values, values_after
 
@@ -60,8 +63,15 @@ class Decisions:
 
 
 def is_about_costs(model: Model) -> bool:
-    """Whether nothing ever pays, so that amounts read better as costs."""
-    amounts = [model.terminal_rewards, *(stage.reward for stage in stages_of(model))]
+    """Whether nothing pays, so that amounts read better as costs.
+
+    A distribution's top twentieth is left out, because the tail of a normal cost crosses zero.
+    """
+    stages = {id(stage): stage for stage in map(partial(stored_at, model), decision_epochs(model))}
+    amounts = [model.terminal_rewards]
+    for stage in stages.values():
+        top = stage.measured(lambda each: each.values[np.searchsorted(each.tails[1], 0.95) - 1])
+        amounts.append(top)
     return not any((each > 0).any() for each in amounts) and any(each.any() for each in amounts)
 
 
@@ -74,43 +84,85 @@ def _is_worth(value: float, costs: bool) -> str:
     return f"has an expected cost of {number(-value)}" if costs else f"is worth {number(value)}"
 
 
+def requirement(
+    tie: float, least: float, costs: bool, show: Callable[[float], str] = number
+) -> str:
+    """What an offer must do, such as "pays 3 or more" or "costs less than 10"."""
+    as_cost = costs or tie < 0
+    verb, amount, side = ("costs", show(-tie), "less") if as_cost else ("pays", show(tie), "more")
+    return f"{verb} {side} than {amount}" if least > tie else f"{verb} {amount} or {side}"
+
+
 def explain(policy: Policy, state: int, epoch: int) -> list[str]:
     """A heading, then one line for each action of the state with this index."""
     model, epoch = policy._model, check_epoch(policy._model, epoch)
-    decisions, costs = Decisions.of(policy, epoch), is_about_costs(policy._model)
-    transitions = decisions.transitions
+    means, costs = averaged(model), is_about_costs(model)
+    transitions = stored_at(model, epoch).transitions
     when = f"in epoch {epoch}" if model.horizon else "in any epoch"
     heading = f"State {printable(model.states[state])}, {when},"
     value = _is_worth(policy._values[epoch, state], costs)
     if not transitions.n_available[state]:
         return [f"{heading} is terminal: there is nothing to decide. It {value}."]
-    lines = [f"{heading} {value}."]
+    lines, thresholds = [f"{heading} {value}."], policy._thresholds(epoch)
+    moves = None if isinstance(policy, ConstrainedPolicy) else moves_of(policy, epoch)
     for pair in transitions.pairs_of(state):
-        outcomes = transitions.outcomes_of(pair)
-        accept = decisions.accept[outcomes]
+        action, outcomes = transitions.action[pair], transitions.outcomes_of(pair)
         if transitions.pair_forced[pair]:
-            mean = weighted_sum(transitions.probability[outcomes], decisions.if_accepted[outcomes])
+            q_values = outcome_values(means, epoch, values_after(policy._values, epoch))[outcomes]
+            mean = weighted_sum(transitions.probability[outcomes], q_values)
             advice = f"the last choice, so take it unseen; it {_is_worth(mean, costs)}."
         else:
-            rest = f"the rest {_is_worth(decisions.if_rejected[outcomes.start], costs)}."
-            if (accept == 1).all():
-                advice = f"take it, whatever it shows; {rest}"
-            elif not accept.any():
-                advice = f"reject it, whatever it shows; {rest}"
+            if moves is None:
+                condition = _listed_condition(Decisions.of(policy, epoch), model, pair)
             else:
-                condition = _condition(model, decisions, outcomes)
-                advice = f"take it if it {condition}. Otherwise go on; {rest}"
-        lines.append(f"{printable(model.actions[transitions.action[pair]])}: {advice}")
-    if isinstance(policy, ConstrainedPolicy):
+                own = moves.take((moves.state == state) & (moves.action == action))
+                condition = _condition(own, model, costs)
+            if isinstance(condition, str):
+                advice = f"take it if it {condition}. Otherwise go on"
+            else:
+                advice = f"{'take' if condition else 'reject'} it, whatever it shows"
+            advice += f"; the rest {_is_worth(thresholds[pair], costs)}."
+        lines.append(f"{printable(model.actions[action])}: {advice}")
+    if moves is None:
         lines.append("To keep within the caps, this rule may pass over what is worth more.")
     return lines
 
 
-def _condition(model: Model, decisions: Decisions, outcomes: slice) -> str:
-    """What sets the accepted outcomes apart, in as few words as will do."""
+def _condition(moves: Moves, model: Model, costs: bool) -> str | bool:
+    """What one action's offer must do to be accepted; or the answer, if it is always the same."""
+    varies = (moves.lowest < moves.highest) & np.isfinite(moves.least)
+    taken = np.flatnonzero(varies | (moves.highest >= moves.least))
+    if not varies.any() and len(taken) in (0, len(varies)):
+        return bool(len(taken))
+    needs = [requirement(*each, costs) for each in zip(moves.tie, moves.least, strict=True)]
+    if len(set(needs)) == 1 and moves.lowest.min() < moves.highest.max():
+        return needs[0]
+    best_first = taken[np.argsort((moves.tie - moves.highest)[taken], kind="stable")]
+    return _leads_to(
+        [
+            printable(model.states[moves.next_state[index]])
+            + (f" (when it {needs[index]})" if varies[index] else "")
+            for index in best_first
+        ]
+    )
+
+
+def _leads_to(options: list[str]) -> str:
+    if len(options) > _MOST_LISTED:
+        more = len(options) - _MOST_LISTED
+        options = [*options[:_MOST_LISTED], f"one of {more} more that plan.write_rule lists"]
+    *others, last = options
+    return "leads to " + (f"{', '.join(others)} or {last}" if others else last)
+
+
+def _listed_condition(decisions: Decisions, model: Model, pair: int) -> str | bool:
+    """As `_condition`, for a rule that has no cut-offs and knows only the model's own amounts."""
+    outcomes = decisions.transitions.outcomes_of(pair)
     accept, reward = decisions.accept[outcomes], decisions.reward[outcomes]
     target = decisions.transitions.next_state[outcomes]
     taken = np.flatnonzero(accept)
+    if not len(taken) or (accept == 1).all():
+        return bool(len(taken))
     least = reward[taken].min()
     if (accept[taken] == 1).all() and least > reward[accept == 0].max():
         if (reward[taken] == least).all():
@@ -126,11 +178,7 @@ def _condition(model: Model, decisions: Decisions, outcomes: slice) -> str:
         return words
 
     best_first = taken[np.argsort(-decisions.if_accepted[outcomes][taken], kind="stable")]
-    options = [describe(index) for index in best_first[:_MOST_LISTED]]
-    if len(taken) > _MOST_LISTED:
-        options.append(f"one of {len(taken) - _MOST_LISTED} more that plan.write_rule lists")
-    *others, last = options
-    return "leads to " + (f"{', '.join(others)} or {last}" if others else last)
+    return _leads_to([describe(index) for index in best_first])
 
 
 def write_rule(policy: Policy, path: PathLike) -> None:
@@ -156,7 +204,30 @@ def _rows(policy: Policy) -> Iterator[tuple[Any, ...]]:
             forced = math.isnan(rest)
             decision = "forced" if forced else {0: "reject", 1: "accept"}.get(accept, "randomise")
             yield (
-                *(epoch if model.horizon else None, str(state), phase, str(action)),
-                *(str(next_state), probability, reward),
+                *(epoch if model.horizon else None, label_text(state), phase, label_text(action)),
+                *(label_text(next_state), probability, reward),
                 *(decision, accept, taken, None if forced else rest),
             )
+
+
+def write_cutoffs(policy: Policy, path: PathLike) -> None:
+    """The rows of `Plan.cutoffs`. In a problem about costs, `highest_cost` is minus `cutoff`."""
+    model, (epochs, moves) = policy._model, all_moves(policy)
+    if Path(path).suffix.lower() == ".xlsx" and len(epochs) >= MAX_SHEET_ROWS:
+        raise InputError(f"there are {len(epochs):,} cut-offs, too many for xlsx: use .csv")
+    states, actions = list(map(label_text, model.states)), list(map(label_text, model.actions))
+    columns: dict[str, Iterable[Any]] = {
+        "epoch": map(int, epochs) if model.horizon else [None] * len(epochs),
+        "state": map(states.__getitem__, moves.state),
+        "action": map(actions.__getitem__, moves.action),
+        "next_state": map(states.__getitem__, moves.next_state),
+        "cutoff": map(_cell, moves.cutoff),
+    }
+    if is_about_costs(model):
+        columns["highest_cost"] = map(_cell, 0.0 - moves.cutoff)
+    write_rows(path, list(columns), zip(*columns.values(), strict=True), chain(states, actions))
+
+
+def _cell(amount: float) -> float | str:
+    """A workbook has no infinite numbers."""
+    return float(amount) if math.isfinite(amount) else str(amount)

@@ -1,6 +1,7 @@
 """The plans that the options ask for, and what `smdp solve` prints of them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 import planners
 from planners import ConstrainedPlan, Evaluation, Plan
 from planners.internal import cut_off_probability, read_caps
-from smdp_gym import InputError, Model
-from smdp_gym.internal import stage_at
+from smdp_gym import InputError, Model, SolverError
+from smdp_gym.internal import Stage, decision_epochs, has_draws, stored_at, total_outcomes
 from smdp_gym.support import listing, notify, printable, quote
 
 from .options import Goal, read_number
@@ -36,12 +37,59 @@ class Answer:
 def solve_for(model: Model, goal: Goal) -> Answer:
     """With both options, the order is the best without caps, and the caps then apply in it."""
     caps = _caps(model, goal.max_density) if goal.max_density else None
-    sequential, ordered = planners.solve(model, goal.method), None
+    sequential, ordered = planners.solve(model, goal.method, **goal.limits), None
     if goal.best_order or goal.heuristic:
         model = planners.best_order(model, heuristic=goal.heuristic)
-        ordered = planners.solve(model, goal.method)
+        ordered = planners.solve(model, goal.method, **goal.limits)
     capped = None if caps is None else planners.solve_constrained(model, caps)
     return Answer(sequential, ordered, capped)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The two values that frame the optimum. Where one is None, `reasons` says why."""
+
+    standard: Plan | None
+    lookahead: Evaluation | None
+    reasons: list[str]
+
+
+def frame_for(sequential: Plan, goal: Goal) -> Frame:
+    """The standard and lookahead values, without listing a large model's distributions."""
+    model, reasons = sequential.model, []
+
+    def attempt(name: str, solver: Any) -> Any:
+        try:
+            return solver(model, **goal.limits)
+        except InputError as error:
+            # With neither a horizon nor a discount, these may be infinite where the optimum is not.
+            if model.horizon or model.discount < 1 or isinstance(error, SolverError):
+                raise
+            reasons.append(f"the {name} value is left blank: {error}")
+            return None
+
+    standard = attempt("standard", planners.solve_standard)
+    if not has_draws(model):
+        return Frame(standard, attempt("lookahead", planners.solve_lookahead), reasons)
+    stages = {id(s): s for s in map(partial(stored_at, model), decision_epochs(model))}.values()
+    if all(map(_only_first_is_random, stages)):
+        return Frame(standard, sequential, reasons)
+    size = sum(stage.n_listed for stage in stages)
+    if size <= _MOST_LISTED and total_outcomes(model) <= _MOST_SORTED:
+        return Frame(standard, attempt("lookahead", planners.solve_lookahead), reasons)
+    reasons.append(
+        "the lookahead value is left blank: it would list each distribution in each state, "
+        f"{total_outcomes(model):,} outcomes in all. In Python, solve_lookahead does that"
+    )
+    return Frame(standard, None, reasons)
+
+
+def _only_first_is_random(stage: Stage) -> bool:
+    """If so, seeing every action at once shows nothing more."""
+    transitions, (lowest, highest) = stage.transitions, stage.reward_range()
+    later = transitions.pair_phase[transitions.outcome_pair] > 0
+    has_several = np.diff(transitions.first_outcome)[transitions.outcome_pair] > 1
+    return not (later & (has_several | (lowest < highest))).any()
 
 
 def _caps(model: Model, items: list[str]) -> Any:
@@ -65,6 +113,8 @@ def _caps(model: Model, items: list[str]) -> Any:
 
 
 _MOST_PRICES = 5
+# The outcomes that the lookahead may hold, and pass over: about 100 MB, and a second or two.
+_MOST_LISTED, _MOST_SORTED = 10**6, 5 * 10**7
 # Their terminal state is an empty budget, which a good plan need not reach.
 _BUDGET_PROBLEMS = ("SMDPAdmissions-v0", "SMDPInvestment-v0")
 _ROWS = {
@@ -76,22 +126,23 @@ _ROWS = {
 }
 
 
-def summarise(answer: Answer, standard: Evaluation, lookahead: Evaluation) -> dict[str, Any]:
+def summarise(answer: Answer, frame: Frame) -> dict[str, Any]:
     """The JSON object. Its `value` belongs to the plan that was asked for."""
     plan, model = answer.plan, answer.plan.model
+    standard, lookahead = frame.standard, frame.lookahead
     summary: dict[str, Any] = {
         "value": plan.value,
-        "standard_value": standard.value,
+        "standard_value": standard and standard.value,
         "sequential_value": answer.sequential.value,
-        "lookahead_value": lookahead.value,
-        "gain": plan.value - standard.value,
+        "lookahead_value": lookahead and lookahead.value,
+        "gain": standard and plan.value - standard.value,
         "n_states": model.n_states,
         "horizon": model.horizon,
         "discount": model.discount,
     }
     if model.horizon is None:
         results = (plan, answer.sequential, standard, lookahead)
-        summary["error_bound"] = max(result.error_bound for result in results)
+        summary["error_bound"] = max(result.error_bound for result in results if result)
     if answer.ordered is not None:
         summary.update(best_order_value=answer.ordered.value, first_order=_first_order(model))
     if answer.capped is not None:
@@ -118,8 +169,10 @@ def summarise_episodes(plan: Plan, problem: str) -> dict[str, Any]:
 def print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
     rows = [(name, summary[key], words) for key, (name, words) in _ROWS.items() if key in summary]
     asked = [name for name, _, _ in rows if name != "Lookahead"][-1]
-    gain = "Gain", summary["gain"], f"{asked.lower()} minus standard"
-    print_table(heading, ("", "Value", ""), [*rows, gain])
+    is_rounding = summary["gain"] and abs(summary["gain"]) <= 1e-12 * abs(summary["value"])
+    gain = "Gain", 0.0 if is_rounding else summary["gain"], f"{asked.lower()} minus standard"
+    cells = [(name, "" if value is None else value, words) for name, value, words in [*rows, gain]]
+    print_table(heading, ("", "Value", ""), cells)
     print(f"Start: {_describe_start(model)}.")
     if (cut_off := summary["cut_off_probability"]) is not None:
         print(f"Chance that the horizon comes before a terminal state: {100 * cut_off:.4g}%.")
@@ -133,7 +186,7 @@ def print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
         print_table(
             "The caps that cost most: the value gained for each unit by which one is eased",
             ("Epoch", "State", "Shadow price"),
-            [(each["epoch"], str(each["state"]), each["price"]) for each in prices],
+            [(each["epoch"], printable(each["state"]), each["price"]) for each in prices],
         )
 
 
@@ -151,7 +204,7 @@ def _describe_start(model: Model) -> str:
 
 def _first_order(model: Model) -> dict[str, Any]:
     """The viewing order in epoch 0 of the likeliest start."""
-    state, transitions = int(model.start.argmax()), stage_at(model, 0).transitions
+    state, transitions = int(model.start.argmax()), stored_at(model, 0).transitions
     actions = [model.actions[transitions.action[pair]] for pair in transitions.pairs_of(state)]
     return {"state": model.states[state], "actions": actions}
 

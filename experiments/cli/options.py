@@ -68,7 +68,9 @@ def was_given(context: typer.Context, name: str) -> bool:
 class Source:
     """Everything on the command line that says which problem is meant."""
 
-    problem: Annotated[str, typer.Argument(metavar="PROBLEM", help="An environment id, or a file.")]
+    problem: Annotated[
+        str, typer.Argument(metavar="PROBLEM", help="An id, a file, or file.py:name.")
+    ]
     horizon: Annotated[str | None, text_option("N", "The number of decisions, or inf.")] = None
     discount: Annotated[float | None, number_option("The discount per epoch, 0 to 1.")] = None
     start: Annotated[str | None, text_option("STATE", "The state to start in.")] = None
@@ -110,6 +112,18 @@ class Goal:
     heuristic: Annotated[
         bool, flag("--heuristic", "As --best-order, but inexact beyond 16 actions.")
     ] = False
+    tolerance: Annotated[
+        float | None, number_option("With no horizon, the error to allow in a value.")
+    ] = None
+    max_iterations: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="With no horizon, give up after N.")
+    ] = None
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        """The solvers' keywords that were given."""
+        given = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
+        return {key: value for key, value in given.items() if value is not None}
 
 
 def with_options(*groups: type) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

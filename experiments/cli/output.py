@@ -19,14 +19,24 @@ _FLAGS = {
     "columns=": "--column",
     "plan.write_rule": "--rule",
 }
-_OPTIONS = ("horizon", "start", "discount", "encoding", "decimal", "sheet", "method", "heuristic")
+_OPTIONS: tuple[str, ...] = (
+    "horizon",
+    "start",
+    "discount",
+    "encoding",
+    "decimal",
+    "sheet",
+    "method",
+    "heuristic",
+)
+_OPTIONS += ("tolerance", "max_iterations")
 _SET_KEYWORDS = ("rewards", "order", "two_way", "weight", "destination")
 _KEYWORD = re.compile(
     rf"""(?<!\w)(?P<mark>['"])(?:(?:\\.|[^\\]){{0,78}}?(?P=mark)|.{{76}}\.\.\.)  # as `quote` gives
     | (?<![^\s(]) (?:
         columns=(?P<columns>\{{"[^}}]*"?)\}} | columns= | plan\.write_rule
         | (?P<name>{"|".join(_OPTIONS + _SET_KEYWORDS)})=
-          (?P<value>True|False|None|[A-Z]+|'[\w.,-]+'|"[\w.,-]+")?
+          (?P<value>True|False|None|[A-Z]+|(?<=iterations=)[0-9]+|'[\w.,-]+'|"[\w.,-]+")?
     ) (?=[.,;:)]*(?:\s|$))""",
     re.VERBOSE,
 )
@@ -44,7 +54,9 @@ def _as_flag(found: re.Match[str]) -> str:
     name, value = found["name"], (found["value"] or "").strip("'\"")
     if found[0] in _FLAGS or name is None:
         return _FLAGS.get(found[0], found[0])
-    return f"--set {name}={value}" if name in _SET_KEYWORDS else f"--{name} {value}".rstrip()
+    if name in _SET_KEYWORDS:
+        return f"--set {name}={value}"
+    return f"--{name.replace('_', '-')} {value}".rstrip()
 
 
 def print_json(result: dict[str, Any]) -> None:

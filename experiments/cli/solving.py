@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .options import Goal, Json, Source, text_option, was_given, with_options
+from .options import Goal, Json, Source, number_option, text_option, was_given, with_options
 
 
 @with_options(Source, Goal)
@@ -16,39 +16,80 @@ def solve(
     rule: Annotated[
         Path | None, text_option("FILE", "Write the rule as .csv, .tsv or .xlsx.")
     ] = None,
-    plot: Annotated[
-        Path | None, text_option("FILE", "Draw value and gain as .png, .svg or .pdf.")
+    cutoffs: Annotated[
+        Path | None, text_option("FILE", "Write the cut-offs as .csv, .tsv or .xlsx.")
     ] = None,
+    plot: Annotated[
+        Path | None, text_option("FILE", "Draw value, gain and rule as .png, .svg or .pdf.")
+    ] = None,
+    page: Annotated[
+        Path | None, text_option("FILE", "Write an .html page that answers: accept or reject?")
+    ] = None,
+    save: Annotated[Path | None, text_option("FILE", "Save the model as .smdp.")] = None,
     as_json: Json = False,
 ) -> None:
     """Find the optimum, and what looking first is worth."""
-    import planners
+    from planners.internal import write_cutoffs
+    from smdp_gym import InputError
     from smdp_gym.internal import TABLE_SUFFIXES
+    from smdp_gym.support import notify
 
-    from .answer import print_summary, solve_for, summarise, summarise_episodes
+    from .answer import frame_for, print_summary, solve_for, summarise, summarise_episodes
     from .inputs import open_problem
     from .output import PICTURES, announce, describe, prepare, print_json
 
+    _require_cutoffs(goal, {"--cutoffs": cutoffs, "--page": page})
+    if rule and cutoffs and rule.resolve() == cutoffs.resolve():
+        raise InputError(f"--rule and --cutoffs both name {rule}: give each a file of its own")
     prepare(rule, TABLE_SUFFIXES, "--rule", source.inputs)
+    prepare(cutoffs, TABLE_SUFFIXES, "--cutoffs", source.inputs)
     prepare(plot, PICTURES, "--plot", source.inputs)
+    prepare(page, (".html",), "--page", source.inputs)
+    prepare(save, (".smdp",), "--save", source.inputs)
     model = open_problem(source)
-    answer, standard = solve_for(model, goal), planners.solve_standard(model)
-    summary = summarise(answer, standard, planners.solve_lookahead(model))
-    summary |= {"method": goal.method} | summarise_episodes(answer.plan, source.problem)
+    answer = solve_for(model, goal)
+    plan, frame = answer.plan, frame_for(answer.sequential, goal)
+    for reason in frame.reasons:
+        notify(reason)
+    summary = summarise(answer, frame)
+    summary |= {"method": goal.method} | summarise_episodes(plan, source.problem)
     heading = describe(source.problem, model)
+    if save is not None:
+        plan.model.save(save)
     if rule is not None:
-        answer.plan.write_rule(rule)
+        plan.write_rule(rule)
+    if cutoffs is not None:
+        write_cutoffs(plan.policy, cutoffs)
     if plot is not None:
-        from ..figures.plans import RULE_PANELS, draw_crowding, draw_values
+        from ..figures.cutoffs import draw_rule
+        from ..figures.plans import draw_crowding, draw_values, rule_panel
 
-        panel = RULE_PANELS.get(source.problem)
+        panel = rule_panel(source.problem, model)
         panel = partial(draw_crowding, answer.uncapped) if answer.capped else panel
-        draw_values(plot, heading, answer.plan, standard, panel)
+        if frame.standard is None:
+            draw_rule(plot, plan, heading)
+        else:
+            draw_values(plot, heading, plan, frame.standard, panel)
+    if page is not None:
+        from ..figures.page import write_page
+
+        write_page(page, plan, heading)
     if as_json:
         print_json(summary)
     else:
         print_summary(heading, summary, model)
-        announce({"Rule": rule, "Picture": plot})
+        announce({"Rule": rule, "Cut-offs": cutoffs, "Picture": plot, "Page": page, "Model": save})
+
+
+def _require_cutoffs(goal: Goal, options: dict[str, object]) -> None:
+    from smdp_gym import InputError
+
+    for option, given in options.items():
+        if goal.max_density and given is not None:
+            raise InputError(
+                f"{option} needs cut-offs, and a plan under --max-density has none, because it may "
+                "pass over a better offer; smdp solve --rule lists its decisions"
+            )
 
 
 @with_options(Source, Goal)
@@ -59,20 +100,38 @@ def explain(
         str | None, text_option("STATE", "The state; by default the likeliest start.")
     ] = None,
     epoch: Annotated[int, typer.Option(min=0, help="The epoch, from 0.")] = 0,
+    offer: Annotated[
+        float | None, number_option("Judge this amount: a cost, if the problem is in costs.")
+    ] = None,
+    action: Annotated[str | None, text_option("ACTION", "The action of the offer.")] = None,
+    next_state: Annotated[str | None, text_option("STATE", "Where the offer leads.")] = None,
     as_json: Json = False,
 ) -> None:
     """Say in plain words what to accept in one state."""
+    from smdp_gym import InputError
+
     from .answer import solve_for
     from .inputs import open_problem
+    from .offer import judge
     from .output import print_json, with_flags
 
+    _require_cutoffs(goal, {"--offer": offer})
+    if offer is None and (action, next_state) != (None, None):
+        raise InputError("--action and --next-state describe an offer: give its amount, --offer")
     model = open_problem(source)
     label = model.states[int(model.start.argmax()) if state is None else model.state_index(state)]
-    lines = solve_for(model, goal).plan.explain(label, epoch)
+    plan = solve_for(model, goal).plan
     # Labels stand unquoted in these sentences, so only this one phrase is turned into a flag.
-    lines = [line.replace(_WRITE_RULE, with_flags(_WRITE_RULE)) for line in lines]
+    lines = [
+        line.replace(_WRITE_RULE, with_flags(_WRITE_RULE)) for line in plan.explain(label, epoch)
+    ]
+    result = {"state": label, "epoch": epoch, "lines": lines}
+    if offer is not None:
+        verdict, details = judge(plan, label, epoch, offer, action, next_state)
+        lines.append(verdict)
+        result |= details
     if as_json:
-        print_json({"state": label, "epoch": epoch, "lines": lines})
+        print_json(result)
     else:
         print(*lines, sep="\n")
 

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from planners import Plan
-from planners.internal import Decisions
+from planners.internal import Decisions, is_about_costs
 from smdp_gym import Model
-from smdp_gym.internal import decision_epochs, layout_of, stage_at
+from smdp_gym.internal import decision_epochs, has_draws, layout_of, stored_at
 from smdp_gym.support import Floats
 
 from .canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short
+from .cutoffs import draw_cutoffs, has_choices, noise_of
 
 Panel = Callable[[Any, Plan], None]
 _MOST_BARS, _MOST_DENSITIES, _MOST_ROADS = 20, 12, 16
+_NO_GAIN = {"vmin": 0, "vmax": 1}
 
 
 def grid_shape(model: Model) -> tuple[int, int] | None:
@@ -39,6 +41,8 @@ def draw_values(
 ) -> None:
     """Value and gain by start state: maps for a grid, bars otherwise. `extra_panel` goes below."""
     model, gain = plan.model, plan.values[0] - standard.values[0]
+    gain[np.abs(gain) <= noise_of(plan, 0) + noise_of(standard, 0)] = 0
+    sign = -1 if is_about_costs(model) else 1
     cells, shown = layout_of(model), _states_to_show(model, gain)
     height = 4.4 if cells is not None else 1.5 + 0.26 * len(shown)
     with canvas(path, 10, height + 4.2 * (extra_panel is not None)) as figure:
@@ -50,16 +54,22 @@ def draw_values(
             extra_panel(bottom, plan)
         left, right = top.subplots(1, 2, sharey=cells is None)
         if cells is not None:
-            top.colorbar(draw_cells(left, cells, plan.values[0]))
-            top.colorbar(draw_cells(right, cells, gain))
+            top.colorbar(draw_cells(left, cells, sign * plan.values[0]))
+            top.colorbar(draw_cells(right, cells, gain, **({} if gain.any() else _NO_GAIN)))
         else:
-            bars = {"This rule": plan.values[0], "Without looking": standard.values[0]}
+            bars = {
+                "This rule": sign * plan.values[0],
+                "Without looking": sign * standard.values[0],
+            }
             _draw_paired_bars(left, model, shown, bars)
             right.barh(np.arange(len(shown)), gain[shown], 0.6, color=COLOURS[2])
             top.legend(loc="outside lower left", ncols=2)
-            if len(shown) == _MOST_BARS:
+            if not gain[shown].any():
+                right.set(xlim=(0, 1), xticks=[0])
+                right.text(0.5, 0.5, "No gain", ha="center", va="center", transform=right.transAxes)
+            elif len(shown) == _MOST_BARS:
                 right.set_xlabel(f"The {_MOST_BARS} states that gain most")
-        left.set_title("Value, by start state")
+        left.set_title(f"{'Value' if sign > 0 else 'Expected cost'}, by start state")
         right.set_title("Gain over the standard plan")
 
 
@@ -72,7 +82,7 @@ def _draw_paired_bars(axes: Any, model: Model, shown: list[int], bars: dict[str,
 
 
 def _states_to_show(model: Model, gain: Floats) -> list[int]:
-    active = np.flatnonzero(stage_at(model, 0).transitions.n_available)
+    active = np.flatnonzero(stored_at(model, 0).transitions.n_available)
     return sorted(active[np.argsort(-gain[active], kind="stable")[:_MOST_BARS]].tolist())
 
 
@@ -89,7 +99,7 @@ def draw_crowding(uncapped: Plan, figure: Any, capped: Plan) -> None:
         figure.colorbar(image, ax=panels, label=f"Share of the swarm in epoch {row + 1}")
         return
     axes = figure.subplots()
-    ends = stage_at(model, len(free)).transitions.n_available == 0
+    ends = stored_at(model, len(free)).transitions.n_available == 0
     shown = np.sort(np.lexsort((-free.max(axis=0), ends))[:_MOST_DENSITIES])
     bars = {"With the cap": held.max(axis=0), "Without": free.max(axis=0)}
     _draw_paired_bars(axes, model, shown.tolist(), bars)
@@ -158,8 +168,15 @@ def _draw(figure: Any, board: Floats, title: str, across: str, up: str) -> None:
     axes.set(title=title, xlabel=f"{across} (epoch)", ylabel=up, ylim=(0.5, len(board) - 0.5))
 
 
-RULE_PANELS = {
+_RULE_PANELS: dict[str, Panel] = {
     "SMDPRouting-v0": draw_roads,
     "SMDPAdmissions-v0": draw_lowest_scores,
     "SMDPInvestment-v0": draw_highest_prices,
 }
+
+
+def rule_panel(problem: str, model: Model) -> Panel | None:
+    """What draws this problem's rule. On a grid, the map of values is the rule."""
+    if layout_of(model) is not None or not has_choices(model):
+        return None
+    return draw_cutoffs if has_draws(model) else _RULE_PANELS.get(problem, draw_cutoffs)

@@ -27,13 +27,10 @@ def test_from_template_to_rule(smdp, refused, name):
 
 def test_explain(smdp):
     lines = smdp("explain", "SMDPRouting-v0", "--set", "roads=three-exits").out.splitlines()
-    assert (
-        lines[1]
-        == "Exit 1: take it if it costs 10. Otherwise go on; the rest has an expected cost of 10.7."
-    )
+    assert lines[1].startswith("Exit 1: take it if it costs 10.7 or less. Otherwise go on; the")
     assert lines[3] == "Exit 3: the last choice, so take it unseen; it has an expected cost of 17."
     assert (
-        "admit: take it if it pays 9 or more"
+        "admit: take it if it pays 8.53812 or more"
         in smdp("explain", "SMDPAdmissions-v0", "--state", "1 left").out
     )
     assert (

@@ -1,0 +1,74 @@
+"""`smdp explain --offer`: whether to accept one amount."""
+
+from typing import Any
+
+import numpy as np
+
+from planners import Plan
+from planners.internal import find_pair, is_about_costs, moves_of, requirement
+from smdp_gym import InputError, Model
+from smdp_gym.internal import check_epoch, stored_at
+from smdp_gym.support import listing, notify, number, printable, quote, real_number
+
+
+def judge(
+    plan: Plan, state: Any, epoch: int, amount: float, action: str | None, next_state: str | None
+) -> tuple[str, dict[str, Any]]:
+    """The answer as a sentence, and for JSON. In a problem about costs, `amount` is a cost."""
+    model, epoch = plan.model, check_epoch(plan.model, epoch)
+    here, costs = model.state_index(state), is_about_costs(model)
+    reward = 0.0 - real_number("--offer", amount) if costs else real_number("--offer", amount)
+    if costs and amount < 0:
+        notify(f"this problem is in costs, so --offer {amount:g} is one that pays {reward:g}")
+    pair, there = _find_move(model, epoch, here, action, next_state)
+    transitions = stored_at(model, epoch).transitions
+    move = state, model.actions[transitions.action[pair]], model.states[there]
+    cutoff, accepts = plan.cutoff(*move, epoch), plan.accepts(*move, reward, epoch)
+    reason = "it is the last choice, and is taken unseen"
+    if not transitions.pair_forced[pair]:
+        moves = moves_of(plan.policy, epoch)
+        own = (moves.state == here) & (moves.action == transitions.action[pair])
+        (tie,), (least,) = moves.take(own & (moves.next_state == there))[3:5]
+        words = requirement(tie, least, costs, lambda value: _apart(value, reward))
+        reason = f"the rule takes one that {words}"
+    offered = (
+        f"{'costs' if costs or reward < 0 else 'pays'} {amount if costs else abs(amount):.15g}"
+    )
+    sentence = (
+        f"{'Accept' if accepts else 'Reject'} {printable(move[1])}, to {printable(move[2])}: "
+        f"this offer {offered}, and {reason}."
+    )
+    details = {"action": move[1], "next_state": move[2], "reward": reward}
+    return sentence, details | {"cutoff": cutoff, "accepts": accepts}
+
+
+def _apart(cutoff: float, amount: float) -> str:
+    """`cutoff`, with more digits than usual if rounding would carry it onto or past `amount`."""
+    size, other = abs(cutoff), abs(amount)
+    for text in (number(cutoff), *(f"{cutoff:.{digits}g}" for digits in range(7, 13))):
+        if np.sign(abs(float(text.replace(",", ""))) - other) == np.sign(size - other):
+            break
+    return text
+
+
+def _find_move(
+    model: Model, epoch: int, state: int, action: str | None, next_state: str | None
+) -> tuple[int, int]:
+    """The offer's pair and next state. Either may be left out where only one can be meant."""
+    transitions = stored_at(model, epoch).transitions
+    pairs, place = transitions.pairs_of(state), f"state {quote(model.states[state])}"
+    if not pairs:
+        raise InputError(f"{place} is terminal in epoch {epoch}, so it gets no offer")
+    if action is None and len(pairs) > 2:
+        shown = listing(quote(model.actions[transitions.action[pair]]) for pair in pairs[:-1])
+        raise InputError(f"{place} shows {shown}: say which is on offer, with --action")
+    pair = pairs[0] if action is None else find_pair(model, epoch, state, action)
+    if next_state is not None:
+        return pair, model.state_index(next_state)
+    targets = np.unique(transitions.next_state[transitions.outcomes_of(pair)]).tolist()
+    if len(targets) > 1:
+        known = listing(quote(model.states[each]) for each in targets)
+        raise InputError(
+            f"from {place}, this offer may lead to {known}: say which, with --next-state"
+        )
+    return pair, targets[0]

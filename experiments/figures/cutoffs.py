@@ -1,0 +1,136 @@
+"""The picture of any plan's cut-offs: lines over time, or a heat map over state and time."""
+
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from planners import Plan
+from planners.internal import all_moves, is_about_costs
+from smdp_gym import Model
+from smdp_gym.internal import decision_epochs, stored_at
+from smdp_gym.support import Floats, Ints, number
+
+from .canvas import COLOURS, canvas, draw_board, short, whole_ticks
+
+_MOST_ROWS, _MOST_NAMES, _MOST_MARKERS = 1000, 16, 40
+_ROUNDING = 1e-11
+
+
+def noise_of(plan: Plan, epochs: int | slice = slice(None)) -> Floats:
+    """How far each value of these epochs may be off, from rounding and from the solver."""
+    return _ROUNDING * np.abs(plan.values[epochs]) + plan.error_bound
+
+
+def has_choices(model: Model) -> bool:
+    """Whether anything is ever shown, so that there are cut-offs."""
+    stages = (stored_at(model, epoch) for epoch in decision_epochs(model))
+    return any(stage.transitions.n_available.max() > 1 for stage in stages)
+
+
+def draw_rule(target: Path | BinaryIO, plan: Plan, title: str) -> None:
+    """The cut-offs as a picture of their own."""
+    with canvas(target, 9, 4.6) as figure:
+        if title:
+            figure.suptitle(short(title, 90))
+        draw_cutoffs(figure, plan)
+
+
+def draw_cutoffs(figure: Any, plan: Plan) -> None:
+    """The cut-offs of the moves whose amount varies; if none does, of all. Costs are positive."""
+    model, axes, (epochs, moves) = plan.model, figure.subplots(), all_moves(plan.policy)
+    shown = np.isfinite(moves.tie)
+    if (varies := shown & (moves.lowest < moves.highest)).any():
+        shown = varies
+    if not shown.any():
+        axes.text(0.5, 0.5, "No decision depends on an amount.", ha="center")
+        axes.set_axis_off()
+        return
+    epochs, moves, sign = epochs[shown], moves.take(shown), -1 if is_about_costs(model) else 1
+    shape = model.n_actions, model.n_states, model.n_states
+    codes = np.ravel_multi_index((moves.action, moves.state, moves.next_state), shape)
+    keys, row = np.unique(codes, return_inverse=True)
+    step = -(-len(keys) // _MOST_ROWS)
+    kept = row % step == 0
+    names, kind, common = _names(model, *np.unravel_index(keys[::step], shape))
+    board = np.full((len(names), len(decision_epochs(model))), np.nan)
+    board[row[kept] // step, epochs[kept]] = sign * moves.tie[kept] + 0.0
+    values = noise_of(plan)
+    noise = 2 * float(values[:, np.union1d(moves.state, moves.next_state)].max())
+    amounts = sign * np.array([moves.lowest.min(), moves.highest.max()])
+    low, high = _limits(board, amounts, noise)
+    what = "Highest cost to accept" if sign < 0 else "Least reward to accept"
+    part = f" (one move in {step})" if step > 1 else ""
+    axes.set_title(f"The rule: the {what.lower()}{common}{part}")
+    if board.shape[1] == 1:
+        _draw_one_epoch(axes, board[:, 0], names, (low, high))
+        axes.set(xlabel=what, ylabel=kind)
+    elif len(board) <= len(COLOURS):
+        marker = "o" if board.shape[1] <= _MOST_MARKERS else ""
+        lines = [
+            axes.plot(line, color=colour, marker=marker or "." * (np.isfinite(line).sum() < 9))[0]
+            for line, colour in zip(board, COLOURS, strict=False)
+        ]
+        margin = (high - low) / 20
+        axes.set(xlabel="Epoch", ylabel=what, ylim=(low - margin, high + margin))
+        axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 9))
+        whole_ticks(axes.xaxis)
+        if len(board) > 1:
+            axes.legend(lines, names, title=kind, loc="center left", bbox_to_anchor=(1, 0.5))
+    else:
+        image = draw_board(
+            axes, board, numbered=False, origin="lower", aspect="auto", vmin=low, vmax=high
+        )
+        beyond = int(np.nanmin(board) < low) + 2 * int(np.nanmax(board) > high)
+        blank = "; grey: no choice" if np.isnan(board).any() else ""
+        extend = ("neither", "min", "max", "both")[beyond]
+        figure.colorbar(image, label=what + blank, extend=extend).formatter.set_useOffset(False)
+        _name_rows(axes, names)
+        axes.set(xlabel="Epoch", ylabel=kind)
+
+
+def _limits(board: Floats, amounts: Floats, noise: float) -> tuple[float, float]:
+    """The range to show. Rounding cannot fill it, nor a cut-off far beyond any offer flatten it."""
+    least, most = amounts.min(), amounts.max()
+    near = np.abs(board - (least + most) / 2) <= 5 * (most - least)
+    inside = board[near] if board.shape[1] > 1 and near.any() and least < most else board
+    low, high = float(np.nanmin(inside)), float(np.nanmax(inside))
+    if high - low > 100 * noise:
+        return low, high
+    margin = max(abs(high) / 10, 100 * noise) if abs(high) > noise else max(1, 100 * noise)
+    return low - margin, high + margin
+
+
+def _names(model: Model, actions: Ints, states: Ints, targets: Ints) -> tuple[list[str], str, str]:
+    """Each move by what sets it apart, a heading for those names, and what all have in common."""
+    parts: dict[str, list[str]] = {}
+    common = ""
+    for kind, labels, indices in (
+        ("state", model.states, states),
+        ("action", model.actions, actions),
+    ):
+        if np.ptp(indices):
+            parts[kind] = [short(labels[index], 26) for index in indices]
+        else:
+            common += f", {kind} {short(labels[indices[0]], 20)}"
+    if len(set(zip(states, actions, strict=True))) < len(states):
+        parts["next state"] = [short(model.states[index], 20) for index in targets]
+    names = [" / ".join(each) for each in zip(*parts.values(), strict=True)]
+    return names or [""], " / ".join(parts).capitalize(), common
+
+
+def _name_rows(axes: Any, names: list[str]) -> None:
+    rows = np.unique(np.linspace(0, len(names) - 1, _MOST_NAMES).round().astype(int))
+    axes.set_yticks(rows, [names[row] for row in rows], size=9)
+
+
+def _draw_one_epoch(
+    axes: Any, cutoffs: Floats, names: list[str], limits: tuple[float, float]
+) -> None:
+    is_few, margin = len(names) <= _MOST_NAMES, (limits[1] - limits[0]) / 8
+    axes.plot(cutoffs, range(len(names)), "o" if is_few else ".", color=COLOURS[0])
+    for row, cutoff in enumerate(cutoffs if is_few else ()):
+        axes.annotate(number(cutoff), (cutoff, row), (8, -4), textcoords="offset points")
+    _name_rows(axes, names)
+    axes.set(xlim=(limits[0] - margin, limits[1] + margin), ylim=(len(names) - 0.5, -0.5))
+    axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-5, 9))

@@ -1,0 +1,75 @@
+"""One offline page with a plan's rule, its picture, and a form that judges an offer."""
+
+import base64
+import io
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from planners import Plan
+from planners.internal import is_about_costs, moves_of
+from smdp_gym import InputError
+from smdp_gym.internal import decision_epochs, stored_at
+from smdp_gym.support import Array, atomic_write, number, printable, track
+
+from .cutoffs import draw_rule
+
+_MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
+
+
+def write_page(path: Path, plan: Plan, title: str) -> None:
+    """Write the page. It answers from the same bits as `plan.accepts`."""
+    rule, picture = _rule(plan), io.BytesIO()
+    draw_rule(picture, plan, "")
+    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    text = environment.from_string(template).render(
+        title=printable(title),
+        rule=rule,
+        value=number(-plan.value if rule["costs"] else plan.value),
+        picture=base64.b64encode(picture.getvalue()).decode(),
+    )
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def _rule(plan: Plan) -> dict[str, Any]:
+    """What the page's script reads. Epochs with the same transitions share their list of moves."""
+    model, count = plan.model, 0
+    places: dict[int, int] = {}
+    lists: list[dict[str, str]] = []
+    epochs = []
+    for epoch in track(decision_epochs(model), "Writing the page"):
+        moves, transitions = moves_of(plan.policy, epoch), stored_at(model, epoch).transitions
+        if (count := count + len(moves.state)) > _MOST_CUTOFFS:
+            raise InputError(f"a page holds {_MOST_CUTOFFS:,} cut-offs at most: use --cutoffs")
+        if places.setdefault(id(transitions), len(lists)) == len(lists):
+            last = np.full(model.n_states, -1)
+            forced = transitions.pair_forced
+            last[transitions.pair_state[forced]] = transitions.action[forced]
+            columns = {"state": moves.state, "action": moves.action, "next": moves.next_state}
+            lists.append(
+                {key: _packed(each, "<i4") for key, each in {**columns, "last": last}.items()}
+            )
+        margin = np.zeros(len(moves.tie))
+        np.subtract(moves.tie, moves.least, out=margin, where=np.isfinite(moves.tie))
+        epochs.append(
+            [places[id(transitions)], _packed(moves.least, "<f8"), _packed(margin, "<f4")]
+        )
+    return {
+        "states": list(map(printable, model.states)),
+        "actions": list(map(printable, model.actions)),
+        "start": int(model.start.argmax()),
+        "horizon": model.horizon,
+        "costs": is_about_costs(model),
+        "count": count,
+        "lists": lists,
+        "epochs": epochs,
+    }
+
+
+def _packed(values: Array, kind: str) -> str:
+    return base64.b64encode(values.astype(kind).tobytes()).decode()
