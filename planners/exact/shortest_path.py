@@ -191,7 +191,7 @@ def tie_broken(sweep: Sweeper, solution: Solution, choose: Choose) -> Floats:
     """
     chain, ending, values = Chain(sweep.model), solution.rule, solution.values[0]
     greedy, follow = choose(sweep, values), partial(rule_from_cutoffs, sweep)
-    band = 4 * solution.error_bound + _REAL_GAIN * np.abs(values).max()
+    band = 4 * solution.error_bound + _REAL_GAIN * np.abs(values).max() + ROUNDOFF**4
     # Outcomes that differ only in their amount share one cut-off.
     group = np.cumsum(chain.transitions.rank == 0)
     near = np.clip(ending.cutoffs, greedy.cutoffs - band, greedy.cutoffs + band)
@@ -202,7 +202,8 @@ def tie_broken(sweep: Sweeper, solution: Solution, choose: Choose) -> Floats:
             with suppress(SolverError), np.errstate(over="ignore", invalid="ignore"):
                 if chain.moves(rule) <= longest:
                     return rule.cutoffs
-    return ending.cutoffs
+    # Policy iteration's own rule need not be the best in phases that it never reaches.
+    return ending.cutoffs if trapped(chain.transitions, follow(near).taken).any() else near
 
 
 class _InPlace(Sweeper):

@@ -190,3 +190,13 @@ def test_too_many_discrete_numbers_are_refused(monkeypatch):
     monkeypatch.setitem(vars(model), "horizon", 10**11)  # Too long for most machines' memory.
     with pytest.raises(InputError, match="more than 64 bits"):
         gym.make("SMDP-v0", model=model, observation="discrete")
+
+
+@pytest.mark.parametrize("seed", [6, 14, 33])
+def test_with_no_discount_the_rule_is_right_in_phases_that_it_never_reaches(seed):
+    plan = planners.solve(model := free_loops(seed, drawn=False))
+    for state, action, target, _, reward in model.outcomes():
+        margin = (
+            reward + plan.values[0, target] - np.append(plan.thresholds()[state], -np.inf)[action]
+        )
+        assert abs(margin) < 1e-9 or plan.accepts(state, action, target, reward) == (margin > 0)
