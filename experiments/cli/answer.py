@@ -9,7 +9,7 @@ import numpy as np
 import planners
 from planners import ConstrainedPlan, Evaluation, Plan
 from planners.internal import cut_off_probability, read_caps
-from smdp_gym import InputError, Model, SolverError
+from smdp_gym import InputError, Model
 from smdp_gym.internal import Stage, decision_epochs, has_draws, stored_at, total_outcomes
 from smdp_gym.support import listing, notify, printable, quote
 
@@ -45,43 +45,28 @@ def solve_for(model: Model, goal: Goal) -> Answer:
     return Answer(sequential, ordered, capped)
 
 
-@dataclass(frozen=True)
-class Frame:
-    """The two values that frame the optimum. Where one is None, `reasons` says why."""
-
-    standard: Plan | None
-    lookahead: Evaluation | None
-    reasons: list[str]
-
-
-def frame_for(sequential: Plan, goal: Goal) -> Frame:
-    """The standard and lookahead values, without listing a large model's distributions."""
-    model, reasons = sequential.model, []
-
-    def attempt(name: str, solver: Any) -> Any:
-        try:
-            return solver(model, **goal.limits)
-        except InputError as error:
-            # With neither a horizon nor a discount, these may be infinite where the optimum is not.
-            if model.horizon or model.discount < 1 or isinstance(error, SolverError):
-                raise
-            reasons.append(f"the {name} value is left blank: {error}")
+def look_ahead(sequential: Plan, goal: Goal) -> Evaluation | None:
+    """The lookahead values; or None and a notice, if they are infinite or need a large listing."""
+    model = sequential.model
+    if has_draws(model):
+        stages = {id(s): s for s in map(partial(stored_at, model), decision_epochs(model))}.values()
+        if all(map(_only_first_is_random, stages)):
+            return sequential
+        size = sum(stage.n_listed for stage in stages)
+        if size > _MOST_LISTED or total_outcomes(model) > _MOST_SORTED:
+            notify(
+                "the lookahead value is left blank: it would list each distribution in each state, "
+                f"{total_outcomes(model):,} outcomes in all. In Python, solve_lookahead does that"
+            )
             return None
-
-    standard = attempt("standard", planners.solve_standard)
-    if not has_draws(model):
-        return Frame(standard, attempt("lookahead", planners.solve_lookahead), reasons)
-    stages = {id(s): s for s in map(partial(stored_at, model), decision_epochs(model))}.values()
-    if all(map(_only_first_is_random, stages)):
-        return Frame(standard, sequential, reasons)
-    size = sum(stage.n_listed for stage in stages)
-    if size <= _MOST_LISTED and total_outcomes(model) <= _MOST_SORTED:
-        return Frame(standard, attempt("lookahead", planners.solve_lookahead), reasons)
-    reasons.append(
-        "the lookahead value is left blank: it would list each distribution in each state, "
-        f"{total_outcomes(model):,} outcomes in all. In Python, solve_lookahead does that"
-    )
-    return Frame(standard, None, reasons)
+    try:
+        return planners.solve_lookahead(model, **goal.limits)
+    except InputError as error:
+        # With neither a horizon nor a discount, seeing more may turn a loop into a profit.
+        if model.horizon or model.discount < 1:
+            raise
+        notify(f"the lookahead value is left blank: with every action in view, {error}")
+        return None
 
 
 def _only_first_is_random(stage: Stage) -> bool:
@@ -126,16 +111,15 @@ _ROWS = {
 }
 
 
-def summarise(answer: Answer, frame: Frame) -> dict[str, Any]:
+def summarise(answer: Answer, standard: Evaluation, lookahead: Evaluation | None) -> dict[str, Any]:
     """The JSON object. Its `value` belongs to the plan that was asked for."""
     plan, model = answer.plan, answer.plan.model
-    standard, lookahead = frame.standard, frame.lookahead
     summary: dict[str, Any] = {
         "value": plan.value,
-        "standard_value": standard and standard.value,
+        "standard_value": standard.value,
         "sequential_value": answer.sequential.value,
         "lookahead_value": lookahead and lookahead.value,
-        "gain": standard and plan.value - standard.value,
+        "gain": plan.value - standard.value,
         "n_states": model.n_states,
         "horizon": model.horizon,
         "discount": model.discount,
@@ -169,7 +153,7 @@ def summarise_episodes(plan: Plan, problem: str) -> dict[str, Any]:
 def print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
     rows = [(name, summary[key], words) for key, (name, words) in _ROWS.items() if key in summary]
     asked = [name for name, _, _ in rows if name != "Lookahead"][-1]
-    is_rounding = summary["gain"] and abs(summary["gain"]) <= 1e-12 * abs(summary["value"])
+    is_rounding = abs(summary["gain"]) <= 1e-12 * abs(summary["value"])
     gain = "Gain", 0.0 if is_rounding else summary["gain"], f"{asked.lower()} minus standard"
     cells = [(name, "" if value is None else value, words) for name, value, words in [*rows, gain]]
     print_table(heading, ("", "Value", ""), cells)

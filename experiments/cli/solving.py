@@ -29,12 +29,12 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Find the optimum, and what looking first is worth."""
+    import planners
     from planners.internal import write_cutoffs
     from smdp_gym import InputError
     from smdp_gym.internal import TABLE_SUFFIXES
-    from smdp_gym.support import notify
 
-    from .answer import frame_for, print_summary, solve_for, summarise, summarise_episodes
+    from .answer import look_ahead, print_summary, solve_for, summarise, summarise_episodes
     from .inputs import open_problem
     from .output import PICTURES, announce, describe, prepare, print_json
 
@@ -48,10 +48,8 @@ def solve(
     prepare(save, (".smdp",), "--save", source.inputs)
     model = open_problem(source)
     answer = solve_for(model, goal)
-    plan, frame = answer.plan, frame_for(answer.sequential, goal)
-    for reason in frame.reasons:
-        notify(reason)
-    summary = summarise(answer, frame)
+    plan, standard = answer.plan, planners.solve_standard(model, **goal.limits)
+    summary = summarise(answer, standard, look_ahead(answer.sequential, goal))
     summary |= {"method": goal.method} | summarise_episodes(plan, source.problem)
     heading = describe(source.problem, model)
     if save is not None:
@@ -61,15 +59,11 @@ def solve(
     if cutoffs is not None:
         write_cutoffs(plan.policy, cutoffs)
     if plot is not None:
-        from ..figures.cutoffs import draw_rule
         from ..figures.plans import draw_crowding, draw_values, rule_panel
 
         panel = rule_panel(source.problem, model)
         panel = partial(draw_crowding, answer.uncapped) if answer.capped else panel
-        if frame.standard is None:
-            draw_rule(plot, plan, heading)
-        else:
-            draw_values(plot, heading, plan, frame.standard, panel)
+        draw_values(plot, heading, plan, standard, panel)
     if page is not None:
         from ..figures.page import write_page
 
