@@ -7,7 +7,7 @@ import numpy as np
 
 from smdp_gym import InputError, Model
 from smdp_gym.internal import averaged, has_draws, stage_at, stored_at, with_stages
-from smdp_gym.support import Floats, Kernel, quote
+from smdp_gym.support import Floats, Kernel, notify, quote
 
 from .. import draws, kernels
 from ..plan import Evaluation, Plan
@@ -19,6 +19,7 @@ from .chains import Rule, rule_from_cutoffs, rule_from_flow, runs_until_end
 from .linear_program import solve_by_lp
 from .shortest_path import one_pass, shortest_path, tie_broken
 
+_FAR_TAIL = 1e-11
 # Sorting makes an outcome this many times as costly to look ahead at as to threshold.
 _SORTING_EFFORT = 5
 
@@ -179,6 +180,21 @@ def _best_rule(kernel: Kernel, sweep: Sweeper, values: Floats) -> Rule:
     return rule_from_cutoffs(sweep, draws.cutoffs_for(*by_outcome))
 
 
+def _review_tails(sweep: Sweeper, values: Floats) -> None:
+    """Tell if the rule waits for the far tail, where a continuous distribution is one value."""
+    model, accept = (
+        sweep.model,
+        draws.followed(sweep, 0, values * (1 - 1e-9 * np.sign(values))).accept,
+    )
+    if (rare := (accept > 0) & (accept < _FAR_TAIL)).any():
+        state = model.states[stored_at(model, 0).transitions.outcome_state[rare.argmax()]]
+        notify(
+            f"in state {quote(state)} the rule waits for an offer rarer than {_FAR_TAIL:g}. A "
+            "distribution's tail is cut there, so the true value may be higher or have no limit: "
+            "give waiting a cost, or the model a horizon or a discount"
+        )
+
+
 def _maximise(
     model: Model, kernel: Kernel, threads: int | None, limits: Limits
 ) -> tuple[Floats, float, Floats | None]:
@@ -212,4 +228,6 @@ def _maximise(
             return *found, None
         choose = partial(_best_rule, kernel)
         solution = shortest_path(sweep, choose, limits)
+        if stored:
+            _review_tails(sweep, solution.values[0])
         return solution.values, solution.error_bound, tie_broken(sweep, solution, choose)

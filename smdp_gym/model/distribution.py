@@ -17,7 +17,7 @@ from .stage import Support
 # A continuous distribution is cut at quantiles, which crowd towards both tails, and each piece
 # into bins of equal width. Bins of equal probability alone would miss the tails.
 _QUANTILES = np.unique(np.r_[np.arange(1, 513) / 1024, np.geomspace(1e-13, 0.5, 512)])
-_BINS_A_PIECE = 32
+_BINS_A_PIECE, _REFINED = 32, 128
 _MOST_INTEGERS = 2**22
 _SUM_TOLERANCE = 1e-8
 
@@ -59,7 +59,16 @@ class Distribution:
         elif isinstance(values, dict) and probabilities is None:
             values, probabilities = list(values), list(values.values())
         elif isinstance(values, tuple) and len(values) == 2 and np.ndim(values[0]) == 1:
+            if len(values[0]) == 2 and abs(np.sum(values[1]) - 1) > _SUM_TOLERANCE:
+                raise InputError(
+                    "a tuple must be (values, probabilities); for pairs, pass dict(pairs)"
+                )
             values, probabilities = values
+        elif probabilities is None and _is_frequency_table(values):
+            raise InputError(
+                "this series looks like a table of frequencies, not samples: pass "
+                "(series.index, series / series.sum()), or series.to_numpy() if they are samples"
+            )
         vars(self).update(_support=_checked(values, probabilities), _scale=1.0, _shift=0.0)
 
     @cached_property
@@ -97,7 +106,14 @@ class Distribution:
     def __neg__(self) -> "Distribution":
         return self * -1
 
+    def __lt__(self, other: object) -> bool:
+        raise InputError(
+            "a Distribution cannot be compared; for a floor or a cap, make a new one, as in "
+            "Distribution(np.maximum(prices.values, 2), prices.probabilities)"
+        )
+
     __radd__, __rmul__ = __add__, __mul__
+    __gt__ = __le__ = __ge__ = __lt__
 
     def __repr__(self) -> str:
         return f"<Distribution: {len(self._support.values):,} values, mean {self.mean:.6g}>"
@@ -128,6 +144,15 @@ def _operand(other: Any) -> float:
             "anything else, make a new one from its values and probabilities"
         )
     return float(other)
+
+
+def _is_frequency_table(given: Any) -> bool:
+    """Whether this is a pandas Series as `value_counts` makes it."""
+    if not hasattr(given, "value_counts") or getattr(given, "ndim", 0) != 1:
+        return False
+    is_labelled = given.index.dtype.kind in "iuf" and list(given.index[:1]) != [0]
+    sums_to_one = given.dtype.kind == "f" and abs(given.sum() - 1) < _SUM_TOLERANCE
+    return given.name in ("count", "proportion") or (is_labelled and sums_to_one)
 
 
 def _checked(given: Any, probabilities: Any) -> Support:
@@ -178,13 +203,14 @@ def _from_scipy(given: Any) -> tuple[Floats, Floats]:
             ) from None
         if not math.isfinite(mean):
             raise InputError("this distribution has no finite mean, or its parameters are invalid")
-        values, probabilities = _atoms(law, given) if law.is_discrete else _bins(law)
-    if not abs(values @ probabilities - mean) <= 1e-7 * (np.abs(values) @ probabilities):
-        raise InputError(
-            "the tail of this distribution is too heavy to be stored faithfully: truncate it, or "
-            "pass values and probabilities"
-        )
-    return values, probabilities
+        for refinements in (0,) if law.is_discrete else (0, 4):
+            values, shares = _atoms(law, given) if law.is_discrete else _bins(law, refinements)
+            if abs(values @ shares - mean) <= 1e-7 * (np.abs(values) @ shares):
+                return values, shares
+    raise InputError(
+        "this distribution cannot be stored with its true mean, as its tail is too heavy or its "
+        "density too rough: truncate it, or pass values and probabilities"
+    )
 
 
 def _atoms(law: _SciPy, given: Any) -> tuple[Any, Any]:
@@ -199,14 +225,14 @@ def _atoms(law: _SciPy, given: Any) -> tuple[Any, Any]:
     return values, given.pmf(values)
 
 
-def _bins(law: _SciPy) -> tuple[Floats, Floats]:
+def _bins(law: _SciPy, refinements: int) -> tuple[Floats, Floats]:
     """Each half is cut by the function that is small there, which keeps the tail's digits."""
-    upper = _half(law.sf, law.isf)
-    lower = _half(lambda x: law.cdf(-x), lambda p: -law.ppf(p))
+    upper = _half(law.sf, law.isf, refinements)
+    lower = _half(lambda x: law.cdf(-x), lambda p: -law.ppf(p), refinements)
     return np.append(-lower[0], upper[0]), np.append(lower[1], upper[1])
 
 
-def _half(beyond: Any, inverse: Any) -> tuple[Floats, Floats]:
+def _half(beyond: Any, inverse: Any, refinements: int) -> tuple[Floats, Floats]:
     """The means and masses of the bins above the median, where `beyond(x)` is P(X > x)."""
     from scipy.integrate import quad
 
@@ -214,6 +240,9 @@ def _half(beyond: Any, inverse: Any) -> tuple[Floats, Floats]:
     knots = knots[np.isfinite(knots)]
     inner = np.linspace(knots[:-1], knots[1:], _BINS_A_PIECE, endpoint=False, axis=1)
     edges = np.unique(np.append(inner, knots[-1]))
+    for _ in range(refinements):  # A gap in the density leaves a few bins far too wide.
+        worst = np.argsort(np.diff(beyond(edges)) * np.diff(edges))[:_REFINED]
+        edges = np.union1d(edges, np.linspace(edges[worst], edges[worst + 1], _BINS_A_PIECE))
     tail = np.minimum.accumulate(np.append(0.5, beyond(edges[1:])))
     mass, width = -np.diff(tail), np.diff(edges)
     # By parts, a bin's mean lies the integral of P(x < X <= its end) / mass above its start.

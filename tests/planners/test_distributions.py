@@ -1,13 +1,14 @@
 """A model with distributions equals its twin, which lists their values one by one."""
 
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given, settings
 from reference import agrees, seeds
 from scipy import stats
 
 import planners
-from smdp_gym import Distribution, InputError, Model
+from smdp_gym import Distribution, InputError, Model, Notice
 from smdp_gym.model.stage import Stage
 
 
@@ -146,8 +147,24 @@ def test_arithmetic_makes_no_copy():
         (lambda: Distribution(stats.lognorm), "all its parameters"),
         (lambda: Distribution([1]) * Distribution([2]), "by a number"),
         (lambda: Distribution([1]) / 0, "finite"),
+        (lambda: max(Distribution([1]), 2), "for a floor or a cap"),
+        (lambda: Distribution(((10, 0.9), (50, 0.1))), r"dict\(pairs\)"),
+        (lambda: Distribution(np.ma.array([1, -999], mask=[0, 1])), "value 1 is nan"),
+        (lambda: Distribution(pandas.Series([1, 1, 9]).value_counts()), "table of frequencies"),
     ],
 )
 def test_bad_distributions(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_a_density_with_gaps():
+    law = stats.rv_histogram(np.histogram([1, 1, 1, 3], bins=3), density=False)
+    assert Distribution(law).mean == pytest.approx(5 / 3, rel=1e-7)
+
+
+@pytest.mark.parametrize(("law", "cost"), [(stats.norm(100, 10), 0), (stats.pareto(1.5), 1e-5)])
+def test_a_rule_that_waits_for_the_far_tail_gets_a_notice(law, cost):
+    rows = [("s", "sell", "sold", 1, Distribution(law)), ("s", "wait", "s", 1, -cost)]
+    with pytest.warns(Notice, match="state 's' the rule waits.*no limit"):
+        planners.solve(Model.from_outcomes(rows, None))

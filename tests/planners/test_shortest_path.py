@@ -82,6 +82,7 @@ def test_house_selling_lists_nothing(monkeypatch, cost, cutoff):
     assert planners.solve_standard(model).value == pytest.approx(450_000)
 
 
+@pytest.mark.filterwarnings("ignore:.*the rule waits for an offer rarer")
 def test_a_free_wait_holds_out_for_the_rarest_offer():
     model = house(Distribution([1, 2, 3], [0.5, 0.5, 1e-18]), 0)
     plan = planners.solve(model)
