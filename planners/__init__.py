@@ -8,11 +8,13 @@ from .evaluation.gaps import RecordRegret
 from .evaluation.monte_carlo import Estimate, simulate
 from .exact.order import best_order
 from .exact.solve import solve, solve_lookahead, solve_standard
+from .histories.backtest import Backtest, backtest
 from .offers import offer_policy
 from .plan import Evaluation, Plan
 from .policies import Policy
 
 __all__ = [
+    "Backtest",
     "ConstrainedPlan",
     "Estimate",
     "Evaluation",
@@ -21,6 +23,7 @@ __all__ = [
     "Policy",
     "RecordRegret",
     "Regret",
+    "backtest",
     "best_order",
     "estimate_off_policy",
     "estimate_values",

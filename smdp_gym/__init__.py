@@ -11,6 +11,7 @@ from .model.core import Model
 from .model.distribution import Distribution
 from .problems.conversions import from_gymnasium, from_mdptoolbox, from_quantecon
 from .problems.grid import grid, read_map
+from .problems.offers import offers
 from .problems.routing import routing
 from .problems.selection import admissions, investment
 from .support.errors import InputError, Notice, OutOfMemoryError, SolverError
@@ -30,6 +31,7 @@ __all__ = [
     "grid",
     "investment",
     "load",
+    "offers",
     "read_map",
     "read_table",
     "routing",

@@ -44,5 +44,7 @@ from .model.ends import distances, made_terminal
 from .model.labels import LabelIndex, Labels, Names
 from .model.stage import Level, Stage, Transitions, share
 from .model.tuples import field_orders, read_tuple
+from .problems.dependence import review_history
+from .problems.offers import Column, Levels, Terms, checked_rows, checked_terms
 from .problems.routing import NETWORKS
 from .support.output import MAX_SHEET_ROWS, TABLE_SUFFIXES, write_rows

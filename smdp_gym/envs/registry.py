@@ -17,6 +17,7 @@ from ..files.tables.reading import read_table
 from ..model.core import Model, model_of
 from ..model.writing import MANIFEST
 from ..problems.grid import grid, looks_like_map, read_map
+from ..problems.offers import offers, sample_fares
 from ..problems.routing import routing
 from ..problems.selection import admissions, investment
 from ..support.errors import ArgumentError, InputError, quote
@@ -37,12 +38,21 @@ def _given(model: Any = None, **keywords: Any) -> Model:
     return call_with(model.replace, keywords, "a finished model") if keywords else model
 
 
+def _offers(rewards: Any = None, **keywords: Any) -> Model:
+    """By default a shift of two hours on made-up taxi fares, which come three minutes apart."""
+    if rewards is None:
+        rewards, minutes = sample_fares(500)
+        keywords = {"capacity": 120, "sizes": minutes, "wait": 3, **keywords}
+    return call_with(partial(offers, rewards), keywords, "SMDPOffers-v0")
+
+
 PROBLEMS: dict[str, Callable[..., Model]] = {
     "SMDP-v0": _given,
     "SMDPGrid-v0": grid,
     "SMDPRouting-v0": routing,
     "SMDPAdmissions-v0": admissions,
     "SMDPInvestment-v0": investment,
+    "SMDPOffers-v0": _offers,
 }
 
 

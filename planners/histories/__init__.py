@@ -1,0 +1,1 @@
+"""Rules that are fitted on past data, and judged on data that they have not seen."""

@@ -1,0 +1,279 @@
+"""Fit rules to any stretch of a history, and replay them on another.
+
+This is the recursion for `smdp_gym.offers` on rows that are sorted once, so that twenty fits cost
+about as much as building one model.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smdp_gym.internal import Levels, Terms
+from smdp_gym.support import Floats, Ints, Kernel, helper, require_memory
+
+from ..kernels import TIE
+
+# Every cut-off is tried if that takes no more inner-loop turns than this. Otherwise the search
+# narrows in on the best of a grid, which has at least _COARSEST points.
+_SEARCH_WORK, _COARSEST = 3_000_000, 24
+_index = np.uint64
+
+
+class _Game(NamedTuple):
+    """`Terms` for kernels."""
+
+    capacity: int
+    epochs: int  # the horizon, or 0 if the capacity runs out first
+    wait: int
+    must_fill: bool
+    discount: float
+
+
+class _Sample(NamedTuple):
+    """Rows by size, and within a size by reward, so also by level."""
+
+    rewards: Any
+    sums: Any  # of the rewards before each position
+    sizes: Any  # the distinct ones, ascending
+    bounds: Any  # (sizes, levels + 1) where each level starts
+    counts: Any  # by level
+    chain: Any
+
+
+@helper
+def _is_forced(game: _Game, epoch: int, left: int) -> bool:
+    return game.must_fill and game.epochs - epoch <= left
+
+
+@helper
+def _first_from(rewards: Any, low: int, high: int, least: float, size: float) -> int:
+    """The first position with `least` or more per unit of `size`."""
+    while low < high:
+        middle = (low + high) >> 1
+        if _rate(rewards[_index(middle)], size) < least:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@helper
+def _rate(reward: float, size: float) -> float:
+    """The reward per unit of size. An offer of size 0 is always worth taking, or never."""
+    return reward / size if size else (np.inf if reward >= 0 else -1e308)
+
+
+@helper
+def _induct(
+    game: _Game, sample: _Sample, rate: float, cuts: Any, scratch: Any, values: Any
+) -> None:
+    """Fill `values[epoch, left, last level]`: under the cut-off `rate`, or the best rule if NaN."""
+    rewards, sums, sizes, bounds, counts, chain = sample
+    is_best, n_levels = rate != rate, len(counts)
+    for kind in range(0 if is_best else len(sizes)):
+        for level in range(n_levels):
+            low, high = bounds[kind, level], bounds[kind, level + 1]
+            cuts[kind, level] = _first_from(rewards, low, high, rate, sizes[kind])
+    for epoch in range(max(game.epochs, 1) - 1, -1, -1):
+        later = epoch + 1 if game.epochs else 0
+        for left in range(1, game.capacity + 1):
+            for level in range(n_levels):
+                passed, gain = game.discount * values[later, max(left - game.wait, 0), level], 0.0
+                for kind in range(len(sizes)):
+                    if sizes[kind] > left:
+                        break
+                    rest = max(left - sizes[kind] - game.wait, 0)
+                    cutoff = passed - game.discount * values[later, rest, level]
+                    first, end = bounds[kind, level], bounds[kind, level + 1]
+                    if not _is_forced(game, epoch, left):
+                        first = (
+                            _first_from(rewards, first, end, cutoff, 1.0)
+                            if is_best
+                            else cuts[kind, level]
+                        )
+                    gain += sums[end] - sums[first] - (end - first) * cutoff
+                scratch[level] = passed + gain / counts[level]
+            for last in range(n_levels + 1):
+                total = 0.0
+                for level in range(n_levels):
+                    total += chain[last, level] * scratch[level]
+                values[epoch, left, last] = total
+
+
+@Kernel
+def _try(
+    game: _Game, sample: _Sample, rates: Any, cuts: Any, scratch: Any, values: Any, promises: Any
+) -> None:
+    for index in range(len(rates)):
+        _induct(game, sample, rates[index], cuts, scratch, values)
+        promises[index] = values[0, game.capacity, len(sample.counts)]
+
+
+@Kernel
+def _replay(
+    game: _Game, rewards: Any, sizes: Any, levels: Any, rate: float, values: Any, earned: Any
+) -> None:
+    """Play each block, a row of the arrays: by the cut-off `rate`, or if NaN by `values`."""
+    for block in range(len(earned)):
+        left, weight, earned[block] = game.capacity, 1.0, 0.0
+        for epoch in range(rewards.shape[1]):
+            reward, size, level = rewards[block, epoch], sizes[block, epoch], levels[block, epoch]
+            taken, passed = max(left - size - game.wait, 0), max(left - game.wait, 0)
+            if rate == rate:
+                takes = _rate(reward, size) >= rate
+            else:
+                later = epoch + 1 if game.epochs else 0
+                threshold = game.discount * values[later, passed, level]
+                q_value = reward + game.discount * values[later, taken, level]
+                takes = q_value >= threshold - TIE * abs(threshold)
+            takes = size <= left and (takes or _is_forced(game, epoch, left))
+            earned[block] += weight * reward if takes else 0.0
+            left, weight = taken if takes else passed, weight * game.discount
+            if left == 0:
+                break
+
+
+@Kernel
+def _foresee(game: _Game, rewards: Any, sizes: Any, values: Any, earned: Any) -> None:
+    """The most that each block can pay someone who knows all its offers."""
+    for block in range(len(earned)):
+        for left in range(game.capacity + 1):
+            values[left] = 0.0
+        for epoch in range(rewards.shape[1] - 1, -1, -1):
+            reward, size = rewards[block, epoch], sizes[block, epoch]
+            # Downwards, so that what is read still belongs to the next epoch.
+            for left in range(max(game.capacity - epoch * game.wait, 0), 0, -1):
+                best = game.discount * values[_index(max(left - game.wait, 0))]
+                if size <= left:
+                    taken = reward + game.discount * values[_index(max(left - size - game.wait, 0))]
+                    best = taken if _is_forced(game, epoch, left) else max(best, taken)
+                values[_index(left)] = best
+        earned[block] = values[game.capacity]
+
+
+@dataclass(frozen=True)
+class FittedRule:
+    """The best rule for some rows, and the best single cut-off for the same fitted model."""
+
+    terms: Terms
+    levels: Levels
+    values: Floats  # by epoch (one row if it does not matter), capacity left and the last level
+    rate: float  # the least reward per unit of size; infinite if it is best to take nothing
+    rate_value: float
+
+    @property
+    def value(self) -> float:
+        """What the fitted model promises."""
+        return float(self.values[0, -1, -1])
+
+    def cutoffs(self, size: int = 1) -> Floats:
+        """By epoch, capacity left and the offer's level: the least reward to take at this size.
+
+        It is -inf where the offer must be taken, and NaN where it does not fit.
+        """
+        game, left = _game(self.terms), np.arange(self.terms.capacity + 1)
+        later = game.discount * self.values[1 if game.epochs else 0 :, :, :-1]
+        passed, taken = (np.maximum(left - used - game.wait, 0) for used in (0, size))
+        cutoffs: Floats = later[:, passed] - later[:, taken]
+        if game.must_fill:
+            cutoffs[game.epochs - np.arange(game.epochs)[:, None] <= left] = -np.inf
+        cutoffs[:, : max(size, 1)] = np.nan
+        return cutoffs
+
+
+def _game(terms: Terms) -> _Game:
+    without_horizon = terms._replace(horizon=None)
+    bites = terms.must_fill or not terms.wait or terms.most_offers < without_horizon.most_offers
+    return _Game(terms.capacity, (terms.horizon or 0) * bites, *terms[2:])
+
+
+class History:
+    """Checked rows of offers, in order of time."""
+
+    def __init__(self, rewards: Floats, sizes: Ints, terms: Terms) -> None:
+        self.rewards, self.sizes, self.terms = rewards, sizes, terms
+        self._game = _game(terms)
+
+    def fit(self, first: int, end: int, levels: int = 1) -> FittedRule:
+        """The rules for rows `first` to `end - 1`. No other row has any bearing on them."""
+        game, chain = self._game, Levels.of(self.rewards[first:end], levels)
+        sample = self._sample(first, end, chain)
+        shape = game.epochs + 1, game.capacity + 1, len(chain.chain)
+        require_memory(16 * shape[0] * shape[1] * shape[2], "the table of values")
+        cuts, scratch = np.empty_like(sample.bounds), np.empty(shape[2])
+        work = (
+            max(game.epochs, 1)
+            * game.capacity
+            * len(sample.counts)
+            * (len(sample.sizes) + shape[2])
+        )
+        values, work = np.zeros(shape), work + 50 * cuts.size
+
+        def values_of(rates: Floats) -> Floats:
+            promises = np.empty(len(rates))
+            _try.for_work(10 * work * len(rates))(
+                game, sample, rates, cuts, scratch, values, promises
+            )
+            return promises
+
+        order, rates = self._by_rate
+        rates = np.append(rates[(order >= first) & (order < end)], np.inf)
+        rates = rates[np.append(True, rates[1:] > rates[:-1])]
+        points = max(_SEARCH_WORK // work, _COARSEST)
+        while True:
+            tried = np.unique(
+                np.linspace(0, len(rates) - 1, min(points, len(rates))).round().astype(int)
+            )
+            promises = values_of(rates[tried])
+            best = int(np.argmax(promises >= promises.max() - 1e-12 * abs(promises.max())))
+            if len(tried) == len(rates):
+                break
+            rates = rates[tried[max(best - 1, 0)] : tried[min(best + 1, len(tried) - 1)] + 1]
+        values_of(np.array([np.nan]))
+        return FittedRule(self.terms, chain, values, float(rates[best]), float(promises[best]))
+
+    def replay(self, rule: FittedRule, first: int, blocks: int) -> Floats:
+        """(4, blocks) what the rule, taking all, the fixed cut-off and hindsight earn on each."""
+        length = self.terms.most_offers
+        rows = slice(first, first + blocks * length)
+        rewards = self.rewards[rows].reshape(blocks, length)
+        sizes = self.sizes[rows].reshape(blocks, length)
+        levels, earned = rule.levels.level_of(rewards), np.empty((4, blocks))
+        for rate, row in zip((np.nan, -np.inf, rule.rate), earned, strict=False):
+            _replay.for_work(10 * rewards.size)(
+                self._game, rewards, sizes, levels, rate, rule.values, row
+            )
+        foresee = _foresee.for_work(rewards.size * self.terms.capacity)
+        foresee(self._game, rewards, sizes, np.empty(self.terms.capacity + 1), earned[3])
+        return earned
+
+    @cached_property
+    def _by_size(self) -> tuple[Ints, Floats]:
+        order = np.argsort(self.rewards)
+        small = self.sizes.astype(np.min_scalar_type(self.terms.capacity + 1))
+        order = order[np.argsort(small[order], kind="stable")]
+        return order, self.rewards[order]
+
+    @cached_property
+    def _by_rate(self) -> tuple[Ints, Floats]:
+        rows = np.flatnonzero((self.sizes > 0) & (self.sizes <= self.terms.capacity))
+        rates = self.rewards[rows] / self.sizes[rows]
+        order = np.argsort(rates)
+        return rows[order], rates[order]
+
+    def _sample(self, first: int, end: int, levels: Levels) -> _Sample:
+        order, rewards = self._by_size
+        rewards = rewards[(order >= first) & (order < end)]
+        by_size = np.bincount(self.sizes[first:end])
+        sizes = np.flatnonzero(by_size)
+        ends, limits = np.cumsum(by_size[sizes]), np.r_[-np.inf, levels.edges, np.inf]
+        bounds = np.array(
+            [
+                low + np.searchsorted(rewards[low:high], limits)
+                for low, high in zip(ends - by_size[sizes], ends, strict=True)
+            ]
+        )
+        sums = np.append(0.0, np.cumsum(rewards))
+        return _Sample(rewards, sums, sizes, bounds, np.diff(bounds).sum(axis=0), levels.chain)

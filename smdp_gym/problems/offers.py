@@ -1,0 +1,279 @@
+"""Spend a stock, a budget or a shift on offers like those of a history."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..model.build import Rows, stage_from_rows
+from ..model.core import Model, assemble
+from ..model.data import check_horizon
+from ..model.distribution import Distribution
+from ..model.labels import Names
+from ..model.stage import Stage, share
+from ..support.arrays import Array, Floats, Ints, run_starts
+from ..support.errors import InputError, float_array, notify, quote, whole_number
+from ..support.memory import require_memory
+from .dependence import review_history
+
+# Anything that NumPy reads as one column of numbers, such as a pandas or polars series.
+Column: TypeAlias = Sequence[float] | Array
+_ACTIONS = "take", "pass"
+
+
+class Terms(NamedTuple):
+    """The checked settings of `offers`."""
+
+    capacity: int
+    horizon: int | None
+    wait: int
+    must_fill: bool
+    discount: float
+
+    @property
+    def most_offers(self) -> int:
+        """The most offers that an episode can see."""
+        by_waiting = -(-self.capacity // self.wait) if self.wait else None
+        return min(each for each in (self.horizon, by_waiting) if each is not None)
+
+
+def offers(
+    rewards: Column | Distribution | Sequence[Distribution],
+    capacity: int = 1,
+    horizon: int | None = None,
+    *,
+    sizes: Column | None = None,
+    wait: int = 0,
+    must_fill: bool = False,
+    discount: float = 1.0,
+) -> Model:
+    """Take or pass one offer an epoch, drawn from a history. It is `SMDPOffers-v0`.
+
+    The state is the capacity left, from `capacity` down to 0. `take` pays the offer's reward and
+    uses its size plus `wait`; `pass` uses `wait`. An offer larger than what is left is passed.
+
+    Args:
+        rewards: Past offers in order of time, a `Distribution`, or a list with one `Distribution`
+            for each epoch, which repeats up to the horizon. A cost is a negative reward.
+        capacity: The units, money or time to spend, as a whole number.
+        horizon: The number of offers. With seasons, it is by default one for each.
+        sizes: What each past offer uses of the capacity; 1 by default. They are rounded up.
+        wait: What each offer uses, taken or not, such as the minutes until the next one.
+        must_fill: Take every offer once there are no more left than units to fill.
+        discount: The discount per offer.
+
+    Returns:
+        The model. A `Notice` says if the history's offers depend on each other or drift.
+
+    Raises:
+        InputError: If there is neither a horizon nor a wait, if `must_fill` cannot fill the
+            capacity, or if no reward is positive and nothing has to be taken.
+
+    Example:
+        >>> import smdp_gym
+        >>> smdp_gym.offers([12, 30, 7, 18, 45], capacity=20, sizes=[2, 5, 1, 4, 9], wait=1)
+        <Model: 21 states, 2 actions, horizon None, discount 1>
+    """
+    given: Any = [rewards] if isinstance(rewards, Distribution) else rewards
+    if not isinstance(given, list | tuple) or not any(isinstance(e, Distribution) for e in given):
+        terms = checked_terms(capacity, horizon, wait, must_fill, discount)
+        amounts, units = checked_rows(rewards, sizes, terms)
+        review_history(amounts)
+        return history_model(amounts, units, terms)
+    if sizes is not None:
+        raise InputError("sizes= needs the rows of a history, not a Distribution")
+    seasons = [
+        each if isinstance(each, Distribution) else Distribution(np.ravel(each)) for each in given
+    ]
+    horizon = len(seasons) if horizon is None and len(seasons) > 1 else horizon
+    terms = checked_terms(capacity, horizon, wait, must_fill, discount)
+    _require_gain(max(each.values[-1] for each in seasons), terms)
+    return _model([[(1, 1.0, each)] for each in seasons], terms)
+
+
+def checked_terms(capacity: Any, horizon: Any, wait: Any, must_fill: Any, discount: Any) -> Terms:
+    """The settings, which must let an episode end."""
+    capacity, wait = whole_number("capacity", capacity, 1), whole_number("wait", wait)
+    horizon, discount = check_horizon(horizon, discount)
+    if horizon is None and (must_fill or not wait):
+        need = "must_fill=True needs horizon=" if must_fill else "give horizon= or wait="
+        raise InputError(f"this problem has no end, as offers could be passed for ever: {need}")
+    if must_fill and horizon is not None and capacity > horizon * (1 + wait):
+        raise InputError(
+            f"must_fill=True cannot fill a capacity of {capacity:,} with {horizon:,} offers"
+        )
+    require_memory(1000 * capacity, f"a capacity of {capacity:,}")
+    return Terms(capacity, horizon, wait, bool(must_fill), discount)
+
+
+def checked_rows(rewards: Any, sizes: Any, terms: Terms) -> tuple[Floats, Ints]:
+    """A history's rewards and whole sizes. A size that never fits becomes the capacity plus 1."""
+    amounts = _column("rewards", rewards)
+    _require_gain(amounts.max(), terms)
+    if sizes is None:
+        return amounts, np.ones(len(amounts), np.int64)
+    given = _column("sizes", sizes)
+    if len(given) != len(amounts):
+        raise InputError(f"{len(amounts):,} rewards need as many sizes, not {len(given):,}")
+    if given.min() < 0:
+        raise InputError(
+            f"a size cannot be negative, but sizes[{given.argmin()}] is {given.min():g}"
+        )
+    if terms.must_fill and (given != 1).any():
+        raise InputError("must_fill=True needs sizes of 1: others may not add up to the capacity")
+    whole = np.ceil(given * (1 - 1e-12))  # 0.1 * 30 is 3, and not a little more.
+    if rounded := np.count_nonzero(whole > given * (1 + 1e-12)):
+        notify(
+            f"{rounded:,} of {len(given):,} sizes are not whole and were rounded up, which adds "
+            f"{whole.sum() / given.sum() - 1:.1%} to their total. For a finer unit, multiply the "
+            "sizes, the capacity and the wait by the same number"
+        )
+    if whole.min() > terms.capacity:
+        raise InputError(
+            f"no offer fits: the smallest size is {whole.min():g}, and capacity= is {terms.capacity:,}"
+        )
+    return amounts, np.minimum(whole, terms.capacity + 1).astype(np.int64)
+
+
+def _column(name: str, given: Any) -> Floats:
+    if isinstance(given, Distribution):
+        raise InputError(f"{name} must be the rows of a history, not a Distribution")
+    values = float_array(name, given)
+    if values.ndim != 1 or not len(values):
+        raise InputError(f"{name} must be one column of one or more numbers, not {quote(given)}")
+    if not (finite := np.isfinite(values)).all():
+        row = int(np.argmin(finite))
+        raise InputError(f"{name}[{row}] is {values[row]}; drop the rows that have no amount")
+    return values
+
+
+def _require_gain(best: float, terms: Terms) -> None:
+    if best <= 0 and not terms.must_fill:
+        raise InputError(
+            "no reward is positive, so the best rule never takes an offer; say must_fill=True if "
+            "the capacity has to be filled"
+        )
+
+
+# The offers of one size: that size, their share of all offers, and their rewards.
+_Kind: TypeAlias = tuple[int, float, Distribution]
+
+
+def history_model(rewards: Floats, sizes: Ints, terms: Terms) -> Model:
+    """The model of `offers` for checked rows."""
+    return _model([_kinds(rewards, sizes)], terms)
+
+
+def _kinds(rewards: Floats, sizes: Ints) -> list[_Kind]:
+    order = np.argsort(sizes.astype(np.min_scalar_type(sizes.max())), kind="stable")
+    groups = np.split(order, run_starts(sizes[order])[1:])
+    return [(int(sizes[g[0]]), len(g) / len(sizes), Distribution(rewards[g])) for g in groups]
+
+
+def _choices(kinds: list[_Kind], terms: Terms, epoch: int) -> Rows:
+    """The outcomes of `take` and `pass`, with the capacity left as the state."""
+    require_memory(400 * terms.capacity * len(kinds), f"{len(kinds):,} sizes in each state")
+    size, shares, laws = (np.array(column) for column in zip(*kinds, strict=True))
+    left = np.arange(1, terms.capacity + 1)
+    state, kind = np.repeat(left, len(kinds)), np.tile(np.arange(len(kinds)), len(left))
+    fits = size[kind] <= state
+    free = left[left < _forced_from(terms, epoch)]
+    return Rows(
+        np.append(state, free),
+        np.repeat([0, 1], [len(state), len(free)]),
+        np.maximum(np.append(state - fits * size[kind], free) - terms.wait, 0),
+        np.append(shares[kind], np.ones(len(free))),
+        np.append(np.where(fits, laws[kind], 0.0), np.zeros(len(free))),
+    )
+
+
+def _forced_from(terms: Terms, epoch: int) -> int:
+    """The least capacity left at which the offer must be taken."""
+    epochs_left = (terms.horizon or 0) - epoch if terms.must_fill else terms.capacity + 1
+    return min(max(epochs_left, 1), terms.capacity + 1)
+
+
+def _model(seasons: list[list[_Kind]], terms: Terms) -> Model:
+    names = Names(range(terms.capacity + 1), _ACTIONS)
+    varies = len(seasons) > 1 or terms.must_fill
+    stages: dict[tuple[int, int], Stage] = {}
+    keys = [
+        (epoch % len(seasons), _forced_from(terms, epoch))
+        for epoch in range(max(terms.horizon or 1, len(seasons)) if varies else 1)
+    ]
+    for epoch, key in enumerate(keys):
+        if key not in stages:
+            rows = _choices(seasons[key[0]], terms, epoch)
+            stages[key] = stage_from_rows(rows, rows.action, names)
+    settings = terms.horizon, terms.capacity, None, terms.discount, terms.must_fill
+    return assemble(share([stages[key] for key in keys]), names.states, names.actions, *settings)
+
+
+class Levels(NamedTuple):
+    """A history's quantiles, and the Markov chain that its rows follow among them."""
+
+    edges: Floats  # the least reward of each level but the first
+    chain: Floats  # (n + 1, n) from one row's level to the next; the last row is for a first offer
+
+    @staticmethod
+    def of(rewards: Floats, count: int) -> "Levels":
+        """Equal rewards share a level, so there may be fewer than `count`."""
+        if count == 1:
+            return Levels(np.zeros(0), np.ones((2, 1)))
+        ordered = np.sort(rewards)
+        edges = np.unique(ordered[np.arange(count) * len(ordered) // count])[1:]
+        level, n = np.searchsorted(edges, rewards, "right"), len(edges) + 1
+        require_memory(32 * n * n, f"levels={count}")
+        moves = np.bincount(level[:-1] * n + level[1:], minlength=n * n).reshape(n, n)
+        shares = np.bincount(level)
+        counts = np.vstack([np.where(moves.any(axis=1, keepdims=True), moves, shares), shares])
+        return Levels(edges, counts / counts.sum(axis=1, keepdims=True))
+
+    def level_of(self, rewards: Floats) -> Ints:
+        return np.searchsorted(self.edges, rewards, "right")
+
+
+def level_model(rewards: Floats, sizes: Ints, terms: Terms, levels: Levels) -> Model:
+    """The model in which an offer takes two epochs: a forced move to its level, then the choice.
+
+    Its states are (capacity left, "after" or "at", level), and (capacity, "start", None).
+    """
+    level, n, width = levels.level_of(rewards), len(levels.edges) + 1, terms.capacity + 1
+    states: list[Any] = [
+        (left, word, k) for word in ("after", "at") for k in range(n) for left in range(width)
+    ]
+    names = Names([*states, (terms.capacity, "start", None)], (*_ACTIONS, "wait"))
+    # Each of the two epochs discounts by the root, and the reward comes in the second.
+    root = terms.discount**0.5
+    if not root:
+        raise InputError("levels= needs a discount above 0")
+    kinds = [_kinds(rewards[level == k] / root, sizes[level == k]) for k in range(n)]
+    before, after, left = (each.ravel() for each in np.mgrid[:n, :n, 1:width])
+    source = np.append(before * width + left, np.full(n, len(states)))
+    target = np.append((n + after) * width + left, (n + np.arange(n)) * width + terms.capacity)
+    chance = np.append(levels.chain[before, after], levels.chain[n])
+    moves = Rows(source, np.full(len(source), 2), target, chance, np.zeros(len(source)))
+    stages: dict[int, Stage] = {}
+    epochs = range((terms.horizon or 1) if terms.must_fill else 1)
+    for epoch in epochs:
+        if (key := _forced_from(terms, epoch)) not in stages:
+            parts = [moves]
+            for k in range(n):
+                own = _choices(kinds[k], terms, epoch)
+                parts.append(
+                    own._replace(
+                        state=own.state + (n + k) * width, next_state=own.next_state + k * width
+                    )
+                )
+            rows = Rows._make(map(np.concatenate, zip(*parts, strict=True)))
+            stages[key] = stage_from_rows(rows, rows.action, names)
+    by_epoch = [stages[_forced_from(terms, epoch)] for epoch in epochs for _ in range(2)]
+    settings = terms.horizon and 2 * terms.horizon, names.states[-1], None, root, terms.must_fill
+    return assemble(share(by_epoch), names.states, names.actions, *settings)
+
+
+def sample_fares(count: int = 5000, seed: int = 0) -> tuple[Floats, Ints]:
+    """A made-up history of independent taxi rides: each one's fare and its minutes."""
+    generator = np.random.default_rng(seed)
+    minutes = np.clip(np.ceil(generator.gamma(2.5, 6, count)), 2, 60).astype(np.int64)
+    return (2 + minutes * generator.lognormal(-0.5, 0.5, count)).round(2), minutes
