@@ -45,6 +45,14 @@ from .model.labels import LabelIndex, Labels, Names
 from .model.stage import Level, Stage, Transitions, share
 from .model.tuples import field_orders, read_tuple
 from .problems.dependence import review_history
-from .problems.offers import Column, Levels, Terms, checked_rows, checked_terms
+from .problems.offers import (
+    Column,
+    Levels,
+    Terms,
+    checked_rows,
+    checked_terms,
+    history_model,
+    level_model,
+)
 from .problems.routing import NETWORKS
 from .support.output import MAX_SHEET_ROWS, TABLE_SUFFIXES, write_rows

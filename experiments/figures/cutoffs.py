@@ -94,7 +94,12 @@ def _limits(board: Floats, amounts: Floats, noise: float) -> tuple[float, float]
     least, most = amounts.min(), amounts.max()
     near = np.abs(board - (least + most) / 2) <= 5 * (most - least)
     inside = board[near] if board.shape[1] > 1 and near.any() and least < most else board
-    low, high = float(np.nanmin(inside)), float(np.nanmax(inside))
+    return span_of(inside, noise)
+
+
+def span_of(board: Floats, noise: float) -> tuple[float, float]:
+    """The range of these numbers, widened if they differ by little more than `noise`."""
+    low, high = float(np.nanmin(board)), float(np.nanmax(board))
     if high - low > 100 * noise:
         return low, high
     margin = max(abs(high) / 10, 100 * noise) if abs(high) > noise else max(1, 100 * noise)

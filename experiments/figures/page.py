@@ -17,20 +17,26 @@ from smdp_gym.support import Array, atomic_write, number, printable, track
 
 from .cutoffs import draw_rule
 
-_MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
+MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
 
 
 def write_page(path: Path, plan: Plan, title: str) -> None:
     """Write the page. It answers from the same bits as `plan.accepts`."""
     rule, picture = _rule(plan), io.BytesIO()
     draw_rule(picture, plan, "")
-    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    text = environment.from_string(template).render(
-        title=printable(title),
-        rule=rule,
-        value=number(-plan.value if rule["costs"] else plan.value),
-        picture=base64.b64encode(picture.getvalue()).decode(),
+    value = number(-plan.value if rule["costs"] else plan.value)
+    fill_page(path, "page.html", title, picture, rule=rule, value=value)
+
+
+def fill_page(path: Path, template: str, title: str, picture: io.BytesIO, **values: Any) -> None:
+    """Write one of the templates that extend frame.html."""
+    files = resources.files(__package__)
+    loader = jinja2.FunctionLoader(lambda name: files.joinpath(name).read_text("utf-8"))
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    text = environment.get_template(template).render(
+        title=printable(title), picture=base64.b64encode(picture.getvalue()).decode(), **values
     )
     with atomic_write(path) as file:
         file.write(text.encode())
@@ -44,21 +50,19 @@ def _rule(plan: Plan) -> dict[str, Any]:
     epochs = []
     for epoch in track(decision_epochs(model), "Writing the page"):
         moves, transitions = moves_of(plan.policy, epoch), stored_at(model, epoch).transitions
-        if (count := count + len(moves.state)) > _MOST_CUTOFFS:
-            raise InputError(f"a page holds {_MOST_CUTOFFS:,} cut-offs at most: use --cutoffs")
+        if (count := count + len(moves.state)) > MOST_CUTOFFS:
+            raise InputError(f"a page holds {MOST_CUTOFFS:,} cut-offs at most: use --cutoffs")
         if places.setdefault(id(transitions), len(lists)) == len(lists):
             last = np.full(model.n_states, -1)
             forced = transitions.pair_forced
             last[transitions.pair_state[forced]] = transitions.action[forced]
             columns = {"state": moves.state, "action": moves.action, "next": moves.next_state}
             lists.append(
-                {key: _packed(each, "<i4") for key, each in {**columns, "last": last}.items()}
+                {key: packed(each, "<i4") for key, each in {**columns, "last": last}.items()}
             )
         margin = np.zeros(len(moves.tie))
         np.subtract(moves.tie, moves.least, out=margin, where=np.isfinite(moves.tie))
-        epochs.append(
-            [places[id(transitions)], _packed(moves.least, "<f8"), _packed(margin, "<f4")]
-        )
+        epochs.append([places[id(transitions)], packed(moves.least, "<f8"), packed(margin, "<f4")])
     return {
         "states": list(map(printable, model.states)),
         "actions": list(map(printable, model.actions)),
@@ -71,5 +75,5 @@ def _rule(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _packed(values: Array, kind: str) -> str:
+def packed(values: Array, kind: str) -> str:
     return base64.b64encode(values.astype(kind).tobytes()).decode()

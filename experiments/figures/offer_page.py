@@ -1,0 +1,60 @@
+"""One offline page with a rule for offers, its backtest, and a form that says take or pass."""
+
+import io
+from pathlib import Path
+
+from planners.internal import FEWEST_BLOCKS, TIE
+from smdp_gym import InputError
+from smdp_gym.support import number
+
+from .fitted import Fitted
+from .offers import draw_offers
+from .page import MOST_CUTOFFS, fill_page, packed
+
+_RESULTS = {
+    "promised": "Promised by the fitted model",
+    "earned": "The rule",
+    "accept_all": "Taking everything",
+    "fixed_cutoff": "The best fixed cut-off",
+    "hindsight": "Hindsight",
+}
+
+
+def write_offer_page(path: Path, fitted: Fitted, title: str) -> None:
+    """Write the page. It decides from the rule's values, just as the backtest does."""
+    rule, terms, result, picture = fitted.rule, fitted.rule.terms, fitted.result, io.BytesIO()
+    later = rule.values[int(fitted.is_timed) :, :, :-1]
+    if later.size > MOST_CUTOFFS:
+        raise InputError(
+            f"a page holds {MOST_CUTOFFS:,} values at most, and this rule has {later.size:,}: use "
+            "a smaller capacity or horizon, fewer levels, or --cutoffs"
+        )
+    draw_offers(picture, fitted, "")
+    data = {
+        "capacity": terms.capacity,
+        "epochs": len(later) * fitted.is_timed,
+        "wait": terms.wait,
+        "mustFill": terms.must_fill,
+        "sized": fitted.has_sizes,
+        "costs": fitted.is_cost,
+        "unit": fitted.unit,
+        "tie": TIE,
+        "edges": rule.levels.edges.tolist(),
+        "later": packed(terms.discount * later, "<f8"),
+    }
+    fill_page(
+        path,
+        "offers.html",
+        title,
+        picture,
+        rule=data,
+        value=number(fitted.sign * rule.value),
+        capacity=fitted.in_units(terms.capacity),
+        wait=fitted.in_units(terms.wait),
+        result=result,
+        is_tested=result is not None and result.episodes >= FEWEST_BLOCKS,
+        length=terms.most_offers,
+        names=_RESULTS,
+        sign=fitted.sign,
+        number=number,
+    )
