@@ -23,7 +23,7 @@ from .headers import HeaderFinder, Role
 from .laws import NAMED, named_distribution, parameters_in
 from .sheets import Cells, Sheet, cell_bytes
 
-_TOTAL = r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|gesamt)\b"
+TOTAL = r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|gesamt)\b"
 _NO_LABEL = re.compile(r"\W*|[(\[].*[)\]]|units?|text|name|label|id|str(ing)?", re.IGNORECASE)
 
 _OTHER = {".": ",", ",": "."}
@@ -73,7 +73,7 @@ def _without_totals(sheet: Sheet) -> Sheet:
     is_total = (named == 1) & np.any([sheet.filled(role) for role in numbers], axis=0)
     if is_total.any():
         part = sheet.take(is_total)
-        says = [pc.match_substring_regex(part.columns[role], f"(?i){_TOTAL}") for role in labels]
+        says = [pc.match_substring_regex(part.columns[role], f"(?i){TOTAL}") for role in labels]
         is_total[is_total] = np.any([each.to_numpy() for each in says], axis=0)
     is_total[-1] |= named[-1] == 0 and any(sheet.filled(role)[-1] for role in numbers)
     if is_total.any():
@@ -110,16 +110,18 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
         return given
     roles = [role for role in sheet.columns if _kind(sheet, role) in ("share", "amount")]
     roles = [role for role in roles if role not in sheet.typed]
-    if sheet.delimiter != ";" and not any(_has(sheet.columns[role], ",") for role in roles):
+    if sheet.delimiter != ";" and not any(
+        has_character(sheet.columns[role], ",") for role in roles
+    ):
         return "."
     certain: dict[str, tuple[int, str]] = {}
     doubtful = None
     for role in roles:
         column, rows = _spelled_numbers(sheet.columns[role])
-        for mark in (mark for mark in _OTHER if _has(column, mark)):
-            unclear = _matches(column, rf"^[^0-9.,]*[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}[^0-9.,]*$")
+        for mark in (mark for mark in _OTHER if has_character(column, mark)):
+            unclear = matches(column, rf"^[^0-9.,]*[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}[^0-9.,]*$")
             unclear &= _kind(sheet, role) == "amount"
-            clear = _matches(column, rf"^[^{mark}]*[{mark}][0-9]+[^.,]*$") & ~unclear
+            clear = matches(column, rf"^[^{mark}]*[{mark}][0-9]+[^.,]*$") & ~unclear
             if clear.any():
                 certain.setdefault(mark, (int(rows[np.argmax(clear)]), role))
             if unclear.any():
@@ -137,7 +139,7 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
 
 def _spelled_numbers(column: Any) -> tuple[Any, Any]:
     """The column with each distribution's parameters in its place, and the row of each number."""
-    if not _has(column, "("):
+    if not has_character(column, "("):
         return column, range(len(column))
     parts = [parameters_in(text) or [text] for text in column.to_pylist()]
     rows = np.repeat(np.arange(len(parts)), list(map(len, parts)))
@@ -152,22 +154,22 @@ def _mark(sheet: Sheet, role: str) -> str:
     return "." if role in sheet.typed else sheet.mark
 
 
-def _has(column: Any, character: str) -> bool:
+def has_character(column: Any, character: str) -> bool:
     """False only if no cell holds this character."""
     return any((raw == ord(character)).any() for raw in cell_bytes(column))
 
 
-def _matches(column: Any, pattern: str) -> Any:
+def matches(column: Any, pattern: str) -> Any:
     return np.array(pc.match_substring_regex(column, pattern).to_numpy())
 
 
 def read_numbers(sheet: Sheet, role: str) -> Floats:
     """A column in which every cell must be a finite number."""
     column, mark = sheet.columns[role], _mark(sheet, role)
-    values = None
-    if mark == "." or not _has(column, "."):
+    values, plain = None, _ungrouped(column, mark)
+    if mark == "." or not has_character(plain, "."):
         try:
-            plain = column if mark == "." else pc.replace_substring(column, ",", ".")
+            plain = plain if mark == "." else pc.replace_substring(plain, ",", ".")
             values = pc.cast(plain, pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             pass
@@ -179,9 +181,21 @@ def read_numbers(sheet: Sheet, role: str) -> Floats:
     return np.asarray(values if scale is None else values * scale, np.float64)
 
 
+def _ungrouped(column: Any, mark: str) -> Any:
+    """Without thousands separators, if every one of them stands where it should."""
+    other = _OTHER[mark]
+    grouped = rf"^-?([0-9]+|[1-9][0-9]{{0,2}}([{other}][0-9]{{3}})+)([{mark}][0-9]+)?$"
+    if has_character(column, other) and matches(column, grouped).all():
+        return pc.replace_substring(column, other, "")
+    return column
+
+
 def read_amounts(sheet: Sheet, role: str) -> Array:
     """As `read_numbers`, but a cell may name a distribution. The array then holds objects."""
-    if not _has(column := sheet.columns[role], "(") or not (named := _matches(column, NAMED)).any():
+    if (
+        not has_character(column := sheet.columns[role], "(")
+        or not (named := matches(column, NAMED)).any()
+    ):
         return read_numbers(sheet, role)
     amounts, known = np.empty(len(named), object), dict[str, Any]()
     if not named.all():
@@ -206,7 +220,7 @@ def rounding_slack(sheet: Sheet, role: str) -> Floats:
     """
     column, mark = sheet.columns[role], _mark(sheet, role)
     scale = _header_scale(sheet, role)
-    if scale is not None or any(_has(column, sign) for sign in "eE%/"):
+    if scale is not None or any(has_character(column, sign) for sign in "eE%/"):
         last_place = _by_distinct_text(column, lambda text: _parse(text, mark)[1])
         last_place *= 1.0 if scale is None else scale
     else:
@@ -220,9 +234,9 @@ def _header_scale(sheet: Sheet, role: str) -> Floats | None:
     """Under a heading such as "Probability (%)", a bare 50 is a half."""
     if _kind(sheet, role) != "share" or "%" not in sheet.heading(role):
         return None
-    bare = ~_matches(sheet.columns[role], "[%/]")
+    bare = ~matches(sheet.columns[role], "[%/]")
     # A spreadsheet shows 50% under that heading too, but stores 0.5.
-    if not _matches(sheet.columns[role], r"^([2-9]|[1-9][0-9])")[bare].any():
+    if not matches(sheet.columns[role], r"^([2-9]|[1-9][0-9])")[bare].any():
         return None
     return np.where(bare, 0.01, 1.0)
 

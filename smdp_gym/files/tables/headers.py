@@ -18,7 +18,7 @@ class Role(NamedTuple):
 
     spellings: str = ""  # without case or punctuation; the role's own name counts too
     # A share is at most 1, so 1,234 cannot be one. "other" has no say in the decimal mark.
-    kind: Literal["label", "amount", "share", "other"] = "label"
+    kind: Literal["label", "amount", "share", "moment", "other"] = "label"
     summed: bool = True  # whether a total row may add it up
 
     @property
@@ -70,6 +70,7 @@ class HeaderFinder:
         others: bool = False,
     ) -> None:
         self.known, self._required, self._others = roles, required, others
+        self.needs_others = True  # whether a faulty cell in a column without a role is an error
         self._given = given_columns(columns)
         for role in self._given:
             if role not in roles:

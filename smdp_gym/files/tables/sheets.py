@@ -32,6 +32,7 @@ _MAX_COLUMNS = 2**14
 _HEADER_SEARCH_BYTES = 2**16
 _THREADED_BYTES = 2**22
 _DELIMITERS = ",;\t|"
+_NO_DELIMITER = "\x1f"  # In a table of one column, a comma belongs to its cell.
 
 _PARQUET_BYTES_A_CELL = 50
 
@@ -50,6 +51,7 @@ class Sheet:
     known: Mapping[str, Role] = field(default_factory=dict)
     name: str = ""  # of the source, for notices
     mark: str = "."  # the decimal mark
+    blank_rows: int = 0  # how many were dropped
     _filled: dict[str, Bools] = field(default_factory=dict, init=False)
 
     @property
@@ -116,9 +118,10 @@ def _read_delimited(data: bytes, finder: HeaderFinder) -> Sheet:
             if (header := finder.header(row)) is not None:
                 skipped = first + reader.line_num * header.rows
                 start = sum(map(len, lines[:skipped]))
-                columns = _parse_fast(data, start, delimiter, len(row), header.roles)
+                between = delimiter if len(row) > 1 else _NO_DELIMITER
+                columns = _parse_fast(data, start, between, len(row), header.roles)
                 if columns is None:
-                    rows = _parse_tolerantly(data[start:], delimiter, len(row), skipped + 1)
+                    rows = _parse_tolerantly(data[start:], between, len(row), skipped + 1)
                     return _collect(header, rows, delimiter)
                 return _sheet_of(header, columns, skipped + 1, delimiter=delimiter)
     raise finder.failure()
@@ -188,6 +191,8 @@ def _read_workbook(pages: Sequence[Any], finder: HeaderFinder) -> Sheet:
         titles = listing(quote(page.title) for page, _, _ in tables)
         raise InputError(f"sheets {titles} all hold tables: choose one with sheet=")
     ((page, skipped, header),) = tables
+    needed = [i for role, i in header.roles.items() if finder.needs_others or role in finder.known]
+    page.check(needed, skipped)
     cells, has_fractions = page.columns(list(header.roles.values()), skipped)
     columns = dict(zip(header.roles, cells, strict=True))
     return _sheet_of(header, columns, skipped + 1, has_fractions=has_fractions)
@@ -241,7 +246,7 @@ def _finished(sheet: Sheet) -> Sheet:
         kept = np.logical_or.reduce([sheet.filled(role) for role in sheet.roles])
     if not kept.any():
         raise InputError("the table has a header but no rows")
-    return sheet.take(kept)
+    return replace(sheet, blank_rows=len(kept) - int(np.count_nonzero(kept))).take(kept)
 
 
 class Column(NamedTuple):
@@ -324,6 +329,10 @@ def _read_frame(columns: Sequence[Column], finder: HeaderFinder) -> Sheet:
             values = values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
             if pa.types.is_dictionary(values.type):
                 values = values.cast(values.type.value_type)
+            is_moment = finder.known.get(role, Role()).kind == "moment"
+            if is_moment and pa.types.is_timestamp(values.type):
+                # In UTC, as local time runs through an hour twice in autumn.
+                values = values.cast(pa.timestamp("us"), safe=False)
             if pa.types.is_floating(values.type) or pa.types.is_decimal(values.type):
                 typed.add(role)
             texts[role] = pc.fill_null(_as_text(values), "")

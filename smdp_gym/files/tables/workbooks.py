@@ -212,13 +212,16 @@ class Page:
                 row[left : left + 1] = rows[top][left : left + 1]
         return rows
 
-    def columns(self, indices: Sequence[int], first_row: int) -> tuple[list[Any], bool]:
-        """Arrow arrays of text from `first_row` on, and whether a number in them has decimals."""
+    def check(self, indices: Sequence[int], first_row: int) -> None:
+        """Refuse error cells and formulas without a result in these columns."""
         for (row, column), fault in self._survey.faults.items():
             if row >= first_row and column in indices:
                 raise InputError(
                     f"sheet {quote(self.title)}, cell {cell_name(row, column)} {fault}"
                 )
+
+    def columns(self, indices: Sequence[int], first_row: int) -> tuple[list[Any], bool]:
+        """Arrow arrays of text from `first_row` on, and whether a number in them has decimals."""
         columns, has_fractions = [], False
         for index in indices:
             cells = self._column(index)[first_row:]

@@ -1,0 +1,188 @@
+"""Dates as people write them: 2025-12-31T09:30Z, 31/12/2025, 5 Jan 2026, 20260105, Unix time."""
+
+import contextlib
+import datetime
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...support.arrays import Array, Ints
+from ...support.errors import InputError
+from .columns import has_character, matches
+from .sheets import Sheet
+
+DATE_ORDERS = ("day-first", "month-first")
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    name[:length]: number for number, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)
+}
+_WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b"
+_DAY_AND_TIME = r"(?s)^(?P<day>.*?)(?:(?:T|,? +(?:at )?)(?P<time>[0-9]{1,2}:.*|[0-9]{6}Z?))?$"
+_TIME = re.compile(
+    r"([01]?[0-9]|2[0-3]):?([0-5][0-9])(?::?([0-5][0-9](?:[.,][0-9]{1,9})?))?\s*(?:([ap])\.?m\.?)?"
+    r"\s*(?:z|utc|gmt)?\s*(?:([+-])([01]?[0-9])(?::?([0-5][0-9]))?)?"
+)
+_ZONED = r"(?i)(z|utc|gmt|[+-][0-9:]+)$"
+_COMPACT = r"^(1[6-9]|2[01])[0-9]{2}(0[1-9]|1[0-2])([0-3][0-9]([0-9]{4}|[0-9]{6})?)?$"
+_ABOUT_TIME = re.compile("date|datum|time|year|day|when|epoch|created", re.IGNORECASE)
+_NONE = np.iinfo(np.int64).min  # NumPy's "not a time"
+_SECOND, _DAY = 10**6, 86_400 * 10**6
+_MOMENT = "datetime64[us]"
+_NO_DATE = "is not a date such as 2025-12-31, 31/12/2025 or 31 Dec 2025 14:30"
+_SAMPLE = 200
+
+
+def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
+    """A column's moments, in UTC if they have zones. A count such as day 1, 2, 3 stays numbers."""
+    column = sheet.columns[role]
+    if not (filled := sheet.filled(role)).all():
+        raise sheet.error(np.argmin(filled), role, _NO_DATE)
+    for zone in (None, "UTC"):
+        with contextlib.suppress(pa.ArrowInvalid):
+            pc.cast(column[:1], iso := pa.timestamp("us", zone))  # A cast is slow to fail.
+            return np.asarray(pc.cast(column, iso).to_numpy())
+    if matches(column, r"^[0-9]{1,19}(\.[0-9]+)?$").all():
+        return _from_numbers(sheet, role)
+    if not has_character(column, ":") and not has_character(column, "T"):
+        return _days(sheet, role, column, order).view(_MOMENT)
+    parts = pc.extract_regex(column, _DAY_AND_TIME)
+    days, clock = _days(sheet, role, pc.struct_field(parts, 0), order), pc.struct_field(parts, 1)
+    times = _checked(sheet, role, _each(clock, _time))
+    if (zoned := matches(clock, _ZONED)).any() and not zoned.all():
+        raise sheet.error(np.argmin(zoned), role, "has no time zone, but other cells have one")
+    return (days + times).view(_MOMENT)
+
+
+def runs_backwards(sheet: Sheet, role: str, order: str | None) -> bool:
+    """Whether this column plainly holds dates, newest first. It is judged by a sample."""
+    rows = np.flatnonzero(sheet.filled(role))
+    rows = rows[:: len(rows) // _SAMPLE + 1]
+    if len(rows) < 3:
+        return False
+    cells = sheet.columns[role].take(rows)
+    is_number = matches(cells, r"^[0-9]*\.?[0-9]*$").all() and not matches(cells, _COMPACT).all()
+    if is_number and not _ABOUT_TIME.search(sheet.heading(role)):
+        return False
+    sample, trends = Sheet(sheet.header, sheet.roles, {role: cells}, rows), [0.0]
+    for reading in (order,) if order else DATE_ORDERS:
+        with contextlib.suppress(InputError):
+            steps = np.sign(np.diff(read_dates(sample, role, reading).astype(np.float64)))
+            trends.append(steps.sum() / max(np.count_nonzero(steps), 1))
+    return min(trends) <= -0.8 and max(trends) < 1
+
+
+def _from_numbers(sheet: Sheet, role: str) -> Array:
+    column = sheet.columns[role]
+    numbers = np.asarray(pc.cast(column, pa.float64()).to_numpy())
+    low, high = numbers.min(), numbers.max()
+    if (compact := matches(column, _COMPACT)).all():
+        days = _days(sheet, role, pc.utf8_slice_codeunits(column, 0, 8), None)
+        times = _each(pc.utf8_slice_codeunits(column, 8, 14), _time)
+        return (days + _checked(sheet, role, times)).view(_MOMENT)
+    for unit in (1e6, 1e3, 1.0, 1e-3):  # Unix time, from 1973 to 2286
+        if low * unit >= 1e14 and high * unit < 1e16:
+            return np.rint(numbers * unit).astype(np.int64).view(_MOMENT)
+    if low >= 20_000 and high < 70_000:  # A spreadsheet's days, which reach 1970 at 25,569.
+        return np.rint((numbers - 25_569) * 86_400).astype("datetime64[s]").astype(_MOMENT)
+    # As numbers, 31122025 and 31.12 would be sorted by their day.
+    if (odd := numbers % 1 > 0).any() or (low >= 10_000 and (odd := ~compact).any()):
+        raise sheet.error(np.argmax(odd), role, _NO_DATE)
+    if low >= 1000 and high < 2200:
+        return (numbers - 1970).astype("datetime64[Y]").astype(_MOMENT)
+    return numbers
+
+
+def _days(sheet: Sheet, role: str, column: Any, order: str | None) -> Ints:
+    """Microseconds since 1970, in the one order of day and month that fits every cell."""
+    encoded = pc.dictionary_encode(column.combine_chunks())
+    fields, codes = list(map(_fields, encoded.dictionary.to_pylist())), encoded.indices.to_numpy()
+
+    def read(way: str) -> Ints:
+        return np.array(list(map(partial(_day, order=way), fields)), np.int64)[codes]
+
+    readings = [read(way) for way in ((order,) if order else DATE_ORDERS)]
+    fitting = [each for each in readings if _NONE not in each]
+    if not fitting:
+        row = max(int(np.argmax(each == _NONE)) for each in readings)
+        swapped = any(_day(fields[codes[row]], way) != _NONE for way in DATE_ORDERS)
+        clash = f"is not {order}" if order else "has day and month in another order than above"
+        raise sheet.error(row, role, clash if swapped else _NO_DATE)
+    if (differs := fitting[0] != fitting[-1]).any():
+        raise sheet.error(
+            np.argmax(differs),
+            role,
+            "may have the day or the month first, and no other cell tells which: say "
+            'date_order="day-first" or date_order="month-first"',
+        )
+    if not order and not _in_order(days := fitting[0]):
+        other = read("year-first")
+        if _NONE not in other and _in_order(other):
+            raise sheet.error(
+                np.argmax(other != days),
+                role,
+                "may start with its year: write years in full, or else give date_order=",
+            )
+    return fitting[0]
+
+
+def _in_order(moments: Ints) -> bool:
+    steps = np.diff(moments)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _fields(text: str) -> list[str]:
+    text = re.sub(rf"{_WEEKDAY}|(?<=[0-9])(st|nd|rd|th)\b|\bof\b", "", text[:100].lower())
+    if re.fullmatch(_COMPACT, text) and len(text) <= 8:
+        return [each for each in (text[:4], text[4:6], text[6:]) if each]
+    return re.findall(r"[0-9]+|[^\s0-9,./-]+", text)
+
+
+def _day(fields: list[str], order: str) -> int:
+    if len(fields) == 2 and 4 in map(len, filter(str.isdigit, fields)):  # A month: 2025-12
+        year_first = fields[0].isdigit() and len(fields[0]) == 4
+        fields = [*(fields if year_first else fields[::-1]), "1"]
+    if len(fields) != 3:
+        return _NONE
+    first, second, last = fields
+    if first in _MONTH_NUMBERS:
+        month, day, year = fields
+    elif len(first) == 4 or (order == "year-first" and len(last) < 4):
+        year, month, day = fields
+    elif second in _MONTH_NUMBERS or order == "day-first":
+        day, month, year = fields
+    else:
+        month, day, year = fields
+    try:
+        century = {2: 1900 if int(year) >= 69 else 2000, 4: 0}[len(year)]
+        found = datetime.date(century + int(year), int(_MONTH_NUMBERS.get(month, month)), int(day))
+    except (KeyError, ValueError, OverflowError):
+        return _NONE
+    return (found - datetime.date(1970, 1, 1)).days * _DAY
+
+
+def _time(text: str) -> int:
+    """Microseconds since midnight."""
+    if not (found := _TIME.fullmatch(text[:100].lower() or "0:00")):
+        return _NONE
+    hour, minute, second, half, sign, zone_hours, zone_minutes = found.groups("0")
+    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "p")
+    zone = (60 * int(zone_hours) + int(zone_minutes)) * (-1 if sign == "-" else 1)
+    seconds = 60 * (60 * hours + int(minute) - zone) + float(second.replace(",", "."))
+    return round(seconds * _SECOND)
+
+
+def _each(column: Any, convert: Callable[[str], int]) -> Ints:
+    encoded = pc.dictionary_encode(column.combine_chunks())
+    distinct = np.array(list(map(convert, encoded.dictionary.to_pylist())), np.int64)
+    return distinct[np.asarray(encoded.indices, np.int64)]
+
+
+def _checked(sheet: Sheet, role: str, times: Ints) -> Ints:
+    if (bad := times == _NONE).any():
+        raise sheet.error(np.argmax(bad), role, "has no time such as 14:30, 2:30 PM or 14:30+01:00")
+    return times

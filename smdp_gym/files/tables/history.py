@@ -1,0 +1,49 @@
+"""Read a history of offers."""
+
+from typing import Any, NamedTuple
+
+from ...support.arrays import Array, Floats
+from ...support.errors import InputError, quote
+from ..source import naming_table
+
+
+class HistoryRows(NamedTuple):
+    """Past offers, in order of time."""
+
+    rewards: Floats  # a cost is made negative
+    sizes: Floats | None
+    dates: Array | None  # datetime64; None too if the column only counts, as in day 1, 2, 3
+    skipped: int  # rows without an amount
+
+
+def read_history(
+    source: Any,
+    *,
+    reward: str | int | None = None,
+    cost: str | int | None = None,
+    size: str | int | None = None,
+    date: str | int | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> HistoryRows:
+    """The offers in a file or data frame. Columns go by heading, or by position from 1.
+
+    The table's order is the order in time, unless `date` names a column. `date_order` is
+    "day-first" or "month-first"; the last three keywords are those of `read_table`.
+    """
+    # Arrow takes a tenth of a second to import, which users without tables need not pay.
+    from .dates import DATE_ORDERS
+    from .offers import offer_rows
+    from .sheets import open_cells
+
+    if (reward is None) == (cost is None):
+        raise InputError("name the column of amounts with either reward= or cost=")
+    if date_order not in (None, *DATE_ORDERS):
+        raise InputError(f"date_order must be day-first or month-first, not {quote(date_order)}")
+    named = {"reward": reward, "cost": cost, "size": size, "date": date}
+    columns = {role: heading for role, heading in named.items() if heading is not None}
+    with naming_table(source):
+        cells = open_cells(source, encoding, sheet)
+        return HistoryRows(*offer_rows(cells, columns, decimal, date_order))
