@@ -10,7 +10,7 @@ from planners import Backtest
 from planners.internal import FittedRule, History
 from smdp_gym import InputError
 from smdp_gym.internal import MAX_SHEET_ROWS, history_model, level_model, write_rows
-from smdp_gym.support import Floats, require_memory, track
+from smdp_gym.support import Floats, notify, require_memory, track
 
 from ..figures.fitted import Fitted
 
@@ -44,6 +44,8 @@ def write_offer_files(
         rows = history.rewards, history.sizes, history.terms
         model = level_model(*rows, rule.levels) if len(rule.levels.edges) else history_model(*rows)
         model.save(save)
+        if size_unit != 1:
+            notify(f"the saved model's states count the capacity left in units of {size_unit:g}")
 
 
 def _write_cutoffs(path: Path, fitted: Fitted) -> None:

@@ -1,6 +1,7 @@
 """One offline page with a rule for offers, its backtest, and a form that says take or pass."""
 
 import io
+import math
 from pathlib import Path
 
 from planners.internal import FEWEST_BLOCKS, TIE
@@ -51,6 +52,7 @@ def write_offer_page(path: Path, fitted: Fitted, title: str) -> None:
         value=number(fitted.sign * rule.value),
         capacity=fitted.in_units(terms.capacity),
         wait=fitted.in_units(terms.wait),
+        rate=_fixed_rule(fitted),
         result=result,
         is_tested=result is not None and result.episodes >= FEWEST_BLOCKS,
         length=terms.most_offers,
@@ -58,3 +60,12 @@ def write_offer_page(path: Path, fitted: Fitted, title: str) -> None:
         sign=fitted.sign,
         number=number,
     )
+
+
+def _fixed_rule(fitted: Fitted) -> str:
+    """The best single cut-off, in words."""
+    if math.isinf(fitted.rule.rate):
+        return "no offer that it can pass"
+    amount = number(fitted.sign * fitted.rule.rate / (fitted.unit if fitted.has_sizes else 1))
+    need = f"costs {amount} or less" if fitted.is_cost else f"pays {amount} or more"
+    return f"an offer if it {need}" + " per unit of size" * fitted.has_sizes

@@ -26,7 +26,7 @@ def draw_offers(target: Path | BinaryIO, fitted: Fitted, title: str) -> None:
     below = 3.2 if fitted.result else 0.6
     with canvas(target, 7 + 2.5 * len(panels), 4.6 + below) as figure:
         if title:
-            figure.suptitle(short(title, 90))
+            figure.suptitle(short(title, 80))
         top, bottom = figure.subfigures(2, height_ratios=(4.4, below))
         top.suptitle(f"The rule: the {_what(fitted).lower()}", size=11)
         for panel, axes in zip(panels, top.subplots(1, len(panels), squeeze=False)[0], strict=True):
@@ -120,7 +120,7 @@ def _by_time(axes: Any, fitted: Fitted) -> None:
         blank = "must take" if must_fill else "does not fit"
         _heat_map(axes, fitted, board, (0.5, epochs + 0.5), blank)
     else:
-        rows = np.flatnonzero(~np.isnan(board).all(axis=1))
+        rows = np.flatnonzero(~np.isnan(board).all(axis=1)).tolist()
         lines = _lines(axes, fitted, np.arange(1, epochs + 1), board[rows])
         axes.set_xlim(0.5, epochs + 0.5)
         whole_ticks(axes.xaxis)

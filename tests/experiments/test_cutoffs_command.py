@@ -1,13 +1,9 @@
 import csv
-import html
 import json
-import os
-import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
+from browser import drive
 from matplotlib.figure import Figure
 
 import planners
@@ -52,9 +48,6 @@ def trading(sign=1, looks=("<b>a", "b")):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_page_answers_as_the_plan_does(sign, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if browser is None and not os.environ.get("CI"):
-        pytest.skip("needs chromium")
     plan, page = planners.solve(trading(sign)), tmp_path / "rule.html"
     write_page(page, plan, LABELS[1])
     questions, expected = [[0, 1, 0, "1,000"], [5, 1, 0, "1"], [0, 0, 0, "1"]], ["", "", ""]
@@ -65,13 +58,7 @@ def test_the_page_answers_as_the_plan_does(sign, tmp_path):
             )
             expected.append("Accept" if plan.accepts(*move, reward, epoch) else "Reject")
     driver = DRIVER.replace("QUESTIONS", json.dumps(questions))
-    page.write_text(page.read_text("utf-8").replace("</body>", driver + "</body>"), "utf-8")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync dump-dom" + " no-sandbox" * (os.geteuid() == 0)
-    command = [browser, *(f"--{flag}" for flag in flags.split())]
-    command += [f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
-    document = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    seen, labels, counts = json.loads(html.unescape(re.search('"seen">(.*)</pre>', document)[1]))
+    seen, labels, counts = drive(page, driver)
     assert seen == expected
     assert labels == [*LABELS[:3], "<!--\\x1b=1+1"]
     assert counts == [1, 30]

@@ -1,0 +1,139 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from browser import drive
+
+import planners
+import smdp_gym
+from planners.histories.backtest import replay
+from planners.internal import History
+from smdp_experiments.cli import offer_files
+from smdp_experiments.figures import offer_page
+from smdp_gym.internal import Terms, history_model, level_model
+
+TITLE = "</script><img src=x onerror=alert(1)> $x^$"
+PRICES = np.random.default_rng(0).lognormal(3, 0.4, 301)
+PRICES = PRICES[1:] + PRICES[:-1]  # Neighbours are alike, so the levels differ.
+SIZES, ONES = np.random.default_rng(1).choice([0, 1, 2, 4], 300), np.ones(300, int)
+CASES = {
+    "stock": History(PRICES, ONES, Terms(3, 5, 0, False, 0.9)),
+    "buying": History(-PRICES, ONES, Terms(2, 5, 0, True, 1.0)),
+    "shift": History(PRICES, SIZES, Terms(9, None, 1, False, 1.0)),
+    "budget": History(PRICES, SIZES, Terms(6, 4, 0, False, 0.9)),
+}
+DRIVER = """<script>
+const seen = QUESTIONS.map(question => {
+  ["left", "offer", "size", "amount"].forEach((id, i) => element(id).value = question[i]);
+  element("amount").dispatchEvent(new Event("input", {bubbles: true}));
+  return element("verdict").textContent;
+});
+const shown = [document.querySelector("h1").textContent, document.images.length];
+const cells = [...document.querySelectorAll("td")].map(cell => cell.textContent);
+document.body.innerHTML = "<pre id=seen></pre>";
+element("seen").textContent = JSON.stringify([seen, shown, cells]);
+</script>"""
+
+
+def write(history, levels=1, result=None, unit=1.0, **paths):
+    rule = history.fit(0, len(history.rewards), levels)
+    paths = dict.fromkeys(("cutoffs", "plot", "page", "save")) | paths
+    offer_files.write_offer_files(
+        history, rule, result, TITLE, is_cost=history.terms.must_fill, size_unit=unit, **paths
+    )
+    return rule
+
+
+def read(path):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_table_has_the_cutoffs_of_the_solved_model(name, tmp_path):
+    history = CASES[name]
+    write(history, cutoffs=tmp_path / "c.csv", save=tmp_path / "m.smdp")
+    rows, plan = read(tmp_path / "c.csv"), planners.solve(smdp_gym.load(tmp_path / "m.smdp"))
+    solved = plan.cutoffs()
+    assert list(rows[0])[:5] == solved.column_names
+    expected = {tuple(row.values())[:4]: row["cutoff"] for row in solved.to_pylist()}
+    written = {
+        (int(row["epoch"] or 0), int(row["state"]), row["action"], int(row["next_state"])): float(
+            row["cutoff"]
+        )
+        for row in rows
+    }
+    assert {key: written[key] for key in expected} == pytest.approx(expected)
+    if history.sizes is ONES:
+        assert len(rows) == len(expected)
+    else:
+        assert {row["size"] for row in rows} == set("01234")
+
+
+def test_the_table_is_in_the_users_units_and_costs(tmp_path):
+    path = tmp_path / "c.csv"
+    write(CASES["shift"], unit=0.1, cutoffs=path)
+    assert [read(path)[-2][key] for key in ("state", "size", "next_state")] == ["0.9", "0.3", "0.5"]
+    rule = write(CASES["buying"], levels=3, cutoffs=path)
+    for row in read(path):
+        low, high = float(row["cost_above"] or 0), float(row["cost_up_to"] or np.inf)
+        inside = (low < PRICES) & (high >= PRICES)
+        assert (inside == (rule.levels.level_of(-PRICES) == int(row["level"]))).all()
+        place = int(row["epoch"]), int(row["state"]), int(row["level"])
+        assert float(row["highest_cost"]) == -rule.cutoffs()[place]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_saved_model_with_levels_has_the_rules_value(name, tmp_path):
+    rule = write(CASES[name], levels=3, save=tmp_path / "m.smdp")
+    assert planners.solve(smdp_gym.load(tmp_path / "m.smdp")).value == pytest.approx(rule.value)
+
+
+def test_what_is_too_large_is_refused(tmp_path, monkeypatch):
+    with pytest.raises(smdp_gym.InputError, match="1,100,000 cut-offs, too many for xlsx"):
+        write(
+            History(PRICES[:3], ONES[:3], Terms(1000, 1100, 0, False, 1.0)),
+            cutoffs=tmp_path / "c.xlsx",
+        )
+    monkeypatch.setattr(offer_page, "MOST_CUTOFFS", 10)
+    with pytest.raises(smdp_gym.InputError, match="a page holds 10 values"):
+        write(CASES["stock"], page=tmp_path / "p.html")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_picture_needs_no_model_and_says_if_the_rule_is_untested(tmp_path, monkeypatch):
+    monkeypatch.delattr(offer_files, "history_model")
+    write(History(PRICES, ONES, Terms(20, None, 2, False, 1.0)), plot=tmp_path / "p.svg")
+    assert "The rule is untested" in (tmp_path / "p.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "levels", "unit"), [("buying", 1, 1), ("shift", 1, 0.1), ("budget", 3, 1)]
+)
+def test_the_page_answers_as_the_solved_model_does(name, levels, unit, tmp_path):
+    history, page = CASES[name], tmp_path / "p.html"
+    terms, result = history.terms, replay(history, 0.5, None, levels)
+    rule = write(history, levels, result, unit, page=page)
+    rows, sign = (history.rewards, history.sizes, terms), -1 if terms.must_fill else 1
+    plan = planners.solve(level_model(*rows, rule.levels) if levels > 1 else history_model(*rows))
+
+    def takes(epoch, left, size, reward):
+        after, level = max(left - size - terms.wait, 0), int(rule.levels.level_of(reward))
+        if levels == 1:
+            return size <= left and plan.accepts(left, "take", after, reward, epoch)
+        move = (left, "at", level), "take", (after, "after", level)
+        return size <= left and plan.accepts(*move, reward / terms.discount**0.5, 2 * epoch + 1)
+
+    questions, expected = [[1, 1, 1, "1,000"], [99, 1, 1, 1], ["", 1, 1, 1]], ["", "", ""]
+    for size in np.unique(history.sizes).tolist():
+        for (epoch, left, _), cutoff in np.ndenumerate(rule.cutoffs(size)[:, 1:]):
+            near = cutoff + np.array([-1e-9, 1e-9]) if np.isfinite(cutoff) else [-999.0, 999.0]
+            for reward in map(float, (*near, *rule.levels.edges)):
+                typed = round((left + 1) * unit, 9), epoch + 1, max(size - 0.5, 0) * unit
+                questions.append([*typed, repr(sign * reward)])
+                expected.append("Take" if takes(epoch, left + 1, size, reward) else "Pass")
+    seen, shown, cells = drive(page, DRIVER.replace("QUESTIONS", json.dumps(questions)))
+    assert seen == expected
+    assert shown == [TITLE, 1]
+    assert float(cells[cells.index("The rule") + 1]) == pytest.approx(sign * result.earned, 1e-5)
