@@ -21,6 +21,7 @@ import zipfile
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pandas as pd
 import spreadsheets
 
@@ -28,19 +29,19 @@ import planners
 import smdp_gym
 from smdp_experiments.bench.report import write_page, write_standings
 from smdp_experiments.bench.results import read_results
-from smdp_gym.internal import total_outcomes
+from smdp_gym.internal import read_history, total_outcomes
 from smdp_gym.model.diagnostics import review_actions, review_table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MEMORY_BYTES, SECONDS_A_CASE = 4 * 2**30, 60
 _TEXTS = [
-    b's;a;to;p;r\na;x;b;1;binomial(4; 0,5)\na;y;b;1;"randbetween(1, 3)"\n',
     b"State;Action;Next state;Probability;Cost\na;x;b;0,5;1.000,5\na;x;a;1/2;2\na;y;b;100%;3\n",
     b'Log\n\nfrom,choice,to,reward,count,epoch\n"a,1",1,b,1,3,0\n"a,1",2,b,2,1,\nb,1,c,-1,2,1\n',
     b"s\ta\tto\tp\tr\tmodel_horizon\n0\t0\t0\t.33\t1\t3\n0\t0\t1\t.67\t2\n0\t1\t1\t1\t0\n",
     b"state,action,low,high,sold,r,model_horizon\nlow,x,0.5,0.5,,1,2\nhigh,x,0,0.5,0.5,3,\n",
     b"s,a,to,p,r,done,run\n,,,%,EUR,,\na,9,b,100,1,no,1\na,2,a,100,2,yes,1\nTotal,,,200,3,,\n",
     b"s,a,to,r,done,model_horizon\na,x,a,1,0,3\na,x,a,1,1,\na,x,a,1,0,\na,y,b,2,1,\nb,x,b,0,1,\n",
+    b's;a;to;p;r\na;x;b;1;binomial(4; 0,5)\na;y;b;1;"randbetween(1, 3)"\n',
 ]
 _MOVES = b"0,0,0,0.5,1\n0,0,1,0.5,2\n0,1,1,1,0\n"
 _MAPS = [b"type octile\nheight 3\nwidth 4\nmap\n..@.\n.T..\n....\n", b"..#\n...\n"]
@@ -49,6 +50,12 @@ _ROADS = [
     b"from;to;time\na;b;2\nb;c;3,5\na;c;9\nb;a;1\n",
     b"# town\na b 2\nb c 3.5\na a 1\nd c 0\n",
     b"a b {'weight': 2}\nb c {'weight': 3.5, 'lanes': 1}\n",
+]
+_HISTORIES = [
+    b'day,fare,min\n2025-12-31T10:00Z,"$1,200.50",3\n2025-12-30T09:00+01:00,$7,2.5\nTotal,9,5\n',
+    b"day;fare;min\n31.12.25 9:30;1,5 EUR;3\n5 Jan 2026;;1\n1.1.26;2;4\n2.1.26;3;4\n",
+    b"day,fare,min\n20260105,1,1\n20260104,2,1\n20260103,3,2\n",
+    b"day\tfare\tmin\n1767571200\t1\t1\n1767571100.5\t(2)\t1\n1767571000\t3\t2\n",
 ]
 _TOKENS = [
     *(b"", b" ", b"0", b"1", b"-1", b"2", b"99999", b"9" * 30, b"9" * 5000, b"1e308", b"-1e308"),
@@ -116,7 +123,7 @@ def damage(name, data, luck):
 
 def samples(scratch):
     files = [(".csv", text) for text in _TEXTS] + [(".map", text) for text in _MAPS]
-    files += [(".roads", text) for text in _ROADS]
+    files += [(".roads", text) for text in _ROADS] + [(".offers", text) for text in _HISTORIES]
     files += [(".xlsx", spreadsheets.xlsx(spreadsheets.GAMBLE, ["A2:A4"]))]
     files += [(".ods", spreadsheets.merged_ods()), (".xls", (FIXTURES / "gamble.xls").read_bytes())]
     files += [(".rewards", b"state,action,cost\n0,0,1\n0,1,2.5\n"), (".bare", _MOVES)]
@@ -158,6 +165,12 @@ def try_model(path):
         planners.solve(model).explain(model.states[0])
 
 
+def try_history(path, luck):
+    columns = luck.choice(({"cost": 2}, {"reward": "fare", "size": "min", "date": "day"}))
+    rows = read_history(path, **columns)
+    assert 0 < len(rows.rewards) == np.isfinite(rows.rewards).sum()
+
+
 def try_results(folder, luck):
     shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(FIXTURES / "results-v1", folder)
@@ -182,7 +195,7 @@ def fuzz(seeds, scratch):
                 else:
                     suffix, data = luck.choice(files)
                     (path := scratch / f"case{suffix}").write_bytes(damage(suffix, data, luck))
-                    try_model(path)
+                    try_history(path, luck) if suffix == ".offers" else try_model(path)
                 read += 1
         except Exception:
             findings += 1

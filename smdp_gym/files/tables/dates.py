@@ -86,14 +86,14 @@ def _from_numbers(sheet: Sheet, role: str) -> Array:
         return (days + _checked(sheet, role, times)).view(_MOMENT)
     for unit in (1e6, 1e3, 1.0, 1e-3):  # Unix time, from 1973 to 2286
         if low * unit >= 1e14 and high * unit < 1e16:
-            return np.rint(numbers * unit).astype(np.int64).view(_MOMENT)
+            return np.asarray(np.rint(numbers * unit).astype(np.int64).view(_MOMENT))
     if low >= 20_000 and high < 70_000:  # A spreadsheet's days, which reach 1970 at 25,569.
-        return np.rint((numbers - 25_569) * 86_400).astype("datetime64[s]").astype(_MOMENT)
+        return np.asarray(np.rint((numbers - 25_569) * 86_400).astype("datetime64[s]"), _MOMENT)
     # As numbers, 31122025 and 31.12 would be sorted by their day.
     if (odd := numbers % 1 > 0).any() or (low >= 10_000 and (odd := ~compact).any()):
         raise sheet.error(np.argmax(odd), role, _NO_DATE)
     if low >= 1000 and high < 2200:
-        return (numbers - 1970).astype("datetime64[Y]").astype(_MOMENT)
+        return np.asarray((numbers - 1970).astype("datetime64[Y]").astype(_MOMENT))
     return numbers
 
 
@@ -103,7 +103,7 @@ def _days(sheet: Sheet, role: str, column: Any, order: str | None) -> Ints:
     fields, codes = list(map(_fields, encoded.dictionary.to_pylist())), encoded.indices.to_numpy()
 
     def read(way: str) -> Ints:
-        return np.array(list(map(partial(_day, order=way), fields)), np.int64)[codes]
+        return np.asarray(np.array(list(map(partial(_day, order=way), fields)), np.int64)[codes])
 
     readings = [read(way) for way in ((order,) if order else DATE_ORDERS)]
     fitting = [each for each in readings if _NONE not in each]

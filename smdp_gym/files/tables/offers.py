@@ -91,8 +91,9 @@ def offer_rows(
         sheet = _without_currency(sheet, role)
     sheet = replace(sheet, mark=decimal_mark(sheet, decimal))
     values = read_numbers(sheet, paid)
-    if (totals := _bare_totals(sheet, values)).any():
-        sheet, values = _without(sheet, totals), values[~totals]
+    for find in (_subtotals, _bare_totals):
+        if (totals := find(sheet, values)).any():
+            sheet, values = _without(sheet, totals), values[~totals]
     if skipped:
         rows = "1 row" if skipped == 1 else f"{skipped:,} rows"
         notify(f"{sheet.name}: skipped {rows} with nothing under {quote(sheet.heading(paid))}")
@@ -122,7 +123,7 @@ def offer_rows(
 def _review_commas(sheet: Sheet) -> None:
     """Without a header, 12,50 may be one number or two."""
     bare = sheet.delimiter == "," and list(sheet.header) == ["1", "2"] and len(sheet.known) == 1
-    if bare and all(matches(each, r"^\W*[0-9.]*\W*$").all() for each in sheet.columns.values()):
+    if bare and all(matches(each, r"^\W*[0-9]*\W*$").all() for each in sheet.columns.values()):
         notify(
             f"{sheet.name} was read as two columns; if its commas stand inside numbers, put a "
             "heading above them"
@@ -143,7 +144,8 @@ def _review_order(sheet: Sheet, date_order: str | None) -> None:
 def _without_units(sheet: Sheet, paid: str) -> Sheet:
     if len(sheet.row_numbers) < 2 or any(re.search("[0-9]", sheet.text(0, r)) for r in sheet.known):
         return sheet
-    if not re.fullmatch(rf"[(\[].*[)\]]|(in )?({_CURRENCY})( ?/.*| per .*)?", sheet.text(0, paid)):
+    unit = rf"-|[(\[].*[)\]]|(in )?({_CURRENCY})( ?/.*| per .*)?"
+    if not re.fullmatch(unit, sheet.text(0, paid)):
         return sheet
     notify(f"{sheet.name}: row {sheet.row_numbers[0]} was skipped, as it seems to give units")
     return sheet.take(np.arange(len(sheet.row_numbers)) > 0)
@@ -179,6 +181,18 @@ def _named_totals(sheet: Sheet) -> Bools:
     return totals
 
 
+def _subtotals(sheet: Sheet, values: Floats) -> Bools:
+    """Rows without a label that hold the sum of the several labelled rows just above them."""
+    totals = np.zeros(len(values), bool)
+    if labels := [sheet.filled(role) for role in _labels(sheet)]:
+        ends = np.flatnonzero(~np.logical_or.reduce(labels))
+        starts = np.r_[0, ends + 1][:-1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = np.add.reduceat(values, np.c_[starts, ends].ravel())[::2]
+            totals[ends] = (ends - starts > 1) & np.isclose(sums, values[ends], 1e-6, 0)
+    return totals
+
+
 def _bare_totals(sheet: Sheet, values: Floats) -> Bools:
     """A first or last row that holds the sum of the others, unless it is labelled as they are."""
     totals = np.zeros(len(values), bool)
@@ -190,8 +204,11 @@ def _bare_totals(sheet: Sheet, values: Floats) -> Bools:
             adds_up = values[end] != 0 and np.isclose(rest.sum(), values[end], 1e-6, 0)
         lacking = [not sheet.filled(role)[end] for role in labels]
         if adds_up:
-            # Among few numbers one is often the sum of the others by chance.
-            totals[end] = any(lacking) or np.count_nonzero(rest) >= (10 if labels else 4)
+            # Among few numbers, or with both signs, one is often the others' sum by chance.
+            one_sided = max((rest > 0).sum(), (rest < 0).sum()) * (
+                rest.min() >= 0 or rest.max() <= 0
+            )
+            totals[end] = any(lacking) or one_sided >= (10 if labels else 4)
         elif end and any(lacking):
             notify(
                 f"{sheet.name}: the last row, {sheet.row_numbers[end]}, lacks a cell that the "
@@ -206,7 +223,9 @@ def _without_currency(sheet: Sheet, role: str) -> Sheet:
     while any(raw.max() > ord("9") or ord("$") in raw for raw in cell_bytes(column)):
         gap = f"[{_SPACES}]*"
         place = rf"^[(+\x{{2212}}-]?{gap}(%s){gap}[(+\x{{2212}}-]?[0-9.,]|[0-9]\)?{gap}(%s)\)?$"
-        if not (priced := matches(column, place % (_CURRENCY, _CURRENCY))).any():
+        anywhere = place % (_CURRENCY, _CURRENCY)
+        priced = matches(column[:1], anywhere)
+        if not priced.any() and not (priced := matches(column, anywhere)).any():
             break
         row = int(np.argmax(priced))
         sign = re.findall(_CURRENCY, column[row].as_py())[0]
