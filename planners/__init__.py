@@ -9,6 +9,7 @@ from .evaluation.monte_carlo import Estimate, simulate
 from .exact.order import best_order
 from .exact.solve import solve, solve_lookahead, solve_standard
 from .histories.backtest import Backtest, backtest
+from .histories.logs import held_out
 from .offers import offer_policy
 from .plan import Evaluation, Plan
 from .policies import Policy
@@ -28,6 +29,7 @@ __all__ = [
     "estimate_off_policy",
     "estimate_values",
     "evaluate",
+    "held_out",
     "offer_policy",
     "record",
     "regret",

@@ -6,8 +6,9 @@ from .evaluation.decider import NeedsEpisodes
 from .evaluation.exact import cut_off_probability
 from .evaluation.monte_carlo import summarise
 from .exact.linear_program import sparse_matrix
-from .histories.backtest import FEWEST_BLOCKS
+from .histories.backtest import FEWEST_BLOCKS, count_blocks, replay
 from .histories.fitting import FittedRule, History
+from .histories.logs import judge_log
 from .kernels import TIE
 from .plan import PolicyLike
 from .rules import Decisions, is_about_costs, pays, requirement, write_cutoffs

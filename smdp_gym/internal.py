@@ -21,6 +21,7 @@ from .envs.single import EpisodeError, SequentialEnv, as_views
 from .envs.vector import SequentialVectorEnv
 from .files.source import naming, read_bytes
 from .files.tables.history import HistoryRows, read_history
+from .files.tables.logs import Log, keeping_logs
 from .model.build import Rows, attach, check_rewards, stage_from_rows
 from .model.core import assemble, model_of, with_rewards, with_stages
 from .model.data import (
@@ -54,6 +55,7 @@ from .problems.offers import (
     checked_terms,
     history_model,
     level_model,
+    sample_fares,
 )
 from .problems.routing import NETWORKS
 from .support.output import MAX_SHEET_ROWS, TABLE_SUFFIXES, write_rows

@@ -8,10 +8,10 @@ import numpy as np
 
 import planners
 from planners import ConstrainedPlan, Evaluation, Plan
-from planners.internal import cut_off_probability, read_caps
+from planners.internal import cut_off_probability, judge_log, read_caps
 from smdp_gym import InputError, Model
-from smdp_gym.internal import Stage, decision_epochs, has_draws, stored_at, total_outcomes
-from smdp_gym.support import listing, notify, printable, quote
+from smdp_gym.internal import Log, Stage, decision_epochs, has_draws, stored_at, total_outcomes
+from smdp_gym.support import listing, notify, number, printable, quote
 
 from .options import Goal, read_number
 from .output import print_table
@@ -150,6 +150,13 @@ def summarise_episodes(plan: Plan, problem: str) -> dict[str, Any]:
     }
 
 
+def summarise_log(log: Log, goal: Goal) -> dict[str, Any]:
+    """The held-out value. It ignores caps, under which a plan cannot judge a new amount."""
+    result = judge_log(log, goal.best_order, goal.heuristic)
+    plan = "best_order" if goal.best_order or goal.heuristic else "sequential"
+    return {"held_out": result and {**result._asdict(), "plan": plan}}
+
+
 def print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
     rows = [(name, summary[key], words) for key, (name, words) in _ROWS.items() if key in summary]
     asked = [name for name, _, _ in rows if name != "Lookahead"][-1]
@@ -162,6 +169,8 @@ def print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
         print(f"Chance that the horizon comes before a terminal state: {100 * cut_off:.4g}%.")
     if "error_bound" in summary:
         print(f"Each value is within {summary['error_bound']:.1e} of the exact one.")
+    if "held_out" in summary:
+        print(_describe_held_out(summary["held_out"], "capped_value" in summary))
     if order := summary.get("first_order"):
         actions = listing(map(printable, order["actions"]), 16)
         print(f"At the start, in state {printable(order['state'])}, look in this order: {actions}")
@@ -172,6 +181,20 @@ def print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
             ("Epoch", "State", "Shadow price"),
             [(each["epoch"], printable(each["state"]), each["price"]) for each in prices],
         )
+
+
+def _describe_held_out(result: dict[str, Any] | None, is_capped: bool) -> str:
+    if result is None:
+        return "Held-out value: none, as the log is too short or cannot be halved."
+    value, low, high, promised = (
+        number(result[key]) for key in ("value", "low", "high", "fitted_value")
+    )
+    rule = f"{result['plan'].replace('_', '-')} rule{' without caps' * is_capped}"
+    return (
+        f"Held-out value: {value}, with a 95% interval from {low} to {high}.\n"
+        f"That is the {rule}, fitted on half of the log and judged on the rest; "
+        f"it promised {promised}."
+    )
 
 
 def _describe_start(model: Model) -> str:

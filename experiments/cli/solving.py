@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .options import Goal, Json, Source, number_option, text_option, was_given, with_options
+from .options import Goal, Json, Source, flag, number_option, text_option, was_given, with_options
 
 
 @with_options(Source, Goal)
@@ -32,9 +32,16 @@ def solve(
     import planners
     from planners.internal import write_cutoffs
     from smdp_gym import InputError
-    from smdp_gym.internal import TABLE_SUFFIXES
+    from smdp_gym.internal import TABLE_SUFFIXES, keeping_logs
 
-    from .answer import look_ahead, print_summary, solve_for, summarise, summarise_episodes
+    from .answer import (
+        look_ahead,
+        print_summary,
+        solve_for,
+        summarise,
+        summarise_episodes,
+        summarise_log,
+    )
     from .inputs import open_problem
     from .output import PICTURES, announce, describe, prepare, print_json
 
@@ -46,11 +53,14 @@ def solve(
     prepare(plot, PICTURES, "--plot", source.inputs)
     prepare(page, (".html",), "--page", source.inputs)
     prepare(save, (".smdp",), "--save", source.inputs)
-    model = open_problem(source)
+    with keeping_logs() as logs:
+        model = open_problem(source)
     answer = solve_for(model, goal)
     plan, standard = answer.plan, planners.solve_standard(model, **goal.limits)
     summary = summarise(answer, standard, look_ahead(answer.sequential, goal))
     summary |= {"method": goal.method} | summarise_episodes(plan, source.problem)
+    if logs and logs[-1].model is model:
+        summary |= summarise_log(logs[-1], goal)
     heading = describe(source.problem, model)
     if save is not None:
         plan.model.save(save)
@@ -132,6 +142,9 @@ def explain(
 
 def template(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A new .csv, .tsv or .xlsx file.")],
+    history: Annotated[
+        bool, flag("--history", "Write a made-up history of taxi fares, for smdp offers.")
+    ] = False,
 ) -> None:
     """Write a small, filled-in table to start from."""
     import shlex
@@ -144,6 +157,12 @@ def template(
     prepare(file, TABLE_SUFFIXES, "template")
     if file.exists():
         raise InputError(f"{file} exists already; choose another name, or delete it first")
+    if history:
+        write_rows(file, ("date", "fare", "minutes"), _sample_history(), ())
+        shift = "--reward fare --size minutes --capacity 240 --wait 3"
+        command = f"smdp offers {shlex.quote(str(file))} {shift}"
+        announce({"A history of made-up taxi fares": file, "For a four-hour shift, run": command})
+        return
     rows = [
         (junction, road, target, probability, cost)
         for junction, road, target, costs in NETWORKS["three-exits"]
@@ -151,6 +170,16 @@ def template(
     ]
     write_rows(file, ("state", "action", "next_state", "probability", "cost"), rows, ())
     announce({"Table": file, "Edit it, then run": f"smdp solve {shlex.quote(str(file))}"})
+
+
+def _sample_history() -> list[tuple[str, float, int]]:
+    from datetime import datetime, timedelta
+
+    from smdp_gym.internal import sample_fares
+
+    fares, minutes = sample_fares()
+    times = (datetime(2024, 1, 1) + timedelta(minutes=3 * row) for row in range(len(fares)))
+    return list(zip(map(str, times), fares.tolist(), minutes.tolist(), strict=True))
 
 
 _WRITE_RULE = "more that plan.write_rule lists"

@@ -93,8 +93,8 @@ def _stacking_column(groups: Groups, probability: Floats, whole: Callable[[], Sh
     return min(found)[2] if found else None
 
 
-def estimated_probabilities(groups: Groups, few: int) -> Floats:
-    """Each row's share of its group's observations."""
+def estimated_probabilities(groups: Groups, few: int) -> tuple[Floats, Floats]:
+    """Each row's share of its group's observations, and its count."""
     sheet, name = groups.sheet, groups.sheet.name
     counts = np.ones(len(groups.state))
     if "count" in sheet.columns:
@@ -129,7 +129,7 @@ def estimated_probabilities(groups: Groups, few: int) -> Floats:
             f"{name}: {len(thin):,} state-action pair(s) rest on fewer than {few} observations"
             f"{'; the 20 with fewest are' if len(thin) > 20 else ''}: {places}"
         )
-    return counts / totals
+    return counts / totals, counts
 
 
 def read_order(rows: Rows, groups: Groups, choice: str) -> Ints:

@@ -32,6 +32,7 @@ class Outcomes(NamedTuple):
     any_state: Ints
     n_named: int  # the states that the table names; an "end" may follow them
     left_at_end: Ints  # the states in place of which outcomes lead to that "end"
+    counts: Floats | None  # in a log, how often each row was seen
 
 
 def outcome_columns(cells: Cells, columns: Mapping[str, str], decimal: str | None) -> Sheet:
@@ -78,16 +79,17 @@ def index_outcomes(
     state, action, epochs = any_state[is_outcome], action_index[action], read_epochs(part)
     groups = Groups(part, Names(states, actions), epochs, state, action)
     if given is not None:
-        probability = stated_probabilities(groups, given, whole)
+        probability, counts = stated_probabilities(groups, given, whole), None
     else:
-        probability = estimated_probabilities(groups, whole_number("few", few))
+        probability, counts = estimated_probabilities(groups, whole_number("few", few))
     rows = Rows(state, action, next_state, probability, reward)
     keys, n_named, left = read_order(rows, groups, order), len(states), next_state[:0]
     if (ends := read_endings(part, rows)).any():
         rows, kept, states = end_episodes(rows, ends, states)
         left = next_state[rows.next_state == n_named]
         rows, keys, epochs = rows.take(kept), keys[kept], epochs[kept]
-    return Outcomes(rows, keys, epochs, Names(states, actions), any_state, n_named, left)
+        counts = None if counts is None else counts[kept]
+    return Outcomes(rows, keys, epochs, Names(states, actions), any_state, n_named, left, counts)
 
 
 def build_model(

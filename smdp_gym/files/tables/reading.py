@@ -8,6 +8,7 @@ from ...model.data import Start, TerminalRewards
 from ...model.diagnostics import review_table
 from ..source import naming_table
 from .headers import HeaderFinder, given_columns
+from .logs import Log, keep
 
 
 def read_table(
@@ -83,6 +84,8 @@ def read_table(
         outcomes = index_outcomes(table, added, order, few, lambda: cells(everything))
         model = build_model(table, outcomes, horizon, start, terminal_rewards, discount)
     review_table(model)
+    if outcomes.counts is not None:
+        keep(Log(model, outcomes.rows, outcomes.order, outcomes.epochs, outcomes.counts))
     return model
 
 

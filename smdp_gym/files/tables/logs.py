@@ -1,0 +1,59 @@
+"""The observations behind a model that was estimated from a log."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.build import Rows
+from ...model.core import Model, with_stages
+from ...model.data import stored_at
+from ...model.labels import Names
+from ...support.arrays import Array, Floats, Ints
+
+
+class Log(NamedTuple):
+    """A model, and the rows from which it was estimated."""
+
+    model: Model
+    rows: Rows
+    order: Ints
+    epochs: Ints  # -1 for every epoch
+    counts: Floats
+
+    def key(self, epoch: Ints | int, state: Ints, action: Ints) -> Ints:
+        """One number for each epoch, state and action."""
+        place = (np.asarray(epoch, np.int64) + 1) * self.model.n_states + state
+        return np.asarray(place * self.model.n_actions + action)
+
+    def estimate(self, counts: Array, group: Ints) -> Model:
+        """The model for other counts, of which each `group` of rows must have some."""
+        from .episodes import build_stages
+
+        model, kept = self.model, counts > 0
+        if model.horizon is None:  # A state that only idles may have been made terminal.
+            kept &= stored_at(model, 0).transitions.n_available[self.rows.state] > 0
+        rows = self.rows._replace(probability=counts / np.bincount(group, counts)[group]).take(kept)
+        names = Names(model.states, model.actions)
+        stages = build_stages(rows, self.order[kept], self.epochs[kept], names, model.horizon)
+        return with_stages(model, stages)
+
+
+_KEPT: ContextVar[list[Log]] = ContextVar("logs")
+
+
+@contextmanager
+def keeping_logs() -> Iterator[list[Log]]:
+    """Collects the logs that are read inside it. A model alone does not keep its counts."""
+    token = _KEPT.set([])
+    try:
+        yield _KEPT.get()
+    finally:
+        _KEPT.reset(token)
+
+
+def keep(log: Log) -> None:
+    """Hand `log` to `keeping_logs`, if that is in force."""
+    _KEPT.get([]).append(log)
