@@ -14,6 +14,7 @@ extra_css: [tables.css]
 nav:
   - index.md
   - model.md
+  - history.md
   - your-problem.md
   - functions.md
   - cutoffs.md

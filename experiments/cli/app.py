@@ -9,11 +9,12 @@ from typing import Annotated, Any
 import typer
 
 from ..extras import MissingExtraError
-from . import benchmarking, simulating, solving
+from . import benchmarking, offers, simulating, solving
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
     solving.solve,
+    offers.offers,
     solving.explain,
     solving.template,
     solving.play,

@@ -31,30 +31,38 @@ _OPTIONS: tuple[str, ...] = (
 )
 _OPTIONS += ("tolerance", "max_iterations")
 _SET_KEYWORDS = ("rewards", "order", "two_way", "weight", "destination")
+# `smdp offers` has a flag for each of these. Elsewhere, `--set` gives the terms of SMDPOffers-v0.
+_TERMS = ("capacity", "wait", "must_fill")
+_OF_HISTORY = (*_TERMS, "levels", "window", "reward", "cost", "size", "date", "date_order")
 _KEYWORD = re.compile(
     rf"""(?<!\w)(?P<mark>['"])(?:(?:\\.|[^\\]){{0,78}}?(?P=mark)|.{{76}}\.\.\.)  # as `quote` gives
     | (?<![^\s(]) (?:
         columns=(?P<columns>\{{"[^}}]*"?)\}} | columns= | plan\.write_rule
-        | (?P<name>{"|".join(_OPTIONS + _SET_KEYWORDS)})=
-          (?P<value>True|False|None|[A-Z]+|(?<=iterations=)[0-9]+|'[\w.,-]+'|"[\w.,-]+")?
+        | (?P<name>{"|".join(_OPTIONS + _SET_KEYWORDS + _OF_HISTORY)})=
+          (?P<value>True|False|None|[A-Z]+|(?:(?<=iterations=)|(?<=levels=|window=))[0-9]+
+            |'[\w.,-]+'|"[\w.,-]+")?
     ) (?=[.,;:)]*(?:\s|$))""",
     re.VERBOSE,
 )
 
 
-def with_flags(message: str) -> str:
+def with_flags(message: str, *, of_history: bool = False) -> str:
     """A library's message, with the command's flags in place of Python's keywords."""
-    return _KEYWORD.sub(_as_flag, message)
+    return _KEYWORD.sub(lambda found: _as_flag(found, of_history), message)
 
 
-def _as_flag(found: re.Match[str]) -> str:
+def _as_flag(found: re.Match[str], of_history: bool) -> str:
     if found["columns"]:
         pairs = re.findall(r'"([^"]+)": "?([^",]+)', found["columns"])
         return " ".join(f"--column {role}={heading}" for role, heading in pairs)
     name, value = found["name"], (found["value"] or "").strip("'\"")
     if found[0] in _FLAGS or name is None:
         return _FLAGS.get(found[0], found[0])
-    if name in _SET_KEYWORDS:
+    if name in _OF_HISTORY and of_history:
+        value = "" if value == "True" else value
+    elif name in _OF_HISTORY and name not in _TERMS:
+        return found[0]
+    elif name in _SET_KEYWORDS + _TERMS:
         return f"--set {name}={value}"
     return f"--{name.replace('_', '-')} {value}".rstrip()
 

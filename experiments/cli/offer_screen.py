@@ -1,0 +1,202 @@
+"""The answer of `smdp offers` in words: the verdict, the rule, and what it promised and earned."""
+
+import math
+import re
+import shutil
+import textwrap
+from decimal import ROUND_FLOOR, Context
+
+import numpy as np
+
+from planners.internal import FEWEST_BLOCKS
+from smdp_gym.support import number, printable
+
+from .offer_study import Study
+from .output import print_table, with_flags
+
+_UNIT = re.compile(
+    r"(second|minute|hour|day|night|week|month|mile|kilo|tonne|seat|room|unit|item)s?", re.I
+)
+# A fixed cut-off is rounded only so far that it decides this share of the rows differently.
+_ROUNDED_ROWS = 0.002
+
+
+def print_study(found: Study) -> None:
+    """Print the one screen."""
+    width = min(shutil.get_terminal_size().columns, 100)
+    for paragraph in filter(None, (verdict(found), _recommendation(found), _rule(found))):
+        print(textwrap.fill(printable(paragraph), width, break_on_hyphens=False), end="\n\n")
+    sign, result = _sign(found), found.backtest
+    if result is None:
+        noun = "cost" if found.request.is_cost else "reward"
+        print(f"Untested, it promises a {noun} of {number(sign * found.rule.value)} an episode.")
+        return
+    rows = {
+        "The rule promised": result.promised,
+        "The rule paid" if found.request.is_cost else "The rule earned": result.earned,
+        "Taking everything": result.accept_all,
+        "The best fixed cut-off": result.fixed_cutoff,
+        "Hindsight": result.hindsight,
+    }
+    print_table(
+        f"Backtest: {result.episodes:,} blocks of {_length(found)} that the rule had not seen",
+        ("An episode", "Cost" if found.request.is_cost else "Reward"),
+        [(name, sign * value) for name, value in rows.items()],
+    )
+
+
+def verdict(found: Study) -> str:
+    """Whether the rule beat taking everything, and if it did not, why."""
+    result = found.backtest
+    if result is None:
+        needed = FEWEST_BLOCKS * found.rule.terms.most_offers / found.request.holdout
+        return (
+            f"The history is too short to tell whether the rule pays, so it could not be tested. "
+            f"A test needs {FEWEST_BLOCKS} held-out blocks of {_length(found)}, which takes "
+            f"{math.ceil(needed - 1e-9):,} rows, and the file has {found.rows:,}."
+        )
+    low, high = result.gain_interval
+    gain, noun = result.earned - result.accept_all, "saving" if found.request.is_cost else "gain"
+    figures = f"its {noun} was {_short(gain)} an episode {_within(low, high)}"
+    if found.pays:
+        return f"The rule beat taking everything: {figures}."
+    if high < 0:
+        text = (
+            "The rule gains nothing, and did worse than taking everything: it lost "
+            f"{_short(-gain)} an episode {_within(-high, -low)}."
+        )
+    elif low == high:
+        text = "The rule gains nothing: it did just as well as taking everything in every block."
+    else:
+        text = (
+            "The rule did not beat taking everything. It gains nothing that can be told from "
+            f"luck: {figures}."
+        )
+    if found.doubt:
+        return f"{text} The likely reason: {with_flags(found.doubt, of_history=True)}."
+    return text if high < 0 or low == high else f"{text} A longer history would narrow that."
+
+
+def _recommendation(found: Study) -> str | None:
+    if not found.fixed_will_do:
+        return None
+    size, per = found.request.size, ""
+    if size is not None:
+        unit = _unit(size)
+        per = f" {'an' if unit in ('hour', 'item') else 'a'} {unit}" if unit else ""
+        per = per or f" per unit of {size}"
+    forced = ", or that you need to fill the capacity" if found.request.must_fill else ""
+    low, high = found.interval("earned", "fixed_cutoff")
+    return (
+        f"Use a fixed cut-off, which is easier to follow: take any offer that {_verb(found)} "
+        f"{_sign(found) * _round_rate(found) + 0.0:,.15g}{per}{forced}. This figure is fitted on "
+        f"{_fitted_on(found)}. In the backtest, the full rule did no better than a fixed cut-off "
+        f"beyond luck {_within(low, high)}."
+    )
+
+
+def _round_rate(found: Study) -> float:
+    """The fixed cut-off in few digits. It is some row's own rate, so it is only rounded down."""
+    history, unit = found.fitted, found.request.size_unit
+    sized = history.sizes > 0
+    rates, rate = history.rewards[sized] / history.sizes[sized] / unit, found.rule.rate / unit
+    for digits in range(2, 13):
+        rounded = float(Context(digits, ROUND_FLOOR).create_decimal(f"{rate:.14g}"))
+        is_near = rate - rounded <= 0.01 * abs(rate)
+        if is_near and np.mean((rates >= rounded) & (rates < rate)) <= _ROUNDED_ROWS:
+            return rounded
+    return rate
+
+
+def _rule(found: Study) -> str:
+    """The cut-offs at the start and halfway, for a few sizes or levels."""
+    terms, edges = found.rule.terms, found.rule.levels.edges
+    fitting = found.fitted.sizes[found.fitted.sizes <= terms.capacity]
+    if not len(fitting):
+        return f"The rule takes nothing, as no offer fits in {_fitted_on(found)}."
+    shares = [0.5] if len(edges) else [0.1, 0.5, 0.9]
+    sizes = np.unique(np.quantile(fitting, shares, method="lower")).tolist()
+    text = f"The {'full ' * found.fixed_will_do}rule, fitted on {_fitted_on(found)}"
+    if len(edges):
+        text += f", has a cut-off for each of {len(edges) + 1} levels"
+    text += f": at the start, {_cutoffs(found, 0, terms.capacity, sizes)}."
+    if epoch := terms.most_offers // 2:
+        most = terms.capacity - epoch * terms.wait
+        timed = len(found.rule.values) > 1
+        left = -(-terms.capacity // 2)
+        left = min(max(left, most - epoch * int(fitting.max())), most) if timed else left
+        when = [f"at offer {epoch + 1:,} of {terms.horizon:,}"] if timed else []
+        when += [f"with {_size(found, left)} left"] * (terms.capacity > 1)
+        if small := [size for size in sizes if size <= left]:
+            later = _cutoffs(found, epoch * timed, left, small)
+            text += f" Later, {' '.join(when)}, {later}."
+    if terms.must_fill:
+        text += " Take every offer once no more are left than you need."
+    return f"{text} --cutoffs FILE lists every case."
+
+
+def _cutoffs(found: Study, epoch: int, left: int, sizes: list[int]) -> str:
+    count = len(found.rule.levels.edges) + 1
+    cases = []
+    for size in sizes:
+        cutoffs = found.rule.cutoffs(size)[epoch, left]
+        if cutoffs[0] == -np.inf:
+            return "take any offer"
+        for level in sorted({0, count // 2, count - 1})[:: _sign(found)]:
+            case = number(_sign(found) * cutoffs[level])
+            case += f" for {_size(found, size)}" if found.request.size is not None else ""
+            cases.append(case + (f" ({_level(found, level)})" if count > 1 else ""))
+    listed = f"{', '.join(cases[:-1])} or {cases[-1]}" if len(cases) > 1 else cases[0]
+    return f"take an offer that {_verb(found)} {listed}"
+
+
+def _level(found: Study, level: int) -> str:
+    ends = [
+        number(_sign(found) * e) for e in found.rule.levels.edges[max(level - 1, 0) : level + 1]
+    ]
+    if len(ends) == 2:
+        return "offers from {} to {}".format(*ends[:: _sign(found)])
+    if found.request.is_cost:
+        return f"offers {'up to' if level else 'over'} {ends[0]}"
+    return f"offers {'from' if level else 'under'} {ends[0]}"
+
+
+def _size(found: Study, units: int) -> str:
+    amount, heading = units * found.request.size_unit, found.request.size
+    if heading is None:
+        return number(amount)
+    if unit := _unit(heading):
+        return f"{number(amount)} {unit}{'s' * (amount != 1)}"
+    return f"{number(amount)} of {heading}"
+
+
+def _unit(heading: str) -> str | None:
+    """The singular of a heading that is a common unit."""
+    found = _UNIT.fullmatch(heading.strip())
+    return found[1].lower() if found else None
+
+
+def _fitted_on(found: Study) -> str:
+    count = len(found.fitted.rewards)
+    return f"{'all' if count == found.rows else 'the last'} {count:,} row{'s' * (count > 1)}"
+
+
+def _length(found: Study) -> str:
+    count = found.rule.terms.most_offers
+    return f"{count:,} offer{'s' * (count > 1)}"
+
+
+def _verb(found: Study) -> str:
+    return "costs at most" if found.request.is_cost else "pays at least"
+
+
+def _sign(found: Study) -> int:
+    return -1 if found.request.is_cost else 1
+
+
+def _within(low: float, high: float) -> str:
+    return f"(95% interval {_short(low)} to {_short(high)})"
+
+
+def _short(value: float) -> str:
+    return number(float(f"{value:.3g}"))

@@ -1,0 +1,133 @@
+"""The work of `smdp offers`: read, fit and backtest. It prints nothing, and builds no model."""
+
+import math
+import warnings
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from planners import Backtest
+from planners.internal import FEWEST_BLOCKS, FittedRule, History, count_blocks, replay, summarise
+from smdp_gym import InputError
+from smdp_gym.internal import checked_rows, checked_terms, read_history, review_history
+from smdp_gym.support import Floats, notify, number
+
+from .offer_options import Request
+
+
+@dataclass(frozen=True)
+class Study:
+    """A history's rule and its test. Amounts are rewards, and sizes count `size_unit`s."""
+
+    request: Request
+    rows: int
+    skipped: int
+    fitted: History  # the rows behind `rule`: all, or the last window
+    rule: FittedRule
+    blocks: int
+    backtest: Backtest | None  # None if the blocks are too few
+    doubt: str | None  # the notice that the offers depend on each other or drift
+
+    @property
+    def pays(self) -> bool:
+        """Whether the rule beat taking everything."""
+        return self.backtest is not None and self.backtest.gain_interval[0] > 0
+
+    @property
+    def fixed_will_do(self) -> bool:
+        """Whether the fixed cut-off beat taking everything too, and the rule did not beat it."""
+        return (
+            self.pays
+            and math.isfinite(self.rule.rate)
+            and self.interval("fixed_cutoff", "accept_all")[0] > 0
+            and self.interval("earned", "fixed_cutoff")[0] <= 0
+        )
+
+    def interval(self, first: str, second: str) -> tuple[float, float]:
+        """The 95% interval of the paired difference between two of the backtest's results."""
+        assert self.backtest is not None
+        one, other = (self.backtest.blocks[name].to_numpy() for name in (first, second))
+        return summarise(one - other, 0.95).interval
+
+    def summary(self) -> dict[str, Any]:
+        """The command's JSON."""
+        names = [field.name for field in fields(Backtest) if field.name != "blocks"]
+        return {
+            "value": self.rule.value,
+            "backtest": self.backtest and {name: getattr(self.backtest, name) for name in names},
+            "fixed_rate": self.rule.rate / self.request.size_unit,
+            "recommended": "fixed_cutoff" if self.fixed_will_do else "rule" if self.pays else None,
+            "rows": self.rows,
+            "skipped": self.skipped,
+        }
+
+
+def study(request: Request) -> Study:
+    """Fit the rule for the request's file, and backtest it if the history is long enough."""
+    history, skipped = _read(request)
+    rows, window, levels = len(history.rewards), request.window, request.levels
+    blocks = count_blocks(history, request.holdout)
+    result = replay(history, request.holdout, window, levels) if blocks >= FEWEST_BLOCKS else None
+    with warnings.catch_warnings(record=True, action="always") as doubts:
+        # The evidence quotes averages, which should read as they do in the file.
+        amounts = -history.rewards if request.is_cost else history.rewards
+        evidence = review_history(amounts, dependence=levels == 1, drift=levels == 1 and not window)
+    if window and window < rows:
+        history = History(history.rewards[-window:], history.sizes[-window:], history.terms)
+    rule = history.fit(0, len(history.rewards), levels)
+    doubt = str(doubts[-1].message) if evidence else None
+    return Study(request, rows, skipped, history, rule, blocks, result, doubt)
+
+
+def _read(request: Request) -> tuple[History, int]:
+    unit = request.size_unit
+    if (request.reward is None) == (request.cost is None):
+        raise InputError("name the amounts' column with one of --reward COLUMN and --cost COLUMN")
+    if not 0 < unit < math.inf:
+        raise InputError(f"--size-unit must be a number above 0, not {unit:g}")
+    if unit != 1 and request.size is None:
+        raise InputError("--size-unit is for the sizes of a column: name it with --size")
+    terms = checked_terms(
+        _in_units("--capacity", request.capacity, unit, 1),
+        request.horizon,
+        _in_units("--wait", request.wait, unit, 0),
+        request.must_fill,
+        request.discount,
+    )
+    names = "reward", "cost", "size", "date", "date_order", "encoding", "decimal", "sheet"
+    keywords = {name: getattr(request, name) for name in names}
+    rewards, sizes, _, skipped = read_history(request.file, **keywords)
+    if sizes is not None:
+        sizes = _whole_sizes(sizes, unit)
+        if sizes.min() > terms.capacity:
+            raise InputError(
+                f"no offer fits: the smallest size is {number(sizes.min() * unit)}, and "
+                f"--capacity is {number(request.capacity)}"
+            )
+    return History(*checked_rows(rewards, sizes, terms), terms), skipped
+
+
+def _in_units(option: str, amount: float, unit: float, least: int) -> int:
+    units = amount / unit
+    if not least - 1e-9 <= units < math.inf:
+        raise InputError(f"{option} must be a number of at least {least * unit:g}, not {amount:g}")
+    if not math.isclose(units, round(units), rel_tol=1e-12):
+        raise InputError(
+            f"{option} {amount:.15g} is not a multiple of {unit:g}: give a --size-unit that "
+            "divides it"
+        )
+    return round(units)
+
+
+def _whole_sizes(sizes: Floats, unit: float) -> Floats:
+    """The sizes as counts of `unit`. The library would round too, but not in the file's terms."""
+    units = sizes / unit
+    whole: Floats = np.ceil(units * (1 - 1e-12))
+    if count := np.count_nonzero(whole > units * (1 + 1e-12)):
+        notify(
+            f"{count:,} of {len(sizes):,} sizes were rounded up to a multiple of {unit:g}, which "
+            f"adds {whole.sum() / units.sum() - 1:.1%} to their total. For a finer unit, say "
+            f"--size-unit {unit / 10:g}"
+        )
+    return whole

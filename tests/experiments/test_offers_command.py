@@ -1,0 +1,130 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import planners
+import smdp_gym
+from smdp_experiments.cli.output import with_flags
+
+RESULTS = "promised", "earned", "accept_all", "fixed_cutoff", "hindsight", "episodes"
+SHIFT = "offers", "h.csv", "--reward", "fare", "--size", "minutes"
+BUY = "offers", "h.csv", "--cost", "price", "--horizon", 20, "--must-fill"
+
+
+def write(**columns):
+    rows = [columns, *zip(*columns.values(), strict=True)]
+    Path("h.csv").write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+
+
+def words(result):
+    assert result.status == 0, result.err
+    return " ".join(result.out.split())
+
+
+def wandering(count=4000):
+    return (100 + np.random.default_rng(1).normal(size=count).cumsum() / 4).round(2)
+
+
+def test_the_sample_history_gives_the_librarys_answer_without_building_a_model(smdp, monkeypatch):
+    assert "made-up" in smdp("template", "h.csv", "--history").out
+    fares, minutes = np.loadtxt("h.csv", delimiter=",", skiprows=1, usecols=(1, 2)).T
+    terms = {"capacity": 60, "sizes": minutes, "wait": 3}
+    value, test = (
+        planners.solve(smdp_gym.offers(fares, **terms)).value,
+        planners.backtest(fares, **terms),
+    )
+    monkeypatch.delattr("smdp_gym.problems.offers.assemble")
+    result = smdp(*SHIFT, "--capacity", 60, "--wait", 3, "--date", "date", "--json")
+    assert (result.err, result.json["value"]) == ("", pytest.approx(value))
+    expected = {name: getattr(test, name) for name in RESULTS}
+    assert result.json["backtest"] == {**expected, "gain_interval": list(test.gain_interval)}
+
+
+def test_a_fixed_cutoff_is_recommended_only_if_it_does_as_well(smdp):
+    smdp("template", "h.csv", "--history")
+    shift = *SHIFT, "--capacity", 240, "--wait", 3
+    text = words(smdp(*shift))
+    assert text.startswith("The rule beat taking everything")
+    rate = re.search(r"at least ([\d.]+) a minute\. This figure is fitted on all 5,000", text)[1]
+    assert float(rate) == pytest.approx(smdp(*shift, "--json").json["fixed_rate"], rel=0.01)
+    write(bid=np.random.default_rng(0).random(20_000))
+    bids = "offers", "h.csv", "--reward", "bid", "--horizon", 5
+    assert "easier to follow" not in words(smdp(*bids))
+    assert smdp(*bids, "--json").json["recommended"] == "rule"
+
+
+def test_wandering_prices_gain_nothing_and_the_reason_is_given_once(smdp):
+    write(price=wandering())
+    result, signed = smdp(*BUY), smdp(*BUY, "--json")
+    text = words(result)
+    assert text.startswith("The rule did not beat")
+    assert "gains nothing" in text
+    assert (text + result.err).count("depends on the one before") == 1
+    assert "--levels 20" in text
+    assert "--window 200" in text
+    assert "average -" not in text
+    assert f"The rule paid {-signed.json['backtest']['earned']:.6g}" in text
+    assert signed.json["value"] < 0
+    assert signed.err.count("--levels 20") == 1
+    assert "for each of 20 levels" in words(smdp(*BUY, "--levels", 20))
+
+
+def test_a_short_history_still_gives_its_rule(smdp):
+    write(price=[1, 2, 6])
+    command = "offers", "h.csv", "--cost", "price", "--horizon", 3, "--must-fill"
+    text = words(smdp(*command))
+    # The last offer costs 3 on average, so the second is worth (1 + 2 + 3) / 3.
+    assert text.startswith("The history is too short")
+    assert "takes 60 rows" in text
+    assert "costs at most 2. Later, at offer 2 of 3, take an offer that costs at most 3." in text
+    result = smdp(*command, "--json")
+    assert (result.json["value"], result.json["backtest"]) == (pytest.approx(-5 / 3), None)
+    assert "could not be tested" in result.err
+    assert smdp(*command, "--window", 1, "--json").json["value"] == -6
+
+
+def test_a_finer_unit_keeps_capacity_and_wait_in_the_files_unit(smdp):
+    write(fare=[12, 30, 7, 18, 45], minutes=[0.2, 0.5, 0.1, 0.4, 0.9])
+    fine = smdp(*SHIFT, "--capacity", 2, "--wait", 0.1, "--size-unit", 0.1, "--json")
+    assert fine.json["value"] == pytest.approx(81.63320737906687, rel=1e-13)
+    assert "rounded" not in fine.err
+    assert smdp(*SHIFT, "--capacity", 2, "--wait", 1).err.count("--size-unit 0.1") == 1
+
+
+def test_the_output_files_are_written(smdp):
+    write(price=wandering(600))
+    files = {"--cutoffs": "c.csv", "--plot": "p.png", "--page": "p.html", "--save": "m.smdp"}
+    result = smdp(*BUY, *(word for pair in files.items() for word in pair), "--json")
+    assert all(Path(name).stat().st_size for name in files.values())
+    assert smdp("solve", "m.smdp", "--json").json["value"] == pytest.approx(result.json["value"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--capacity 9", "give --horizon or --wait"),
+        ("--wait 1 --must-fill", "--must-fill needs --horizon"),
+        ("--capacity 9 --horizon 2 --must-fill", "--must-fill cannot fill a capacity of 9"),
+        ("--capacity 9 --wait 0.5", "--wait 0.5 is not a multiple of 1: give a --size-unit"),
+        ("--capacity nan --wait 1", "--capacity must be a number of at least 1"),
+        ("--wait 1 --size-unit 0", "--size-unit must be a number above 0"),
+        ("--wait 1 --size-unit 0.5", "the smallest size is 2, and --capacity is 1"),
+        ("--wait 1 --cost fare", "one of --reward COLUMN and --cost COLUMN"),
+        ("--capacity 9 --wait 1 --holdout 1", "holdout must lie between 0 and 1"),
+        ("--wait 1 --cutoffs h.csv", "would overwrite"),
+    ],
+)
+def test_bad_terms_are_refused_by_their_flags(refused, flags, message):
+    write(fare=[12, 30], minutes=[2, 5])
+    assert message in refused(*SHIFT, *flags.split())
+
+
+def test_a_small_negative_size_is_not_rounded_away(refused):
+    write(fare=[12, 30], minutes=[2, -0.5])
+    assert "negative" in refused(*SHIFT, "--capacity", 9, "--wait", 1)
+
+
+def test_other_commands_do_not_name_flags_that_they_lack():
+    assert with_flags("give wait= or levels=20") == "give --set wait= or levels=20"
