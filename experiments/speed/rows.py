@@ -6,7 +6,7 @@ from pathlib import Path
 
 from smdp_gym import Model, grid
 
-from . import environments, files, functions, solvers, stock
+from . import environments, files, functions, histories, solvers, stock
 from .timing import Comparison
 
 
@@ -173,6 +173,18 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
             "with 20,000",
             10,
             lambda: stock.more_prices(size(stock.UNITS), size(stock.PRICES)),
+        ),
+        "history": Row(
+            "read, fit and backtest a million fares",
+            "pandas.read_csv alone",
+            40,
+            lambda: histories.studying(max(size(1_000_000), 10_000), scratch),
+        ),
+        "history-tenfold": Row(
+            "the same",
+            "a tenth of the fares",
+            12,
+            lambda: histories.studying_more(max(size(1_000_000), 100_000), scratch),
         ),
         "start": Row(
             "smdp solve SMDPGrid-v0",

@@ -130,7 +130,8 @@ def checked_rows(rewards: Any, sizes: Any, terms: Terms) -> tuple[Floats, Ints]:
         )
     if whole.min() > terms.capacity:
         raise InputError(
-            f"no offer fits: the smallest size is {whole.min():g}, and capacity= is {terms.capacity:,}"
+            f"no offer fits: the smallest size is {whole.min():g}, and capacity= is "
+            f"{terms.capacity:,}"
         )
     return amounts, np.minimum(whole, terms.capacity + 1).astype(np.int64)
 
