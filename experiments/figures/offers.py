@@ -190,7 +190,7 @@ def _running_gain(axes: Any, fitted: Fitted) -> None:
     luck = " (too few blocks to tell it from luck)" * (result.episodes < FEWEST_BLOCKS)
     axes.set(
         title=f"The backtest: the running {word} over taking everything{luck}",
-        xlabel=f"Held-out blocks of {fitted.rule.terms.most_offers:,} offer(s), in order of time",
+        xlabel=f"Held-out blocks of length {fitted.rule.terms.most_offers:,}, in order of time",
         ylabel=f"Total {word}",
     )
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 9))

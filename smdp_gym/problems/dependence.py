@@ -52,8 +52,8 @@ def review_history(rewards: Floats, *, dependence: bool = True, drift: bool = Tr
         advice.append(f"window={max(count // 20, _FEWEST_ROWS)}, which fits on recent rows only")
     if evidence:
         notify(
-            f"the model takes offers for independent draws, but {' and '.join(evidence)}. Its "
-            f"value may be far too high. In a backtest, try {'; or '.join(advice)}"
+            f"the model takes offers for independent draws, but {' and '.join(evidence)}. It "
+            f"may promise far too much. In a backtest, try {'; or '.join(advice)}"
         )
     return evidence
 

@@ -105,7 +105,7 @@ def float_array(name: str, value: Any) -> Floats:
         if np.iscomplexobj(value):
             raise TypeError("complex numbers have no order")
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of real numbers ({error})") from None
