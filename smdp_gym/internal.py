@@ -20,7 +20,7 @@ from .envs.rendering import board_text
 from .envs.single import EpisodeError, SequentialEnv, as_views
 from .envs.vector import SequentialVectorEnv
 from .files.source import naming, read_bytes
-from .files.tables.history import HistoryRows, read_history
+from .files.tables.history import read_history
 from .files.tables.logs import Log, keeping_logs
 from .model.build import Rows, attach, check_rewards, stage_from_rows
 from .model.core import assemble, model_of, with_rewards, with_stages

@@ -26,10 +26,10 @@ def print_study(found: Study) -> None:
     width = min(shutil.get_terminal_size().columns, 100)
     for paragraph in filter(None, (verdict(found), _recommendation(found), _rule(found))):
         print(textwrap.fill(printable(paragraph), width, break_on_hyphens=False), end="\n\n")
-    sign, result = _sign(found), found.backtest
+    result = found.backtest
     if result is None:
         noun = "cost" if found.request.is_cost else "reward"
-        print(f"Untested, it promises a {noun} of {number(sign * found.rule.value)} an episode.")
+        print(f"Untested, it promises a {noun} of {_amount(found, found.rule.value)} an episode.")
         return
     rows = {
         "The rule promised": result.promised,
@@ -38,10 +38,11 @@ def print_study(found: Study) -> None:
         "The best fixed cut-off": result.fixed_cutoff,
         "Hindsight": result.hindsight,
     }
+    cells = {name: _amount(found, value) for name, value in rows.items()}
     print_table(
         f"Backtest: {result.episodes:,} blocks of {_length(found)} that the rule had not seen",
         ("An episode", "Cost" if found.request.is_cost else "Reward"),
-        [(name, sign * value) for name, value in rows.items()],
+        [(name, cell.rjust(max(map(len, cells.values())))) for name, cell in cells.items()],
     )
 
 
@@ -72,6 +73,8 @@ def verdict(found: Study) -> str:
             "The rule did not beat taking everything. It gains nothing that can be told from "
             f"luck: {figures}."
         )
+    if result.hindsight <= result.accept_all:
+        return f"{text} Even hindsight could not have done better."
     if found.doubt:
         return f"{text} The likely reason: {with_flags(found.doubt, of_history=True)}."
     return text if high < 0 or low == high else f"{text} A longer history would narrow that."
@@ -143,7 +146,7 @@ def _cutoffs(found: Study, epoch: int, left: int, sizes: list[int]) -> str:
         if cutoffs[0] == -np.inf:
             return "take any offer"
         for level in sorted({0, count // 2, count - 1})[:: _sign(found)]:
-            case = number(_sign(found) * cutoffs[level])
+            case = _amount(found, cutoffs[level])
             case += f" for {_size(found, size)}" if found.request.size is not None else ""
             cases.append(case + (f" ({_level(found, level)})" if count > 1 else ""))
     listed = f"{', '.join(cases[:-1])} or {cases[-1]}" if len(cases) > 1 else cases[0]
@@ -151,14 +154,20 @@ def _cutoffs(found: Study, epoch: int, left: int, sizes: list[int]) -> str:
 
 
 def _level(found: Study, level: int) -> str:
-    ends = [
-        number(_sign(found) * e) for e in found.rule.levels.edges[max(level - 1, 0) : level + 1]
-    ]
+    ends = [_amount(found, e) for e in found.rule.levels.edges[max(level - 1, 0) : level + 1]]
     if len(ends) == 2:
         return "offers from {} to {}".format(*ends[:: _sign(found)])
     if found.request.is_cost:
         return f"offers {'up to' if level else 'over'} {ends[0]}"
     return f"offers {'from' if level else 'under'} {ends[0]}"
+
+
+def _amount(found: Study, reward: float) -> str:
+    """A reward in the file's sign. Large amounts with a small spread need more than six digits."""
+    value, spread = _sign(found) * reward, float(found.fitted.rewards.std())
+    if not (math.isfinite(value) and 1e-12 * abs(value) < spread < 1e-3 * abs(value)):
+        return number(value)
+    return f"{value:,.{max(2 - math.floor(math.log10(spread)), 0)}f}"
 
 
 def _size(found: Study, units: int) -> str:

@@ -4,45 +4,48 @@ from functools import partial
 from pathlib import Path
 
 import planners
+from planners.internal import History
 from smdp_gym import offers
-from smdp_gym.internal import sample_fares
+from smdp_gym.internal import checked_rows, checked_terms, read_history, sample_fares
 
-from ..cli.offer_options import Request
-from ..cli.offer_study import Study, study
 from .timing import Comparison, close
 
 CAPACITY, WAIT = 480, 3
 
 
-def write_history(rows: int, scratch: Path) -> tuple[Request, float]:
-    """The request for a file of fares, and the value of their model by the general planner."""
+def write_history(rows: int, scratch: Path) -> tuple[Path, float]:
+    """A file of fares, and the value of their model by the general planner."""
     import pandas
 
     fares, minutes = sample_fares(rows)
     path = scratch / f"fares-{rows}.csv"
     pandas.DataFrame({"fare": fares, "minutes": minutes}).to_csv(path, index=False)
-    model = offers(fares, sizes=minutes, capacity=CAPACITY, wait=WAIT)
-    request = Request(str(path), reward="fare", size="minutes", capacity=CAPACITY, wait=WAIT)
-    return request, planners.solve(model).value
+    return path, planners.solve(offers(fares, CAPACITY, sizes=minutes, wait=WAIT)).value
 
 
-def is_right(result: Study, value: float) -> bool:
+def study(path: Path) -> tuple[float, planners.Backtest]:
+    """The value of the rule fitted on all rows, and the backtest."""
+    fares, minutes, _, _ = read_history(path, reward="fare", size="minutes")
+    terms = checked_terms(CAPACITY, None, WAIT, False, 1.0)
+    rule = History(*checked_rows(fares, minutes, terms), terms).fit(0, len(fares), 1)
+    return rule.value, planners.backtest(fares, CAPACITY, sizes=minutes, wait=WAIT)
+
+
+def is_right(result: tuple[float, planners.Backtest], value: float) -> bool:
     """The fares are independent, so the held-out blocks must earn about the model's value too."""
-    if result.backtest is None:
-        return False
-    earned = result.backtest.blocks["earned"].to_numpy()
+    earned = result[1].blocks["earned"].to_numpy()
     error = 5 * earned.std() / len(earned) ** 0.5
-    return close(result.rule.value, value) and abs(earned.mean() - value) < error
+    return close(result[0], value) and abs(earned.mean() - value) < error
 
 
 def studying(rows: int, scratch: Path) -> Comparison:
     import pandas
 
-    request, value = write_history(rows, scratch)
+    path, value = write_history(rows, scratch)
     return Comparison(
-        partial(study, request),
-        partial(pandas.read_csv, request.file),
-        lambda result, frame: result.rows == len(frame) and is_right(result, value),
+        partial(study, path),
+        partial(pandas.read_csv, path),
+        lambda result, frame: len(frame) == rows and is_right(result, value),
     )
 
 

@@ -128,6 +128,12 @@ def checked_rows(rewards: Any, sizes: Any, terms: Terms) -> tuple[Floats, Ints]:
             f"{whole.sum() / given.sum() - 1:.1%} to their total. For a finer unit, multiply the "
             "sizes, the capacity and the wait by the same number"
         )
+    if free := np.count_nonzero((whole == 0) & (amounts > 0)):
+        notify(
+            f"{free:,} of {len(given):,} offers pay and have size 0. An episode ends when the "
+            "capacity is used up, so none of them is taken after that. If they could be, set "
+            "their rewards to 0 here, and count them apart"
+        )
     if whole.min() > terms.capacity:
         raise InputError(
             f"no offer fits: the smallest size is {whole.min():g}, and capacity= is "

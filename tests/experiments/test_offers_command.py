@@ -128,3 +128,17 @@ def test_a_small_negative_size_is_not_rounded_away(refused):
 
 def test_other_commands_do_not_name_flags_that_they_lack():
     assert with_flags("give wait= or levels=20") == "give --set wait= or levels=20"
+
+
+def test_large_amounts_with_a_small_spread_keep_the_digits_that_matter(smdp):
+    prices = 1_234_567 + np.random.default_rng(0).random(400).round(2)
+    write(price=prices)
+    text = words(smdp("offers", "h.csv", "--cost", "price", "--horizon", 2, "--must-fill"))
+    assert f"at the start, take an offer that costs at most {prices.mean():,.3f}." in text
+
+
+def test_offers_of_size_zero_get_a_notice_and_a_hopeless_history_no_other_reason(smdp):
+    write(fare=[10, 5] * 40, minutes=[1, 0] * 40)
+    result = smdp(*SHIFT, "--horizon", 2)
+    assert "40 of 80 offers pay and have size 0" in " ".join(result.err.split())
+    assert "Even hindsight could not have done better. The rule" in words(result)

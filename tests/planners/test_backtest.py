@@ -66,6 +66,7 @@ def play(block, decide, capacity, horizon, wait, must_fill, discount):
     return total
 
 
+@pytest.mark.filterwarnings("ignore:.*have size 0")
 @given(seeds)
 def test_every_result_against_brute_force(seed):
     rewards, sizes, terms = random_case(seed)
@@ -103,6 +104,7 @@ def test_every_result_against_brute_force(seed):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*have size 0")
 @given(seeds)
 def test_levels_against_the_model_with_two_epochs_an_offer(seed):
     rewards, sizes, settings = random_case(seed)
