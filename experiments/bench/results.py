@@ -1,4 +1,4 @@
-"""A results folder, version 1: settings.json, and a file under runs/ for each run that ended."""
+"""A results folder: settings.json, and a file under runs/ for each run that ended."""
 
 import codecs
 import hashlib
@@ -16,7 +16,8 @@ from smdp_gym import InputError
 from smdp_gym.internal import naming, read_bytes
 from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
 
-FORMAT_VERSION = 1
+# Version 2 only adds keys. Those are None in what version 1 wrote.
+FORMAT_VERSION = 2
 
 
 # Bounded, so that no sum or axis limit of a report can overflow.
@@ -39,6 +40,8 @@ class TaskRecord(Record):
     horizon: Annotated[int, Field(ge=1)]
     states: Annotated[list[str], Field(min_length=1)]
     grid: tuple[Count, Count] | None  # height and width, if the states fill a rectangle
+    accept_all: Amount | None = None
+    reject_all: Amount | None = None
 
     @model_validator(mode="after")
     def _grid_fits(self) -> Self:
@@ -63,6 +66,11 @@ class Checkpoint(Record):
     value: Amount
     regret: Amount
     score: Amount
+    stderr: Amount | None = None  # of `value`, if that is sampled and not exact
+    online_regret: Amount | None = None  # the sum of the gaps of all training steps so far
+    episodes: Count | None = None  # training episodes that have ended so far
+    training_return: Amount | None = None  # the mean of those ended since the checkpoint before
+    seconds: Amount | None = None  # of training so far, without the scoring
 
 
 class MistakeRecord(Record):
@@ -85,7 +93,7 @@ class Losses(Record):
 
 
 class Run(Record):
-    """One file under runs/. It has `losses` if it finished, and an `error` if it did not."""
+    """One file under runs/. It has an `error` if it failed, else `losses` unless sampled."""
 
     version: int = FORMAT_VERSION
     task: str
@@ -98,9 +106,14 @@ class Run(Record):
 
     @model_validator(mode="after")
     def _ended_one_way(self) -> Self:
-        if (self.losses is None) == (self.error is None):
+        if (self.losses is not None or self.sampled) == (self.error is not None):
             raise ValueError("a run has either losses or an error")
         return self
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the final value comes from Monte Carlo, as for an agent with memory."""
+        return bool(self.checkpoints) and self.checkpoints[-1].stderr is not None
 
 
 _R = TypeVar("_R", bound=Record)
@@ -159,6 +172,8 @@ def write_run(folder: Path, run: Run) -> None:
 
 
 def _differences(old: Settings, new: Settings, finished: list[Run]) -> Iterator[str]:
+    if old.version != new.version:
+        yield f"format version {old.version}, which can be reported but not added to"
     if old.seeds != new.seeds:
         yield f"{old.seeds} seeds, not {new.seeds}"
     # An agent that is new, or has only ever failed, has no results to be mixed with.
@@ -175,9 +190,10 @@ def _belongs(run: Run, settings: Settings) -> bool:
     task = settings.tasks.get(run.task)
     if task is None or run.agent not in settings.agents or run.seed >= settings.seeds:
         return False
+    if run.error is None and [point.steps for point in run.checkpoints] != task.checkpoints:
+        return False
     return run.losses is None or (
-        [point.steps for point in run.checkpoints] == task.checkpoints
-        and len(run.losses.by_epoch_and_state) == task.horizon
+        len(run.losses.by_epoch_and_state) == task.horizon
         and all(len(row) == len(task.states) for row in run.losses.by_epoch_and_state)
     )
 
@@ -200,10 +216,10 @@ def _read(path: Path, kind: type[_R]) -> _R:
         version = FORMAT_VERSION
         with suppress(ValueError, TypeError, LookupError, RecursionError):  # Reported below.
             version = json.loads(data)["version"]
-        if isinstance(version, int) and version != FORMAT_VERSION:
+        if isinstance(version, int) and not 1 <= version <= FORMAT_VERSION:
             raise InputError(
-                f"this has format version {quote(version)}, and this release reads version "
-                f"{FORMAT_VERSION}: upgrade smdp-gym"
+                f"this has format version {quote(version)}, and this release reads versions "
+                f"1 to {FORMAT_VERSION}: upgrade smdp-gym"
             )
         try:
             return kind.model_validate_json(data)
