@@ -1,12 +1,15 @@
 """Find what `module:name` or `file.py:name` stands for on the command line."""
 
+import hashlib
 import importlib
 import importlib.util
 import os
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+from .local_imports import Source, local_imports
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,7 @@ class UserModule:
     path: str
     text: bytes
     is_lone: bool  # one file, outside any package
+    imports: dict[str, Source] = field(default_factory=dict)
 
     @staticmethod
     def find(name: str) -> "UserModule":
@@ -36,6 +40,18 @@ class UserModule:
             raise ModuleNotFoundError(f"no module {name} here or among those installed")
         is_lone = not spec.parent and spec.origin.endswith(".py")
         return UserModule(name, spec.origin, Path(spec.origin).read_bytes(), is_lone)
+
+    def with_imports(self) -> "UserModule":
+        """It with the local modules that it imports. Load it first: it may extend `sys.path`."""
+        return replace(self, imports=local_imports(self.name, self.path, self.text, self.is_lone))
+
+    @property
+    def sha256(self) -> str:
+        """The hash of its text and of its `imports`, wherever they are kept."""
+        digest = hashlib.sha256(self.text)
+        for name, source in self.imports.items():
+            digest.update(f"\0{name}\0".encode() + hashlib.sha256(source.text).digest())
+        return digest.hexdigest()
 
     def load(self, attribute: str) -> Any:
         """Its `attribute`. A lone module is run afresh, so no run sees what another left in it."""

@@ -1,0 +1,149 @@
+"""Runs in child processes, here or on the workers of a Dask cluster."""
+
+import logging
+import multiprocessing
+import os
+import re
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections import deque
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+from contextlib import suppress
+from typing import Any, cast
+
+from loky import ProcessPoolExecutor
+
+from smdp_gym import InputError
+from smdp_gym.support import printable
+
+from ..local_imports import import_from
+from .results import Run
+from .run import Job, perform
+
+_CONNECT_SECONDS = 10
+_LOOK_SECONDS = 2  # between counts of a cluster's workers
+_IDLE_SECONDS = 1  # until a Dask worker's child leaves
+
+_thread = threading.local()
+
+
+def run_locally(jobs: Sequence[Job], workers: int) -> Generator[Run]:
+    """Yield each run as it ends.
+
+    A pool fails every run in flight when an agent kills one of its processes, so each worker is a
+    pool of its own.
+    """
+    waiting, pools = deque(jobs), [_new_pool() for _ in jobs[:workers]]
+    idle, busy = list(pools), dict[Any, tuple[Job, Any]]()
+    try:
+        while waiting or busy:
+            while waiting and idle:
+                try:
+                    future = (pool := idle.pop()).submit(_perform_as_recorded, waiting[0])
+                    busy[future] = waiting.popleft(), pool
+                except BrokenExecutor:
+                    pools.append(_new_pool())
+                    idle.append(pools[-1])
+            for future in wait(busy, return_when=FIRST_COMPLETED).done:
+                job, pool = busy.pop(future)
+                idle.append(pool)
+                yield _outcome(job, future)
+    finally:
+        for pool in pools:
+            pool.shutdown(kill_workers=True)
+
+
+def _perform_as_recorded(job: Job) -> Run:
+    """Do the run with the local modules that were hashed, even if they are edited meanwhile."""
+    import_from(job.agent.module.imports if job.agent.module else {})
+    return perform(job)
+
+
+def _new_pool(idle_seconds: float | None = None) -> Any:
+    # loky replaces a worker whose memory has grown, as it does when torch loads.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+    # An agent's subprocesses would inherit loky's own start method, and not know it.
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(
+        1, context=context, timeout=idle_seconds, initializer=_prepare_worker
+    )
+
+
+def _prepare_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller decides what Ctrl-C means.
+    os.dup2(2, 1)  # What an agent prints must not end up in the caller's JSON.
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+
+
+def _die_with_parent() -> None:
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(1)
+
+
+def _outcome(job: Job, future: Any) -> Run:
+    if (error := future.exception()) is None:
+        return cast(Run, future.result())
+    # loky names a dead worker's exit code only in its message.
+    if code := re.search(r"exit codes of the workers are \{\w+\((-?\d+)\)", str(error)):
+        return job.record(error=f"its process died with exit code {code[1]}")
+    return job.record(error=f"{type(error).__name__}: {error}"[:500])
+
+
+def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[Run]:
+    """Yield each run as it ends. Dask repeats the runs of a worker that is lost."""
+    from distributed import Client, as_completed
+
+    for logger in ("distributed", "distributed.client"):  # Dask gives each a level of its own.
+        logging.getLogger(logger).setLevel(logging.CRITICAL)
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        futures = {client.submit(_perform_in_child, job, pure=False): job for job in jobs}
+        for future in _watch(as_completed(futures, loop=client.loop), client, address):
+            if future.cancelled():
+                raise InputError(
+                    f"lost the scheduler at {address}; the same command goes on from here"
+                )
+            yield _outcome(futures[future], future)
+
+
+def _watch(completed: Any, client: Any, address: str) -> Generator[Any]:
+    """Yield from `completed`, and say so whenever the cluster is left without workers."""
+    was_empty, next_look = False, 0.0
+    while not completed.is_empty():
+        if completed.has_ready():
+            yield next(completed)
+            continue
+        if time.monotonic() >= next_look:
+            next_look = time.monotonic() + _LOOK_SECONDS
+            with suppress(Exception):  # A lost scheduler shows as cancelled futures.
+                is_empty = not client.nthreads()
+                # No refusal: an adaptive or queued cluster gets its workers later.
+                if is_empty and not was_empty:
+                    message = (
+                        f"the cluster at {address} has no workers; waiting for one "
+                        f"(start it with: dask worker {address})"
+                    )
+                    print(printable(message), file=sys.stderr)
+                was_empty = is_empty
+        time.sleep(0.05)
+
+
+def _perform_in_child(job: Job) -> Run:
+    """On a Dask worker, each thread has a process of its own, so that a crash ends one run."""
+    # A daemon may have no children, lest they outlive it. Ours die with their parent.
+    multiprocessing.current_process().daemon = False
+    while True:
+        if getattr(_thread, "pool", None) is None:
+            _thread.pool = _new_pool(_IDLE_SECONDS)
+        try:
+            return _outcome(job, _thread.pool.submit(_perform_as_recorded, job))
+        except BrokenExecutor:  # The run before this one killed it.
+            _thread.pool = None
