@@ -4,6 +4,7 @@ from .constrained.program import read_caps
 from .cutoffs import all_moves, find_pair, moves_of
 from .evaluation.decider import NeedsEpisodes
 from .evaluation.exact import cut_off_probability
+from .evaluation.gaps import Gaps
 from .evaluation.monte_carlo import summarise
 from .exact.linear_program import sparse_matrix
 from .histories.backtest import FEWEST_BLOCKS, count_blocks, replay
@@ -12,5 +13,5 @@ from .histories.logs import judge_log
 from .kernels import TIE
 from .plan import PolicyLike
 from .rules import Decisions, is_about_costs, pays, requirement, write_cutoffs
-from .stack import Problem, Stack
+from .stack import Effect, Problem, Stack, inner_slot
 from .sweep import usable_cores

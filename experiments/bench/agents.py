@@ -1,6 +1,5 @@
 """An agent in the benchmark: all that it is handed, and how `--agent` finds it."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +18,7 @@ from ..agents.q_learning import QLearning
 from ..agents.settings import SETTINGS
 from ..extras import require_extra
 from ..user_code import UserModule
+from .meter import Meter
 
 
 @dataclass(frozen=True)
@@ -50,35 +50,58 @@ class Arena:
     make_vec: Callable[[int], VectorEnv[Any, Any, Any]]
 
 
-def open_arena(model: Model, seed: int, spend: Callable[[int], None]) -> Arena:
-    """An arena whose environments call `spend` with the number of steps before they take them."""
+def real_environment(model: Model, copies: int | None, seed: int) -> Any:
+    """What lies behind an arena's single environment, or its vector one of `copies`."""
+    env: Any
+    if copies is None:
+        env = gym.make("SMDP-v0", model=model).unwrapped
+    else:
+        env = gym.make_vec("SMDP-v0", copies, model=model, autoreset_mode=AutoresetMode.SAME_STEP)
+    env.reset(seed=seed)
+    return env
+
+
+def open_arena(model: Model, seed: int, meter: Meter) -> Arena:
+    """An arena whose environments report to `meter`."""
     seeds = np.random.default_rng(seed)
 
     def seal(inner: Any, outer: Any, count: int) -> Any:
         # The real environment lives in these closures, and is no attribute of anything.
-        inner.reset(seed=int(seeds.integers(2**32)))
+        shown, returns = inner.indices().copy(), np.zeros(count)
 
         def reset(*, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+            nonlocal shown
             if options and set(options) != {"reset_mask"}:
                 raise InputError("a benchmark's environments take no reset options")
-            return inner.reset(seed=seed, options=options)
+            chosen = np.asarray(options["reset_mask"] if options else np.ones(count), bool)
+            meter.before_reset(int(chosen.sum()))
+            result = inner.reset(seed=seed, options=options)
+            shown, returns[chosen] = np.array(result[0], ndmin=2), 0.0
+            return result
 
         def step(action: Any) -> Any:
-            spend(count)
-            return inner.step(action)
+            nonlocal shown, returns
+            meter.before_step(count)
+            result = observation, reward, ended, _, _ = inner.step(action)
+            meter.note_decisions(shown, action)
+            shown, returns = np.array(observation, ndmin=2), returns + reward
+            if np.count_nonzero(ended):
+                ended = np.atleast_1d(ended)
+                meter.note_returns(returns[ended])
+                returns[ended] = 0.0
+            return result
 
         outer.reset, outer.step = reset, step
         outer.observation_space, outer.action_space = inner.observation_space, inner.action_space
         return outer
 
     def make_env() -> Any:
-        return seal(gym.make("SMDP-v0", model=model).unwrapped, gym.Env(), 1)
+        return seal(real_environment(model, None, int(seeds.integers(2**32))), gym.Env(), 1)
 
     def make_vec(num_envs: int) -> Any:
-        mode = AutoresetMode.SAME_STEP
-        inner = gym.make_vec("SMDP-v0", num_envs, model=model, autoreset_mode=mode)
+        inner = real_environment(model, num_envs, int(seeds.integers(2**32)))
         outer: VectorEnv[Any, Any, Any] = VectorEnv()
-        outer.num_envs, outer.metadata = inner.num_envs, {"autoreset_mode": mode}
+        outer.num_envs, outer.metadata = inner.num_envs, {"autoreset_mode": AutoresetMode.SAME_STEP}
         outer.single_observation_space = inner.single_observation_space
         outer.single_action_space = inner.single_action_space
         return seal(inner, outer, inner.num_envs)
@@ -137,9 +160,9 @@ def find_agent(argument: str) -> AgentSpec:
     target = f"{module_name.removesuffix('.py')}:{function}"
     try:
         module = UserModule.find(module_name)
-        settings = {"factory": target, "sha256": hashlib.sha256(module.text).hexdigest()}
-        spec = AgentSpec(name, target, settings, module)
-        spec.factory()
+        AgentSpec(name, target, {}, module).factory()
+        module = module.with_imports()
+        spec = AgentSpec(name, target, {"factory": target, "sha256": module.sha256}, module)
     except (Exception, SystemExit) as error:  # The user's module may do anything on import.
         raise InputError(
             f"cannot load agent {quote(target)}: {type(error).__name__}: {error}"

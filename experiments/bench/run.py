@@ -1,13 +1,15 @@
-"""One run: an agent on a task with a seed, scored exactly at each checkpoint."""
+"""One run: an agent on a task with a seed, scored at each checkpoint."""
 
 import platform
 import random
 import sys
-import threading
+import time
 import traceback
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -19,13 +21,12 @@ from smdp_gym.support import Progress, label_text, quote
 from ..agents.settings import SETTINGS
 from ..scoring import ReferenceValues
 from .agents import AgentSpec, open_arena
+from .judging import calling_objects, judge
+from .meter import ELSEWHERE, Meter
 from .results import Checkpoint, Losses, MistakeRecord, Run
 from .tasks import TASKS
 
 _LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
-
-# Runs seed the process's global generators, so a worker with threads takes one run at a time.
-_one_run = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -49,32 +50,46 @@ class _BudgetSpent(BaseException):
 class _StepCounter:
     """Counts steps, and scores the agent just before a step would pass a checkpoint."""
 
-    def __init__(self, model: Model, checkpoints: tuple[int, ...]) -> None:
-        self._model, self._references = model, ReferenceValues.of(model)
-        self._due, self._taken = list(checkpoints), 0
-        self.agent: Any = None
+    def __init__(self, model: Model, job: Job, alarm: Path) -> None:
+        self._model, self._references, self._seed = model, ReferenceValues.of(model), job.seed
+        self._due, self._taken = list(job.checkpoints), 0
+        self.meter = Meter(model, self.spend, alarm)
+        self._agent: Any = None
+        self._began = 0.0
+        self._stepped: list[Any] = []
         self.scored: list[Checkpoint] = []
         self.losses: Losses | None = None
 
+    def start(self, agent: Any) -> None:
+        self._agent, self._began = agent, time.perf_counter()
+
     def spend(self, steps: float) -> None:
+        self._stepped = self._stepped or calling_objects()
         while self._due and self._taken + steps > self._due[0]:
-            if self.agent is None:
+            if self._agent is None:
                 raise InputError("make_agent must return before training starts: train in learn")
-            value = planners.evaluate(self._model, self.agent, threads=1).value
-            self.scored.append(
-                Checkpoint(steps=self._due.pop(0), **self._references.measures(value))
-            )
-            if not self._due:
-                self.losses = _losses(planners.regret(self._model, self.agent, threads=1))
+            self._score()
         if not self._due:
             raise _BudgetSpent
         self._taken += int(steps)
+
+    def _score(self) -> None:
+        seconds = time.perf_counter() - self._began
+        self._stepped = calling_objects() or self._stepped
+        verdict = judge(self._model, self._agent, self._stepped, self._seed, len(self._due) == 1)
+        figures = self.meter.reading()
+        figures.update(self._references.measures(verdict.value))
+        self.scored.append(
+            Checkpoint(steps=self._due.pop(0), stderr=verdict.stderr, seconds=seconds, **figures)
+        )
+        self.losses = None if verdict.regret is None else _losses(verdict.regret)
+        self._began = time.perf_counter() - seconds
 
 
 def perform(job: Job) -> Run:
     """Do the run. Whatever the agent raises becomes the run's error."""
     # An outer progress bar that never shows keeps the planners' bars off the caller's terminal.
-    with _one_run, Progress(""):
+    with Progress(""):
         try:
             return _perform(job)
         except (Exception, SystemExit) as error:
@@ -87,16 +102,27 @@ def _perform(job: Job) -> Run:
     for name, version in library_versions().items():
         if job.libraries.get(name, version) != version:
             raise InputError(f"the worker has {name} {version}, not {job.libraries[name]}")
+    with TemporaryDirectory() as folder:
+        alarm = Path(folder, "alarm")
+        try:
+            return _train(job, alarm)
+        finally:
+            # Whatever the agent made of its subprocess's failure, this is the cause.
+            if alarm.exists():
+                raise InputError(ELSEWHERE)
+
+
+def _train(job: Job, alarm: Path) -> Run:
     model = TASKS[job.task].build()
-    counter = _StepCounter(model, job.checkpoints)
+    counter = _StepCounter(model, job, alarm)
     make_agent = job.agent.factory()
     _seed_globals(job)
-    agent = make_agent(open_arena(model, job.seed, counter.spend), job.seed)
+    agent = make_agent(open_arena(model, job.seed, counter.meter), job.seed)
     if not hasattr(agent, "learn") or not (hasattr(agent, "predict") or callable(agent)):
         raise InputError(
             f"make_agent must return an agent with learn and predict, not {quote(agent)}"
         )
-    counter.agent = agent
+    counter.start(agent)
     with suppress(_BudgetSpent):
         agent.learn(job.checkpoints[-1])
         counter.spend(float("inf"))

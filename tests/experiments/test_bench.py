@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 import time
@@ -79,14 +80,14 @@ def greedy(arena, seed):
     return Agent(accept, learn)
 
 def fragile(arena, seed):
-    # Seed 2 waits while the file "hold" is there, and kills its process once if "kill" is.
+    # Seed 2 waits while the file "hold" is there, and kills its worker once if "kill" is.
     from smdp_experiments.bench.agents import make_baseline
     here = pathlib.Path(__file__).parent
     while seed == 2 and (here / "hold").exists():
         time.sleep(0.05)
     if seed == 2 and (here / "kill").exists():
         (here / "kill").unlink()
-        os._exit(1)
+        os.kill(os.getppid(), 9), time.sleep(60)
     return make_baseline("q-learning", arena, seed)
 """
 
@@ -103,7 +104,7 @@ def agents(tmp_path, monkeypatch):
 
 def contents(folder):
     files = sorted(path for path in Path(folder).rglob("*") if path.is_file())
-    return {path.name: path.read_bytes() for path in files}
+    return {path.name: re.sub(r'"seconds":[^,}]+', "", path.read_text()) for path in files}
 
 
 def once(agent, steps=(100,)):
@@ -134,7 +135,10 @@ def test_the_example_agent_is_short_and_learns(smdp):
 @pytest.mark.parametrize("agent", ["ppo", "dqn", "model-based"])
 def test_the_same_seed_gives_the_same_run(agent):
     jobs = [Job("noisy-grid-v0", find_agent(agent), seed, (9000, 30000), {}) for seed in (0, 0, 1)]
-    one, again, other = (perform(job).checkpoints for job in jobs)
+    one, again, other = (
+        [point.model_dump(exclude={"seconds"}) for point in perform(job).checkpoints]
+        for job in jobs
+    )
     assert one == again != other
 
 

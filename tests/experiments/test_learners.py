@@ -8,8 +8,13 @@ import smdp_gym
 from smdp_experiments import Arena, score
 from smdp_experiments.agents.settings import SETTINGS
 from smdp_experiments.bench.agents import make_baseline, open_arena
+from smdp_experiments.bench.meter import Meter
 from smdp_experiments.bench.tasks import TASKS, select
 from smdp_experiments.scoring import ReferenceValues
+
+
+def unlimited(model):
+    return open_arena(model, 0, Meter(model, lambda steps: None, alarm=None))
 
 
 class ThreeExits(gym.Env):
@@ -44,7 +49,7 @@ def test_a_baseline_learns_as_well_on_a_stand_in_that_has_no_model(name):
         ThreeExits,
         lambda count: SyncVectorEnv([ThreeExits] * count),
     )
-    for arena in (stand_in, open_arena(model, 0, lambda steps: None)):
+    for arena in (stand_in, unlimited(model)):
         agent = make_baseline(name, arena, 0)
         agent.learn(80_000 if name in ("a2c", "dqn") else 25_000)
         # The two best rules differ in one close call, and score 1 and 0.95.
@@ -52,7 +57,7 @@ def test_a_baseline_learns_as_well_on_a_stand_in_that_has_no_model(name):
 
 
 def test_no_attribute_leads_from_an_arena_to_the_model():
-    arena = open_arena(smdp_gym.grid(3, 3), 0, lambda steps: None)
+    arena = unlimited(smdp_gym.grid(3, 3))
     env, vector = arena.make_env(), arena.make_vec(2)
     handed = [arena, env, vector, env.reset(), env.step(1), vector.reset(), vector.step([0, 1])]
     seen = {}
@@ -76,7 +81,7 @@ def test_no_attribute_leads_from_an_arena_to_the_model():
 )
 def test_the_model_based_learner_needs_few_steps(task, steps, least):
     model = TASKS[task].build()
-    agent = make_baseline("model-based", open_arena(model, 0, lambda steps: None), 0)
+    agent = make_baseline("model-based", unlimited(model), 0)
     agent.learn(steps)
     assert score(model, agent) > least
 

@@ -1,0 +1,146 @@
+"""The value of an agent in the middle of training: through its wrappers, or by sampling."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+from gymnasium.vector import VectorEnv
+
+import planners
+from planners.internal import Effect, NeedsEpisodes, Stack, inner_slot
+from smdp_gym import InputError, Model
+
+from ..scoring import ReferenceValues
+from .agents import real_environment
+
+EPISODES, FINAL_EPISODES = 200, 1000
+# Of the score. An agent that does this much better without its wrappers may be misread with them.
+_SUSPICIOUS = 0.01
+_SAY_WHICH = (
+    "give the agent a method get_env() that returns the wrapped environment whose observations "
+    "predict takes, or None if it takes the arena's own"
+)
+
+
+class Verdict(NamedTuple):
+    value: float
+    stderr: float | None  # None if the value is exact
+    regret: planners.Regret | None  # of a final policy with an exact value
+
+
+def judge(model: Model, agent: Any, stepped: list[Any], seed: int, is_final: bool) -> Verdict:
+    """The agent's value on the task, whatever its wrappers do to rewards or time limits.
+
+    `stepped` is what `calling_objects` gave during one of its steps.
+    """
+    is_declared = hasattr(agent, "get_env")
+    envs = [agent.get_env()] if is_declared else _held_environments(agent, stepped)
+    with ExitStack() as exits:
+        stacks = [exits.enter_context(_unsealed(model, env)) for env in envs]
+        stacks = [stack for stack in stacks if stack.observing]
+        if not stacks:
+            return _verdict(model, agent, seed, is_final)
+        if len({tuple(stack.observing) for stack in stacks}) > 1:
+            raise InputError(f"the agent holds environments with different wrappers: {_SAY_WHICH}")
+        if is_declared:
+            return _verdict(stacks[0], agent, seed, is_final)
+        return _undeclared(stacks[0], agent, seed, is_final)
+
+
+def _undeclared(stack: Stack, agent: Any, seed: int, is_final: bool) -> Verdict:
+    """Such an agent's `predict` may do the work of the wrappers itself."""
+    try:
+        wrapped = _verdict(stack, agent, seed, is_final)
+    except Exception:
+        with suppress(Exception):
+            return _verdict(stack.model, agent, seed, is_final)
+        raise
+    bare = None
+    if is_final:
+        with suppress(Exception):
+            bare = _verdict(stack.model, agent, seed, is_final)
+    if bare is not None:
+        score = ReferenceValues.of(stack.model).score
+        noise = 3 * ((bare.stderr or 0) + (wrapped.stderr or 0))
+        if score(bare.value - noise) > score(wrapped.value) + _SUSPICIOUS:
+            raise InputError(
+                f"the agent scores {score(wrapped.value):.3f} through "
+                f"{', '.join(stack.observing)} and {score(bare.value):.3f} without: {_SAY_WHICH}"
+            )
+    return wrapped
+
+
+def _verdict(problem: Any, agent: Any, seed: int, is_final: bool) -> Verdict:
+    options: dict[str, Any] = {"threads": 1, "wrapped": isinstance(problem, Stack) or None}
+    try:
+        value = planners.evaluate(problem, agent, **options).value
+    except NeedsEpisodes:
+        episodes = FINAL_EPISODES if is_final else EPISODES
+        options.update(stepwise=True, variance_reduction=True)
+        estimate = planners.simulate(problem, agent, episodes, seed, **options)
+        return Verdict(estimate.mean, estimate.stderr, None)
+    return Verdict(value, None, planners.regret(problem, agent, **options) if is_final else None)
+
+
+def calling_objects() -> list[Any]:
+    """The objects whose `step` is under way, which finds wrappers wherever the agent keeps them."""
+    found, frame = [], inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name in ("step", "step_wait"):
+            found.append(frame.f_locals.get("self"))
+        frame = frame.f_back
+    return found
+
+
+def _held_environments(agent: Any, stepped: list[Any]) -> list[Any]:
+    """The outermost wrappers among `stepped`, the agent's attributes, and its lists."""
+    held = list(stepped)
+    for value in getattr(agent, "__dict__", {}).values():
+        held += value[:1] if isinstance(value, list | tuple) else [value]
+    envs = [
+        each
+        for each in held
+        if isinstance(each, gym.Env | VectorEnv) or hasattr(type(each), "step_wait")
+    ]
+    inside = {id(place[key]) for env in envs for place, key in _places(env)}
+    return [env for env in envs if id(env) not in inside]
+
+
+def _places(env: Any) -> Iterator[tuple[Any, Any]]:
+    """A container and a key for everything that `env` wraps, at any depth."""
+    if slot := inner_slot(env):
+        place = env.envs if slot == "envs" else vars(env)
+        for key in range(len(place)) if slot == "envs" else [slot]:
+            yield place, key
+            yield from _places(place[key])
+
+
+@contextmanager
+def _unsealed(model: Model, env: Any) -> Iterator[Stack]:
+    """The agent's wrappers around real environments, which stand in for the arena's meanwhile."""
+    # The arena's environments are bare instances of these two classes.
+    sealed = [
+        (place, key, place[key])
+        for place, key in _places(env)
+        if type(place[key]) in (gym.Env, VectorEnv)
+    ]
+    try:
+        for place, key, own in sealed:
+            copies = own.num_envs if isinstance(own, VectorEnv) else None
+            place[key] = real_environment(model, copies, seed=0)
+        stack = Stack.of(env if sealed else model)
+        yield replace(stack, layers=tuple(each for each in stack.layers if not _only_trains(each)))
+    finally:
+        for place, key, own in sealed:
+            place[key] = own
+
+
+def _only_trains(layer: Any) -> bool:
+    """Whether a wrapper shapes rewards or cuts episodes short, which the task's value ignores."""
+    shapers = gym.RewardWrapper, gym.vector.VectorRewardWrapper
+    return layer.effect is Effect.CHANGES_PLAY and (
+        isinstance(layer.wrapper, shapers) or layer.known_as in ("NormalizeReward", "TimeLimit")
+    )

@@ -1,0 +1,84 @@
+"""What training has used and lost: steps, resets, online regret and returns."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from planners.internal import Gaps
+from smdp_gym import InputError, Model
+from smdp_gym.support import Array, Ints
+
+FREE_RESETS = 4096  # and one more for each step taken
+_BATCH = 2**15  # decisions that are judged at once
+ELSEWHERE = (
+    "the agent used the arena's environments in another process, where their steps cannot be "
+    "counted: use arena.make_vec, SyncVectorEnv or DummyVecEnv in place of AsyncVectorEnv or "
+    "SubprocVecEnv"
+)
+
+
+class Meter:
+    """The arena's environments report here.
+
+    Args:
+        model: The task.
+        spend: Is called with a number of steps, before they are taken.
+        alarm: A file that is made if an environment is used in another process.
+    """
+
+    def __init__(self, model: Model, spend: Callable[[int], None], alarm: Path) -> None:
+        self._gaps, self._spend, self._alarm = Gaps(model, threads=1), spend, alarm
+        self._process: int | None = os.getpid()
+        self._free_resets, self._regret = FREE_RESETS, 0.0
+        self._shown: list[Ints] = []
+        self._actions: list[Array] = []
+        self._episodes, self._recent, self._earned = 0, 0, 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy counts nothing, and can only raise the alarm."""
+        return {"_alarm": self._alarm, "_process": None}
+
+    def before_reset(self, copies: int) -> None:
+        """A reset shows an offer, so those beyond the allowance cost a step each."""
+        if self._is_here():
+            free = min(copies, self._free_resets)
+            self._free_resets -= free
+            if copies > free:
+                self._spend(copies - free)
+
+    def before_step(self, copies: int) -> None:
+        if not self._is_here():
+            raise InputError(ELSEWHERE)
+        self._spend(copies)
+        self._free_resets += copies
+
+    def note_decisions(self, shown: Ints, actions: Any) -> None:
+        self._shown.append(shown)
+        self._actions.append(np.array(actions).ravel())
+        if len(self._shown) * len(shown) >= _BATCH:
+            self._judge()
+
+    def note_returns(self, returns: Array) -> None:
+        self._recent += len(returns)
+        self._earned += float(returns.sum())
+
+    def reading(self) -> dict[str, Any]:
+        """A checkpoint's figures. The mean return is of the episodes since the last reading."""
+        self._judge()
+        mean = self._earned / self._recent if self._recent else None
+        self._episodes, self._recent, self._earned = self._episodes + self._recent, 0, 0.0
+        return {"online_regret": self._regret, "episodes": self._episodes, "training_return": mean}
+
+    def _judge(self) -> None:
+        if self._shown:
+            accepted = np.concatenate(self._actions) == 1
+            self._regret += float(self._gaps.of(np.concatenate(self._shown), accepted).sum())
+            self._shown, self._actions = [], []
+
+    def _is_here(self) -> bool:
+        if self._process != os.getpid():
+            self._alarm.touch()
+        return self._process == os.getpid()
