@@ -68,47 +68,87 @@ def report(
         Path | None, text_option("FILE", "The page; FOLDER/report.html. The .csv goes beside it.")
     ] = None,
     as_json: Json = False,
+    paper: Annotated[
+        Path | None, text_option("FOLDER", "Also write PDF and SVG figures, CSV and LaTeX here.")
+    ] = None,
 ) -> None:
     """Turn a results folder into one HTML page and a table."""
-    from ..bench.report import write_page, write_standings
+    from ..bench.paper import write_paper
+    from ..bench.report import write_page
     from ..bench.results import read_results
+    from ..bench.standings import write_standings
     from .output import prepare
 
     results = read_results(folder)
     page = out or folder / "report.html"
     prepare(page, (".html",), "--out", named=out is not None)
     table = page.with_suffix(".csv")
-    prepare(table, (".csv",), "--out", named=False)
+    prepare(table, (".csv",), "--out", named=_is_older_table(table))
+    if paper is not None:
+        prepare(paper / "table.tex", (".tex",), "--paper")
     write_page(page, results)
     write_standings(table, results)
-    places = {"Page": page, "Table": table}
-    _print_standings(results, as_json, {"page": page, "table": table}, places)
+    if paper is not None:
+        write_paper(paper, results)
+    places = {"Page": page, "Table": table, "For a paper": paper}
+    _print_standings(results, as_json, {"page": page, "table": table, "paper": paper}, places)
+
+
+def _is_older_table(path: Path) -> bool:
+    """Whether release 1.0.0 wrote this, whose columns ended with the regret."""
+    from ..bench.standings import Standing
+
+    if not path.is_file():
+        return False
+    with open(path, encoding="utf-8-sig", errors="replace") as file:
+        header = file.readline(4096).rstrip().split(",")
+    return tuple(header) == Standing._fields[: Standing._fields.index("regret") + 1]
 
 
 def _print_standings(results: "Results", as_json: bool, keys: Any, places: Any) -> None:
     """JSON gets `keys` beside the standings, and people get `places` below them."""
-    from ..bench.report import OVERALL, all_standings
+    from smdp_gym.support import printable
+
+    from ..bench.standings import all_standings, footnotes, marks, shown_standings
     from .output import announce, print_json, print_table
 
-    standings = all_standings(results)
     if as_json:
-        print_json({"standings": [row._asdict() for row in standings], **keys})
+        print_json({"standings": [row._asdict() for row in all_standings(results)], **keys})
         return
-    columns = ("score", "score_low", "score_high", "regret")
-    print_table(
-        "Scores at the end of training, as interquartile means: 0 is random, 1 is optimal",
-        ("Task", "Agent", "Runs", "Score", "95% from", "to", "Regret"),
-        [
-            (row.task, row.agent, row.runs, *(_rounded(getattr(row, name)) for name in columns))
-            for row in standings
-            if row.task != OVERALL or len(results.settings.tasks) > 1
-        ],
-    )
+    rows = shown_standings(results)
+    # One table of all the columns would fold its numbers on a terminal of 80 characters.
+    tables = {
+        "Scores at the end of training, as interquartile means: 0 is random, 1 is optimal": {
+            "Runs": "runs",
+            "Score": "score",
+            "95% from": "score_low",
+            "to": "score_high",
+            "Regret": "regret",
+        },
+        "The share of the gain from looking: 0 is the standard optimum, 1 is optimal": {
+            "Share": "gain_share",
+            "95% from": "gain_share_low",
+            "to": "gain_share_high",
+            "Online regret": "online_regret",
+        },
+    }
+    for title, columns in tables.items():
+        cells = [
+            (
+                row.task,
+                row.agent + marks(row),
+                *(_rounded(getattr(row, name)) for name in columns.values()),
+            )
+            for row in rows
+        ]
+        print_table(title, ("Task", "Agent", *columns), cells)
+    for note in footnotes(rows):
+        print(printable(note))
     announce(places)
 
 
 def _rounded(value: float | None) -> float | str:
-    return "" if value is None else round(value, 4)
+    return "" if value is None else round(value, 4 if abs(value) < 1000 else None)
 
 
 def speed(

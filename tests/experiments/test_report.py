@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smdp_experiments.bench.report import bootstrap_interval, interquartile_mean
+from smdp_experiments.bench import curves, figures, paper
 from smdp_experiments.bench.results import read_results
+from smdp_experiments.bench.standings import all_standings, bootstrap_interval, interquartile_mean
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "results-v1"
 ODD_NAME = '<b>&"'
@@ -38,11 +39,11 @@ class Page(html.parser.HTMLParser):
 def test_version_1_opens_whole():
     results = read_results(FIXTURE)
     assert json.loads((FIXTURE / "settings.json").read_text()) == results.settings.model_dump(
-        mode="json"
+        mode="json", exclude_unset=True
     )
     files = [json.loads(path.read_text()) for path in FIXTURE.glob("runs/*")]
     assert len(files) == len(results.runs) == 12
-    assert all(run.model_dump(mode="json") in files for run in results.runs)
+    assert all(run.model_dump(mode="json", exclude_unset=True) in files for run in results.runs)
     for run in results.of("routing-v0", ODD_NAME):
         assert np.sum(run.losses.by_epoch_and_state) == pytest.approx(run.checkpoints[-1].regret)
 
@@ -60,7 +61,7 @@ def test_the_page_in_a_browser(smdp, folder, tmp_path):
     assert page.texts.count(ODD_NAME) >= 4
     assert not {"b", "script", "link"} & {tag for tag, _ in page.tags}
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 4
+    assert len(images) == 9
     assert all(source.startswith("data:image/png") for source in images)
     text = "".join(page.texts)
     assert "ZeroDivisionError" in text
@@ -77,6 +78,64 @@ def test_the_table_matches_the_runs(smdp, folder):
     assert [float(row["score_low"]), float(row["score_high"])] == pytest.approx(sorted(scores))
     # A name that looks like a formula stays text, and an agent without results has no score.
     assert (rows["all", "'=broken"]["failed"], rows["all", "'=broken"]["score"]) == ("4", "")
+
+
+def test_the_share_of_the_gain():
+    results = read_results(FIXTURE)
+    rows = {row.task: row for row in all_standings(results) if row.agent == ODD_NAME}
+    share = (rows["routing-v0"].value + 32.5) / (32.5 - 22.3917)
+    assert [rows[task].gain_share for task in ("routing-v0", "all")] == pytest.approx([share] * 2)
+    assert rows["certain-grid-v0"].gain_share is rows["routing-v0"].online_regret is None
+
+
+def test_curves_over_all_tasks():
+    results = read_results(FIXTURE)
+    runs = [run for run in results.runs if run.agent == ODD_NAME]
+    scores = np.array([[point.score for point in run.checkpoints] for run in runs])
+    curve = curves.learning_curve(results, "all", ODD_NAME, "score")
+    assert [y.middle for y in curve.values()] == pytest.approx(stats.trim_mean(scores, 0.25))
+    for level, share in curves.performance_profile(results, ODD_NAME, "score").items():
+        assert share.middle == pytest.approx(np.mean(scores[:, -1] >= level - 1e-9))
+    assert len(figures.charts(results, "all")) == 5
+
+
+def test_the_probability_of_improvement_is_mann_and_whitneys():
+    ours, theirs = np.random.default_rng(0).integers(4, size=(2, 3, 7)).astype(float)
+    chance = curves.probability_of_improvement(list(ours), list(theirs))
+    wins = stats.mannwhitneyu(ours, theirs, axis=1).statistic
+    assert chance.middle == pytest.approx(wins.mean() / 49)
+    assert chance.low < chance.middle < chance.high
+
+
+def test_files_for_a_paper_with_a_sampled_informed_agent(smdp, folder):
+    settings = json.loads((folder / "settings.json").read_text())
+    settings["agents"]["q-learning"]["baseline"] = "model-based"
+    del settings["tasks"]["certain-grid-v0"]
+    settings["tasks"]["routing-v0"].update(accept_all=-35.0, reject_all=-40.0)
+    (folder / "settings.json").write_text(json.dumps(settings))
+    for path in folder.glob("runs/certain*"):
+        path.unlink()
+    for path in folder.glob("runs/*q-learning*"):
+        run = json.loads(path.read_text()) | {"losses": None}
+        for point in run["checkpoints"]:
+            point.update(stderr=0.1, online_regret=point["steps"] * (1.0 + run["seed"]))
+        path.write_text(json.dumps(run))
+    # The table of release 1.0.0 is ours to replace.
+    old = "task,agent,runs,failed,steps,score,score_low,score_high,median_score,value,regret\n"
+    (folder / "report.csv").write_text(old)
+    assert smdp("report", "--paper", "paper").status == 0
+    files = Path("paper")
+    assert len(list(files.glob("*.pdf"))) == len(list(files.glob("*.svg"))) == 8
+    figure, table = files / "01-routing-v0_value.svg", files / "table.tex"
+    for path in (figure, table, folder / "report.html"):
+        assert "q-learning has a list of reward structures" in path.read_text()
+        assert "Sampled by Monte Carlo" in path.read_text()
+    assert "reject all" in figure.read_text()
+    assert r"\textless{}b\textgreater{}\&" in table.read_text()
+    with open(files / "curves.csv", newline="") as file:
+        *_, last = (row for row in csv.reader(file) if row[1] == "online-regret")
+    assert last[2:8] == ["q-learning", "3000", "4500.0", "3000.0", "6000.0", "2"]
+    assert paper._escaped(r"[a_b]--\%") == r"{[}a\_b{]}-{}-\textbackslash{}\%"
 
 
 def test_an_unfinished_folder_is_reported_as_such(smdp, folder):
@@ -100,7 +159,7 @@ def test_the_statistics_against_scipy_and_by_hand():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version":1', '"version":2', "format version 2, and this release reads version 1"),
+        ('"version":1', '"version":3', "format version 3, and this release reads versions 1 to 2"),
         ('"seed":0', '"seed":"0"', "damaged at 'seed'"),
         ('"seed":0', '"seed":1', "does not match this folder's settings.json"),
         ('"steps":30,', '"steps":31,', "does not match this folder's settings.json"),

@@ -1,0 +1,167 @@
+"""The leaderboard: each agent's final policies, with bootstrap intervals."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from smdp_gym.internal import write_rows
+from smdp_gym.support import Floats
+
+from .results import Results, TaskRecord
+
+OVERALL = "all"
+RESAMPLES = 2000
+SAME = 1e-9  # Numbers that are relatively closer than this differ by rounding alone.
+_MODEL_BASED_NOTE = "has a list of reward structures written in that match the suite's tasks"
+
+Measure = Literal["value", "score", "gain_share", "online_regret"]
+
+
+class Standing(NamedTuple):
+    """One agent's final policies on one task, or on all. None stands for what is not known."""
+
+    task: str
+    agent: str
+    runs: int  # that finished
+    failed: int
+    steps: int | None = None
+    score: float | None = None
+    score_low: float | None = None
+    score_high: float | None = None
+    median_score: float | None = None
+    value: float | None = None
+    regret: float | None = None
+    gain_share: float | None = None
+    gain_share_low: float | None = None
+    gain_share_high: float | None = None
+    online_regret: float | None = None
+    online_regret_low: float | None = None
+    online_regret_high: float | None = None
+    sampled: int = 0  # runs whose value comes from Monte Carlo
+    note: str | None = None
+
+
+class Estimate(NamedTuple):
+    """A statistic and its 95% interval, which needs two seeds on each task."""
+
+    middle: float | None = None
+    low: float | None = None
+    high: float | None = None
+
+
+def interquartile_mean(samples: Any) -> Any:
+    """The mean of the last axis without its lowest and highest quarter, rounded down."""
+    ordered = np.sort(samples, axis=-1)
+    count = ordered.shape[-1]
+    return ordered[..., count // 4 : count - count // 4].mean(axis=-1)
+
+
+def bootstrap_interval(groups: Sequence[Floats]) -> tuple[float, float]:
+    """A 95% interval for the groups' joint interquartile mean. Each is resampled apart."""
+    generator = np.random.default_rng(0)
+    resampled = [generator.choice(group, (RESAMPLES, len(group))) for group in groups]
+    low, high = np.quantile(interquartile_mean(np.hstack(resampled)), (0.025, 0.975))
+    return float(low), float(high)
+
+
+def estimate(groups: Sequence[Floats]) -> Estimate:
+    """The joint interquartile mean of one group of seeds for each task."""
+    if not groups:
+        return Estimate()
+    middle = float(interquartile_mean(np.concatenate(groups)))
+    if min(map(len, groups)) == 1:
+        return Estimate(middle)
+    return Estimate(middle, *bootstrap_interval(groups))
+
+
+def has_gain(task: TaskRecord) -> bool:
+    """Whether looking at the offers is worth anything."""
+    return abs(task.optimal - task.standard) > SAME * max(abs(task.optimal), abs(task.standard))
+
+
+def measurements(results: Results, task: str, agent: str, measure: Measure) -> dict[str, Floats]:
+    """(seeds, checkpoints) for `task`, or for each task that has the measure.
+
+    Empty if the agent lacks one of them: an agent that crashes on the hard tasks must not lead
+    by its scores on the easy ones.
+    """
+    found = {}
+    for name, record in results.settings.tasks.items():
+        if task not in (name, OVERALL) or (measure == "gain_share" and not has_gain(record)):
+            continue
+        field = "value" if measure == "gain_share" else measure
+        runs = results.of(name, agent)
+        rows = [[getattr(point, field) for point in run.checkpoints] for run in runs]
+        if not rows or any(None in row for row in rows):
+            return {}
+        found[name] = np.array(rows)
+        if measure == "gain_share":
+            found[name] = (found[name] - record.standard) / (record.optimal - record.standard)
+    return found
+
+
+def finals(results: Results, task: str, agent: str, measure: Measure) -> list[Floats]:
+    """The last checkpoint of `measurements`."""
+    return [each[:, -1] for each in measurements(results, task, agent, measure).values()]
+
+
+def standings(results: Results, task: str) -> list[Standing]:
+    """Every agent on `task`, or on all tasks together, best first."""
+    rows = [_standing(results, task, agent) for agent in results.settings.agents]
+    return sorted(rows, key=lambda row: np.inf if row.score is None else -row.score)
+
+
+def all_standings(results: Results) -> list[Standing]:
+    return [row for task in (*results.settings.tasks, OVERALL) for row in standings(results, task)]
+
+
+def shown_standings(results: Results) -> list[Standing]:
+    """For people, who do not need a single task's rows twice."""
+    several = len(results.settings.tasks) > 1
+    return [row for row in all_standings(results) if several or row.task != OVERALL]
+
+
+def write_standings(path: Path, results: Results) -> None:
+    labels = (*results.settings.tasks, *results.settings.agents)
+    write_rows(path, Standing._fields, all_standings(results), labels)
+
+
+def marks(row: Standing) -> str:
+    """What follows the agent's name, and `footnotes` explains."""
+    return "*" * bool(row.note) + "~" * bool(row.sampled)
+
+
+def footnotes(rows: Sequence[Standing]) -> list[str]:
+    notes = [f"* {row.agent} {row.note}." for row in rows if row.note]
+    notes += ["~ Sampled by Monte Carlo, not exact." for row in rows if row.sampled]
+    return list(dict.fromkeys(notes))
+
+
+def unmeasured(results: Results, task: str, agent: str) -> Standing:
+    """A standing with only its counts and its note."""
+    tasks = list(results.settings.tasks) if task == OVERALL else [task]
+    runs = [run for each in tasks for run in results.of(each, agent)]
+    failed = sum(len(results.of(each, agent, failed=True)) for each in tasks)
+    informed = results.settings.agents[agent].get("baseline") == "model-based"
+    note = _MODEL_BASED_NOTE if informed else None
+    sampled = sum(run.sampled for run in runs)
+    return Standing(task, agent, len(runs), failed, sampled=sampled, note=note)
+
+
+def _standing(results: Results, task: str, agent: str) -> Standing:
+    row = unmeasured(results, task, agent)
+    if not (scores := finals(results, task, agent, "score")):
+        return row
+    fields: dict[str, Any] = {"median_score": float(np.median(np.concatenate(scores)))}
+    measures: list[Measure] = ["score", "gain_share"]
+    if task != OVERALL:  # These are in the task's own units.
+        measures.append("online_regret")
+        ends = [run.checkpoints[-1] for run in results.of(task, agent)]
+        value, regret = interquartile_mean(np.array([(end.value, end.regret) for end in ends]).T)
+        fields.update(steps=ends[0].steps, value=float(value), regret=float(regret))
+    for measure in measures:
+        names = measure, f"{measure}_low", f"{measure}_high"
+        fields.update(zip(names, estimate(finals(results, task, agent, measure)), strict=True))
+    return row._replace(**fields)
