@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from matplotlib.ticker import EngFormatter, NullFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter
 
 from smdp_gym.support import Floats
 
@@ -139,6 +139,8 @@ def _logarithmic(axis: Any, formatter: Any) -> None:
     """Matplotlib's own labels for this scale are mathtext, which the canvas turns off."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = axis.get_view_interval()
+    if high < 100 * low:  # Powers of ten alone could leave a single label.
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(formatter)
     axis.set_minor_formatter(formatter if high < 10 * low else NullFormatter())
 
@@ -156,7 +158,7 @@ def _regret_axes(axes: Any) -> None:
     _logarithmic(axes.xaxis, EngFormatter(sep=""))
     axes.set(xlabel="Steps", ylabel="Online regret")
     # With both axes logarithmic, regret that grows as fast as the steps is a line of slope 1.
-    if all(np.min(line.get_ydata()) > 0 for line in axes.lines):
+    if all(line.get_ydata()[-1] > 0 for line in axes.lines):
         _logarithmic(axes.yaxis, "{x:,.10g}")
 
 
