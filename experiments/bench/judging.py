@@ -12,6 +12,7 @@ from gymnasium.vector import VectorEnv
 import planners
 from planners.internal import Effect, NeedsEpisodes, Stack, inner_slot
 from smdp_gym import InputError, Model
+from smdp_gym.support import notify
 
 from ..scoring import ReferenceValues
 from .agents import real_environment
@@ -40,6 +41,8 @@ def judge(model: Model, agent: Any, stepped: list[Any], seed: int, is_final: boo
     envs = [agent.get_env()] if is_declared else _held_environments(agent, stepped)
     with ExitStack() as exits:
         stacks = [exits.enter_context(_unsealed(model, env)) for env in envs]
+        for stack in stacks:
+            _review_play(stack)
         stacks = [stack for stack in stacks if stack.observing]
         if not stacks:
             return _verdict(model, agent, seed, is_final)
@@ -48,6 +51,22 @@ def judge(model: Model, agent: Any, stepped: list[Any], seed: int, is_final: boo
         if is_declared:
             return _verdict(stacks[0], agent, seed, is_final)
         return _undeclared(stacks[0], agent, seed, is_final)
+
+
+def _review_play(stack: Stack) -> None:
+    """Scoring takes the answers of `predict` for the arena's actions."""
+    for layer in stack.layers:
+        if isinstance(layer.wrapper, gym.ActionWrapper | gym.vector.VectorActionWrapper):
+            raise InputError(
+                f"{layer.name} changes actions, which scoring cannot follow: let predict take the "
+                "arena's observations and give its actions, and say so with a method get_env() "
+                "that returns None"
+            )
+    if unknown := stack.changing:
+        notify(
+            f"the agent is scored without {', '.join(unknown)}. If that changes observations, make "
+            "it an ObservationWrapper; if it changes actions, do the same in predict"
+        )
 
 
 def _undeclared(stack: Stack, agent: Any, seed: int, is_final: bool) -> Verdict:

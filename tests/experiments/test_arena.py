@@ -140,6 +140,20 @@ def test_a_normalising_agent_has_the_value_that_it_has_outside_the_benchmark():
     assert run.checkpoints[-1].value == pytest.approx(value)
 
 
+def test_wrappers_that_scoring_cannot_follow_are_named():
+    class Own(gym.Wrapper):
+        def step(self, action):
+            return self.env.step(action)
+
+    def flipped(arena, seed):
+        env = wrappers.TransformAction(arena.make_env(), lambda action: 1 - action, None)
+        return Fixed(env, lambda seen: 1 - best(seen))
+
+    assert "TransformAction changes actions" in once(flipped).error
+    with pytest.warns(UserWarning, match="scored without Own"):
+        assert once(lambda arena, seed: Fixed(Own(arena.make_env()), best)).error is None
+
+
 def test_an_agent_with_memory_is_sampled():
     def rule(frames):
         return (frames[:, -1, 1] > 0).astype(int)
