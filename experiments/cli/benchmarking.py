@@ -83,7 +83,7 @@ def report(
     page = out or folder / "report.html"
     prepare(page, (".html",), "--out", named=out is not None)
     table = page.with_suffix(".csv")
-    prepare(table, (".csv",), "--out", named=_is_older_table(table))
+    prepare(table, (".csv",), "--out", named=False)
     if paper is not None:
         prepare(paper / "table.tex", (".tex",), "--paper")
     write_page(page, results)
@@ -92,17 +92,6 @@ def report(
         write_paper(paper, results)
     places = {"Page": page, "Table": table, "For a paper": paper}
     _print_standings(results, as_json, {"page": page, "table": table, "paper": paper}, places)
-
-
-def _is_older_table(path: Path) -> bool:
-    """Whether release 1.0.0 wrote this, whose columns ended with the regret."""
-    from ..bench.standings import Standing
-
-    if not path.is_file():
-        return False
-    with open(path, encoding="utf-8-sig", errors="replace") as file:
-        header = file.readline(4096).rstrip().split(",")
-    return tuple(header) == Standing._fields[: Standing._fields.index("regret") + 1]
 
 
 def _print_standings(results: "Results", as_json: bool, keys: Any, places: Any) -> None:

@@ -170,9 +170,11 @@ def is_ours(path: Path) -> bool:
         head = file.read(_HEAD_BYTES).decode("utf-8-sig", "replace")
     if path.suffix == ".html":
         return "<title>smdp-gym benchmark</title>" in head
-    from ..bench.report import Standing
+    from ..bench.standings import Standing
 
-    return head.splitlines()[:1] == [",".join(Standing._fields)]
+    # The columns of release 1.0.0 end with the regret.
+    headers = Standing._fields, Standing._fields[: Standing._fields.index("regret") + 1]
+    return head.splitlines()[:1] in ([",".join(header)] for header in headers)
 
 
 def _is_our_figure(path: Path) -> bool:
