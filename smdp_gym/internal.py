@@ -55,6 +55,7 @@ from .problems.offers import (
     checked_terms,
     history_model,
     level_model,
+    rounded_up,
     sample_fares,
 )
 from .problems.routing import NETWORKS

@@ -5,12 +5,10 @@ import warnings
 from dataclasses import dataclass, fields
 from typing import Any
 
-import numpy as np
-
 from planners import Backtest
 from planners.internal import FEWEST_BLOCKS, FittedRule, History, count_blocks, replay, summarise
 from smdp_gym import InputError
-from smdp_gym.internal import checked_rows, checked_terms, read_history, review_history
+from smdp_gym.internal import checked_rows, checked_terms, read_history, review_history, rounded_up
 from smdp_gym.support import Floats, notify, number
 
 from .offer_options import Request
@@ -123,8 +121,8 @@ def _in_units(option: str, amount: float, unit: float, least: int) -> int:
 def _whole_sizes(sizes: Floats, unit: float) -> Floats:
     """The sizes as counts of `unit`. The library would round too, but not in the file's terms."""
     units = sizes / unit
-    whole: Floats = np.ceil(units * (1 - 1e-12))
-    if count := np.count_nonzero(whole > units * (1 + 1e-12)):
+    whole, count = rounded_up(units)
+    if count:
         notify(
             f"{count:,} of {len(sizes):,} sizes were rounded up to a multiple of {unit:g}, which "
             f"adds {whole.sum() / units.sum() - 1:.1%} to their total. For a finer unit, say "

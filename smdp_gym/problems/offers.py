@@ -121,8 +121,8 @@ def checked_rows(rewards: Any, sizes: Any, terms: Terms) -> tuple[Floats, Ints]:
         )
     if terms.must_fill and (given != 1).any():
         raise InputError("must_fill=True needs sizes of 1: others may not add up to the capacity")
-    whole = np.ceil(given * (1 - 1e-12))  # 0.1 * 30 is 3, and not a little more.
-    if rounded := np.count_nonzero(whole > given * (1 + 1e-12)):
+    whole, rounded = rounded_up(given)
+    if rounded:
         notify(
             f"{rounded:,} of {len(given):,} sizes are not whole and were rounded up, which adds "
             f"{whole.sum() / given.sum() - 1:.1%} to their total. For a finer unit, multiply the "
@@ -140,6 +140,12 @@ def checked_rows(rewards: Any, sizes: Any, terms: Terms) -> tuple[Floats, Ints]:
             f"{terms.capacity:,}"
         )
     return amounts, np.minimum(whole, terms.capacity + 1).astype(np.int64)
+
+
+def rounded_up(sizes: Floats) -> tuple[Floats, int]:
+    """Whole sizes, and how many of them grew."""
+    whole: Floats = np.ceil(sizes * (1 - 1e-12))  # 0.1 * 30 is 3, and not a little more.
+    return whole, int(np.count_nonzero(whole > sizes * (1 + 1e-12)))
 
 
 def _column(name: str, given: Any) -> Floats:
