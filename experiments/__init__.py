@@ -13,15 +13,27 @@ if TYPE_CHECKING:
     from .agents.callback import RegretCallback
     from .agents.deep import load_agent, train_ppo
     from .bench.agents import Arena
+    from .bench.api import benchmark, report
     from .scoring import score
 
-__all__ = ["Arena", "RegretCallback", "SB3VecEnv", "load_agent", "score", "train_ppo"]
+__all__ = [
+    "Arena",
+    "RegretCallback",
+    "SB3VecEnv",
+    "benchmark",
+    "load_agent",
+    "report",
+    "score",
+    "train_ppo",
+]
 
 _HOMES = {
     "Arena": ".bench.agents",
     "RegretCallback": ".agents.callback",
     "SB3VecEnv": ".agents.adapter",
+    "benchmark": ".bench.api",
     "load_agent": ".agents.deep",
+    "report": ".bench.api",
     "score": ".scoring",
     "train_ppo": ".agents.deep",
 }

@@ -6,6 +6,8 @@ import numpy as np
 
 import planners
 from planners.internal import PolicyLike, Problem, Stack
+from smdp_gym import Model
+from smdp_gym.internal import averaged
 from smdp_gym.support import Floats, Ints
 
 # Closer than this, relatively, the random policy's value is the optimum but for rounding.
@@ -15,6 +17,11 @@ _SAME = 1e-12
 def random_policy(observations: Ints) -> Floats:
     """Accept half the time."""
     return np.full(len(observations), 0.5)
+
+
+def constant_value(model: Model, probability: float) -> float:
+    """The value of accepting with this probability, to which a distribution is just its mean."""
+    return planners.evaluate(averaged(model), lambda _: probability).value
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,7 @@ class ReferenceValues:
     def of(problem: Problem) -> "ReferenceValues":
         model = Stack.of(problem).model  # No wrapper bears on these, so none gets a notice.
         return ReferenceValues(
-            planners.evaluate(model, random_policy).value,
+            constant_value(model, 0.5),
             planners.solve_standard(model).value,
             planners.solve(model).value,
         )

@@ -5,7 +5,7 @@ from .cutoffs import all_moves, find_pair, moves_of
 from .evaluation.decider import NeedsEpisodes
 from .evaluation.exact import cut_off_probability
 from .evaluation.gaps import Gaps
-from .evaluation.monte_carlo import summarise
+from .evaluation.monte_carlo import simulate_in_batches, summarise
 from .exact.linear_program import sparse_matrix
 from .histories.backtest import FEWEST_BLOCKS, count_blocks, replay
 from .histories.fitting import FittedRule, History
@@ -13,5 +13,5 @@ from .histories.logs import judge_log
 from .kernels import TIE
 from .plan import PolicyLike
 from .rules import Decisions, is_about_costs, pays, requirement, write_cutoffs
-from .stack import Effect, Problem, Stack, inner_slot
+from .stack import Effect, Problem, Stack, exact_stack, inner_slot
 from .sweep import usable_cores

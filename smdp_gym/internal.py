@@ -1,7 +1,7 @@
 """All that the other two packages may use beside the public names and `support`. Not public."""
 
 from .envs.dynamics import INDEX, Tables, drawn_amount
-from .envs.encodings import ENCODINGS, Encoding, encoding_for
+from .envs.encodings import ENCODINGS, Encoding, check_encoding, encoding_for
 from .envs.observations import (
     EPOCH,
     NEXT_STATE,
@@ -13,7 +13,6 @@ from .envs.observations import (
     decode_stored,
     encode,
     observation_sizes,
-    observation_space,
 )
 from .envs.registry import PROBLEMS, build_problem, call_with, reader_for
 from .envs.rendering import board_text
@@ -38,6 +37,7 @@ from .model.data import (
     stage_at,
     stages_of,
     stored_at,
+    stored_stages,
     total_outcomes,
     transitions_of,
 )

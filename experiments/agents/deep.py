@@ -39,8 +39,10 @@ def build_agent(name: str, env: VectorEnv[Any, Any, Any], seed: int, *, anneal: 
     keywords = dict(SETTINGS[name])
     algorithm = keywords.pop("algorithm")
     del keywords["num_envs"]
+    keywords.pop("observation", None)
+    has_indices = isinstance(env.single_observation_space, gym.spaces.MultiDiscrete)
     policy: Any = EmbeddingDQNPolicy if algorithm == "DQN" else EmbeddingPolicy
-    policy = policy if keywords.pop("embeddings") else "MlpPolicy"
+    policy = policy if keywords.pop("embeddings") and has_indices else "MlpPolicy"
     if anneal:
         keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
     scaled = VecNormalize(MonitoredVecEnv(env), norm_obs=False, clip_reward=math.inf, gamma=1.0)

@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 import planners
+from smdp_gym import InputError
 from smdp_gym.internal import Names, Rows, assemble, stage_from_rows
 from smdp_gym.support import Bools, Floats, Ints
 
@@ -26,6 +27,8 @@ class ModelBased:
         self._env, self._seed, self._epsilon, self._growth = env, seed, epsilon, growth
         self._experience = Experience(env.single_observation_space.nvec.tolist())  # type: ignore[attr-defined]
         self._greedy: _Rule | None = None
+        if not self._experience.horizon:
+            raise InputError("model-based plans by backward induction, so it needs a horizon")
 
     def learn(self, steps: int) -> None:
         """Take about `steps` steps."""

@@ -14,6 +14,21 @@ _PPO = {
     "learning_rate": 6e-3,
     "ent_coef": 0.03,
 }
+_DQN = {
+    "algorithm": "DQN",
+    "embeddings": True,
+    "num_envs": 128,
+    "train_freq": 2,
+    "batch_size": 512,
+    "buffer_size": 300_000,
+    "gamma": 1.0,
+    "learning_rate": 3e-3,
+    "learning_starts": 2048,
+    "target_update_interval": 2048,
+    "exploration_fraction": 0.3,
+    "exploration_final_eps": 0.1,
+}
+_ON_FEATURES = {"embeddings": False, "observation": "features"}
 
 # Beside Stable-Baselines3's own keywords: `embeddings` picks our policy over `MlpPolicy`. The
 # learning rate falls linearly to 0, and rewards are divided by the running spread of returns.
@@ -32,20 +47,15 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "normalize_advantage": True,
         "use_rms_prop": False,
     },
-    "dqn": {
-        "algorithm": "DQN",
-        "embeddings": True,
-        "num_envs": 128,
-        "train_freq": 2,
-        "batch_size": 512,
-        "buffer_size": 300_000,
-        "gamma": 1.0,
-        "learning_rate": 3e-3,
-        "learning_starts": 2048,
-        "target_update_interval": 2048,
-        "exploration_fraction": 0.3,
-        "exploration_final_eps": 0.1,
-    },
+    "dqn": _DQN,
     "q-learning": {"num_envs": 64, "epsilon": 0.3, "decay": 0.5},
     "model-based": {"num_envs": 64, "epsilon": 0.1, "growth": 0.05},
+    "optimistic": {"num_envs": 8, "prior": 1.0, "doubt": 0.3},
+    "ppo-features": {**_PPO, **_ON_FEATURES},
+    "dqn-features": {**_DQN, **_ON_FEATURES},
 }
+
+# What runs if no agent is named. Embeddings, one-hot input and a listed model cannot take the hard
+# suite's 40,000 prices.
+DEFAULT_AGENTS = "ppo", "ppo-onehot", "a2c", "dqn", "q-learning", "model-based"
+HARD_AGENTS = "ppo-features", "dqn-features", "q-learning", "optimistic"

@@ -1,19 +1,22 @@
 """An agent in the benchmark: all that it is handed, and how `--agent` finds it."""
 
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import observation_space
+from smdp_gym.internal import encoding_for
 from smdp_gym.support import quote
 
 from ..agents.model_based import ModelBased
+from ..agents.optimistic import Optimistic
 from ..agents.q_learning import QLearning
 from ..agents.settings import SETTINGS
 from ..extras import require_extra
@@ -44,30 +47,31 @@ class Arena:
         (8, 4)
     """
 
-    observation_space: gym.spaces.MultiDiscrete
+    observation_space: gym.Space[Any]
     action_space: gym.spaces.Discrete[Any]
     make_env: Callable[[], gym.Env[Any, Any]]
     make_vec: Callable[[int], VectorEnv[Any, Any, Any]]
 
 
-def real_environment(model: Model, copies: int | None, seed: int) -> Any:
+def real_environment(model: Model, copies: int | None, seed: int, observation: str) -> Any:
     """What lies behind an arena's single environment, or its vector one of `copies`."""
     env: Any
+    keywords: dict[str, Any] = {"model": model, "observation": observation}
     if copies is None:
-        env = gym.make("SMDP-v0", model=model).unwrapped
+        env = gym.make("SMDP-v0", **keywords).unwrapped
     else:
-        env = gym.make_vec("SMDP-v0", copies, model=model, autoreset_mode=AutoresetMode.SAME_STEP)
+        env = gym.make_vec("SMDP-v0", copies, autoreset_mode=AutoresetMode.SAME_STEP, **keywords)
     env.reset(seed=seed)
     return env
 
 
-def open_arena(model: Model, seed: int, meter: Meter) -> Arena:
+def open_arena(model: Model, seed: int, meter: Meter, observation: str = "indices") -> Arena:
     """An arena whose environments report to `meter`."""
     seeds = np.random.default_rng(seed)
 
     def seal(inner: Any, outer: Any, count: int) -> Any:
         # The real environment lives in these closures, and is no attribute of anything.
-        shown, returns = inner.indices().copy(), np.zeros(count)
+        shown, returns = inner.indices(), np.zeros(count)
 
         def reset(*, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
             nonlocal shown
@@ -76,15 +80,15 @@ def open_arena(model: Model, seed: int, meter: Meter) -> Arena:
             chosen = np.asarray(options["reset_mask"] if options else np.ones(count), bool)
             meter.before_reset(int(chosen.sum()))
             result = inner.reset(seed=seed, options=options)
-            shown, returns[chosen] = np.array(result[0], ndmin=2), 0.0
+            shown, returns[chosen] = inner.indices(), 0.0
             return result
 
         def step(action: Any) -> Any:
             nonlocal shown, returns
             meter.before_step(count)
-            result = observation, reward, ended, _, _ = inner.step(action)
+            result = _, reward, ended, _, _ = inner.step(action)
             meter.note_decisions(shown, action)
-            shown, returns = np.array(observation, ndmin=2), returns + reward
+            shown, returns = inner.indices(), returns + reward
             if np.count_nonzero(ended):
                 ended = np.atleast_1d(ended)
                 meter.note_returns(returns[ended])
@@ -96,20 +100,26 @@ def open_arena(model: Model, seed: int, meter: Meter) -> Arena:
         return outer
 
     def make_env() -> Any:
-        return seal(real_environment(model, None, int(seeds.integers(2**32))), gym.Env(), 1)
+        inner = real_environment(model, None, int(seeds.integers(2**32)), observation)
+        return seal(inner, gym.Env(), 1)
 
     def make_vec(num_envs: int) -> Any:
-        inner = real_environment(model, num_envs, int(seeds.integers(2**32)))
+        inner = real_environment(model, num_envs, int(seeds.integers(2**32)), observation)
         outer: VectorEnv[Any, Any, Any] = VectorEnv()
         outer.num_envs, outer.metadata = inner.num_envs, {"autoreset_mode": AutoresetMode.SAME_STEP}
         outer.single_observation_space = inner.single_observation_space
         outer.single_action_space = inner.single_action_space
         return seal(inner, outer, inner.num_envs)
 
-    return Arena(observation_space(model), gym.spaces.Discrete(2), make_env, make_vec)
+    space = encoding_for(model, observation).space
+    return Arena(space, gym.spaces.Discrete(2), make_env, make_vec)
 
 
-_TABULAR: dict[str, Any] = {"q-learning": QLearning, "model-based": ModelBased}
+_TABULAR: dict[str, Any] = {
+    "q-learning": QLearning,
+    "model-based": ModelBased,
+    "optimistic": Optimistic,
+}
 
 
 def make_baseline(name: str, arena: Arena, seed: int) -> Any:
@@ -130,10 +140,17 @@ class AgentSpec:
     name: str
     target: str  # a baseline's name, or module:function
     settings: dict[str, Any]  # what the results folder records of it
-    module: UserModule | None = None  # None for a baseline
+    module: UserModule | None = None  # None for a baseline, and for a function
+    pickled: bytes | None = None  # a function that was given as an object
+
+    @property
+    def observation(self) -> str:
+        return str(self.settings.get("observation", "indices"))
 
     def factory(self) -> Callable[[Arena, int], Any]:
         """`make_agent`."""
+        if self.pickled is not None:
+            return cloudpickle.loads(self.pickled)  # type: ignore[no-any-return]
         if self.module is None:
             return partial(make_baseline, self.target)
         function = self.target.rpartition(":")[2]
@@ -143,14 +160,20 @@ class AgentSpec:
         return make_agent
 
 
-def find_agent(argument: str) -> AgentSpec:
-    """The agent that `[NAME=]BASELINE` or `[NAME=]MODULE:FUNCTION` stands for."""
-    name, _, target = argument.rpartition("=")
-    name = (name or target).encode(errors="replace").decode()
+def find_agent(argument: Any, observation: str = "indices", name: str | None = None) -> AgentSpec:
+    """The agent that `[NAME=]BASELINE`, `[NAME=]MODULE:FUNCTION` or a function stands for."""
+    seen = {} if observation == "indices" else {"observation": observation}
+    if not isinstance(argument, str):
+        return _given_function(argument, name, seen)
+    given_name, _, target = argument.rpartition("=")
+    name = (name or given_name or target).encode(errors="replace").decode()
     if target in SETTINGS:
         if target not in _TABULAR:
             require_extra("rl")
-        return AgentSpec(name, target, {"baseline": target, **SETTINGS[target]})
+        settings = {"baseline": target, **({} if target in _TABULAR else seen), **SETTINGS[target]}
+        if "observation" in settings:
+            settings["embeddings"] = False
+        return AgentSpec(name, target, settings)
     module_name, _, function = target.rpartition(":")
     if not module_name or not function:
         raise InputError(
@@ -162,9 +185,24 @@ def find_agent(argument: str) -> AgentSpec:
         module = UserModule.find(module_name)
         AgentSpec(name, target, {}, module).factory()
         module = module.with_imports()
-        spec = AgentSpec(name, target, {"factory": target, "sha256": module.sha256}, module)
+        spec = AgentSpec(name, target, {"factory": target, "sha256": module.sha256, **seen}, module)
     except (Exception, SystemExit) as error:  # The user's module may do anything on import.
         raise InputError(
             f"cannot load agent {quote(target)}: {type(error).__name__}: {error}"
         ) from None
     return spec
+
+
+def _given_function(make_agent: Any, name: str | None, seen: dict[str, str]) -> AgentSpec:
+    if not callable(make_agent):
+        raise InputError(f"an agent is a name or a function make_agent, not {quote(make_agent)}")
+    target = getattr(make_agent, "__name__", type(make_agent).__name__)
+    try:
+        pickled = cloudpickle.dumps(make_agent)
+    except Exception as error:  # It may hold anything.
+        raise InputError(
+            f"cannot send agent {quote(name or target)} to a worker: {error}"
+        ) from None
+    # Nothing shows whether an object has changed since the last call, so its runs are never reused.
+    settings = {"factory": target, "unhashed": uuid.uuid4().hex, **seen}
+    return AgentSpec(name or target, target, settings, pickled=pickled)

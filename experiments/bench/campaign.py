@@ -1,23 +1,37 @@
 """Tasks x agents x seeds, here or on a Dask cluster, into a folder that can be resumed."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import closing, redirect_stdout
 from itertools import product
 from pathlib import Path
+from typing import Any
 
-import planners
 from planners.internal import usable_cores
 from smdp_gym import InputError
-from smdp_gym.support import Progress, label_text, printable, quote
+from smdp_gym.internal import check_encoding
+from smdp_gym.support import Progress, label_text, listing, notify, printable, quote
 
+from ..agents.settings import DEFAULT_AGENTS, HARD_AGENTS
 from ..extras import require_extra
 from ..figures.plans import grid_shape
-from ..scoring import ReferenceValues
+from ..scoring import ReferenceValues, constant_value
 from .agents import find_agent
-from .results import Results, Run, Settings, TaskRecord, prepare_folder, read_results, write_run
+from .hardness import hardness
+from .judging import has_losses
+from .own_tasks import find_tasks
+from .results import (
+    MOST_NAMES,
+    Results,
+    Run,
+    Settings,
+    TaskRecord,
+    prepare_folder,
+    read_results,
+    write_run,
+)
 from .run import Job, library_versions
-from .tasks import TASKS, select
+from .tasks import HARD, Task
 from .workers import run_locally, run_on_cluster
 
 # In 300ths of the budget. They crowd at the start, where learning is fastest.
@@ -26,30 +40,44 @@ _CHECKPOINTS = (3, 10, 20, 30, 60, 100, 150, 200, 250, 300)
 
 def run_benchmark(
     folder: Path,
-    tasks: Sequence[str],
-    agents: Sequence[str],
+    tasks: Iterable[tuple[str | None, Any]],
+    agents: Iterable[tuple[str | None, Any]] | None,
+    *,
     seeds: int,
     steps: int | None,
+    horizon: int | None,
+    observation: str,
     workers: int | None,
     scheduler: str | None,
 ) -> Results:
-    """Do every run that `folder` lacks, failed ones included."""
+    """Do every run that `folder` lacks, failed ones included. Tasks and agents may have names."""
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers counts local processes, so it does not go with --scheduler")
     if scheduler is not None:
         require_extra("cluster")
+    check_encoding(observation)
     with redirect_stdout(sys.stderr):  # Users' modules may print on import.
-        specs = [find_agent(agent) for agent in dict.fromkeys(agents)]
+        chosen = find_tasks(tasks, horizon, observation)
+        agents = [(None, each) for each in _default_agents(chosen)] if agents is None else agents
+        specs = [find_agent(agent, observation, name) for name, agent in _distinct(agents)]
+    if not 0 < len(chosen) <= MOST_NAMES or not 0 < len(specs) <= MOST_NAMES:
+        raise InputError(f"a benchmark needs from 1 to {MOST_NAMES} tasks, and as many agents")
+    fixed = [spec.name for spec in specs if spec.observation != observation]
+    if fixed and observation != "indices":
+        notify(f"{listing(fixed)} cannot take {observation!r} observations, and will use their own")
     names = [spec.name for spec in specs]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two agents are named {quote(twice[0])}")
     settings = Settings(
-        tasks={name: _describe(name, steps) for name in select(tasks)},
+        tasks={name: _describe(task, steps) for name, task in chosen.items()},
         agents={spec.name: spec.settings for spec in specs},
         seeds=seeds,
         libraries=library_versions(),
     )
     finished = {(run.task, run.agent, run.seed) for run in prepare_folder(folder, settings)}
+    own = {name: task for name, task in chosen.items() if task.sha256}
     jobs = [
-        Job(name, spec, seed, tuple(task.checkpoints), settings.libraries)
+        Job(name, spec, seed, tuple(task.checkpoints), settings.libraries, own.get(name))
         for (name, task), spec, seed in product(settings.tasks.items(), specs, range(seeds))
         if (name, spec.name, seed) not in finished
     ]
@@ -68,17 +96,30 @@ def run_benchmark(
     return read_results(folder)
 
 
-def _describe(name: str, steps: int | None) -> TaskRecord:
-    task = TASKS[name]
-    model = task.build()
+def _distinct(agents: Iterable[tuple[str | None, Any]]) -> list[tuple[str | None, Any]]:
+    keyed = {(name, each if isinstance(each, str) else id(each)): each for name, each in agents}
+    return [(name, each) for (name, _), each in keyed.items()]
+
+
+def _default_agents(tasks: dict[str, Task]) -> list[str]:
+    if any(name in HARD for name in tasks):
+        return list(HARD_AGENTS)
+    is_endless = any(task.sha256 and task.build().horizon is None for task in tasks.values())
+    return [name for name in DEFAULT_AGENTS if not (is_endless and name == "model-based")]
+
+
+def _describe(task: Task, steps: int | None) -> TaskRecord:
+    model = task.models()[1]
     return TaskRecord(
         probes=task.probes,
         checkpoints=sorted({(steps or task.steps) * share // 300 for share in _CHECKPOINTS} - {0}),
-        horizon=model.horizon or 0,
-        states=[label_text(state) for state in model.states],
-        grid=grid_shape(model),
-        accept_all=planners.evaluate(model, lambda _: 1.0).value,
-        reject_all=planners.evaluate(model, lambda _: 0.0).value,
+        horizon=model.horizon,
+        states=[label_text(state) for state in model.states] if has_losses(model) else None,
+        grid=grid_shape(model) if has_losses(model) else None,
+        accept_all=constant_value(model, 1.0),
+        reject_all=constant_value(model, 0.0),
+        hardness=hardness(model),
+        sha256=task.sha256,
         **vars(ReferenceValues.of(model)),
     )
 

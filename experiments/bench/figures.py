@@ -225,7 +225,7 @@ def _draw_losses(
         image = draw_board(axes, board, "Reds", False, **style)
         axes.set_title(f"{names[agent]}: {np.sum(board):.3g} in all")
         axes.set_xlabel("Epoch" if task.grid is None else "Column")
-        if task.grid is None and len(task.states) <= _MOST_NAMED_STATES:
+        if task.grid is None and task.states and len(task.states) <= _MOST_NAMED_STATES:
             axes.set_yticks(range(len(task.states)), [short(each, 14) for each in task.states])
     figure.colorbar(image, ax=list(panels[: len(losses)]), label="Regret")
     figure.supylabel("State" if task.grid is None else "Row", fontsize="medium")

@@ -10,14 +10,17 @@ import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 import planners
-from planners.internal import Effect, NeedsEpisodes, Stack, inner_slot
+from planners.internal import Effect, NeedsEpisodes, Stack, inner_slot, simulate_in_batches
 from smdp_gym import InputError, Model
+from smdp_gym.internal import total_outcomes
 from smdp_gym.support import notify
 
 from ..scoring import ReferenceValues
 from .agents import real_environment
 
 EPISODES, FINAL_EPISODES = 200, 1000
+MOST_EXACT = 2_000_000  # outcomes over all epochs
+_LARGEST_MAP = 500_000  # epochs times states
 # Of the score. An agent that does this much better without its wrappers may be misread with them.
 _SUSPICIOUS = 0.01
 _SAY_WHICH = (
@@ -32,7 +35,7 @@ class Verdict(NamedTuple):
     regret: planners.Regret | None  # of a final policy with an exact value
 
 
-def judge(model: Model, agent: Any, stepped: list[Any], seed: int, is_final: bool) -> Verdict:
+def judge(task: Stack, agent: Any, stepped: list[Any], seed: int, is_final: bool) -> Verdict:
     """The agent's value on the task, whatever its wrappers do to rewards or time limits.
 
     `stepped` is what `calling_objects` gave during one of its steps.
@@ -40,12 +43,12 @@ def judge(model: Model, agent: Any, stepped: list[Any], seed: int, is_final: boo
     is_declared = hasattr(agent, "get_env")
     envs = [agent.get_env()] if is_declared else _held_environments(agent, stepped)
     with ExitStack() as exits:
-        stacks = [exits.enter_context(_unsealed(model, env)) for env in envs]
+        stacks = [exits.enter_context(_unsealed(task, env)) for env in envs]
         for stack in stacks:
             _review_play(stack)
         stacks = [stack for stack in stacks if stack.observing]
         if not stacks:
-            return _verdict(model, agent, seed, is_final)
+            return _verdict(task, agent, seed, is_final)
         if len({tuple(stack.observing) for stack in stacks}) > 1:
             raise InputError(f"the agent holds environments with different wrappers: {_SAY_WHICH}")
         if is_declared:
@@ -75,12 +78,12 @@ def _undeclared(stack: Stack, agent: Any, seed: int, is_final: bool) -> Verdict:
         wrapped = _verdict(stack, agent, seed, is_final)
     except Exception:
         with suppress(Exception):
-            return _verdict(stack.model, agent, seed, is_final)
+            return _verdict(Stack(stack.encoding), agent, seed, is_final)
         raise
     bare = None
     if is_final:
         with suppress(Exception):
-            bare = _verdict(stack.model, agent, seed, is_final)
+            bare = _verdict(Stack(stack.encoding), agent, seed, is_final)
     if bare is not None:
         score = ReferenceValues.of(stack.model).score
         noise = 3 * ((bare.stderr or 0) + (wrapped.stderr or 0))
@@ -93,15 +96,30 @@ def _undeclared(stack: Stack, agent: Any, seed: int, is_final: bool) -> Verdict:
 
 
 def _verdict(problem: Any, agent: Any, seed: int, is_final: bool) -> Verdict:
-    options: dict[str, Any] = {"threads": 1, "wrapped": isinstance(problem, Stack) or None}
+    options: dict[str, Any] = {"threads": 1, "wrapped": bool(problem.layers) or None}
+    episodes = FINAL_EPISODES if is_final else EPISODES
     try:
+        if is_too_large(problem.model):
+            estimate = simulate_in_batches(problem, agent, episodes, seed, options["wrapped"])
+            return Verdict(estimate.mean, estimate.stderr, None)
         value = planners.evaluate(problem, agent, **options).value
     except NeedsEpisodes:
-        episodes = FINAL_EPISODES if is_final else EPISODES
         options.update(stepwise=True, variance_reduction=True)
         estimate = planners.simulate(problem, agent, episodes, seed, **options)
         return Verdict(estimate.mean, estimate.stderr, None)
-    return Verdict(value, None, planners.regret(problem, agent, **options) if is_final else None)
+    if not (is_final and has_losses(problem.model)):
+        return Verdict(value, None, None)
+    return Verdict(value, None, planners.regret(problem, agent, **options))
+
+
+def is_too_large(model: Model) -> bool:
+    """Whether asking an agent about every offer would take longer than training it."""
+    return total_outcomes(model) > MOST_EXACT
+
+
+def has_losses(model: Model) -> bool:
+    """Whether a run keeps its regret by epoch and state."""
+    return model.horizon is not None and model.horizon * model.n_states <= _LARGEST_MAP
 
 
 def calling_objects() -> list[Any]:
@@ -138,7 +156,7 @@ def _places(env: Any) -> Iterator[tuple[Any, Any]]:
 
 
 @contextmanager
-def _unsealed(model: Model, env: Any) -> Iterator[Stack]:
+def _unsealed(task: Stack, env: Any) -> Iterator[Stack]:
     """The agent's wrappers around real environments, which stand in for the arena's meanwhile."""
     # The arena's environments are bare instances of these two classes.
     sealed = [
@@ -149,8 +167,8 @@ def _unsealed(model: Model, env: Any) -> Iterator[Stack]:
     try:
         for place, key, own in sealed:
             copies = own.num_envs if isinstance(own, VectorEnv) else None
-            place[key] = real_environment(model, copies, seed=0)
-        stack = Stack.of(env if sealed else model)
+            place[key] = real_environment(task.model, copies, 0, task.encoding.name)
+        stack = Stack.of(env if sealed else task)
         yield replace(stack, layers=tuple(each for each in stack.layers if not _only_trains(each)))
     finally:
         for place, key, own in sealed:

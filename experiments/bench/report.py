@@ -13,7 +13,9 @@ import jinja2
 from planners.internal import pays
 from smdp_gym.support import atomic_write, number, printable, track
 
+from ..output_files import prepare
 from .figures import Chart, charts
+from .paper import write_paper
 from .results import Losses, MistakeRecord, Results
 from .standings import (
     OVERALL,
@@ -26,9 +28,32 @@ from .standings import (
     write_standings,
 )
 
-__all__ = ["Standing", "write_page", "write_standings"]
-
 _MISTAKES_SHOWN = 3
+_HEAD_BYTES = 4096
+
+
+def write_report(results: Results, folder: Path, out: Path | None, paper: Path | None) -> Path:
+    """Write the page, which is returned, its table beside it, and any files for a paper."""
+    page = out or folder / "report.html"
+    prepare(page, (".html",), "--out", named=out is not None, is_ours=_is_report)
+    prepare(table := page.with_suffix(".csv"), (".csv",), "--out", named=False, is_ours=_is_report)
+    if paper is not None:
+        prepare(paper / "table.tex", (".tex",), "--paper")
+    write_page(page, results)
+    write_standings(table, results)
+    if paper is not None:
+        write_paper(paper, results)
+    return page
+
+
+def _is_report(path: Path) -> bool:
+    with open(path, "rb") as file:
+        head = file.read(_HEAD_BYTES).decode("utf-8-sig", "replace")
+    if path.suffix == ".html":
+        return "<title>smdp-gym benchmark</title>" in head
+    # The columns of release 1.0.0 end with the regret.
+    headers = Standing._fields, Standing._fields[: Standing._fields.index("regret") + 1]
+    return head.splitlines()[:1] in ([",".join(header)] for header in headers)
 
 
 def write_page(path: Path, results: Results) -> None:

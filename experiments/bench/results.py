@@ -18,6 +18,7 @@ from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
 
 # Version 2 only adds keys. Those are None in what version 1 wrote.
 FORMAT_VERSION = 2
+MOST_NAMES, MOST_SEEDS = 100, 1000
 
 
 # Bounded, so that no sum or axis limit of a report can overflow.
@@ -29,6 +30,12 @@ class Record(BaseModel):
     model_config = ConfigDict(strict=True, frozen=True, extra="forbid")
 
 
+class Hardness(Record):
+    decisions: Count  # offers within reach on which one choice is better than the other
+    smallest_gap: Amount | None  # the least that a wrong choice on one of those loses
+    coin_chance: Amount  # that an episode of coin tosses is paid the task's largest reward
+
+
 class TaskRecord(Record):
     """What a report needs to know of a task, so that it never builds one."""
 
@@ -37,15 +44,17 @@ class TaskRecord(Record):
     random: Amount
     standard: Amount
     optimal: Amount
-    horizon: Annotated[int, Field(ge=1)]
-    states: Annotated[list[str], Field(min_length=1)]
+    horizon: Annotated[int, Field(ge=1)] | None
+    states: Annotated[list[str], Field(min_length=1)] | None  # None if its runs have no `losses`
     grid: tuple[Count, Count] | None  # height and width, if the states fill a rectangle
     accept_all: Amount | None = None
     reject_all: Amount | None = None
+    hardness: Hardness | None = None
+    sha256: str | None = None  # of the model, for a task of the user's own
 
     @model_validator(mode="after")
     def _grid_fits(self) -> Self:
-        if self.grid is not None and self.grid[0] * self.grid[1] != len(self.states):
+        if self.grid is not None and self.grid[0] * self.grid[1] != len(self.states or ()):
             raise ValueError("the grid does not fit the states")
         return self
 
@@ -55,9 +64,9 @@ class Settings(Record):
 
     format: Literal["smdp-gym results"] = "smdp-gym results"
     version: int = FORMAT_VERSION
-    tasks: Annotated[dict[str, TaskRecord], Field(min_length=1, max_length=100)]
-    agents: Annotated[dict[str, dict[str, Any]], Field(min_length=1, max_length=100)]
-    seeds: Annotated[int, Field(ge=1, le=1000)]
+    tasks: Annotated[dict[str, TaskRecord], Field(min_length=1, max_length=MOST_NAMES)]
+    agents: Annotated[dict[str, dict[str, Any]], Field(min_length=1, max_length=MOST_NAMES)]
+    seeds: Annotated[int, Field(ge=1, le=MOST_SEEDS)]
     libraries: dict[str, str]
 
 
@@ -93,7 +102,7 @@ class Losses(Record):
 
 
 class Run(Record):
-    """One file under runs/. It has an `error` if it failed, else `losses` unless sampled."""
+    """One file under runs/. It has an `error` if it failed, and `checkpoints` if not."""
 
     version: int = FORMAT_VERSION
     task: str
@@ -106,8 +115,8 @@ class Run(Record):
 
     @model_validator(mode="after")
     def _ended_one_way(self) -> Self:
-        if (self.losses is not None or self.sampled) == (self.error is not None):
-            raise ValueError("a run has either losses or an error")
+        if (self.losses is not None or bool(self.checkpoints)) == (self.error is not None):
+            raise ValueError("a run has either results or an error")
         return self
 
     @property
@@ -183,6 +192,8 @@ def _differences(old: Settings, new: Settings, finished: list[Run]) -> Iterator[
         for name in {**before, **after}:
             if before.get(name) != after.get(name) and not (part == "agents" and name in unproven):
                 how = "has changed" if name in before and name in after else "is in only one"
+                if part == "agents" and name in before and "unhashed" in after.get(name, ()):
+                    how = "is a function, whose source is unknown; module:function can be resumed"
                 yield f"among the {part}, {quote(name)} {how}"
 
 
@@ -192,10 +203,10 @@ def _belongs(run: Run, settings: Settings) -> bool:
         return False
     if run.error is None and [point.steps for point in run.checkpoints] != task.checkpoints:
         return False
-    return run.losses is None or (
-        len(run.losses.by_epoch_and_state) == task.horizon
-        and all(len(row) == len(task.states) for row in run.losses.by_epoch_and_state)
-    )
+    if run.losses is None:
+        return run.error is not None or run.sampled or task.states is None
+    rows = run.losses.by_epoch_and_state
+    return len(rows) == task.horizon and all(len(row) == len(task.states or ()) for row in rows)
 
 
 def _file_name(run: Run) -> str:

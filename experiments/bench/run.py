@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 
 import planners
+from planners.internal import Stack
 from smdp_gym import InputError, Model
+from smdp_gym.internal import encoding_for
 from smdp_gym.support import Progress, label_text, quote
 
 from ..agents.settings import SETTINGS
@@ -24,7 +26,7 @@ from .agents import AgentSpec, open_arena
 from .judging import calling_objects, judge
 from .meter import ELSEWHERE, Meter
 from .results import Checkpoint, Losses, MistakeRecord, Run
-from .tasks import TASKS
+from .tasks import NAMED, Task
 
 _LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 
@@ -38,6 +40,7 @@ class Job:
     seed: int
     checkpoints: tuple[int, ...]
     libraries: dict[str, str]
+    own: Task | None = None  # if the task is the user's
 
     def record(self, **outcome: Any) -> Run:
         return Run(task=self.task, agent=self.agent.name, seed=self.seed, **outcome)
@@ -50,10 +53,11 @@ class _BudgetSpent(BaseException):
 class _StepCounter:
     """Counts steps, and scores the agent just before a step would pass a checkpoint."""
 
-    def __init__(self, model: Model, job: Job, alarm: Path) -> None:
-        self._model, self._references, self._seed = model, ReferenceValues.of(model), job.seed
+    def __init__(self, trained_on: Model, scored_on: Model, job: Job, alarm: Path) -> None:
+        self._task = Stack(encoding_for(scored_on, job.agent.observation))
+        self._references, self._seed = ReferenceValues.of(scored_on), job.seed
         self._due, self._taken = list(job.checkpoints), 0
-        self.meter = Meter(model, self.spend, alarm)
+        self.meter = Meter(trained_on, self.spend, alarm)
         self._agent: Any = None
         self._began = 0.0
         self._stepped: list[Any] = []
@@ -76,7 +80,7 @@ class _StepCounter:
     def _score(self) -> None:
         seconds = time.perf_counter() - self._began
         self._stepped = calling_objects() or self._stepped
-        verdict = judge(self._model, self._agent, self._stepped, self._seed, len(self._due) == 1)
+        verdict = judge(self._task, self._agent, self._stepped, self._seed, len(self._due) == 1)
         figures = self.meter.reading()
         figures.update(self._references.measures(verdict.value))
         self.scored.append(
@@ -113,11 +117,11 @@ def _perform(job: Job) -> Run:
 
 
 def _train(job: Job, alarm: Path) -> Run:
-    model = TASKS[job.task].build()
-    counter = _StepCounter(model, job, alarm)
+    model, scored_on = (job.own or NAMED[job.task]).models()
+    counter = _StepCounter(model, scored_on, job, alarm)
     make_agent = job.agent.factory()
     _seed_globals(job)
-    agent = make_agent(open_arena(model, job.seed, counter.meter), job.seed)
+    agent = make_agent(open_arena(model, job.seed, counter.meter, job.agent.observation), job.seed)
     if not hasattr(agent, "learn") or not (hasattr(agent, "predict") or callable(agent)):
         raise InputError(
             f"make_agent must return an agent with learn and predict, not {quote(agent)}"

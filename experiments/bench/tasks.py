@@ -1,13 +1,14 @@
-"""The suite. A task never changes: a different problem or budget gets the next version."""
+"""The suites. A task never changes: a different problem or budget gets the next version."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import gymnasium as gym
 
-from smdp_gym import InputError, Model, admissions, from_gymnasium, grid, investment, routing
-from smdp_gym.support import quote
+from smdp_gym import Model, admissions, from_gymnasium, grid, investment, routing
+
+from .hard import chain, markets, prices, rare_offer
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,13 @@ class Task:
     build: Callable[[], Model]
     steps: int
     quick: bool = False
+    unseen: Callable[[], Model] | None = None  # to score on, if not the one to train on
+    sha256: str | None = None  # of the model, for a task of the user's own
+
+    def models(self) -> tuple[Model, Model]:
+        """The one to train on, and the one to score on."""
+        model = self.build()
+        return model, self.unseen() if self.unseen else model
 
 
 def _toy_text(env_id: str, horizon: int) -> Model:
@@ -61,14 +69,41 @@ TASKS = {
 }
 
 
-def select(names: Iterable[str]) -> list[str]:
-    """Task names, with `all` and `quick` spelled out."""
-    chosen = []
-    for name in names:
-        if name in ("all", "quick"):
-            chosen += [each for each, task in TASKS.items() if task.quick or name == "all"]
-        elif name in TASKS:
-            chosen.append(name)
-        else:
-            raise InputError(f"unknown task {quote(name)}; choose quick, all, {', '.join(TASKS)}")
-    return [name for name in TASKS if name in chosen]
+_HARD_STEPS = 200_000
+HARD = {
+    **{
+        f"chain-{links}-v0": Task(
+            f"deep exploration: a chain of {links} links", partial(chain, links), _HARD_STEPS
+        )
+        for links in (5, 15, 40)
+    },
+    **{
+        f"prices-{count}-v0": Task(
+            f"too many offers to count: {units} units, {count:,} prices",
+            partial(prices, count, units),
+            _HARD_STEPS,
+        )
+        for count, units in ((10, 2), (1000, 10), (40_000, 100))
+    },
+    **{
+        f"markets-{size}-v0": Task(
+            f"new instances: unseen markets, {size} {'feature' if size == 1 else 'features'} each",
+            partial(markets, size),
+            _HARD_STEPS,
+            unseen=partial(markets, size, unseen=True),
+        )
+        for size in (1, 16, 64)
+    },
+    **{
+        f"rare-{rarity}-v0": Task(
+            f"a rare, large offer: one in {rarity:,}", partial(rare_offer, rarity), _HARD_STEPS
+        )
+        for rarity in (10, 100, 1000)
+    },
+}
+NAMED = TASKS | HARD
+GROUPS = {
+    "quick": [name for name, task in TASKS.items() if task.quick],
+    "all": list(TASKS),
+    "hard": list(HARD),
+}

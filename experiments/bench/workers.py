@@ -13,6 +13,8 @@ from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from contextlib import suppress
+from multiprocessing.context import SpawnContext, SpawnProcess
+from types import ModuleType
 from typing import Any, cast
 
 from loky import ProcessPoolExecutor
@@ -28,7 +30,7 @@ _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2  # between counts of a cluster's workers
 _IDLE_SECONDS = 1  # until a Dask worker's child leaves
 
-_thread = threading.local()
+_thread, _starting = threading.local(), threading.Lock()
 
 
 def run_locally(jobs: Sequence[Job], workers: int) -> Generator[Run]:
@@ -63,13 +65,28 @@ def _perform_as_recorded(job: Job) -> Run:
     return perform(job)
 
 
+class _Process(SpawnProcess):
+    """Does not run the caller's script again, which then needs no `if __name__` guard."""
+
+    def start(self) -> None:
+        with _starting:
+            script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+            try:
+                super().start()
+            finally:
+                sys.modules["__main__"] = script
+
+
+class _Context(SpawnContext):
+    Process = _Process
+
+
 def _new_pool(idle_seconds: float | None = None) -> Any:
     # loky replaces a worker whose memory has grown, as it does when torch loads.
     warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     # An agent's subprocesses would inherit loky's own start method, and not know it.
-    context = multiprocessing.get_context("spawn")
     return ProcessPoolExecutor(
-        1, context=context, timeout=idle_seconds, initializer=_prepare_worker
+        1, context=_Context(), timeout=idle_seconds, initializer=_prepare_worker
     )
 
 

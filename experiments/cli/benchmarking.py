@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -19,13 +19,18 @@ _RESULTS = Path("results")
 def bench(
     tasks: Annotated[
         list[str] | None,
-        text_option("NAME", "A task, quick (the default) or all. Repeatable.", "--task"),
+        text_option(
+            "[NAME=]TASK",
+            "quick (the default), all, hard or one of their tasks; or your own, as a file, an "
+            "environment id or MODULE:FUNCTION. Repeatable.",
+            "--task",
+        ),
     ] = None,
     agents: Annotated[
         list[str] | None,
         text_option(
             "[NAME=]AGENT",
-            f"{', '.join(SETTINGS)} (by default all), or MODULE:FUNCTION. Repeatable.",
+            f"{', '.join(SETTINGS)} or MODULE:FUNCTION. Repeatable.",
             "--agent",
         ),
     ] = None,
@@ -39,18 +44,29 @@ def bench(
     ] = None,
     scheduler: Annotated[str | None, text_option("ADDRESS", "Run on this Dask cluster.")] = None,
     as_json: Json = False,
+    observation: Annotated[
+        Literal["indices", "discrete", "features"], typer.Option(help="What the agents see.")
+    ] = "indices",
+    horizon: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="The horizon of your own tasks.")
+    ] = None,
 ) -> None:
-    """Train agents on the suite, and score them exactly."""
+    """Train agents on our tasks or your own, and score them exactly."""
     import shlex
-
-    from smdp_gym import InputError
 
     from ..bench.campaign import run_benchmark
 
-    if workers is not None and scheduler is not None:
-        raise InputError("--workers counts local processes, so it does not go with --scheduler")
-    tasks, agents = tasks or ["quick"], agents or list(SETTINGS)
-    results = run_benchmark(out, tasks, agents, seeds, steps, workers, scheduler)
+    results = run_benchmark(
+        out,
+        [(None, task) for task in tasks or ["quick"]],
+        [(None, agent) for agent in agents] if agents else None,
+        seeds=seeds,
+        steps=steps,
+        horizon=horizon,
+        observation=observation,
+        workers=workers,
+        scheduler=scheduler,
+    )
     places = {"Results": out, "For the page, run": f"smdp report {shlex.quote(str(out))}"}
     _print_standings(results, as_json, {"folder": out}, places)
     if failed := sum(run.error is not None for run in results.runs):
@@ -73,23 +89,12 @@ def report(
     ] = None,
 ) -> None:
     """Turn a results folder into one HTML page and a table."""
-    from ..bench.paper import write_paper
-    from ..bench.report import write_page
+    from ..bench.report import write_report
     from ..bench.results import read_results
-    from ..bench.standings import write_standings
-    from .output import prepare
 
     results = read_results(folder)
-    page = out or folder / "report.html"
-    prepare(page, (".html",), "--out", named=out is not None)
+    page = write_report(results, folder, out, paper)
     table = page.with_suffix(".csv")
-    prepare(table, (".csv",), "--out", named=False)
-    if paper is not None:
-        prepare(paper / "table.tex", (".tex",), "--paper")
-    write_page(page, results)
-    write_standings(table, results)
-    if paper is not None:
-        write_paper(paper, results)
     places = {"Page": page, "Table": table, "For a paper": paper}
     _print_standings(results, as_json, {"page": page, "table": table, "paper": paper}, places)
 
@@ -160,10 +165,11 @@ def speed(
     from smdp_gym.support import Progress, quote
 
     from ..figures.measurements import draw_scaling
+    from ..output_files import PICTURES, prepare
     from ..speed import scaling
     from ..speed.rows import all_rows
     from ..speed.timing import measure
-    from .output import PICTURES, announce, prepare, print_json
+    from .output import announce, print_json
 
     results: dict[str, Any] = {}
     points, table_bytes, stock_bytes = [], None, None

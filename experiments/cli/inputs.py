@@ -3,7 +3,6 @@
 import ast
 import inspect
 import json
-import os
 import re
 import sys
 import traceback
@@ -16,19 +15,17 @@ from typing import Any
 import gymnasium as gym
 
 import planners
-from smdp_gym import InputError, Model, from_gymnasium, read_table
-from smdp_gym.internal import PROBLEMS, build_problem, reader_for, review_actions, review_end_states
-from smdp_gym.support import notify, quote, whole_number
+from smdp_gym import InputError, Model
+from smdp_gym.support import notify, quote
 
 from ..extras import require_extra
+from ..problem_names import named_problem
 from ..scoring import random_policy
 from ..user_code import UserModule
 from .options import Source, everyday_number
-from .problem_file import is_problem_file, run_problem_file
 
 # These keywords hold labels, names or lists, in which a comma is no decimal mark.
 _NOT_NUMBERS = {"start", "destination", "sheet", "weight", "roads", "rewards", "rounds", "seasons"}
-_THIRD_PARTY_ID = re.compile(r"[A-Za-z_][\w.]*:\w[\w/.-]*")
 
 
 def open_problem(source: Source) -> Model:
@@ -43,24 +40,7 @@ def open_problem(source: Source) -> Model:
     for option in ("discount", "start", "encoding", "decimal", "sheet"):
         if getattr(source, option) is not None:
             keywords[option] = getattr(source, option)
-    name = source.problem.removeprefix("smdp_gym:")
-    if name in PROBLEMS:
-        model = build_problem(name, keywords)
-    elif is_problem_file(name):
-        model = run_problem_file(name, keywords)
-    elif os.path.exists(name):
-        model = build_problem("SMDP-v0", {**keywords, "model": name})
-        if reader_for(name) is read_table:
-            review_end_states(model)
-    elif name in gym.registry or _THIRD_PARTY_ID.fullmatch(name):
-        model = _convert(name, keywords)
-    else:
-        ours = ", ".join(each for each in PROBLEMS if each != "SMDP-v0")
-        raise InputError(
-            f"{quote(name)} is neither a file nor an environment id such as {ours} or FrozenLake-v1"
-        )
-    review_actions(model)
-    return model
+    return named_problem(source.problem, keywords)
 
 
 def open_observed(source: Source) -> Any:
@@ -104,30 +84,6 @@ def _parse(text: str) -> Any:
             with suppress(ValueError, SyntaxError, TypeError, RecursionError):
                 return ast.literal_eval(text)
         return text
-
-
-def _convert(env_id: str, keywords: dict[str, Any]) -> Model:
-    ours = ("horizon", "start", "terminal_rewards", "discount")
-    settings = {key: keywords.pop(key) for key in ours if key in keywords}
-    if (steps := keywords.get("max_episode_steps")) not in (None, -1):  # -1 lifts the limit.
-        whole_number("max_episode_steps", steps, 1)
-        if settings.get("horizon", steps) != steps:
-            raise InputError("--horizon and max_episode_steps both set the horizon: give only one")
-    env = _make(env_id, keywords)
-    limit = env.spec.max_episode_steps
-    if "horizon" not in settings and limit is None and env.has_wrapper_attr("P"):
-        raise InputError(f"{env_id} has no step limit of its own: give --horizon")
-    return from_gymnasium(env, **{"horizon": limit, **settings})
-
-
-def _make(env_id: str, keywords: dict[str, Any]) -> Any:
-    if ":" in env_id and os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # The module may be the user's own.
-    try:
-        with redirect_stdout(sys.stderr):
-            return gym.make(env_id, **keywords)
-    except Exception as error:  # Another library's constructor, on the user's keywords.
-        raise InputError(f"cannot make {env_id}: {error}") from None
 
 
 def named_policy(problem: Any, name: str) -> Any:

@@ -29,9 +29,10 @@ def offers(
     from smdp_gym.internal import TABLE_SUFFIXES
     from smdp_gym.support import notify
 
+    from ..output_files import PICTURES, prepare
     from .offer_screen import print_study, verdict
     from .offer_study import study
-    from .output import PICTURES, announce, prepare, print_json
+    from .output import announce, print_json
 
     inputs = [request.file]
     prepare(cutoffs, TABLE_SUFFIXES, "--cutoffs", inputs)

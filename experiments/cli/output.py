@@ -1,17 +1,13 @@
-"""Tables for people, JSON for scripts, and output files that never replace a user's own."""
+"""Tables for people, and JSON for scripts."""
 
 import json
 import math
-import os
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
-from smdp_gym import InputError, Model
-from smdp_gym.support import number, printable, require_writable
-
-PICTURES = (".png", ".svg", ".pdf")
+from smdp_gym import Model
+from smdp_gym.support import number, printable
 
 _FLAGS = {
     "horizon=None": "--horizon inf",
@@ -112,82 +108,8 @@ def describe(name: str, model: Model) -> str:
     return f"{name}: {model.n_states:,} states, {horizon}{discount}"
 
 
-def prepare(
-    path: Path | None,
-    suffixes: Sequence[str],
-    option: str,
-    inputs: Sequence[str] = (),
-    named: bool = True,
-) -> None:
-    """Check an output file and make its folder, before any long work.
-
-    `inputs` are what the command may read, the problem first. A file that the user has not
-    `named` is replaced only if it is our own earlier output.
-    """
-    if path is None:
-        return
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{option} {path}: the name must end in {' or '.join(suffixes)}")
-    if path.is_dir():
-        raise InputError(f"{option} {path}: this is a folder")
-    if path.exists():
-        for place, source in enumerate(inputs):
-            if os.path.exists(source) and path.samefile(source):
-                what = "a file that the command reads" if place else "the problem itself"
-                raise InputError(f"{option} {path}: this would overwrite {what}")
-        if not named and not is_ours(path):
-            raise InputError(
-                f"{path} would be replaced, but smdp did not write it: "
-                f"move it, or choose another name with {option}"
-            )
-        require_writable(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-
-
 def announce(files: dict[str, object]) -> None:
     """Say where each file is."""
     for what, path in files.items():
         if path is not None:
             print(f"{what}: {printable(path)}")
-
-
-# The pixels of the default figures of release 1.0.0, which did not sign them.
-_UNSIGNED_SIZES = {
-    "figure2.png": (616, 506),
-    "learning-curve.png": (682, 506),
-    "scaling.png": (1100, 462),
-}
-_HEAD_BYTES = 4096
-
-
-def is_ours(path: Path) -> bool:
-    """Whether this is a report's page or table, or a PNG figure, that the command wrote."""
-    if not path.is_file():
-        return False
-    if path.suffix == ".png":
-        return _is_our_figure(path)
-    with open(path, "rb") as file:
-        head = file.read(_HEAD_BYTES).decode("utf-8-sig", "replace")
-    if path.suffix == ".html":
-        return "<title>smdp-gym benchmark</title>" in head
-    from ..bench.standings import Standing
-
-    # The columns of release 1.0.0 end with the regret.
-    headers = Standing._fields, Standing._fields[: Standing._fields.index("regret") + 1]
-    return head.splitlines()[:1] in ([",".join(header)] for header in headers)
-
-
-def _is_our_figure(path: Path) -> bool:
-    from PIL import Image
-
-    from ..figures.canvas import DPI, SIGNATURE
-
-    try:
-        with Image.open(path, formats=["PNG"]) as image:
-            software, size = str(image.info.get("Software")), image.size
-            dpi = round(image.info.get("dpi", [0])[0])
-    except (OSError, ValueError, Image.DecompressionBombError):
-        return False
-    return software == SIGNATURE or (
-        software.startswith("Matplotlib") and dpi == DPI and size == _UNSIGNED_SIZES.get(path.name)
-    )

@@ -55,9 +55,10 @@ def simulate(
     from planners.internal import summarise
     from smdp_gym.internal import TABLE_SUFFIXES, model_of
 
+    from ..output_files import PICTURES, prepare
     from .episodes import exact_lead, replay, returns_of, write_episodes
     from .inputs import named_policy, open_observed, running
-    from .output import PICTURES, announce, describe, prepare, print_json, print_table
+    from .output import announce, describe, print_json, print_table
 
     inputs = [*source.inputs, policy, against or ""]
     prepare(plot, PICTURES, "--plot", inputs)
@@ -151,9 +152,10 @@ def compare(
     from smdp_gym.internal import model_of
 
     from ..figures.measurements import draw_learning_curve
+    from ..output_files import PICTURES, prepare
     from ..scoring import ReferenceValues
     from .inputs import named_policy, open_observed
-    from .output import PICTURES, announce, describe, prepare, print_json, print_table
+    from .output import announce, describe, print_json, print_table
 
     if learner == "ppo":
         require_extra("rl")

@@ -34,6 +34,7 @@ def solve(
     from smdp_gym import InputError
     from smdp_gym.internal import TABLE_SUFFIXES, keeping_logs
 
+    from ..output_files import PICTURES, prepare
     from .answer import (
         look_ahead,
         print_summary,
@@ -43,7 +44,7 @@ def solve(
         summarise_log,
     )
     from .inputs import open_problem
-    from .output import PICTURES, announce, describe, prepare, print_json
+    from .output import announce, describe, print_json
 
     _require_cutoffs(goal, {"--cutoffs": cutoffs, "--page": page})
     if rule and cutoffs and rule.resolve() == cutoffs.resolve():
@@ -152,7 +153,8 @@ def template(
     from smdp_gym import InputError
     from smdp_gym.internal import NETWORKS, TABLE_SUFFIXES, write_rows
 
-    from .output import announce, prepare
+    from ..output_files import prepare
+    from .output import announce
 
     prepare(file, TABLE_SUFFIXES, "template")
     if file.exists():
@@ -257,8 +259,9 @@ def paper(
     import planners
 
     from ..figures.plans import draw_figure_2
+    from ..output_files import PICTURES, prepare
     from .inputs import open_problem
-    from .output import PICTURES, announce, describe, prepare, print_json, print_table
+    from .output import announce, describe, print_json, print_table
 
     source = Source("SMDPGrid-v0", keywords=keywords)
     prepare(plot, PICTURES, "--plot", source.inputs, was_given(context, "plot"))

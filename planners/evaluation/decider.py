@@ -359,6 +359,16 @@ class Decider:
                 answers[rows] = self._ask_agent(self._view(indices), indices)
         return answers
 
+    def answers(self, indices: Ints) -> Floats:
+        """The probability of accepting each of these shown index observations."""
+        if self.native is not None:
+            return self.native._probabilities(indices)
+        if self._agent is None:
+            return self._ask_offers(offers_shown(self._model, indices))
+        size = self._batch_size
+        batches = (indices[first : first + size] for first in range(0, len(indices), size))
+        return np.concatenate([self._ask_agent(self._view(each), each) for each in batches])
+
     def _view(self, indices: Ints) -> Any:
         encoding = self._sight.encoding
         if not self._sight.layers:

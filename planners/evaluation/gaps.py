@@ -131,7 +131,7 @@ class Gaps:
         transitions = stage.transitions
         shown = np.flatnonzero(~transitions.pair_forced[transitions.outcome_pair])
         advantages = np.zeros(transitions.n_outcomes)
-        advantages[shown] = self._advantages(
+        advantages[shown] = self.advantages_of(
             epoch, transitions, shown, stage.outcome_rewards(shown)
         )
         return advantages
@@ -146,15 +146,16 @@ class Gaps:
                 raise InputError(f"observation {observation} shows no outcome of this model")
             if (shown := outcome >= 0).any():
                 transitions = stored_at(self.model, epoch).transitions
-                advantages[rows[shown]] = self._advantages(
+                advantages[rows[shown]] = self.advantages_of(
                     epoch, transitions, outcome[shown], amounts[shown]
                 )
         gaps: Floats = np.maximum(advantages, 0.0) - advantages * np.asarray(accepted)
         return gaps
 
-    def _advantages(
+    def advantages_of(
         self, epoch: int, transitions: Transitions, outcomes: Ints, amounts: Floats
     ) -> Floats:
+        """Q - W if these shown outcomes, listed or stored, paid these amounts."""
         pair = transitions.outcome_pair[outcomes].astype(np.int64)
         advantages: Floats = _advantage(
             self.optimum,

@@ -420,7 +420,11 @@ ENCODINGS = tuple(_BY_NAME)
 
 def encoding_for(model: Model, name: str = "indices") -> Encoding:
     """The encoding that `observation=name` selects. It does its work when first used."""
+    check_encoding(name)
+    return _BY_NAME[name](model)  # type: ignore[no-any-return]
+
+
+def check_encoding(name: Any) -> None:
     if not isinstance(name, str) or name not in ENCODINGS:
         known = ", ".join(map(repr, ENCODINGS))
         raise InputError(f"observation must be one of {known}, not {quote(name)}")
-    return _BY_NAME[name](model)  # type: ignore[no-any-return]

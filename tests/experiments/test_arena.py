@@ -24,7 +24,9 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def once(make_agent, steps=(50, 200)):
-    agent = SimpleNamespace(name="agent", target="agent", factory=lambda: make_agent)
+    agent = SimpleNamespace(
+        name="agent", target="agent", observation="indices", factory=lambda: make_agent
+    )
     return perform(Job("routing-v0", agent, 0, steps, {}))
 
 

@@ -9,7 +9,7 @@ from smdp_experiments import Arena, score
 from smdp_experiments.agents.settings import SETTINGS
 from smdp_experiments.bench.agents import make_baseline, open_arena
 from smdp_experiments.bench.meter import Meter
-from smdp_experiments.bench.tasks import TASKS, select
+from smdp_experiments.bench.tasks import GROUPS, TASKS
 from smdp_experiments.scoring import ReferenceValues
 
 
@@ -40,7 +40,7 @@ class ThreeExits(gym.Env):
         return np.array([1, 0, 2, 1, 0]), -float(cost), True, False, {}
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", [name for name in SETTINGS if "features" not in name])
 def test_a_baseline_learns_as_well_on_a_stand_in_that_has_no_model(name):
     model = smdp_gym.routing("three-exits")
     stand_in = Arena(
@@ -94,4 +94,4 @@ def test_looking_is_worth_nothing_in_the_control_alone():
 
 def test_the_grid_task_is_the_registered_grid():
     assert planners.solve(TASKS["grid-v0"].build()).value == pytest.approx(748.7955348034587)
-    assert set(select(["quick"])) < set(select(["all"])) == set(TASKS)
+    assert set(GROUPS["quick"]) < set(GROUPS["all"]) == set(TASKS)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from smdp_experiments.cli.problem_file import run_problem_file
+from smdp_experiments.problem_file import run_problem_file
 
 TEXT = """\
 from collections import namedtuple

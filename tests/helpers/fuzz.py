@@ -27,8 +27,9 @@ import spreadsheets
 
 import planners
 import smdp_gym
-from smdp_experiments.bench.report import write_page, write_standings
+from smdp_experiments.bench.report import write_page
 from smdp_experiments.bench.results import read_results
+from smdp_experiments.bench.standings import write_standings
 from smdp_gym.internal import read_history, total_outcomes
 from smdp_gym.model.diagnostics import review_actions, review_table
 

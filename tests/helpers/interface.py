@@ -19,7 +19,7 @@ import planners
 import smdp_experiments
 import smdp_gym
 from smdp_experiments.agents.settings import SETTINGS
-from smdp_experiments.bench.tasks import TASKS
+from smdp_experiments.bench.tasks import NAMED
 from smdp_experiments.cli.app import app, main
 
 PACKAGES = smdp_gym, planners, smdp_experiments
@@ -94,8 +94,9 @@ def _trajectories():
 
 
 def _benchmark():
-    for name, task in TASKS.items():
-        yield f"task {name}: {task.steps} steps, optimum {planners.solve(task.build()).value:.9g}"
+    for name, task in NAMED.items():
+        optimum = planners.solve(task.models()[1]).value
+        yield f"task {name}: {task.steps} steps, optimum {optimum:.9g}"
     yield from (f"agent {name}" for name in SETTINGS)
 
 

@@ -1,5 +1,6 @@
-"""The model that `problem.py:name` stands for on the command line."""
+"""The model that `problem.py:name` or `module:name` stands for."""
 
+import importlib
 import inspect
 import os
 import sys
@@ -7,11 +8,14 @@ import traceback
 from contextlib import redirect_stdout, suppress
 from typing import Any
 
+import gymnasium as gym
+
+from planners.internal import exact_stack
 from smdp_gym import InputError, Model
 from smdp_gym.internal import call_with, field_orders, read_tuple
 from smdp_gym.support import listing, quote
 
-from ..user_code import UserModule
+from .user_code import UserModule
 
 _SETTINGS = ("horizon", "start", "terminal_rewards", "discount")
 
@@ -21,14 +25,29 @@ def is_problem_file(name: str) -> bool:
     return name.endswith(".py") or name.rpartition(":")[0].endswith(".py")
 
 
+def is_problem_in_module(name: str) -> bool:
+    """Whether this is `module:name`, and not Gymnasium's `module:id`."""
+    module, _, attribute = name.rpartition(":")
+    if not all(part.isidentifier() for part in (*module.split("."), attribute)):
+        return False
+    with suppress(Exception, SystemExit), redirect_stdout(sys.stderr):  # Reported when it is run.
+        importlib.import_module(UserModule.find(module).name)
+    return all(attribute != spec.name for spec in gym.registry.values())
+
+
 def run_problem_file(name: str, keywords: dict[str, Any]) -> Model:
     """The model in the user's file. Whatever goes wrong there is one line, with its place."""
     file, _, attribute = (f"{name}:" if name.endswith(".py") else name).rpartition(":")
-    if not os.path.isfile(file):
+    is_file = file.endswith(".py")
+    if is_file and not os.path.isfile(file):
         raise InputError(f"{file}: there is no such file")
     if not attribute:
         raise InputError(f"say which model in the file is meant, as in {file}:model")
-    module = UserModule.find(os.path.abspath(file))
+    try:
+        module = UserModule.find(os.path.abspath(file) if is_file else file)
+    except (ImportError, OSError) as error:
+        raise InputError(f"{name}: {error}") from None
+    before = sys.modules.get(module.name)
     try:
         with redirect_stdout(sys.stderr):
             names = module.load("__dict__")
@@ -47,7 +66,9 @@ def run_problem_file(name: str, keywords: dict[str, Any]) -> Model:
         raise InputError(f"{place}: {type(error).__name__}: {error}") from None
     finally:
         # No other process could import it, so pickle must not refer to its classes.
-        sys.modules.pop(module.name, None)
+        if module.is_lone:
+            sys.modules.pop(module.name, None)
+            sys.modules.update({module.name: before} if before else {})
 
 
 def _may_be_model(value: Any, module: str) -> bool:
@@ -73,6 +94,8 @@ def _build(given: Any, name: str, keywords: dict[str, Any]) -> Model:
 
     def call(own: dict[str, Any]) -> Model:
         model = call_with(given, own, name)
+        if hasattr(getattr(model, "unwrapped", None), "model"):
+            return exact_stack(model).model
         if not isinstance(model, Model):
             raise InputError(f"{name} must return a Model, not {quote(model)}")
         return model

@@ -1,0 +1,140 @@
+"""`smdp bench` and `smdp report`, from Python."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any, get_args, get_type_hints
+
+from smdp_gym import InputError
+from smdp_gym.support import PathLike, notify, whole_number
+
+from .campaign import run_benchmark
+from .results import MOST_SEEDS, Checkpoint, Results, read_results
+from .standings import Standing, all_standings, has_gain, unmeasured
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+def benchmark(
+    tasks: Any = "quick",
+    agents: Any = None,
+    *,
+    seeds: int = 5,
+    steps: int | None = None,
+    horizon: int | None = None,
+    observation: str = "indices",
+    out: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> "pa.Table":
+    """Train agents on tasks, each run in another process, and score them as they learn.
+
+    Args:
+        tasks: One task, a list, or a dictionary by name. A task is what `--task` takes, a `Model`
+            or an environment.
+        agents: One agent, a list, or a dictionary by name. An agent is what `--agent` takes, or a
+            function `make_agent(arena, seed)`. By default, the baselines.
+        seeds: The number of runs for each task and agent.
+        steps: Replaces every task's budget.
+        horizon: Replaces the horizon of your own tasks.
+        observation: The encoding that agents see: "indices", "discrete" or "features".
+        out: The results folder, which a later call resumes. By default nothing is kept.
+        workers: Local processes; by default one a core.
+        scheduler: The address of a Dask cluster to run on instead.
+
+    Returns:
+        A row for each checkpoint of each run: `task`, `agent`, `seed`, the keys of a checkpoint,
+        `gain_share`, `error`, and the report's `note`. A run that failed has one row with its
+        `error`, and gives a `Notice`.
+
+    Raises:
+        InputError: If a task or an agent cannot be loaded, or `out` holds other results.
+
+    Example:
+        >>> import smdp_experiments, smdp_gym
+        >>> tasks = {"exits": smdp_gym.routing("three-exits")}
+        >>> runs = smdp_experiments.benchmark(tasks, "optimistic", seeds=1, steps=6000)
+        >>> runs["steps"][-1].as_py(), runs["score"][-1].as_py() > 0.9
+        (6000, True)
+    """
+    if (seeds := whole_number("seeds", seeds, 1)) > MOST_SEEDS:
+        raise InputError(f"seeds must be at most {MOST_SEEDS}, not {seeds}")
+    with ExitStack() as exits:
+        results = run_benchmark(
+            Path(exits.enter_context(TemporaryDirectory()) if out is None else out),
+            _named(tasks),
+            None if agents is None else _named(agents),
+            seeds=seeds,
+            steps=None if steps is None else whole_number("steps", steps, 1),
+            horizon=horizon,
+            observation=observation,
+            workers=None if workers is None else whole_number("workers", workers, 1),
+            scheduler=scheduler,
+        )
+    if failed := [run for run in results.runs if run.error is not None]:
+        cause = failed[0].traceback or failed[0].error
+        notify(f"{len(failed)} of {len(results.runs)} runs failed, the first with: {cause}")
+    return _checkpoints(results)
+
+
+def report(
+    folder: PathLike, *, out: PathLike | None = None, paper: PathLike | None = None
+) -> "pa.Table":
+    """Write a results folder's page and table, as `smdp report` does.
+
+    Args:
+        folder: What `benchmark(out=...)` or `smdp bench` wrote.
+        out: The page, by default `report.html` in `folder`. Its table goes beside it, as CSV.
+        paper: A folder for the figures as PDF and SVG, the curves as CSV and the table as LaTeX.
+
+    Returns:
+        The table: a row for each task and agent, and for each agent on all tasks.
+
+    Raises:
+        InputError: If `folder` holds no results, or they are damaged.
+
+    Example:
+        >>> import smdp_experiments
+        >>> _ = smdp_experiments.benchmark("routing-v0", "q-learning", steps=99, out="runs")
+        >>> smdp_experiments.report("runs")["task"].to_pylist()
+        ['routing-v0', 'all']
+    """
+    from .report import write_report
+
+    results = read_results(Path(folder))
+    write_report(results, Path(folder), *(Path(each) if each else None for each in (out, paper)))
+    return _table([row._asdict() for row in all_standings(results)], get_type_hints(Standing))
+
+
+def _named(given: Any) -> list[tuple[str | None, Any]]:
+    if isinstance(given, Mapping):
+        return [(str(name), each) for name, each in given.items()]
+    return [(None, each) for each in (given if isinstance(given, list | tuple) else [given])]
+
+
+def _checkpoints(results: Results) -> "pa.Table":
+    rows = []
+    for name, task in results.settings.tasks.items():
+        gain = task.optimal - task.standard if has_gain(task) else None
+        for agent in results.settings.agents:
+            for run in (*results.of(name, agent), *results.of(name, agent, failed=True)):
+                about = {"task": name, "agent": agent, "seed": run.seed, "error": run.error}
+                about["note"] = unmeasured(results, name, agent).note
+                for point in run.checkpoints:
+                    share = None if gain is None else (point.value - task.standard) / gain
+                    rows.append({**about, **vars(point), "gain_share": share})
+                rows += [about] * (not run.checkpoints)
+    figures = {name: get_type_hints(Checkpoint)[name] for name in Checkpoint.model_fields}
+    kinds = {"task": str, "agent": str, "seed": int, **figures, "gain_share": float}
+    return _table(rows, {**kinds, "error": str, "note": str})
+
+
+def _table(rows: list[dict[str, Any]], kinds: dict[str, Any]) -> "pa.Table":
+    """A column keeps its type, even if it holds only None."""
+    import pyarrow as pa
+
+    types = {str: pa.string(), int: pa.int64(), float: pa.float64()}
+    schema = [(name, types[(get_args(kind) or [kind])[0]]) for name, kind in kinds.items()]
+    return pa.Table.from_pylist(rows, pa.schema(schema))

@@ -1,0 +1,59 @@
+"""The problems of the hard suite. Each family probes one thing; `seed` picks an instance."""
+
+from typing import Any
+
+import numpy as np
+
+from smdp_gym import Distribution, Model, offers
+
+
+def chain(links: int, seed: int = 0) -> Model:
+    """Each link offers a way on and a way out that pays a little, in an order of its own.
+
+    Only the end of the chain pays well: there, four boxes hold 0 or 2 each.
+    """
+    out_first = np.random.default_rng(seed).permutation(links) % 4 > 0
+
+    def actions(link: int) -> dict[str, Any]:
+        if link < 0:
+            return {}
+        if link == links:
+            return {f"box {box}": [(-1, 0.5, 0), (-1, 0.5, 2)] for box in range(4)}
+        ways = [("out", [(-1, 1, 0.01)]), ("on", [(link + 1, 1, 0)])]
+        return dict(ways if out_first[link] else ways[::-1])
+
+    return Model.from_function(actions, links + 1, start=0)
+
+
+def prices(count: int, units: int, seed: int = 0) -> Model:
+    """Sell `units` on four times as many offers, each one of `count` prices."""
+    amounts = np.random.default_rng(seed).lognormal(0, 0.5, count)
+    return offers(Distribution(amounts), units, 4 * units)
+
+
+def markets(n_features: int, seed: int = 0, *, unseen: bool = False) -> Model:
+    """Sell one item within six offers, in a market whose features set its prices.
+
+    Play starts in one of 48 markets or, if `unseen`, in one of 48 others. The model holds them all,
+    so that both have the same observations.
+    """
+    generator = np.random.default_rng(seed)
+    points = [tuple(each) for each in generator.uniform(-1, 1, (96, n_features)).round(4).tolist()]
+    weights = generator.choice([-1, 1], n_features) / np.sqrt(n_features)
+    spread = Distribution(np.linspace(-1, 1, 9))
+
+    def actions(state: tuple[float, ...]) -> dict[str, Any]:
+        *features, unsold = state
+        price = spread + 4 + 2 * float(np.tanh(weights @ features))
+        return {"sell": [((*features, 0), 1, price)], "keep": [(state, 1, 0)]} if unsold else {}
+
+    states = [(*point, unsold) for point in points for unsold in (1, 0)]
+    starts = {(*point, 1): 1 / 48 for point in (points[48:] if unseen else points[:48])}
+    return Model.from_function(actions, 6, start=starts, states=states)
+
+
+def rare_offer(rarity: int, seed: int = 0) -> Model:
+    """Sell one item on `rarity` offers. One in `rarity` pays 20, and the others less than 2."""
+    usual = np.random.default_rng(seed).uniform(1, 2, 3)
+    shares = [*np.full(3, (1 - 1 / rarity) / 3), 1 / rarity]
+    return offers(Distribution([*usual, 20], shares), 1, rarity)

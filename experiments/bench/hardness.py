@@ -1,0 +1,82 @@
+"""How hard a task is, from its model and its optimal plan."""
+
+from functools import partial
+
+import numpy as np
+
+from planners.internal import Gaps
+from smdp_gym import Model
+from smdp_gym.internal import decision_epochs, has_draws, pooled_at, stored_at
+from smdp_gym.support import Bools, Floats, Ints
+
+from .results import Hardness
+
+
+def hardness(model: Model) -> Hardness | None:
+    """None for a model without a horizon. Only what some policy can reach counts."""
+    if model.horizon is None:
+        return None
+    gaps, reachable = Gaps(model), model.start > 0
+    decisions, smallest, best = 0, np.inf, -np.inf
+    for epoch in decision_epochs(model):
+        stage = stored_at(model, epoch)
+        transitions = stage.transitions
+        met = reachable[transitions.outcome_state]
+        shown = np.flatnonzero(met & ~transitions.pair_forced[transitions.outcome_pair])
+        count, least = _decisions(gaps, epoch, shown)
+        reachable = np.bincount(transitions.next_state[met], minlength=model.n_states) > 0
+        paid = stage.reward_range()[1][met], model.terminal_rewards[reachable & _pays(model, epoch)]
+        decisions, smallest = decisions + count, min(smallest, least)
+        best = max(best, np.concatenate(paid).max(initial=-np.inf))
+    return Hardness(
+        decisions=decisions,
+        smallest_gap=float(smallest) if decisions else None,
+        coin_chance=_coin_chance(model, best),
+    )
+
+
+def _pays(model: Model, epoch: int) -> Bools:
+    """(n_states,) whether arriving from `epoch` ends the episode with a terminal reward."""
+    ends = stored_at(model, epoch + 1).transitions.n_available == 0
+    return (ends | (epoch + 1 == model.horizon)) & (model.terminal_rewards != 0)  # type: ignore[no-any-return]
+
+
+def _decisions(gaps: Gaps, epoch: int, outcomes: Ints) -> tuple[int, float]:
+    """How many offers of these stored outcomes are no ties, and the least that one can lose."""
+    stage = stored_at(gaps.model, epoch)
+    sizes = np.ones_like(outcomes) if stage.draws is None else stage.draws.sizes[outcomes]
+
+    def advantages(ranks: Ints) -> Floats:
+        amounts = stage.outcome_rewards(outcomes)
+        if has_draws(gaps.model):
+            amounts = pooled_at(gaps.model, epoch).amounts(outcomes, ranks.clip(0, sizes - 1))
+        return gaps.advantages_of(epoch, stage.transitions, outcomes, amounts)
+
+    def first_rank(holds: partial[Bools]) -> Ints:
+        low, high = np.zeros_like(sizes), sizes
+        while (searching := low < high).any():  # An advantage rises with the rank.
+            middle = (low + high) // 2
+            later = searching & ~holds(advantages(middle))
+            low, high = np.where(later, middle + 1, low), np.where(later, high, middle)
+        return low
+
+    tied, better = (first_rank(partial(compare, 0.0)) for compare in (np.less_equal, np.less))
+    nearest = np.append(-advantages(tied - 1)[tied > 0], advantages(better)[better < sizes])
+    return int(np.sum(sizes - (better - tied))), float(nearest.min(initial=np.inf))
+
+
+def _coin_chance(model: Model, best: float) -> float:
+    """The probability that an episode of coin tosses is paid `best` at least once."""
+    chance, density = 0.0, model.start  # of being in each state, and not yet paid that
+    for epoch in decision_epochs(model):
+        stage = stored_at(model, epoch)
+        transitions = stage.transitions
+        taken = 0.5 ** (transitions.pair_phase + ~transitions.pair_forced)
+        flow = (density[transitions.pair_state] * taken)[transitions.outcome_pair]
+        flow *= transitions.probability
+        top = 1.0 if stage.draws is None else stage.draws.each(lambda s: s.probabilities[-1], 1.0)
+        lucky = flow * top * (stage.reward_range()[1] == best)
+        density = np.bincount(transitions.next_state, flow - lucky, model.n_states).astype(float)
+        ends_well = _pays(model, epoch) & (model.terminal_rewards == best)
+        chance += lucky.sum() + density[ends_well].sum()
+    return min(float(chance), 1.0)

@@ -1,0 +1,123 @@
+"""From what the user asks for to tasks: the suites' by name, and their own problems."""
+
+import hashlib
+import os
+from collections.abc import Iterable
+from dataclasses import fields, is_dataclass
+from functools import partial
+from typing import Any
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+
+from planners.internal import Stack
+from smdp_gym import InputError, Model
+from smdp_gym.internal import stored_stages
+from smdp_gym.support import label_text, listing, notify, quote
+
+from ..problem_names import UnknownProblem, model_behind, named_problem
+from .tasks import GROUPS, HARD, NAMED, TASKS, Task
+
+OWN_STEPS = 300_000
+_READING = "--set", "--column", "--encoding", "--decimal", "--sheet", "--start", "--discount"
+
+
+def find_tasks(
+    requests: Iterable[tuple[str | None, Any]], horizon: int | None, observation: str
+) -> dict[str, Task]:
+    """Each request is a name, or None, and a problem. Our tasks come first, in their own order."""
+    ours: set[str] = set()
+    own: dict[str, Task] = {}
+    for name, problem in requests:
+        if name is None and isinstance(problem, str) and problem in {**GROUPS, **NAMED}:
+            ours.update(GROUPS.get(problem, [problem]))
+            continue
+        if name is None:
+            name, problem = _with_name(problem, len(own) + 1)
+        name = name.encode(errors="replace").decode()
+        if name in GROUPS or name in NAMED or not name:
+            raise InputError(f"a task of your own cannot be named {quote(name)}")
+        task = _own_task(name, _model(problem, horizon, observation))
+        if own.setdefault(name, task).sha256 != task.sha256:
+            raise InputError(f"two tasks are named {quote(name)}")
+    if horizon is not None and not own:
+        raise InputError("a horizon can be given only to tasks of your own: ours never change")
+    return {**{name: task for name, task in NAMED.items() if name in ours}, **own}
+
+
+def _with_name(problem: Any, place: int) -> tuple[str, Any]:
+    if isinstance(problem, str) and "=" in problem and not os.path.exists(problem):
+        name, _, problem = problem.partition("=")
+        return name, problem
+    is_path = isinstance(problem, str | os.PathLike)
+    return os.fspath(problem) if is_path else f"task {place}", problem
+
+
+def _model(problem: Any, horizon: int | None, observation: str) -> Model:
+    settings = {} if horizon is None else {"horizon": horizon}
+    if isinstance(problem, Model):
+        return problem.replace(**settings) if settings else problem
+    if isinstance(problem, gym.Env | gym.vector.VectorEnv):
+        model = model_behind(problem, settings, "the environment")
+        if hasattr(problem.unwrapped, "encoding"):
+            stack = Stack.of(problem)
+            if stack.observing or stack.encoding.name not in ("indices", observation):
+                notify(
+                    f"a task is the environment's model alone: agents see {observation!r}, as "
+                    "observation= says, and put on wrappers of their own"
+                )
+        return model
+    if not isinstance(problem, str | os.PathLike):
+        raise InputError(
+            f"a task is a name, a path, a Model or an environment, not {quote(problem)}"
+        )
+    if problem in GROUPS or problem in NAMED:
+        raise InputError(f"{quote(problem)} keeps its own name: give it without another")
+    try:
+        return named_problem(os.fspath(problem), settings)
+    except UnknownProblem:
+        raise InputError(
+            f"unknown task {quote(os.fspath(problem))}; choose quick, all, {', '.join(TASKS)}, "
+            f"hard, {', '.join(HARD)}, or give your own as a file, an environment id or "
+            "my_module:make_model"
+        ) from None
+    except InputError as error:
+        if not (lacking := [each for each in _READING if each in str(error)]):
+            raise
+        raise InputError(
+            f"{error}. The benchmark has no {listing(lacking)}: build the model in a function, "
+            "and give that as my_module:make_model"
+        ) from None
+
+
+def _own_task(name: str, model: Model) -> Task:
+    if model.horizon is None and model.discount == 1:
+        raise InputError(
+            f"task {quote(name)} has no horizon and no discount, so an untrained agent may never "
+            "end an episode: give it one or the other"
+        )
+    # Pickled once, so that every run gets this model, whatever happens to its file meanwhile.
+    build = partial(cloudpickle.loads, cloudpickle.dumps(model))
+    return Task("a problem of your own", build, OWN_STEPS, sha256=_fingerprint(model))
+
+
+def _fingerprint(model: Model) -> str:
+    """The same for the same problem, in any process."""
+    digest, numbers = hashlib.sha256(), dict[int, int]()
+
+    def add(part: Any) -> None:
+        if isinstance(part, np.ndarray):
+            digest.update(f"{part.shape}".encode() + part.tobytes())
+        elif isinstance(part, tuple):
+            for each in part:
+                add(each)
+        elif is_dataclass(part) and id(part) not in numbers:
+            numbers[id(part)] = len(numbers)
+            add(tuple(getattr(part, each.name) for each in fields(part)))
+        else:  # What epochs share is read once.
+            digest.update(f"{numbers[id(part)] if is_dataclass(part) else part!a},".encode())
+
+    add((model.horizon, model.discount, model.start, model.terminal_rewards, stored_stages(model)))
+    add(ascii([list(map(label_text, labels)) for labels in (model.states, model.actions)]))
+    return digest.hexdigest()

@@ -1,0 +1,65 @@
+"""Output files that never replace a user's own."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from smdp_gym import InputError
+from smdp_gym.support import require_writable
+
+PICTURES = (".png", ".svg", ".pdf")
+# The pixels of the default figures of release 1.0.0, which did not sign them.
+_UNSIGNED_SIZES = {
+    "figure2.png": (616, 506),
+    "learning-curve.png": (682, 506),
+    "scaling.png": (1100, 462),
+}
+
+
+def _is_our_figure(path: Path) -> bool:
+    from PIL import Image
+
+    from .figures.canvas import DPI, SIGNATURE
+
+    try:
+        with Image.open(path, formats=["PNG"]) as image:
+            software, size = str(image.info.get("Software")), image.size
+            dpi = round(image.info.get("dpi", [0])[0])
+    except (OSError, ValueError, Image.DecompressionBombError):
+        return False
+    return software == SIGNATURE or (
+        software.startswith("Matplotlib") and dpi == DPI and size == _UNSIGNED_SIZES.get(path.name)
+    )
+
+
+def prepare(
+    path: Path | None,
+    suffixes: Sequence[str],
+    option: str,
+    inputs: Sequence[str] = (),
+    named: bool = True,
+    is_ours: Callable[[Path], bool] = _is_our_figure,
+) -> None:
+    """Check an output file and make its folder, before any long work.
+
+    `inputs` are what the command may read, the problem first. A file that the user has not
+    `named` is replaced only if it is our own earlier output.
+    """
+    if path is None:
+        return
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{option} {path}: the name must end in {' or '.join(suffixes)}")
+    if path.is_dir():
+        raise InputError(f"{option} {path}: this is a folder")
+    if path.exists():
+        for place, source in enumerate(inputs):
+            if os.path.exists(source) and path.samefile(source):
+                what = "a file that the command reads" if place else "the problem itself"
+                raise InputError(f"{option} {path}: this would overwrite {what}")
+        if not named and not (path.is_file() and is_ours(path)):
+            raise InputError(
+                f"{path} would be replaced, but smdp did not write it: "
+                f"move it, or choose another name with {option}"
+            )
+        require_writable(path)
+    path.parent.mkdir(parents=True, exist_ok=True)

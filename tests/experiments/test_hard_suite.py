@@ -1,0 +1,91 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import planners
+import smdp_gym
+from planners.internal import Stack, simulate_in_batches
+from smdp_experiments.bench import hard
+from smdp_experiments.bench.agents import make_baseline, open_arena
+from smdp_experiments.bench.hardness import hardness
+from smdp_experiments.bench.meter import Meter
+from smdp_experiments.bench.tasks import HARD
+from smdp_experiments.scoring import ReferenceValues, constant_value
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_looking_gains_and_neither_constant_policy_gets_any_of_it(name):
+    model = HARD[name].models()[1]
+    values = ReferenceValues.of(model)
+    assert values.optimal > 1.05 * values.standard > 0
+    for answer in (0.0, 1.0):
+        assert constant_value(model, answer) <= values.standard * (1 + 1e-9)
+
+
+def test_the_chain_pays_at_its_end():
+    assert planners.solve(hard.chain(15)).value == pytest.approx(2 * (1 - 0.5**4))
+    assert planners.solve_standard(hard.chain(15)).value == pytest.approx(1)
+
+
+def test_the_markets_that_score_never_come_up_in_training():
+    trained, scored = (set(np.flatnonzero(each.start)) for each in HARD["markets-16-v0"].models())
+    episodes = planners.record(hard.markets(16), lambda seen: np.full(len(seen), 0.5), 500, seed=0)
+    assert len(trained) == len(scored) == 48
+    assert len(set(episodes["state"].to_pylist())) == 48
+    assert not trained & scored
+
+
+def test_the_hardness_of_three_exits_by_hand():
+    # Rejecting is worth -10.7 at the first exit, whose best offer costs 10.
+    found = hardness(smdp_gym.routing("three-exits"))
+    assert (found.decisions, found.smallest_gap) == (4, pytest.approx(0.7))
+    assert found.coin_chance == pytest.approx(0.5 * 0.5 * 0.6)
+
+
+def test_coin_tosses_need_exponentially_many_episodes_on_the_chain():
+    for links in (5, 15, 40):
+        assert hardness(hard.chain(links)).coin_chance == pytest.approx(0.5 ** (links + 1))
+
+
+def test_the_hardness_of_a_stock_against_a_plain_recursion():
+    prices, units, horizon = np.array([1.0, 2.5, 4, 7, 11]), 3, 6
+    values, gaps = np.zeros(units + 1), []
+    for epoch in reversed(range(horizon)):
+        cutoffs = np.diff(values)
+        gaps += np.abs(prices - cutoffs[max(units - epoch, 1) - 1 :, None]).ravel().tolist()
+        values[1:] = values[:-1] + np.maximum(prices, cutoffs[:, None]).mean(axis=1)
+    model = smdp_gym.offers(prices, units, horizon)
+    found = hardness(model)
+    assert (found.decisions, found.smallest_gap) == (len(gaps), pytest.approx(min(gaps)))
+    played = planners.record(model, lambda seen: np.full(len(seen), 0.5), 4000, seed=0)
+    best = played.group_by("episode").aggregate([("reward", "max")])["reward_max"].to_numpy()
+    assert found.coin_chance == pytest.approx(np.mean(best == 11), abs=0.03)
+
+
+def test_on_the_chain_only_optimism_stops_losing():
+    model, lost = hard.chain(15), {}
+    for name in ("optimistic", "q-learning"):
+        readings, taken = {}, [0]
+
+        def spend(steps, readings=readings, taken=taken):
+            taken[0] += steps
+            if taken[0] in (12_800, 25_600):
+                readings[taken[0]] = meter.reading()["online_regret"]  # noqa: B023
+
+        meter = Meter(model, spend, alarm=None)
+        make_baseline(name, open_arena(model, 0, meter), 0).learn(25_600)
+        lost[name] = readings[25_600] / readings[12_800]
+    assert lost["optimistic"] < 1.2
+    assert lost["q-learning"] > 1.8
+
+
+@pytest.mark.parametrize("observation", ["indices", "features"])
+def test_sampling_in_batches_agrees_with_the_exact_value(observation):
+    env = gym.make("SMDP-v0", model=hard.prices(50, 3), observation=observation)
+
+    def policy(seen):
+        return np.where(seen[:, -1 if observation == "indices" else 0] > 0.1, 0.9, 0.2)
+
+    estimate = simulate_in_batches(Stack.of(env), policy, 3000, 0, None)
+    exact = planners.evaluate(env, policy).value
+    assert abs(estimate.mean - exact) < 4 * estimate.stderr < 0.05 * exact
