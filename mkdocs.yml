@@ -20,7 +20,9 @@ nav:
   - cutoffs.md
   - environments.md
   - monte-carlo.md
+  - training.md
   - benchmark.md
+  - tasks.md
   - Examples:
       - cookbook.md
       - examples/routing.md

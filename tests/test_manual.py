@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 from manual import NUMBER, PAGES, ROOT, blocks, run_python, run_shell
 
-from smdp_experiments.bench.tasks import TASKS
+from smdp_experiments.bench.hardness import hardness
+from smdp_experiments.bench.tasks import NAMED, TASKS
 
 
 def rounded(text):
@@ -47,7 +48,10 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists()
 
 
-def test_the_table_of_tasks_is_the_suite():
-    page = (ROOT / "docs/benchmark.md").read_text("utf-8")
-    for name, task in TASKS.items():
-        assert f"| `{name}` | {task.probes} | {task.steps:,} | {'yes' * task.quick} |" in page
+@pytest.mark.parametrize("name", NAMED)
+def test_the_tables_of_tasks_are_the_suites(name):
+    task = NAMED[name]
+    found, quick = hardness(task.models()[1]), ["yes" * task.quick] * (name in TASKS)
+    figures = f"{found.decisions:,}", f"{found.smallest_gap:.2g}", f"{found.coin_chance:.2g}"
+    row = " | ".join([f"`{name}`", task.probes, f"{task.steps:,}", *quick, *figures])
+    assert row in (ROOT / "docs/tasks.md").read_text("utf-8")

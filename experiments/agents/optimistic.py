@@ -61,7 +61,9 @@ class Optimistic:
     times counts `doubt * sqrt(n)` further tries as worth that, in case it was unlucky.
     """
 
-    def __init__(self, env: VectorEnv[Any, Any, Any], seed: int, prior: float, doubt: float) -> None:
+    def __init__(
+        self, env: VectorEnv[Any, Any, Any], seed: int, prior: float, doubt: float
+    ) -> None:
         self._env, self._seed, self._prior, self._doubt = env, seed, prior, doubt
         self._places: dict[tuple[int, int, int], _Place] = {}
         self._best = self._worst = self._last_hope = 0.0

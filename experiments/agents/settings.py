@@ -1,4 +1,8 @@
-"""Every baseline's settings. They were tuned on grids with `reward_seed` 1 and 2, never 0."""
+"""Every baseline's settings. None was tuned on a task that is reported.
+
+`DEFAULT_AGENTS` were tuned on grids with `reward_seed` 1 and 2, and the others on the hard suite's
+families with seed 1. The tasks use seed 0.
+"""
 
 from typing import Any
 
@@ -50,9 +54,24 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "dqn": _DQN,
     "q-learning": {"num_envs": 64, "epsilon": 0.3, "decay": 0.5},
     "model-based": {"num_envs": 64, "epsilon": 0.1, "growth": 0.05},
-    "optimistic": {"num_envs": 8, "prior": 1.0, "doubt": 0.3},
-    "ppo-features": {**_PPO, **_ON_FEATURES},
-    "dqn-features": {**_DQN, **_ON_FEATURES},
+    "optimistic": {"num_envs": 16, "prior": 1.0, "doubt": 0.3},
+    "ppo-features": {
+        **_PPO,
+        **_ON_FEATURES,
+        "num_envs": 32,
+        "batch_size": 256,
+        "learning_rate": 3e-3,
+    },
+    "dqn-features": {
+        **_DQN,
+        **_ON_FEATURES,
+        "num_envs": 64,
+        "train_freq": 1,
+        "batch_size": 256,
+        "learning_rate": 1e-3,
+        "target_update_interval": 512,
+        "n_steps": 3,
+    },
 }
 
 # What runs if no agent is named. Embeddings, one-hot input and a listed model cannot take the hard

@@ -83,7 +83,7 @@ HARD = {
             partial(prices, count, units),
             _HARD_STEPS,
         )
-        for count, units in ((10, 2), (1000, 10), (40_000, 100))
+        for count, units in ((10, 2), (1000, 20), (40_000, 500))
     },
     **{
         f"markets-{size}-v0": Task(
@@ -92,7 +92,7 @@ HARD = {
             _HARD_STEPS,
             unseen=partial(markets, size, unseen=True),
         )
-        for size in (1, 16, 64)
+        for size in (1, 16, 128)
     },
     **{
         f"rare-{rarity}-v0": Task(
