@@ -5,7 +5,8 @@ from .cutoffs import all_moves, find_pair, moves_of
 from .evaluation.decider import NeedsEpisodes
 from .evaluation.exact import cut_off_probability
 from .evaluation.gaps import Gaps
-from .evaluation.monte_carlo import simulate_in_batches, summarise
+from .evaluation.monte_carlo import summarise
+from .evaluation.sampling import CutShort, simulate_in_batches, simulate_through
 from .exact.linear_program import sparse_matrix
 from .histories.backtest import FEWEST_BLOCKS, count_blocks, replay
 from .histories.fitting import FittedRule, History

@@ -10,10 +10,17 @@ import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 import planners
-from planners.internal import Effect, NeedsEpisodes, Stack, inner_slot, simulate_in_batches
+from planners.internal import (
+    CutShort,
+    Effect,
+    NeedsEpisodes,
+    Stack,
+    inner_slot,
+    simulate_in_batches,
+    simulate_through,
+)
 from smdp_gym import InputError, Model
 from smdp_gym.internal import total_outcomes
-from smdp_gym.support import notify
 
 from ..scoring import ReferenceValues
 from .agents import real_environment
@@ -24,8 +31,8 @@ _LARGEST_MAP = 500_000  # epochs times states
 # Of the score. An agent that does this much better without its wrappers may be misread with them.
 _SUSPICIOUS = 0.01
 _SAY_WHICH = (
-    "give the agent a method get_env() that returns the wrapped environment whose observations "
-    "predict takes, or None if it takes the arena's own"
+    "give the agent a method get_env() that returns the wrapped environment for which predict "
+    "answers, or None if it answers for the arena's own"
 )
 
 
@@ -44,38 +51,30 @@ def judge(task: Stack, agent: Any, stepped: list[Any], seed: int, is_final: bool
     envs = [agent.get_env()] if is_declared else _held_environments(agent, stepped)
     with ExitStack() as exits:
         stacks = [exits.enter_context(_unsealed(task, env)) for env in envs]
-        for stack in stacks:
-            _review_play(stack)
-        stacks = [stack for stack in stacks if stack.observing]
+        stacks = [stack for stack in stacks if _wrappers(stack)]
         if not stacks:
             return _verdict(task, agent, seed, is_final)
-        if len({tuple(stack.observing) for stack in stacks}) > 1:
+        if len(set(map(_wrappers, stacks))) > 1:
             raise InputError(f"the agent holds environments with different wrappers: {_SAY_WHICH}")
         if is_declared:
             return _verdict(stacks[0], agent, seed, is_final)
         return _undeclared(stacks[0], agent, seed, is_final)
 
 
-def _review_play(stack: Stack) -> None:
-    """Scoring takes the answers of `predict` for the arena's actions."""
-    for layer in stack.layers:
-        if isinstance(layer.wrapper, gym.ActionWrapper | gym.vector.VectorActionWrapper):
-            raise InputError(
-                f"{layer.name} changes actions, which scoring cannot follow: let predict take the "
-                "arena's observations and give its actions, and say so with a method get_env() "
-                "that returns None"
-            )
-    if unknown := stack.changing:
-        notify(
-            f"the agent is scored without {', '.join(unknown)}. If that changes observations, make "
-            "it an ObservationWrapper; if it changes actions, do the same in predict"
-        )
+def _wrappers(stack: Stack) -> tuple[str, ...]:
+    """The names of those that may change what the agent sees or does."""
+    return tuple(dict.fromkeys(stack.observing + stack.changing))
 
 
 def _undeclared(stack: Stack, agent: Any, seed: int, is_final: bool) -> Verdict:
     """Such an agent's `predict` may do the work of the wrappers itself."""
+    for layer in stack.layers:
+        if isinstance(layer.wrapper, gym.ActionWrapper | gym.vector.VectorActionWrapper):
+            raise InputError(f"{layer.name} changes actions: {_SAY_WHICH}")
     try:
         wrapped = _verdict(stack, agent, seed, is_final)
+    except CutShort:
+        raise
     except Exception:
         with suppress(Exception):
             return _verdict(Stack(stack.encoding), agent, seed, is_final)
@@ -90,14 +89,18 @@ def _undeclared(stack: Stack, agent: Any, seed: int, is_final: bool) -> Verdict:
         if score(bare.value - noise) > score(wrapped.value) + _SUSPICIOUS:
             raise InputError(
                 f"the agent scores {score(wrapped.value):.3f} through "
-                f"{', '.join(stack.observing)} and {score(bare.value):.3f} without: {_SAY_WHICH}"
+                f"{', '.join(_wrappers(stack))} and {score(bare.value):.3f} without: {_SAY_WHICH}"
             )
     return wrapped
 
 
 def _verdict(problem: Any, agent: Any, seed: int, is_final: bool) -> Verdict:
-    options: dict[str, Any] = {"threads": 1, "wrapped": bool(problem.layers) or None}
     episodes = FINAL_EPISODES if is_final else EPISODES
+    if problem.changing:
+        if played := simulate_through(problem, agent, episodes, seed):
+            return Verdict(played.mean, played.stderr, None)
+        problem = Stack(problem.encoding)
+    options: dict[str, Any] = {"threads": 1, "wrapped": bool(problem.layers) or None}
     try:
         if is_too_large(problem.model):
             estimate = simulate_in_batches(problem, agent, episodes, seed, options["wrapped"])

@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib
 
 from smdp_gym.internal import write_rows
-from smdp_gym.support import atomic_write, printable, track
+from smdp_gym.support import atomic_write, notify, printable, quote, track
 
 from .figures import charts
 from .results import Results
@@ -42,11 +42,17 @@ def write_paper(folder: Path, results: Results) -> None:
                 ]
     write_rows(folder / "curves.csv", _CURVE_COLUMNS, rows, (*tasks, *results.settings.agents))
     with atomic_write(folder / "table.tex") as file:
-        file.write(_table(shown_standings(results)).encode())
+        file.write((table := _table(shown_standings(results))).encode())
+    if beyond := re.search("[^\0-\xff]", table):
+        notify(
+            f"pdflatex may not know {quote(beyond[0])} in table.tex, and the figures' font may "
+            "lack it: compile with lualatex and a font that has it, or give a plainer NAME="
+        )
 
 
 def _table(rows: list[Standing]) -> str:
-    lines = [r"% Needs \usepackage{booktabs}.", r"\begin{tabular}{llrrrrr}", r"\toprule"]
+    lines = [r"% Needs \usepackage{booktabs}.", r"{\footnotesize\setlength{\tabcolsep}{3pt}"]
+    lines += [r"\begin{tabular}{llrrrrr}", r"\toprule"]
     lines.append(r"Task & Agent & Runs & Score & Share of the gain & Regret & Online regret \\")
     for before, row in zip([None, *rows], rows, strict=False):
         first = before is None or before.task != row.task
@@ -61,9 +67,10 @@ def _table(rows: list[Standing]) -> str:
         )
         lines += [r"\midrule"] * first + [" & ".join(cells) + r" \\"]
     lines.append(r"\bottomrule")
-    for note in ("Interquartile means, with 95% bootstrap intervals.", *footnotes(rows)):
-        lines.append(rf"\multicolumn{{7}}{{l}}{{\footnotesize {_escaped(note)}}} \\")
-    return "\n".join([*lines, r"\end{tabular}", ""])
+    intervals = ", with 95% bootstrap intervals" * any(row.score_low is not None for row in rows)
+    for note in (f"Interquartile means{intervals}.", *footnotes(rows)):
+        lines.append(rf"\multicolumn{{7}}{{l}}{{\scriptsize {_escaped(note)}}} \\")
+    return "\n".join([*lines, r"\end{tabular}}", ""])
 
 
 def _escaped(text: str) -> str:
@@ -73,11 +80,13 @@ def _escaped(text: str) -> str:
 def _with_interval(middle: float | None, low: float | None, high: float | None) -> str:
     if middle is None:
         return "--"
-    return f"${middle:.3f}$" + ("" if low is None else f" $[{low:.3f}, {high:.3f}]$")
+    return f"${middle:z.3f}$" + ("" if low is None else f" $[{low:z.3f}, {high:z.3f}]$")
 
 
 def _amount(value: float | None) -> str:
     if value is None:
         return "--"
+    if 1000 <= abs(value) < 1e9:
+        return f"${value:,.0f}$".replace(",", "{,}")
     digits, _, exponent = f"{value:.4g}".partition("e")
     return rf"${digits} \times 10^{{{int(exponent)}}}$" if exponent else f"${digits}$"

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError
-from smdp_gym.internal import NEXT_STATE, SequentialVectorEnv
 from smdp_gym.support import (
     Floats,
     Progress,
@@ -168,30 +167,6 @@ def simulate(
             "narrow: play more"
         )
     return estimate
-
-
-def simulate_in_batches(
-    stack: Stack, policy: PolicyLike, episodes: int, seed: int, wrapped: bool | None
-) -> Estimate:
-    """As `simulate` with `variance_reduction`, but it asks only about the offers that are drawn.
-
-    That is quicker where they are a small part of all. It raises `NeedsEpisodes` for a memory.
-    """
-    model, gaps, coins = stack.model, Gaps(stack.model, threads=1), np.random.default_rng([seed, 1])
-    env = SequentialVectorEnv(episodes, model=model)
-    indices, _ = env.reset(seed=int(coins.integers(2**62)))
-    (returns, lost), live = np.zeros((2, episodes)), np.ones(episodes, bool)
-    with Decider(stack, policy, wrapped=wrapped) as decider:
-        decider.require_memoryless()
-        while live.any():
-            accept = np.ones(episodes)
-            if (asked := live & (indices[:, NEXT_STATE] < model.n_states)).any():
-                accept[asked] = decider.answers(indices[asked])
-                lost[asked] += gaps.of(indices[asked], accept[asked])
-            indices, rewards, ended, _, _ = env.step(coins.random(episodes) < accept)
-            returns += rewards * live
-            live &= ~ended
-    return summarise(gaps.plan.value - lost, 0.95, returns)
 
 
 def _play_stepwise(

@@ -152,8 +152,35 @@ def test_wrappers_that_scoring_cannot_follow_are_named():
         return Fixed(env, lambda seen: 1 - best(seen))
 
     assert "TransformAction changes actions" in once(flipped).error
-    with pytest.warns(UserWarning, match="scored without Own"):
-        assert once(lambda arena, seed: Fixed(Own(arena.make_env()), best)).error is None
+    passive = once(lambda arena, seed: Fixed(Own(arena.make_env()), best))
+    assert (passive.sampled, passive.checkpoints[-1].score) == (False, pytest.approx(1))
+
+
+class Counting(gym.Wrapper):
+    """Shows the steps so far in place of the state, swaps the actions, and doubles the rewards."""
+
+    longest = 99
+
+    def reset(self, **options):
+        self.count = 0
+        return np.zeros(SPACE.shape, int), self.env.reset(**options)[1]
+
+    def step(self, action):
+        _, reward, ended, _, info = self.env.step(1 - action)
+        self.count += 1
+        return np.full(SPACE.shape, self.count), 2 * reward, ended, self.count >= self.longest, info
+
+
+def test_an_agent_is_played_through_wrappers_of_its_own():
+    def make(arena, seed, longest=99):
+        agent = Fixed(env := Counting(arena.make_env()), lambda seen: (seen[:, 0] == 0).astype(int))
+        agent.get_env, env.longest = lambda: env, longest
+        return agent
+
+    final = once(make).checkpoints[-1]
+    exact = planners.evaluate(MODEL, lambda seen: seen[:, 1] + seen[:, 3] > 0).value
+    assert abs(final.value - exact) < 4 * final.stderr < 0.1 * abs(exact)
+    assert "Counting changes both when episodes end" in once(partial(make, longest=1)).error
 
 
 def test_an_agent_with_memory_is_sampled():

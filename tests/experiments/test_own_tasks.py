@@ -111,10 +111,10 @@ def test_a_script_needs_no_guard_and_its_task_no_horizon():
     Path("script.py").write_text(
         "import json, smdp_experiments, smdp_gym\n"
         "model = smdp_gym.grid(2, 2, None, discount=0.5)\n"
-        "runs = smdp_experiments.benchmark(model, 'optimistic', seeds=1, steps=3000, out='runs')\n"
+        "runs = smdp_experiments.benchmark(model, 'optimistic', seeds=1, steps=30000, out='runs')\n"
         "smdp_experiments.report('runs')\n"
         "print(json.dumps(runs.to_pylist()[-1]))\n"
     )
     last = json.loads(subprocess.check_output([sys.executable, "script.py"], text=True))
-    assert (last["task"], last["steps"]) == ("task 1", 3000)
-    assert last["score"] > 0.8
+    assert (last["task"], last["steps"]) == ("task 1", 30_000)
+    assert last["score"] > 0.9

@@ -1,0 +1,79 @@
+"""Two ways to sample an agent's value on the model itself, from the gaps of its decisions."""
+
+from typing import Any
+
+import numpy as np
+
+from smdp_gym import InputError
+from smdp_gym.internal import NEXT_STATE, SequentialVectorEnv
+from smdp_gym.support import listing
+
+from ..plan import PolicyLike
+from ..stack import Stack
+from .decider import Decider
+from .gaps import Gaps
+from .monte_carlo import Estimate, summarise
+
+
+class CutShort(InputError):
+    """A wrapper that ends episodes before the model does."""
+
+
+def simulate_in_batches(
+    stack: Stack, policy: PolicyLike, episodes: int, seed: int, wrapped: bool | None
+) -> Estimate:
+    """As `simulate` with `variance_reduction`, but it asks only about the offers that are drawn.
+
+    That is quicker where they are a small part of all. It raises `NeedsEpisodes` for a memory.
+    """
+    model, gaps, coins = stack.model, Gaps(stack.model, threads=1), np.random.default_rng([seed, 1])
+    env = SequentialVectorEnv(episodes, model=model)
+    indices, _ = env.reset(seed=int(coins.integers(2**62)))
+    (returns, lost), live = np.zeros((2, episodes)), np.ones(episodes, bool)
+    with Decider(stack, policy, wrapped=wrapped) as decider:
+        decider.require_memoryless()
+        while live.any():
+            accept = np.ones(episodes)
+            if (asked := live & (indices[:, NEXT_STATE] < model.n_states)).any():
+                accept[asked] = decider.answers(indices[asked])
+                lost[asked] += gaps.of(indices[asked], accept[asked])
+            indices, rewards, ended, _, _ = env.step(coins.random(episodes) < accept)
+            returns += rewards * live
+            live &= ~ended
+    return summarise(gaps.plan.value - lost, 0.95, returns)
+
+
+def simulate_through(stack: Stack, policy: PolicyLike, episodes: int, seed: int) -> Estimate | None:
+    """Play through wrappers that may do anything, and count only what reaches the core.
+
+    None if they handed on every observation and action as it was.
+    """
+    core, step = stack.core, stack.core.step
+    log: list[tuple[Any, ...]] = []
+
+    def logged(action: Any) -> Any:
+        indices = core.indices()[0].copy()
+        result = step(action)
+        log.append((indices, *(np.ravel(each)[0] for each in (action, result[1], result[2]))))
+        return result
+
+    core.step = logged
+    try:
+        with Decider(stack, policy, wrapped=True) as decider:
+            played = [each for steps in decider.episodes(seed, 0, episodes) for each in steps]
+    finally:
+        del core.step
+    indices, actions, rewards, ended = map(np.array, zip(*log, strict=True))
+    if np.array_equal(actions, [each.accepted for each in played]) and all(
+        np.array_equal(each.observation, own[None])
+        for each, own in zip(played, stack.encoding.encode(indices.copy()), strict=True)
+    ):
+        return None
+    if ended.sum() != episodes or not ended[-1]:
+        raise CutShort(
+            f"{listing(stack.changing)} changes both when episodes end and what is seen or done, "
+            "so the agent has no value on the task: end episodes by a TimeLimit of its own"
+        )
+    gaps, episode = Gaps(stack.model, threads=1), np.cumsum(ended) - ended
+    lost, returns = (np.bincount(episode, each) for each in (gaps.of(indices, actions), rewards))
+    return summarise(gaps.plan.value - lost, 0.95, returns.astype(np.float64))
