@@ -186,14 +186,14 @@ def _differences(old: Settings, new: Settings, finished: list[Run]) -> Iterator[
     if old.seeds > new.seeds:
         yield f"{old.seeds} seeds, not {new.seeds}"
     # An agent that is new, or has only ever failed, has no results to be mixed with.
-    unproven = set(new.agents) - {run.agent for run in finished}
+    unproven = {
+        "agents": set(new.agents) - {run.agent for run in finished},
+        "tasks": set(new.tasks) - set(old.tasks),
+    }
     for part in ("tasks", "agents", "libraries"):
         before, after = getattr(old, part), getattr(new, part)
         for name in {**before, **after}:
-            is_new = (
-                name in unproven if part == "agents" else part == "tasks" and name not in before
-            )
-            if before.get(name) != after.get(name) and not is_new:
+            if before.get(name) != after.get(name) and name not in unproven.get(part, ()):
                 how = "has changed" if name in before and name in after else "is in only one"
                 if part == "agents" and name in before and "unhashed" in after.get(name, ()):
                     how = "is a function, whose source is unknown; module:function can be resumed"

@@ -75,5 +75,6 @@ def simulate_through(stack: Stack, policy: PolicyLike, episodes: int, seed: int)
             "so the agent has no value on the task: end episodes by a TimeLimit of its own"
         )
     gaps, episode = Gaps(stack.model, threads=1), np.cumsum(ended) - ended
-    lost, returns = (np.bincount(episode, each) for each in (gaps.of(indices, actions), rewards))
-    return summarise(gaps.plan.value - lost, 0.95, returns.astype(np.float64))
+    amounts = gaps.of(indices, actions), rewards
+    lost, returns = (np.bincount(episode, each).astype(np.float64) for each in amounts)
+    return summarise(gaps.plan.value - lost, 0.95, returns)

@@ -185,7 +185,10 @@ def test_an_agent_that_only_failed_can_be_mended_but_no_other(smdp, refused):
     Path("mine.py").write_text(AGENTS.replace("1 / 0", "None"))
     assert smdp(*command).status == 0
     before = contents("results")
-    assert "1 seeds, not 2" in refused(*command, "--seeds", 2)
+    more = "--seeds", 2, "--task", "admissions-v0"
+    assert "1 of 4 runs are finished already" in smdp(*command, *more).err
+    assert "2 seeds, not 1" in refused(*command)
+    command = *command, *more
     assert "'routing-v0' has changed" in refused(*command, "--steps", 600)
     assert "'admissions-v0' is in only one" in refused(*command, "--task", "admissions-v0")
     Path("mine.py").write_text(AGENTS)
