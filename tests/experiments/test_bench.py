@@ -184,13 +184,12 @@ def test_an_agent_that_only_failed_can_be_mended_but_no_other(smdp, refused):
     assert smdp(*command).status == 1
     Path("mine.py").write_text(AGENTS.replace("1 / 0", "None"))
     assert smdp(*command).status == 0
-    before = contents("results")
     more = "--seeds", 2, "--task", "admissions-v0"
     assert "1 of 4 runs are finished already" in smdp(*command, *more).err
     assert "2 seeds, not 1" in refused(*command)
-    command = *command, *more
+    command, before = (*command, *more), contents("results")
     assert "'routing-v0' has changed" in refused(*command, "--steps", 600)
-    assert "'admissions-v0' is in only one" in refused(*command, "--task", "admissions-v0")
+    assert "'admissions-v0' is in only one" in refused(*command[:-2])
     Path("mine.py").write_text(AGENTS)
     assert "'mine:crashes' has changed" in refused(*command)
     assert contents("results") == before
