@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --constraint requirements-dev.txt
 INSTALLED := .venv/.installed
 # Some platforms have no wheel of these. Their tests are then skipped, except in CI.
-PEERS := torch,stable-baselines3,sb3-contrib stormpy polars
+PEERS := torch,stable-baselines3,sb3-contrib stormpy polars mdpsolver
 LEARNER = $(shell $(BIN)/python -c "import stable_baselines3" 2>/dev/null || echo --learner q-learning)
 
 .PHONY: install demo test lint docs pictures fuzz package lowest

@@ -13,29 +13,31 @@ extra_css: [tables.css]
 
 nav:
   - index.md
-  - model.md
-  - history.md
-  - your-problem.md
-  - functions.md
-  - cutoffs.md
-  - environments.md
-  - monte-carlo.md
-  - training.md
-  - benchmark.md
-  - tasks.md
-  - Examples:
+  - Get a rule from your data:
+      - history.md
+      - your-problem.md
+      - functions.md
+      - cutoffs.md
+  - Train and compare agents:
+      - environments.md
+      - training.md
+      - monte-carlo.md
+      - benchmark.md
+      - tasks.md
+  - Change the question:
+      - infinite-horizon.md
+      - constraints.md
+      - best-order.md
+  - Follow an example:
       - cookbook.md
       - examples/routing.md
       - examples/admissions.md
       - examples/investment.md
-  - Beyond the paper:
-      - constraints.md
-      - best-order.md
-      - infinite-horizon.md
-  - Measurements:
+  - Check our claims:
+      - model.md
       - results.md
       - speed.md
-  - Reference:
+  - Look something up:
       - command.md
       - api.md
       - contributing.md

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 _MODULES = {
     "rl": ("stable_baselines3", "torch"),
     "cluster": ("distributed",),
-    "speed": ("quantecon", "pandas", "stormpy"),
+    "speed": ("quantecon", "pandas", "stormpy", "mdpsolver"),
 }
 
 

@@ -7,7 +7,7 @@ from .evaluation.exact import cut_off_probability
 from .evaluation.gaps import Gaps
 from .evaluation.monte_carlo import summarise
 from .evaluation.sampling import CutShort, simulate_in_batches, simulate_through
-from .exact.linear_program import sparse_matrix
+from .exact.highs import sparse_matrix
 from .histories.backtest import FEWEST_BLOCKS, count_blocks, replay
 from .histories.fitting import FittedRule, History
 from .histories.logs import judge_log

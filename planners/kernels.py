@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.support import Kernel, allocating_kernel, helper
+from smdp_gym.support import Kernel, helper
 
 _index, _signed = np.uint64, np.int64
 _ONE, _TWO = _index(1), _index(2)
@@ -41,7 +41,7 @@ def _ends(arrays: Arrays, high: int) -> tuple[Any, Any, Any]:
 
 
 @helper
-def _pair_reward(arrays: Arrays, state: Any, pair: Any) -> Any:
+def shared_reward(arrays: Arrays, state: Any, pair: Any) -> Any:
     return arrays.reward[pair if arrays.by_pair else state]
 
 
@@ -54,7 +54,7 @@ def _reward(outcome_reward: Any, pair_reward: Any, outcome: Any) -> Any:
 
 
 @helper
-def _q(arrays: Arrays, reward: Any, outcome: Any) -> Any:
+def q_of(arrays: Arrays, reward: Any, outcome: Any) -> Any:
     return (
         _reward(arrays.outcome_reward, reward, outcome)
         + arrays.next_values[arrays.next_state[outcome]]
@@ -69,7 +69,7 @@ def _least_accepted(threshold: float) -> float:
 @helper
 def _choose(arrays: Arrays, reward: Any, outcome: Any, continuation: float, accept: Any) -> Any:
     """p(k, o) max(Q(k, o), W(k + 1))"""
-    q_value = _q(arrays, reward, outcome)
+    q_value = q_of(arrays, reward, outcome)
     if accept is not None:
         accept[outcome] = q_value >= _least_accepted(continuation)
     return arrays.probability[outcome] * (q_value if q_value > continuation else continuation)
@@ -85,7 +85,7 @@ def threshold(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> 
         continuation = -np.inf if pair > first_pair else arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
-            reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+            reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
             outcome -= _ONE
             total = _choose(arrays, reward, outcome, continuation, accept)
             # Two outcomes a turn halve the chain of additions that wait for each other.
@@ -110,11 +110,11 @@ def standard(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> N
         continuation = -np.inf if pair > first_pair else arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
-            reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+            reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
             end, mean = outcome, 0.0
             while outcome > first:
                 outcome -= _ONE
-                q_value = _q(arrays, reward, outcome)
+                q_value = q_of(arrays, reward, outcome)
                 mean += arrays.probability[outcome] * q_value
             if accept is not None:
                 for each in range(first, end):
@@ -138,12 +138,12 @@ def follow(
         continuation = 0.0 if pair > first_pair else arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
-            reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+            reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
             earned = rejected = 0.0
             while outcome > first:
                 outcome -= _ONE
                 taken = arrays.probability[outcome] * accept[outcome]
-                earned += taken * _q(arrays, reward, outcome)
+                earned += taken * q_of(arrays, reward, outcome)
                 rejected += arrays.probability[outcome] - taken
             if continuations is not None:
                 continuations[pair] = continuation
@@ -163,13 +163,13 @@ def follow_thresholds(
         threshold, continuation = -np.inf, arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
-            reward, first = _pair_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+            reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
             least, planned, earned = _least_accepted(threshold), 0.0, 0.0
             while outcome > first:
                 outcome -= _ONE
                 paid = _reward(arrays.outcome_reward, reward, outcome)
                 planned_q = paid + planned_values[arrays.next_state[outcome]]
-                q_value = _q(arrays, reward, outcome)
+                q_value = q_of(arrays, reward, outcome)
                 planned += arrays.probability[outcome] * (
                     planned_q if planned_q > threshold else threshold
                 )
@@ -178,75 +178,6 @@ def follow_thresholds(
                 )
             threshold, continuation = planned, earned
         values[state] = continuation
-
-
-@allocating_kernel
-def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> None:
-    """E[max_k Q(k, o_k)]. Unless `flow` is None, it receives each outcome's chance to be the best.
-
-    An outcome is the best if it is drawn and every other action draws one that sorts below it.
-    """
-    first_pair, first_outcome, probability = arrays[0], arrays[1], arrays.probability
-    most: Any = 0
-    for state in range(low, high):
-        size = first_outcome[first_pair[state + 1]] - first_outcome[first_pair[state]]
-        most = max(most, _signed(size))
-    q_value, below, mass = np.empty(most), np.empty(most), np.empty(most)
-    phase = np.empty(most, np.int64)
-    order, spare = np.empty_like(phase), np.empty_like(phase)
-    for state in range(low, high):
-        first, last = _signed(first_pair[state]), _signed(first_pair[state + 1])
-        origin = _signed(first_outcome[first])
-        size = _signed(first_outcome[last]) - origin
-        for pair in range(first, last):
-            mass[pair - first] = 0.0
-            reward = _pair_reward(arrays, state, pair)
-            for outcome in range(_signed(first_outcome[pair]), _signed(first_outcome[pair + 1])):
-                q_value[outcome - origin] = _q(arrays, reward, outcome)
-                phase[outcome - origin] = pair - first
-        _sort(q_value, size, order, spare)
-        # Summed upwards, because subtracting from 1 would lose tiny probabilities.
-        for position in range(size):
-            each = order[position]
-            below[each] = mass[phase[each]]
-            mass[phase[each]] += probability[origin + each]
-        total = 0.0 if size else arrays.terminal_reward[state]
-        none_better = 1.0
-        for position in range(size - 1, -1, -1):
-            each = order[position]
-            share = none_better / (below[each] + probability[origin + each])
-            total += share * probability[origin + each] * q_value[each]
-            none_better = share * below[each]
-            if flow is not None:
-                flow[origin + each] = share * probability[origin + each]
-            elif none_better == 0:
-                break
-        values[state] = total
-
-
-@helper
-def _sort(keys: Any, size: Any, order: Any, spare: Any) -> None:
-    """Fill `order` with the indices that sort `keys[:size]`.
-
-    A merge sort of our own: numba's `argsort` allocates on each call and takes seconds to compile.
-    """
-    for position in range(size):
-        order[position] = position
-    width = 1
-    while width < size:
-        for start in range(0, size, 2 * width):
-            left, middle = start, min(start + width, size)
-            right, end = middle, min(middle + width, size)
-            for position in range(start, end):
-                if right == end or (left < middle and keys[order[left]] <= keys[order[right]]):
-                    spare[position] = order[left]
-                    left += 1
-                else:
-                    spare[position] = order[right]
-                    right += 1
-        for position in range(size):
-            order[position] = spare[position]
-        width *= 2
 
 
 @Kernel

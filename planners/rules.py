@@ -13,6 +13,8 @@ import numpy as np
 from smdp_gym import InputError, Model
 from smdp_gym.internal import (
     MAX_SHEET_ROWS,
+    Block,
+    Coded,
     Transitions,
     averaged,
     check_epoch,
@@ -20,6 +22,7 @@ from smdp_gym.internal import (
     stage_at,
     stored_at,
     total_outcomes,
+    write_columns,
     write_rows,
 )
 from smdp_gym.support import Floats, PathLike, label_text, number, printable, track, weighted_sum
@@ -188,26 +191,29 @@ def write_rule(policy: Policy, path: PathLike) -> None:
         raise InputError(
             f"the rule has {total_outcomes(model):,} rows, too many for xlsx: use .csv"
         )
-    write_rows(path, _HEADER, _rows(policy), chain(model.states, model.actions))
+    labels = chain(model.states, model.actions)
+    write_columns(path, _HEADER, _blocks(policy), labels, total_outcomes(model))
 
 
-def _rows(policy: Policy) -> Iterator[tuple[Any, ...]]:
+def _blocks(policy: Policy) -> Iterator[Block]:
     model = policy._model
+    states, actions = list(map(label_text, model.states)), list(map(label_text, model.actions))
+    phases = range(len(actions))
     for epoch in track(decision_epochs(model), "Writing the rule"):
         decisions = Decisions.of(policy, epoch)
-        phases = decisions.transitions.pair_phase[decisions.transitions.outcome_pair]
-        columns = (phases, decisions.accept, decisions.if_accepted, decisions.if_rejected)
-        for outcome, phase, accept, taken, rest in zip(
-            model.outcomes(epoch), *(column.tolist() for column in columns), strict=True
-        ):
-            state, action, next_state, probability, reward = outcome
-            forced = math.isnan(rest)
-            decision = "forced" if forced else {0: "reject", 1: "accept"}.get(accept, "randomise")
-            yield (
-                *(epoch if model.horizon else None, label_text(state), phase, label_text(action)),
-                *(label_text(next_state), probability, reward),
-                *(decision, accept, taken, None if forced else rest),
-            )
+        transitions, accept = decisions.transitions, decisions.accept
+        pair = transitions.outcome_pair
+        decision = np.where(transitions.pair_forced[pair], 3, (accept > 0) + 1 * (accept == 1))
+        yield (
+            Coded([epoch if model.horizon else None], np.zeros_like(pair)),
+            Coded(states, transitions.outcome_state),
+            Coded(phases, transitions.pair_phase[pair]),
+            Coded(actions, transitions.action[pair]),
+            Coded(states, transitions.next_state),
+            *(transitions.probability, decisions.reward),
+            Coded(("reject", "randomise", "accept", "forced"), decision),
+            *(accept, decisions.if_accepted, decisions.if_rejected),
+        )
 
 
 def write_cutoffs(policy: Policy, path: PathLike) -> None:

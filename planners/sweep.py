@@ -1,12 +1,11 @@
 """One epoch's sweep over the states, on threads, and what follows from it for a given policy."""
 
 import os
-from collections import deque
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
-from queue import SimpleQueue
-from threading import Thread
 from typing import Any, Self
 
 import numpy as np
@@ -23,77 +22,6 @@ SMALLEST_PIECE = 200_000
 LARGEST_PIECE = 2_000_000
 
 _core_quota = cache(core_quota)  # Reading it takes longer than a small solve.
-# The calling thread's extra share of inner-loop turns, which it does while the others wake.
-_HEAD_START = 60_000
-
-
-class Workers:
-    """Threads that live for one call only, so that a process can fork between calls.
-
-    They are fed through bare queues: an executor's futures cost as much as a small epoch.
-    """
-
-    def __init__(self, threads: int | None) -> None:
-        self.threads = usable_cores() if threads is None else whole_number("threads", threads, 1)
-        self._helpers: list[Thread] = []
-        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self._errors: SimpleQueue[BaseException | None] = SimpleQueue()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        for _ in self._helpers:
-            self._jobs.put(None)
-        while self._helpers:
-            self._helpers.pop().join()
-
-    def count_pieces(self, work: int) -> int:
-        """How many pieces to cut `work` into."""
-        if work > self.threads * LARGEST_PIECE:
-            return self.threads * -(-work // (self.threads * LARGEST_PIECE))
-        return max(min(self.threads, work // SMALLEST_PIECE), 1)
-
-    def run(self, function: Callable[..., None], bounds: Sequence[int], *arguments: Any) -> None:
-        """Call `function(low, high, *arguments)` for each two neighbours in `bounds`.
-
-        The calling thread starts at once, on the last piece.
-        """
-        pieces = deque(pairwise(bounds))
-        own = pieces.pop()
-
-        def work() -> None:
-            while pieces:
-                try:
-                    piece = pieces.pop()
-                except IndexError:  # Another thread took the last one.
-                    return
-                function(*piece, *arguments)
-
-        count = min(self.threads - 1, len(pieces))
-        while len(self._helpers) < count:
-            helper = Thread(target=self._serve, daemon=True)
-            helper.start()
-            self._helpers.append(helper)
-        try:
-            for _ in range(count):
-                self._jobs.put(work)
-            function(*own, *arguments)
-            work()
-        finally:
-            pieces.clear()
-        for _ in range(count):
-            if (error := self._errors.get()) is not None:
-                raise error
-
-    def _serve(self) -> None:
-        while (job := self._jobs.get()) is not None:
-            try:
-                job()
-            except BaseException as error:
-                self._errors.put(error)
-            else:
-                self._errors.put(None)
 
 
 def usable_cores() -> int:
@@ -102,13 +30,50 @@ def usable_cores() -> int:
     return min(cores or 1, _core_quota() or cores or 1)
 
 
-class Sweeper(Workers):
-    """Applies the kernels of `planners.kernels` to a model. Threads never change a result."""
+class Sweeper:
+    """Applies kernels to a model. Threads never change a result.
+
+    They live only as long as the `with` block, so that a process can fork between calls.
+    """
 
     def __init__(self, model: Model, threads: int | None = None) -> None:
-        super().__init__(threads)
         self.model = model
-        self._bounds: dict[tuple[int, int], list[int]] = {}
+        self.threads = usable_cores() if threads is None else whole_number("threads", threads, 1)
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()
+            self._pool = None
+
+    def count_pieces(self, work: int) -> int:
+        """How many pieces to cut `work` into."""
+        if work > self.threads * LARGEST_PIECE:
+            return self.threads * -(-work // (self.threads * LARGEST_PIECE))
+        return max(min(self.threads, work // SMALLEST_PIECE), 1)
+
+    def run(self, function: Callable[..., None], bounds: Sequence[int], *arguments: Any) -> None:
+        """Call `function(low, high, *arguments)` for each two neighbours in `bounds`."""
+        pieces, helping = list(pairwise(bounds)), []
+        unclaimed = iter(pieces)
+
+        def work() -> None:
+            for piece in unclaimed:
+                function(*piece, *arguments)
+
+        try:
+            for _ in range(min(self.threads, len(pieces)) - 1):
+                self._pool = self._pool or ThreadPoolExecutor(self.threads - 1)
+                with suppress(RuntimeError):  # Once the main thread has ended, none can start.
+                    helping.append(self._pool.submit(work))
+            work()
+        finally:
+            pieces.clear()
+        for each in helping:
+            each.result()
 
     def __call__(
         self, kernel: Kernel, epoch: int, next_values: Floats, *outputs: Any, effort: int = 1
@@ -122,7 +87,8 @@ class Sweeper(Workers):
         """The same for a given stage, listed or stored."""
         transitions, arrays = stage.transitions, self.arrays(stage, next_values)
         work = effort * transitions.n_outcomes + self.model.n_states
-        self.run(kernel.for_work(work), self._balanced(transitions, work), arrays, *outputs)
+        bounds = split_states(transitions, self.count_pieces(work))
+        self.run(kernel.for_work(work), bounds, arrays, *outputs)
 
     def arrays(self, stage: Stage, next_values: Floats) -> Arrays:
         """What a kernel reads of `stage`."""
@@ -139,31 +105,19 @@ class Sweeper(Workers):
             discounted(next_values, model.discount),
         )
 
-    def _balanced(self, transitions: Transitions, work: int) -> list[int]:
-        key = (id(transitions), work)
-        if key not in self._bounds:
-            count = min(self.count_pieces(work), transitions.n_states)
-            self._bounds[key] = split_states(transitions, count, _HEAD_START / work)
-        return self._bounds[key]
-
 
 def discounted(values: Floats, discount: float) -> Floats:
     # Frozen, as numba would compile again for a writable array.
     return frozen(values.view() if discount == 1 else discount * values)
 
 
-def split_states(transitions: Transitions, n_pieces: int, extra: float = 0.0) -> list[int]:
-    """The bounds of at most `n_pieces` runs of states with about equal numbers of outcomes.
-
-    The last run also gets the share `extra` of all outcomes.
-    """
+def split_states(transitions: Transitions, n_pieces: int) -> list[int]:
+    """The bounds of at most `n_pieces` runs of states with about equal numbers of outcomes."""
     if n_pieces == 1:
         return [0, transitions.n_states]
-    shared = (1 - extra) * transitions.n_outcomes
-    marks = np.linspace(0, shared, n_pieces + 1)[1:-1].astype(np.int32)
-    pairs = np.searchsorted(transitions.first_outcome, marks).astype(np.int32)
-    inner = np.searchsorted(transitions.first_pair, pairs).tolist()
-    return sorted({0, *inner, transitions.n_states})
+    marks = [transitions.n_outcomes * piece // n_pieces for piece in range(1, n_pieces)]
+    pairs = transitions.first_outcome.searchsorted(np.array(marks, np.int32)).astype(np.int32)
+    return sorted({0, *transitions.first_pair.searchsorted(pairs).tolist(), transitions.n_states})
 
 
 def values_after(values: Floats, epoch: int) -> Floats:

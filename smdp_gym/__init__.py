@@ -16,7 +16,7 @@ from .problems.routing import routing
 from .problems.selection import admissions, investment
 from .support.errors import InputError, Notice, OutOfMemoryError, SolverError
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "Distribution",
     "InputError",

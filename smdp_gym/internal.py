@@ -44,7 +44,7 @@ from .model.data import (
 from .model.diagnostics import review_actions, review_end_states
 from .model.ends import distances, made_terminal
 from .model.labels import LabelIndex, Labels, Names
-from .model.stage import Level, Stage, Transitions, share
+from .model.stage import Level, Stage, Transitions
 from .model.tuples import field_orders, read_tuple
 from .problems.dependence import review_history
 from .problems.offers import (
@@ -59,4 +59,5 @@ from .problems.offers import (
     sample_fares,
 )
 from .problems.routing import NETWORKS
+from .support.columns import Block, Coded, write_columns
 from .support.output import MAX_SHEET_ROWS, TABLE_SUFFIXES, write_rows

@@ -18,7 +18,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Some platforms have no wheel of these, so `make install` goes on without them.
-PEERS = "torch", "stable_baselines3", "sb3_contrib", "stormpy", "polars"
+PEERS = "torch", "stable_baselines3", "sb3_contrib", "stormpy", "polars", "mdpsolver"
 MISSING = [peer for peer in PEERS if find_spec(peer) is None]
 IN_CI = bool(os.environ.get("CI"))
 

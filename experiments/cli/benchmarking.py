@@ -168,7 +168,7 @@ def speed(
     from ..output_files import PICTURES, prepare
     from ..speed import scaling
     from ..speed.rows import all_rows
-    from ..speed.timing import measure
+    from ..speed.timing import measure, unless_too_large
     from .output import announce, print_json
 
     results: dict[str, Any] = {}
@@ -192,7 +192,8 @@ def speed(
             else:
                 row = rows[name]
                 about = {"work": row.work, "peer": row.peer, "target": row.target}
-                results[name] = about | measure(name, row.prepare(), rounds)
+                with unless_too_large(name):
+                    results[name] = about | measure(name, row.prepare(), rounds)
     if as_json:
         peaks = {"table_process_bytes": table_bytes, "stock_process_bytes": stock_bytes}
         print_json({"rows": results, "scaling": points, **peaks})

@@ -13,6 +13,8 @@ from smdp_gym import grid
 from ..scoring import random_policy
 from .timing import Comparison
 
+_LONGEST_EPISODE = 36  # steps, on the grid
+
 
 def single(steps: int) -> Comparison:
     """Random actions, with resets. The peer is another problem, so the check is of ours alone."""
@@ -40,7 +42,7 @@ def vector(copies: int) -> Comparison:
     )
 
     def check(steps: list[Any]) -> bool:
-        rewards, ended = (np.array([step[part] for step in steps]) for part in (1, 2))
+        rewards, ended = (np.array([step[part] for step in steps]) for part in (0, 1))
         first_returns = rewards.cumsum(axis=0)[ended.argmax(axis=0), np.arange(copies)]
         return _estimates(first_returns, planners.evaluate(grid(), random_policy).value)
 
@@ -53,7 +55,7 @@ def vector_regret(copies: int) -> Comparison:
     def check(steps: list[Any]) -> bool:
         # Each copy's first episode only, as stopping at a fixed step favours short ones.
         first = np.full(copies, np.nan)
-        for info in (step[4] for step in steps if "regret" in step[4]):
+        for info in (step[2] for step in steps if step[2]):
             first = np.where(info["_regret"] & np.isnan(first), info["regret"], first)
         return _estimates(first, planners.regret(grid(), random_policy).total)
 
@@ -62,19 +64,19 @@ def vector_regret(copies: int) -> Comparison:
 
 
 def _vectors(ours: Any, peer: Any, check: Callable[[list[Any]], bool]) -> Comparison:
-    """Both take the same random actions. `check` gets the steps of a further run of ours."""
+    """Both take the same random actions. `check` gets our first rewards, ends and regrets."""
     actions = np.random.default_rng(0).integers(2, size=(200, ours.num_envs))
 
-    def run(env: Any) -> None:
+    def run(env: Any) -> list[Any]:
         env.reset(seed=0)
+        steps: list[Any] = []
         for each in actions:
-            env.step(each)
+            _, reward, ended, _, info = env.step(each)
+            if len(steps) < _LONGEST_EPISODE:
+                steps.append((reward, ended, "regret" in info and info))
+        return steps
 
-    def check_ours(*_: Any) -> bool:
-        ours.reset()
-        return check([ours.step(each) for each in actions])
-
-    return Comparison(partial(run, ours), partial(run, peer), check_ours)
+    return Comparison(partial(run, ours), partial(run, peer), lambda steps, _: check(steps))
 
 
 def simulating(episodes: int) -> Comparison:

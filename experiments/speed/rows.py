@@ -6,7 +6,7 @@ from pathlib import Path
 
 from smdp_gym import Model, grid
 
-from . import environments, files, functions, histories, solvers, stock
+from . import environments, files, functions, histories, paths, solvers, stock
 from .timing import Comparison
 
 
@@ -28,6 +28,10 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
 
     def square(side: int, horizon: int | None, discount: float = 1.0) -> Model:
         return grid(size(side), size(side), horizon, discount=discount)
+
+    def endless(states: int, actions: int, outcomes: int, reach: int | None = None) -> Model:
+        shape = size(states), actions, outcomes, reach
+        return solvers.random_model(*shape, horizon=None, discount=0.999)
 
     induction, imports = "QuantEcon backward_induction", "import gymnasium, scipy.sparse"
     return {
@@ -58,7 +62,7 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
         "lp": Row(
             "solve by LP, grid()",
             "Algorithm 1, one dense LP a state",
-            1 / 30,
+            1 / 100,
             lambda: solvers.paper_algorithm(square(10, 9)),
         ),
         "env": Row(
@@ -106,10 +110,68 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
         "endless-random": Row(
             "solve, 100,000 states x 5 x 5 at random, discount 0.999",
             "QuantEcon modified policy iteration",
-            1,
-            lambda: solvers.infinite_horizon(
-                solvers.random_model(size(100_000), 5, 5, horizon=None, discount=0.999), "mpi"
-            ),
+            0.7,
+            lambda: solvers.infinite_horizon(endless(100_000, 5, 5), "mpi"),
+        ),
+        "endless-wide": Row(
+            "solve, 100,000 x 5 x 20 at random, discount 0.999",
+            "mdpsolver",
+            0.2,
+            lambda: solvers.beside_mdpsolver(endless(100_000, 5, 20)),
+        ),
+        "endless-actions": Row(
+            "solve, 5,000 x 100 x 10 at random, discount 0.999",
+            "mdpsolver",
+            0.2,
+            lambda: solvers.beside_mdpsolver(endless(5000, 100, 10)),
+        ),
+        "endless-local": Row(
+            "solve, 50,000 x 5 x 5 with local moves, discount 0.999",
+            "mdpsolver",
+            0.2,
+            lambda: solvers.beside_mdpsolver(endless(50_000, 5, 5, reach=10)),
+        ),
+        "lookahead": Row(
+            "solve_lookahead, 1000x1000 grid, horizon 20",
+            "solve",
+            4,
+            lambda: paths.looking_ahead(square(1000, 20)),
+        ),
+        "lookahead-outcomes": Row(
+            "the same, with a reward for each outcome",
+            "solve",
+            12,
+            lambda: paths.looking_ahead(paths.with_outcome_rewards(square(1000, 20))),
+        ),
+        "command": Row(
+            "smdp solve, 1000x1000 grid, horizon 20",
+            "a script that builds and solves it",
+            3,
+            lambda: paths.whole_command(size(1000)),
+        ),
+        "evaluate-function": Row(
+            "evaluate a one-line function, 300x300 grid, horizon 20",
+            "solve",
+            20,
+            lambda: paths.evaluating_a_function(square(300, 20)),
+        ),
+        "regret": Row(
+            "regret of that function", "solve", 40, lambda: paths.tracing_regret(square(300, 20))
+        ),
+        "order": Row(
+            "best_order on that grid", "solve", 25, lambda: paths.ordering(square(300, 20))
+        ),
+        "rule": Row(
+            "write the rule as CSV, 100x100 grid, horizon 20",
+            "Arrow's write_csv of that table",
+            2,
+            lambda: paths.writing_the_rule(square(100, 20), scratch),
+        ),
+        "ten-million": Row(
+            "build and solve a grid of 10 million states, horizon 20",
+            "a million",
+            12,
+            lambda: paths.growing(size(1000)),
         ),
         "build": Row(
             "build the 1000x1000 grid", "solve it", 5, lambda: solvers.building(size(1000))

@@ -16,14 +16,19 @@ from smdp_gym.internal import stage_at
 
 from . import stock
 from .files import read_and_solve, write_table
+from .timing import unless_too_large
 
 TABLE_SIDE = 200  # A million rows.
-SIDES = (10, 32, 100, 316, 1000, 2000)
+SIDES = (10, 32, 100, 316, 1000, 3162)
 HORIZON = 20
 
 
 def measure_scaling(sides: Iterable[int]) -> list[dict[str, float]]:
-    return [_in_new_process(_measure, side) for side in sides]
+    points = []
+    for side in sides:
+        with unless_too_large(f"the {side}x{side} grid"):
+            points.append(_in_new_process(_measure, side))
+    return points
 
 
 def measure_table(side: int, scratch: Path) -> float:
@@ -59,11 +64,14 @@ def _measure(side: int) -> dict[str, float]:
     allocated = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     resident = _peak_resident()
+    states, outcomes = model.n_states, stage_at(model, 0).transitions.n_outcomes
+    solve_seconds = min(Timer(partial(planners.solve, model)).repeat(5, 1))
+    del model
     return {
-        "states": model.n_states,
-        "outcomes": stage_at(model, 0).transitions.n_outcomes,
+        "states": states,
+        "outcomes": outcomes,
         "build_seconds": min(Timer(partial(grid, side, side, HORIZON)).repeat(5, 1)),
-        "solve_seconds": min(Timer(partial(planners.solve, model)).repeat(5, 1)),
+        "solve_seconds": solve_seconds,
         "allocated_bytes": allocated,
         "process_bytes": resident,
     }

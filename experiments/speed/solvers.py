@@ -14,14 +14,23 @@ from smdp_gym import Model, grid
 from smdp_gym.internal import decision_epochs, stage_at, with_stages
 from smdp_gym.support import Floats
 
+from .reference import obeys
 from .timing import Comparison, close
 
 
-def random_model(states: int, actions: int, outcomes: int, **settings: Any) -> Model:
-    """Each action leads to `outcomes` states at random, and has a reward of its own."""
+def random_model(
+    states: int, actions: int, outcomes: int, reach: int | None = None, **settings: Any
+) -> Model:
+    """Each action leads to `outcomes` states at random, and has a reward of its own.
+
+    With a `reach`, the states lie on a ring, and no move goes further than that.
+    """
     generator = np.random.default_rng(0)
     pairs = states * actions
-    targets = [generator.choice(states, outcomes, replace=False) for _ in range(pairs)]
+    choices = states if reach is None else 2 * reach + 1
+    targets = np.array([generator.choice(choices, outcomes, replace=False) for _ in range(pairs)])
+    if reach is not None:
+        targets = (targets - reach + np.arange(pairs)[:, None] // actions) % states
     probabilities = generator.dirichlet(np.ones(outcomes), pairs)
     matrix = sparse.csr_array(
         (probabilities.ravel(), np.ravel(targets), np.arange(pairs + 1) * outcomes), (pairs, states)
@@ -52,7 +61,7 @@ def finite(model: Model) -> Comparison:
 
     def check(plan: planners.Plan, theirs: Any) -> bool:
         steady = with_stages(model, [stage_at(model, 0)])
-        return close(planners.solve_standard(steady).values, theirs[0])
+        return obeys(plan, model) and close(planners.solve_standard(steady).values, theirs[0])
 
     def floor() -> None:
         for _ in range(model.horizon or 0):
@@ -71,21 +80,56 @@ def infinite_horizon(model: Model, method: str) -> Comparison:
     problem, accuracy = as_quantecon(model), planners.solve(model).error_bound
 
     def check(plan: planners.Plan, theirs: Any) -> bool:
-        return bool(
-            np.abs(planners.solve_standard(model).values[0] - theirs.v).max() < 3 * accuracy
-        )
+        return obeys(plan, model) and _is_standard(model, theirs.v, accuracy)
 
     # Its epsilon is twice the error of the values.
     peer = partial(problem.solve, method, epsilon=2 * accuracy, max_iter=10**6)
     return Comparison(partial(planners.solve, model), peer, check)
 
 
+def beside_mdpsolver(model: Model) -> Comparison:
+    """Its modified policy iteration on all cores, asked for the error bound that ours reaches."""
+    import mdpsolver
+
+    stage, accuracy = stage_at(model, 0), planners.solve(model).error_bound
+    moves, shape = stage.transitions, (model.n_states, model.n_actions, -1)
+    solver, rewards = mdpsolver.model(), stage.reward.reshape(shape[:2]).tolist()
+    shares, targets = (
+        each.reshape(shape).tolist() for each in (moves.probability, moves.next_state)
+    )
+
+    def load() -> None:
+        """A second solve would start from the answer of the first."""
+        solver.initialize()
+        solver.mdp(model.discount, rewards, tranMatProbs=shares, tranMatColumns=targets)
+
+    def check(plan: planners.Plan, _: None) -> bool:
+        return obeys(plan, model) and _is_standard(model, solver.getValueVector(), accuracy)
+
+    load()
+    peer = partial(solver.solve, tolerance=2 * accuracy)
+    return Comparison(partial(planners.solve, model), peer, check, reset_peer=load)
+
+
+def _is_standard(model: Model, values: Any, accuracy: float) -> bool:
+    return bool(np.abs(planners.solve_standard(model).values[0] - values).max() < 3 * accuracy)
+
+
 def building(side: int) -> Comparison:
     build = partial(grid, side, side, 20)
     model = build()
-    return Comparison(
-        build, partial(planners.solve, model), lambda built, plan: built == plan.model
-    )
+
+    def check(built: Model, plan: planners.Plan) -> bool:
+        """From the middle cell, "up" goes there 6 times in 10, or else to each other neighbour."""
+        moves, cell = stage_at(built, 0).transitions, side // 2 * (side + 1)
+        up = moves.outcomes_of(moves.first_pair[cell])
+        return (
+            (moves.next_state[up] - cell).tolist() == [-side, -1, 0, 1, side]
+            and close(moves.probability[up], [0.6, 0.1, 0.1, 0.1, 0.1])
+            and obeys(plan, built)
+        )
+
+    return Comparison(build, partial(planners.solve, model), check)
 
 
 def evaluating(model: Model) -> Comparison:

@@ -2,13 +2,15 @@
 
 import gc
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from smdp_gym import InputError
+from smdp_gym import InputError, OutOfMemoryError
+from smdp_gym.support import notify
 
 # A short call is repeated for about this long, so that one timing is not all noise.
 _LEAST_SECONDS, _WARM_UP_SECONDS = 0.1, 1.0
@@ -24,10 +26,20 @@ class Comparison:
     peer: Callable[[], Any]
     check: Callable[[Any, Any], bool]  # Do their results agree?
     others: dict[str, Callable[[], Any]] = field(default_factory=dict)  # timed alongside
+    reset_peer: Callable[[], None] | None = None  # before each timing, which is then of one call
 
 
 def close(ours: Any, theirs: Any, tolerance: float = 1e-9) -> bool:
     return bool(np.allclose(ours, theirs, tolerance, 0))
+
+
+@contextmanager
+def unless_too_large(what: str) -> Iterator[None]:
+    """On a small machine, the other measurements go on."""
+    try:
+        yield
+    except OutOfMemoryError as error:
+        notify(f"{what} is left out: {error}")
 
 
 def measure(name: str, comparison: Comparison, rounds: int) -> dict[str, Any]:
@@ -37,9 +49,10 @@ def measure(name: str, comparison: Comparison, rounds: int) -> dict[str, Any]:
         raise InputError(f"{name}: the two answers differ, so their times cannot be compared")
     calls = {"ours": comparison.ours, "peer": comparison.peer, **comparison.others}
     repeats = dict.fromkeys(calls, 1)
+    resets = {"peer": comparison.reset_peer} if comparison.reset_peer else {}
     # The check has warmed up a call that takes long. A short one may yet be compiled.
     is_slow = time.perf_counter() - began > _PATIENCE_SECONDS / _FEWEST_ROUNDS
-    for key in [key for key in calls if key != "peer" or not is_slow]:
+    for key in [key for key in calls if key != "peer" or not (is_slow or resets)]:
         warm = time.perf_counter() + _WARM_UP_SECONDS
         while time.perf_counter() < warm:
             repeats[key] = int(_LEAST_SECONDS / _seconds(calls[key], 1)) + 1
@@ -49,6 +62,8 @@ def measure(name: str, comparison: Comparison, rounds: int) -> dict[str, Any]:
         if done >= _FEWEST_ROUNDS and time.perf_counter() - began > _PATIENCE_SECONDS:
             break
         for key, call in calls.items():
+            if key in resets:
+                resets[key]()
             times[key].append(_seconds(call, repeats[key]))
     ratios = np.divide(times["ours"], times["peer"])
     return {

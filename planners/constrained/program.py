@@ -18,7 +18,7 @@ from smdp_gym.internal import (
 )
 from smdp_gym.support import Floats, Ints, float_array, quote, real_number
 
-from ..exact.linear_program import sparse_matrix
+from ..exact.highs import sparse_matrix
 
 
 def read_caps(model: Model, max_density: Any) -> Floats:

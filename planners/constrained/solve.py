@@ -12,12 +12,12 @@ from smdp_gym.internal import decision_epochs, encoding_for, stage_at, total_out
 from smdp_gym.support import Floats, frozen, quote, require_memory, weighted_sum, whole_number
 
 from ..evaluation.exact import evaluate
-from ..exact.linear_program import acceptance, sparse_matrix
+from ..exact.highs import LARGE, LinearProgram, sparse_matrix
+from ..exact.linear_program import acceptance
 from ..exact.solve import solve
 from ..plan import Plan
 from ..policies import ConstrainedPolicy, TablePolicy
 from ..stack import Problem, exact_stack
-from .highs import maximise
 from .program import Budget, Program, read_budgets, read_caps
 
 _TOLERANCE = 1e-7
@@ -93,7 +93,8 @@ def solve_constrained(
     caps, limits = read_caps(model, max_density), read_budgets(model, budgets)
     program = Program(model, caps, limits)
     payments = [_present_values(model, epoch) for epoch in decision_epochs(model)]
-    solution = maximise(program.coefficients(payments), program.matrix, program.low, program.high)
+    solver = LinearProgram(program.matrix, program.low, program.high, LARGE)
+    solution = solver.maximise(program.coefficients(payments))
     if solution is None:
         raise diagnose(model, program, caps, np.isscalar(max_density), limits)
 
@@ -181,9 +182,8 @@ def diagnose(
     rows = program.cap_rows[program.cap_rows >= 0]
     relief = sparse_matrix((len(program.low), 1), (rows, np.zeros_like(rows), -1))
     matrix = sparse.hstack([program.matrix, relief], format="csr")
-    solution = maximise(
-        np.append(np.zeros(program.n_columns), -1), matrix, program.low, program.high
-    )
+    solver = LinearProgram(matrix, program.low, program.high, LARGE)
+    solution = solver.maximise(np.append(np.zeros(program.n_columns), -1))
     if solution is None and len(budgets) > 1:
         return InputError("infeasible: each budget can be met, but not all of them together")
     if solution is None or solution.variables[-1] <= _NEGLIGIBLE:

@@ -16,7 +16,6 @@ from smdp_gym.internal import (
     NEXT_STATE,
     STATE,
     decision_epochs,
-    encode,
     has_draws,
     observation_sizes,
     stage_at,
@@ -33,11 +32,10 @@ from ..policies import Policy, ThresholdPolicy, Transfer
 from ..stack import Stack
 from ..sweep import Sweeper, flow
 from .agents import Agent, as_numbers, sight
+from .batches import Batches, Questions
 from .replica import Replica, each_array
 
-# A neural policy may expand each observation to one-hot form; a batch holds this many entries.
-_ONE_HOT_ENTRIES = 2**23
-_SMALLEST_BATCH, _PROBES = 64, 256
+_PROBES = 256
 _FEWEST_REPLAYED, _MOST_REPLAYED = 48, 500
 # float32 networks answer a little differently in batches of different sizes.
 _SAME = 1e-4
@@ -79,6 +77,7 @@ class Decider:
         self._agent, self._sight, self._normaliser = None, Stack(stack.encoding), None
         self._rule: Any = policy.rule if isinstance(policy, OfferPolicy) else policy
         self._known: dict[bytes, float] = {}
+        self._all: Questions | None = None
         if not isinstance(policy, Policy | OfferPolicy):
             self._agent = Agent(policy, deterministic)
             self._sight, self._normaliser = sight(self._agent, stack, wrapped)
@@ -114,14 +113,15 @@ class Decider:
         if self.native is not None:
             return self.native._make_table(sweep, epoch)
         transitions = stage_at(self._model, epoch).transitions
-        wanted = ~transitions.pair_forced
         if states is not None:
-            occupied = np.zeros(transitions.n_states, bool)
-            occupied[states] = True
-            wanted &= occupied[transitions.pair_state]
-        outcomes = transitions.outcomes_in(np.flatnonzero(wanted))
+            questions = Questions.about(transitions, states)
+        else:
+            if self._all is None or self._all.transitions is not transitions:
+                self._all = Questions.about(transitions)
+            questions = self._all
         table = np.ones(transitions.n_outcomes)
-        table[outcomes] = self._ask_outcomes(epoch, outcomes)
+        for rows, answers in self._ask(epoch, questions):
+            table[questions.outcomes[rows]] = answers
         return table
 
     def probabilities(self, offers: Offers) -> Floats:
@@ -270,7 +270,7 @@ class Decider:
                 break
         else:
             return None
-        outcomes = np.resize(transitions.outcomes_in(pairs), min(_PROBES, self._batch_size))
+        outcomes = np.resize(transitions.outcomes_in(pairs), min(_PROBES, self._batches.least))
         first = self._ask_outcomes(epoch, outcomes)
         if self._agent is not None and self._agent.has_state:
             return _HAS_STATE
@@ -344,20 +344,25 @@ class Decider:
         return f"the offer of {action} from {state} to {next_state} for {reward:g} in epoch {epoch}"
 
     @cached_property
-    def _batch_size(self) -> int:
+    def _batches(self) -> Batches:
         width = sum(self._sizes) + int(getattr(self._sight.encoding.space, "n", 0))
-        return max(_ONE_HOT_ENTRIES // width, _SMALLEST_BATCH)
+        agent = self._agent
+        return Batches(1 if agent is None else width, grows=not (agent and agent.is_stock))
+
+    def _ask(self, epoch: int, questions: Questions) -> Iterator[tuple[slice, Floats]]:
+        stage = stage_at(self._model, epoch)
+
+        def ask(rows: slice) -> Floats:
+            if self._agent is None:
+                return self._ask_offers(offers_of(stage, epoch, questions.outcomes[rows]))
+            indices = questions.indices(rows, epoch, len(self._sizes))
+            return self._ask_agent(self._view(indices), indices)
+
+        return self._batches.each(len(questions.outcomes), ask)
 
     def _ask_outcomes(self, epoch: int, outcomes: Ints) -> Floats:
-        stage, answers = stage_at(self._model, epoch), np.empty(len(outcomes))
-        for first in range(0, len(outcomes), self._batch_size):
-            rows = slice(first, first + self._batch_size)
-            if self._agent is None:
-                answers[rows] = self._ask_offers(offers_of(stage, epoch, outcomes[rows]))
-            else:
-                indices = encode(stage.transitions, epoch, outcomes[rows], len(self._sizes))
-                answers[rows] = self._ask_agent(self._view(indices), indices)
-        return answers
+        questions = Questions(stage_at(self._model, epoch).transitions, outcomes)
+        return np.concatenate([[], *(answers for _, answers in self._ask(epoch, questions))])
 
     def answers(self, indices: Ints) -> Floats:
         """The probability of accepting each of these shown index observations."""
@@ -365,14 +370,16 @@ class Decider:
             return self.native._probabilities(indices)
         if self._agent is None:
             return self._ask_offers(offers_shown(self._model, indices))
-        size = self._batch_size
-        batches = (indices[first : first + size] for first in range(0, len(indices), size))
-        return np.concatenate([self._ask_agent(self._view(each), each) for each in batches])
+        batches = self._batches.each(
+            len(indices), lambda rows: self._ask_agent(self._view(indices[rows]), indices[rows])
+        )
+        return np.concatenate([answers for _, answers in batches])
 
     def _view(self, indices: Ints) -> Any:
         encoding = self._sight.encoding
         if not self._sight.layers:
-            return self._normalised(encoding.encode(indices.copy()))
+            is_plain = encoding.name == "indices"
+            return self._normalised(indices if is_plain else encoding.encode(indices.copy()))
         return self._normalised(self._viewer.view(encoding, indices.copy()))
 
     def _normalised(self, seen: Any) -> Any:

@@ -23,11 +23,11 @@ _FEW_EPISODES = 100
 _LEAST_DISCOUNT = 1e-290
 
 
-def estimate_values(env: Problem, episodes: Any) -> "pa.Table":
+def estimate_values(model: Problem, episodes: Any) -> "pa.Table":
     """First-visit Monte Carlo estimates of the values of the policy that played `episodes`.
 
     Args:
-        env: The `Model` or environment that was played. Its probabilities are not read.
+        model: The `Model` or environment that was played. Its probabilities are not read.
         episodes: What `record` gave, or whole episodes of it: a `pyarrow.Table`, or a pandas or
             polars frame. With no horizon, each episode's rows must be in order of play.
 
@@ -48,7 +48,7 @@ def estimate_values(env: Problem, episodes: Any) -> "pa.Table":
     """
     import pyarrow as pa
 
-    stack = Stack.of(env)
+    stack = Stack.of(model)
     model, log = stack.model, Log(stack, episodes)
     rows = np.flatnonzero(log.phase == 0)
     if model.horizon is None:
@@ -81,7 +81,7 @@ def estimate_values(env: Problem, episodes: Any) -> "pa.Table":
 
 
 def estimate_off_policy(
-    env: Problem,
+    model: Problem,
     episodes: Any,
     policy: PolicyLike,
     *,
@@ -96,7 +96,7 @@ def estimate_off_policy(
     was. A `Notice` says when the weights are worth fewer than 100 episodes: (sum w)^2 / sum w^2.
 
     Args:
-        env: The `Model` or environment that was played. Its probabilities are not read.
+        model: The `Model` or environment that was played. Its probabilities are not read.
         episodes: As for `estimate_values`, with the logged policy's `accept_probability`.
         policy: The target, as for `evaluate`.
         weighted: Divide by the sum of the weights, which has a small bias and far less noise.
@@ -123,7 +123,7 @@ def estimate_off_policy(
         True
     """
     check_confidence(confidence)
-    stack = Stack.of(env)
+    stack = Stack.of(model)
     log = Log(stack, episodes)
     with Decider(stack, policy, deterministic, wrapped) as decider:
         decider.require_memoryless()

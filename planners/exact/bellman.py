@@ -12,6 +12,7 @@ from smdp_gym import InputError, Model
 from smdp_gym.internal import Stage, Transitions, most_actions, stage_at, stored_at
 from smdp_gym.support import (
     Floats,
+    Kernel,
     Progress,
     frozen,
     notify,
@@ -26,6 +27,8 @@ from ..sweep import flow_matrix
 ROUNDOFF = 2.0**-53
 # Plain steps go on while this many of them halve the error; fewer once it may be rounding alone.
 _STEPS_TO_HALVE, _STEPS_TO_POLISH = 24, 3
+# A rule is worth following once the error is this share of the first, until it nears the rounding.
+_SETTLED, _ABOVE_ROUNDING = 0.1, 10
 _DIGITS = 15
 # Beyond these, a factorisation would fill up, or keep Ctrl-C waiting.
 _WIDEST_BAND = 1000
@@ -47,6 +50,7 @@ class BellmanOperator:
         stored: Whether it works on the stored stages, so that `flow` is by stored outcome.
         steps: A quicker `step` for a horizon. It takes V[0] to V[epoch + 1], fills one or more of
             the rows before the last, and gives how many.
+        follow: Gives x -> discount * P x, for the moves P of a rule that attains the last step.
     """
 
     description: str
@@ -55,6 +59,7 @@ class BellmanOperator:
     costly: bool = False
     stored: bool = False
     steps: Callable[[Floats], int] | None = None
+    follow: Callable[[], Callable[[Floats], Floats]] | None = None
 
 
 @dataclass(frozen=True)
@@ -130,14 +135,17 @@ def fixed_point(model: Model, operator: BellmanOperator, limits: Limits) -> tupl
     and V may be found in any way. Each round of the loop tries to halve the spread of T(V) - V:
 
     1. Value iteration, V <- T(V), is cheap, and does that in a few steps if the model mixes fast.
-    2. If it does not, one step of policy iteration fixes the rule that attains T(V), and solves a
-       linear system for that rule's values.
+    2. Once the rule that attains T(V) has nearly settled, that rule's own steps are cheaper still.
+       This is modified policy iteration.
+    3. If neither helps, one step of policy iteration fixes the rule, and solves a linear system
+       for its values.
 
     It ends when the spread is within the rounding of a step, or the rule repeats, or at `limits`.
     """
     stage, discount = (stored_at if operator.stored else stage_at)(model, 0), model.discount
     transitions, active = stage.transitions, stage.transitions.n_available > 0
-    largest_reward, rounding = float(reward_sizes(stage).max()), relative_rounding(model, stage)
+    largest_reward = float(np.abs(reward_sizes(stage) if stage.draws else stage.reward).max())
+    rounding = relative_rounding(model, stage)
     systems, reach = LinearSystems(transitions, discount), discount / (1 - discount)
     steps = 0
 
@@ -161,6 +169,7 @@ def fixed_point(model: Model, operator: BellmanOperator, limits: Limits) -> tupl
 
     with Progress(operator.description, _DIGITS) as progress:
         last, rule = step(model.terminal_rewards), None
+        follow, settled = operator.follow, _SETTLED * last.spread
         while last.spread > 2 * ROUNDOFF * last.limit and not is_enough(last):
             if steps == limits.max_iterations:
                 values, error_bound = result(last)
@@ -171,6 +180,17 @@ def fixed_point(model: Model, operator: BellmanOperator, limits: Limits) -> tupl
                 return values, error_bound
             progress.update(max(math.log10((last.size or last.spread) / last.spread), 0))
             goal = last.spread / 2
+            if follow and _ABOVE_ROUNDING * ROUNDOFF * last.limit < last.spread < settled:
+                # The better the rule, the longer it pays to follow it.
+                aim = last.spread * (_SETTLED * last.spread / settled)
+                aim = ROUNDOFF * last.limit if (is_final := aim < last.noise) else aim
+                aim = max(aim, (limits.tolerance or 0) * (1 - discount) / 2)
+                correction, mixes = _followed(follow(), last.after - last.before, aim)
+                last = step(last.before + correction)
+                if is_final and mixes and last.spread <= last.noise:
+                    break
+                follow = follow if mixes and last.spread <= goal else None
+                continue
             patience = _STEPS_TO_HALVE if last.spread > last.noise else _STEPS_TO_POLISH
             for _ in range(0 if operator.costly else patience):
                 if (last := step(last.after)).spread <= goal or steps == limits.max_iterations:
@@ -193,6 +213,15 @@ def fixed_point(model: Model, operator: BellmanOperator, limits: Limits) -> tupl
     return values, error_bound
 
 
+def _followed(move: Callable[[Floats], Floats], change: Floats, aim: float) -> tuple[Floats, bool]:
+    """The sum of a rule's changes until their spread is `aim`, and whether it came to that."""
+    total, goal, patience = change.copy(), np.inf, _STEPS_TO_HALVE
+    while patience and not (spread := np.ptp(change) / 2) <= aim:
+        goal, patience = (spread / 2, _STEPS_TO_HALVE) if spread < goal else (goal, patience - 1)
+        total += (change := move(change))
+    return total, patience > 0
+
+
 def reward_sizes(stage: Stage) -> Floats:
     """(n_outcomes,) the size of each reward, where a distribution counts by its mean size."""
     if stage.draws is None:
@@ -208,8 +237,20 @@ def relative_rounding(model: Model, stage: Stage) -> float:
     outcomes = (1 if stage.draws is None else 8) * int(
         np.diff(transitions.first_outcome[transitions.first_pair]).max()
     )
-    off_one = float(np.abs(transitions.sum_by_pair(transitions.probability) - 1).max())
+    measure = _furthest_from_one.for_work(transitions.n_outcomes)
+    off_one = float(measure(transitions.first_outcome.view(np.uint32), transitions.probability))
     return outcomes * ROUNDOFF + most_actions(model) * (3 * ROUNDOFF + off_one)
+
+
+@Kernel
+def _furthest_from_one(first_outcome: Any, probability: Any) -> Any:
+    furthest = 0.0
+    for pair in range(len(first_outcome) - 1):
+        total = 0.0
+        for outcome in range(np.uint64(first_outcome[pair]), np.uint64(first_outcome[pair + 1])):
+            total += probability[outcome]
+        furthest = max(furthest, abs(total - 1))
+    return furthest
 
 
 class LinearSystems:

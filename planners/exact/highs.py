@@ -1,6 +1,7 @@
-"""Solve a large linear program with HiPO, the interior-point method of HiGHS that factorises.
+"""The front end to HiGHS, for the paper's linear program and the one with caps.
 
-SciPy's copy of HiGHS lacks it, and offers no way to interrupt a solve.
+SciPy's copy of HiGHS lacks HiPO, keeps no basis from one solve to the next, and cannot be
+interrupted.
 """
 
 import signal
@@ -11,17 +12,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.support import Floats, Progress
+from smdp_gym.support import Floats, Ints, Progress
 
-from ..exact.linear_program import HIGHS_OPTIONS, LARGEST_GAIN
+_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+# Those are absolute, so the largest gain is scaled to this.
+_LARGEST_GAIN = 1e3
+Methods = tuple[dict[str, Any], ...]  # Options to try, one after the other.
 
 # Left to choose, HiPO analyses every system and ordering, and cannot be interrupted meanwhile.
 _ONE_ANALYSIS = {"hipo_system": "normaleq", "hipo_ordering": "metis"}
 # HiPO is the fastest by far. It needs some slack, and on a degenerate program it can still stall.
-_ATTEMPTS = (
-    {"solver": "ipm", **_ONE_ANALYSIS, **dict.fromkeys(HIGHS_OPTIONS, 1e-9)},
-    {"solver": "ipx", **HIGHS_OPTIONS},
-    {"solver": "simplex", **HIGHS_OPTIONS},
+LARGE: Methods = (
+    {"solver": "ipm", **_ONE_ANALYSIS, **dict.fromkeys(_TOLERANCES, 1e-9)},
+    {"solver": "ipx", **_TOLERANCES},
+    {"solver": "simplex", **_TOLERANCES},
+)
+# Presolving a program takes longer than the simplex method does from its last basis.
+SMALL: Methods = (
+    {"solver": "simplex", "presolve": "off", "simplex_strategy": 4, **_TOLERANCES},
+    {"presolve": "on", "simplex_strategy": 1},
 )
 
 
@@ -32,38 +41,64 @@ class Solution(NamedTuple):
     prices: Floats  # what the objective gains for each unit more of a row's bound
 
 
-def maximise(objective: Floats, matrix: Any, low: Floats, high: Floats) -> Solution | None:
-    """Over variables of at least 0 with `low <= matrix @ variables <= high`; None if that fails."""
-    import highspy
+def sparse_matrix(shape: tuple[int, int], *blocks: tuple[Ints, Ints, Any]) -> Any:
+    """A sparse array from blocks of (rows, columns, one value or many); repeats add up."""
+    from scipy import sparse
 
-    solver: Any = highspy.Highs()
-    solver.setOptionValue("output_flag", False)
-    solver.setOptionValue("parallel", "off")
-    scale, count = np.abs(objective).max() or 1.0, len(objective)
-    solver.addVars(count, np.zeros(count), np.full(count, np.inf))
-    solver.changeColsCost(count, np.arange(count), -objective / scale * LARGEST_GAIN)
-    solver.addRows(len(low), low, high, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
-    with Progress("Solving the linear program") as progress, _deferred_interrupt() as interrupted:
+    rows, columns, entries = (
+        np.concatenate(part)
+        for part in zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True)
+    )
+    return sparse.csr_array((entries.astype(np.float64), (rows, columns)), shape=shape)
 
-        def check(event: Any) -> None:
-            progress.update()
-            event.interrupt(interrupted.is_set())
 
-        solver.cbIpmInterrupt.subscribe(check)
-        solver.cbSimplexInterrupt.subscribe(check)
-        for options in _ATTEMPTS:
-            solver.clearSolver()
+class LinearProgram:
+    """Variables of at least 0 with `low <= matrix @ variables <= high`."""
+
+    def __init__(self, matrix: Any, low: Floats, high: Floats, methods: Methods) -> None:
+        import highspy
+
+        solver: Any = highspy.Highs()
+        solver.setOptionValue("output_flag", False)
+        solver.setOptionValue("parallel", "off")
+        count = matrix.shape[1]
+        solver.addVars(count, np.zeros(count), np.full(count, np.inf))
+        solver.addRows(len(low), low, high, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
+        self._solver, self._methods = solver, methods
+
+    def maximise(self, objective: Floats) -> Solution | None:
+        """None if that fails. A further objective starts from the last solution."""
+        solver, scale = self._solver, np.abs(objective).max() or 1.0
+        costs = -objective / scale * _LARGEST_GAIN
+        solver.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        for options in self._methods:
             for name, value in options.items():
                 solver.setOptionValue(name, value)
-            solver.run()
-            status = solver.getModelStatus()
-            if interrupted.is_set() or status in (status.kOptimal, status.kInfeasible):
+            self._run()
+            if (status := solver.getModelStatus()) == status.kOptimal:
+                solution = solver.getSolution()
+                prices = -np.array(solution.row_dual) / _LARGEST_GAIN * scale
+                return Solution(np.array(solution.col_value), prices)
+            if status == status.kInfeasible:
                 break
-    if status != status.kOptimal:
+            solver.clearSolver()
         return None
-    solution = solver.getSolution()
-    prices = -np.array(solution.row_dual) / LARGEST_GAIN * scale
-    return Solution(np.array(solution.col_value), prices)
+
+    def _run(self) -> None:
+        solver = self._solver
+        if self._methods is SMALL:  # It ends sooner than a look for Ctrl-C at each step would.
+            solver.run()
+            return
+        with Progress("Solving the linear program") as progress, _deferred_interrupt() as pressed:
+
+            def check(event: Any) -> None:
+                progress.update()
+                event.interrupt(pressed.is_set())
+
+            for callback in (solver.cbIpmInterrupt, solver.cbSimplexInterrupt):
+                callback.clear()
+                callback.subscribe(check)
+            solver.run()
 
 
 @contextmanager

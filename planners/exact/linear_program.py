@@ -3,27 +3,25 @@
 It takes nothing from the threshold recursion, so each checks the other.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from smdp_gym import SolverError
+from smdp_gym import Model, SolverError
 from smdp_gym.internal import Encoding, Transitions, decision_epochs, stage_at, total_outcomes
-from smdp_gym.support import Floats, Ints, quote, require_memory
+from smdp_gym.support import Floats, quote, require_memory
 
 from ..plan import Plan
 from ..policies import TablePolicy
 from ..sweep import Sweeper, flow, outcome_values, split_states
+from . import highs
 from .bellman import BellmanOperator, Limits, backward_induction
 
-HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-# HiGHS's tolerances are absolute, so the largest gain is scaled to this.
-LARGEST_GAIN = 1e3
 # The relative gap that is allowed between a state's value and its dual bound.
 _GAP = 1e-8
-_OUTCOMES_PER_PROGRAM = 5_000
+_OUTCOMES_PER_PROGRAM, _MOST_KEPT = 1_000, 200
 _RARE, _ROUNDING = 1e-8, 1e-10
 
 
@@ -32,10 +30,11 @@ def solve_by_lp(encoding: Encoding, threads: int | None, limits: Limits) -> Plan
     model = encoding.model
     require_memory(8 * total_outcomes(model), "the linear program's policy")
     tables: dict[int, Floats] = {}
+    kept: list[_Program] = []
     with Sweeper(model, threads) as sweep:
 
         def step(epoch: int, next_values: Floats, values: Floats) -> float:
-            tables[epoch], gap = _solve_epoch(sweep, epoch, next_values, values)
+            tables[epoch], gap = _solve_epoch(model, kept, epoch, next_values, values)
             return gap
 
         def best_flow(values: Floats) -> Floats:
@@ -49,20 +48,15 @@ def solve_by_lp(encoding: Encoding, threads: int | None, limits: Limits) -> Plan
 
 
 def _solve_epoch(
-    sweep: Sweeper, epoch: int, next_values: Floats, values: Floats
+    model: Model, kept: "list[_Program]", epoch: int, next_values: Floats, values: Floats
 ) -> tuple[Floats, float]:
     """Fill `values`. Gives the probability of accepting each outcome, and the largest dual gap."""
-    model = sweep.model
     transitions = stage_at(model, epoch).transitions
     q_value = outcome_values(model, epoch, next_values)
     accept, duals = np.ones(transitions.n_outcomes), np.zeros(transitions.n_pairs)
-    bounds = split_states(transitions, 1 + transitions.n_outcomes // _OUTCOMES_PER_PROGRAM)
-    for low, high in pairwise(bounds):
-        pairs = slice(transitions.first_pair[low], transitions.first_pair[high])
-        outcomes = slice(*transitions.first_outcome[[pairs.start, pairs.stop]])
-        if pairs.start < pairs.stop:
-            program = _Program(transitions, pairs, outcomes)
-            accept[outcomes], duals[pairs] = program.solve(q_value[outcomes], epoch)
+    for program in _programs(transitions, kept):
+        pairs, outcomes = program.pairs, program.outcomes
+        accept[outcomes], duals[pairs] = program.solve(q_value[outcomes], epoch)
 
     # HiGHS drops tiny coefficients, so the value is taken from the policy, not from its report.
     taken = transitions.probability * accept
@@ -86,6 +80,18 @@ def _solve_epoch(
     return accept, float(gap[first].max(initial=0))
 
 
+def _programs(transitions: Transitions, kept: "list[_Program]") -> "Iterator[_Program]":
+    """Those that cover an epoch. The first are `kept` for as long as only the costs change."""
+    if kept and kept[0].transitions is not transitions:
+        kept.clear()
+    bounds = split_states(transitions, 1 + transitions.n_outcomes // _OUTCOMES_PER_PROGRAM)
+    runs = list(pairwise(np.unique(transitions.first_pair[bounds]).tolist()))
+    yield from kept
+    for run in runs[len(kept) :]:
+        yield (program := _Program(transitions, slice(*run)))
+        kept += [program] * (len(kept) < _MOST_KEPT)
+
+
 def _from_each_phase(transitions: Transitions, own: Floats, onward: Floats) -> Floats:
     """(n_pairs,) x(k) = own(k) + onward(k) x(k + 1), within each state."""
     total, pairs = own.copy(), np.flatnonzero(transitions.pair_forced)
@@ -94,7 +100,6 @@ def _from_each_phase(transitions: Transitions, own: Floats, onward: Floats) -> F
     return total
 
 
-@dataclass(frozen=True)
 class _Program:
     """Equation 16 for a run of states.
 
@@ -103,52 +108,43 @@ class _Program:
     phase. Here one enters at each, so that the rule is also the best in phases it never reaches.
     """
 
-    transitions: Transitions
-    pairs: slice
-    outcomes: slice
+    def __init__(self, transitions: Transitions, pairs: slice) -> None:
+        self.transitions, self.pairs = transitions, pairs
+        self.outcomes = slice(*transitions.first_outcome[[pairs.start, pairs.stop]])
+        self._pair = pair = transitions.outcome_pair[self.outcomes] - pairs.start
+        forced = transitions.pair_forced[pairs]
+        self._shown = shown = np.flatnonzero(~forced[pair])
+        z, x = np.arange(len(forced)), len(forced) + np.arange(len(shown))
+        matrix = highs.sparse_matrix(
+            (len(z) + len(x),) * 2,
+            # z(first) = 1, and z(k + 1) - z(k) + sum_o p(k, o) X(k, o) = 1
+            (z, z, 1),
+            (z[~forced] + 1, z[~forced], -1),
+            (pair[shown] + 1, x, transitions.probability[self.outcomes][shown]),
+            # X(k, o) <= z(k)
+            (x, x, 1),
+            (x, pair[shown], -1),
+        )
+        low, high = np.repeat([[1, -np.inf], [1, 0]], [len(z), len(x)], axis=1)
+        self._program = highs.LinearProgram(matrix, low, high, highs.SMALL)
 
     def solve(self, q_value: Floats, epoch: int) -> tuple[Floats, Floats]:
         """The acceptance probabilities, and the dual value of reaching each pair."""
-        from scipy.optimize import linprog
-
-        transitions = self.transitions
-        pair = transitions.outcome_pair[self.outcomes] - self.pairs.start
+        transitions, pair, shown = self.transitions, self._pair, self._shown
         forced = transitions.pair_forced[self.pairs]
-        shown = np.flatnonzero(~forced[pair])
         probability = transitions.probability[self.outcomes]
-        n_pairs, n_shown = len(forced), len(shown)
-
         state = transitions.pair_state[self.pairs] - transitions.pair_state[self.pairs.start]
         gain = probability * q_value
         scale = np.zeros(state[-1] + 1)
         np.maximum.at(scale, state[pair], np.abs(gain))
         scale = np.where(scale > 0, scale, 1.0)[state]
-        gain = gain / scale[pair] * LARGEST_GAIN
-        objective = np.concatenate([np.bincount(pair, gain) * forced, gain[shown]])
-
-        z, x = np.arange(n_pairs), n_pairs + np.arange(n_shown)
-        onward, limit = z[~forced], np.arange(n_shown)
-        shape = n_pairs + n_shown
-        result = linprog(
-            -objective,
-            # X(k, o) <= z(k)
-            A_ub=sparse_matrix((n_shown, shape), (limit, x, 1), (limit, pair[shown], -1)),
-            b_ub=np.zeros(n_shown),
-            # z(first) = 1, and z(k + 1) - z(k) + sum_o p(k, o) X(k, o) = 1
-            A_eq=sparse_matrix(
-                (n_pairs, shape),
-                (z, z, 1),
-                (onward + 1, onward, -1),
-                (pair[shown] + 1, x, probability[shown]),
-            ),
-            b_eq=np.ones(n_pairs),
-            options=HIGHS_OPTIONS,
-        )
-        if result.status != 0:
-            raise SolverError(f"epoch {epoch}: the linear program failed: {result.message}")
-        accept = np.ones(len(pair))
-        accept[shown] = acceptance(result.x[x], result.x[pair[shown]], 1.0)
-        duals = -result.eqlin.marginals / LARGEST_GAIN * scale
+        gain = gain / scale[pair]
+        solution = self._program.maximise(np.append(np.bincount(pair, gain) * forced, gain[shown]))
+        if solution is None:
+            raise SolverError(f"epoch {epoch}: the linear program failed; try method='threshold'")
+        z, x = np.split(solution.variables, [len(forced)])
+        accept, duals = np.ones(len(pair)), solution.prices[: len(z)] * scale
+        accept[shown] = acceptance(x, z[pair[shown]], 1.0)
         # HiGHS overlooks the rarest outcomes, so complementary slackness decides those.
         rare = shown[probability[shown] < _RARE]
         accept[rare] = q_value[rare] >= duals[pair[rare] + 1]
@@ -161,17 +157,6 @@ def acceptance(taken: Floats, reach_probability: Floats, default: Any) -> Floats
     share = np.clip(taken / np.where(reached, reach_probability, 1.0), 0, 1)
     share = np.where(np.abs(share - share.round()) < _ROUNDING, share.round(), share)
     return np.where(reached, share, default)
-
-
-def sparse_matrix(shape: tuple[int, int], *blocks: tuple[Ints, Ints, Any]) -> Any:
-    """A sparse array from blocks of (rows, columns, one value or many); repeats add up."""
-    from scipy import sparse
-
-    rows, columns, entries = (
-        np.concatenate(part)
-        for part in zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True)
-    )
-    return sparse.csr_array((entries.astype(np.float64), (rows, columns)), shape=shape)
 
 
 def _dual_bound(transitions: Transitions, q_value: Floats, duals: Floats) -> Floats:

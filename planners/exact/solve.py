@@ -17,6 +17,8 @@ from ..sweep import Sweeper, flow, rejection_values, stored_flow
 from .bellman import BellmanOperator, Limits, backward_induction
 from .chains import Rule, rule_from_cutoffs, rule_from_flow, runs_until_end
 from .linear_program import solve_by_lp
+from .lookahead import lookahead
+from .mixing import OneRule
 from .shortest_path import one_pass, shortest_path, tie_broken
 
 _FAR_TAIL = 1e-11
@@ -154,7 +156,7 @@ def solve_lookahead(
 def _look_ahead(
     epoch: int, sweep: Sweeper, next_values: Floats, values: Floats, taken: Any = None
 ) -> None:
-    sweep(kernels.lookahead, epoch, next_values, values, taken, effort=_SORTING_EFFORT)
+    sweep(lookahead, epoch, next_values, values, taken, effort=_SORTING_EFFORT)
 
 
 def _lookahead_flow(sweep: Sweeper, values: Floats) -> Floats:
@@ -200,12 +202,14 @@ def _maximise(
 ) -> tuple[Floats, float, Floats | None]:
     """The values, their error bound, and the cut-offs if ties must be settled for an end."""
     stored = has_draws(model)
+    is_discounted = model.horizon is None and model.discount < 1
+    rule = OneRule(stored_at(model, 0)) if is_discounted and not stored else None
 
     def step(sweep: Sweeper, next_values: Floats, values: Floats, epoch: int = 0) -> None:
         if stored:
             draws.step(sweep, epoch, next_values, values)
         else:
-            sweep(kernel, epoch, next_values, values, None)
+            sweep(kernel, epoch, next_values, values, rule and rule.accept)
 
     with Sweeper(model, threads) as sweep:
 
@@ -221,6 +225,7 @@ def _maximise(
                 best_flow,
                 stored=stored,
                 steps=partial(draws.steps, sweep) if stored else None,
+                follow=partial(rule.following, sweep) if rule else None,
             )
             return *backward_induction(model, operator, limits), None
         if found := one_pass(model, step, upwards=stored):

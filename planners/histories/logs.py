@@ -25,6 +25,7 @@ from smdp_gym.support import Array, Floats, Ints, notify, offsets, track
 
 from ..evaluation.exact import evaluate
 from ..exact import order
+from ..exact.rearranging import Rearranger
 from ..exact.solve import solve
 from ..plan import Evaluation, Plan
 from ..policies import Policy
@@ -150,7 +151,7 @@ class Halves:
             if (key := (id(stage), wanted.action.tobytes())) not in made:
                 own, other = (self.groups_of(each, epoch) for each in (stage.transitions, wanted))
                 pairs = np.argsort(own)[np.argsort(np.argsort(other))]
-                made[key] = stage if (own == other).all() else stage.reordered(pairs)
+                made[key] = stage if (own == other).all() else Rearranger()(stage, pairs)
             stages.append(made[key])
         return with_stages(model, stages)
 

@@ -258,21 +258,6 @@ class Stage(FrozenArrays):
         pair = self.transitions.outcome_pair[outcomes]
         return self.reward[pair if self.level == Level.PAIR else self.transitions.pair_state[pair]]
 
-    def reordered(self, pairs: Ints) -> "Stage":
-        """The same stage in another viewing order; `pairs` permutes each state's own."""
-        old = self.transitions
-        outcomes = old.outcomes_in(pairs)
-        new = Transitions(
-            old.first_pair,
-            old.action[pairs],
-            offsets(np.diff(old.first_outcome)[pairs]),
-            old.next_state[outcomes],
-            old.probability[outcomes],
-        )
-        if self.level == Level.STATE:
-            return Stage(new, self.reward, self.level)
-        return Stage(new, self.reward[pairs if self.level == Level.PAIR else outcomes], self.level)
-
     def coarsened(self) -> "Stage":
         """The same stage with its rewards at the coarsest level, which planners read fastest."""
         transitions, reward, level = self.transitions, self.reward, self.level

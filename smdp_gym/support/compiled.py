@@ -38,7 +38,10 @@ _FIRST, _SECOND = _index(0xBF58476D1CE4E5B9), _index(0x94D049BB133111EB)
 
 
 def helper(function: _F) -> _F:
-    """Let kernels call `function`. numba's cache sees edits to a kernel's own file only."""
+    """Let kernels call `function`, which must not allocate.
+
+    numba's cache sees edits to a kernel's own file only.
+    """
     _pending[function] = function
     return function
 
@@ -81,16 +84,16 @@ def _compile(function: Callable[..., Any], allocates: bool) -> Callable[..., Any
     from numba.extending import overload
 
     options = {"nogil": True, "error_model": "numpy"}
+    inlined = {"forceinline": True, "error_model": "numpy"}
     # numba's runtime counts references to each array that a helper is handed, which makes a step
     # of the vector environment many times slower. Only allocation needs it. The switch is private,
     # so a numba without it compiles the slower kernel.
     with suppress(AttributeError):
         if numba.core.cpu.CPUTargetOptions._nrt:
-            options["_nrt"] = allocates
+            options["_nrt"], inlined["_nrt"] = allocates, False
     with _lock:
         while _pending:
             original, source = _pending.popitem()
-            inlined = {"forceinline": True, "error_model": "numpy"}
             overload(original, jit_options=inlined, strict=False)(_always(source))
     try:
         compiled: Callable[..., Any] = numba.njit(cache=True, **options)(function)

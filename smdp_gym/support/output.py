@@ -1,8 +1,8 @@
 """Output: files written whole, tables in which no label becomes a formula, and progress bars."""
 
+import codecs
 import csv
 import errno
-import io
 import os
 import re
 import secrets
@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, BinaryIO, Self, TypeAlias, TypeVar
 
 from .errors import InputError, printable
@@ -80,12 +81,21 @@ def write_rows(
         if suffix == ".xlsx":
             _write_workbook(file, chain([header], rows))
             return
-        # Excel garbles accents without a byte-order mark, but some scripts trip over one.
-        encoding = "utf-8" if all(str(label).isascii() for label in labels) else "utf-8-sig"
-        text = io.TextIOWrapper(file, encoding, "backslashreplace", newline="")
-        writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",")
-        writer.writerows(map(_guarded, row) for row in chain([header], rows))
-        text.detach()
+        file.write(text_opening(labels))
+        file.writelines(text_lines(chain([header], rows), suffix))
+
+
+def text_opening(labels: Iterable[Any]) -> bytes:
+    """Excel garbles accents without a byte-order mark, but some scripts trip over one."""
+    return b"" if all(str(label).isascii() for label in labels) else codecs.BOM_UTF8
+
+
+def text_lines(rows: Iterable[Sequence[Any]], suffix: str) -> Iterator[bytes]:
+    """The lines of a .csv or .tsv file."""
+    # `writerow` gives back what `write` does.
+    encoder = SimpleNamespace(write=lambda line: line.encode(errors="backslashreplace"))
+    writer = csv.writer(encoder, delimiter="\t" if suffix == ".tsv" else ",")
+    return (writer.writerow(map(_guarded, row)) for row in rows)
 
 
 def _guarded(value: Any) -> Any:

@@ -1,5 +1,9 @@
+from contextlib import suppress
+from copy import copy
+
 import pytest
 
+import planners
 from smdp_experiments.speed import rows, scaling
 from smdp_experiments.speed.timing import Comparison, measure
 from smdp_gym import InputError
@@ -8,7 +12,14 @@ from smdp_gym import InputError
 @pytest.mark.parametrize("name", rows.all_rows(None))
 def test_ours_and_the_peer_give_the_same_answer(name, tmp_path):
     comparison = rows.all_rows(tmp_path, shrink=30)[name].prepare()
-    assert comparison.check(comparison.ours(), comparison.peer())
+    ours, theirs = comparison.ours(), comparison.peer()
+    assert comparison.check(ours, theirs)
+    with suppress(TypeError, AttributeError, InputError):
+        assert not comparison.check(None, theirs)
+    if isinstance(ours, planners.Evaluation):
+        wrong = copy(ours)
+        object.__setattr__(wrong, "values", ours.values * (1 + 1e-5))
+        assert not comparison.check(wrong, theirs)
 
 
 def test_different_answers_are_not_timed():
@@ -35,3 +46,10 @@ def test_the_command(smdp, refused, monkeypatch, tmp_path):
     assert "1,709" in result.out
     assert (tmp_path / "output/scaling.png").exists()
     assert "unknown row 'fast'; choose large" in refused("speed", "--row", "fast")
+
+
+def test_a_row_that_does_not_fit_in_memory_is_left_out(smdp, monkeypatch):
+    monkeypatch.setattr("smdp_gym.support.memory._free_bytes", lambda: 10**9)
+    result = smdp("speed", "--row", "ten-million", "--json")
+    assert (result.status, result.json["rows"]) == (0, {})
+    assert "ten-million is left out" in result.err

@@ -20,6 +20,7 @@ _SMALL_BUDGETS = {
     "speed": "--rounds 1 --row help",
     "height=36": "--horizon 1",
 }
+_SMALL_SUITES = {"hard": "markets-1-v0"}
 
 
 class Block(NamedTuple):
@@ -67,6 +68,7 @@ def run_shell(script, smdp):
 
 
 def _run_smdp(arguments, smdp):
+    arguments = [_SMALL_SUITES.get(word, word) for word in arguments]
     arguments += " ".join(_SMALL_BUDGETS.get(word, "") for word in arguments).split()
     with contextlib.ExitStack() as stack:
         if arguments[0] == "bench" and "--agent" not in arguments:

@@ -8,7 +8,7 @@ from reference import THREE_EXITS, agrees, random_model, roll_out, seeds
 
 import planners
 from planners import solve_constrained
-from planners.constrained import highs
+from planners.exact import highs
 from smdp_gym import InputError, Model, from_gymnasium, grid
 
 SMALL = grid(3, 3, horizon=3)
@@ -163,8 +163,8 @@ def test_a_degenerate_program_on_which_a_method_stalls(monkeypatch):
     model = from_gymnasium(gym.make("FrozenLake-v1"), 40)
     plan = solve_constrained(model, {14: 0.1})
     assert plan.density()[:, 14].max() == pytest.approx(0.1)
-    stalls = {**highs._ATTEMPTS[0], "ipm_iteration_limit": 1}
-    monkeypatch.setattr(highs, "_ATTEMPTS", (stalls, *highs._ATTEMPTS[1:]))
+    stalls = {**highs.LARGE[0], "ipm_iteration_limit": 1}
+    monkeypatch.setattr(highs, "LARGE", (stalls, *highs.LARGE[1:]))
     assert solve_constrained(model, {14: 0.1}).value == pytest.approx(plan.value, rel=1e-9)
 
 

@@ -233,7 +233,7 @@ def test_any_label_stays_inside_the_frame(label):
     assert (frame[:, :16] == 255).all()
     # White letters would hide on the margin, so look at the rim of the state's box.
     assert (frame[205:255, 17:20] == (0xD1, 0x34, 0x2F)).all()
-    assert (frame[205:255, 20:240] == 255).all(axis=2).any()
+    assert (frame[205:255, 20:240] > 160).all(axis=2).any()  # Thin strokes are not pure white.
 
 
 @pytest.mark.parametrize("env_id", PROBLEMS)

@@ -1,0 +1,125 @@
+"""What users wait for around `solve`, beside `solve` itself or the bare work."""
+
+import json
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import planners
+from smdp_gym import Model, grid
+from smdp_gym.internal import NEXT_STATE, STATE, Level, Stage, stage_at, total_outcomes, with_stages
+
+from . import reference
+from .reference import obeys
+from .timing import Comparison, close
+
+HORIZON = 20
+
+
+def moves_on(observations: Any) -> Any:
+    return observations[:, NEXT_STATE] != observations[:, STATE]
+
+
+def with_outcome_rewards(model: Model) -> Model:
+    """The same moves, each with a random reward of its own that holds in every epoch."""
+    transitions = stage_at(model, 0).transitions
+    rewards = np.random.default_rng(0).uniform(0, 100, transitions.n_outcomes)
+    return with_stages(model, [Stage(transitions, rewards, Level.OUTCOME)])
+
+
+def _beside_solve(model: Model, work: Any, check: Any) -> Comparison:
+    return Comparison(partial(work, model), partial(planners.solve, model), check)
+
+
+def looking_ahead(model: Model) -> Comparison:
+    return _beside_solve(
+        model, planners.solve_lookahead, lambda ours, _: obeys(ours, model, reference.lookahead)
+    )
+
+
+def evaluating_a_function(model: Model) -> Comparison:
+    work = partial(planners.evaluate, policy=moves_on)
+    return _beside_solve(model, work, lambda ours, _: obeys(ours, model, reference.always_moving))
+
+
+def tracing_regret(model: Model) -> Comparison:
+    """The parts are summed forwards from gaps, and the total comes from two backward passes."""
+
+    def check(ours: planners.Regret, plan: planners.Plan) -> bool:
+        parts = ours.wrong_accepts.sum() + ours.wrong_rejects.sum()
+        return close([ours.total, parts], plan.value - value)
+
+    value = planners.evaluate(model, moves_on).value
+    return _beside_solve(model, partial(planners.regret, policy=moves_on), check)
+
+
+def ordering(model: Model) -> Comparison:
+    return _beside_solve(
+        model,
+        planners.best_order,
+        lambda ordered, _: obeys(planners.solve(ordered), model, reference.best_of_all_orders),
+    )
+
+
+def whole_command(side: int) -> Comparison:
+    """Two new processes, which both find their kernels compiled."""
+
+    def run(*arguments: str) -> Any:
+        return json.loads(subprocess.check_output([sys.executable, *arguments]))
+
+    def check(summary: Any, value: float) -> bool:
+        model = grid(side, side, HORIZON)
+        plan, ahead = planners.solve(model), planners.solve_lookahead(model)
+        printed = summary["value"], summary["lookahead_value"], value
+        return (
+            close(printed, (plan.value, ahead.value, plan.value))
+            and obeys(plan, model)
+            and obeys(ahead, model, reference.lookahead)
+        )
+
+    options = f"SMDPGrid-v0 --set height={side} --set width={side} --horizon {HORIZON} --json"
+    script = f"print(planners.solve(smdp_gym.grid({side}, {side}, {HORIZON})).value)"
+    return Comparison(
+        partial(run, "-m", "smdp_experiments", "solve", *options.split()),
+        partial(run, "-c", f"import planners, smdp_gym; {script}"),
+        check,
+    )
+
+
+def writing_the_rule(model: Model, scratch: Path) -> Comparison:
+    from pyarrow import csv
+
+    plan, path = planners.solve(model), scratch / "rule.csv"
+
+    def write() -> Path:
+        plan.write_rule(path)
+        return path
+
+    def check(written: Path, _: None) -> bool:
+        """The rows of a state's first action give that state's value."""
+        rows = csv.read_csv(written)
+        names = "epoch", "state", "phase", "probability", "value_if_accepted", "value_if_rejected"
+        epoch, state, phase, share, taken, rest = (rows[name].to_numpy() for name in names)
+        chosen = np.where(rows["accept_probability"].to_numpy() == 1, taken, rest)
+        values = np.bincount(epoch * model.n_states + state, share * chosen * (phase == 0))
+        return len(rows) == total_outcomes(model) and close(values, plan.values[:-1].ravel())
+
+    table = csv.read_csv(write())
+    return Comparison(write, partial(csv.write_csv, table, scratch / "arrow.csv"), check)
+
+
+def growing(side: int) -> Comparison:
+    """Build and solve a grid with ten times the states of this one."""
+
+    def work(side: int) -> planners.Plan:
+        return planners.solve(grid(side, side, HORIZON))
+
+    return Comparison(
+        partial(work, round(side * 10**0.5)),
+        partial(work, side),
+        lambda *plans: all(obeys(plan, plan.model) for plan in plans),
+    )

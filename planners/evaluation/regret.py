@@ -1,0 +1,203 @@
+"""Where a policy's regret comes from.
+
+Regret is the sum, over every offer, of how often the policy meets it times what its choice loses
+there against the optimal rule (the performance difference lemma).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smdp_gym import InputError, Model
+from smdp_gym.internal import decision_epochs, most_actions, stage_at
+from smdp_gym.support import Floats, Ints, Kernel, frozen, require_memory, track, whole_number
+
+from ..exact.solve import solve
+from ..kernels import Arrays, q_of, shared_reward
+from ..plan import PolicyLike
+from ..stack import Problem, exact_stack
+from ..sweep import Sweeper
+from .decider import Decider
+from .exact import follow
+
+_index = np.uint64
+_ONE = _index(1)
+
+
+class Mistake(NamedTuple):
+    """One offer on which a policy loses, in the problem's own labels.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> regret = planners.regret(smdp_gym.routing("three-exits"), lambda observations: 1)
+        >>> regret.mistakes[0].action, regret.mistakes[0].reward
+        ('Exit 1', -30.0)
+    """
+
+    epoch: int
+    state: Any
+    action: Any
+    next_state: Any
+    reward: float
+    accepted: bool  # True for a wrong accept, False for a wrong reject
+    regret: float  # its share of the total
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regret:
+    """A policy's regret and its parts, which sum to it.
+
+    Attributes:
+        total: The optimal value less the policy's.
+        wrong_accepts: (horizon, n_states, n_phases) lost by accepting what the optimum rejects.
+        wrong_rejects: (horizon, n_states, n_phases) lost by rejecting what the optimum accepts.
+        mistakes: The costliest offers, worst first.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> regret = planners.regret(smdp_gym.routing("three-exits"), lambda observations: 1)
+        >>> regret.wrong_accepts.shape
+        (1, 2, 2)
+    """
+
+    total: float
+    wrong_accepts: Floats
+    wrong_rejects: Floats
+    mistakes: tuple[Mistake, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Regret: {self.total:.6g}, of which {self.wrong_accepts.sum():.6g} by wrong accepts "
+            f"and {self.wrong_rejects.sum():.6g} by wrong rejects>"
+        )
+
+
+def regret(
+    model: Problem,
+    policy: PolicyLike,
+    *,
+    mistakes: int = 10,
+    deterministic: bool = True,
+    threads: int | None = None,
+    wrapped: bool | None = None,
+) -> Regret:
+    """Break the exact regret of `policy` down by epoch, state and phase.
+
+    Args:
+        model: As for `evaluate`, with a horizon.
+        policy: As for `evaluate`.
+        mistakes: How many of the costliest offers to name.
+        deterministic: As for `evaluate`.
+        threads: All cores by default.
+        wrapped: As for `evaluate`.
+
+    Returns:
+        The total and its parts.
+
+    Raises:
+        InputError: As `evaluate` does, and if there is no horizon.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> regret = planners.regret(smdp_gym.routing("three-exits"), lambda observations: 1)
+        >>> round(regret.total, 2)
+        9.65
+    """
+    stack = exact_stack(model)
+    model, count = stack.model, whole_number("mistakes", mistakes)
+    if model.horizon is None:
+        raise InputError("a breakdown by epoch is not defined for an infinite horizon")
+    shape = (model.horizon, model.n_states, max(most_actions(model) - 1, 1))
+    require_memory(16 * shape[0] * shape[1] * shape[2], "the breakdown of regret")
+    plan = solve(model, threads=threads)
+    accepts, rejects = np.zeros(shape), np.zeros(shape)
+    worst: list[Mistake] = []
+    weight, loss = model.start.copy(), np.empty(0)
+    with (
+        Sweeper(model, threads) as sweep,
+        Decider(stack, policy, deterministic, wrapped) as decider,
+    ):
+        total = plan.value - follow(sweep, decider).value
+        for epoch in track(decision_epochs(model), "Tracing regret"):
+            stage, arrived = stage_at(model, epoch), np.zeros(model.n_states)
+            if len(loss) != stage.transitions.n_outcomes:
+                loss = np.empty(stage.transitions.n_outcomes)
+            arrays, rest = sweep.arrays(stage, plan.values[epoch + 1]), np.empty(shape[2] + 1)
+            out = Traced(loss, accepts[epoch], rejects[epoch], arrived)
+            _trace.for_work(len(loss))(arrays, decider.table(sweep, epoch), weight, rest, out)
+            weight = model.discount * arrived
+            if count:
+                costly = _costliest(loss, count, worst[-1].regret if len(worst) == count else 0.0)
+                worst += _named(model, epoch, costly, loss)
+                worst = sorted(worst, key=lambda mistake: -mistake.regret)[:count]
+    return Regret(total, frozen(accepts), frozen(rejects), tuple(worst))
+
+
+class Traced(NamedTuple):
+    """What `_trace` fills."""
+
+    loss: Any  # by outcome; negative for a wrong accept
+    accepts: Any  # by state and phase
+    rejects: Any
+    arrived: Any  # the weight of each next state
+
+
+@Kernel
+def _trace(arrays: Arrays, accept: Any, weight: Any, rest: Any, out: Traced) -> None:
+    """Carry each state's `weight` through one epoch. `arrays` holds the optimal values."""
+    first_outcome, probability = arrays.first_outcome, arrays.probability
+    for state in range(_index(len(weight))):
+        first = _index(arrays.first_pair[state])
+        count, later = _index(arrays.first_pair[state + _ONE]) - first, -np.inf
+        for back in range(count):
+            phase = count - _ONE - back
+            pair, rest[phase], total = first + phase, later, 0.0
+            reward = shared_reward(arrays, state, pair)
+            for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
+                total += probability[outcome] * max(q_of(arrays, reward, outcome), later)
+            later = total
+        reached = weight[state]
+        for each in range(count):
+            phase = _index(each)
+            pair, is_shown = first + phase, phase + _ONE < count
+            reward, onward = shared_reward(arrays, state, pair), 0.0
+            by_accepts = by_rejects = 0.0
+            for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
+                met, q_value = reached * probability[outcome], q_of(arrays, reward, outcome)
+                taken, passed = met * accept[outcome], met * (1.0 - accept[outcome])
+                margin = q_value - rest[phase] if is_shown else 0.0
+                too_low, too_high = taken * max(-margin, 0.0), passed * max(margin, 0.0)
+                out.loss[outcome] = too_high - too_low
+                by_accepts, by_rejects = by_accepts + too_low, by_rejects + too_high
+                out.arrived[arrays.next_state[outcome]] += taken
+                onward += passed
+            if is_shown:
+                out.accepts[state, phase], out.rejects[state, phase] = by_accepts, by_rejects
+            reached = onward
+
+
+def _costliest(loss: Floats, count: int, least: float) -> Ints:
+    """The `count` outcomes that lose most, if that is above `least`. Of equals, the first."""
+    found = np.flatnonzero((loss > least) | (loss < -least))
+    sizes = np.abs(loss[found])
+    if len(found) > count:
+        found = found[sizes >= np.partition(sizes, -count)[-count]]
+    return found[np.argsort(-np.abs(loss[found]), kind="stable")[:count]]
+
+
+def _named(model: Model, epoch: int, outcomes: Ints, loss: Floats) -> list[Mistake]:
+    stage = stage_at(model, epoch)
+    transitions = stage.transitions
+    return [
+        Mistake(
+            epoch,
+            model.states[transitions.pair_state[transitions.outcome_pair[outcome]]],
+            model.actions[transitions.action[transitions.outcome_pair[outcome]]],
+            model.states[transitions.next_state[outcome]],
+            float(reward),
+            bool(loss[outcome] < 0),
+            abs(float(loss[outcome])),
+        )
+        for outcome, reward in zip(outcomes, stage.outcome_rewards(outcomes), strict=True)
+    ]
