@@ -9,28 +9,33 @@ import numpy as np
 from smdp_gym.internal import EPOCH, Transitions, encode
 from smdp_gym.support import Floats, Ints
 
-# A neural policy may expand each observation to one-hot form; a batch holds this many entries.
-_ONE_HOT_ENTRIES = 2**23
+# A neural policy may expand each observation to one-hot form. A batch holds the first number of
+# such entries, and for a quick policy up to the second.
+_ONE_HOT_ENTRIES, _MOST_ENTRIES = 2**23, 2**30
 _SMALLEST, _LARGEST, _GROWTH = 64, 2**14, 16
-# No call this quick can have filled much memory.
-_QUICK_SECONDS = 1e-3
+# No call this quick can have filled much memory, and one this slow may have.
+_QUICK_SECONDS, _SLOW_SECONDS = 1e-3, 0.05
 
 
 class Batches:
     """Starts with batches that fit in memory in one-hot form, and grows them for a quick policy."""
 
     def __init__(self, one_hot_width: int, grows: bool) -> None:
-        self.least = self._size = min(max(_ONE_HOT_ENTRIES // one_hot_width, _SMALLEST), _LARGEST)
-        self._grows = grows
+        self.least, self._most = (
+            min(max(entries // one_hot_width, _SMALLEST), _LARGEST)
+            for entries in (_ONE_HOT_ENTRIES, _MOST_ENTRIES if grows else _ONE_HOT_ENTRIES)
+        )
 
     def each(self, count: int, ask: Callable[[slice], Floats]) -> Iterator[tuple[slice, Floats]]:
-        """Slices that cover `count` rows, each with its answers."""
-        rows = slice(0, 0)
+        """Slices that cover `count` rows, each with its answers. Each call starts small."""
+        rows, size = slice(0, 0), self.least
         while rows.stop < count:
-            rows, began = slice(rows.stop, rows.stop + self._size), time.perf_counter()
+            rows, began = slice(rows.stop, rows.stop + size), time.perf_counter()
             answers = ask(rows)
-            if self._grows and rows.stop <= count and time.perf_counter() - began < _QUICK_SECONDS:
-                self._size = min(self._size * _GROWTH, _LARGEST)
+            if (seconds := time.perf_counter() - began) < _QUICK_SECONDS:
+                size = min(size * _GROWTH, self._most)
+            elif seconds > _SLOW_SECONDS:
+                size = self.least
             yield rows, answers
 
 

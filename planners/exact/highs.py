@@ -27,11 +27,9 @@ LARGE: Methods = (
     {"solver": "ipx", **_TOLERANCES},
     {"solver": "simplex", **_TOLERANCES},
 )
-# Presolving a program takes longer than the simplex method does from its last basis.
-SMALL: Methods = (
-    {"solver": "simplex", "presolve": "off", "simplex_strategy": 4, **_TOLERANCES},
-    {"presolve": "on", "simplex_strategy": 1},
-)
+# From its last basis, the primal simplex method ends before presolving would.
+SMALL: Methods = ({"solver": "simplex", "presolve": "off", "simplex_strategy": 4, **_TOLERANCES},)
+CAREFUL: Methods = ({"solver": "simplex", **_TOLERANCES},)
 
 
 class Solution(NamedTuple):
@@ -86,7 +84,7 @@ class LinearProgram:
 
     def _run(self) -> None:
         solver = self._solver
-        if self._methods is SMALL:  # It ends sooner than a look for Ctrl-C at each step would.
+        if self._methods is not LARGE:  # It ends sooner than a look for Ctrl-C at each step would.
             solver.run()
             return
         with Progress("Solving the linear program") as progress, _deferred_interrupt() as pressed:

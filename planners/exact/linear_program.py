@@ -4,6 +4,7 @@ It takes nothing from the threshold recursion, so each checks the other.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -34,7 +35,12 @@ def solve_by_lp(encoding: Encoding, threads: int | None, limits: Limits) -> Plan
     with Sweeper(model, threads) as sweep:
 
         def step(epoch: int, next_values: Floats, values: Floats) -> float:
-            tables[epoch], gap = _solve_epoch(model, kept, epoch, next_values, values)
+            transitions = stage_at(model, epoch).transitions
+            attempt = partial(_solve_epoch, model, epoch, next_values, values)
+            try:
+                tables[epoch], gap = attempt(_programs(transitions, kept, highs.SMALL))
+            except SolverError:
+                tables[epoch], gap = attempt(_programs(transitions, [], highs.CAREFUL))
             return gap
 
         def best_flow(values: Floats) -> Floats:
@@ -48,13 +54,13 @@ def solve_by_lp(encoding: Encoding, threads: int | None, limits: Limits) -> Plan
 
 
 def _solve_epoch(
-    model: Model, kept: "list[_Program]", epoch: int, next_values: Floats, values: Floats
+    model: Model, epoch: int, next_values: Floats, values: Floats, programs: "Iterator[_Program]"
 ) -> tuple[Floats, float]:
     """Fill `values`. Gives the probability of accepting each outcome, and the largest dual gap."""
     transitions = stage_at(model, epoch).transitions
     q_value = outcome_values(model, epoch, next_values)
     accept, duals = np.ones(transitions.n_outcomes), np.zeros(transitions.n_pairs)
-    for program in _programs(transitions, kept):
+    for program in programs:
         pairs, outcomes = program.pairs, program.outcomes
         accept[outcomes], duals[pairs] = program.solve(q_value[outcomes], epoch)
 
@@ -80,7 +86,9 @@ def _solve_epoch(
     return accept, float(gap[first].max(initial=0))
 
 
-def _programs(transitions: Transitions, kept: "list[_Program]") -> "Iterator[_Program]":
+def _programs(
+    transitions: Transitions, kept: "list[_Program]", methods: highs.Methods
+) -> "Iterator[_Program]":
     """Those that cover an epoch. The first are `kept` for as long as only the costs change."""
     if kept and kept[0].transitions is not transitions:
         kept.clear()
@@ -88,7 +96,7 @@ def _programs(transitions: Transitions, kept: "list[_Program]") -> "Iterator[_Pr
     runs = list(pairwise(np.unique(transitions.first_pair[bounds]).tolist()))
     yield from kept
     for run in runs[len(kept) :]:
-        yield (program := _Program(transitions, slice(*run)))
+        yield (program := _Program(transitions, slice(*run), methods))
         kept += [program] * (len(kept) < _MOST_KEPT)
 
 
@@ -108,7 +116,7 @@ class _Program:
     phase. Here one enters at each, so that the rule is also the best in phases it never reaches.
     """
 
-    def __init__(self, transitions: Transitions, pairs: slice) -> None:
+    def __init__(self, transitions: Transitions, pairs: slice, methods: highs.Methods) -> None:
         self.transitions, self.pairs = transitions, pairs
         self.outcomes = slice(*transitions.first_outcome[[pairs.start, pairs.stop]])
         self._pair = pair = transitions.outcome_pair[self.outcomes] - pairs.start
@@ -126,7 +134,7 @@ class _Program:
             (x, pair[shown], -1),
         )
         low, high = np.repeat([[1, -np.inf], [1, 0]], [len(z), len(x)], axis=1)
-        self._program = highs.LinearProgram(matrix, low, high, highs.SMALL)
+        self._program = highs.LinearProgram(matrix, low, high, methods)
 
     def solve(self, q_value: Floats, epoch: int) -> tuple[Floats, Floats]:
         """The acceptance probabilities, and the dual value of reaching each pair."""

@@ -55,6 +55,21 @@ def test_only_a_quick_function_gets_larger_batches(seconds, largest, monkeypatch
     assert max(size for size in sizes if size != 500) == largest  # 500 replay real episodes.
 
 
+def test_a_function_that_is_quick_in_one_epoch_starts_small_in_the_next(monkeypatch):
+    clock, slow = [0.0], []
+
+    def policy(observations):
+        if observations[0, 3] == 1:
+            clock[0] += 0.01
+            slow.append(len(observations))
+        return 1
+
+    monkeypatch.setattr(batches, "_ONE_HOT_ENTRIES", 1)
+    monkeypatch.setattr(batches, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    planners.evaluate(grid(40, 40, 3), policy)
+    assert max(slow) == 64
+
+
 @pytest.mark.parametrize("suffix", ["csv", "tsv"])
 def test_a_long_rule_has_the_bytes_of_a_short_one(suffix, tmp_path, monkeypatch):
     generator = np.random.default_rng(0)

@@ -118,7 +118,10 @@ def test_the_lp_is_right_or_refuses_on_extreme_models(tiny, prize):
 
 
 def test_any_status_but_optimal_is_an_error(monkeypatch):
-    monkeypatch.setattr("planners.exact.highs.SMALL", ({"simplex_iteration_limit": 1},))
+    stalls = ({"simplex_iteration_limit": 1},)
+    monkeypatch.setattr("planners.exact.highs.SMALL", stalls)
+    assert planners.solve(grid(), "lp").value == pytest.approx(748.7955348034587)
+    monkeypatch.setattr("planners.exact.highs.CAREFUL", stalls)
     with pytest.raises(InputError, match="the linear program failed"):
         planners.solve(grid(), "lp")
 
