@@ -14,7 +14,7 @@ from smdp_gym.internal import (
     transitions_of,
     with_stages,
 )
-from smdp_gym.support import Floats, frozen, weighted_sum
+from smdp_gym.support import Bools, Floats, frozen, weighted_sum
 
 from .. import draws, kernels
 from ..exact.bellman import BellmanOperator, backward_induction
@@ -67,8 +67,8 @@ def evaluate(
         return follow(sweep, decider)
 
 
-def follow(sweep: Sweeper, decider: Decider) -> Evaluation:
-    """The values of the decider's policy."""
+def follow(sweep: Sweeper, decider: Decider, kept: dict[int, Bools] | None = None) -> Evaluation:
+    """The values of the decider's policy. `kept` receives each epoch's table, if it has no coin."""
     decider.require_memoryless()
     if runs_until_end(sweep.model):
         values, error_bound = value_until_end(*decider.rule(sweep))
@@ -89,6 +89,8 @@ def follow(sweep: Sweeper, decider: Decider) -> Evaluation:
             sweep(kernels.follow_thresholds, epoch, next_values, values, planned_values)
         else:
             sweep(kernels.follow, epoch, next_values, values, table(epoch), None)
+            if kept is not None and np.array_equal(sure := table(epoch) == 1, table(epoch) > 0):
+                kept[epoch] = sure
 
     operator = BellmanOperator("Evaluating", step, own_flow, stored=by_cutoffs)
     return Evaluation(model, *backward_induction(model, operator))

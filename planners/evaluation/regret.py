@@ -10,8 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import decision_epochs, most_actions, stage_at
-from smdp_gym.support import Floats, Ints, Kernel, frozen, require_memory, track, whole_number
+from smdp_gym.internal import decision_epochs, most_actions, stage_at, total_outcomes
+from smdp_gym.support import (
+    Bools,
+    Floats,
+    Ints,
+    Kernel,
+    frozen,
+    require_memory,
+    track,
+    whole_number,
+)
 
 from ..exact.solve import solve
 from ..kernels import Arrays, q_of, shared_reward
@@ -21,6 +30,7 @@ from ..sweep import Sweeper
 from .decider import Decider
 from .exact import follow
 
+_MOST_KEPT = 2**28  # answers, of a byte each, that need not be asked for twice
 _index = np.uint64
 _ONE = _index(1)
 
@@ -118,14 +128,17 @@ def regret(
         Sweeper(model, threads) as sweep,
         Decider(stack, policy, deterministic, wrapped) as decider,
     ):
-        total = plan.value - follow(sweep, decider).value
+        kept: dict[int, Bools] = {}
+        fits = total_outcomes(model) <= _MOST_KEPT
+        total = plan.value - follow(sweep, decider, kept if fits else None).value
         for epoch in track(decision_epochs(model), "Tracing regret"):
             stage, arrived = stage_at(model, epoch), np.zeros(model.n_states)
             if len(loss) != stage.transitions.n_outcomes:
                 loss = np.empty(stage.transitions.n_outcomes)
             arrays, rest = sweep.arrays(stage, plan.values[epoch + 1]), np.empty(shape[2] + 1)
             out = Traced(loss, accepts[epoch], rejects[epoch], arrived)
-            _trace.for_work(len(loss))(arrays, decider.table(sweep, epoch), weight, rest, out)
+            accept = kept.pop(epoch) if epoch in kept else decider.table(sweep, epoch)
+            _trace.for_work(len(loss))(arrays, accept, weight, rest, out)
             weight = model.discount * arrived
             if count:
                 costly = _costliest(loss, count, worst[-1].regret if len(worst) == count else 0.0)

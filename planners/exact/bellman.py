@@ -23,6 +23,7 @@ from smdp_gym.support import (
 
 from ..kernels import TIE
 from ..sweep import flow_matrix
+from .mixing import OneRule
 
 ROUNDOFF = 2.0**-53
 # Plain steps go on while this many of them halve the error; fewer once it may be rounding alone.
@@ -50,7 +51,7 @@ class BellmanOperator:
         stored: Whether it works on the stored stages, so that `flow` is by stored outcome.
         steps: A quicker `step` for a horizon. It takes V[0] to V[epoch + 1], fills one or more of
             the rows before the last, and gives how many.
-        follow: Gives x -> discount * P x, for the moves P of a rule that attains the last step.
+        rule: Takes steps that keep the rule that attains them, which can then be followed.
     """
 
     description: str
@@ -59,7 +60,7 @@ class BellmanOperator:
     costly: bool = False
     stored: bool = False
     steps: Callable[[Floats], int] | None = None
-    follow: Callable[[], Callable[[Floats], Floats]] | None = None
+    rule: OneRule | None = None
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,7 @@ class _Step(NamedTuple):
     noise: float  # the most that the step itself can be off
     size: float  # of the largest value
     limit: float  # the size that the values are heading for
+    keeper: OneRule | None  # of this step's rule
 
     @property
     def spread(self) -> float:
@@ -157,19 +159,21 @@ def fixed_point(model: Model, operator: BellmanOperator, limits: Limits) -> tupl
     def is_enough(last: _Step) -> bool:
         return limits.tolerance is not None and result(last)[1] <= limits.tolerance
 
-    def step(before: Floats) -> _Step:
+    def step(before: Floats, keeper: OneRule | None = None) -> _Step:
         nonlocal steps
         steps += 1
         after = np.empty_like(before)
-        inexact = operator.step(0, before, after) or 0.0
+        inexact = (keeper or operator).step(0, before, after) or 0.0
         change, size = after - before, float(max(before.max(), -before.min()))
         noise = inexact + rounding * (size + largest_reward)
         low, high = float(change.min()), float(change.max())
-        return _Step(before, after, low, high, noise, size, max(size, reach * max(low, -high)))
+        return _Step(
+            before, after, low, high, noise, size, max(size, reach * max(low, -high)), keeper
+        )
 
     with Progress(operator.description, _DIGITS) as progress:
         last, rule = step(model.terminal_rewards), None
-        follow, settled = operator.follow, _SETTLED * last.spread
+        keeper, settled = operator.rule, _SETTLED * last.spread
         while last.spread > 2 * ROUNDOFF * last.limit and not is_enough(last):
             if steps == limits.max_iterations:
                 values, error_bound = result(last)
@@ -180,20 +184,25 @@ def fixed_point(model: Model, operator: BellmanOperator, limits: Limits) -> tupl
                 return values, error_bound
             progress.update(max(math.log10((last.size or last.spread) / last.spread), 0))
             goal = last.spread / 2
-            if follow and _ABOVE_ROUNDING * ROUNDOFF * last.limit < last.spread < settled:
+            if (
+                keeper
+                and last.keeper
+                and _ABOVE_ROUNDING * ROUNDOFF * last.limit < last.spread < settled
+            ):
                 # The better the rule, the longer it pays to follow it.
                 aim = last.spread * (_SETTLED * last.spread / settled)
                 aim = ROUNDOFF * last.limit if (is_final := aim < last.noise) else aim
                 aim = max(aim, (limits.tolerance or 0) * (1 - discount) / 2)
-                correction, mixes = _followed(follow(), last.after - last.before, aim)
-                last = step(last.before + correction)
+                correction, mixes = _followed(keeper.following(), last.after - last.before, aim)
+                last = step(last.before + correction, keeper)
                 if is_final and mixes and last.spread <= last.noise:
                     break
-                follow = follow if mixes and last.spread <= goal else None
+                keeper = keeper if mixes and last.spread <= goal else None
                 continue
             patience = _STEPS_TO_HALVE if last.spread > last.noise else _STEPS_TO_POLISH
             for _ in range(0 if operator.costly else patience):
-                if (last := step(last.after)).spread <= goal or steps == limits.max_iterations:
+                last = step(last.after, keeper if last.spread < 3 * settled else None)
+                if last.spread <= goal or steps == limits.max_iterations:
                     break
             else:
                 if last.spread <= last.noise:

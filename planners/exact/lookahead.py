@@ -15,6 +15,7 @@ from ..kernels import Arrays, q_of, shared_reward
 _index = np.uint64
 _ZERO, _ONE = _index(0), _index(1)
 _LANES, _MOST_COUNTED = _index(32), _index(16)
+_MAGNITUDE = np.int64(2**63 - 1)
 
 
 @allocating_kernel
@@ -24,7 +25,8 @@ def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> No
     for state in range(_index(low), _index(high)):
         size = first_outcome[first_pair[state + _ONE]] - first_outcome[first_pair[state]]
         most = max(most, _index(size))
-    q_value, below, mass, lanes = np.zeros(most), np.zeros(most), np.zeros(most), np.zeros(96)
+    q_value, below, mass, lanes = np.zeros(most), np.zeros(most), np.zeros(most), np.zeros(128)
+    words = lanes.view(np.int64)
     phase, order, spare = np.empty(most, _index), np.empty(most, _index), np.empty(most, _index)
     for state in range(_index(low), _index(high)):
         first, last = _index(first_pair[state]), _index(first_pair[state + _ONE])
@@ -35,7 +37,7 @@ def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> No
         elif flow is None and _is_aligned(arrays, arrays.outcome_reward, first, last):
             values[state] = _by_next_state(arrays, state, q_value, order, spare, mass)
         elif size <= _LANES:
-            values[state] = _by_comparing(arrays, state, lanes, flow)
+            values[state] = _by_comparing(arrays, state, lanes, words, flow)
         else:
             values[state] = _by_sorting(
                 arrays, state, q_value, below, mass, phase, order, spare, flow
@@ -84,9 +86,12 @@ def _by_next_state(
 
 
 @helper
-def _by_comparing(arrays: Arrays, state: Any, lanes: Any, flow: Any) -> Any:
-    """Compare all outcomes with each other, which takes vector instructions and no branch."""
-    q_value, below, chance = lanes[:32], lanes[32:64], lanes[64:]
+def _by_comparing(arrays: Arrays, state: Any, lanes: Any, words: Any, flow: Any) -> Any:
+    """Compare all outcomes with each other, which takes vector instructions and no branch.
+
+    `words` is `lanes` as integers. A key is a float's bits, made to sort as the float does.
+    """
+    q_value, below, chance, key = lanes[:32], lanes[32:64], lanes[64:96], words[96:]
     first, last = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
     origin = _index(arrays.first_outcome[first])
     for pair in range(first, last):
@@ -96,16 +101,24 @@ def _by_comparing(arrays: Arrays, state: Any, lanes: Any, flow: Any) -> Any:
         ):
             q_value[outcome - origin] = q_of(arrays, reward, outcome)
             chance[outcome - origin] = arrays.probability[outcome]
+            word = words[outcome - origin]
+            key[outcome - origin] = word ^ ((word >> 63) & _MAGNITUDE)
     for pair in range(first, last):
         start = _index(arrays.first_outcome[pair]) - origin
         end = _index(arrays.first_outcome[pair + _ONE]) - origin
-        for other in range(start, end):
-            rival, share = q_value[other], arrays.probability[origin + other]
+        one = start
+        while one < end:  # Two rivals a turn halve the traffic to memory.
+            two = min(one + _ONE, end - _ONE)
+            rival, share = key[one], arrays.probability[origin + one]
+            second, extra = key[two], arrays.probability[origin + two] * (two > one)
             for lane in range(_LANES):
-                wins = (rival < q_value[lane]) | ((rival == q_value[lane]) & (lane < start))
-                below[lane] += share if wins else 0.0
+                own = key[lane]
+                below[lane] += (share if rival < own else 0.0) + (extra if second < own else 0.0)
+            one = two + _ONE
         for lane in range(_LANES):
-            chance[lane] *= 1.0 if (lane >= start) & (lane < end) else below[lane]
+            is_own = (lane >= start) & (lane < end)
+            chance[lane] *= below[lane] * (not is_own) + is_own
+            key[lane] += is_own  # So it wins a tie with a later action.
             below[lane] = 0.0
     total = 0.0
     for lane in range(_index(arrays.first_outcome[last]) - origin):

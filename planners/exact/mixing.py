@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.internal import Stage
+from smdp_gym.internal import stage_at
 from smdp_gym.support import Floats, Kernel
 
 from ..kernels import Arrays
@@ -27,20 +27,25 @@ class Moves(NamedTuple):
 
 
 class OneRule:
-    """The rule of the last full step, which fills `accept`."""
+    """The rule of the last `step`."""
 
-    def __init__(self, stage: Stage) -> None:
-        self._stage, size = stage, stage.transitions.n_outcomes
-        self.accept = np.empty(size, bool)
-        counts = np.empty(stage.transitions.n_states, np.uint32)
+    def __init__(self, sweep: Sweeper, kernel: Kernel) -> None:
+        self._sweep, self._kernel, self._stage = sweep, kernel, stage_at(sweep.model, 0)
+        size, counts = self._stage.transitions.n_outcomes, np.empty(sweep.model.n_states, np.uint32)
+        self._accept = np.empty(size, bool)
         self._moves = Moves(counts, np.empty(size, np.uint32), np.empty(size))
 
-    def following(self, sweep: Sweeper) -> Callable[[Floats], Floats]:
+    def step(self, epoch: int, next_values: Floats, values: Floats) -> None:
+        """A full step, which is a little slower for marking what it accepts."""
+        self._sweep(self._kernel, epoch, next_values, values, self._accept)
+
+    def following(self) -> Callable[[Floats], Floats]:
         """x -> discount * P x, for the rule's moves P."""
-        model, transitions, moves = sweep.model, self._stage.transitions, self._moves
+        sweep, transitions, moves = self._sweep, self._stage.transitions, self._moves
+        model = sweep.model
         work, arrays = transitions.n_outcomes, sweep.arrays(self._stage, model.terminal_rewards)
         bounds = split_states(transitions, sweep.count_pieces(work))
-        sweep.run(_pack.for_work(work), bounds, arrays, self.accept, model.discount, moves)
+        sweep.run(_pack.for_work(work), bounds, arrays, self._accept, model.discount, moves)
         work = int(moves.count.sum()) + model.n_states
 
         def step(amounts: Floats) -> Floats:

@@ -14,14 +14,20 @@ _ONE = _index(1)
 
 
 @helper
-def _view(offers: Any, pair: int, continuation: float) -> float:
-    """E[max(Q(k, o), W)]: the value of viewing `pair` before actions with this value W."""
+def _views(offers: Any, pair: Any, one: float, other: float) -> tuple[float, float]:
+    """E[max(Q(k, o), W)] for two W: the value of viewing `pair` before actions worth W."""
     first_outcome, probability, q_value, origin = offers
-    total, own = 0.0, _index(pair)
+    with_one, with_other, own = 0.0, 0.0, _index(pair)
     for outcome in range(_index(first_outcome[own]), _index(first_outcome[own + _ONE])):
-        worth = q_value[outcome - origin]
-        total += probability[outcome] * (worth if worth > continuation else continuation)
-    return total
+        worth, share = q_value[outcome - origin], probability[outcome]
+        with_one += share * (worth if worth > one else one)
+        with_other += share * (worth if worth > other else other)
+    return with_one, with_other
+
+
+@helper
+def _view(offers: Any, pair: Any, continuation: float) -> float:
+    return _views(offers, pair, continuation, continuation)[0]
 
 
 @helper
@@ -38,14 +44,16 @@ def _lowest_bit(bits: Any) -> Any:
 def _by_subsets(offers: Any, first: Any, count: Any, best: Any, phase_of: Any, order: Any) -> Any:
     """W(A) = max over k in A of E[max(Q(k, o), W(A - k))]. Ties keep the given order."""
     left = (_ONE << count) - _ONE
-    best[0] = -np.inf
-    for subset in range(_ONE, left + _ONE):
-        rest, top = _index(subset), -np.inf
+    # Each turn does a subset without the first action, and the same with it.
+    for each in range(_index(0), left, _ONE + _ONE):
+        subset = rest = _index(each)
+        without = including = -np.inf
         while rest:
             bit = _lowest_bit(rest)
-            value = _view(offers, first + phase_of[bit], best[_index(subset) ^ bit])
-            rest, top = rest ^ bit, value if value > top else top
-        best[subset] = top
+            smaller = subset ^ bit
+            one, other = _views(offers, first + phase_of[bit], best[smaller], best[smaller + _ONE])
+            rest, without, including = rest ^ bit, max(without, one), max(including, other)
+        best[subset], best[subset + _ONE] = without, max(including, _view(offers, first, without))
     value = best[left]
     for pair in range(first, first + count):
         rest = left

@@ -202,14 +202,12 @@ def _maximise(
 ) -> tuple[Floats, float, Floats | None]:
     """The values, their error bound, and the cut-offs if ties must be settled for an end."""
     stored = has_draws(model)
-    is_discounted = model.horizon is None and model.discount < 1
-    rule = OneRule(stored_at(model, 0)) if is_discounted and not stored else None
 
     def step(sweep: Sweeper, next_values: Floats, values: Floats, epoch: int = 0) -> None:
         if stored:
             draws.step(sweep, epoch, next_values, values)
         else:
-            sweep(kernel, epoch, next_values, values, rule and rule.accept)
+            sweep(kernel, epoch, next_values, values, None)
 
     with Sweeper(model, threads) as sweep:
 
@@ -225,7 +223,7 @@ def _maximise(
                 best_flow,
                 stored=stored,
                 steps=partial(draws.steps, sweep) if stored else None,
-                follow=partial(rule.following, sweep) if rule else None,
+                rule=None if stored or model.horizon else OneRule(sweep, kernel),
             )
             return *backward_induction(model, operator, limits), None
         if found := one_pass(model, step, upwards=stored):
