@@ -71,7 +71,7 @@ def best_order(model: Problem, *, heuristic: bool = False, threads: int | None =
         def best_flow(values: Floats, model: Model = model) -> Floats:
             stage = stage_at(model, 0)
             taken = np.empty(stage.transitions.n_outcomes)
-            stages = [Rearranger()(stage, orders[0])]
+            stages = [Rearranger(sweep)(stage, orders[0])]
             with Sweeper(with_stages(model, stages), threads) as ordered:
                 accept = greedy(ordered, kernels.threshold, 0, values)
                 taken[stage.transitions.outcomes_in(orders[0])] = flow(ordered, 0, accept)
@@ -91,8 +91,8 @@ def best_order(model: Problem, *, heuristic: bool = False, threads: int | None =
             step(0, solve(model, threads=threads).values[0], np.empty(model.n_states))
         else:
             backward_induction(model, BellmanOperator("Ordering", step, best_flow, costly=True))
-    arrange = Rearranger()
-    stages = [arrange(stage_at(model, epoch), orders[epoch]) for epoch in decision_epochs(model)]
+        arrange = Rearranger(sweep)
+        stages = [arrange(stage_at(model, each), orders[each]) for each in decision_epochs(model)]
     return with_stages(model, stages[:1] if len(set(map(id, stages))) == 1 else stages)
 
 

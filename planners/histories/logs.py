@@ -151,7 +151,8 @@ class Halves:
             if (key := (id(stage), wanted.action.tobytes())) not in made:
                 own, other = (self.groups_of(each, epoch) for each in (stage.transitions, wanted))
                 pairs = np.argsort(own)[np.argsort(np.argsort(other))]
-                made[key] = stage if (own == other).all() else Rearranger()(stage, pairs)
+                with Sweeper(model) as sweep:
+                    made[key] = stage if (own == other).all() else Rearranger(sweep)(stage, pairs)
             stages.append(made[key])
         return with_stages(model, stages)
 

@@ -51,6 +51,14 @@ def test_only_the_order_changes(seed):
     assert best_order(ordered) == ordered
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_pieces_on_threads_give_the_same_model(seed, monkeypatch):
+    model = random_model(seed, states=30) if seed else grid(6, 6, horizon=3)
+    whole = best_order(model, threads=1)
+    monkeypatch.setattr("planners.sweep.SMALLEST_PIECE", 1)
+    assert best_order(model, threads=7) == whole != model
+
+
 def test_the_result_goes_through_files(tmp_path):
     ordered = best_order(grid(3, 3, horizon=3))
     ordered.save(tmp_path / "a.smdp")
