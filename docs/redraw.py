@@ -22,6 +22,7 @@ LAYERS = {
         "agents": "tabular and\ndeep baselines",
     },
     "planners: solving and evaluating": {
+        "histories": "rules from\npast offers",
         "constrained": "caps and\nbudgets",
         "evaluation": "exact, sampled\nand regret",
         "exact": "thresholds, LP,\nbest order",
@@ -68,8 +69,9 @@ def draw_architecture(path: Path) -> None:
             axes.axhspan(top, top + 1, color=COLOURS[row], alpha=0.15, linewidth=0)
             axes.text(0.1, top + 0.2, package, weight="bold", size=12)
             for column, (name, job) in enumerate(parts.items()):
-                axes.text(column + 0.5, top + 0.56, name, family="monospace", ha="center")
-                axes.text(column + 0.5, top + 0.66, job, ha="center", va="top", size=9)
+                middle = (column + 0.5) * 5 / len(parts)
+                axes.text(middle, top + 0.56, name, family="monospace", ha="center")
+                axes.text(middle, top + 0.66, job, ha="center", va="top", size=9)
             if row:
                 axes.annotate("", (2.5, top), (2.5, top - 0.35), arrowprops={"arrowstyle": "-|>"})
                 label = f"imports public names, and\n{BORDERS[row - 1]}"
