@@ -62,6 +62,19 @@ def q_of(arrays: Arrays, reward: Any, outcome: Any) -> Any:
 
 
 @helper
+def share_next_states(first_outcome: Any, next_state: Any, first: Any, last: Any) -> Any:
+    """Whether the pairs from `first` to `last - 1`, one at least, have the same next states."""
+    origin, end = _index(first_outcome[first]), _index(first_outcome[last])
+    width, same = _index(first_outcome[first + _ONE]) - origin, True
+    for pair in range(first + _ONE, last):
+        same &= _index(first_outcome[pair + _ONE] - first_outcome[pair]) == width
+    if same:
+        for outcome in range(origin + width, end):
+            same &= next_state[outcome] == next_state[outcome - width]
+    return same
+
+
+@helper
 def _least_accepted(threshold: float) -> float:
     return threshold - TIE * abs(threshold)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from smdp_gym.support import allocating_kernel, helper
 
-from ..kernels import Arrays, q_of, shared_reward
+from ..kernels import Arrays, q_of, share_next_states, shared_reward
 
 _index = np.uint64
 _ZERO, _ONE = _index(0), _index(1)
@@ -49,14 +49,7 @@ def _is_aligned(arrays: Arrays, outcome_reward: Any, first: Any, last: Any) -> A
     """Whether all actions pay the same, and have the same next states, as on the grid."""
     if outcome_reward is not None or arrays.by_pair:
         return False
-    origin, end = _index(arrays.first_outcome[first]), _index(arrays.first_outcome[last])
-    width, same = _index(arrays.first_outcome[first + _ONE]) - origin, True
-    for pair in range(first + _ONE, last):
-        same &= _index(arrays.first_outcome[pair + _ONE] - arrays.first_outcome[pair]) == width
-    if same:
-        for outcome in range(origin + width, end):
-            same &= arrays.next_state[outcome] == arrays.next_state[outcome - width]
-    return same
+    return share_next_states(arrays.first_outcome, arrays.next_state, first, last)
 
 
 @helper

@@ -7,6 +7,7 @@ import numpy as np
 from smdp_gym.internal import Level, Stage, Transitions
 from smdp_gym.support import Ints, Kernel
 
+from ..kernels import share_next_states
 from ..sweep import Sweeper, split_states
 
 _index = np.uint64
@@ -36,31 +37,29 @@ class Rearranger:
 
     def _permuted(self, old: Transitions, pairs: Ints) -> Transitions:
         sweep, work = self._sweep, old.n_outcomes
-        before = old.first_pair, old.action, old.first_outcome, old.next_state, old.probability
+        kept = old.first_outcome, old.next_state
         if id(old) not in self._alike:
-            self._alike[id(old)] = _actions_are_alike.for_work(work)(before)
-        links = None if self._alike[id(old)] else (before[2].copy(), np.empty_like(before[3]))
+            self._alike[id(old)] = _actions_are_alike.for_work(work)(old.first_pair, *kept)
+        links = None if self._alike[id(old)] else tuple(map(np.copy, kept))
+        before = old.first_pair, old.action, old.first_outcome, old.next_state, old.probability
         action, probability = np.empty_like(old.action), np.empty(work)
         bounds = split_states(old, sweep.count_pieces(work))
         sweep.run(_move.for_work(work), bounds, pairs, before, (action, probability), links)
-        first_outcome, next_state = links or before[2:4]
-        if links and np.array_equal(first_outcome, old.first_outcome):
-            first_outcome = old.first_outcome
+        first_outcome, next_state = map(_shared, kept, links) if links else kept
         return Transitions(old.first_pair, action, first_outcome, next_state, probability)
 
 
+def _shared(old: Ints, new: Ints) -> Ints:
+    return old if np.array_equal(old, new) else new
+
+
 @Kernel
-def _actions_are_alike(before: Any) -> bool:
+def _actions_are_alike(first_pair: Any, first_outcome: Any, next_state: Any) -> bool:
     """Whether each state's actions share their next states, so that no order moves those."""
-    first_pair, _, first_outcome, next_state, _ = before
     for state in range(len(first_pair) - 1):
-        for pair in range(first_pair[state] + 1, first_pair[state + 1]):
-            first, end = first_outcome[pair], first_outcome[pair + 1]
-            if end - first != first - first_outcome[pair - 1]:
-                return False
-            for outcome in range(first, end):
-                if next_state[outcome] != next_state[outcome - (end - first)]:
-                    return False
+        first, last = _index(first_pair[state]), _index(first_pair[state + 1])
+        if first < last and not share_next_states(first_outcome, next_state, first, last):
+            return False
     return True
 
 

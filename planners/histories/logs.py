@@ -145,14 +145,13 @@ class Halves:
         # A single observation stands in both halves; a rule that needs it is refused later.
         counts = np.where(self.totals[self.group] == 1, self.fitted, self.held)
         model = self.log.estimate(counts, self.group)
-        stages, made = [], {}
+        stages, made, alone = [], {}, Sweeper(model, threads=1)
         for epoch in range(max(len(stages_of(model)), len(stages_of(like)))):
             stage, wanted = stage_at(model, epoch), stage_at(like, epoch).transitions
             if (key := (id(stage), wanted.action.tobytes())) not in made:
                 own, other = (self.groups_of(each, epoch) for each in (stage.transitions, wanted))
                 pairs = np.argsort(own)[np.argsort(np.argsort(other))]
-                with Sweeper(model) as sweep:
-                    made[key] = stage if (own == other).all() else Rearranger(sweep)(stage, pairs)
+                made[key] = stage if (own == other).all() else Rearranger(alone)(stage, pairs)
             stages.append(made[key])
         return with_stages(model, stages)
 
