@@ -4,8 +4,8 @@ from .constrained.solve import ConstrainedPlan, solve_constrained
 from .evaluation.episodes import record
 from .evaluation.estimators import estimate_off_policy, estimate_values
 from .evaluation.exact import evaluate
-from .evaluation.gaps import RecordRegret
 from .evaluation.monte_carlo import Estimate, simulate
+from .evaluation.recording import RecordRegret
 from .evaluation.regret import Mistake, Regret, regret
 from .exact.order import best_order
 from .exact.solve import solve, solve_lookahead, solve_standard

@@ -21,7 +21,7 @@ from .envs.vector import SequentialVectorEnv
 from .files.source import naming, read_bytes
 from .files.tables.history import read_history
 from .files.tables.logs import Log, keeping_logs
-from .model.build import Rows, attach, check_rewards, stage_from_rows
+from .model.build import Rows, check_rewards, stage_from_rows
 from .model.core import assemble, model_of, with_rewards, with_stages
 from .model.data import (
     Pooled,
@@ -44,6 +44,7 @@ from .model.data import (
 from .model.diagnostics import review_actions, review_end_states
 from .model.ends import distances, made_terminal
 from .model.labels import LabelIndex, Labels, Names
+from .model.matrices import attach
 from .model.stage import Level, Stage, Transitions
 from .model.tuples import field_orders, read_tuple
 from .problems.dependence import review_history

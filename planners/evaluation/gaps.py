@@ -5,12 +5,9 @@ agent whose episodes end, their gaps sum to its regret in expectation (the perfo
 lemma).
 """
 
-import math
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
 from smdp_gym import InputError, Model
 from smdp_gym.internal import (
@@ -18,39 +15,27 @@ from smdp_gym.internal import (
     INDEX,
     PHASE,
     STATE,
-    EpisodeError,
     Level,
-    SequentialEnv,
-    SequentialVectorEnv,
     Tables,
     Transitions,
-    as_views,
     decision_epochs,
     decode_stored,
     drawn_amount,
     stage_at,
     stored_at,
 )
-from smdp_gym.support import Bools, Floats, Ints, Kernel, frozen, helper, listing, quote
+from smdp_gym.support import Bools, Floats, Ints, Kernel, frozen, helper
 
 from ..exact.solve import solve
 from ..kernels import TIE
 from ..offers import by_epoch
 from ..plan import Plan
-from ..stack import Stack
 from .rounding import thresholds_and_sizes
 
 _BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
 # With no horizon, values within the solver's error bound are tied. One huge penalty inflates that
 # bound, so it counts only up to this share of the values' size.
 _WIDEST_TIE = 1e-10
-# One copy's gap costs about as much as this many turns of a planner's inner loop.
-_WORK_PER_COPY = 10
-_NOT_RESET = "RecordRegret must see an episode from its start: call reset first"
-_WRAP_EACH = (
-    "wrap each copy instead, as in gym.make_vec(..., wrappers=[RecordRegret]) or "
-    "Stable-Baselines3's make_vec_env(..., wrapper_class=RecordRegret)"
-)
 
 
 class Optimum(NamedTuple):
@@ -182,185 +167,3 @@ def _optimum(plan: Plan, threads: int | None) -> Optimum:
         model.n_states if model.horizon else 0,
         model.discount,
     )
-
-
-class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Put the regret of whatever plays above this wrapper in `info["regret"]`.
-
-    It appears on an episode's last step, and is the sum of what each decision lost against the
-    optimal plan. Its mean is the expected regret of any agent whose episodes end, with memory or
-    still learning. An optimal plan gets exactly 0. An episode that a time limit above cuts short
-    reports nothing.
-
-    A vector environment gives a `VectorWrapper`, whose `info["_regret"]` marks the copies that
-    ended. In same-step mode, `info["final_info"]` holds both keys too.
-
-    Args:
-        env: An smdp-gym environment: single, native vector, `SyncVectorEnv` or `AsyncVectorEnv`.
-
-    Raises:
-        InputError: If a wrapper beneath changes play, or `env` is of another kind.
-
-    Example:
-        >>> import gymnasium as gym, planners
-        >>> env = planners.RecordRegret(gym.make("smdp_gym:SMDPGrid-v0"))
-        >>> policy = planners.solve(env).policy
-        >>> observation, info = env.reset(seed=0)
-        >>> while "regret" not in info:
-        ...     observation, _, _, _, info = env.step(policy(observation))
-        >>> info["regret"]
-        0.0
-    """
-
-    def __new__(cls, env: Any = None) -> Any:
-        # Pickling calls this without an environment.
-        return _VectorRecordRegret(env) if isinstance(env, VectorEnv) else super().__new__(cls)
-
-    def __init__(self, env: Any) -> None:
-        if hasattr(env, "num_envs"):
-            raise InputError(f"RecordRegret cannot wrap a {type(env).__name__}: {_WRAP_EACH}")
-        if not isinstance(getattr(env, "unwrapped", None), SequentialEnv):
-            raise InputError(f"RecordRegret needs an smdp-gym environment, not {quote(env)}")
-        self._core = _core_of(env)
-        gym.utils.RecordConstructorArgs.__init__(self)
-        gym.Wrapper.__init__(self, env)
-        self._optimum = Gaps(self._core.model).optimum
-        self._views = as_views(self._optimum)
-        self._regret: float | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_views"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _views=as_views(state["_optimum"]))
-
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        """Start an episode, and forget the regret of an unfinished one.
-
-        Args:
-            seed: Seeds the noise.
-            options: As for the environment.
-
-        Returns:
-            The observation and the info.
-
-        Example:
-            >>> import gymnasium as gym, planners
-            >>> env = planners.RecordRegret(gym.make("smdp_gym:SMDPGrid-v0", horizon=1))
-            >>> "regret" in env.reset(seed=0)[1]
-            False
-        """
-        result = self.env.reset(seed=seed, options=options)
-        self._regret = 0.0
-        return result
-
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        """Step the environment, and add what `action` lost to the episode's regret.
-
-        Args:
-            action: 0 rejects, and 1 accepts.
-
-        Returns:
-            What the environment does, with `info["regret"]` on the last step.
-
-        Raises:
-            InputError: Before the first `reset`.
-
-        Example:
-            >>> import gymnasium as gym, planners
-            >>> env = planners.RecordRegret(gym.make("smdp_gym:SMDPGrid-v0", horizon=1))
-            >>> _ = env.reset(seed=0)
-            >>> env.step(1)[4]["regret"] >= 0
-            True
-        """
-        if self._regret is None:
-            raise EpisodeError(_NOT_RESET)
-        core = self._core
-        epoch, state, phase, outcome = core.position
-        result = self.env.step(action)
-        if outcome >= 0:
-            advantage = advantage_of_offer(
-                core.tables, core.pooled, self._views, epoch, state, phase, outcome
-            )
-            if advantage < 0 if action else advantage > 0:
-                self._regret += abs(advantage)
-        if result[2] or result[3]:
-            result[4]["regret"] = self._regret if result[2] else math.nan
-            self._regret = 0.0
-        return result
-
-
-class _VectorRecordRegret(VectorWrapper):
-    """`RecordRegret` for a vector environment."""
-
-    def __init__(self, env: Any) -> None:
-        self._base = env.unwrapped
-        if not isinstance(self._base, SequentialVectorEnv | SyncVectorEnv | AsyncVectorEnv):
-            raise InputError(
-                f"RecordRegret cannot wrap a {type(self._base).__name__}: {_WRAP_EACH}"
-            )
-        self._core = _core_of(env)
-        super().__init__(env)
-        self._optimum = Gaps(self._core.model).optimum
-        self._regret: Floats | None = None
-
-    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        """Start every copy anew, or those in `options["reset_mask"]`."""
-        # SyncVectorEnv takes the mask out of the options.
-        chosen = options.get("reset_mask") if isinstance(options, dict) else None
-        if self._regret is None and chosen is not None and not np.all(chosen):
-            raise EpisodeError("the first reset must start every copy")
-        result = self.env.reset(seed=seed, options=options)
-        if self._regret is None or chosen is None:
-            self._regret = np.zeros(self.num_envs)
-        else:
-            self._regret[np.asarray(chosen)] = 0.0
-        return result
-
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Step every copy, and add what its action lost to its episode's regret."""
-        if self._regret is None:
-            raise EpisodeError(_NOT_RESET)
-        sums = self._with_gaps(self._regret, actions)
-        result = _, _, terminated, truncated, info = self.env.step(actions)
-        self._regret = sums
-        if np.count_nonzero(ended := terminated | truncated):
-            regret = sums * ended
-            sums -= regret
-            regret[ended > terminated] = np.nan
-            if isinstance(info, list):  # DictInfoToList lies beneath.
-                for copy in np.flatnonzero(ended):
-                    for place in (info[copy], info[copy].get("final_info", {})):
-                        place["regret"] = regret[copy]
-            else:
-                info.update(regret=regret, _regret=ended)
-                if "final_info" in info:
-                    info["final_info"].update(regret=regret.copy(), _regret=ended.copy())
-        return result
-
-    def _with_gaps(self, regret: Floats, actions: Any) -> Floats:
-        """A new array, as the environment may yet refuse the actions."""
-        core, sums, accept = self._core, regret.copy(), np.asarray(actions).ravel() == 1
-        if len(accept) != len(sums):
-            raise InputError(f"actions must have shape {sums.shape}, not {np.shape(actions)}")
-        if isinstance(core, SequentialEnv):
-            positions = np.array(self._base.get_attr("position"))
-            indices, outcomes = np.empty_like(positions), positions[:, 3].copy()
-            indices[:, [EPOCH, STATE, PHASE]] = positions[:, :3]
-        else:
-            indices, outcomes = core.copies.observation, core.copies.outcome
-        add = add_gaps.for_work(_WORK_PER_COPY * len(sums))
-        add(core.tables, core.pooled, self._optimum, indices, outcomes, accept, sums)
-        return sums
-
-
-def _core_of(env: Any) -> Any:
-    """Our environment beneath the wrappers, which must hand every action on as it is."""
-    stack = Stack.of(env)
-    if changing := stack.changing:
-        raise InputError(
-            f"RecordRegret cannot measure regret through {listing(changing)}, which may change "
-            "play: put it directly on the environment, beneath other wrappers and with no time "
-            "limit"
-        )
-    return stack.core

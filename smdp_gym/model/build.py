@@ -1,4 +1,4 @@
-"""Turn rows of outcomes, or dense or sparse matrices, into checked stages."""
+"""Turn rows of outcomes into checked stages."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -7,17 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support.arrays import Array, Floats, Ints, offsets, run_starts, spans
-from ..support.errors import InputError, float_array, quote
-from ..support.memory import require_memory
+from ..support.errors import InputError, quote
 from .distribution import Distribution, mixture, parts_of
 from .labels import Labels, Names, index_labels, numeric_values
-from .stage import MAX_OUTCOMES, Draws, Level, Stage, Support, Transitions
+from .stage import Draws, Level, Stage, Support, Transitions
 
 SUM_TOLERANCE = 1e-8
 # Sums this close to 1 are left as they are, so that a model keeps its bits through a file.
 _ROUNDING = 1e-14
-
-_FLOAT32_SUM_TOLERANCE = 1e-5
 
 
 class Rows(NamedTuple):
@@ -274,111 +271,6 @@ def check_rewards(stage: Stage, names: Names, what: str = "a reward") -> None:
 
 def _place(transitions: Transitions, names: Names, pair: int) -> str:
     return names.place(transitions.pair_state[pair], transitions.action[pair])
-
-
-def is_sparse(matrix: Any) -> bool:
-    """Whether this is a SciPy sparse matrix or array, told without importing SciPy."""
-    return hasattr(matrix, "tocsr")
-
-
-def stages_from_matrices(epochs: Iterable[Any], numbered: bool) -> tuple[list[Stage], range, range]:
-    """One stage for each `(transitions, rewards)`, and the states and the actions."""
-    stages: list[Stage] = []
-    previous = shape = None
-    for epoch, entry in enumerate(epochs):
-        prefix = f"epoch {epoch}: " if numbered else ""
-        try:
-            if not isinstance(entry, tuple | list) or len(entry) != 2:
-                raise InputError(f"expected (transitions, rewards), not {quote(entry)}")
-            matrix, rewards = entry
-            if not stages or matrix is not previous:
-                transitions, n_actions = read_transitions(matrix)
-            previous = matrix
-            shape = shape or (transitions.n_states, n_actions)
-            if shape != (transitions.n_states, n_actions):
-                raise InputError(
-                    f"transitions has {transitions.n_states} states and {n_actions} actions, "
-                    f"but epoch 0 has {shape[0]} and {shape[1]}"
-                )
-            stage = attach("rewards", rewards, transitions, n_actions)
-            check_rewards(stage, Names(range(shape[0]), range(shape[1])))
-        except InputError as error:
-            raise type(error)(f"{prefix}{error}") from None
-        stages.append(stage.coarsened())
-    if shape is None:
-        raise InputError("epochs is empty: the horizon must be at least 1")
-    return stages, range(shape[0]), range(shape[1])
-
-
-def read_transitions(matrix: Any) -> tuple[Transitions, int]:
-    """Read an (S, A, S) or (S*A, S) matrix. Also gives the number of actions."""
-    single = getattr(matrix, "dtype", None) == np.float32
-    if not is_sparse(matrix):
-        matrix = float_array("transitions", matrix)
-    n_states, n_actions = _dimensions(matrix.shape)
-    n_rows = n_states * n_actions
-    n_entries = int(matrix.nnz if is_sparse(matrix) else np.count_nonzero(matrix))
-    if max(n_entries, n_rows) > MAX_OUTCOMES:
-        raise InputError(f"transitions is too large: the limit is {MAX_OUTCOMES:,} rows or entries")
-    require_memory(32 * (n_entries + n_rows), "transitions")
-    if is_sparse(matrix):
-        csr = matrix.reshape((n_rows, n_states)).tocsr().astype(np.float64, copy=True)
-        csr.sum_duplicates()
-        csr.eliminate_zeros()
-        lengths, next_state, probability = np.diff(csr.indptr), csr.indices, csr.data
-    else:
-        entries = np.nonzero(matrix)
-        lengths = np.count_nonzero(matrix, axis=-1).ravel()
-        next_state, probability = entries[-1], matrix[entries]
-    available = np.flatnonzero(lengths)
-    transitions = Transitions(
-        offsets(np.bincount(available // n_actions, minlength=n_states)),
-        (available % n_actions).astype(np.int32),
-        offsets(lengths[available]),
-        next_state.astype(np.int32, copy=False),
-        probability,
-    )
-    names = Names(range(n_states), range(n_actions))
-    check_probabilities(transitions, names, _FLOAT32_SUM_TOLERANCE if single else SUM_TOLERANCE)
-    return normalised(transitions), n_actions
-
-
-def _dimensions(shape: tuple[int, ...]) -> tuple[int, int]:
-    if 0 not in shape:
-        if len(shape) == 3 and shape[0] == shape[2]:
-            return int(shape[0]), int(shape[1])
-        if len(shape) == 2 and shape[0] % shape[1] == 0:
-            return int(shape[1]), int(shape[0] // shape[1])
-    raise InputError(f"transitions must have shape (S, A, S) or (S*A, S), not {shape}")
-
-
-def attach(name: str, amounts: Any, transitions: Transitions, n_actions: int) -> Stage:
-    """A stage that pays `amounts`, given by state, by state and action, or by next state too."""
-    n_states = transitions.n_states
-    if not is_sparse(amounts):
-        amounts = float_array(name, amounts)
-    state, action = transitions.pair_state, transitions.action
-    if amounts.shape == (n_states,):
-        by_state = amounts.toarray() if is_sparse(amounts) else amounts
-        paid = np.where(transitions.n_available > 0, by_state, 0.0).astype(np.float64)
-        return Stage(transitions, paid, Level.STATE)
-    if amounts.shape == (n_states, n_actions):
-        return Stage(transitions, _entries(amounts, state, action), Level.PAIR)
-    if amounts.shape in ((n_states, n_actions, n_states), (n_states * n_actions, n_states)):
-        row = np.repeat(state * n_actions + action, np.diff(transitions.first_outcome))
-        flat = amounts.reshape((n_states * n_actions, n_states))
-        return Stage(transitions, _entries(flat, row, transitions.next_state), Level.OUTCOME)
-    raise InputError(
-        f"{name} has shape {amounts.shape}, but {n_states} states and {n_actions} actions need "
-        f"({n_states},), ({n_states}, {n_actions}) or ({n_states}, {n_actions}, {n_states})"
-    )
-
-
-def _entries(matrix: Any, row: Any, column: Any) -> Floats:
-    if len(row) == 0:
-        return np.zeros(0)
-    picked = (matrix.tocsr() if is_sparse(matrix) else matrix)[row, column]
-    return np.asarray(picked, dtype=np.float64).ravel()
 
 
 def longest_episode(state: Ints, next_state: Ints, n_states: int) -> int | None:

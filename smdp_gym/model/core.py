@@ -9,10 +9,11 @@ import numpy as np
 from ..support.arrays import Floats
 from ..support.errors import InputError, quote
 from ..support.output import PathLike
-from .build import stage_from_labelled_rows, stages_from_matrices
+from .build import stage_from_labelled_rows
 from .data import ModelData, Start, TerminalRewards, check_horizon, checked_fields, stage_at
 from .explore import explore, terminal_rewards_of
 from .labels import Labels, compact
+from .matrices import stages_from_matrices
 from .stage import Level, Stage, share
 from .tuples import picklable
 from .writing import write_archive, write_table

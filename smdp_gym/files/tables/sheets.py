@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,16 +15,8 @@ import pyarrow.csv
 
 from ...support.arrays import Array, Bools, Ints
 from ...support.errors import InputError, listing, quote
-from ...support.memory import require_memory
-from ..source import (
-    MAX_TABLE_BYTES,
-    PARQUET_MAGIC,
-    as_utf8,
-    decoding,
-    is_frame,
-    name_of,
-    read_bytes,
-)
+from ..source import MAX_TABLE_BYTES, PARQUET_MAGIC, as_utf8, is_frame, name_of, read_bytes
+from .frames import Column, as_text, frame_columns, parquet_columns
 from .headers import HEADER_SEARCH_ROWS, Header, HeaderFinder, Role
 from .workbooks import is_workbook, open_sheets
 
@@ -33,8 +25,6 @@ _HEADER_SEARCH_BYTES = 2**16
 _THREADED_BYTES = 2**22
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\x1f"  # In a table of one column, a comma belongs to its cell.
-
-_PARQUET_BYTES_A_CELL = 50
 
 
 @dataclass(frozen=True)
@@ -96,9 +86,9 @@ def open_cells(
     """Read `source` once, since a pipe cannot be read again. Text passes through `prepare`."""
     name = name_of(source)
     if is_frame(source):
-        read = partial(_read_frame, _frame_columns(source))
+        read = partial(_read_frame, frame_columns(source))
     elif (data := read_bytes(source, MAX_TABLE_BYTES)).startswith(PARQUET_MAGIC + b"\x15"):
-        read = partial(_read_frame, _parquet_columns(data))
+        read = partial(_read_frame, parquet_columns(data))
     elif is_workbook(data):
         read = partial(_read_workbook, open_sheets(data, sheet))
     else:
@@ -249,74 +239,6 @@ def _finished(sheet: Sheet) -> Sheet:
     return replace(sheet, blank_rows=len(kept) - int(np.count_nonzero(kept))).take(kept)
 
 
-class Column(NamedTuple):
-    """A column that is converted only if it has a role, since others can hold anything."""
-
-    heading: str
-    values: Callable[[], Any]
-
-
-def _frame_columns(frame: Any) -> list[Column]:
-    """The columns of a pandas, polars or Arrow table. A named pandas index counts too."""
-    if hasattr(frame, "iloc"):
-        frame = frame.to_frame() if frame.ndim == 1 else frame
-        series = [(name, frame.iloc[:, place]) for place, name in enumerate(frame.columns)]
-        for level, name in enumerate(frame.index.names):
-            if name is not None and name not in frame.columns:
-                series.insert(level, (name, frame.index.get_level_values(level).to_series()))
-        return [Column(str(name), partial(_from_pandas, each)) for name, each in series]
-    try:
-        table = pa.table(frame.to_arrow() if hasattr(frame, "to_arrow") else frame)
-    except (pa.ArrowException, TypeError, ValueError) as error:
-        raise InputError(f"this is not a table of columns ({quote(error)})") from None
-    return [Column(name, partial(table.column, i)) for i, name in enumerate(table.column_names)]
-
-
-def _from_pandas(series: Any) -> Any:
-    try:
-        values = pa.array(series, from_pandas=True)
-        stored = getattr(values.type, "value_type", values.type)
-        if not isinstance(stored, pa.BaseExtensionType) and not pa.types.is_nested(values.type):
-            return values
-    except (pa.ArrowException, OverflowError, TypeError):
-        pass  # Cells of several types, such as 1, 2 and "end".
-    cells = zip(series, series.isna(), strict=True)
-    return pa.array(
-        [None if missing else str(_plain(cell)) for cell, missing in cells], pa.string()
-    )
-
-
-def _plain(cell: Any) -> Any:
-    """One spelling for a label, whichever of NumPy's or Python's types holds it."""
-    if isinstance(cell, tuple):
-        return getattr(cell, "_make", tuple)(map(_plain, cell))
-    cell = cell.item() if isinstance(cell, np.number | np.str_) else cell
-    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
-
-
-def _parquet_columns(data: bytes) -> list[Column]:
-    """The columns of a Parquet file."""
-    from pyarrow import parquet
-
-    with decoding("a Parquet file"):
-        file = parquet.ParquetFile(pa.BufferReader(data))
-        about = file.metadata
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        if size > MAX_TABLE_BYTES:
-            raise InputError(f"the unpacked file is too large: over {MAX_TABLE_BYTES >> 20:,} MiB")
-        require_memory(
-            size + _PARQUET_BYTES_A_CELL * about.num_rows * about.num_columns, "the table"
-        )
-        table = file.read(use_threads=False)
-        table.validate(full=True)
-        # pandas stores an index of evenly spaced numbers as a description, not as a column.
-        for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
-            if isinstance(index, dict) and index["name"] not in (None, *table.column_names):
-                values = index["start"] + index["step"] * np.arange(table.num_rows)
-                table = table.add_column(0, str(index["name"]), pa.array(values))
-        return _frame_columns(table)
-
-
 def _read_frame(columns: Sequence[Column], finder: HeaderFinder) -> Sheet:
     """The columns that have a role. Rows count from 0, as in the frame."""
     header = finder.header([column.heading for column in columns], certain=True)
@@ -335,7 +257,7 @@ def _read_frame(columns: Sequence[Column], finder: HeaderFinder) -> Sheet:
                 values = values.cast(pa.timestamp("us"), safe=False)
             if pa.types.is_floating(values.type) or pa.types.is_decimal(values.type):
                 typed.add(role)
-            texts[role] = pc.fill_null(_as_text(values), "")
+            texts[role] = pc.fill_null(as_text(values), "")
         except (pa.ArrowException, ValueError, OverflowError) as error:
             if role in finder.known:
                 raise InputError(
@@ -344,23 +266,3 @@ def _read_frame(columns: Sequence[Column], finder: HeaderFinder) -> Sheet:
                 ) from None
     header = header._replace(roles={role: header.roles[role] for role in texts})
     return _sheet_of(header, texts, 0, typed=frozenset(typed))
-
-
-def _as_text(values: Any) -> Any:
-    if pa.types.is_boolean(values.type):
-        return pc.if_else(values, "True", "False")
-    if pa.types.is_floating(values.type):
-        # Arrow prints the shortest digits that give the same bits back.
-        values = values.cast(pa.string() if values.type == pa.float32() else pa.float64())
-        values = values.cast(pa.float64())
-        values = pc.if_else(pc.is_nan(values), None, values)
-        # pandas turns whole numbers into floats if one is missing, and 1e+10 is another label.
-        whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**53))
-        if pc.all(whole).as_py():
-            values = values.cast(pa.int64())
-    elif pa.types.is_timestamp(values.type):
-        values = pc.local_timestamp(values) if values.type.tz else values
-        return pc.replace_substring_regex(values.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
-    elif pa.types.is_time(values.type):
-        return pc.replace_substring_regex(values.cast(pa.string()), r"\.0+$", "")
-    return values.cast(pa.string())
