@@ -8,7 +8,7 @@ from .evaluation.gaps import Gaps
 from .evaluation.monte_carlo import summarise
 from .evaluation.sampling import CutShort, simulate_in_batches, simulate_through
 from .exact.highs import sparse_matrix
-from .histories.backtest import FEWEST_BLOCKS, count_blocks, replay
+from .histories.backtest import FEWEST_BLOCKS, checked_levels, count_blocks, expected_delay, replay
 from .histories.fitting import FittedRule, History
 from .histories.logs import judge_log
 from .kernels import TIE

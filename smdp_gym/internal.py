@@ -45,6 +45,7 @@ from .model.diagnostics import review_actions, review_end_states
 from .model.ends import distances, made_terminal
 from .model.labels import LabelIndex, Labels, Names
 from .model.matrices import attach
+from .model.old_offers import timing_of
 from .model.stage import Level, Stage, Transitions
 from .model.tuples import field_orders, read_tuple
 from .problems.dependence import review_history

@@ -6,12 +6,23 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from planners import Backtest
-from planners.internal import FEWEST_BLOCKS, FittedRule, History, count_blocks, replay, summarise
+from planners.internal import (
+    FEWEST_BLOCKS,
+    FittedRule,
+    History,
+    checked_levels,
+    count_blocks,
+    expected_delay,
+    replay,
+    summarise,
+)
 from smdp_gym import InputError
 from smdp_gym.internal import checked_rows, checked_terms, read_history, review_history, rounded_up
 from smdp_gym.support import Floats, notify, number
 
 from .offer_options import Request
+
+_MOST_UNITS = 2**62
 
 
 @dataclass(frozen=True)
@@ -61,9 +72,8 @@ class Study:
         }
 
 
-def study(request: Request) -> Study:
-    """Fit the rule for the request's file, and backtest it if the history is long enough."""
-    history, skipped = _read(request)
+def study(request: Request, history: History, skipped: int) -> Study:
+    """Fit the rule for what `read_offers` gave, and backtest it if the history is long enough."""
     rows, window, levels = len(history.rewards), request.window, request.levels
     blocks = count_blocks(history, request.holdout)
     result = replay(history, request.holdout, window, levels) if blocks >= FEWEST_BLOCKS else None
@@ -78,7 +88,8 @@ def study(request: Request) -> Study:
     return Study(request, rows, skipped, history, rule, blocks, result, doubt)
 
 
-def _read(request: Request) -> tuple[History, int]:
+def read_offers(request: Request) -> tuple[History, int]:
+    """The file's checked rows, and how many were skipped. A notice says if fitting will be slow."""
     unit = request.size_unit
     if (request.reward is None) == (request.cost is None):
         raise InputError("name the amounts' column with one of --reward COLUMN and --cost COLUMN")
@@ -103,13 +114,22 @@ def _read(request: Request) -> tuple[History, int]:
                 f"no offer fits: the smallest size is {number(sizes.min() * unit)}, and "
                 f"--capacity is {number(request.capacity)}"
             )
-    return History(*checked_rows(rewards, sizes, terms), terms), skipped
+    history = History(*checked_rows(rewards, sizes, terms), terms)
+    levels, blocks = checked_levels(request.levels, history), count_blocks(history, request.holdout)
+    fits = blocks + 1 if blocks >= FEWEST_BLOCKS else 1
+    if delay := expected_delay(history, fits, request.window, levels):
+        quicker = ["fewer --levels"] * (levels > 1)
+        quicker += ["a larger --size-unit" if request.size else "a smaller --capacity or --horizon"]
+        notify(f"{delay}. It is quicker with {', or '.join(quicker)}")
+    return history, skipped
 
 
 def _in_units(option: str, amount: float, unit: float, least: int) -> int:
     units = amount / unit
     if not least - 1e-9 <= units < math.inf:
         raise InputError(f"{option} must be a number of at least {least * unit:g}, not {amount:g}")
+    if units > _MOST_UNITS:
+        raise InputError(f"{option} {amount:g} is too large to count in steps of {unit:g}")
     if not math.isclose(units, round(units), rel_tol=1e-12):
         raise InputError(
             f"{option} {amount:.15g} is not a multiple of {unit:g}: give a --size-unit that "

@@ -31,7 +31,7 @@ def offers(
 
     from ..output_files import PICTURES, prepare
     from .offer_screen import print_study, verdict
-    from .offer_study import study
+    from .offer_study import read_offers, study
     from .output import announce, print_json
 
     inputs = [request.file]
@@ -40,7 +40,10 @@ def offers(
     prepare(page, (".html",), "--page", inputs)
     prepare(save, (".smdp",), "--save", inputs)
     with _in_flags():
-        found = study(request)
+        history, skipped = read_offers(request)
+    # A block of its own, so that the notices about the file come before the long wait.
+    with _in_flags():
+        found = study(request, history, skipped)
         # On the screen, the verdict says these two things itself.
         if as_json and found.backtest is None:
             notify(verdict(found))

@@ -114,6 +114,7 @@ def explain(
 ) -> None:
     """Say in plain words what to accept in one state."""
     from smdp_gym import InputError
+    from smdp_gym.internal import timing_of
 
     from .answer import solve_for
     from .inputs import open_problem
@@ -124,6 +125,11 @@ def explain(
     if offer is None and (action, next_state) != (None, None):
         raise InputError("--action and --next-state describe an offer: give its amount, --offer")
     model = open_problem(source)
+    if timing_of(model) == "paired" and (model.horizon or model.discount < 1):
+        raise InputError(
+            "the epochs of a model with levels are not its offers, so it cannot be explained: "
+            "get its rule from smdp offers, with --cutoffs FILE or --page FILE"
+        )
     label = model.states[int(model.start.argmax()) if state is None else model.state_index(state)]
     plan = solve_for(model, goal).plan
     # Labels stand unquoted in these sentences, so only this one phrase is turned into a flag.

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 FEWEST_BLOCKS, _MOST_FITS = 10, 20
+_SPARE_LEVELS, _PATIENCE = 10_000, 20  # The second is in seconds.
 _RESULTS = "promised", "earned", "accept_all", "fixed_cutoff", "hindsight"
 
 
@@ -112,9 +113,35 @@ def backtest(
         if not blocks:
             raise InputError(f"{message}: use a longer history, or a shorter episode")
         notify(f"{message}, so the results are mostly luck")
+    levels = checked_levels(levels, history)
+    window = None if window is None else whole_number("window", window, 1)
+    if delay := expected_delay(history, blocks, window, levels):
+        notify(f"{delay}. Fewer levels=, or sizes and a capacity in a coarser unit, are quicker")
     result = replay(history, holdout, window, levels)
     review_history(history.rewards, dependence=levels == 1, drift=levels == 1 and window is None)
     return result
+
+
+def checked_levels(levels: int, history: History) -> int:
+    """The number of levels. A few more than there are rows just give each row its own."""
+    levels, rows = whole_number("levels", levels, 1), len(history.rewards)
+    if levels > max(rows, _SPARE_LEVELS):
+        raise InputError(
+            f"levels= asks for more levels than the history's {rows:,} rows: try levels=20"
+        )
+    return levels
+
+
+def expected_delay(history: History, fits: int, window: int | None, levels: int) -> str | None:
+    """How long so many fits will take, in words; None if not long."""
+    rows = len(history.rewards)
+    one_fit = history.seconds_to_fit(max(rows - (window or rows), 0), rows, levels)
+    seconds = one_fit * min(fits, _MOST_FITS)
+    if seconds < _PATIENCE:
+        return None
+    minutes = max(round(seconds / 60), 1)
+    count, unit = (minutes, "minute") if minutes < 120 else (round(minutes / 60), "hour")
+    return f"fitting will take roughly {count:,} {unit}{'s' * (count > 1)}"
 
 
 def count_blocks(history: History, holdout: float) -> int:
@@ -133,8 +160,8 @@ def replay(history: History, holdout: float, window: int | None, levels: int) ->
     import pyarrow as pa
 
     total, length = len(history.rewards), history.terms.most_offers
-    span = total if window is None else whole_number("window", window, 1)
-    levels, blocks = whole_number("levels", levels, 1), count_blocks(history, holdout)
+    span = window or total
+    blocks = count_blocks(history, holdout)
     first_rows = total - _held_out(history, holdout) + length * np.arange(blocks)
     results, stride = np.empty((len(_RESULTS), blocks)), -(-blocks // _MOST_FITS)
     for block in track(range(0, blocks, stride), "Backtesting"):

@@ -4,8 +4,10 @@ This is the recursion for `smdp_gym.offers` on rows that are sorted once, so tha
 about as much as building one model.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from ..kernels import TIE
 # Every cut-off is tried if that takes no more inner-loop turns than this. Otherwise the search
 # narrows in on the best of a grid, which has at least _COARSEST points.
 _SEARCH_WORK, _COARSEST = 3_000_000, 24
+_TURNS_A_SECOND = 6e8
 _index = np.uint64
 
 
@@ -35,7 +38,7 @@ class _Sample(NamedTuple):
     """Rows by size, and within a size by reward, so also by level."""
 
     rewards: Any
-    sums: Any  # of the rewards before each position
+    tails: Any  # the sum of the rewards from each position to the end of its size and level
     sizes: Any  # the distinct ones, ascending
     bounds: Any  # (sizes, levels + 1) where each level starts
     counts: Any  # by level
@@ -70,7 +73,7 @@ def _induct(
     game: _Game, sample: _Sample, rate: float, cuts: Any, scratch: Any, values: Any
 ) -> None:
     """Fill `values[epoch, left, last level]`: under the cut-off `rate`, or the best rule if NaN."""
-    rewards, sums, sizes, bounds, counts, chain = sample
+    rewards, tails, sizes, bounds, counts, chain = sample
     is_best, n_levels = rate != rate, len(counts)
     for kind in range(0 if is_best else len(sizes)):
         for level in range(n_levels):
@@ -80,21 +83,25 @@ def _induct(
         later = epoch + 1 if game.epochs else 0
         for left in range(1, game.capacity + 1):
             for level in range(n_levels):
-                passed, gain = game.discount * values[later, max(left - game.wait, 0), level], 0.0
+                passed = game.discount * values[later, max(left - game.wait, 0), level]
+                # Only what is earned is added up: subtracting a huge term would wipe out the rest.
+                earned, n_passed = 0.0, counts[level]
                 for kind in range(len(sizes)):
                     if sizes[kind] > left:
                         break
                     rest = max(left - sizes[kind] - game.wait, 0)
-                    cutoff = passed - game.discount * values[later, rest, level]
+                    taken = game.discount * values[later, rest, level]
                     first, end = bounds[kind, level], bounds[kind, level + 1]
                     if not _is_forced(game, epoch, left):
                         first = (
-                            _first_from(rewards, first, end, cutoff, 1.0)
+                            _first_from(rewards, first, end, passed - taken, 1.0)
                             if is_best
                             else cuts[kind, level]
                         )
-                    gain += sums[end] - sums[first] - (end - first) * cutoff
-                scratch[level] = passed + gain / counts[level]
+                    if first < end:
+                        earned += tails[first] + (end - first) * taken
+                        n_passed -= end - first
+                scratch[level] = (earned + n_passed * passed) / counts[level]
             for last in range(n_levels + 1):
                 total = 0.0
                 for level in range(n_levels):
@@ -201,15 +208,12 @@ class History:
         game, chain = self._game, Levels.of(self.rewards[first:end], levels)
         sample = self._sample(first, end, chain)
         shape = game.epochs + 1, game.capacity + 1, len(chain.chain)
-        require_memory(16 * shape[0] * shape[1] * shape[2], "the table of values")
-        cuts, scratch = np.empty_like(sample.bounds), np.empty(shape[2])
-        work = (
-            max(game.epochs, 1)
-            * game.capacity
-            * len(sample.counts)
-            * (len(sample.sizes) + shape[2])
+        require_memory(
+            16 * shape[0] * shape[1] * shape[2],
+            "the table of values by horizon=, capacity= and levels=",
         )
-        values, work = np.zeros(shape), work + 50 * cuts.size
+        cuts, scratch = np.empty_like(sample.bounds), np.empty(shape[2])
+        values, work = np.zeros(shape), self._work(len(sample.sizes), len(sample.counts))
 
         def values_of(rates: Floats) -> Floats:
             promises = np.empty(len(rates))
@@ -233,6 +237,19 @@ class History:
             rates = rates[tried[max(best - 1, 0)] : tried[min(best + 1, len(tried) - 1)] + 1]
         values_of(np.array([np.nan]))
         return FittedRule(self.terms, chain, values, float(rates[best]), float(promises[best]))
+
+    def _work(self, n_sizes: int, n_levels: int) -> int:
+        """The inner-loop turns that valuing one rule takes."""
+        cells = max(self._game.epochs, 1) * self._game.capacity * n_levels
+        return cells * (n_sizes + n_levels + 1) + 50 * n_sizes * (n_levels + 1)
+
+    def seconds_to_fit(self, first: int, end: int, levels: int) -> float:
+        """A rough estimate of the time that `fit` takes."""
+        n_levels = len(Levels.of(self.rewards[first:end], levels).edges) + 1
+        n_sizes = np.count_nonzero(np.bincount(self.sizes[first:end]))
+        # Each round of the search keeps two of its grid's intervals.
+        tries = _COARSEST * math.log(end - first, _COARSEST / 2) + 1
+        return tries * self._work(int(n_sizes), n_levels) / _TURNS_A_SECOND
 
     def replay(self, rule: FittedRule, first: int, blocks: int) -> Floats:
         """(4, blocks) what the rule, taking all, the fixed cut-off and hindsight earn on each."""
@@ -275,5 +292,7 @@ class History:
                 for low, high in zip(ends - by_size[sizes], ends, strict=True)
             ]
         )
-        sums = np.append(0.0, np.cumsum(rewards))
-        return _Sample(rewards, sums, sizes, bounds, np.diff(bounds).sum(axis=0), levels.chain)
+        tails = np.empty(len(rewards))
+        for low, high in pairwise(np.unique(bounds).tolist()):
+            np.cumsum(rewards[low:high][::-1], out=tails[low:high][::-1])
+        return _Sample(rewards, tails, sizes, bounds, np.diff(bounds).sum(axis=0), levels.chain)

@@ -11,11 +11,13 @@ from ..model.build import SUM_TOLERANCE, check_probabilities, check_rewards
 from ..model.core import Model, assemble
 from ..model.data import MOVES
 from ..model.labels import Labels, Names
+from ..model.old_offers import timing_of
 from ..model.stage import Draws, Level, Stage, Support, Transitions
+from ..model.timing import MEANINGS
 from ..model.tuples import named_tuple
 from ..model.writing import ARCHIVE_FORMAT, ARCHIVE_PARTS, ARCHIVE_VERSION, MANIFEST
 from ..support.arrays import Array, Bools
-from ..support.errors import InputError, quote
+from ..support.errors import InputError, notify, quote
 from ..support.memory import require_memory
 from ..support.output import PathLike
 from .source import naming, read_bytes, unpacking
@@ -31,7 +33,7 @@ def load(path: PathLike) -> Model:
         path: The file.
 
     Returns:
-        A model equal to the one that was saved.
+        A model equal to the one that was saved. A `Notice` says if it takes two epochs an offer.
 
     Raises:
         InputError: If the file is missing, damaged, or of a newer format.
@@ -65,7 +67,11 @@ def load(path: PathLike) -> Model:
         settings = manifest["horizon"], start, terminal_rewards, manifest["discount"]
         is_cut = manifest.get("cut") is True
         model = assemble(stages, names.states, names.actions, *settings, is_cut)
-        return replace(model, _layout=cells)
+        _require(manifest.get("timing") in (None, "plain", *MEANINGS), "an unknown timing")
+    timing = manifest.get("timing") or timing_of(replace(model, _timing=None))
+    if timing == "paired":
+        notify(f"{MEANINGS[timing]}. For cut-offs by offer, use `smdp offers --cutoffs`")
+    return replace(model, _layout=cells, _timing=timing)
 
 
 def _require(condition: Any, problem: str) -> None:

@@ -7,14 +7,16 @@ from typing import Any, Literal
 import numpy as np
 
 from ..support.arrays import Floats
-from ..support.errors import InputError, quote
+from ..support.errors import InputError, notify, quote
 from ..support.output import PathLike
 from .build import stage_from_labelled_rows
 from .data import ModelData, Start, TerminalRewards, check_horizon, checked_fields, stage_at
 from .explore import explore, terminal_rewards_of
 from .labels import Labels, compact
 from .matrices import stages_from_matrices
+from .old_offers import timing_of
 from .stage import Level, Stage, share
+from .timing import MEANINGS, Timing, require_changeable
 from .tuples import picklable
 from .writing import write_archive, write_table
 
@@ -227,16 +229,21 @@ class Model(ModelData):
 
         Raises:
             InputError: If a setting is invalid, or the model has no rows for so long a horizon.
+                A model of offers with `must_fill` keeps its horizon, and one with levels keeps all
+                its settings.
 
         Example:
             >>> from smdp_gym import grid
             >>> grid().replace(horizon=3, discount=0.9)
             <Model: 100 states, 5 actions, horizon 3, discount 0.9>
         """
+        others = {"start": start, "terminal_rewards": terminal_rewards, "discount": discount}
+        given = ["horizon"] * (horizon != "same") + [k for k, v in others.items() if v is not None]
         horizon, discount = check_horizon(
             self.horizon if horizon == "same" else horizon,
             self.discount if discount is None else discount,
         )
+        require_changeable(timing_of(self), given, horizon != self.horizon)
         if self._is_cut and (horizon or np.inf) > (self.horizon or 0):
             raise InputError(
                 f"the model varies in time and was cut to {self.horizon} epochs, so it cannot be "
@@ -288,6 +295,11 @@ class Model(ModelData):
             ('home', 'work')
         """
         write_table(self, path)
+        if (timing := timing_of(self)) != "plain":
+            notify(
+                f"{MEANINGS[timing]}. A table does not record that, so read it back with "
+                "its own settings only, or save the model as .smdp"
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         kind, (states, actions, *others) = super().__reduce__()
@@ -309,10 +321,13 @@ def assemble(
     terminal_rewards: TerminalRewards,
     discount: float,
     is_cut: bool = False,
+    *,
+    timing: Timing = "plain",
 ) -> Model:
     """Join checked stages and unchecked settings into a model."""
     states, settings = compact(states), (horizon, start, terminal_rewards, discount, is_cut)
-    return Model(states, compact(actions), **checked_fields(stages, states, *settings))
+    fields = checked_fields(stages, states, *settings)
+    return Model(states, compact(actions), **fields, _timing=timing)
 
 
 def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:

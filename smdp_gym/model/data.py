@@ -14,6 +14,7 @@ from ..support.memory import require_memory
 from .ends import idle_states, made_terminal
 from .labels import LabelIndex, Labels
 from .stage import Draws, FrozenArrays, Level, Stage, Support, Transitions, share
+from .timing import Timing
 
 # A state's label, probabilities by label, or probabilities by index. None is the default.
 Start: TypeAlias = Hashable | Mapping[Any, float] | Sequence[float] | Array | None
@@ -40,6 +41,7 @@ class ModelData(FrozenArrays):
     _layout: Bools | None = None  # See `layout_of`.
     # Whether later epochs, now dropped, were not like the one stage that is left.
     _is_cut: bool = field(default=False, compare=False)
+    _timing: Timing | None = field(default=None, compare=False)  # None in an old pickle.
 
     @property
     def n_states(self) -> int:

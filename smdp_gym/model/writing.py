@@ -57,6 +57,7 @@ def write_archive(model: ModelData, path: PathLike) -> None:
         "stages": stages,
         "draws": [[supports[each] for each in stage.supports] for stage in draws.items],
         "cut": model._is_cut,
+        "timing": model._timing,
     }
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
 

@@ -1,6 +1,6 @@
 """Spend a stock, a budget or a shift on offers like those of a history."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..model.data import check_horizon
 from ..model.distribution import Distribution
 from ..model.labels import Names
 from ..model.stage import Stage, share
+from ..model.timing import Timing
 from ..support.arrays import Array, Floats, Ints, run_starts
 from ..support.errors import InputError, float_array, notify, quote, whole_number
 from ..support.memory import require_memory
@@ -19,6 +20,7 @@ from .dependence import review_history
 # Anything that NumPy reads as one column of numbers, such as a pandas or polars series.
 Column: TypeAlias = Sequence[float] | Array
 _ACTIONS = "take", "pass"
+_LONGEST_WAIT = 2**62  # Kernels subtract it in 64 bits.
 
 
 class Terms(NamedTuple):
@@ -59,7 +61,8 @@ def offers(
         horizon: The number of offers. With seasons, it is by default one for each.
         sizes: What each past offer uses of the capacity; 1 by default. They are rounded up.
         wait: What each offer uses, taken or not, such as the minutes until the next one.
-        must_fill: Take every offer once there are no more left than units to fill.
+        must_fill: Take every offer once there are no more left than units to fill. It needs
+            sizes of 1 and no wait, and `replace` cannot change the horizon of such a model.
         discount: The discount per offer.
 
     Returns:
@@ -95,14 +98,21 @@ def checked_terms(capacity: Any, horizon: Any, wait: Any, must_fill: Any, discou
     """The settings, which must let an episode end."""
     capacity, wait = whole_number("capacity", capacity, 1), whole_number("wait", wait)
     horizon, discount = check_horizon(horizon, discount)
+    if wait > _LONGEST_WAIT:
+        raise InputError("wait= is too large: a wait as long as the capacity already uses it all")
+    if must_fill and wait:
+        raise InputError(
+            "must_fill=True cannot be combined with wait=, as waiting would use up the capacity "
+            "with nothing taken: leave one of them out"
+        )
     if horizon is None and (must_fill or not wait):
         need = "must_fill=True needs horizon=" if must_fill else "give horizon= or wait="
         raise InputError(f"this problem has no end, as offers could be passed for ever: {need}")
-    if must_fill and horizon is not None and capacity > horizon * (1 + wait):
+    if must_fill and horizon is not None and capacity > horizon:
         raise InputError(
             f"must_fill=True cannot fill a capacity of {capacity:,} with {horizon:,} offers"
         )
-    require_memory(1000 * capacity, f"a capacity of {capacity:,}")
+    require_memory(1000 * capacity, f"capacity= ({quote(capacity)} steps)")
     return Terms(capacity, horizon, wait, bool(must_fill), discount)
 
 
@@ -218,8 +228,10 @@ def _model(seasons: list[list[_Kind]], terms: Terms) -> Model:
         if key not in stages:
             rows = _choices(seasons[key[0]], terms, epoch)
             stages[key] = stage_from_rows(rows, rows.action, names)
-    settings = terms.horizon, terms.capacity, None, terms.discount, terms.must_fill
-    return assemble(share([stages[key] for key in keys]), names.states, names.actions, *settings)
+    settings = terms.horizon, terms.capacity, None, terms.discount
+    timing: Timing = "deadline" if terms.must_fill else "plain"
+    by_epoch = share([stages[key] for key in keys])
+    return assemble(by_epoch, names.states, names.actions, *settings, timing=timing)
 
 
 class Levels(NamedTuple):
@@ -233,10 +245,10 @@ class Levels(NamedTuple):
         """Equal rewards share a level, so there may be fewer than `count`."""
         if count == 1:
             return Levels(np.zeros(0), np.ones((2, 1)))
-        ordered = np.sort(rewards)
+        ordered, count = np.sort(rewards), min(count, len(rewards))
         edges = np.unique(ordered[np.arange(count) * len(ordered) // count])[1:]
         level, n = np.searchsorted(edges, rewards, "right"), len(edges) + 1
-        require_memory(32 * n * n, f"levels={count}")
+        require_memory(32 * n * n, "levels=")
         moves = np.bincount(level[:-1] * n + level[1:], minlength=n * n).reshape(n, n)
         shares = np.bincount(level)
         counts = np.vstack([np.where(moves.any(axis=1, keepdims=True), moves, shares), shares])
@@ -247,42 +259,44 @@ class Levels(NamedTuple):
 
 
 def level_model(rewards: Floats, sizes: Ints, terms: Terms, levels: Levels) -> Model:
-    """The model in which an offer takes two epochs: a forced move to its level, then the choice.
+    """The model in which offer t is chosen in epoch 2t, and the next level is drawn in 2t + 1.
 
-    Its states are (capacity left, "after" or "at", level), and (capacity, "start", None).
+    Its states are (capacity left, "after" or "at", level). Rewards and cut-offs are in the
+    history's own amounts.
     """
     level, n, width = levels.level_of(rewards), len(levels.edges) + 1, terms.capacity + 1
-    states: list[Any] = [
+    require_memory(200 * n * n * width, "a saved model with so many levels=")
+    states = [
         (left, word, k) for word in ("after", "at") for k in range(n) for left in range(width)
     ]
-    names = Names([*states, (terms.capacity, "start", None)], (*_ACTIONS, "wait"))
-    # Each of the two epochs discounts by the root, and the reward comes in the second.
-    root = terms.discount**0.5
-    if not root:
-        raise InputError("levels= needs a discount above 0")
-    kinds = [_kinds(rewards[level == k] / root, sizes[level == k]) for k in range(n)]
+    names = Names(states, (*_ACTIONS, "wait"))
+    kinds = [_kinds(rewards[level == k], sizes[level == k]) for k in range(n)]
     before, after, left = (each.ravel() for each in np.mgrid[:n, :n, 1:width])
-    source = np.append(before * width + left, np.full(n, len(states)))
-    target = np.append((n + after) * width + left, (n + np.arange(n)) * width + terms.capacity)
-    chance = np.append(levels.chain[before, after], levels.chain[n])
+    source, target = before * width + left, (n + after) * width + left
+    chance = levels.chain[before, after]
     moves = Rows(source, np.full(len(source), 2), target, chance, np.zeros(len(source)))
-    stages: dict[int, Stage] = {}
-    epochs = range((terms.horizon or 1) if terms.must_fill else 1)
-    for epoch in epochs:
-        if (key := _forced_from(terms, epoch)) not in stages:
-            parts = [moves]
-            for k in range(n):
-                own = _choices(kinds[k], terms, epoch)
-                parts.append(
-                    own._replace(
-                        state=own.state + (n + k) * width, next_state=own.next_state + k * width
-                    )
-                )
-            rows = Rows._make(map(np.concatenate, zip(*parts, strict=True)))
-            stages[key] = stage_from_rows(rows, rows.action, names)
-    by_epoch = [stages[_forced_from(terms, epoch)] for epoch in epochs for _ in range(2)]
-    settings = terms.horizon and 2 * terms.horizon, names.states[-1], None, root, terms.must_fill
-    return assemble(share(by_epoch), names.states, names.actions, *settings)
+
+    def choices(offer: int) -> Iterator[Rows]:
+        for k in range(n):
+            own = _choices(kinds[k], terms, offer)
+            yield own._replace(
+                state=own.state + (n + k) * width, next_state=own.next_state + k * width
+            )
+
+    def stage(*parts: Rows) -> Stage:
+        rows = Rows._make(map(np.concatenate, zip(*parts, strict=True)))
+        return stage_from_rows(rows, rows.action, names)
+
+    if terms.horizon is None:
+        stages = [stage(moves, *choices(0))]
+    else:
+        keys = [_forced_from(terms, offer) for offer in range(terms.horizon)]
+        offer_of = {key: offer for offer, key in enumerate(keys)}
+        choosing, moving = {key: stage(*choices(t)) for key, t in offer_of.items()}, stage(moves)
+        stages = [each for key in keys for each in (choosing[key], moving)]
+    start = {(terms.capacity, "at", k): levels.chain[n, k] for k in range(n)}
+    settings = terms.horizon and 2 * terms.horizon, start, None, terms.discount**0.5
+    return assemble(share(stages), names.states, names.actions, *settings, timing="paired")
 
 
 def sample_fares(count: int = 5000, seed: int = 0) -> tuple[Floats, Ints]:

@@ -87,7 +87,9 @@ def test_the_table_is_in_the_users_units_and_costs(tmp_path):
 @pytest.mark.parametrize("name", CASES)
 def test_the_saved_model_with_levels_has_the_rules_value(name, tmp_path):
     rule = write(CASES[name], levels=3, save=tmp_path / "m.smdp")
-    assert planners.solve(smdp_gym.load(tmp_path / "m.smdp")).value == pytest.approx(rule.value)
+    with pytest.warns(smdp_gym.Notice, match="two epochs"):
+        model = smdp_gym.load(tmp_path / "m.smdp")
+    assert planners.solve(model).value == pytest.approx(rule.value)
 
 
 def test_what_is_too_large_is_refused(tmp_path, monkeypatch):
@@ -123,7 +125,7 @@ def test_the_page_answers_as_the_solved_model_does(name, levels, unit, tmp_path)
         if levels == 1:
             return size <= left and plan.accepts(left, "take", after, reward, epoch)
         move = (left, "at", level), "take", (after, "after", level)
-        return size <= left and plan.accepts(*move, reward / terms.discount**0.5, 2 * epoch + 1)
+        return size <= left and plan.accepts(*move, reward, 2 * epoch)
 
     questions, expected = [[1, 1, 1, "1,000"], [99, 1, 1, 1], ["", 1, 1, 1]], ["", "", ""]
     for size in np.unique(history.sizes).tolist():

@@ -105,7 +105,10 @@ def test_the_output_files_are_written(smdp):
     ("flags", "message"),
     [
         ("--capacity 9", "give --horizon or --wait"),
-        ("--wait 1 --must-fill", "--must-fill needs --horizon"),
+        ("--must-fill", "--must-fill needs --horizon"),
+        ("--wait 1 --horizon 3 --must-fill", "--must-fill cannot be combined with --wait"),
+        ("--capacity 9 --wait 1e30", "--wait 1e+30 is too large"),
+        ("--capacity 9 --wait 1 --levels 500000000", "--levels asks for more levels than"),
         ("--capacity 9 --horizon 2 --must-fill", "--must-fill cannot fill a capacity of 9"),
         ("--capacity 9 --wait 0.5", "--wait 0.5 is not a multiple of 1: give a --size-unit"),
         ("--capacity nan --wait 1", "--capacity must be a number of at least 1"),

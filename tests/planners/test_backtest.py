@@ -129,7 +129,7 @@ def test_a_known_value_and_every_kind_of_rewards():
         assert planners.solve(offers(rewards, 2, 5)).value == pytest.approx(679 / 72)
     seasons = offers([Distribution([1, 9]), Distribution([4])])
     assert (seasons.horizon, planners.solve(seasons).value) == (2, 6.5)
-    with pytest.raises(InputError, match="longer|describes"):
+    with pytest.raises(InputError, match="another horizon"):
         offers([-1, -2], 1, 1, must_fill=True).replace(horizon=3)
 
 
