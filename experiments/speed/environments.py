@@ -1,6 +1,7 @@
 """The environments beside Gymnasium's own, and what we add to them beside the plain way."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 import planners
-from smdp_gym import grid
+from smdp_gym import Model, grid
 
 from ..scoring import random_policy
 from .timing import Comparison
@@ -33,6 +34,19 @@ def single_regret(steps: int) -> Comparison:
             ours[0] == bare[0] and _estimates([info["regret"] for info in ours[1]], regret)
         ),
     )
+
+
+def copying(model: Model) -> Comparison:
+    """A `deepcopy` in mid-episode, as a tree search makes it. The copy must play on alike."""
+    ours, peer = gym.make("SMDP-v0", model=model), gym.make("FrozenLake-v1")
+    for env in (ours, peer):
+        env.reset(seed=0)
+        env.step(0)
+
+    def check(twin: Any, _: Any) -> bool:
+        return all(np.array_equal(twin.step(0)[0], ours.step(0)[0]) for _ in range(10))
+
+    return Comparison(partial(deepcopy, ours), partial(deepcopy, peer), check)
 
 
 def vector(copies: int) -> Comparison:

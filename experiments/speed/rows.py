@@ -71,6 +71,12 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
             1 / 2,
             lambda: environments.single(size(50_000)),
         ),
+        "copy": Row(
+            "deepcopy of an environment, 1000x1000 grid",
+            "FrozenLake-v1",
+            1,
+            lambda: environments.copying(square(1000, 20)),
+        ),
         "vector": Row(
             "make_vec, 4,096 copies, 200 steps",
             "CartPole-v1's native one",

@@ -50,6 +50,9 @@ class Optimum(NamedTuple):
     stride: int  # from a row of values to the next; 0 with no horizon
     discount: float
 
+    def __deepcopy__(self, memo: object) -> "Optimum":
+        return self  # It never changes, so copies of an environment share it.
+
 
 @helper
 def _advantage(

@@ -64,6 +64,9 @@ class Encoding(ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model,)
 
+    def __deepcopy__(self, memo: object) -> "Encoding":
+        return self  # Like the model, its tables never change.
+
     @cached_property
     def space(self) -> spaces.Space[Any]:
         """The space of one observation."""

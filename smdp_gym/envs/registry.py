@@ -87,10 +87,19 @@ class _ModelSpec(EnvSpec):
         )
 
 
+class _SharedKeywords(dict[str, Any]):
+    """A spec's keywords, whose copies share the values: one may be a history of a million rows."""
+
+    def __deepcopy__(self, memo: object) -> "_SharedKeywords":
+        return _SharedKeywords(self)
+
+
 def portable(spec: EnvSpec) -> EnvSpec:
     """`spec` in a form that `to_json` can write, or else one that says how to get there."""
     paths = {key: os.fspath(v) for key, v in spec.kwargs.items() if isinstance(v, os.PathLike)}
     spec = replace(spec, kwargs={**spec.kwargs, **paths}) if paths else spec
+    if not all(isinstance(each, str | int | float | None) for each in spec.kwargs.values()):
+        spec = replace(spec, kwargs=_SharedKeywords(spec.kwargs))
     model = spec.kwargs.get("model")
     if (model is None or isinstance(model, str)) and not is_frame(spec.kwargs.get("rewards")):
         return spec

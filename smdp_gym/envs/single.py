@@ -1,23 +1,23 @@
 """The Gymnasium environment, and the checks that the vector environment shares with it."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
-from copy import deepcopy
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
+from typing_extensions import override
 
 from ..model.core import Model
 from ..model.data import stored_at
 from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
+from .copying import Copyable, borrowed
 from .dynamics import INDEX, OVER, RANK_BIT, advance, begin, offer
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer, write
-from .registry import build_problem, portable
+from .registry import build_problem
 from .rendering import Window, render
 
 _CHOICE, _NO_CHOICE, _ENDED = (np.array(mask, np.int8) for mask in ((1, 1), (0, 1), (0, 0)))
@@ -28,27 +28,12 @@ class EpisodeError(InputError, gym.error.ResetNeeded):
     """A step or a frame outside an episode."""
 
 
-@contextmanager
-def borrowed(env: Any, *mutable: str) -> Iterator[None]:
-    """Let `env` play on copies of its generator and `mutable` attributes, then put all back."""
-    saved = dict(vars(env))
-    try:
-        for name in ("_np_random", *mutable):
-            setattr(env, name, deepcopy(getattr(env, name)))
-        if env.render_mode == "human":
-            env.render_mode = None
-        yield
-    finally:
-        vars(env).clear()
-        vars(env).update(saved)
-
-
 def as_views(arrays: Any) -> Any:
     """The same named tuple with memoryviews for arrays, as their items are plain Python numbers."""
     return arrays._make(each.data if isinstance(each, np.ndarray) else each for each in arrays)
 
 
-class SequentialEnv(gym.Env[Any, Any]):
+class SequentialEnv(Copyable, gym.Env[Any, Any]):
     """Accept or reject what each action would do, one action after the other.
 
     Actions:
@@ -80,7 +65,6 @@ class SequentialEnv(gym.Env[Any, Any]):
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
-    _spec: EnvSpec | None = None
 
     def __init__(
         self,
@@ -97,7 +81,8 @@ class SequentialEnv(gym.Env[Any, Any]):
         self.encoding = encoding_for(self.model, observation)
         self.observation_space = self.encoding.space
         self._position: tuple[int, int, int, int] | None = None  # epoch, state, phase, outcome
-        self._luck: list[float] = []
+        self._luck: list[float] = []  # Uniform numbers, drawn ahead.
+        self._lent_at = None  # A step reads it sooner here than from the class.
         self._attach()
 
     def _attach(self) -> None:
@@ -118,20 +103,16 @@ class SequentialEnv(gym.Env[Any, Any]):
         attached = "_tables", "_pooled", "_entries", "_observe", "_window"
         return {key: value for key, value in vars(self).items() if key not in attached}
 
+    @override
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        super().__setstate__(state)
         if "encoding" not in state:  # Pickled by version 1.0.
-            self.encoding, self._spec = encoding_for(self.model), state.get("spec")
+            self.encoding = encoding_for(self.model)
         self._attach()
 
-    @property
-    def spec(self) -> EnvSpec | None:
-        """How `gym.make` made this environment."""
-        return self._spec
-
-    @spec.setter
-    def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and portable(spec)
+    @override
+    def _forget_draws(self) -> None:
+        self._luck = []
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -139,21 +120,25 @@ class SequentialEnv(gym.Env[Any, Any]):
         """Start an episode. `seed` seeds the noise only, never the problem."""
         state = chosen_start(self.model, options)
         super().reset(seed=seed)
-        draws = self._luck = self.np_random.random(_DRAWS_AT_ONCE).tolist()
+        self._lent_at = None
+        draws = self._luck = self._own_generator().random(_DRAWS_AT_ONCE).tolist()
         if state < 0:
             state = begin(self._tables, draws.pop())
         return self._show(0, state, 0, offer(self._tables, self._pooled, 0, state, 0, draws.pop()))
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Reject (0) or accept (1) the outcome on offer."""
-        if self._position is None or self._position[3] == OVER:
+        position = self._position
+        if position is None or position[3] == OVER:
             raise EpisodeError("step needs an episode that has not ended: call reset first")
         if type(action) is not int or not 0 <= action <= 1:
             action = _choice(action)
+        if self._lent_at is not None:
+            self._notice_reseeding()
         draws, tables, pooled = self._luck, self._tables, self._pooled
         if len(draws) < 3:
-            draws = self._luck = self.np_random.random(_DRAWS_AT_ONCE).tolist()
-        epoch, state, phase, outcome = self._position
+            draws = self._luck = self._own_generator().random(_DRAWS_AT_ONCE).tolist()
+        epoch, state, phase, outcome = position
         epoch, state, phase, reward, over = advance(
             tables, pooled, epoch, state, phase, outcome, action, draws.pop(), draws.pop()
         )

@@ -8,16 +8,18 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from typing_extensions import override
 
 from ..support.arrays import Array, Bools, Floats, Ints
 from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
+from .copying import Copyable, borrowed
 from .dynamics import OVER, Copies, reset_copies, step_copies
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
 from .registry import build_problem
 from .rendering import render
-from .single import EpisodeError, borrowed, checked_render_mode, chosen_start
+from .single import EpisodeError, checked_render_mode, chosen_start
 
 # A step of one copy costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_COPY = 20
@@ -26,7 +28,7 @@ _WORK_PER_COPY = 20
 _STREAM_STEP = np.uint64(0xD1342543DE82EF96)
 
 
-class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
+class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
     """`num_envs` copies of `SequentialEnv`, stepped by one kernel.
 
     Gymnasium's three autoreset modes, `max_episode_steps` and a list of seeds work as they do in
@@ -51,7 +53,6 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
         **keywords: Any,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1)
-        require_memory(300 * self.num_envs, f"num_envs={num_envs}")
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
@@ -68,9 +69,11 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
         self.single_action_space = gym.spaces.Discrete(2)
         self.encoding = encoding_for(self.model, observation)
         self.single_observation_space = space = self.encoding.space
+        # The batch's space and a step's results hold several arrays of observations.
+        entries = max(space.shape or (1,))
+        require_memory((100 + 50 * entries) * self.num_envs, f"num_envs={quote(num_envs)}")
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(space, self.num_envs)
-        self._tables = self.encoding.tables
         self._copies = Copies(
             np.zeros((self.num_envs, len(self.encoding.sizes)), np.int64),
             np.zeros((self.num_envs, 2), np.int8),
@@ -81,14 +84,19 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
         self._started = False
 
     # What a wrapper that measures regret reads at each step.
-    copies, tables = property(attrgetter("_copies")), property(attrgetter("_tables"))
+    copies, tables = property(attrgetter("_copies")), property(attrgetter("encoding.tables"))
     pooled = property(attrgetter("encoding.pooled"))
 
+    @override
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        super().__setstate__({key: value for key, value in state.items() if key != "_tables"})
         if "encoding" not in state:  # Pickled by version 1.0.
             self.encoding, self.max_episode_steps = encoding_for(self.model), None
             self._steps, self._streams = np.zeros(self.num_envs, np.int64), np.zeros(0, np.uint64)
+
+    @override
+    def _forget_draws(self) -> None:
+        self._streams = np.zeros(0, np.uint64)
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -100,6 +108,7 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
             raise InputError(f'options["reset_mask"] must be {self.num_envs} booleans')
         if not self._started and not chosen.all():
             raise EpisodeError("the first reset must start every copy")
+        self._notice_reseeding()
         self._seed(seed, chosen)
         self._restart(chosen, start)
         self._started = True
@@ -108,13 +117,14 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
         """Reject (0) or accept (1) the outcome on offer in each copy."""
         accept = self._checked(actions)
+        self._notice_reseeding()
         copies, count, limit = self._copies, self.num_envs, self.max_episode_steps
         if limit is not None:
             copies.outcome[self._steps >= limit] = OVER
             self._steps = np.where(copies.outcome == OVER, 0, self._steps + 1)
         rewards, ended = np.empty(count), np.empty(count, bool)
         step = step_copies.for_work(_WORK_PER_COPY * count)
-        step(self._tables, self.pooled, copies, accept, self._key(), self._streams, rewards, ended)
+        step(self.tables, self.pooled, copies, accept, self._key(), self._streams, rewards, ended)
         if len(self._streams):
             self._streams[self._streams != 0] += _STREAM_STEP
         truncated = np.zeros(count, bool) if limit is None else self._steps >= limit
@@ -171,8 +181,7 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
         if not isinstance(seed, list | tuple | range) and np.ndim(seed) == 0:
             seed = whole_number("seed", seed)
             if chosen.all() or not len(self._streams):
-                super().reset(seed=seed)
-                self._streams = np.zeros(0, np.uint64)
+                super().reset(seed=seed)  # The new generator ends the streams.
                 return
             seed = range(seed, seed + self.num_envs)
         if len(seed) != self.num_envs:
@@ -216,7 +225,7 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
         restart = reset_copies.for_work(_WORK_PER_COPY * len(index))
         own = index[self._streams[index] != 0] if len(self._streams) else None
         key = self._key() if own is None or len(own) < len(index) else np.uint64(0)
-        restart(self._tables, self.pooled, self._copies, index, start, key, self._streams)
+        restart(self.tables, self.pooled, self._copies, index, start, key, self._streams)
         if own is not None:
             self._streams[own] += _STREAM_STEP
         if self.max_episode_steps is not None:
@@ -242,7 +251,7 @@ class SequentialVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _key(self) -> np.uint64:
         """Seeds all of a kernel's draws, which is quicker than making each of them here."""
-        return np.uint64(self.np_random.bit_generator.random_raw())
+        return np.uint64(self._own_generator().bit_generator.random_raw())
 
     def _info(self, present: Bools) -> dict[str, Any]:
         return {"action_mask": self._copies.action_mask.copy(), "_action_mask": present}
