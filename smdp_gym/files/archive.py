@@ -70,7 +70,10 @@ def load(path: PathLike) -> Model:
         _require(manifest.get("timing") in (None, "plain", *MEANINGS), "an unknown timing")
     timing = manifest.get("timing") or timing_of(replace(model, _timing=None))
     if timing == "paired":
-        notify(f"{MEANINGS[timing]}. For cut-offs by offer, use `smdp offers --cutoffs`")
+        notify(
+            f"{MEANINGS[timing]}. Even its standard value knows each offer's level. For cut-offs "
+            "by offer, use `smdp offers --cutoffs`"
+        )
     return replace(model, _layout=cells, _timing=timing)
 
 
