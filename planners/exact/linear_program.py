@@ -14,6 +14,7 @@ from smdp_gym import Model, SolverError
 from smdp_gym.internal import Encoding, Transitions, decision_epochs, stage_at, total_outcomes
 from smdp_gym.support import Floats, quote, require_memory
 
+from ..kernels import TIE
 from ..plan import Plan
 from ..policies import TablePolicy
 from ..sweep import Sweeper, flow, outcome_values, split_states
@@ -76,13 +77,17 @@ def _solve_epoch(
     # Each phase is held to a tolerance of its own, so that no large value excuses a small one.
     gap = _dual_bound(transitions, q_value, duals) - earned
     smallest = np.full(transitions.n_states, np.inf)
-    np.minimum.at(smallest, transitions.outcome_state[q_value != 0], np.abs(q_value[q_value != 0]))
+    gains = transitions.probability * np.abs(q_value)
+    np.minimum.at(smallest, transitions.outcome_state[gains > 0], gains[gains > 0])
     if (loose := ~(gap <= _GAP * np.maximum(size, smallest[transitions.pair_state]))).any():
         state = model.states[transitions.pair_state[np.argmax(loose)]]
         raise SolverError(
             f"epoch {epoch}, state {quote(state)}: the rewards or probabilities span too many "
             "orders of magnitude for the linear program; method='threshold' has no such limit"
         )
+    # The program may reject a tie. Every plan accepts one, as its cut-offs say.
+    rest = np.roll(earned, -1)[transitions.outcome_pair]
+    accept[np.abs(q_value - rest) <= TIE * np.abs(rest)] = 1.0
     return accept, float(gap[first].max(initial=0))
 
 
@@ -159,11 +164,13 @@ class _Program:
         return accept, duals
 
 
-def acceptance(taken: Floats, reach_probability: Floats, default: Any) -> Floats:
-    """Equation 18: X / z, and `default` where z = 0."""
+def acceptance(
+    taken: Floats, reach_probability: Floats, default: Any, rounding: float = _ROUNDING
+) -> Floats:
+    """Equation 18: X / z, and `default` where z = 0. Within `rounding` of 0 or 1, it is that."""
     reached = reach_probability > 0
     share = np.clip(taken / np.where(reached, reach_probability, 1.0), 0, 1)
-    share = np.where(np.abs(share - share.round()) < _ROUNDING, share.round(), share)
+    share = np.where(np.abs(share - share.round()) < rounding, share.round(), share)
     return np.where(reached, share, default)
 
 

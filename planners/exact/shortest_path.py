@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
 from smdp_gym import InputError, Model, SolverError
 from smdp_gym.internal import Level, Stage, Transitions, distances, stored_at, with_stages
@@ -209,8 +210,9 @@ def tie_broken(sweep: Sweeper, solution: Solution, choose: Choose) -> Floats:
 class _InPlace(Sweeper):
     """Sweeps all states in one piece, so that each may use the values found before it."""
 
-    def _balanced(self, transitions: Transitions, work: int) -> list[int]:
-        return [0, transitions.n_states]
+    @override
+    def count_pieces(self, work: int) -> int:
+        return 1
 
 
 def one_pass(model: Model, step: Step, upwards: bool) -> tuple[Floats, float] | None:
