@@ -24,10 +24,17 @@ def test_names_signatures_flags_ids_and_trajectories_are_as_pinned(today):
     assert today == pinned("interface.txt")
 
 
-def test_every_line_of_the_first_release_still_holds(today):
-    released = pinned("interface-1.0.0.txt")
+RELEASES = {
+    "1.0.0": "60cada953864acaf9754f24ebe1b0afcd4ecaf11ec30a4810843a27955e18e8e",
+    "1.1.0": "d32ff88163311e6e8066bb46efaddfb42344eac41e971887cf2caf507b535c2f",
+}
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_line_of_each_release_still_holds(today, release):
+    released = pinned(f"interface-{release}.txt")
     digest = hashlib.sha256("".join(f"{line}\n" for line in released).encode()).hexdigest()
-    assert digest == "60cada953864acaf9754f24ebe1b0afcd4ecaf11ec30a4810843a27955e18e8e"
+    assert digest == RELEASES[release]
     assert broken(released, today) == []
 
 
