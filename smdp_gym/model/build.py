@@ -15,6 +15,9 @@ from .stage import Draws, Level, Stage, Support, Transitions
 SUM_TOLERANCE = 1e-8
 # Sums this close to 1 are left as they are, so that a model keeps its bits through a file.
 _ROUNDING = 1e-14
+_KEY_LIMIT = 2**63
+# A table of all states and actions is made only up to this many entries a row.
+_DENSE_PAIRS = 8
 
 
 class Rows(NamedTuple):
@@ -52,7 +55,7 @@ def viewing_order(rows: Rows, names: Names) -> Ints:
 def listed_order(rows: Rows, names: Names) -> Ints:
     """Each row's phase, if a state's actions are viewed in the order of their first rows."""
     pair = rows.state.astype(np.int64) * len(names.actions) + rows.action
-    if len(names.states) * len(names.actions) > 8 * len(pair):
+    if len(names.states) * len(names.actions) > _DENSE_PAIRS * len(pair):
         pair = np.unique(pair, return_inverse=True)[1]
     first_row = np.full(pair.max() + 1, len(pair), np.int32)
     np.minimum.at(first_row, pair, np.arange(len(pair), dtype=np.int32))
@@ -181,9 +184,9 @@ def _sort(rows: Rows, order: Ints, n_states: int) -> tuple[Ints, Ints]:
     key *= int(order.max(initial=0)) + 1
     key += order
     row_bits = len(key).bit_length()
-    if (int(key.max(initial=0)) + 1) * n_states << row_bits >= 2**63:
+    if (int(key.max(initial=0)) + 1) * n_states << row_bits >= _KEY_LIMIT:
         key = np.unique(key, return_inverse=True)[1]
-    packable = (int(key.max(initial=0)) + 1) * n_states << row_bits < 2**63
+    packable = (int(key.max(initial=0)) + 1) * n_states << row_bits < _KEY_LIMIT
     key *= n_states
     key += rows.next_state
     if packable:  # With the row's number in its low bits, a key needs no slower argsort.

@@ -10,6 +10,7 @@ import pytest
 from gymnasium import wrappers
 from stable_baselines3 import PPO
 from stable_baselines3.common import vec_env
+from switches import switch
 
 import planners
 import smdp_gym
@@ -181,6 +182,19 @@ def test_an_agent_is_played_through_wrappers_of_its_own():
     exact = planners.evaluate(MODEL, lambda seen: seen[:, 1] + seen[:, 3] > 0).value
     assert abs(final.value - exact) < 4 * final.stderr < 0.1 * abs(exact)
     assert "Counting changes both when episodes end" in once(partial(make, longest=1)).error
+
+
+def test_a_large_task_is_sampled_and_judged_in_batches_to_the_same_figures(monkeypatch):
+    def make_agent(arena, seed):
+        return Fixed(arena.make_env(), lambda seen: np.ones(len(seen), int))
+
+    small = once(make_agent)
+    switch(monkeypatch, MOST_EXACT=0, _LARGEST_MAP=0, _BATCH=7)
+    large = once(make_agent)
+    assert (small.sampled, large.sampled, large.losses) == (False, True, None)
+    exact, sampled = small.checkpoints[-1], large.checkpoints[-1]
+    assert sampled.value == pytest.approx(exact.value, abs=4 * sampled.stderr)
+    assert sampled.online_regret == pytest.approx(exact.online_regret)
 
 
 def test_an_agent_with_memory_is_sampled():
