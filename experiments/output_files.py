@@ -62,4 +62,7 @@ def prepare(
                 f"move it, or choose another name with {option}"
             )
         require_writable(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except FileExistsError as error:
+        raise InputError(f"{option} {path}: {error.filename} is not a folder") from None

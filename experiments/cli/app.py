@@ -4,6 +4,8 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from types import TracebackType
 from typing import Annotated, Any
 
 import typer
@@ -45,6 +47,8 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
+    if arguments is None and not sys.flags.dev_mode:
+        sys.excepthook = _show_fault
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -53,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sys.stdout.flush()  # At exit, a failure could no longer be handled.
     except OSError as error:
         # The flush at exit must not fail too. A closed pipe, as under `| head`, is no error.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard(sys.stdout)
         return 1 if isinstance(error, BrokenPipeError) else _fail(error.strerror or str(error))
     return status
 
@@ -75,7 +79,9 @@ def _run(arguments: Sequence[str] | None) -> int:
             place = f"{error.filename}: " if error.filename else ""
             return _fail(place + (error.strerror or str(error)))
         except MemoryError:
-            return _fail("out of memory")
+            return _fail(
+                "out of memory: try a smaller problem, a shorter horizon or fewer episodes"
+            )
         except MissingExtraError as error:
             return _fail(str(error))
         except ValueError as error:
@@ -86,6 +92,18 @@ def _run(arguments: Sequence[str] | None) -> int:
             if not isinstance(error, InputError):
                 raise
             return _fail(with_flags(str(error)))
+
+
+def _discard(stream: Any) -> None:
+    """Send what is still to be written to `stream` nowhere."""
+    with suppress(AttributeError, OSError):  # It may be closed, or no file.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _show_fault(kind: type, error: BaseException, trace: TracebackType | None) -> None:
+    """One line for an error that nothing foresaw."""
+    if not isinstance(error, KeyboardInterrupt):
+        _fail(f"unexpected {kind.__name__}: {error}. For the traceback, set PYTHONDEVMODE=1")
 
 
 def _fail(message: str, status: int = 1) -> int:
@@ -102,4 +120,9 @@ def _show_notice(message: Any, *details: Any, **more: Any) -> None:
 def _say(kind: str, message: str) -> None:
     from smdp_gym.support import printable
 
-    print(f"{kind}: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
+    if sys.stderr is None:  # `print` would then write among the results.
+        return
+    try:
+        print(f"{kind}: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
+    except OSError:
+        _discard(sys.stderr)

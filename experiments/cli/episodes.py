@@ -9,6 +9,7 @@ import planners
 from planners.internal import NeedsEpisodes
 from smdp_gym import InputError
 from smdp_gym.internal import write_rows
+from smdp_gym.support import require_sheet
 
 
 def exact_lead(problem: Any, players: list[Any], greedy: bool) -> float | None:
@@ -45,6 +46,7 @@ def write_episodes(path: Path, table: Any) -> None:
             return int(cell) if path.suffix.lower() == ".xlsx" else cell
         return cell if isinstance(cell, int | float | None) else str(cell)
 
+    require_sheet(path, table.num_rows + 1, table.num_columns)
     columns = [list(map(plain, column.to_pylist())) for column in table.columns]
     labels = {cell for column in columns for cell in column if isinstance(cell, str)}
     write_rows(path, table.column_names, zip(*columns, strict=True), labels)

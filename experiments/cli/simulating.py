@@ -150,6 +150,7 @@ def compare(
     import planners
     from smdp_gym import InputError
     from smdp_gym.internal import model_of
+    from smdp_gym.support import require_memory
 
     from ..figures.measurements import draw_learning_curve
     from ..output_files import PICTURES, prepare
@@ -162,6 +163,7 @@ def compare(
     elif one_hot or save is not None:
         raise InputError("--one-hot and --save are for --learner ppo")
     prepare(plot, PICTURES, "--plot", source.inputs, was_given(context, "plot"))
+    require_memory(24 * episodes, f"--episodes {episodes}")  # Before the training, not after it.
     prepare(save, (".zip",), "--save", source.inputs)
     model, every = open_observed(source), max(steps // _CURVE_POINTS, 1)
     references = ReferenceValues.of(model)

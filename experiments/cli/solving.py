@@ -1,6 +1,7 @@
 """The commands about the optimum and its rule: solve, explain, template, play and paper."""
 
 from functools import partial
+from os.path import realpath
 from pathlib import Path
 from typing import Annotated
 
@@ -47,7 +48,7 @@ def solve(
     from .output import announce, describe, print_json
 
     _require_cutoffs(goal, {"--cutoffs": cutoffs, "--page": page})
-    if rule and cutoffs and rule.resolve() == cutoffs.resolve():
+    if rule and cutoffs and realpath(rule) == realpath(cutoffs):
         raise InputError(f"--rule and --cutoffs both name {rule}: give each a file of its own")
     prepare(rule, TABLE_SUFFIXES, "--rule", source.inputs)
     prepare(cutoffs, TABLE_SUFFIXES, "--cutoffs", source.inputs)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..support.errors import InputError, label_text, quote
-from ..support.output import PathLike, atomic_write, write_rows
+from ..support.output import PathLike, atomic_write, require_sheet, write_rows
 from .build import Rows, viewing_order
 from .data import ModelData
 from .labels import Labels, Names, index_labels, normal_form
@@ -115,6 +115,8 @@ def write_table(model: ModelData, path: PathLike) -> None:
     header += ["viewing_order"] * (not _in_natural_order(model))
     header += ["terminal_reward", "start_probability"] * _needs_state_rows(model)
     header += ["model_horizon", "model_discount"]
+
+    require_sheet(path, 1 + sum(stage.transitions.n_outcomes for stage in model._stages), 0)
 
     def cells() -> Iterator[list[Any]]:
         settings = {"model_horizon": model.horizon or "inf", "model_discount": model.discount}

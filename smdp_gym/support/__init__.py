@@ -25,4 +25,12 @@ from .errors import (
     whole_number,
 )
 from .memory import core_quota, require_memory
-from .output import SCRATCH_FILES, PathLike, Progress, atomic_write, require_writable, track
+from .output import (
+    SCRATCH_FILES,
+    PathLike,
+    Progress,
+    atomic_write,
+    require_sheet,
+    require_writable,
+    track,
+)

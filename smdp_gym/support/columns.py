@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import Floats, Ints
-from .output import PathLike, atomic_write, text_lines, text_opening, write_rows
+from .output import PathLike, atomic_write, require_sheet, text_lines, text_opening, write_rows
 
 _FEWEST_FOR_ARROW, _ROWS_AT_ONCE = 20_000, 2**16
 
@@ -32,6 +32,7 @@ def write_columns(
     n_rows: int,
 ) -> None:
     """As `write_rows`."""
+    require_sheet(path, n_rows + 1, len(header))
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".tsv") or n_rows < _FEWEST_FOR_ARROW:
         rows = (row for block in blocks for row in zip(*map(_cells, block), strict=True))

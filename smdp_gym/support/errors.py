@@ -70,7 +70,10 @@ def notify(message: str) -> None:
 
 def quote(value: object) -> str:
     """`value` as it appears in a message: on one line, short, and free of control codes."""
-    text = repr(value.item() if isinstance(value, np.generic) else value)
+    try:
+        text = repr(value.item() if isinstance(value, np.generic) else value)
+    except (RecursionError, ValueError):  # Python limits both the depth and an int's digits.
+        text = f"<{type(value).__name__} too large to show>"
     text = text.replace("\n", " ")
     return text if len(text) <= 80 else text[:77] + "..."
 
@@ -101,6 +104,10 @@ def real_number(name: str, value: Any, low: float = -math.inf, high: float = mat
 
 def float_array(name: str, value: Any) -> Floats:
     """`value` as a float64 array, which may share its memory."""
+    if isinstance(value, range):  # It takes no memory until NumPy lists it.
+        from .memory import within_memory
+
+        within_memory(value, 50, name)
     try:
         if np.iscomplexobj(value):
             raise TypeError("complex numbers have no order")

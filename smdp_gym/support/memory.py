@@ -5,13 +5,18 @@ Linux control groups count too: they limit memory and cores in a container or un
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sized
 from contextlib import suppress
+from itertools import chain, islice
 from pathlib import Path, PurePosixPath
+from typing import TypeVar
 
 from .errors import OutOfMemoryError
 
+_T = TypeVar("_T")
+
 _ALWAYS_FITS = 64 * 2**20
+_ITEMS_A_CHECK = 2**16
 
 _PROCESS = Path("/proc/self")
 _UNREADABLE = (OSError, ValueError)  # A group without a limit has no file, or says "max".
@@ -20,10 +25,29 @@ _UNREADABLE = (OSError, ValueError)  # A group without a limit has no file, or s
 def require_memory(n_bytes: int, what: str) -> None:
     """Raise unless `n_bytes` more can be allocated for `what`."""
     if n_bytes > _ALWAYS_FITS and n_bytes > (free := _free_bytes()):
+        needed = f"about {n_bytes / 1e9:,.1f}" if n_bytes < 10**18 else "over a billion"
         raise OutOfMemoryError(
-            f"{what} is too large: it needs about {min(n_bytes, 10**30) / 1e9:,.1f} GB of memory, "
-            f"and {free / 1e9:,.1f} GB is free"
+            f"{what} is too large: it needs {needed} GB of memory, and {free / 1e9:,.1f} GB is free"
         )
+
+
+def within_memory(items: Iterable[_T], bytes_each: int, name: str) -> Iterable[_T]:
+    """`items`, or an error once they cannot fit. An iterator may be endless, so it is watched."""
+    if isinstance(items, Sized):
+        try:
+            count = len(items)
+        except OverflowError:  # A range can be longer than `len` can say.
+            count = 2**63
+        require_memory(bytes_each * count, name)
+        return items
+
+    def pieces(rest: Iterator[_T]) -> Iterator[Iterable[_T]]:
+        for done, first in enumerate(rest):
+            count = done * _ITEMS_A_CHECK
+            require_memory(bytes_each * count, f"{name}, with no end after {count:,} items,")
+            yield chain([first], islice(rest, _ITEMS_A_CHECK - 1))
+
+    return chain.from_iterable(pieces(iter(items)))
 
 
 def _free_bytes() -> int:
@@ -34,8 +58,10 @@ def _free_bytes() -> int:
     free: list[int] = [psutil.virtual_memory().available]
     if (left := memory_left(used.rss)) is not None:
         free.append(left)
-    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        free.append(limit - used.vms)
+    if hasattr(psutil, "RLIMIT_AS"):  # `ulimit -v` and `ulimit -d`
+        for kind, held in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) > 0:
+                free.append(limit - held)
     return max(min(free), 0)
 
 

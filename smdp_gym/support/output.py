@@ -3,6 +3,8 @@
 import codecs
 import csv
 import errno
+import io
+import numbers
 import os
 import re
 import secrets
@@ -17,7 +19,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, BinaryIO, Self, TypeAlias, TypeVar
 
-from .errors import InputError, printable
+from .errors import InputError, printable, quote
 
 PathLike: TypeAlias = str | os.PathLike[str]
 # Matches the scratch files of `atomic_write`.
@@ -27,6 +29,7 @@ SCRATCH_FILES = f".{'[0-9a-f]' * 16}.part"
 GUARDED_FORMULA = r"^'('*[=+\-@])"
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 MAX_SHEET_ROWS = 2**20
+_MAX_SHEET_COLUMNS, _MAX_CELL_CHARACTERS = 2**14, 2**15 - 1
 _FORMULA = re.compile(r"\s*'*[=+\-@]")
 _PLAIN_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -79,7 +82,7 @@ def write_rows(
         raise InputError(f"{path}: a table's name must end in {' or '.join(TABLE_SUFFIXES)}")
     with atomic_write(path) as file:
         if suffix == ".xlsx":
-            _write_workbook(file, chain([header], rows))
+            file.write(_workbook(path, chain([header], rows)))
             return
         file.write(text_opening(labels))
         file.writelines(text_lines(chain([header], rows), suffix))
@@ -104,7 +107,16 @@ def _guarded(value: Any) -> Any:
     return value
 
 
-def _write_workbook(file: BinaryIO, rows: Iterable[Sequence[Any]]) -> None:
+def require_sheet(path: PathLike, n_rows: int, n_columns: int) -> None:
+    """If `path` names a workbook, refuse a table that it cannot hold. The header is a row."""
+    sizes = (n_rows, MAX_SHEET_ROWS, "rows"), (n_columns, _MAX_SHEET_COLUMNS, "columns")
+    for count, most, what in sizes:
+        if count > most and os.fspath(path).lower().endswith(".xlsx"):
+            raise InputError(f"{path}: a sheet holds {most:,} {what} at most: write a .csv")
+
+
+def _workbook(path: PathLike, rows: Iterable[Sequence[Any]]) -> bytes:
+    """The bytes of an .xlsx file. Saved straight to a full disk, it would fail again at exit."""
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
 
@@ -116,18 +128,37 @@ def _write_workbook(file: BinaryIO, rows: Iterable[Sequence[Any]]) -> None:
     def cell(value: Any) -> Any:
         if value is None:
             return None
+        text = str(int(value) if isinstance(value, bool) else value)
+        text = _NOT_IN_XML.sub(lambda found: printable(found[0]), text)
+        if len(text) > _MAX_CELL_CHARACTERS:  # openpyxl would cut it short.
+            raise InputError(
+                f"{path}: a cell holds {_MAX_CELL_CHARACTERS:,} characters at most, and "
+                f"{quote(text)} has {len(text):,}: write a .csv"
+            )
         # Setting the type last keeps "=1+1" a text, and a float at all of its 17 digits.
-        made = WriteOnlyCell(sheet, _NOT_IN_XML.sub(lambda found: printable(found[0]), str(value)))
-        made.data_type = "s" if isinstance(value, str) else "n"
+        made = WriteOnlyCell(sheet, text)
+        is_number = isinstance(value, numbers.Real) and abs(value) <= sys.float_info.max
+        made.data_type = "n" if is_number else "s"  # A workbook has no infinity and no NaN.
         return made
 
     try:
         for count, row in enumerate(rows, 1):
-            if count > MAX_SHEET_ROWS:
-                raise InputError(f"a sheet holds {MAX_SHEET_ROWS:,} rows at most: write a .csv")
+            require_sheet(path, count, len(row))
             sheet.append([cell(value) for value in row])
-    finally:
-        book.save(file)  # Also after an error, as only this removes openpyxl's scratch file.
+        sheet.close()
+    except BaseException as error:
+        # openpyxl keeps the rows in a temporary file. Left open, that would print a traceback
+        # when collected, and there is no public way to abandon it.
+        for stream in (sheet._rows, sheet._writer):
+            with suppress(Exception):
+                stream.close()
+        with suppress(Exception):
+            sheet._writer.cleanup()
+        if type(error).__name__ == "SerialisationError":  # lxml's, where that is installed
+            raise OSError(errno.EIO, f"a temporary file could not be written ({error})") from None
+        raise
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
 
 
 class Progress:
