@@ -1,5 +1,6 @@
 """What `smdp offers` is asked. This loads without NumPy, so that `--help` is quick."""
 
+import re
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -45,6 +46,23 @@ class Request:
     encoding: Annotated[str | None, text_option("NAME", "The encoding of a text file.")] = None
     decimal: Annotated[str | None, text_option("MARK", "The decimal mark, . or ,")] = None
     sheet: Annotated[str | None, text_option("NAME", "The sheet of a workbook.")] = None
+    skip_rows: Annotated[
+        str | None, text_option("N,N", "Leave out these rows, numbered as in messages.")
+    ] = None
+    skip_unusable: Annotated[
+        bool, flag("--skip-unusable", "Leave out rows with a bad amount, size or date.")
+    ] = False
+    keep_totals: Annotated[bool, flag("--keep-totals", "Take no row for a total.")] = False
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The keywords of `read_history`."""
+        names = "reward cost size date date_order encoding decimal sheet skip_unusable keep_totals"
+        rows = (self.skip_rows or "").replace(",", " ").split()
+        if not all(re.fullmatch("[0-9]{1,12}", row) for row in rows):
+            raise typer.BadParameter("give row numbers such as 7,12", param_hint="--skip-rows")
+        keywords = {name: getattr(self, name) for name in names.split()}
+        return keywords | {"skip_rows": list(map(int, rows))}
 
     @property
     def is_cost(self) -> bool:

@@ -104,9 +104,7 @@ def read_offers(request: Request) -> tuple[History, int]:
         request.must_fill,
         request.discount,
     )
-    names = "reward", "cost", "size", "date", "date_order", "encoding", "decimal", "sheet"
-    keywords = {name: getattr(request, name) for name in names}
-    rewards, sizes, _, skipped = read_history(request.file, **keywords)
+    rewards, sizes, _, skipped = read_history(request.file, **request.reading)
     if sizes is not None:
         sizes = _whole_sizes(sizes, unit)
         if sizes.min() > terms.capacity:

@@ -29,14 +29,15 @@ _OPTIONS += ("tolerance", "max_iterations")
 _SET_KEYWORDS = ("rewards", "order", "two_way", "weight", "destination")
 # `smdp offers` has a flag for each of these. Elsewhere, `--set` gives the terms of SMDPOffers-v0.
 _TERMS = ("capacity", "wait", "must_fill")
-_OF_HISTORY = (*_TERMS, "levels", "window", "reward", "cost", "size", "date", "date_order")
+_OF_HISTORY: tuple[str, ...] = (*_TERMS, "levels", "window", "reward", "cost", "size")
+_OF_HISTORY += ("date", "date_order", "skip_rows", "skip_unusable", "keep_totals")
 _KEYWORD = re.compile(
     rf"""(?<!\w)(?P<mark>['"])(?:(?:\\.|[^\\]){{0,78}}?(?P=mark)|.{{76}}\.\.\.)  # as `quote` gives
     | (?<![^\s(]) (?:
         columns=(?P<columns>\{{"[^}}]*"?)\}} | columns= | plan\.write_rule
         | (?P<name>{"|".join(_OPTIONS + _SET_KEYWORDS + _OF_HISTORY)})=
           (?P<value>True|False|None|[A-Z]+|(?:(?<=iterations=)|(?<=levels=|window=))[0-9]+
-            |'[\w.,-]+'|"[\w.,-]+")?
+            |(?<=skip_rows=)[0-9]+(?:,[0-9]+)*|'[\w.,-]+'|"[\w.,-]+")?
     ) (?=[.,;:)]*(?:\s|$))""",
     re.VERBOSE,
 )

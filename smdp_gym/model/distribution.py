@@ -3,6 +3,8 @@
 import math
 import numbers
 import warnings
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..support.arrays import Floats, frozen
-from ..support.errors import InputError, float_array, quote
+from ..support.errors import InputError, float_array, notify, quote
 from ..support.memory import require_memory
 from .stage import Support
 
@@ -31,8 +33,8 @@ class Distribution:
 
     Args:
         values: Samples, which are equally likely; the values that go with `probabilities`; a
-            mapping of values to probabilities; or a SciPy distribution. A continuous one becomes
-            about 65,000 bins, each at its conditional mean.
+            mapping of values to probabilities; a `Counter`; or a SciPy distribution. A continuous
+            one becomes about 65,000 bins, each at its conditional mean.
         probabilities: One for each value, with a sum of 1.
 
     Raises:
@@ -56,7 +58,9 @@ class Distribution:
             return
         if hasattr(values, "cdf") and probabilities is None:
             values, probabilities = _from_scipy(values)
-        elif isinstance(values, dict) and probabilities is None:
+        elif isinstance(values, Counter) and probabilities is None and values.total() > 0:
+            values, probabilities = list(values), np.divide(list(values.values()), values.total())
+        elif isinstance(values, Mapping) and probabilities is None:
             values, probabilities = list(values), list(values.values())
         elif isinstance(values, tuple) and len(values) == 2 and np.ndim(values[0]) == 1:
             if len(values[0]) == 2 and abs(np.sum(values[1]) - 1) > _SUM_TOLERANCE:
@@ -64,11 +68,8 @@ class Distribution:
                     "a tuple must be (values, probabilities); for pairs, pass dict(pairs)"
                 )
             values, probabilities = values
-        elif probabilities is None and _is_frequency_table(values):
-            raise InputError(
-                "this series looks like a table of frequencies, not samples: pass "
-                "(series.index, series / series.sum()), or series.to_numpy() if they are samples"
-            )
+        elif probabilities is None:
+            review_samples(values, strict=True)
         vars(self).update(_support=_checked(values, probabilities), _scale=1.0, _shift=0.0)
 
     @cached_property
@@ -146,13 +147,38 @@ def _operand(other: Any) -> float:
     return float(other)
 
 
-def _is_frequency_table(given: Any) -> bool:
-    """Whether this is a pandas Series as `value_counts` makes it."""
-    if not hasattr(given, "value_counts") or getattr(given, "ndim", 0) != 1:
-        return False
-    is_labelled = given.index.dtype.kind in "iuf" and list(given.index[:1]) != [0]
-    sums_to_one = given.dtype.kind == "f" and abs(given.sum() - 1) < _SUM_TOLERANCE
-    return given.name in ("count", "proportion") or (is_labelled and sums_to_one)
+def review_samples(given: Any, strict: bool = False) -> None:
+    """Refuse a table of frequencies that was given as samples, or give a notice if it may be one.
+
+    With `strict`, a labelled pandas Series that is named as by `value_counts` is always refused.
+    """
+    if isinstance(given, Mapping):
+        raise InputError(
+            "a mapping is not a list of samples: pass its values, or Distribution(mapping) if it "
+            "holds frequencies (a backtest needs the rows themselves)"
+        )
+    if not hasattr(given, "iloc") or given.ndim != 1 or given.dtype.kind not in "iuf":
+        return
+    index = given.index
+    if not len(index) or index.dtype.kind in "mM" or not given.min() >= 0 or not index.is_unique:
+        return
+    is_default = list(index[:2]) == [0, 1][: len(index)] and index[-1] == len(index) - 1
+    is_numbered = index.dtype.kind in "iuf"
+    is_labelled = index.name is not None or not is_default
+    # The rows of a column called "count" have a RangeIndex, unless some were filtered out.
+    is_named = given.name in ("count", "proportion") and (is_labelled or not hasattr(index, "step"))
+    is_ranked = given.is_monotonic_decreasing or index.dtype.kind == "f"
+    shares = is_numbered and given.dtype.kind == "f" and abs(given.sum() - 1) < _SUM_TOLERANCE
+    # As `groupby(...).size()` gives them.
+    counts = is_numbered and given.dtype.kind in "iu" and given.name is None and index.name
+    advice = (
+        "pass Distribution(series.index, series / series.sum()) for frequencies (a backtest needs "
+        "the rows themselves), or series.to_numpy() for samples"
+    )
+    if (is_named and (strict or is_ranked)) or (shares and is_labelled):
+        raise InputError(f"this series looks like a table of frequencies, not samples: {advice}")
+    if is_named or counts or (shares and len(index) > 1):
+        notify(f"this series was read as samples, but may be a table of frequencies: {advice}")
 
 
 def _checked(given: Any, probabilities: Any) -> Support:

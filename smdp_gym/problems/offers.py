@@ -8,7 +8,7 @@ import numpy as np
 from ..model.build import Rows, stage_from_rows
 from ..model.core import Model, assemble
 from ..model.data import check_horizon
-from ..model.distribution import Distribution
+from ..model.distribution import Distribution, review_samples
 from ..model.labels import Names
 from ..model.stage import Stage, share
 from ..model.timing import Timing
@@ -85,6 +85,8 @@ def offers(
         return history_model(amounts, units, terms)
     if sizes is not None:
         raise InputError("sizes= needs the rows of a history, not a Distribution")
+    for each in given:
+        review_samples(each)
     seasons = [
         each if isinstance(each, Distribution) else Distribution(np.ravel(each)) for each in given
     ]
@@ -161,6 +163,8 @@ def rounded_up(sizes: Floats) -> tuple[Floats, int]:
 def _column(name: str, given: Any) -> Floats:
     if isinstance(given, Distribution):
         raise InputError(f"{name} must be the rows of a history, not a Distribution")
+    if name == "rewards":
+        review_samples(given)
     values = float_array(name, given)
     if values.ndim != 1 or not len(values):
         raise InputError(f"{name} must be one column of one or more numbers, not {quote(given)}")

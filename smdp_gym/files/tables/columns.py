@@ -110,12 +110,17 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
         return given
     roles = [role for role in sheet.columns if _kind(sheet, role) in ("share", "amount")]
     roles = [role for role in roles if role not in sheet.typed]
-    if sheet.delimiter != ";" and not any(
+    only_points = sheet.delimiter != ";" and not any(
         has_character(sheet.columns[role], ",") for role in roles
+    )
+    # The first rows nearly always settle it, which spares a search of the others.
+    if only_points and any(
+        matches(sheet.columns[role][:100], r"^-?[0-9]*\.([0-9]{1,2}|[0-9]{4,})$").any()
+        for role in roles
     ):
         return "."
     certain: dict[str, tuple[int, str]] = {}
-    doubtful = None
+    doubtful, implied = None, None
     for role in roles:
         column, rows = _spelled_numbers(sheet.columns[role])
         for mark in (mark for mark in _OTHER if has_character(column, mark)):
@@ -126,15 +131,34 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
                 certain.setdefault(mark, (int(rows[np.argmax(clear)]), role))
             if unclear.any():
                 doubtful = doubtful or (int(rows[np.argmax(unclear)]), role)
+            if matches(
+                column, rf"^[^0-9.,]*[0-9]{{1,3}}([{mark}][0-9]{{3}}){{2,}}[^0-9.,]*$"
+            ).any():
+                implied = _OTHER[mark]
     if "," in certain and ("." in certain or sheet.has_fractions):
         raise sheet.error(*certain[","], "has a decimal comma, but other cells have a point")
-    if certain or sheet.has_fractions or doubtful is None:
+    if certain or sheet.has_fractions:
         return next(iter(certain), ".")
+    if implied or doubtful is None:
+        return implied or "."
+    if only_points and not _looks_grouped(sheet.columns[doubtful[1]]):
+        doubt = 'was read with a decimal point; if the point marks thousands, say decimal=","'
+        notify(f"{sheet.name}: {sheet.error(*doubtful, doubt)}")
+        return "."
     raise sheet.error(
         *doubtful,
         "may have decimals or thousands, and no other cell tells which: say "
         'decimal="." or decimal=","',
     )
+
+
+def _looks_grouped(column: Any) -> bool:
+    """Whether it is like 893, 640, 1.701 and 2.250: decimals would be 893.000, or else 2.25."""
+    whole, hundreds, pointed, padded = (
+        int(matches(column, f"^[^0-9.]*{digits}[^0-9.]*$").sum())
+        for digits in ("[0-9]+", "[0-9]{3}", r"[0-9]+\.[0-9]+", r"[0-9]+\.[0-9]+0")
+    )
+    return padded > 0 and pointed > 1 and hundreds > max(whole / 2, 1)
 
 
 def _spelled_numbers(column: Any) -> tuple[Any, Any]:
@@ -165,6 +189,14 @@ def matches(column: Any, pattern: str) -> Any:
 
 def read_numbers(sheet: Sheet, role: str) -> Floats:
     """A column in which every cell must be a finite number."""
+    values = numbers_or_nan(sheet, role)
+    if not (finite := np.isfinite(values)).all():
+        raise sheet.error(np.argmin(finite), role, "is not a finite number")
+    return values
+
+
+def numbers_or_nan(sheet: Sheet, role: str) -> Floats:
+    """A column's numbers, with NaN for each cell that holds none."""
     column, mark = sheet.columns[role], _mark(sheet, role)
     values, plain = None, _ungrouped(column, mark)
     if mark == "." or not has_character(plain, "."):
@@ -175,8 +207,6 @@ def read_numbers(sheet: Sheet, role: str) -> Floats:
             pass
     if values is None:
         values = _by_distinct_text(column, lambda text: _parse(text, mark)[0])
-    if not (finite := np.isfinite(values)).all():
-        raise sheet.error(np.argmin(finite), role, "is not a finite number")
     scale = _header_scale(sheet, role)
     return np.asarray(values if scale is None else values * scale, np.float64)
 

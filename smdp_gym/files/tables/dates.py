@@ -33,7 +33,7 @@ _ABOUT_TIME = re.compile("date|datum|time|year|day|when|epoch|created", re.IGNOR
 _NONE = np.iinfo(np.int64).min  # NumPy's "not a time"
 _SECOND, _DAY = 10**6, 86_400 * 10**6
 _MOMENT = "datetime64[us]"
-_NO_DATE = "is not a date such as 2025-12-31, 31/12/2025 or 31 Dec 2025 14:30"
+NO_DATE = "is not a date such as 2025-12-31, 31/12/2025 or 31 Dec 2025 14:30"
 _SAMPLE = 200
 
 
@@ -41,7 +41,7 @@ def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
     """A column's moments, in UTC if they have zones. A count such as day 1, 2, 3 stays numbers."""
     column = sheet.columns[role]
     if not (filled := sheet.filled(role)).all():
-        raise sheet.error(np.argmin(filled), role, _NO_DATE)
+        raise sheet.error(np.argmin(filled), role, NO_DATE)
     for zone in (None, "UTC"):
         with contextlib.suppress(pa.ArrowInvalid):
             pc.cast(column[:1], iso := pa.timestamp("us", zone))  # A cast is slow to fail.
@@ -91,7 +91,7 @@ def _from_numbers(sheet: Sheet, role: str) -> Array:
         return np.asarray(np.rint((numbers - 25_569) * 86_400).astype("datetime64[s]"), _MOMENT)
     # As numbers, 31122025 and 31.12 would be sorted by their day.
     if (odd := numbers % 1 > 0).any() or (low >= 10_000 and (odd := ~compact).any()):
-        raise sheet.error(np.argmax(odd), role, _NO_DATE)
+        raise sheet.error(np.argmax(odd), role, NO_DATE)
     if low >= 1000 and high < 2200:
         return np.asarray((numbers - 1970).astype("datetime64[Y]").astype(_MOMENT))
     return numbers
@@ -111,7 +111,8 @@ def _days(sheet: Sheet, role: str, column: Any, order: str | None) -> Ints:
         row = max(int(np.argmax(each == _NONE)) for each in readings)
         swapped = any(_day(fields[codes[row]], way) != _NONE for way in DATE_ORDERS)
         clash = f"is not {order}" if order else "has day and month in another order than above"
-        raise sheet.error(row, role, clash if swapped else _NO_DATE)
+        skip = f"; skip_rows={sheet.row_numbers[row]} leaves the row out"
+        raise sheet.error(row, role, clash if swapped else NO_DATE + skip)
     if (differs := fitting[0] != fitting[-1]).any():
         raise sheet.error(
             np.argmax(differs),

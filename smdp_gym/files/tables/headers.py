@@ -106,6 +106,10 @@ class HeaderFinder:
             notify(f"the row {', '.join(row)} was taken for the header, as it numbers the columns")
         return self._completed(Header(row, {role: columns[0] for role, columns in found.items()}))
 
+    def needs(self, role: str) -> bool:
+        """Whether a faulty cell in this column matters."""
+        return self.needs_others or role in self.known
+
     def failure(self) -> InputError:
         """The error for a table in which no row was the header."""
         _, row, missing = self._nearest
@@ -151,12 +155,14 @@ class HeaderFinder:
         return {self._given[role] for role in self._positions} <= {cell.strip() for cell in row}
 
     def _candidates(self, row: Sequence[str]) -> dict[str, list[int]]:
-        found = {}
+        found: dict[str, list[int]] = {}
+        blank: dict[str, list[int]] = {}
         by_position = not self._has_numbered_headings(row)
         for role, heading in self._given.items():
             if by_position and role in self._positions:
                 place = self._positions[role]
-                found[role] = [place] if 0 <= place < len(row) and row[place].strip() else []
+                if 0 <= place < len(row):
+                    (found if row[place].strip() else blank)[role] = [place]
                 continue
             exact = [index for index, cell in enumerate(row) if cell.strip() == heading]
             alike = [index for index, cell in enumerate(row) if plain(cell) == plain(heading)]
@@ -168,6 +174,9 @@ class HeaderFinder:
                 named = [index for index, cell in free.items() if cell == plain(role)]
                 others = meaning.spellings.split()
                 found[role] = named or [index for index, cell in free.items() if cell in others]
+        # pandas leaves its index without a heading. Another heading shows that this is no title.
+        if any(columns for role, columns in found.items() if role not in self._positions):
+            found |= blank
         return {role: columns for role, columns in found.items() if columns}
 
 

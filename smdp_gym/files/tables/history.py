@@ -1,5 +1,6 @@
 """Read a history of offers."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ...support.arrays import Array, Floats
@@ -13,7 +14,15 @@ class HistoryRows(NamedTuple):
     rewards: Floats  # a cost is made negative
     sizes: Floats | None
     dates: Array | None  # datetime64; None too if the column only counts, as in day 1, 2, 3
-    skipped: int  # rows without an amount
+    skipped: int  # rows that were left out: empty, totals, unusable or named by the user
+
+
+class Skipping(NamedTuple):
+    """Which rows to leave out, beside those without an amount."""
+
+    rows: Sequence[int]  # by the numbers that messages give them
+    unusable: bool
+    totals: bool
 
 
 def read_history(
@@ -27,11 +36,16 @@ def read_history(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    skip_rows: Sequence[int] = (),
+    skip_unusable: bool = False,
+    keep_totals: bool = False,
 ) -> HistoryRows:
     """The offers in a file or data frame. Columns go by heading, or by position from 1.
 
     The table's order is the order in time, unless `date` names a column. `date_order` is
-    "day-first" or "month-first"; the last three keywords are those of `read_table`.
+    "day-first" or "month-first"; `encoding`, `decimal` and `sheet` are as in `read_table`.
+    `skip_rows` are row numbers to leave out. `skip_unusable` leaves out rows with a bad amount,
+    size or date, which are otherwise an error. `keep_totals` takes no row for a total.
     """
     # Arrow takes a tenth of a second to import, which users without tables need not pay.
     from .dates import DATE_ORDERS
@@ -46,4 +60,5 @@ def read_history(
     columns = {role: heading for role, heading in named.items() if heading is not None}
     with naming_table(source):
         cells = open_cells(source, encoding, sheet)
-        return HistoryRows(*offer_rows(cells, columns, decimal, date_order))
+        skipping = Skipping(skip_rows, skip_unusable, not keep_totals)
+        return HistoryRows(*offer_rows(cells, columns, decimal, date_order, skipping))

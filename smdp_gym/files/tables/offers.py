@@ -7,12 +7,20 @@ from dataclasses import replace
 import numpy as np
 import pyarrow.compute as pc
 
-from ...support.arrays import Array, Bools, Floats
+from ...support.arrays import Array, Bools, Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
-from .columns import TOTAL, decimal_mark, matches, read_numbers
-from .dates import read_dates, runs_backwards
-from .headers import NUMBER_LIKE, Header, HeaderFinder, NoHeaderError, Role
+from .columns import decimal_mark, matches, numbers_or_nan
+from .dates import NO_DATE, read_dates, runs_backwards
+from .headers import Header, HeaderFinder, NoHeaderError, Role
+from .history import Skipping
 from .sheets import Cells, Sheet, cell_bytes
+from .totals import (
+    grand_totals,
+    named_totals,
+    other_subtotals,
+    review_largest,
+    unlabelled_subtotals,
+)
 
 _AMOUNT = Role(kind="amount")
 _ROLES = {"reward": _AMOUNT, "cost": _AMOUNT, "size": _AMOUNT, "date": Role(kind="moment")}
@@ -26,7 +34,6 @@ _CURRENCY = (
 )
 _SAME = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR"}
 _SPACES = " \u00a0\u202f"
-_SUMMARY = rf"(?i)^\W*(\w+\W+)?({TOTAL}|average|mean|median)\W*(\W\w+\W*)?$"
 
 
 class OfferFinder(HeaderFinder):
@@ -71,53 +78,85 @@ class OfferFinder(HeaderFinder):
 
 
 def offer_rows(
-    cells: Cells, columns: dict[str, str | int], decimal: str | None, date_order: str | None
+    cells: Cells,
+    columns: dict[str, str | int],
+    decimal: str | None,
+    date_order: str | None,
+    skipping: Skipping,
 ) -> tuple[Floats, Floats | None, Array | None, int]:
-    """Rewards, sizes and dates in order of time, and the number of rows without an amount."""
+    """Rewards, sizes and dates in order of time, and the number of rows that were left out."""
     paid = next(iter(columns))
     sheet = cells(OfferFinder(columns))
     if len(set(sheet.roles.values())) < len(sheet.roles):
         raise InputError(f"{listing(columns)} must be different columns")
     _review_commas(sheet)
     # In text with several columns, a blank line is only spacing.
-    skipped = sheet.blank_rows if len(sheet.header) == 1 or sheet.delimiter is None else 0
-    skipped += int(np.count_nonzero(~sheet.filled(paid)))
+    empty = sheet.blank_rows if len(sheet.header) == 1 or sheet.delimiter is None else 0
+    empty += int(np.count_nonzero(~sheet.filled(paid)))
     sheet = _without_units(sheet.take(sheet.filled(paid)), paid)
+    listed = empty + len(sheet.row_numbers)
+    sheet = _without_listed(sheet, skipping.rows)
     if not len(sheet.row_numbers):
-        raise InputError(f"column {quote(sheet.heading(paid))} holds no amounts")
-    sheet = _without(sheet, _named_totals(sheet))
-    amounts = [role for role in (paid, "size") if role in columns]
-    for role in amounts:
-        sheet = _without_currency(sheet, role)
-    sheet = replace(sheet, mark=decimal_mark(sheet, decimal))
-    values = read_numbers(sheet, paid)
-    for find in (_subtotals, _bare_totals):
-        if (totals := find(sheet, values)).any():
-            sheet, values = _without(sheet, totals), values[~totals]
-    if skipped:
-        rows = "1 row" if skipped == 1 else f"{skipped:,} rows"
-        notify(f"{sheet.name}: skipped {rows} with nothing under {quote(sheet.heading(paid))}")
+        raise InputError(f"column {sheet.title(paid)} holds no amounts")
+    with np.errstate(over="ignore", invalid="ignore"):
+        sheet, values = _amounts(sheet, paid, decimal, skipping)
+        sheet, values, sizes = _complete_rows(sheet, values, skipping.unusable)
+        review_largest(sheet, paid, values)
+    if empty:
+        rows = "1 row" if empty == 1 else f"{empty:,} rows"
+        notify(f"{sheet.name}: skipped {rows} with nothing under {sheet.title(paid)}")
     if paid == "cost" and (negative := values < 0).any():
         notify(
             f"{sheet.name}: the cost is negative in {negative.sum():,} of {len(values):,} rows, "
             f"first in row {sheet.row_numbers[negative][0]}, and counts there as a gain; if a "
             "minus marks what was paid, name the column as the reward"
         )
-    rewards = 0.0 - values if paid == "cost" else values.copy()
-    sizes = read_numbers(sheet, "size").copy() if "size" in columns else None
-    if sizes is not None and (sizes < 0).any():
-        raise sheet.error(np.argmax(sizes < 0), "size", "is negative, which no size can be")
+    rewards = 0.0 - values if paid == "cost" else values
+    skipped = listed - len(rewards)
     if "date" not in columns:
         _review_order(sheet, date_order)
         return rewards, sizes, None, skipped
-    dates = read_dates(sheet, "date", date_order)
-    order = np.argsort(dates, kind="stable")
-    return (
-        rewards[order],
-        None if sizes is None else sizes[order],
-        dates[order] if dates.dtype.kind == "M" else None,
-        skipped,
-    )
+    order, dates = _time_order(sheet, date_order)
+    sizes = None if sizes is None else sizes[order]
+    return rewards[order], sizes, dates if dates.dtype.kind == "M" else None, skipped
+
+
+def _amounts(
+    sheet: Sheet, paid: str, decimal: str | None, skipping: Skipping
+) -> tuple[Sheet, Floats]:
+    """The rows that have an amount and are no totals, and their amounts."""
+    if skipping.totals:  # Those that are plain to see go first, as their cells may be in any form.
+        sheet = _without_totals(sheet, named_totals(sheet, None))
+    for role in (paid, "size"):
+        if role in sheet.roles:
+            sheet = _without_currency(sheet, role)
+    sheet = replace(sheet, mark=decimal_mark(sheet, decimal))
+    values = numbers_or_nan(sheet, paid)
+    if skipping.totals:
+        totals = named_totals(sheet, values)
+        sheet, values = _without_totals(sheet, totals), values[~totals]
+    kept = _usable(sheet, paid, ~np.isfinite(values), "is not a finite number", skipping.unusable)
+    sheet, values = sheet.take(kept), values[kept]
+    for find in (unlabelled_subtotals, other_subtotals, grand_totals) if skipping.totals else ():
+        if (totals := find(sheet, values)).any():
+            sheet, values = _without_totals(sheet, totals), values[~totals]
+    return sheet, values
+
+
+def _complete_rows(sheet: Sheet, values: Floats, skip: bool) -> tuple[Sheet, Floats, Floats | None]:
+    """The rows that have a size and a date where those are asked for, their amounts and sizes."""
+    if "date" in sheet.roles:
+        undated = ~matches(sheet.columns["date"], "[0-9]")
+        kept = _usable(sheet, "date", undated, NO_DATE, skip)
+        sheet, values = sheet.take(kept), values[kept]
+    if "size" not in sheet.roles:
+        return sheet, values, None
+    sizes = numbers_or_nan(sheet, "size")
+    bad = ~np.isfinite(sizes) | (sizes < 0)
+    is_negative = sizes[np.argmax(bad)] < 0
+    problem = "is negative, which no size can be" if is_negative else "is not a finite number"
+    kept = _usable(sheet, "size", bad, problem, skip)
+    return sheet.take(kept), values[kept], sizes[kept]
 
 
 def _review_commas(sheet: Sheet) -> None:
@@ -133,10 +172,9 @@ def _review_commas(sheet: Sheet) -> None:
 def _review_order(sheet: Sheet, date_order: str | None) -> None:
     for role in sheet.roles:
         if role not in sheet.known and runs_backwards(sheet, role, date_order):
-            heading = quote(sheet.heading(role) or sheet.roles[role] + 1)
             notify(
                 f"{sheet.name} seems to run newest first, but its order was taken for the order "
-                f"in time; date={heading} sorts it"
+                f"in time; date={sheet.title(role)} sorts it"
             )
             return
 
@@ -151,70 +189,54 @@ def _without_units(sheet: Sheet, paid: str) -> Sheet:
     return sheet.take(np.arange(len(sheet.row_numbers)) > 0)
 
 
-def _without(sheet: Sheet, totals: Bools) -> Sheet:
+def _without_listed(sheet: Sheet, numbers: Sequence[int]) -> Sheet:
+    if absent := set(numbers) - set(sheet.row_numbers.tolist() if numbers else ()):
+        raise InputError(f"skip_rows= names row {min(absent)}, which holds no offer")
+    return sheet.take(~np.isin(sheet.row_numbers, numbers))
+
+
+def _without_totals(sheet: Sheet, totals: Bools) -> Sheet:
     if totals.all():
         raise InputError("the table has totals but no offers")
     if totals.any():
         rows = listing(map(str, sheet.row_numbers[totals]))
-        notify(f"{sheet.name}: skipped the total in row {rows}")
+        notify(
+            f"{sheet.name}: skipped the total in row {rows}; keep_totals=True reads every row as "
+            "an offer"
+        )
     return sheet.take(~totals)
 
 
-def _labels(sheet: Sheet) -> list[str]:
-    return [role for role in sheet.roles if role == "date" or role not in sheet.known]
+def _usable(sheet: Sheet, role: str, bad: Bools, problem: str, skip: bool) -> Bools:
+    """The rows that are not `bad`. Bad ones are an error, unless they are few and to be skipped."""
+    if bad.any():
+        count = f"{bad.sum():,} of {len(bad):,} rows"
+        error = sheet.error(np.argmax(bad), role, problem)
+        if 2 * bad.sum() > len(bad):  # The column or its format is wrong, not a few of its cells.
+            raise InputError(f"{error}. That goes for {count}, too many to skip")
+        if not skip:
+            raise InputError(f"{error}. skip_unusable=True skips such rows ({count})")
+        rows = listing(map(str, sheet.row_numbers[bad]))
+        notify(f"{sheet.name}: skipped {count} as unusable (row {rows}); in {error}")
+    return ~bad
 
 
-def _named_totals(sheet: Sheet) -> Bools:
-    """Rows that say "Total" or the like where no offer would: Total is also a firm's name."""
-    totals, labels = np.zeros(len(sheet.row_numbers), bool), _labels(sheet)
-    for role in labels:
-        if not any(raw.max() >= ord("A") for raw in cell_bytes(sheet.columns[role])):
-            continue
-        if not (says := matches(sheet.columns[role], _SUMMARY)).any():
-            continue
-        others = [sheet.filled(each) for each in labels if each != role]
-        usual = [each for each in others if each[~says].sum() > 0.9 * np.count_nonzero(~says)]
-        first = sheet.text(np.argmin(says), role)
-        if usual and role != "date" and not NUMBER_LIKE.fullmatch(first[:100]):
-            says[:-1] &= ~np.all(usual, axis=0)[:-1]
-        totals |= says
-    return totals
-
-
-def _subtotals(sheet: Sheet, values: Floats) -> Bools:
-    """Rows without a label that hold the sum of the several labelled rows just above them."""
-    totals = np.zeros(len(values), bool)
-    if labels := [sheet.filled(role) for role in _labels(sheet)]:
-        ends = np.flatnonzero(~np.logical_or.reduce(labels))
-        starts = np.r_[0, ends + 1][:-1]
-        with np.errstate(over="ignore", invalid="ignore"):
-            sums = np.add.reduceat(values, np.c_[starts, ends].ravel())[::2]
-            totals[ends] = (ends - starts > 1) & np.isclose(sums, values[ends], 1e-6, 0)
-    return totals
-
-
-def _bare_totals(sheet: Sheet, values: Floats) -> Bools:
-    """A first or last row that holds the sum of the others, unless it is labelled as they are."""
-    totals = np.zeros(len(values), bool)
-    if len(values) < 3:
-        return totals
-    labels = [role for role in _labels(sheet) if sheet.filled(role)[1:-1].all()]
-    for end, rest in ((-1, values[:-1]), (0, values[1:])):
-        with np.errstate(over="ignore", invalid="ignore"):
-            adds_up = values[end] != 0 and np.isclose(rest.sum(), values[end], 1e-6, 0)
-        lacking = [not sheet.filled(role)[end] for role in labels]
-        if adds_up:
-            # Among few numbers, or with both signs, one is often the others' sum by chance.
-            one_sided = max((rest > 0).sum(), (rest < 0).sum()) * (
-                rest.min() >= 0 or rest.max() <= 0
-            )
-            totals[end] = any(lacking) or one_sided >= (10 if labels else 4)
-        elif end and any(lacking):
+def _time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints, Array]:
+    """The rows from the earliest to the latest, and their dates in that order."""
+    dates = read_dates(sheet, "date", date_order)
+    order = np.arange(len(dates))
+    falls, rises = np.sum(dates[1:] < dates[:-1]), np.sum(dates[1:] > dates[:-1])
+    if falls > 4 * rises:
+        order = order[::-1]
+        if (tied := dates[1:] == dates[:-1]).any():
+            first, second = sheet.row_numbers[np.argmax(tied) :][:2]
             notify(
-                f"{sheet.name}: the last row, {sheet.row_numbers[end]}, lacks a cell that the "
-                "others have; delete it if it is a total and no offer"
+                f"{sheet.name} runs newest first, so rows of one date were taken to do so too: "
+                f"row {second} before row {first}. If they do not, give date= a column that "
+                "tells them apart"
             )
-    return totals
+    order = order[np.argsort(dates[order], kind="stable")]
+    return order, dates[order]
 
 
 def _without_currency(sheet: Sheet, role: str) -> Sheet:

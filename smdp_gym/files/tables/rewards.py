@@ -49,13 +49,22 @@ def read_second_table(
         if not (heading := plain(first.heading(role))).isdigit():
             roles[role] = roles[role]._replace(spellings=f"{roles[role].spellings} {heading}")
     cells = open_cells(source, encoding, None)
-    try:
-        return name_columns(cells, HeaderFinder(roles, ["reward"], columns), decimal)
-    except NoHeaderError as error:
+    errors = []
+    for paid in _SIGNS:
         try:
-            return name_columns(cells, HeaderFinder(roles, ["cost"], columns), decimal)
-        except NoHeaderError:
-            raise InputError(str(error).replace('columns={"', 'columns={"rewards.')) from None
+            return name_columns(cells, HeaderFinder(roles, [paid], columns), decimal)
+        except NoHeaderError as error:
+            errors.append(error)
+    roles["reward"] = roles["reward"]._replace(spellings="value values amount")
+    try:
+        table = name_columns(cells, HeaderFinder(roles, ["reward"], columns), decimal)
+    except NoHeaderError:
+        raise InputError(str(errors[0]).replace('columns={"', 'columns={"rewards.')) from None
+    notify(
+        f"{table.name}: column {table.title('reward')} was taken as the reward; if it is a cost, "
+        'say columns={"rewards.cost": "HEADING"}'
+    )
+    return table
 
 
 def joined_rewards(outcomes: Sheet, table: Sheet) -> Array:
@@ -64,7 +73,8 @@ def joined_rewards(outcomes: Sheet, table: Sheet) -> Array:
     if not keys:
         raise InputError(
             "no column says what a reward is for: the header must name a state, an action or a "
-            'next state; columns={"rewards.state": "HEADING"} maps another name'
+            'next state; columns={"rewards.state": "HEADING"} maps another name, or a '
+            "position from 1"
         )
     for role in keys:
         if role not in outcomes.roles:

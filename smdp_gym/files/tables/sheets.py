@@ -16,6 +16,7 @@ import pyarrow.csv
 from ...support.arrays import Array, Bools, Ints
 from ...support.errors import InputError, listing, quote
 from ..source import MAX_TABLE_BYTES, PARQUET_MAGIC, as_utf8, is_frame, name_of, read_bytes
+from .commas import watching_commas
 from .frames import Column, as_text, frame_columns, parquet_columns
 from .headers import HEADER_SEARCH_ROWS, Header, HeaderFinder, Role
 from .workbooks import is_workbook, open_sheets
@@ -52,6 +53,10 @@ class Sheet:
     def heading(self, role: str) -> str:
         return self.header[self.roles[role]].strip()
 
+    def title(self, role: str) -> str:
+        """The column as a message names it: by its heading, or if that is blank by its position."""
+        return quote(self.heading(role) or self.roles[role] + 1)
+
     def text(self, row: Any, role: str) -> str:
         return str(self.columns[role][int(row)].as_py())
 
@@ -72,7 +77,7 @@ class Sheet:
     def error(self, row: Any, role: str, problem: str) -> InputError:
         """An error about one cell."""
         text = self.text(row, role)
-        place = f"row {self.row_numbers[row]}, column {quote(self.heading(role))}"
+        place = f"row {self.row_numbers[row]}, column {self.title(role)}"
         return InputError(f"{place}: {quote(text) if text else 'the empty cell'} {problem}")
 
 
@@ -112,6 +117,9 @@ def _read_delimited(data: bytes, finder: HeaderFinder) -> Sheet:
                 columns = _parse_fast(data, start, between, len(row), header.roles)
                 if columns is None:
                     rows = _parse_tolerantly(data[start:], between, len(row), skipped + 1)
+                    if between == ",":
+                        used = [i for role, i in header.roles.items() if finder.needs(role)]
+                        rows = watching_commas(rows, len(row), max(used))
                     return _collect(header, rows, delimiter)
                 return _sheet_of(header, columns, skipped + 1, delimiter=delimiter)
     raise finder.failure()
@@ -181,7 +189,7 @@ def _read_workbook(pages: Sequence[Any], finder: HeaderFinder) -> Sheet:
         titles = listing(quote(page.title) for page, _, _ in tables)
         raise InputError(f"sheets {titles} all hold tables: choose one with sheet=")
     ((page, skipped, header),) = tables
-    needed = [i for role, i in header.roles.items() if finder.needs_others or role in finder.known]
+    needed = [i for role, i in header.roles.items() if finder.needs(role)]
     page.check(needed, skipped)
     cells, has_fractions = page.columns(list(header.roles.values()), skipped)
     columns = dict(zip(header.roles, cells, strict=True))

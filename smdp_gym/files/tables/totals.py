@@ -1,0 +1,241 @@
+"""Find the rows of a history that sum up other rows, and so are no offers."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow.compute as pc
+
+from ...support.arrays import Bools, Floats, Ints
+from ...support.errors import listing, notify, quote
+from .columns import TOTAL, matches
+from .headers import NUMBER_LIKE
+from .sheets import Sheet, cell_bytes
+
+_SUMMARY = rf"(?i)^\W*(\w+\W+)?({TOTAL}|average|mean|median)\W*(\W\w+\W*)?$"
+_PERIOD = re.compile(
+    r"(?i)(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    r"|oct(ober)?|nov(ember)?|dec(ember)?|q[1-4]|week|month|quarter|year)\b[\W0-9]*"
+)
+# An offer may equal the sum of a few others by chance. So that it hardly can, a total must add up
+# this many rows: if its labels are like theirs, and if they are not.
+_MANY, _SEVERAL = 10, 4
+_SAMPLE = 1000
+
+
+def named_totals(sheet: Sheet, values: Floats | None) -> Bools:
+    """Which rows say "Total", "Average" or the like, and mean it.
+
+    Total is also a firm and Average a rating, so over two thirds of the rows with a label must
+    bear it out: by their other cells, or by their `values` (NaN where a cell holds no number).
+    """
+    totals, labels = np.zeros(len(sheet.row_numbers), bool), _labels(sheet)
+    for role in labels:
+        if not any(raw.max() >= ord("A") for raw in cell_bytes(sheet.columns[role])):
+            continue
+        encoded = pc.dictionary_encode(sheet.columns[role].combine_chunks())
+        words = pc.match_substring_regex(encoded.dictionary, _SUMMARY).to_numpy(False)
+        codes = encoded.indices.to_numpy()
+        if not (says := words[codes]).any():
+            continue
+        rows = np.flatnonzero(says)
+        others = [sheet.filled(each) for each in labels if each != role]
+        usual = [each[rows] for each in others if each[~says].sum() > 0.9 * np.sum(~says)]
+        complete = np.all(usual, axis=0) if usual else np.zeros(len(rows), bool)
+        shown = ~complete & bool(usual)
+        shown |= role == "date" or bool(NUMBER_LIKE.fullmatch(sheet.text(says.argmin(), role)[:99]))
+        like_offers = complete & (rows < len(says) - 1)
+        if values is not None:
+            is_sum = matches(sheet.columns[role].take(rows), f"(?i){TOTAL}")
+            shown |= _borne_out(values, says, is_sum, like_offers)
+        found = np.bincount(codes[rows], np.where(shown, 1, -2))[codes[rows]] > 0
+        if values is not None:
+            in_footer = rows > np.flatnonzero(~says).max(initial=-1)
+            found |= np.logical_or.accumulate(found & in_footer)
+            if len(kept := rows[~found & ~complete]):
+                notify(
+                    f"{sheet.name}: read as offers, since their amounts do not sum up other rows: "
+                    f"row {listing(map(str, sheet.row_numbers[kept]))}, labelled "
+                    f"{quote(sheet.text(kept[0], role))} or the like; "
+                    f"skip_rows={sheet.row_numbers[kept[0]]} leaves one out"
+                )
+        totals[rows[found]] = True
+    return totals
+
+
+def _borne_out(values: Floats, says: Bools, is_sum: Bools, like_offers: Bools) -> Bools:
+    """For each row that `says` so, whether it is the sum or the average of a group of offers."""
+    rows, offers = np.flatnonzero(says), values[~says & np.isfinite(values)]
+    shown: Bools = ~np.isfinite(values[rows])
+    if not len(offers):
+        return np.ones(len(rows), bool)
+    shown |= is_sum & ~like_offers & (np.abs(values[rows]) > np.abs(offers).max())
+    above, unit = np.cumsum(~says & np.isfinite(values))[rows], _last_place(offers)
+    cuts = np.unique(np.r_[0, above, len(offers)])
+    if len(cuts) > _SAMPLE and 4 * len(rows) > len(offers):  # Far too common for summaries.
+        return shown
+    whole = offers.sum(), offers.mean(), np.median(offers)
+    for i, place in enumerate(np.searchsorted(cuts, above)):
+        value = values[rows[i]]
+        own_unit = _last_place(values[rows[i] : rows[i] + 1])
+        groups = [
+            offers[cuts[j] : cuts[j + 1]] for j in (place - 1, place) if 0 <= j < len(cuts) - 1
+        ]
+        for group in (offers, *groups):
+            if shown[i] or len(group) < (2 if like_offers[i] or not is_sum[i] else 1):
+                continue
+            if is_sum[i]:
+                shown[i] = _adds_up(
+                    whole[0] if group is offers else group.sum(), len(group), value, unit
+                )
+            else:
+                middles = whole[1:] if group is offers else (group.mean(), np.median(group))
+                slack = min(max(unit, own_unit) * 0.51, 0.02 * abs(value)) + 1e-9 * abs(value)
+                shown[i] = any(abs(middle - value) <= slack for middle in middles)
+    return shown
+
+
+def unlabelled_subtotals(sheet: Sheet, values: Floats) -> Bools:
+    """Which rows have no label, and hold the sum of the several labelled rows just above them."""
+    totals = np.zeros(len(values), bool)
+    if labels := [sheet.filled(role) for role in _labels(sheet)]:
+        ends = np.flatnonzero(~np.logical_or.reduce(labels))
+        starts = np.r_[0, ends + 1][:-1]
+        sums = np.add.reduceat(values, np.c_[starts, ends].ravel())[::2]
+        adds_up = _adds_up(sums, ends - starts, values[ends], _last_place(values))
+        totals[ends] = (ends - starts > 1) & adds_up
+    return totals
+
+
+def other_subtotals(sheet: Sheet, values: Floats) -> Bools:
+    """Which rows close (or open) a group and hold its sum, whatever their label, as "January"."""
+    totals, unit = np.zeros(len(values), bool), _last_place(values)
+    for step in (1, -1):
+        rows, ordered = range(len(values))[::step], values[::step]
+        # A grand total is half the sum of the offers and their subtotals, and in no group.
+        start = int(_adds_up(ordered[1:].sum() / 2, len(values), ordered[0], unit))
+        largest, doubtful = np.abs(values).max(), None
+        while start < len(values):
+            for end, count in _sums_from(ordered, start, unit, largest):
+                if count >= _rows_needed(sheet, rows[end], rows[start:end]):
+                    totals[rows[end]], start, doubtful = True, end + 1, None
+                    break
+                if count >= _SEVERAL and (start or end < len(values) - 1):
+                    doubtful = sheet.row_numbers[rows[end]]
+            else:
+                break
+        if doubtful is not None:
+            notify(
+                f"{sheet.name}: row {doubtful} was read as an offer, but equals the sum of the "
+                f"rows {'above' if step == 1 else 'below'} it; skip_rows={doubtful} leaves it out"
+            )
+        if totals.any():
+            break
+    return totals
+
+
+def _sums_from(
+    values: Floats, start: int, unit: float, largest: float
+) -> Iterator[tuple[int, int]]:
+    """Each row that equals the sum of the rows from `start` to it, and how many are not 0.
+
+    Those must be mostly of one sign, so the search ends once they outweigh the `largest` value.
+    """
+    done, length = 0, 64
+    while True:
+        part = values[start : start + length + 1]
+        sums, weights, counts = (np.cumsum(each[:-1]) for each in (part, np.abs(part), part != 0))
+        found = _adds_up(sums, counts, part[1:], unit) & (2 * np.abs(sums) > weights)
+        for place in np.flatnonzero(found[done:]) + done:
+            yield start + int(place) + 1, int(counts[place])
+        if len(part) <= length or weights[-1] > 3 * largest:
+            return
+        done, length = length, 4 * length
+
+
+def _rows_needed(sheet: Sheet, row: int, group: range) -> int:
+    """How many rows `row` must add up to count as their total, given its labels and theirs."""
+    needed = _MANY
+    for role in _labels(sheet):
+        own, theirs = sheet.text(row, role)[:99], [sheet.text(r, role)[:99] for r in group[-20:]]
+        if _PERIOD.fullmatch(own) and not any(map(_PERIOD.fullmatch, theirs)):
+            return 1 if any(theirs) else 2
+        if re.search(TOTAL, own.lower()) and own not in theirs:
+            return 2
+        shapes = set(map(_shape, theirs))
+        if _shape(own) not in shapes and (not own or all("0" in each for each in shapes)):
+            needed = _SEVERAL
+    return needed
+
+
+def _shape(text: str) -> str:
+    """The same for 2025-01-05 and 2025-12-31, but not for 2025-01."""
+    return re.sub(r"[^\W0-9]+", "a", re.sub("[0-9]+(?:[.,][0-9]+)?", "0", text))
+
+
+def grand_totals(sheet: Sheet, values: Floats) -> Bools:
+    """Whether the first or the last row holds the sum of all the others."""
+    totals = np.zeros(len(values), bool)
+    if len(values) < 3:
+        return totals
+    labels = [role for role in _labels(sheet) if sheet.filled(role)[1:-1].all()]
+    for end, rest in ((-1, values[:-1]), (0, values[1:])):
+        lacking = any(not sheet.filled(role)[end] for role in labels)
+        number = sheet.row_numbers[end]
+        if values[end] != 0 and _adds_up(rest.sum(), len(rest), values[end], _last_place(rest)):
+            # With both signs, one number is often the others' sum by chance.
+            count = np.count_nonzero(rest) if rest.min() >= 0 or rest.max() <= 0 else 0
+            totals[end] = lacking or count >= (_MANY if labels else _SEVERAL)
+            if not totals[end] and np.count_nonzero(rest) >= _SEVERAL:
+                notify(
+                    f"{sheet.name}: row {number} was read as an offer, but equals the sum of the "
+                    f"others; skip_rows={number} leaves it out"
+                )
+        elif end and lacking:
+            notify(
+                f"{sheet.name}: the last row, {number}, lacks a cell that the others have; if it "
+                f"is a total and no offer, skip_rows={number} leaves it out"
+            )
+    return totals
+
+
+def review_largest(sheet: Sheet, role: str, values: Floats) -> None:
+    """Give a notice if one row, or a few, dwarf all others: a missed total, or a slip."""
+    sizes, few = np.abs(values), min(max(len(values) // 10, 1), 12)
+    if len(values) < 3:
+        return
+    rows = np.flatnonzero(sizes >= np.partition(sizes, -few - 1)[-few - 1])
+    rows = rows[np.argsort(-sizes[rows], kind="stable")[: few + 1]]
+    top = sizes[rows]
+    dwarfs = (top[:-1] >= 10 * top[1:]) & (top[1:] > 0)
+    dwarfs[0] |= top[0] >= 3 * top[1] > 0 and 3 * top[0] >= sizes.sum() and len(values) > _MANY
+    if dwarfs.any():
+        count = int(np.flatnonzero(dwarfs)[-1]) + 1
+        numbers = [str(number) for number in np.sort(sheet.row_numbers[rows[:count]])]
+        notify(
+            f"{sheet.name}: row {', '.join(numbers)} dwarfs all others, with "
+            f"{quote(sheet.text(rows[0], role))} where the next largest is "
+            f"{quote(sheet.text(rows[count], role))}. If that is a total or a slip, "
+            f"skip_rows={','.join(numbers)} leaves it out"
+        )
+
+
+def _labels(sheet: Sheet) -> list[str]:
+    return [role for role in sheet.roles if role == "date" or role not in sheet.known]
+
+
+def _last_place(values: Floats) -> float:
+    """The unit to which `values` seem rounded, such as 0.01; 0 if to none."""
+    sample = values[:: len(values) // _SAMPLE + 1]
+    fits = (d for d in range(7) if np.allclose(np.round(sample, d), sample, 1e-12, 0))
+    return 10.0 ** -next(fits, np.inf)
+
+
+def _adds_up(sums: Floats | float, count: Ints | int, total: Floats | float, unit: float) -> Bools:
+    """Whether `total` is the sum of `count` numbers, before they were rounded to `unit`."""
+    size = np.abs(total)
+    # Four standard deviations of the rounding errors. A total may also be shown without decimals.
+    slack = 1.2 * unit * np.sqrt(count + 1) + 0.5 * (np.mod(total, 1) == 0)
+    # Among a few small numbers, that much slack would fit by chance.
+    slack = np.minimum(slack, size * np.where(count < _MANY, 5e-3, 1e-2))
+    return np.asarray(np.abs(sums - total) <= np.maximum(slack, 1e-6 * size))
