@@ -8,6 +8,7 @@ import numpy as np
 
 from ..support.arrays import Array, Floats, Ints, offsets, run_starts, spans
 from ..support.errors import InputError, quote
+from ..support.memory import within_memory
 from .distribution import Distribution, mixture, parts_of
 from .labels import Labels, Names, index_labels, numeric_values
 from .stage import Draws, Level, Stage, Support, Transitions
@@ -76,7 +77,7 @@ def stage_from_labelled_rows(
     indices, probabilities, rewards = [], [], []
     if not isinstance(rows, Iterable):
         raise InputError(f"rows must be a list of outcomes, not {quote(rows)}")
-    for position, row in enumerate(rows):
+    for position, row in enumerate(within_memory(rows, 250, "rows")):
         try:
             state, action, next_state, probability, reward = row
             if state != state or action != action or next_state != next_state:
