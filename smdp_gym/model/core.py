@@ -8,6 +8,7 @@ import numpy as np
 
 from ..support.arrays import Floats
 from ..support.errors import InputError, notify, quote
+from ..support.memory import within_memory
 from ..support.output import PathLike
 from .build import stage_from_labelled_rows
 from .data import ModelData, Start, TerminalRewards, check_horizon, checked_fields, stage_at
@@ -203,7 +204,8 @@ class Model(ModelData):
             >>> Model.from_epochs([(transitions, [0, 1]), (transitions, [5, 0])]).horizon
             2
         """
-        stages, states, actions = stages_from_matrices(list(epochs), True)
+        listed = list(within_memory(epochs, 1000, "epochs"))
+        stages, states, actions = stages_from_matrices(listed, True)
         return assemble(
             share(stages), states, actions, len(stages), start, terminal_rewards, discount
         )
