@@ -123,10 +123,7 @@ class Distribution:
         largest = max(-self._support.values.item(0), self._support.values.item(-1))
         if not math.isfinite(abs(scale) * largest + abs(shift)):
             raise InputError("a distribution's values must be finite")
-        mapped = object.__new__(Distribution)
-        support = self._support if scale else _CERTAIN
-        vars(mapped).update(_support=support, _scale=float(scale or 1), _shift=float(shift))
-        return mapped
+        return from_parts(self._support if scale else _CERTAIN, float(scale or 1), float(shift))
 
 
 _CERTAIN = Support(np.zeros(1), np.ones(1))
@@ -136,6 +133,13 @@ def parts_of(distribution: Distribution) -> tuple[Support, float, float]:
     """The support, a positive scale and a shift: the values are `scale * support + shift`."""
     support, scale, shift = distribution._support, distribution._scale, distribution._shift
     return (support, scale, shift) if scale > 0 else (support.negated, -scale, shift)
+
+
+def from_parts(support: Support, scale: float, shift: float) -> Distribution:
+    """The inverse of `parts_of`."""
+    made = object.__new__(Distribution)
+    vars(made).update(_support=support, _scale=scale, _shift=shift)
+    return made
 
 
 def _operand(other: Any) -> float:
