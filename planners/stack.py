@@ -12,14 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import (
-    Encoding,
-    decision_epochs,
-    encoding_for,
-    model_of,
-    most_actions,
-    stored_at,
-)
+from smdp_gym.internal import Encoding, encoding_for, model_of, most_actions, stored_at
 from smdp_gym.support import notify, quote
 
 _LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "minari", "planners"}
@@ -189,9 +182,9 @@ def _local_copies(env: Any) -> list[Any]:
     Asking for a wrapper itself would kill its process wherever it cannot be pickled.
     """
     call = env.call if isinstance(env, gym.vector.AsyncVectorEnv) else env.env_method
-    chains = [re.findall(r"<(\w+)(?=<)", text)[:-1] for text in call("__str__")]
-    copies = []
-    for index, (names, copy) in enumerate(zip(chains, env.get_attr("unwrapped"), strict=True)):
+    texts, copies = call("__str__"), []
+    for index, (text, copy) in enumerate(zip(texts, env.get_attr("unwrapped"), strict=True)):
+        names = re.findall(r"<(\w+)", text.rpartition(f"<{type(copy).__name__}")[0])
         for name in reversed(names):
             if name == "FlattenObservation":
                 copy = gym.wrappers.FlattenObservation(copy)
@@ -251,19 +244,16 @@ def _can_bite(limit: int | None, model: Model) -> bool:
     """Whether some episode takes more than `limit` steps."""
     if limit is None or (model.horizon or np.inf) * max(most_actions(model) - 1, 1) <= limit:
         return False
-    longest = np.zeros(model.n_states, np.int64)
-    # With no horizon, each round looks one epoch further, until all episodes have ended.
-    for epoch in reversed(decision_epochs(model) if model.horizon else range(model.n_states + 1)):
+    # The most steps after which each state can be reached in this epoch.
+    longest = np.where(model.start > 0, 0, -np.inf)
+    for epoch in range(model.horizon or model.n_states):
         transitions = stored_at(model, epoch).transitions
-        state, phase = transitions.pair_state, transitions.pair_phase
+        phase = transitions.pair_phase
         steps = np.where(transitions.pair_forced, np.maximum(phase, 1), phase + 1)
-        onward = np.maximum.reduceat(
-            longest[transitions.next_state], transitions.first_outcome[:-1]
-        )
-        before, longest = longest, np.zeros_like(longest)
-        np.maximum.at(longest, state, steps + onward)
-        if not model.horizon:
-            starts = model.start > 0
-            if (longest[starts] > limit).any() or (longest[starts] == before[starts]).all():
-                return bool((longest[starts] > limit).any())
-    return not model.horizon or bool(longest[model.start > 0].max() > limit)
+        totals = longest[transitions.pair_state] + steps
+        if not 0 < (most := totals.max(initial=0)) <= limit:
+            return bool(most > limit)
+        longest = np.full(model.n_states, -np.inf)
+        np.maximum.at(longest, transitions.next_state, totals[transitions.outcome_pair])
+    # With no horizon, an episode that outlasts the number of states has found a loop.
+    return model.horizon is None

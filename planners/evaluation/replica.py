@@ -17,8 +17,9 @@ from smdp_gym.support import Array, Ints
 
 from ..stack import Effect, Layer, Stack, inner_slot, is_remote, remote_error
 
-# Harmless, but an agent or a wrapper above them may rely on what they add.
-_KEPT = ("ActionMasker", "DictInfoToList", "RecordEpisodeStatistics")
+# Harmless, but an agent or a wrapper above them may rely on what they add. A time limit that the
+# model never reaches can still be reached through a wrapper that makes episodes longer.
+_KEPT = ("ActionMasker", "DictInfoToList", "RecordEpisodeStatistics", "TimeLimit")
 _LOOK_BENEATH = (None, "TransformObservation", "AddRenderObservation", "ActionMasker")
 
 
