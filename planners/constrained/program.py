@@ -1,6 +1,6 @@
 """The paper's equation 16 for all epochs at once, weighted by the probability of each state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from smdp_gym.internal import (
 )
 from smdp_gym.support import Floats, Ints, float_array, quote, real_number
 
-from ..exact.highs import sparse_matrix
+from ..exact.highs import LARGE, LinearProgram, Solution, sparse_matrix
 
 
 def read_caps(model: Model, max_density: Any) -> Floats:
@@ -116,20 +116,47 @@ class Program:
         self._bounds: list[Floats] = []
         self._epochs: list[_Columns] = []
         self.cap_rows = np.full(caps.shape, -1)
+        # The rows of limits, the rows that sum what is limited, and the sizes of the limits.
+        self._limits: list[tuple[Ints, Ints, Floats]] = []
         density = None
         for epoch in decision_epochs(model):
-            density = self._add_epoch(epoch, density)
+            density, arrivals = self._add_epoch(epoch, density)
             capped = np.flatnonzero((density >= 0) & (caps[epoch] < 1))
             rows = self.cap_rows[epoch, capped] = self._rows(-np.inf, caps[epoch, capped])
             self._blocks.append((rows, density[capped], 1))
+            self._limits.append((rows, arrivals[capped], caps[epoch, capped]))
         self.budget_rows, self.budget_scales = np.zeros(len(budgets), int), np.ones(len(budgets))
         for index, budget in enumerate(budgets):
             costs = self.coefficients(budget.costs)
             scale = self.budget_scales[index] = np.abs(costs).max() or 1.0
             row = self.budget_rows[[index]] = self._rows(-np.inf, [budget.limit / scale])
             self._blocks.append((row, np.flatnonzero(costs), costs[costs != 0] / scale))
+            self._limits.append((row, row, np.array([abs(budget.limit) / scale])))
         self.matrix = sparse_matrix((self._n_rows, self.n_columns), *self._blocks)
         self.low, self.high = np.hstack(self._bounds)
+
+    def solutions(self, objective: Floats) -> Iterator[Solution | None]:
+        """The optimum as the solver finds it, plainly and then rescaled; None where it finds none.
+
+        Its tolerances are absolute, and it drops tiny entries. So the second try measures each cap
+        and budget by its own limit, and scales each variable to entries of at most 1. The third goes
+        half as far, for where that loses other entries.
+        """
+        from scipy import sparse
+
+        yield LinearProgram(self.matrix, self.low, self.high, LARGE).maximise(objective)
+        units, sizes = np.ones(len(self.low)), np.abs(self.matrix.data)
+        for rows, totals, limits in self._limits:
+            for row, total, limit in zip(rows, totals, limits, strict=True):
+                entries = sizes[slice(*self.matrix.indptr[total : total + 2])]
+                units[[row, total]] = limit or entries.min(initial=1)  # Any use exceeds 0.
+        for unit in (units, np.sqrt(units)):
+            matrix = sparse.diags_array(1 / unit) @ self.matrix
+            shares = 1 / np.maximum(abs(matrix).max(axis=0).toarray().ravel(), 1)
+            matrix = (matrix @ sparse.diags_array(shares)).tocsr()
+            solver = LinearProgram(matrix, self.low / unit, self.high / unit, LARGE)
+            found = solver.maximise(objective * shares)
+            yield found and Solution(found.variables * shares, found.prices / unit)
 
     def coefficients(self, amounts: Sequence[Floats]) -> Floats:
         """The expected total of `amounts`, by epoch and outcome, as a linear function."""
@@ -147,8 +174,11 @@ class Program:
         reached[columns.outcomes] = variables[columns.reached]
         return taken, reached
 
-    def _add_epoch(self, epoch: int, density: Ints | None) -> Ints:
-        """Takes and gives the column of each state's x, or -1 where it cannot be reached."""
+    def _add_epoch(self, epoch: int, density: Ints | None) -> tuple[Ints, Ints]:
+        """Takes and gives the column of each state's x, or -1 where it cannot be reached.
+
+        It also gives the row that defines each x.
+        """
         transitions, start = stage_at(self._model, epoch).transitions, self._model.start
         present = start > 0 if density is None else density >= 0
         pairs = np.flatnonzero(present[transitions.pair_state])
@@ -180,7 +210,9 @@ class Program:
         arrived[targets] = self._columns(len(targets))
         rows = self._rows(0.0, np.zeros(len(targets)))
         self._blocks += [(rows, arrived[targets], 1), (rows[target], taken, -probability)]
-        return arrived
+        arrivals = np.full(transitions.n_states, -1)
+        arrivals[targets] = rows
+        return arrived, arrivals
 
     def _columns(self, count: int) -> Ints:
         self.n_columns += count

@@ -8,11 +8,18 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError, Model, SolverError
-from smdp_gym.internal import decision_epochs, encoding_for, stage_at, total_outcomes, with_rewards
+from smdp_gym.internal import (
+    Encoding,
+    decision_epochs,
+    encoding_for,
+    stage_at,
+    total_outcomes,
+    with_rewards,
+)
 from smdp_gym.support import Floats, frozen, quote, require_memory, weighted_sum, whole_number
 
 from ..evaluation.exact import evaluate
-from ..exact.highs import LARGE, LinearProgram, sparse_matrix
+from ..exact.highs import LARGE, LinearProgram, Solution, sparse_matrix
 from ..exact.linear_program import acceptance
 from ..exact.solve import solve
 from ..plan import Plan
@@ -20,11 +27,17 @@ from ..policies import ConstrainedPolicy, TablePolicy
 from ..stack import Problem, exact_stack
 from .program import Budget, Program, read_budgets, read_caps
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7  # as a share of each cap and budget, and of the value
+_CANCELLING = 1e-13  # the rounding of a total, as a share of its terms' absolute values
 # A phase that the program reaches less often than this is within the solver's rounding of never.
 _NEVER = 1e-12
 _BYTES_PER_OUTCOME = 4000
 _NEGLIGIBLE = 1e-11
+_TOO_WIDE = (
+    "the linear program found no answer that passes the exact check: a cap or budget is only just "
+    "feasible, or the rewards, costs or probabilities span too many orders of magnitude. Ease the "
+    "limit, or remove a forbidden action instead of giving it a huge cost"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +73,7 @@ def solve_constrained(
 ) -> ConstrainedPlan:
     """The optimal, in general randomised, plan under constraints, by one linear program.
 
+    The policy is checked exactly: it exceeds no cap or budget by more than 1e-7 of that limit.
     Where the program never comes, the policy follows the threshold rule for the rewards less the
     shadow prices. A request that cannot be met is an `InputError` that says what could be.
 
@@ -92,12 +106,36 @@ def solve_constrained(
     require_memory(_BYTES_PER_OUTCOME * total_outcomes(model), "the constrained linear program")
     caps, limits = read_caps(model, max_density), read_budgets(model, budgets)
     program = Program(model, caps, limits)
-    payments = [_present_values(model, epoch) for epoch in decision_epochs(model)]
-    solver = LinearProgram(program.matrix, program.low, program.high, LARGE)
-    solution = solver.maximise(program.coefficients(payments))
-    if solution is None:
+    objective = program.coefficients([_present_values(model, t) for t in decision_epochs(model)])
+    is_infeasible = False
+    for solution in program.solutions(objective):
+        if solution is None:
+            is_infeasible = True
+            if limits:  # The solver drops tiny costs, and negative ones may be what makes room.
+                continue
+            break
+        # A tiny probability is mostly the solver's noise, but a tight limit may call for one.
+        for rounded in (True, False):
+            if plan := _checked_plan(encoding, program, solution, caps, limits, seed, rounded):
+                return plan
+    _require_affordable(model, limits)
+    if is_infeasible:
         raise diagnose(model, program, caps, np.isscalar(max_density), limits)
+    raise SolverError(_TOO_WIDE)
 
+
+def _checked_plan(
+    encoding: Encoding,
+    program: Program,
+    solution: Solution,
+    caps: Floats,
+    limits: Sequence[Budget],
+    seed: int,
+    rounded: bool,
+) -> ConstrainedPlan | None:
+    """The plan of `solution`; None unless exact evaluation shows it feasible and optimal."""
+    model = encoding.model
+    payments = [_present_values(model, epoch) for epoch in decision_epochs(model)]
     prices = np.maximum(solution.prices, 0)
     cap_prices = np.where(program.cap_rows >= 0, prices[program.cap_rows], 0.0)
     budget_prices = (prices[program.budget_rows] / program.budget_scales).tolist()
@@ -105,8 +143,11 @@ def solve_constrained(
     tables = []
     for epoch in decision_epochs(model):
         taken, reached = program.shares(solution.variables, epoch)
-        table = acceptance(taken, reached * (reached > _NEVER), priced.policy._table(epoch))
-        tables.append(np.where(np.abs(table - table.round()) < 1e-10, table.round(), table))
+        default = priced.policy._table(epoch)
+        if rounded:
+            tables.append(acceptance(taken, reached * (reached > _NEVER), default))
+        else:
+            tables.append(acceptance(taken, reached, default, rounding=0))
 
     def follow(problem: Model) -> Floats:
         return evaluate(problem, TablePolicy(encoding_for(problem), np.zeros(0), tables)).values
@@ -125,18 +166,16 @@ def solve_constrained(
     # the price of all that they allow.
     allowed = weighted_sum(cap_prices, np.minimum(caps, 1))
     allowed += sum(plan.budget_prices[budget.name] * budget.limit for budget in limits)
-    size = total([np.abs(each) for each in payments]) + abs(allowed)
-    spent = [plan.budget_totals[budget.name] - budget.limit for budget in limits]
-    if not (
-        priced.value + allowed - plan.value <= _TOLERANCE * size
-        and (plan.density()[1:] <= caps + _TOLERANCE).all()
-        and (spent <= _TOLERANCE * program.budget_scales).all()
-    ):
-        raise SolverError(
-            "the rewards, costs or probabilities span too many orders of magnitude for the linear "
-            "program: its answer failed the exact check"
-        )
-    return plan
+    size = total([np.abs(each) for each in payments])
+    gap = priced.value + allowed - plan.value
+    is_optimal = gap <= _TOLERANCE * size + _CANCELLING * abs(allowed)
+    is_within = (plan.density()[1:] <= caps * (1 + _TOLERANCE)).all() and all(
+        plan.budget_totals[budget.name] - budget.limit
+        <= _TOLERANCE * abs(budget.limit)
+        + _CANCELLING * total([np.abs(each) for each in budget.costs])
+        for budget in limits
+    )
+    return plan if is_optimal and is_within else None
 
 
 def _present_values(model: Model, epoch: int) -> Floats:
@@ -165,19 +204,23 @@ def _priced(
     return with_rewards(model, rewards)
 
 
+def _require_affordable(model: Model, budgets: Sequence[Budget]) -> None:
+    """Refuse a budget that no policy meets, even alone."""
+    for budget in budgets:
+        least = -solve(with_rewards(model, [-costs for costs in budget.costs])).value
+        if least > budget.limit:
+            raise InputError(
+                f"infeasible: budget {quote(budget.name)} is {budget.limit:g}, and the lowest that "
+                f"can be met is {_rounded_up(least)}"
+            )
+
+
 def diagnose(
     model: Model, program: Program, caps: Floats, uniform: bool, budgets: Sequence[Budget]
 ) -> InputError:
     """The error for a program that did not solve."""
     from scipy import sparse
 
-    for budget in budgets:
-        least = -solve(with_rewards(model, [-costs for costs in budget.costs])).value
-        if least > budget.limit:
-            return InputError(
-                f"infeasible: budget {quote(budget.name)} is {budget.limit:g}, and the lowest that "
-                f"can be met is {_rounded_up(least)}"
-            )
     # One more variable raises every cap, and is minimised.
     rows = program.cap_rows[program.cap_rows >= 0]
     relief = sparse_matrix((len(program.low), 1), (rows, np.zeros_like(rows), -1))
@@ -187,7 +230,7 @@ def diagnose(
     if solution is None and len(budgets) > 1:
         return InputError("infeasible: each budget can be met, but not all of them together")
     if solution is None or solution.variables[-1] <= _NEGLIGIBLE:
-        return SolverError("the linear program failed; a cap or budget may be only just feasible")
+        return SolverError(_TOO_WIDE)
 
     excess = solution.variables[-1]
     row, state = np.argwhere(program.cap_rows >= 0)[np.argmax(solution.prices[rows])]

@@ -9,7 +9,7 @@ from reference import THREE_EXITS, agrees, random_model, roll_out, seeds
 import planners
 from planners import solve_constrained
 from planners.exact import highs
-from smdp_gym import InputError, Model, from_gymnasium, grid
+from smdp_gym import InputError, Model, SolverError, from_gymnasium, grid
 
 SMALL = grid(3, 3, horizon=3)
 
@@ -200,3 +200,41 @@ def test_bad_requests(keywords, message):
 def test_no_constraints_without_a_horizon():
     with pytest.raises(InputError, match="not defined for an infinite horizon"):
         solve_constrained(grid(2, 2, None, discount=0.9), 0.5)
+
+
+def one_choice(rewards, costs, limit):
+    model = Model.from_outcomes([("s", k, "e", 1, paid) for k, paid in enumerate(rewards)], 1)
+    return solve_constrained(model, budgets={"x": (lambda s, action, n: costs[action], limit)})
+
+
+@pytest.mark.parametrize("span", [1e6, 1e9, 1e12, 1e15])
+def test_a_budget_holds_in_its_own_units(span):
+    for rewards, costs, limit, value in [
+        ((10, 1, 0), (1, span, 0), 0.5, 5),
+        ((10, 1, 0), (1, span, 0), 0, 0),
+        ((10, 1, 0), (1 / span, 1, 0), 0.5 / span, 5),
+        ((10 * span, 1, 0), (span, 1, 0), 0.5, 5),
+        ((10, 20, 0), (-1, span, -2), -1.5, 5),
+    ]:
+        plan = one_choice(rewards, costs, limit)
+        assert plan.value == pytest.approx(value, rel=1e-6)
+        assert plan.budget_totals["x"] <= limit + 1e-7 * abs(limit)
+    with pytest.raises(InputError, match="the lowest that can be met is 1$"):
+        one_choice((10, 1, 0), (1, span, 2), 0.5)
+
+
+@pytest.mark.parametrize("chance", [1e-6, 1e-9, 1e-12])
+def test_a_tiny_cap_holds_in_its_own_units(chance):
+    rows = [("s", "b", "end", 1, 0), ("s", "a", "crash", chance, 0)]
+    model = Model.from_outcomes([*rows, ("s", "a", "end", 1 - chance, 10)], 1, start="s")
+    for share in (0, 0.5):
+        plan = solve_constrained(model, {"crash": share * chance})
+        assert plan.value == pytest.approx(10 * share, rel=1e-5)
+
+
+def test_the_plain_program_does_not_excuse_an_error_by_a_rare_huge_amount():
+    rows = [("s", "a", "e", 0.5, -1e15), ("s", "a", "f", 0.5, 0)]
+    model = Model.from_outcomes([*rows, ("s", "b", "e", 1e-12, -1e12), ("s", "b", "f", 1, 0)], 1)
+    assert planners.solve(model).value == pytest.approx(-0.5)
+    with pytest.raises(SolverError, match="orders of magnitude"):
+        planners.solve(model, "lp")
