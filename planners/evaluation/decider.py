@@ -23,7 +23,7 @@ from smdp_gym.internal import (
     total_outcomes,
     with_stages,
 )
-from smdp_gym.support import Array, Floats, Ints, quote, random_word
+from smdp_gym.support import Array, Floats, Ints, quote, random_word, require_memory
 
 from ..exact.chains import Rule, rule_from_cutoffs, rule_from_flow, runs_until_end
 from ..offers import OfferPolicy, Offers, by_epoch, find_outcomes, labelled, offers_of, offers_shown
@@ -186,6 +186,7 @@ class Decider:
         Unless the user asked for `stepwise` play, a policy is reset only if it shows a memory.
         """
         resets = _can_reset(self._rule) and (stepwise or self.memory is not None)
+        require_memory(64 * (last - first), f"a run of {last - first:,} episodes")  # Their seeds.
         key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
         seeds = random_word(key, np.arange(first, last, dtype=np.uint64)) >> np.uint64(2)
         coins = np.random.default_rng([seed, first])
