@@ -1,34 +1,42 @@
 """Find a problem's states and stages by asking the user's function about one state at a time."""
 
 import sys
-import traceback
 from array import array
 from bisect import bisect_right
+from collections import deque
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from itertools import accumulate, count
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from ..support.arrays import Array, Ints
 from ..support.errors import InputError, listing, quote, real_number, whole_number
-from ..support.memory import require_memory
+from ..support.memory import require_memory, within_memory
 from ..support.output import Progress
+from .blame import NESTING, advice_for, blame, place_of, refuse_outcomes
 from .build import Rows, stage_from_rows
 from .data import is_labelled
 from .distribution import Distribution, parts_of
+from .growth import SharedSupports, bounded, has_outgrown
 from .labels import LabelIndex, Labels, Names, compact, index_labels
 from .stage import Stage, share
 from .tuples import without_numpy
 
 _REVIEW_EVERY = 256  # states
-_PEAK_BYTES_A_ROW, _PEAK_BYTES_A_STATE = 60, 200
+_PEAK_BYTES_A_ROW, _PEAK_BYTES_A_STATE, _PEAK_BYTES_A_VALUE = 60, 200, 60
+# A batch of states is smaller while it brings more values of new distributions than this.
+_VALUES_A_REVIEW = 2**20
+# So many of the first states are measured, as one may be twice the last, and then one in so many.
+_MEASURE_EVERY = 64
 # A label this many times the size of the first is a history that keeps getting longer.
 _SWOLLEN = 500
 _NO_NUMBER = (TypeError, ValueError, OverflowError)
-_OUTCOMES = "a list of one or more (next_state, probability, reward)"
+_MANY_DISTRIBUTIONS = (
+    "the function gives many different distributions; make one outside it, and shift or scale that"
+)
+_LISTS = (list, tuple)
 
 
 class _Answers:
@@ -81,12 +89,15 @@ class _Explorer:
         self.actions: dict[Any, int] = {}
         self.has_fields = any(hasattr(kind, "_fields") for kind in set(map(type, seeds)))
         self.n_asked = self.n_rows = self.n_bytes_checked = 0
+        self.supports, self.batch = SharedSupports(), 1
 
     def catch_up(self, answers: _Answers, progress: Progress) -> None:
         """Ask about every state that this epoch has not seen, including those that it leads to."""
         while (done := len(answers.n_pairs)) < len(self.states):
-            n_rows = len(answers.next_state)
+            n_rows, n_met = len(answers.next_state), self.supports.n_met
             self._ask(answers, done)
+            is_heavy = self.supports.n_met - n_met > _VALUES_A_REVIEW
+            self.batch = max(self.batch // 2, 1) if is_heavy else min(2 * self.batch, _REVIEW_EVERY)
             self.n_asked += len(answers.n_pairs) - done
             self.n_rows += len(answers.next_state) - n_rows
             progress.update(self.n_asked)
@@ -100,22 +111,21 @@ class _Explorer:
         probabilities: list[Any] = []
         rewards: list[Any] = []
         end, has_fields = len(targets), self.has_fields
-        for source in range(first, first + _REVIEW_EVERY):
+        for source in range(first, first + self.batch):
             if source == len(states):
                 break
             state = states[source]
             try:
                 offered = function(state) if epoch is None else function(state, epoch)
             except Exception as error:  # The user's code may do anything.
-                _blame(error, _place(state, epoch), "the function", _advice(epoch))
-            if type(offered) is not dict and not isinstance(offered, Mapping):
-                raise InputError(
-                    f"{_place(state, epoch)}: the function must return a dictionary of actions, "
-                    f"or {{}} for a terminal state, not {quote(offered)}"
-                )
+                blame(error, place_of(state, epoch), "the function", advice_for(epoch))
+            if type(offered) is not dict:
+                offered = _as_dict(offered, state, epoch)
             for action, outcomes in offered.items():
                 try:
-                    for next_state, probability, reward in outcomes:
+                    for next_state, probability, reward in (
+                        outcomes if type(outcomes) in _LISTS else bounded(outcomes, "the outcomes")
+                    ):
                         if (target := find(next_state)) is None:
                             # What cannot happen finds no state; its row is dropped later.
                             target = self._add(next_state) if probability else source
@@ -128,7 +138,9 @@ class _Explorer:
                     if end == (end := len(targets)):
                         raise ValueError("it is empty")
                 except Exception as error:
-                    _refuse(error, f"{_place(state, epoch)}, action {quote(action)}", outcomes)
+                    refuse_outcomes(
+                        error, f"{place_of(state, epoch)}, action {quote(action)}", outcomes
+                    )
                 actions.append(action)
                 ends.append(end)
             n_pairs.append(len(offered))
@@ -139,7 +151,8 @@ class _Explorer:
         if Distribution in set(map(type, rewards)):
             for place, reward in enumerate(rewards):
                 if type(reward) is Distribution:
-                    answers.draws[len(answers.reward) + place], rewards[place] = reward, 0.0
+                    answers.draws[len(answers.reward) + place] = self.supports.share(reward)
+                    rewards[place] = 0.0
         self._store(answers, answers.reward, rewards, "a reward must be a number or a Distribution")
 
     def _store(
@@ -156,7 +169,7 @@ class _Explorer:
                 state = self.states[bisect_right(list(accumulate(answers.n_pairs)), pair)]
                 action = list(self.actions)[answers.action[pair]]
                 raise InputError(
-                    f"{_place(state, answers.epoch)}, action {quote(action)}: {rule}, "
+                    f"{place_of(state, answers.epoch)}, action {quote(action)}: {rule}, "
                     f"not {quote(value)}"
                 ) from None
 
@@ -169,18 +182,25 @@ class _Explorer:
         self.states.append(state)
         if isinstance(state, tuple) and type(state) is not tuple:
             self.has_fields = True
+        is_measured = index < _MEASURE_EVERY or index % _MEASURE_EVERY == 0
+        if is_measured and has_outgrown(state, self.states[0]):
+            raise InputError(NESTING)
         if index >= self.limit:
             raise self._growing(f"there are more than max_states={self.limit:,} states")
         return index
 
     def _review(self) -> None:
         states = self.states
-        if self.limit and sys.getsizeof(states[-1]) > _SWOLLEN * sys.getsizeof(states[0]):
+        is_long = self.limit and len(states) > _REVIEW_EVERY
+        if is_long and sys.getsizeof(states[-1]) > _SWOLLEN * sys.getsizeof(states[0]):
             raise self._growing("the states' labels keep getting longer", "give them as states=")
         n_bytes = _PEAK_BYTES_A_ROW * self.n_rows + _PEAK_BYTES_A_STATE * len(states)
-        if n_bytes > 1.2 * self.n_bytes_checked:
-            self.n_bytes_checked = n_bytes
-            require_memory(n_bytes, f"this problem, at {len(states):,} states ({self._latest()}),")
+        drawn_bytes = _PEAK_BYTES_A_VALUE * self.supports.n_values
+        if n_bytes + drawn_bytes > 1.2 * self.n_bytes_checked:
+            self.n_bytes_checked = n_bytes + drawn_bytes
+            cause = _MANY_DISTRIBUTIONS if drawn_bytes > n_bytes else self._latest()
+            what = f"this problem, at {len(states):,} states ({cause}),"
+            require_memory(self.n_bytes_checked, what)
 
     def _latest(self) -> str:
         return f"the latest are {listing(map(quote, self.states[-3:]))}"
@@ -221,7 +241,7 @@ def explore(
         labels, state_index = compact(found), np.arange(len(found))
     if not by_epoch[0].action:
         raise InputError(
-            f"the function gives no action in {_place(explorer.states[0], by_epoch[0].epoch)}, "
+            f"the function gives no action in {place_of(explorer.states[0], by_epoch[0].epoch)}, "
             "or in any other state"
         )
     actions, action_index = index_labels(without_numpy(list(explorer.actions)))
@@ -244,12 +264,29 @@ def terminal_rewards_of(given: Any, states: Labels) -> Any:
         try:
             reward = given(state)
         except Exception as error:
-            _blame(error, _place(state), "terminal_rewards")
+            blame(error, place_of(state), "terminal_rewards")
         try:
             rewards.append(reward)
         except _NO_NUMBER:
-            rewards.append(real_number(f"terminal_rewards of {_place(state)}", reward))
+            rewards.append(real_number(f"terminal_rewards of {place_of(state)}", reward))
     return np.frombuffer(rewards)
+
+
+def _as_dict(offered: Any, state: Any, epoch: int | None) -> dict[Any, Any]:
+    """The function's answer, if it is another kind of mapping."""
+    if not isinstance(offered, Mapping):
+        raise InputError(
+            f"{place_of(state, epoch)}: the function must return a dictionary of actions, "
+            f"or {{}} for a terminal state, not {quote(offered)}"
+        )
+    try:
+        # Counting the keys first keeps an endless mapping from filling memory with outcomes.
+        deque(bounded(offered, "the actions"), maxlen=0)
+        return dict(offered.items())
+    except InputError as error:
+        raise InputError(f"{place_of(state, epoch)}: {error}") from None
+    except Exception as error:
+        blame(error, place_of(state, epoch), "the function")
 
 
 def _starts(start: Any) -> list[Any]:
@@ -270,7 +307,7 @@ def _starts(start: Any) -> list[Any]:
 def _distinct(states: Any) -> list[Any]:
     if isinstance(states, str | set | frozenset) or not isinstance(states, Iterable):
         raise InputError(f"states must be a list of labels, in order, not {quote(states)}")
-    labels = list(states)
+    labels = list(within_memory(states, 2 * _PEAK_BYTES_A_STATE, "states"))
     try:
         n_distinct = len(set(labels))
     except TypeError as error:
@@ -298,34 +335,3 @@ def _require_same_fields(state: Any, known: Any) -> None:
 
 def _integers(values: list[int]) -> Ints:
     return np.fromiter(values, np.int32, len(values))
-
-
-def _place(state: Any, epoch: int | None = None) -> str:
-    return ("" if epoch is None else f"epoch {epoch}, ") + f"state {quote(state)}"
-
-
-def _advice(epoch: int | None) -> str:
-    if epoch is None:
-        return ""
-    return ". Every state is asked about in every epoch: return {} where one cannot occur"
-
-
-def _blame(error: Exception, place: str, what: str, advice: str = "") -> NoReturn:
-    """Report an error in the user's code, with the line that raised it."""
-    if isinstance(error, MemoryError):
-        raise error
-    frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [frame for frame in frames if frame.filename == frames[0].filename]
-    line = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
-    cause = f"{type(error).__name__}: {error}"
-    raise InputError(f"{place}: {what} failed{line}: {cause}{advice}") from error
-
-
-def _refuse(error: Exception, place: str, outcomes: Any) -> NoReturn:
-    """Report outcomes that could not be read."""
-    frames = traceback.extract_tb(error.__traceback__)
-    if isinstance(error, MemoryError) or frames[-1].filename != frames[0].filename:
-        _blame(error, place, "the function")  # A generator runs only when it is read.
-    if isinstance(error, InputError):
-        raise InputError(f"{place}: {error}") from None
-    raise InputError(f"{place}: expected {_OUTCOMES}, not {quote(outcomes)} ({error})") from None

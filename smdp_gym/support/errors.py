@@ -104,11 +104,9 @@ def real_number(name: str, value: Any, low: float = -math.inf, high: float = mat
 
 def float_array(name: str, value: Any) -> Floats:
     """`value` as a float64 array, which may share its memory."""
-    if isinstance(value, range):  # It takes no memory until NumPy lists it.
-        from .memory import within_memory
-
-        within_memory(value, 50, name)
     try:
+        if isinstance(value, range):  # Listed number by number, a huge one would fill memory.
+            return value.start + value.step * np.arange(len(value), dtype=np.float64)
         if np.iscomplexobj(value):
             raise TypeError("complex numbers have no order")
         if isinstance(value, np.ma.MaskedArray):
@@ -116,6 +114,8 @@ def float_array(name: str, value: Any) -> Floats:
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of real numbers ({error})") from None
+    except MemoryError as error:
+        raise OutOfMemoryError(f"{name} is too large for memory ({error})") from None
 
 
 def label_text(label: Any) -> str:

@@ -4,7 +4,6 @@ import codecs
 import csv
 import errno
 import io
-import numbers
 import os
 import re
 import secrets
@@ -137,7 +136,7 @@ def _workbook(path: PathLike, rows: Iterable[Sequence[Any]]) -> bytes:
             )
         # Setting the type last keeps "=1+1" a text, and a float at all of its 17 digits.
         made = WriteOnlyCell(sheet, text)
-        is_number = isinstance(value, numbers.Real) and abs(value) <= sys.float_info.max
+        is_number = not isinstance(value, str) and abs(value) <= sys.float_info.max
         made.data_type = "n" if is_number else "s"  # A workbook has no infinity and no NaN.
         return made
 
