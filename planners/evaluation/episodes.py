@@ -151,9 +151,10 @@ class Log:
         if not stack.changing:
             self._check_order(n_actions)
 
-    def to_go(self) -> Floats:
-        """The sum of the rewards from each row to the end of its episode."""
-        return segment_cumsum(self.reward[::-1].copy(), self.first[-1] - self.first[::-1])[::-1]
+    def to_go(self, amounts: Floats | None = None) -> Floats:
+        """The sum of `amounts`, by default the rewards, from each row to the end of its episode."""
+        amounts = self.reward if amounts is None else amounts
+        return segment_cumsum(amounts[::-1].copy(), self.first[-1] - self.first[::-1])[::-1]
 
     def offers(self) -> Offers:
         """What the rows that are choices showed."""

@@ -1,15 +1,18 @@
-"""Monte Carlo estimates from recorded episodes, without the model's probabilities."""
+"""Monte Carlo estimates from recorded episodes. The model's probabilities never enter a value."""
 
 import math
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from smdp_gym import InputError
-from smdp_gym.support import Floats, frozen, notify, segment_cumsum
+from smdp_gym.support import Bools, Floats, frozen, notify, segment_cumsum
 
+from ..offers import by_epoch
 from ..plan import PolicyLike
 from ..stack import Problem, Stack
+from .coverage import Chance
 from .decider import Decider
 from .episodes import Log, label_column
 from .monte_carlo import Estimate, check_confidence, summarise
@@ -21,20 +24,23 @@ if TYPE_CHECKING:
 _FEW_EPISODES = 100
 # Rewards that were discounted by less than this have lost digits, or are 0.
 _LEAST_DISCOUNT = 1e-290
+_ROUNDING = 1e-12
 
 
 def estimate_values(model: Problem, episodes: Any) -> "pa.Table":
     """First-visit Monte Carlo estimates of the values of the policy that played `episodes`.
 
     Args:
-        model: The `Model` or environment that was played. Its probabilities are not read.
+        model: The `Model` or environment that was played. Its probabilities serve only to tell
+            when the episodes may have missed an outcome.
         episodes: What `record` gave, or whole episodes of it: a `pyarrow.Table`, or a pandas or
             polars frame. With no horizon, each episode's rows must be in order of play.
 
     Returns:
         A row for each epoch and state in which a step was taken, with the columns `epoch`,
         `state`, `value`, `stderr` and `visits`. Values are discounted to their own epoch, as
-        `plan.values` are. `stderr` is infinite after one visit. With no horizon, `epoch` is 0.
+        `plan.values` are. `stderr` is infinite after one visit, and where the returns were all
+        equal but need not be. With no horizon, `epoch` is 0.
 
     Raises:
         InputError: If an episode is truncated or incomplete, or the table does not fit the model.
@@ -61,13 +67,20 @@ def estimate_values(model: Problem, episodes: Any) -> "pa.Table":
             f"{model.discount:g}, leaves nothing of their rewards in the table"
         )
     rows = rows[~lost]
-    returns = log.to_go()[rows] / discount[~lost]
+    to_go, chance = log.to_go(), Chance(model)
+    returns = to_go[rows] / discount[~lost]
 
     place = log.epoch[rows] * model.n_states + log.state[rows]
     places, group, visits = np.unique(place, return_inverse=True, return_counts=True)
     values = np.bincount(group, returns) / visits
     squares = np.bincount(group, (returns - values[group]) ** 2)
     stderr = np.where(visits > 1, np.sqrt(squares / visits / np.maximum(visits - 1, 1)), np.inf)
+    is_random = np.bincount(group, _chance_ahead(log, chance)[rows]) > 0
+    stderr[is_random & (stderr <= _ROUNDING * np.abs(values))] = np.inf
+    overall = summarise(to_go[log.first[:-1]], 0.95)
+    if overall.stderr > _ROUNDING * abs(overall.mean):
+        visited = np.bincount(log.state, log.phase == 0, model.n_states).astype(np.float64)
+        chance.review(overall.mean, overall.stderr, len(overall.returns), visited)
     epoch, state = np.divmod(places, model.n_states)
     return pa.table(
         {
@@ -78,6 +91,16 @@ def estimate_values(model: Problem, episodes: Any) -> "pa.Table":
             "visits": visits,
         }
     )
+
+
+def _chance_ahead(log: Log, chance: Chance) -> Bools:
+    """By row: whether a draw or the policy's coin can change the rest of the episode's return."""
+    is_random = np.zeros(len(log.state), bool)
+    with suppress(InputError):  # A table need not give the policy's probabilities.
+        is_random[log.shown] = log.numbers("accept_probability", log.shown) % 1 > 0
+    for epoch, rows in by_epoch(log.epoch):
+        is_random[rows] |= chance.matters(epoch)[log.state[rows]]
+    return log.to_go(is_random.astype(np.float64)) > 0
 
 
 def estimate_off_policy(
@@ -96,7 +119,7 @@ def estimate_off_policy(
     was. A `Notice` says when the weights are worth fewer than 100 episodes: (sum w)^2 / sum w^2.
 
     Args:
-        model: The `Model` or environment that was played. Its probabilities are not read.
+        model: As for `estimate_values`.
         episodes: As for `estimate_values`, with the logged policy's `accept_probability`.
         policy: The target, as for `evaluate`.
         weighted: Divide by the sum of the weights, which has a small bias and far less noise.
@@ -137,13 +160,20 @@ def estimate_off_policy(
     relative = np.exp(log_weights - largest)
     with np.errstate(over="ignore"):
         scale = float(np.exp(largest))
-    _check_weights(relative, scale)
+    is_trusted = _check_weights(relative, scale)
     returns = log.to_go()[log.first[:-1]]
     if weighted:
-        return _weighted(relative / relative.mean(), returns, confidence)
-    if not math.isfinite(scale * scale):
+        estimate = _weighted(relative / relative.mean(), returns, confidence)
+    elif math.isfinite(scale * scale):
+        estimate = summarise(frozen(scale * relative * returns), confidence)
+    else:
         raise InputError("the weights overflow float64: use weighted=True")
-    return summarise(frozen(scale * relative * returns), confidence)
+    if is_trusted:
+        count, has_coin = int(np.count_nonzero(relative)), bool((target % 1).any())
+        counted = (log.phase == 0) & (relative[log.episode] > 0)
+        visited = np.bincount(log.state, counted, stack.model.n_states).astype(np.float64)
+        Chance(stack.model).review(estimate.mean, estimate.stderr, count, visited, has_coin)
+    return estimate
 
 
 def _log_weights(log: Log, target: Floats) -> Floats:
@@ -177,8 +207,8 @@ def _log_weights(log: Log, target: Floats) -> Floats:
         return np.add.reduceat(np.log(ours) - np.log(theirs), log.first[:-1])
 
 
-def _check_weights(relative: Floats, scale: float) -> None:
-    """Give a notice if the weights, `scale * relative`, cannot be trusted."""
+def _check_weights(relative: Floats, scale: float) -> bool:
+    """Whether the weights, `scale * relative`, can be trusted. If not, it gives a notice."""
     count, effective = len(relative), relative.sum() ** 2 / np.square(relative).sum()
     mean, stderr = scale * float(relative.mean()), scale * float(relative.std()) / math.sqrt(count)
     if effective < _FEW_EPISODES:
@@ -192,6 +222,9 @@ def _check_weights(relative: Floats, scale: float) -> None:
             f"the weights average {mean:.3g} instead of 1, so the estimate may be biased: the "
             "episodes miss much of the target's play, or accept_probability is wrong"
         )
+    else:
+        return True
+    return False
 
 
 def _weighted(weights: Floats, returns: Floats, confidence: float) -> Estimate:

@@ -24,6 +24,7 @@ from ..exact.chains import require_playable, runs_until_end
 from ..plan import PolicyLike
 from ..stack import Problem, Stack
 from ..sweep import Sweeper
+from .coverage import Chance, count_visits, review_exactly
 from .decider import Decider
 from .gaps import Gaps
 from .rollout import Player
@@ -103,7 +104,8 @@ def simulate(
             which is unbiased and far less noisy for a good policy. `returns` stay the real ones.
 
     Returns:
-        The estimate with its standard error and interval, and each episode's return.
+        The estimate with its standard error and interval, and each episode's return. A `Notice`
+        says when the interval may be too narrow because rare outcomes were not drawn.
 
     Raises:
         InputError: For a policy that does not fit the environment or may never end, and for
@@ -135,8 +137,9 @@ def simulate(
         if runs_until_end(stack.model) and not stack.changing:
             for played, rule in (each.rule(sweep) for each in deciders if not each.memory):
                 require_playable(played, rule)
+        visited = np.zeros(stack.model.n_states)
         plays: list[_Play] = [
-            partial(_play_stepwise, each, seed, gaps, asked)
+            partial(_play_stepwise, each, seed, gaps, asked, visited)
             if stepwise
             else Player(sweep, each, seed, gaps).play
             for each in deciders
@@ -161,11 +164,20 @@ def simulate(
                 break
             growth = min(1.1 * min(half_width / precision, 10) ** 2, 100)
             target = min(math.ceil(target * growth), limit)
-    if gaps is not None and 0 < (losses := np.count_nonzero(totals[1])) < _FEWEST_LOSSES:
-        notify(
-            f"only {losses} of {target:,} episodes lost anything, so the interval may be too "
-            "narrow: play more"
-        )
+        losses = 0 if gaps is None else np.count_nonzero(totals[1])
+        # Played step by step, any policy but a plan's may have a memory that nothing has shown.
+        is_table = not stepwise or all(each.native is not None for each in deciders)
+        sample = estimate.mean, estimate.stderr, target
+        if 0 < losses < _FEWEST_LOSSES:
+            notify(
+                f"only {losses} of {target:,} episodes lost anything, so the interval may be too "
+                "narrow: play more"
+            )
+        elif target > 1 and (
+            stack.changing or not (is_table and review_exactly(sweep, deciders, *sample))
+        ):
+            chance = Chance(stack.model, None if gaps is None else gaps.plan.values)
+            chance.review(*sample, visited / len(deciders) if stepwise else None)
     return estimate
 
 
@@ -174,15 +186,17 @@ def _play_stepwise(
     seed: int,
     gaps: Gaps | None,
     asked: bool,
+    visited: Floats,
     first: int,
     last: int,
     heartbeat: Callable[[float], None],
 ) -> Floats:
-    """As `Player.play`, in the environment itself."""
+    """As `Player.play`, in the environment itself. It counts its epochs in `visited`."""
     totals = np.zeros((last - first, 1 if gaps is None else 2))
     unjudged: list[tuple[int, Any, bool]] = []
     for row, steps in enumerate(decider.episodes(seed, first, last, asked)):
         totals[row, 0] = sum(step.reward for step in steps)
+        count_visits(visited, np.concatenate([step.indices for step in steps]))
         heartbeat(row / len(totals))
         if gaps is not None:
             unjudged += [(row, step.indices[0], step.accepted) for step in steps]

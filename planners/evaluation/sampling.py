@@ -6,10 +6,11 @@ import numpy as np
 
 from smdp_gym import InputError
 from smdp_gym.internal import NEXT_STATE, SequentialVectorEnv
-from smdp_gym.support import listing
+from smdp_gym.support import Floats, listing
 
 from ..plan import PolicyLike
 from ..stack import Stack
+from .coverage import Chance, count_visits
 from .decider import Decider
 from .gaps import Gaps
 from .monte_carlo import Estimate, summarise
@@ -30,9 +31,11 @@ def simulate_in_batches(
     env = SequentialVectorEnv(episodes, model=model)
     indices, _ = env.reset(seed=int(coins.integers(2**62)))
     (returns, lost), live = np.zeros((2, episodes)), np.ones(episodes, bool)
+    visited = np.zeros(model.n_states)
     with Decider(stack, policy, wrapped=wrapped) as decider:
         decider.require_memoryless()
         while live.any():
+            count_visits(visited, indices[live])
             accept = np.ones(episodes)
             if (asked := live & (indices[:, NEXT_STATE] < model.n_states)).any():
                 accept[asked] = decider.answers(indices[asked])
@@ -40,7 +43,7 @@ def simulate_in_batches(
             indices, rewards, ended, _, _ = env.step(coins.random(episodes) < accept)
             returns += rewards * live
             live &= ~ended
-    return summarise(gaps.plan.value - lost, 0.95, returns)
+    return _estimate(gaps, lost, returns, visited)
 
 
 def simulate_through(stack: Stack, policy: PolicyLike, episodes: int, seed: int) -> Estimate | None:
@@ -77,4 +80,12 @@ def simulate_through(stack: Stack, policy: PolicyLike, episodes: int, seed: int)
     gaps, episode = Gaps(stack.model, threads=1), np.cumsum(ended) - ended
     amounts = gaps.of(indices, actions), rewards
     lost, returns = (np.bincount(episode, each).astype(np.float64) for each in amounts)
-    return summarise(gaps.plan.value - lost, 0.95, returns)
+    count_visits(visited := np.zeros(stack.model.n_states), indices)
+    return _estimate(gaps, lost, returns, visited)
+
+
+def _estimate(gaps: Gaps, lost: Floats, returns: Floats, visited: Floats) -> Estimate:
+    """The optimal value less the mean of what the episodes `lost`."""
+    estimate = summarise(gaps.plan.value - lost, 0.95, returns)
+    Chance(gaps.model, gaps.plan.values).review(estimate.mean, estimate.stderr, len(lost), visited)
+    return estimate

@@ -44,6 +44,8 @@ from ..sweep import (
 _LEAST, _FEW, _MOST_ON_FEW = 4, 10, 0.05
 # Beyond this many observations, tossing a coin for each leaves enough in both halves.
 _MOST_DEALT = 64
+# The margins of the two halves seldom differ by this factor unless one missed something.
+_FAR_WIDER = 3
 
 
 class HeldOut(NamedTuple):
@@ -209,6 +211,11 @@ def _judge(halves: Halves, best_order: bool, heuristic: bool) -> HeldOut:
     looks, spread = _influence(halves, result, policy)
     halves.require_enough(looks)
     margin = _margin(spread, np.bincount(halves.group, halves.held))
+    # A rare outcome that matters may have fallen in the fitted half alone.
+    _, spread = _influence(halves, plan, plan.policy)
+    fitted_margin = _margin(spread, np.bincount(halves.group, halves.fitted))
+    if fitted_margin > _FAR_WIDER * margin:
+        margin = fitted_margin
     sizes = (int(each.sum(dtype=float)) for each in (halves.fitted, halves.held))
     return HeldOut(result.value, result.value - margin, result.value + margin, plan.value, *sizes)
 

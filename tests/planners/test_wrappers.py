@@ -241,7 +241,8 @@ def test_vector_wrappers_that_change_play(mode):
     env = wrappers.vector.TransformReward(gym.make_vec("SMDPRouting-v0", 3, mode), lambda r: 2 * r)
     assert agrees(planners.simulate(env, BEST, 300).returns, 2 * BEST.value)
     cut = gym.make_vec("SMDPRouting-v0", 3, mode, max_episode_steps=1)
-    assert set(planners.simulate(cut, lambda _: 0, 20).returns) == {0}
+    with pytest.warns(Notice, match="no width"):
+        assert set(planners.simulate(cut, lambda _: 0, 20).returns) == {0}
 
 
 def test_a_limit_is_silent_if_no_episode_is_longer():
@@ -314,6 +315,7 @@ def test_a_closure_sees_the_wrapper_that_is_played():
     assert env.steps == 0
 
 
+@pytest.mark.filterwarnings("ignore:all 200 episodes gave the same result")
 def test_subclasses_that_step_or_reset_in_their_own_way():
     class Late(gym.ObservationWrapper):
         def observation(self, observation):
