@@ -139,8 +139,8 @@ class Program:
         """The optimum as the solver finds it, plainly and then rescaled; None where it finds none.
 
         Its tolerances are absolute, and it drops tiny entries. So the second try measures each cap
-        and budget by its own limit, and scales each variable to entries of at most 1. The third goes
-        half as far, for where that loses other entries.
+        and budget by its own limit, and scales each variable to entries of at most 1. The third
+        goes half as far, for where that loses other entries.
         """
         from scipy import sparse
 
