@@ -14,6 +14,8 @@ from importlib.util import resolve_name, spec_from_file_location
 from pathlib import Path
 from types import CodeType
 
+from typing_extensions import override
+
 _OURS = ("smdp_gym", "planners", "smdp_experiments")
 
 
@@ -119,6 +121,7 @@ class _Loader(SourceFileLoader):
         super().__init__(name, path)
         self._text = text
 
+    @override
     def get_code(self, fullname: str) -> CodeType:
         return compile(self._text, self.path, "exec", dont_inherit=True)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from typing_extensions import override
 
 from smdp_gym import InputError, Model
 from smdp_gym.internal import check_epoch, most_actions, stage_at, stored_at
@@ -49,6 +50,7 @@ class Evaluation:
         """The expected total reward from the start distribution."""
         return weighted_sum(self.model.start, self.values[0])
 
+    @override
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: value {self.value!r}>"
 

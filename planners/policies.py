@@ -5,6 +5,7 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from smdp_gym import InputError, Model
 from smdp_gym.internal import (
@@ -252,15 +253,18 @@ class ThresholdPolicy(Policy):
     In a model with draws it goes by `_cutoffs`, and so lists no distribution.
     """
 
+    @override
     def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         return greedy(sweep, kernels.threshold, epoch, values_after(self._values, epoch))
 
+    @override
     def _thresholds(self, epoch: int) -> Floats:
         if not has_draws(self._model):
             return super()._thresholds(epoch)
         with Sweeper(self._model) as sweep:
             return draws.followed(sweep, epoch, values_after(self._values, epoch)).thresholds
 
+    @override
     def _look_up(self, epoch: int, indices: Ints) -> tuple[Ints, Ints, Array]:
         if not has_draws(self._model):
             return super()._look_up(epoch, indices)
@@ -268,6 +272,7 @@ class ThresholdPolicy(Policy):
         cutoffs = self._cached(("cutoffs", epoch), lambda: self._cutoffs(epoch))
         return pair, outcome, (amounts >= cutoffs[outcome])[outcome >= 0]
 
+    @override
     def _stored_table(self, sweep: Sweeper, epoch: int) -> Array:
         if not has_draws(self._model):
             return self._make_table(sweep, epoch)
@@ -278,28 +283,34 @@ class ThresholdPolicy(Policy):
 class StandardPolicy(ThresholdPolicy):
     """Take the action that is best on average, whatever it shows."""
 
+    @override
     def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         table, stage = self._stored_table(sweep, epoch), stored_at(self._model, epoch)
         return table if stage.draws is None else np.repeat(table, stage.draws.sizes)
 
+    @override
     def _stored_table(self, sweep: Sweeper, epoch: int) -> Array:
         with Sweeper(averaged(self._model), sweep.threads) as plain:
             return greedy(plain, kernels.standard, epoch, values_after(self._values, epoch))
 
+    @override
     def _thresholds(self, epoch: int) -> Floats:
         next_values = values_after(self._values, epoch)
         with Sweeper(averaged(self._model)) as plain:
             return rejection_values(plain, epoch, next_values, self._stored_table(plain, epoch))
 
+    @override
     def _cutoffs(self, epoch: int) -> Floats:
         with Sweeper(self._model) as sweep:
             return np.where(self._stored_table(sweep, epoch), -np.inf, np.inf)
 
+    @override
     def _judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
         return (
             self._cutoffs(epoch)[stored_at(self._model, epoch).transitions.first_outcome[pair]] < 0
         )
 
+    @override
     def _chosen_pairs(self, epoch: int) -> Bools:
         transitions = stage_at(self._model, epoch).transitions
         accepted = np.flatnonzero(self._table(epoch)[transitions.first_outcome[:-1]])
@@ -315,14 +326,17 @@ class EndingPolicy(ThresholdPolicy):
         super().__init__(encoding, values)
         self._least = frozen(cutoffs)
 
+    @override
     def _cutoffs(self, epoch: int) -> Floats:
         return self._least
 
+    @override
     def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         stage = stored_at(self._model, 0)
         least = self._least if stage.draws is None else np.repeat(self._least, stage.draws.sizes)
         return stage.listed().outcome_rewards() >= least
 
+    @override
     def _judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
         transitions, n_states = stored_at(self._model, 0).transitions, self._model.n_states
         keys = transitions.outcome_pair.astype(np.int64) * n_states + transitions.next_state
@@ -342,6 +356,7 @@ class EndingStandardPolicy(StandardPolicy):
         super().__init__(encoding, values)
         self._accept = accept
 
+    @override
     def _stored_table(self, sweep: Sweeper, epoch: int) -> Array:
         return self._accept.copy()
 
@@ -355,6 +370,7 @@ class TablePolicy(Policy):
         super().__init__(encoding, values, seed)
         self._given = tables
 
+    @override
     def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         return self._given[epoch]
 
@@ -362,6 +378,7 @@ class TablePolicy(Policy):
 class ConstrainedPolicy(TablePolicy):
     """It passes over better offers to keep its limits, so it has no cut-off for a new amount."""
 
+    @override
     def _judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
         if (new := np.flatnonzero(~np.isnan(amounts))).size:
             model, transitions = self._model, stage_at(self._model, epoch).transitions
@@ -382,9 +399,11 @@ class _TransferredPolicy(Policy):
         self._transfer, self._generator = Transfer(origin, self._model), generator
 
     @property
+    @override
     def _origin(self) -> Policy:
         return self._transfer.policy
 
+    @override
     def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         stage = stage_at(self._model, epoch)
         transitions = stage.transitions
@@ -393,6 +412,7 @@ class _TransferredPolicy(Policy):
         table[shown] = self._transfer.probabilities(epoch, offers_of(stage, epoch, shown))
         return table
 
+    @override
     def _judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
         stage = stage_at(self._model, epoch)
         offers = offers_of(stage, epoch, stage.transitions.first_outcome[pair])

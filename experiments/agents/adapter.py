@@ -10,6 +10,7 @@ from stable_baselines3.common.env_util import is_wrapped
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+from typing_extensions import override
 
 from smdp_gym import InputError
 from smdp_gym.support import Array, quote
@@ -54,6 +55,7 @@ class SB3VecEnv(VecEnv):
         self._reset_keys: set[str] = set()
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
+    @override
     def seed(self, seed: int | Sequence[int | None] | None = None) -> Sequence[int | None]:
         """Set the seed of the next reset: one for all copies, or a list with one for each."""
         if not isinstance(seed, Sequence):
@@ -61,6 +63,7 @@ class SB3VecEnv(VecEnv):
         self._seeds = list(self._one_each("seeds", seed))
         return self._seeds
 
+    @override
     def reset(self) -> Array:
         env, first = self.gymnasium_env, self._seeds[0]
         options = self._one_each("options", self._options)
@@ -83,9 +86,11 @@ class SB3VecEnv(VecEnv):
         self._reset_options()
         return observation
 
+    @override
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
+    @override
     def step_wait(self) -> VecEnvStepReturn:
         step = step_and_restart(self.gymnasium_env, self._actions)
         infos = _split(step.info, self.num_envs)
@@ -109,18 +114,22 @@ class SB3VecEnv(VecEnv):
     def _note(self, rewards: Array, ended: Array, infos: list[dict[str, Any]]) -> None:
         """A subclass sees each step here, before its rewards are rounded."""
 
+    @override
     def close(self) -> None:
         self.gymnasium_env.close()
 
+    @override
     def get_images(self) -> list[Any]:
         return list(self.gymnasium_env.render() or ())
 
+    @override
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if self._copies_have(attr_name):
             return self._pick(self._pool.call("get_wrapper_attr", attr_name), indices)
         value = getattr(self._owner(attr_name), attr_name)
         return self._share(value, attr_name in _BY_COPY and not callable(value), indices)
 
+    @override
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if isinstance(self._pool, SyncVectorEnv):
             for env in self._pick(self._pool.envs, indices):
@@ -132,6 +141,7 @@ class SB3VecEnv(VecEnv):
         else:
             self._pool.set_attr(attr_name, [value] * self.num_envs)
 
+    @override
     def env_method(
         self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **keywords: Any
     ) -> list[Any]:
@@ -150,6 +160,7 @@ class SB3VecEnv(VecEnv):
         answer = getattr(owner, method_name)(*method_args, **keywords)
         return self._share(answer, method_name in _BY_COPY, indices)
 
+    @override
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         around_all = any(isinstance(layer, wrapper_class) for layer in layers(self.gymnasium_env))
         if around_all or not isinstance(self._pool, SyncVectorEnv):
@@ -194,10 +205,12 @@ class MonitoredVecEnv(SB3VecEnv):
     environment would have to match.
     """
 
+    @override
     def reset(self) -> Array:
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
         return super().reset()
 
+    @override
     def _note(self, rewards: Array, ended: Array, infos: list[dict[str, Any]]) -> None:
         self._returns += rewards
         self._lengths += 1
@@ -205,6 +218,7 @@ class MonitoredVecEnv(SB3VecEnv):
             infos[copy]["episode"] = {"r": self._returns.item(copy), "l": self._lengths.item(copy)}
         self._returns[ended] = self._lengths[ended] = 0
 
+    @override
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         if wrapper_class is Monitor:
             return self._share(True, False, indices)

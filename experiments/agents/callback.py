@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
+from typing_extensions import override
 
 import planners
 from planners.internal import NeedsEpisodes, Problem
@@ -53,14 +54,17 @@ class RegretCallback(BaseCallback):
         self._said: set[str] = set()
         self.history: list[dict[str, float]] = []
 
+    @override
     def _on_training_start(self) -> None:
         self._record()
 
+    @override
     def _on_step(self) -> bool:
         if self.num_timesteps // self._every > self.history[-1]["steps"] // self._every:
             self._record()
         return True
 
+    @override
     def _on_training_end(self) -> None:
         self._record()
         self.logger.dump(self.num_timesteps)

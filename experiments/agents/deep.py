@@ -17,6 +17,7 @@ from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback, Ev
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
+from typing_extensions import override
 
 from planners.internal import Problem, Stack
 from smdp_gym import InputError
@@ -71,6 +72,7 @@ class _ShowProgress(BaseCallback):
         super().__init__()
         self._progress = progress
 
+    @override
     def _on_step(self) -> bool:
         self._progress.update(self.num_timesteps)
         return True

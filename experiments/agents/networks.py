@@ -14,6 +14,7 @@ from gymnasium.spaces import MultiDiscrete
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from typing_extensions import override
 
 from smdp_gym.internal import EPOCH, NEXT_STATE, PHASE, RANK, STATE
 
@@ -46,6 +47,7 @@ class Embeddings(BaseFeaturesExtractor):
         self.register_buffer("origins", torch.tensor(origins))
         self.table = torch.nn.Parameter(0.05 * torch.randn(rows, size))
 
+    @override
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         rows = (observations.long()[:, :, None] * self.strides).sum(1) + self.origins
         vectors = self.table.index_select(0, rows.flatten()).view(len(rows), 3, 2, -1)
@@ -55,6 +57,7 @@ class Embeddings(BaseFeaturesExtractor):
 class _RawIndices(BasePolicy):
     """Skips the one-hot preprocessing that Stable-Baselines3 gives a `MultiDiscrete`."""
 
+    @override
     def extract_features(self, obs: Any, features_extractor: Any = None) -> Any:
         return features_extractor(obs)
 
@@ -76,6 +79,7 @@ class EmbeddingDQNPolicy(DQNPolicy):
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **{**keywords, "features_extractor_class": Embeddings})
 
+    @override
     def make_q_net(self) -> QNetwork:
         arguments = self._update_features_extractor(self.net_args, features_extractor=None)
         return _EmbeddingQNetwork(**arguments).to(self.device)

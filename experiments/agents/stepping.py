@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward
+from typing_extensions import override
 
 from smdp_gym import InputError
 from smdp_gym.support import Array, Bools, Floats
@@ -107,6 +108,7 @@ def _reset_some(env: Any, seed: Any, options: dict[str, Any]) -> tuple[Any, Any]
 class _Relay(VectorWrapper):
     """Stands beneath a wrapper for one reset, and passes it on through `_reset_some`."""
 
+    @override
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         return _reset_some(self.env, seed, options or {})
 

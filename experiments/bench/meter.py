@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from planners.internal import Gaps
 from smdp_gym import InputError, Model
@@ -37,6 +38,7 @@ class Meter:
         self._actions: list[Array] = []
         self._episodes, self._recent, self._earned = 0, 0, 0.0
 
+    @override
     def __getstate__(self) -> dict[str, Any]:
         """A copy counts nothing, and can only raise the alarm."""
         return {"_alarm": self._alarm, "_process": None}

@@ -18,6 +18,7 @@ from types import ModuleType
 from typing import Any, cast
 
 from loky import ProcessPoolExecutor
+from typing_extensions import override
 
 from smdp_gym import InputError
 from smdp_gym.support import printable
@@ -68,6 +69,7 @@ def _perform_as_recorded(job: Job) -> Run:
 class _Process(SpawnProcess):
     """Does not run the caller's script again, which then needs no `if __name__` guard."""
 
+    @override
     def start(self) -> None:
         with _starting:
             script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")

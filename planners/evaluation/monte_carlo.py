@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from smdp_gym import InputError
 from smdp_gym.support import (
@@ -62,6 +63,7 @@ class Estimate:
     interval: tuple[float, float]
     returns: Floats
 
+    @override
     def __repr__(self) -> str:
         count = len(self.returns)
         return f"<Estimate: {self.mean:.6g}, standard error {self.stderr:.3g}, {count:,} episodes>"

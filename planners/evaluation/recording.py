@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
+from typing_extensions import override
 
 from smdp_gym import InputError
 from smdp_gym.internal import (
@@ -75,12 +76,14 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._views = as_views(self._optimum)
         self._regret: float | None = None
 
+    @override
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_views"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _views=as_views(state["_optimum"]))
 
+    @override
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         """Start an episode, and forget the regret of an unfinished one.
 
@@ -101,6 +104,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._regret = 0.0
         return result
 
+    @override
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         """Step the environment, and add what `action` lost to the episode's regret.
 
@@ -151,6 +155,7 @@ class _VectorRecordRegret(VectorWrapper):
         self._optimum = Gaps(self._core.model).optimum
         self._regret: Floats | None = None
 
+    @override
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         """Start every copy anew, or those in `options["reset_mask"]`."""
         # SyncVectorEnv takes the mask out of the options.
@@ -164,6 +169,7 @@ class _VectorRecordRegret(VectorWrapper):
             self._regret[np.asarray(chosen)] = 0.0
         return result
 
+    @override
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Step every copy, and add what its action lost to its episode's regret."""
         if self._regret is None:

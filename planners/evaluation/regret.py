@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
 from smdp_gym import InputError, Model
 from smdp_gym.internal import decision_epochs, most_actions, stage_at, total_outcomes
@@ -76,6 +77,7 @@ class Regret:
     wrong_rejects: Floats
     mistakes: tuple[Mistake, ...]
 
+    @override
     def __repr__(self) -> str:
         return (
             f"<Regret: {self.total:.6g}, of which {self.wrong_accepts.sum():.6g} by wrong accepts "

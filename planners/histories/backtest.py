@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from typing_extensions import override
 
 from smdp_gym import InputError
 from smdp_gym.internal import Column, checked_rows, checked_terms, review_history
@@ -50,6 +51,7 @@ class Backtest:
     episodes: int
     blocks: "pa.Table"
 
+    @override
     def __repr__(self) -> str:
         low, high = self.gain_interval
         return (

@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
 from smdp_gym import InputError, Model, Notice, read_table
 from smdp_gym.internal import (
@@ -189,6 +190,7 @@ class _Cutoffs(Policy):
         super().__init__(exact_stack(model).encoding, np.zeros(0))
         self._fitted = plan.policy
 
+    @override
     def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
         stage = stage_at(self._model, epoch)
         offers = stage.transitions.outcome_pair, stage.transitions.next_state

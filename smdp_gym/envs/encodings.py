@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
+from typing_extensions import override
 
 from ..model.core import Model
 from ..model.data import Pooled, most_actions, stored_at, stored_stages
@@ -61,6 +62,7 @@ class Encoding(ABC):
     def __init__(self, model: Model) -> None:
         self.model = model
 
+    @override
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model,)
 
@@ -192,15 +194,19 @@ class Indices(Encoding):
 
     name = "indices"
 
+    @override
     def _space(self) -> spaces.Space[Any]:
         return observation_space(self.model)
 
+    @override
     def encode(self, indices: Ints) -> Array:
         return as_batch(indices, self.sizes)
 
+    @override
     def decode(self, observations: Any) -> Ints:
         return as_batch(observations, self.sizes)
 
+    @override
     def observe(self, indices: Ints, outcomes: Ints) -> Array:
         return indices.copy()
 
@@ -227,6 +233,7 @@ class Discrete(Encoding):
         width = tables.n_states + after - before
         return np.cumsum(width) - width, width, before
 
+    @override
     def _space(self) -> spaces.Space[Any]:
         widths, horizon = self._layout[1].tolist(), self.model.horizon
         count = sum(widths) + widths[-1] * ((horizon or 1) - len(widths))
@@ -238,6 +245,7 @@ class Discrete(Encoding):
             )
         return spaces.Discrete(count)
 
+    @override
     def observe(self, indices: Ints, outcomes: Ints) -> Array:
         first, width, before = self._layout
         epoch = indices[:, EPOCH]
@@ -247,6 +255,7 @@ class Discrete(Encoding):
         local = np.where(outcomes >= 0, self.model.n_states + offer, indices[:, STATE])
         return first[stage] + (epoch - stage) * width[stage] + local
 
+    @override
     def observe_one(self, tables: Tables, epoch: int, state: int, phase: int, outcome: int) -> Any:
         first, width, before = self._layout
         stage = min(epoch, tables.n_stages - 1)
@@ -255,6 +264,7 @@ class Discrete(Encoding):
             state = tables.n_states + offer - before.item(stage)
         return first.item(stage) + (epoch - stage) * width.item(stage) + state
 
+    @override
     def decode(self, observations: Any) -> Ints:
         batch, tables = self._batch(observations, "one whole number"), self.tables
         self._require((batch >= 0) & (batch < self.space.n) & (batch == np.floor(batch)), batch)  # type: ignore[attr-defined]
@@ -339,6 +349,7 @@ class Features(Encoding):
         low, high = self._amount_range
         return np.asarray(_AMOUNT_REACH * scaled(amounts.clip(low, high), low, high), np.float32)
 
+    @override
     def _space(self) -> spaces.Space[Any]:
         high = np.ones(self._width, np.float32)
         high[_AMOUNT] = _AMOUNT_REACH
@@ -347,6 +358,7 @@ class Features(Encoding):
     def _clock(self, epoch: Any, phase: Any) -> tuple[Any, Any]:
         return 1 - 2 * epoch / (self.model.horizon or 1), phase / self._last_phase
 
+    @override
     def observe(self, indices: Ints, outcomes: Ints) -> Array:
         shown, end = outcomes >= 0, _VARIABLES + 2 * self._variables.shape[1]
         features = np.empty((len(indices), self._width), np.float32)
@@ -363,6 +375,7 @@ class Features(Encoding):
                 end += digits
         return features
 
+    @override
     def observe_one(self, tables: Tables, epoch: int, state: int, phase: int, outcome: int) -> Any:
         if any(self._digits):
             return super().observe_one(tables, epoch, state, phase, outcome)
@@ -382,6 +395,7 @@ class Features(Encoding):
         features[_VARIABLES:middle], features[middle:] = variables[state], variables[next_state]
         return features
 
+    @override
     def decode(self, observations: Any) -> Ints:
         given = self._batch(observations, f"{self._width} numbers")
         self._require((np.abs(given) <= _AMOUNT_REACH).all(axis=1), given)

@@ -10,6 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
+from typing_extensions import override
 
 from ..files.archive import load
 from ..files.source import PARQUET_MAGIC, ZIP_MAGIC, is_frame, name_of, naming
@@ -79,6 +80,7 @@ def build_problem(env_id: str, keywords: dict[str, Any]) -> Model:
 class _ModelSpec(EnvSpec):
     """The spec of an environment whose `model=` is an object, which JSON cannot hold."""
 
+    @override
     def to_json(self) -> str:
         # Minari passes on the message of a TypeError, and goes on without the spec.
         raise ArgumentError(

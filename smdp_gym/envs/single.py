@@ -99,6 +99,7 @@ class SequentialEnv(Copyable, gym.Env[Any, Any]):
     position, tables = property(attrgetter("_position")), property(attrgetter("_tables"))
     pooled = property(attrgetter("_pooled"))
 
+    @override
     def __getstate__(self) -> dict[str, Any]:
         attached = "_tables", "_pooled", "_entries", "_observe", "_window"
         return {key: value for key, value in vars(self).items() if key not in attached}
@@ -114,6 +115,7 @@ class SequentialEnv(Copyable, gym.Env[Any, Any]):
     def _forget_draws(self) -> None:
         self._luck = []
 
+    @override
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
@@ -126,6 +128,7 @@ class SequentialEnv(Copyable, gym.Env[Any, Any]):
             state = begin(self._tables, draws.pop())
         return self._show(0, state, 0, offer(self._tables, self._pooled, 0, state, 0, draws.pop()))
 
+    @override
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Reject (0) or accept (1) the outcome on offer."""
         position = self._position
@@ -195,6 +198,7 @@ class SequentialEnv(Copyable, gym.Env[Any, Any]):
         """Whatever is played inside this context leaves no trace."""
         return borrowed(self, "_luck")
 
+    @override
     def render(self) -> Any:
         """Text for `ansi`, an image for `rgb_array`; `human` draws the image in a window."""
         if self.render_mode is None:
@@ -210,6 +214,7 @@ class SequentialEnv(Copyable, gym.Env[Any, Any]):
         self._window.show(frame)
         return None
 
+    @override
     def close(self) -> None:
         """Close the window, if there is one."""
         self._window.close()

@@ -98,6 +98,7 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
     def _forget_draws(self) -> None:
         self._streams = np.zeros(0, np.uint64)
 
+    @override
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
@@ -114,6 +115,7 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
         self._started = True
         return self._observe(), self._info(chosen.copy())
 
+    @override
     def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
         """Reject (0) or accept (1) the outcome on offer in each copy."""
         accept = self._checked(actions)
@@ -146,6 +148,7 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
         """(num_envs, 2) whether rejecting and accepting are real choices."""
         return self._copies.action_mask.astype(bool)
 
+    @override
     def render(self) -> tuple[Any, ...] | None:
         """One frame for each copy."""
         if self.render_mode is None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+from typing_extensions import override
 
 from ..support.arrays import Floats
 from ..support.errors import InputError, notify, quote
@@ -303,10 +304,12 @@ class Model(ModelData):
                 "its own settings only, or save the model as .smdp"
             )
 
+    @override
     def __reduce__(self) -> tuple[Any, ...]:
         kind, (states, actions, *others) = super().__reduce__()
         return kind, (picklable(states), picklable(actions), *others)
 
+    @override
     def __repr__(self) -> str:
         return (
             f"<Model: {self.n_states:,} states, {self.n_actions:,} actions, "

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from ..support.arrays import Floats, frozen
 from ..support.errors import InputError, float_array, notify, quote
@@ -116,6 +117,7 @@ class Distribution:
     __radd__, __rmul__ = __add__, __mul__
     __gt__ = __le__ = __ge__ = __lt__
 
+    @override
     def __repr__(self) -> str:
         return f"<Distribution: {len(self._support.values):,} values, mean {self.mean:.6g}>"
 

@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from ..support.arrays import (
     Array,
@@ -52,12 +53,14 @@ class FrozenArrays:
         own = fields(self)  # type: ignore[arg-type]
         return tuple(getattr(self, each.name) for each in own if each.compare or not compared_only)
 
+    @override
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._field_values(compared_only=False)
 
     def __deepcopy__(self, memo: object) -> "FrozenArrays":
         return self
 
+    @override
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, FrozenArrays) or type(other) is not type(self):
             return NotImplemented
@@ -66,6 +69,7 @@ class FrozenArrays:
             for ours, theirs in zip(self._field_values(), other._field_values(), strict=True)
         )
 
+    @override
     def __hash__(self) -> int:
         values = self._field_values()
         keys = (hash((x + 0).tobytes()) if isinstance(x, np.ndarray) else x for x in values)
@@ -162,6 +166,7 @@ class Support(FrozenArrays):
     values: Floats
     probabilities: Floats
 
+    @override
     def __hash__(self) -> int:
         return hash((len(self.values), self.values[0], self.values[-1], self.probabilities[0]))
 

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from ...support.errors import InputError, listing, notify, quote
 from ..source import naming_table
@@ -34,6 +35,7 @@ class _EdgeFinder(HeaderFinder):
         super().__init__(_ENDS, list(_ENDS), None)
         self._weight, self._by_position = weight, by_position
 
+    @override
     def header(self, row: Sequence[str], certain: bool = False) -> Header | None:
         cells = [cell.strip() for cell in row]
         while len(cells) > 3 and not cells[-1]:
@@ -84,6 +86,7 @@ class _EdgeFinder(HeaderFinder):
             raise InputError(f"weight= must name the column of times, among {known}")
         return header
 
+    @override
     def failure(self) -> InputError:
         return NoHeaderError(
             "an edge list needs a header that names from, to and the time, or else just these "

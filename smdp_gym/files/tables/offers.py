@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow.compute as pc
+from typing_extensions import override
 
 from ...support.arrays import Array, Bools, Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
@@ -44,6 +45,7 @@ class OfferFinder(HeaderFinder):
         super().__init__(roles, list(columns)[:1], columns, others=True)
         self.needs_others = False
 
+    @override
     def header(self, row: Sequence[str], certain: bool = False) -> Header | None:
         # A position fits a row that was cut at the wrong delimiter too.
         if self._positions and not certain and re.search("[;\t|]", "".join(row)):
@@ -56,6 +58,7 @@ class OfferFinder(HeaderFinder):
                 )
         return super().header(row, certain)
 
+    @override
     def failure(self) -> InputError:
         _, row, missing = self._nearest
         if not missing:
@@ -66,11 +69,13 @@ class OfferFinder(HeaderFinder):
             f"{missing[0]} by its heading, or by its position from 1"
         )
 
+    @override
     def _completed(self, header: Header) -> Header:
         free = set(range(len(header.cells))) - set(header.roles.values())
         header.roles.update({f"#{place}": place for place in sorted(free)})
         return header
 
+    @override
     def _is_first_of_data(self, row: Sequence[str]) -> bool:
         return bool(self._positions) and super()._is_first_of_data(
             [re.sub(_CURRENCY, "", cell[:100]).strip() for cell in row]
