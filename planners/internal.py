@@ -2,6 +2,7 @@
 
 from .constrained.program import read_caps
 from .cutoffs import all_moves, find_pair, moves_of
+from .evaluation.coverage import Chance
 from .evaluation.decider import NeedsEpisodes
 from .evaluation.exact import cut_off_probability
 from .evaluation.gaps import Gaps

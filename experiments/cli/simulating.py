@@ -52,7 +52,7 @@ def simulate(
     import numpy as np
 
     import planners
-    from planners.internal import summarise
+    from planners.internal import Chance, summarise
     from smdp_gym.internal import TABLE_SUFFIXES, model_of
 
     from ..output_files import PICTURES, prepare
@@ -78,6 +78,7 @@ def simulate(
             assert episodes is not None
             table = planners.record(problem, players[0], episodes, seed, deterministic=greedy)
             estimate = summarise(returns_of(table), 0.95)
+            Chance(model_of(problem)).review(estimate.mean, estimate.stderr, episodes, None)
         else:
             estimate = planners.simulate(
                 problem,

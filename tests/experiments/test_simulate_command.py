@@ -7,6 +7,7 @@ import openpyxl
 import pytest
 
 from smdp_experiments.figures.measurements import _bars
+from smdp_gym import Model
 
 EXITS = ("simulate", "SMDPRouting-v0", "--set", "roads=three-exits")
 RULES = """
@@ -118,3 +119,10 @@ def test_an_error_in_a_users_policy_is_one_line(refused, name, message):
 def test_evenly_spaced_returns_give_a_level_histogram():
     assert set(_bars(np.arange(1000.0))[1][:-1]) == {17}
     assert _bars(np.array([0.1 + 0.2, 0.3, 1.0]))[1].tolist() == [2, 1]
+
+
+def test_recorded_episodes_that_missed_a_rare_prize_get_a_notice(smdp):
+    rows = [("s", "a", "e", 1 - 2e-6, 1), ("s", "a", "e", 2e-6, 1e6)]
+    Model.from_outcomes(rows, 1).save("prize.smdp")
+    result = smdp("simulate", "prize.smdp", "--episodes", 50, "--record", "steps.csv")
+    assert "the interval has no width" in result.err
