@@ -139,6 +139,13 @@ def test_a_label_alone_makes_no_total(read, rows, fares, skipped):
     assert ("keep_totals=" if skipped else "skip_rows=") in found[2]
 
 
+def test_a_label_that_comes_back_often_is_judged_as_a_whole(read):
+    pairs = np.reshape(SHOWN, (-1, 2))
+    text = "who,fare\n" + "".join(f"a,{a}\nb,{b}\nTotal,{a + b:.2f}\n" for a, b in pairs)
+    assert read(text)[:2] == (SHOWN, 100)
+    assert read("who,fare\n" + "".join(f"a,{a}\nTotal,{b}\n" for a, b in pairs))[:2] == (SHOWN, 0)
+
+
 def test_ordinary_histories_lose_no_row(read):
     random = np.random.default_rng(0)
     for _ in range(20):

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from ...support.arrays import Bools, Floats, Ints
-from ...support.errors import listing, notify, quote
+from ...support.errors import notify, quote
 from .columns import TOTAL, matches
 from .headers import NUMBER_LIKE
 from .sheets import Sheet, cell_bytes
@@ -20,7 +20,7 @@ _PERIOD = re.compile(
 # An offer may equal the sum of a few others by chance. So that it hardly can, a total must add up
 # this many rows: if its labels are like theirs, and if they are not.
 _MANY, _SEVERAL = 10, 4
-_SAMPLE = 1000
+_SAMPLE, _JUDGED = 1000, 50
 
 
 def named_totals(sheet: Sheet, values: Floats | None) -> Bools:
@@ -39,6 +39,10 @@ def named_totals(sheet: Sheet, values: Floats | None) -> Bools:
         if not (says := words[codes]).any():
             continue
         rows = np.flatnonzero(says)
+        # A label's first rows are enough to judge it by.
+        order = np.argsort(codes[rows], kind="stable")
+        rank = np.arange(len(rows)) - np.searchsorted(codes[rows][order], codes[rows][order])
+        rows = np.sort(rows[order[rank < _JUDGED]])
         others = [sheet.filled(each) for each in labels if each != role]
         usual = [each[rows] for each in others if each[~says].sum() > 0.9 * np.sum(~says)]
         complete = np.all(usual, axis=0) if usual else np.zeros(len(rows), bool)
@@ -47,35 +51,33 @@ def named_totals(sheet: Sheet, values: Floats | None) -> Bools:
         like_offers = complete & (rows < len(says) - 1)
         if values is not None:
             is_sum = matches(sheet.columns[role].take(rows), f"(?i){TOTAL}")
-            shown |= _borne_out(values, says, is_sum, like_offers)
-        found = np.bincount(codes[rows], np.where(shown, 1, -2))[codes[rows]] > 0
+            shown |= _borne_out(values, says, rows, is_sum, like_offers)
+        found = (np.bincount(codes[rows], np.where(shown, 1, -2), len(words)) > 0)[codes]
         if values is not None:
-            in_footer = rows > np.flatnonzero(~says).max(initial=-1)
-            found |= np.logical_or.accumulate(found & in_footer)
-            if len(kept := rows[~found & ~complete]):
+            footer = found[np.flatnonzero(~says).max(initial=-1) + 1 :]
+            footer[:] = np.logical_or.accumulate(footer)
+            if len(kept := rows[~found[rows] & ~complete]):
                 notify(
                     f"{sheet.name}: read as offers, since their amounts do not sum up other rows: "
-                    f"row {listing(map(str, sheet.row_numbers[kept]))}, labelled "
-                    f"{quote(sheet.text(kept[0], role))} or the like; "
+                    f"row {sheet.row_numbers[kept[0]]} and any others labelled "
+                    f"{quote(sheet.text(kept[0], role))}; "
                     f"skip_rows={sheet.row_numbers[kept[0]]} leaves one out"
                 )
-        totals[rows[found]] = True
+        totals |= found
     return totals
 
 
-def _borne_out(values: Floats, says: Bools, is_sum: Bools, like_offers: Bools) -> Bools:
-    """For each row that `says` so, whether it is the sum or the average of a group of offers."""
-    rows, offers = np.flatnonzero(says), values[~says & np.isfinite(values)]
+def _borne_out(values: Floats, says: Bools, rows: Ints, is_sum: Bools, like_offers: Bools) -> Bools:
+    """Whether each of `rows` is the sum or the average of the offers between rows that `says`."""
+    offers = values[~says & np.isfinite(values)]
     shown: Bools = ~np.isfinite(values[rows])
     if not len(offers):
         return np.ones(len(rows), bool)
     shown |= is_sum & ~like_offers & (np.abs(values[rows]) > np.abs(offers).max())
-    above, unit = np.cumsum(~says & np.isfinite(values))[rows], _last_place(offers)
-    cuts = np.unique(np.r_[0, above, len(offers)])
-    if len(cuts) > _SAMPLE and 4 * len(rows) > len(offers):  # Far too common for summaries.
-        return shown
+    above, unit = np.cumsum(~says & np.isfinite(values)), _last_place(offers)
+    cuts = np.unique(np.r_[0, above[says], len(offers)])
     whole = offers.sum(), offers.mean(), np.median(offers)
-    for i, place in enumerate(np.searchsorted(cuts, above)):
+    for i, place in enumerate(np.searchsorted(cuts, above[rows])):
         value = values[rows[i]]
         own_unit = _last_place(values[rows[i] : rows[i] + 1])
         groups = [
