@@ -166,7 +166,7 @@ def review_samples(given: Any, strict: bool = False) -> None:
     if not hasattr(given, "iloc") or given.ndim != 1 or given.dtype.kind not in "iuf":
         return
     index = given.index
-    if not len(index) or index.dtype.kind in "mM" or not given.min() >= 0 or not index.is_unique:
+    if not given.count() or index.dtype.kind in "mM" or given.min() < 0 or not index.is_unique:
         return
     is_default = list(index[:2]) == [0, 1][: len(index)] and index[-1] == len(index) - 1
     is_numbered = index.dtype.kind in "iuf"
@@ -175,8 +175,9 @@ def review_samples(given: Any, strict: bool = False) -> None:
     is_named = given.name in ("count", "proportion") and (is_labelled or not hasattr(index, "step"))
     is_ranked = given.is_monotonic_decreasing or index.dtype.kind == "f"
     shares = is_numbered and given.dtype.kind == "f" and abs(given.sum() - 1) < _SUM_TOLERANCE
-    # As `groupby(...).size()` gives them.
-    counts = is_numbered and given.dtype.kind in "iu" and given.name is None and index.name
+    # As `groupby("x").size()` and `groupby("x").x.count()` give them.
+    is_grouped = index.name and given.name in (None, index.name)
+    counts = is_numbered and given.dtype.kind in "iu" and is_grouped
     advice = (
         "pass Distribution(series.index, series / series.sum()) for frequencies (a backtest needs "
         "the rows themselves), or series.to_numpy() for samples"

@@ -74,6 +74,7 @@ def routing(
             None sets no limit.
         late_cost: Paid by a trip that has not arrived by then. By default the dearest road's
             cost times the number of junctions, which is more than finishing could cost.
+            It is the model's terminal reward, so it stays when `replace` shortens the horizon.
         start: By default the first road's junction.
         discount: What a cost counts for if it comes one road later.
         weight: The attribute or column that holds a network's times.

@@ -146,6 +146,22 @@ def test_a_label_that_comes_back_often_is_judged_as_a_whole(read):
     assert read("who,fare\n" + "".join(f"a,{a}\nTotal,{b}\n" for a, b in pairs))[:2] == (SHOWN, 0)
 
 
+@pytest.mark.parametrize(
+    ("head", "fares"),
+    [("Ann,10\nMay,10\n", [10, 10]), ("Bob,5\n" * 10 + "Bob,50\n", [5] * 10 + [50])],
+)
+def test_a_lone_sum_of_round_prices_is_kept(read, head, fares):
+    found = read("who,fare\n" + head + "".join(f"Bob,{fare}\n" for fare in SHOWN))
+    assert found[:2] == (fares + SHOWN, 0)
+    assert f"skip_rows={len(fares) + 1}" in found[2]
+
+
+@pytest.mark.parametrize("footer", ["Count,,20\nMax,,21\n", "All,a,21\n"])
+def test_statistics_under_the_offers_are_named(read, footer):
+    rows = "".join(f"d{day},a,{fare}\n" for day, fare in enumerate(SHOWN[:20]))
+    assert "skip_rows=22" in read("day,who,fare\n" + rows + footer)[2]
+
+
 def test_ordinary_histories_lose_no_row(read):
     random = np.random.default_rng(0)
     for _ in range(20):
@@ -246,3 +262,10 @@ def test_series_of_samples(take):
             assert found.mean == plain.mean
         else:
             assert planners.solve(found).value == planners.solve(plain).value
+
+
+def test_grouped_counts_get_a_notice_and_a_series_of_gaps_an_error():
+    with pytest.warns(smdp_gym.Notice, match="frequencies"):
+        smdp_gym.Distribution(pd.DataFrame({"fare": [10, 10, 30]}).groupby("fare").fare.count())
+    with pytest.raises(smdp_gym.InputError, match="finite"):
+        smdp_gym.Distribution(pd.Series([None, None], dtype="Float64"))

@@ -19,6 +19,7 @@ from .totals import (
     grand_totals,
     named_totals,
     other_subtotals,
+    review_footer,
     review_largest,
     unlabelled_subtotals,
 )
@@ -107,6 +108,8 @@ def offer_rows(
         sheet, values = _amounts(sheet, paid, decimal, skipping)
         sheet, values, sizes = _complete_rows(sheet, values, skipping.unusable)
         review_largest(sheet, paid, values)
+    if skipping.totals:
+        review_footer(sheet)
     if empty:
         rows = "1 row" if empty == 1 else f"{empty:,} rows"
         notify(f"{sheet.name}: skipped {rows} with nothing under {sheet.title(paid)}")

@@ -116,16 +116,20 @@ def other_subtotals(sheet: Sheet, values: Floats) -> Bools:
         rows, ordered = range(len(values))[::step], values[::step]
         # A grand total is half the sum of the offers and their subtotals, and in no group.
         start = int(_adds_up(ordered[1:].sum() / 2, len(values), ordered[0], unit))
-        largest, doubtful = np.abs(values).max(), None
+        largest, doubtful, last = np.abs(values).max(), None, 0
         while start < len(values):
             for end, count in _sums_from(ordered, start, unit, largest):
                 if count >= _rows_needed(sheet, rows[end], rows[start:end]):
-                    totals[rows[end]], start, doubtful = True, end + 1, None
+                    totals[rows[end]], start, doubtful, last = True, end + 1, None, end
                     break
                 if count >= _SEVERAL and (start or end < len(values) - 1):
                     doubtful = sheet.row_numbers[rows[end]]
             else:
                 break
+        # A few round prices add up by chance. Real subtotals would go on through the file.
+        is_lone = totals.sum() == 1 and 2 * (last + 1) < len(values)
+        if is_lone and len(np.unique(ordered[:last])) < _SEVERAL:
+            totals[rows[last]], doubtful = False, sheet.row_numbers[rows[last]]
         if doubtful is not None:
             notify(
                 f"{sheet.name}: row {doubtful} was read as an offer, but equals the sum of the "
@@ -199,6 +203,28 @@ def grand_totals(sheet: Sheet, values: Floats) -> Bools:
                 f"is a total and no offer, skip_rows={number} leaves it out"
             )
     return totals
+
+
+def review_footer(sheet: Sheet) -> None:
+    """Give a notice if the last rows look like statistics, such as a count or pandas' margin."""
+    for role in _labels(sheet):
+        filled = sheet.filled(role)
+        first = int(filled.argmin())
+        # One such row alone has had its notice from `grand_totals`.
+        if first >= _MANY and 1 < len(filled) - first <= _MANY and not filled[first:].any():
+            reason = "lack a cell that the others have"
+        elif sheet.text(first := len(filled) - 1, role) == "All" and (
+            pc.index(sheet.columns[role], "All").as_py() == first
+        ):
+            reason = "are labelled 'All'"
+        else:
+            continue
+        numbers = sheet.row_numbers[first:]
+        notify(
+            f"{sheet.name}: the rows from {numbers[0]} on {reason}; if they are a summary and no "
+            f"offers, skip_rows={','.join(map(str, numbers))} leaves them out"
+        )
+        return
 
 
 def review_largest(sheet: Sheet, role: str, values: Floats) -> None:
