@@ -175,8 +175,8 @@ def review_samples(given: Any, strict: bool = False) -> None:
     is_named = given.name in ("count", "proportion") and (is_labelled or not hasattr(index, "step"))
     is_ranked = given.is_monotonic_decreasing or index.dtype.kind == "f"
     shares = is_numbered and given.dtype.kind == "f" and abs(given.sum() - 1) < _SUM_TOLERANCE
-    # As `groupby("x").size()` and `groupby("x").x.count()` give them.
-    is_grouped = index.name and given.name in (None, index.name)
+    # As `groupby` counts them, or as `Series(Counter(...))` holds them.
+    is_grouped = index.name or (given.name is None and not is_default)
     counts = is_numbered and given.dtype.kind in "iu" and is_grouped
     advice = (
         "pass Distribution(series.index, series / series.sum()) for frequencies (a backtest needs "

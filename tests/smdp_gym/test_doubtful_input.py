@@ -265,7 +265,9 @@ def test_series_of_samples(take):
 
 
 def test_grouped_counts_get_a_notice_and_a_series_of_gaps_an_error():
-    with pytest.warns(smdp_gym.Notice, match="frequencies"):
-        smdp_gym.Distribution(pd.DataFrame({"fare": [10, 10, 30]}).groupby("fare").fare.count())
+    groups = pd.DataFrame({"fare": [10, 10, 30], "trip": [1, 2, 3]}).groupby("fare")
+    for counts in (groups.fare.count(), groups.trip.count(), pd.Series(Counter([10, 10, 30]))):
+        with pytest.warns(smdp_gym.Notice, match="frequencies"):
+            smdp_gym.Distribution(counts)
     with pytest.raises(smdp_gym.InputError, match="finite"):
         smdp_gym.Distribution(pd.Series([None, None], dtype="Float64"))

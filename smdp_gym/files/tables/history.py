@@ -17,14 +17,6 @@ class HistoryRows(NamedTuple):
     skipped: int  # rows that were left out: empty, totals, unusable or named by the user
 
 
-class Skipping(NamedTuple):
-    """Which rows to leave out, beside those without an amount."""
-
-    rows: Sequence[int]  # by the numbers that messages give them
-    unusable: bool
-    totals: bool
-
-
 def read_history(
     source: Any,
     *,
@@ -49,7 +41,7 @@ def read_history(
     """
     # Arrow takes a tenth of a second to import, which users without tables need not pay.
     from .dates import DATE_ORDERS
-    from .offers import offer_rows
+    from .offers import Skipping, offer_rows
     from .sheets import open_cells
 
     if (reward is None) == (cost is None):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -13,7 +14,6 @@ from ...support.errors import InputError, listing, notify, quote
 from .columns import decimal_mark, matches, numbers_or_nan
 from .dates import NO_DATE, read_dates, runs_backwards
 from .headers import Header, HeaderFinder, NoHeaderError, Role
-from .history import Skipping
 from .sheets import Cells, Sheet, cell_bytes
 from .totals import (
     grand_totals,
@@ -36,6 +36,14 @@ _CURRENCY = (
 )
 _SAME = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR"}
 _SPACES = " \u00a0\u202f"
+
+
+class Skipping(NamedTuple):
+    """Which rows to leave out, beside those without an amount."""
+
+    rows: Sequence[int]  # by the numbers that messages give them
+    unusable: bool
+    totals: bool
 
 
 class OfferFinder(HeaderFinder):
