@@ -10,9 +10,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from planners.internal import exact_stack
+from planners.wrappers.chain import exact_stack
 from smdp_gym import InputError, Model
-from smdp_gym.internal import call_with, field_orders, read_tuple
+from smdp_gym.envs.registry import call_with
+from smdp_gym.model.tuples import field_orders, read_tuple
 from smdp_gym.support import listing, quote
 
 from .user_code import UserModule

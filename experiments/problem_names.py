@@ -8,17 +8,11 @@ from typing import Any
 
 import gymnasium as gym
 
-from planners.internal import exact_stack
+from planners.wrappers.chain import exact_stack
 from smdp_gym import InputError, Model, from_gymnasium, read_table
-from smdp_gym.internal import (
-    PROBLEMS,
-    SequentialEnv,
-    build_problem,
-    call_with,
-    reader_for,
-    review_actions,
-    review_end_states,
-)
+from smdp_gym.envs.registry import PROBLEMS, build_problem, call_with, reader_for
+from smdp_gym.envs.single import SequentialEnv
+from smdp_gym.model.diagnostics import review_actions, review_end_states
 from smdp_gym.support import quote, whole_number
 
 from .problem_file import is_problem_file, is_problem_in_module, run_problem_file

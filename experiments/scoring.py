@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import planners
-from planners.internal import PolicyLike, Problem, Stack
+from planners.policies.plan import PolicyLike
+from planners.wrappers.chain import Problem, Stack
 from smdp_gym import Model
-from smdp_gym.internal import averaged
+from smdp_gym.model.data import averaged
 from smdp_gym.support import Floats, Ints
 
 # Closer than this, relatively, the random policy's value is the optimum but for rounding.

@@ -1,19 +1,19 @@
 """Exact planners, and exact and Monte Carlo policy evaluation, for `smdp_gym` models."""
 
-from .constrained.solve import ConstrainedPlan, solve_constrained
 from .evaluation.episodes import record
 from .evaluation.estimators import estimate_off_policy, estimate_values
 from .evaluation.exact import evaluate
 from .evaluation.monte_carlo import Estimate, simulate
 from .evaluation.recording import RecordRegret
 from .evaluation.regret import Mistake, Regret, regret
-from .exact.order import best_order
-from .exact.solve import solve, solve_lookahead, solve_standard
 from .histories.backtest import Backtest, backtest
 from .histories.logs import held_out
-from .offers import offer_policy
-from .plan import Evaluation, Plan
-from .policies import Policy
+from .policies.offers import offer_policy
+from .policies.plan import Evaluation, Plan
+from .policies.policy import Policy
+from .solvers.constrained import ConstrainedPlan, solve_constrained
+from .solvers.ordering import best_order
+from .solvers.solve import solve, solve_lookahead, solve_standard
 
 __all__ = [
     "Backtest",

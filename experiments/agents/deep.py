@@ -19,7 +19,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 from typing_extensions import override
 
-from planners.internal import Problem, Stack
+from planners.wrappers.chain import Problem, Stack
 from smdp_gym import InputError
 from smdp_gym.support import PathLike, Progress, atomic_write, listing, notify, quote, whole_number
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.internal import EPOCH, NEXT_STATE, PHASE, RANK, STATE
+from smdp_gym.envs.observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE
 from smdp_gym.support import Array, Bools, Floats, Ints
 
 from .stepping import Step

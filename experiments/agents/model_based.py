@@ -7,7 +7,9 @@ from gymnasium.vector import VectorEnv
 
 import planners
 from smdp_gym import InputError
-from smdp_gym.internal import Names, Rows, assemble, stage_from_rows
+from smdp_gym.model.build import Rows, stage_from_rows
+from smdp_gym.model.core import assemble
+from smdp_gym.model.labels import Names
 from smdp_gym.support import Bools, Floats, Ints
 
 from .experience import Experience, Offers, RewardEstimate, look_up, pooled_over_epochs
@@ -66,11 +68,11 @@ class _Rule:
         if generator is not None:
             # Where nothing has paid yet, the unknown must still look better than the known.
             self._unknown = self._reward.best + (not np.any(self._reward.best - self._reward.mean))
-        pooled = pooled_over_epochs(experience, tally)
-        tally = pooled or tally
+        packed = pooled_over_epochs(experience, tally)
+        tally = packed or tally
         weight = tally.draws if generator is None else generator.gamma(tally.draws)
         offers, forced = experience.decode(tally.key), tally.forced > 0
-        if pooled is not None:
+        if packed is not None:
             offers = Offers._make(np.tile(column, horizon) for column in offers)
             offers = offers._replace(epoch=np.repeat(np.arange(horizon), len(weight)))
             weight, forced = np.tile(weight, horizon), np.tile(forced, horizon)

@@ -16,7 +16,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from typing_extensions import override
 
-from smdp_gym.internal import EPOCH, NEXT_STATE, PHASE, RANK, STATE
+from smdp_gym.envs.observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE
 
 
 class Embeddings(BaseFeaturesExtractor):

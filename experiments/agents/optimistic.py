@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from smdp_gym.internal import EPOCH, PHASE, STATE
+from smdp_gym.envs.observations import EPOCH, PHASE, STATE
 from smdp_gym.support import Ints
 
 from .stepping import step_and_restart

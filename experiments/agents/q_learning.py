@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 import planners
-from planners.internal import Problem, Stack
+from planners.wrappers.chain import Problem, Stack
 from smdp_gym import InputError
-from smdp_gym.internal import EPOCH
+from smdp_gym.envs.observations import EPOCH
 from smdp_gym.support import Floats, Ints, Progress
 
 from ..scoring import ReferenceValues

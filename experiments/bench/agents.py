@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import encoding_for
+from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.support import quote
 
 from ..agents.model_based import ModelBased

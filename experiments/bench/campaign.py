@@ -7,9 +7,9 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from planners.internal import usable_cores
+from planners.backups.threads import usable_cores
 from smdp_gym import InputError
-from smdp_gym.internal import check_encoding
+from smdp_gym.envs.encodings import check_encoding
 from smdp_gym.support import Progress, label_text, listing, notify, printable, quote
 
 from ..agents.settings import DEFAULT_AGENTS, HARD_AGENTS

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from planners.internal import Gaps
+from planners.evaluation.advantages import Gaps
 from smdp_gym import Model
-from smdp_gym.internal import decision_epochs, has_draws, pooled_at, stored_at
+from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Bools, Floats, Ints
 
 from .results import Hardness
@@ -19,10 +19,10 @@ def hardness(model: Model) -> Hardness | None:
     gaps, reachable = Gaps(model), model.start > 0
     decisions, smallest, best = 0, np.inf, -np.inf
     for epoch in decision_epochs(model):
-        stage = stored_at(model, epoch)
+        stage = stage_at(model, epoch)
         transitions = stage.transitions
         met = reachable[transitions.outcome_state]
-        shown = np.flatnonzero(met & ~transitions.pair_forced[transitions.outcome_pair])
+        shown = np.flatnonzero(met & transitions.outcome_shown)
         count, least = _decisions(gaps, epoch, shown)
         reachable = np.bincount(transitions.next_state[met], minlength=model.n_states) > 0
         paid = stage.reward_range()[1][met], model.terminal_rewards[reachable & _pays(model, epoch)]
@@ -37,19 +37,17 @@ def hardness(model: Model) -> Hardness | None:
 
 def _pays(model: Model, epoch: int) -> Bools:
     """(n_states,) whether arriving from `epoch` ends the episode with a terminal reward."""
-    ends = stored_at(model, epoch + 1).transitions.n_available == 0
+    ends = stage_at(model, epoch + 1).transitions.n_available == 0
     return (ends | (epoch + 1 == model.horizon)) & (model.terminal_rewards != 0)  # type: ignore[no-any-return]
 
 
 def _decisions(gaps: Gaps, epoch: int, outcomes: Ints) -> tuple[int, float]:
     """How many offers of these stored outcomes are no ties, and the least that one can lose."""
-    stage = stored_at(gaps.model, epoch)
-    sizes = np.ones_like(outcomes) if stage.draws is None else stage.draws.sizes[outcomes]
+    stage = stage_at(gaps.model, epoch)
+    sizes = stage.counts[outcomes]
 
     def advantages(ranks: Ints) -> Floats:
-        amounts = stage.outcome_rewards(outcomes)
-        if has_draws(gaps.model):
-            amounts = pooled_at(gaps.model, epoch).amounts(outcomes, ranks.clip(0, sizes - 1))
+        amounts = stage.amounts(outcomes, ranks.clip(0, sizes - 1))
         return gaps.advantages_of(epoch, stage.transitions, outcomes, amounts)
 
     def first_rank(holds: partial[Bools]) -> Ints:
@@ -69,12 +67,16 @@ def _coin_chance(model: Model, best: float) -> float:
     """The probability that an episode of coin tosses is paid `best` at least once."""
     chance, density = 0.0, model.start  # of being in each state, and not yet paid that
     for epoch in decision_epochs(model):
-        stage = stored_at(model, epoch)
+        stage = stage_at(model, epoch)
         transitions = stage.transitions
         taken = 0.5 ** (transitions.pair_phase + ~transitions.pair_forced)
         flow = (density[transitions.pair_state] * taken)[transitions.outcome_pair]
         flow *= transitions.probability
-        top = 1.0 if stage.draws is None else stage.draws.each(lambda s: s.probabilities[-1], 1.0)
+        top = (
+            1.0
+            if stage.rewards.distributions is None
+            else stage.rewards.distributions.each(lambda s: s.probabilities[-1], 1.0)
+        )
         lucky = flow * top * (stage.reward_range()[1] == best)
         density = np.bincount(transitions.next_state, flow - lucky, model.n_states).astype(float)
         ends_well = _pays(model, epoch) & (model.terminal_rewards == best)

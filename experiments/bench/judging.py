@@ -10,17 +10,11 @@ import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 import planners
-from planners.internal import (
-    CutShort,
-    Effect,
-    NeedsEpisodes,
-    Stack,
-    inner_slot,
-    simulate_in_batches,
-    simulate_through,
-)
+from planners.evaluation.agents.adapter import NeedsEpisodes
+from planners.evaluation.sampling import CutShort, simulate_in_batches, simulate_through
+from planners.wrappers.chain import Effect, Stack, inner_slot
 from smdp_gym import InputError, Model
-from smdp_gym.internal import total_outcomes
+from smdp_gym.model.data import total_outcomes
 
 from ..scoring import ReferenceValues
 from .agents import real_environment

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
-from planners.internal import Gaps
+from planners.evaluation.advantages import Gaps
 from smdp_gym import InputError, Model
 from smdp_gym.support import Array, Ints
 

@@ -11,9 +11,10 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from planners.internal import Stack
+from planners.wrappers.chain import Stack
 from smdp_gym import InputError, Model
-from smdp_gym.internal import stored_stages
+from smdp_gym.model.data import stages_of
+from smdp_gym.model.rewards import Rewards
 from smdp_gym.support import label_text, listing, notify, quote
 
 from ..problem_names import UnknownProblem, model_behind, named_problem
@@ -112,12 +113,14 @@ def _fingerprint(model: Model) -> str:
         elif isinstance(part, tuple):
             for each in part:
                 add(each)
+        elif isinstance(part, Rewards):
+            add((part.amount, part.level, part.distributions))
         elif is_dataclass(part) and id(part) not in numbers:
             numbers[id(part)] = len(numbers)
             add(tuple(getattr(part, each.name) for each in fields(part)))
         else:  # What epochs share is read once.
             digest.update(f"{numbers[id(part)] if is_dataclass(part) else part!a},".encode())
 
-    add((model.horizon, model.discount, model.start, model.terminal_rewards, stored_stages(model)))
+    add((model.horizon, model.discount, model.start, model.terminal_rewards, stages_of(model)))
     add(ascii([list(map(label_text, labels)) for labels in (model.states, model.actions)]))
     return digest.hexdigest()

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import matplotlib
 
-from smdp_gym.internal import write_rows
 from smdp_gym.support import atomic_write, notify, printable, quote, track
+from smdp_gym.support.output import write_rows
 
 from .figures import charts
 from .results import Results

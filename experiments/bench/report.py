@@ -10,7 +10,7 @@ from typing import Any
 
 import jinja2
 
-from planners.internal import pays
+from planners.policies.explain import pays
 from smdp_gym.support import atomic_write, number, printable, track
 
 from ..output_files import prepare

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from smdp_gym import InputError
-from smdp_gym.internal import naming, read_bytes
+from smdp_gym.files.source import naming, read_bytes
 from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
 
 # Version 2 only adds keys. Those are None in what version 1 wrote.

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 import planners
-from planners.internal import Stack
+from planners.wrappers.chain import Stack
 from smdp_gym import InputError, Model
-from smdp_gym.internal import encoding_for
+from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.support import Progress, label_text, quote
 
 from ..agents.settings import SETTINGS

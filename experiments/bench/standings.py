@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from smdp_gym.internal import write_rows
 from smdp_gym.support import Floats
+from smdp_gym.support.output import write_rows
 
 from .results import Results, TaskRecord
 

@@ -8,9 +8,13 @@ import numpy as np
 
 import planners
 from planners import ConstrainedPlan, Evaluation, Plan
-from planners.internal import cut_off_probability, judge_log, read_caps
+from planners.evaluation.exact import cut_off_probability
+from planners.histories.logs import judge_log
+from planners.solvers.constrained_program import read_caps
 from smdp_gym import InputError, Model
-from smdp_gym.internal import Log, Stage, decision_epochs, has_draws, stored_at, total_outcomes
+from smdp_gym.files.tables.logs import Log
+from smdp_gym.model.data import decision_epochs, shares_distributions, stage_at, total_outcomes
+from smdp_gym.model.stage import Stage
 from smdp_gym.support import listing, notify, number, printable, quote
 
 from .options import Goal, read_number
@@ -48,11 +52,11 @@ def solve_for(model: Model, goal: Goal) -> Answer:
 def look_ahead(sequential: Plan, goal: Goal) -> Evaluation | None:
     """The lookahead values; or None and a notice, if they are infinite or need a large listing."""
     model = sequential.model
-    if has_draws(model):
-        stages = {id(s): s for s in map(partial(stored_at, model), decision_epochs(model))}.values()
+    if shares_distributions(model):
+        stages = {id(s): s for s in map(partial(stage_at, model), decision_epochs(model))}.values()
         if all(map(_only_first_is_random, stages)):
             return sequential
-        size = sum(stage.n_listed for stage in stages)
+        size = sum(stage.n_expanded for stage in stages)
         if size > _MOST_LISTED or total_outcomes(model) > _MOST_SORTED:
             notify(
                 "the lookahead value is left blank: it would list each distribution in each state, "
@@ -211,7 +215,7 @@ def _describe_start(model: Model) -> str:
 
 def _first_order(model: Model) -> dict[str, Any]:
     """The viewing order in epoch 0 of the likeliest start."""
-    state, transitions = int(model.start.argmax()), stored_at(model, 0).transitions
+    state, transitions = int(model.start.argmax()), stage_at(model, 0).transitions
     actions = [model.actions[transitions.action[pair]] for pair in transitions.pairs_of(state)]
     return {"state": model.states[state], "actions": actions}
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 import planners
-from planners.internal import NeedsEpisodes
+from planners.evaluation.agents.adapter import NeedsEpisodes
 from smdp_gym import InputError
-from smdp_gym.internal import write_rows
 from smdp_gym.support import require_sheet
+from smdp_gym.support.output import write_rows
 
 
 def exact_lead(problem: Any, players: list[Any], greedy: bool) -> float | None:

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import gymnasium as gym
 
 from planners import Plan
-from planners.internal import Decisions, pays
+from planners.policies.explain import Decisions, pays
 from smdp_gym import Model
-from smdp_gym.internal import EPOCH, STATE, board_text, decode, layout_of, stage_at
+from smdp_gym.envs.observations import EPOCH, STATE, decode
+from smdp_gym.envs.rendering import board_text
+from smdp_gym.model.data import layout_of, stage_at
 from smdp_gym.support import listing, number, printable, weighted_sum
 
 _WIDEST_BOARD = 24
@@ -45,7 +47,8 @@ def play(plan: Plan, seed: int, ask: Callable[[], bool | None]) -> Game:
     while not game.ended:
         epoch, state = int(observation[EPOCH]), int(observation[STATE])
         decisions, here = decisions_in(epoch), printable(model.states[state])
-        pair, outcome = (int(each[0]) for each in decode(decisions.transitions, observation[None]))
+        shown = decode(stage_at(model, epoch).expanded(), observation[None])
+        pair, outcome = int(shown[0][0]), int(shown[1][0])
         print(f"\nEpoch {epochs_played}, state {here}; {number(game.earned)} earned so far.")
         accepted: bool | None = True
         if outcome >= 0:
@@ -84,7 +87,11 @@ def _show(model: Model, decisions: Decisions, epoch: int, pair: int, outcome: in
             later[each] += f" ({pays(mean)} on average)"
     else:
         is_last = epoch + 1 == model.horizon
-        next_rewards = model.terminal_rewards if is_last else stage_at(model, epoch + 1).reward
+        next_rewards = (
+            model.terminal_rewards
+            if is_last
+            else stage_at(model, epoch + 1).expanded().rewards.amount
+        )
         offer += f", which {pays(next_rewards[landing])} next"
         if max(cells.shape) <= _WIDEST_BOARD:
             print(

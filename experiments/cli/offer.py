@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from planners import Plan
-from planners.internal import find_pair, is_about_costs, moves_of, requirement
+from planners.policies.cutoffs import find_pair, moves_of
+from planners.policies.explain import is_about_costs, requirement
 from smdp_gym import InputError, Model
-from smdp_gym.internal import check_epoch, stored_at
+from smdp_gym.model.data import check_epoch, stage_at
 from smdp_gym.support import listing, notify, number, printable, quote, real_number
 
 
@@ -21,7 +22,7 @@ def judge(
     if costs and amount < 0:
         notify(f"this problem is in costs, so --offer {amount:g} is one that pays {reward:g}")
     pair, there = _find_move(model, epoch, here, action, next_state)
-    transitions = stored_at(model, epoch).transitions
+    transitions = stage_at(model, epoch).transitions
     move = state, model.actions[transitions.action[pair]], model.states[there]
     cutoff, accepts = plan.cutoff(*move, epoch), plan.accepts(*move, reward, epoch)
     reason = "it is the last choice, and is taken unseen"
@@ -55,7 +56,7 @@ def _find_move(
     model: Model, epoch: int, state: int, action: str | None, next_state: str | None
 ) -> tuple[int, int]:
     """The offer's pair and next state. Either may be left out where only one can be meant."""
-    transitions = stored_at(model, epoch).transitions
+    transitions = stage_at(model, epoch).transitions
     pairs, place = transitions.pairs_of(state), f"state {quote(model.states[state])}"
     if not pairs:
         raise InputError(f"{place} is terminal in epoch {epoch}, so it gets no offer")

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from planners import Backtest
-from planners.internal import FittedRule, History
+from planners.histories.fitting import FittedRule, History
 from smdp_gym import InputError
-from smdp_gym.internal import MAX_SHEET_ROWS, history_model, level_model, write_rows
+from smdp_gym.problems.offers import history_model, level_model
 from smdp_gym.support import Floats, notify, require_memory, track
+from smdp_gym.support.output import MAX_SHEET_ROWS, write_rows
 
 from ..figures.fitted import Fitted
 

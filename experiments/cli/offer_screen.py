@@ -8,7 +8,7 @@ from decimal import ROUND_FLOOR, Context
 
 import numpy as np
 
-from planners.internal import FEWEST_BLOCKS
+from planners.histories.backtest import FEWEST_BLOCKS
 from smdp_gym.support import number, printable
 
 from .offer_study import Study

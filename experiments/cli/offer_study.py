@@ -6,18 +6,19 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from planners import Backtest
-from planners.internal import (
+from planners.evaluation.monte_carlo import summarise
+from planners.histories.backtest import (
     FEWEST_BLOCKS,
-    FittedRule,
-    History,
     checked_levels,
     count_blocks,
     expected_delay,
     replay,
-    summarise,
 )
+from planners.histories.fitting import FittedRule, History
 from smdp_gym import InputError
-from smdp_gym.internal import checked_rows, checked_terms, read_history, review_history, rounded_up
+from smdp_gym.files.tables.history import read_history
+from smdp_gym.problems.dependence import review_history
+from smdp_gym.problems.offers import checked_rows, checked_terms, rounded_up
 from smdp_gym.support import Floats, notify, number
 
 from .offer_options import Request

@@ -26,8 +26,8 @@ def offers(
     as_json: Json = False,
 ) -> None:
     """Fit a rule to past offers, and test whether it would have paid."""
-    from smdp_gym.internal import TABLE_SUFFIXES
     from smdp_gym.support import notify
+    from smdp_gym.support.output import TABLE_SUFFIXES
 
     from ..output_files import PICTURES, prepare
     from .offer_screen import print_study, verdict

@@ -52,8 +52,10 @@ def simulate(
     import numpy as np
 
     import planners
-    from planners.internal import Chance, summarise
-    from smdp_gym.internal import TABLE_SUFFIXES, model_of
+    from planners.evaluation.coverage import Chance
+    from planners.evaluation.monte_carlo import summarise
+    from smdp_gym.model.core import model_of
+    from smdp_gym.support.output import TABLE_SUFFIXES
 
     from ..output_files import PICTURES, prepare
     from .episodes import exact_lead, replay, returns_of, write_episodes
@@ -150,7 +152,7 @@ def compare(
     """Train PPO, and score it against the optimum."""
     import planners
     from smdp_gym import InputError
-    from smdp_gym.internal import model_of
+    from smdp_gym.model.core import model_of
     from smdp_gym.support import require_memory
 
     from ..figures.measurements import draw_learning_curve

@@ -31,9 +31,10 @@ def solve(
 ) -> None:
     """Find the optimum, and what looking first is worth."""
     import planners
-    from planners.internal import write_cutoffs
+    from planners.policies.explain import write_cutoffs
     from smdp_gym import InputError
-    from smdp_gym.internal import TABLE_SUFFIXES, keeping_logs
+    from smdp_gym.files.tables.logs import keeping_logs
+    from smdp_gym.support.output import TABLE_SUFFIXES
 
     from ..output_files import PICTURES, prepare
     from .answer import (
@@ -115,7 +116,7 @@ def explain(
 ) -> None:
     """Say in plain words what to accept in one state."""
     from smdp_gym import InputError
-    from smdp_gym.internal import timing_of
+    from smdp_gym.model.old_offers import timing_of
 
     from .answer import solve_for
     from .inputs import open_problem
@@ -158,7 +159,8 @@ def template(
     import shlex
 
     from smdp_gym import InputError
-    from smdp_gym.internal import NETWORKS, TABLE_SUFFIXES, write_rows
+    from smdp_gym.problems.routing import NETWORKS
+    from smdp_gym.support.output import TABLE_SUFFIXES, write_rows
 
     from ..output_files import prepare
     from .output import announce
@@ -184,7 +186,7 @@ def template(
 def _sample_history() -> list[tuple[str, float, int]]:
     from datetime import datetime, timedelta
 
-    from smdp_gym.internal import sample_fares
+    from smdp_gym.problems.offers import sample_fares
 
     fares, minutes = sample_fares()
     times = (datetime(2024, 1, 1) + timedelta(minutes=3 * row) for row in range(len(fares)))

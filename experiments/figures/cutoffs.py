@@ -6,9 +6,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from planners import Plan
-from planners.internal import all_moves, is_about_costs
+from planners.policies.cutoffs import all_moves
+from planners.policies.explain import is_about_costs
 from smdp_gym import Model
-from smdp_gym.internal import decision_epochs, stored_at
+from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Floats, Ints, number
 
 from .canvas import COLOURS, canvas, draw_board, short, whole_ticks
@@ -24,7 +25,7 @@ def noise_of(plan: Plan, epochs: int | slice = slice(None)) -> Floats:
 
 def has_choices(model: Model) -> bool:
     """Whether anything is ever shown, so that there are cut-offs."""
-    stages = (stored_at(model, epoch) for epoch in decision_epochs(model))
+    stages = (stage_at(model, epoch) for epoch in decision_epochs(model))
     return any(stage.transitions.n_available.max() > 1 for stage in stages)
 
 

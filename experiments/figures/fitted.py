@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from planners import Backtest
-from planners.internal import FittedRule, History
+from planners.histories.fitting import FittedRule, History
 from smdp_gym.support import Floats, Ints
 
 

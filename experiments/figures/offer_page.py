@@ -4,7 +4,8 @@ import io
 import math
 from pathlib import Path
 
-from planners.internal import FEWEST_BLOCKS, TIE
+from planners.backups.kernels import TIE
+from planners.histories.backtest import FEWEST_BLOCKS
 from smdp_gym import InputError
 from smdp_gym.support import number
 

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from matplotlib.ticker import AutoLocator
 
-from planners.internal import FEWEST_BLOCKS
+from planners.histories.backtest import FEWEST_BLOCKS
 from smdp_gym.support import Floats, number
 
 from .canvas import COLOURS, GREY, canvas, draw_board, short, whole_ticks

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from planners import Plan
-from planners.internal import Decisions, is_about_costs
+from planners.policies.explain import Decisions, is_about_costs
 from smdp_gym import Model
-from smdp_gym.internal import decision_epochs, has_draws, layout_of, stored_at
+from smdp_gym.model.data import decision_epochs, layout_of, shares_distributions, stage_at
 from smdp_gym.support import Floats
 
 from .canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short
@@ -82,7 +82,7 @@ def _draw_paired_bars(axes: Any, model: Model, shown: list[int], bars: dict[str,
 
 
 def _states_to_show(model: Model, gain: Floats) -> list[int]:
-    active = np.flatnonzero(stored_at(model, 0).transitions.n_available)
+    active = np.flatnonzero(stage_at(model, 0).transitions.n_available)
     return sorted(active[np.argsort(-gain[active], kind="stable")[:_MOST_BARS]].tolist())
 
 
@@ -99,7 +99,7 @@ def draw_crowding(uncapped: Plan, figure: Any, capped: Plan) -> None:
         figure.colorbar(image, ax=panels, label=f"Share of the swarm in epoch {row + 1}")
         return
     axes = figure.subplots()
-    ends = stored_at(model, len(free)).transitions.n_available == 0
+    ends = stage_at(model, len(free)).transitions.n_available == 0
     shown = np.sort(np.lexsort((-free.max(axis=0), ends))[:_MOST_DENSITIES])
     bars = {"With the cap": held.max(axis=0), "Without": free.max(axis=0)}
     _draw_paired_bars(axes, model, shown.tolist(), bars)
@@ -179,4 +179,4 @@ def rule_panel(problem: str, model: Model) -> Panel | None:
     """What draws this problem's rule. On a grid, the map of values is the rule."""
     if layout_of(model) is not None or not has_choices(model):
         return None
-    return draw_cutoffs if has_draws(model) else _RULE_PANELS.get(problem, draw_cutoffs)
+    return draw_cutoffs if shares_distributions(model) else _RULE_PANELS.get(problem, draw_cutoffs)

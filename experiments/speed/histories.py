@@ -4,9 +4,10 @@ from functools import partial
 from pathlib import Path
 
 import planners
-from planners.internal import History
+from planners.histories.fitting import History
 from smdp_gym import offers
-from smdp_gym.internal import checked_rows, checked_terms, read_history, sample_fares
+from smdp_gym.files.tables.history import read_history
+from smdp_gym.problems.offers import checked_rows, checked_terms, sample_fares
 
 from .timing import Comparison, close
 

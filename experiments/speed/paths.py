@@ -11,7 +11,10 @@ import numpy as np
 
 import planners
 from smdp_gym import Model, grid
-from smdp_gym.internal import NEXT_STATE, STATE, Level, Stage, stage_at, total_outcomes, with_stages
+from smdp_gym.envs.observations import NEXT_STATE, STATE
+from smdp_gym.model.data import stage_at, total_outcomes, with_stages
+from smdp_gym.model.rewards import Rewards
+from smdp_gym.model.stage import Stage
 
 from . import reference
 from .reference import obeys
@@ -26,9 +29,9 @@ def moves_on(observations: Any) -> Any:
 
 def with_outcome_rewards(model: Model) -> Model:
     """The same moves, each with a random reward of its own that holds in every epoch."""
-    transitions = stage_at(model, 0).transitions
+    transitions = stage_at(model, 0).expanded().transitions
     rewards = np.random.default_rng(0).uniform(0, 100, transitions.n_outcomes)
-    return with_stages(model, [Stage(transitions, rewards, Level.OUTCOME)])
+    return with_stages(model, [Stage(transitions, Rewards(rewards))])
 
 
 def _beside_solve(model: Model, work: Any, check: Any) -> Comparison:

@@ -8,7 +8,7 @@ import numpy as np
 
 from planners import Evaluation
 from smdp_gym import Model
-from smdp_gym.internal import decision_epochs, stage_at
+from smdp_gym.model.data import decision_epochs, stage_at
 
 # For each action in viewing order, its outcomes as (probability, Q, next state).
 Actions = list[list[tuple[float, float, int]]]
@@ -51,13 +51,13 @@ def obeys(result: Evaluation, model: Model, rule: Rule = sequential) -> bool:
     values, epochs, generator = result.values, decision_epochs(model), np.random.default_rng(0)
     count = min(_STATES_CHECKED // len(epochs), model.n_states)
     for epoch in epochs:
-        stage, later = stage_at(model, epoch), values[epoch + 1 if model.horizon else 0]
+        stage, later = stage_at(model, epoch).expanded(), values[epoch + 1 if model.horizon else 0]
         moves = stage.transitions
         for state in generator.choice(model.n_states, count, replace=False).tolist():
             actions = []
             for pair in moves.pairs_of(state):
                 own = moves.outcomes_of(pair)
-                reward = stage.reward[(state, pair, own)[stage.level]]
+                reward = stage.rewards.amount[(state, pair, own)[stage.rewards.level]]
                 q = reward + model.discount * later[moves.next_state[own]]
                 columns = moves.probability[own], q, moves.next_state[own]
                 actions.append(list(zip(*(each.tolist() for each in columns), strict=True)))

@@ -12,7 +12,7 @@ from typing import Any
 
 import planners
 from smdp_gym import grid
-from smdp_gym.internal import stage_at
+from smdp_gym.model.data import stage_at
 
 from . import stock
 from .files import read_and_solve, write_table
@@ -64,7 +64,7 @@ def _measure(side: int) -> dict[str, float]:
     allocated = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     resident = _peak_resident()
-    states, outcomes = model.n_states, stage_at(model, 0).transitions.n_outcomes
+    states, outcomes = model.n_states, stage_at(model, 0).expanded().transitions.n_outcomes
     solve_seconds = min(Timer(partial(planners.solve, model)).repeat(5, 1))
     del model
     return {

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import planners
-from planners.internal import sparse_matrix
+from planners.solvers.highs import sparse_matrix
 from smdp_gym import Model, grid
-from smdp_gym.internal import decision_epochs, stage_at, with_stages
+from smdp_gym.model.data import decision_epochs, stage_at, with_stages
 from smdp_gym.support import Floats
 
 from .reference import obeys
@@ -42,7 +42,7 @@ def as_quantecon(model: Model) -> Any:
     """The standard MDP of the model's first epoch, in QuantEcon's sparse form."""
     from quantecon.markov import DiscreteDP
 
-    stage = stage_at(model, 0)
+    stage = stage_at(model, 0).expanded()
     transitions = stage.transitions
     arrays = transitions.probability, transitions.next_state, transitions.first_outcome
     matrix = sparse.csr_matrix(arrays, (transitions.n_pairs, model.n_states), copy=True)
@@ -60,7 +60,7 @@ def finite(model: Model) -> Comparison:
     problem, ends = as_quantecon(model), model.terminal_rewards
 
     def check(plan: planners.Plan, theirs: Any) -> bool:
-        steady = with_stages(model, [stage_at(model, 0)])
+        steady = with_stages(model, [stage_at(model, 0).expanded()])
         return obeys(plan, model) and close(planners.solve_standard(steady).values, theirs[0])
 
     def floor() -> None:
@@ -91,9 +91,9 @@ def beside_mdpsolver(model: Model) -> Comparison:
     """Its modified policy iteration on all cores, asked for the error bound that ours reaches."""
     import mdpsolver
 
-    stage, accuracy = stage_at(model, 0), planners.solve(model).error_bound
+    stage, accuracy = stage_at(model, 0).expanded(), planners.solve(model).error_bound
     moves, shape = stage.transitions, (model.n_states, model.n_actions, -1)
-    solver, rewards = mdpsolver.model(), stage.reward.reshape(shape[:2]).tolist()
+    solver, rewards = mdpsolver.model(), stage.rewards.amount.reshape(shape[:2]).tolist()
     shares, targets = (
         each.reshape(shape).tolist() for each in (moves.probability, moves.next_state)
     )
@@ -121,7 +121,7 @@ def building(side: int) -> Comparison:
 
     def check(built: Model, plan: planners.Plan) -> bool:
         """From the middle cell, "up" goes there 6 times in 10, or else to each other neighbour."""
-        moves, cell = stage_at(built, 0).transitions, side // 2 * (side + 1)
+        moves, cell = stage_at(built, 0).expanded().transitions, side // 2 * (side + 1)
         up = moves.outcomes_of(moves.first_pair[cell])
         return (
             (moves.next_state[up] - cell).tolist() == [-side, -1, 0, 1, side]
@@ -152,7 +152,7 @@ def _algorithm_1(grid: Model) -> Floats:
     """Equation 16 as printed: for each epoch and state, a dense LP in X(j, k) for every j and k."""
     values, count = grid.terminal_rewards, grid.n_states
     for epoch in reversed(decision_epochs(grid)):
-        stage = stage_at(grid, epoch)
+        stage = stage_at(grid, epoch).expanded()
         transitions, next_values, values = stage.transitions, values, np.empty(count)
         for state in range(count):
             pairs = transitions.pairs_of(state)
@@ -164,7 +164,9 @@ def _algorithm_1(grid: Model) -> Floats:
             phase = np.repeat(np.arange(len(pairs)), count)
             # X(j, k), plus all that earlier phases accept, is at most 1; for the last, exactly 1.
             rows = np.eye(len(phase)) + (phase < phase[:, None]) * probabilities.ravel()
-            gain = (probabilities * (stage.reward[state] + grid.discount * next_values)).ravel()
+            gain = (
+                probabilities * (stage.rewards.amount[state] + grid.discount * next_values)
+            ).ravel()
             ones = np.ones(len(phase))
             result = linprog(-gain, rows[:-count], ones[:-count], rows[-count:], ones[-count:])
             values[state] = -result.fun
@@ -181,7 +183,7 @@ def capped(model: Model, cap: float) -> Comparison:
 
 def _plain_capped(grid: Model, cap: float) -> Any:
     """The capped optimum of an undiscounted grid, in z and X alone, by `linprog`'s default."""
-    transitions, epochs = stage_at(grid, 0).transitions, len(decision_epochs(grid))
+    transitions, epochs = stage_at(grid, 0).expanded().transitions, len(decision_epochs(grid))
     pair, forced = transitions.outcome_pair, transitions.pair_forced
     z, shown = np.arange(transitions.n_pairs), np.flatnonzero(~forced[pair])
     x, limit, taken = len(z) + np.arange(len(shown)), np.arange(len(shown)), pair.copy()
@@ -192,7 +194,10 @@ def _plain_capped(grid: Model, cap: float) -> Any:
     phases = (z, z, 1), (z[~forced] + 1, z[~forced], -1), (pair[shown] + 1, x, chance[shown])
     limits = sparse_matrix((len(x), width), (limit, x, 1), (limit, pair[shown], -1))
     each, before = sparse.eye_array(epochs), sparse.eye_array(epochs, k=-1)
-    rewards = [*(stage_at(grid, t).reward for t in range(epochs)), grid.terminal_rewards]
+    rewards = [
+        *(stage_at(grid, t).expanded().rewards.amount for t in range(epochs)),
+        grid.terminal_rewards,
+    ]
     result = linprog(
         -np.concatenate([reward @ arrive for reward in rewards[1:]]),
         sparse.kron(each, sparse.vstack([limits, arrive]), "csr"),
@@ -228,7 +233,7 @@ def _as_storm(grid: Model) -> Any:
     """
     import stormpy
 
-    transitions, cells = stage_at(grid, 0).transitions, grid.n_states
+    transitions, cells = stage_at(grid, 0).expanded().transitions, grid.n_states
     pair = transitions.outcome_pair
     shown = np.flatnonzero(~transitions.pair_forced[pair])
     size, epochs = cells + len(shown), decision_epochs(grid)
@@ -261,7 +266,10 @@ def _as_storm(grid: Model) -> Any:
         repeated(block.data, 0, np.ones(cells + 1)),
         repeated(groups, height, last_rows),
     )
-    paid = [np.append(stage_at(grid, epoch).reward, np.zeros(len(shown))) for epoch in epochs]
+    paid = [
+        np.append(stage_at(grid, epoch).expanded().rewards.amount, np.zeros(len(shown)))
+        for epoch in epochs
+    ]
     rewards = np.concatenate([*paid, grid.terminal_rewards, [0]]).tolist()
     labels = stormpy.StateLabeling(end + 1)
     for label, state in (("init", 0), ("done", end)):

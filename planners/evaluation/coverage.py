@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError, Model, Notice, SolverError
-from smdp_gym.internal import PHASE, STATE, decision_epochs, stage_at, stored_at, total_outcomes
+from smdp_gym.envs.observations import PHASE, STATE
+from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
 from smdp_gym.support import Bools, Floats, Ints, notify
 
-from ..exact.solve import solve
-from ..sweep import Sweeper, outcome_values, values_after
-from .decider import Decider
+from ..backups.threads import Sweeper, outcome_values, values_after
+from ..solvers.solve import solve
+from .agents.adapter import Decider
 from .exact import follow
 
 # Asking a policy about more outcomes than this could take longer than playing it.
@@ -95,24 +96,24 @@ class Chance:
 
     def matters(self, epoch: int) -> Bools:
         """(n_states,) whether an action of the state has outcomes that differ in worth."""
-        transitions = stage_at(self._model, epoch).transitions
+        transitions = stage_at(self._model, epoch).expanded().transitions
         differs = self._deviations(epoch) > 0
         return np.bincount(transitions.outcome_state, differs, transitions.n_states) > 0
 
     def _is_deterministic(self) -> bool:
         model = self._model
-        stages = (stored_at(model, epoch) for epoch in decision_epochs(model))
+        stages = (stage_at(model, epoch) for epoch in decision_epochs(model))
         return (
             np.count_nonzero(model.start) == 1
             and (model.horizon is not None or model.discount in (0, 1))
-            and all(stage.n_listed == stage.transitions.n_pairs for stage in stages)
+            and all(stage.n_expanded == stage.transitions.n_pairs for stage in stages)
         )
 
     def _rare_effect(self, count: int, visited: Floats | None) -> float:
         """The most that one action's rare, extreme outcomes add to the mean or take from it."""
         model = self._model
         visits = np.full(model.n_states, count) if visited is None else visited
-        if stored_at(model, 0) is not stored_at(model, model.horizon or 0):
+        if stage_at(model, 0) is not stage_at(model, model.horizon or 0):
             visits = np.minimum(visits, count)  # Each epoch has outcomes of its own.
 
         def extremes(probability: Floats, deviation: Floats, variance: Any, draws: Any) -> Floats:
@@ -124,7 +125,7 @@ class Chance:
         effect = extremes(model.start, deviation, model.start @ deviation**2, count).sum()
         with suppress(InputError):  # The distributions are too large to list.
             for epoch in decision_epochs(model):
-                transitions = stage_at(model, epoch).transitions
+                transitions = stage_at(model, epoch).expanded().transitions
                 probability, draws = transitions.probability, visits[transitions.outcome_state]
                 if (probability * draws < _FEW_DRAWS).any():
                     deviation = self._deviations(epoch)
@@ -139,7 +140,7 @@ class Chance:
 
     def _deviations(self, epoch: int) -> Floats:
         """(n_outcomes,) how far each outcome's worth is from the mean of its action's."""
-        transitions = stage_at(self._model, epoch).transitions
+        transitions = stage_at(self._model, epoch).expanded().transitions
         worth = outcome_values(self._model, epoch, values_after(self._values, epoch))
         worth -= worth[transitions.first_outcome[transitions.outcome_pair]]  # Equals give 0.
         mean = transitions.sum_by_pair(transitions.probability * worth)

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import LabelIndex, Labels, stage_at, stages_of
+from smdp_gym.model.data import expanded, stage_at, stages_of
+from smdp_gym.model.labels import LabelIndex, Labels
 from smdp_gym.support import (
     Bools,
     Floats,
     Ints,
     Progress,
+    grouped,
     label_text,
     listing,
     offsets,
@@ -20,10 +22,10 @@ from smdp_gym.support import (
     whole_number,
 )
 
-from ..offers import Offers, by_epoch, offers_shown
-from ..plan import PolicyLike
-from ..stack import Problem, Stack
-from .decider import Decider
+from ..policies.offers import Offers, offers_shown
+from ..policies.plan import PolicyLike
+from ..wrappers.chain import Problem, Stack
+from .agents.adapter import Decider
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -251,9 +253,9 @@ class Log:
     def _actions(self) -> tuple[Ints, Ints]:
         """For each row, how many actions its state has, and which of them its phase shows."""
         count, action = np.zeros_like(self.state), np.zeros_like(self.state)
-        stage = np.minimum(self.epoch, len(stages_of(self._model)) - 1)
-        for epoch, rows in by_epoch(stage):
-            transitions = stage_at(self._model, epoch).transitions
+        stage = np.minimum(self.epoch, len(stages_of(expanded(self._model))) - 1)
+        for epoch, rows in grouped(stage):
+            transitions = stage_at(self._model, epoch).expanded().transitions
             count[rows] = transitions.n_available[self.state[rows]]
             rows = rows[self.phase[rows] < count[rows]]
             action[rows] = transitions.action[
@@ -329,7 +331,9 @@ def _spread(rows: Any, marks: Bools, count: int | None = None) -> Bools:
 
 def _restore(amounts: Floats, model: Model) -> Floats:
     """The model's own amounts for those that a file rounded, as one digit can cross a cut-off."""
-    rewards = {id(stage.reward): stage.reward for stage in stages_of(model)}
+    rewards = {
+        id(stage.rewards.amount): stage.rewards.amount for stage in stages_of(expanded(model))
+    }
     known = np.unique(np.concatenate(list(rewards.values())))
     above = np.minimum(np.searchsorted(known, amounts), len(known) - 1)
     low, high = known[np.maximum(above - 1, 0)], known[above]

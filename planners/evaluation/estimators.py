@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smdp_gym import InputError
-from smdp_gym.support import Bools, Floats, frozen, notify, segment_cumsum
+from smdp_gym.support import Bools, Floats, frozen, grouped, notify, segment_cumsum
 
-from ..offers import by_epoch
-from ..plan import PolicyLike
-from ..stack import Problem, Stack
+from ..policies.plan import PolicyLike
+from ..wrappers.chain import Problem, Stack
+from .agents.adapter import Decider
 from .coverage import Chance
-from .decider import Decider
 from .episodes import Log, label_column
 from .monte_carlo import Estimate, check_confidence, summarise
 
@@ -98,7 +97,7 @@ def _chance_ahead(log: Log, chance: Chance) -> Bools:
     is_random = np.zeros(len(log.state), bool)
     with suppress(InputError):  # A table need not give the policy's probabilities.
         is_random[log.shown] = log.numbers("accept_probability", log.shown) % 1 > 0
-    for epoch, rows in by_epoch(log.epoch):
+    for epoch, rows in grouped(log.epoch):
         is_random[rows] |= chance.matters(epoch)[log.state[rows]]
     return log.to_go(is_random.astype(np.float64)) > 0
 

@@ -5,25 +5,20 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from smdp_gym.internal import (
-    Level,
-    Stage,
-    averaged,
-    stage_at,
-    stages_of,
-    transitions_of,
-    with_stages,
-)
+from smdp_gym.model.data import averaged, expanded, stage_at, stages_of, transitions_of, with_stages
+from smdp_gym.model.rewards import Level, Rewards
+from smdp_gym.model.stage import Stage
 from smdp_gym.support import Bools, Floats, frozen, weighted_sum
 
-from .. import draws, kernels
-from ..exact.bellman import BellmanOperator, backward_induction
-from ..exact.chains import runs_until_end, value_until_end
-from ..plan import Evaluation, Plan, PolicyLike
-from ..policies import ThresholdPolicy
-from ..stack import Problem, exact_stack
-from ..sweep import Sweeper, discounted, flow, stored_flow, values_after
-from .decider import Decider
+from ..backups import distributions as draws
+from ..backups import kernels
+from ..backups.threads import Sweeper, discounted, flow, stored_flow, values_after
+from ..policies.plan import Evaluation, Plan, PolicyLike
+from ..policies.policy import ThresholdPolicy
+from ..solvers.chains import runs_until_end, value_until_end
+from ..solvers.discounted import BellmanOperator, backward_induction
+from ..wrappers.chain import Problem, exact_stack
+from .agents.adapter import Decider
 
 
 def evaluate(
@@ -102,12 +97,19 @@ def cut_off_probability(plan: Plan) -> float | None:
     It is the plan's value if only that pays, and takes one backward pass that keeps one row.
     """
     model = averaged(plan.model)
-    if model.horizon is None or all(each.n_available.all() for each in transitions_of(model)):
+    if model.horizon is None or all(
+        each.n_available.all() for each in transitions_of(expanded(model))
+    ):
         return None
     nothing = frozen(np.zeros(model.n_states))
-    stages = [Stage(stage.transitions, nothing, Level.STATE) for stage in stages_of(model)]
+    stages = [
+        Stage(stage.transitions, Rewards(nothing, Level.STATE))
+        for stage in stages_of(expanded(model))
+    ]
     unpaid = replace(with_stages(model, stages), terminal_rewards=nothing, discount=1.0)
-    probability = (stage_at(model, model.horizon).transitions.n_available > 0).astype(np.float64)
+    probability = (stage_at(model, model.horizon).expanded().transitions.n_available > 0).astype(
+        np.float64
+    )
     with Sweeper(plan.model) as sweep, Sweeper(unpaid) as unpaid_sweep:
         for epoch in reversed(range(model.horizon)):
             if not probability.any():

@@ -21,13 +21,13 @@ from smdp_gym.support import (
     whole_number,
 )
 
-from ..exact.chains import require_playable, runs_until_end
-from ..plan import PolicyLike
-from ..stack import Problem, Stack
-from ..sweep import Sweeper
+from ..backups.threads import Sweeper
+from ..policies.plan import PolicyLike
+from ..solvers.chains import require_playable, runs_until_end
+from ..wrappers.chain import Problem, Stack
+from .advantages import Gaps
+from .agents.adapter import Decider
 from .coverage import Chance, count_visits, review_exactly
-from .decider import Decider
-from .gaps import Gaps
 from .rollout import Player
 
 _DEFAULT_EPISODES, _DEFAULT_STEPWISE = 100_000, 10_000

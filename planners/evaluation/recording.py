@@ -9,19 +9,13 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWra
 from typing_extensions import override
 
 from smdp_gym import InputError
-from smdp_gym.internal import (
-    EPOCH,
-    PHASE,
-    STATE,
-    EpisodeError,
-    SequentialEnv,
-    SequentialVectorEnv,
-    as_views,
-)
+from smdp_gym.envs.observations import EPOCH, PHASE, STATE
+from smdp_gym.envs.single import EpisodeError, SequentialEnv, as_views
+from smdp_gym.envs.vector import SequentialVectorEnv
 from smdp_gym.support import Floats, listing, quote
 
-from ..stack import Stack
-from .gaps import Gaps, add_gaps, advantage_of_offer
+from ..wrappers.chain import Stack
+from .advantages import Gaps, add_gaps, advantage_of_offer
 
 # One copy's gap costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_COPY = 10
@@ -131,7 +125,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         result = self.env.step(action)
         if outcome >= 0:
             advantage = advantage_of_offer(
-                core.tables, core.pooled, self._views, epoch, state, phase, outcome
+                core.tables, core.packed, self._views, epoch, state, phase, outcome
             )
             if advantage < 0 if action else advantage > 0:
                 self._regret += abs(advantage)
@@ -203,7 +197,7 @@ class _VectorRecordRegret(VectorWrapper):
         else:
             indices, outcomes = core.copies.observation, core.copies.outcome
         add = add_gaps.for_work(_WORK_PER_COPY * len(sums))
-        add(core.tables, core.pooled, self._optimum, indices, outcomes, accept, sums)
+        add(core.tables, core.packed, self._optimum, indices, outcomes, accept, sums)
         return sums
 
 

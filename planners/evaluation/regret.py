@@ -11,7 +11,7 @@ import numpy as np
 from typing_extensions import override
 
 from smdp_gym import InputError, Model
-from smdp_gym.internal import decision_epochs, most_actions, stage_at, total_outcomes
+from smdp_gym.model.data import decision_epochs, most_actions, stage_at, total_outcomes
 from smdp_gym.support import (
     Bools,
     Floats,
@@ -23,12 +23,12 @@ from smdp_gym.support import (
     whole_number,
 )
 
-from ..exact.solve import solve
-from ..kernels import Arrays, q_of, shared_reward
-from ..plan import PolicyLike
-from ..stack import Problem, exact_stack
-from ..sweep import Sweeper
-from .decider import Decider
+from ..backups.kernels import Arrays, q_of, shared_reward
+from ..backups.threads import Sweeper
+from ..policies.plan import PolicyLike
+from ..solvers.solve import solve
+from ..wrappers.chain import Problem, exact_stack
+from .agents.adapter import Decider
 from .exact import follow
 
 _MOST_KEPT = 2**28  # answers, of a byte each, that need not be asked for twice
@@ -134,7 +134,7 @@ def regret(
         fits = total_outcomes(model) <= _MOST_KEPT
         total = plan.value - follow(sweep, decider, kept if fits else None).value
         for epoch in track(decision_epochs(model), "Tracing regret"):
-            stage, arrived = stage_at(model, epoch), np.zeros(model.n_states)
+            stage, arrived = stage_at(model, epoch).expanded(), np.zeros(model.n_states)
             if len(loss) != stage.transitions.n_outcomes:
                 loss = np.empty(stage.transitions.n_outcomes)
             arrays, rest = sweep.arrays(stage, plan.values[epoch + 1]), np.empty(shape[2] + 1)
@@ -202,7 +202,7 @@ def _costliest(loss: Floats, count: int, least: float) -> Ints:
 
 
 def _named(model: Model, epoch: int, outcomes: Ints, loss: Floats) -> list[Mistake]:
-    stage = stage_at(model, epoch)
+    stage = stage_at(model, epoch).expanded()
     transitions = stage.transitions
     return [
         Mistake(

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.internal import Level, pooled_at, stage_at, stored_at
+from smdp_gym.model.data import expanded, packed_at, stage_at
+from smdp_gym.model.rewards import Level
 from smdp_gym.support import Floats, Kernel, draw, frozen, random_word, uniform
 
-from ..sweep import Sweeper
-from .decider import Decider
-from .gaps import Gaps
+from ..backups.threads import Sweeper
+from .advantages import Gaps
+from .agents.adapter import Decider
 
 _word = np.uint64
 _BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
@@ -29,7 +30,7 @@ class _Epoch(NamedTuple):
     cumulative: Any
     reward: Any
     level: int
-    accept: Any  # (n_outcomes,) probabilities; with `pooled`, cut-offs
+    accept: Any  # (n_outcomes,) probabilities; with `packed`, cut-offs
     advantage: Any  # (n_outcomes,) Q - W, or empty if gaps are not summed
     terminal_reward: Any
     n_available_next: Any  # (n_states,) 0 where arriving ends the episode
@@ -43,7 +44,7 @@ def _play(
     low: int,
     high: int,
     epoch: _Epoch,
-    pooled: Any,
+    packed: Any,
     origin: int,
     keys: Any,
     states: Any,
@@ -51,7 +52,7 @@ def _play(
 ) -> None:
     """Play one epoch of some episodes. The state of one that ends becomes -1.
 
-    Each row of `totals` sums an episode's rewards and its gaps. `pooled` is None unless the
+    Each row of `totals` sums an episode's rewards and its gaps. `packed` is None unless the
     outcomes are stored ones.
     """
     first_pair, first_outcome, accept = epoch.first_pair, epoch.first_outcome, epoch.accept
@@ -66,14 +67,14 @@ def _play(
             number, first = uniform(key, position), first_outcome[pair]
             outcome = _word(draw(epoch.cumulative, number, first, last))
             probability = accept[outcome]
-            if pooled is not None:
+            if packed is not None:
                 # What is left of the number picks the value, as it would among listed outcomes.
                 before = epoch.cumulative[outcome - _word(1)] if outcome > first else 0.0
                 share = (number - before) / max(epoch.cumulative[outcome] - before, 1e-300)
                 place = (
-                    draw(pooled.below, share, pooled.first[outcome] + 1, pooled.end[outcome]) - 1
+                    draw(packed.below, share, packed.first[outcome] + 1, packed.end[outcome]) - 1
                 )
-                amount = pooled.scale[outcome] * pooled.values[place] + pooled.shift[outcome]
+                amount = packed.scale[outcome] * packed.values[place] + packed.shift[outcome]
                 probability = amount >= accept[outcome]
             accepted = probability == 1 or (
                 probability > 0 and uniform(key, position + 1) < probability
@@ -87,7 +88,7 @@ def _play(
         reward_index = (
             state if epoch.level == _BY_STATE else pair if epoch.level == _BY_PAIR else outcome
         )
-        earned = epoch.weight * (epoch.reward[reward_index] if pooled is None else amount)
+        earned = epoch.weight * (epoch.reward[reward_index] if packed is None else amount)
         arrival = epoch.next_state[outcome]
         ended = epoch.n_available_next[arrival] == 0
         if ended and survives:
@@ -124,8 +125,8 @@ class Player:
             bounds = np.linspace(0, len(live), sweep.count_pieces(work) + 1).astype(int).tolist()
             origin = (epoch + 1) << 32  # That leaves room in the stream for every phase.
             arrays = self._epoch(epoch, states)
-            pooled = pooled_at(model, epoch) if self._by_cutoffs else None
-            sweep.run(_play.for_work(work), bounds, arrays, pooled, origin, keys, states, earned)
+            packed = packed_at(model, epoch) if self._by_cutoffs else None
+            sweep.run(_play.for_work(work), bounds, arrays, packed, origin, keys, states, earned)
             if states.min() < 0:
                 returns[live] = earned
                 going = np.flatnonzero(states >= 0)
@@ -142,9 +143,9 @@ class Player:
 
     def _epoch(self, epoch: int, states: Any) -> _Epoch:
         model = self._sweep.model
-        stage = (stored_at if self._by_cutoffs else stage_at)(model, epoch)
+        stage = stage_at(model if self._by_cutoffs else expanded(model), epoch)
         transitions = stage.transitions
-        n_available_next = stored_at(model, epoch + 1).transitions.n_available
+        n_available_next = stage_at(model, epoch + 1).transitions.n_available
         if model.horizon is None:
             accept, weights = self._stationary_table(0), (1.0, 1.0, model.discount)
         else:
@@ -157,8 +158,8 @@ class Player:
             transitions.first_outcome.view(np.uint32),
             transitions.next_state.view(np.uint32),
             transitions.cumulative,
-            stage.reward,
-            int(stage.level),
+            stage.rewards.amount,
+            int(stage.rewards.level),
             accept,
             self._advantages(epoch if model.horizon else 0),
             model.terminal_rewards,

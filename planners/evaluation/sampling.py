@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError
-from smdp_gym.internal import NEXT_STATE, SequentialVectorEnv
+from smdp_gym.envs.observations import NEXT_STATE
+from smdp_gym.envs.vector import SequentialVectorEnv
 from smdp_gym.support import Floats, listing
 
-from ..plan import PolicyLike
-from ..stack import Stack
+from ..policies.plan import PolicyLike
+from ..wrappers.chain import Stack
+from .advantages import Gaps
+from .agents.adapter import Decider
 from .coverage import Chance, count_visits
-from .decider import Decider
-from .gaps import Gaps
 from .monte_carlo import Estimate, summarise
 
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.internal import Levels, Terms
+from smdp_gym.problems.offers import Levels, Terms
 from smdp_gym.support import Floats, Ints, Kernel, helper, require_memory
 
-from ..kernels import TIE
+from ..backups.kernels import TIE
 
 # Every cut-off is tried if that takes no more inner-loop turns than this. Otherwise the search
 # narrows in on the best of a grid, which has at least _COARSEST points.

@@ -12,26 +12,13 @@ import numpy as np
 from typing_extensions import override
 
 from smdp_gym import InputError, Model, Notice, read_table
-from smdp_gym.internal import (
-    Log,
-    Names,
-    Transitions,
-    decision_epochs,
-    keeping_logs,
-    stage_at,
-    stages_of,
-    with_stages,
-)
+from smdp_gym.files.tables.logs import Log, keeping_logs
+from smdp_gym.model.data import decision_epochs, expanded, stage_at, stages_of, with_stages
+from smdp_gym.model.labels import Names
+from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Array, Floats, Ints, notify, offsets, track
 
-from ..evaluation.exact import evaluate
-from ..exact import order
-from ..exact.rearranging import Rearranger
-from ..exact.solve import solve
-from ..plan import Evaluation, Plan
-from ..policies import Policy
-from ..stack import exact_stack
-from ..sweep import (
+from ..backups.threads import (
     Sweeper,
     flow_matrix,
     next_density,
@@ -40,6 +27,13 @@ from ..sweep import (
     rejection_values,
     values_after,
 )
+from ..evaluation.exact import evaluate
+from ..policies.plan import Evaluation, Plan
+from ..policies.policy import Policy
+from ..solvers import ordering as order
+from ..solvers.rearranging import Rearranger
+from ..solvers.solve import solve
+from ..wrappers.chain import exact_stack
 
 # A variance needs two held-out observations, and says little with fewer than five.
 _LEAST, _FEW, _MOST_ON_FEW = 4, 10, 0.05
@@ -149,8 +143,11 @@ class Halves:
         counts = np.where(self.totals[self.group] == 1, self.fitted, self.held)
         model = self.log.estimate(counts, self.group)
         stages, made, alone = [], {}, Sweeper(model, threads=1)
-        for epoch in range(max(len(stages_of(model)), len(stages_of(like)))):
-            stage, wanted = stage_at(model, epoch), stage_at(like, epoch).transitions
+        for epoch in range(max(len(stages_of(expanded(model))), len(stages_of(expanded(like))))):
+            stage, wanted = (
+                stage_at(model, epoch).expanded(),
+                stage_at(like, epoch).expanded().transitions,
+            )
             if (key := (id(stage), wanted.action.tobytes())) not in made:
                 own, other = (self.groups_of(each, epoch) for each in (stage.transitions, wanted))
                 pairs = np.argsort(own)[np.argsort(np.argsort(other))]
@@ -192,7 +189,7 @@ class _Cutoffs(Policy):
 
     @override
     def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
-        stage = stage_at(self._model, epoch)
+        stage = stage_at(self._model, epoch).expanded()
         offers = stage.transitions.outcome_pair, stage.transitions.next_state
         return self._fitted._judge(epoch, *offers, stage.outcome_rewards())
 
@@ -232,7 +229,7 @@ def _influence(halves: Halves, result: Evaluation, policy: Policy) -> tuple[Floa
 
     @lru_cache(1)
     def places(epoch: int) -> tuple[Ints, Ints]:
-        transitions = stage_at(model, epoch).transitions
+        transitions = stage_at(model, epoch).expanded().transitions
         groups = halves.groups_of(transitions, epoch)
         shift = first_slot[groups] - transitions.first_outcome[:-1]
         slots = np.arange(transitions.n_outcomes) + shift[transitions.outcome_pair]
@@ -241,8 +238,11 @@ def _influence(halves: Halves, result: Evaluation, policy: Policy) -> tuple[Floa
 
     with Sweeper(model) as sweep:
         for epoch in track(decision_epochs(model), "Testing on held-out rows"):
-            transitions, accept = stage_at(model, epoch).transitions, policy._table(epoch)
-            groups, slots = places(epoch if is_dated or len(stages_of(model)) > 1 else 0)
+            transitions, accept = (
+                stage_at(model, epoch).expanded().transitions,
+                policy._table(epoch),
+            )
+            groups, slots = places(epoch if is_dated or len(stages_of(expanded(model))) > 1 else 0)
             offered = offer_probabilities(sweep, epoch, accept)
             if model.horizon is None:
                 density = _visits(model, offered * accept)
@@ -262,7 +262,7 @@ def _visits(model: Model, taken: Floats) -> Floats:
     """With no horizon, the discounted number of visits to each state."""
     from scipy.sparse import identity, linalg
 
-    moves = flow_matrix(stage_at(model, 0).transitions, taken).T
+    moves = flow_matrix(stage_at(model, 0).expanded().transitions, taken).T
     system = (identity(model.n_states) - model.discount * moves).tocsc()
     # Both solvers leave exactly 0 where the rule never goes; factors of a tangled graph are dense.
     visits, failed = linalg.gmres(system, model.start, restart=50, maxiter=20)

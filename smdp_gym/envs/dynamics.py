@@ -4,7 +4,7 @@ The single environment interprets `offer` and `advance` on memoryviews, whose it
 Python numbers. The vector environment runs them inside the kernels below.
 
 The tables hold stored outcomes. An outcome that is drawn from a distribution carries the rank of
-its value from bit `RANK_BIT` up. `pooled` is None for a model without distributions, so that numba
+its value from bit `RANK_BIT` up. `packed` is None for a model without distributions, so that numba
 compiles those branches away.
 """
 
@@ -13,8 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.core import Model
-from ..model.data import Pooled, has_draws, pooled_at, stored_stages
-from ..model.stage import Level, Stage, Transitions
+from ..model.data import packed_at, shares_distributions, stages_of
+from ..model.packing import PackedRewards
+from ..model.rewards import Level
+from ..model.stage import Stage
+from ..model.transitions import Transitions
 from ..support.arrays import Array, Bools, Floats, Ints, frozen, offsets
 from ..support.compiled import Kernel, draw, helper, uniform
 from ..support.memory import require_memory
@@ -52,20 +55,19 @@ class Tables(NamedTuple):
 
 def blocks_of(model: Model) -> dict[int, Transitions]:
     """The transitions that the tables join, by `_block_key`."""
-    return {_block_key(model, stage): stage.transitions for stage in stored_stages(model)}
+    return {_block_key(model, stage): stage.transitions for stage in stages_of(model)}
 
 
 def _block_key(model: Model, stage: Stage) -> int:
     # Stages with the same transitions may draw from different distributions.
-    return id(stage if has_draws(model) else stage.transitions)
+    return id(stage if shares_distributions(model) else stage.transitions)
 
 
-def build_pooled(model: Model) -> Pooled | None:
+def build_packed(model: Model) -> PackedRewards | None:
     """The rewards by outcome of the tables, or None if the model has no distribution."""
-    if not has_draws(model):
+    epochs = {id(stage): epoch for epoch, stage in enumerate(stages_of(model))}
+    if not (parts := [part for epoch in epochs.values() if (part := packed_at(model, epoch))]):
         return None
-    epochs = {id(stage): epoch for epoch, stage in enumerate(stored_stages(model))}
-    parts = [pooled_at(model, epoch) for epoch in epochs.values()]
     require_memory(64 * sum(len(part.first) for part in parts), "the environment's tables")
     names = "first", "end", "scale", "shift"
     return parts[0]._replace(
@@ -74,21 +76,25 @@ def build_pooled(model: Model) -> Pooled | None:
 
 
 def build_tables(model: Model) -> Tables:
-    """The tables of `model`. Where it has distributions, `pooled` holds the amounts."""
+    """The tables of `model`. Where it has distributions, `packed` holds the amounts."""
     by_key = blocks_of(model)
     blocks, block_of = list(by_key.values()), {key: block for block, key in enumerate(by_key)}
     first_pairs = offsets(np.array([each.n_pairs for each in blocks]))
     first_outcomes = offsets(np.array([each.n_outcomes for each in blocks]))
-    rewards = {id(stage.reward): stage.reward for stage in stored_stages(model)}
+    rewards = {id(stage.rewards.amount): stage.rewards.amount for stage in stages_of(model)}
     first_rewards = np.cumsum([0, *map(len, rewards.values())])
     first_reward = dict(zip(rewards, first_rewards, strict=False))
 
     stages = []
-    for stage in stored_stages(model):
+    for stage in stages_of(model):
         block = block_of[_block_key(model, stage)]
-        origin = (0, first_pairs[block], first_outcomes[block])[stage.level]
+        origin = (0, first_pairs[block], first_outcomes[block])[stage.rewards.level]
         stages.append(
-            (block * model.n_states, first_reward[id(stage.reward)] - origin, stage.level)
+            (
+                block * model.n_states,
+                first_reward[id(stage.rewards.amount)] - origin,
+                stage.rewards.level,
+            )
         )
     state_base, reward_base, level = (frozen(np.array(each)) for each in zip(*stages, strict=True))
     start_state = np.flatnonzero(model.start)
@@ -129,25 +135,25 @@ def begin(tables: Tables, uniform_draw: float) -> int:
 
 
 @helper
-def _with_rank(tables: Tables, pooled: Any, pair: int, outcome: int, uniform_draw: float) -> Any:
+def _with_rank(tables: Tables, packed: Any, pair: int, outcome: int, uniform_draw: float) -> Any:
     """What is left of the draw that picked `outcome` picks its value, as among listed outcomes."""
     before = tables.cumulative[outcome - 1] if outcome > tables.first_outcome[pair] else 0.0
     share = (uniform_draw - before) / max(tables.cumulative[outcome] - before, 1e-300)
-    second = pooled.first[outcome] + 1
-    return outcome + ((draw(pooled.below, share, second, pooled.end[outcome]) - second) << RANK_BIT)
+    second = packed.first[outcome] + 1
+    return outcome + ((draw(packed.below, share, second, packed.end[outcome]) - second) << RANK_BIT)
 
 
 @helper
-def drawn_amount(pooled: Any, outcome: Any) -> Any:
+def drawn_amount(packed: Any, outcome: Any) -> Any:
     """What an outcome pays in a model with distributions, or each of an array of them."""
     stored = outcome & INDEX
-    value = pooled.values[pooled.first[stored] + (outcome >> RANK_BIT)]
-    return pooled.scale[stored] * value + pooled.shift[stored]
+    value = packed.values[packed.first[stored] + (outcome >> RANK_BIT)]
+    return packed.scale[stored] * value + packed.shift[stored]
 
 
 @helper
 def offer(
-    tables: Tables, pooled: Any, epoch: int, state: int, phase: int, uniform_draw: float
+    tables: Tables, packed: Any, epoch: int, state: int, phase: int, uniform_draw: float
 ) -> int:
     """Draw the outcome that this phase shows, or give UNSEEN."""
     slot = tables.state_base[epoch if tables.n_stages > 1 else 0] + state
@@ -156,15 +162,15 @@ def offer(
         return UNSEEN
     first = tables.first_outcome
     outcome = draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
-    if pooled is not None:
-        outcome = _with_rank(tables, pooled, pair, outcome, uniform_draw)
+    if packed is not None:
+        outcome = _with_rank(tables, packed, pair, outcome, uniform_draw)
     return outcome
 
 
 @helper
 def advance(
     tables: Tables,
-    pooled: Any,
+    packed: Any,
     epoch: int,
     state: int,
     phase: int,
@@ -184,11 +190,11 @@ def advance(
         pair = last
         first = tables.first_outcome
         outcome = draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
-        if pooled is not None:
-            outcome = _with_rank(tables, pooled, pair, outcome, uniform_draw)
+        if packed is not None:
+            outcome = _with_rank(tables, packed, pair, outcome, uniform_draw)
 
-    if pooled is not None:
-        reward, outcome = drawn_amount(pooled, outcome), outcome & INDEX
+    if packed is not None:
+        reward, outcome = drawn_amount(packed, outcome), outcome & INDEX
     else:
         level = tables.level[stage]
         reward_index = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
@@ -243,19 +249,19 @@ def _uniform(key: Any, streams: Array, copy: int, n_draws: int, which: int) -> A
 
 @Kernel
 def reset_copies(
-    tables: Tables, pooled: Any, copies: Copies, chosen: Ints, start: int, key: Any, streams: Array
+    tables: Tables, packed: Any, copies: Copies, chosen: Ints, start: int, key: Any, streams: Array
 ) -> None:
     """Start the `chosen` copies anew, in state `start` unless that is -1."""
     for copy in chosen:
         state = begin(tables, _uniform(key, streams, copy, 2, 0)) if start < 0 else start
-        outcome = offer(tables, pooled, 0, state, 0, _uniform(key, streams, copy, 2, 1))
+        outcome = offer(tables, packed, 0, state, 0, _uniform(key, streams, copy, 2, 1))
         _place(tables, copies, copy, 0, state, 0, outcome)
 
 
 @Kernel
 def step_copies(
     tables: Tables,
-    pooled: Any,
+    packed: Any,
     copies: Copies,
     accept: Bools,
     key: Any,
@@ -272,7 +278,7 @@ def step_copies(
         else:
             epoch, state, phase, reward, over = advance(
                 tables,
-                pooled,
+                packed,
                 observation[copy, EPOCH] & INDEX,
                 observation[copy, STATE] & INDEX,
                 observation[copy, PHASE] & INDEX,
@@ -287,5 +293,5 @@ def step_copies(
     for copy in range(len(accept)):
         epoch, state = observation[copy, EPOCH] & INDEX, observation[copy, STATE] & INDEX
         phase, uniform_draw = observation[copy, PHASE] & INDEX, _uniform(key, streams, copy, 3, 2)
-        outcome = OVER if ended[copy] else offer(tables, pooled, epoch, state, phase, uniform_draw)
+        outcome = OVER if ended[copy] else offer(tables, packed, epoch, state, phase, uniform_draw)
         _place(tables, copies, copy, epoch, state, phase, outcome)

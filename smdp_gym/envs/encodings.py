@@ -9,8 +9,10 @@ from gymnasium import spaces
 from typing_extensions import override
 
 from ..model.core import Model
-from ..model.data import Pooled, most_actions, stored_at, stored_stages
-from ..model.stage import Level, Stage
+from ..model.data import most_actions, stage_at, stages_of
+from ..model.packing import PackedRewards
+from ..model.rewards import Level
+from ..model.stage import Stage
 from ..support.arrays import Array, Floats, Ints, owners
 from ..support.errors import InputError, quote
 from .dynamics import (
@@ -19,7 +21,7 @@ from .dynamics import (
     UNSEEN,
     Tables,
     blocks_of,
-    build_pooled,
+    build_packed,
     build_tables,
     drawn_amount,
 )
@@ -84,8 +86,8 @@ class Encoding(ABC):
         return build_tables(self.model)
 
     @cached_property
-    def pooled(self) -> Pooled | None:
-        return build_pooled(self.model)
+    def packed(self) -> PackedRewards | None:
+        return build_packed(self.model)
 
     def encode(self, indices: Ints) -> Array:
         """A batch in `space` for (n, 4 or 5) index observations."""
@@ -133,7 +135,7 @@ class Encoding(ABC):
         amounts = self.amounts(indices[shown], outcomes[shown]).tolist()
         for row, amount in zip(np.flatnonzero(shown), amounts, strict=True):
             state, phase, next_state, epoch = indices[row, :RANK].tolist()
-            transitions = stored_at(self.model, epoch).transitions
+            transitions = stage_at(self.model, epoch).transitions
             action = actions[transitions.action[transitions.first_pair[state] + phase]]
             offers[row] = Offer(states[state], action, states[next_state], amount, epoch)
         return tuple(offers)
@@ -143,8 +145,8 @@ class Encoding(ABC):
 
     def amounts(self, indices: Ints, outcomes: Ints) -> Floats:
         """The undiscounted reward of each outcome; any number where there is none."""
-        if self.pooled is not None:
-            return drawn_amount(self.pooled, np.maximum(outcomes, 0))  # type: ignore[no-any-return]
+        if self.packed is not None:
+            return drawn_amount(self.packed, np.maximum(outcomes, 0))  # type: ignore[no-any-return]
         tables, stage, state = self.tables, self._stage(indices[:, EPOCH]), indices[:, STATE]
         pair = tables.first_pair[tables.state_base[stage] + state] + indices[:, PHASE]
         entry = np.choose(tables.level[stage], (state, pair, outcomes))
@@ -167,9 +169,9 @@ class Encoding(ABC):
         first, end = (np.searchsorted(self._keys, key, side) for side in ("left", "right"))
         choice = (pair + 1 < tables.first_pair[slot + 1]) & (epoch < (tables.horizon or 1))
         count = (end - first) * choice
-        if self.pooled is None:
+        if self.packed is None:
             return first, count, 1
-        size = self.pooled.end.take(first, mode="clip") - self.pooled.first.take(first, mode="clip")
+        size = self.packed.end.take(first, mode="clip") - self.packed.first.take(first, mode="clip")
         return first, count * size, np.where(size > 1, 1 << RANK_BIT, 1)
 
     def _batch(self, observations: Any, kind: str) -> Array:
@@ -219,9 +221,9 @@ class Discrete(Encoding):
     @cached_property
     def _offers_before(self) -> Ints:
         """(n_outcomes + 1,) counts the offers, of which a distribution has one for each value."""
-        blocks, pooled = blocks_of(self.model).values(), self.pooled
-        shown = np.concatenate([~each.pair_forced[each.outcome_pair] for each in blocks])
-        counts = shown if pooled is None else shown * (pooled.end - pooled.first)
+        blocks, packed = blocks_of(self.model).values(), self.packed
+        shown = np.concatenate([each.outcome_shown for each in blocks])
+        counts = shown if packed is None else shown * (packed.end - packed.first)
         return np.append(0, np.cumsum(counts))
 
     @cached_property
@@ -304,7 +306,7 @@ class Features(Encoding):
 
     @property
     def _stages(self) -> list[Stage]:
-        return list({id(stage): stage for stage in stored_stages(self.model)}.values())
+        return list({id(stage): stage for stage in stages_of(self.model)}.values())
 
     @cached_property
     def _amount_range(self) -> tuple[float, float]:
@@ -313,12 +315,16 @@ class Features(Encoding):
         for stage in self._stages:
             transitions = stage.transitions
             shown = transitions.n_available > 1
-            if stage.level != Level.STATE:
+            if stage.rewards.level != Level.STATE:
                 shown = ~transitions.pair_forced
-            if stage.level == Level.OUTCOME:
+            if stage.rewards.level == Level.OUTCOME:
                 shown = shown[transitions.outcome_pair]
             if shown.any():
-                least, most = stage.reward_range() if stage.draws else (stage.reward, stage.reward)
+                least, most = (
+                    stage.reward_range()
+                    if stage.rewards.distributions
+                    else (stage.rewards.amount, stage.rewards.amount)
+                )
                 ends += [float(least[shown].min()), float(most[shown].max())]
         return min(ends, default=0.0), max(ends, default=0.0)
 
@@ -380,8 +386,8 @@ class Features(Encoding):
         if any(self._digits):
             return super().observe_one(tables, epoch, state, phase, outcome)
         amount, next_state = 0.0, tables.n_states
-        if outcome >= 0 and self.pooled is not None:
-            amount = _AMOUNT_REACH * scaled(drawn_amount(self.pooled, outcome), *self._amount_range)
+        if outcome >= 0 and self.packed is not None:
+            amount = _AMOUNT_REACH * scaled(drawn_amount(self.packed, outcome), *self._amount_range)
             next_state = tables.next_state[outcome & INDEX]
         elif outcome >= 0:
             stage, next_state = min(epoch, tables.n_stages - 1), tables.next_state[outcome]

@@ -15,8 +15,9 @@ import numpy as np
 from gymnasium.spaces import MultiDiscrete
 
 from ..model.core import Model
-from ..model.data import averaged, most_actions, pooled_at, stored_at
-from ..model.stage import Stage, Transitions
+from ..model.data import most_actions, stages_of, transitions_of
+from ..model.stage import Stage
+from ..model.transitions import Transitions
 from ..problems.grid import coordinates_of
 from ..support.arrays import Array, Floats, Ints
 from ..support.compiled import helper
@@ -53,8 +54,9 @@ def write(entries: Any, state: Any, phase: Any, next_state: Any, epoch: Any, ran
 
 def observation_sizes(model: Model) -> tuple[int, ...]:
     """The number of values that each entry takes."""
-    n_ranks = 1 + max(int(each.rank.max(initial=0)) for each in averaged(model)._transitions)
-    n_ranks = max([n_ranks, *(int(s.draws.sizes.max()) for s in model._stored if s.draws)])
+    n_ranks = 1 + max(int(each.rank.max(initial=0)) for each in transitions_of(model))
+    shared = (stage.rewards.distributions for stage in stages_of(model))
+    n_ranks = max([n_ranks, *(int(each.counts.max()) for each in shared if each)])
     n_phases = max(most_actions(model) - 1, 1)
     sizes = (model.n_states, n_phases, model.n_states + 1, (model.horizon or 0) + 1)
     return (*sizes, n_ranks) if n_ranks > 1 else sizes
@@ -74,56 +76,40 @@ def encode(transitions: Transitions, epoch: int, outcomes: Ints, width: int) -> 
     return observations
 
 
-def decode(transitions: Transitions, observations: Ints) -> tuple[Ints, Ints]:
-    """The pair and the outcome that each of one epoch's observations shows.
+def decode(stage: Stage, observations: Ints) -> tuple[Ints, Ints, Floats]:
+    """The pair, the outcome and the amount that each of one epoch's observations shows.
 
     The pair is -1 where there is nothing to decide. The outcome is -1 there too, and where the
-    pair has no such outcome.
+    pair has no such outcome. The amount is then NaN.
     """
+    transitions, counts = stage.transitions, stage.counts
     state, phase, next_state = (observations[:, entry] for entry in (STATE, PHASE, NEXT_STATE))
-    rank = observations[:, RANK] if observations.shape[1] > RANK else np.zeros_like(state)
     shown = (phase < transitions.n_available[state] - 1) & (next_state < transitions.n_states)
     pair = np.where(shown, transitions.first_pair[state] + phase, -1)
-    outcome = np.full(len(pair), -1)
+    outcome, amount = np.full(len(pair), -1), np.full(len(pair), np.nan)
 
-    wanted = next_state[shown]
-    low = transitions.first_outcome[pair[shown]].astype(np.int64)
-    high = end = transitions.first_outcome[pair[shown] + 1]
-    # One bisection for all observations. A shown pair is never last, so `end` is a valid index.
-    while (searching := low < high).any():
-        middle = (low + high) // 2
-        before = searching & (transitions.next_state[middle] < wanted)
-        low, high = np.where(before, middle + 1, low), np.where(before, high, middle)
-    found = np.minimum(low + rank[shown], end)
-    outcome[shown] = np.where((found < end) & (transitions.next_state[found] == wanted), found, -1)
-    return pair, outcome
-
-
-def decode_stored(model: Model, epoch: int, observations: Ints) -> tuple[Ints, Ints, Floats]:
-    """As `decode`, for the stored stage. Also gives the amounts, NaN where the outcome is -1."""
-    stage, amounts = stored_at(model, epoch), np.full(len(observations), np.nan)
-    pair, outcome = decode(stage.transitions, observations)
-    if stage.draws is None:
-        amounts[outcome >= 0] = stage.outcome_rewards(outcome[outcome >= 0])
-        return pair, outcome, amounts
-    first = decode(stage.transitions, observations[:, :RANK])[1]
-    is_drawn = (first >= 0) & (stage.draws.support[first] >= 0)
-    rank = observations[:, RANK] * is_drawn if observations.shape[1] > RANK else 0 * first
-    outcome = np.where(is_drawn, np.where(rank < stage.draws.sizes[first], first, -1), outcome)
-    found = outcome >= 0
-    amounts[found] = pooled_at(model, epoch).amounts(outcome[found], rank[found])
-    return pair, outcome, amounts
+    first = transitions.first_of_move(pair[shown], next_state[shown])
+    rank = observations[shown, RANK] if observations.shape[1] > RANK else np.zeros_like(first)
+    # A rank counts a distribution's values, or else the move's outcomes.
+    later = rank * (counts[first] == 1)
+    found = np.minimum(first + later, transitions.n_outcomes - 1)
+    exists = (first >= 0) & (transitions.rank[found] == later) & (rank - later < counts[found])
+    rows, found = np.flatnonzero(shown)[exists], found[exists]
+    outcome[rows], amount[rows] = found, stage.amounts(found, (rank - later)[exists])
+    return pair, outcome, amount
 
 
 def close_amounts(stage: Stage, distance: float) -> Iterator[tuple[Floats, Floats]]:
     """Batches of shown amounts and those of the next rank, with all that lie within `distance`."""
-    transitions, draws = stage.transitions, stage.draws
-    shown = ~transitions.pair_forced[transitions.outcome_pair]
+    transitions, draws = stage.transitions, stage.rewards.distributions
+    shown = transitions.outcome_shown
     later = np.flatnonzero(shown & (transitions.rank > 0))
     yield stage.outcome_rewards(later - 1), stage.outcome_rewards(later)
     if draws is None:
         return
-    uses = np.column_stack([draws.support, draws.scale, stage.reward])[shown & (draws.sizes > 1)]
+    uses = np.column_stack([draws.support, draws.scale, stage.rewards.amount])[
+        shown & (draws.counts > 1)
+    ]
     for support, group in groupby(np.unique(uses, axis=0).tolist(), itemgetter(0)):
         values = draws.supports[int(support)].values
         order = np.argsort(steps := np.diff(values))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..model.core import Model
-from ..model.data import layout_of, stored_at
+from ..model.data import layout_of, stage_at
 from ..support.arrays import Array, Bools, Floats
 from ..support.errors import number, printable
 from .dynamics import INDEX, OVER
@@ -53,7 +53,7 @@ def _scene(encoding: Encoding, epoch: int, state: int, phase: int, outcome: int)
     if outcome == OVER:
         caption = f"The end, {here}", f"Terminal reward {number(model.terminal_rewards[state])}"
         return _Scene(state, None, model.terminal_rewards, caption)
-    stage = stored_at(model, epoch)
+    stage = stage_at(model, epoch)
     transitions = stage.transitions
     pair = transitions.first_pair[state] + phase
     action = printable(model.actions[transitions.action[pair]])
@@ -61,14 +61,14 @@ def _scene(encoding: Encoding, epoch: int, state: int, phase: int, outcome: int)
     actions = transitions.action[transitions.pairs_of(state)].tolist()
     if outcome < 0:
         caption = heading, f"Only action: {action}, taken unseen"
-        return _Scene(state, None, stage.reward, caption, 0.0, actions)
+        return _Scene(state, None, stage.rewards.amount, caption, 0.0, actions)
     landing, outcomes = int(encoding.tables.next_state[outcome & INDEX]), np.array([outcome])
     reward = encoding.amounts(encoding.indices(epoch, state, phase, outcomes), outcomes)[0]
     offer = (
         f"On offer: {action}, which leads to {printable(model.states[landing])} "
         f"and pays {number(reward)}"
     )
-    return _Scene(state, landing, stage.reward, (heading, offer), reward, actions)
+    return _Scene(state, landing, stage.rewards.amount, (heading, offer), reward, actions)
 
 
 def board_text(cells: Bools, rewards: Floats, state: int, landing: int | None) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from typing_extensions import override
 
 from ..model.core import Model
-from ..model.data import stored_at
+from ..model.data import stage_at
 from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
 from .copying import Copyable, borrowed
@@ -87,8 +87,8 @@ class SequentialEnv(Copyable, gym.Env[Any, Any]):
 
     def _attach(self) -> None:
         """Make what cannot be pickled."""
-        tables, pooled = self.encoding.tables, self.encoding.pooled
-        self._tables, self._pooled = as_views(tables), pooled and as_views(pooled)
+        tables, packed = self.encoding.tables, self.encoding.packed
+        self._tables, self._pooled = as_views(tables), packed and as_views(packed)
         # Filling this in place and copying it takes half the time of making a new array.
         self._observation = np.zeros(len(self.encoding.sizes), np.int64)
         self._entries = self._observation.data
@@ -97,7 +97,7 @@ class SequentialEnv(Copyable, gym.Env[Any, Any]):
 
     # What a wrapper that measures regret reads at each step.
     position, tables = property(attrgetter("_position")), property(attrgetter("_tables"))
-    pooled = property(attrgetter("_pooled"))
+    packed = property(attrgetter("_pooled"))
 
     @override
     def __getstate__(self) -> dict[str, Any]:
@@ -138,14 +138,14 @@ class SequentialEnv(Copyable, gym.Env[Any, Any]):
             action = _choice(action)
         if self._lent_at is not None:
             self._notice_reseeding()
-        draws, tables, pooled = self._luck, self._tables, self._pooled
+        draws, tables, packed = self._luck, self._tables, self._pooled
         if len(draws) < 3:
             draws = self._luck = self._own_generator().random(_DRAWS_AT_ONCE).tolist()
         epoch, state, phase, outcome = position
         epoch, state, phase, reward, over = advance(
-            tables, pooled, epoch, state, phase, outcome, action, draws.pop(), draws.pop()
+            tables, packed, epoch, state, phase, outcome, action, draws.pop(), draws.pop()
         )
-        outcome = OVER if over else offer(tables, pooled, epoch, state, phase, draws.pop())
+        outcome = OVER if over else offer(tables, packed, epoch, state, phase, draws.pop())
         observation, info = self._show(epoch, state, phase, outcome)
         return observation, reward, over, False, info
 
@@ -247,6 +247,6 @@ def chosen_start(model: Model, options: Mapping[str, Any] | None, *others: str) 
     if "state" not in options:
         return -1
     state = model._state_index.find(options["state"], 'options["state"]')
-    if stored_at(model, 0).transitions.n_available[state] == 0:
+    if stage_at(model, 0).transitions.n_available[state] == 0:
         raise InputError(f'options["state"]: state {quote(options["state"])} is terminal')
     return state

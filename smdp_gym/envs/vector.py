@@ -85,7 +85,7 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
 
     # What a wrapper that measures regret reads at each step.
     copies, tables = property(attrgetter("_copies")), property(attrgetter("encoding.tables"))
-    pooled = property(attrgetter("encoding.pooled"))
+    packed = property(attrgetter("encoding.packed"))
 
     @override
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -126,7 +126,7 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
             self._steps = np.where(copies.outcome == OVER, 0, self._steps + 1)
         rewards, ended = np.empty(count), np.empty(count, bool)
         step = step_copies.for_work(_WORK_PER_COPY * count)
-        step(self.tables, self.pooled, copies, accept, self._key(), self._streams, rewards, ended)
+        step(self.tables, self.packed, copies, accept, self._key(), self._streams, rewards, ended)
         if len(self._streams):
             self._streams[self._streams != 0] += _STREAM_STEP
         truncated = np.zeros(count, bool) if limit is None else self._steps >= limit
@@ -228,7 +228,7 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
         restart = reset_copies.for_work(_WORK_PER_COPY * len(index))
         own = index[self._streams[index] != 0] if len(self._streams) else None
         key = self._key() if own is None or len(own) < len(index) else np.uint64(0)
-        restart(self.tables, self.pooled, self._copies, index, start, key, self._streams)
+        restart(self.tables, self.packed, self._copies, index, start, key, self._streams)
         if own is not None:
             self._streams[own] += _STREAM_STEP
         if self.max_episode_steps is not None:

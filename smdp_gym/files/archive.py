@@ -12,8 +12,10 @@ from ..model.core import Model, assemble
 from ..model.data import MOVES
 from ..model.labels import Labels, Names
 from ..model.old_offers import timing_of
-from ..model.stage import Draws, Level, Stage, Support, Transitions
+from ..model.rewards import Distributions, Level, Rewards, SharedRewards, Support
+from ..model.stage import Stage
 from ..model.timing import MEANINGS
+from ..model.transitions import Transitions
 from ..model.tuples import named_tuple
 from ..model.writing import ARCHIVE_FORMAT, ARCHIVE_PARTS, ARCHIVE_VERSION, MANIFEST
 from ..support.arrays import Array, Bools
@@ -63,7 +65,7 @@ def load(path: PathLike) -> Model:
         stages = _read_stages(archive, manifest["stages"], _read_draws(archive, manifest), names)
         _require(len(stages) in (1, manifest["horizon"]), "the stages do not fit the horizon")
         cells = None if manifest["grid"] is None else _read_cells(archive, manifest["grid"], names)
-        _require(cells is None or all(s.level == Level.STATE for s in stages), "not a grid")
+        _require(cells is None or all(s.rewards.level == Level.STATE for s in stages), "not a grid")
         settings = manifest["horizon"], start, terminal_rewards, manifest["discount"]
         is_cut = manifest.get("cut") is True
         model = assemble(stages, names.states, names.actions, *settings, is_cut)
@@ -87,7 +89,7 @@ def _array(archive: zipfile.ZipFile, name: str, kind: str = "<f8") -> Array:
 
 
 def _read_stages(
-    archive: zipfile.ZipFile, entries: Any, draws: list[Draws], names: Names
+    archive: zipfile.ZipFile, entries: Any, draws: list[Distributions], names: Names
 ) -> list[Stage]:
     blocks = {
         block: _read_transitions(archive, block, names) for block in {entry[0] for entry in entries}
@@ -95,24 +97,28 @@ def _read_stages(
     rewards = {key: _array(archive, f"rewards/{key}") for key in {entry[1] for entry in entries}}
     stages = {}
     for block, key, level, *drawn in dict.fromkeys(map(tuple, entries)):
-        stage = Stage(
-            transitions := blocks[block],
-            rewards[key],
-            Level[level.upper()],
-            *(draws[each] for each in drawn),
+        fields = rewards[key], Level[level.upper()]
+        paid = (
+            SharedRewards(*fields, *(draws[each] for each in drawn)) if drawn else Rewards(*fields)
         )
+        stage = Stage(transitions := blocks[block], paid)
         sizes = (transitions.n_states, transitions.n_pairs, transitions.n_outcomes)
-        _require(len(stage.reward) == sizes[stage.level], "rewards have the wrong length")
+        _require(
+            len(stage.rewards.amount) == sizes[stage.rewards.level], "rewards have the wrong length"
+        )
         check_rewards(stage, names)
         if len(repeats := np.flatnonzero(transitions.rank)):
             ascending = stage.outcome_rewards(repeats) > stage.outcome_rewards(repeats - 1)
             _require(ascending.all(), "outcomes are out of order")
-        _require(stage.draws is None or _draws_fit(stage, stage.draws), "distributions do not fit")
+        _require(
+            stage.rewards.distributions is None or _draws_fit(stage, stage.rewards.distributions),
+            "distributions do not fit",
+        )
         stages[block, key, level, *drawn] = stage
     return [stages[tuple(entry)] for entry in entries]
 
 
-def _read_draws(archive: zipfile.ZipFile, manifest: Any) -> list[Draws]:
+def _read_draws(archive: zipfile.ZipFile, manifest: Any) -> list[Distributions]:
     """Version 1 has none."""
     entries, supports = manifest.get("draws", ()), {}
     for key in {key for entry in entries for key in entry}:
@@ -125,7 +131,7 @@ def _read_draws(archive: zipfile.ZipFile, manifest: Any) -> list[Draws]:
         _require(is_whole, "a distribution's probabilities do not sum to 1")
         supports[key] = Support(values, shares)
     return [
-        Draws(
+        Distributions(
             tuple(supports[key] for key in entry),
             _array(archive, f"draws/{index}/support", "<i4"),
             _array(archive, f"draws/{index}/scale"),
@@ -134,11 +140,11 @@ def _read_draws(archive: zipfile.ZipFile, manifest: Any) -> list[Draws]:
     ]
 
 
-def _draws_fit(stage: Stage, draws: Draws) -> bool:
+def _draws_fit(stage: Stage, draws: Distributions) -> bool:
     rank, is_drawn = stage.transitions.rank, draws.support >= 0
     with np.errstate(over="ignore", invalid="ignore"):
         return bool(
-            stage.level == Level.OUTCOME
+            stage.rewards.level == Level.OUTCOME
             and len(draws.support) == len(draws.scale) == len(rank)
             and ((draws.support >= -1) & (draws.support < len(draws.supports))).all()
             and np.where(is_drawn, draws.scale > 0, draws.scale == 0).all()

@@ -11,7 +11,9 @@ from ..support.errors import InputError, quote
 from ..support.memory import within_memory
 from .distribution import Distribution, mixture, parts_of
 from .labels import Labels, Names, index_labels, numeric_values
-from .stage import Draws, Level, Stage, Support, Transitions
+from .rewards import Distributions, Level, Rewards, SharedRewards, Support
+from .stage import Stage
+from .transitions import Transitions
 
 SUM_TOLERANCE = 1e-8
 # Sums this close to 1 are left as they are, so that a model keeps its bits through a file.
@@ -121,7 +123,7 @@ def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
         rows.next_state.take(index).astype(np.int32, copy=False),
         rows.probability.take(index),
     )
-    stage = Stage(transitions, rows.reward.take(index), Level.OUTCOME)
+    stage = Stage(transitions, Rewards(rows.reward.take(index)))
     check_probabilities(transitions, names)
     check_rewards(stage, names)
     stage = _merged(stage)
@@ -176,7 +178,8 @@ def _stage_with_draws(rows: Rows, order: Ints, names: Names) -> Stage:
         for key, law in {id(law): law for law in laws}.items()
     }
     support[outcomes] = [numbers[id(law)] for law in laws]
-    return Stage(transitions, reward, Level.OUTCOME, Draws(tuple(supports), support, scale))
+    shared = Distributions(tuple(supports), support, scale)
+    return Stage(transitions, SharedRewards(reward, Level.OUTCOME, shared))
 
 
 def _sort(rows: Rows, order: Ints, n_states: int) -> tuple[Ints, Ints]:
@@ -210,7 +213,7 @@ def _sort(rows: Rows, order: Ints, n_states: int) -> tuple[Ints, Ints]:
 
 def _merged(stage: Stage) -> Stage:
     """Merge outcomes equal in next state and reward, and drop those of probability 0."""
-    old, reward = stage.transitions, stage.reward
+    old, reward = stage.transitions, stage.rewards.amount
     is_copy = np.zeros(old.n_outcomes, bool)
     is_copy[1:] = (old.next_state[1:] == old.next_state[:-1]) & (reward[1:] == reward[:-1])
     is_copy[old.first_outcome[:-1]] = False
@@ -226,7 +229,7 @@ def _merged(stage: Stage) -> Stage:
         next_state=old.next_state[first],
         probability=probability,
     )
-    return Stage(new, reward[first], Level.OUTCOME)
+    return Stage(new, Rewards(reward[first]))
 
 
 def normalised(transitions: Transitions) -> Transitions:
@@ -261,16 +264,16 @@ def check_probabilities(
 
 def check_rewards(stage: Stage, names: Names, what: str = "a reward") -> None:
     """Raise unless every reward is finite."""
-    if (finite := np.isfinite(stage.reward)).all():
+    if (finite := np.isfinite(stage.rewards.amount)).all():
         return
     index = int(np.argmin(finite))
-    if stage.level == Level.STATE:
+    if stage.rewards.level == Level.STATE:
         place = f"state {quote(names.states[index])}"
         place = place if names.epoch is None else f"epoch {names.epoch}, {place}"
     else:
-        pair = index if stage.level == Level.PAIR else stage.transitions.outcome_pair[index]
+        pair = index if stage.rewards.level == Level.PAIR else stage.transitions.outcome_pair[index]
         place = _place(stage.transitions, names, pair)
-    raise InputError(f"{place}: {what} must be finite, and one is {stage.reward[index]}")
+    raise InputError(f"{place}: {what} must be finite, and one is {stage.rewards.amount[index]}")
 
 
 def _place(transitions: Transitions, names: Names, pair: int) -> str:

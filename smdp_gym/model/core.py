@@ -17,7 +17,8 @@ from .explore import explore, terminal_rewards_of
 from .labels import Labels, compact
 from .matrices import stages_from_matrices
 from .old_offers import timing_of
-from .stage import Level, Stage, share
+from .rewards import Rewards
+from .stage import Stage, share
 from .timing import MEANINGS, Timing, require_changeable
 from .tuples import picklable
 from .writing import write_archive, write_table
@@ -255,7 +256,7 @@ class Model(ModelData):
         start = self.start if start is None else start
         rewards = self.terminal_rewards if terminal_rewards is None else terminal_rewards
         settings = horizon, start, terminal_rewards_of(rewards, self.states), discount, self._is_cut
-        return replace(self, **checked_fields(self._stored, self.states, *settings))
+        return replace(self, **checked_fields(self._stages, self.states, *settings))
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, without pickle, from which `load` gives an equal model.
@@ -338,7 +339,7 @@ def assemble(
 def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:
     """The model that pays these amounts, by epoch and outcome, undiscounted and nothing else."""
     stages = [
-        Stage(stage_at(model, epoch).transitions, reward, Level.OUTCOME)
+        Stage(stage_at(model, epoch).expanded().transitions, Rewards(reward))
         for epoch, reward in enumerate(rewards)
     ]
     return assemble(stages, model.states, model.actions, model.horizon, model.start, None, 1.0)
@@ -353,8 +354,3 @@ def model_of(problem: Any) -> Model:
             "smdp_gym.from_gymnasium converts toy-text environments"
         )
     return model
-
-
-def with_stages(model: Model, stages: Sequence[Stage]) -> Model:
-    """The same labels and settings around other stages."""
-    return replace(model, _stored=tuple(stages))

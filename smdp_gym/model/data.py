@@ -3,18 +3,21 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate
-from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..support.arrays import Array, Bools, Floats, Ints, frozen
+from ..support.arrays import Array, Bools, Floats, distinct
 from ..support.errors import InputError, float_array, notify, quote, real_number, whole_number
 from ..support.memory import require_memory
 from .ends import idle_states, made_terminal
+from .frozen import FrozenArrays
 from .labels import LabelIndex, Labels
-from .stage import Draws, FrozenArrays, Level, Stage, Support, Transitions, share
+from .packing import PackedRewards, pack
+from .rewards import EXPANDING
+from .stage import Stage, share
 from .timing import Timing
+from .transitions import Transitions
 
 # A state's label, probabilities by label, or probabilities by index. None is the default.
 Start: TypeAlias = Hashable | Mapping[Any, float] | Sequence[float] | Array | None
@@ -37,7 +40,7 @@ class ModelData(FrozenArrays):
     discount: float
     start: Floats
     terminal_rewards: Floats
-    _stored: tuple[Stage, ...]  # One for each epoch, or one for all.
+    _stages: tuple[Stage, ...]  # One for each epoch, or one for all.
     _layout: Bools | None = None  # See `layout_of`.
     # Whether later epochs, now dropped, were not like the one stage that is left.
     _is_cut: bool = field(default=False, compare=False)
@@ -89,7 +92,7 @@ class ModelData(FrozenArrays):
             >>> list(Model.from_outcomes([("home", "bus", "work", 1, -3)], 1).outcomes())
             [('home', 'bus', 'work', 1.0, -3.0)]
         """
-        stage = stage_at(self, check_epoch(self, epoch))
+        stage = stage_at(self, check_epoch(self, epoch)).expanded()
         transitions = stage.transitions
         return zip(
             map(self.states.__getitem__, transitions.outcome_state.tolist()),
@@ -105,99 +108,22 @@ class ModelData(FrozenArrays):
         return LabelIndex(self.states, "state")
 
     @cached_property
-    def _stages(self) -> tuple[Stage, ...]:
-        """The stages with every distribution listed."""
-        size = sum({id(each): each.n_listed for each in self._stored if each.draws}.values())
-        require_memory(32 * size, "listing each distribution in each state, which this needs,")
-        return tuple(stage.listed() for stage in self._stored)
-
-    @cached_property
-    def _pool(self) -> "Pool | None":
-        return Pool(self._stored) if any(stage.draws for stage in self._stored) else None
-
-    @cached_property
-    def _averaged(self) -> Self:
-        means = {
-            id(stage): Stage(
-                stage.transitions, stage.measured(lambda each: each.mean), Level.OUTCOME
-            )
-            for stage in {id(stage): stage for stage in self._stored}.values()
-        }
-        return replace(self, _stored=tuple(means[id(stage)] for stage in self._stored))
+    def _packed(self) -> dict[int, PackedRewards] | None:
+        return pack(self._stages)
 
     @cached_property
     def _transitions(self) -> tuple[Transitions, ...]:
-        """The distinct transitions among the stages."""
-        return tuple({id(stage.transitions): stage.transitions for stage in self._stages}.values())
-
-
-class Pooled(NamedTuple):
-    """A stored stage's rewards for kernels. Rank r of outcome o pays, with i = first[o] + r,
-    `scale[o] * values[i] + shift[o]`. A plain outcome has one value, and a scale of 0."""
-
-    first: Any  # (n_outcomes,)
-    end: Any  # (n_outcomes,) one past the last value
-    scale: Any
-    shift: Any
-    values: Any  # of all the model's supports, each followed by infinity
-    below: Any  # by position: the probability of a smaller value
-    above: Any  # the probability of this value or a larger one
-    partial: Any  # the sum of those values times their probabilities
-
-    def amounts(self, outcomes: Ints, ranks: Any) -> Floats:
-        """What these outcomes pay at these ranks, which must be 0 for plain ones."""
-        values = self.values[self.first[outcomes] + ranks]
-        return self.scale[outcomes] * values + self.shift[outcomes]  # type: ignore[no-any-return]
-
-
-class Pool:
-    """All of a model's supports, end to end."""
-
-    def __init__(self, stages: Sequence[Stage]) -> None:
-        distinct = {id(stage): stage for stage in stages}
-        plain = Support(np.zeros(1), np.ones(1))
-        supports = [each for s in distinct.values() if s.draws for each in s.draws.supports]
-        sizes = {each: len(each.values) + 1 for each in [plain, *supports]}
-        starts = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
-        tails = frozen(np.concatenate([each.tails for each in starts], axis=1))
-        self.by_stage: dict[int, Pooled] = {}
-        for key, stage in distinct.items():
-            count = stage.transitions.n_outcomes
-            draws = stage.draws or Draws((), np.full(count, -1), np.zeros(count))
-            first = frozen(draws.each(starts.__getitem__, 0))
-            columns = frozen(first + draws.sizes), draws.scale, frozen(stage.outcome_rewards())
-            self.by_stage[key] = Pooled(first, *columns, *tails)
-
-
-def has_draws(model: ModelData) -> bool:
-    """Whether some rewards are distributions, so that the stored stages are not the listed ones."""
-    return model._pool is not None
-
-
-def stored_stages(model: ModelData) -> tuple[Stage, ...]:
-    """One stage for each epoch, or one for all, with each distribution as one outcome."""
-    return model._stored
-
-
-def stored_at(model: ModelData, epoch: int) -> Stage:
-    """The stored stage of `epoch`. Its states and pairs are those of the listed one."""
-    return model._stored[min(epoch, len(model._stored) - 1)]
-
-
-def pooled_at(model: ModelData, epoch: int) -> Pooled:
-    """The rewards of the stored stage of `epoch`, in a model that has draws."""
-    assert model._pool is not None
-    return model._pool.by_stage[id(stored_at(model, epoch))]
-
-
-def averaged(model: _M) -> _M:
-    """The model whose outcomes are the stored ones, each distribution replaced by its mean."""
-    return model._averaged if has_draws(model) else model
+        return tuple(distinct(stage.transitions for stage in self._stages))
 
 
 def stages_of(model: ModelData) -> tuple[Stage, ...]:
-    """One listed stage for each epoch, or one for all."""
+    """One stage for each epoch, or one for all."""
     return model._stages
+
+
+def stage_at(model: ModelData, epoch: int) -> Stage:
+    """The stage of `epoch`, and beyond the horizon the last one."""
+    return model._stages[min(epoch, len(model._stages) - 1)]
 
 
 def transitions_of(model: ModelData) -> tuple[Transitions, ...]:
@@ -205,14 +131,40 @@ def transitions_of(model: ModelData) -> tuple[Transitions, ...]:
     return model._transitions
 
 
+def with_stages(model: _M, stages: Sequence[Stage]) -> _M:
+    """The same labels and settings around other stages."""
+    return replace(model, _stages=tuple(stages))
+
+
+def shares_distributions(model: ModelData) -> bool:
+    """Whether some rewards are drawn from shared distributions."""
+    return model._packed is not None
+
+
+def packed_at(model: ModelData, epoch: int) -> PackedRewards | None:
+    """The rewards of `epoch` as kernels read them; None if the model shares no distribution."""
+    return None if model._packed is None else model._packed[id(stage_at(model, epoch))]
+
+
+def averaged(model: _M) -> _M:
+    """The model with each distribution replaced by its mean."""
+    if not shares_distributions(model):
+        return model
+    return with_stages(model, [stage.averaged() for stage in model._stages])
+
+
+def expanded(model: _M) -> _M:
+    """The model with an outcome for each value of each distribution, which may be huge."""
+    if not shares_distributions(model):
+        return model
+    size = sum(stage.n_expanded for stage in distinct(model._stages))
+    require_memory(32 * size, f"{EXPANDING}, which this needs,")
+    return with_stages(model, [stage.expanded() for stage in model._stages])
+
+
 def layout_of(model: ModelData) -> Bools | None:
     """For a grid: (height, width), True where there is a state. None for any other model."""
     return model._layout
-
-
-def stage_at(model: ModelData, epoch: int) -> Stage:
-    """The listed stage of `epoch`."""
-    return stored_at(model, epoch).listed()
 
 
 def decision_epochs(model: ModelData) -> range:
@@ -232,14 +184,14 @@ def check_epoch(model: ModelData, epoch: Any) -> int:
 
 def most_actions(model: ModelData) -> int:
     """The largest number of actions that any state offers."""
-    return max(int(np.max(each.n_available)) for each in averaged(model)._transitions)
+    return max(int(np.max(each.n_available)) for each in model._transitions)
 
 
 def total_outcomes(model: ModelData) -> int:
     """The number of outcomes over all decision epochs: the size of one pass."""
-    if len(model._stored) == 1:
-        return model._stored[0].n_listed * len(decision_epochs(model))
-    return sum(stage.n_listed for stage in model._stored)
+    if len(model._stages) == 1:
+        return model._stages[0].n_expanded * len(decision_epochs(model))
+    return sum(stage.n_expanded for stage in model._stages)
 
 
 def checked_fields(
@@ -275,7 +227,7 @@ def checked_fields(
         "discount": discount,
         "start": read_start(start, states, stages[0].transitions.n_available > 0),
         "terminal_rewards": rewards,
-        "_stored": tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon])),
+        "_stages": tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon])),
         "_is_cut": is_cut or len(stages) > (horizon or 1),
     }
 

@@ -8,8 +8,9 @@ import numpy as np
 from ..support.arrays import Bools
 from ..support.errors import listing, notify, quote
 from .core import Model
-from .data import averaged
-from .stage import Level, Stage
+from .data import stages_of, transitions_of
+from .rewards import Level
+from .stage import Stage
 
 _MOST_COMPARISONS, _LONGEST_COMPARED = 20_000, 100
 _DIGITS = str.maketrans("", "", "0123456789-")
@@ -19,8 +20,8 @@ def review_actions(model: Model) -> None:
     """Give a notice about identical actions."""
     # Rewards by state cannot tell two actions apart, so such stages differ by transitions only.
     distinct = {
-        id(stage.transitions if stage.level == Level.STATE else stage): stage
-        for stage in reversed(model._stored)
+        id(stage.transitions if stage.rewards.level == Level.STATE else stage): stage
+        for stage in reversed(stages_of(model))
     }
     for stage in reversed(distinct.values()):
         if (twins := _identical_pairs(stage)) is not None:
@@ -36,7 +37,7 @@ def review_actions(model: Model) -> None:
 def _identical_pairs(stage: Stage) -> tuple[int, int] | None:
     """The first two actions of one state that have the same outcomes."""
     transitions = stage.transitions
-    rewards = stage.measured(lambda each: each.mean) if stage.level != Level.STATE else None
+    rewards = stage.measured(lambda each: each.mean) if stage.rewards.level != Level.STATE else None
     # Equal actions have equal fingerprints, so few need comparing in full.
     noise = np.random.default_rng(0).random(transitions.n_states)
     marks = noise[transitions.next_state]
@@ -48,7 +49,11 @@ def _identical_pairs(stage: Stage) -> tuple[int, int] | None:
         one, other = int(order[position]), int(order[position + 1])
         ones, others = transitions.outcomes_of(one), transitions.outcomes_of(other)
         columns = [transitions.next_state, transitions.probability]
-        columns += [stage.draws.support, stage.draws.scale] if stage.draws else []
+        columns += (
+            [stage.rewards.distributions.support, stage.rewards.distributions.scale]
+            if stage.rewards.distributions
+            else []
+        )
         if transitions.pair_state[one] == transitions.pair_state[other] and all(
             np.array_equal(column[ones], column[others])
             for column in (columns if rewards is None else [*columns, rewards])
@@ -85,9 +90,7 @@ def _list_end_states(ends: dict[str, str | None]) -> None:
 
 
 def _ever_active(model: Model) -> Bools:
-    active: Bools = np.logical_or.reduce(
-        [each.n_available > 0 for each in averaged(model)._transitions]
-    )
+    active: Bools = np.logical_or.reduce([each.n_available > 0 for each in transitions_of(model)])
     return active
 
 
@@ -120,10 +123,10 @@ def _near_match(label: str, others: dict[str, str]) -> str | None:
 
 
 def _review_missing_epochs(model: Model) -> None:
-    if len(averaged(model)._transitions) == 1:
+    if len(transitions_of(model)) == 1:
         return
     gaps, reached, ever_active = [], model.start > 0, _ever_active(model)
-    for epoch, stage in enumerate(model._stored):
+    for epoch, stage in enumerate(stages_of(model)):
         transitions = stage.transitions
         stuck = reached & ever_active & (transitions.n_available == 0)
         for state in np.flatnonzero(stuck).tolist():

@@ -15,7 +15,7 @@ from typing_extensions import override
 from ..support.arrays import Floats, frozen
 from ..support.errors import InputError, float_array, notify, quote
 from ..support.memory import require_memory
-from .stage import Support
+from .rewards import Support
 
 # A continuous distribution is cut at quantiles, which crowd towards both tails, and each piece
 # into bins of equal width. Bins of equal probability alone would miss the tails.

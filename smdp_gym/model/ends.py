@@ -1,11 +1,10 @@
 """Where episodes can end, in a model with no horizon and no discount."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..support.arrays import Bools, Floats, offsets
-from .stage import Level, Stage, Transitions
+from ..support.arrays import Bools, Floats
+from .stage import Stage
+from .transitions import Transitions
 
 
 def distances(transitions: Transitions, goals: Bools, used: Bools | None = None) -> Floats:
@@ -32,18 +31,4 @@ def idle_states(stage: Stage) -> Bools:
 
 def made_terminal(stage: Stage, states: Bools) -> Stage:
     """The stage without the actions of these states."""
-    old = stage.transitions
-    pairs, outcomes = ~states[old.pair_state], ~states[old.outcome_state]
-    new = Transitions(
-        offsets(old.n_available * ~states),
-        old.action[pairs],
-        offsets(np.diff(old.first_outcome)[pairs]),
-        old.next_state[outcomes],
-        old.probability[outcomes],
-    )
-    if stage.level == Level.STATE:
-        return Stage(new, stage.reward, stage.level)
-    if (draws := stage.draws) is not None:
-        draws = replace(draws, support=draws.support[outcomes], scale=draws.scale[outcomes])
-    reward = stage.reward[pairs if stage.level == Level.PAIR else outcomes]
-    return Stage(new, reward, stage.level, draws)
+    return stage.take(np.arange(len(states)), ~states)

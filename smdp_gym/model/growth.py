@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 
 from ..support.errors import InputError, notify
 from .distribution import Distribution, from_parts, parts_of
-from .stage import Support
+from .rewards import Support
 
 _MOST_LEVELS = 300  # Python cannot print, compare or pickle a label that is much deeper.
 _MOST_LABEL_BYTES = 2**20

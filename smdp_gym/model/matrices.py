@@ -10,7 +10,9 @@ from ..support.errors import InputError, float_array, quote
 from ..support.memory import require_memory
 from .build import SUM_TOLERANCE, check_probabilities, check_rewards, normalised
 from .labels import Names
-from .stage import MAX_OUTCOMES, Level, Stage, Transitions
+from .rewards import Level, Rewards
+from .stage import Stage
+from .transitions import MAX_OUTCOMES, Transitions
 
 _FLOAT32_SUM_TOLERANCE = 1e-5
 
@@ -100,13 +102,13 @@ def attach(name: str, amounts: Any, transitions: Transitions, n_actions: int) ->
     if amounts.shape == (n_states,):
         by_state = amounts.toarray() if is_sparse(amounts) else amounts
         paid = np.where(transitions.n_available > 0, by_state, 0.0).astype(np.float64)
-        return Stage(transitions, paid, Level.STATE)
+        return Stage(transitions, Rewards(paid, Level.STATE))
     if amounts.shape == (n_states, n_actions):
-        return Stage(transitions, _entries(amounts, state, action), Level.PAIR)
+        return Stage(transitions, Rewards(_entries(amounts, state, action), Level.PAIR))
     if amounts.shape in ((n_states, n_actions, n_states), (n_states * n_actions, n_states)):
         row = np.repeat(state * n_actions + action, np.diff(transitions.first_outcome))
         flat = amounts.reshape((n_states * n_actions, n_states))
-        return Stage(transitions, _entries(flat, row, transitions.next_state), Level.OUTCOME)
+        return Stage(transitions, Rewards(_entries(flat, row, transitions.next_state)))
     raise InputError(
         f"{name} has shape {amounts.shape}, but {n_states} states and {n_actions} actions need "
         f"({n_states},), ({n_states}, {n_actions}) or ({n_states}, {n_actions}, {n_states})"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..support.errors import notify
-from .data import ModelData, stored_at
+from .data import ModelData, stage_at
 from .timing import Timing
 
 
@@ -25,7 +25,7 @@ def timing_of(model: ModelData) -> Timing:
         return "paired"
     if not _forces_filling(model):
         return "plain"
-    first = stored_at(model, 0).transitions
+    first = stage_at(model, 0).transitions
     # With no wait, `take` (action 0) uses one unit and `pass` (action 1) none.
     if (first.outcome_state - first.next_state > 1 - first.action[first.outcome_pair]).any():
         notify(
@@ -43,7 +43,7 @@ def _forces_filling(model: ModelData) -> bool:
     left = np.arange(model.n_states)
     return all(
         np.array_equal(
-            stored_at(model, epoch).transitions.n_available,
+            stage_at(model, epoch).transitions.n_available,
             (left > 0) * (1 + (left < model.horizon - epoch)),
         )
         for epoch in reversed(range(model.horizon))

@@ -12,9 +12,9 @@ import numpy as np
 from ..support.errors import InputError, label_text, quote
 from ..support.output import PathLike, atomic_write, require_sheet, write_rows
 from .build import Rows, viewing_order
-from .data import ModelData
+from .data import ModelData, stages_of
 from .labels import Labels, Names, index_labels, normal_form
-from .stage import Transitions
+from .transitions import Transitions
 
 ARCHIVE_FORMAT, ARCHIVE_VERSION = "smdp-gym model", 2
 MANIFEST = "model.json"
@@ -37,14 +37,16 @@ class _Numbered:
 
 def write_archive(model: ModelData, path: PathLike) -> None:
     """See `Model.save`."""
-    blocks = _Numbered(stage.transitions for stage in model._stored)
-    rewards = _Numbered(stage.reward for stage in model._stored)
-    draws = _Numbered(stage.draws for stage in model._stored if stage.draws)
+    blocks = _Numbered(stage.transitions for stage in stages_of(model))
+    rewards = _Numbered(stage.rewards.amount for stage in stages_of(model))
+    draws = _Numbered(
+        stage.rewards.distributions for stage in stages_of(model) if stage.rewards.distributions
+    )
     supports = _Numbered(each for stage in draws.items for each in stage.supports)
     stages = [
-        [blocks[each.transitions], rewards[each.reward], each.level.name.lower()]
-        + ([draws[each.draws]] if each.draws else [])
-        for each in model._stored
+        [blocks[each.transitions], rewards[each.rewards.amount], each.rewards.level.name.lower()]
+        + ([draws[each.rewards.distributions]] if each.rewards.distributions else [])
+        for each in stages_of(model)
     ]
     manifest = {
         "format": ARCHIVE_FORMAT,

@@ -10,7 +10,9 @@ import numpy as np
 from ..files.source import as_utf8, naming, read_bytes
 from ..model.core import Model, assemble
 from ..model.data import MOVES, Start, TerminalRewards, check_horizon, layout_of
-from ..model.stage import MAX_OUTCOMES, Level, Stage, Transitions
+from ..model.rewards import Level, Rewards
+from ..model.stage import Stage
+from ..model.transitions import MAX_OUTCOMES, Transitions
 from ..support.arrays import Bools, Floats, Ints, offsets
 from ..support.errors import InputError, listing, notify, quote, real_number, whole_number
 from ..support.memory import require_memory
@@ -95,7 +97,7 @@ def _grid_on(
     generator = np.random.default_rng(whole_number("reward_seed", reward_seed))
     transitions = _transitions(cells, real_number("success", success, 0, 1))
     rewards = generator.uniform(0, 100, ((horizon or 0) + 1, n_states))
-    stages = [Stage(transitions, row, Level.STATE) for row in rewards[: horizon or 1]]
+    stages = [Stage(transitions, Rewards(row, Level.STATE)) for row in rewards[: horizon or 1]]
     if terminal_rewards is None and horizon is not None:
         terminal_rewards = rewards[-1]
     model = assemble(

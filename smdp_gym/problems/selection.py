@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from ..model.core import Model, assemble
-from ..model.data import Start, TerminalRewards, check_horizon, stored_at
+from ..model.data import Start, TerminalRewards, check_horizon, stage_at
 from ..model.stage import share
 from ..support.errors import InputError, float_array, quote, real_number, whole_number
 from ..support.memory import require_memory
@@ -170,7 +170,7 @@ def _in_seasons(
         Model.from_function(lambda left, s=season: actions(left, s), 1, states=range(stock + 1))
         for season in seasons
     ]
-    year = [stored_at(model, 0) for model in models for _ in range(length)]
+    year = [stage_at(model, 0) for model in models for _ in range(length)]
     # A whole year is kept for `assemble` to cut, so that it knows the model was cut short.
     stages = share([year[epoch % len(year)] for epoch in range(max(horizon or 0, len(year)))])
     states = [f"{left} left" for left in range(stock + 1)]

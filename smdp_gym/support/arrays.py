@@ -1,5 +1,6 @@
 """Array types, and helpers for arrays that are cut into consecutive segments."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 Array = NDArray[Any]
 
+_T = TypeVar("_T")
 _A = TypeVar("_A", bound=Array)
 
 
@@ -44,6 +46,18 @@ def run_starts(*columns: Array) -> Ints:
     for column in columns:
         changed[1:] |= column[1:] != column[:-1]
     return np.flatnonzero(changed)
+
+
+def grouped(keys: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each key that occurs, in ascending order, with its rows."""
+    order = np.argsort(keys, kind="stable")
+    first = run_starts(keys[order])
+    return zip(keys[order[first]].tolist(), np.split(order, first[1:]), strict=False)
+
+
+def distinct(objects: Iterable[_T]) -> list[_T]:
+    """Each object once, by identity, as epochs share what does not vary."""
+    return list({id(each): each for each in objects}.values())
 
 
 def segment_cumsum(values: Floats, first: Ints) -> Floats:

@@ -96,7 +96,7 @@ def test_no_distribution_is_listed(smdp, monkeypatch):
     two.save("two.smdp")
     ahead = [planners.solve_lookahead(model).value for model in (one, two)]
     assert smdp("solve", "two.smdp", "--json").json["lookahead_value"] == pytest.approx(ahead[1])
-    monkeypatch.setattr(Stage, "_listed", None)
+    monkeypatch.setattr(Stage, "_expanded", None)
     monkeypatch.setattr(answer, "_MOST_LISTED", 10)
     assert smdp("solve", "one.smdp", "--json").json["lookahead_value"] == pytest.approx(ahead[0])
     result = smdp("solve", "two.smdp", "--json", "--cutoffs", "c.xlsx", "--plot", "p.png")

@@ -4,7 +4,8 @@ import pytest
 
 import planners
 import smdp_gym
-from planners.internal import Stack, simulate_in_batches
+from planners.evaluation.sampling import simulate_in_batches
+from planners.wrappers.chain import Stack
 from smdp_experiments.bench import hard
 from smdp_experiments.bench.agents import make_baseline, open_arena
 from smdp_experiments.bench.hardness import hardness

@@ -8,10 +8,10 @@ from browser import drive
 import planners
 import smdp_gym
 from planners.histories.backtest import replay
-from planners.internal import History
+from planners.histories.fitting import History
 from smdp_experiments.cli import offer_files
 from smdp_experiments.figures import offer_page
-from smdp_gym.internal import Terms, history_model, level_model
+from smdp_gym.problems.offers import Terms, history_model, level_model
 
 TITLE = "</script><img src=x onerror=alert(1)> $x^$"
 PRICES = np.random.default_rng(0).lognormal(3, 0.4, 301)

@@ -30,7 +30,8 @@ import smdp_gym
 from smdp_experiments.bench.report import write_page
 from smdp_experiments.bench.results import read_results
 from smdp_experiments.bench.standings import write_standings
-from smdp_gym.internal import read_history, total_outcomes
+from smdp_gym.files.tables.history import read_history
+from smdp_gym.model.data import total_outcomes
 from smdp_gym.model.diagnostics import review_actions, review_table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

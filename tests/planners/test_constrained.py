@@ -8,7 +8,7 @@ from reference import THREE_EXITS, agrees, random_model, roll_out, seeds
 
 import planners
 from planners import solve_constrained
-from planners.exact import highs
+from planners.solvers import highs
 from smdp_gym import InputError, Model, SolverError, from_gymnasium, grid
 
 SMALL = grid(3, 3, horizon=3)

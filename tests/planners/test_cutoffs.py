@@ -24,7 +24,7 @@ def test_cutoffs_are_the_marginal_values_of_stock(listed, monkeypatch):
         marginal = 0.97 * np.diff(values)
         expected |= {(epoch, stock + 1): each for stock, each in enumerate(marginal)}
         values = 0.97 * values + np.append(0, np.maximum(PRICES - marginal[:, None], 0).mean(1))
-    monkeypatch.setattr(Stage, "_listed", None)
+    monkeypatch.setattr(Stage, "_expanded", None)
     plan = planners.solve(selling(listed))
     rows = plan.cutoffs().to_pylist()
     assert len(rows) == 18

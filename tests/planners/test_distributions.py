@@ -77,7 +77,7 @@ def keep_one(law, draws):
 
 @pytest.mark.parametrize("horizon", [20, None])
 def test_plans_list_nothing(monkeypatch, horizon):
-    monkeypatch.setattr(Stage, "_listed", property())
+    monkeypatch.setattr(Stage, "_expanded", property())
     model = keep_one(Distribution(range(1000)), 2).replace(horizon=horizon, discount=0.9)
     for plan in (planners.solve(model), planners.solve_standard(model)):
         assert planners.evaluate(model, plan).value == close(plan.value)

@@ -8,9 +8,10 @@ import pytest
 from reference import agrees
 
 import planners
-from planners.evaluation.gaps import Gaps
+from planners.evaluation.advantages import Gaps
 from smdp_gym import Distribution, InputError, Model
-from smdp_gym.internal import ENCODINGS, encoding_for, stages_of, with_stages
+from smdp_gym.envs.encodings import ENCODINGS, encoding_for
+from smdp_gym.model.data import expanded, stages_of, with_stages
 from smdp_gym.model.stage import Stage
 
 KINDS = ["finite", "varying", "endless"]
@@ -18,7 +19,7 @@ KINDS = ["finite", "varying", "endless"]
 
 @pytest.fixture
 def forbid_listing(monkeypatch):
-    return lambda: monkeypatch.setattr(Stage, "_listed", property())
+    return lambda: monkeypatch.setattr(Stage, "_expanded", property())
 
 
 def random_stored(generator, kind, seed):
@@ -41,7 +42,7 @@ def twins(seed, kind):
     stored = random_stored(generator, kind, seed)
     if kind == "varying":  # The same transitions with and without draws, others, and a repeat.
         first, other = stored._stored[0], random_stored(generator, kind, seed)._stored[0]
-        plain = Stage(first.transitions, first.reward, first.level).coarsened()
+        plain = Stage(first.transitions, first.reward, first.rewards.level).coarsened()
         stored = with_stages(stored, [first, other, plain, first])
     return stored, with_stages(stored, stages_of(pickle.loads(pickle.dumps(stored))))
 
@@ -154,7 +155,7 @@ def test_with_no_discount_the_optimum_has_no_regret(forbid_listing, seed, drawn)
 @pytest.mark.parametrize("copies", [0, 3])
 def test_with_no_discount_runs_equal_the_twins(forbid_listing, copies):
     stored = free_loops(0, drawn=True)
-    listed = with_stages(stored, stages_of(stored))
+    listed = with_stages(stored, stages_of(expanded(stored)))
     forbid_listing()
     (ours, regrets), (theirs, expected) = (play(m, "indices", copies) for m in (stored, listed))
     assert ours == theirs

@@ -11,9 +11,9 @@ from reference import THREE_EXITS, random_model
 
 import planners
 from planners import estimate_off_policy, estimate_values, offer_policy, record
-from planners.evaluation.decider import Decider
+from planners.evaluation.agents.adapter import Decider
 from planners.evaluation.episodes import label_column
-from planners.offers import offers_shown
+from planners.policies.offers import offers_shown
 from smdp_gym import InputError, Model, Notice
 
 # A shop with one action, a terminal state with a reward, and labels that look like numbers.

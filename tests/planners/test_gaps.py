@@ -5,7 +5,7 @@ from hypothesis import given
 from reference import THREE_EXITS, random_model, seeds
 
 import planners
-from planners.evaluation.gaps import Gaps
+from planners.evaluation.advantages import Gaps
 from smdp_gym import InputError, Model, from_gymnasium
 
 

@@ -8,7 +8,7 @@ from pyarrow import csv
 import planners
 from planners.histories.logs import Halves, judge_log
 from smdp_gym import InputError, Model, Notice, read_table
-from smdp_gym.internal import keeping_logs
+from smdp_gym.files.tables.logs import keeping_logs
 
 pytestmark = pytest.mark.filterwarnings("ignore::smdp_gym.Notice")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import planners
-from planners.evaluation import batches
+from planners.evaluation.agents import batches
 from smdp_experiments.speed.solvers import random_model
 from smdp_gym import Model, grid
 from smdp_gym.support import columns

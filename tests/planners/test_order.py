@@ -55,7 +55,7 @@ def test_only_the_order_changes(seed):
 def test_pieces_on_threads_give_the_same_model(seed, monkeypatch):
     model = random_model(seed, states=30) if seed else grid(6, 6, horizon=3)
     whole = best_order(model, threads=1)
-    monkeypatch.setattr("planners.sweep.SMALLEST_PIECE", 1)
+    monkeypatch.setattr("planners.backups.threads.SMALLEST_PIECE", 1)
     assert best_order(model, threads=7) == whole != model
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 import planners
 import smdp_gym
 from smdp_gym import Distribution, InputError, Model, Notice, SolverError
-from smdp_gym.internal import SequentialEnv
+from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.model.stage import Stage
 
 SOLVERS = planners.solve_standard, planners.solve, planners.solve_lookahead
@@ -71,7 +71,7 @@ def exact_values(rule):
 
 @pytest.mark.parametrize(("cost", "cutoff"), [(2000, 480_000), (1, 499_552.79)])
 def test_house_selling_lists_nothing(monkeypatch, cost, cutoff):
-    monkeypatch.setattr(Stage, "_listed", property(lambda stage: pytest.fail("listed")))
+    monkeypatch.setattr(Stage, "_expanded", property(lambda stage: pytest.fail("listed")))
     model = house(Distribution(stats.uniform(400_000, 100_000)), cost)
     plan = planners.solve(model, max_iterations=20)
     assert plan.policy._cutoffs(0)[0] == pytest.approx(cutoff, rel=1e-6)
@@ -205,7 +205,7 @@ def test_play_stops_a_policy_with_a_memory_that_never_ends(monkeypatch):
         def predict(self, observation, state=None, episode_start=None, deterministic=True):
             return np.ones(len(observation), int), (np.zeros(1),)
 
-    monkeypatch.setattr("planners.evaluation.decider._MOST_STEPS", 50)
+    monkeypatch.setattr("planners.evaluation.agents.adapter._MOST_STEPS", 50)
     with pytest.raises(InputError, match=r"may never end.*state 'a'"):
         planners.simulate(endless([("a", "stay", "a", 1, 0), ("a", "go", "b", 1, 1)]), Stubborn())
 

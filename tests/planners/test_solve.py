@@ -9,7 +9,7 @@ from hypothesis import given
 from reference import THREE_EXITS, random_model, seeds
 
 import planners
-from planners import kernels
+from planners.backups import kernels
 from smdp_gym import InputError, Model, grid
 
 EXITS = Model.from_outcomes(THREE_EXITS, 1)
@@ -119,9 +119,9 @@ def test_the_lp_is_right_or_refuses_on_extreme_models(tiny, prize):
 
 def test_any_status_but_optimal_is_an_error(monkeypatch):
     stalls = ({"simplex_iteration_limit": 1},)
-    monkeypatch.setattr("planners.exact.highs.SMALL", stalls)
+    monkeypatch.setattr("planners.solvers.highs.SMALL", stalls)
     assert planners.solve(grid(), "lp").value == pytest.approx(748.7955348034587)
-    monkeypatch.setattr("planners.exact.highs.CAREFUL", stalls)
+    monkeypatch.setattr("planners.solvers.highs.CAREFUL", stalls)
     with pytest.raises(InputError, match="the linear program failed"):
         planners.solve(grid(), "lp")
 

@@ -32,7 +32,7 @@ def shop():
 
 
 def test_version_2_opens_whole_and_saving_lists_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(Stage, "_listed", property())
+    monkeypatch.setattr(Stage, "_expanded", property())
     shop().save(tmp_path / "shop.smdp")
     for model in (load(FIXTURE), load(tmp_path / "shop.smdp")):
         assert model == shop()

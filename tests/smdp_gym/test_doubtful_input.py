@@ -10,7 +10,7 @@ import pytest
 import planners
 import smdp_gym
 from smdp_gym import Distribution, InputError, Notice, read_table
-from smdp_gym.internal import read_history
+from smdp_gym.files.tables.history import read_history
 
 pytestmark = pytest.mark.filterwarnings("error::smdp_gym.Notice")
 FARES = np.random.default_rng(0).uniform(3, 25, 200)

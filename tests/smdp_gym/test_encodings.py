@@ -10,7 +10,7 @@ from reference import random_model, seeds
 from smdp_gym import InputError, Model, grid, investment
 from smdp_gym.envs.encodings import ENCODINGS, encoding_for
 from smdp_gym.envs.observations import encode, state_variables
-from smdp_gym.internal import stage_at
+from smdp_gym.model.data import stage_at
 
 Stock = namedtuple("Stock", "units market")
 
@@ -18,8 +18,8 @@ Stock = namedtuple("Stock", "units market")
 def every_observation(model):
     width, rows = len(encoding_for(model).sizes), []
     for epoch in range(model.horizon or 1):
-        transitions = stage_at(model, epoch).transitions
-        shown = np.flatnonzero(~transitions.pair_forced[transitions.outcome_pair])
+        transitions = stage_at(model, epoch).expanded().transitions
+        shown = np.flatnonzero(transitions.outcome_shown)
         rows += encode(transitions, epoch, shown, width).tolist()
     for epoch in range((model.horizon or 0) + 1):
         rows += [[state, 0, model.n_states, epoch, 0][:width] for state in range(model.n_states)]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from smdp_gym import InputError, Notice
-from smdp_gym.internal import read_history
+from smdp_gym.files.tables.history import read_history
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ import numba
 import numpy as np
 import pytest
 
-from planners import sweep as workers
 from smdp_gym import Model, Notice, OutOfMemoryError, grid, load
 from smdp_gym.model.diagnostics import review_table
 from smdp_gym.support import compiled, memory
@@ -55,8 +54,8 @@ def test_cgroup_v1_limits_in_a_container(tmp_path):
 
 def test_the_limits_are_obeyed(monkeypatch, tmp_path):
     grid().save(tmp_path / "grid.smdp")
-    monkeypatch.setattr(workers, "_core_quota", lambda: 1)
-    assert workers.usable_cores() == 1
+    monkeypatch.setattr(threads, "_core_quota", lambda: 1)
+    assert threads.usable_cores() == 1
     monkeypatch.setattr(memory, "memory_left", lambda own_bytes: 0)
     monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
     with pytest.raises(OutOfMemoryError, match=r"grid\.smdp: the file is too large"):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.build import Rows
-from ...model.core import Model, with_stages
-from ...model.data import stored_at
+from ...model.core import Model
+from ...model.data import stage_at, with_stages
 from ...model.labels import Names
 from ...support.arrays import Array, Floats, Ints
 
@@ -34,7 +34,7 @@ class Log(NamedTuple):
 
         model, kept = self.model, counts > 0
         if model.horizon is None:  # A state that only idles may have been made terminal.
-            kept &= stored_at(model, 0).transitions.n_available[self.rows.state] > 0
+            kept &= stage_at(model, 0).transitions.n_available[self.rows.state] > 0
         rows = self.rows._replace(probability=counts / np.bincount(group, counts)[group]).take(kept)
         names = Names(model.states, model.actions)
         stages = build_stages(rows, self.order[kept], self.epochs[kept], names, model.horizon)

@@ -1,0 +1,1 @@
+"""One epoch of the recursion, for each way to choose and to store rewards."""

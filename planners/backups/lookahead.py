@@ -1,0 +1,197 @@
+"""E[max_k Q(k, o_k)] for one epoch, in whichever of three ways suits a state.
+
+An outcome is the best if it is drawn, and every other action draws one that sorts below it.
+Probabilities are summed upwards, because subtracting from 1 would lose tiny ones.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from smdp_gym.support import allocating_kernel, helper
+
+from .kernels import Arrays, q_of, share_next_states, shared_reward
+
+_index = np.uint64
+_ZERO, _ONE = _index(0), _index(1)
+_LANES, _MOST_COUNTED = _index(32), _index(16)
+_MAGNITUDE = np.int64(2**63 - 1)
+
+
+@allocating_kernel
+def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> None:
+    """Unless `flow` is None, it receives each outcome's chance to be the best."""
+    first_pair, first_outcome, most = arrays.first_pair, arrays.first_outcome, _LANES
+    for state in range(_index(low), _index(high)):
+        size = first_outcome[first_pair[state + _ONE]] - first_outcome[first_pair[state]]
+        most = max(most, _index(size))
+    q_value, below, mass, lanes = np.zeros(most), np.zeros(most), np.zeros(most), np.zeros(128)
+    words = lanes.view(np.int64)
+    phase, order, spare = np.empty(most, _index), np.empty(most, _index), np.empty(most, _index)
+    for state in range(_index(low), _index(high)):
+        first, last = _index(first_pair[state]), _index(first_pair[state + _ONE])
+        origin = _index(first_outcome[first])
+        size = _index(first_outcome[last]) - origin
+        if size == 0:
+            values[state] = arrays.terminal_reward[state]
+        elif flow is None and _is_aligned(arrays, arrays.outcome_reward, first, last):
+            values[state] = _by_next_state(arrays, state, q_value, order, spare, mass)
+        elif size <= _LANES:
+            values[state] = _by_comparing(arrays, state, lanes, words, flow)
+        else:
+            values[state] = _by_sorting(
+                arrays, state, q_value, below, mass, phase, order, spare, flow
+            )
+
+
+@helper
+def _is_aligned(arrays: Arrays, outcome_reward: Any, first: Any, last: Any) -> Any:
+    """Whether all actions pay the same, and have the same next states, as on the grid."""
+    if outcome_reward is not None or arrays.by_pair:
+        return False
+    return share_next_states(arrays.first_outcome, arrays.next_state, first, last)
+
+
+@helper
+def _by_next_state(
+    arrays: Arrays, state: Any, worth: Any, order: Any, spare: Any, mass: Any
+) -> Any:
+    """Rank the next states once for all actions."""
+    first = _index(arrays.first_pair[state])
+    count = _index(arrays.first_pair[state + _ONE]) - first
+    origin = _index(arrays.first_outcome[first])
+    width = _index(arrays.first_outcome[first + _ONE]) - origin
+    for each in range(width):
+        worth[each] = q_of(arrays, arrays.reward[state], origin + each)
+    _sort(worth, width, order, spare)
+    for action in range(count):
+        mass[action] = 0.0
+    total = 0.0
+    for position in range(width):
+        # The chances that the actions so far all draw below this rank, or reach it at best.
+        under, best, outcome = 1.0, 0.0, origin + order[position]
+        for action in range(count):
+            share, before = arrays.probability[outcome + action * width], mass[action]
+            mass[action] = before + share
+            best, under = best * (before + share) + under * share, under * before
+        total += best * worth[order[position]]
+    return total
+
+
+@helper
+def _by_comparing(arrays: Arrays, state: Any, lanes: Any, words: Any, flow: Any) -> Any:
+    """Compare all outcomes with each other, which takes vector instructions and no branch.
+
+    `words` is `lanes` as integers. A key is a float's bits, made to sort as the float does.
+    """
+    q_value, below, chance, key = lanes[:32], lanes[32:64], lanes[64:96], words[96:]
+    first, last = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
+    origin = _index(arrays.first_outcome[first])
+    for pair in range(first, last):
+        reward = shared_reward(arrays, state, pair)
+        for outcome in range(
+            _index(arrays.first_outcome[pair]), _index(arrays.first_outcome[pair + _ONE])
+        ):
+            q_value[outcome - origin] = q_of(arrays, reward, outcome)
+            chance[outcome - origin] = arrays.probability[outcome]
+            word = words[outcome - origin]
+            key[outcome - origin] = word ^ ((word >> 63) & _MAGNITUDE)
+    for pair in range(first, last):
+        start = _index(arrays.first_outcome[pair]) - origin
+        end = _index(arrays.first_outcome[pair + _ONE]) - origin
+        one = start
+        while one < end:  # Two rivals a turn halve the traffic to memory.
+            two = min(one + _ONE, end - _ONE)
+            rival, share = key[one], arrays.probability[origin + one]
+            second, extra = key[two], arrays.probability[origin + two] * (two > one)
+            for lane in range(_LANES):
+                own = key[lane]
+                below[lane] += (share if rival < own else 0.0) + (extra if second < own else 0.0)
+            one = two + _ONE
+        for lane in range(_LANES):
+            is_own = (lane >= start) & (lane < end)
+            chance[lane] *= below[lane] * (not is_own) + is_own
+            key[lane] += is_own  # So it wins a tie with a later action.
+            below[lane] = 0.0
+    total = 0.0
+    for lane in range(_index(arrays.first_outcome[last]) - origin):
+        total += chance[lane] * q_value[lane]
+        if flow is not None:
+            flow[origin + lane] = chance[lane]
+    return total
+
+
+@helper
+def _by_sorting(
+    arrays: Arrays,
+    state: Any,
+    q_value: Any,
+    below: Any,
+    mass: Any,
+    phase: Any,
+    order: Any,
+    spare: Any,
+    flow: Any,
+) -> Any:
+    first_outcome, probability = arrays.first_outcome, arrays.probability
+    first, last = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
+    origin = _index(first_outcome[first])
+    size = _index(first_outcome[last]) - origin
+    for pair in range(first, last):
+        mass[pair - first] = 0.0
+        reward = shared_reward(arrays, state, pair)
+        for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
+            q_value[outcome - origin] = q_of(arrays, reward, outcome)
+            phase[outcome - origin] = pair - first
+    _sort(q_value, size, order, spare)
+    for position in range(size):
+        each = order[position]
+        below[each] = mass[phase[each]]
+        mass[phase[each]] += probability[origin + each]
+    total, none_better = 0.0, 1.0
+    for position in range(size):
+        each = order[size - _ONE - position]
+        share = none_better / (below[each] + probability[origin + each])
+        total += share * probability[origin + each] * q_value[each]
+        none_better = share * below[each]
+        if flow is not None:
+            flow[origin + each] = share * probability[origin + each]
+        elif none_better == 0:
+            break
+    return total
+
+
+@helper
+def _sort(keys: Any, size: Any, order: Any, spare: Any) -> None:
+    """Fill `order` with the indices that sort `keys[:size]`: a few by counting, more by merging.
+
+    numba's `argsort` allocates on each call, and takes seconds to compile.
+    """
+    if size <= _MOST_COUNTED:
+        for each in range(size):
+            key, rank = keys[each], _ZERO
+            for other in range(each):
+                is_below = _index(keys[other] <= key)
+                rank += is_below
+                spare[other] += _ONE - is_below
+            spare[each] = rank
+        for each in range(size):
+            order[spare[each]] = each
+        return
+    for position in range(size):
+        order[position] = position
+    width = _ONE
+    while width < size:
+        for start in range(_ZERO, size, width + width):
+            left, middle = _index(start), min(_index(start) + width, size)
+            right, end = middle, min(middle + width, size)
+            for position in range(left, end):
+                if right == end or (left < middle and keys[order[left]] <= keys[order[right]]):
+                    spare[position] = order[left]
+                    left += _ONE
+                else:
+                    spare[position] = order[right]
+                    right += _ONE
+        for position in range(size):
+            order[position] = spare[position]
+        width += width

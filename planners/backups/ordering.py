@@ -1,0 +1,122 @@
+"""One epoch's search for each state's best viewing order."""
+
+from typing import Any
+
+import numpy as np
+
+from smdp_gym.support import allocating_kernel, helper
+
+from .kernels import TIE, Arrays, q_of, shared_reward
+
+MOST_ACTIONS = 16
+_index = np.uint64
+_ONE = _index(1)
+
+
+@helper
+def _views(offers: Any, pair: Any, one: float, other: float) -> tuple[float, float]:
+    """E[max(Q(k, o), W)] for two W: the value of viewing `pair` before actions worth W."""
+    first_outcome, probability, q_value, origin = offers
+    with_one, with_other, own = 0.0, 0.0, _index(pair)
+    for outcome in range(_index(first_outcome[own]), _index(first_outcome[own + _ONE])):
+        worth, share = q_value[outcome - origin], probability[outcome]
+        with_one += share * (worth if worth > one else one)
+        with_other += share * (worth if worth > other else other)
+    return with_one, with_other
+
+
+@helper
+def _view(offers: Any, pair: Any, continuation: float) -> float:
+    return _views(offers, pair, continuation, continuation)[0]
+
+
+@helper
+def _beats(value: float, other: float) -> bool:
+    return value > other + TIE * abs(other)
+
+
+@helper
+def _lowest_bit(bits: Any) -> Any:
+    return bits & ~(bits - _ONE)
+
+
+@helper
+def _by_subsets(offers: Any, first: Any, count: Any, best: Any, phase_of: Any, order: Any) -> Any:
+    """W(A) = max over k in A of E[max(Q(k, o), W(A - k))]. Ties keep the given order."""
+    left = (_ONE << count) - _ONE
+    # Each turn does a subset without the first action, and the same with it.
+    for each in range(_index(0), left, _ONE + _ONE):
+        subset = rest = _index(each)
+        without = including = -np.inf
+        while rest:
+            bit = _lowest_bit(rest)
+            smaller = subset ^ bit
+            one, other = _views(offers, first + phase_of[bit], best[smaller], best[smaller + _ONE])
+            rest, without, including = rest ^ bit, max(without, one), max(including, other)
+        best[subset], best[subset + _ONE] = without, max(including, _view(offers, first, without))
+    value = best[left]
+    for pair in range(first, first + count):
+        rest = left
+        bit = _lowest_bit(rest)
+        while rest != bit:
+            if not _beats(best[left], _view(offers, first + phase_of[bit], best[left ^ bit])):
+                break
+            rest ^= bit
+            bit = _lowest_bit(rest)
+        order[pair], left = first + phase_of[bit], left ^ bit
+    return value
+
+
+@helper
+def _by_swaps(offers: Any, order: Any) -> float:
+    """Swap neighbours while that helps. Each swap raises a W, and so never lowers one before it."""
+    continuation, swapped = 0.0, True
+    while swapped:
+        continuation, swapped = -np.inf, False
+        for phase in range(len(order) - 1, 0, -1):
+            early, late = order[phase - 1], order[phase]
+            kept = _view(offers, early, _view(offers, late, continuation))
+            if _beats(_view(offers, late, _view(offers, early, continuation)), kept):
+                order[phase - 1], order[phase], swapped = late, early, True
+            continuation = _view(offers, order[phase], continuation)
+        continuation = _view(offers, order[0], continuation)
+    return continuation
+
+
+@allocating_kernel
+def best_orders(
+    low: int, high: int, arrays: Arrays, values: Any, given: Any, first_order: Any
+) -> None:
+    """Rearrange each state's pairs in `given` into the best order found, and fill `values`.
+
+    Beyond MOST_ACTIONS, swaps improve both that order and `first_order`, and the better one wins.
+    """
+    first_pair, first_outcome = arrays.first_pair, arrays.first_outcome
+    most: Any = 0
+    widest: Any = 0
+    for state in range(low, high):
+        first, end = first_pair[state], first_pair[state + 1]
+        most = max(most, np.int64(first_outcome[end] - first_outcome[first]))
+        widest = max(widest, min(np.int64(end - first), MOST_ACTIONS))
+    q_value, best, phase_of = np.empty(most), np.empty(1 << widest), np.empty(1 << widest, _index)
+    for phase in range(widest):
+        phase_of[1 << phase] = phase
+    for state in range(low, high):
+        first, end = _index(first_pair[state]), _index(first_pair[state + 1])
+        origin = _index(first_outcome[first])
+        for pair in range(first, end):
+            reward = shared_reward(arrays, _index(state), pair)
+            for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
+                q_value[outcome - origin] = q_of(arrays, reward, outcome)
+        offers = first_outcome, arrays.probability, q_value, origin
+        if first == end:
+            values[state] = arrays.terminal_reward[state]
+        elif end - first <= MOST_ACTIONS:
+            values[state] = _by_subsets(offers, first, end - first, best, phase_of, given)
+        else:
+            values[state] = _by_swaps(offers, given[first:end])
+            other = _by_swaps(offers, first_order[first:end])
+            if _beats(other, values[state]):
+                values[state] = other
+                for pair in range(first, end):
+                    given[pair] = first_order[pair]

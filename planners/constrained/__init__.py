@@ -1,1 +1,0 @@
-"""The linear program over all epochs, with caps on density and budgets."""

@@ -1,0 +1,162 @@
+"""What each decision loses against the optimal plan.
+
+A decision's gap is |Q - W| if it is the wrong one, and 0 if it is right, a tie or forced. For any
+agent whose episodes end, their gaps sum to its regret in expectation (the performance difference
+lemma).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smdp_gym import InputError, Model
+from smdp_gym.envs.dynamics import INDEX, Tables, drawn_amount
+from smdp_gym.envs.observations import EPOCH, PHASE, STATE, decode
+from smdp_gym.model.data import decision_epochs, stage_at
+from smdp_gym.model.rewards import Level
+from smdp_gym.model.transitions import Transitions
+from smdp_gym.support import Bools, Floats, Ints, Kernel, frozen, grouped, helper
+
+from ..backups.kernels import TIE
+from ..policies.plan import Plan
+from ..solvers.solve import solve
+from .rounding import thresholds_and_sizes
+
+_BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
+# With no horizon, values within the solver's error bound are tied. One huge penalty inflates that
+# bound, so it counts only up to this share of the values' size.
+_WIDEST_TIE = 1e-10
+
+
+class Optimum(NamedTuple):
+    """What a gap needs of the optimal plan. Tables are flat, which is quicker to interpret."""
+
+    values: Any  # by epoch and state
+    rounding: Any  # the most that each of them may be off
+    thresholds: Any  # W(k + 1) by epoch and pair; NaN where the action is forced
+    weight: Any  # by epoch
+    n_states: int
+    n_pairs: int  # the length of a row of thresholds
+    stride: int  # from a row of values to the next; 0 with no horizon
+    discount: float
+
+    def __deepcopy__(self, memo: object) -> "Optimum":
+        return self  # It never changes, so copies of an environment share it.
+
+
+@helper
+def _advantage(
+    optimum: Optimum, epoch: int, state: Any, pair: Any, next_state: Any, reward: Any
+) -> Any:
+    """The weighted Q - W of one offer or of arrays of them, and 0 if it is rounding alone."""
+    values, rounding, thresholds, weight, n_states, n_pairs, stride, discount = optimum
+    row = epoch * n_states
+    after, threshold = row + stride + next_state, thresholds[epoch * n_pairs + pair]
+    margin = reward + discount * values[after] - threshold
+    tie = TIE * (abs(reward) + abs(threshold)) + discount * rounding[after] + rounding[row + state]
+    return weight[epoch] * margin * (abs(margin) > tie)
+
+
+@helper
+def advantage_of_offer(
+    tables: Tables, packed: Any, optimum: Optimum, epoch: int, state: int, phase: int, outcome: int
+) -> Any:
+    """The weighted Q - W of the `outcome` that an environment shows."""
+    stage = epoch if tables.n_stages > 1 else 0
+    base, first_pair = tables.state_base[stage], tables.first_pair
+    pair = first_pair[base + state] + phase
+    if packed is not None:
+        reward, outcome = drawn_amount(packed, outcome), outcome & INDEX
+    else:
+        level = tables.level[stage]
+        index = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
+        reward = tables.reward[tables.reward_base[stage] + index]
+    next_state = tables.next_state[outcome]
+    return _advantage(optimum, epoch, state, pair - first_pair[base], next_state, reward)
+
+
+@Kernel
+def add_gaps(
+    tables: Tables,
+    packed: Any,
+    optimum: Optimum,
+    indices: Ints,
+    outcomes: Ints,
+    accept: Bools,
+    sums: Floats,
+) -> None:
+    """Add the gap of each copy's decision in a vector environment to `sums`."""
+    for copy in range(len(sums)):
+        if outcomes[copy] >= 0:
+            epoch, state, phase = indices[copy, EPOCH], indices[copy, STATE], indices[copy, PHASE]
+            advantage = advantage_of_offer(
+                tables, packed, optimum, epoch, state, phase, outcomes[copy]
+            )
+            sums[copy] += max(advantage, 0.0) - advantage * accept[copy]
+
+
+class Gaps:
+    """Solves `model`, and judges decisions by its optimal plan."""
+
+    def __init__(self, model: Model, threads: int | None = None) -> None:
+        self.model = model
+        self.plan = solve(model, threads=threads)
+        self.optimum = _optimum(self.plan, threads)
+
+    def advantages(self, epoch: int) -> Floats:
+        """(n_outcomes,) Q - W, weighted as returns are; exactly 0 for ties and forced actions."""
+        stage = stage_at(self.model, epoch).expanded()
+        transitions = stage.transitions
+        shown = np.flatnonzero(transitions.outcome_shown)
+        advantages = np.zeros(transitions.n_outcomes)
+        advantages[shown] = self.advantages_of(
+            epoch, transitions, shown, stage.outcome_rewards(shown)
+        )
+        return advantages
+
+    def of(self, indices: Ints, accepted: Any) -> Floats:
+        """The gap of each decision, for a batch of index observations; 0 where nothing is shown."""
+        advantages = np.zeros(len(indices))
+        for epoch, rows in grouped(indices[:, EPOCH]):
+            pair, outcome, amounts = decode(stage_at(self.model, epoch), indices[rows])
+            if (impossible := (pair >= 0) & (outcome < 0)).any():
+                observation = indices[rows[impossible][0]].tolist()
+                raise InputError(f"observation {observation} shows no outcome of this model")
+            if (shown := outcome >= 0).any():
+                transitions = stage_at(self.model, epoch).transitions
+                advantages[rows[shown]] = self.advantages_of(
+                    epoch, transitions, outcome[shown], amounts[shown]
+                )
+        gaps: Floats = np.maximum(advantages, 0.0) - advantages * np.asarray(accepted)
+        return gaps
+
+    def advantages_of(
+        self, epoch: int, transitions: Transitions, outcomes: Ints, amounts: Floats
+    ) -> Floats:
+        """Q - W if these shown outcomes, listed or stored, paid these amounts."""
+        pair = transitions.outcome_pair[outcomes].astype(np.int64)
+        advantages: Floats = _advantage(
+            self.optimum,
+            epoch if self.model.horizon else 0,
+            transitions.pair_state[pair].astype(np.int64),
+            pair,
+            transitions.next_state[outcomes].astype(np.int64),
+            amounts,
+        )
+        return advantages
+
+
+def _optimum(plan: Plan, threads: int | None) -> Optimum:
+    model, epochs = plan.model, decision_epochs(plan.model)
+    thresholds, sizes = thresholds_and_sizes(plan, threads)
+    rounding = TIE * sizes + min(plan.error_bound, _WIDEST_TIE * sizes.max())
+    return Optimum(
+        plan.values.ravel(),
+        frozen(rounding.ravel()),
+        frozen(thresholds.ravel()),
+        frozen(np.array([model.discount**epoch for epoch in epochs], np.float64)),
+        model.n_states,
+        thresholds.shape[1],
+        model.n_states if model.horizon else 0,
+        model.discount,
+    )

@@ -1,0 +1,219 @@
+"""Ask a function of observations, or an agent with `predict`, and work out what it must see."""
+
+import inspect
+from contextlib import suppress
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from smdp_gym import InputError
+from smdp_gym.envs.encodings import ENCODINGS, encoding_for
+from smdp_gym.support import Array, Floats, notify, quote
+
+from ...wrappers.chain import Effect, Stack
+from ...wrappers.snapshot import looks_beneath
+
+
+class Agent:
+    """A policy that reads observations.
+
+    Attributes:
+        hides_probabilities: Whether it samples in a way that only playing can show.
+    """
+
+    def __init__(self, policy: Any, deterministic: bool) -> None:
+        if not hasattr(policy, "predict") and not callable(policy):
+            raise InputError(
+                "policy must be a plan's policy, an offer_policy, an object with "
+                "Stable-Baselines3's predict, or a function from observations to probabilities of "
+                f"accepting, not {quote(policy)}"
+            )
+        self.policy, self.predicts = policy, hasattr(policy, "predict")
+        self._network = getattr(policy, "policy", policy)
+        self._keywords = _keywords(policy.predict) if self.predicts else set()
+        self.takes_masks = "action_masks" in self._keywords
+        self._samples = self.predicts and not deterministic
+        # DQN explores by coin, not by a softmax.
+        self._explores = hasattr(self._network, "q_net") or hasattr(self._network, "quantile_net")
+        distribution = getattr(self._network, "get_distribution", None)
+        has_softmax = distribution is not None and "lstm_states" not in _keywords(distribution)
+        self.hides_probabilities = self._samples and not (self._explores or has_softmax)
+        self._state: Any = None
+        self._states: set[str] = set()
+
+    @property
+    def is_stock(self) -> bool:
+        """Whether it is Stable-Baselines3's own, and so has no memory that it does not declare."""
+        home = getattr(getattr(self.policy, "predict", None), "__module__", None) or ""
+        return home.startswith(("stable_baselines3.", "sb3_contrib."))
+
+    @property
+    def has_state(self) -> bool:
+        """Whether `predict` has returned a state that is more than a constant."""
+        return len(self._states) > 1 or (self.is_stock and self._state is not None)
+
+    def answers(self, observations: Any, count: int, masks: Any, start: bool | None = None) -> Any:
+        """Unchecked probabilities of accepting. `start` is None unless this is a real step."""
+        if not self.predicts:
+            return self.policy(observations)
+        masking = {"action_masks": masks} if self.takes_masks else {}
+        if self._samples and not self._explores and not self.hides_probabilities:
+            self._network.set_training_mode(False)
+            tensor = self._network.obs_to_tensor(observations)[0]
+            return self._network.get_distribution(tensor, **masking).distribution.probs[:, 1]
+        offered = {
+            "state": self._state if start is False else None,
+            "episode_start": np.full(count, start is not False),
+        }
+        # A predict that forwards its keywords shows by its answer that it takes these.
+        forwards = "**" in self._keywords and self._state is not None
+        answer = self.policy.predict(
+            observations,
+            deterministic=not self.hides_probabilities,
+            **{
+                name: value for name, value in offered.items() if forwards or name in self._keywords
+            },
+            **masking,
+        )
+        if isinstance(answer, tuple):
+            answer, self._state = answer[0], (*answer, None)[1]
+            if start is not None and self._state is not None and len(self._states) < 2:
+                self._states.add(repr(self._state))
+        actions = as_numbers(answer, count)
+        if (partial := (actions > 0) & (actions < 1)).any():
+            raise InputError(f"predict must give actions, 0 or 1, not {actions[partial][0]}")
+        rate = getattr(self.policy, "exploration_rate", 0.0) * (self._samples and self._explores)
+        return rate / 2 + (1 - rate) * actions
+
+
+def _keywords(function: Any) -> set[str]:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+        return {"**" if each.kind is each.VAR_KEYWORD else each.name for each in parameters}
+    except (TypeError, ValueError):
+        return set()
+
+
+def as_numbers(answer: Any, count: int) -> Floats:
+    """A policy's answer as one number for each of `count` offers."""
+    numbers: Array = np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
+    if numbers.dtype.kind not in "biuf" or numbers.shape not in ((), (count,), (count, 1)):
+        raise InputError(
+            f"the policy must give one number for each of {count} observations, not "
+            + (f"shape {numbers.shape}" if numbers.dtype.kind in "biuf" else quote(answer))
+        )
+    floats = numbers.astype(np.float64).ravel()
+    return floats if len(floats) == count else np.full(count, floats[0])
+
+
+def sight(agent: Agent, stack: Stack, wrapped: bool | None) -> tuple[Stack, Any]:
+    """The stack whose observations the agent gets, and a VecNormalize of its own to apply last."""
+    if wrapped is None and not agent.predicts and stack.observing:
+        notify(
+            f"a function gets observations from beneath {', '.join(stack.observing)}. Say "
+            "wrapped=True for the wrapped ones, or wrapped=False to keep these"
+        )
+    if not (agent.predicts if wrapped is None else wrapped):
+        return Stack(stack.encoding), None
+    space = getattr(agent.policy, "observation_space", None)
+    space = space if isinstance(space, gym.Space) else None
+    seen = stack if stack.observing else _as_trained(agent.policy, space, stack)
+    if space is not None:
+        _check_space(space, seen)
+    if (first := seen.find("NormalizeObservation")) is not None:
+        _check_copies(first, seen)
+    return seen, _own_normaliser(agent.policy, seen)
+
+
+def _as_trained(policy: Any, space: gym.Space[Any] | None, stack: Stack) -> Stack:
+    """For a plain environment or a model: the encoding and wrappers that the agent learned on."""
+    model, trained = stack.model, None
+    with suppress(InputError, AttributeError):
+        trained = Stack.of(policy.get_env())
+    if trained is None:
+        if space is not None and space != stack.space:
+            for name in ENCODINGS:
+                with suppress(InputError):
+                    if (encoding := encoding_for(model, name)).space == space:
+                        return Stack(encoding)
+        return stack
+    wrappers = [name for name in trained.observing if name != "VecNormalize"]
+    changing = (layer for layer in trained.layers if layer.effect is Effect.CHANGES_PLAY)
+    unknown = [each.name for each in changing if not each.known_as]
+    if unknown := [name for name in unknown if name not in stack.changing]:
+        notify(
+            f"the agent was trained under {', '.join(unknown)}, which is not applied here. If that "
+            "changes observations, pass the wrapped environment to planners.simulate"
+        )
+    if not wrappers and trained.encoding.name == stack.encoding.name:
+        return stack
+    encoding = encoding_for(model, trained.encoding.name)
+    if (
+        (stack.core is None or space != stack.space)
+        and encoding.space == trained.encoding.space
+        and (trained.model == model or not looks_beneath(trained))
+        and not trained.opaque
+    ):
+        return Stack(encoding, trained.core, trained.layers)
+    if wrappers and space is not None and space.shape == stack.space.shape:
+        notify(
+            f"the agent was trained under {', '.join(wrappers)}, which this environment lacks: "
+            "pass one that is wrapped alike"
+        )
+    return stack
+
+
+def _check_space(space: gym.Space[Any], seen: Stack) -> None:
+    if space == seen.space:
+        return
+    message = f"its observations are {quote(space)}, and these are {quote(seen.space)}"
+    advice = "pass the environment with the observation= and the wrappers that it was trained on"
+    advice += ", or say wrapped=False" * bool(seen.observing)
+    if space.shape != seen.space.shape or not isinstance(space, gym.spaces.Box):
+        raise InputError(f"the agent is for another problem or encoding: {message}; {advice}")
+    notify(f"the agent may misread what it is shown: {message}; {advice}")
+
+
+def _check_copies(normaliser: Any, seen: Stack) -> None:
+    if isinstance(normaliser, gym.Env) and any(
+        layer.effect is Effect.VECTORISES and layer.wrapper.num_envs > 1 for layer in seen.layers
+    ):
+        notify("each copy's NormalizeObservation has statistics of its own; copy 0's are used")
+
+
+def _own_normaliser(policy: Any, seen: Stack) -> Any:
+    own = getattr(policy, "get_vec_normalize_env", lambda: None)()
+    given = seen.find("VecNormalize")
+    if own is None:
+        # A saved agent keeps this trace of its VecNormalize, but not the statistics.
+        was_normalised = getattr(policy, "_last_original_obs", None) is not None
+        if was_normalised and given is None and isinstance(seen.space, gym.spaces.Box):
+            space = policy.observation_space
+            if not all(space.contains(each.astype(space.dtype)) for each in policy._last_obs):
+                raise InputError(
+                    "the agent was trained under VecNormalize, whose statistics are not saved "
+                    "with it: pass VecNormalize.load(path, env) as the environment"
+                )
+            if not getattr(policy, "scales_rewards_only", False):
+                notify(
+                    "the agent was trained under VecNormalize, which is not saved with it. If that "
+                    "scaled observations, pass VecNormalize.load(path, env) as the environment"
+                )
+        return None
+    if not own.norm_obs:
+        return None
+    if given is None or not given.norm_obs:
+        return own
+    if _statistics(given) != _statistics(own):
+        notify(
+            "the environment's VecNormalize has other statistics than the agent's own, and they "
+            "are the ones used; sync_envs_normalization copies the agent's"
+        )
+    return None
+
+
+def _statistics(normaliser: Any) -> list[Any]:
+    held = normaliser.obs_rms
+    parts = held.values() if isinstance(held, dict) else [held]
+    return [(each.mean.tolist(), each.var.tolist()) for each in parts]

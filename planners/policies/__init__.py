@@ -1,0 +1,1 @@
+"""What a plan does in each epoch, and the ways to read that."""

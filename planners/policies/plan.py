@@ -1,0 +1,338 @@
+"""What planners and exact evaluation return."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from typing_extensions import override
+
+from smdp_gym import InputError, Model
+from smdp_gym.model.data import check_epoch, most_actions, stage_at
+from smdp_gym.support import (
+    Floats,
+    PathLike,
+    real_number,
+    require_memory,
+    weighted_sum,
+    whole_number,
+)
+
+from ..backups.threads import Sweeper, flow, flow_matrix, next_density
+from ..wrappers.chain import Problem, Stack
+from . import cutoffs
+from . import explain as rules
+from .offers import OfferPolicy
+from .policy import Policy
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """Exact expected total rewards.
+
+    Attributes:
+        model: The model that they belong to.
+        values: (horizon + 1, n_states) by epoch and state, discounted to that epoch; the last row
+            is the terminal reward. With no horizon, one row holds for every epoch.
+        error_bound: With no horizon, the most that any value can be off. Otherwise 0.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> planners.solve_lookahead(smdp_gym.grid()).values.shape
+        (10, 100)
+    """
+
+    model: Model
+    values: Floats
+    error_bound: float
+
+    @property
+    def value(self) -> float:
+        """The expected total reward from the start distribution."""
+        return weighted_sum(self.model.start, self.values[0])
+
+    @override
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: value {self.value!r}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Evaluation):
+    """A policy with its values, and the paper's objects for it.
+
+    Attributes:
+        policy: Plays in the environments, and works with `evaluate` and `simulate`.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+        >>> round(plan.value, 2)
+        -10.35
+    """
+
+    policy: Policy
+
+    def cutoffs(self) -> Any:
+        """The whole rule as cut-offs: accept a move if its reward is at least its cut-off.
+
+        Returns:
+            A `pyarrow.Table` of `epoch`, `state`, `action`, `next_state` and `cutoff`, with a row
+            for each move that is shown. A state's last action is taken unseen, and has none. With
+            no horizon, epoch 0 stands for all. Labels are text, unless all are whole numbers.
+
+        Raises:
+            InputError: For a constrained plan, which has no cut-offs.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.cutoffs()["cutoff"].to_numpy().round(2).tolist()
+            [-10.7, -17.0]
+        """
+        return cutoffs.table(self.policy)
+
+    def cutoff(
+        self, state: Hashable, action: Hashable, next_state: Hashable, epoch: int = 0
+    ) -> float:
+        """The least reward to accept: what rejecting is worth, less the next state's value.
+
+        Args:
+            state: The state's label.
+            action: The label of the action on offer.
+            next_state: The label of the state that it would lead to.
+            epoch: The epoch, from 0.
+
+        Returns:
+            The cut-off. A cost is a negative reward, so -12 means "a cost of at most 12". It is
+            -inf for a state's last action, and -inf or inf throughout a standard plan.
+
+        Raises:
+            InputError: For a move that the model lacks in that epoch, or a constrained plan.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.admissions())
+            >>> round(plan.cutoff("2 left", "admit", "1 left", epoch=12), 2)
+            5.86
+        """
+        return cutoffs.look_up(self.policy, state, action, next_state, epoch)[0]
+
+    def accepts(
+        self, state: Hashable, action: Hashable, next_state: Hashable, reward: float, epoch: int = 0
+    ) -> bool:
+        """Whether the plan accepts this offer, for any amount, seen before or not.
+
+        Args:
+            state: The state's label.
+            action: The label of the action on offer.
+            next_state: The label of the state that it would lead to.
+            reward: What it would pay, not discounted. A cost is a negative reward.
+            epoch: The epoch, from 0.
+
+        Returns:
+            Whether the reward reaches the cut-off, or misses it only by rounding.
+
+        Raises:
+            InputError: As `cutoff` does, and for a reward that is not a finite number.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.admissions())
+            >>> plan.accepts("2 left", "admit", "1 left", 6.25, epoch=12)
+            True
+        """
+        least = cutoffs.look_up(self.policy, state, action, next_state, epoch)[1]
+        return real_number("reward", reward) >= least
+
+    def explain(self, state: Hashable, epoch: int = 0) -> list[str]:
+        """One state's decision in plain words, as `smdp explain` prints it.
+
+        Args:
+            state: The state's label.
+            epoch: The epoch, from 0.
+
+        Returns:
+            A heading, then a line for each action in viewing order.
+
+        Raises:
+            InputError: For an unknown state, or an epoch beyond the horizon.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.explain("street")[0]
+            'State street, in epoch 0, has an expected cost of 10.35.'
+        """
+        return rules.explain(self.policy, self.model.state_index(state), epoch)
+
+    def write_rule(self, path: PathLike) -> None:
+        """Write the whole rule: a row for each epoch and outcome, with what each choice is worth.
+
+        Args:
+            path: A .csv, .tsv or .xlsx file, which is written whole or not at all.
+
+        Raises:
+            InputError: For another kind of file, or more rows than a sheet holds.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.write_rule("rule.csv")
+        """
+        rules.write_rule(self.policy, path)
+
+    def policy_for(self, other: Problem) -> Policy:
+        """This plan's rule, for the observations of another model or another encoding.
+
+        States and actions are matched by label. Wherever an action pays more than one amount, an
+        optimal plan judges the amount on offer against its own threshold. A standard plan keeps
+        its action.
+
+        Args:
+            other: A `Model`, or an environment that holds one.
+
+        Returns:
+            A policy for the unwrapped observations of `other`. With a `Notice`, it rejects offers
+            that name a state or an action that the plan does not know.
+
+        Raises:
+            InputError: If `other` shares no label or has a longer horizon. A constrained plan's
+                policy raises it on meeting an amount that the plan has not seen.
+
+        Example:
+            >>> import gymnasium as gym, planners, smdp_gym
+            >>> env = gym.make("SMDPRouting-v0", observation="features")
+            >>> policy = planners.solve(smdp_gym.routing()).policy_for(env)
+            >>> policy(env.reset(seed=0)[0])
+            0
+        """
+        return self.policy._for(Stack.of(other).encoding)
+
+    def thresholds(self, epoch: int = 0) -> Floats:
+        """(n_states, n_phases) what rejecting is worth, W(k + 1), if the plan is followed after.
+
+        Args:
+            epoch: The epoch, from 0.
+
+        Returns:
+            The table, with NaN where a state has no choice in that phase.
+
+        Raises:
+            InputError: For an epoch beyond the horizon.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.thresholds()[0].round(2).tolist()
+            [-10.7, -17.0]
+        """
+        epoch = check_epoch(self.model, epoch)
+        transitions = stage_at(self.model, epoch).transitions
+        shape = (self.model.n_states, most_actions(self.model))
+        require_memory(8 * shape[0] * shape[1], "the table of thresholds")
+        table = np.full(shape, np.nan)
+        table[transitions.pair_state, transitions.pair_phase] = self.policy._thresholds(epoch)
+        return table[:, : max(shape[1] - 1, 1)]
+
+    def acceptance(self, state: Hashable, epoch: int = 0) -> Floats:
+        """(n_states, the state's actions) the paper's P_i(j, k, t), for the label i = `state`.
+
+        Args:
+            state: The state's label.
+            epoch: The epoch, from 0.
+
+        Returns:
+            Entry (j, k) is the probability of accepting a move to j shown in phase k, averaged
+            over the outcomes that lead to j. It is 0 if there is none, and 1 for the last action.
+
+        Raises:
+            InputError: For an unknown state, or an epoch beyond the horizon.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.acceptance("street")[1].tolist()
+            [0.5, 0.7, 1.0]
+        """
+        epoch = check_epoch(self.model, epoch)
+        transitions = stage_at(self.model, epoch).expanded().transitions
+        pairs = transitions.pairs_of(self.model.state_index(state))
+        matrix = np.zeros((self.model.n_states, len(pairs)))
+        for phase, pair in enumerate(pairs):
+            outcomes = transitions.outcomes_of(pair)
+            target, probability = (
+                transitions.next_state[outcomes],
+                transitions.probability[outcomes],
+            )
+            offered = np.bincount(target, probability)
+            taken = np.bincount(target, probability * self.policy._table(epoch)[outcomes])
+            matrix[target, phase] = taken[target] / offered[target]
+        matrix[:, -1:] = 1.0
+        return matrix
+
+    def transition_matrix(self, epoch: int = 0) -> Any:
+        """The paper's M_t as a SciPy sparse array: entry (j, i) is the probability of i -> j.
+
+        Args:
+            epoch: The epoch, from 0.
+
+        Returns:
+            The (n_states, n_states) matrix. A terminal state's column is zero.
+
+        Raises:
+            InputError: For an epoch beyond the horizon.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.transition_matrix().toarray().round(9).tolist()
+            [[0.0, 0.0], [1.0, 0.0]]
+        """
+        epoch = check_epoch(self.model, epoch)
+        with Sweeper(self.model) as sweep:
+            taken = flow(sweep, epoch, self.policy._table(epoch))
+        return flow_matrix(stage_at(self.model, epoch).expanded().transitions, taken).T
+
+    def density(self, epochs: int | None = None) -> Floats:
+        """(epochs + 1, n_states) the paper's x(t), with x(t + 1) = M_t x(t) from the start.
+
+        Args:
+            epochs: How many to follow; by default the horizon.
+
+        Returns:
+            The probability of each state, by epoch. A terminal state counts only on arrival.
+
+        Raises:
+            InputError: If `epochs` exceeds the horizon, or there is neither.
+
+        Example:
+            >>> import planners, smdp_gym
+            >>> plan = planners.solve(smdp_gym.routing("three-exits"))
+            >>> plan.density().round(9).tolist()
+            [[1.0, 0.0], [0.0, 1.0]]
+        """
+        model = self.model
+        if epochs is None and model.horizon is None:
+            raise InputError("with no horizon there is no last epoch: say density(epochs=...)")
+        count = whole_number("epochs", model.horizon if epochs is None else epochs)
+        if model.horizon is not None and count > model.horizon:
+            raise InputError(f"epochs must be at most the horizon, {model.horizon}, not {count}")
+        require_memory(8 * (count + 1) * model.n_states, "the density")
+        density = np.empty((count + 1, model.n_states))
+        density[0] = model.start
+        with Sweeper(model) as sweep:
+            for epoch in range(count):
+                taken = flow(sweep, epoch, self.policy._table(check_epoch(model, epoch)))
+                transitions = stage_at(model, epoch).expanded().transitions
+                density[epoch + 1] = next_density(transitions, density[epoch], taken)
+        return density
+
+
+class Predictor(Protocol):
+    """An agent in the manner of Stable-Baselines3."""
+
+    @property
+    def predict(self) -> Callable[..., Any]: ...
+
+
+PolicyLike: TypeAlias = Plan | Policy | OfferPolicy | Predictor | Callable[[Any], Any]

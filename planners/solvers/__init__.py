@@ -1,0 +1,1 @@
+"""From a backup to values and a plan, for each kind of horizon."""

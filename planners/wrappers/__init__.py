@@ -1,0 +1,1 @@
+"""What the wrappers around an environment do, and how to play through them."""

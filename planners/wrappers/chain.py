@@ -1,0 +1,261 @@
+"""Take an environment apart: its model, its encoding, and what each wrapper does to it.
+
+Wrappers of other libraries are known by name, so that none of those has to be installed.
+"""
+
+import re
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import gymnasium as gym
+import numpy as np
+
+from smdp_gym import InputError, Model
+from smdp_gym.envs.encodings import Encoding, encoding_for
+from smdp_gym.model.core import model_of
+from smdp_gym.model.data import most_actions, stage_at
+from smdp_gym.support import notify, quote
+
+_LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "minari", "planners"}
+_WATCHERS = {
+    *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Autoreset"),
+    *("RecordVideo", "RenderCollection", "HumanRendering", "DictInfoToList", "DataCollector"),
+    *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "ActionMasker"),
+    *("RecordRegret", "_VectorRecordRegret"),
+}
+_HISTORIES = {"DelayObservation", "TimeAwareObservation", "FrameStackObservation", "VecFrameStack"}
+_OBSERVERS = gym.ObservationWrapper, gym.vector.VectorObservationWrapper
+
+
+class VecEnv(Protocol):
+    """A vector environment in the manner of Stable-Baselines3."""
+
+    num_envs: int
+
+    def step_wait(self) -> Any: ...
+
+
+Problem: TypeAlias = Model | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | VecEnv
+
+
+class Effect(Enum):
+    """What a layer does to the environment beneath it."""
+
+    NONE = auto()
+    VECTORISES = auto()  # holds copies of it, or adapts it to another interface
+    OBSERVES = auto()  # transforms each observation on its own
+    REMEMBERS = auto()  # makes each observation from earlier ones too
+    CHANGES_PLAY = auto()
+
+
+class Layer(NamedTuple):
+    wrapper: Any
+    effect: Effect
+
+    @property
+    def name(self) -> str:
+        return type(self.wrapper).__name__
+
+    @property
+    def known_as(self) -> str | None:
+        """The library's class that this is. A subclass with methods of its own may do anything."""
+        for kind in type(self.wrapper).__mro__:
+            if kind.__module__.partition(".")[0] in _LIBRARIES:
+                return kind.__name__
+            if any(callable(each) for name, each in vars(kind).items() if name != "__init__"):
+                break
+        return None
+
+    @property
+    def settings(self) -> list[Any]:
+        """The plain numbers that one of Gymnasium's wrappers was made with."""
+        given = vars(self.wrapper).get("_saved_kwargs") or {}
+        return [each for each in given.values() if isinstance(each, int | float)]
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Our own environment, if there is one, and the layers around it from the inside out."""
+
+    encoding: Encoding
+    core: Any = None
+    layers: tuple[Layer, ...] = ()
+
+    @staticmethod
+    def of(problem: Any) -> "Stack":
+        """The stack of a model, or of a single, vector or Stable-Baselines3 environment."""
+        if isinstance(problem, Stack):
+            return problem
+        if isinstance(problem, Model):
+            return Stack(encoding_for(problem))
+        inside = _inside(problem)
+        if not inside:
+            model = model_of(problem)
+            return Stack(getattr(problem, "encoding", None) or encoding_for(model), problem)
+        first, *others = map(Stack.of, inside)
+        _check_alike(first, others)
+        layer = Layer(problem, _effect(problem, first.model))
+        return Stack(first.encoding, first.core, (*first.layers, layer))
+
+    @property
+    def model(self) -> Model:
+        return self.encoding.model
+
+    @property
+    def space(self) -> gym.Space[Any]:
+        """Of one observation, as it leaves the outermost layer."""
+        return space_of(self.layers[-1].wrapper) if self.layers else self.encoding.space
+
+    @property
+    def changing(self) -> list[str]:
+        """The names of the wrappers that change play."""
+        own_limit = _can_bite(getattr(self.core, "max_episode_steps", None), self.model)
+        names = ["max_episode_steps"] * own_limit + self._names(Effect.CHANGES_PLAY)
+        is_subclass = self.core is not None and not _defined_by(self.core, {"smdp_gym"})
+        return [type(self.core).__name__] * is_subclass + names
+
+    @property
+    def observing(self) -> list[str]:
+        """The names of the wrappers that are known to change observations."""
+        return self._names(Effect.OBSERVES) + self.opaque
+
+    @property
+    def opaque(self) -> list[str]:
+        """The names of the wrappers whose observations do not follow from the offer alone."""
+        names, space = [], self.encoding.space
+        for layer in self.layers:
+            beneath, space = space, space_of(layer.wrapper)
+            if layer.effect is Effect.REMEMBERS or (
+                layer.effect is Effect.CHANGES_PLAY and space != beneath
+            ):
+                names.append(layer.name)
+        return names
+
+    def find(self, name: str) -> Any:
+        """The outermost wrapper of a library's class `name`, or None."""
+        return next((each.wrapper for each in self.layers[::-1] if each.known_as == name), None)
+
+    def _names(self, effect: Effect) -> list[str]:
+        return [layer.name for layer in self.layers if layer.effect is effect]
+
+
+def exact_stack(problem: Problem | Stack) -> Stack:
+    """The stack for an exact calculation, after a notice about any wrapper that it must ignore."""
+    stack = Stack.of(problem)
+    if stack is not problem and (changing := stack.changing):
+        notify(
+            f"this exact result is for the model alone. It ignores {', '.join(changing)}, which "
+            "may change rewards, actions or when episodes end; planners.simulate plays the "
+            "environment as given"
+        )
+    return stack
+
+
+def space_of(env: Any) -> gym.Space[Any]:
+    """The space of one copy's observation."""
+    is_batched = isinstance(env, gym.vector.VectorEnv)
+    return env.single_observation_space if is_batched else env.observation_space  # type: ignore[no-any-return]
+
+
+def is_remote(env: Any) -> bool:
+    """Whether this holds its copies in other processes."""
+    return isinstance(env, gym.vector.AsyncVectorEnv) or "remotes" in vars(env)
+
+
+def inner_slot(env: Any) -> str | None:
+    """The attribute in which `env` holds what it wraps."""
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return "env"
+    # Stable-Baselines3's wrappers forward unknown attributes, so only `vars` tells them apart.
+    held = getattr(env, "__dict__", ())
+    return next((slot for slot in ("venv", "gymnasium_env", "envs") if slot in held), None)
+
+
+def _inside(env: Any) -> list[Any]:
+    if slot := inner_slot(env):
+        return list(env.envs) if slot == "envs" else [getattr(env, slot)]
+    return _local_copies(env) if hasattr(env, "__dict__") and is_remote(env) else []
+
+
+def _local_copies(env: Any) -> list[Any]:
+    """Stand-ins for environments in other processes, rebuilt from the names of their wrappers.
+
+    Asking for a wrapper itself would kill its process wherever it cannot be pickled.
+    """
+    call = env.call if isinstance(env, gym.vector.AsyncVectorEnv) else env.env_method
+    texts, copies = call("__str__"), []
+    for index, (text, copy) in enumerate(zip(texts, env.get_attr("unwrapped"), strict=True)):
+        names = re.findall(r"<(\w+)", text.rpartition(f"<{type(copy).__name__}")[0])
+        for name in reversed(names):
+            if name == "FlattenObservation":
+                copy = gym.wrappers.FlattenObservation(copy)
+            elif name == "TimeLimit" and names.count(name) == 1:
+                copy = gym.wrappers.TimeLimit(copy, env.get_attr("_max_episode_steps")[index])
+            elif name not in _WATCHERS - {"ActionMasker"}:
+                raise remote_error(env, name)
+        copies.append(copy)
+    return copies
+
+
+def remote_error(env: Any, wrapper: str) -> InputError:
+    return InputError(
+        f"{type(env).__name__} runs its copies in other processes, so {wrapper} cannot be applied "
+        "here: pass the same environment made in this process, as by DummyVecEnv or SyncVectorEnv"
+    )
+
+
+def _check_alike(first: Stack, others: list[Stack]) -> None:
+    def outline(stack: Stack) -> tuple[Any, ...]:
+        settings = [each.settings for each in stack.layers if each.effect is not Effect.NONE]
+        return stack.model, stack.encoding.name, stack.changing, stack.observing, settings
+
+    for index, other in enumerate(others, 1):
+        if outline(other) != outline(first):
+            raise InputError(
+                f"copy {index} of this vector environment, {quote(other.model)}, has another "
+                "problem or other wrappers than copy 0, so there is no one value: pass one copy"
+            )
+
+
+def _effect(wrapper: Any, model: Model) -> Effect:
+    name, slot = Layer(wrapper, Effect.NONE).known_as, inner_slot(wrapper)
+    if slot not in ("env", "venv"):
+        is_plain = _defined_by(wrapper, {*_LIBRARIES, "smdp_experiments"})
+        return Effect.VECTORISES if is_plain else Effect.CHANGES_PLAY
+    if name in _WATCHERS:
+        return Effect.NONE
+    if name in _HISTORIES:
+        return Effect.REMEMBERS
+    if name == "TimeLimit":
+        return Effect.CHANGES_PLAY if _can_bite(wrapper._max_episode_steps, model) else Effect.NONE
+    if name == "VecNormalize":
+        return Effect.OBSERVES if wrapper.norm_obs else Effect.NONE
+    is_observer = any(type(wrapper).step is kind.step for kind in _OBSERVERS)
+    is_observer = is_observer and _defined_by(wrapper, _LIBRARIES)
+    return Effect.OBSERVES if is_observer else Effect.CHANGES_PLAY
+
+
+def _defined_by(env: Any, packages: set[str]) -> bool:
+    """Whether the way in which `env` steps and resets comes from these packages."""
+    methods = (getattr(type(env), name, None) for name in ("reset", "step", "step_wait"))
+    return all(each.__module__.partition(".")[0] in packages for each in methods if each)
+
+
+def _can_bite(limit: int | None, model: Model) -> bool:
+    """Whether some episode takes more than `limit` steps."""
+    if limit is None or (model.horizon or np.inf) * max(most_actions(model) - 1, 1) <= limit:
+        return False
+    # The most steps after which each state can be reached in this epoch.
+    longest = np.where(model.start > 0, 0, -np.inf)
+    for epoch in range(model.horizon or model.n_states):
+        transitions = stage_at(model, epoch).transitions
+        phase = transitions.pair_phase
+        steps = np.where(transitions.pair_forced, np.maximum(phase, 1), phase + 1)
+        totals = longest[transitions.pair_state] + steps
+        if not 0 < (most := totals.max(initial=0)) <= limit:
+            return bool(most > limit)
+        longest = np.full(model.n_states, -np.inf)
+        np.maximum.at(longest, transitions.next_state, totals[transitions.outcome_pair])
+    # With no horizon, an episode that outlasts the number of states has found a loop.
+    return model.horizon is None

@@ -1,0 +1,197 @@
+"""A stand-in for the user's environment, which can be played and asked without disturbing it.
+
+The very objects are borrowed, because a wrapper's function or the policy may hold on to them. Each
+gets a copy of its attributes, with any statistics frozen, and its own back at the end.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from copy import deepcopy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from smdp_gym.envs.encodings import Encoding
+from smdp_gym.envs.observations import Offer
+from smdp_gym.envs.single import SequentialEnv
+from smdp_gym.support import Array, Ints
+
+from .chain import Effect, Layer, Stack, inner_slot, is_remote, remote_error
+
+# Harmless, but an agent or a wrapper above them may rely on what they add. A time limit that the
+# model never reaches can still be reached through a wrapper that makes episodes longer.
+_KEPT = ("ActionMasker", "DictInfoToList", "RecordEpisodeStatistics", "TimeLimit")
+_LOOK_BENEATH = (None, "TransformObservation", "AddRenderObservation", "ActionMasker")
+
+
+def looks_beneath(stack: Stack) -> bool:
+    """Whether a wrapper may read the environment, and not just the observation it is handed."""
+    return any(
+        layer.known_as in _LOOK_BENEATH and (layer.effect is Effect.OBSERVES or layer.known_as)
+        for layer in stack.layers
+    )
+
+
+class Replica:
+    """Plays the first copy of `stack`, until `exits` closes. Observations come as batches."""
+
+    def __init__(self, stack: Stack, exits: ExitStack) -> None:
+        self._stack, self._exits, self._places = stack, exits, looks_beneath(stack)
+        self._core = self._top = self._borrow(stack)
+        self._layers: list[Layer] = []
+        inner, played, remote = self._core, 0, None
+        for layer in stack.layers:
+            if is_remote(layer.wrapper):
+                remote = layer.wrapper
+            elif (lent := self._lend(layer, inner)) is not inner:
+                inner = lent
+                self._layers.append(Layer(lent, layer.effect))
+                # Above that, stepping all copies is needed only for a wrapper that takes part.
+                if isinstance(lent, gym.Env) or layer.effect in (
+                    Effect.REMEMBERS,
+                    Effect.CHANGES_PLAY,
+                ):
+                    if remote is not None:
+                        raise remote_error(remote, layer.name)
+                    self._top, played = lent, len(self._layers)
+        self._above = self._layers[played:]
+        self._masker = Stack(stack.encoding, None, tuple(self._layers)).find("ActionMasker")
+
+    def reset(self, seed: int) -> Any:
+        """Start an episode, and give its first observation."""
+        top = self._top
+        if isinstance(top, gym.Env):
+            return self._seen(top.reset(seed=seed)[0])
+        if isinstance(top, gym.vector.VectorEnv):
+            # With one seed and one action, all copies end together in any autoreset mode.
+            return self._seen(top.reset(seed=[seed] * top.num_envs)[0])  # type: ignore[arg-type]
+        top.seed(seed)
+        return self._seen(top.reset())
+
+    def step(self, action: int) -> tuple[Any, float, bool, bool]:
+        """The observation, the reward, and whether the episode is terminated or truncated."""
+        top = self._top
+        if isinstance(top, gym.Env):
+            observation, reward, terminated, truncated, _ = top.step(action)
+        elif isinstance(top, gym.vector.VectorEnv):
+            observation, *columns, _ = top.step(np.full(top.num_envs, action))
+            reward, terminated, truncated = (column[0] for column in columns)
+        else:
+            observation, rewards, ended, infos = top.step(np.full(top.num_envs, action))
+            reward, truncated = rewards[0], infos[0].get("TimeLimit.truncated", False)
+            terminated = ended[0] and not truncated
+        seen = None if terminated or truncated else self._seen(observation)
+        return seen, float(reward), bool(terminated), bool(truncated and not terminated)
+
+    def indices(self) -> Ints:
+        """The current index observation, as a batch of one."""
+        return self._core.indices()[:1].copy()  # type: ignore[no-any-return]
+
+    def offer(self) -> Offer:
+        """The current offer, which must be shown."""
+        offer = self._core.offer
+        return offer if isinstance(self._core, gym.Env) else offer[0]  # type: ignore[no-any-return]
+
+    def view(self, encoding: Encoding, indices: Ints) -> Any:
+        """What the observation wrappers make of these index observations."""
+        observations = encoding.encode(indices)
+        observers = [each.wrapper for each in self._layers if each.effect is Effect.OBSERVES]
+        if singles := [each for each in observers if isinstance(each, gym.ObservationWrapper)]:
+            rows = []
+            for row, observation in enumerate(observations):
+                self._place(indices[row : row + 1])
+                for wrapper in singles:
+                    observation = wrapper.observation(observation)
+                rows.append(each_array(lambda part: np.array(part)[None], observation))
+            observations = _joined(rows)
+        return self._through(observers[len(singles) :], observations, indices)
+
+    def masks(self, indices: Ints, shown: bool) -> Array:
+        """What sb3-contrib would take for the action masks of these index observations."""
+        if self._masker is None:
+            return np.tile([shown, True], (len(indices), 1))
+        masks = []
+        for row in range(len(indices)):
+            self._place(indices[row : row + 1])
+            masks.append(np.array(self._masker.action_masks(), bool))
+        return np.array(masks)
+
+    def _seen(self, observation: Any) -> Any:
+        is_single = isinstance(self._top, gym.Env)
+        batch = each_array(
+            lambda part: np.array(part)[None if is_single else slice(1)], observation
+        )
+        observers = [each.wrapper for each in self._above if each.effect is Effect.OBSERVES]
+        return self._through(observers, batch, None)
+
+    def _through(self, observers: Sequence[Any], batch: Any, indices: Ints | None) -> Any:
+        """Apply vector wrappers, of which Gymnasium's take exactly one row for each copy."""
+        count = 1 if indices is None else len(indices)
+        for wrapper in observers:
+            if not isinstance(wrapper, gym.vector.VectorEnv):
+                batch = wrapper.normalize_obs(batch)
+                continue
+            pieces = []
+            for first in range(0, count, wrapper.num_envs):
+                rows = np.minimum(np.arange(first, first + wrapper.num_envs), count - 1)
+                if indices is not None and isinstance(self._core, gym.vector.VectorEnv):
+                    self._place(indices[rows])
+                observed = wrapper.observations(_rows(batch, rows))  # type: ignore[attr-defined]
+                pieces.append(_rows(observed, np.arange(min(len(rows), count - first))))
+            batch = _joined(pieces)
+        return batch
+
+    def _place(self, indices: Ints) -> None:
+        if self._places:
+            self._core.place_at(indices)
+
+    def _borrow(self, stack: Stack) -> Any:
+        if not hasattr(stack.core, "borrowed"):
+            return SequentialEnv(model=stack.model, observation=stack.encoding.name)
+        self._exits.enter_context(stack.core.borrowed())
+        return stack.core
+
+    def _lend(self, layer: Layer, inner: Any) -> Any:
+        """The borrowed wrapper around `inner`, or `inner` itself if the layer only watches."""
+        if layer.effect is Effect.NONE and layer.known_as not in _KEPT:
+            return inner
+        wrapper, slot = layer.wrapper, str(inner_slot(layer.wrapper))
+        attributes, own = vars(wrapper), dict(vars(wrapper))
+        self._exits.callback(_restore, attributes, own)
+        shared = [self._core, *(each.wrapper for each in self._stack.layers)]
+        if slot == "envs":
+            shared += own[slot]
+            inner = [inner, *(Replica(Stack.of(env), self._exits)._top for env in own[slot][1:])]
+        memo = {id(each): each for each in shared}
+        for name, value in own.items():
+            with suppress(Exception):  # An open file or a lock is shared.
+                attributes[name] = inner if name == slot else deepcopy(value, memo)
+        if "_update_running_mean" in own:
+            wrapper._update_running_mean = False
+        if "norm_reward" in own:
+            wrapper.training = wrapper.norm_reward = False
+        return wrapper
+
+
+def _restore(attributes: dict[str, Any], own: dict[str, Any]) -> None:
+    attributes.clear()
+    attributes.update(own)
+
+
+def each_array(function: Callable[..., Any], *observations: Any) -> Any:
+    """Apply `function` to the arrays of observations, which may be dictionaries or tuples."""
+    first = observations[0]
+    if isinstance(first, dict):
+        return {key: each_array(function, *(each[key] for each in observations)) for key in first}
+    if isinstance(first, tuple):
+        return tuple(each_array(function, *parts) for parts in zip(*observations, strict=True))
+    return function(*observations)
+
+
+def _rows(batch: Any, rows: Ints) -> Any:
+    return each_array(lambda part: np.asarray(part)[rows], batch)
+
+
+def _joined(batches: Sequence[Any]) -> Any:
+    return each_array(lambda *parts: np.concatenate(parts), *batches)

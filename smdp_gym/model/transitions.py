@@ -1,0 +1,124 @@
+"""Where each action can lead in one epoch, as a compressed sparse table.
+
+A *pair* is a state with one of its available actions. States own consecutive pairs, in viewing
+order; pairs own consecutive outcomes, sorted by next state and then by reward. A *move* is a pair
+with one of its next states.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..support.arrays import Bools, Floats, Ints, frozen, owners, segment_cumsum, spans
+from .frozen import FrozenArrays
+
+MAX_OUTCOMES = 2**31 - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions(FrozenArrays):
+    """Where each action can lead: the paper's G_i(j, k, t) for one t. Indices are int32."""
+
+    first_pair: Ints  # (n_states + 1,)
+    action: Ints  # (n_pairs,)
+    first_outcome: Ints  # (n_pairs + 1,)
+    next_state: Ints  # (n_outcomes,)
+    probability: Floats  # (n_outcomes,)
+
+    @property
+    def n_states(self) -> int:
+        return len(self.first_pair) - 1
+
+    @property
+    def n_pairs(self) -> int:
+        return len(self.action)
+
+    @property
+    def n_outcomes(self) -> int:
+        return len(self.next_state)
+
+    @cached_property
+    def n_available(self) -> Ints:
+        """(n_states,) the number of actions in each state; 0 makes it terminal."""
+        return frozen(np.diff(self.first_pair))
+
+    @cached_property
+    def pair_state(self) -> Ints:
+        """(n_pairs,)"""
+        return frozen(owners(self.first_pair))
+
+    @cached_property
+    def pair_phase(self) -> Ints:
+        """(n_pairs,)"""
+        return frozen(np.arange(self.n_pairs, dtype=np.int32) - self.first_pair[self.pair_state])
+
+    @cached_property
+    def pair_forced(self) -> Bools:
+        """(n_pairs,) whether this is its state's last action, which is taken unseen."""
+        return frozen(np.equal(self.pair_phase, self.n_available[self.pair_state] - 1))
+
+    @property
+    def pair_shown(self) -> Bools:
+        """(n_pairs,) whether its outcome is shown before the choice."""
+        return ~self.pair_forced
+
+    @property
+    def outcome_shown(self) -> Bools:
+        """(n_outcomes,)"""
+        return self.pair_shown[self.outcome_pair]
+
+    @cached_property
+    def outcome_pair(self) -> Ints:
+        """(n_outcomes,)"""
+        return frozen(owners(self.first_outcome))
+
+    @property
+    def outcome_state(self) -> Ints:
+        """(n_outcomes,)"""
+        return self.pair_state[self.outcome_pair]
+
+    @cached_property
+    def rank(self) -> Ints:
+        """(n_outcomes,) the position among a pair's outcomes that share a next state."""
+        repeats = np.append(False, self.next_state[1:] == self.next_state[:-1])[: self.n_outcomes]
+        repeats[self.first_outcome[:-1]] = False
+        if not repeats.any():
+            return frozen(np.zeros(self.n_outcomes, np.int32))
+        position = np.arange(self.n_outcomes, dtype=np.int32)
+        return frozen(position - np.maximum.accumulate(np.where(repeats, 0, position)))
+
+    @cached_property
+    def cumulative(self) -> Floats:
+        """(n_outcomes,) running sums of each pair's probabilities."""
+        return frozen(segment_cumsum(self.probability, self.first_outcome))
+
+    def pairs_of(self, state: int) -> range:
+        return range(self.first_pair[state], self.first_pair[state + 1])
+
+    def outcomes_of(self, pair: int) -> slice:
+        return slice(int(self.first_outcome[pair]), int(self.first_outcome[pair + 1]))
+
+    def outcomes_in(self, pairs: Ints) -> Ints:
+        """The outcomes of `pairs`, one pair after the other."""
+        first = self.first_outcome[pairs]
+        return spans(first, self.first_outcome[pairs + 1] - first)
+
+    def sum_by_pair(self, values: Floats) -> Floats:
+        """(n_outcomes,) -> (n_pairs,)"""
+        return np.add.reduceat(values, self.first_outcome[:-1])
+
+    def sum_by_state(self, values: Floats) -> Floats:
+        """(n_outcomes,) -> (n_states,)"""
+        return np.bincount(self.outcome_state, values, self.n_states).astype(np.float64)
+
+    def first_of_move(self, pairs: Ints, next_states: Ints) -> Ints:
+        """Each pair's first outcome with that next state, or -1 if it has none."""
+        low, end = self.first_outcome[pairs].astype(np.int64), self.first_outcome[pairs + 1]
+        high, last = end, self.n_outcomes - 1
+        while (searching := low < high).any():  # One bisection for all pairs.
+            middle = (low + high) // 2
+            before = searching & (self.next_state[np.minimum(middle, last)] < next_states)
+            low, high = np.where(before, middle + 1, low), np.where(before, high, middle)
+        found = (low < end) & (self.next_state[np.minimum(low, last)] == next_states)
+        return np.where(found, low, -1)
