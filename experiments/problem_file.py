@@ -10,7 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from planners.wrappers.chain import exact_stack
+from planners.wrappers.chain import exact_chain
 from smdp_gym import InputError, Model
 from smdp_gym.envs.registry import call_with
 from smdp_gym.model.tuples import field_orders, read_tuple
@@ -96,7 +96,7 @@ def _build(given: Any, name: str, keywords: dict[str, Any]) -> Model:
     def call(own: dict[str, Any]) -> Model:
         model = call_with(given, own, name)
         if hasattr(getattr(model, "unwrapped", None), "model"):
-            return exact_stack(model).model
+            return exact_chain(model).model
         if not isinstance(model, Model):
             raise InputError(f"{name} must return a Model, not {quote(model)}")
         return model

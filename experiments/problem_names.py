@@ -8,7 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from planners.wrappers.chain import exact_stack
+from planners.wrappers.chain import exact_chain
 from smdp_gym import InputError, Model, from_gymnasium, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem, call_with, reader_for
 from smdp_gym.envs.single import SequentialEnv
@@ -51,7 +51,7 @@ def named_problem(name: str, keywords: dict[str, Any]) -> Model:
 def model_behind(env: Any, settings: dict[str, Any], name: str) -> Model:
     """The model of one of our environments, or that of a toy-text one, with these settings."""
     if isinstance(env.unwrapped, SequentialEnv) or not isinstance(env, gym.Env):
-        model = exact_stack(env).model
+        model = exact_chain(env).model
         return call_with(model.replace, settings, name) if settings else model
     limit = env.spec and env.spec.max_episode_steps
     if "horizon" not in settings and limit is None and env.has_wrapper_attr("P"):

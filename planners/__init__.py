@@ -8,7 +8,7 @@ from .evaluation.recording import RecordRegret
 from .evaluation.regret import Mistake, Regret, regret
 from .histories.backtest import Backtest, backtest
 from .histories.logs import held_out
-from .policies.offers import offer_policy
+from .policies.offer_policy import offer_policy
 from .policies.plan import Evaluation, Plan
 from .policies.policy import Policy
 from .solvers.constrained import ConstrainedPlan, solve_constrained

@@ -12,7 +12,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from typing_extensions import override
 
 import planners
-from planners.evaluation.agents.adapter import NeedsEpisodes
+from planners.evaluation.agents.memory import NeedsEpisodes
 from planners.wrappers.chain import Problem
 from smdp_gym import InputError, Notice
 from smdp_gym.support import whole_number

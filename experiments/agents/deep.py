@@ -19,7 +19,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 from typing_extensions import override
 
-from planners.wrappers.chain import Problem, Stack
+from planners.wrappers.chain import Problem, WrapperChain
 from smdp_gym import InputError
 from smdp_gym.support import PathLike, Progress, atomic_write, listing, notify, quote, whole_number
 
@@ -111,7 +111,7 @@ def train_ppo(
         8192
     """
     steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed)
-    callbacks, stack = _as_callbacks(callback), Stack.of(model)
+    callbacks, stack = _as_callbacks(callback), WrapperChain.of(model)
     if dropped := [*stack.observing, *stack.changing]:
         notify(
             f"train_ppo trains without {listing(dropped)}, so judge its agent on the environment "

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 import planners
-from planners.wrappers.chain import Problem, Stack
+from planners.wrappers.chain import Problem, WrapperChain
 from smdp_gym import InputError
 from smdp_gym.envs.observations import EPOCH
 from smdp_gym.support import Floats, Ints, Progress
@@ -78,7 +78,7 @@ def train_q_learning(
     problem: Problem, steps: int, seed: int, every: int
 ) -> tuple[QLearning, list[dict[str, float]]]:
     """The trained baseline, and its exact learning curve in the form of `RegretCallback`'s."""
-    stack, keywords = Stack.of(problem), dict(SETTINGS["q-learning"])
+    stack, keywords = WrapperChain.of(problem), dict(SETTINGS["q-learning"])
     if stack.encoding.name != "indices":
         raise InputError("Q-learning needs the default observation, 'indices'")
     env = gym.make_vec("SMDP-v0", copies := keywords.pop("num_envs"), model=stack.model)

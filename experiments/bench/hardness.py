@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from planners.evaluation.advantages import Gaps
+from planners.evaluation.advantages import Advantages
 from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Bools, Floats, Ints
@@ -16,7 +16,7 @@ def hardness(model: Model) -> Hardness | None:
     """None for a model without a horizon. Only what some policy can reach counts."""
     if model.horizon is None:
         return None
-    gaps, reachable = Gaps(model), model.start > 0
+    gaps, reachable = Advantages(model), model.start > 0
     decisions, smallest, best = 0, np.inf, -np.inf
     for epoch in decision_epochs(model):
         stage = stage_at(model, epoch)
@@ -41,7 +41,7 @@ def _pays(model: Model, epoch: int) -> Bools:
     return (ends | (epoch + 1 == model.horizon)) & (model.terminal_rewards != 0)  # type: ignore[no-any-return]
 
 
-def _decisions(gaps: Gaps, epoch: int, outcomes: Ints) -> tuple[int, float]:
+def _decisions(gaps: Advantages, epoch: int, outcomes: Ints) -> tuple[int, float]:
     """How many offers of these stored outcomes are no ties, and the least that one can lose."""
     stage = stage_at(gaps.model, epoch)
     sizes = stage.counts[outcomes]

@@ -10,9 +10,9 @@ import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 import planners
-from planners.evaluation.agents.adapter import NeedsEpisodes
+from planners.evaluation.agents.memory import NeedsEpisodes
 from planners.evaluation.sampling import CutShort, simulate_in_batches, simulate_through
-from planners.wrappers.chain import Effect, Stack, inner_slot
+from planners.wrappers.chain import Effect, WrapperChain, inner_slot
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import total_outcomes
 
@@ -36,7 +36,7 @@ class Verdict(NamedTuple):
     regret: planners.Regret | None  # of a final policy with an exact value
 
 
-def judge(task: Stack, agent: Any, stepped: list[Any], seed: int, is_final: bool) -> Verdict:
+def judge(task: WrapperChain, agent: Any, stepped: list[Any], seed: int, is_final: bool) -> Verdict:
     """The agent's value on the task, whatever its wrappers do to rewards or time limits.
 
     `stepped` is what `calling_objects` gave during one of its steps.
@@ -55,14 +55,14 @@ def judge(task: Stack, agent: Any, stepped: list[Any], seed: int, is_final: bool
         return _undeclared(stacks[0], agent, seed, is_final)
 
 
-def _wrappers(stack: Stack) -> tuple[str, ...]:
+def _wrappers(stack: WrapperChain) -> tuple[str, ...]:
     """The names of those that may change what the agent sees or does."""
     return tuple(dict.fromkeys(stack.observing + stack.changing))
 
 
-def _undeclared(stack: Stack, agent: Any, seed: int, is_final: bool) -> Verdict:
+def _undeclared(stack: WrapperChain, agent: Any, seed: int, is_final: bool) -> Verdict:
     """Such an agent's `predict` may do the work of the wrappers itself."""
-    for layer in stack.layers:
+    for layer in stack.links:
         if isinstance(layer.wrapper, gym.ActionWrapper | gym.vector.VectorActionWrapper):
             raise InputError(f"{layer.name} changes actions: {_SAY_WHICH}")
     try:
@@ -71,12 +71,12 @@ def _undeclared(stack: Stack, agent: Any, seed: int, is_final: bool) -> Verdict:
         raise
     except Exception:
         with suppress(Exception):
-            return _verdict(Stack(stack.encoding), agent, seed, is_final)
+            return _verdict(WrapperChain(stack.encoding), agent, seed, is_final)
         raise
     bare = None
     if is_final:
         with suppress(Exception):
-            bare = _verdict(Stack(stack.encoding), agent, seed, is_final)
+            bare = _verdict(WrapperChain(stack.encoding), agent, seed, is_final)
     if bare is not None:
         score = ReferenceValues.of(stack.model).score
         noise = 3 * ((bare.stderr or 0) + (wrapped.stderr or 0))
@@ -93,8 +93,8 @@ def _verdict(problem: Any, agent: Any, seed: int, is_final: bool) -> Verdict:
     if problem.changing:
         if played := simulate_through(problem, agent, episodes, seed):
             return Verdict(played.mean, played.stderr, None)
-        problem = Stack(problem.encoding)
-    options: dict[str, Any] = {"threads": 1, "wrapped": bool(problem.layers) or None}
+        problem = WrapperChain(problem.encoding)
+    options: dict[str, Any] = {"threads": 1, "wrapped": bool(problem.links) or None}
     try:
         if is_too_large(problem.model):
             estimate = simulate_in_batches(problem, agent, episodes, seed, options["wrapped"])
@@ -153,7 +153,7 @@ def _places(env: Any) -> Iterator[tuple[Any, Any]]:
 
 
 @contextmanager
-def _unsealed(task: Stack, env: Any) -> Iterator[Stack]:
+def _unsealed(task: WrapperChain, env: Any) -> Iterator[WrapperChain]:
     """The agent's wrappers around real environments, which stand in for the arena's meanwhile."""
     # The arena's environments are bare instances of these two classes.
     sealed = [
@@ -165,8 +165,8 @@ def _unsealed(task: Stack, env: Any) -> Iterator[Stack]:
         for place, key, own in sealed:
             copies = own.num_envs if isinstance(own, VectorEnv) else None
             place[key] = real_environment(task.model, copies, 0, task.encoding.name)
-        stack = Stack.of(env if sealed else task)
-        yield replace(stack, layers=tuple(each for each in stack.layers if not _only_trains(each)))
+        stack = WrapperChain.of(env if sealed else task)
+        yield replace(stack, links=tuple(each for each in stack.links if not _only_trains(each)))
     finally:
         for place, key, own in sealed:
             place[key] = own

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
-from planners.evaluation.advantages import Gaps
+from planners.evaluation.advantages import Advantages
 from smdp_gym import InputError, Model
 from smdp_gym.support import Array, Ints
 
@@ -31,7 +31,7 @@ class Meter:
     """
 
     def __init__(self, model: Model, spend: Callable[[int], None], alarm: Path) -> None:
-        self._gaps, self._spend, self._alarm = Gaps(model, threads=1), spend, alarm
+        self._gaps, self._spend, self._alarm = Advantages(model, threads=1), spend, alarm
         self._process: int | None = os.getpid()
         self._free_resets, self._regret = FREE_RESETS, 0.0
         self._shown: list[Ints] = []
@@ -77,7 +77,7 @@ class Meter:
     def _judge(self) -> None:
         if self._shown:
             accepted = np.concatenate(self._actions) == 1
-            self._regret += float(self._gaps.of(np.concatenate(self._shown), accepted).sum())
+            self._regret += float(self._gaps.gaps(np.concatenate(self._shown), accepted).sum())
             self._shown, self._actions = [], []
 
     def _is_here(self) -> bool:

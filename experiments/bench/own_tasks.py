@@ -11,7 +11,7 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from planners.wrappers.chain import Stack
+from planners.wrappers.chain import WrapperChain
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import stages_of
 from smdp_gym.model.rewards import Rewards
@@ -62,7 +62,7 @@ def _model(problem: Any, horizon: int | None, observation: str) -> Model:
     if isinstance(problem, gym.Env | gym.vector.VectorEnv):
         model = model_behind(problem, settings, "the environment")
         if hasattr(problem.unwrapped, "encoding"):
-            stack = Stack.of(problem)
+            stack = WrapperChain.of(problem)
             if stack.observing or stack.encoding.name not in ("indices", observation):
                 notify(
                     f"a task is the environment's model alone: agents see {observation!r}, as "

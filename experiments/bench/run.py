@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import planners
-from planners.wrappers.chain import Stack
+from planners.wrappers.chain import WrapperChain
 from smdp_gym import InputError, Model
 from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.support import Progress, label_text, quote
@@ -54,7 +54,7 @@ class _StepCounter:
     """Counts steps, and scores the agent just before a step would pass a checkpoint."""
 
     def __init__(self, trained_on: Model, scored_on: Model, job: Job, alarm: Path) -> None:
-        self._task = Stack(encoding_for(scored_on, job.agent.observation))
+        self._task = WrapperChain(encoding_for(scored_on, job.agent.observation))
         self._references, self._seed = ReferenceValues.of(scored_on), job.seed
         self._due, self._taken = list(job.checkpoints), 0
         self.meter = Meter(trained_on, self.spend, alarm)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import planners
-from planners.evaluation.agents.adapter import NeedsEpisodes
+from planners.evaluation.agents.memory import NeedsEpisodes
 from smdp_gym import InputError
 from smdp_gym.support import require_sheet
 from smdp_gym.support.output import write_rows

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import gymnasium as gym
 
 from planners import Plan
-from planners.policies.explain import Decisions, pays
+from planners.policies.explain import pays
+from planners.policies.policy import planned_of
+from planners.policies.tables import Decisions
 from smdp_gym import Model
 from smdp_gym.envs.observations import EPOCH, STATE, decode
 from smdp_gym.envs.rendering import board_text
@@ -43,7 +45,7 @@ def play(plan: Plan, seed: int, ask: Callable[[], bool | None]) -> Game:
     env = gym.make("SMDP-v0", model=model)
     observation, _ = env.reset(seed=seed)
     game = Game(float(plan.values[0, observation[STATE]]))
-    epochs_played, decisions_in = 0, lru_cache(1)(partial(Decisions.of, plan))
+    epochs_played, decisions_in = 0, lru_cache(1)(partial(Decisions.of, planned_of(plan.policy)))
     while not game.ended:
         epoch, state = int(observation[EPOCH]), int(observation[STATE])
         decisions, here = decisions_in(epoch), printable(model.states[state])

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from planners import Plan
-from planners.policies.cutoffs import find_pair, moves_of
-from planners.policies.explain import is_about_costs, requirement
+from planners.policies.cutoffs import cutoffs_at, find_pair, is_about_costs
+from planners.policies.explain import requirement
+from planners.policies.policy import planned_of
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import check_epoch, stage_at
 from smdp_gym.support import listing, notify, number, printable, quote, real_number
@@ -27,7 +28,7 @@ def judge(
     cutoff, accepts = plan.cutoff(*move, epoch), plan.accepts(*move, reward, epoch)
     reason = "it is the last choice, and is taken unseen"
     if not transitions.pair_forced[pair]:
-        moves = moves_of(plan.policy, epoch)
+        moves = cutoffs_at(planned_of(plan.policy), epoch)
         own = (moves.state == here) & (moves.action == transitions.action[pair])
         (tie,), (least,) = moves.take(own & (moves.next_state == there))[3:5]
         words = requirement(tie, least, costs, lambda value: _apart(value, reward))

@@ -52,7 +52,7 @@ def simulate(
     import numpy as np
 
     import planners
-    from planners.evaluation.coverage import Chance
+    from planners.evaluation.coverage import RareOutcomes
     from planners.evaluation.monte_carlo import summarise
     from smdp_gym.model.core import model_of
     from smdp_gym.support.output import TABLE_SUFFIXES
@@ -80,7 +80,9 @@ def simulate(
             assert episodes is not None
             table = planners.record(problem, players[0], episodes, seed, deterministic=greedy)
             estimate = summarise(returns_of(table), 0.95)
-            Chance(model_of(problem)).review(estimate.mean, estimate.stderr, episodes, None)
+            RareOutcomes(model_of(problem)).notify_if_too_narrow(
+                estimate.mean, estimate.stderr, episodes, None
+            )
         else:
             estimate = planners.simulate(
                 problem,

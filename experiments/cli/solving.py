@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from planners.policies.policy import planned_of
+
 from .options import Goal, Json, Source, flag, number_option, text_option, was_given, with_options
 
 
@@ -31,7 +33,7 @@ def solve(
 ) -> None:
     """Find the optimum, and what looking first is worth."""
     import planners
-    from planners.policies.explain import write_cutoffs
+    from planners.policies.tables import write_cutoffs
     from smdp_gym import InputError
     from smdp_gym.files.tables.logs import keeping_logs
     from smdp_gym.support.output import TABLE_SUFFIXES
@@ -70,7 +72,7 @@ def solve(
     if rule is not None:
         plan.write_rule(rule)
     if cutoffs is not None:
-        write_cutoffs(plan.policy, cutoffs)
+        write_cutoffs(planned_of(plan.policy), cutoffs)
     if plot is not None:
         from ..figures.plans import draw_crowding, draw_values, rule_panel
 

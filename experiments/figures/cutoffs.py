@@ -6,8 +6,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from planners import Plan
-from planners.policies.cutoffs import all_moves
-from planners.policies.explain import is_about_costs
+from planners.policies.cutoffs import all_cutoffs, is_about_costs
+from planners.policies.policy import planned_of
 from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Floats, Ints, number
@@ -39,7 +39,11 @@ def draw_rule(target: Path | BinaryIO, plan: Plan, title: str) -> None:
 
 def draw_cutoffs(figure: Any, plan: Plan) -> None:
     """The cut-offs of the moves whose amount varies; if none does, of all. Costs are positive."""
-    model, axes, (epochs, moves) = plan.model, figure.subplots(), all_moves(plan.policy)
+    model, axes, (epochs, moves) = (
+        plan.model,
+        figure.subplots(),
+        all_cutoffs(planned_of(plan.policy)),
+    )
     shown = np.isfinite(moves.tie)
     if (varies := shown & (moves.lowest < moves.highest)).any():
         shown = varies

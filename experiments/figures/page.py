@@ -10,8 +10,8 @@ import jinja2
 import numpy as np
 
 from planners import Plan
-from planners.policies.cutoffs import moves_of
-from planners.policies.explain import is_about_costs
+from planners.policies.cutoffs import cutoffs_at, is_about_costs
+from planners.policies.policy import planned_of
 from smdp_gym import InputError
 from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Array, atomic_write, number, printable, track
@@ -50,7 +50,10 @@ def _rule(plan: Plan) -> dict[str, Any]:
     lists: list[dict[str, str]] = []
     epochs = []
     for epoch in track(decision_epochs(model), "Writing the page"):
-        moves, transitions = moves_of(plan.policy, epoch), stage_at(model, epoch).transitions
+        moves, transitions = (
+            cutoffs_at(planned_of(plan.policy), epoch),
+            stage_at(model, epoch).transitions,
+        )
         if (count := count + len(moves.state)) > MOST_CUTOFFS:
             raise InputError(f"a page holds {MOST_CUTOFFS:,} cut-offs at most: use --cutoffs")
         if places.setdefault(id(transitions), len(lists)) == len(lists):

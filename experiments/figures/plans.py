@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from planners import Plan
-from planners.policies.explain import Decisions, is_about_costs
+from planners.policies.cutoffs import is_about_costs
+from planners.policies.policy import planned_of
+from planners.policies.tables import Decisions
 from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, layout_of, shares_distributions, stage_at
 from smdp_gym.support import Floats
@@ -109,7 +111,7 @@ def draw_crowding(uncapped: Plan, figure: Any, capped: Plan) -> None:
 
 def draw_roads(figure: Any, plan: Plan) -> None:
     """Each road's possible costs, marked by what the driver does on seeing them."""
-    model, decisions, axes = plan.model, Decisions.of(plan, 0), figure.subplots()
+    model, decisions, axes = plan.model, Decisions.of(planned_of(plan.policy), 0), figure.subplots()
     transitions = decisions.transitions
     road, cost = transitions.outcome_pair, -decisions.reward
     forced, count = transitions.pair_forced[road], min(transitions.n_pairs, _MOST_ROADS)
@@ -155,7 +157,7 @@ def _marginal_offers(plan: Plan, merit: Callable[[Decisions], Floats]) -> Floats
     epochs = decision_epochs(plan.model)
     board = np.full((len(epochs), plan.model.n_states), np.nan)
     for epoch in epochs:
-        decisions = Decisions.of(plan, epoch)
+        decisions = Decisions.of(planned_of(plan.policy), epoch)
         state = decisions.transitions.outcome_state
         taken = (decisions.accept > 0) & (decisions.transitions.next_state != state)
         np.fmin.at(board[epoch], state[taken], merit(decisions)[taken])

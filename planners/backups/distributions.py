@@ -1,19 +1,24 @@
-"""The recursions on stored stages, in which a whole distribution of rewards is one outcome.
+"""The backup for shared distributions, in which a whole distribution is one outcome.
 
-With its values sorted and their tail sums at hand, E[max(R + c, W)] is one search. A rule is one
-cut-off for each stored outcome: the least amount that it accepts.
+With its values sorted and their tail sums at hand, E[max(R + c, W)] is one search.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
-from smdp_gym.model.data import packed_at, stage_at
+from smdp_gym import Model
+from smdp_gym.model.data import packed_at, shares_distributions, stage_at
 from smdp_gym.model.packing import PackedRewards
-from smdp_gym.support import Floats, Kernel, helper
+from smdp_gym.model.rewards import Rewards
+from smdp_gym.support import Floats, Kernel, draw, helper
 
+from .backup import Backup, arrays_of
 from .kernels import TIE, Arrays
-from .threads import LARGEST_PIECE, Sweeper
+from .rule import DecisionRule, cutoffs_for
+from .sequential import EnumeratedBackup, SequentialBackup
+from .threads import LARGEST_PIECE, Threads
 
 # A search costs about as much as this many turns of the plain recursion's inner loop.
 _SEARCH_EFFORT = 20
@@ -22,14 +27,102 @@ _index = np.uint64
 _ONE = _index(1)
 
 
-class Followed(NamedTuple):
-    """One epoch under a rule."""
+def backup_for(model: Model, threads: Threads | None = None) -> SequentialBackup:
+    """The optimal backup for the way in which `model` stores its rewards."""
+    kind = DistributionBackup if shares_distributions(model) else EnumeratedBackup
+    return kind(model, threads or Threads())
 
-    thresholds: Floats  # (n_pairs,) what rejecting is worth; NaN where the action is forced
-    accept: Floats  # (n_outcomes,) the probability of accepting each stored outcome
+
+class DistributionBackup(SequentialBackup):
+    """W(k) = E[max(Q(k, o), W(k + 1))], without listing a distribution."""
+
+    walks = "up"
+    rounding_terms = 8  # A tail sum is rounded as if it were several outcomes.
+
+    @override
+    def like(self, model: Model, threads: Threads | None = None) -> Backup:
+        return backup_for(model, threads or self.threads)
+
+    @override
+    def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
+        details, transitions = self._details(epoch), stage_at(self.model, epoch).transitions
+        self._step(epoch, next_values, out, _NONE, details)
+        cutoffs = cutoffs_for(transitions, details.continuation, self.model.discount * next_values)
+        return DecisionRule(details.accept, cutoffs)
+
+    @override
+    def maximise(self, epoch: int, next_values: Floats, out: Floats) -> None:
+        self._step(epoch, next_values, out, _NONE, _NOTHING)
+
+    @override
+    def maximise_rows(self, rows: Floats) -> int:
+        """Calling a kernel costs as much as a small epoch, so those that are alike share a call."""
+        model, last = self.model, len(rows) - 2
+        stage, count = stage_at(model, last), 1
+        work = _SEARCH_EFFORT * stage.transitions.n_outcomes + model.n_states
+        if self.threads.count_pieces(work) > 1:
+            return super().maximise_rows(rows)
+        while (
+            count <= last
+            and count * work < LARGEST_PIECE
+            and stage_at(model, last - count) is stage
+        ):
+            count += 1
+        arrays, packed = arrays_of(model, stage, rows[-1]), packed_at(model, last)
+        more = model.discount, rows[last + 1 - count :], np.empty(model.n_states), _NOTHING
+        _steps.for_work(count * work)(arrays, packed, *more)
+        return count
+
+    @override
+    def evaluate(
+        self,
+        epoch: int,
+        rule: DecisionRule,
+        next_values: Floats,
+        out: Floats,
+        continuation: Floats | None = None,
+    ) -> None:
+        if rule.cutoffs is None:
+            return super().evaluate(epoch, rule, next_values, out, continuation)
+        details = (
+            _NOTHING if continuation is None else _Details(continuation, np.empty(len(rule.accept)))
+        )
+        self._step(epoch, next_values, out, rule.cutoffs, details)
+
+    @override
+    def rule_from(self, epoch: int, cutoffs: Floats) -> DecisionRule:
+        details, (nothing, out) = self._details(epoch), np.zeros((2, self.model.n_states))
+        self._step(epoch, nothing, out, cutoffs, details)
+        return DecisionRule(details.accept, cutoffs)
+
+    @override
+    def magnitudes(self, epoch: int, rule: DecisionRule) -> Rewards:
+        sizes, packed = np.empty(len(rule.accept)), packed_at(self.model, epoch)
+        _accepted_sizes.for_work(_SEARCH_EFFORT * len(sizes))(packed, rule.cutoffs, sizes)
+        return Rewards(sizes)
+
+    def _details(self, epoch: int) -> "_Details":
+        transitions = stage_at(self.model, epoch).transitions
+        return _Details(np.empty(transitions.n_pairs), np.empty(transitions.n_outcomes))
+
+    def _step(
+        self, epoch: int, next_values: Floats, out: Floats, cutoffs: Floats, details: "_Details"
+    ) -> None:
+        stage, more = (
+            stage_at(self.model, epoch),
+            (packed_at(self.model, epoch), cutoffs, out, details),
+        )
+        self.sweep(_step, stage, next_values, *more, effort=_SEARCH_EFFORT)
 
 
-_NOTHING = Followed(_NONE, _NONE)
+class _Details(NamedTuple):
+    """What a step finds beside the values."""
+
+    continuation: Floats  # (n_pairs,) what rejecting is worth; NaN for a last action
+    accept: Floats  # (n_outcomes,)
+
+
+_NOTHING = _Details(_NONE, _NONE)
 
 
 @helper
@@ -65,20 +158,22 @@ def _back_up(
     packed: PackedRewards,
     cutoffs: Any,
     values: Any,
-    out: Followed,
+    out: _Details,
 ) -> None:
     """Follow `cutoffs`, or the best rule if that is empty. `out` is filled unless it is empty."""
     hint, fills = 0, len(out.accept) > 0
+    tie = TIE * fills  # It changes a value by rounding only, so only a rule needs it.
     for state in range(_index(low), _index(high)):
         first_pair, pair = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
         continuation, is_last = arrays.terminal_reward[state], True
         while pair > first_pair:
             total, end = 0.0, _index(arrays.first_outcome[pair])
             pair -= _ONE
+            least = continuation - tie * abs(continuation)
             for outcome in range(_index(arrays.first_outcome[pair]), end):
                 next_value = next_values[arrays.next_state[outcome]]
                 scale, shift = packed.scale[outcome], packed.shift[outcome]
-                cutoff = cutoffs[outcome] if len(cutoffs) else continuation - next_value
+                cutoff = cutoffs[outcome] if len(cutoffs) else least - next_value
                 if scale == 0:
                     accepted = 1.0 if is_last or shift >= cutoff else 0.0
                     earned = shift + next_value if accepted else continuation
@@ -94,7 +189,7 @@ def _back_up(
                 if fills:
                     out.accept[outcome] = accepted
             if fills:
-                out.thresholds[pair] = np.nan if is_last else continuation
+                out.continuation[pair] = np.nan if is_last else continuation
             continuation, is_last = total, False
         values[state] = continuation
 
@@ -107,14 +202,14 @@ def _step(
     packed: PackedRewards,
     cutoffs: Any,
     values: Any,
-    out: Followed,
+    out: _Details,
 ) -> None:
     _back_up(low, high, arrays, arrays.next_values, packed, cutoffs, values, out)
 
 
 @Kernel
 def _steps(
-    arrays: Arrays, packed: PackedRewards, discount: float, rows: Any, scratch: Any, out: Followed
+    arrays: Arrays, packed: PackedRewards, discount: float, rows: Any, scratch: Any, out: _Details
 ) -> None:
     for row in range(len(rows) - 2, -1, -1):
         for state in range(_index(len(scratch))):
@@ -122,46 +217,18 @@ def _steps(
         _back_up(0, len(scratch), arrays, scratch, packed, out.accept, rows[row], out)
 
 
-def steps(sweep: Sweeper, rows: Floats) -> int:
-    """Fill some of `rows` backwards from the last by the best rule, and give how many.
+@Kernel
+def _accepted_sizes(packed: PackedRewards, cutoffs: Floats, sizes: Floats) -> None:
+    """Fill `sizes` with the mean absolute amount that each outcome pays, if it is accepted.
 
-    Calling a kernel costs as much as a small epoch, so those that are alike share one call.
+    A huge penalty that is always rejected must not count, or it would hide real gaps as ties.
     """
-    model, last = sweep.model, len(rows) - 2
-    stage, count = stage_at(model, last), 1
-    work = _SEARCH_EFFORT * stage.transitions.n_outcomes + model.n_states
-    if sweep.count_pieces(work) > 1:
-        step(sweep, last, rows[-1], rows[-2])
-        return 1
-    while count <= last and count * work < LARGEST_PIECE and stage_at(model, last - count) is stage:
-        count += 1
-    arguments = model.discount, rows[last + 1 - count :], np.empty(model.n_states), _NOTHING
-    _steps.for_work(count * work)(sweep.arrays(stage, rows[-1]), packed_at(model, last), *arguments)
-    return count
-
-
-def step(
-    sweep: Sweeper,
-    epoch: int,
-    next_values: Floats,
-    values: Floats,
-    cutoffs: Floats = _NONE,
-    out: Followed = _NOTHING,
-) -> None:
-    """Fill `values` for a model with draws: under `cutoffs`, or else under the best rule."""
-    stage, packed = stage_at(sweep.model, epoch), packed_at(sweep.model, epoch)
-    sweep.over(stage, _step, next_values, packed, cutoffs, values, out, effort=_SEARCH_EFFORT)
-
-
-def followed(sweep: Sweeper, epoch: int, next_values: Floats, cutoffs: Floats = _NONE) -> Followed:
-    """What `step` does in each pair and outcome."""
-    transitions = stage_at(sweep.model, epoch).transitions
-    out = Followed(np.empty(transitions.n_pairs), np.empty(transitions.n_outcomes))
-    step(sweep, epoch, next_values, np.empty(transitions.n_states), cutoffs, out)
-    return out
-
-
-def cutoffs_for(thresholds: Floats, next_values: Floats) -> Floats:
-    """The least amounts that reach these thresholds, ties included; -inf for a NaN one."""
-    cutoffs = thresholds - TIE * np.abs(thresholds) - next_values
-    return np.where(np.isnan(thresholds), -np.inf, cutoffs)
+    for outcome in range(len(cutoffs)):
+        scale, shift = packed.scale[outcome], packed.shift[outcome]
+        sizes[outcome] = abs(shift)
+        if scale > 0:
+            first, end = packed.first[outcome], packed.end[outcome]
+            cut = draw(packed.values, (cutoffs[outcome] - shift) / scale, first, end)
+            positive = draw(packed.values, 0.0, cut, end)
+            total = 2 * packed.partial[positive] - packed.partial[cut]
+            sizes[outcome] += scale * total / max(packed.above[cut], 1e-300)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym.support import Kernel, helper
+from smdp_gym.support import Array, Floats, Ints, Kernel, helper
 
 _index, _signed = np.uint64, np.int64
 _ONE, _TWO = _index(1), _index(2)
@@ -21,15 +21,15 @@ TIE = 2e-14
 class Arrays(NamedTuple):
     """What the kernels read of one epoch. Q(k, o) is a reward plus `next_values[next_state[o]]`."""
 
-    first_pair: Any
-    first_outcome: Any
-    next_state: Any
-    probability: Any
-    reward: Any  # by state or by pair; read only if outcome_reward is None
+    first_pair: Ints  # (n_states + 1,)
+    first_outcome: Ints  # (n_pairs + 1,)
+    next_state: Ints  # (n_outcomes,)
+    probability: Floats  # (n_outcomes,)
+    reward: Floats  # by state or by pair; read only if outcome_reward is None
     by_pair: bool
-    outcome_reward: Any  # an array or None, and numba compiles each case on its own
-    terminal_reward: Any
-    next_values: Any  # discount * V[t + 1]
+    outcome_reward: Floats | None  # numba compiles each case on its own
+    terminal_reward: Floats  # (n_states,)
+    next_values: Floats  # (n_states,) discount * V[t + 1]
 
 
 @helper
@@ -137,7 +137,7 @@ def standard(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> N
 
 
 @Kernel
-def follow(
+def evaluate(
     low: int, high: int, arrays: Arrays, values: Any, accept: Any, continuations: Any
 ) -> None:
     """The value of accepting with the probabilities `accept`, which are 1 for a last action.
@@ -165,10 +165,8 @@ def follow(
 
 
 @Kernel
-def follow_thresholds(
-    low: int, high: int, arrays: Arrays, values: Any, planned_values: Any
-) -> None:
-    """`follow` for the rule that `threshold` makes from `planned_values`, in a single pass."""
+def evaluate_greedy(low: int, high: int, arrays: Arrays, values: Any, planned_values: Any) -> None:
+    """`evaluate` for the rule that `threshold` makes from `planned_values`, in a single pass."""
     state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
         state -= _ONE
@@ -194,13 +192,16 @@ def follow_thresholds(
 
 
 @Kernel
-def carry(low: int, high: int, arrays: Arrays, accept: Any, reach: Any) -> None:
-    """Fill `reach` with the probability of reaching each pair's phase: the paper's z(k)."""
+def reach(
+    low: int, high: int, arrays: Arrays, accept: Array, order: Ints | None, out: Floats
+) -> None:
+    """Fill `out` with the probability of reaching each pair's phase: the paper's z(k)."""
     first_pair, first_outcome, probability = arrays[0], arrays[1], arrays.probability
     for state in range(low, high):
         reached = 1.0
-        for pair in range(_signed(first_pair[state]), _signed(first_pair[state + 1])):
-            reach[pair] = reached
+        for place in range(_signed(first_pair[state]), _signed(first_pair[state + 1])):
+            pair = place if order is None else order[place]
+            out[pair] = reached
             rejected = 0.0
             for outcome in range(first_outcome[pair], first_outcome[pair + 1]):
                 rejected += probability[outcome] * (1.0 - accept[outcome])

@@ -7,20 +7,48 @@ Probabilities are summed upwards, because subtracting from 1 would lose tiny one
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
-from smdp_gym.support import allocating_kernel, helper
+from smdp_gym.model.data import stage_at
+from smdp_gym.support import Floats, allocating_kernel, helper
 
+from .backup import Backup
 from .kernels import Arrays, q_of, share_next_states, shared_reward
+from .rule import DecisionRule
 
 _index = np.uint64
 _ZERO, _ONE = _index(0), _index(1)
 _LANES, _MOST_COUNTED = _index(32), _index(16)
+# Sorting makes an outcome this many times as costly to look ahead at as to threshold.
+_SORTING_EFFORT = 5
 _MAGNITUDE = np.int64(2**63 - 1)
 
 
+class LookaheadBackup(Backup):
+    """All actions are drawn at once. A rule accepts an outcome if no other draw is better."""
+
+    description, walks = "Looking ahead", "up"
+
+    @override
+    def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
+        stage = stage_at(self.model, epoch)
+        taken = np.empty(stage.transitions.n_outcomes)
+        self.sweep(_lookahead, stage, next_values, out, taken, effort=_SORTING_EFFORT)
+        return DecisionRule(taken / stage.transitions.probability)
+
+    @override
+    def maximise(self, epoch: int, next_values: Floats, out: Floats) -> None:
+        stage = stage_at(self.model, epoch)
+        self.sweep(_lookahead, stage, next_values, out, None, effort=_SORTING_EFFORT)
+
+    @override
+    def offer_probabilities(self, epoch: int, rule: DecisionRule) -> Floats:
+        return stage_at(self.model, epoch).transitions.probability
+
+
 @allocating_kernel
-def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> None:
-    """Unless `flow` is None, it receives each outcome's chance to be the best."""
+def _lookahead(low: int, high: int, arrays: Arrays, values: Any, taken: Any) -> None:
+    """Unless `taken` is None, it receives each outcome's chance to be the best."""
     first_pair, first_outcome, most = arrays.first_pair, arrays.first_outcome, _LANES
     for state in range(_index(low), _index(high)):
         size = first_outcome[first_pair[state + _ONE]] - first_outcome[first_pair[state]]
@@ -34,13 +62,13 @@ def lookahead(low: int, high: int, arrays: Arrays, values: Any, flow: Any) -> No
         size = _index(first_outcome[last]) - origin
         if size == 0:
             values[state] = arrays.terminal_reward[state]
-        elif flow is None and _is_aligned(arrays, arrays.outcome_reward, first, last):
+        elif taken is None and _is_aligned(arrays, arrays.outcome_reward, first, last):
             values[state] = _by_next_state(arrays, state, q_value, order, spare, mass)
         elif size <= _LANES:
-            values[state] = _by_comparing(arrays, state, lanes, words, flow)
+            values[state] = _by_comparing(arrays, state, lanes, words, taken)
         else:
             values[state] = _by_sorting(
-                arrays, state, q_value, below, mass, phase, order, spare, flow
+                arrays, state, q_value, below, mass, phase, order, spare, taken
             )
 
 
@@ -79,7 +107,7 @@ def _by_next_state(
 
 
 @helper
-def _by_comparing(arrays: Arrays, state: Any, lanes: Any, words: Any, flow: Any) -> Any:
+def _by_comparing(arrays: Arrays, state: Any, lanes: Any, words: Any, taken: Any) -> Any:
     """Compare all outcomes with each other, which takes vector instructions and no branch.
 
     `words` is `lanes` as integers. A key is a float's bits, made to sort as the float does.
@@ -116,8 +144,8 @@ def _by_comparing(arrays: Arrays, state: Any, lanes: Any, words: Any, flow: Any)
     total = 0.0
     for lane in range(_index(arrays.first_outcome[last]) - origin):
         total += chance[lane] * q_value[lane]
-        if flow is not None:
-            flow[origin + lane] = chance[lane]
+        if taken is not None:
+            taken[origin + lane] = chance[lane]
     return total
 
 
@@ -131,7 +159,7 @@ def _by_sorting(
     phase: Any,
     order: Any,
     spare: Any,
-    flow: Any,
+    taken: Any,
 ) -> Any:
     first_outcome, probability = arrays.first_outcome, arrays.probability
     first, last = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
@@ -154,8 +182,8 @@ def _by_sorting(
         share = none_better / (below[each] + probability[origin + each])
         total += share * probability[origin + each] * q_value[each]
         none_better = share * below[each]
-        if flow is not None:
-            flow[origin + each] = share * probability[origin + each]
+        if taken is not None:
+            taken[origin + each] = share * probability[origin + each]
         elif none_better == 0:
             break
     return total

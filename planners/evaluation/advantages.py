@@ -5,6 +5,7 @@ agent whose episodes end, their gaps sum to its regret in expectation (the perfo
 lemma).
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +13,21 @@ import numpy as np
 from smdp_gym import InputError, Model
 from smdp_gym.envs.dynamics import INDEX, Tables, drawn_amount
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE, decode
-from smdp_gym.model.data import decision_epochs, stage_at
+from smdp_gym.model.data import decision_epochs, stage_at, transitions_of
 from smdp_gym.model.rewards import Level
+from smdp_gym.model.stage import Stage
 from smdp_gym.model.transitions import Transitions
-from smdp_gym.support import Bools, Floats, Ints, Kernel, frozen, grouped, helper
+from smdp_gym.support import Bools, Floats, Ints, Kernel, frozen, grouped, helper, require_memory
 
+from ..backups import kernels
+from ..backups.backup import values_after
+from ..backups.distributions import backup_for
 from ..backups.kernels import TIE
+from ..backups.threads import Threads
+from ..policies.markov import PlannedPolicy
 from ..policies.plan import Plan
+from ..policies.policy import planned_of
 from ..solvers.solve import solve
-from .rounding import thresholds_and_sizes
 
 _BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
 # With no horizon, values within the solver's error bound are tied. One huge penalty inflates that
@@ -31,10 +38,10 @@ _WIDEST_TIE = 1e-10
 class Optimum(NamedTuple):
     """What a gap needs of the optimal plan. Tables are flat, which is quicker to interpret."""
 
-    values: Any  # by epoch and state
-    rounding: Any  # the most that each of them may be off
-    thresholds: Any  # W(k + 1) by epoch and pair; NaN where the action is forced
-    weight: Any  # by epoch
+    values: Floats  # by epoch and state
+    rounding: Floats  # the most that each of them may be off
+    thresholds: Floats  # W(k + 1) by epoch and pair; NaN where the action is forced
+    weight: Floats  # by epoch
     n_states: int
     n_pairs: int  # the length of a row of thresholds
     stride: int  # from a row of values to the next; 0 with no horizon
@@ -95,7 +102,7 @@ def add_gaps(
             sums[copy] += max(advantage, 0.0) - advantage * accept[copy]
 
 
-class Gaps:
+class Advantages:
     """Solves `model`, and judges decisions by its optimal plan."""
 
     def __init__(self, model: Model, threads: int | None = None) -> None:
@@ -103,7 +110,7 @@ class Gaps:
         self.plan = solve(model, threads=threads)
         self.optimum = _optimum(self.plan, threads)
 
-    def advantages(self, epoch: int) -> Floats:
+    def at(self, epoch: int) -> Floats:
         """(n_outcomes,) Q - W, weighted as returns are; exactly 0 for ties and forced actions."""
         stage = stage_at(self.model, epoch).expanded()
         transitions = stage.transitions
@@ -114,7 +121,7 @@ class Gaps:
         )
         return advantages
 
-    def of(self, indices: Ints, accepted: Any) -> Floats:
+    def gaps(self, indices: Ints, accepted: Any) -> Floats:
         """The gap of each decision, for a batch of index observations; 0 where nothing is shown."""
         advantages = np.zeros(len(indices))
         for epoch, rows in grouped(indices[:, EPOCH]):
@@ -133,7 +140,7 @@ class Gaps:
     def advantages_of(
         self, epoch: int, transitions: Transitions, outcomes: Ints, amounts: Floats
     ) -> Floats:
-        """Q - W if these shown outcomes, listed or stored, paid these amounts."""
+        """Q - W if these shown outcomes, expanded or not, paid these amounts."""
         pair = transitions.outcome_pair[outcomes].astype(np.int64)
         advantages: Floats = _advantage(
             self.optimum,
@@ -148,7 +155,7 @@ class Gaps:
 
 def _optimum(plan: Plan, threads: int | None) -> Optimum:
     model, epochs = plan.model, decision_epochs(plan.model)
-    thresholds, sizes = thresholds_and_sizes(plan, threads)
+    thresholds, sizes = _thresholds_and_sizes(planned_of(plan.policy), Threads(threads))
     rounding = TIE * sizes + min(plan.error_bound, _WIDEST_TIE * sizes.max())
     return Optimum(
         plan.values.ravel(),
@@ -160,3 +167,26 @@ def _optimum(plan: Plan, threads: int | None) -> Optimum:
         model.n_states if model.horizon else 0,
         model.discount,
     )
+
+
+def _thresholds_and_sizes(policy: PlannedPolicy, threads: Threads) -> tuple[Floats, Floats]:
+    """W(k + 1) by epoch and pair, NaN for a last action; and the size of each value.
+
+    A value near 0 may be a sum of large terms. Its size, by which its rounding goes, is what the
+    plan would earn if every reward counted by its absolute value.
+    """
+    model, epochs = policy.model, decision_epochs(policy.model)
+    n_pairs = max(transitions.n_pairs for transitions in transitions_of(model))
+    require_memory(8 * (len(epochs) * n_pairs + policy.values.size), "the table of thresholds")
+    thresholds, sizes = np.full((len(epochs), n_pairs), np.nan), np.abs(policy.values)
+    backup = backup_for(model, threads)
+    unsigned = backup_for(replace(model, terminal_rewards=np.abs(model.terminal_rewards)), threads)
+    with threads.started():
+        for epoch in reversed(epochs):
+            rule = backup.rule_for(epoch, next_values := policy.next_values(epoch))
+            row = backup.continuation(epoch, rule, next_values)
+            thresholds[epoch, : len(row)] = row
+            stage = Stage(stage_at(model, epoch).transitions, backup.magnitudes(epoch, rule))
+            next_sizes = values_after(sizes, epoch).copy()
+            unsigned.sweep(kernels.evaluate, stage, next_sizes, sizes[epoch], rule.accept, None)
+    return thresholds, sizes

@@ -16,10 +16,11 @@ from smdp_gym.envs.observations import PHASE, STATE
 from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
 from smdp_gym.support import Bools, Floats, Ints, notify
 
-from ..backups.threads import Sweeper, outcome_values, values_after
+from ..backups.backup import values_after
+from ..backups.threads import Threads
+from ..solvers.horizons import policy_values
 from ..solvers.solve import solve
-from .agents.adapter import Decider
-from .exact import follow
+from .agents.adapter import PolicyAdapter
 
 # Asking a policy about more outcomes than this could take longer than playing it.
 _MOST_ASKED = 200_000
@@ -31,8 +32,8 @@ _LEAST_SAMPLE = 100  # In a smaller one, ordinary outcomes would count as rare.
 _ROUNDING = 1e-12
 
 
-def review_exactly(
-    sweep: Sweeper, deciders: Sequence[Decider], mean: float, stderr: float, count: int
+def notify_if_far_from_exact(
+    threads: Threads, adapters: Sequence[PolicyAdapter], mean: float, stderr: float, count: int
 ) -> bool:
     """Give a notice if `mean` is far from the first policy's exact value, less any second's.
 
@@ -40,11 +41,12 @@ def review_exactly(
     """
     from scipy.special import stdtrit
 
-    if any(each.native is None for each in deciders) and total_outcomes(sweep.model) > _MOST_ASKED:
+    model = adapters[0].model
+    if any(each.planned is None for each in adapters) and total_outcomes(model) > _MOST_ASKED:
         return False
     try:
         with warnings.catch_warnings(action="ignore", category=Notice):
-            results = [follow(sweep, each) for each in deciders]
+            results = [policy_values(model, each.backup(threads)) for each in adapters]
     except Exception:  # A policy need not answer for offers that it never meets.
         return False
     exact = results[0].value - sum(each.value for each in results[1:])
@@ -65,7 +67,7 @@ def count_visits(visited: Floats, indices: Ints) -> None:
     np.add.at(visited, indices[indices[:, PHASE] == 0, STATE], 1)
 
 
-class Chance:
+class RareOutcomes:
     """How much a model's draws matter, whatever the policy. Next states count by `values`.
 
     Those are the optimal values unless others are given.
@@ -74,7 +76,7 @@ class Chance:
     def __init__(self, model: Model, values: Floats | None = None) -> None:
         self._model, self._given = model, values
 
-    def review(
+    def notify_if_too_narrow(
         self, mean: float, stderr: float, count: int, visited: Floats | None, has_coin: bool = False
     ) -> None:
         """Give a notice if an estimate from `count` episodes may have missed what matters.
@@ -140,8 +142,9 @@ class Chance:
 
     def _deviations(self, epoch: int) -> Floats:
         """(n_outcomes,) how far each outcome's worth is from the mean of its action's."""
-        transitions = stage_at(self._model, epoch).expanded().transitions
-        worth = outcome_values(self._model, epoch, values_after(self._values, epoch))
+        stage, later = stage_at(self._model, epoch).expanded(), values_after(self._values, epoch)
+        transitions = stage.transitions
+        worth = stage.outcome_rewards() + self._model.discount * later[transitions.next_state]
         worth -= worth[transitions.first_outcome[transitions.outcome_pair]]  # Equals give 0.
         mean = transitions.sum_by_pair(transitions.probability * worth)
         return np.abs(worth - mean[transitions.outcome_pair])

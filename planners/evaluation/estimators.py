@@ -9,11 +9,13 @@ import numpy as np
 from smdp_gym import InputError
 from smdp_gym.support import Bools, Floats, frozen, grouped, notify, segment_cumsum
 
+from ..policies.offers import label_column
 from ..policies.plan import PolicyLike
-from ..wrappers.chain import Problem, Stack
-from .agents.adapter import Decider
-from .coverage import Chance
-from .episodes import Log, label_column
+from ..wrappers.chain import Problem, WrapperChain
+from .agents.adapter import PolicyAdapter
+from .agents.memory import require_memoryless
+from .coverage import RareOutcomes
+from .episode_table import EpisodeTable
 from .monte_carlo import Estimate, check_confidence, summarise
 
 if TYPE_CHECKING:
@@ -53,8 +55,8 @@ def estimate_values(model: Problem, episodes: Any) -> "pa.Table":
     """
     import pyarrow as pa
 
-    stack = Stack.of(model)
-    model, log = stack.model, Log(stack, episodes)
+    wrappers = WrapperChain.of(model)
+    model, log = wrappers.model, EpisodeTable(wrappers, episodes)
     rows = np.flatnonzero(log.phase == 0)
     if model.horizon is None:
         visit = log.episode[rows] * model.n_states + log.state[rows]
@@ -66,7 +68,7 @@ def estimate_values(model: Problem, episodes: Any) -> "pa.Table":
             f"{model.discount:g}, leaves nothing of their rewards in the table"
         )
     rows = rows[~lost]
-    to_go, chance = log.to_go(), Chance(model)
+    to_go, chance = log.to_go(), RareOutcomes(model)
     returns = to_go[rows] / discount[~lost]
 
     place = log.epoch[rows] * model.n_states + log.state[rows]
@@ -79,7 +81,7 @@ def estimate_values(model: Problem, episodes: Any) -> "pa.Table":
     overall = summarise(to_go[log.first[:-1]], 0.95)
     if overall.stderr > _ROUNDING * abs(overall.mean):
         visited = np.bincount(log.state, log.phase == 0, model.n_states).astype(np.float64)
-        chance.review(overall.mean, overall.stderr, len(overall.returns), visited)
+        chance.notify_if_too_narrow(overall.mean, overall.stderr, len(overall.returns), visited)
     epoch, state = np.divmod(places, model.n_states)
     return pa.table(
         {
@@ -92,7 +94,7 @@ def estimate_values(model: Problem, episodes: Any) -> "pa.Table":
     )
 
 
-def _chance_ahead(log: Log, chance: Chance) -> Bools:
+def _chance_ahead(log: EpisodeTable, chance: RareOutcomes) -> Bools:
     """By row: whether a draw or the policy's coin can change the rest of the episode's return."""
     is_random = np.zeros(len(log.state), bool)
     with suppress(InputError):  # A table need not give the policy's probabilities.
@@ -145,11 +147,11 @@ def estimate_off_policy(
         True
     """
     check_confidence(confidence)
-    stack = Stack.of(model)
-    log = Log(stack, episodes)
-    with Decider(stack, policy, deterministic, wrapped) as decider:
-        decider.require_memoryless()
-        target = decider.probabilities(log.offers()) if log.shown.any() else np.zeros(0)
+    wrappers = WrapperChain.of(model)
+    log = EpisodeTable(wrappers, episodes)
+    with PolicyAdapter(wrappers, policy, deterministic, wrapped) as adapter:
+        require_memoryless(adapter)
+        target = adapter.probabilities(log.offers()) if log.shown.any() else np.zeros(0)
     log_weights = _log_weights(log, target)
     if (largest := log_weights.max()) == -np.inf:
         raise InputError(
@@ -170,12 +172,14 @@ def estimate_off_policy(
     if is_trusted:
         count, has_coin = int(np.count_nonzero(relative)), bool((target % 1).any())
         counted = (log.phase == 0) & (relative[log.episode] > 0)
-        visited = np.bincount(log.state, counted, stack.model.n_states).astype(np.float64)
-        Chance(stack.model).review(estimate.mean, estimate.stderr, count, visited, has_coin)
+        visited = np.bincount(log.state, counted, wrappers.model.n_states).astype(np.float64)
+        RareOutcomes(wrappers.model).notify_if_too_narrow(
+            estimate.mean, estimate.stderr, count, visited, has_coin
+        )
     return estimate
 
 
-def _log_weights(log: Log, target: Floats) -> Floats:
+def _log_weights(log: EpisodeTable, target: Floats) -> Floats:
     """(episodes,) the logarithms of the weights, as a long product would overflow."""
     logged, wanted = np.ones(len(log.shown)), np.ones(len(log.shown))
     wanted[log.shown] = target

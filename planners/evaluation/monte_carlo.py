@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -21,14 +22,17 @@ from smdp_gym.support import (
     whole_number,
 )
 
-from ..backups.threads import Sweeper
+from ..backups.threads import Threads
 from ..policies.plan import PolicyLike
-from ..solvers.chains import require_playable, runs_until_end
-from ..wrappers.chain import Problem, Stack
-from .advantages import Gaps
-from .agents.adapter import Decider
-from .coverage import Chance, count_visits, review_exactly
-from .rollout import Player
+from ..solvers.chains import require_playable
+from ..solvers.horizons import solver_for
+from ..wrappers.chain import Problem, WrapperChain
+from .advantages import Advantages
+from .agents.adapter import PolicyAdapter
+from .agents.memory import memory_of
+from .agents.playing import can_reset, play_episodes
+from .coverage import RareOutcomes, count_visits, notify_if_far_from_exact
+from .rollout import Rollout
 
 _DEFAULT_EPISODES, _DEFAULT_STEPWISE = 100_000, 10_000
 _MOST_EPISODES = 100_000_000
@@ -119,44 +123,53 @@ def simulate(
         >>> low < 516.6 < high
         True
     """
-    seed, stack = whole_number("seed", seed), Stack.of(model)
+    seed, wrappers = whole_number("seed", seed), WrapperChain.of(model)
     check_confidence(confidence)
     if precision is not None and real_number("precision", precision) <= 0:
         raise InputError(f"precision must be above 0, not {precision}")
-    if variance_reduction and stack.changing:
+    if variance_reduction and wrappers.changing:
         raise InputError(
             f"variance_reduction rests on the model's optimum, which does not hold under "
-            f"{', '.join(stack.changing)}: leave out one or the other"
+            f"{', '.join(wrappers.changing)}: leave out one or the other"
         )
-    gaps = Gaps(stack.model, threads) if variance_reduction else None
-    with Sweeper(stack.model, threads) as sweep, ExitStack() as exits:
-        deciders = [
-            exits.enter_context(Decider(stack, each, deterministic, wrapped))
+    advantages = Advantages(wrappers.model, threads) if variance_reduction else None
+    workers = Threads(threads)
+    with workers.started(), ExitStack() as exits:
+        adapters = [
+            exits.enter_context(PolicyAdapter(wrappers, each, deterministic, wrapped))
             for each in ([policy] if against is None else [policy, against])
         ]
-        asked = stepwise
-        stepwise = asked or bool(stack.changing) or any(each.memory for each in deciders)
-        if runs_until_end(stack.model) and not stack.changing:
-            for played, rule in (each.rule(sweep) for each in deciders if not each.memory):
-                require_playable(played, rule)
-        visited = np.zeros(stack.model.n_states)
+        # Probing a policy takes calls, so it is left out where play is step by step anyway.
+        asked, has_memory = stepwise, cache(lambda adapter: memory_of(adapter) is not None)
+        stepwise = asked or bool(wrappers.changing) or any(map(has_memory, adapters))
+        if not solver_for(wrappers.model).always_ends and not wrappers.changing:
+            for adapter in filterfalse(has_memory, adapters):
+                require_playable(adapter.backup(workers))
+        visited = np.zeros(wrappers.model.n_states)
         plays: list[_Play] = [
-            partial(_play_stepwise, each, seed, gaps, asked, visited)
+            partial(
+                _play_stepwise,
+                each,
+                seed,
+                advantages,
+                asked or (can_reset(each.own) and has_memory(each)),
+                visited,
+            )
             if stepwise
-            else Player(sweep, each, seed, gaps).play
-            for each in deciders
+            else Rollout(workers, each, seed, advantages).play
+            for each in adapters
         ]
         if episodes is None:
             episodes = _DEFAULT_STEPWISE if stepwise else _DEFAULT_EPISODES
             episodes = episodes if precision is None else _MOST_EPISODES
         limit = whole_number("episodes", episodes, 1)
         target = limit if precision is None else min(limit, _FIRST_SAMPLE)
-        totals = np.zeros((1 if gaps is None else 2, 0))
+        totals = np.zeros((1 if advantages is None else 2, 0))
         while True:
             totals = _extend(totals, target, plays)
             samples = totals[0]
-            if gaps is not None:
-                samples = (gaps.plan.value if against is None else 0.0) - totals[1]
+            if advantages is not None:
+                samples = (advantages.plan.value if against is None else 0.0) - totals[1]
             estimate = summarise(samples, confidence, totals[0])
             half_width = estimate.interval[1] - estimate.mean
             if precision is None or half_width <= precision:
@@ -166,9 +179,9 @@ def simulate(
                 break
             growth = min(1.1 * min(half_width / precision, 10) ** 2, 100)
             target = min(math.ceil(target * growth), limit)
-        losses = 0 if gaps is None else np.count_nonzero(totals[1])
+        losses = 0 if advantages is None else np.count_nonzero(totals[1])
         # Played step by step, any policy but a plan's may have a memory that nothing has shown.
-        is_table = not stepwise or all(each.native is not None for each in deciders)
+        is_table = not stepwise or all(each.planned is not None for each in adapters)
         sample = estimate.mean, estimate.stderr, target
         if 0 < losses < _FEWEST_LOSSES:
             notify(
@@ -176,35 +189,38 @@ def simulate(
                 "narrow: play more"
             )
         elif target > 1 and (
-            stack.changing or not (is_table and review_exactly(sweep, deciders, *sample))
+            wrappers.changing
+            or not (is_table and notify_if_far_from_exact(workers, adapters, *sample))
         ):
-            chance = Chance(stack.model, None if gaps is None else gaps.plan.values)
-            chance.review(*sample, visited / len(deciders) if stepwise else None)
+            chance = RareOutcomes(
+                wrappers.model, None if advantages is None else advantages.plan.values
+            )
+            chance.notify_if_too_narrow(*sample, visited / len(adapters) if stepwise else None)
     return estimate
 
 
 def _play_stepwise(
-    decider: Decider,
+    adapter: PolicyAdapter,
     seed: int,
-    gaps: Gaps | None,
-    asked: bool,
+    advantages: Advantages | None,
+    resets: bool,
     visited: Floats,
     first: int,
     last: int,
     heartbeat: Callable[[float], None],
 ) -> Floats:
-    """As `Player.play`, in the environment itself. It counts its epochs in `visited`."""
-    totals = np.zeros((last - first, 1 if gaps is None else 2))
+    """As `Rollout.play`, in the environment itself. It counts its epochs in `visited`."""
+    totals = np.zeros((last - first, 1 if advantages is None else 2))
     unjudged: list[tuple[int, Any, bool]] = []
-    for row, steps in enumerate(decider.episodes(seed, first, last, asked)):
+    for row, steps in enumerate(play_episodes(adapter, seed, first, last, resets)):
         totals[row, 0] = sum(step.reward for step in steps)
         count_visits(visited, np.concatenate([step.indices for step in steps]))
         heartbeat(row / len(totals))
-        if gaps is not None:
+        if advantages is not None:
             unjudged += [(row, step.indices[0], step.accepted) for step in steps]
             if len(unjudged) >= _JUDGED_AT_ONCE or row + 1 == len(totals):
                 rows, indices, accepted = map(np.array, zip(*unjudged, strict=True))
-                np.add.at(totals[:, 1], rows, gaps.of(indices, accepted))
+                np.add.at(totals[:, 1], rows, advantages.gaps(indices, accepted))
                 unjudged = []
     return totals
 

@@ -14,8 +14,8 @@ from smdp_gym.envs.single import EpisodeError, SequentialEnv, as_views
 from smdp_gym.envs.vector import SequentialVectorEnv
 from smdp_gym.support import Floats, listing, quote
 
-from ..wrappers.chain import Stack
-from .advantages import Gaps, add_gaps, advantage_of_offer
+from ..wrappers.chain import WrapperChain
+from .advantages import Advantages, add_gaps, advantage_of_offer
 
 # One copy's gap costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_COPY = 10
@@ -66,7 +66,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._core = _core_of(env)
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self._optimum = Gaps(self._core.model).optimum
+        self._optimum = Advantages(self._core.model).optimum
         self._views = as_views(self._optimum)
         self._regret: float | None = None
 
@@ -146,7 +146,7 @@ class _VectorRecordRegret(VectorWrapper):
             )
         self._core = _core_of(env)
         super().__init__(env)
-        self._optimum = Gaps(self._core.model).optimum
+        self._optimum = Advantages(self._core.model).optimum
         self._regret: Floats | None = None
 
     @override
@@ -203,11 +203,11 @@ class _VectorRecordRegret(VectorWrapper):
 
 def _core_of(env: Any) -> Any:
     """Our environment beneath the wrappers, which must hand every action on as it is."""
-    stack = Stack.of(env)
-    if changing := stack.changing:
+    wrappers = WrapperChain.of(env)
+    if changing := wrappers.changing:
         raise InputError(
             f"RecordRegret cannot measure regret through {listing(changing)}, which may change "
             "play: put it directly on the environment, beneath other wrappers and with no time "
             "limit"
         )
-    return stack.core
+    return wrappers.core

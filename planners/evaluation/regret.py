@@ -13,6 +13,7 @@ from typing_extensions import override
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import decision_epochs, most_actions, stage_at, total_outcomes
 from smdp_gym.support import (
+    Array,
     Bools,
     Floats,
     Ints,
@@ -23,13 +24,16 @@ from smdp_gym.support import (
     whole_number,
 )
 
+from ..backups.backup import arrays_of
 from ..backups.kernels import Arrays, q_of, shared_reward
-from ..backups.threads import Sweeper
+from ..backups.rule import DecisionRule
+from ..backups.threads import Threads
 from ..policies.plan import PolicyLike
+from ..solvers.horizons import policy_values
 from ..solvers.solve import solve
-from ..wrappers.chain import Problem, exact_stack
-from .agents.adapter import Decider
-from .exact import follow
+from ..wrappers.chain import Problem, exact_chain
+from .agents.adapter import PolicyAdapter
+from .agents.memory import require_memoryless
 
 _MOST_KEPT = 2**28  # answers, of a byte each, that need not be asked for twice
 _index = np.uint64
@@ -116,8 +120,8 @@ def regret(
         >>> round(regret.total, 2)
         9.65
     """
-    stack = exact_stack(model)
-    model, count = stack.model, whole_number("mistakes", mistakes)
+    wrappers = exact_chain(model)
+    model, count = wrappers.model, whole_number("mistakes", mistakes)
     if model.horizon is None:
         raise InputError("a breakdown by epoch is not defined for an infinite horizon")
     shape = (model.horizon, model.n_states, max(most_actions(model) - 1, 1))
@@ -126,20 +130,30 @@ def regret(
     accepts, rejects = np.zeros(shape), np.zeros(shape)
     worst: list[Mistake] = []
     weight, loss = model.start.copy(), np.empty(0)
-    with (
-        Sweeper(model, threads) as sweep,
-        Decider(stack, policy, deterministic, wrapped) as decider,
-    ):
-        kept: dict[int, Bools] = {}
-        fits = total_outcomes(model) <= _MOST_KEPT
-        total = plan.value - follow(sweep, decider, kept if fits else None).value
+    workers, fits = Threads(threads), total_outcomes(model) <= _MOST_KEPT
+    kept: dict[int, Bools] = {}
+    with PolicyAdapter(wrappers, policy, deterministic, wrapped) as adapter:
+
+        def keeping(epoch: int) -> DecisionRule:
+            rule = adapter.rule(workers, epoch)
+            if fits and np.array_equal(sure := rule.accept == 1, rule.accept > 0):
+                kept[epoch] = sure
+            return rule
+
+        require_memoryless(adapter)
+        backup = adapter.backup(workers)
+        if adapter.planned is None:
+            backup.rules = keeping
+        total = plan.value - policy_values(model, backup).value
         for epoch in track(decision_epochs(model), "Tracing regret"):
             stage, arrived = stage_at(model, epoch).expanded(), np.zeros(model.n_states)
             if len(loss) != stage.transitions.n_outcomes:
                 loss = np.empty(stage.transitions.n_outcomes)
-            arrays, rest = sweep.arrays(stage, plan.values[epoch + 1]), np.empty(shape[2] + 1)
-            out = Traced(loss, accepts[epoch], rejects[epoch], arrived)
-            accept = kept.pop(epoch) if epoch in kept else decider.table(sweep, epoch)
+            arrays, rest = arrays_of(model, stage, plan.values[epoch + 1]), np.empty(shape[2] + 1)
+            out = _Traced(loss, accepts[epoch], rejects[epoch], arrived)
+            accept = (
+                kept.pop(epoch) if epoch in kept else adapter.expanded_rule(workers, epoch).accept
+            )
             _trace.for_work(len(loss))(arrays, accept, weight, rest, out)
             weight = model.discount * arrived
             if count:
@@ -149,17 +163,17 @@ def regret(
     return Regret(total, frozen(accepts), frozen(rejects), tuple(worst))
 
 
-class Traced(NamedTuple):
+class _Traced(NamedTuple):
     """What `_trace` fills."""
 
-    loss: Any  # by outcome; negative for a wrong accept
-    accepts: Any  # by state and phase
-    rejects: Any
-    arrived: Any  # the weight of each next state
+    loss: Floats  # by outcome; negative for a wrong accept
+    accepts: Floats  # by state and phase
+    rejects: Floats
+    arrived: Floats  # the weight of each next state
 
 
 @Kernel
-def _trace(arrays: Arrays, accept: Any, weight: Any, rest: Any, out: Traced) -> None:
+def _trace(arrays: Arrays, accept: Array, weight: Floats, rest: Floats, out: _Traced) -> None:
     """Carry each state's `weight` through one epoch. `arrays` holds the optimal values."""
     first_outcome, probability = arrays.first_outcome, arrays.probability
     for state in range(_index(len(weight))):

@@ -4,19 +4,21 @@ Every random number is a hash of (seed, episode, epoch, phase). So no result dep
 batches, and two policies meet the same draws wherever they stand in the same place.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from smdp_gym.model.data import expanded, packed_at, stage_at
+from smdp_gym.model.packing import PackedRewards
 from smdp_gym.model.rewards import Level
-from smdp_gym.support import Floats, Kernel, draw, frozen, random_word, uniform
+from smdp_gym.support import Array, Floats, Ints, Kernel, draw, frozen, random_word, uniform
 
-from ..backups.threads import Sweeper
-from .advantages import Gaps
-from .agents.adapter import Decider
+from ..backups.threads import Threads
+from .advantages import Advantages
+from .agents.adapter import PolicyAdapter
 
 _word = np.uint64
 _BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
@@ -24,16 +26,16 @@ _WORK_PER_EPOCH = 20
 
 
 class _Epoch(NamedTuple):
-    first_pair: Any
-    first_outcome: Any
-    next_state: Any
-    cumulative: Any
-    reward: Any
+    first_pair: Ints
+    first_outcome: Ints
+    next_state: Ints
+    cumulative: Floats
+    reward: Floats
     level: int
-    accept: Any  # (n_outcomes,) probabilities; with `packed`, cut-offs
-    advantage: Any  # (n_outcomes,) Q - W, or empty if gaps are not summed
-    terminal_reward: Any
-    n_available_next: Any  # (n_states,) 0 where arriving ends the episode
+    accept: Array  # (n_outcomes,) probabilities; with `packed`, cut-offs
+    advantage: Floats  # (n_outcomes,) Q - W, or empty if gaps are not summed
+    terminal_reward: Floats
+    n_available_next: Ints  # (n_states,) 0 where arriving ends the episode
     weight: float  # of this epoch's reward
     terminal_weight: float
     survival: float
@@ -44,16 +46,16 @@ def _play(
     low: int,
     high: int,
     epoch: _Epoch,
-    packed: Any,
+    packed: PackedRewards | None,
     origin: int,
-    keys: Any,
-    states: Any,
-    totals: Any,
+    keys: Ints,
+    states: Ints,
+    totals: Floats,
 ) -> None:
     """Play one epoch of some episodes. The state of one that ends becomes -1.
 
     Each row of `totals` sums an episode's rewards and its gaps. `packed` is None unless the
-    outcomes are stored ones.
+    model shares distributions.
     """
     first_pair, first_outcome, accept = epoch.first_pair, epoch.first_outcome, epoch.accept
     for episode in range(_word(low), _word(high)):
@@ -97,23 +99,25 @@ def _play(
         states[episode] = -1 if ended or not survives else np.int64(arrival)
 
 
-class Player:
+class Rollout:
     """Plays a policy's episodes by number: the same number and seed give the same return."""
 
-    def __init__(self, sweep: Sweeper, decider: Decider, seed: int, gaps: Gaps | None) -> None:
-        self._sweep, self._decider = sweep, decider
-        self._by_cutoffs = decider.goes_by_cutoffs and gaps is None
+    def __init__(
+        self, threads: Threads, adapter: PolicyAdapter, seed: int, advantages: Advantages | None
+    ) -> None:
+        self._threads, self._adapter = threads, adapter
+        self._model = adapter.rule_model if advantages is None else expanded(adapter.model)
         self._stationary_table = lru_cache(1)(self._table)
-        self._advantages = lru_cache(1)(gaps.advantages if gaps else lambda epoch: np.zeros(0))
-        self._width = 1 if gaps is None else 2
+        self._advantages = lru_cache(1)(advantages.at if advantages else lambda epoch: np.zeros(0))
+        self._width = 1 if advantages is None else 2
         self._key = np.random.SeedSequence(seed).generate_state(1, _word)
 
-    def play(self, first: int, last: int, heartbeat: Any) -> Floats:
-        """A row for each of the episodes `first` to `last - 1`: its return, and with `gaps` theirs.
+    def play(self, first: int, last: int, heartbeat: Callable[[float], None]) -> Floats:
+        """A row for each of the episodes `first` to `last - 1`: its return, and any sum of gaps.
 
         It calls `heartbeat` with the share that is done.
         """
-        sweep, model = self._sweep, self._sweep.model
+        threads, model = self._threads, self._model
         keys = random_word(self._key, np.arange(first, last, dtype=_word))
         starts = np.flatnonzero(model.start)
         uniform_draw = uniform(keys, 0)
@@ -122,11 +126,11 @@ class Player:
         live, earned = np.arange(last - first), np.zeros_like(returns)
         for epoch in count():
             work = _WORK_PER_EPOCH * len(live)
-            bounds = np.linspace(0, len(live), sweep.count_pieces(work) + 1).astype(int).tolist()
+            bounds = np.linspace(0, len(live), threads.count_pieces(work) + 1).astype(int).tolist()
             origin = (epoch + 1) << 32  # That leaves room in the stream for every phase.
             arrays = self._epoch(epoch, states)
-            packed = packed_at(model, epoch) if self._by_cutoffs else None
-            sweep.run(_play.for_work(work), bounds, arrays, packed, origin, keys, states, earned)
+            packed = packed_at(model, epoch)
+            threads.run(_play.for_work(work), bounds, arrays, packed, origin, keys, states, earned)
             if states.min() < 0:
                 returns[live] = earned
                 going = np.flatnonzero(states >= 0)
@@ -136,14 +140,15 @@ class Player:
             heartbeat(max(epoch / (model.horizon or np.inf), 1 - len(live) / len(returns)))
         return returns
 
-    def _table(self, epoch: int, states: Any = None) -> Any:
-        if self._by_cutoffs:
-            return self._decider.cutoffs(epoch)
-        return self._decider.table(self._sweep, epoch, states)
+    def _table(self, epoch: int, states: Ints | None = None) -> Array:
+        """What `_Epoch.accept` holds."""
+        if packed_at(self._model, epoch) is None:
+            return self._adapter.expanded_rule(self._threads, epoch, states).accept
+        rule = self._adapter.rule(self._threads, epoch)
+        return np.where(rule.accept, -np.inf, np.inf) if rule.cutoffs is None else rule.cutoffs
 
-    def _epoch(self, epoch: int, states: Any) -> _Epoch:
-        model = self._sweep.model
-        stage = stage_at(model if self._by_cutoffs else expanded(model), epoch)
+    def _epoch(self, epoch: int, states: Ints) -> _Epoch:
+        model, stage = self._model, stage_at(self._model, epoch)
         transitions = stage.transitions
         n_available_next = stage_at(model, epoch + 1).transitions.n_available
         if model.horizon is None:

@@ -10,10 +10,12 @@ from smdp_gym.envs.vector import SequentialVectorEnv
 from smdp_gym.support import Floats, listing
 
 from ..policies.plan import PolicyLike
-from ..wrappers.chain import Stack
-from .advantages import Gaps
-from .agents.adapter import Decider
-from .coverage import Chance, count_visits
+from ..wrappers.chain import WrapperChain
+from .advantages import Advantages
+from .agents.adapter import PolicyAdapter
+from .agents.memory import require_memoryless
+from .agents.playing import play_episodes
+from .coverage import RareOutcomes, count_visits
 from .monte_carlo import Estimate, summarise
 
 
@@ -22,37 +24,43 @@ class CutShort(InputError):
 
 
 def simulate_in_batches(
-    stack: Stack, policy: PolicyLike, episodes: int, seed: int, wrapped: bool | None
+    wrappers: WrapperChain, policy: PolicyLike, episodes: int, seed: int, wrapped: bool | None
 ) -> Estimate:
     """As `simulate` with `variance_reduction`, but it asks only about the offers that are drawn.
 
     That is quicker where they are a small part of all. It raises `NeedsEpisodes` for a memory.
     """
-    model, gaps, coins = stack.model, Gaps(stack.model, threads=1), np.random.default_rng([seed, 1])
+    model, advantages, coins = (
+        wrappers.model,
+        Advantages(wrappers.model, threads=1),
+        np.random.default_rng([seed, 1]),
+    )
     env = SequentialVectorEnv(episodes, model=model)
     indices, _ = env.reset(seed=int(coins.integers(2**62)))
     (returns, lost), live = np.zeros((2, episodes)), np.ones(episodes, bool)
     visited = np.zeros(model.n_states)
-    with Decider(stack, policy, wrapped=wrapped) as decider:
-        decider.require_memoryless()
+    with PolicyAdapter(wrappers, policy, wrapped=wrapped) as adapter:
+        require_memoryless(adapter)
         while live.any():
             count_visits(visited, indices[live])
             accept = np.ones(episodes)
             if (asked := live & (indices[:, NEXT_STATE] < model.n_states)).any():
-                accept[asked] = decider.answers(indices[asked])
-                lost[asked] += gaps.of(indices[asked], accept[asked])
+                accept[asked] = adapter.answers(indices[asked])
+                lost[asked] += advantages.gaps(indices[asked], accept[asked])
             indices, rewards, ended, _, _ = env.step(coins.random(episodes) < accept)
             returns += rewards * live
             live &= ~ended
-    return _estimate(gaps, lost, returns, visited)
+    return _estimate(advantages, lost, returns, visited)
 
 
-def simulate_through(stack: Stack, policy: PolicyLike, episodes: int, seed: int) -> Estimate | None:
+def simulate_through(
+    wrappers: WrapperChain, policy: PolicyLike, episodes: int, seed: int
+) -> Estimate | None:
     """Play through wrappers that may do anything, and count only what reaches the core.
 
     None if they handed on every observation and action as it was.
     """
-    core, step = stack.core, stack.core.step
+    core, step = wrappers.core, wrappers.core.step
     log: list[tuple[Any, ...]] = []
 
     def logged(action: Any) -> Any:
@@ -63,30 +71,32 @@ def simulate_through(stack: Stack, policy: PolicyLike, episodes: int, seed: int)
 
     core.step = logged
     try:
-        with Decider(stack, policy, wrapped=True) as decider:
-            played = [each for steps in decider.episodes(seed, 0, episodes) for each in steps]
+        with PolicyAdapter(wrappers, policy, wrapped=True) as adapter:
+            played = [each for steps in play_episodes(adapter, seed, 0, episodes) for each in steps]
     finally:
         del core.step
     indices, actions, rewards, ended = map(np.array, zip(*log, strict=True))
     if np.array_equal(actions, [each.accepted for each in played]) and all(
         np.array_equal(each.observation, own[None])
-        for each, own in zip(played, stack.encoding.encode(indices.copy()), strict=True)
+        for each, own in zip(played, wrappers.encoding.encode(indices.copy()), strict=True)
     ):
         return None
     if ended.sum() != episodes or not ended[-1]:
         raise CutShort(
-            f"{listing(stack.changing)} changes both when episodes end and what is seen or done, "
-            "so the agent has no value on the task: end episodes by a TimeLimit of its own"
+            f"{listing(wrappers.changing)} changes both when episodes end and what is seen or "
+            "done, so the agent has no value on the task: end episodes by a TimeLimit of its own"
         )
-    gaps, episode = Gaps(stack.model, threads=1), np.cumsum(ended) - ended
-    amounts = gaps.of(indices, actions), rewards
+    advantages, episode = Advantages(wrappers.model, threads=1), np.cumsum(ended) - ended
+    amounts = advantages.gaps(indices, actions), rewards
     lost, returns = (np.bincount(episode, each).astype(np.float64) for each in amounts)
-    count_visits(visited := np.zeros(stack.model.n_states), indices)
-    return _estimate(gaps, lost, returns, visited)
+    count_visits(visited := np.zeros(wrappers.model.n_states), indices)
+    return _estimate(advantages, lost, returns, visited)
 
 
-def _estimate(gaps: Gaps, lost: Floats, returns: Floats, visited: Floats) -> Estimate:
+def _estimate(advantages: Advantages, lost: Floats, returns: Floats, visited: Floats) -> Estimate:
     """The optimal value less the mean of what the episodes `lost`."""
-    estimate = summarise(gaps.plan.value - lost, 0.95, returns)
-    Chance(gaps.model, gaps.plan.values).review(estimate.mean, estimate.stderr, len(lost), visited)
+    estimate = summarise(advantages.plan.value - lost, 0.95, returns)
+    RareOutcomes(advantages.model, advantages.plan.values).notify_if_too_narrow(
+        estimate.mean, estimate.stderr, len(lost), visited
+    )
     return estimate

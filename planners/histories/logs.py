@@ -5,35 +5,30 @@ all epochs, how often its action is looked at, times what accepting it gains ove
 """
 
 import warnings
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from typing_extensions import override
 
 from smdp_gym import InputError, Model, Notice, read_table
 from smdp_gym.files.tables.logs import Log, keeping_logs
-from smdp_gym.model.data import decision_epochs, expanded, stage_at, stages_of, with_stages
+from smdp_gym.model.data import decision_epochs, stage_at, stages_of, with_stages
 from smdp_gym.model.labels import Names
 from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Array, Floats, Ints, notify, offsets, track
 
-from ..backups.threads import (
-    Sweeper,
-    flow_matrix,
-    next_density,
-    offer_probabilities,
-    outcome_values,
-    rejection_values,
-    values_after,
-)
-from ..evaluation.exact import evaluate
+from ..backups.backup import outcome_values, values_after
+from ..backups.distributions import backup_for
+from ..backups.occupancy import next_density, transition_matrix
+from ..backups.rule import DecisionRule
+from ..backups.threads import Threads
 from ..policies.plan import Evaluation, Plan
-from ..policies.policy import Policy
-from ..solvers import ordering as order
+from ..policies.policy import planned_of
+from ..solvers import ordering
+from ..solvers.horizons import rule_values
 from ..solvers.rearranging import Rearranger
 from ..solvers.solve import solve
-from ..wrappers.chain import exact_stack
 
 # A variance needs two held-out observations, and says little with fewer than five.
 _LEAST, _FEW, _MOST_ON_FEW = 4, 10, 0.05
@@ -134,7 +129,7 @@ class Halves:
     def fit(self, best_order: bool, heuristic: bool) -> Plan:
         model = self.log.estimate(self.fitted, self.group)
         if best_order or heuristic:
-            model = order.best_order(model, heuristic=heuristic)
+            model = ordering.best_order(model, heuristic=heuristic)
         return solve(model)
 
     def held_model(self, like: Model) -> Model:
@@ -142,11 +137,11 @@ class Halves:
         # A single observation stands in both halves; a rule that needs it is refused later.
         counts = np.where(self.totals[self.group] == 1, self.fitted, self.held)
         model = self.log.estimate(counts, self.group)
-        stages, made, alone = [], {}, Sweeper(model, threads=1)
-        for epoch in range(max(len(stages_of(expanded(model))), len(stages_of(expanded(like))))):
+        stages, made, alone = [], {}, Threads(1)
+        for epoch in range(max(len(stages_of(model)), len(stages_of(like)))):
             stage, wanted = (
-                stage_at(model, epoch).expanded(),
-                stage_at(like, epoch).expanded().transitions,
+                stage_at(model, epoch),
+                stage_at(like, epoch).transitions,
             )
             if (key := (id(stage), wanted.action.tobytes())) not in made:
                 own, other = (self.groups_of(each, epoch) for each in (stage.transitions, wanted))
@@ -180,26 +175,19 @@ class Halves:
             )
 
 
-class _Cutoffs(Policy):
-    """A plan's cut-offs, on a model with the same states and actions but other outcomes."""
-
-    def __init__(self, plan: Plan, model: Model) -> None:
-        super().__init__(exact_stack(model).encoding, np.zeros(0))
-        self._fitted = plan.policy
-
-    @override
-    def _make_table(self, sweep: Sweeper, epoch: int) -> Array:
-        stage = stage_at(self._model, epoch).expanded()
-        offers = stage.transitions.outcome_pair, stage.transitions.next_state
-        return self._fitted._judge(epoch, *offers, stage.outcome_rewards())
-
-
 def _judge(halves: Halves, best_order: bool, heuristic: bool) -> HeldOut:
     try:
         plan = halves.fit(best_order, heuristic)
         model = halves.held_model(plan.model)
-        policy = _Cutoffs(plan, model)
-        result = evaluate(model, policy)
+        fitted = planned_of(plan.policy)
+
+        def rules(epoch: int) -> DecisionRule:
+            """The plan's cut-offs, on the same states and actions with other outcomes."""
+            stage = stage_at(model, epoch)
+            offers = stage.transitions.outcome_pair, stage.transitions.next_state
+            return DecisionRule(fitted.judge(epoch, *offers, stage.outcome_rewards()))
+
+        result = rule_values(model, rules)
     except InputError as error:
         if halves.log.model.horizon or halves.log.model.discount < 1:
             raise
@@ -207,11 +195,11 @@ def _judge(halves: Halves, best_order: bool, heuristic: bool) -> HeldOut:
         raise _Untestable(
             f"the log is too short for a held-out value: on half of it, {error}"
         ) from None
-    looks, spread = _influence(halves, result, policy)
+    looks, spread = _influence(halves, result, rules)
     halves.require_enough(looks)
     margin = _margin(spread, np.bincount(halves.group, halves.held))
     # A rare outcome that matters may have fallen in the fitted half alone.
-    _, spread = _influence(halves, plan, plan.policy)
+    _, spread = _influence(halves, plan, fitted.rule)
     fitted_margin = _margin(spread, np.bincount(halves.group, halves.fitted))
     if fitted_margin > _FAR_WIDER * margin:
         margin = fitted_margin
@@ -219,7 +207,9 @@ def _judge(halves: Halves, best_order: bool, heuristic: bool) -> HeldOut:
     return HeldOut(result.value, result.value - margin, result.value + margin, plan.value, *sizes)
 
 
-def _influence(halves: Halves, result: Evaluation, policy: Policy) -> tuple[Floats, Floats]:
+def _influence(
+    halves: Halves, result: Evaluation, rules: Callable[[int], DecisionRule]
+) -> tuple[Floats, Floats]:
     """By group: the discounted number of looks at it, and the variance of its influence."""
     model, n_groups = result.model, len(halves.keys)
     # A group's outcomes are the same in every epoch that uses it, so each keeps one slot.
@@ -229,27 +219,24 @@ def _influence(halves: Halves, result: Evaluation, policy: Policy) -> tuple[Floa
 
     @lru_cache(1)
     def places(epoch: int) -> tuple[Ints, Ints]:
-        transitions = stage_at(model, epoch).expanded().transitions
+        transitions = stage_at(model, epoch).transitions
         groups = halves.groups_of(transitions, epoch)
         shift = first_slot[groups] - transitions.first_outcome[:-1]
         slots = np.arange(transitions.n_outcomes) + shift[transitions.outcome_pair]
         probability[slots] = transitions.probability
         return groups, slots
 
-    with Sweeper(model) as sweep:
+    with (backup := backup_for(model)).threads.started():
         for epoch in track(decision_epochs(model), "Testing on held-out rows"):
-            transitions, accept = (
-                stage_at(model, epoch).expanded().transitions,
-                policy._table(epoch),
-            )
-            groups, slots = places(epoch if is_dated or len(stages_of(expanded(model))) > 1 else 0)
-            offered = offer_probabilities(sweep, epoch, accept)
+            transitions, accept = stage_at(model, epoch).transitions, (rule := rules(epoch)).accept
+            groups, slots = places(epoch if is_dated or len(stages_of(model)) > 1 else 0)
+            offered = backup.offer_probabilities(epoch, rule)
             if model.horizon is None:
                 density = _visits(model, offered * accept)
             weight = model.discount**epoch * density[transitions.outcome_state] * offered
             looks[groups] += transitions.sum_by_pair(weight)
             next_values = values_after(result.values, epoch)
-            rejecting = np.nan_to_num(rejection_values(sweep, epoch, next_values, accept))
+            rejecting = np.nan_to_num(backup.continuation(epoch, rule, next_values))
             gain = outcome_values(model, epoch, next_values) - rejecting[transitions.outcome_pair]
             influence[slots] += weight / transitions.probability * accept * gain
             density = next_density(transitions, density, offered * accept)
@@ -262,7 +249,7 @@ def _visits(model: Model, taken: Floats) -> Floats:
     """With no horizon, the discounted number of visits to each state."""
     from scipy.sparse import identity, linalg
 
-    moves = flow_matrix(stage_at(model, 0).expanded().transitions, taken).T
+    moves = transition_matrix(stage_at(model, 0).transitions, taken).T
     system = (identity(model.n_states) - model.discount * moves).tocsc()
     # Both solvers leave exactly 0 where the rule never goes; factors of a tangled graph are dense.
     visits, failed = linalg.gmres(system, model.start, restart=50, maxiter=20)

@@ -1,20 +1,21 @@
-"""Offers by their amounts, and rules that are written in the user's own labels."""
+"""Batches of offers, by a model's indices and by its labels."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym import InputError, Model
+from smdp_gym import Model
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE, Offer, decode
 from smdp_gym.model.data import stage_at
 from smdp_gym.model.labels import Labels
 from smdp_gym.model.stage import Stage
-from smdp_gym.support import Array, Floats, Ints, grouped, quote
+from smdp_gym.support import Array, Floats, Ints, grouped, label_text
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
-class Offers(NamedTuple):
+class OfferBatch(NamedTuple):
     """Offers by a model's indices. Unlike an observation, each holds its amount."""
 
     epoch: Ints
@@ -24,15 +25,15 @@ class Offers(NamedTuple):
     next_state: Ints
     reward: Floats
 
-    def take(self, rows: Any) -> "Offers":
-        return Offers._make(column[rows] for column in self)
+    def take(self, rows: Array | list[int]) -> "OfferBatch":
+        return OfferBatch._make(column[rows] for column in self)
 
 
-def offers_of(stage: Stage, epoch: int, outcomes: Ints) -> Offers:
+def offers_of(stage: Stage, epoch: int, outcomes: Ints) -> OfferBatch:
     """The offers of these outcomes."""
     transitions = stage.transitions
     pair = transitions.outcome_pair[outcomes]
-    return Offers(
+    return OfferBatch(
         np.full(len(pair), epoch),
         transitions.pair_state[pair],
         transitions.pair_phase[pair],
@@ -42,7 +43,7 @@ def offers_of(stage: Stage, epoch: int, outcomes: Ints) -> Offers:
     )
 
 
-def offers_shown(model: Model, indices: Ints) -> Offers:
+def offers_shown(model: Model, indices: Ints) -> OfferBatch:
     """What index observations show. With a single action, next_state is -1 and reward NaN."""
     count = len(indices)
     action, next_state, reward = np.empty(count, int), np.full(count, -1), np.full(count, np.nan)
@@ -53,7 +54,7 @@ def offers_shown(model: Model, indices: Ints) -> Offers:
         rows, outcome = rows[outcome >= 0], outcome[outcome >= 0]
         next_state[rows] = transitions.next_state[outcome]
     epochs, state, phase = (indices[:, entry] for entry in (EPOCH, STATE, PHASE))
-    return Offers(epochs, state, phase, action, next_state, reward)
+    return OfferBatch(epochs, state, phase, action, next_state, reward)
 
 
 def find_outcomes(stage: Stage, pair: Ints, next_state: Ints, reward: Floats) -> tuple[Ints, Ints]:
@@ -83,16 +84,17 @@ def find_outcomes(stage: Stage, pair: Ints, next_state: Ints, reward: Floats) ->
     return first_from(np.full(len(pair), -np.inf)), exact
 
 
-def labelled(model: Model, offers: Offers) -> Offer:
+def labelled(model: Model, offers: OfferBatch) -> Offer:
     """`offers` in the model's labels, as one `Offer` of arrays."""
     state, next_state = np.split(
-        _pick(model.states, np.concatenate([offers.state, offers.next_state])), 2
+        label_array(model.states, np.concatenate([offers.state, offers.next_state])), 2
     )
     columns: list[Any] = [offers.reward, offers.epoch]
-    return Offer(state, _pick(model.actions, offers.action), next_state, *columns)
+    return Offer(state, label_array(model.actions, offers.action), next_state, *columns)
 
 
-def _pick(labels: Labels, indices: Ints) -> Array:
+def label_array(labels: Labels, indices: Ints) -> Array:
+    """The labels at `indices`: as numbers if all are of one kind, and otherwise as objects."""
     if isinstance(labels, range):
         return indices.astype(np.int64)
     distinct, position = np.unique(indices, return_inverse=True)
@@ -102,62 +104,13 @@ def _pick(labels: Labels, indices: Ints) -> Array:
     return np.fromiter(chosen, object, len(chosen))[position]
 
 
-@dataclass(frozen=True)
-class OfferPolicy:
-    """What `offer_policy` makes. Called on an environment's `offer`, it gives the rule's answer."""
+def label_column(labels: Labels, indices: Ints) -> "pa.Array":
+    """The labels at `indices`, null for -1: whole numbers if all labels are, and otherwise text."""
+    import pyarrow as pa
 
-    rule: Callable[[Any], Any]
-    batch: bool
-
-    def __call__(self, offer: Offer | None) -> Any:
-        if offer is None:
-            return 1
-        if not isinstance(offer, Offer):
-            raise InputError(
-                f"an offer policy takes env.unwrapped.offer, not an observation: {quote(offer)}"
-            )
-        if not self.batch:
-            return self.rule(offer)
-        columns = (_pick([field], np.zeros(1, int)) for field in offer)
-        return np.ravel(self.rule(Offer._make(columns)))[0]
-
-    def answers(self, model: Model, offers: Offers) -> Any:
-        """The rule's answers, unchecked."""
-        columns: Any = labelled(model, offers)
-        if self.batch:
-            return self.rule(columns)
-        answers = []
-        for offer in map(Offer._make, zip(*(column.tolist() for column in columns), strict=True)):
-            try:
-                answers.append(self.rule(offer))
-            except Exception as error:
-                error.add_note(f"The policy was asked about {offer}.")
-                raise
-        return answers
-
-
-def offer_policy(rule: Callable[[Any], Any], *, batch: bool = False) -> OfferPolicy:
-    """A policy from a rule in your own labels and amounts.
-
-    Args:
-        rule: Takes an offer with the fields `state`, `action`, `next_state`, `reward` and `epoch`,
-            and gives True, False or a probability of accepting. The reward is not discounted, and
-            a cost is a negative reward.
-        batch: Ask about many offers at once, which is quicker. Each field is then an array.
-
-    Returns:
-        A policy for `evaluate`, `simulate` and the others, on any model and under any wrapper.
-        In a loop of your own, call it on `env.unwrapped.offer`.
-
-    Raises:
-        InputError: If `rule` cannot be called.
-
-    Example:
-        >>> import planners, smdp_gym
-        >>> picky = planners.offer_policy(lambda offer: offer.reward >= 7)
-        >>> round(planners.evaluate(smdp_gym.admissions(), picky).value, 2)
-        36.81
-    """
-    if not callable(rule):
-        raise InputError(f"offer_policy needs a function of an offer, not {quote(rule)}")
-    return OfferPolicy(rule, bool(batch))
+    picks = pa.array(indices.astype(np.int64), mask=indices < 0)
+    if isinstance(labels, range):
+        return picks
+    is_whole = all(type(label) is int and abs(label) < 2**63 for label in labels)
+    texts = (label_text(label).encode(errors="backslashreplace").decode() for label in labels)
+    return pa.array(labels if is_whole else list(texts)).take(picks)

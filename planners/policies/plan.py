@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 from typing_extensions import override
 
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import check_epoch, most_actions, stage_at
+from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import (
     Floats,
     PathLike,
@@ -18,12 +19,18 @@ from smdp_gym.support import (
     whole_number,
 )
 
-from ..backups.threads import Sweeper, flow, flow_matrix, next_density
-from ..wrappers.chain import Problem, Stack
-from . import cutoffs
-from . import explain as rules
-from .offers import OfferPolicy
-from .policy import Policy
+from ..backups.occupancy import next_density, transition_matrix
+from ..wrappers.chain import Problem, WrapperChain
+from .cutoffs import cutoff_of, cutoff_table
+from .explain import explain
+from .markov import PlannedPolicy
+from .offer_policy import OfferPolicy
+from .policy import Policy, adapted, planned_of
+from .tables import write_rule
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from scipy.sparse import csc_array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +79,7 @@ class Plan(Evaluation):
 
     policy: Policy
 
-    def cutoffs(self) -> Any:
+    def cutoffs(self) -> "pa.Table":
         """The whole rule as cut-offs: accept a move if its reward is at least its cut-off.
 
         Returns:
@@ -89,7 +96,7 @@ class Plan(Evaluation):
             >>> plan.cutoffs()["cutoff"].to_numpy().round(2).tolist()
             [-10.7, -17.0]
         """
-        return cutoffs.table(self.policy)
+        return cutoff_table(self._planned)
 
     def cutoff(
         self, state: Hashable, action: Hashable, next_state: Hashable, epoch: int = 0
@@ -115,7 +122,7 @@ class Plan(Evaluation):
             >>> round(plan.cutoff("2 left", "admit", "1 left", epoch=12), 2)
             5.86
         """
-        return cutoffs.look_up(self.policy, state, action, next_state, epoch)[0]
+        return cutoff_of(self._planned, state, action, next_state, epoch)[0]
 
     def accepts(
         self, state: Hashable, action: Hashable, next_state: Hashable, reward: float, epoch: int = 0
@@ -141,7 +148,7 @@ class Plan(Evaluation):
             >>> plan.accepts("2 left", "admit", "1 left", 6.25, epoch=12)
             True
         """
-        least = cutoffs.look_up(self.policy, state, action, next_state, epoch)[1]
+        least = cutoff_of(self._planned, state, action, next_state, epoch)[1]
         return real_number("reward", reward) >= least
 
     def explain(self, state: Hashable, epoch: int = 0) -> list[str]:
@@ -163,7 +170,7 @@ class Plan(Evaluation):
             >>> plan.explain("street")[0]
             'State street, in epoch 0, has an expected cost of 10.35.'
         """
-        return rules.explain(self.policy, self.model.state_index(state), epoch)
+        return explain(self._planned, self.model.state_index(state), epoch)
 
     def write_rule(self, path: PathLike) -> None:
         """Write the whole rule: a row for each epoch and outcome, with what each choice is worth.
@@ -179,7 +186,7 @@ class Plan(Evaluation):
             >>> plan = planners.solve(smdp_gym.routing("three-exits"))
             >>> plan.write_rule("rule.csv")
         """
-        rules.write_rule(self.policy, path)
+        write_rule(self._planned, path)
 
     def policy_for(self, other: Problem) -> Policy:
         """This plan's rule, for the observations of another model or another encoding.
@@ -206,7 +213,7 @@ class Plan(Evaluation):
             >>> policy(env.reset(seed=0)[0])
             0
         """
-        return self.policy._for(Stack.of(other).encoding)
+        return adapted(self.policy, WrapperChain.of(other).encoding)
 
     def thresholds(self, epoch: int = 0) -> Floats:
         """(n_states, n_phases) what rejecting is worth, W(k + 1), if the plan is followed after.
@@ -231,7 +238,7 @@ class Plan(Evaluation):
         shape = (self.model.n_states, most_actions(self.model))
         require_memory(8 * shape[0] * shape[1], "the table of thresholds")
         table = np.full(shape, np.nan)
-        table[transitions.pair_state, transitions.pair_phase] = self.policy._thresholds(epoch)
+        table[transitions.pair_state, transitions.pair_phase] = self._planned.continuation(epoch)
         return table[:, : max(shape[1] - 1, 1)]
 
     def acceptance(self, state: Hashable, epoch: int = 0) -> Floats:
@@ -257,6 +264,7 @@ class Plan(Evaluation):
         epoch = check_epoch(self.model, epoch)
         transitions = stage_at(self.model, epoch).expanded().transitions
         pairs = transitions.pairs_of(self.model.state_index(state))
+        accept = self._planned.expanded_rule(epoch).accept
         matrix = np.zeros((self.model.n_states, len(pairs)))
         for phase, pair in enumerate(pairs):
             outcomes = transitions.outcomes_of(pair)
@@ -265,12 +273,12 @@ class Plan(Evaluation):
                 transitions.probability[outcomes],
             )
             offered = np.bincount(target, probability)
-            taken = np.bincount(target, probability * self.policy._table(epoch)[outcomes])
+            taken = np.bincount(target, probability * accept[outcomes])
             matrix[target, phase] = taken[target] / offered[target]
         matrix[:, -1:] = 1.0
         return matrix
 
-    def transition_matrix(self, epoch: int = 0) -> Any:
+    def transition_matrix(self, epoch: int = 0) -> "csc_array":
         """The paper's M_t as a SciPy sparse array: entry (j, i) is the probability of i -> j.
 
         Args:
@@ -288,10 +296,7 @@ class Plan(Evaluation):
             >>> plan.transition_matrix().toarray().round(9).tolist()
             [[0.0, 0.0], [1.0, 0.0]]
         """
-        epoch = check_epoch(self.model, epoch)
-        with Sweeper(self.model) as sweep:
-            taken = flow(sweep, epoch, self.policy._table(epoch))
-        return flow_matrix(stage_at(self.model, epoch).expanded().transitions, taken).T
+        return transition_matrix(*self._occupancy(epoch)).T
 
     def density(self, epochs: int | None = None) -> Floats:
         """(epochs + 1, n_states) the paper's x(t), with x(t + 1) = M_t x(t) from the start.
@@ -320,12 +325,19 @@ class Plan(Evaluation):
         require_memory(8 * (count + 1) * model.n_states, "the density")
         density = np.empty((count + 1, model.n_states))
         density[0] = model.start
-        with Sweeper(model) as sweep:
-            for epoch in range(count):
-                taken = flow(sweep, epoch, self.policy._table(check_epoch(model, epoch)))
-                transitions = stage_at(model, epoch).expanded().transitions
-                density[epoch + 1] = next_density(transitions, density[epoch], taken)
+        for epoch in range(count):
+            transitions, taken = self._occupancy(epoch)
+            density[epoch + 1] = next_density(transitions, density[epoch], taken)
         return density
+
+    @property
+    def _planned(self) -> PlannedPolicy:
+        return planned_of(self.policy)
+
+    def _occupancy(self, epoch: int) -> tuple[Transitions, Floats]:
+        policy, epoch = self._planned, check_epoch(self.model, epoch)
+        taken = policy.backup.occupancy(epoch, policy.cached("rule", epoch, policy.rule))
+        return stage_at(policy.model, epoch).transitions, taken
 
 
 class Predictor(Protocol):

@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError, Model, SolverError
-from smdp_gym.envs.encodings import Encoding, encoding_for
+from smdp_gym.envs.encodings import Encoding
 from smdp_gym.model.core import with_rewards
-from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
+from smdp_gym.model.data import decision_epochs, expanded, stage_at, total_outcomes
 from smdp_gym.support import Floats, frozen, quote, require_memory, weighted_sum, whole_number
 
-from ..evaluation.exact import evaluate
+from ..backups.distributions import backup_for
+from ..backups.rule import DecisionRule
+from ..policies.markov import PlannedPolicy
 from ..policies.plan import Plan
-from ..policies.policy import ConstrainedPolicy, TablePolicy
-from ..wrappers.chain import Problem, exact_stack
+from ..policies.policy import Policy, planned_of
+from ..wrappers.chain import Problem, exact_chain
 from .constrained_program import Budget, Program, read_budgets, read_caps
-from .highs import LARGE, LinearProgram, Solution, sparse_matrix
+from .highs import LARGE, LinearProgram, Vertex, sparse_matrix
+from .horizons import rule_values
 from .linear_program import acceptance
 from .solve import solve
 
@@ -96,7 +99,7 @@ def solve_constrained(
         >>> round(plan.value, 3)
         -23.196
     """
-    encoding, seed = exact_stack(model).encoding, whole_number("seed", seed)
+    encoding, seed = exact_chain(model).encoding, whole_number("seed", seed)
     model = encoding.model
     require_memory(_BYTES_PER_OUTCOME * total_outcomes(model), "the constrained linear program")
     caps, limits = read_caps(model, max_density), read_budgets(model, budgets)
@@ -122,7 +125,7 @@ def solve_constrained(
 def _checked_plan(
     encoding: Encoding,
     program: Program,
-    solution: Solution,
+    solution: Vertex,
     caps: Floats,
     limits: Sequence[Budget],
     seed: int,
@@ -135,24 +138,23 @@ def _checked_plan(
     cap_prices = np.where(program.cap_rows >= 0, prices[program.cap_rows], 0.0)
     budget_prices = (prices[program.budget_rows] / program.budget_scales).tolist()
     priced = solve(_priced(model, payments, cap_prices, limits, budget_prices))
-    tables = []
+    rules = []
     for epoch in decision_epochs(model):
         taken, reached = program.shares(solution.variables, epoch)
-        default = priced.policy._table(epoch)
+        default = planned_of(priced.policy).rule(epoch).accept
         if rounded:
-            tables.append(acceptance(taken, reached * (reached > _NEVER), default))
+            rules.append(DecisionRule(acceptance(taken, reached * (reached > _NEVER), default)))
         else:
-            tables.append(acceptance(taken, reached, default, rounding=0))
-
-    def follow(problem: Model) -> Floats:
-        return evaluate(problem, TablePolicy(encoding_for(problem), np.zeros(0), tables)).values
+            rules.append(DecisionRule(acceptance(taken, reached, default, rounding=0)))
 
     def total(amounts: Sequence[Floats]) -> float:
-        return weighted_sum(model.start, follow(with_rewards(model, amounts))[0])
+        return rule_values(with_rewards(model, amounts), rules.__getitem__).value
 
-    values = follow(model)
+    backup = backup_for(expanded(model))
+    values = rule_values(backup.model, rules.__getitem__).values
+    policy = Policy(encoding, PlannedPolicy(model, values, backup, rules), seed)
     plan = ConstrainedPlan(
-        *(model, values, 0.0, ConstrainedPolicy(encoding, values, tables, seed)),
+        *(model, values, 0.0, policy),
         frozen(cap_prices),
         {budget.name: price for budget, price in zip(limits, budget_prices, strict=True)},
         {budget.name: total(budget.costs) for budget in limits},

@@ -13,7 +13,7 @@ from smdp_gym.model.labels import Names
 from smdp_gym.model.matrices import attach
 from smdp_gym.support import Floats, Ints, float_array, quote, real_number
 
-from .highs import LARGE, LinearProgram, Solution, sparse_matrix
+from .highs import LARGE, LinearProgram, Vertex, sparse_matrix
 
 
 def read_caps(model: Model, max_density: Any) -> Floats:
@@ -130,7 +130,7 @@ class Program:
         self.matrix = sparse_matrix((self._n_rows, self.n_columns), *self._blocks)
         self.low, self.high = np.hstack(self._bounds)
 
-    def solutions(self, objective: Floats) -> Iterator[Solution | None]:
+    def solutions(self, objective: Floats) -> Iterator[Vertex | None]:
         """The optimum as the solver finds it, plainly and then rescaled; None where it finds none.
 
         Its tolerances are absolute, and it drops tiny entries. So the second try measures each cap
@@ -151,7 +151,7 @@ class Program:
             matrix = (matrix @ sparse.diags_array(shares)).tocsr()
             solver = LinearProgram(matrix, self.low / unit, self.high / unit, LARGE)
             found = solver.maximise(objective * shares)
-            yield found and Solution(found.variables * shares, found.prices / unit)
+            yield found and Vertex(found.variables * shares, found.prices / unit)
 
     def coefficients(self, amounts: Sequence[Floats]) -> Floats:
         """The expected total of `amounts`, by epoch and outcome, as a linear function."""

@@ -32,7 +32,7 @@ SMALL: Methods = ({"solver": "simplex", "presolve": "off", "simplex_strategy": 4
 CAREFUL: Methods = ({"solver": "simplex", **_TOLERANCES},)
 
 
-class Solution(NamedTuple):
+class Vertex(NamedTuple):
     """An optimal vertex."""
 
     variables: Floats
@@ -64,7 +64,7 @@ class LinearProgram:
         solver.addRows(len(low), low, high, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
         self._solver, self._methods = solver, methods
 
-    def maximise(self, objective: Floats) -> Solution | None:
+    def maximise(self, objective: Floats) -> Vertex | None:
         """None if that fails. A further objective starts from the last solution."""
         solver, scale = self._solver, np.abs(objective).max() or 1.0
         costs = -objective / scale * _LARGEST_GAIN
@@ -76,7 +76,7 @@ class LinearProgram:
             if (status := solver.getModelStatus()) == status.kOptimal:
                 solution = solver.getSolution()
                 prices = -np.array(solution.row_dual) / _LARGEST_GAIN * scale
-                return Solution(np.array(solution.col_value), prices)
+                return Vertex(np.array(solution.col_value), prices)
             if status == status.kInfeasible:
                 break
             solver.clearSolver()

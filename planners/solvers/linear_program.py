@@ -9,19 +9,25 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
-from smdp_gym import Model, SolverError
+from smdp_gym import InputError, Model, SolverError
 from smdp_gym.envs.encodings import Encoding
-from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
+from smdp_gym.model.data import stage_at, total_outcomes
 from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Floats, quote, require_memory
 
+from ..backups.backup import Backup, outcome_values
+from ..backups.distributions import backup_for
 from ..backups.kernels import TIE
-from ..backups.threads import Sweeper, flow, outcome_values, split_states
+from ..backups.rule import DecisionRule, cutoffs_for
+from ..backups.threads import Threads, split_states
+from ..policies.markov import PlannedPolicy
 from ..policies.plan import Plan
-from ..policies.policy import TablePolicy
+from ..policies.policy import Policy
 from . import highs
-from .discounted import BellmanOperator, Limits, backward_induction
+from .horizons import solver_for
+from .solution import Limits
 
 # The relative gap that is allowed between a state's value and its dual bound.
 _GAP = 1e-8
@@ -29,38 +35,45 @@ _OUTCOMES_PER_PROGRAM, _MOST_KEPT = 1_000, 200
 _RARE, _ROUNDING = 1e-8, 1e-10
 
 
-def solve_by_lp(encoding: Encoding, threads: int | None, limits: Limits) -> Plan:
-    """Backward induction with one linear program an epoch."""
-    model = encoding.model
-    require_memory(8 * total_outcomes(model), "the linear program's policy")
-    tables: dict[int, Floats] = {}
-    kept: list[_Program] = []
-    with Sweeper(model, threads) as sweep:
-
-        def step(epoch: int, next_values: Floats, values: Floats) -> float:
-            transitions = stage_at(model, epoch).expanded().transitions
-            attempt = partial(_solve_epoch, model, epoch, next_values, values)
-            try:
-                tables[epoch], gap = attempt(_programs(transitions, kept, highs.SMALL))
-            except SolverError:
-                tables[epoch], gap = attempt(_programs(transitions, [], highs.CAREFUL))
-            return gap
-
-        def best_flow(values: Floats) -> Floats:
-            return flow(sweep, 0, tables[0])
-
-        values, error_bound = backward_induction(
-            model, BellmanOperator("Solving by LP", step, best_flow, costly=True), limits
+def solve_by_lp(encoding: Encoding, threads: Threads, limits: Limits) -> Plan:
+    """The optimal plan, by one linear program an epoch."""
+    model, solver = encoding.model, solver_for(encoding.model)
+    if not solver.always_ends:
+        raise InputError(
+            "the linear program needs a horizon or a discount below 1; the threshold method needs "
+            "neither"
         )
-    policy = TablePolicy(encoding, values, [tables[epoch] for epoch in decision_epochs(model)])
-    return Plan(model, values, error_bound, policy)
+    require_memory(16 * total_outcomes(model), "the linear program's policy")
+    backup = _LinearProgramBackup(model, threads)
+    values, error_bound, rules = solver.optimise(backup, limits)
+    # The plan must not hold the programs, which cannot be pickled.
+    policy = PlannedPolicy(model, values, backup_for(backup.model), rules)
+    return Plan(model, values, error_bound, Policy(encoding, policy))
+
+
+class _LinearProgramBackup(Backup):
+    description, is_costly = "Solving by LP", True
+
+    def __init__(self, model: Model, threads: Threads) -> None:
+        super().__init__(model, threads)
+        self._kept: list[_Program] = []
+
+    @override
+    def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
+        transitions = stage_at(self.model, epoch).transitions
+        attempt = partial(_solve_epoch, self.model, epoch, next_values, out)
+        try:
+            rule, self.error = attempt(_programs(transitions, self._kept, highs.SMALL))
+        except SolverError:
+            rule, self.error = attempt(_programs(transitions, [], highs.CAREFUL))
+        return rule
 
 
 def _solve_epoch(
     model: Model, epoch: int, next_values: Floats, values: Floats, programs: "Iterator[_Program]"
-) -> tuple[Floats, float]:
-    """Fill `values`. Gives the probability of accepting each outcome, and the largest dual gap."""
-    transitions = stage_at(model, epoch).expanded().transitions
+) -> tuple[DecisionRule, float]:
+    """Fill `values`. Gives the rule, and the largest dual gap."""
+    transitions = stage_at(model, epoch).transitions
     q_value = outcome_values(model, epoch, next_values)
     accept, duals = np.ones(transitions.n_outcomes), np.zeros(transitions.n_pairs)
     for program in programs:
@@ -88,9 +101,11 @@ def _solve_epoch(
             "orders of magnitude for the linear program; method='threshold' has no such limit"
         )
     # The program may reject a tie. Every plan accepts one, as its cut-offs say.
-    rest = np.roll(earned, -1)[transitions.outcome_pair]
+    continuation = np.where(transitions.pair_forced, np.nan, np.roll(earned, -1))
+    rest = continuation[transitions.outcome_pair]
     accept[np.abs(q_value - rest) <= TIE * np.abs(rest)] = 1.0
-    return accept, float(gap[first].max(initial=0))
+    cutoffs = cutoffs_for(transitions, continuation, model.discount * next_values)
+    return DecisionRule(accept, cutoffs), float(gap[first].max(initial=0))
 
 
 def _programs(

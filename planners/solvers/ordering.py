@@ -1,28 +1,21 @@
 """The viewing order that maximises the value."""
 
 import numpy as np
+from typing_extensions import override
 
 from smdp_gym import InputError, Model
-from smdp_gym.model.data import (
-    decision_epochs,
-    expanded,
-    most_actions,
-    stage_at,
-    total_outcomes,
-    transitions_of,
-    with_stages,
-)
-from smdp_gym.support import Floats, Ints, notify, quote, require_memory
+from smdp_gym.model.data import most_actions, stage_at, total_outcomes, transitions_of, with_stages
+from smdp_gym.support import Floats, distinct, notify, quote, require_memory
 
-from ..backups import kernels
-from ..backups.ordering import MOST_ACTIONS, best_orders
-from ..backups.threads import Sweeper, flow, outcome_values
-from ..policies.policy import greedy
-from ..wrappers.chain import Problem, exact_stack
-from .chains import Chain, Rule, rule_from_flow, runs_until_end
-from .discounted import BellmanOperator, backward_induction
+from ..backups.backup import Backup, outcome_values
+from ..backups.rule import DecisionRule
+from ..backups.threads import Threads
+from ..policies.policy import planned_of
+from ..wrappers.chain import Problem, exact_chain
+from .horizons import solver_for
+from .order_search import MOST_ACTIONS, best_orders
 from .rearranging import Rearranger
-from .shortest_path import Choose, improve
+from .solution import NO_LIMITS
 from .solve import solve
 
 
@@ -51,71 +44,57 @@ def best_order(model: Problem, *, heuristic: bool = False, threads: int | None =
         >>> round(planners.solve(ordered).value, 2)
         -7.64
     """
-    model = exact_stack(model).model
+    model = exact_chain(model).model
     count = most_actions(model)
     if count > MOST_ACTIONS:
         _allow_heuristic(model, count, heuristic)
-    require_memory(24 * total_outcomes(model), "a model with a viewing order for each epoch")
-    effort = 2 ** (min(count, MOST_ACTIONS) - 1)
-    orders: dict[int, Ints] = {}
-    with Sweeper(model, threads) as sweep:
-
-        def step(epoch: int, next_values: Floats, values: Floats, sweep: Sweeper = sweep) -> None:
-            transitions = stage_at(model, epoch).expanded().transitions
-            order = first_order = orders[epoch] = np.arange(transitions.n_pairs, dtype=np.int32)
-            if count > MOST_ACTIONS:
-                q_value = outcome_values(sweep.model, epoch, next_values)
-                top = np.maximum.reduceat(q_value, transitions.first_outcome[:-1])
-                first_order = np.lexsort((-top, transitions.pair_state)).astype(np.int32)
-            sweep(best_orders, epoch, next_values, values, order, first_order, effort=effort)
-
-        def best_flow(values: Floats, model: Model = model) -> Floats:
-            stage = stage_at(model, 0).expanded()
-            taken = np.empty(stage.transitions.n_outcomes)
-            stages = [Rearranger(sweep)(stage, orders[0])]
-            with Sweeper(with_stages(model, stages), threads) as ordered:
-                accept = greedy(ordered, kernels.threshold, 0, values)
-                taken[stage.transitions.outcomes_in(orders[0])] = flow(ordered, 0, accept)
-            return taken
-
-        def best_rule(sweep: Sweeper, values: Floats) -> Rule:
-            step(0, values, np.empty_like(values), sweep)
-            place = np.argsort(orders[0])[stage_at(model, 0).expanded().transitions.outcome_pair]
-            return rule_from_flow(sweep.model, best_flow(values, sweep.model))._replace(
-                place=place.astype(np.float64)
-            )
-
-        if runs_until_end(model):
-            orders[0] = _order_until_end(model, best_rule, threads)
-        elif model.horizon is None and count > MOST_ACTIONS:
-            # Local search need not converge; one step from the given order's values cannot lose.
-            step(0, solve(model, threads=threads).values[0], np.empty(model.n_states))
-        else:
-            backward_induction(model, BellmanOperator("Ordering", step, best_flow, costly=True))
-        arrange = Rearranger(sweep)
+    require_memory(25 * total_outcomes(model), "a model with a viewing order for each epoch")
+    backup, solver = _OrderingBackup(model, Threads(threads)), solver_for(model)
+    if count > MOST_ACTIONS and model.horizon is None and solver.always_ends:
+        # Local search need not converge; one step from the given order's values cannot lose.
+        rules = [backup.rule_for(0, solve(model, threads=threads).values[0])]
+    else:
+        rules = solver.optimise(backup, NO_LIMITS).rules or []
+    arrange = Rearranger(backup.threads)
+    with backup.threads.started():
         stages = [
-            arrange(stage_at(model, each).expanded(), orders[each])
-            for each in decision_epochs(model)
+            arrange(stage_at(backup.model, epoch), rule.order)
+            for epoch, rule in enumerate(rules)
+            if rule.order is not None
         ]
-    return with_stages(model, stages[:1] if len(set(map(id, stages))) == 1 else stages)
+    return with_stages(model, stages[:1] if len(distinct(stages)) == 1 else stages)
 
 
-def _order_until_end(model: Model, choose: Choose, threads: int | None) -> Ints:
-    """Orders that tie for one epoch may differ in whether they can end, so the rule's is taken.
+class _OrderingBackup(Backup):
+    """W(A) = max over k in A of E[max(Q(k, o), W(A - k))], for each state's set of actions A."""
 
-    Starting from the given order's optimum keeps that order wherever no other is better.
-    """
-    stage = stage_at(model, 0).expanded()
-    transitions, policy = stage.transitions, solve(model, threads=threads).policy
-    with Sweeper(with_stages(model, [stage]), threads) as sweep:
-        given = rule_from_flow(sweep.model, flow(sweep, 0, policy._table(0)))
-        given = given._replace(place=transitions.outcome_pair.astype(np.float64))
-        place = improve(sweep, Chain(sweep.model), choose, given)[1].place
-    return np.argsort(place[transitions.first_outcome[:-1]])
+    description, is_costly = "Ordering", True
+
+    @override
+    def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
+        stage = stage_at(self.model, epoch)
+        transitions, count = stage.transitions, int(stage.transitions.n_available.max(initial=1))
+        order = first_order = np.arange(transitions.n_pairs, dtype=np.int32)
+        if count > MOST_ACTIONS:
+            q_value = outcome_values(self.model, epoch, next_values)
+            top = np.maximum.reduceat(q_value, transitions.first_outcome[:-1])
+            first_order = np.lexsort((-top, transitions.pair_state)).astype(np.int32)
+        accept, effort = (
+            np.empty(transitions.n_outcomes, bool),
+            2 ** max(min(count, MOST_ACTIONS) - 1, 0),
+        )
+        self.sweep(best_orders, stage, next_values, out, order, first_order, accept, effort=effort)
+        return DecisionRule(accept, order=order)
+
+    @override
+    def first_rule(self) -> DecisionRule:
+        """The given order's optimum. Orders that tie may differ in whether they can end."""
+        accept = planned_of(solve(self.model, threads=self.threads.count).policy).rule(0).accept
+        return DecisionRule(accept, order=np.arange(stage_at(self.model, 0).transitions.n_pairs))
 
 
 def _allow_heuristic(model: Model, count: int, allowed: bool) -> None:
-    widest = np.max([each.n_available for each in transitions_of(expanded(model))], axis=0).argmax()
+    widest = np.max([each.n_available for each in transitions_of(model)], axis=0).argmax()
     cause = (
         f"state {quote(model.states[widest])} has {count} actions, and the best order is found "
         f"for at most {MOST_ACTIONS}"

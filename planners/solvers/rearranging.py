@@ -10,7 +10,7 @@ from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Ints, Kernel
 
 from ..backups.kernels import share_next_states
-from ..backups.threads import Sweeper, split_states
+from ..backups.threads import Threads, split_states
 
 _index = np.uint64
 _ONE = _index(1)
@@ -19,8 +19,8 @@ _ONE = _index(1)
 class Rearranger:
     """Stages that share something and get the same order still share it."""
 
-    def __init__(self, sweep: Sweeper) -> None:
-        self._sweep = sweep
+    def __init__(self, threads: Threads) -> None:
+        self._threads = threads
         self._moved: dict[tuple[int, bytes], Transitions] = {}
         self._made: dict[tuple[int, int], Stage] = {}
         self._alike: dict[int, bool] = {}
@@ -40,15 +40,15 @@ class Rearranger:
         return self._made[twin]
 
     def _permuted(self, old: Transitions, pairs: Ints) -> Transitions:
-        sweep, work = self._sweep, old.n_outcomes
+        threads, work = self._threads, old.n_outcomes
         kept = old.first_outcome, old.next_state
         if id(old) not in self._alike:
             self._alike[id(old)] = _actions_are_alike.for_work(work)(old.first_pair, *kept)
         links = None if self._alike[id(old)] else tuple(map(np.copy, kept))
         before = old.first_pair, old.action, old.first_outcome, old.next_state, old.probability
         action, probability = np.empty_like(old.action), np.empty(work)
-        bounds = split_states(old, sweep.count_pieces(work))
-        sweep.run(_move.for_work(work), bounds, pairs, before, (action, probability), links)
+        bounds = split_states(old, threads.count_pieces(work))
+        threads.run(_move.for_work(work), bounds, pairs, before, (action, probability), links)
         first_outcome, next_state = map(_shared, kept, links) if links else kept
         return Transitions(old.first_pair, action, first_outcome, next_state, probability)
 

@@ -5,99 +5,91 @@ state's choice only for a strict gain. So a loop that pays nothing is never clos
 does close earns for ever (Bertsekas and Tsitsiklis, 1991).
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
-from typing_extensions import override
 
 from smdp_gym import InputError, Model, SolverError
 from smdp_gym.model.data import stage_at, with_stages
 from smdp_gym.model.ends import distances
 from smdp_gym.model.rewards import Level, Rewards
 from smdp_gym.model.stage import Stage
-from smdp_gym.model.transitions import Transitions
-from smdp_gym.support import Bools, Floats, Kernel, frozen, quote
+from smdp_gym.support import Bools, Floats, frozen, notify, quote
 
+from ..backups.backup import Backup
 from ..backups.kernels import TIE
-from ..backups.threads import Sweeper, flow_matrix
-from .chains import (
-    Chain,
-    Rule,
-    by_state,
-    circling,
-    components,
-    ends_first,
-    rule_from_cutoffs,
-    rule_from_flow,
-    too_slow,
-    trapped,
-)
-from .discounted import ROUNDOFF, Limits, relative_rounding, reward_sizes
-
-# The best rule for one epoch of the sweeper's model, given the next values.
-Choose = Callable[[Sweeper, Floats], Rule]
-# Fills the last array with one epoch's values, given the next ones.
-Step = Callable[[Sweeper, Floats, Floats], None]
+from ..backups.occupancy import transition_matrix
+from ..backups.rule import DecisionRule
+from ..backups.sequential import SequentialBackup
+from .acyclic import one_pass
+from .chains import ChainSolver, InducedChain, circling, components, too_slow, trapped
+from .solution import NO_LIMITS, ROUNDOFF, Limits, Solution
 
 _SPARE_ROUNDS = 1000
 # Relative to the values: a loop that gains less than this an epoch gains by rounding only.
 _REAL_GAIN = 1e-12
+_FAR_TAIL = 1e-11
 
 
-class Solution(NamedTuple):
-    """The optimum, with a rule that attains it and ends."""
-
-    values: Floats  # (1, n_states)
-    error_bound: float
-    rule: Rule
-
-
-def shortest_path(sweep: Sweeper, choose: Choose, limits: Limits) -> Solution:
-    """The optimum over the rules that `choose` picks from."""
-    chain = Chain(sweep.model)
-    with np.errstate(over="ignore", invalid="ignore"):
-        rule = _first_rule(sweep, choose)
-        values, rule = improve(sweep, chain, choose, rule, limits.max_iterations)
-        error_bound = chain.error(rule, values)
+def optimise(backup: Backup, limits: Limits = NO_LIMITS) -> Solution:
+    """The optimum over the proper rules, which are those that end, and one that attains it."""
+    if solution := one_pass(backup):
+        limits.notify_if_missed(solution.error_bound)
+        return solution
+    solver = ChainSolver(backup)
+    with np.errstate(over="ignore", invalid="ignore"), backup.threads.started():
+        values, best = _improve(backup, solver, _first_chain(backup), limits.max_iterations)
+        error_bound = solver.error(best, values)
         if not np.isfinite(error_bound):
             raise too_slow()
-        error_bound = max(error_bound, _shortfall(sweep, chain, choose, rule, values))
-    limits.review(error_bound)
-    return Solution(frozen(values[None]), error_bound, rule)
+        error_bound = max(error_bound, _shortfall(backup, solver, best, values))
+    limits.notify_if_missed(error_bound)
+    rule = best.rule
+    if isinstance(backup, SequentialBackup):
+        _notify_of_far_tails(backup, values)
+        rule = _tie_broken(backup, solver, best, values, error_bound)
+    return Solution(frozen(values[None]), error_bound, [rule])
 
 
-def _paying(model: Model, rewards: Floats, with_draws: bool = False) -> Model:
-    """The same moves with other rewards by outcome, and no terminal ones."""
-    stage = stage_at(model, 0)
-    paid = replace(stage.rewards, amount=rewards, level=Level.OUTCOME)
-    stage = Stage(stage.transitions, paid if with_draws else Rewards(rewards))
-    return replace(with_stages(model, [stage]), terminal_rewards=np.zeros(model.n_states))
+def _greedy(backup: Backup, values: Floats) -> InducedChain:
+    """The chain of the best rule for one epoch, with its cut-offs if it can have any."""
+    rule = backup.rule_for(0, values)
+    if isinstance(backup, SequentialBackup):
+        rule = backup.rule_from(0, backup.cutoffs(0, rule, values))
+    return InducedChain.of(backup, rule)
 
 
-def _mixed(transitions: Transitions, where: Bools, rule: Rule, other: Rule) -> Rule:
-    """`rule` in these states, and `other` in the rest."""
-    outcomes = where[transitions.outcome_state]
-    masks = outcomes, where, outcomes, outcomes
-    return Rule(*map(np.where, masks, rule, other))
+def _paying(backup: Backup, rewards: Rewards) -> Backup:
+    """The backup on the same moves with other rewards, and no terminal ones."""
+    model = backup.model
+    model = with_stages(model, [Stage(stage_at(model, 0).transitions, rewards)])
+    return backup.like(replace(model, terminal_rewards=np.zeros(model.n_states)))
 
 
-def _first_rule(sweep: Sweeper, choose: Choose) -> Rule:
-    """A rule that ends: it gets nearest to an end on average, or else most often gets nearer."""
-    model, transitions = sweep.model, stage_at(sweep.model, 0).transitions
+def _paying_more(backup: Backup, extra: Floats) -> Backup:
+    """`_paying`, where each outcome pays `extra` beside its own reward."""
+    stage = stage_at(backup.model, 0)
+    amount = stage.outcome_rewards() + extra
+    return _paying(backup, replace(stage.rewards, amount=amount, level=Level.OUTCOME))
+
+
+def _first_chain(backup: Backup) -> InducedChain:
+    """One that ends: it gets nearest to an end on average, or else most often gets nearer."""
+    model, transitions = backup.model, stage_at(backup.model, 0).transitions
+    if rule := backup.first_rule():
+        return InducedChain.of(backup, rule)
     distance = distances(transitions, transitions.n_available == 0)
     if np.isinf(distance).any():
         raise _endless(model, np.isinf(distance))
     nearer = distance[transitions.outcome_state] - distance[transitions.next_state]
-    rules = []
+    chains = []
     for rewards in (nearer, (nearer > 0).astype(np.float64)):
-        with Sweeper(_paying(model, rewards), sweep.threads) as hurried:
-            rule = choose(hurried, np.zeros(model.n_states))
-        rules.append(rule_from_flow(model, rule.taken)._replace(place=rule.place))
-    return _mixed(transitions, trapped(transitions, rules[0].taken), rules[1], rules[0])
+        rule = _paying(backup, Rewards(rewards)).rule_for(0, np.zeros(model.n_states))
+        if isinstance(backup, SequentialBackup):
+            rule = backup.rule_from(0, np.where(rule.accept, -np.inf, np.inf))
+        chains.append(InducedChain.of(backup, rule))
+    return chains[1].where(transitions, trapped(transitions, chains[0].taken), chains[0])
 
 
 def _endless(model: Model, stuck: Bools) -> InputError:
@@ -115,63 +107,66 @@ def _endless(model: Model, stuck: Bools) -> InputError:
     )
 
 
-def improve(
-    sweep: Sweeper,
-    chain: Chain,
-    choose: Choose,
-    rule: Rule,
+def _improve(
+    backup: Backup,
+    solver: ChainSolver,
+    chain: InducedChain,
     most: int | None = None,
     refuses: bool = True,
-) -> tuple[Floats, Rule]:
+) -> tuple[Floats, InducedChain]:
     """Policy iteration. Unless it `refuses` a loop that earns, it just leaves that loop open."""
-    most = most or sweep.model.n_states + _SPARE_ROUNDS
+    most = most or backup.model.n_states + _SPARE_ROUNDS
     for _ in range(most):
-        values = chain.values(rule)
-        better = _switched(chain, rule, choose(sweep, values), values, refuses)
-        better = better or _switched(chain, rule, _patient(sweep, choose, values), values, refuses)
+        values = solver.values(chain)
+        better = _switched(solver, chain, _greedy(backup, values), values, refuses)
+        better = better or _switched(solver, chain, _patient(backup, values), values, refuses)
         if better is None:
-            return values, rule
-        rule = better
+            return values, chain
+        chain = better
     raise SolverError(f"the rule still improves after {most:,} iterations: raise max_iterations")
 
 
-def _patient(sweep: Sweeper, choose: Choose, values: Floats) -> Rule:
-    """The best rule if ties go to moves that can be undone.
+def _patient(backup: Backup, values: Floats) -> InducedChain:
+    """The chain of the best rule if ties go to moves that can be undone.
 
     Waiting for a very rare outcome adds too little to one epoch to show, but may gain much.
     """
-    stage = stage_at(sweep.model, 0)
-    transitions, state = stage.transitions, stage.transitions.outcome_state
-    component = components(flow_matrix(transitions, transitions.probability))
+    transitions = stage_at(backup.model, 0).transitions
+    state = transitions.outcome_state
+    component = components(transition_matrix(transitions, transitions.probability))
     toll = 4 * TIE * np.abs(values[state]) * (component[state] != component[transitions.next_state])
-    tolled = _paying(sweep.model, stage.outcome_rewards() - toll, with_draws=True)
-    with Sweeper(tolled, sweep.threads) as other:
-        rule = choose(other, values)
-    paid = rule.paid + by_state(transitions, rule.taken * toll)
-    # A hair lower, so that rounding does not reject the amount that a cut-off equals.
-    return rule._replace(paid=paid, cutoffs=rule.cutoffs + 0.9 * toll)
+    rule, taken, paid = _greedy(_paying_more(backup, -toll), values)
+    if rule.cutoffs is not None:
+        # A hair lower, so that rounding does not reject the amount that a cut-off equals.
+        rule = replace(rule, cutoffs=rule.cutoffs + 0.9 * toll)
+    return InducedChain(rule, taken, paid + transitions.sum_by_state(taken * toll))
 
 
-def _switched(chain: Chain, rule: Rule, best: Rule, values: Floats, refuses: bool) -> Rule | None:
-    """`rule`, but `best` where that gains more than rounding could; None if it does nowhere."""
-    transitions, size = chain.transitions, np.abs(values)
-    noise = chain.noise(best, chain.leaves * (size[transitions.next_state] + size[chain.state]))
-    gain = chain.gain(best, values) - np.maximum(chain.gain(rule, values), 0)
+def _switched(
+    solver: ChainSolver, chain: InducedChain, best: InducedChain, values: Floats, refuses: bool
+) -> InducedChain | None:
+    """`chain`, but `best` where that gains more than rounding could; None if it does nowhere."""
+    transitions, size = solver.transitions, np.abs(values)
+    noise = solver.noise(best, solver.leaves * (size[transitions.next_state] + size[solver.state]))
+    gain = solver.gain(best, values) - np.maximum(solver.gain(chain, values), 0)
     better = gain > 2 * noise + ROUNDOFF**2 * size.max()
     while better.any():
-        candidate = _mixed(transitions, better, best, rule)
+        candidate = best.where(transitions, better, chain)
         if not (closing := better & circling(transitions, candidate.taken)).any():
             return candidate
-        if refuses and (real := closing & (gain > noise * (_REAL_GAIN / chain.rounding + 2))).any():
+        if (
+            refuses
+            and (real := closing & (gain > noise * (_REAL_GAIN / solver.rounding + 2))).any()
+        ):
             raise InputError(
-                f"state {quote(chain.model.states[int(real.argmax())])} can earn for ever, on a "
+                f"state {quote(solver.model.states[int(real.argmax())])} can earn for ever, on a "
                 "loop that pays more than it costs: give the model a horizon or a discount below 1"
             )
         better &= ~closing
     return None
 
 
-def _shortfall(sweep: Sweeper, chain: Chain, choose: Choose, rule: Rule, values: Floats) -> float:
+def _shortfall(backup: Backup, solver: ChainSolver, chain: InducedChain, values: Floats) -> float:
     """The most that the optimum exceeds `values`.
 
     A small residual proves nothing here, as a rule may collect it for very long. But if each
@@ -179,78 +174,57 @@ def _shortfall(sweep: Sweeper, chain: Chain, choose: Choose, rule: Rule, values:
     `values`. So we solve that model, whose values are tiny and show what rounding hid. Each reward
     is raised by its rounding. A free move between close values has none, so free loops stay free.
     """
-    model, stage, rises = sweep.model, stage_at(sweep.model, 0), chain.rises(values)
-    is_exact = (chain.sizes == 0) & (np.abs(rises) <= _REAL_GAIN * np.abs(values).max())
-    extra = rises + 4 * chain.rounding * (chain.sizes + np.abs(rises)) * ~is_exact
-    excess = _paying(model, stage.outcome_rewards() + extra, with_draws=True)
-    own = rule.paid + by_state(chain.transitions, rule.taken * extra)
-    with Sweeper(excess, sweep.threads) as other:
-        inner = Chain(excess, chain.systems)
-        found, best = improve(other, inner, choose, rule._replace(paid=own), refuses=False)
+    rises = solver.rises(values)
+    is_exact = (solver.sizes == 0) & (np.abs(rises) <= _REAL_GAIN * np.abs(values).max())
+    extra = rises + 4 * solver.rounding * (solver.sizes + np.abs(rises)) * ~is_exact
+    excess = _paying_more(backup, extra)
+    paid = chain.paid + solver.transitions.sum_by_state(chain.taken * extra)
+    inner = ChainSolver(excess, solver.systems)
+    found, best = _improve(excess, inner, chain._replace(paid=paid), refuses=False)
     return 2 * float(found.max()) + inner.error(best, found)
 
 
-def tie_broken(sweep: Sweeper, solution: Solution, choose: Choose) -> Floats:
-    """The cut-offs of the optimal values, with ties settled so that the rule ends.
+def _tie_broken(
+    backup: SequentialBackup,
+    solver: ChainSolver,
+    ending: InducedChain,
+    values: Floats,
+    error: float,
+) -> DecisionRule:
+    """The greedy rule of the optimal values, with ties settled so that it ends as `ending` does.
 
     Ties accept, as with a horizon, unless episodes would then last much longer or for ever.
     """
-    chain, ending, values = Chain(sweep.model), solution.rule, solution.values[0]
-    greedy, follow = choose(sweep, values), partial(rule_from_cutoffs, sweep)
-    band = 4 * solution.error_bound + _REAL_GAIN * np.abs(values).max() + ROUNDOFF**4
+    transitions, greedy = solver.transitions, _greedy(backup, values)
+    own, best = ending.rule.cutoffs, greedy.rule.cutoffs
+    assert own is not None
+    assert best is not None
+
+    def chain_of(cutoffs: Floats) -> InducedChain:
+        return InducedChain.of(backup, backup.rule_from(0, cutoffs))
+
+    band = 4 * error + _REAL_GAIN * np.abs(values).max() + ROUNDOFF**4
+    near = chain_of(cutoffs := np.clip(own, best - band, best + band))
     # Outcomes that differ only in their amount share one cut-off.
-    group = np.cumsum(chain.transitions.rank == 0)
-    near = np.clip(ending.cutoffs, greedy.cutoffs - band, greedy.cutoffs + band)
-    differs = np.bincount(group, follow(near).taken != greedy.taken)[group] > 0
-    longest = 10 * chain.moves(ending)
-    for rule in (greedy, follow(np.where(differs, near, greedy.cutoffs))):
-        if not trapped(chain.transitions, rule.taken).any():
+    move = np.cumsum(transitions.rank == 0)
+    differs = np.bincount(move, near.taken != greedy.taken)[move] > 0
+    longest = 10 * solver.moves(ending)
+    for chain in (greedy, chain_of(np.where(differs, cutoffs, best))):
+        if not trapped(transitions, chain.taken).any():
             with suppress(SolverError), np.errstate(over="ignore", invalid="ignore"):
-                if chain.moves(rule) <= longest:
-                    return rule.cutoffs
+                if solver.moves(chain) <= longest:
+                    return chain.rule
     # Policy iteration's own rule need not be the best in phases that it never reaches.
-    return ending.cutoffs if trapped(chain.transitions, follow(near).taken).any() else near
+    return backup.rule_from(0, own) if trapped(transitions, near.taken).any() else near.rule
 
 
-class _InPlace(Sweeper):
-    """Sweeps all states in one piece, so that each may use the values found before it."""
-
-    @override
-    def count_pieces(self, work: int) -> int:
-        return 1
-
-
-def one_pass(model: Model, step: Step, upwards: bool) -> tuple[Floats, float] | None:
-    """The values and their error bound; None if the model has a loop.
-
-    The states are renumbered so that `step`, which walks `upwards` or down, meets the ends first.
-    """
-    stage = stage_at(model, 0)
-    transitions = stage.transitions
-    moves = flow_matrix(transitions, np.ones(transitions.n_outcomes))
-    if (order := ends_first(moves)) is None:
-        return None
-    depth = np.zeros(model.n_states, np.int64)
-    _depths.for_work(moves.nnz)(0, len(order), order, moves.indptr, moves.indices, depth)
-    order = order if upwards else order[::-1]
-    renumbered = replace(
-        with_stages(model, [stage.take(order)]),
-        terminal_rewards=model.terminal_rewards[order],
-    )
-    found, values = np.zeros(model.n_states), np.empty((1, model.n_states))
-    with _InPlace(renumbered, 1) as sweep:
-        step(sweep, found, found)
-    if not np.isfinite(found).all():
-        raise InputError("the values overflow float64: use smaller rewards")
-    values[0, order] = found
-    size = np.abs(found).max() + reward_sizes(stage).max()
-    return frozen(values), float(depth.max() * relative_rounding(model, stage) * size)
-
-
-@Kernel
-def _depths(low: int, high: int, order: Any, first: Any, reached: Any, depth: Any) -> None:
-    """Fill `depth` with the most moves that an episode can take from each state."""
-    for position in range(low, high):
-        state = order[position]
-        for link in range(first[state], first[state + 1]):
-            depth[state] = max(depth[state], depth[reached[link]] + 1)
+def _notify_of_far_tails(backup: Backup, values: Floats) -> None:
+    """Give a notice if the rule waits for the tail that ends a continuous distribution."""
+    accept = backup.rule_for(0, values * (1 - 1e-9 * np.sign(values))).accept
+    if (rare := (accept > 0) & (accept < _FAR_TAIL)).any():
+        state = stage_at(backup.model, 0).transitions.outcome_state[rare.argmax()]
+        notify(
+            f"in state {quote(backup.model.states[state])} the rule waits for an offer rarer than "
+            f"{_FAR_TAIL:g}. A distribution's tail is cut there, so the true value may be higher "
+            "or have no limit: give waiting a cost, or the model a horizon or a discount"
+        )

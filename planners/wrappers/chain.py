@@ -40,7 +40,7 @@ Problem: TypeAlias = Model | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, 
 
 
 class Effect(Enum):
-    """What a layer does to the environment beneath it."""
+    """What a link does to the environment beneath it."""
 
     NONE = auto()
     VECTORISES = auto()  # holds copies of it, or adapts it to another interface
@@ -49,7 +49,7 @@ class Effect(Enum):
     CHANGES_PLAY = auto()
 
 
-class Layer(NamedTuple):
+class Link(NamedTuple):
     wrapper: Any
     effect: Effect
 
@@ -75,28 +75,28 @@ class Layer(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stack:
-    """Our own environment, if there is one, and the layers around it from the inside out."""
+class WrapperChain:
+    """Our own environment, if there is one, and the links around it from the inside out."""
 
     encoding: Encoding
     core: Any = None
-    layers: tuple[Layer, ...] = ()
+    links: tuple[Link, ...] = ()
 
     @staticmethod
-    def of(problem: Any) -> "Stack":
-        """The stack of a model, or of a single, vector or Stable-Baselines3 environment."""
-        if isinstance(problem, Stack):
+    def of(problem: Any) -> "WrapperChain":
+        """The chain of a model, or of a single, vector or Stable-Baselines3 environment."""
+        if isinstance(problem, WrapperChain):
             return problem
         if isinstance(problem, Model):
-            return Stack(encoding_for(problem))
+            return WrapperChain(encoding_for(problem))
         inside = _inside(problem)
         if not inside:
             model = model_of(problem)
-            return Stack(getattr(problem, "encoding", None) or encoding_for(model), problem)
-        first, *others = map(Stack.of, inside)
+            return WrapperChain(getattr(problem, "encoding", None) or encoding_for(model), problem)
+        first, *others = map(WrapperChain.of, inside)
         _check_alike(first, others)
-        layer = Layer(problem, _effect(problem, first.model))
-        return Stack(first.encoding, first.core, (*first.layers, layer))
+        link = Link(problem, _effect(problem, first.model))
+        return WrapperChain(first.encoding, first.core, (*first.links, link))
 
     @property
     def model(self) -> Model:
@@ -104,13 +104,13 @@ class Stack:
 
     @property
     def space(self) -> gym.Space[Any]:
-        """Of one observation, as it leaves the outermost layer."""
-        return space_of(self.layers[-1].wrapper) if self.layers else self.encoding.space
+        """Of one observation, as it leaves the outermost link."""
+        return space_of(self.links[-1].wrapper) if self.links else self.encoding.space
 
     @property
     def changing(self) -> list[str]:
         """The names of the wrappers that change play."""
-        own_limit = _can_bite(getattr(self.core, "max_episode_steps", None), self.model)
+        own_limit = _can_truncate(getattr(self.core, "max_episode_steps", None), self.model)
         names = ["max_episode_steps"] * own_limit + self._names(Effect.CHANGES_PLAY)
         is_subclass = self.core is not None and not _defined_by(self.core, {"smdp_gym"})
         return [type(self.core).__name__] * is_subclass + names
@@ -122,34 +122,34 @@ class Stack:
 
     @property
     def opaque(self) -> list[str]:
-        """The names of the wrappers whose observations do not follow from the offer alone."""
+        """The names of the chain whose observations do not follow from the offer alone."""
         names, space = [], self.encoding.space
-        for layer in self.layers:
-            beneath, space = space, space_of(layer.wrapper)
-            if layer.effect is Effect.REMEMBERS or (
-                layer.effect is Effect.CHANGES_PLAY and space != beneath
+        for link in self.links:
+            beneath, space = space, space_of(link.wrapper)
+            if link.effect is Effect.REMEMBERS or (
+                link.effect is Effect.CHANGES_PLAY and space != beneath
             ):
-                names.append(layer.name)
+                names.append(link.name)
         return names
 
     def find(self, name: str) -> Any:
         """The outermost wrapper of a library's class `name`, or None."""
-        return next((each.wrapper for each in self.layers[::-1] if each.known_as == name), None)
+        return next((each.wrapper for each in self.links[::-1] if each.known_as == name), None)
 
     def _names(self, effect: Effect) -> list[str]:
-        return [layer.name for layer in self.layers if layer.effect is effect]
+        return [link.name for link in self.links if link.effect is effect]
 
 
-def exact_stack(problem: Problem | Stack) -> Stack:
-    """The stack for an exact calculation, after a notice about any wrapper that it must ignore."""
-    stack = Stack.of(problem)
-    if stack is not problem and (changing := stack.changing):
+def exact_chain(problem: Problem | WrapperChain) -> WrapperChain:
+    """The chain for an exact calculation, after a notice about any wrapper that it must ignore."""
+    wrappers = WrapperChain.of(problem)
+    if wrappers is not problem and (changing := wrappers.changing):
         notify(
             f"this exact result is for the model alone. It ignores {', '.join(changing)}, which "
             "may change rewards, actions or when episodes end; planners.simulate plays the "
             "environment as given"
         )
-    return stack
+    return wrappers
 
 
 def space_of(env: Any) -> gym.Space[Any]:
@@ -205,10 +205,16 @@ def remote_error(env: Any, wrapper: str) -> InputError:
     )
 
 
-def _check_alike(first: Stack, others: list[Stack]) -> None:
-    def outline(stack: Stack) -> tuple[Any, ...]:
-        settings = [each.settings for each in stack.layers if each.effect is not Effect.NONE]
-        return stack.model, stack.encoding.name, stack.changing, stack.observing, settings
+def _check_alike(first: WrapperChain, others: list[WrapperChain]) -> None:
+    def outline(wrappers: WrapperChain) -> tuple[Any, ...]:
+        settings = [each.settings for each in wrappers.links if each.effect is not Effect.NONE]
+        return (
+            wrappers.model,
+            wrappers.encoding.name,
+            wrappers.changing,
+            wrappers.observing,
+            settings,
+        )
 
     for index, other in enumerate(others, 1):
         if outline(other) != outline(first):
@@ -219,7 +225,7 @@ def _check_alike(first: Stack, others: list[Stack]) -> None:
 
 
 def _effect(wrapper: Any, model: Model) -> Effect:
-    name, slot = Layer(wrapper, Effect.NONE).known_as, inner_slot(wrapper)
+    name, slot = Link(wrapper, Effect.NONE).known_as, inner_slot(wrapper)
     if slot not in ("env", "venv"):
         is_plain = _defined_by(wrapper, {*_LIBRARIES, "smdp_experiments"})
         return Effect.VECTORISES if is_plain else Effect.CHANGES_PLAY
@@ -228,7 +234,9 @@ def _effect(wrapper: Any, model: Model) -> Effect:
     if name in _HISTORIES:
         return Effect.REMEMBERS
     if name == "TimeLimit":
-        return Effect.CHANGES_PLAY if _can_bite(wrapper._max_episode_steps, model) else Effect.NONE
+        return (
+            Effect.CHANGES_PLAY if _can_truncate(wrapper._max_episode_steps, model) else Effect.NONE
+        )
     if name == "VecNormalize":
         return Effect.OBSERVES if wrapper.norm_obs else Effect.NONE
     is_observer = any(type(wrapper).step is kind.step for kind in _OBSERVERS)
@@ -242,7 +250,7 @@ def _defined_by(env: Any, packages: set[str]) -> bool:
     return all(each.__module__.partition(".")[0] in packages for each in methods if each)
 
 
-def _can_bite(limit: int | None, model: Model) -> bool:
+def _can_truncate(limit: int | None, model: Model) -> bool:
     """Whether some episode takes more than `limit` steps."""
     if limit is None or (model.horizon or np.inf) * max(most_actions(model) - 1, 1) <= limit:
         return False

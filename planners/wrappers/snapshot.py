@@ -17,7 +17,7 @@ from smdp_gym.envs.observations import Offer
 from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.support import Array, Ints
 
-from .chain import Effect, Layer, Stack, inner_slot, is_remote, remote_error
+from .chain import Effect, Link, WrapperChain, inner_slot, is_remote, remote_error
 
 # Harmless, but an agent or a wrapper above them may rely on what they add. A time limit that the
 # model never reaches can still be reached through a wrapper that makes episodes longer.
@@ -25,38 +25,40 @@ _KEPT = ("ActionMasker", "DictInfoToList", "RecordEpisodeStatistics", "TimeLimit
 _LOOK_BENEATH = (None, "TransformObservation", "AddRenderObservation", "ActionMasker")
 
 
-def looks_beneath(stack: Stack) -> bool:
+def looks_beneath(wrappers: WrapperChain) -> bool:
     """Whether a wrapper may read the environment, and not just the observation it is handed."""
     return any(
-        layer.known_as in _LOOK_BENEATH and (layer.effect is Effect.OBSERVES or layer.known_as)
-        for layer in stack.layers
+        link.known_as in _LOOK_BENEATH and (link.effect is Effect.OBSERVES or link.known_as)
+        for link in wrappers.links
     )
 
 
-class Replica:
-    """Plays the first copy of `stack`, until `exits` closes. Observations come as batches."""
+class Snapshot:
+    """Plays the first copy of `wrappers`, until `exits` closes. Observations come as batches."""
 
-    def __init__(self, stack: Stack, exits: ExitStack) -> None:
-        self._stack, self._exits, self._places = stack, exits, looks_beneath(stack)
-        self._core = self._top = self._borrow(stack)
-        self._layers: list[Layer] = []
+    def __init__(self, wrappers: WrapperChain, exits: ExitStack) -> None:
+        self._wrappers, self._exits, self._places = wrappers, exits, looks_beneath(wrappers)
+        self._core = self._top = self._borrow(wrappers)
+        self._links: list[Link] = []
         inner, played, remote = self._core, 0, None
-        for layer in stack.layers:
-            if is_remote(layer.wrapper):
-                remote = layer.wrapper
-            elif (lent := self._lend(layer, inner)) is not inner:
+        for link in wrappers.links:
+            if is_remote(link.wrapper):
+                remote = link.wrapper
+            elif (lent := self._lend(link, inner)) is not inner:
                 inner = lent
-                self._layers.append(Layer(lent, layer.effect))
+                self._links.append(Link(lent, link.effect))
                 # Above that, stepping all copies is needed only for a wrapper that takes part.
-                if isinstance(lent, gym.Env) or layer.effect in (
+                if isinstance(lent, gym.Env) or link.effect in (
                     Effect.REMEMBERS,
                     Effect.CHANGES_PLAY,
                 ):
                     if remote is not None:
-                        raise remote_error(remote, layer.name)
-                    self._top, played = lent, len(self._layers)
-        self._above = self._layers[played:]
-        self._masker = Stack(stack.encoding, None, tuple(self._layers)).find("ActionMasker")
+                        raise remote_error(remote, link.name)
+                    self._top, played = lent, len(self._links)
+        self._above = self._links[played:]
+        self._masker = WrapperChain(wrappers.encoding, None, tuple(self._links)).find(
+            "ActionMasker"
+        )
 
     def reset(self, seed: int) -> Any:
         """Start an episode, and give its first observation."""
@@ -96,7 +98,7 @@ class Replica:
     def view(self, encoding: Encoding, indices: Ints) -> Any:
         """What the observation wrappers make of these index observations."""
         observations = encoding.encode(indices)
-        observers = [each.wrapper for each in self._layers if each.effect is Effect.OBSERVES]
+        observers = [each.wrapper for each in self._links if each.effect is Effect.OBSERVES]
         if singles := [each for each in observers if isinstance(each, gym.ObservationWrapper)]:
             rows = []
             for row, observation in enumerate(observations):
@@ -146,23 +148,26 @@ class Replica:
         if self._places:
             self._core.place_at(indices)
 
-    def _borrow(self, stack: Stack) -> Any:
-        if not hasattr(stack.core, "borrowed"):
-            return SequentialEnv(model=stack.model, observation=stack.encoding.name)
-        self._exits.enter_context(stack.core.borrowed())
-        return stack.core
+    def _borrow(self, wrappers: WrapperChain) -> Any:
+        if not hasattr(wrappers.core, "borrowed"):
+            return SequentialEnv(model=wrappers.model, observation=wrappers.encoding.name)
+        self._exits.enter_context(wrappers.core.borrowed())
+        return wrappers.core
 
-    def _lend(self, layer: Layer, inner: Any) -> Any:
-        """The borrowed wrapper around `inner`, or `inner` itself if the layer only watches."""
-        if layer.effect is Effect.NONE and layer.known_as not in _KEPT:
+    def _lend(self, link: Link, inner: Any) -> Any:
+        """The borrowed wrapper around `inner`, or `inner` itself if the link only watches."""
+        if link.effect is Effect.NONE and link.known_as not in _KEPT:
             return inner
-        wrapper, slot = layer.wrapper, str(inner_slot(layer.wrapper))
+        wrapper, slot = link.wrapper, str(inner_slot(link.wrapper))
         attributes, own = vars(wrapper), dict(vars(wrapper))
         self._exits.callback(_restore, attributes, own)
-        shared = [self._core, *(each.wrapper for each in self._stack.layers)]
+        shared = [self._core, *(each.wrapper for each in self._wrappers.links)]
         if slot == "envs":
             shared += own[slot]
-            inner = [inner, *(Replica(Stack.of(env), self._exits)._top for env in own[slot][1:])]
+            inner = [
+                inner,
+                *(Snapshot(WrapperChain.of(env), self._exits)._top for env in own[slot][1:]),
+            ]
         memo = {id(each): each for each in shared}
         for name, value in own.items():
             with suppress(Exception):  # An open file or a lock is shared.

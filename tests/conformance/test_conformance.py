@@ -27,6 +27,8 @@ EPISODES = 100
 CHECKS = {}
 # The switches that only the side "largest" lowers lie within these.
 SOLVERS = "threshold", "standard", "lookahead", "evaluate"
+# These are slow, so only the first model of a kind gets them. Others differ in their labels.
+STEPWISE = "variance_reduction", "recorded_episodes", "environments"
 # check: (the problems that it refuses, its words)
 REFUSALS = {
     "linear_program": (
@@ -270,8 +272,10 @@ def test_every_cell(kind, side, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     switch(monkeypatch, **SIDES[side])
     models = models_of(kind, tmp_path) if side == "small" else {"from_function": build(kind)}
-    for way, model in models.items():
+    for number, (way, model) in enumerate(models.items()):
         for name in SOLVERS if side == "largest" else CHECKS:
+            if number and name in STEPWISE:
+                continue
             try:
                 run(name, model, problem_of(kind))
             except Exception as error:

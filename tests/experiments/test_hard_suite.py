@@ -5,7 +5,7 @@ import pytest
 import planners
 import smdp_gym
 from planners.evaluation.sampling import simulate_in_batches
-from planners.wrappers.chain import Stack
+from planners.wrappers.chain import WrapperChain
 from smdp_experiments.bench import hard
 from smdp_experiments.bench.agents import make_baseline, open_arena
 from smdp_experiments.bench.hardness import hardness
@@ -87,6 +87,6 @@ def test_sampling_in_batches_agrees_with_the_exact_value(observation):
     def policy(seen):
         return np.where(seen[:, -1 if observation == "indices" else 0] > 0.1, 0.9, 0.2)
 
-    estimate = simulate_in_batches(Stack.of(env), policy, 3000, 0, None)
+    estimate = simulate_in_batches(WrapperChain.of(env), policy, 3000, 0, None)
     exact = planners.evaluate(env, policy).value
     assert abs(estimate.mean - exact) < 4 * estimate.stderr < 0.05 * exact

@@ -8,7 +8,7 @@ import pytest
 from reference import agrees
 
 import planners
-from planners.evaluation.advantages import Gaps
+from planners.evaluation.advantages import Advantages
 from smdp_gym import Distribution, InputError, Model
 from smdp_gym.envs.encodings import ENCODINGS, encoding_for
 from smdp_gym.model.data import expanded, stages_of, with_stages
@@ -173,7 +173,7 @@ def test_with_no_discount_gaps_sum_to_the_regret():
 
 def test_a_rejected_penalty_hides_no_gap():
     model = selling(Distribution([-1e18, 1, 2]), 1, 2)
-    gaps, state, sold = Gaps(model), model.state_index(1), model.state_index(0)
+    gaps, state, sold = Advantages(model), model.state_index(1), model.state_index(0)
     waiting = -0.01 + (1 + 2 - 2 / 7 - 0.01) / 3
     seen = np.array([[state, 0, sold, 0, 2]])
     assert gaps.of(seen, [0]) == pytest.approx([2 - 1 / 7 - waiting])

@@ -11,9 +11,8 @@ from reference import THREE_EXITS, random_model
 
 import planners
 from planners import estimate_off_policy, estimate_values, offer_policy, record
-from planners.evaluation.agents.adapter import Decider
-from planners.evaluation.episodes import label_column
-from planners.policies.offers import offers_shown
+from planners.evaluation.agents.adapter import PolicyAdapter
+from planners.policies.offers import label_column, offers_shown
 from smdp_gym import InputError, Model, Notice
 
 # A shop with one action, a terminal state with a reward, and labels that look like numbers.
@@ -74,7 +73,7 @@ def samples(model, count, episodes):
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_intervals_cover_the_exact_values(model, monkeypatch):
     # Replaying the same target a hundred times would take most of this test's time.
-    monkeypatch.setattr(Decider, "require_memoryless", lambda self: None)
+    monkeypatch.setattr(PolicyAdapter, "require_memoryless", lambda self: None)
     values, value = planners.evaluate(model, COIN).values, planners.evaluate(model, TARGET).value
     first_visit, off_policy = [], {True: [], False: []}
     for table in samples(model, 50, 600):

@@ -5,13 +5,13 @@ from hypothesis import given
 from reference import THREE_EXITS, random_model, seeds
 
 import planners
-from planners.evaluation.advantages import Gaps
+from planners.evaluation.advantages import Advantages
 from smdp_gym import InputError, Model, from_gymnasium
 
 
 def test_three_exits_by_hand():
     # Rejecting exit 2 is worth -17, and rejecting exit 1 is worth 0.7 * -8 + 0.3 * -17.
-    gaps = Gaps(Model.from_outcomes(THREE_EXITS, 1))
+    gaps = Advantages(Model.from_outcomes(THREE_EXITS, 1))
     assert gaps.advantages(0) == pytest.approx([-19.3, 0.7, -23, 9, 0, 0])
     street, home = gaps.model.state_index("street"), gaps.model.state_index("home")
     seen = np.array([[street, 0, home, 0, 0], [street, 1, home, 0, 1], [home, 0, 2, 1, 0]])
@@ -39,7 +39,7 @@ def lost_by(plan, gaps):
 @pytest.mark.parametrize("horizon", [4, None])
 @given(seed=seeds)
 def test_optimal_plans_lose_exactly_nothing(horizon, seed):
-    gaps = Gaps(random_model(seed, horizon=horizon))
+    gaps = Advantages(random_model(seed, horizon=horizon))
     assert lost_by(gaps.plan, gaps) == 0
     assert lost_by(planners.solve(gaps.model, "lp"), gaps) == 0
 
@@ -47,15 +47,15 @@ def test_optimal_plans_lose_exactly_nothing(horizon, seed):
 @pytest.mark.parametrize("horizon", [6, None])
 def test_ties_that_rounding_breaks(horizon):
     for name in ("FrozenLake-v1", "CliffWalkingSlippery-v1"):
-        gaps = Gaps(from_gymnasium(gym.make(name), horizon, discount=0.9))
+        gaps = Advantages(from_gymnasium(gym.make(name), horizon, discount=0.9))
         assert lost_by(planners.solve(gaps.model, "lp"), gaps) == 0
     fair = [("table", "bet", "table", 1 / 3, amount) for amount in (0.1, 0.2, -0.3)]
     rows = [("door", "leave", "out", 1, 0), ("door", "enter", "table", 1, 0), *fair]
-    assert not Gaps(Model.from_outcomes(rows, horizon, discount=0.9)).advantages(0).any()
+    assert not Advantages(Model.from_outcomes(rows, horizon, discount=0.9)).advantages(0).any()
 
 
 @pytest.mark.parametrize("horizon", [3, None])
 def test_a_huge_penalty_hides_no_small_gap(horizon):
     rows = [(0, 0, 1, 1, 1.0), (0, 1, 1, 1, 1.000001), (0, 2, 1, 1, -1e18)]
-    gaps = Gaps(Model.from_outcomes(rows, horizon, discount=0.9))
+    gaps = Advantages(Model.from_outcomes(rows, horizon, discount=0.9))
     assert gaps.advantages(0)[0] == pytest.approx(-1e-6)

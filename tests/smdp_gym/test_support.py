@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import pytest
 
+from planners.backups import threads
 from smdp_gym import Model, Notice, OutOfMemoryError, grid, load
 from smdp_gym.model.diagnostics import review_table
 from smdp_gym.support import compiled, memory

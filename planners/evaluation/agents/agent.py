@@ -11,7 +11,7 @@ from smdp_gym import InputError
 from smdp_gym.envs.encodings import ENCODINGS, encoding_for
 from smdp_gym.support import Array, Floats, notify, quote
 
-from ...wrappers.chain import Effect, Stack
+from ...wrappers.chain import Effect, WrapperChain
 from ...wrappers.snapshot import looks_beneath
 
 
@@ -107,18 +107,20 @@ def as_numbers(answer: Any, count: int) -> Floats:
     return floats if len(floats) == count else np.full(count, floats[0])
 
 
-def sight(agent: Agent, stack: Stack, wrapped: bool | None) -> tuple[Stack, Any]:
-    """The stack whose observations the agent gets, and a VecNormalize of its own to apply last."""
-    if wrapped is None and not agent.predicts and stack.observing:
+def observation_pipeline(
+    agent: Agent, wrappers: WrapperChain, wrapped: bool | None
+) -> tuple[WrapperChain, Any]:
+    """The chain whose observations the agent gets, and a VecNormalize of its own to apply last."""
+    if wrapped is None and not agent.predicts and wrappers.observing:
         notify(
-            f"a function gets observations from beneath {', '.join(stack.observing)}. Say "
+            f"a function gets observations from beneath {', '.join(wrappers.observing)}. Say "
             "wrapped=True for the wrapped ones, or wrapped=False to keep these"
         )
     if not (agent.predicts if wrapped is None else wrapped):
-        return Stack(stack.encoding), None
+        return WrapperChain(wrappers.encoding), None
     space = getattr(agent.policy, "observation_space", None)
     space = space if isinstance(space, gym.Space) else None
-    seen = stack if stack.observing else _as_trained(agent.policy, space, stack)
+    seen = wrappers if wrappers.observing else _as_trained(agent.policy, space, wrappers)
     if space is not None:
         _check_space(space, seen)
     if (first := seen.find("NormalizeObservation")) is not None:
@@ -126,45 +128,45 @@ def sight(agent: Agent, stack: Stack, wrapped: bool | None) -> tuple[Stack, Any]
     return seen, _own_normaliser(agent.policy, seen)
 
 
-def _as_trained(policy: Any, space: gym.Space[Any] | None, stack: Stack) -> Stack:
+def _as_trained(policy: Any, space: gym.Space[Any] | None, wrappers: WrapperChain) -> WrapperChain:
     """For a plain environment or a model: the encoding and wrappers that the agent learned on."""
-    model, trained = stack.model, None
+    model, trained = wrappers.model, None
     with suppress(InputError, AttributeError):
-        trained = Stack.of(policy.get_env())
+        trained = WrapperChain.of(policy.get_env())
     if trained is None:
-        if space is not None and space != stack.space:
+        if space is not None and space != wrappers.space:
             for name in ENCODINGS:
                 with suppress(InputError):
                     if (encoding := encoding_for(model, name)).space == space:
-                        return Stack(encoding)
-        return stack
-    wrappers = [name for name in trained.observing if name != "VecNormalize"]
-    changing = (layer for layer in trained.layers if layer.effect is Effect.CHANGES_PLAY)
+                        return WrapperChain(encoding)
+        return wrappers
+    observers = [name for name in trained.observing if name != "VecNormalize"]
+    changing = (link for link in trained.links if link.effect is Effect.CHANGES_PLAY)
     unknown = [each.name for each in changing if not each.known_as]
-    if unknown := [name for name in unknown if name not in stack.changing]:
+    if unknown := [name for name in unknown if name not in wrappers.changing]:
         notify(
             f"the agent was trained under {', '.join(unknown)}, which is not applied here. If that "
             "changes observations, pass the wrapped environment to planners.simulate"
         )
-    if not wrappers and trained.encoding.name == stack.encoding.name:
-        return stack
+    if not observers and trained.encoding.name == wrappers.encoding.name:
+        return wrappers
     encoding = encoding_for(model, trained.encoding.name)
     if (
-        (stack.core is None or space != stack.space)
+        (wrappers.core is None or space != wrappers.space)
         and encoding.space == trained.encoding.space
         and (trained.model == model or not looks_beneath(trained))
         and not trained.opaque
     ):
-        return Stack(encoding, trained.core, trained.layers)
-    if wrappers and space is not None and space.shape == stack.space.shape:
+        return WrapperChain(encoding, trained.core, trained.links)
+    if observers and space is not None and space.shape == wrappers.space.shape:
         notify(
-            f"the agent was trained under {', '.join(wrappers)}, which this environment lacks: "
+            f"the agent was trained under {', '.join(observers)}, which this environment lacks: "
             "pass one that is wrapped alike"
         )
-    return stack
+    return wrappers
 
 
-def _check_space(space: gym.Space[Any], seen: Stack) -> None:
+def _check_space(space: gym.Space[Any], seen: WrapperChain) -> None:
     if space == seen.space:
         return
     message = f"its observations are {quote(space)}, and these are {quote(seen.space)}"
@@ -175,14 +177,14 @@ def _check_space(space: gym.Space[Any], seen: Stack) -> None:
     notify(f"the agent may misread what it is shown: {message}; {advice}")
 
 
-def _check_copies(normaliser: Any, seen: Stack) -> None:
+def _check_copies(normaliser: Any, seen: WrapperChain) -> None:
     if isinstance(normaliser, gym.Env) and any(
-        layer.effect is Effect.VECTORISES and layer.wrapper.num_envs > 1 for layer in seen.layers
+        link.effect is Effect.VECTORISES and link.wrapper.num_envs > 1 for link in seen.links
     ):
         notify("each copy's NormalizeObservation has statistics of its own; copy 0's are used")
 
 
-def _own_normaliser(policy: Any, seen: Stack) -> Any:
+def _own_normaliser(policy: Any, seen: WrapperChain) -> Any:
     own = getattr(policy, "get_vec_normalize_env", lambda: None)()
     given = seen.find("VecNormalize")
     if own is None:

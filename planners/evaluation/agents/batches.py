@@ -41,7 +41,7 @@ class Batches:
 
 
 @dataclass(eq=False)
-class Questions:
+class ObservationBatch:
     """Shown outcomes. Their observations are worked out once for all epochs that share them."""
 
     transitions: Transitions
@@ -49,14 +49,14 @@ class Questions:
     _indices: Ints | None = None
 
     @staticmethod
-    def about(transitions: Transitions, states: Ints | None = None) -> "Questions":
+    def of(transitions: Transitions, states: Ints | None = None) -> "ObservationBatch":
         """Every offer of `states`, or of all states."""
-        wanted = ~transitions.pair_forced
+        wanted = transitions.pair_shown
         if states is not None:
             occupied = np.zeros(transitions.n_states, bool)
             occupied[states] = True
-            wanted &= occupied[transitions.pair_state]
-        return Questions(transitions, transitions.outcomes_in(np.flatnonzero(wanted)))
+            wanted = wanted & occupied[transitions.pair_state]
+        return ObservationBatch(transitions, transitions.outcomes_in(np.flatnonzero(wanted)))
 
     def indices(self, rows: slice, epoch: int, width: int) -> Ints:
         """The index observations of some of them."""

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym.support import allocating_kernel, helper
+from smdp_gym.support import Bools, allocating_kernel, helper
 
-from .kernels import TIE, Arrays, q_of, shared_reward
+from ..backups.kernels import TIE, Arrays, q_of, shared_reward
 
 MOST_ACTIONS = 16
 _index = np.uint64
@@ -83,11 +83,26 @@ def _by_swaps(offers: Any, order: Any) -> float:
     return continuation
 
 
+@helper
+def _mark(offers: Any, order: Any, first: Any, end: Any, accept: Bools) -> None:
+    """Mark the outcomes to accept when the pairs `order[first:end]` are viewed in that order."""
+    first_outcome, probability, q_value, origin = offers
+    continuation = -np.inf
+    while end > first:
+        end -= _ONE
+        pair, least, total = _index(order[end]), continuation - TIE * abs(continuation), 0.0
+        for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
+            worth = q_value[outcome - origin]
+            accept[outcome] = worth >= least
+            total += probability[outcome] * (worth if worth > continuation else continuation)
+        continuation = total
+
+
 @allocating_kernel
 def best_orders(
-    low: int, high: int, arrays: Arrays, values: Any, given: Any, first_order: Any
+    low: int, high: int, arrays: Arrays, values: Any, given: Any, first_order: Any, accept: Bools
 ) -> None:
-    """Rearrange each state's pairs in `given` into the best order found, and fill `values`.
+    """Rearrange each state's pairs in `given` into the best order; fill `values` and `accept`.
 
     Beyond MOST_ACTIONS, swaps improve both that order and `first_order`, and the better one wins.
     """
@@ -120,3 +135,4 @@ def best_orders(
                 values[state] = other
                 for pair in range(first, end):
                     given[pair] = first_order[pair]
+        _mark(offers, given, first, end, accept)

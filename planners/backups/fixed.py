@@ -1,0 +1,51 @@
+"""The backup of a given policy, by which the solvers evaluate it."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+from typing_extensions import override
+
+from smdp_gym.support import Floats
+
+from .backup import Backup, values_after
+from .rule import DecisionRule
+from .sequential import EnumeratedBackup, SequentialBackup
+
+
+class FixedBackup(Backup):
+    """Has no choice: `rules` gives the rule of each epoch, by the outcomes of `inner.model`.
+
+    If they are the greedy rules of `inner` for some `planned` values, they need not be made.
+    """
+
+    description = "Evaluating"
+
+    def __init__(
+        self,
+        inner: SequentialBackup,
+        rules: Callable[[int], DecisionRule],
+        planned: Floats | None = None,
+    ) -> None:
+        self.model, self.threads, self.rounding_terms = (
+            inner.model,
+            inner.threads,
+            inner.rounding_terms,
+        )
+        self.rules: Callable[[int], DecisionRule] = lru_cache(1)(rules)
+        self._inner, self._planned = inner, planned
+
+    @override
+    def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
+        self.maximise(epoch, next_values, out)
+        return self.rules(epoch)
+
+    @override
+    def maximise(self, epoch: int, next_values: Floats, out: Floats) -> None:
+        if self._planned is not None and isinstance(self._inner, EnumeratedBackup):
+            self._inner.evaluate_greedy(epoch, values_after(self._planned, epoch), next_values, out)
+        else:
+            self.evaluate(epoch, self.rules(epoch), next_values, out)
+
+    @override
+    def evaluate(self, epoch: int, rule: DecisionRule, next_values: Floats, out: Floats) -> None:
+        self._inner.evaluate(epoch, rule, next_values, out)

@@ -1,0 +1,108 @@
+"""The backups that view actions in the model's order, on rewards with one amount an outcome."""
+
+from typing import ClassVar
+
+import numpy as np
+from typing_extensions import override
+
+from smdp_gym import Model
+from smdp_gym.model.data import averaged, stage_at
+from smdp_gym.model.rewards import Rewards
+from smdp_gym.support import Floats, Kernel
+
+from . import kernels
+from .backup import Backup, discounted
+from .rule import DecisionRule, cutoffs_for
+
+
+class SequentialBackup(Backup):
+    """Its rules can be put as cut-offs. It evaluates any rule that keeps the viewing order."""
+
+    @staticmethod
+    @override
+    def prepared(model: Model) -> Model:
+        return model
+
+    @override
+    def evaluate(
+        self,
+        epoch: int,
+        rule: DecisionRule,
+        next_values: Floats,
+        out: Floats,
+        continuation: Floats | None = None,
+    ) -> None:
+        """`continuation`, if given, receives what rejecting each pair is worth."""
+        stage = stage_at(self.model, epoch).averaged()
+        self.sweep(kernels.evaluate, stage, next_values, out, rule.accept, continuation)
+
+    def continuation(self, epoch: int, rule: DecisionRule, next_values: Floats) -> Floats:
+        """(n_pairs,) W(k + 1): what rejecting is worth under `rule`; NaN for a last action."""
+        transitions = stage_at(self.model, epoch).transitions
+        continuation = np.empty(transitions.n_pairs)
+        self.evaluate(epoch, rule, next_values, np.empty_like(next_values), continuation)
+        continuation[transitions.pair_forced] = np.nan
+        return continuation
+
+    def cutoffs(self, epoch: int, rule: DecisionRule, next_values: Floats) -> Floats:
+        """(n_outcomes,) the least amounts accepted by `rule`, the greedy one for `next_values`."""
+        if rule.cutoffs is not None:
+            return rule.cutoffs
+        if not self.looks:
+            return np.where(rule.accept, -np.inf, np.inf)
+        transitions, discount = stage_at(self.model, epoch).transitions, self.model.discount
+        continuation = self.continuation(epoch, rule, next_values)
+        return cutoffs_for(transitions, continuation, discount * next_values)
+
+    def rule_from(self, epoch: int, cutoffs: Floats) -> DecisionRule:
+        """The rule that accepts these amounts or more."""
+        return DecisionRule(stage_at(self.model, epoch).outcome_rewards() >= cutoffs, cutoffs)
+
+    def magnitudes(self, epoch: int, rule: DecisionRule) -> Rewards:
+        """The mean absolute amount that each outcome pays when `rule` accepts it."""
+        return stage_at(self.model, epoch).rewards.magnitudes()
+
+
+class _KernelBackup(SequentialBackup):
+    """One kernel finds the values, and on request marks what it accepts."""
+
+    is_sparse, walks = True, "down"
+    kernel: ClassVar[Kernel]
+
+    @override
+    def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
+        stage = stage_at(self.model, epoch)
+        accept = np.empty(stage.transitions.n_outcomes, bool)
+        self.sweep(self.kernel, stage, next_values, out, accept)
+        return DecisionRule(accept)
+
+    @override
+    def maximise(self, epoch: int, next_values: Floats, out: Floats) -> None:
+        self.sweep(self.kernel, stage_at(self.model, epoch), next_values, out, None)
+
+
+class EnumeratedBackup(_KernelBackup):
+    """W(k) = E[max(Q(k, o), W(k + 1))], in one pass over the outcomes."""
+
+    kernel = kernels.threshold
+
+    def evaluate_greedy(
+        self, epoch: int, planned_values: Floats, next_values: Floats, out: Floats
+    ) -> None:
+        """`evaluate` for the greedy rule of `planned_values`, without making that rule."""
+        stage, planned = (
+            stage_at(self.model, epoch),
+            discounted(planned_values, self.model.discount),
+        )
+        self.sweep(kernels.evaluate_greedy, stage, next_values, out, planned)
+
+
+class StandardBackup(_KernelBackup):
+    """W(k) = max(E[Q(k, o)], W(k + 1)): the ordinary MDP, in which nothing is shown."""
+
+    looks, kernel = False, kernels.standard
+
+    @staticmethod
+    @override
+    def prepared(model: Model) -> Model:
+        return averaged(model)

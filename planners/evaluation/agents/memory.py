@@ -1,0 +1,132 @@
+"""Find out whether a policy is a table over offers, or has a memory or a coin of its own."""
+
+from contextlib import suppress
+from itertools import chain, islice
+
+import numpy as np
+
+from smdp_gym import InputError
+from smdp_gym.envs.observations import NEXT_STATE
+from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
+
+from ...policies.offers import OfferBatch, offers_of, offers_shown
+from ...wrappers.chain import WrapperChain
+from ...wrappers.snapshot import Snapshot, each_array
+from .adapter import PolicyAdapter
+from .playing import can_reset, play_episode
+
+_PROBES = 256
+_FEWEST_REPLAYED, _MOST_REPLAYED = 48, 500
+# float32 networks answer a little differently in batches of different sizes.
+_SAME = 1e-4
+_HAS_STATE = "the policy has a memory: its predict returns a state"
+
+
+class NeedsEpisodes(InputError):
+    """A policy that is no table over offers, so that only playing it can give its value."""
+
+
+def require_memoryless(adapter: PolicyAdapter) -> None:
+    """Raise `NeedsEpisodes` unless the policy is a table over offers."""
+    if (memory := memory_of(adapter)) is not None:
+        raise NeedsEpisodes(
+            f"{memory}. So it has no exact value here: planners.simulate plays it step by step, "
+            "and variance_reduction=True narrows the interval"
+        )
+
+
+def memory_of(adapter: PolicyAdapter) -> str | None:
+    """Why the policy is no table over offers, or None if nothing shows that."""
+    agent = adapter.agent
+    if adapter.planned is not None:
+        return None
+    if opaque := adapter.pipeline.opaque:
+        return f"what the policy sees through {', '.join(opaque)} is not the offer alone"
+    if agent is not None and agent.hides_probabilities:
+        return (
+            "deterministic=False needs the agent's true probabilities, which its predict does "
+            "not give"
+        )
+    if can_reset(adapter.own):
+        # Its reset may forget more than an episode, so only a copy is tried that way.
+        with suppress(Exception):
+            return _examine(adapter.copy(), resets=True)
+    return _examine(adapter, resets=False)
+
+
+def _examine(adapter: PolicyAdapter, resets: bool) -> str | None:
+    """A table would freeze a policy's own coin tosses, even one toss for a whole batch."""
+    for epoch in decision_epochs(adapter.model):
+        transitions = stage_at(adapter.model, epoch).expanded().transitions
+        if len(pairs := np.flatnonzero(transitions.pair_shown)[:_PROBES]):
+            break
+    else:
+        return None
+    outcomes = np.resize(transitions.outcomes_in(pairs), min(_PROBES, adapter.batches.least))
+    first = adapter.ask_outcomes(epoch, outcomes)
+    if adapter.agent is not None and adapter.agent.has_state:
+        return _HAS_STATE
+    try:
+        adapter.ask_outcomes(epoch, outcomes[:1])
+    except Exception:  # It takes only real batches, so it cannot be played step by step.
+        repeats, replays = [outcomes], False
+    else:
+        is_uniform = np.ptp(first) == 0 and not (adapter.agent and adapter.agent.is_stock)
+        repeats, replays = [outcomes, *[outcomes[:1]] * (_FEWEST_REPLAYED * is_uniform)], True
+    for asked in repeats:
+        change = np.abs(adapter.ask_outcomes(epoch, asked) - first[: len(asked)])
+        if change.max() > _SAME:
+            offers = offers_of(stage_at(adapter.model, epoch).expanded(), epoch, asked)
+            return _two_answers(adapter, offers, int(change.argmax()))
+    return _replay(adapter, resets) if replays else None
+
+
+def _replay(adapter: PolicyAdapter, resets: bool) -> str | None:
+    """Play a few real episodes, and then ask about their offers as a table would."""
+    if adapter.agent is not None and adapter.agent.is_stock and not adapter.pipeline.observing:
+        return None
+    wanted = min(max(4 * total_outcomes(adapter.model), _FEWEST_REPLAYED), _MOST_REPLAYED)
+    coins = np.random.default_rng(0)
+    # An agent's own training environment may hold another model, so it only lends its view.
+    is_given = adapter.pipeline is adapter.wrappers
+    bare = WrapperChain(adapter.wrappers.encoding, adapter.wrappers.core)
+    snapshot = adapter.snapshot if is_given else Snapshot(bare, adapter.exits)
+    played_steps = chain.from_iterable(
+        play_episode(adapter, snapshot, seed, coins, resets, asks_always=False)
+        for seed in range(wanted)
+    )
+    steps = [
+        step
+        for step in islice(played_steps, wanted)
+        if step.indices[0, NEXT_STATE] < adapter.model.n_states
+    ]
+    if adapter.agent is not None and adapter.agent.has_state:
+        return _HAS_STATE
+    if not steps:
+        return None
+    steps.sort(key=lambda step: step.indices.tolist())
+    indices = np.concatenate([step.indices for step in steps])
+    offers = offers_shown(adapter.model, indices)
+    if adapter.agent is None:
+        answers = adapter.ask_offers(offers)
+    else:
+        seen = adapter.view(indices)
+        played = each_array(lambda *parts: np.concatenate(parts), *(s.observation for s in steps))
+        agree: list[bool] = []
+        each_array(lambda a, b: agree.append(np.allclose(a, b, 1e-5, 1e-6)), seen, played)
+        if not all(agree):
+            names = ", ".join(adapter.pipeline.observing + adapter.pipeline.changing)
+            return f"what the policy sees through {names} is not the offer alone"
+        answers = adapter.ask_agent(seen, indices)
+    change = np.abs(answers - [step.probability for step in steps])
+    if change.max() <= _SAME or (adapter.agent is not None and adapter.agent.is_stock):
+        return None
+    return _two_answers(adapter, offers, int(change.argmax()))
+
+
+def _two_answers(adapter: PolicyAdapter, offers: OfferBatch, row: int) -> str:
+    return (
+        f"the policy gave two answers for {adapter.name(offers, row)}: it has a memory, draws at "
+        "random (a function can give its probability of accepting instead), reads the "
+        "environment, or does not answer each row of a batch on its own"
+    )

@@ -1,0 +1,109 @@
+"""Play a policy step by step, in the environment as given."""
+
+import inspect
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smdp_gym import InputError
+from smdp_gym.envs.observations import NEXT_STATE, STATE
+from smdp_gym.model.data import stage_at
+from smdp_gym.support import Ints, quote, random_word, require_memory
+
+from ...solvers.horizons import solver_for
+from ...wrappers.snapshot import Snapshot
+from .adapter import PolicyAdapter
+
+# Only play can show that a policy with a memory never ends.
+_MOST_STEPS = 200_000
+
+
+class Step(NamedTuple):
+    """One step of an episode."""
+
+    indices: Ints  # the index observation, as a batch of one
+    observation: Any  # what the policy saw of it, if it reads observations
+    probability: float  # of accepting; NaN if the policy keeps it to itself
+    accepted: bool
+    reward: float
+    terminated: bool
+    truncated: bool
+
+
+def play_episodes(
+    adapter: PolicyAdapter, seed: int, first: int, last: int, resets: bool = True
+) -> Iterator[list[Step]]:
+    """Play the environment as given. An episode's draws depend on its seed and number alone.
+
+    If it `resets`, a policy with a method `reset` gets that call before each episode.
+    """
+    resets = resets and can_reset(adapter.own)
+    require_memory(64 * (last - first), f"a run of {last - first:,} episodes")  # Their seeds.
+    key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    seeds = random_word(key, np.arange(first, last, dtype=np.uint64)) >> np.uint64(2)
+    coins = np.random.default_rng([seed, first])
+    longest = None
+    if not solver_for(adapter.model).always_ends:
+        longest = _MOST_STEPS + 10 * stage_at(adapter.model, 0).transitions.n_pairs
+    with ExitStack() as exits:
+        if adapter.agent and adapter.agent.hides_probabilities and "torch" in sys.modules:
+            exits.enter_context(sys.modules["torch"].random.fork_rng([]))
+            sys.modules["torch"].manual_seed(int(seeds[0]))
+        for each in seeds.tolist():
+            episode = play_episode(adapter, adapter.snapshot, each, coins, resets, asks_always=True)
+            steps = list(islice(episode, longest))
+            if not (steps[-1].terminated or steps[-1].truncated):
+                state = adapter.model.states[steps[-1].indices[0, STATE]]
+                raise InputError(
+                    f"the policy may never end: after {longest:,} steps an episode is still "
+                    f"going, in state {quote(state)}. Give the model a horizon or a discount "
+                    "below 1"
+                )
+            yield steps
+
+
+def play_episode(
+    adapter: PolicyAdapter,
+    snapshot: Snapshot,
+    seed: int,
+    coins: np.random.Generator,
+    resets: bool,
+    asks_always: bool,
+) -> Iterator[Step]:
+    """One episode. If it `asks_always`, an agent also sees the steps without a choice."""
+    agent, is_own = adapter.agent, adapter.pipeline.links and snapshot is adapter.viewer
+    if resets:
+        adapter.own.reset()
+    played, start, ended = snapshot.reset(seed), True, False
+    while not ended:
+        indices = snapshot.indices()
+        shown = indices[0, NEXT_STATE] < adapter.model.n_states
+        seen, probability = None, 1.0
+        if agent is None:
+            probability = adapter.answer(snapshot, indices) if shown else 1.0
+        elif shown or asks_always:
+            seen = adapter.normalised(played) if is_own else adapter.view(indices)
+            try:
+                probability = float(adapter.ask_agent(seen, indices, shown, start)[0])
+            except Exception:  # A table over offers need not cover a step without a choice.
+                if shown:
+                    raise
+            start = False
+        accepted = probability >= 1 or (probability > 0 and coins.random() < probability)
+        played, reward, terminated, truncated = snapshot.step(int(accepted))
+        ended = terminated or truncated
+        probability = np.nan if agent is not None and agent.hides_probabilities else probability
+        yield Step(indices, seen, probability, accepted, reward, terminated, truncated)
+
+
+def can_reset(rule: Any) -> bool:
+    """Whether a user's policy has a `reset` that takes no arguments."""
+    try:
+        inspect.signature(rule.reset).bind()
+    except (AttributeError, TypeError, ValueError):
+        return False
+    return True
