@@ -8,9 +8,9 @@ from PIL import Image
 
 import planners
 import smdp_gym
+from smdp_experiments.canvas import COLOURS, canvas
 from smdp_experiments.cli import main
-from smdp_experiments.figures.canvas import COLOURS, canvas
-from smdp_experiments.figures.plans import draw_crowding
+from smdp_experiments.reports.plan_figures import draw_crowding
 from smdp_gym.support import atomic_write
 
 LAYERS = {

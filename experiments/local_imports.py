@@ -20,7 +20,7 @@ _OURS = ("smdp_gym", "planners", "smdp_experiments")
 
 
 @dataclass(frozen=True)
-class Source:
+class ModuleSource:
     """One local module."""
 
     path: str  # empty for a package without __init__.py
@@ -28,10 +28,10 @@ class Source:
     folders: list[str] | None  # where a package keeps its modules
 
 
-def local_imports(name: str, path: str, text: bytes, is_lone: bool) -> dict[str, Source]:
+def local_imports(name: str, path: str, text: bytes, is_lone: bool) -> dict[str, ModuleSource]:
     """Every local module that the module `name` can import, directly or not, by name."""
     home = [os.path.dirname(path)] if is_lone else []
-    found: dict[str, Source] = {}
+    found: dict[str, ModuleSource] = {}
     waiting = list(_imported(name, path, text)) if is_lone else [name]
     seen = {name} if is_lone else set()
     while waiting:
@@ -65,7 +65,7 @@ def _top_level(name: str, home: list[str]) -> ModuleSpec | None:
 
 def _look_up(name: str, folders: Sequence[str] | None) -> ModuleSpec | None:
     """Unlike `find_spec`, this imports nothing, and ignores what is imported already."""
-    finders = [finder for finder in sys.meta_path if finder is not _snapshot]
+    finders = [finder for finder in sys.meta_path if finder is not _finder]
     return next(filter(None, (finder.find_spec(name, folders) for finder in finders)), None)
 
 
@@ -82,10 +82,10 @@ def _is_local(spec: ModuleSpec) -> bool:
     )
 
 
-def _read(spec: ModuleSpec) -> Source:
+def _read(spec: ModuleSpec) -> ModuleSource:
     folders = spec.submodule_search_locations
     text = Path(spec.origin).read_bytes() if spec.origin else b""
-    return Source(spec.origin or "", text, None if folders is None else list(folders))
+    return ModuleSource(spec.origin or "", text, None if folders is None else list(folders))
 
 
 def _imported(name: str, path: str, text: bytes) -> Iterator[str]:
@@ -126,11 +126,11 @@ class _Loader(SourceFileLoader):
         return compile(self._text, self.path, "exec", dont_inherit=True)
 
 
-class _Snapshot:
+class _SourceFinder:
     """Finds modules among `sources`, whatever the disk holds by now."""
 
     def __init__(self) -> None:
-        self.sources: dict[str, Source] = {}
+        self.sources: dict[str, ModuleSource] = {}
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: object = None
@@ -149,14 +149,14 @@ class _Snapshot:
         return spec_from_file_location(name, place, loader=_Loader(name, place, source.text))
 
 
-_snapshot = _Snapshot()
+_finder = _SourceFinder()
 
 
-def import_from(sources: dict[str, Source]) -> None:
+def import_from(sources: dict[str, ModuleSource]) -> None:
     """Make this process import `sources`, and forget the ones that it was given before."""
-    if _snapshot not in sys.meta_path:
-        sys.meta_path.insert(0, _snapshot)
-    if sources != _snapshot.sources:
-        for name in {*sources, *_snapshot.sources}:
+    if _finder not in sys.meta_path:
+        sys.meta_path.insert(0, _finder)
+    if sources != _finder.sources:
+        for name in {*sources, *_finder.sources}:
             sys.modules.pop(name, None)
-        _snapshot.sources = sources
+        _finder.sources = sources

@@ -19,7 +19,7 @@ _UNSIGNED_SIZES = {
 def _is_our_figure(path: Path) -> bool:
     from PIL import Image
 
-    from .figures.canvas import DPI, SIGNATURE
+    from .canvas import DPI, SIGNATURE
 
     try:
         with Image.open(path, formats=["PNG"]) as image:

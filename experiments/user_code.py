@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from .local_imports import Source, local_imports
+from .local_imports import ModuleSource, local_imports
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class UserModule:
     path: str
     text: bytes
     is_lone: bool  # one file, outside any package
-    imports: dict[str, Source] = field(default_factory=dict)
+    imports: dict[str, ModuleSource] = field(default_factory=dict)
 
     @staticmethod
     def find(name: str) -> "UserModule":

@@ -13,8 +13,8 @@ from smdp_gym.envs.encodings import check_encoding
 from smdp_gym.support import Progress, label_text, listing, notify, printable, quote
 
 from ..agents.settings import DEFAULT_AGENTS, HARD_AGENTS
+from ..canvas import grid_shape
 from ..extras import require_extra
-from ..figures.plans import grid_shape
 from ..scoring import ReferenceValues, constant_value
 from .agents import find_agent
 from .hardness import hardness

@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFo
 
 from smdp_gym.support import Floats
 
-from ..figures.canvas import COLOURS, GREY, canvas, draw_board, short
+from ..canvas import COLOURS, GREY, canvas, draw_board, short
 from .curves import Curve, learning_curve, performance_profile, probability_of_improvement
 from .results import Results, TaskRecord
 from .standings import OVERALL, Estimate, Measure, finals, footnotes, marks, standings, unmeasured

@@ -17,8 +17,8 @@ from smdp_gym.model.data import decision_epochs, shares_distributions, stage_at,
 from smdp_gym.model.stage import Stage
 from smdp_gym.support import listing, notify, number, printable, quote
 
+from ..reports.text import print_table
 from .options import Goal, read_number
-from .output import print_table
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ def _run(arguments: Sequence[str] | None) -> int:
         except ValueError as error:
             from smdp_gym import InputError
 
-            from .output import with_flags
+            from ..reports.text import with_flags
 
             if not isinstance(error, InputError):
                 raise
@@ -112,7 +112,7 @@ def _fail(message: str, status: int = 1) -> int:
 
 
 def _show_notice(message: Any, *details: Any, **more: Any) -> None:
-    from .output import with_flags
+    from ..reports.text import with_flags
 
     _say("note", with_flags(str(message)))
 

@@ -104,7 +104,7 @@ def _print_standings(results: "Results", as_json: bool, keys: Any, places: Any) 
     from smdp_gym.support import printable
 
     from ..bench.standings import all_standings, footnotes, marks, shown_standings
-    from .output import announce, print_json, print_table
+    from ..reports.text import announce, print_json, print_table
 
     if as_json:
         print_json({"standings": [row._asdict() for row in all_standings(results)], **keys})
@@ -164,12 +164,12 @@ def speed(
     from smdp_gym import InputError
     from smdp_gym.support import Progress, quote
 
-    from ..figures.measurements import draw_scaling
     from ..output_files import PICTURES, prepare
+    from ..reports.measurement_figures import draw_scaling
+    from ..reports.text import announce, print_json
     from ..speed import scaling
     from ..speed.rows import all_rows
     from ..speed.timing import measure, unless_too_large
-    from .output import announce, print_json
 
     results: dict[str, Any] = {}
     points, table_bytes, stock_bytes = [], None, None
@@ -206,7 +206,7 @@ def speed(
 
 
 def _print_tables(results: dict[str, Any], points: list[dict[str, float]]) -> None:
-    from .output import print_table
+    from ..reports.text import print_table
 
     def short(value: float | None) -> float | str:
         return "" if value is None else float(f"{value:.3g}")

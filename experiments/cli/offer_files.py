@@ -13,7 +13,7 @@ from smdp_gym.problems.offers import history_model, level_model
 from smdp_gym.support import Floats, notify, require_memory, track
 from smdp_gym.support.output import MAX_SHEET_ROWS, write_rows
 
-from ..figures.fitted import Fitted
+from ..reports.fitted import Fitted
 
 
 def write_offer_files(
@@ -34,11 +34,11 @@ def write_offer_files(
     if cutoffs is not None:
         _write_cutoffs(cutoffs, fitted)
     if page is not None:
-        from ..figures.offer_page import write_offer_page
+        from ..reports.offer_page import write_offer_page
 
         write_offer_page(page, fitted, title)
     if plot is not None:
-        from ..figures.offers import draw_offers
+        from ..reports.history_figure import draw_offers
 
         draw_offers(plot, fitted, title)
     if save is not None:

@@ -11,8 +11,8 @@ import numpy as np
 from planners.histories.backtest import FEWEST_BLOCKS
 from smdp_gym.support import number, printable
 
+from ..reports.text import print_table, with_flags
 from .offer_study import Study
-from .output import print_table, with_flags
 
 _UNIT = re.compile(
     r"(second|minute|hour|day|night|week|month|mile|kilo|tonne|seat|room|unit|item)s?", re.I

@@ -30,9 +30,9 @@ def offers(
     from smdp_gym.support.output import TABLE_SUFFIXES
 
     from ..output_files import PICTURES, prepare
+    from ..reports.text import announce, print_json
     from .offer_screen import print_study, verdict
     from .offer_study import read_offers, study
-    from .output import announce, print_json
 
     inputs = [request.file]
     prepare(cutoffs, TABLE_SUFFIXES, "--cutoffs", inputs)
@@ -77,7 +77,7 @@ def _in_flags() -> Iterator[None]:
     from smdp_gym import InputError
     from smdp_gym.support import notify
 
-    from .output import with_flags
+    from ..reports.text import with_flags
 
     try:
         with warnings.catch_warnings(record=True) as notices:

@@ -58,9 +58,9 @@ def simulate(
     from smdp_gym.support.output import TABLE_SUFFIXES
 
     from ..output_files import PICTURES, prepare
+    from ..reports.text import announce, describe, print_json, print_table
     from .episodes import exact_lead, replay, returns_of, write_episodes
     from .inputs import named_policy, open_observed, running
-    from .output import announce, describe, print_json, print_table
 
     inputs = [*source.inputs, policy, against or ""]
     prepare(plot, PICTURES, "--plot", inputs)
@@ -104,8 +104,8 @@ def simulate(
     quantiles = dict(zip(_QUANTILES, levels.tolist(), strict=True))
     name, measure = " minus ".join(names), "Return" if against is None else "Difference in return"
     if plot is not None:
-        from ..figures.canvas import short
-        from ..figures.measurements import draw_returns
+        from ..canvas import short
+        from ..reports.measurement_figures import draw_returns
 
         title = f"{short(Path(source.problem).name)}: {short(name, 45)}"
         draw_returns(plot, title, measure, estimate.returns, estimate.mean, quantiles)
@@ -157,11 +157,11 @@ def compare(
     from smdp_gym.model.core import model_of
     from smdp_gym.support import require_memory
 
-    from ..figures.measurements import draw_learning_curve
     from ..output_files import PICTURES, prepare
+    from ..reports.measurement_figures import draw_learning_curve
+    from ..reports.text import announce, describe, print_json, print_table
     from ..scoring import ReferenceValues
     from .inputs import named_policy, open_observed
-    from .output import announce, describe, print_json, print_table
 
     if learner == "ppo":
         require_extra("rl")

@@ -39,6 +39,7 @@ def solve(
     from smdp_gym.support.output import TABLE_SUFFIXES
 
     from ..output_files import PICTURES, prepare
+    from ..reports.text import announce, describe, print_json
     from .answer import (
         look_ahead,
         print_summary,
@@ -48,7 +49,6 @@ def solve(
         summarise_log,
     )
     from .inputs import open_problem
-    from .output import announce, describe, print_json
 
     _require_cutoffs(goal, {"--cutoffs": cutoffs, "--page": page})
     if rule and cutoffs and realpath(rule) == realpath(cutoffs):
@@ -74,7 +74,7 @@ def solve(
     if cutoffs is not None:
         write_cutoffs(planned_of(plan.policy), cutoffs)
     if plot is not None:
-        from ..figures.plans import draw_crowding, draw_values, rule_panel
+        from ..reports.plan_figures import draw_crowding, draw_values, rule_panel
 
         panel = rule_panel(source.problem, model)
         panel = partial(draw_crowding, answer.uncapped) if answer.capped else panel
@@ -120,10 +120,10 @@ def explain(
     from smdp_gym import InputError
     from smdp_gym.model.old_offers import timing_of
 
+    from ..reports.text import print_json, with_flags
     from .answer import solve_for
     from .inputs import open_problem
     from .offer import judge
-    from .output import print_json, with_flags
 
     _require_cutoffs(goal, {"--offer": offer})
     if offer is None and (action, next_state) != (None, None):
@@ -165,7 +165,7 @@ def template(
     from smdp_gym.support.output import TABLE_SUFFIXES, write_rows
 
     from ..output_files import prepare
-    from .output import announce
+    from ..reports.text import announce
 
     prepare(file, TABLE_SUFFIXES, "template")
     if file.exists():
@@ -216,9 +216,9 @@ def play(
     import planners
     from smdp_gym.support import number, printable
 
+    from ..reports.text import describe, print_table
     from . import game as games
     from .inputs import open_problem
-    from .output import describe, print_table
 
     model = open_problem(source)
     seed = secrets.randbelow(10**6) if seed is None else seed
@@ -269,10 +269,10 @@ def paper(
     """Run the paper's experiment and draw its Figure 2."""
     import planners
 
-    from ..figures.plans import draw_figure_2
     from ..output_files import PICTURES, prepare
+    from ..reports.plan_figures import draw_figure_2
+    from ..reports.text import announce, describe, print_json, print_table
     from .inputs import open_problem
-    from .output import announce, describe, print_json, print_table
 
     source = Source("SMDPGrid-v0", keywords=keywords)
     prepare(plot, PICTURES, "--plot", source.inputs, was_given(context, "plot"))

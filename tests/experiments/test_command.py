@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from smdp_experiments.cli.output import with_flags
+from smdp_experiments.reports.text import with_flags
 from smdp_gym.support import quote
 
 

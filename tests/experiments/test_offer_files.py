@@ -10,7 +10,7 @@ import smdp_gym
 from planners.histories.backtest import replay
 from planners.histories.fitting import History
 from smdp_experiments.cli import offer_files
-from smdp_experiments.figures import offer_page
+from smdp_experiments.reports import offer_page
 from smdp_gym.problems.offers import Terms, history_model, level_model
 
 TITLE = "</script><img src=x onerror=alert(1)> $x^$"

@@ -6,7 +6,7 @@ import pytest
 
 import planners
 import smdp_gym
-from smdp_experiments.cli.output import with_flags
+from smdp_experiments.reports.text import with_flags
 
 RESULTS = "promised", "earned", "accept_all", "fixed_cutoff", "hindsight", "episodes"
 SHIFT = "offers", "h.csv", "--reward", "fare", "--size", "minutes"

@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from smdp_experiments.figures.measurements import _bars
+from smdp_experiments.reports.measurement_figures import _bars
 from smdp_gym import Model
 
 EXITS = ("simulate", "SMDPRouting-v0", "--set", "roads=three-exits")

@@ -11,6 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from smdp_gym import Model
+from smdp_gym.model.data import layout_of
 from smdp_gym.support import Bools, Floats, atomic_write, printable
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -55,6 +57,11 @@ def short(label: object, most: int = 28) -> str:
 def whole_ticks(*axes: Any) -> None:
     for axis in axes:
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def grid_shape(model: Model) -> tuple[int, int] | None:
+    """The height and width to draw the states in, if they are a grid's."""
+    return None if (cells := layout_of(model)) is None else (len(cells), cells.shape[1])
 
 
 def draw_cells(axes: Any, cells: Bools, values: Floats, **style: Any) -> Any:

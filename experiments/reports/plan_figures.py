@@ -14,17 +14,12 @@ from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, layout_of, shares_distributions, stage_at
 from smdp_gym.support import Floats
 
-from .canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short
-from .cutoffs import draw_cutoffs, has_choices, noise_of
+from ..canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short
+from .cutoff_figure import draw_cutoffs, has_choices, noise_of
 
 Panel = Callable[[Any, Plan], None]
 _MOST_BARS, _MOST_DENSITIES, _MOST_ROADS = 20, 12, 16
 _NO_GAIN = {"vmin": 0, "vmax": 1}
-
-
-def grid_shape(model: Model) -> tuple[int, int] | None:
-    """The height and width to draw the states in, if they are a grid's."""
-    return None if (cells := layout_of(model)) is None else (len(cells), cells.shape[1])
 
 
 def draw_figure_2(path: Path, model: Model, gain: Floats) -> None:

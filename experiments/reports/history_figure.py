@@ -10,8 +10,8 @@ from matplotlib.ticker import AutoLocator
 from planners.histories.backtest import FEWEST_BLOCKS
 from smdp_gym.support import Floats, number
 
-from .canvas import COLOURS, GREY, canvas, draw_board, short, whole_ticks
-from .cutoffs import span_of
+from ..canvas import COLOURS, GREY, canvas, draw_board, short, whole_ticks
+from .cutoff_figure import span_of
 from .fitted import Fitted
 
 _MOST_SIZES, _MOST_CELLS, _MOST_MARKERS, _MOMENTS = 200, 1000, 40, 4

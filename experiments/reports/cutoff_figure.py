@@ -12,7 +12,7 @@ from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Floats, Ints, number
 
-from .canvas import COLOURS, canvas, draw_board, short, whole_ticks
+from ..canvas import COLOURS, canvas, draw_board, short, whole_ticks
 
 _MOST_ROWS, _MOST_NAMES, _MOST_MARKERS = 1000, 16, 40
 _ROUNDING = 1e-11

@@ -10,8 +10,8 @@ from smdp_gym import InputError
 from smdp_gym.support import number
 
 from .fitted import Fitted
-from .offers import draw_offers
-from .page import MOST_CUTOFFS, fill_page, packed
+from .history_figure import draw_offers
+from .pages import MOST_CUTOFFS, fill_page, packed
 
 _RESULTS = {
     "promised": "Promised by the fitted model",
@@ -46,7 +46,7 @@ def write_offer_page(path: Path, fitted: Fitted, title: str) -> None:
     }
     fill_page(
         path,
-        "offers.html",
+        "history.html",
         title,
         picture,
         rule=data,

@@ -16,7 +16,7 @@ from smdp_gym import InputError
 from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Array, atomic_write, number, printable, track
 
-from .cutoffs import draw_rule
+from .cutoff_figure import draw_rule
 
 MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
 
@@ -26,7 +26,7 @@ def write_page(path: Path, plan: Plan, title: str) -> None:
     rule, picture = _rule(plan), io.BytesIO()
     draw_rule(picture, plan, "")
     value = number(-plan.value if rule["costs"] else plan.value)
-    fill_page(path, "page.html", title, picture, rule=rule, value=value)
+    fill_page(path, "plan.html", title, picture, rule=rule, value=value)
 
 
 def fill_page(path: Path, template: str, title: str, picture: io.BytesIO, **values: Any) -> None:

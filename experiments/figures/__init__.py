@@ -1,1 +1,0 @@
-"""Pictures. Each function draws one file."""
