@@ -80,7 +80,7 @@ def solve(
         panel = partial(draw_crowding, answer.uncapped) if answer.capped else panel
         draw_values(plot, heading, plan, standard, panel)
     if page is not None:
-        from ..figures.page import write_page
+        from ..reports.pages import write_page
 
         write_page(page, plan, heading)
     if as_json:

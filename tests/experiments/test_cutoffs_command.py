@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import planners
 from smdp_experiments.cli import answer
-from smdp_experiments.figures.page import write_page
+from smdp_experiments.reports.pages import write_page
 from smdp_experiments.reports.plan_figures import draw_values, rule_panel
 from smdp_gym import Distribution, Model
 from smdp_gym.model.stage import Stage
