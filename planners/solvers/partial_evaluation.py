@@ -40,7 +40,7 @@ class PartialEvaluation:
         self._moves = _SparseRows(counts, np.empty(size, np.uint32), np.empty(size))
 
     def of(self, rule: DecisionRule) -> Callable[[Floats], Floats]:
-        """The function x -> discount * P x, for the rule's matrix P. It holds until the next call."""
+        """The function x -> discount * P x, for the rule's matrix P. Valid until the next call."""
         model, threads, moves = self._backup.model, self._backup.threads, self._moves
         work, arrays = len(rule.accept), arrays_of(model, self._stage, model.terminal_rewards)
         bounds = split_states(self._stage.transitions, threads.count_pieces(work))
