@@ -22,12 +22,12 @@ LAYERS = {
         "agents": "tabular and\ndeep baselines",
     },
     "planners: solving and evaluating": {
-        "histories": "rules from\npast offers",
-        "constrained": "caps and\nbudgets",
+        "histories": "rules from\npast data",
         "evaluation": "exact, sampled\nand regret",
-        "exact": "thresholds, LP,\nbest order",
-        "plan, rules,\npolicies": "what they\nreturn",
-        "sweep,\nkernels": "one epoch,\non threads",
+        "solvers": "one for each\nkind of horizon",
+        "policies": "plans, rules\nand cut-offs",
+        "backups": "one step of\nthe recursion",
+        "wrappers": "what surrounds\nan environment",
     },
     "smdp_gym: models and environments": {
         "envs": "single and\nvector",
@@ -37,7 +37,6 @@ LAYERS = {
         "support": "errors, memory,\ncompiling",
     },
 }
-BORDERS = "planners.internal", "smdp_gym.internal, smdp_gym.support"
 
 
 def draw_episode(path: Path) -> None:
@@ -74,8 +73,7 @@ def draw_architecture(path: Path) -> None:
                 axes.text(middle, top + 0.66, job, ha="center", va="top", size=9)
             if row:
                 axes.annotate("", (2.5, top), (2.5, top - 0.35), arrowprops={"arrowstyle": "-|>"})
-                label = f"imports public names, and\n{BORDERS[row - 1]}"
-                axes.text(2.57, top - 0.18, label, va="center", size=9)
+                axes.text(2.57, top - 0.18, "imports", va="center", size=9)
 
 
 PICTURES = {

@@ -4,7 +4,8 @@ import ast
 import graphlib
 import re
 import sys
-from importlib import import_module, metadata
+from collections import Counter
+from importlib import metadata
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each may import those before it.
 FOLDERS = {"smdp_gym": "smdp_gym", "planners": "planners", "smdp_experiments": "experiments"}
-INTERNAL = "smdp_gym.support", "smdp_gym.internal", "planners.internal"
+SOLVERS = [f"planners.solvers.{each}" for each in ("finite_horizon", "discounted", "shortest_path")]
 PATHS = {
     ".".join([package, *path.relative_to(ROOT / folder).with_suffix("").parts]).removesuffix(
         ".__init__"
@@ -43,55 +44,86 @@ def imports(module):
     return [(source, name) for source, name in found if top(source) in [*FOLDERS, "experiments"]]
 
 
-def nodes_of(package):
-    return [(module, node) for module in NODES if top(module) == package for node in NODES[module]]
-
-
 @pytest.mark.parametrize("package", FOLDERS)
-def test_imports_run_one_way_and_through_the_named_interfaces(package):
-    below = list(FOLDERS)[: list(FOLDERS).index(package)]
-
-    def is_allowed(source, name):
-        if source in below:
-            return name in (None, "__version__", *import_module(source).__all__)
-        return top(source) == package or (top(source) in below and source in INTERNAL)
-
-    ours = [
-        (module, *each) for module in NODES if top(module) == package for each in imports(module)
-    ]
-    assert [each for each in ours if not is_allowed(*each[1:])] == []
+def test_imports_run_one_way(package):
+    allowed = list(FOLDERS)[: list(FOLDERS).index(package) + 1]
+    ours = [(each, source) for each in NODES if top(each) == package for source, _ in imports(each)]
+    assert [each for each in ours if top(each[1]) not in allowed] == []
 
 
-@pytest.mark.parametrize("interface", INTERNAL)
-def test_an_internal_interface_has_no_unused_or_private_name(interface):
-    offered = {name for _, name in imports(interface)}
-    used = {name for module in NODES for source, name in imports(module) if source == interface}
-    assert offered - used == set()
-    assert [name for name in used if name is None or name[0] == "_"] == []
+def test_the_planners_have_no_loose_modules():
+    assert [path.name for path in (ROOT / "planners").glob("*.py")] == ["__init__.py"]
 
 
-def defined_names(package):
+@pytest.mark.parametrize(
+    ("name", "home"),
+    [
+        ("shares_distributions", "planners.backups.distributions"),
+        *((each, "planners.solvers.horizons") for each in SOLVERS),
+    ],
+)
+def test_one_module_picks_by_storage_and_one_by_the_kind_of_horizon(name, home):
+    users = {module for module in NODES for each in imports(module) if name in each}
+    assert {module for module in users if top(module) == "planners"} == {home}
+
+
+def is_private(name):
+    of_named_tuples = "_asdict", "_fields", "_make", "_replace"  # Public despite the underscore.
+    return isinstance(name, str) and re.match("_[a-zA-Z]", name) and name not in of_named_tuples
+
+
+def defined_names(module):
     names = set()
-    for _, node in nodes_of(package):
+    for node in NODES[module]:
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             names.add(node.name)
         elif isinstance(node, ast.Attribute | ast.Name) and isinstance(node.ctx, ast.Store):
             names.add(getattr(node, "attr", None) or node.id)
-    of_named_tuples = {"_asdict", "_fields", "_make", "_replace"}  # Public despite the underscore.
-    return {name for name in names if re.match("_[a-zA-Z]", name)} - of_named_tuples
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "vars(self).update":
+            names |= {keyword.arg for keyword in node.keywords}
+    return set(filter(is_private, names))
 
 
-@pytest.mark.parametrize("package", FOLDERS)
-def test_no_underscore_name_crosses_a_package(package):
-    theirs = set().union(*(defined_names(other) for other in FOLDERS if other != package))
-    foreign = theirs - defined_names(package)
+def test_no_underscore_name_crosses_a_module():
+    defined = {module: defined_names(module) for module in NODES}
+    ours = set().union(*defined.values())
     crossings = [
-        f"{module}:{node.lineno} {name}"
-        for module, node in nodes_of(package)
-        for field in ("attr", "arg")
-        if isinstance(name := getattr(node, field, None), str) and name in foreign
+        (module, name) for module in NODES for _, name in imports(module) if is_private(name)
+    ]
+    crossings += [
+        (module, name)
+        for module, nodes in NODES.items()
+        for node in nodes
+        if isinstance(node, ast.Attribute | ast.keyword)
+        and (name := getattr(node, "attr", None) or node.arg) in ours - defined[module]
     ]
     assert crossings == []
+
+
+def classes():
+    return [
+        (each, node) for each in NODES for node in NODES[each] if isinstance(node, ast.ClassDef)
+    ]
+
+
+def test_no_class_overrides_an_underscore_name_of_another_module():
+    def members(kind):
+        return {getattr(node, "name", None) for node in kind.body}
+
+    public = {kind.name: (module, kind) for module, kind in classes()}
+    crossings = [
+        (kind.name, name)
+        for module, kind in classes()
+        for base in map(ast.unparse, kind.bases)
+        if base in public and public[base][0] != module
+        for name in filter(is_private, members(kind) & members(public[base][1]))
+    ]
+    assert crossings == []
+
+
+def test_one_class_to_a_name():
+    counts = Counter(kind.name.lstrip("_") for _, kind in classes())
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_no_circle_between_modules_or_subpackages():

@@ -126,7 +126,7 @@ _NOTHING = _Details(_NONE, _NONE)
 
 
 @helper
-def _first_accepted(packed: PackedRewards, outcome: Any, cutoff: float, hint: Any) -> Any:
+def _first_accepted(packed: PackedRewards, outcome: Index, cutoff: float, hint: int) -> int:
     """The position of the least value that pays `cutoff` or more.
 
     Neighbouring states have close cut-offs, so the search gallops out from the last result.
@@ -154,10 +154,10 @@ def _back_up(
     low: int,
     high: int,
     arrays: Arrays,
-    next_values: Any,
+    next_values: Floats,
     packed: PackedRewards,
-    cutoffs: Any,
-    values: Any,
+    cutoffs: Floats,
+    values: Floats,
     out: _Details,
 ) -> None:
     """Follow `cutoffs`, or the best rule if that is empty. `out` is filled unless it is empty."""
@@ -200,8 +200,8 @@ def _step(
     high: int,
     arrays: Arrays,
     packed: PackedRewards,
-    cutoffs: Any,
-    values: Any,
+    cutoffs: Floats,
+    values: Floats,
     out: _Details,
 ) -> None:
     _back_up(low, high, arrays, arrays.next_values, packed, cutoffs, values, out)
@@ -209,7 +209,7 @@ def _step(
 
 @Kernel
 def _steps(
-    arrays: Arrays, packed: PackedRewards, discount: float, rows: Any, scratch: Any, out: _Details
+    arrays: Arrays, packed: PackedRewards, discount: float, rows: Floats, scratch: Floats, out: _Details
 ) -> None:
     for row in range(len(rows) - 2, -1, -1):
         for state in range(_index(len(scratch))):

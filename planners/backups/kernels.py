@@ -11,6 +11,7 @@ import numpy as np
 
 from smdp_gym.support import Array, Floats, Ints, Kernel, helper
 
+Index: TypeAlias = np.uint64
 _index, _signed = np.uint64, np.int64
 _ONE, _TWO = _index(1), _index(2)
 
@@ -33,7 +34,7 @@ class Arrays(NamedTuple):
 
 
 @helper
-def _ends(arrays: Arrays, high: int) -> tuple[Any, Any, Any]:
+def _ends(arrays: Arrays, high: int) -> tuple[Index, Index, Index]:
     """Where a walk downwards starts: one past its last state, pair and outcome."""
     state = _index(high)
     pair = _index(arrays.first_pair[state])
@@ -41,12 +42,12 @@ def _ends(arrays: Arrays, high: int) -> tuple[Any, Any, Any]:
 
 
 @helper
-def shared_reward(arrays: Arrays, state: Any, pair: Any) -> Any:
+def shared_reward(arrays: Arrays, state: Index, pair: Index) -> float:
     return arrays.reward[pair if arrays.by_pair else state]
 
 
 @helper
-def _reward(outcome_reward: Any, pair_reward: Any, outcome: Any) -> Any:
+def _reward(outcome_reward: Floats | None, pair_reward: float, outcome: Index) -> float:
     """numba drops a branch on None only for an argument, hence this function of its own."""
     if outcome_reward is None:
         return pair_reward
@@ -54,7 +55,7 @@ def _reward(outcome_reward: Any, pair_reward: Any, outcome: Any) -> Any:
 
 
 @helper
-def q_of(arrays: Arrays, reward: Any, outcome: Any) -> Any:
+def q_of(arrays: Arrays, reward: float, outcome: Index) -> float:
     return (
         _reward(arrays.outcome_reward, reward, outcome)
         + arrays.next_values[arrays.next_state[outcome]]
@@ -62,7 +63,7 @@ def q_of(arrays: Arrays, reward: Any, outcome: Any) -> Any:
 
 
 @helper
-def share_next_states(first_outcome: Any, next_state: Any, first: Any, last: Any) -> Any:
+def share_next_states(first_outcome: Ints, next_state: Ints, first: Index, last: Index) -> bool:
     """Whether the pairs from `first` to `last - 1`, one at least, have the same next states."""
     origin, end = _index(first_outcome[first]), _index(first_outcome[last])
     width, same = _index(first_outcome[first + _ONE]) - origin, True
@@ -80,7 +81,7 @@ def _least_accepted(threshold: float) -> float:
 
 
 @helper
-def _choose(arrays: Arrays, reward: Any, outcome: Any, continuation: float, accept: Any) -> Any:
+def _choose(arrays: Arrays, reward: float, outcome: Index, continuation: float, accept: Bools | None) -> float:
     """p(k, o) max(Q(k, o), W(k + 1))"""
     q_value = q_of(arrays, reward, outcome)
     if accept is not None:
@@ -89,7 +90,7 @@ def _choose(arrays: Arrays, reward: Any, outcome: Any, continuation: float, acce
 
 
 @Kernel
-def threshold(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> None:
+def threshold(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools | None) -> None:
     """W(k) = E[max(Q(k, o), W(k + 1))]. Marks the accepted outcomes unless `accept` is None."""
     state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
@@ -114,7 +115,7 @@ def threshold(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> 
 
 
 @Kernel
-def standard(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> None:
+def standard(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools | None) -> None:
     """W(k) = max(E[Q(k, o)], W(k + 1)): all of an action's outcomes are accepted, or none."""
     state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
@@ -138,7 +139,7 @@ def standard(low: int, high: int, arrays: Arrays, values: Any, accept: Any) -> N
 
 @Kernel
 def evaluate(
-    low: int, high: int, arrays: Arrays, values: Any, accept: Any, continuations: Any
+    low: int, high: int, arrays: Arrays, values: Floats, accept: Array, continuations: Floats | None
 ) -> None:
     """The value of accepting with the probabilities `accept`, which are 1 for a last action.
 
@@ -165,7 +166,7 @@ def evaluate(
 
 
 @Kernel
-def evaluate_greedy(low: int, high: int, arrays: Arrays, values: Any, planned_values: Any) -> None:
+def evaluate_greedy(low: int, high: int, arrays: Arrays, values: Floats, planned_values: Floats) -> None:
     """`evaluate` for the rule that `threshold` makes from `planned_values`, in a single pass."""
     state, pair, outcome = _ends(arrays, high)
     while state > _index(low):

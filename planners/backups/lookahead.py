@@ -47,7 +47,7 @@ class LookaheadBackup(Backup):
 
 
 @allocating_kernel
-def _lookahead(low: int, high: int, arrays: Arrays, values: Any, taken: Any) -> None:
+def _lookahead(low: int, high: int, arrays: Arrays, values: Floats, taken: Floats | None) -> None:
     """Unless `taken` is None, it receives each outcome's chance to be the best."""
     first_pair, first_outcome, most = arrays.first_pair, arrays.first_outcome, _LANES
     for state in range(_index(low), _index(high)):
@@ -73,7 +73,7 @@ def _lookahead(low: int, high: int, arrays: Arrays, values: Any, taken: Any) -> 
 
 
 @helper
-def _is_aligned(arrays: Arrays, outcome_reward: Any, first: Any, last: Any) -> Any:
+def _is_aligned(arrays: Arrays, outcome_reward: Floats | None, first: Index, last: Index) -> bool:
     """Whether all actions pay the same, and have the same next states, as on the grid."""
     if outcome_reward is not None or arrays.by_pair:
         return False
@@ -82,8 +82,8 @@ def _is_aligned(arrays: Arrays, outcome_reward: Any, first: Any, last: Any) -> A
 
 @helper
 def _by_next_state(
-    arrays: Arrays, state: Any, worth: Any, order: Any, spare: Any, mass: Any
-) -> Any:
+    arrays: Arrays, state: Index, worth: Floats, order: Ints, spare: Ints, mass: Floats
+) -> float:
     """Rank the next states once for all actions."""
     first = _index(arrays.first_pair[state])
     count = _index(arrays.first_pair[state + _ONE]) - first
@@ -107,7 +107,7 @@ def _by_next_state(
 
 
 @helper
-def _by_comparing(arrays: Arrays, state: Any, lanes: Any, words: Any, taken: Any) -> Any:
+def _by_comparing(arrays: Arrays, state: Index, lanes: Floats, words: Ints, taken: Floats | None) -> float:
     """Compare all outcomes with each other, which takes vector instructions and no branch.
 
     `words` is `lanes` as integers. A key is a float's bits, made to sort as the float does.
@@ -152,15 +152,15 @@ def _by_comparing(arrays: Arrays, state: Any, lanes: Any, words: Any, taken: Any
 @helper
 def _by_sorting(
     arrays: Arrays,
-    state: Any,
-    q_value: Any,
-    below: Any,
-    mass: Any,
-    phase: Any,
-    order: Any,
-    spare: Any,
-    taken: Any,
-) -> Any:
+    state: Index,
+    q_value: Floats,
+    below: Floats,
+    mass: Floats,
+    phase: Ints,
+    order: Ints,
+    spare: Ints,
+    taken: Floats | None,
+) -> float:
     first_outcome, probability = arrays.first_outcome, arrays.probability
     first, last = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
     origin = _index(first_outcome[first])
@@ -190,7 +190,7 @@ def _by_sorting(
 
 
 @helper
-def _sort(keys: Any, size: Any, order: Any, spare: Any) -> None:
+def _sort(keys: Floats, size: Index, order: Ints, spare: Ints) -> None:
     """Fill `order` with the indices that sort `keys[:size]`: a few by counting, more by merging.
 
     numba's `argsort` allocates on each call, and takes seconds to compile.

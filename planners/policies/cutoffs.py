@@ -60,7 +60,7 @@ def cutoffs_at(policy: PlannedPolicy, epoch: int) -> Cutoffs:
     next_values, thresholds = policy.next_values(epoch), policy.continuation(epoch)[pair]
     tie = thresholds - model.discount * next_values[next_state]
     # A rule that must end, or that does not look, may draw its line well away from the tie.
-    size = np.abs(thresholds) + np.abs(next_values).max()
+    size = np.maximum(np.abs(thresholds), np.abs(next_values).max())
     tie = np.where(np.abs(tie - least) <= _SAME * size, tie, least)
     with np.errstate(invalid="ignore"):
         tie[np.abs(tie) <= np.abs(tie - least)] = 0.0  # Only rounding is left of the difference.

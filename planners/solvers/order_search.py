@@ -9,12 +9,14 @@ from smdp_gym.support import Bools, allocating_kernel, helper
 from ..backups.kernels import TIE, Arrays, q_of, shared_reward
 
 MOST_ACTIONS = 16
+# `first_outcome` and `probability`; one state's Q-values, and the outcome that they begin at.
+_Offers: TypeAlias = tuple[Ints, Floats, Floats, Index]
 _index = np.uint64
 _ONE = _index(1)
 
 
 @helper
-def _views(offers: Any, pair: Any, one: float, other: float) -> tuple[float, float]:
+def _views(offers: _Offers, pair: Index, one: float, other: float) -> tuple[float, float]:
     """E[max(Q(k, o), W)] for two W: the value of viewing `pair` before actions worth W."""
     first_outcome, probability, q_value, origin = offers
     with_one, with_other, own = 0.0, 0.0, _index(pair)
@@ -26,7 +28,7 @@ def _views(offers: Any, pair: Any, one: float, other: float) -> tuple[float, flo
 
 
 @helper
-def _view(offers: Any, pair: Any, continuation: float) -> float:
+def _view(offers: _Offers, pair: Index, continuation: float) -> float:
     return _views(offers, pair, continuation, continuation)[0]
 
 
@@ -36,12 +38,12 @@ def _beats(value: float, other: float) -> bool:
 
 
 @helper
-def _lowest_bit(bits: Any) -> Any:
+def _lowest_bit(bits: Index) -> Index:
     return bits & ~(bits - _ONE)
 
 
 @helper
-def _by_subsets(offers: Any, first: Any, count: Any, best: Any, phase_of: Any, order: Any) -> Any:
+def _by_subsets(offers: _Offers, first: Index, count: Index, best: Floats, phase_of: Ints, order: Ints) -> float:
     """W(A) = max over k in A of E[max(Q(k, o), W(A - k))]. Ties keep the given order."""
     left = (_ONE << count) - _ONE
     # Each turn does a subset without the first action, and the same with it.
@@ -68,7 +70,7 @@ def _by_subsets(offers: Any, first: Any, count: Any, best: Any, phase_of: Any, o
 
 
 @helper
-def _by_swaps(offers: Any, order: Any) -> float:
+def _by_swaps(offers: _Offers, order: Ints) -> float:
     """Swap neighbours while that helps. Each swap raises a W, and so never lowers one before it."""
     continuation, swapped = 0.0, True
     while swapped:
@@ -84,7 +86,7 @@ def _by_swaps(offers: Any, order: Any) -> float:
 
 
 @helper
-def _mark(offers: Any, order: Any, first: Any, end: Any, accept: Bools) -> None:
+def _mark(offers: _Offers, order: Ints, first: Index, end: Index, accept: Bools) -> None:
     """Mark the outcomes to accept when the pairs `order[first:end]` are viewed in that order."""
     first_outcome, probability, q_value, origin = offers
     continuation = -np.inf
@@ -100,7 +102,7 @@ def _mark(offers: Any, order: Any, first: Any, end: Any, accept: Bools) -> None:
 
 @allocating_kernel
 def best_orders(
-    low: int, high: int, arrays: Arrays, values: Any, given: Any, first_order: Any, accept: Bools
+    low: int, high: int, arrays: Arrays, values: Floats, given: Ints, first_order: Ints, accept: Bools
 ) -> None:
     """Rearrange each state's pairs in `given` into the best order; fill `values` and `accept`.
 

@@ -57,7 +57,7 @@ class PartialEvaluation:
 
 @Kernel
 def _pack(
-    low: int, high: int, arrays: Arrays, accept: Any, discount: float, moves: _SparseRows
+    low: int, high: int, arrays: Arrays, accept: Bools, discount: float, moves: _SparseRows
 ) -> None:
     first_pair, first_outcome = arrays.first_pair, arrays.first_outcome
     place = _index(first_outcome[first_pair[low]])
@@ -85,7 +85,7 @@ def _pack(
 
 @Kernel
 def _multiply(
-    low: int, high: int, arrays: Arrays, moves: _SparseRows, amounts: Any, result: Any
+    low: int, high: int, arrays: Arrays, moves: _SparseRows, amounts: Floats, result: Floats
 ) -> None:
     end = _index(arrays.first_outcome[arrays.first_pair[low]])
     for state in range(_index(low), _index(high)):

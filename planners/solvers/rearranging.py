@@ -58,7 +58,7 @@ def _shared(old: Ints, new: Ints) -> Ints:
 
 
 @Kernel
-def _actions_are_alike(first_pair: Any, first_outcome: Any, next_state: Any) -> bool:
+def _actions_are_alike(first_pair: Ints, first_outcome: Ints, next_state: Ints) -> bool:
     """Whether each state's actions share their next states, so that no order moves those."""
     for state in range(len(first_pair) - 1):
         first, last = _index(first_pair[state]), _index(first_pair[state + 1])
@@ -68,7 +68,7 @@ def _actions_are_alike(first_pair: Any, first_outcome: Any, next_state: Any) -> 
 
 
 @Kernel
-def _move(low: int, high: int, pairs: Any, before: Any, after: Any, links: Any) -> None:
+def _move(low: int, high: int, pairs: Ints, before: Any, after: Any, links: Any) -> None:
     """`after` gets actions and probabilities; `links`, unless None, bounds and next states."""
     first_pair, action, first_outcome, next_state, probability = before
     place = _index(first_outcome[first_pair[low]])

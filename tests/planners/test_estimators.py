@@ -11,7 +11,6 @@ from reference import THREE_EXITS, random_model
 
 import planners
 from planners import estimate_off_policy, estimate_values, offer_policy, record
-from planners.evaluation.agents.adapter import PolicyAdapter
 from planners.policies.offers import label_column, offers_shown
 from smdp_gym import InputError, Model, Notice
 
@@ -73,7 +72,7 @@ def samples(model, count, episodes):
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_intervals_cover_the_exact_values(model, monkeypatch):
     # Replaying the same target a hundred times would take most of this test's time.
-    monkeypatch.setattr(PolicyAdapter, "require_memoryless", lambda self: None)
+    monkeypatch.setattr("planners.evaluation.estimators.require_memoryless", lambda adapter: None)
     values, value = planners.evaluate(model, COIN).values, planners.evaluate(model, TARGET).value
     first_visit, off_policy = [], {True: [], False: []}
     for table in samples(model, 50, 600):

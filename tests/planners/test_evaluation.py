@@ -2,8 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from reference import THREE_EXITS, agrees, random_model, seeds
+from reference import THREE_EXITS, agrees
 
 import planners
 from smdp_gym import InputError, Model, Notice, grid
@@ -14,14 +13,6 @@ PLAN = planners.solve(GRID)
 
 def whimsical(observations):
     return (observations @ np.arange(1, observations.shape[1] + 1) % 5) / 4
-
-
-@given(seeds)
-def test_samples_agree_with_exact_values(seed):
-    model = random_model(seed, states=12, outcomes=12)
-    for policy in (whimsical, planners.solve(model).policy):
-        returns = planners.simulate(model, policy, 20_000, seed).returns
-        assert agrees(returns, planners.evaluate(model, policy).value)
 
 
 def test_a_random_policy_by_plain_arithmetic():

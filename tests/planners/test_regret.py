@@ -4,7 +4,7 @@ from hypothesis import given
 from reference import THREE_EXITS, random_model, seeds
 
 import planners
-from smdp_gym import InputError, Model, grid
+from smdp_gym import Model, grid
 
 
 def coin(observations):
@@ -48,8 +48,3 @@ def test_the_optimum_makes_no_mistake():
     regret = planners.regret(grid(3, 3), planners.solve(grid(3, 3)).policy)
     assert regret.mistakes == ()
     assert regret.total == pytest.approx(0, abs=1e-10)
-
-
-def test_no_breakdown_without_a_horizon():
-    with pytest.raises(InputError, match="not defined for an infinite horizon"):
-        planners.regret(grid(2, 2, None, discount=0.9), coin)

@@ -74,7 +74,7 @@ def test_house_selling_lists_nothing(monkeypatch, cost, cutoff):
     monkeypatch.setattr(Stage, "_expanded", property(lambda stage: pytest.fail("listed")))
     model = house(Distribution(stats.uniform(400_000, 100_000)), cost)
     plan = planners.solve(model, max_iterations=20)
-    assert plan.policy._cutoffs(0)[0] == pytest.approx(cutoff, rel=1e-6)
+    assert plan.cutoffs()["cutoff"][0].as_py() == pytest.approx(cutoff, rel=1e-6)
     assert plan.error_bound < 1e-5
     assert planners.evaluate(model, plan).value == pytest.approx(plan.value, rel=1e-13)
     estimate = planners.simulate(model, plan, 2000)
@@ -194,7 +194,7 @@ def test_ties_go_to_a_rule_that_ends(solver):
     plan = solver(model)
     assert plan.value == planners.evaluate(model, plan).value == -5
     assert planners.simulate(model, plan, 3, stepwise=True).mean == -5
-    assert not plan.policy._judge(0, np.array([0]), np.array([0]), np.zeros(1))[0]
+    assert not plan.accepts("a", "stay", "a", 0)
     for judge in (planners.evaluate, planners.simulate):
         with pytest.raises(InputError, match="may never end: from state 'a'"):
             judge(model, lambda observations: 1)
@@ -205,7 +205,7 @@ def test_play_stops_a_policy_with_a_memory_that_never_ends(monkeypatch):
         def predict(self, observation, state=None, episode_start=None, deterministic=True):
             return np.ones(len(observation), int), (np.zeros(1),)
 
-    monkeypatch.setattr("planners.evaluation.agents.adapter._MOST_STEPS", 50)
+    monkeypatch.setattr("planners.evaluation.agents.playing._MOST_STEPS", 50)
     with pytest.raises(InputError, match=r"may never end.*state 'a'"):
         planners.simulate(endless([("a", "stay", "a", 1, 0), ("a", "go", "b", 1, 1)]), Stubborn())
 

@@ -186,6 +186,6 @@ def test_kernels_compile_where_no_cache_can_be_written(python):
             raise PermissionError
         caching._CacheLocator.ensure_cache_path = refuse
         print(planners.solve(smdp_gym.grid(150, 150, horizon=1)).value > 0)
-        print(planners.kernels.threshold._compiled.stats.cache_path)
+        print(planners.backups.kernels.threshold._compiled.stats.cache_path)
     """)
     assert printed == "True\nNone"
