@@ -15,7 +15,7 @@ from smdp_gym.model.rewards import Rewards
 from smdp_gym.support import Floats, Kernel, draw, helper
 
 from .backup import Backup, arrays_of
-from .kernels import TIE, Arrays
+from .kernels import TIE, Arrays, Index
 from .rule import DecisionRule, cutoffs_for
 from .sequential import EnumeratedBackup, SequentialBackup
 from .threads import LARGEST_PIECE, Threads
@@ -126,7 +126,7 @@ _NOTHING = _Details(_NONE, _NONE)
 
 
 @helper
-def _first_accepted(packed: PackedRewards, outcome: Index, cutoff: float, hint: int) -> int:
+def _first_accepted(packed: PackedRewards, outcome: Index, cutoff: float, hint: int) -> Any:
     """The position of the least value that pays `cutoff` or more.
 
     Neighbouring states have close cut-offs, so the search gallops out from the last result.
@@ -209,7 +209,12 @@ def _step(
 
 @Kernel
 def _steps(
-    arrays: Arrays, packed: PackedRewards, discount: float, rows: Floats, scratch: Floats, out: _Details
+    arrays: Arrays,
+    packed: PackedRewards,
+    discount: float,
+    rows: Floats,
+    scratch: Floats,
+    out: _Details,
 ) -> None:
     for row in range(len(rows) - 2, -1, -1):
         for state in range(_index(len(scratch))):

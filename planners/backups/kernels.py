@@ -5,13 +5,13 @@ outcomes downwards: memory is then read as one stream, which processors prefetch
 three times as fast. Indices are unsigned, which spares numba's check for negative ones.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from smdp_gym.support import Array, Floats, Ints, Kernel, helper
+from smdp_gym.support import Array, Bools, Floats, Ints, Kernel, helper
 
-Index: TypeAlias = np.uint64
+Index: TypeAlias = int | np.uint64
 _index, _signed = np.uint64, np.int64
 _ONE, _TWO = _index(1), _index(2)
 
@@ -42,12 +42,12 @@ def _ends(arrays: Arrays, high: int) -> tuple[Index, Index, Index]:
 
 
 @helper
-def shared_reward(arrays: Arrays, state: Index, pair: Index) -> float:
+def shared_reward(arrays: Arrays, state: Index, pair: Index) -> Any:
     return arrays.reward[pair if arrays.by_pair else state]
 
 
 @helper
-def _reward(outcome_reward: Floats | None, pair_reward: float, outcome: Index) -> float:
+def _reward(outcome_reward: Floats | None, pair_reward: float, outcome: Index) -> Any:
     """numba drops a branch on None only for an argument, hence this function of its own."""
     if outcome_reward is None:
         return pair_reward
@@ -55,7 +55,7 @@ def _reward(outcome_reward: Floats | None, pair_reward: float, outcome: Index) -
 
 
 @helper
-def q_of(arrays: Arrays, reward: float, outcome: Index) -> float:
+def q_of(arrays: Arrays, reward: float, outcome: Index) -> Any:
     return (
         _reward(arrays.outcome_reward, reward, outcome)
         + arrays.next_values[arrays.next_state[outcome]]
@@ -81,7 +81,9 @@ def _least_accepted(threshold: float) -> float:
 
 
 @helper
-def _choose(arrays: Arrays, reward: float, outcome: Index, continuation: float, accept: Bools | None) -> float:
+def _choose(
+    arrays: Arrays, reward: float, outcome: Index, continuation: float, accept: Bools | None
+) -> Any:
     """p(k, o) max(Q(k, o), W(k + 1))"""
     q_value = q_of(arrays, reward, outcome)
     if accept is not None:
@@ -166,7 +168,9 @@ def evaluate(
 
 
 @Kernel
-def evaluate_greedy(low: int, high: int, arrays: Arrays, values: Floats, planned_values: Floats) -> None:
+def evaluate_greedy(
+    low: int, high: int, arrays: Arrays, values: Floats, planned_values: Floats
+) -> None:
     """`evaluate` for the rule that `threshold` makes from `planned_values`, in a single pass."""
     state, pair, outcome = _ends(arrays, high)
     while state > _index(low):

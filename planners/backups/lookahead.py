@@ -4,16 +4,14 @@ An outcome is the best if it is drawn, and every other action draws one that sor
 Probabilities are summed upwards, because subtracting from 1 would lose tiny ones.
 """
 
-from typing import Any
-
 import numpy as np
 from typing_extensions import override
 
 from smdp_gym.model.data import stage_at
-from smdp_gym.support import Floats, allocating_kernel, helper
+from smdp_gym.support import Floats, Ints, allocating_kernel, helper
 
 from .backup import Backup
-from .kernels import Arrays, q_of, share_next_states, shared_reward
+from .kernels import Arrays, Index, q_of, share_next_states, shared_reward
 from .rule import DecisionRule
 
 _index = np.uint64
@@ -107,7 +105,9 @@ def _by_next_state(
 
 
 @helper
-def _by_comparing(arrays: Arrays, state: Index, lanes: Floats, words: Ints, taken: Floats | None) -> float:
+def _by_comparing(
+    arrays: Arrays, state: Index, lanes: Floats, words: Ints, taken: Floats | None
+) -> float:
     """Compare all outcomes with each other, which takes vector instructions and no branch.
 
     `words` is `lanes` as integers. A key is a float's bits, made to sort as the float does.

@@ -17,7 +17,6 @@ from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
 from smdp_gym.support import Bools, Floats, Ints, notify
 
 from ..backups.backup import values_after
-from ..backups.threads import Threads
 from ..solvers.horizons import policy_values
 from ..solvers.solve import solve
 from .agents.adapter import PolicyAdapter
@@ -33,7 +32,7 @@ _ROUNDING = 1e-12
 
 
 def notify_if_far_from_exact(
-    threads: Threads, adapters: Sequence[PolicyAdapter], mean: float, stderr: float, count: int
+    adapters: Sequence[PolicyAdapter], mean: float, stderr: float, count: int
 ) -> bool:
     """Give a notice if `mean` is far from the first policy's exact value, less any second's.
 
@@ -46,7 +45,7 @@ def notify_if_far_from_exact(
         return False
     try:
         with warnings.catch_warnings(action="ignore", category=Notice):
-            results = [policy_values(model, each.backup(threads)) for each in adapters]
+            results = [policy_values(model, each.backup()) for each in adapters]
     except Exception:  # A policy need not answer for offers that it never meets.
         return False
     exact = results[0].value - sum(each.value for each in results[1:])

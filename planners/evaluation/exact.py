@@ -52,10 +52,10 @@ def evaluate(
         >>> round(planners.evaluate(smdp_gym.grid(), lambda observations: 0.5).value, 1)
         516.6
     """
-    wrappers, workers = exact_chain(model), Threads(threads)
-    with PolicyAdapter(wrappers, policy, deterministic, wrapped) as adapter:
+    wrappers = exact_chain(model)
+    with PolicyAdapter(wrappers, policy, deterministic, wrapped, Threads(threads)) as adapter:
         require_memoryless(adapter)
-        return policy_values(wrappers.model, adapter.backup(workers))
+        return policy_values(wrappers.model, adapter.backup())
 
 
 def cut_off_probability(plan: Plan) -> float | None:

@@ -136,7 +136,7 @@ def simulate(
     workers = Threads(threads)
     with workers.started(), ExitStack() as exits:
         adapters = [
-            exits.enter_context(PolicyAdapter(wrappers, each, deterministic, wrapped))
+            exits.enter_context(PolicyAdapter(wrappers, each, deterministic, wrapped, workers))
             for each in ([policy] if against is None else [policy, against])
         ]
         # Probing a policy takes calls, so it is left out where play is step by step anyway.
@@ -144,21 +144,16 @@ def simulate(
         stepwise = asked or bool(wrappers.changing) or any(map(has_memory, adapters))
         if not solver_for(wrappers.model).always_ends and not wrappers.changing:
             for adapter in filterfalse(has_memory, adapters):
-                require_playable(adapter.backup(workers))
+                require_playable(adapter.backup())
         visited = np.zeros(wrappers.model.n_states)
-        plays: list[_Play] = [
-            partial(
-                _play_stepwise,
-                each,
-                seed,
-                advantages,
-                asked or (can_reset(each.own) and has_memory(each)),
-                visited,
-            )
-            if stepwise
-            else Rollout(workers, each, seed, advantages).play
-            for each in adapters
-        ]
+
+        def player(adapter: PolicyAdapter) -> _Play:
+            if not stepwise:
+                return Rollout(adapter, seed, advantages).play
+            resets = asked or (can_reset(adapter.own) and has_memory(adapter))
+            return partial(_play_stepwise, adapter, seed, advantages, resets, visited)
+
+        plays = list(map(player, adapters))
         if episodes is None:
             episodes = _DEFAULT_STEPWISE if stepwise else _DEFAULT_EPISODES
             episodes = episodes if precision is None else _MOST_EPISODES
@@ -182,20 +177,16 @@ def simulate(
         losses = 0 if advantages is None else np.count_nonzero(totals[1])
         # Played step by step, any policy but a plan's may have a memory that nothing has shown.
         is_table = not stepwise or all(each.planned is not None for each in adapters)
+        is_table &= not wrappers.changing
         sample = estimate.mean, estimate.stderr, target
         if 0 < losses < _FEWEST_LOSSES:
             notify(
                 f"only {losses} of {target:,} episodes lost anything, so the interval may be too "
                 "narrow: play more"
             )
-        elif target > 1 and (
-            wrappers.changing
-            or not (is_table and notify_if_far_from_exact(workers, adapters, *sample))
-        ):
-            chance = RareOutcomes(
-                wrappers.model, None if advantages is None else advantages.plan.values
-            )
-            chance.notify_if_too_narrow(*sample, visited / len(adapters) if stepwise else None)
+        elif target > 1 and not (is_table and notify_if_far_from_exact(adapters, *sample)):
+            rare = RareOutcomes(wrappers.model, advantages.plan.values if advantages else None)
+            rare.notify_if_too_narrow(*sample, visited / len(adapters) if stepwise else None)
     return estimate
 
 

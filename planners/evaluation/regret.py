@@ -130,18 +130,18 @@ def regret(
     accepts, rejects = np.zeros(shape), np.zeros(shape)
     worst: list[Mistake] = []
     weight, loss = model.start.copy(), np.empty(0)
-    workers, fits = Threads(threads), total_outcomes(model) <= _MOST_KEPT
+    fits = total_outcomes(model) <= _MOST_KEPT
     kept: dict[int, Bools] = {}
-    with PolicyAdapter(wrappers, policy, deterministic, wrapped) as adapter:
+    with PolicyAdapter(wrappers, policy, deterministic, wrapped, Threads(threads)) as adapter:
 
         def keeping(epoch: int) -> DecisionRule:
-            rule = adapter.rule(workers, epoch)
+            rule = adapter.rule(epoch)
             if fits and np.array_equal(sure := rule.accept == 1, rule.accept > 0):
                 kept[epoch] = sure
             return rule
 
         require_memoryless(adapter)
-        backup = adapter.backup(workers)
+        backup = adapter.backup()
         if adapter.planned is None:
             backup.rules = keeping
         total = plan.value - policy_values(model, backup).value
@@ -151,9 +151,7 @@ def regret(
                 loss = np.empty(stage.transitions.n_outcomes)
             arrays, rest = arrays_of(model, stage, plan.values[epoch + 1]), np.empty(shape[2] + 1)
             out = _Traced(loss, accepts[epoch], rejects[epoch], arrived)
-            accept = (
-                kept.pop(epoch) if epoch in kept else adapter.expanded_rule(workers, epoch).accept
-            )
+            accept = kept.pop(epoch) if epoch in kept else adapter.expanded_rule(epoch).accept
             _trace.for_work(len(loss))(arrays, accept, weight, rest, out)
             weight = model.discount * arrived
             if count:

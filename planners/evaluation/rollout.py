@@ -16,7 +16,6 @@ from smdp_gym.model.packing import PackedRewards
 from smdp_gym.model.rewards import Level
 from smdp_gym.support import Array, Floats, Ints, Kernel, draw, frozen, random_word, uniform
 
-from ..backups.threads import Threads
 from .advantages import Advantages
 from .agents.adapter import PolicyAdapter
 
@@ -102,10 +101,8 @@ def _play(
 class Rollout:
     """Plays a policy's episodes by number: the same number and seed give the same return."""
 
-    def __init__(
-        self, threads: Threads, adapter: PolicyAdapter, seed: int, advantages: Advantages | None
-    ) -> None:
-        self._threads, self._adapter = threads, adapter
+    def __init__(self, adapter: PolicyAdapter, seed: int, advantages: Advantages | None) -> None:
+        self._threads, self._adapter = adapter.threads, adapter
         self._model = adapter.rule_model if advantages is None else expanded(adapter.model)
         self._stationary_table = lru_cache(1)(self._table)
         self._advantages = lru_cache(1)(advantages.at if advantages else lambda epoch: np.zeros(0))
@@ -143,8 +140,8 @@ class Rollout:
     def _table(self, epoch: int, states: Ints | None = None) -> Array:
         """What `_Epoch.accept` holds."""
         if packed_at(self._model, epoch) is None:
-            return self._adapter.expanded_rule(self._threads, epoch, states).accept
-        rule = self._adapter.rule(self._threads, epoch)
+            return self._adapter.expanded_rule(epoch, states).accept
+        rule = self._adapter.rule(epoch)
         return np.where(rule.accept, -np.inf, np.inf) if rule.cutoffs is None else rule.cutoffs
 
     def _epoch(self, epoch: int, states: Ints) -> _Epoch:

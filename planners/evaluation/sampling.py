@@ -30,11 +30,8 @@ def simulate_in_batches(
 
     That is quicker where they are a small part of all. It raises `NeedsEpisodes` for a memory.
     """
-    model, advantages, coins = (
-        wrappers.model,
-        Advantages(wrappers.model, threads=1),
-        np.random.default_rng([seed, 1]),
-    )
+    model, coins = wrappers.model, np.random.default_rng([seed, 1])
+    advantages = Advantages(model, threads=1)
     env = SequentialVectorEnv(episodes, model=model)
     indices, _ = env.reset(seed=int(coins.integers(2**62)))
     (returns, lost), live = np.zeros((2, episodes)), np.ones(episodes, bool)

@@ -42,8 +42,8 @@ class MarkovPolicy(ABC):
         """The policy as it was solved for."""
 
     @abstractmethod
-    def rule(self, epoch: int) -> DecisionRule:
-        """The rule of one of the `decision_epochs`."""
+    def rule(self, epoch: int, threads: Threads | None = None) -> DecisionRule:
+        """The rule of one of the `decision_epochs`, found on these `threads` or on its own."""
 
     @abstractmethod
     def judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:

@@ -12,6 +12,7 @@ from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Array, Bools, Floats, Ints, notify, quote, run_starts
 
 from ..backups.rule import DecisionRule
+from ..backups.threads import Threads
 from .markov import MarkovPolicy, PlannedPolicy
 from .offers import OfferBatch, find_outcomes, offers_of
 
@@ -39,7 +40,7 @@ class TransferredPolicy(MarkovPolicy):
         return self._origin
 
     @override
-    def rule(self, epoch: int) -> DecisionRule:
+    def rule(self, epoch: int, threads: Threads | None = None) -> DecisionRule:
         stage = stage_at(self.model, epoch)
         shown, accept = np.flatnonzero(stage.transitions.outcome_shown), np.ones(stage.n_expanded)
         accept[shown] = self.answers(epoch, offers_of(stage, epoch, shown))

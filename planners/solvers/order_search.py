@@ -1,12 +1,12 @@
 """One epoch's search for each state's best viewing order."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from smdp_gym.support import Bools, allocating_kernel, helper
+from smdp_gym.support import Bools, Floats, Ints, allocating_kernel, helper
 
-from ..backups.kernels import TIE, Arrays, q_of, shared_reward
+from ..backups.kernels import TIE, Arrays, Index, q_of, shared_reward
 
 MOST_ACTIONS = 16
 # `first_outcome` and `probability`; one state's Q-values, and the outcome that they begin at.
@@ -43,7 +43,9 @@ def _lowest_bit(bits: Index) -> Index:
 
 
 @helper
-def _by_subsets(offers: _Offers, first: Index, count: Index, best: Floats, phase_of: Ints, order: Ints) -> float:
+def _by_subsets(
+    offers: _Offers, first: Index, count: Index, best: Floats, phase_of: Ints, order: Ints
+) -> Any:
     """W(A) = max over k in A of E[max(Q(k, o), W(A - k))]. Ties keep the given order."""
     left = (_ONE << count) - _ONE
     # Each turn does a subset without the first action, and the same with it.
@@ -102,7 +104,13 @@ def _mark(offers: _Offers, order: Ints, first: Index, end: Index, accept: Bools)
 
 @allocating_kernel
 def best_orders(
-    low: int, high: int, arrays: Arrays, values: Floats, given: Ints, first_order: Ints, accept: Bools
+    low: int,
+    high: int,
+    arrays: Arrays,
+    values: Floats,
+    given: Ints,
+    first_order: Ints,
+    accept: Bools,
 ) -> None:
     """Rearrange each state's pairs in `given` into the best order; fill `values` and `accept`.
 

@@ -4,12 +4,12 @@ A rule takes few of a state's outcomes, so its step is several times cheaper tha
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from smdp_gym.model.data import stage_at
-from smdp_gym.support import Floats, Ints, Kernel
+from smdp_gym.support import Bools, Floats, Ints, Kernel
 
 from ..backups.backup import Backup, arrays_of
 from ..backups.kernels import Arrays

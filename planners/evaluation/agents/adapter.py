@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from copy import copy, deepcopy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -46,7 +46,9 @@ class PolicyAdapter:
         policy: PolicyLike,
         deterministic: bool = True,
         wrapped: bool | None = None,
+        threads: Threads | None = None,
     ) -> None:
+        self.threads = threads or Threads()
         self.wrappers, self.model, self.exits = wrappers, wrappers.model, ExitStack()
         policy = policy.policy if isinstance(policy, Plan) else policy
         self.planned: MarkovPolicy | None = None
@@ -69,10 +71,7 @@ class PolicyAdapter:
 
     def copy(self) -> "PolicyAdapter":
         """The adapter of a deep copy of the policy, on the same environment."""
-        twin, shared = (
-            copy(self),
-            (self.wrappers.core, *(each.wrapper for each in self.wrappers.links)),
-        )
+        twin, shared = copy(self), [self.wrappers.core, *(w for w, _ in self.wrappers.links)]
         parts = self._policy, self.own, self.agent
         twin._policy, twin.own, twin.agent = deepcopy(parts, {id(each): each for each in shared})
         return twin
@@ -82,23 +81,17 @@ class PolicyAdapter:
         """The model whose outcomes `rule` is by. Only a plan can do without expanding it."""
         return expanded(self.model) if self.planned is None else self.planned.model
 
-    def backup(self, threads: Threads) -> FixedBackup:
+    def backup(self) -> FixedBackup:
         """The backup that evaluates the policy."""
-        plan, inner = self.planned, backup_for(self.rule_model, threads)
-        is_greedy = isinstance(plan, PlannedPolicy) and plan.rules is None
-        values = (
-            plan.origin.values
-            if plan and is_greedy and type(plan.origin.backup) is type(inner)
-            else None
-        )
-        return FixedBackup(inner, partial(self.rule, threads), values)
+        plan, inner = self.planned, backup_for(self.rule_model, self.threads)
+        if isinstance(plan, PlannedPolicy) and not plan.rules and type(plan.backup) is type(inner):
+            return FixedBackup(inner, self.rule, plan.values)
+        return FixedBackup(inner, self.rule)
 
-    def rule(self, threads: Threads, epoch: int, states: Ints | None = None) -> DecisionRule:
+    def rule(self, epoch: int, states: Ints | None = None) -> DecisionRule:
         """The rule of `epoch`. If `states` is given, the others' entries mean nothing."""
-        if isinstance(self.planned, PlannedPolicy):
-            return self.planned.rule(epoch, threads)
         if self.planned is not None:
-            return self.planned.rule(epoch)
+            return self.planned.rule(epoch, self.threads)
         transitions = stage_at(self.rule_model, epoch).transitions
         if states is not None:
             batch = ObservationBatch.of(transitions, states)
@@ -111,11 +104,9 @@ class PolicyAdapter:
             accept[batch.outcomes[rows]] = answers
         return DecisionRule(accept)
 
-    def expanded_rule(
-        self, threads: Threads, epoch: int, states: Ints | None = None
-    ) -> DecisionRule:
+    def expanded_rule(self, epoch: int, states: Ints | None = None) -> DecisionRule:
         """`rule`, by the outcomes of the expanded stage."""
-        return self.rule(threads, epoch, states).expanded(stage_at(self.rule_model, epoch))
+        return self.rule(epoch, states).expanded(stage_at(self.rule_model, epoch))
 
     def probabilities(self, offers: OfferBatch) -> Floats:
         """The probability of accepting each of these shown offers."""
