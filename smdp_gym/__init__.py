@@ -9,11 +9,12 @@ from .files.archive import load
 from .files.tables.reading import read_table
 from .model.core import Model
 from .model.distribution import Distribution
+from .problems.admissions import admissions
 from .problems.conversions import from_gymnasium, from_mdptoolbox, from_quantecon
 from .problems.grid import grid, read_map
+from .problems.investment import investment
 from .problems.offers import offers
 from .problems.routing import routing
-from .problems.selection import admissions, investment
 from .support.errors import InputError, Notice, OutOfMemoryError, SolverError
 
 __version__ = "1.1.0"

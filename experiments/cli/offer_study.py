@@ -17,8 +17,8 @@ from planners.histories.backtest import (
 from planners.histories.fitting import FittedRule, History
 from smdp_gym import InputError
 from smdp_gym.files.tables.history import read_history
-from smdp_gym.problems.dependence import review_history
 from smdp_gym.problems.offers import checked_rows, checked_terms, rounded_up
+from smdp_gym.problems.parts.dependence import review_history
 from smdp_gym.support import Floats, notify, number
 
 from .offer_options import Request

@@ -7,8 +7,8 @@ import numpy as np
 from typing_extensions import override
 
 from smdp_gym import InputError
-from smdp_gym.problems.dependence import review_history
 from smdp_gym.problems.offers import Column, checked_rows, checked_terms
+from smdp_gym.problems.parts.dependence import review_history
 from smdp_gym.support import notify, real_number, track, whole_number
 
 from ..evaluation.monte_carlo import summarise

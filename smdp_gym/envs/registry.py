@@ -17,10 +17,11 @@ from ..files.source import PARQUET_MAGIC, ZIP_MAGIC, is_frame, name_of, naming
 from ..files.tables.reading import read_table
 from ..model.core import Model, model_of
 from ..model.writing import MANIFEST
+from ..problems.admissions import admissions
 from ..problems.grid import grid, looks_like_map, read_map
+from ..problems.investment import investment
 from ..problems.offers import offers, sample_fares
 from ..problems.routing import routing
-from ..problems.selection import admissions, investment
 from ..support.errors import ArgumentError, InputError, quote
 from ..support.output import PathLike
 

@@ -15,7 +15,7 @@ from ..model.timing import Timing
 from ..support.arrays import Array, Floats, Ints, run_starts
 from ..support.errors import InputError, float_array, notify, quote, whole_number
 from ..support.memory import require_memory
-from .dependence import review_history
+from .parts.dependence import review_history
 
 # Anything that NumPy reads as one column of numbers, such as a pandas or polars series.
 Column: TypeAlias = Sequence[float] | Array

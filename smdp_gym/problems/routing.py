@@ -16,7 +16,7 @@ from ..model.labels import LabelIndex
 from ..support.arrays import Floats
 from ..support.errors import InputError, listing, notify, quote, real_number
 from ..support.output import PathLike
-from .networks import is_network, is_table, one_way_edges, read_delays, roads_to
+from .parts.roads import is_network, is_table, one_way_edges, read_delays, roads_to
 
 NETWORKS: dict[str, list[tuple[str, str, str, dict[int, float]]]] = {
     "three-exits": [

@@ -13,8 +13,8 @@ from reference import seeds
 import planners
 from planners.histories.fitting import History
 from smdp_gym import Distribution, InputError, Notice, offers
-from smdp_gym.problems.dependence import review_history
 from smdp_gym.problems.offers import checked_rows, checked_terms, level_model
+from smdp_gym.problems.parts.dependence import review_history
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(mostly luck|independent draws)")
 

@@ -6,7 +6,7 @@ from spreadsheets import GAMBLE, HEADER, edited, merged_ods, ods, xlsx, zipped
 
 import planners
 from smdp_gym import InputError, Model, read_table
-from smdp_gym.files.tables.workbooks import open_sheets
+from smdp_gym.files.cells.workbooks import open_sheets
 
 XLS = (Path(__file__).parents[1] / "fixtures" / "gamble.xls").read_bytes()
 DATED = [HEADER, *((datetime.date(2026, 1, 5), *row[1:]) for row in GAMBLE[1:])]

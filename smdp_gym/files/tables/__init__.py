@@ -1,1 +1,1 @@
-"""Tables: delimited text, workbooks, Parquet files and data frames. `reading` is the way in."""
+"""From named columns to a model, a log of transitions, a history or an edge list."""

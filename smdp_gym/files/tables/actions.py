@@ -10,8 +10,8 @@ from ...model.build import SUM_TOLERANCE, Rows, listed_order, viewing_order
 from ...model.labels import Names
 from ...support.arrays import Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
-from .columns import read_labels, read_numbers, rounding_slack
-from .sheets import Sheet
+from ..cells.columns import read_labels, read_numbers, rounding_slack
+from ..cells.sheets import Sheet
 
 # Probabilities that passed through float32 miss 1 by this much, whatever their digits say.
 _FLOAT32_SLACK = 2e-7

@@ -13,10 +13,10 @@ import numpy as np
 from typing_extensions import override
 
 from ...support.errors import InputError, listing, notify, quote
+from ..cells.columns import name_columns, read_labels, read_numbers
+from ..cells.headers import NUMBER_LIKE, Header, HeaderFinder, NoHeaderError, Role, plain
+from ..cells.sheets import Sheet, open_cells
 from ..source import naming_table
-from .columns import name_columns, read_labels, read_numbers
-from .headers import NUMBER_LIKE, Header, HeaderFinder, NoHeaderError, Role, plain
-from .sheets import Sheet, open_cells
 
 _ENDS = {
     "from": Role("source u origin start src tail fromnode fromnodeid initnode node1"),

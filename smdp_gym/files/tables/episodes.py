@@ -10,8 +10,8 @@ from ...model.stage import Stage, share
 from ...support.arrays import Bools, Ints, run_starts
 from ...support.errors import InputError, notify, quote
 from ...support.memory import require_memory
-from .columns import read_labels, read_numbers
-from .sheets import Sheet
+from ..cells.columns import read_labels, read_numbers
+from ..cells.sheets import Sheet
 
 MAX_EPOCHS = 100_000
 EVERY_EPOCH = -1

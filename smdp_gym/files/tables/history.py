@@ -40,9 +40,9 @@ def read_history(
     size or date, which are otherwise an error. `keep_totals` takes no row for a total.
     """
     # Arrow takes a tenth of a second to import, which users without tables need not pay.
-    from .dates import DATE_ORDERS
+    from ..cells.dates import DATE_ORDERS
+    from ..cells.sheets import open_cells
     from .offers import Skipping, offer_rows
-    from .sheets import open_cells
 
     if (reward is None) == (cost is None):
         raise InputError("name the column of amounts with either reward= or cost=")

@@ -13,13 +13,13 @@ from ...model.data import Start, TerminalRewards, check_horizon
 from ...model.labels import Labels, Names, index_labels
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import InputError, notify, quote, whole_number
+from ..cells.columns import name_columns, read_labels, read_numbers
+from ..cells.headers import HeaderFinder, NoHeaderError
+from ..cells.sheets import Cells, Sheet
 from .actions import Groups, estimated_probabilities, read_order, stated_probabilities
-from .columns import name_columns, read_labels, read_numbers
 from .episodes import EVERY_EPOCH, build_stages, end_episodes, read_endings, read_epochs
-from .headers import HeaderFinder, NoHeaderError
 from .rewards import has_rewards, own_rewards
 from .roles import REQUIRED, ROLES, to_long_form
-from .sheets import Cells, Sheet
 
 
 class Outcomes(NamedTuple):

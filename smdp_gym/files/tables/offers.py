@@ -11,10 +11,10 @@ from typing_extensions import override
 
 from ...support.arrays import Array, Bools, Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
-from .columns import decimal_mark, matches, numbers_or_nan
-from .dates import NO_DATE, read_dates, runs_backwards
-from .headers import Header, HeaderFinder, NoHeaderError, Role
-from .sheets import Cells, Sheet, cell_bytes
+from ..cells.columns import decimal_mark, matches, numbers_or_nan
+from ..cells.dates import NO_DATE, read_dates, runs_backwards
+from ..cells.headers import Header, HeaderFinder, NoHeaderError, Role
+from ..cells.sheets import Cells, Sheet, cell_bytes
 from .totals import (
     grand_totals,
     named_totals,

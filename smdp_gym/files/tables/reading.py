@@ -6,8 +6,8 @@ from typing import Any, Literal
 from ...model.core import Model
 from ...model.data import Start, TerminalRewards
 from ...model.diagnostics import review_table
+from ..cells.headers import HeaderFinder, given_columns
 from ..source import naming_table
-from .headers import HeaderFinder, given_columns
 from .logs import Log, keep
 
 
@@ -62,10 +62,10 @@ def read_table(
         [('home', 'bus', 'work', 1.0, -3.0)]
     """
     # Arrow takes a tenth of a second to import, which users without tables need not pay.
+    from ..cells.sheets import open_cells
     from .interpret import build_model, index_outcomes, outcome_columns, outcome_rows
     from .rewards import has_rewards, joined_rewards, read_second_table
     from .roles import REQUIRED, ROLES, review_unused
-    from .sheets import open_cells
 
     with naming_table(path):
         own, second = _split_columns(columns, rewards is not None)

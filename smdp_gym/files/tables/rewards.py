@@ -8,10 +8,10 @@ import numpy as np
 from ...model.labels import normal_form
 from ...support.arrays import Array, Bools, Ints
 from ...support.errors import InputError, listing, notify, quote
-from .columns import name_columns, read_amounts, read_labels
-from .headers import HeaderFinder, NoHeaderError, plain
+from ..cells.columns import name_columns, read_amounts, read_labels
+from ..cells.headers import HeaderFinder, NoHeaderError, plain
+from ..cells.sheets import Sheet, open_cells
 from .roles import REQUIRED, ROLES, review_unused
-from .sheets import Sheet, open_cells
 
 _SIGNS = {"reward": 1, "cost": -1}
 _KEYS = ("epoch", *REQUIRED)

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from ...model.labels import normal_form
 from ...support.errors import InputError, notify, quote
-from .columns import decimal_mark, read_labels, read_numbers
-from .headers import Role, plain
-from .sheets import Sheet
+from ..cells.columns import decimal_mark, read_labels, read_numbers
+from ..cells.headers import Role, plain
+from ..cells.sheets import Sheet
 
 ROLES = {
     "state": Role(

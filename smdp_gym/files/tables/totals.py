@@ -8,9 +8,9 @@ import pyarrow.compute as pc
 
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import notify, quote
-from .columns import TOTAL, matches
-from .headers import NUMBER_LIKE
-from .sheets import Sheet, cell_bytes
+from ..cells.columns import TOTAL, matches
+from ..cells.headers import NUMBER_LIKE
+from ..cells.sheets import Sheet, cell_bytes
 
 _SUMMARY = rf"(?i)^\W*(\w+\W+)?({TOTAL}|average|mean|median)\W*(\W\w+\W*)?$"
 _PERIOD = re.compile(

@@ -19,8 +19,8 @@ from ...support.arrays import Array, Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
 from ...support.memory import require_memory
 from ...support.output import GUARDED_FORMULA
+from .distributions import NAMED, named_distribution, parameters_in
 from .headers import HeaderFinder, Role
-from .laws import NAMED, named_distribution, parameters_in
 from .sheets import Cells, Sheet, cell_bytes
 
 TOTAL = r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|gesamt)\b"

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..support.arrays import Floats
-from ..support.errors import notify
+from ...support.arrays import Floats
+from ...support.errors import notify
 
 _FEWEST_ROWS, _LONGEST_SEASON, _SHUFFLES = 20, 31, 400
 # In standard errors, a statistic this many times its limit needs no shuffles.

@@ -5,9 +5,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ..files.source import is_frame
-from ..model.labels import LabelIndex
-from ..support.errors import InputError, listing, notify, quote, real_number
+from ...files.source import is_frame
+from ...model.labels import LabelIndex
+from ...support.errors import InputError, listing, notify, quote, real_number
 
 Edge = tuple[Any, Any, float]  # from, to, time
 
@@ -46,7 +46,7 @@ def one_way_edges(
         ]
         edges, two_way = _timed(listed, weight), bool(two_way and roads.is_directed())
     elif is_table(roads):
-        from ..files.tables.edges import read_edges
+        from ...files.tables.edges import read_edges
 
         edges = _timed(read_edges(roads, weight, *reading), weight)
     else:
