@@ -12,7 +12,7 @@ from planners.wrappers.chain import exact_chain
 from smdp_gym import InputError, Model, from_gymnasium, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem, call_with, reader_for
 from smdp_gym.envs.single import SequentialEnv
-from smdp_gym.model.diagnostics import review_actions, review_end_states
+from smdp_gym.model.diagnostics import notify_end_states, notify_identical_actions
 from smdp_gym.support import quote, whole_number
 
 from .problem_file import is_problem_file, is_problem_in_module, run_problem_file
@@ -34,7 +34,7 @@ def named_problem(name: str, keywords: dict[str, Any]) -> Model:
     elif os.path.exists(name):
         model = build_problem("SMDP-v0", {**keywords, "model": name})
         if reader_for(name) is read_table:
-            review_end_states(model)
+            notify_end_states(model)
     elif is_problem_in_module(name):
         model = run_problem_file(name, keywords)
     elif name in gym.registry or _THIRD_PARTY_ID.fullmatch(name):
@@ -44,7 +44,7 @@ def named_problem(name: str, keywords: dict[str, Any]) -> Model:
         raise UnknownProblem(
             f"{quote(name)} is neither a file nor an environment id such as {ours} or FrozenLake-v1"
         )
-    review_actions(model)
+    notify_identical_actions(model)
     return model
 
 

@@ -7,7 +7,7 @@ from gymnasium.vector import VectorEnv
 
 import planners
 from smdp_gym import InputError
-from smdp_gym.model.build import Rows, stage_from_rows
+from smdp_gym.model.builders.rows import Rows, stage_from_rows
 from smdp_gym.model.core import assemble
 from smdp_gym.model.labels import Names
 from smdp_gym.support import Bools, Floats, Ints

@@ -118,7 +118,7 @@ def explain(
 ) -> None:
     """Say in plain words what to accept in one state."""
     from smdp_gym import InputError
-    from smdp_gym.model.old_offers import timing_of
+    from smdp_gym.model.timing import timing_of
 
     from ..reports.text import print_json, with_flags
     from .answer import solve_for

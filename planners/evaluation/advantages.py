@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smdp_gym import InputError, Model
 from smdp_gym.envs.dynamics import INDEX, Tables, drawn_amount
@@ -29,7 +30,6 @@ from ..policies.plan import Plan
 from ..policies.policy import planned_of
 from ..solvers.solve import solve
 
-_BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
 # With no horizon, values within the solver's error bound are tied. One huge penalty inflates that
 # bound, so it counts only up to this share of the values' size.
 _WIDEST_TIE = 1e-10
@@ -52,40 +52,24 @@ class Optimum(NamedTuple):
 
 
 @helper
-def _advantage(
-    optimum: Optimum, epoch: int, state: Any, pair: Any, next_state: Any, reward: Any
-) -> Any:
-    """The weighted Q - W of one offer or of arrays of them, and 0 if it is rounding alone."""
-    values, rounding, thresholds, weight, n_states, n_pairs, stride, discount = optimum
-    row = epoch * n_states
-    after, threshold = row + stride + next_state, thresholds[epoch * n_pairs + pair]
-    margin = reward + discount * values[after] - threshold
+def advantage_of(
+    optimum: Optimum, epoch: int, state: int, pair: int, next_state: int, reward: float
+) -> float:
+    """The weighted Q - W of an offer, and 0 if it is rounding alone. It takes arrays too."""
+    row, discount, rounding = epoch * optimum.n_states, optimum.discount, optimum.rounding
+    after = row + optimum.stride + next_state
+    threshold = optimum.thresholds[epoch * optimum.n_pairs + pair]
+    margin = reward + discount * optimum.values[after] - threshold
     tie = TIE * (abs(reward) + abs(threshold)) + discount * rounding[after] + rounding[row + state]
-    return weight[epoch] * margin * (abs(margin) > tie)
+    return optimum.weight[epoch] * margin * (abs(margin) > tie)  # type: ignore[no-any-return]
 
 
-@helper
-def advantage_of_offer(
-    tables: Tables, packed: Any, optimum: Optimum, epoch: int, state: int, phase: int, outcome: int
-) -> Any:
-    """The weighted Q - W of the `outcome` that an environment shows."""
-    stage = epoch if tables.n_stages > 1 else 0
-    base, first_pair = tables.state_base[stage], tables.first_pair
-    pair = first_pair[base + state] + phase
-    if packed is not None:
-        reward, outcome = drawn_amount(packed, outcome), outcome & INDEX
-    else:
-        level = tables.level[stage]
-        index = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
-        reward = tables.reward[tables.reward_base[stage] + index]
-    next_state = tables.next_state[outcome]
-    return _advantage(optimum, epoch, state, pair - first_pair[base], next_state, reward)
 
 
 @Kernel
 def add_gaps(
     tables: Tables,
-    packed: Any,
+    packed: PackedRewards | None,
     optimum: Optimum,
     indices: Ints,
     outcomes: Ints,
@@ -96,9 +80,8 @@ def add_gaps(
     for copy in range(len(sums)):
         if outcomes[copy] >= 0:
             epoch, state, phase = indices[copy, EPOCH], indices[copy, STATE], indices[copy, PHASE]
-            advantage = advantage_of_offer(
-                tables, packed, optimum, epoch, state, phase, outcomes[copy]
-            )
+            pair, next_state, reward = look_up(tables, packed, epoch, state, phase, outcomes[copy])
+            advantage = advantage_of(optimum, epoch, state, pair, next_state, reward)
             sums[copy] += max(advantage, 0.0) - advantage * accept[copy]
 
 
@@ -121,19 +104,18 @@ class Advantages:
         )
         return advantages
 
-    def gaps(self, indices: Ints, accepted: Any) -> Floats:
+    def gaps(self, indices: Ints, accepted: ArrayLike) -> Floats:
         """The gap of each decision, for a batch of index observations; 0 where nothing is shown."""
         advantages = np.zeros(len(indices))
         for epoch, rows in grouped(indices[:, EPOCH]):
-            pair, outcome, amounts = decode(stage_at(self.model, epoch), indices[rows])
+            stage = stage_at(self.model, epoch)
+            pair, outcome, amounts = decode(stage, indices[rows])
             if (impossible := (pair >= 0) & (outcome < 0)).any():
                 observation = indices[rows[impossible][0]].tolist()
                 raise InputError(f"observation {observation} shows no outcome of this model")
-            if (shown := outcome >= 0).any():
-                transitions = stage_at(self.model, epoch).transitions
-                advantages[rows[shown]] = self.advantages_of(
-                    epoch, transitions, outcome[shown], amounts[shown]
-                )
+            shown = outcome >= 0
+            offers = stage.transitions, outcome[shown], amounts[shown]
+            advantages[rows[shown]] = self.advantages_of(epoch, *offers) if shown.any() else 0.0
         gaps: Floats = np.maximum(advantages, 0.0) - advantages * np.asarray(accepted)
         return gaps
 
@@ -142,15 +124,9 @@ class Advantages:
     ) -> Floats:
         """Q - W if these shown outcomes, expanded or not, paid these amounts."""
         pair = transitions.outcome_pair[outcomes].astype(np.int64)
-        advantages: Floats = _advantage(
-            self.optimum,
-            epoch if self.model.horizon else 0,
-            transitions.pair_state[pair].astype(np.int64),
-            pair,
-            transitions.next_state[outcomes].astype(np.int64),
-            amounts,
-        )
-        return advantages
+        state, next_state = transitions.pair_state[pair], transitions.next_state[outcomes]
+        offers = state.astype(np.int64), pair, next_state.astype(np.int64), amounts
+        return np.asarray(advantage_of(self.optimum, epoch if self.model.horizon else 0, *offers))  # type: ignore[arg-type]
 
 
 def _optimum(plan: Plan, threads: int | None) -> Optimum:

@@ -26,7 +26,7 @@ _WRAP_EACH = (
 )
 
 
-class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class RecordRegret(gym.Wrapper[Observation, Action, Observation, Action], gym.utils.RecordConstructorArgs):
     """Put the regret of whatever plays above this wrapper in `info["regret"]`.
 
     It appears on an episode's last step, and is the sum of what each decision lost against the
@@ -71,14 +71,14 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._regret: float | None = None
 
     @override
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Info:
         return {key: value for key, value in vars(self).items() if key != "_views"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Info) -> None:
         vars(self).update(state, _views=as_views(state["_optimum"]))
 
     @override
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Observation, Info]:
         """Start an episode, and forget the regret of an unfinished one.
 
         Args:
@@ -99,7 +99,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         return result
 
     @override
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+    def step(self, action: Action) -> tuple[Observation, Any, bool, bool, Info]:
         """Step the environment, and add what `action` lost to the episode's regret.
 
         Args:
@@ -124,9 +124,9 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         epoch, state, phase, outcome = core.position
         result = self.env.step(action)
         if outcome >= 0:
-            advantage = advantage_of_offer(
-                core.tables, core.packed, self._views, epoch, state, phase, outcome
-            )
+            tables, packed = core.encoding.views
+            pair, next_state, reward = look_up(tables, packed, epoch, state, phase, outcome)
+            advantage = advantage_of(self._views, epoch, state, pair, next_state, reward)
             if advantage < 0 if action else advantage > 0:
                 self._regret += abs(advantage)
         if result[2] or result[3]:
@@ -150,7 +150,7 @@ class _VectorRecordRegret(VectorWrapper):
         self._regret: Floats | None = None
 
     @override
-    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: Seeds = None, options: Info | None = None) -> tuple[Observation, Info]:
         """Start every copy anew, or those in `options["reset_mask"]`."""
         # SyncVectorEnv takes the mask out of the options.
         chosen = options.get("reset_mask") if isinstance(options, dict) else None
@@ -164,7 +164,7 @@ class _VectorRecordRegret(VectorWrapper):
         return result
 
     @override
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: Action) -> tuple[Observation, Floats, Bools, Bools, Info]:
         """Step every copy, and add what its action lost to its episode's regret."""
         if self._regret is None:
             raise EpisodeError(_NOT_RESET)
@@ -185,7 +185,7 @@ class _VectorRecordRegret(VectorWrapper):
                     info["final_info"].update(regret=regret.copy(), _regret=ended.copy())
         return result
 
-    def _with_gaps(self, regret: Floats, actions: Any) -> Floats:
+    def _with_gaps(self, regret: Floats, actions: Action) -> Floats:
         """A new array, as the environment may yet refuse the actions."""
         core, sums, accept = self._core, regret.copy(), np.asarray(actions).ravel() == 1
         if len(accept) != len(sums):
@@ -197,7 +197,8 @@ class _VectorRecordRegret(VectorWrapper):
         else:
             indices, outcomes = core.copies.observation, core.copies.outcome
         add = add_gaps.for_work(_WORK_PER_COPY * len(sums))
-        add(core.tables, core.packed, self._optimum, indices, outcomes, accept, sums)
+        tables, packed = core.encoding.tables, core.encoding.packed
+        add(tables, packed, self._optimum, indices, outcomes, accept, sums)
         return sums
 
 

@@ -19,8 +19,6 @@ from smdp_gym.support import Array, Floats, Ints, Kernel, draw, frozen, random_w
 from .advantages import Advantages
 from .agents.adapter import PolicyAdapter
 
-_word = np.uint64
-_BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
 _WORK_PER_EPOCH = 20
 
 
@@ -56,27 +54,19 @@ def _play(
     Each row of `totals` sums an episode's rewards and its gaps. `packed` is None unless the
     model shares distributions.
     """
-    first_pair, first_outcome, accept = epoch.first_pair, epoch.first_outcome, epoch.accept
-    for episode in range(_word(low), _word(high)):
-        state = _word(states[episode])
-        key, position = keys[episode], origin
+    first_outcome, cumulative, accept = epoch.first_outcome, epoch.cumulative, epoch.accept
+    for episode in range(np.uint64(low), np.uint64(high)):
+        state, key, position = states[episode] & INDEX, keys[episode], origin
         survives = epoch.survival == 1 or uniform(key, position) < epoch.survival
-        pair, amount = _word(first_pair[state]), 0.0
+        pair = epoch.first_pair[state] & INDEX
         while True:
             position += 2
-            last = first_outcome[pair + _word(1)] - _word(1)
-            number, first = uniform(key, position), first_outcome[pair]
-            outcome = _word(draw(epoch.cumulative, number, first, last))
+            drawn = draw_outcome(first_outcome, cumulative, packed, pair, uniform(key, position))
+            outcome = drawn & INDEX
+            reward = reward_of(epoch.reward, 0, epoch.level, packed, state, pair, drawn)
             probability = accept[outcome]
             if packed is not None:
-                # What is left of the number picks the value, as it would among listed outcomes.
-                before = epoch.cumulative[outcome - _word(1)] if outcome > first else 0.0
-                share = (number - before) / max(epoch.cumulative[outcome] - before, 1e-300)
-                place = (
-                    draw(packed.below, share, packed.first[outcome] + 1, packed.end[outcome]) - 1
-                )
-                amount = packed.scale[outcome] * packed.values[place] + packed.shift[outcome]
-                probability = amount >= accept[outcome]
+                probability = reward >= accept[outcome]
             accepted = probability == 1 or (
                 probability > 0 and uniform(key, position + 1) < probability
             )
@@ -85,12 +75,8 @@ def _play(
                 totals[episode, 1] += max(-advantage if accepted else advantage, 0.0)
             if accepted:
                 break
-            pair += _word(1)
-        reward_index = (
-            state if epoch.level == _BY_STATE else pair if epoch.level == _BY_PAIR else outcome
-        )
-        earned = epoch.weight * (epoch.reward[reward_index] if packed is None else amount)
-        arrival = epoch.next_state[outcome]
+            pair = (pair + 1) & INDEX
+        earned, arrival = epoch.weight * reward, epoch.next_state[outcome]
         ended = epoch.n_available_next[arrival] == 0
         if ended and survives:
             earned += epoch.terminal_weight * epoch.terminal_reward[arrival]
@@ -107,7 +93,7 @@ class Rollout:
         self._stationary_table = lru_cache(1)(self._table)
         self._advantages = lru_cache(1)(advantages.at if advantages else lambda epoch: np.zeros(0))
         self._width = 1 if advantages is None else 2
-        self._key = np.random.SeedSequence(seed).generate_state(1, _word)
+        self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
 
     def play(self, first: int, last: int, heartbeat: Callable[[float], None]) -> Floats:
         """A row for each of the episodes `first` to `last - 1`: its return, and any sum of gaps.
@@ -115,7 +101,7 @@ class Rollout:
         It calls `heartbeat` with the share that is done.
         """
         threads, model = self._threads, self._model
-        keys = random_word(self._key, np.arange(first, last, dtype=_word))
+        keys = random_word(self._key, np.arange(first, last, dtype=np.uint64))
         starts = np.flatnonzero(model.start)
         uniform_draw = uniform(keys, 0)
         states = starts[np.searchsorted(np.cumsum(model.start[starts])[:-1], uniform_draw, "right")]

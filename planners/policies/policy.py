@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError
-from smdp_gym.envs.encodings import Encoding
+from smdp_gym.envs.base_encoding import Encoding
 from smdp_gym.envs.observations import EPOCH
 from smdp_gym.support import Floats, Ints, whole_number
 

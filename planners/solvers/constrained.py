@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError, Model, SolverError
-from smdp_gym.envs.encodings import Encoding
+from smdp_gym.envs.base_encoding import Encoding
 from smdp_gym.model.core import with_rewards
 from smdp_gym.model.data import decision_epochs, expanded, stage_at, total_outcomes
 from smdp_gym.support import Floats, frozen, quote, require_memory, weighted_sum, whole_number

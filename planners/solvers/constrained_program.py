@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError, Model
-from smdp_gym.model.build import check_rewards
+from smdp_gym.model.builders.arrays import attach
+from smdp_gym.model.builders.rows import check_rewards
 from smdp_gym.model.data import by_state, decision_epochs, is_labelled, stage_at
 from smdp_gym.model.labels import Names
-from smdp_gym.model.matrices import attach
 from smdp_gym.support import Floats, Ints, float_array, quote, real_number
 
 from .highs import LARGE, LinearProgram, Vertex, sparse_matrix

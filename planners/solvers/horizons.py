@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from smdp_gym import Model
-from smdp_gym.envs.encodings import Encoding
+from smdp_gym.envs.base_encoding import Encoding
 
 from ..backups.backup import Backup
 from ..backups.distributions import backup_for

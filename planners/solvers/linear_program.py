@@ -12,7 +12,7 @@ import numpy as np
 from typing_extensions import override
 
 from smdp_gym import InputError, Model, SolverError
-from smdp_gym.envs.encodings import Encoding
+from smdp_gym.envs.base_encoding import Encoding
 from smdp_gym.model.data import stage_at, total_outcomes
 from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Floats, quote, require_memory

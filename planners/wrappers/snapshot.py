@@ -12,7 +12,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from smdp_gym.envs.encodings import Encoding
+from smdp_gym.envs.base_encoding import Encoding
 from smdp_gym.envs.observations import Offer
 from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.support import Array, Ints

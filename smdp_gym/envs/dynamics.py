@@ -2,13 +2,12 @@
 
 The single environment interprets `offer` and `advance` on memoryviews, whose items are plain
 Python numbers. The vector environment runs them inside the kernels below.
-
-The tables hold stored outcomes. An outcome that is drawn from a distribution carries the rank of
-its value from bit `RANK_BIT` up. `packed` is None for a model without distributions, so that numba
-compiles those branches away.
+An *outcome* is a drawn one (see `model.packing`), by its position in the tables.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import make_dataclass
+from itertools import accumulate, count
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -27,35 +26,34 @@ from .observations import EPOCH, PHASE, RANK, STATE, write
 UNSEEN = -1  # The state has a single action.
 OVER = -2  # The episode has ended.
 
-RANK_BIT = 32
-INDEX = 2**31 - 1  # Masking with this drops a rank, and tells numba that an index is not negative.
-_BY_STATE, _BY_PAIR = int(Level.STATE), int(Level.PAIR)
+_T = TypeVar("_T", bound=NamedTuple)
 
 
 class Tables(NamedTuple):
     """All of a model's stages, end to end, so that one array serves every epoch."""
 
-    state_base: Any  # (n_stages,) where this stage's states begin in first_pair
-    reward_base: Any  # (n_stages,) added to a state, pair or outcome to find its reward
-    level: Any  # (n_stages,)
-    first_pair: Any
-    first_outcome: Any
-    next_state: Any
-    rank: Any
-    cumulative: Any
-    reward: Any
-    terminal_reward: Any  # (n_states,)
-    start_state: Any  # the states that an episode can start in
-    start_cumulative: Any
+    state_base: Ints  # (n_stages,) where this stage's states begin in first_pair
+    reward_base: Ints  # (n_stages,) added to a state, pair or outcome to find its reward
+    level: Ints  # (n_stages,)
+    first_pair: Ints
+    first_outcome: Ints
+    next_state: Ints
+    rank: Ints
+    cumulative: Floats
+    reward: Floats
+    terminal_reward: Floats  # (n_states,)
+    start_state: Ints  # the states that an episode can start in
+    start_cumulative: Floats
     n_states: int
     n_stages: int
     horizon: int  # 0 if there is no end
     discount: float
+    pair_shown: Bools = np.zeros(0, bool)  # The default lets pickles of release 1.0.0 open.
 
 
-def blocks_of(model: Model) -> dict[int, Transitions]:
-    """The transitions that the tables join, by `_block_key`."""
-    return {_block_key(model, stage): stage.transitions for stage in stages_of(model)}
+def blocks_of(model: Model) -> dict[int, Stage]:
+    """A stage for each of the transitions that the tables join, by `_block_key`."""
+    return {_block_key(model, stage): stage for stage in stages_of(model)}
 
 
 def _block_key(model: Model, stage: Stage) -> int:
@@ -71,43 +69,33 @@ def build_packed(model: Model) -> PackedRewards | None:
     require_memory(64 * sum(len(part.first) for part in parts), "the environment's tables")
     names = "first", "end", "scale", "shift"
     return parts[0]._replace(
-        **{name: _joined([getattr(part, name) for part in parts]) for name in names}
+        **{name: joined([getattr(part, name) for part in parts]) for name in names}
     )
 
 
 def build_tables(model: Model) -> Tables:
     """The tables of `model`. Where it has distributions, `packed` holds the amounts."""
     by_key = blocks_of(model)
-    blocks, block_of = list(by_key.values()), {key: block for block, key in enumerate(by_key)}
-    first_pairs = offsets(np.array([each.n_pairs for each in blocks]))
-    first_outcomes = offsets(np.array([each.n_outcomes for each in blocks]))
-    rewards = {id(stage.rewards.amount): stage.rewards.amount for stage in stages_of(model)}
-    first_rewards = np.cumsum([0, *map(len, rewards.values())])
-    first_reward = dict(zip(rewards, first_rewards, strict=False))
-
-    stages = []
-    for stage in stages_of(model):
-        block = block_of[_block_key(model, stage)]
-        origin = (0, first_pairs[block], first_outcomes[block])[stage.rewards.level]
-        stages.append(
-            (
-                block * model.n_states,
-                first_reward[id(stage.rewards.amount)] - origin,
-                stage.rewards.level,
-            )
-        )
-    state_base, reward_base, level = (frozen(np.array(each)) for each in zip(*stages, strict=True))
+    blocks, stages = [each.transitions for each in by_key.values()], stages_of(model)
+    rewards = {id(stage.rewards.amount): stage.rewards.amount for stage in stages}
+    first_reward = dict(zip(rewards, accumulate(map(len, rewards.values()), initial=0), strict=False))
+    block_of = dict(zip(by_key, count()))
+    block = np.array([block_of[_block_key(model, stage)] for stage in stages])
+    level = np.array([stage.rewards.level for stage in stages])
+    # A pair or an outcome is counted through all the blocks, and a state is not.
+    sizes = np.array([(0, each.n_pairs, each.n_outcomes) for each in blocks])
+    origin = (sizes.cumsum(axis=0) - sizes)[block, level]
     start_state = np.flatnonzero(model.start)
     return Tables(
-        _unsigned(state_base),
-        reward_base,
-        level,
-        _unsigned(offsets(_joined([each.n_available for each in blocks]))),
-        _unsigned(offsets(_joined([np.diff(each.first_outcome) for each in blocks]))),
-        _unsigned(_joined([each.next_state for each in blocks])),
-        _joined([each.rank for each in blocks]),
-        _joined([each.cumulative for each in blocks]),
-        _joined(list(rewards.values())),
+        _unsigned(block * model.n_states),
+        frozen([first_reward[id(stage.rewards.amount)] for stage in stages] - origin),
+        frozen(level),
+        _unsigned(offsets(joined([each.n_available for each in blocks]))),
+        _unsigned(offsets(joined([np.diff(each.first_outcome) for each in blocks]))),
+        _unsigned(joined([each.next_state for each in blocks])),
+        joined([each.rank for each in blocks]),
+        joined([each.cumulative for each in blocks]),
+        joined(list(rewards.values())),
         model.terminal_rewards,
         frozen(start_state),
         frozen(np.cumsum(model.start[start_state])),
@@ -115,6 +103,7 @@ def build_tables(model: Model) -> Tables:
         len(stages),
         model.horizon or 0,
         model.discount,
+        joined([each.pair_shown for each in blocks]),
     )
 
 
@@ -123,7 +112,8 @@ def _unsigned(indices: Array) -> Array:
     return frozen(indices.astype(np.int32, copy=False).view(np.uint32))
 
 
-def _joined(arrays: list[Array]) -> Array:
+def joined(arrays: list[Array]) -> Array:
+    """The arrays end to end, read-only. A single one is not copied."""
     return frozen(arrays[0] if len(arrays) == 1 else np.concatenate(arrays))
 
 
@@ -134,43 +124,45 @@ def begin(tables: Tables, uniform_draw: float) -> int:
     return tables.start_state[index]  # type: ignore[no-any-return]
 
 
-@helper
-def _with_rank(tables: Tables, packed: Any, pair: int, outcome: int, uniform_draw: float) -> Any:
-    """What is left of the draw that picked `outcome` picks its value, as among listed outcomes."""
-    before = tables.cumulative[outcome - 1] if outcome > tables.first_outcome[pair] else 0.0
-    share = (uniform_draw - before) / max(tables.cumulative[outcome] - before, 1e-300)
-    second = packed.first[outcome] + 1
-    return outcome + ((draw(packed.below, share, second, packed.end[outcome]) - second) << RANK_BIT)
+@cache
+def _with_slots(fields: tuple[str, ...]) -> type:
+    return make_dataclass("Views", fields, slots=True)
+
+
+def as_views(arrays: _T) -> _T:
+    """The same fields in slots, with memoryviews for arrays. The interpreter reads those sooner."""
+    views = (each.data if isinstance(each, np.ndarray) else each for each in arrays)
+    return cast(_T, _with_slots(arrays._fields)(*views))
 
 
 @helper
-def drawn_amount(packed: Any, outcome: Any) -> Any:
-    """What an outcome pays in a model with distributions, or each of an array of them."""
-    stored = outcome & INDEX
-    value = packed.values[packed.first[stored] + (outcome >> RANK_BIT)]
-    return packed.scale[stored] * value + packed.shift[stored]
+def look_up(
+    tables: Tables, packed: PackedRewards | None, epoch: int, state: int, phase: int, outcome: int
+) -> tuple[int, int, float]:
+    """A shown outcome's pair in its own stage, next state and reward. It takes arrays too."""
+    stage = epoch * (tables.n_stages > 1)
+    slot, base, level = tables.state_base[stage], tables.reward_base[stage], tables.level[stage]
+    pair = tables.first_pair[slot + state] + phase
+    reward = reward_of(tables.reward, base, level, packed, state, pair, outcome)
+    return pair - tables.first_pair[slot], tables.next_state[outcome & INDEX], reward
 
 
 @helper
 def offer(
-    tables: Tables, packed: Any, epoch: int, state: int, phase: int, uniform_draw: float
+    tables: Tables, packed: PackedRewards | None, epoch: int, state: int, phase: int, uniform_draw: float
 ) -> int:
     """Draw the outcome that this phase shows, or give UNSEEN."""
     slot = tables.state_base[epoch if tables.n_stages > 1 else 0] + state
     pair = tables.first_pair[slot] + phase
-    if pair + 1 == tables.first_pair[slot + 1]:
+    if not tables.pair_shown[pair]:
         return UNSEEN
-    first = tables.first_outcome
-    outcome = draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
-    if packed is not None:
-        outcome = _with_rank(tables, packed, pair, outcome, uniform_draw)
-    return outcome
+    return draw_outcome(tables.first_outcome, tables.cumulative, packed, pair, uniform_draw)
 
 
 @helper
 def advance(
     tables: Tables,
-    packed: Any,
+    packed: PackedRewards | None,
     epoch: int,
     state: int,
     phase: int,
@@ -188,18 +180,11 @@ def advance(
         if pair + 1 < last:
             return epoch, state, phase + 1, 0.0, False
         pair = last
-        first = tables.first_outcome
-        outcome = draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
-        if packed is not None:
-            outcome = _with_rank(tables, packed, pair, outcome, uniform_draw)
+        outcome = draw_outcome(tables.first_outcome, tables.cumulative, packed, pair, uniform_draw)
 
-    if packed is not None:
-        reward, outcome = drawn_amount(packed, outcome), outcome & INDEX
-    else:
-        level = tables.level[stage]
-        reward_index = state if level == _BY_STATE else pair if level == _BY_PAIR else outcome
-        reward = tables.reward[tables.reward_base[stage] + reward_index]
-    state = tables.next_state[outcome]
+    base, level = tables.reward_base[stage], tables.level[stage]
+    reward = reward_of(tables.reward, base, level, packed, state, pair, outcome)
+    state = tables.next_state[outcome & INDEX]
     if tables.horizon == 0:
         if survival_draw >= tables.discount:
             return 0, state, 0, reward, True
@@ -229,10 +214,10 @@ class Copies(NamedTuple):
 def _place(
     tables: Tables, copies: Copies, copy: int, epoch: int, state: int, phase: int, outcome: int
 ) -> None:
-    shown, stored, rank = outcome >= 0, outcome & INDEX, 0
-    next_state = tables.next_state[stored] if shown else tables.n_states
+    shown, index, rank = outcome >= 0, outcome & INDEX, 0
+    next_state = tables.next_state[index] if shown else tables.n_states
     if shown and copies.observation.shape[1] > RANK:
-        rank = tables.rank[stored] + (outcome >> RANK_BIT)
+        rank = tables.rank[index] + (outcome >> RANK_BIT)
     write(copies.observation[copy], state, phase, next_state, epoch, rank)
     copies.action_mask[copy, 0] = shown
     copies.action_mask[copy, 1] = outcome != OVER
@@ -240,7 +225,7 @@ def _place(
 
 
 @helper
-def _uniform(key: Any, streams: Array, copy: int, n_draws: int, which: int) -> Any:
+def _uniform(key: np.uint64, streams: Ints, copy: int, n_draws: int, which: int) -> float:
     """One of a copy's `n_draws`: from its own stream if it has one, or else from `key`."""
     if len(streams) > 0 and streams[copy] != 0:
         return uniform(streams[copy], which)
@@ -249,7 +234,7 @@ def _uniform(key: Any, streams: Array, copy: int, n_draws: int, which: int) -> A
 
 @Kernel
 def reset_copies(
-    tables: Tables, packed: Any, copies: Copies, chosen: Ints, start: int, key: Any, streams: Array
+    tables: Tables, packed: PackedRewards | None, copies: Copies, chosen: Ints, start: int, key: np.uint64, streams: Ints
 ) -> None:
     """Start the `chosen` copies anew, in state `start` unless that is -1."""
     for copy in chosen:
@@ -261,11 +246,11 @@ def reset_copies(
 @Kernel
 def step_copies(
     tables: Tables,
-    packed: Any,
+    packed: PackedRewards | None,
     copies: Copies,
     accept: Bools,
-    key: Any,
-    streams: Array,
+    key: np.uint64,
+    streams: Ints,
     rewards: Floats,
     ended: Bools,
 ) -> None:

@@ -26,7 +26,7 @@ from ..support.errors import ArgumentError, InputError, quote
 from ..support.output import PathLike
 
 
-def _given(model: Any = None, **keywords: Any) -> Model:
+def _given(model: Any = None, **keywords: object) -> Model:
     if model is None:
         raise InputError("SMDP-v0 needs a problem: pass model=, a Model, a data frame or a path")
     if is_frame(model):
@@ -40,7 +40,7 @@ def _given(model: Any = None, **keywords: Any) -> Model:
     return call_with(model.replace, keywords, "a finished model") if keywords else model
 
 
-def _offers(rewards: Any = None, **keywords: Any) -> Model:
+def _offers(rewards: Any = None, **keywords: object) -> Model:
     """By default a shift of two hours on made-up taxi fares, which come three minutes apart."""
     if rewards is None:
         rewards, minutes = sample_fares(500)
@@ -58,7 +58,7 @@ PROBLEMS: dict[str, Callable[..., Model]] = {
 }
 
 
-def call_with(build: Callable[..., Model], keywords: dict[str, Any], name: str) -> Model:
+def call_with(build: Callable[..., Model], keywords: Mapping[str, object], name: str) -> Model:
     """Call `build` with users' `keywords`, and name any that it does not take."""
     parameters = inspect.signature(build).parameters.values()
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
@@ -73,7 +73,7 @@ def call_with(build: Callable[..., Model], keywords: dict[str, Any], name: str) 
     return build(**keywords)
 
 
-def build_problem(env_id: str, keywords: dict[str, Any]) -> Model:
+def build_problem(env_id: str, keywords: Mapping[str, object]) -> Model:
     """The model of a registered environment."""
     return call_with(PROBLEMS[env_id], keywords, env_id)
 
@@ -90,7 +90,7 @@ class _ModelSpec(EnvSpec):
         )
 
 
-class _SharedKeywords(dict[str, Any]):
+class _SharedKeywords(dict[str, object]):
     """A spec's keywords, whose copies share the values: one may be a history of a million rows."""
 
     def __deepcopy__(self, memo: object) -> "_SharedKeywords":

@@ -11,8 +11,8 @@ from ..model.core import Model
 from ..model.data import layout_of, stage_at
 from ..support.arrays import Array, Bools, Floats
 from ..support.errors import number, printable
+from .base_encoding import Encoding
 from .dynamics import INDEX, OVER
-from .encodings import Encoding
 
 _AGENT, _OFFER, _INK, _WALL = "#d1342f", "#1b1b1b", "#1b1b1b", (70, 70, 70)
 _IMAGE_SIDE, _CAPTION_HEIGHT, _SMALLEST_LABELLED_CELL = 440, 52, 26
@@ -21,6 +21,8 @@ _CARD_SIZE, _MARGIN, _MOST_TABS = (640, 320), 16, 5
 
 _SMALLEST = 12
 _LONGEST = 200  # More characters than fit in any frame.
+
+Frame: TypeAlias = Any  # Text or an (height, width, 3) image, as the render mode says.
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class _Scene:
     actions: Sequence[int] = ()  # in viewing order; none at the end
 
 
-def render(encoding: Encoding, position: Sequence[int], mode: str) -> Any:
+def render(encoding: Encoding, position: Sequence[int], mode: str) -> Frame:
     """The frame for `(epoch, state, phase, outcome)`."""
     model = encoding.model
     scene, layout = _scene(encoding, *position), layout_of(model)
@@ -62,8 +64,7 @@ def _scene(encoding: Encoding, epoch: int, state: int, phase: int, outcome: int)
     if outcome < 0:
         caption = heading, f"Only action: {action}, taken unseen"
         return _Scene(state, None, stage.rewards.amount, caption, 0.0, actions)
-    landing, outcomes = int(encoding.tables.next_state[outcome & INDEX]), np.array([outcome])
-    reward = encoding.amounts(encoding.indices(epoch, state, phase, outcomes), outcomes)[0]
+    _, landing, reward = look_up(*encoding.views, epoch, state, phase, outcome)
     offer = (
         f"On offer: {action}, which leads to {printable(model.states[landing])} "
         f"and pays {number(reward)}"
@@ -92,7 +93,7 @@ def _card_image(model: Model, scene: _Scene, epoch: int, phase: int) -> Array:
     pen = ImageDraw.Draw(image)
     left, right, middle = _MARGIN, image.width - _MARGIN, image.width // 2
 
-    def box(label: Any, corners: tuple[int, int, int, int], fill: str, ink: str, size: int) -> None:
+    def box(label: object, corners: tuple[int, int, int, int], fill: str, ink: str, size: int) -> None:
         x0, y0, x1, y1 = corners
         pen.rounded_rectangle(corners, 8, fill)
         centre = (x0 + x1) / 2, (y0 + y1) / 2
@@ -173,6 +174,10 @@ class Window:
     def __init__(self, frames_per_second: float) -> None:
         self._pause = 1 / frames_per_second
         self._picture: Any = None
+
+    @override
+    def __reduce__(self) -> tuple[type, tuple[float]]:
+        return Window, (1 / self._pause,)  # A copy opens a window of its own.
 
     def show(self, frame: Array) -> None:
         from matplotlib import pyplot

@@ -13,7 +13,7 @@ from typing_extensions import override
 from ..support.arrays import Array, Bools, Floats, Ints
 from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
-from .copying import Copyable, borrowed
+from .copying import BaseEnv, borrowed
 from .dynamics import OVER, Copies, reset_copies, step_copies
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
@@ -27,8 +27,10 @@ _WORK_PER_COPY = 20
 # stand for no stream.
 _STREAM_STEP = np.uint64(0xD1342543DE82EF96)
 
+Seeds: TypeAlias = Any  # None, one whole number, or for each copy one of those.
 
-class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
+
+class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
     """`num_envs` copies of `SequentialEnv`, stepped by one kernel.
 
     Gymnasium's three autoreset modes, `max_episode_steps` and a list of seeds work as they do in
@@ -40,6 +42,7 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
         "render_fps": 4,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
+    played_on = "copies", "_steps", "_streams"
 
     def __init__(
         self,
@@ -50,7 +53,7 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
         render_mode: str | None = None,
         observation: str = "indices",
         max_episode_steps: int | None = None,
-        **keywords: Any,
+        **keywords: object,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1)
         try:
@@ -63,18 +66,16 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
         self.max_episode_steps: int | None = None
         if max_episode_steps not in (None, -1):  # As for `gym.make`.
             self.max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1)
-        self.model = build_problem(problem, keywords)
-        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.render_mode = checked_render_mode(render_mode, self.metadata["render_modes"])
+        super().__init__(build_problem(problem, keywords), render_mode, observation)
+        self.metadata["autoreset_mode"] = self.autoreset_mode
         self.single_action_space = gym.spaces.Discrete(2)
-        self.encoding = encoding_for(self.model, observation)
         self.single_observation_space = space = self.encoding.space
         # The batch's space and a step's results hold several arrays of observations.
         entries = max(space.shape or (1,))
         require_memory((100 + 50 * entries) * self.num_envs, f"num_envs={quote(num_envs)}")
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(space, self.num_envs)
-        self._copies = Copies(
+        self.copies = Copies(
             np.zeros((self.num_envs, len(self.encoding.sizes)), np.int64),
             np.zeros((self.num_envs, 2), np.int8),
             np.full(self.num_envs, OVER, np.int64),
@@ -83,54 +84,51 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
         self._streams = np.zeros(0, np.uint64)  # One for each copy, after a list of seeds.
         self._started = False
 
-    # What a wrapper that measures regret reads at each step.
-    copies, tables = property(attrgetter("_copies")), property(attrgetter("encoding.tables"))
-    packed = property(attrgetter("encoding.packed"))
+    @override
+    def __setstate__(self, state: Info) -> None:
+        super().__setstate__(state)
+        if "_streams" not in state:  # Pickled by release 1.0.0.
+            self.max_episode_steps, self._steps = None, np.zeros(self.num_envs, np.int64)
+            self.forget_draws()
 
     @override
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({key: value for key, value in state.items() if key != "_tables"})
-        if "encoding" not in state:  # Pickled by version 1.0.
-            self.encoding, self.max_episode_steps = encoding_for(self.model), None
-            self._steps, self._streams = np.zeros(self.num_envs, np.int64), np.zeros(0, np.uint64)
-
-    @override
-    def _forget_draws(self) -> None:
+    def forget_draws(self) -> None:
         self._streams = np.zeros(0, np.uint64)
 
     @override
     def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+        self, *, seed: Seeds = None, options: Info | None = None
+    ) -> tuple[Array, Info]:
         """Start every copy anew, or those in `options["reset_mask"]`."""
-        start = chosen_start(self.model, options, "reset_mask")
+        start = self.chosen_start(options, "reset_mask")
         chosen = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,):
             raise InputError(f'options["reset_mask"] must be {self.num_envs} booleans')
         if not self._started and not chosen.all():
             raise EpisodeError("the first reset must start every copy")
-        self._notice_reseeding()
+        self.detect_reseeding()
         self._seed(seed, chosen)
         self._restart(chosen, start)
         self._started = True
         return self._observe(), self._info(chosen.copy())
 
     @override
-    def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
+    def step(self, actions: Action) -> tuple[Array, Floats, Bools, Bools, Info]:
         """Reject (0) or accept (1) the outcome on offer in each copy."""
         accept = self._checked(actions)
-        self._notice_reseeding()
-        copies, count, limit = self._copies, self.num_envs, self.max_episode_steps
+        self.detect_reseeding()
+        copies, count, limit = self.copies, self.num_envs, self.max_episode_steps
         if limit is not None:
             copies.outcome[self._steps >= limit] = OVER
             self._steps = np.where(copies.outcome == OVER, 0, self._steps + 1)
         rewards, ended = np.empty(count), np.empty(count, bool)
         step = step_copies.for_work(_WORK_PER_COPY * count)
-        step(self.tables, self.packed, copies, accept, self._key(), self._streams, rewards, ended)
+        tables, packed = self.encoding.tables, self.encoding.packed
+        step(tables, packed, copies, accept, self._key(), self._streams, rewards, ended)
         if len(self._streams):
             self._streams[self._streams != 0] += _STREAM_STEP
         truncated = np.zeros(count, bool) if limit is None else self._steps >= limit
-        final: dict[str, Any] = {}
+        final: Info = {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP:
             done = ended if limit is None else ended | truncated
             if done.any():
@@ -142,21 +140,21 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
     @property
     def offer(self) -> tuple[Offer | None, ...]:
         """What each copy shows, in labels and its undiscounted amount, or None if nothing."""
-        return self.encoding.offers(self._copies.observation, self._copies.outcome)
+        return self.encoding.offers(self.copies.observation, self.copies.outcome)
 
     def action_masks(self) -> Bools:
         """(num_envs, 2) whether rejecting and accepting are real choices."""
-        return self._copies.action_mask.astype(bool)
+        return self.copies.action_mask.astype(bool)
 
     @override
-    def render(self) -> tuple[Any, ...] | None:
+    def render(self) -> tuple[Frame, ...] | None:
         """One frame for each copy."""
         if self.render_mode is None:
             return None
         if not self._started:
             raise EpisodeError("render needs an episode: call reset first")
         positions = np.column_stack(
-            (self._copies.observation[:, [EPOCH, STATE, PHASE]], self._copies.outcome)
+            (self.copies.observation[:, [EPOCH, STATE, PHASE]], self.copies.outcome)
         )
         return tuple(
             render(self.encoding, position, self.render_mode) for position in positions.tolist()
@@ -164,21 +162,18 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
 
     def indices(self) -> Ints:
         """(num_envs, 4 or 5) the present observations as indices."""
-        return self._copies.observation.copy()
+        return self.copies.observation.copy()
 
     def place_at(self, indices: Ints) -> None:
         """Stand at these index observations, one for each copy."""
-        copies = self._copies
+        copies = self.copies
         copies.outcome[:] = self.encoding.locate(indices)
         copies.observation[:] = indices
         copies.action_mask[:, 0], copies.action_mask[:, 1] = copies.outcome >= 0, 1
         self._steps[:], self._started = 0, True
 
-    def borrowed(self) -> AbstractContextManager[None]:
-        """Whatever is played inside this context leaves no trace."""
-        return borrowed(self, "_copies", "_steps", "_streams")
 
-    def _seed(self, seed: Any, chosen: Bools) -> None:
+    def _seed(self, seed: Seeds, chosen: Bools) -> None:
         if seed is None:
             return
         if not isinstance(seed, list | tuple | range) and np.ndim(seed) == 0:
@@ -200,11 +195,11 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
             elif everyone and not self._streams[copy]:
                 self._streams[copy] = self._key() | np.uint64(1)
 
-    def _checked(self, actions: Any) -> Bools:
+    def _checked(self, actions: Action) -> Bools:
         if not self._started:
             raise EpisodeError("step needs an episode: call reset first")
         if self.autoreset_mode is AutoresetMode.DISABLED:
-            done = self._copies.outcome == OVER
+            done = self.copies.outcome == OVER
             if self.max_episode_steps is not None:
                 done |= self._steps >= self.max_episode_steps
             if done.any():
@@ -228,19 +223,20 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
         restart = reset_copies.for_work(_WORK_PER_COPY * len(index))
         own = index[self._streams[index] != 0] if len(self._streams) else None
         key = self._key() if own is None or len(own) < len(index) else np.uint64(0)
-        restart(self.tables, self.packed, self._copies, index, start, key, self._streams)
+        tables, packed = self.encoding.tables, self.encoding.packed
+        restart(tables, packed, self.copies, index, start, key, self._streams)
         if own is not None:
             self._streams[own] += _STREAM_STEP
         if self.max_episode_steps is not None:
             self._steps[index] = 0
 
     def _observe(self) -> Array:
-        return self.encoding.observe(self._copies.observation, self._copies.outcome)
+        return self.encoding.observe(self.copies.observation, self.copies.outcome)
 
-    def _final_info(self, done: Bools) -> dict[str, Any]:
+    def _final_info(self, done: Bools) -> Info:
         observations = self._observe()
         np.multiply(observations.T, done, out=observations.T)
-        mask = self._copies.action_mask
+        mask = self.copies.action_mask
         cut_short = self.max_episode_steps is not None
         return {
             "final_obs": observations,
@@ -254,7 +250,7 @@ class SequentialVectorEnv(Copyable, VectorEnv[Any, Any, Any]):
 
     def _key(self) -> np.uint64:
         """Seeds all of a kernel's draws, which is quicker than making each of them here."""
-        return np.uint64(self._own_generator().bit_generator.random_raw())
+        return np.uint64(self.own_generator().bit_generator.random_raw())
 
-    def _info(self, present: Bools) -> dict[str, Any]:
-        return {"action_mask": self._copies.action_mask.copy(), "_action_mask": present}
+    def _info(self, present: Bools) -> Info:
+        return {"action_mask": self.copies.action_mask.copy(), "_action_mask": present}

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..model.build import SUM_TOLERANCE, check_probabilities, check_rewards
+from ..model.builders.rows import SUM_TOLERANCE, check_probabilities, check_rewards
 from ..model.core import Model, assemble
 from ..model.data import MOVES
 from ..model.labels import Labels, Names
-from ..model.old_offers import timing_of
 from ..model.rewards import Distributions, Level, Rewards, SharedRewards, Support
 from ..model.stage import Stage
-from ..model.timing import MEANINGS
+from ..model.timing import MEANINGS, timing_of
 from ..model.transitions import Transitions
 from ..model.tuples import named_tuple
 from ..model.writing import ARCHIVE_FORMAT, ARCHIVE_PARTS, ARCHIVE_VERSION, MANIFEST
@@ -26,6 +25,8 @@ from .source import naming, read_bytes, unpacking
 
 _MAX_BYTES = 2**33
 _BYTES_PER_LABEL = 200
+
+Json: TypeAlias = Any  # A part of the manifest, not yet checked.
 
 
 def load(path: PathLike) -> Model:
@@ -62,24 +63,25 @@ def load(path: PathLike) -> Model:
         _require(len(start) == len(names.states), "the start has the wrong length")
         # No array bounds this count, as an action need not be available anywhere.
         require_memory(_BYTES_PER_LABEL * len(names.actions), "the list of actions")
-        stages = _read_stages(archive, manifest["stages"], _read_draws(archive, manifest), names)
+        stages = _read_stages(archive, manifest["stages"], _read_distributions(archive, manifest), names)
         _require(len(stages) in (1, manifest["horizon"]), "the stages do not fit the horizon")
         cells = None if manifest["grid"] is None else _read_cells(archive, manifest["grid"], names)
-        _require(cells is None or all(s.rewards.level == Level.STATE for s in stages), "not a grid")
+        _require(cells is None or all(each.rewards.is_by_state for each in stages), "not a grid")
+        _require((timing := manifest.get("timing")) in (None, "plain", *MEANINGS), "an unknown timing")
         settings = manifest["horizon"], start, terminal_rewards, manifest["discount"]
-        is_cut = manifest.get("cut") is True
-        model = assemble(stages, names.states, names.actions, *settings, is_cut)
-        _require(manifest.get("timing") in (None, "plain", *MEANINGS), "an unknown timing")
-    timing = manifest.get("timing") or timing_of(replace(model, _timing=None))
+        parts = stages, names.states, names.actions, *settings, manifest.get("cut") is True
+        model = assemble(*parts, timing=timing, layout=cells)
+    if timing is None:
+        model = with_timing(model, timing := timing_of(model))
     if timing == "paired":
         notify(
             f"{MEANINGS[timing]}. Even its standard value knows each offer's level. For cut-offs "
             "by offer, use `smdp offers --cutoffs`"
         )
-    return replace(model, _layout=cells, _timing=timing)
+    return model
 
 
-def _require(condition: Any, problem: str) -> None:
+def _require(condition: object, problem: str) -> None:
     if not condition:
         raise ValueError(problem)
 
@@ -89,7 +91,7 @@ def _array(archive: zipfile.ZipFile, name: str, kind: str = "<f8") -> Array:
 
 
 def _read_stages(
-    archive: zipfile.ZipFile, entries: Any, draws: list[Distributions], names: Names
+    archive: zipfile.ZipFile, entries: Json, shared: list[Distributions], names: Names
 ) -> list[Stage]:
     blocks = {
         block: _read_transitions(archive, block, names) for block in {entry[0] for entry in entries}
@@ -97,28 +99,22 @@ def _read_stages(
     rewards = {key: _array(archive, f"rewards/{key}") for key in {entry[1] for entry in entries}}
     stages = {}
     for block, key, level, *drawn in dict.fromkeys(map(tuple, entries)):
-        fields = rewards[key], Level[level.upper()]
-        paid = (
-            SharedRewards(*fields, *(draws[each] for each in drawn)) if drawn else Rewards(*fields)
-        )
-        stage = Stage(transitions := blocks[block], paid)
-        sizes = (transitions.n_states, transitions.n_pairs, transitions.n_outcomes)
-        _require(
-            len(stage.rewards.amount) == sizes[stage.rewards.level], "rewards have the wrong length"
-        )
+        transitions, paid = blocks[block], Rewards(rewards[key], Level[level.upper()])
+        sizes = transitions.n_states, transitions.n_pairs, transitions.n_outcomes
+        _require(len(paid.amount) == sizes[paid.level], "rewards have the wrong length")
+        stage = Stage(transitions, paid)
         check_rewards(stage, names)
         if len(repeats := np.flatnonzero(transitions.rank)):
             ascending = stage.outcome_rewards(repeats) > stage.outcome_rewards(repeats - 1)
             _require(ascending.all(), "outcomes are out of order")
-        _require(
-            stage.rewards.distributions is None or _draws_fit(stage, stage.rewards.distributions),
-            "distributions do not fit",
-        )
+        if drawn:
+            stage = Stage(transitions, SharedRewards(paid.amount, paid.level, shared[drawn[0]]))
+            _require(_distributions_fit(stage, shared[drawn[0]]), "distributions do not fit")
         stages[block, key, level, *drawn] = stage
     return [stages[tuple(entry)] for entry in entries]
 
 
-def _read_draws(archive: zipfile.ZipFile, manifest: Any) -> list[Distributions]:
+def _read_distributions(archive: zipfile.ZipFile, manifest: Json) -> list[Distributions]:
     """Version 1 has none."""
     entries, supports = manifest.get("draws", ()), {}
     for key in {key for entry in entries for key in entry}:
@@ -140,14 +136,14 @@ def _read_draws(archive: zipfile.ZipFile, manifest: Any) -> list[Distributions]:
     ]
 
 
-def _draws_fit(stage: Stage, draws: Distributions) -> bool:
-    rank, is_drawn = stage.transitions.rank, draws.support >= 0
+def _distributions_fit(stage: Stage, shared: Distributions) -> bool:
+    rank, is_drawn = stage.transitions.rank, shared.support >= 0
     with np.errstate(over="ignore", invalid="ignore"):
         return bool(
             stage.rewards.level == Level.OUTCOME
-            and len(draws.support) == len(draws.scale) == len(rank)
-            and ((draws.support >= -1) & (draws.support < len(draws.supports))).all()
-            and np.where(is_drawn, draws.scale > 0, draws.scale == 0).all()
+            and len(shared.support) == len(shared.scale) == len(rank)
+            and ((shared.support >= -1) & (shared.support < len(shared.supports))).all()
+            and np.where(is_drawn, shared.scale > 0, shared.scale == 0).all()
             and not (rank + np.append(rank[1:], 0))[is_drawn].any()
             and np.isfinite(stage.reward_range()).all()
         )
@@ -179,15 +175,15 @@ def _read_transitions(archive: zipfile.ZipFile, block: int, names: Names) -> Tra
     return read
 
 
-def _read_cells(archive: zipfile.ZipFile, shape: Any, names: Names) -> Bools:
+def _read_cells(archive: zipfile.ZipFile, shape: list[int], names: Names) -> Bools:
     height, width = shape
     cells = _array(archive, "cells", "<u1").astype(bool).reshape(height, width)
     _require(cells.sum() == len(names.states) and names.actions == tuple(MOVES), "not a grid")
     return cells
 
 
-def _labels_from_json(stored: Any) -> Labels:
-    def restored(label: Any) -> Any:
+def _labels_from_json(stored: int | list[object]) -> Labels:
+    def restored(label: object) -> object:
         if isinstance(label, dict):
             ((name, fields),) = label.items()
             return named_tuple(name, tuple(fields))._make(map(restored, fields.values()))

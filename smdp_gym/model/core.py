@@ -11,15 +11,14 @@ from ..support.arrays import Floats
 from ..support.errors import InputError, notify, quote
 from ..support.memory import within_memory
 from ..support.output import PathLike
-from .build import stage_from_labelled_rows
-from .data import ModelData, Start, TerminalRewards, check_horizon, checked_fields, stage_at
-from .explore import explore, terminal_rewards_of
+from .builders.arrays import stages_from_matrices
+from .builders.function import explore, terminal_rewards_of
+from .builders.rows import stage_from_labelled_rows
+from .data import ModelData, Start, TerminalRewards, Timing, check_horizon, checked_fields, stage_at
 from .labels import Labels, compact
-from .matrices import stages_from_matrices
-from .old_offers import timing_of
 from .rewards import Rewards
 from .stage import Stage, share
-from .timing import MEANINGS, Timing, require_changeable
+from .timing import MEANINGS, require_changeable, timing_of
 from .tuples import picklable
 from .writing import write_archive, write_table
 
@@ -54,11 +53,11 @@ class Model(ModelData):
 
     @staticmethod
     def from_function(
-        actions: Callable[..., Mapping[Any, Iterable[Sequence[Any]]]],
+        actions: Callable[..., Mapping[Label, Iterable[Row]]],
         horizon: int | None,
         *,
         start: Start = None,
-        terminal_rewards: TerminalRewards | Callable[[Any], float] = None,
+        terminal_rewards: TerminalRewards | Callable[[Label], float] = None,
         discount: float = 1.0,
         time_varying: bool = False,
         states: Iterable[Hashable] | None = None,
@@ -107,7 +106,7 @@ class Model(ModelData):
 
     @staticmethod
     def from_outcomes(
-        rows: Iterable[Sequence[Any]],
+        rows: Iterable[Row],
         horizon: int | None,
         *,
         start: Start = None,
@@ -143,8 +142,8 @@ class Model(ModelData):
 
     @staticmethod
     def from_arrays(
-        transitions: Any,
-        rewards: Any,
+        transitions: Matrix,
+        rewards: Matrix,
         horizon: int | None,
         *,
         start: Start = None,
@@ -179,7 +178,7 @@ class Model(ModelData):
 
     @staticmethod
     def from_epochs(
-        epochs: Iterable[tuple[Any, Any]],
+        epochs: Iterable[tuple[Matrix, Matrix]],
         *,
         start: Start = None,
         terminal_rewards: TerminalRewards = None,
@@ -206,8 +205,8 @@ class Model(ModelData):
             >>> Model.from_epochs([(transitions, [0, 1]), (transitions, [5, 0])]).horizon
             2
         """
-        listed = list(within_memory(epochs, 1000, "epochs"))
-        stages, states, actions = stages_from_matrices(listed, True)
+        given = list(within_memory(epochs, 1000, "epochs"))
+        stages, states, actions = stages_from_matrices(given, True)
         return assemble(
             share(stages), states, actions, len(stages), start, terminal_rewards, discount
         )
@@ -217,7 +216,7 @@ class Model(ModelData):
         *,
         horizon: int | Literal["same"] | None = "same",
         start: Start = None,
-        terminal_rewards: TerminalRewards | Callable[[Any], float] = None,
+        terminal_rewards: TerminalRewards | Callable[[Label], float] = None,
         discount: float | None = None,
     ) -> "Model":
         """The same problem with other settings. One that varies in time can only be cut short.
@@ -248,15 +247,18 @@ class Model(ModelData):
             self.discount if discount is None else discount,
         )
         require_changeable(timing_of(self), given, horizon != self.horizon)
-        if self._is_cut and (horizon or np.inf) > (self.horizon or 0):
+        if is_cut(self) and (horizon or np.inf) > (self.horizon or 0):
             raise InputError(
                 f"the model varies in time and was cut to {self.horizon} epochs, so it cannot be "
                 "made longer: build it again with the horizon that you want"
             )
         start = self.start if start is None else start
         rewards = self.terminal_rewards if terminal_rewards is None else terminal_rewards
-        settings = horizon, start, terminal_rewards_of(rewards, self.states), discount, self._is_cut
-        return replace(self, **checked_fields(self._stages, self.states, *settings))
+        settings = horizon, start, terminal_rewards_of(rewards, self.states), discount, is_cut(self)
+        stages, timing = stages_of(self), declared_timing(self)
+        return assemble(
+            stages, self.states, self.actions, *settings, timing=timing, layout=layout_of(self)
+        )
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, without pickle, from which `load` gives an equal model.
@@ -326,14 +328,16 @@ def assemble(
     start: Start,
     terminal_rewards: TerminalRewards,
     discount: float,
-    is_cut: bool = False,
+    was_cut: bool = False,
     *,
-    timing: Timing = "plain",
+    timing: Timing | None = "plain",
+    layout: Bools | None = None,
 ) -> Model:
     """Join checked stages and unchecked settings into a model."""
-    states, settings = compact(states), (horizon, start, terminal_rewards, discount, is_cut)
-    fields = checked_fields(stages, states, *settings)
-    return Model(states, compact(actions), **fields, _timing=timing)
+    states = compact(states)
+    settings = checked_settings(stages, states, horizon, start, terminal_rewards, discount)
+    was_cut = was_cut or len(stages) > (horizon or 1)
+    return Model(states, compact(actions), *settings, layout, was_cut, timing)
 
 
 def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:
@@ -345,7 +349,7 @@ def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:
     return assemble(stages, model.states, model.actions, model.horizon, model.start, None, 1.0)
 
 
-def model_of(problem: Any) -> Model:
+def model_of(problem: object) -> Model:
     """`problem` itself, or the model that this environment holds."""
     model = getattr(getattr(problem, "unwrapped", None), "model", problem)
     if not isinstance(model, Model):

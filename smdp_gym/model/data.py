@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,13 +16,17 @@ from .labels import LabelIndex, Labels
 from .packing import PackedRewards, pack
 from .rewards import EXPANDING
 from .stage import Stage, share
-from .timing import Timing
 from .transitions import Transitions
 
 # A state's label, probabilities by label, or probabilities by index. None is the default.
-Start: TypeAlias = Hashable | Mapping[Any, float] | Sequence[float] | Array | None
+Start: TypeAlias = Hashable | Mapping[Label, float] | Sequence[float] | Array | None
 # One number for all states, numbers by label, or numbers by index. None is the default.
-TerminalRewards: TypeAlias = float | Mapping[Any, float] | Sequence[float] | Array | None
+TerminalRewards: TypeAlias = float | Mapping[Label, float] | Sequence[float] | Array | None
+
+# "deadline": the last stages force a capacity to be filled, so they are tied to the horizon.
+# "paired": an offer takes two epochs. One cannot do, as an offer's level outlasts passing it, and
+# a model forgets an outcome that is rejected.
+Timing: TypeAlias = Literal["plain", "deadline", "paired"]
 
 _M = TypeVar("_M", bound="ModelData")
 
@@ -56,7 +60,7 @@ class ModelData(FrozenArrays):
         """The number of action labels; a state may offer fewer."""
         return len(self.actions)
 
-    def state_index(self, state: Any) -> int:
+    def state_index(self, state: Label) -> int:
         """The index of the state with this label, matched by value and then by text.
 
         Args:
@@ -75,7 +79,7 @@ class ModelData(FrozenArrays):
         """
         return self._state_index.find(state, "state")
 
-    def outcomes(self, epoch: int = 0) -> Iterator[tuple[Any, Any, Any, float, float]]:
+    def outcomes(self, epoch: int = 0) -> Iterator[tuple[Label, Label, Label, float, float]]:
         """One epoch's `(state, action, next_state, probability, reward)` rows, in viewing order.
 
         Args:
@@ -136,6 +140,11 @@ def with_stages(model: _M, stages: Sequence[Stage]) -> _M:
     return replace(model, _stages=tuple(stages))
 
 
+def with_timing(model: _M, timing: Timing) -> _M:
+    """The same model, with its timing declared."""
+    return replace(model, _timing=timing)
+
+
 def shares_distributions(model: ModelData) -> bool:
     """Whether some rewards are drawn from shared distributions."""
     return model._packed is not None
@@ -167,24 +176,46 @@ def layout_of(model: ModelData) -> Bools | None:
     return model._layout
 
 
+def is_cut(model: ModelData) -> bool:
+    """Whether it varies in time, and nothing is known of the epochs beyond its horizon."""
+    return model._is_cut
+
+
+def declared_timing(model: ModelData) -> Timing | None:
+    """None for a model from release 1.1.0 or before. `timing_of` works it out for those."""
+    return model._timing
+
+
+def find_state(model: ModelData, label: object, argument: str) -> int:
+    """The index of the state that the user gave as `argument`."""
+    return model._state_index.find(label, argument)
+
+
 def decision_epochs(model: ModelData) -> range:
     """The epochs with a decision. With no end, epoch 0 stands for them all."""
     return range(model.horizon or 1)
 
 
-def check_epoch(model: ModelData, epoch: Any) -> int:
+def check_epoch(model: ModelData, epoch: int) -> int:
     """`epoch` as an index of `decision_epochs`."""
     epoch = whole_number("epoch", epoch)
     if model.horizon is None:
         return 0
     if epoch >= model.horizon:
         raise InputError(f"epoch must be from 0 to {model.horizon - 1}, not {epoch}")
-    return int(epoch)
+    return epoch
 
 
 def most_actions(model: ModelData) -> int:
     """The largest number of actions that any state offers."""
     return max(int(np.max(each.n_available)) for each in model._transitions)
+
+
+def most_ranks(model: ModelData) -> int:
+    """The largest number of amounts that any move can pay."""
+    shared = distinct(model._stages) if shares_distributions(model) else []
+    ranks = (1 + int(each.rank.max(initial=0)) for each in model._transitions)
+    return max([*ranks, *(int(stage.counts.max(initial=1)) for stage in shared)])
 
 
 def total_outcomes(model: ModelData) -> int:
@@ -194,16 +225,15 @@ def total_outcomes(model: ModelData) -> int:
     return sum(stage.n_expanded for stage in model._stages)
 
 
-def checked_fields(
+def checked_settings(
     stages: Sequence[Stage],
     states: Labels,
     horizon: int | None,
     start: Start,
     terminal_rewards: TerminalRewards,
     discount: float,
-    is_cut: bool,
-) -> dict[str, Any]:
-    """The fields of a model that depend on its settings."""
+) -> tuple[int | None, float, Floats, Floats, tuple[Stage, ...]]:
+    """A model's horizon, discount, start, terminal rewards and stages, from what users gave."""
     horizon, discount = check_horizon(horizon, discount)
     if len(stages) > 1 and (horizon is None or horizon > len(stages)):
         wanted = "an infinite horizon" if horizon is None else f"horizon {horizon}"
@@ -222,17 +252,12 @@ def checked_fields(
                 "no horizon it is worth 0, and its terminal reward is dropped"
             )
         stages, rewards = [made_terminal(stages[0], idle)], np.where(idle, 0.0, rewards)
-    return {
-        "horizon": horizon,
-        "discount": discount,
-        "start": read_start(start, states, stages[0].transitions.n_available > 0),
-        "terminal_rewards": rewards,
-        "_stages": tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon])),
-        "_is_cut": is_cut or len(stages) > (horizon or 1),
-    }
+    start = read_start(start, states, stages[0].transitions.n_available > 0)
+    kept = tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon]))
+    return horizon, discount, start, rewards, kept
 
 
-def check_horizon(horizon: Any, discount: Any) -> tuple[int | None, float]:
+def check_horizon(horizon: int | None, discount: float) -> tuple[int | None, float]:
     """The horizon and the discount, checked together."""
     discount = real_number("discount", discount, 0, 1)
     if horizon is None:
@@ -262,7 +287,7 @@ def by_state(name: str, given: Any, states: Labels, default: float = 0.0) -> Flo
     return np.broadcast_to(values, len(states)).copy()
 
 
-def read_terminal_rewards(given: Any, states: Labels) -> Floats:
+def read_terminal_rewards(given: TerminalRewards, states: Labels) -> Floats:
     """Terminal rewards by state; 0 where none is given."""
     rewards = by_state("terminal_rewards", 0.0 if given is None else given, states)
     if not (finite := np.isfinite(rewards)).all():

@@ -16,11 +16,11 @@ _MOST_COMPARISONS, _LONGEST_COMPARED = 20_000, 100
 _DIGITS = str.maketrans("", "", "0123456789-")
 
 
-def review_actions(model: Model) -> None:
+def notify_identical_actions(model: Model) -> None:
     """Give a notice about identical actions."""
     # Rewards by state cannot tell two actions apart, so such stages differ by transitions only.
     distinct = {
-        id(stage.transitions if stage.rewards.level == Level.STATE else stage): stage
+        id(stage.transitions if stage.rewards.is_by_state else stage): stage
         for stage in reversed(stages_of(model))
     }
     for stage in reversed(distinct.values()):
@@ -37,36 +37,35 @@ def review_actions(model: Model) -> None:
 def _identical_pairs(stage: Stage) -> tuple[int, int] | None:
     """The first two actions of one state that have the same outcomes."""
     transitions = stage.transitions
-    rewards = stage.measured(lambda each: each.mean) if stage.rewards.level != Level.STATE else None
     # Equal actions have equal fingerprints, so few need comparing in full.
     noise = np.random.default_rng(0).random(transitions.n_states)
     marks = noise[transitions.next_state]
-    if rewards is not None:
-        marks += np.sin(rewards)
+    if not stage.rewards.is_by_state:
+        marks += np.sin(stage.measured(lambda each: each.mean))
     fingerprint = transitions.sum_by_pair(marks * transitions.probability)
     order = np.argsort(fingerprint + 4.0 * transitions.pair_state, kind="stable")
     for position in np.flatnonzero(np.diff(fingerprint[order]) == 0):
         one, other = int(order[position]), int(order[position + 1])
-        ones, others = transitions.outcomes_of(one), transitions.outcomes_of(other)
-        columns = [transitions.next_state, transitions.probability]
-        columns += (
-            [stage.rewards.distributions.support, stage.rewards.distributions.scale]
-            if stage.rewards.distributions
-            else []
-        )
-        if transitions.pair_state[one] == transitions.pair_state[other] and all(
-            np.array_equal(column[ones], column[others])
-            for column in (columns if rewards is None else [*columns, rewards])
+        if transitions.pair_state[one] == transitions.pair_state[other] and (
+            _outcomes(stage, one) == _outcomes(stage, other)
         ):
             return one, other
     return None
 
 
-def review_table(model: Model) -> None:
+def _outcomes(stage: Stage, pair: int) -> tuple[bytes, bytes, Rewards]:
+    """The next states, probabilities and rewards of one pair, in a form that `==` compares."""
+    table, pairs = stage.transitions, np.array([pair])
+    own = table.outcomes_in(pairs)
+    rewards = stage.rewards.take(table.pair_state[pairs], pairs, own)
+    return table.next_state[own].tobytes(), table.probability[own].tobytes(), rewards
+
+
+def notify_typing_slips(model: Model) -> None:
     """Give notices about what a typing slip in a table would look like."""
     if any((ends := _end_states(model)).values()):
         _list_end_states(ends)
-    _review_missing_epochs(model)
+    _notify_missing_epochs(model)
     for kind, labels in (("states", model.states), ("actions", model.actions)):
         seen: dict[str, str] = {}
         for label in labels:
@@ -75,8 +74,8 @@ def review_table(model: Model) -> None:
                 break
 
 
-def review_end_states(model: Model) -> None:
-    """List a table's states without rows, unless `review_table` does for a near match."""
+def notify_end_states(model: Model) -> None:
+    """List a table's states without rows, unless `notify_typing_slips` does for a near match."""
     if (ends := _end_states(model)) and not any(ends.values()):
         _list_end_states(ends)
 
@@ -122,7 +121,7 @@ def _near_match(label: str, others: dict[str, str]) -> str | None:
     return next((others[near] for near in difflib.get_close_matches(wanted, others, 1, 0.72)), None)
 
 
-def _review_missing_epochs(model: Model) -> None:
+def _notify_missing_epochs(model: Model) -> None:
     if len(transitions_of(model)) == 1:
         return
     gaps, reached, ever_active = [], model.start > 0, _ever_active(model)

@@ -70,7 +70,7 @@ class Distribution:
                 )
             values, probabilities = values
         elif probabilities is None:
-            review_samples(values, strict=True)
+            refuse_frequencies(values, strict=True)
         vars(self).update(_support=_checked(values, probabilities), _scale=1.0, _shift=0.0)
 
     @cached_property
@@ -144,7 +144,7 @@ def from_parts(support: Support, scale: float, shift: float) -> Distribution:
     return made
 
 
-def _operand(other: Any) -> float:
+def _operand(other: object) -> float:
     if not isinstance(other, numbers.Real):
         raise InputError(
             f"a Distribution can be shifted or scaled by a number, not by {quote(other)}; for "
@@ -153,7 +153,7 @@ def _operand(other: Any) -> float:
     return float(other)
 
 
-def review_samples(given: Any, strict: bool = False) -> None:
+def refuse_frequencies(given: Any, strict: bool = False) -> None:
     """Refuse a table of frequencies that was given as samples, or give a notice if it may be one.
 
     With `strict`, a labelled pandas Series that is named as by `value_counts` is always refused.
@@ -188,7 +188,7 @@ def review_samples(given: Any, strict: bool = False) -> None:
         notify(f"this series was read as samples, but may be a table of frequencies: {advice}")
 
 
-def _checked(given: Any, probabilities: Any) -> Support:
+def _checked(given: object, probabilities: object) -> Support:
     values = float_array("a distribution's values", given)
     if values.ndim != 1 or not len(values):
         raise InputError(f"a distribution needs a list of one or more values, not {quote(given)}")
@@ -228,16 +228,16 @@ def _from_scipy(given: Any) -> tuple[Floats, Floats]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # Far in a tail; the mean is checked below.
         try:
-            law = _SciPy(given)
-            mean = float(law.mean)
+            scipy = _SciPy(given)
+            mean = float(scipy.mean)
         except (AttributeError, TypeError) as error:
             raise InputError(
                 f"expected one SciPy distribution with all its parameters ({error})"
             ) from None
         if not math.isfinite(mean):
             raise InputError("this distribution has no finite mean, or its parameters are invalid")
-        for refinements in (0,) if law.is_discrete else (0, 4):
-            values, shares = _atoms(law, given) if law.is_discrete else _bins(law, refinements)
+        for refinements in (0,) if scipy.is_discrete else (0, 4):
+            values, shares = _atoms(scipy, given) if scipy.is_discrete else _bins(scipy, refinements)
             if abs(values @ shares - mean) <= 1e-7 * (np.abs(values) @ shares):
                 return values, shares
     raise InputError(
@@ -246,11 +246,11 @@ def _from_scipy(given: Any) -> tuple[Floats, Floats]:
     )
 
 
-def _atoms(law: _SciPy, given: Any) -> tuple[Any, Any]:
-    if hasattr(law.family, "xk"):
-        return law.family.xk + (given.support()[0] - law.family.xk.min()), law.family.pk
-    middle, reach = float(law.ppf(0.5)), 64
-    while reach < _MOST_INTEGERS and law.cdf(middle - reach) + law.sf(middle + reach) > 1e-17:
+def _atoms(scipy: _SciPy, given: Any) -> tuple[Floats, Floats]:
+    if hasattr(scipy.family, "xk"):
+        return scipy.family.xk + (given.support()[0] - scipy.family.xk.min()), scipy.family.pk
+    middle, reach = float(scipy.ppf(0.5)), 64
+    while reach < _MOST_INTEGERS and scipy.cdf(middle - reach) + scipy.sf(middle + reach) > 1e-17:
         if reach > 64 and given.pmf([middle - reach, middle + reach]).sum() < 1e-20:
             break  # Some survival functions stall at the rounding of 1.
         reach *= 2
@@ -258,14 +258,14 @@ def _atoms(law: _SciPy, given: Any) -> tuple[Any, Any]:
     return values, given.pmf(values)
 
 
-def _bins(law: _SciPy, refinements: int) -> tuple[Floats, Floats]:
+def _bins(scipy: _SciPy, refinements: int) -> tuple[Floats, Floats]:
     """Each half is cut by the function that is small there, which keeps the tail's digits."""
-    upper = _half(law.sf, law.isf, refinements)
-    lower = _half(lambda x: law.cdf(-x), lambda p: -law.ppf(p), refinements)
+    upper = _half(scipy.sf, scipy.isf, refinements)
+    lower = _half(lambda x: scipy.cdf(-x), lambda p: -scipy.ppf(p), refinements)
     return np.append(-lower[0], upper[0]), np.append(lower[1], upper[1])
 
 
-def _half(beyond: Any, inverse: Any, refinements: int) -> tuple[Floats, Floats]:
+def _half(beyond: Callable[[Floats], Floats], inverse: Callable[[Floats], Floats], refinements: int) -> tuple[Floats, Floats]:
     """The means and masses of the bins above the median, where `beyond(x)` is P(X > x)."""
     from scipy.integrate import quad
 
@@ -290,12 +290,12 @@ def _half(beyond: Any, inverse: Any, refinements: int) -> tuple[Floats, Floats]:
 
 def mixture(parts: list[tuple[float, Distribution | float]]) -> Distribution:
     """The reward that is each of these with its share of the probability."""
-    laws = [
+    distributions = [
         (share, each if isinstance(each, Distribution) else Distribution([each]))
         for share, each in parts
     ]
     require_memory(
-        100 * sum(len(law.probabilities) for _, law in laws), "a mixture of distributions"
+        100 * sum(len(each.probabilities) for _, each in distributions), "a mixture of distributions"
     )
-    weights = np.concatenate([share * law.probabilities for share, law in laws])
-    return Distribution(np.concatenate([law.values for _, law in laws]), weights / weights.sum())
+    weights = np.concatenate([share * each.probabilities for share, each in distributions])
+    return Distribution(np.concatenate([each.values for _, each in distributions]), weights / weights.sum())

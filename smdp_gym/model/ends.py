@@ -1,8 +1,8 @@
-"""Where episodes can end, in a model with no horizon and no discount."""
+"""Where episodes can end, and how long they can last."""
 
 import numpy as np
 
-from ..support.arrays import Bools, Floats
+from ..support.arrays import Bools, Floats, Ints, offsets, spans
 from .stage import Stage
 from .transitions import Transitions
 
@@ -32,3 +32,19 @@ def idle_states(stage: Stage) -> Bools:
 def made_terminal(stage: Stage, states: Bools) -> Stage:
     """The stage without the actions of these states."""
     return stage.take(np.arange(len(states)), ~states)
+
+
+def longest_episode(state: Ints, next_state: Ints, n_states: int) -> int | None:
+    """The most moves along these edges, or None if they hold a cycle."""
+    remaining = np.bincount(state, minlength=n_states)
+    first = offsets(np.bincount(next_state, minlength=n_states))
+    sources = state[np.argsort(next_state)]
+    layer, moves = np.flatnonzero(remaining == 0), 0
+    while True:
+        reached = sources[spans(first[layer], first[layer + 1] - first[layer])]
+        if not len(reached):
+            return None if remaining.any() else moves
+        states, edges = np.unique(reached, return_counts=True)
+        remaining[states] -= edges
+        layer = states[remaining[states] == 0]
+        moves += bool(len(layer))

@@ -14,7 +14,8 @@ from ..support.arrays import Floats, Ints
 from ..support.errors import InputError, label_text, listing, quote
 from .tuples import FieldOrders, field_orders, read_tuple
 
-Labels = Sequence[Any]
+Label: TypeAlias = Any  # Whatever the user names a state or an action by; it must be hashable.
+Labels = Sequence[Label]
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
@@ -65,7 +66,7 @@ class LabelIndex:
     def _field_orders(self) -> FieldOrders:
         return field_orders([*self._labels, *self._written_tuples])
 
-    def get(self, label: Any) -> int | None:
+    def get(self, label: Label) -> int | None:
         """The index of `label`, or None."""
         if isinstance(self._labels, range):
             if isinstance(label, numbers.Real) and float(label).is_integer():
@@ -84,7 +85,7 @@ class LabelIndex:
         parts = read_tuple(text, self._field_orders)
         return None if parts is None else self._by_value.get(parts, self._written_tuples.get(parts))
 
-    def find(self, label: Any, argument: str) -> int:
+    def find(self, label: Label, argument: str) -> int:
         """The index of `label`, which the user gave as `argument`."""
         index = self.get(label)
         if index is None:
@@ -96,12 +97,12 @@ class LabelIndex:
         return index
 
 
-def normal_form(label: Any) -> Any:
+def normal_form(label: Label) -> Label:
     """One spelling for texts that differ only in how their accents are encoded."""
     return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
 
 
-def compact(labels: Iterable[Any]) -> Labels:
+def compact(labels: Iterable[Label]) -> Labels:
     """`labels` as a tuple of plain Python values, or as a range if they are 0, 1, 2, ..."""
     if isinstance(labels, range):
         return labels
@@ -122,7 +123,7 @@ def index_labels(labels: Labels) -> tuple[Labels, Ints]:
     if are_ints or all(map(_is_integer, labels)):
         order.sort(key=list(map(int, labels)).__getitem__)
     elif len(set(forms := list(map(normal_form, labels)))) < len(labels):
-        spellings: dict[Any, Any] = {}
+        spellings: dict[Label, Label] = {}
         for form, label in zip(forms, labels, strict=True):
             spellings.setdefault(form, label)
         index = dict(zip(spellings, order, strict=False))
@@ -135,13 +136,13 @@ def numeric_values(labels: Labels) -> Floats:
     return np.array([float(label) if _is_number(label) else math.nan for label in labels])
 
 
-def _is_integer(label: Any) -> bool:
+def _is_integer(label: object) -> bool:
     if isinstance(label, str):
         return _INTEGER.fullmatch(label) is not None
     return isinstance(label, numbers.Integral)
 
 
-def _is_number(label: Any) -> bool:
+def _is_number(label: object) -> bool:
     if isinstance(label, str):
         return _DECIMAL.fullmatch(label) is not None
     return isinstance(label, numbers.Real)

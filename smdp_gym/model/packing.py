@@ -1,4 +1,8 @@
-"""Shared distributions as flat arrays, which compiled code can read."""
+"""How compiled code draws an outcome and finds its reward, however rewards are stored.
+
+A *drawn* outcome is its index, with the rank of a distribution's value from bit `RANK_BIT` up.
+`packed` is None for a model without distributions, so that numba compiles those branches away.
+"""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -9,6 +13,10 @@ import numpy as np
 from ..support.arrays import Floats, Ints, distinct, frozen
 from .rewards import Distributions, Support
 from .stage import Stage
+
+RANK_BIT = 32
+INDEX = 2**31 - 1  # Masking with this drops a rank, and tells numba that an index is not negative.
+_BY_STATE, _BY_PAIR, _BY_OUTCOME = map(int, Level)
 
 
 class PackedRewards(NamedTuple):
@@ -45,3 +53,38 @@ def pack(stages: Sequence[Stage]) -> dict[int, PackedRewards] | None:
             first, frozen(first + own.counts), own.scale, shift, *tails
         )
     return packed
+
+
+@helper
+def draw_outcome(
+    first_outcome: Ints, cumulative: Floats, packed: PackedRewards | None, pair: int, uniform: float
+) -> int:
+    """The drawn outcome of `pair` that a number from 0 up to 1 picks."""
+    first = first_outcome[pair]
+    outcome = draw(cumulative, uniform, first, first_outcome[pair + 1] - 1)
+    if packed is not None:
+        # What is left of the number picks the value, as it would among expanded outcomes.
+        before = cumulative[outcome - 1] if outcome > first else 0.0
+        share = (uniform - before) / max(cumulative[outcome] - before, 1e-300)
+        second = packed.first[outcome] + 1
+        outcome += int(draw(packed.below, share, second, packed.end[outcome]) - second) << RANK_BIT
+    return outcome
+
+
+@helper
+def reward_of(
+    amounts: Floats, base: int, level: int, packed: PackedRewards | None, state: int, pair: int, drawn: int
+) -> float:
+    """What a drawn outcome of `pair` in `state` pays. Arrays may stand for all the integers.
+
+    Unless they are `packed`, the stage's rewards begin at `amounts[base]`, and have this `Level`.
+    """
+    reward: float
+    if packed is not None:
+        outcome = drawn & INDEX
+        value = packed.values[packed.first[outcome] + (drawn >> RANK_BIT)]
+        reward = packed.scale[outcome] * value + packed.shift[outcome]
+    else:
+        index = (level == _BY_STATE) * state + (level == _BY_PAIR) * pair
+        reward = amounts[base + index + (level == _BY_OUTCOME) * drawn]
+    return reward

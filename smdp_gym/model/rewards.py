@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 from typing_extensions import override
@@ -19,6 +21,7 @@ from .frozen import FrozenArrays
 from .transitions import MAX_OUTCOMES, Transitions
 
 EXPANDING = "listing each distribution in each state"
+_NEIGHBOURS_AT_ONCE = 2**16
 
 Measure = Callable[["Support"], float]
 
@@ -92,6 +95,11 @@ class Rewards(FrozenArrays):
     level: Level = Level.OUTCOME
     distributions: Distributions | None = None  # Only `SharedRewards` has them.
 
+    @property
+    def is_by_state(self) -> bool:
+        """Whether there is one amount for each state, which all its actions pay."""
+        return self.level == Level.STATE
+
     def fixed(self, transitions: Transitions, outcomes: Ints | slice = slice(None)) -> Floats:
         """What `outcomes` pay beside any draw."""
         if self.level == Level.OUTCOME:
@@ -110,6 +118,21 @@ class Rewards(FrozenArrays):
     def measured(self, transitions: Transitions, measure: Measure) -> Floats:
         """(n_outcomes,) each reward, with `measure` of a support in place of a draw from it."""
         return self.fixed(transitions)
+
+    def pair_range(self, transitions: Transitions) -> tuple[Floats, Floats]:
+        """(n_pairs,) the least and the most that each pair can pay."""
+        if self.level != Level.OUTCOME:
+            amounts = self.amount[transitions.pair_state] if self.is_by_state else self.amount
+            return amounts, amounts
+        least = self.measured(transitions, lambda each: each.values[0])
+        most = self.measured(transitions, lambda each: each.values[-1])
+        first = transitions.first_outcome[:-1]
+        return np.minimum.reduceat(least, first), np.maximum.reduceat(most, first)
+
+    def neighbours(self, transitions: Transitions, within: float) -> Iterator[tuple[Floats, Floats]]:
+        """Batches of shown amounts and those of the next rank; at least all that are so close."""
+        later = np.flatnonzero(transitions.outcome_shown & (transitions.rank > 0))
+        yield self.fixed(transitions, later - 1), self.fixed(transitions, later)
 
     def magnitudes(self) -> "Rewards":
         """The mean absolute amounts, by which rounding goes."""
@@ -172,6 +195,23 @@ class SharedRewards(Rewards):
         return self.distributions.scale * self.distributions.each(measure) + self.amount
 
     @override
+    def neighbours(self, transitions: Transitions, within: float) -> Iterator[tuple[Floats, Floats]]:
+        yield from super().neighbours(transitions, within)
+        shared = self.distributions
+        uses = np.column_stack([shared.support, shared.scale, self.amount])
+        uses = np.unique(uses[transitions.outcome_shown & (shared.counts > 1)], axis=0)
+        for support, group in groupby(uses.tolist(), itemgetter(0)):
+            values = shared.supports[int(support)].values
+            order = np.argsort(steps := np.diff(values))
+            steps, largest = steps[order], max(-values[0], values[-1])
+            for _, scale, shift in group:
+                rounding = 1e-15 * (scale * largest + abs(shift))
+                close = order[: np.searchsorted(steps, (within + rounding) / scale, "right")]
+                for start in range(0, len(close), _NEIGHBOURS_AT_ONCE):
+                    ranks = close[start : start + _NEIGHBOURS_AT_ONCE]
+                    yield scale * values[ranks] + shift, scale * values[ranks + 1] + shift
+
+    @override
     def magnitudes(self) -> Rewards:
         drawn = self.distributions.each(
             lambda each: float(np.abs(each.values) @ each.probabilities)
@@ -198,10 +238,10 @@ class SharedRewards(Rewards):
         shares = np.concatenate([*(each.probabilities for each in supports), [1.0]])
         first = offsets(np.array([len(each.values) for each in supports]))[shared.support]
         place, row = spans(first, shared.counts), owners(offsets(shared.counts))
-        listed = replace(
+        expanded = replace(
             transitions,
             first_outcome=offsets(shared.counts)[transitions.first_outcome],
             next_state=transitions.next_state[row],
             probability=transitions.probability[row] * shares[place],
         )
-        return listed, Rewards(shared.scale[row] * values[place] + self.amount[row])
+        return expanded, Rewards(shared.scale[row] * values[place] + self.amount[row])

@@ -58,10 +58,10 @@ class Transitions(FrozenArrays):
         """(n_pairs,) whether this is its state's last action, which is taken unseen."""
         return frozen(np.equal(self.pair_phase, self.n_available[self.pair_state] - 1))
 
-    @property
+    @cached_property
     def pair_shown(self) -> Bools:
         """(n_pairs,) whether its outcome is shown before the choice."""
-        return ~self.pair_forced
+        return frozen(~self.pair_forced)
 
     @property
     def outcome_shown(self) -> Bools:

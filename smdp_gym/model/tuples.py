@@ -25,11 +25,11 @@ def named_tuple(name: str, fields: tuple[str, ...]) -> Any:
     return kind
 
 
-def _restored(name: str, fields: tuple[str, ...], values: Iterable[Any]) -> Any:
+def _restored(name: str, fields: tuple[str, ...], values: Iterable[object]) -> object:
     return named_tuple(name, fields)._make(values)
 
 
-def kinds_in(labels: Iterable[Any]) -> set[Any]:
+def kinds_in(labels: Iterable[object]) -> set[Any]:
     """The types of these labels, and of their parts at any depth."""
     kinds = set(map(type, labels))
     tuples = {kind for kind in kinds if issubclass(kind, tuple)}
@@ -39,19 +39,19 @@ def kinds_in(labels: Iterable[Any]) -> set[Any]:
     return kinds | kinds_in(list(chain.from_iterable(whole)))
 
 
-def field_orders(labels: Iterable[Any]) -> FieldOrders:
+def field_orders(labels: Iterable[object]) -> FieldOrders:
     """The fields of the named tuples among `labels`."""
     return {frozenset(kind._fields): kind._fields for kind in kinds_in(labels) if _is_named(kind)}
 
 
-def without_numpy(labels: list[Any]) -> list[Any]:
+def without_numpy(labels: list[object]) -> list[object]:
     """`labels` with Python's numbers in place of NumPy's, which would show as `np.int64(3)`."""
     if not any(issubclass(kind, np.generic) for kind in kinds_in(labels)):
         return labels
     return [_rebuilt(label, lambda kind: kind) for label in labels]
 
 
-def picklable(labels: Any) -> Any:
+def picklable(labels: Sequence[object]) -> Sequence[object]:
     """`labels`, with a stand-in for each named tuple whose class pickle could not find."""
     kinds = () if isinstance(labels, range) else kinds_in(labels)
     lost = {
@@ -65,23 +65,23 @@ def picklable(labels: Any) -> Any:
     return tuple(_rebuilt(label, lambda kind: lost.get(kind, kind)) for label in labels)
 
 
-def _rebuilt(label: Any, kind_for: Callable[[Any], Any]) -> Any:
+def _rebuilt(label: object, kind_for: Callable[[type], type]) -> object:
     if isinstance(label, tuple):
         return tuple.__new__(kind_for(type(label)), [_rebuilt(part, kind_for) for part in label])
     return label.item() if isinstance(label, np.generic) else label
 
 
-def _is_named(kind: Any) -> bool:
+def _is_named(kind: type) -> bool:
     return issubclass(kind, tuple) and hasattr(kind, "_fields")
 
 
-def read_tuple(text: str, orders: FieldOrders | None = None) -> tuple[Any, ...] | None:
+def read_tuple(text: str, orders: FieldOrders | None = None) -> tuple[object, ...] | None:
     """The tuple written as `(3, sunny)`, `[3, "sunny"]` or `stock=3, sky=sunny`, or else None.
 
     The text is parsed, never evaluated. Given `orders`, fields must be known, and are sorted.
     """
 
-    def read(node: ast.expr) -> Any:
+    def read(node: ast.expr) -> object:
         if isinstance(node, ast.Name):
             return {"true": True, "false": False, "null": None}.get(node.id, node.id)
         if isinstance(node, ast.Tuple | ast.List):

@@ -6,11 +6,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..model.build import Rows, stage_from_rows
+from ..model.builders.arrays import is_sparse
+from ..model.builders.rows import Rows, stage_from_rows
 from ..model.core import Model, assemble
 from ..model.data import Start, TerminalRewards, read_start
 from ..model.labels import Labels, Names, index_labels
-from ..model.matrices import is_sparse
 from ..support.arrays import Bools, Floats
 from ..support.errors import InputError, float_array, notify, quote
 

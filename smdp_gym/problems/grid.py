@@ -100,10 +100,8 @@ def _grid_on(
     stages = [Stage(transitions, Rewards(row, Level.STATE)) for row in rewards[: horizon or 1]]
     if terminal_rewards is None and horizon is not None:
         terminal_rewards = rewards[-1]
-    model = assemble(
-        stages, range(n_states), tuple(MOVES), horizon, start, terminal_rewards, discount
-    )
-    return replace(model, _layout=cells)
+    settings = horizon, start, terminal_rewards, discount
+    return assemble(stages, range(n_states), tuple(MOVES), *settings, layout=cells)
 
 
 def _require_room(n_states: int, horizon: int | None) -> None:

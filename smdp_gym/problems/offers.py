@@ -5,13 +5,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..model.build import Rows, stage_from_rows
+from ..model.builders.rows import Rows, stage_from_rows
 from ..model.core import Model, assemble
-from ..model.data import check_horizon
-from ..model.distribution import Distribution, review_samples
+from ..model.data import Timing, check_horizon
+from ..model.distribution import Distribution, refuse_frequencies
 from ..model.labels import Names
 from ..model.stage import Stage, share
-from ..model.timing import Timing
 from ..support.arrays import Array, Floats, Ints, run_starts
 from ..support.errors import InputError, float_array, notify, quote, whole_number
 from ..support.memory import require_memory
@@ -86,7 +85,7 @@ def offers(
     if sizes is not None:
         raise InputError("sizes= needs the rows of a history, not a Distribution")
     for each in given:
-        review_samples(each)
+        refuse_frequencies(each)
     seasons = [
         each if isinstance(each, Distribution) else Distribution(np.ravel(each)) for each in given
     ]
@@ -164,7 +163,7 @@ def _column(name: str, given: Any) -> Floats:
     if isinstance(given, Distribution):
         raise InputError(f"{name} must be the rows of a history, not a Distribution")
     if name == "rewards":
-        review_samples(given)
+        refuse_frequencies(given)
     values = float_array(name, given)
     if values.ndim != 1 or not len(values):
         raise InputError(f"{name} must be one column of one or more numbers, not {quote(given)}")

@@ -7,11 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..model.build import listed_order, longest_episode, stage_from_labelled_rows
+from ..model.builders.rows import listed_order, stage_from_labelled_rows
 from ..model.core import Model, assemble
 from ..model.data import Start
-from ..model.diagnostics import review_table
+from ..model.diagnostics import notify_typing_slips
 from ..model.distribution import Distribution
+from ..model.ends import longest_episode
 from ..model.labels import LabelIndex
 from ..support.arrays import Floats
 from ..support.errors import InputError, listing, notify, quote, real_number
@@ -109,7 +110,7 @@ def routing(
     rows = _outcomes(named, delays)
     unlimited = _model(rows, destination, 1, None, start, discount)
     if is_table(roads):
-        review_table(unlimited)
+        notify_typing_slips(unlimited)
     if horizon == "auto" and late_cost is None:
         return _without_deadline(unlimited)
     if horizon == "auto":
@@ -246,7 +247,7 @@ def _value(model: Model, horizon: int) -> float:
 
 def _values(model: Model) -> Iterator[Floats]:
     """The optimal values with 0, 1, 2, ... roads to go."""
-    stage = model._stages[0]
+    stage = stage_at(model, 0)
     transitions, reward = stage.transitions, stage.outcome_rewards()
     phase = transitions.pair_phase[transitions.outcome_pair]
     order = np.argsort(-phase, kind="stable")

@@ -16,7 +16,7 @@ _FEWEST_FOR_ARROW, _ROWS_AT_ONCE = 20_000, 2**16
 class Coded(NamedTuple):
     """A column whose cells are `values[codes]`."""
 
-    values: Sequence[Any]
+    values: Sequence[object]
     codes: Ints
 
 
@@ -28,7 +28,7 @@ def write_columns(
     path: PathLike,
     header: Sequence[str],
     blocks: Iterable[Block],
-    labels: Iterable[Any],
+    labels: Iterable[object],
     n_rows: int,
 ) -> None:
     """As `write_rows`."""
@@ -43,17 +43,17 @@ def write_columns(
         file.writelines(_lines(blocks, suffix))
 
 
-def _cells(column: Coded | Floats) -> Iterable[Any]:
+def _cells(column: Coded | Floats) -> Iterable[object]:
     if isinstance(column, Coded):
         return map(column.values.__getitem__, column.codes.tolist())
     return (None if math.isnan(cell) else cell for cell in column.tolist())
 
 
-def _lines(blocks: Iterable[Block], suffix: str) -> Iterator[Any]:
+def _lines(blocks: Iterable[Block], suffix: str) -> Iterator[bytes]:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    known: dict[int, tuple[Any, Any]] = {}
+    known: dict[int, tuple[Sequence[object], Any]] = {}
 
     def texts(column: Coded | Floats, rows: slice) -> Any:
         if not isinstance(column, Coded):
@@ -75,7 +75,7 @@ def _lines(blocks: Iterable[Block], suffix: str) -> Iterator[Any]:
             yield lines.buffers()[2][: lines.total_values_length]
 
 
-def _fields(values: Sequence[Any], suffix: str) -> list[bytes]:
+def _fields(values: Sequence[object], suffix: str) -> list[bytes]:
     """Each value as a field among others."""
     return [line[:-3] for line in text_lines(((value, None) for value in values), suffix)]
 

@@ -16,13 +16,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-_F = TypeVar("_F", bound=Callable[..., Any])
+Function: TypeAlias = Callable[..., Any]
+_F = TypeVar("_F", bound=Function)
 
 # Inner-loop turns that a kernel may spend in the interpreter, in all, before it is compiled.
 INTERPRETED_WORK = 200_000
 
 # What kernels may call, and what numba is to compile for it.
-_pending: dict[Callable[..., Any], Callable[..., Any]] = {}
+_pending: dict[Function, Function] = {}
 _lock = threading.Lock()
 
 # `draw(cumulative, uniform_draw, first, last)` picks from `first` to `last`. The sum at `last` is
@@ -49,13 +50,13 @@ def helper(function: _F) -> _F:
 class Kernel:
     """Decorator for a function that fills arrays in place and can run without the GIL."""
 
-    def __init__(self, function: Callable[..., Any], allocates: bool = False) -> None:
+    def __init__(self, function: Function, allocates: bool = False) -> None:
         self._function = function
         self._allocates = allocates
-        self._compiled: Callable[..., Any] | None = None
+        self._compiled: Function | None = None
         self._work = 0
 
-    def for_work(self, work: int) -> Callable[..., Any]:
+    def for_work(self, work: int) -> Function:
         """The function to call for a job of about `work` inner-loop turns."""
         self._work += work
         if self._work <= INTERPRETED_WORK:
@@ -64,22 +65,22 @@ class Kernel:
             self._compiled = _compile(self._function, self._allocates)
         return self._compiled
 
-    def _interpret(self, *arguments: Any) -> Any:
+    def _interpret(self, *arguments: object) -> object:
         # Compiled code wraps integers and overflows floats in silence.
         with np.errstate(over="ignore", invalid="ignore"):
             return self._function(*arguments)
 
 
-def allocating_kernel(function: Callable[..., Any]) -> Kernel:
+def allocating_kernel(function: Function) -> Kernel:
     """Decorator for a kernel that makes scratch arrays of its own."""
     return Kernel(function, allocates=True)
 
 
-def _always(source: Callable[..., Any]) -> Callable[..., Any]:
+def _always(source: Function) -> Function:
     return lambda *types: source
 
 
-def _compile(function: Callable[..., Any], allocates: bool) -> Callable[..., Any]:
+def _compile(function: Function, allocates: bool) -> Function:
     import numba
     from numba.extending import overload
 
@@ -96,7 +97,7 @@ def _compile(function: Callable[..., Any], allocates: bool) -> Callable[..., Any
             original, source = _pending.popitem()
             overload(original, jit_options=inlined, strict=False)(_always(source))
     try:
-        compiled: Callable[..., Any] = numba.njit(cache=True, **options)(function)
+        compiled: Function = numba.njit(cache=True, **options)(function)
         _guard_cache(compiled)
     except RuntimeError:  # No folder is writable, as in a read-only install.
         compiled = numba.njit(**options)(function)
@@ -116,11 +117,11 @@ def _guard_cache(dispatcher: Any) -> None:
 class _CheckedFiles:
     """numba's index and data files, with a checksum: damaged machine code would crash, or lie."""
 
-    def __init__(self, files: Any, dumps: Callable[[Any], bytes]) -> None:
+    def __init__(self, files: Any, dumps: Callable[[object], bytes]) -> None:
         self._load, self._save, self._flush = files.load, files.save, files.flush
         self._dumps = dumps
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: object) -> object:
         try:
             if (entry := self._load(key)) is None:
                 return None
@@ -131,7 +132,7 @@ class _CheckedFiles:
             self.flush()
         return None
 
-    def save(self, key: Any, data: Any) -> None:
+    def save(self, key: object, data: object) -> None:
         payload = self._dumps(data)
         with suppress(Exception):  # A full disk, or a damaged index that cannot be replaced.
             self._save(key, (hashlib.sha256(payload).digest(), payload))
@@ -156,7 +157,7 @@ def uniform(key: Any, position: Any) -> Any:
     return np.int64(random_word(key, position) >> _index(11)) * 2.0**-53
 
 
-def _compiled_draw(cumulative: Any, uniform_draw: Any, first: Any, last: Any) -> Any:
+def _compiled_draw(cumulative: Floats, uniform_draw: float, first: int, last: int) -> np.int64:
     """numba has no `bisect`. This counts instead of branching, as no processor predicts a draw."""
     low, high = _index(first), _index(last)
     size = high - low + _ONE

@@ -85,14 +85,14 @@ def listing(texts: Iterable[str], most: int = 8) -> str:
     return ", ".join(items[:most]) + rest
 
 
-def whole_number(name: str, value: Any, least: int = 0) -> int:
+def whole_number(name: str, value: object, least: int = 0) -> int:
     """`value` as an int of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {quote(value)}")
     return int(value)
 
 
-def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def real_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite float from `low` to `high`."""
     number = float(value) if isinstance(value, numbers.Real) else math.nan
     if isinstance(value, bool) or not math.isfinite(number) or not low <= number <= high:
@@ -102,7 +102,7 @@ def real_number(name: str, value: Any, low: float = -math.inf, high: float = mat
     return number
 
 
-def float_array(name: str, value: Any) -> Floats:
+def float_array(name: str, value: object) -> Floats:
     """`value` as a float64 array, which may share its memory."""
     try:
         if isinstance(value, range):  # Listed number by number, a huge one would fill memory.
@@ -118,7 +118,7 @@ def float_array(name: str, value: Any) -> Floats:
         raise OutOfMemoryError(f"{name} is too large for memory ({error})") from None
 
 
-def label_text(label: Any) -> str:
+def label_text(label: object) -> str:
     """`label` as users see it. A named tuple shows as its fields: `(stock=3, day=2)`."""
     if not isinstance(label, tuple) or not (type(label) is tuple or hasattr(label, "_fields")):
         return str(label)

@@ -73,7 +73,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_rows(
-    path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]], labels: Iterable[Any]
+    path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]], labels: Iterable[object]
 ) -> None:
     """Write text, numbers and None for blanks. `labels` are the users' texts among them."""
     suffix = Path(path).suffix.lower()
@@ -87,12 +87,12 @@ def write_rows(
         file.writelines(text_lines(chain([header], rows), suffix))
 
 
-def text_opening(labels: Iterable[Any]) -> bytes:
+def text_opening(labels: Iterable[object]) -> bytes:
     """Excel garbles accents without a byte-order mark, but some scripts trip over one."""
     return b"" if all(str(label).isascii() for label in labels) else codecs.BOM_UTF8
 
 
-def text_lines(rows: Iterable[Sequence[Any]], suffix: str) -> Iterator[bytes]:
+def text_lines(rows: Iterable[Sequence[object]], suffix: str) -> Iterator[bytes]:
     """The lines of a .csv or .tsv file."""
     # `writerow` gives back what `write` does.
     encoder = SimpleNamespace(write=lambda line: line.encode(errors="backslashreplace"))
@@ -100,7 +100,7 @@ def text_lines(rows: Iterable[Sequence[Any]], suffix: str) -> Iterator[bytes]:
     return (writer.writerow(map(_guarded, row)) for row in rows)
 
 
-def _guarded(value: Any) -> Any:
+def _guarded(value: object) -> object:
     if isinstance(value, str) and _FORMULA.match(value) and not _PLAIN_NUMBER.fullmatch(value):
         return "'" + value.lstrip()
     return value
@@ -114,7 +114,7 @@ def require_sheet(path: PathLike, n_rows: int, n_columns: int) -> None:
             raise InputError(f"{path}: a sheet holds {most:,} {what} at most: write a .csv")
 
 
-def _workbook(path: PathLike, rows: Iterable[Sequence[Any]]) -> bytes:
+def _workbook(path: PathLike, rows: Iterable[Sequence[object]]) -> bytes:
     """The bytes of an .xlsx file. Saved straight to a full disk, it would fail again at exit."""
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
@@ -124,7 +124,7 @@ def _workbook(path: PathLike, rows: Iterable[Sequence[Any]]) -> bytes:
     sheet.freeze_panes = "A2"
     sheet.sheet_format.defaultColWidth = 18
 
-    def cell(value: Any) -> Any:
+    def cell(value: Any) -> object:
         if value is None:
             return None
         text = str(int(value) if isinstance(value, bool) else value)

@@ -32,7 +32,7 @@ from smdp_experiments.bench.results import read_results
 from smdp_experiments.bench.standings import write_standings
 from smdp_gym.files.tables.history import read_history
 from smdp_gym.model.data import total_outcomes
-from smdp_gym.model.diagnostics import review_actions, review_table
+from smdp_gym.model.diagnostics import notify_identical_actions, notify_typing_slips
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MEMORY_BYTES, SECONDS_A_CASE = 4 * 2**30, 60
@@ -161,8 +161,8 @@ def try_model(path):
     env.reset(seed=0)
     env.render()
     env.step(0)
-    review_actions(model)
-    review_table(model)
+    notify_identical_actions(model)
+    notify_typing_slips(model)
     if total_outcomes(model) < 20_000:
         planners.solve(model).explain(model.states[0])
 

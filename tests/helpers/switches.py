@@ -29,7 +29,7 @@ LOWERED = {
     "_CACHED_OUTCOMES": 1,
     "_CACHED_OBSERVATIONS": 9,
     "_NEIGHBOURS_AT_ONCE": 1,
-    "_REVIEW_EVERY": 1,
+    "_LARGEST_BATCH": 1,
     "_FEWEST_FOR_ARROW": 0,
     "_ROWS_AT_ONCE": 5,
     # Other methods

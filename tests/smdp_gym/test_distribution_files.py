@@ -10,7 +10,7 @@ import pytest
 
 import planners
 from smdp_gym import Distribution, InputError, Model, Notice, load, read_table, routing
-from smdp_gym.model.diagnostics import review_actions
+from smdp_gym.model.diagnostics import notify_identical_actions
 from smdp_gym.model.stage import Stage
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "distributions-v2.smdp"
@@ -116,7 +116,7 @@ def test_roads_with_distributions():
 def test_actions_are_identical_only_if_their_distributions_are():
     def review(other):
         rows = [(0, 0, 1, 1, Distribution([1, 3])), (0, 1, 1, 1, Distribution(other))]
-        review_actions(Model.from_outcomes(rows, 1))
+        notify_identical_actions(Model.from_outcomes(rows, 1))
 
     review([0, 4])
     with pytest.warns(Notice, match="identical"):

@@ -9,7 +9,8 @@ from reference import random_model, seeds
 
 from smdp_gym import InputError, Model, grid, investment
 from smdp_gym.envs.encodings import ENCODINGS, encoding_for
-from smdp_gym.envs.observations import encode, state_variables
+from smdp_gym.envs.features import state_variables
+from smdp_gym.envs.observations import encode
 from smdp_gym.model.data import stage_at
 
 Stock = namedtuple("Stock", "units market")

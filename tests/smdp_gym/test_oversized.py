@@ -94,7 +94,7 @@ class EndlessActions(Mapping):
 
 
 def test_endless_outcomes_and_actions(monkeypatch):
-    monkeypatch.setattr("smdp_gym.model.growth._MOST_GENERATED", 100)
+    monkeypatch.setattr("smdp_gym.model.builders.guards._MOST_GENERATED", 100)
 
     def model_of(*count):
         return Model.from_function(

@@ -8,7 +8,7 @@ import pytest
 
 from planners.backups import threads
 from smdp_gym import Model, Notice, OutOfMemoryError, grid, load
-from smdp_gym.model.diagnostics import review_table
+from smdp_gym.model.diagnostics import notify_typing_slips
 from smdp_gym.support import compiled, memory
 from smdp_gym.support.memory import core_quota, memory_left
 
@@ -113,7 +113,7 @@ def test_only_a_likely_slip_gets_a_notice():
         rows = [(state, "go", after, 1, 0) for state, after in pairwise(states)]
         return Model.from_outcomes(rows, 3)
 
-    review_table(chain("Home", "Station", "Office"))
-    review_table(chain("2 left", "1 left", "0 left"))
+    notify_typing_slips(chain("Home", "Station", "Office"))
+    notify_typing_slips(chain("2 left", "1 left", "0 left"))
     with pytest.warns(Notice, match="did you mean 'Station'"):
-        review_table(chain("Station", "Home", "Statoin"))
+        notify_typing_slips(chain("Station", "Home", "Statoin"))

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...model.build import SUM_TOLERANCE, Rows, listed_order, viewing_order
+from ...model.builders.rows import SUM_TOLERANCE, Rows, listed_order, viewing_order
 from ...model.labels import Names
 from ...support.arrays import Floats, Ints
 from ...support.errors import InputError, listing, notify, quote

@@ -4,7 +4,7 @@ from itertools import count, pairwise
 
 import numpy as np
 
-from ...model.build import Rows, stage_from_rows
+from ...model.builders.rows import Rows, stage_from_rows
 from ...model.labels import Labels, Names
 from ...model.stage import Stage, share
 from ...support.arrays import Bools, Ints, run_starts

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from ...model.build import Rows, longest_episode
+from ...model.builders.rows import Rows
 from ...model.core import Model, assemble
 from ...model.data import Start, TerminalRewards, check_horizon
+from ...model.ends import longest_episode
 from ...model.labels import Labels, Names, index_labels
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import InputError, notify, quote, whole_number

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.build import Rows
+from ...model.builders.rows import Rows
 from ...model.core import Model
 from ...model.data import stage_at, with_stages
 from ...model.labels import Names

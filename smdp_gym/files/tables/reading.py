@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from ...model.core import Model
 from ...model.data import Start, TerminalRewards
-from ...model.diagnostics import review_table
+from ...model.diagnostics import notify_typing_slips
 from ..cells.headers import HeaderFinder, given_columns
 from ..source import naming_table
 from .logs import Log, keep
@@ -83,7 +83,7 @@ def read_table(
         everything = HeaderFinder(ROLES, REQUIRED[:2], own, others=True)
         outcomes = index_outcomes(table, added, order, few, lambda: cells(everything))
         model = build_model(table, outcomes, horizon, start, terminal_rewards, discount)
-    review_table(model)
+    notify_typing_slips(model)
     if outcomes.counts is not None:
         keep(Log(model, outcomes.rows, outcomes.order, outcomes.epochs, outcomes.counts))
     return model

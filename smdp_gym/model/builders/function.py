@@ -11,23 +11,31 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Array, Ints
-from ..support.errors import InputError, listing, quote, real_number, whole_number
-from ..support.memory import require_memory, within_memory
-from ..support.output import Progress
-from .blame import NESTING, advice_for, blame, place_of, refuse_outcomes
-from .build import Rows, stage_from_rows
-from .data import is_labelled
-from .distribution import Distribution, parts_of
-from .growth import SharedSupports, bounded, has_outgrown
-from .labels import LabelIndex, Labels, Names, compact, index_labels
-from .stage import Stage, share
-from .tuples import without_numpy
+from ...support.arrays import Array, Ints
+from ...support.errors import InputError, listing, quote, real_number, whole_number
+from ...support.memory import require_memory, within_memory
+from ...support.output import Progress
+from ..data import is_labelled
+from ..distribution import Distribution, parts_of
+from ..labels import LabelIndex, Labels, Names, compact, index_labels
+from ..stage import Stage, share
+from ..tuples import without_numpy
+from .guards import (
+    NESTING,
+    SharedSupports,
+    advice_for,
+    blame,
+    bounded,
+    has_outgrown,
+    place_of,
+    refuse_outcomes,
+)
+from .rows import Rows, stage_from_rows
 
-_REVIEW_EVERY = 256  # states
+_LARGEST_BATCH = 256  # states
 _PEAK_BYTES_A_ROW, _PEAK_BYTES_A_STATE, _PEAK_BYTES_A_VALUE = 60, 200, 60
 # A batch of states is smaller while it brings more values of new distributions than this.
-_VALUES_A_REVIEW = 2**20
+_VALUES_A_BATCH = 2**20
 # So many of the first states are measured, as one may be twice the last, and then one in so many.
 _MEASURE_EVERY = 64
 # A label this many times the size of the first is a history that keeps getting longer.
@@ -49,16 +57,16 @@ class _Answers:
         self.end: list[int] = []  # by pair: one past its last outcome
         self.next_state: list[int] = []
         self.probability, self.reward = array("d"), array("d")
-        self.draws: dict[int, Distribution] = {}  # by outcome
+        self.distributions: dict[int, Distribution] = {}  # by outcome
 
     def rows(self, state_index: Ints, action_index: Ints) -> tuple[Rows, Ints]:
         """The rows under the final indices, and each one's phase."""
         n_pairs, sizes = _integers(self.n_pairs), np.diff(_integers(self.end), prepend=0)
         phase = np.arange(len(sizes)) - np.repeat(np.cumsum(n_pairs) - n_pairs, n_pairs)
         reward: Array = np.frombuffer(self.reward)
-        if self.draws:
+        if self.distributions:
             reward = reward.astype(object)
-            for outcome, distribution in self.draws.items():
+            for outcome, distribution in self.distributions.items():
                 reward[outcome] = distribution
         rows = Rows(
             state_index.repeat(n_pairs).repeat(sizes),
@@ -74,19 +82,22 @@ class _Answers:
         columns = ("reward", "probability", "next_state", "end", "action", "n_pairs")
         return (
             all(getattr(self, name) == getattr(other, name) for name in columns)
-            and self.draws.keys() == other.draws.keys()
-            and all(parts_of(self.draws[i]) == parts_of(other.draws[i]) for i in self.draws)
+            and self.distributions.keys() == other.distributions.keys()
+            and all(
+                parts_of(self.distributions[i]) == parts_of(other.distributions[i])
+                for i in self.distributions
+            )
         )
 
 
 class _Explorer:
     """A breadth-first search, whose queue is the list of the states found so far."""
 
-    def __init__(self, function: Any, seeds: list[Any], limit: int | None) -> None:
+    def __init__(self, function: Callable[..., object], seeds: list[Label], limit: int | None) -> None:
         self.function, self.limit = function, limit  # With no limit, the seeds are all there is.
         self.states = seeds
         self.index = dict(zip(seeds, count()))
-        self.actions: dict[Any, int] = {}
+        self.actions: dict[Label, int] = {}
         self.has_fields = any(hasattr(kind, "_fields") for kind in set(map(type, seeds)))
         self.n_asked = self.n_rows = self.n_bytes_checked = 0
         self.supports, self.batch = SharedSupports(), 1
@@ -96,19 +107,21 @@ class _Explorer:
         while (done := len(answers.n_pairs)) < len(self.states):
             n_rows, n_met = len(answers.next_state), self.supports.n_met
             self._ask(answers, done)
-            is_heavy = self.supports.n_met - n_met > _VALUES_A_REVIEW
-            self.batch = max(self.batch // 2, 1) if is_heavy else min(2 * self.batch, _REVIEW_EVERY)
+            is_heavy = self.supports.n_met - n_met > _VALUES_A_BATCH
+            self.batch = (
+                max(self.batch // 2, 1) if is_heavy else min(2 * self.batch, _LARGEST_BATCH)
+            )
             self.n_asked += len(answers.n_pairs) - done
             self.n_rows += len(answers.next_state) - n_rows
             progress.update(self.n_asked)
-            self._review()
+            self._check_growth()
 
     def _ask(self, answers: _Answers, first: int) -> None:
         """The inner loop, for the next few states. What can wait is done for them all at once."""
         function, states, find, epoch = self.function, self.states, self.index.get, answers.epoch
         targets, ends, n_pairs = answers.next_state, answers.end, answers.n_pairs
-        actions: list[Any] = []
-        probabilities: list[Any] = []
+        actions: list[Label] = []
+        probabilities: list[float] = []
         rewards: list[Any] = []
         end, has_fields = len(targets), self.has_fields
         for source in range(first, first + self.batch):
@@ -151,12 +164,12 @@ class _Explorer:
         if Distribution in set(map(type, rewards)):
             for place, reward in enumerate(rewards):
                 if type(reward) is Distribution:
-                    answers.draws[len(answers.reward) + place] = self.supports.share(reward)
+                    answers.distributions[len(answers.reward) + place] = self.supports.share(reward)
                     rewards[place] = 0.0
         self._store(answers, answers.reward, rewards, "a reward must be a number or a Distribution")
 
     def _store(
-        self, answers: _Answers, column: "array[float]", given: list[Any], rule: str
+        self, answers: _Answers, column: "array[float]", given: list[float], rule: str
     ) -> None:
         """Append numbers to `column`, or name the place of the first that is none."""
         with suppress(*_NO_NUMBER):
@@ -173,7 +186,7 @@ class _Explorer:
                     f"not {quote(value)}"
                 ) from None
 
-    def _add(self, state: Any) -> int:
+    def _add(self, state: Label) -> int:
         if state != state:
             raise InputError("a next state is NaN")
         if self.limit is None:
@@ -189,9 +202,9 @@ class _Explorer:
             raise self._growing(f"there are more than max_states={self.limit:,} states")
         return index
 
-    def _review(self) -> None:
+    def _check_growth(self) -> None:
         states = self.states
-        is_long = self.limit and len(states) > _REVIEW_EVERY
+        is_long = self.limit and len(states) > _LARGEST_BATCH
         if is_long and sys.getsizeof(states[-1]) > _SWOLLEN * sys.getsizeof(states[0]):
             raise self._growing("the states' labels keep getting longer", "give them as states=")
         n_bytes = _PEAK_BYTES_A_ROW * self.n_rows + _PEAK_BYTES_A_STATE * len(states)
@@ -213,7 +226,7 @@ class _Explorer:
 
 
 def explore(
-    function: Any, epochs: int | None, start: Any, states: Any, max_states: int
+    function: Callable[..., object], epochs: int | None, start: Any, states: object, max_states: int
 ) -> tuple[tuple[Stage, ...], Labels, Labels]:
     """The stages, states and actions of `function`, which takes the epoch if there are `epochs`.
 
@@ -272,7 +285,7 @@ def terminal_rewards_of(given: Any, states: Labels) -> Any:
     return np.frombuffer(rewards)
 
 
-def _as_dict(offered: Any, state: Any, epoch: int | None) -> dict[Any, Any]:
+def _as_dict(offered: object, state: Label, epoch: int | None) -> dict[Label, Iterable[Row]]:
     """The function's answer, if it is another kind of mapping."""
     if not isinstance(offered, Mapping):
         raise InputError(
@@ -289,7 +302,7 @@ def _as_dict(offered: Any, state: Any, epoch: int | None) -> dict[Any, Any]:
         blame(error, place_of(state, epoch), "the function")
 
 
-def _starts(start: Any) -> list[Any]:
+def _starts(start: Any) -> list[Label]:
     if start is None:
         raise InputError("give start=, the state to explore from, or list the states as states=")
     if is_labelled(start) and len(start):
@@ -304,7 +317,7 @@ def _starts(start: Any) -> list[Any]:
     return [start]
 
 
-def _distinct(states: Any) -> list[Any]:
+def _distinct(states: object) -> list[Label]:
     if isinstance(states, str | set | frozenset) or not isinstance(states, Iterable):
         raise InputError(f"states must be a list of labels, in order, not {quote(states)}")
     labels = list(within_memory(states, 2 * _PEAK_BYTES_A_STATE, "states"))
@@ -321,7 +334,7 @@ def _distinct(states: Any) -> list[Any]:
     return labels
 
 
-def _require_same_fields(state: Any, known: Any) -> None:
+def _require_same_fields(state: Label, known: Label) -> None:
     """Python compares named tuples by value alone, so that `Busy(n=1) == Idle(n=1)`."""
     kinds = {
         (type(each).__name__, each._fields) for each in (state, known) if hasattr(each, "_fields")

@@ -1,29 +1,74 @@
-"""Guards against a user's function whose answers grow without end."""
+"""Guards around a user's function: errors that name the place, and limits on endless answers."""
 
 import sys
+import traceback
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
-from typing import Any
+from pathlib import Path
+from typing import Any, NoReturn
 from weakref import WeakValueDictionary
 
-from ..support.errors import InputError, notify
-from .distribution import Distribution, from_parts, parts_of
-from .rewards import Support
+from ...support.errors import InputError, notify, quote
+from ..distribution import Distribution, from_parts, parts_of
+from ..rewards import Support
+
+_T = TypeVar("_T")
 
 _MOST_LEVELS = 300  # Python cannot print, compare or pickle a label that is much deeper.
 _MOST_LABEL_BYTES = 2**20
 _MOST_GENERATED = 5_000_000
 _REPEATED_VALUES_TO_NOTICE = 2_000_000
+NESTING = (
+    "the states' labels keep getting longer or nest ever deeper. States are explored whatever the "
+    "horizon, so bound anything that would grow for ever, such as a state that holds the last one"
+)
+_OUTCOMES = "a list of one or more (next_state, probability, reward)"
 
 
-def label_bytes(label: Any, most: float = float("inf")) -> int:
+def place_of(state: object, epoch: int | None = None) -> str:
+    """A state and its epoch, as a message names them."""
+    return ("" if epoch is None else f"epoch {epoch}, ") + f"state {quote(state)}"
+
+
+def advice_for(epoch: int | None) -> str:
+    """What to add to an error in a function that takes the epoch."""
+    if epoch is None:
+        return ""
+    return ". Every state is asked about in every epoch: return {} where one cannot occur"
+
+
+def blame(error: Exception, place: str, what: str, advice: str = "") -> NoReturn:
+    """Report an error in the user's code, with the line that raised it."""
+    if isinstance(error, MemoryError):
+        raise error
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if frame.filename == frames[0].filename]
+    line = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
+    cause = f"{type(error).__name__}: {error}"
+    raise InputError(f"{place}: {what} failed{line}: {cause}{advice}") from error
+
+
+def refuse_outcomes(error: Exception, place: str, outcomes: object) -> NoReturn:
+    """Report outcomes that could not be read."""
+    frames = traceback.extract_tb(error.__traceback__)
+    if isinstance(error, RecursionError) and any(frame.name == "__hash__" for frame in frames):
+        raise InputError(f"{place}: {NESTING}") from None
+    is_ours = frames[-1].filename in (frames[0].filename, bounded.__code__.co_filename)
+    if isinstance(error, MemoryError) or not is_ours:
+        blame(error, place, "the function")  # A generator runs only when it is read.
+    if isinstance(error, InputError):
+        raise InputError(f"{place}: {error}") from None
+    raise InputError(f"{place}: expected {_OUTCOMES}, not {quote(outcomes)} ({error})") from None
+
+
+def label_bytes(label: object, most: float = float("inf")) -> int:
     """The size of `label` with its parts, or -1 if that passes `most` or they nest too deep.
 
     A part counts each time that it occurs, as it does for hashing.
     """
     total, level = 0, [label]
     for _ in range(_MOST_LEVELS):
-        deeper: list[Any] = []
+        deeper: list[object] = []
         for part in level:
             total += sys.getsizeof(part)
             if total > most:
@@ -36,18 +81,18 @@ def label_bytes(label: Any, most: float = float("inf")) -> int:
     return -1
 
 
-def has_outgrown(label: Any, first: Any) -> bool:
+def has_outgrown(label: object, first: object) -> bool:
     """Whether `label` is too deep or too large to be of the same kind as the `first` one."""
     return label_bytes(label, _MOST_LABEL_BYTES) < 0 and (
         label_bytes(label, 10 * label_bytes(first)) < 0
     )
 
 
-def bounded(items: Iterable[Any], what: str) -> Iterator[Any]:
+def bounded(items: Iterable[_T], what: str) -> Iterator[_T]:
     """`items`, with an error in place of any after the first few million."""
     rest = iter(items)
 
-    def refusal() -> Iterator[Any]:
+    def refusal() -> Iterator[_T]:
         for _ in rest:
             raise InputError(f"{what} have no end after {_MOST_GENERATED:,}: make them finite")
         yield from ()

@@ -5,24 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Floats, offsets
-from ..support.errors import InputError, float_array, quote
-from ..support.memory import require_memory
-from .build import SUM_TOLERANCE, check_probabilities, check_rewards, normalised
-from .labels import Names
-from .rewards import Level, Rewards
-from .stage import Stage
-from .transitions import MAX_OUTCOMES, Transitions
+from ...support.arrays import Floats, offsets
+from ...support.errors import InputError, float_array, quote
+from ...support.memory import require_memory
+from ..labels import Names
+from ..rewards import Level, Rewards
+from ..stage import Stage
+from ..transitions import MAX_OUTCOMES, Transitions
+from .rows import SUM_TOLERANCE, check_probabilities, check_rewards, normalised
 
 _FLOAT32_SUM_TOLERANCE = 1e-5
 
+Matrix: TypeAlias = Any  # Anything that NumPy reads as an array, or a SciPy sparse one.
 
-def is_sparse(matrix: Any) -> bool:
+
+def is_sparse(matrix: object) -> bool:
     """Whether this is a SciPy sparse matrix or array, told without importing SciPy."""
     return hasattr(matrix, "tocsr")
 
 
-def stages_from_matrices(epochs: Iterable[Any], numbered: bool) -> tuple[list[Stage], range, range]:
+def stages_from_matrices(epochs: Iterable[tuple[Matrix, Matrix]], numbered: bool) -> tuple[list[Stage], range, range]:
     """One stage for each `(transitions, rewards)`, and the states and the actions."""
     stages: list[Stage] = []
     previous = shape = None
@@ -51,7 +53,7 @@ def stages_from_matrices(epochs: Iterable[Any], numbered: bool) -> tuple[list[St
     return stages, range(shape[0]), range(shape[1])
 
 
-def read_transitions(matrix: Any) -> tuple[Transitions, int]:
+def read_transitions(matrix: Matrix) -> tuple[Transitions, int]:
     """Read an (S, A, S) or (S*A, S) matrix. Also gives the number of actions."""
     single = getattr(matrix, "dtype", None) == np.float32
     if not is_sparse(matrix):
@@ -93,7 +95,7 @@ def _dimensions(shape: tuple[int, ...]) -> tuple[int, int]:
     raise InputError(f"transitions must have shape (S, A, S) or (S*A, S), not {shape}")
 
 
-def attach(name: str, amounts: Any, transitions: Transitions, n_actions: int) -> Stage:
+def attach(name: str, amounts: Matrix, transitions: Transitions, n_actions: int) -> Stage:
     """A stage that pays `amounts`, given by state, by state and action, or by next state too."""
     n_states = transitions.n_states
     if not is_sparse(amounts):
@@ -115,7 +117,7 @@ def attach(name: str, amounts: Any, transitions: Transitions, n_actions: int) ->
     )
 
 
-def _entries(matrix: Any, row: Any, column: Any) -> Floats:
+def _entries(matrix: Matrix, row: Ints, column: Ints) -> Floats:
     if len(row) == 0:
         return np.zeros(0)
     picked = (matrix.tocsr() if is_sparse(matrix) else matrix)[row, column]

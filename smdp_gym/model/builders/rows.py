@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array, Floats, Ints, offsets, run_starts, spans
-from ..support.errors import InputError, quote
-from ..support.memory import within_memory
-from .distribution import Distribution, mixture, parts_of
-from .labels import Labels, Names, index_labels, numeric_values
-from .rewards import Distributions, Level, Rewards, SharedRewards, Support
-from .stage import Stage
-from .transitions import Transitions
+from ...support.arrays import Array, Floats, Ints, offsets, run_starts
+from ...support.errors import InputError, quote
+from ...support.memory import within_memory
+from ..distribution import Distribution, mixture, parts_of
+from ..labels import Labels, Names, index_labels, numeric_values
+from ..rewards import Distributions, Level, Rewards, SharedRewards, Support
+from ..stage import Stage
+from ..transitions import Transitions
 
 SUM_TOLERANCE = 1e-8
 # Sums this close to 1 are left as they are, so that a model keeps its bits through a file.
@@ -21,6 +21,8 @@ _ROUNDING = 1e-14
 _KEY_LIMIT = 2**63
 # A table of all states and actions is made only up to this many entries a row.
 _DENSE_PAIRS = 8
+
+Row: TypeAlias = Sequence[Any]  # One outcome as the user writes it: labels, a probability, a reward.
 
 
 class Rows(NamedTuple):
@@ -71,11 +73,11 @@ def listed_order(rows: Rows, names: Names) -> Ints:
 
 
 def stage_from_labelled_rows(
-    rows: Iterable[Any], order: Callable[[Rows, Names], Ints] = viewing_order
+    rows: Iterable[Row], order: Callable[[Rows, Names], Ints] = viewing_order
 ) -> tuple[Stage, Labels, Labels]:
     """The stage, states and actions of `(state, action, next_state, probability, reward)` rows."""
-    states: dict[Any, int] = {}
-    actions: dict[Any, int] = {}
+    states: dict[Label, int] = {}
+    actions: dict[Label, int] = {}
     indices, probabilities, rewards = [], [], []
     if not isinstance(rows, Iterable):
         raise InputError(f"rows must be a list of outcomes, not {quote(rows)}")
@@ -113,7 +115,7 @@ def stage_from_labelled_rows(
 def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
     """Sort, check and merge `rows`. `order` is equal within a pair and sorts a state's pairs."""
     if rows.reward.dtype == object:
-        return _stage_with_draws(rows, order, names)
+        return _stage_with_distributions(rows, order, names)
     index, first = _sort(rows, order, len(names.states))
     leaders = index[first]
     transitions = Transitions(
@@ -130,8 +132,8 @@ def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
     return replace(stage, transitions=normalised(stage.transitions)).coarsened()
 
 
-def _stage_with_draws(rows: Rows, order: Ints, names: Names) -> Stage:
-    """The stored stage of rows in which some rewards are distributions."""
+def _stage_with_distributions(rows: Rows, order: Ints, names: Names) -> Stage:
+    """The stage of rows in which some rewards are distributions."""
 
     def moves(state: Ints, action: Ints, next_state: Ints) -> Ints:
         return (state.astype(np.int64) * len(names.actions) + action) * len(
@@ -146,7 +148,7 @@ def _stage_with_draws(rows: Rows, order: Ints, names: Names) -> Stage:
     drawn = drawn[np.argsort(move[drawn], kind="stable")]
     first = run_starts(move[drawn])
     # The outcomes of an action that share a next state become one, so that ranks stay positions.
-    mixtures: dict[Any, Distribution] = {}
+    mixtures: dict[Hashable, Distribution] = {}
     for low, high in zip(first.tolist(), [*first[1:].tolist(), len(drawn)], strict=False):
         if high - low > 1:
             group = drawn[low:high]
@@ -166,7 +168,7 @@ def _stage_with_draws(rows: Rows, order: Ints, names: Names) -> Stage:
     )
     by_move = np.argsort(own)
     outcomes = by_move[np.searchsorted(own, move[drawn[first]], sorter=by_move)]
-    laws, scales, shifts = zip(*map(parts_of, rewards[drawn[first]]), strict=True)
+    used, scales, shifts = zip(*map(parts_of, rewards[drawn[first]]), strict=True)
     reward, scale, support = (
         np.array(stage.outcome_rewards()),
         np.zeros(len(own)),
@@ -174,10 +176,10 @@ def _stage_with_draws(rows: Rows, order: Ints, names: Names) -> Stage:
     )
     reward[outcomes], scale[outcomes] = shifts, scales
     numbers = {
-        key: supports.setdefault(law, len(supports))
-        for key, law in {id(law): law for law in laws}.items()
+        key: supports.setdefault(each, len(supports))
+        for key, each in {id(each): each for each in used}.items()
     }
-    support[outcomes] = [numbers[id(law)] for law in laws]
+    support[outcomes] = [numbers[id(each)] for each in used]
     shared = Distributions(tuple(supports), support, scale)
     return Stage(transitions, SharedRewards(reward, Level.OUTCOME, shared))
 
@@ -278,19 +280,3 @@ def check_rewards(stage: Stage, names: Names, what: str = "a reward") -> None:
 
 def _place(transitions: Transitions, names: Names, pair: int) -> str:
     return names.place(transitions.pair_state[pair], transitions.action[pair])
-
-
-def longest_episode(state: Ints, next_state: Ints, n_states: int) -> int | None:
-    """The most moves along these edges, or None if they hold a cycle."""
-    remaining = np.bincount(state, minlength=n_states)
-    first = offsets(np.bincount(next_state, minlength=n_states))
-    sources = state[np.argsort(next_state)]
-    layer, moves = np.flatnonzero(remaining == 0), 0
-    while True:
-        reached = sources[spans(first[layer], first[layer + 1] - first[layer])]
-        if not len(reached):
-            return None if remaining.any() else moves
-        states, edges = np.unique(reached, return_counts=True)
-        remaining[states] -= edges
-        layer = states[remaining[states] == 0]
-        moves += bool(len(layer))

@@ -1,0 +1,173 @@
+"""What the encodings share: finding the outcome that an observation shows, and back."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from gymnasium import spaces
+from typing_extensions import override
+
+from ..model.core import Model
+from ..model.data import stage_at
+from ..model.packing import PackedRewards
+from ..support.arrays import Array, Floats, Ints, owners
+from ..support.errors import InputError, quote
+from .dynamics import INDEX, RANK_BIT, UNSEEN, Tables, build_packed, build_tables, drawn_amount
+from .observations import (
+    EPOCH,
+    NEXT_STATE,
+    PHASE,
+    RANK,
+    STATE,
+    Offer,
+    as_array,
+    as_batch,
+    observation_sizes,
+    write,
+)
+
+Space: TypeAlias = spaces.Space[Any]
+Observation: TypeAlias = Any  # An array, or an int with observation="discrete".
+
+
+class Encoding(ABC):
+    """Turns a model's index observations into those of `space`, and back.
+
+    An *outcome* is as in `dynamics`, and negative if nothing is shown.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @override
+    def __reduce__(self) -> tuple[type, tuple[Model]]:
+        return type(self), (self.model,)
+
+    def __deepcopy__(self, memo: object) -> "Encoding":
+        return self  # Like the model, its tables never change.
+
+    @cached_property
+    @abstractmethod
+    def space(self) -> Space:
+        """The space of one observation."""
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of values that each index takes."""
+        return observation_sizes(self.model)
+
+    @cached_property
+    def tables(self) -> Tables:
+        return build_tables(self.model)
+
+    @cached_property
+    def packed(self) -> PackedRewards | None:
+        return build_packed(self.model)
+
+    @cached_property
+    def views(self) -> tuple[Tables, PackedRewards | None]:
+        """`tables` and `packed` for the single environment, which is interpreted."""
+        return as_views(self.tables), self.packed and as_views(self.packed)
+
+    @cached_property
+    def counts(self) -> Ints:
+        """(n_outcomes,) how many amounts each outcome of the tables can pay."""
+        return joined([stage.counts for stage in blocks_of(self.model).values()])
+
+
+    def encode(self, indices: Ints) -> Array:
+        """A batch in `space` for (n, 4 or 5) index observations."""
+        indices = as_batch(indices, self.sizes)
+        return self.observe(indices, self.locate(indices))
+
+    @abstractmethod
+    def decode(self, observations: object) -> Ints:
+        """(n, 4 or 5) indices for one observation or a batch."""
+
+    @abstractmethod
+    def observe(self, indices: Ints, outcomes: Ints) -> Array:
+        """`encode` for an environment, which knows its outcomes and needs no check."""
+
+    def observe_one(self, epoch: int, state: int, phase: int, outcome: int) -> Observation:
+        """`observe` for one position. Subclasses have quicker ways."""
+        outcomes = np.array([outcome])
+        return self.observe(self.indices(epoch, state, phase, outcomes), outcomes)[0]
+
+
+    def indices(self, epoch: Index, state: Index, phase: Index, outcomes: Ints) -> Ints:
+        """The index observations of these positions."""
+        tables, shown, at = self.tables, outcomes >= 0, np.maximum(outcomes, 0, dtype=np.int64)
+        indices, index = np.empty((len(outcomes), len(self.sizes)), np.int64), at & INDEX
+        next_state = np.where(shown, tables.next_state[index], tables.n_states)
+        rank = tables.rank[index] * shown + (at >> RANK_BIT)
+        write(indices.T, state, phase, next_state, epoch, rank)
+        return indices
+
+    def locate(self, indices: Ints) -> Ints:
+        """The outcome that each index observation shows, or UNSEEN."""
+        epoch, state, phase = indices[:, EPOCH], indices[:, STATE], indices[:, PHASE]
+        first, count, stride = self.move_outcomes(epoch, state, phase, indices[:, NEXT_STATE])
+        rank = indices[:, RANK] if indices.shape[1] > RANK else 0
+        shown = indices[:, NEXT_STATE] < self.model.n_states
+        self.require_valid(np.where(shown, rank < count, (phase == 0) & (rank == 0)), indices)
+        return np.where(shown, first + rank * stride, UNSEEN)
+
+    def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
+        """What is shown, in labels and amounts."""
+        states, actions, shown = self.model.states, self.model.actions, outcomes >= 0
+        offers: list[Offer | None] = [None] * len(indices)
+        amounts = self.amounts(indices[shown], outcomes[shown]).tolist()
+        for row, amount in zip(np.flatnonzero(shown), amounts, strict=True):
+            state, phase, next_state, epoch = indices[row, :RANK].tolist()
+            transitions = stage_at(self.model, epoch).transitions
+            action = actions[transitions.action[transitions.first_pair[state] + phase]]
+            offers[row] = Offer(states[state], action, states[next_state], amount, epoch)
+        return tuple(offers)
+
+
+    def amounts(self, indices: Ints, outcomes: Ints) -> Floats:
+        """The undiscounted reward of each outcome; any number where there is none."""
+        shown = outcomes >= 0
+        place = (indices[:, entry] * shown for entry in (EPOCH, STATE, PHASE))
+        return np.asarray(look_up(self.tables, self.packed, *place, outcomes * shown)[2])  # type: ignore[arg-type, call-arg]
+
+    @cached_property
+    def move_keys(self) -> Ints:
+        """(n_outcomes,) pair and next state as one ascending number."""
+        pair = owners(self.tables.first_outcome).astype(np.int64)
+        return pair * (self.model.n_states + 1) + self.tables.next_state  # type: ignore[no-any-return]
+
+    def move_outcomes(
+        self, epoch: Ints, state: Ints, phase: Ints, next_state: Ints
+    ) -> tuple[Ints, Ints, Ints]:
+        """The outcomes that such an offer can show: the first, their number and their stride."""
+        tables = self.tables
+        slot = tables.state_base[np.minimum(epoch, tables.n_stages - 1)] + state
+        pair = tables.first_pair[slot] + phase
+        key = pair * (tables.n_states + 1) + next_state
+        first, end = (np.searchsorted(self.move_keys, key, side) for side in ("left", "right"))
+        choice = (pair < tables.first_pair[slot + 1]) & (epoch < (tables.horizon or 1))
+        count = (end - first) * (choice & tables.pair_shown.take(pair, mode="clip"))
+        size = self.counts[np.minimum(first, len(self.counts) - 1)]
+        return first, count * size, np.where(size > 1, 1 << RANK_BIT, 1)
+
+    def checked_batch(self, observations: object, kind: str) -> Array:
+        """One observation or many as a batch. `kind` describes one, for the error."""
+        shape, batch = self.space.shape or (), as_array(observations)
+        if batch.dtype.kind not in "iuf" or shape not in (batch.shape, batch.shape[1:]):
+            raise InputError(
+                f"with observation={self.name!r}, an observation of this model is {kind}, "
+                f"not {quote(observations)}"
+            )
+        return batch.reshape(-1, *shape)
+
+    def require_valid(self, valid: Bools, batch: Array) -> None:
+        """Raise for the first observation in `batch` that is not `valid`."""
+        if not valid.all():
+            raise InputError(
+                f"{quote(batch[np.argmin(valid)].tolist())} is no observation of this model with "
+                f"observation={self.name!r}; is it another model's, or changed by a wrapper?"
+            )

@@ -1,0 +1,151 @@
+"""What both environments share: the model, the checks of options, and the care of the generator."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils import seeding
+
+from .registry import portable
+
+# PCG64, which Gymnasium seeds, moves by `state * _MULTIPLIER + inc` in 128 bits at each draw.
+_MULTIPLIER, _MASK = 0x2360ED051FC65DA44385DF649FCCF645, 2**128 - 1
+_MOST_DRAWS_LOG2 = 32
+# Attributes, by their names in the pickles of releases 1.0.0 and 1.1.0.
+_RENAMED = {"_np_random": "_generator", "spec": "_spec", "_luck": "uniforms", "_position": "position", "_copies": "copies"}
+
+Info: TypeAlias = dict[str, Any]  # Also the options of `reset`.
+_State: TypeAlias = Mapping[str, Any]  # of a bit generator
+
+
+class EpisodeError(InputError, gym.error.ResetNeeded):
+    """A step or a frame outside an episode."""
+
+
+class BaseEnv:
+    """It precedes Gymnasium's base class, and makes a copy independent once it has a new generator.
+
+    Both environments hold randomness outside the generator: numbers drawn ahead, or a stream for
+    each copy. They forget it when the generator is replaced, or reseeded in place.
+    """
+
+    metadata: Info
+    played_on: ClassVar[tuple[str, ...]]  # The attributes that a step changes in place.
+    _generator: np.random.Generator | None = None
+    _np_random_seed: int | None = None
+    # The generator's state when outside code got hold of it. Reading a state takes as long as a
+    # step, so a step looks for reseeding only if this is set.
+    lent_at: _State | None = None
+    _spec: EnvSpec | None = None
+
+    def __init__(self, model: Model, render_mode: str | None, observation: str) -> None:
+        if render_mode not in (None, *(modes := self.metadata["render_modes"])):
+            raise InputError(
+                f"render_mode must be {' or '.join(map(repr, modes))}, not {quote(render_mode)}"
+            )
+        self.metadata = dict(self.metadata)  # Gymnasium's vector environments write to it.
+        self.model, self.render_mode = model, render_mode
+        self.encoding = encoding_for(model, observation)
+
+    def __setstate__(self, state: Info) -> None:
+        vars(self).update({_RENAMED.get(key, key): value for key, value in state.items()})
+        vars(self).pop("_tables", None)  # Release 1.0.0 kept these in place of an encoding.
+        if "encoding" not in state:
+            self.encoding = encoding_for(self.model)
+
+    def chosen_start(self, options: Info | None, *others: str) -> int:
+        """The index of `options["state"]`, or -1 if there is none. `others` are allowed keys too."""
+        for key in options or ():
+            if key not in ("state", *others):
+                raise InputError(f"reset has no option {quote(key)}; 'state' sets the start")
+        if not options or "state" not in options:
+            return -1
+        state = find_state(self.model, options["state"], 'options["state"]')
+        if stage_at(self.model, 0).transitions.n_available[state] == 0:
+            raise InputError(f'options["state"]: state {quote(options["state"])} is terminal')
+        return state
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Whatever is played inside this context leaves no trace."""
+        saved = dict(vars(self))
+        try:
+            for name in ("_generator", *self.played_on):
+                setattr(self, name, deepcopy(getattr(self, name)))
+            if self.render_mode == "human":
+                self.render_mode = None
+            yield
+        finally:
+            vars(self).clear()
+            vars(self).update(saved)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """How `gym.make` or `gym.make_vec` made this environment."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and portable(spec)
+
+    @property
+    def np_random_seed(self) -> int:
+        """The generator's seed, or -1 if it is unknown."""
+        self.own_generator()
+        return -1 if self._np_random_seed is None else self._np_random_seed
+
+    @property
+    def _np_random(self) -> np.random.Generator | None:
+        """Gymnasium's `np_random` and `reset` read and set the generator through this."""
+        generator = self.own_generator()
+        if self.lent_at is None:
+            self.lent_at = generator.bit_generator.state
+        return generator
+
+    @_np_random.setter
+    def _np_random(self, generator: np.random.Generator | None) -> None:
+        if generator is not self._generator:
+            self._generator, self.lent_at = generator, None
+            self.forget_draws()
+
+    def own_generator(self) -> np.random.Generator:
+        """The generator, for the environment's own draws."""
+        if self._generator is None:
+            self._generator, self._np_random_seed = seeding.np_random()
+        return self._generator
+
+    def detect_reseeding(self) -> None:
+        """Drop what was drawn ahead if the generator was reseeded since it was lent."""
+        before, self.lent_at = self.lent_at, None
+        if before and not _only_drawn_from(before, self.own_generator().bit_generator.state):
+            self.forget_draws()
+
+    def forget_draws(self) -> None:
+        """Drop the randomness that is held outside the generator."""
+        raise NotImplementedError
+
+
+def _only_drawn_from(before: _State, after: _State) -> bool:
+    """Whether draws, as a wrapper makes them, explain the change of a bit generator's state.
+
+    Only PCG64 is followed. Any change of another kind of generator counts as reseeding.
+    """
+    if before["bit_generator"] != "PCG64":
+        return all(
+            np.array_equal(part, after["state"][key]) for key, part in before["state"].items()
+        )
+    state, increment = before["state"]["state"], before["state"]["inc"]
+    target, multiplier = after["state"]["state"], _MULTIPLIER
+    # A jump of 2**bit draws flips that bit of the state, and leaves the lower ones as they are.
+    for bit in range(_MOST_DRAWS_LOG2):
+        if state == target:
+            return True
+        if (state ^ target) >> bit & 1:
+            state = (state * multiplier + increment) & _MASK
+        multiplier, increment = multiplier**2 & _MASK, (multiplier + 1) * increment & _MASK
+    return False
+
+

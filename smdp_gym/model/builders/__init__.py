@@ -1,0 +1,1 @@
+"""Turn what users give into checked stages: rows of outcomes, arrays, or a function."""
