@@ -6,16 +6,16 @@ lemma).
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from smdp_gym import InputError, Model
-from smdp_gym.envs.dynamics import INDEX, Tables, drawn_amount
+from smdp_gym.envs.dynamics import Tables, look_up
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE, decode
 from smdp_gym.model.data import decision_epochs, stage_at, transitions_of
-from smdp_gym.model.rewards import Level
+from smdp_gym.model.packing import PackedRewards
 from smdp_gym.model.stage import Stage
 from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Bools, Floats, Ints, Kernel, frozen, grouped, helper, require_memory
@@ -62,8 +62,6 @@ def advantage_of(
     margin = reward + discount * optimum.values[after] - threshold
     tie = TIE * (abs(reward) + abs(threshold)) + discount * rounding[after] + rounding[row + state]
     return optimum.weight[epoch] * margin * (abs(margin) > tie)  # type: ignore[no-any-return]
-
-
 
 
 @Kernel

@@ -9,13 +9,16 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWra
 from typing_extensions import override
 
 from smdp_gym import InputError
+from smdp_gym.envs.base_encoding import Observation
+from smdp_gym.envs.base_env import EpisodeError, Info
+from smdp_gym.envs.dynamics import as_views, look_up
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE
-from smdp_gym.envs.single import EpisodeError, SequentialEnv, as_views
-from smdp_gym.envs.vector import SequentialVectorEnv
-from smdp_gym.support import Floats, listing, quote
+from smdp_gym.envs.single import Action, SequentialEnv
+from smdp_gym.envs.vector import Seeds, SequentialVectorEnv
+from smdp_gym.support import Bools, Floats, listing, quote
 
 from ..wrappers.chain import WrapperChain
-from .advantages import Advantages, add_gaps, advantage_of_offer
+from .advantages import Advantages, add_gaps, advantage_of
 
 # One copy's gap costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_COPY = 10
@@ -26,7 +29,9 @@ _WRAP_EACH = (
 )
 
 
-class RecordRegret(gym.Wrapper[Observation, Action, Observation, Action], gym.utils.RecordConstructorArgs):
+class RecordRegret(
+    gym.Wrapper[Observation, Action, Observation, Action], gym.utils.RecordConstructorArgs
+):
     """Put the regret of whatever plays above this wrapper in `info["regret"]`.
 
     It appears on an episode's last step, and is the sum of what each decision lost against the
@@ -78,7 +83,9 @@ class RecordRegret(gym.Wrapper[Observation, Action, Observation, Action], gym.ut
         vars(self).update(state, _views=as_views(state["_optimum"]))
 
     @override
-    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Observation, Info]:
+    def reset(
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[Observation, Info]:
         """Start an episode, and forget the regret of an unfinished one.
 
         Args:

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from smdp_gym.model.data import expanded, packed_at, stage_at
-from smdp_gym.model.packing import PackedRewards
-from smdp_gym.model.rewards import Level
-from smdp_gym.support import Array, Floats, Ints, Kernel, draw, frozen, random_word, uniform
+from smdp_gym.model.packing import INDEX, PackedRewards, draw_outcome, reward_of
+from smdp_gym.support import Array, Floats, Ints, Kernel, frozen, random_word, uniform
 
 from .advantages import Advantages
 from .agents.adapter import PolicyAdapter

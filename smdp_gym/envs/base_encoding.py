@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
@@ -10,16 +10,26 @@ from typing_extensions import override
 
 from ..model.core import Model
 from ..model.data import stage_at
-from ..model.packing import PackedRewards
-from ..support.arrays import Array, Floats, Ints, owners
+from ..model.packing import INDEX, RANK_BIT, PackedRewards
+from ..support.arrays import Array, Bools, Floats, Ints, owners
 from ..support.errors import InputError, quote
-from .dynamics import INDEX, RANK_BIT, UNSEEN, Tables, build_packed, build_tables, drawn_amount
+from .dynamics import (
+    UNSEEN,
+    Tables,
+    as_views,
+    blocks_of,
+    build_packed,
+    build_tables,
+    joined,
+    look_up,
+)
 from .observations import (
     EPOCH,
     NEXT_STATE,
     PHASE,
     RANK,
     STATE,
+    Index,
     Offer,
     as_array,
     as_batch,
@@ -77,7 +87,6 @@ class Encoding(ABC):
         """(n_outcomes,) how many amounts each outcome of the tables can pay."""
         return joined([stage.counts for stage in blocks_of(self.model).values()])
 
-
     def encode(self, indices: Ints) -> Array:
         """A batch in `space` for (n, 4 or 5) index observations."""
         indices = as_batch(indices, self.sizes)
@@ -95,7 +104,6 @@ class Encoding(ABC):
         """`observe` for one position. Subclasses have quicker ways."""
         outcomes = np.array([outcome])
         return self.observe(self.indices(epoch, state, phase, outcomes), outcomes)[0]
-
 
     def indices(self, epoch: Index, state: Index, phase: Index, outcomes: Ints) -> Ints:
         """The index observations of these positions."""
@@ -126,7 +134,6 @@ class Encoding(ABC):
             action = actions[transitions.action[transitions.first_pair[state] + phase]]
             offers[row] = Offer(states[state], action, states[next_state], amount, epoch)
         return tuple(offers)
-
 
     def amounts(self, indices: Ints, outcomes: Ints) -> Floats:
         """The undiscounted reward of each outcome; any number where there is none."""

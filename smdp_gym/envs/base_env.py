@@ -3,19 +3,30 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
-from typing import Any
+from typing import Any, ClassVar, TypeAlias
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 
+from ..model.core import Model
+from ..model.data import find_state, stage_at
+from ..support.errors import InputError, quote
+from .encodings import encoding_for
 from .registry import portable
 
 # PCG64, which Gymnasium seeds, moves by `state * _MULTIPLIER + inc` in 128 bits at each draw.
 _MULTIPLIER, _MASK = 0x2360ED051FC65DA44385DF649FCCF645, 2**128 - 1
 _MOST_DRAWS_LOG2 = 32
 # Attributes, by their names in the pickles of releases 1.0.0 and 1.1.0.
-_RENAMED = {"_np_random": "_generator", "spec": "_spec", "_luck": "uniforms", "_position": "position", "_copies": "copies"}
+_RENAMED = {
+    "_np_random": "_generator",
+    "spec": "_spec",
+    "_luck": "uniforms",
+    "_position": "position",
+    "_copies": "copies",
+}
 
 Info: TypeAlias = dict[str, Any]  # Also the options of `reset`.
 _State: TypeAlias = Mapping[str, Any]  # of a bit generator
@@ -26,7 +37,7 @@ class EpisodeError(InputError, gym.error.ResetNeeded):
 
 
 class BaseEnv:
-    """It precedes Gymnasium's base class, and makes a copy independent once it has a new generator.
+    """It precedes Gymnasium's base class. A copy is independent once it has a new generator.
 
     Both environments hold randomness outside the generator: numbers drawn ahead, or a stream for
     each copy. They forget it when the generator is replaced, or reseeded in place.
@@ -57,7 +68,7 @@ class BaseEnv:
             self.encoding = encoding_for(self.model)
 
     def chosen_start(self, options: Info | None, *others: str) -> int:
-        """The index of `options["state"]`, or -1 if there is none. `others` are allowed keys too."""
+        """The index of `options["state"]`, or -1 if there is none. `others` are valid keys too."""
         for key in options or ():
             if key not in ("state", *others):
                 raise InputError(f"reset has no option {quote(key)}; 'state' sets the start")
@@ -147,5 +158,3 @@ def _only_drawn_from(before: _State, after: _State) -> bool:
             state = (state * multiplier + increment) & _MASK
         multiplier, increment = multiplier**2 & _MASK, (multiplier + 1) * increment & _MASK
     return False
-
-

@@ -6,17 +6,16 @@ An *outcome* is a drawn one (see `model.packing`), by its position in the tables
 """
 
 from dataclasses import make_dataclass
+from functools import cache
 from itertools import accumulate, count
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from ..model.core import Model
 from ..model.data import packed_at, shares_distributions, stages_of
-from ..model.packing import PackedRewards
-from ..model.rewards import Level
+from ..model.packing import INDEX, RANK_BIT, PackedRewards, draw_outcome, reward_of
 from ..model.stage import Stage
-from ..model.transitions import Transitions
 from ..support.arrays import Array, Bools, Floats, Ints, frozen, offsets
 from ..support.compiled import Kernel, draw, helper, uniform
 from ..support.memory import require_memory
@@ -78,7 +77,9 @@ def build_tables(model: Model) -> Tables:
     by_key = blocks_of(model)
     blocks, stages = [each.transitions for each in by_key.values()], stages_of(model)
     rewards = {id(stage.rewards.amount): stage.rewards.amount for stage in stages}
-    first_reward = dict(zip(rewards, accumulate(map(len, rewards.values()), initial=0), strict=False))
+    first_reward = dict(
+        zip(rewards, accumulate(map(len, rewards.values()), initial=0), strict=False)
+    )
     block_of = dict(zip(by_key, count()))
     block = np.array([block_of[_block_key(model, stage)] for stage in stages])
     level = np.array([stage.rewards.level for stage in stages])
@@ -149,7 +150,12 @@ def look_up(
 
 @helper
 def offer(
-    tables: Tables, packed: PackedRewards | None, epoch: int, state: int, phase: int, uniform_draw: float
+    tables: Tables,
+    packed: PackedRewards | None,
+    epoch: int,
+    state: int,
+    phase: int,
+    uniform_draw: float,
 ) -> int:
     """Draw the outcome that this phase shows, or give UNSEEN."""
     slot = tables.state_base[epoch if tables.n_stages > 1 else 0] + state
@@ -234,7 +240,13 @@ def _uniform(key: np.uint64, streams: Ints, copy: int, n_draws: int, which: int)
 
 @Kernel
 def reset_copies(
-    tables: Tables, packed: PackedRewards | None, copies: Copies, chosen: Ints, start: int, key: np.uint64, streams: Ints
+    tables: Tables,
+    packed: PackedRewards | None,
+    copies: Copies,
+    chosen: Ints,
+    start: int,
+    key: np.uint64,
+    streams: Ints,
 ) -> None:
     """Start the `chosen` copies anew, in state `start` unless that is -1."""
     for copy in chosen:

@@ -1,19 +1,19 @@
 """What an agent sees: indices, one discrete number, or features. Each decodes to the indices."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from typing_extensions import override
 
 from ..model.core import Model
+from ..model.packing import INDEX, RANK_BIT
 from ..support.arrays import Array, Ints
 from ..support.errors import InputError, quote
-from .base_encoding import Encoding
-from .dynamics import INDEX, RANK_BIT, UNSEEN, Tables, blocks_of
+from .base_encoding import Encoding, Observation, Space
+from .dynamics import UNSEEN
 from .features import Features
-from .observations import EPOCH, STATE, as_batch, observation_space
+from .observations import EPOCH, RANK, STATE, as_batch
 
 
 class Indices(Encoding):
@@ -103,7 +103,9 @@ class Discrete(Encoding):
     @override
     def decode(self, observations: object) -> Ints:
         batch, tables = self.checked_batch(observations, "one whole number"), self.tables
-        self.require_valid((batch >= 0) & (batch < self.space.n) & (batch == np.floor(batch)), batch)  # type: ignore[attr-defined]
+        self.require_valid(
+            (batch >= 0) & (batch < self.space.n) & (batch == np.floor(batch)), batch
+        )  # type: ignore[attr-defined]
         numbers = batch.astype(np.int64)
         first, width, before = self._layout
         stage = np.searchsorted(first, numbers, "right") - 1

@@ -3,11 +3,9 @@
 import math
 import numbers
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
-from itertools import groupby
-from operator import itemgetter
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from gymnasium import spaces
@@ -15,13 +13,12 @@ from typing_extensions import override
 
 from ..model.core import Model
 from ..model.data import most_actions, stages_of
-from ..model.rewards import Level
-from ..model.stage import Stage
+from ..model.labels import Labels
 from ..problems.grid import coordinates_of
-from ..support.arrays import Array, Floats, Ints
-from .base_encoding import Encoding
-from .dynamics import INDEX, UNSEEN, Tables, drawn_amount
-from .observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE
+from ..support.arrays import Array, Floats, Ints, distinct
+from .base_encoding import Encoding, Observation, Space
+from .dynamics import UNSEEN, look_up
+from .observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE, Index
 
 _AMOUNT, _TIME_LEFT, _PHASE, _SHOWN, _VARIABLES = range(5)
 # Decisions hinge on the amount, whose extremes are rare. With more room, networks learn it sooner.
@@ -55,7 +52,6 @@ class Features(Encoding):
         keys = row_keys(self._variables[:-1])
         order = np.argsort(keys)
         return keys[order], order
-
 
     @cached_property
     def _amount_range(self) -> tuple[float, float]:
@@ -258,5 +254,3 @@ def _parts(label: object) -> tuple[tuple[str | int, ...], Labels]:
 
 def _spread(values: Floats) -> Floats:
     return scaled(values, values.min(), values.max())
-
-

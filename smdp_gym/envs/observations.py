@@ -1,12 +1,12 @@
 """Index observations: `(state, phase, next_state, epoch)`, and for some models a rank."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from gymnasium.spaces import MultiDiscrete
 
 from ..model.core import Model
-from ..model.data import most_actions, stages_of, transitions_of
+from ..model.data import most_actions, most_ranks
+from ..model.labels import Label
 from ..model.stage import Stage
 from ..model.transitions import Transitions
 from ..support.arrays import Array, Floats, Ints
@@ -29,7 +29,9 @@ class Offer(NamedTuple):
 
 
 @helper
-def write(entries: Ints, state: Index, phase: Index, next_state: Index, epoch: Index, rank: Index) -> None:
+def write(
+    entries: Ints, state: Index, phase: Index, next_state: Index, epoch: Index, rank: Index
+) -> None:
     """Fill one observation, or the transpose of a batch."""
     entries[STATE] = state
     entries[PHASE] = phase
@@ -44,8 +46,6 @@ def observation_sizes(model: Model) -> tuple[int, ...]:
     n_ranks, n_phases = most_ranks(model), max(most_actions(model) - 1, 1)
     sizes = (model.n_states, n_phases, model.n_states + 1, (model.horizon or 0) + 1)
     return (*sizes, n_ranks) if n_ranks > 1 else sizes
-
-
 
 
 def encode(transitions: Transitions, epoch: int, outcomes: Ints, width: int) -> Ints:

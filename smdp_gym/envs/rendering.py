@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from typing_extensions import override
 
 from ..model.core import Model
 from ..model.data import layout_of, stage_at
 from ..support.arrays import Array, Bools, Floats
 from ..support.errors import number, printable
 from .base_encoding import Encoding
-from .dynamics import INDEX, OVER
+from .dynamics import OVER, look_up
 
 _AGENT, _OFFER, _INK, _WALL = "#d1342f", "#1b1b1b", "#1b1b1b", (70, 70, 70)
 _IMAGE_SIDE, _CAPTION_HEIGHT, _SMALLEST_LABELLED_CELL = 440, 52, 26
@@ -93,7 +94,9 @@ def _card_image(model: Model, scene: _Scene, epoch: int, phase: int) -> Array:
     pen = ImageDraw.Draw(image)
     left, right, middle = _MARGIN, image.width - _MARGIN, image.width // 2
 
-    def box(label: object, corners: tuple[int, int, int, int], fill: str, ink: str, size: int) -> None:
+    def box(
+        label: object, corners: tuple[int, int, int, int], fill: str, ink: str, size: int
+    ) -> None:
         x0, y0, x1, y1 = corners
         pen.rounded_rectangle(corners, 8, fill)
         centre = (x0 + x1) / 2, (y0 + y1) / 2

@@ -1,33 +1,24 @@
 """The Gymnasium environment."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
-from operator import attrgetter
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 from typing_extensions import override
 
-from ..model.core import Model
-from ..model.data import stage_at
 from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
-from .copying import BaseEnv, borrowed
-from .dynamics import INDEX, OVER, RANK_BIT, advance, begin, offer
-from .encodings import encoding_for
-from .observations import EPOCH, PHASE, STATE, Offer, write
+from .base_encoding import Observation
+from .base_env import BaseEnv, EpisodeError, Info
+from .dynamics import OVER, advance, begin, offer
+from .observations import EPOCH, PHASE, STATE, Offer
 from .registry import build_problem
-from .rendering import Window, render
+from .rendering import Frame, Window, render
 
 _CHOICE, _NO_CHOICE, _ENDED = (np.array(mask, np.int8) for mask in ((1, 1), (0, 1), (0, 0)))
 _DRAWS_AT_ONCE = 64
 
 Action: TypeAlias = Any  # 0 or 1 as a number of any kind; for a vector environment, one a copy.
-
-
-
-
 
 
 class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
@@ -150,7 +141,6 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
         epoch, state, phase = indices[0, [EPOCH, STATE, PHASE]].tolist()
         self.position = epoch, state, phase, self.encoding.locate(indices).item()
 
-
     @override
     def render(self) -> Frame:
         """Text for `ansi`, an image for `rgb_array`; `human` draws the image in a window."""
@@ -181,7 +171,3 @@ def _choice(action: object) -> int:
     if not isinstance(value, int | float) or value not in (0, 1):
         raise InputError(f"action must be 0 (reject) or 1 (accept), not {quote(action)}")
     return int(value)
-
-
-
-

@@ -1,8 +1,6 @@
 """The native vector environment behind `gym.make_vec`."""
 
-from contextlib import AbstractContextManager
-from operator import attrgetter
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -13,13 +11,13 @@ from typing_extensions import override
 from ..support.arrays import Array, Bools, Floats, Ints
 from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
-from .copying import BaseEnv, borrowed
+from .base_encoding import Observation
+from .base_env import BaseEnv, EpisodeError, Info
 from .dynamics import OVER, Copies, reset_copies, step_copies
-from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
 from .registry import build_problem
-from .rendering import render
-from .single import EpisodeError, checked_render_mode, chosen_start
+from .rendering import Frame, render
+from .single import Action
 
 # A step of one copy costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_COPY = 20
@@ -96,9 +94,7 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
         self._streams = np.zeros(0, np.uint64)
 
     @override
-    def reset(
-        self, *, seed: Seeds = None, options: Info | None = None
-    ) -> tuple[Array, Info]:
+    def reset(self, *, seed: Seeds = None, options: Info | None = None) -> tuple[Array, Info]:
         """Start every copy anew, or those in `options["reset_mask"]`."""
         start = self.chosen_start(options, "reset_mask")
         chosen = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
@@ -171,7 +167,6 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
         copies.observation[:] = indices
         copies.action_mask[:, 0], copies.action_mask[:, 1] = copies.outcome >= 0, 1
         self._steps[:], self._started = 0, True
-
 
     def _seed(self, seed: Seeds, chosen: Bools) -> None:
         if seed is None:

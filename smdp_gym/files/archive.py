@@ -2,14 +2,13 @@
 
 import json
 import zipfile
-from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..model.builders.rows import SUM_TOLERANCE, check_probabilities, check_rewards
 from ..model.core import Model, assemble
-from ..model.data import MOVES
+from ..model.data import MOVES, with_timing
 from ..model.labels import Labels, Names
 from ..model.rewards import Distributions, Level, Rewards, SharedRewards, Support
 from ..model.stage import Stage
@@ -63,11 +62,15 @@ def load(path: PathLike) -> Model:
         _require(len(start) == len(names.states), "the start has the wrong length")
         # No array bounds this count, as an action need not be available anywhere.
         require_memory(_BYTES_PER_LABEL * len(names.actions), "the list of actions")
-        stages = _read_stages(archive, manifest["stages"], _read_distributions(archive, manifest), names)
+        stages = _read_stages(
+            archive, manifest["stages"], _read_distributions(archive, manifest), names
+        )
         _require(len(stages) in (1, manifest["horizon"]), "the stages do not fit the horizon")
         cells = None if manifest["grid"] is None else _read_cells(archive, manifest["grid"], names)
         _require(cells is None or all(each.rewards.is_by_state for each in stages), "not a grid")
-        _require((timing := manifest.get("timing")) in (None, "plain", *MEANINGS), "an unknown timing")
+        _require(
+            (timing := manifest.get("timing")) in (None, "plain", *MEANINGS), "an unknown timing"
+        )
         settings = manifest["horizon"], start, terminal_rewards, manifest["discount"]
         parts = stages, names.states, names.actions, *settings, manifest.get("cut") is True
         model = assemble(*parts, timing=timing, layout=cells)

@@ -1,21 +1,33 @@
 """The model that environments and planners share."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 from typing_extensions import override
 
-from ..support.arrays import Floats
+from ..support.arrays import Bools, Floats
 from ..support.errors import InputError, notify, quote
 from ..support.memory import within_memory
 from ..support.output import PathLike
-from .builders.arrays import stages_from_matrices
+from .builders.arrays import Matrix, stages_from_matrices
 from .builders.function import explore, terminal_rewards_of
-from .builders.rows import stage_from_labelled_rows
-from .data import ModelData, Start, TerminalRewards, Timing, check_horizon, checked_fields, stage_at
-from .labels import Labels, compact
+from .builders.rows import Row, stage_from_labelled_rows
+from .data import (
+    ModelData,
+    Start,
+    TerminalRewards,
+    Timing,
+    check_horizon,
+    checked_settings,
+    declared_timing,
+    is_cut,
+    layout_of,
+    stage_at,
+    stages_of,
+)
+from .labels import Label, Labels, compact
 from .rewards import Rewards
 from .stage import Stage, share
 from .timing import MEANINGS, require_changeable, timing_of

@@ -12,7 +12,7 @@ from ..support.errors import InputError, float_array, notify, quote, real_number
 from ..support.memory import require_memory
 from .ends import idle_states, made_terminal
 from .frozen import FrozenArrays
-from .labels import LabelIndex, Labels
+from .labels import Label, LabelIndex, Labels
 from .packing import PackedRewards, pack
 from .rewards import EXPANDING
 from .stage import Stage, share

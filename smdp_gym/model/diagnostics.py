@@ -9,7 +9,7 @@ from ..support.arrays import Bools
 from ..support.errors import listing, notify, quote
 from .core import Model
 from .data import stages_of, transitions_of
-from .rewards import Level
+from .rewards import Rewards
 from .stage import Stage
 
 _MOST_COMPARISONS, _LONGEST_COMPARED = 20_000, 100

@@ -4,7 +4,7 @@ import math
 import numbers
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -237,7 +237,9 @@ def _from_scipy(given: Any) -> tuple[Floats, Floats]:
         if not math.isfinite(mean):
             raise InputError("this distribution has no finite mean, or its parameters are invalid")
         for refinements in (0,) if scipy.is_discrete else (0, 4):
-            values, shares = _atoms(scipy, given) if scipy.is_discrete else _bins(scipy, refinements)
+            values, shares = (
+                _atoms(scipy, given) if scipy.is_discrete else _bins(scipy, refinements)
+            )
             if abs(values @ shares - mean) <= 1e-7 * (np.abs(values) @ shares):
                 return values, shares
     raise InputError(
@@ -265,7 +267,9 @@ def _bins(scipy: _SciPy, refinements: int) -> tuple[Floats, Floats]:
     return np.append(-lower[0], upper[0]), np.append(lower[1], upper[1])
 
 
-def _half(beyond: Callable[[Floats], Floats], inverse: Callable[[Floats], Floats], refinements: int) -> tuple[Floats, Floats]:
+def _half(
+    beyond: Callable[[Floats], Floats], inverse: Callable[[Floats], Floats], refinements: int
+) -> tuple[Floats, Floats]:
     """The means and masses of the bins above the median, where `beyond(x)` is P(X > x)."""
     from scipy.integrate import quad
 
@@ -295,7 +299,10 @@ def mixture(parts: list[tuple[float, Distribution | float]]) -> Distribution:
         for share, each in parts
     ]
     require_memory(
-        100 * sum(len(each.probabilities) for _, each in distributions), "a mixture of distributions"
+        100 * sum(len(each.probabilities) for _, each in distributions),
+        "a mixture of distributions",
     )
     weights = np.concatenate([share * each.probabilities for share, each in distributions])
-    return Distribution(np.concatenate([each.values for _, each in distributions]), weights / weights.sum())
+    return Distribution(
+        np.concatenate([each.values for _, each in distributions]), weights / weights.sum()
+    )

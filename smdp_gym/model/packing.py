@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Floats, Ints, distinct, frozen
-from .rewards import Distributions, Support
+from ..support.compiled import draw, helper
+from .rewards import Distributions, Level, Support
 from .stage import Stage
 
 RANK_BIT = 32
@@ -73,7 +74,13 @@ def draw_outcome(
 
 @helper
 def reward_of(
-    amounts: Floats, base: int, level: int, packed: PackedRewards | None, state: int, pair: int, drawn: int
+    amounts: Floats,
+    base: int,
+    level: int,
+    packed: PackedRewards | None,
+    state: int,
+    pair: int,
+    drawn: int,
 ) -> float:
     """What a drawn outcome of `pair` in `state` pays. Arrays may stand for all the integers.
 

@@ -4,7 +4,7 @@ An outcome that draws from a shared distribution is its move's only one. It stan
 *expanded* outcome for each value, and the position of that value is its *rank*.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -129,7 +129,9 @@ class Rewards(FrozenArrays):
         first = transitions.first_outcome[:-1]
         return np.minimum.reduceat(least, first), np.maximum.reduceat(most, first)
 
-    def neighbours(self, transitions: Transitions, within: float) -> Iterator[tuple[Floats, Floats]]:
+    def neighbours(
+        self, transitions: Transitions, within: float
+    ) -> Iterator[tuple[Floats, Floats]]:
         """Batches of shown amounts and those of the next rank; at least all that are so close."""
         later = np.flatnonzero(transitions.outcome_shown & (transitions.rank > 0))
         yield self.fixed(transitions, later - 1), self.fixed(transitions, later)
@@ -195,7 +197,9 @@ class SharedRewards(Rewards):
         return self.distributions.scale * self.distributions.each(measure) + self.amount
 
     @override
-    def neighbours(self, transitions: Transitions, within: float) -> Iterator[tuple[Floats, Floats]]:
+    def neighbours(
+        self, transitions: Transitions, within: float
+    ) -> Iterator[tuple[Floats, Floats]]:
         yield from super().neighbours(transitions, within)
         shared = self.distributions
         uses = np.column_stack([shared.support, shared.scale, self.amount])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..support.errors import InputError, notify
-from .data import ModelData, Timing, stage_at
+from .data import ModelData, Timing, declared_timing, stage_at
 
 MEANINGS: dict[Timing, str] = {
     "deadline": "this model must fill its capacity by its last offer",

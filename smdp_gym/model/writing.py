@@ -3,18 +3,20 @@
 import json
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import fields
 from itertools import chain
-from typing import object
 
 import numpy as np
 
+from ..support.arrays import Array
 from ..support.errors import InputError, label_text, quote
 from ..support.output import PathLike, atomic_write, require_sheet, write_rows
 from .builders.rows import Rows, viewing_order
-from .data import ModelData, stages_of
+from .data import ModelData, declared_timing, is_cut, layout_of, stages_of, transitions_of
+from .frozen import FrozenArrays
 from .labels import Labels, Names, index_labels, normal_form
+from .stage import Stage
 from .transitions import Transitions
 
 ARCHIVE_FORMAT, ARCHIVE_VERSION = "smdp-gym model", 2
@@ -23,8 +25,6 @@ _OUTCOME_COLUMNS = "state", "action", "next_state", "probability", "reward"
 ARCHIVE_PARTS = {
     field.name: "<f8" if field.name == "probability" else "<i4" for field in fields(Transitions)
 }
-
-
 
 
 def write_archive(model: ModelData, path: PathLike) -> None:
@@ -42,7 +42,11 @@ def write_archive(model: ModelData, path: PathLike) -> None:
 
     def entry(stage: Stage) -> list[int | str]:
         block, rewards = store("transitions", stage.transitions, *ARCHIVE_PARTS), stage.rewards
-        fixed: list[int | str] = [block, store("rewards", rewards.amount), rewards.level.name.lower()]
+        fixed: list[int | str] = [
+            block,
+            store("rewards", rewards.amount),
+            rewards.level.name.lower(),
+        ]
         if (shared := rewards.distributions) is None:
             return fixed
         if (number := store("draws", shared, "support", "scale")) == len(draws):
@@ -151,7 +155,9 @@ def _needs_state_rows(model: ModelData) -> bool:
     active = stages_of(model)[0].transitions.n_available > 0
     if model.terminal_rewards.any() or not np.array_equal(model.start, active / active.sum()):
         return True
-    moves = [np.column_stack((each.outcome_state, each.next_state)) for each in transitions_of(model)]
+    moves = [
+        np.column_stack((each.outcome_state, each.next_state)) for each in transitions_of(model)
+    ]
     mentions = np.concatenate(moves).ravel()
     by_appearance = mentions[np.sort(np.unique(mentions, return_index=True)[1])]
     read, _ = index_labels([label_text(model.states[state]) for state in by_appearance.tolist()])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.builders.rows import listed_order, stage_from_labelled_rows
 from ..model.core import Model, assemble
-from ..model.data import Start
+from ..model.data import Start, stage_at
 from ..model.diagnostics import notify_typing_slips
 from ..model.distribution import Distribution
 from ..model.ends import longest_episode

@@ -12,9 +12,11 @@ from bisect import bisect_right
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+
+from .arrays import Floats
 
 Function: TypeAlias = Callable[..., Any]
 _F = TypeVar("_F", bound=Function)

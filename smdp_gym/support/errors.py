@@ -4,7 +4,6 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 

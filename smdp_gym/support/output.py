@@ -73,7 +73,10 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_rows(
-    path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]], labels: Iterable[object]
+    path: PathLike,
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    labels: Iterable[object],
 ) -> None:
     """Write text, numbers and None for blanks. `labels` are the users' texts among them."""
     suffix = Path(path).suffix.lower()

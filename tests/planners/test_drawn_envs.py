@@ -1,4 +1,4 @@
-"""Environments play a model with distributions as its listed twin, and never list it."""
+"""Environments play a model with distributions as its expanded twin, and never expand it."""
 
 import pickle
 
@@ -11,25 +11,25 @@ import planners
 from planners.evaluation.advantages import Advantages
 from smdp_gym import Distribution, InputError, Model
 from smdp_gym.envs.encodings import ENCODINGS, encoding_for
-from smdp_gym.model.data import expanded, stages_of, with_stages
+from smdp_gym.model.data import expanded, stage_at, stages_of, with_stages
 from smdp_gym.model.stage import Stage
 
 KINDS = ["finite", "varying", "endless"]
 
 
 @pytest.fixture
-def forbid_listing(monkeypatch):
+def forbid_expanding(monkeypatch):
     return lambda: monkeypatch.setattr(Stage, "_expanded", property())
 
 
-def random_stored(generator, kind, seed):
-    laws = [Distribution(generator.normal(0, 3, size).round(seed % 2)) for size in (1, 4, 30)]
-    laws[1] = Distribution([1, 1 + 1e-9, 2]) if seed % 3 == 0 else laws[1]
+def random_shared(generator, kind, seed):
+    prices = [Distribution(generator.normal(0, 3, size).round(seed % 2)) for size in (1, 4, 30)]
+    prices[1] = Distribution([1, 1 + 1e-9, 2]) if seed % 3 == 0 else prices[1]
     rows = [(0, 0, state, 0.0, 0.0) for state in range(5)]
     for state, action in np.ndindex(4, 3):
         if (state, action) in ((0, 0), (0, 2)) or generator.random() < 0.7:
             for share in generator.dirichlet(np.ones(generator.integers(1, 4)) * 2):
-                reward = generator.choice([-2, 0.5, 1]) * laws[generator.integers(3)] + action
+                reward = generator.choice([-2, 0.5, 1]) * prices[generator.integers(3)] + action
                 reward = reward if generator.random() < 0.7 else generator.integers(-3, 4)
                 rows.append((state, action, generator.integers(5), share, reward))
     ends = generator.normal(0, 3, 5)
@@ -39,12 +39,12 @@ def random_stored(generator, kind, seed):
 
 def twins(seed, kind):
     generator = np.random.default_rng(seed)
-    stored = random_stored(generator, kind, seed)
+    shared = random_shared(generator, kind, seed)
     if kind == "varying":  # The same transitions with and without draws, others, and a repeat.
-        first, other = stored._stored[0], random_stored(generator, kind, seed)._stored[0]
-        plain = Stage(first.transitions, first.reward, first.rewards.level).coarsened()
-        stored = with_stages(stored, [first, other, plain, first])
-    return stored, with_stages(stored, stages_of(pickle.loads(pickle.dumps(stored))))
+        first, other = stage_at(shared, 0), stage_at(random_shared(generator, kind, seed), 0)
+        plain = first.averaged().coarsened()
+        shared = with_stages(shared, [first, other, plain, first])
+    return shared, with_stages(shared, stages_of(expanded(pickle.loads(pickle.dumps(shared)))))
 
 
 def play(model, observation, copies, steps=40):
@@ -76,26 +76,26 @@ def play(model, observation, copies, steps=40):
 @pytest.mark.parametrize("copies", [0, 3])
 @pytest.mark.parametrize("observation", ENCODINGS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_seeded_runs_equal_the_twins(forbid_listing, kind, observation, copies):
+def test_seeded_runs_equal_the_twins(forbid_expanding, kind, observation, copies):
     models = [twins(seed + copies + 2 * ENCODINGS.index(observation), kind) for seed in range(2)]
-    forbid_listing()
-    for stored, listed in models:
+    forbid_expanding()
+    for shared, twin in models:
         (ours, regrets), (theirs, expected) = (
-            play(model, observation, copies, 24) for model in (stored, listed)
+            play(model, observation, copies, 24) for model in (shared, twin)
         )
         assert ours == theirs
         assert regrets == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_records_and_gaps_equal_the_twins(forbid_listing, kind):
-    stored, listed = twins(1, kind)
-    forbid_listing()
-    ours, theirs = (planners.record(m, planners.solve(m), 20) for m in (stored, listed))
+def test_records_and_gaps_equal_the_twins(forbid_expanding, kind):
+    shared, twin = twins(1, kind)
+    forbid_expanding()
+    ours, theirs = (planners.record(m, planners.solve(m), 20) for m in (shared, twin))
     assert ours.equals(theirs)
     ours, theirs = (
         planners.simulate(m, planners.solve_standard(m), 80, stepwise=True, variance_reduction=True)
-        for m in (stored, listed)
+        for m in (shared, twin)
     )
     assert np.array_equal(ours.returns, theirs.returns)
     assert ours.mean == pytest.approx(theirs.mean)
@@ -118,8 +118,8 @@ def regrets_of_the_optimum(model, observation="indices", steps=60):
 
 
 @pytest.mark.parametrize("observation", ENCODINGS)
-def test_billions_of_offers(forbid_listing, observation):
-    forbid_listing()
+def test_billions_of_offers(forbid_expanding, observation):
+    forbid_expanding()
     model = selling(Distribution(np.linspace(0, 100, 300_000)), 10_000, 3)
     assert regrets_of_the_optimum(model, observation, 8) == {0}
     env = gym.make("SMDP-v0", model=model, observation=observation, render_mode="rgb_array")
@@ -147,17 +147,17 @@ def free_loops(seed, drawn):
 
 @pytest.mark.parametrize("drawn", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_with_no_discount_the_optimum_has_no_regret(forbid_listing, seed, drawn):
-    forbid_listing()
+def test_with_no_discount_the_optimum_has_no_regret(forbid_expanding, seed, drawn):
+    forbid_expanding()
     assert regrets_of_the_optimum(free_loops(seed, drawn)) == {0}
 
 
 @pytest.mark.parametrize("copies", [0, 3])
-def test_with_no_discount_runs_equal_the_twins(forbid_listing, copies):
-    stored = free_loops(0, drawn=True)
-    listed = with_stages(stored, stages_of(expanded(stored)))
-    forbid_listing()
-    (ours, regrets), (theirs, expected) = (play(m, "indices", copies) for m in (stored, listed))
+def test_with_no_discount_runs_equal_the_twins(forbid_expanding, copies):
+    shared = free_loops(0, drawn=True)
+    twin = with_stages(shared, stages_of(expanded(shared)))
+    forbid_expanding()
+    (ours, regrets), (theirs, expected) = (play(m, "indices", copies) for m in (shared, twin))
     assert ours == theirs
     assert regrets == pytest.approx(expected, abs=1e-9)
 
@@ -176,7 +176,7 @@ def test_a_rejected_penalty_hides_no_gap():
     gaps, state, sold = Advantages(model), model.state_index(1), model.state_index(0)
     waiting = -0.01 + (1 + 2 - 2 / 7 - 0.01) / 3
     seen = np.array([[state, 0, sold, 0, 2]])
-    assert gaps.of(seen, [0]) == pytest.approx([2 - 1 / 7 - waiting])
+    assert gaps.gaps(seen, [0]) == pytest.approx([2 - 1 / 7 - waiting])
 
 
 def test_ranks_beyond_a_distribution_are_refused():

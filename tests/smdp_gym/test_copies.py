@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import planners
-from smdp_gym import Model
+from smdp_experiments.bench.own_tasks import find_tasks
+from smdp_gym import Distribution, Model, admissions, grid
 
 
 def set_state(env, source):
@@ -36,7 +37,7 @@ def started(kind):
 
 def future(env, steps=12):
     reject = np.zeros(env.action_space.shape, int)
-    return str([env.step(reject)[0].tolist() for _ in range(steps)])
+    return str([np.asarray(env.step(reject)[0]).tolist() for _ in range(steps)])
 
 
 @pytest.mark.parametrize("kind", ["single", "vector", "streams"])
@@ -99,7 +100,7 @@ def test_a_copy_shares_what_never_changes():
     assert twin.spec.kwargs["rewards"] is spec.kwargs["rewards"]
     assert twin.observation_space is not env.observation_space
     many = gym.make_vec("SMDPGrid-v0", 2)
-    assert deepcopy(many).tables is many.tables
+    assert deepcopy(many).encoding is many.encoding
 
 
 def test_pickles_of_release_1_1_resume_in_mid_episode():
@@ -108,3 +109,33 @@ def test_pickles_of_release_1_1_resume_in_mid_episode():
     for env, expected in saved:
         assert env.spec.id == "SMDPGrid-v0"
         assert future(env, 30) == expected
+
+
+def shop(price):
+    rows = [(2, "sell", 1, 0.75, price * 0.5 - 1), (2, "sell", 2, 0.25, -price)]
+    rows += [(2, "keep", 2, 1, 0.1), (1, "sell", 0, 1, price), (1, "keep", 1, 1, 0)]
+    return Model.from_outcomes(rows, 40, discount=0.9, start=2)
+
+
+PRICES = {"1.0.0": 3.0, "1.1.0": Distribution([4, 1, 2.5, 4])}
+
+
+@pytest.mark.parametrize("release", PRICES)
+def test_pickled_models_specs_and_environments_open(release):
+    """Those of 1.1.0 have distributions, each encoding, and `RecordRegret` around them."""
+    path = Path(__file__).parents[1] / f"fixtures/pickles-{release}.pickle"
+    model, value, spec, envs = pickle.loads(path.read_bytes())
+    assert model == shop(PRICES[release]) == gym.make(spec).unwrapped.model
+    assert planners.solve(model).value == pytest.approx(value, rel=1e-14)
+    assert len(envs) == (2 if release == "1.0.0" else 6)
+    for env, expected in envs:
+        assert future(env, 30) == expected
+
+
+def test_a_task_keeps_the_fingerprint_that_release_1_1_gave_it():
+    models = {"shop": shop(PRICES["1.1.0"]), "small": grid(2, 3), "college": admissions()}
+    assert [task.sha256 for task in find_tasks(models.items(), None, "indices").values()] == [
+        "b7975d242390fd91bf84e429f9dcb8e69df38d07913bf83bfc355339a9281fd2",
+        "08b62acd0f0792188e606debccb672d6b0d64853a5a13518a1e99c0371bbddcf",
+        "c50333ae2a52b480cdf0b4e600b619d429e2985292ff76ff7c18ac59b700e683",
+    ]

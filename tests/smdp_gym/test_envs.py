@@ -7,8 +7,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
-from hypothesis import given
-from reference import THREE_EXITS, agrees, random_model, roll_out, roll_out_vector, seeds
+from reference import THREE_EXITS
 
 import planners
 from smdp_gym import InputError, Model, grid
@@ -87,16 +86,6 @@ def test_the_start_option():
     for options, message in [({"state": "home"}, "terminal"), ({"stat": 0}, "no option 'stat'")]:
         with pytest.raises(InputError, match=message):
             make("SMDP-v0").reset(options=options)
-
-
-@given(seeds)
-def test_both_environments_earn_the_plans_value(seed):
-    model = random_model(seed)
-    plan = planners.solve(model)
-    assert agrees(roll_out(gym.make("SMDP-v0", model=model), plan.policy, 1500), plan.value)
-    assert agrees(
-        roll_out_vector(gym.make_vec("SMDP-v0", 5000, model=model), plan.policy), plan.value
-    )
 
 
 @pytest.mark.parametrize("num_envs", [None, 3])

@@ -11,6 +11,7 @@ import pytest
 
 import planners
 from smdp_gym import Distribution, InputError, Model, admissions, investment, load, read_table
+from smdp_gym.model.data import stages_of
 
 
 def selling(prices):
@@ -90,7 +91,7 @@ def test_a_state_found_late_is_right_as_a_start():
 
 def test_equal_epochs_are_shared_but_say_nothing_of_later_ones():
     model = Model.from_function(lambda s, t: {"a": [(s, 1, t > 5)]}, 3, start=0, time_varying=True)
-    assert len(model._stored) == 1
+    assert len(stages_of(model)) == 1
     for short in (model, admissions(horizon=2), investment(horizon=1)):
         with pytest.raises(InputError, match="varies in time"):
             short.replace(horizon=9)

@@ -11,6 +11,7 @@ from scipy import sparse
 
 import planners
 from smdp_gym import InputError, Model, from_gymnasium, grid
+from smdp_gym.model.data import stages_of
 
 P, R = np.full((2, 2, 2), 0.5), np.ones((2, 2))
 
@@ -85,10 +86,10 @@ def test_integer_arrays_have_the_state_first():
 
 
 def test_what_does_not_vary_is_stored_once():
-    first, second = Model.from_epochs([(P, R), (P.copy(), 2 * R)])._stages
+    first, second = stages_of(Model.from_epochs([(P, R), (P.copy(), 2 * R)]))
     assert first.transitions is second.transitions
-    first, second = Model.from_epochs([(P, R), (np.eye(2)[[[0, 1], [1, 0]]], R.copy())])._stages
-    assert first.reward is second.reward
+    first, second = stages_of(Model.from_epochs([(P, R), (np.eye(2)[[[0, 1], [1, 0]]], R.copy())]))
+    assert first.rewards.amount is second.rewards.amount
     assert Model.from_epochs([(P, R), (P.copy(), R.copy())]) == Model.from_arrays(P, R, 2)
 
 

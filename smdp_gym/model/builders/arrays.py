@@ -1,11 +1,11 @@
 """Turn dense or sparse matrices into checked stages."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...support.arrays import Floats, offsets
+from ...support.arrays import Floats, Ints, offsets
 from ...support.errors import InputError, float_array, quote
 from ...support.memory import require_memory
 from ..labels import Names
@@ -24,7 +24,9 @@ def is_sparse(matrix: object) -> bool:
     return hasattr(matrix, "tocsr")
 
 
-def stages_from_matrices(epochs: Iterable[tuple[Matrix, Matrix]], numbered: bool) -> tuple[list[Stage], range, range]:
+def stages_from_matrices(
+    epochs: Iterable[tuple[Matrix, Matrix]], numbered: bool
+) -> tuple[list[Stage], range, range]:
     """One stage for each `(transitions, rewards)`, and the states and the actions."""
     stages: list[Stage] = []
     previous = shape = None

@@ -4,7 +4,7 @@ import sys
 from array import array
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from itertools import accumulate, count
 from typing import Any
@@ -17,7 +17,7 @@ from ...support.memory import require_memory, within_memory
 from ...support.output import Progress
 from ..data import is_labelled
 from ..distribution import Distribution, parts_of
-from ..labels import LabelIndex, Labels, Names, compact, index_labels
+from ..labels import Label, LabelIndex, Labels, Names, compact, index_labels
 from ..stage import Stage, share
 from ..tuples import without_numpy
 from .guards import (
@@ -30,7 +30,7 @@ from .guards import (
     place_of,
     refuse_outcomes,
 )
-from .rows import Rows, stage_from_rows
+from .rows import Row, Rows, stage_from_rows
 
 _LARGEST_BATCH = 256  # states
 _PEAK_BYTES_A_ROW, _PEAK_BYTES_A_STATE, _PEAK_BYTES_A_VALUE = 60, 200, 60
@@ -93,7 +93,9 @@ class _Answers:
 class _Explorer:
     """A breadth-first search, whose queue is the list of the states found so far."""
 
-    def __init__(self, function: Callable[..., object], seeds: list[Label], limit: int | None) -> None:
+    def __init__(
+        self, function: Callable[..., object], seeds: list[Label], limit: int | None
+    ) -> None:
         self.function, self.limit = function, limit  # With no limit, the seeds are all there is.
         self.states = seeds
         self.index = dict(zip(seeds, count()))

@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn, TypeVar
 from weakref import WeakValueDictionary
 
 from ...support.errors import InputError, notify, quote

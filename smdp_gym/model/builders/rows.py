@@ -1,8 +1,8 @@
 """Turn rows of outcomes into checked stages."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ...support.arrays import Array, Floats, Ints, offsets, run_starts
 from ...support.errors import InputError, quote
 from ...support.memory import within_memory
 from ..distribution import Distribution, mixture, parts_of
-from ..labels import Labels, Names, index_labels, numeric_values
+from ..labels import Label, Labels, Names, index_labels, numeric_values
 from ..rewards import Distributions, Level, Rewards, SharedRewards, Support
 from ..stage import Stage
 from ..transitions import Transitions
@@ -22,7 +22,7 @@ _KEY_LIMIT = 2**63
 # A table of all states and actions is made only up to this many entries a row.
 _DENSE_PAIRS = 8
 
-Row: TypeAlias = Sequence[Any]  # One outcome as the user writes it: labels, a probability, a reward.
+Row: TypeAlias = Sequence[Any]  # One outcome as the user writes it.
 
 
 class Rows(NamedTuple):
