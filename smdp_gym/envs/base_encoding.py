@@ -139,7 +139,7 @@ class Encoding(ABC):
         """The undiscounted reward of each outcome; any number where there is none."""
         shown = outcomes >= 0
         place = (indices[:, entry] * shown for entry in (EPOCH, STATE, PHASE))
-        return np.asarray(look_up(self.tables, self.packed, *place, outcomes * shown)[2])  # type: ignore[arg-type, call-arg]
+        return np.asarray(look_up(self.tables, self.packed, *place, outcomes * shown)[2])  # type: ignore[arg-type]
 
     @cached_property
     def move_keys(self) -> Ints:
@@ -171,7 +171,7 @@ class Encoding(ABC):
             )
         return batch.reshape(-1, *shape)
 
-    def require_valid(self, valid: Bools, batch: Array) -> None:
+    def require_valid(self, valid: Bools | np.bool_, batch: Array) -> None:
         """Raise for the first observation in `batch` that is not `valid`."""
         if not valid.all():
             raise InputError(

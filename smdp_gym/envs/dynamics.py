@@ -234,8 +234,8 @@ def _place(
 def _uniform(key: np.uint64, streams: Ints, copy: int, n_draws: int, which: int) -> float:
     """One of a copy's `n_draws`: from its own stream if it has one, or else from `key`."""
     if len(streams) > 0 and streams[copy] != 0:
-        return uniform(streams[copy], which)
-    return uniform(key, n_draws * copy + which)
+        return uniform(streams[copy], which)  # type: ignore[no-any-return]
+    return uniform(key, n_draws * copy + which)  # type: ignore[no-any-return]
 
 
 @Kernel

@@ -103,9 +103,8 @@ class Discrete(Encoding):
     @override
     def decode(self, observations: object) -> Ints:
         batch, tables = self.checked_batch(observations, "one whole number"), self.tables
-        self.require_valid(
-            (batch >= 0) & (batch < self.space.n) & (batch == np.floor(batch)), batch
-        )  # type: ignore[attr-defined]
+        count = self.space.n  # type: ignore[attr-defined]
+        self.require_valid((batch >= 0) & (batch < count) & (batch == np.floor(batch)), batch)
         numbers = batch.astype(np.int64)
         first, width, before = self._layout
         stage = np.searchsorted(first, numbers, "right") - 1

@@ -129,7 +129,7 @@ class Features(Encoding):
         variables, features = self._variables, np.empty(self._width, np.float32)
         middle, entries = _VARIABLES + variables.shape[1], features.data
         entries[_AMOUNT], entries[_SHOWN] = amount, outcome >= 0  # type: ignore[call-overload]
-        entries[_TIME_LEFT], entries[_PHASE] = self._clock(epoch, phase)
+        entries[_TIME_LEFT], entries[_PHASE] = self._clock(epoch, phase)  # type: ignore[call-overload]
         features[_VARIABLES:middle], features[middle:] = variables[state], variables[next_state]
         return features
 

@@ -165,7 +165,7 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
             self._window.close()
 
 
-def _choice(action: object) -> int:
+def _choice(action: Action) -> int:
     is_wrapped = isinstance(action, np.ndarray | np.generic) and action.size == 1
     value = action.item() if is_wrapped else action
     if not isinstance(value, int | float) or value not in (0, 1):

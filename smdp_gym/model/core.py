@@ -22,10 +22,10 @@ from .data import (
     check_horizon,
     checked_settings,
     declared_timing,
-    is_cut,
     layout_of,
     stage_at,
     stages_of,
+    was_cut,
 )
 from .labels import Label, Labels, compact
 from .rewards import Rewards
@@ -259,14 +259,20 @@ class Model(ModelData):
             self.discount if discount is None else discount,
         )
         require_changeable(timing_of(self), given, horizon != self.horizon)
-        if is_cut(self) and (horizon or np.inf) > (self.horizon or 0):
+        if was_cut(self) and (horizon or np.inf) > (self.horizon or 0):
             raise InputError(
                 f"the model varies in time and was cut to {self.horizon} epochs, so it cannot be "
                 "made longer: build it again with the horizon that you want"
             )
         start = self.start if start is None else start
         rewards = self.terminal_rewards if terminal_rewards is None else terminal_rewards
-        settings = horizon, start, terminal_rewards_of(rewards, self.states), discount, is_cut(self)
+        settings = (
+            horizon,
+            start,
+            terminal_rewards_of(rewards, self.states),
+            discount,
+            was_cut(self),
+        )
         stages, timing = stages_of(self), declared_timing(self)
         return assemble(
             stages, self.states, self.actions, *settings, timing=timing, layout=layout_of(self)
@@ -340,7 +346,7 @@ def assemble(
     start: Start,
     terminal_rewards: TerminalRewards,
     discount: float,
-    was_cut: bool = False,
+    is_cut: bool = False,
     *,
     timing: Timing | None = "plain",
     layout: Bools | None = None,
@@ -348,8 +354,8 @@ def assemble(
     """Join checked stages and unchecked settings into a model."""
     states = compact(states)
     settings = checked_settings(stages, states, horizon, start, terminal_rewards, discount)
-    was_cut = was_cut or len(stages) > (horizon or 1)
-    return Model(states, compact(actions), *settings, layout, was_cut, timing)
+    is_cut = is_cut or len(stages) > (horizon or 1)
+    return Model(states, compact(actions), *settings, layout, is_cut, timing)
 
 
 def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:

@@ -176,7 +176,7 @@ def layout_of(model: ModelData) -> Bools | None:
     return model._layout
 
 
-def is_cut(model: ModelData) -> bool:
+def was_cut(model: ModelData) -> bool:
     """Whether it varies in time, and nothing is known of the epochs beyond its horizon."""
     return model._is_cut
 

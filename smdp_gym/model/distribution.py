@@ -256,7 +256,7 @@ def _atoms(scipy: _SciPy, given: Any) -> tuple[Floats, Floats]:
         if reach > 64 and given.pmf([middle - reach, middle + reach]).sum() < 1e-20:
             break  # Some survival functions stall at the rounding of 1.
         reach *= 2
-    values = middle + np.arange(-reach, reach + 1)
+    values: Floats = middle + np.arange(-reach, reach + 1, dtype=np.float64)
     return values, given.pmf(values)
 
 

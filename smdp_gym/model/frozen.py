@@ -17,7 +17,7 @@ class FrozenArrays:
             if isinstance(value, np.ndarray):
                 frozen(value)
 
-    def _field_values(self, compared_only: bool = True) -> tuple[object, ...]:
+    def _field_values(self, compared_only: bool = True) -> tuple[Any, ...]:
         own = fields(self)  # type: ignore[arg-type]
         return tuple(getattr(self, each.name) for each in own if each.compare or not compared_only)
 

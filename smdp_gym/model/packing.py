@@ -86,12 +86,9 @@ def reward_of(
 
     Unless they are `packed`, the stage's rewards begin at `amounts[base]`, and have this `Level`.
     """
-    reward: float
     if packed is not None:
         outcome = drawn & INDEX
         value = packed.values[packed.first[outcome] + (drawn >> RANK_BIT)]
-        reward = packed.scale[outcome] * value + packed.shift[outcome]
-    else:
-        index = (level == _BY_STATE) * state + (level == _BY_PAIR) * pair
-        reward = amounts[base + index + (level == _BY_OUTCOME) * drawn]
-    return reward
+        return packed.scale[outcome] * value + packed.shift[outcome]  # type: ignore[no-any-return]
+    index = (level == _BY_STATE) * state + (level == _BY_PAIR) * pair
+    return amounts[base + index + (level == _BY_OUTCOME) * drawn]  # type: ignore[no-any-return]

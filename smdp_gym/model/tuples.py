@@ -29,7 +29,7 @@ def _restored(name: str, fields: tuple[str, ...], values: Iterable[object]) -> o
     return named_tuple(name, fields)._make(values)
 
 
-def kinds_in(labels: Iterable[object]) -> set[Any]:
+def kinds_in(labels: Iterable[Any]) -> set[Any]:
     """The types of these labels, and of their parts at any depth."""
     kinds = set(map(type, labels))
     tuples = {kind for kind in kinds if issubclass(kind, tuple)}
@@ -81,7 +81,7 @@ def read_tuple(text: str, orders: FieldOrders | None = None) -> tuple[object, ..
     The text is parsed, never evaluated. Given `orders`, fields must be known, and are sorted.
     """
 
-    def read(node: ast.expr) -> object:
+    def read(node: ast.expr) -> Any:
         if isinstance(node, ast.Name):
             return {"true": True, "false": False, "null": None}.get(node.id, node.id)
         if isinstance(node, ast.Tuple | ast.List):

@@ -13,7 +13,7 @@ from ..support.arrays import Array
 from ..support.errors import InputError, label_text, quote
 from ..support.output import PathLike, atomic_write, require_sheet, write_rows
 from .builders.rows import Rows, viewing_order
-from .data import ModelData, declared_timing, is_cut, layout_of, stages_of, transitions_of
+from .data import ModelData, declared_timing, layout_of, stages_of, transitions_of, was_cut
 from .frozen import FrozenArrays
 from .labels import Labels, Names, index_labels, normal_form
 from .stage import Stage
@@ -63,7 +63,7 @@ def write_archive(model: ModelData, path: PathLike) -> None:
         "grid": None if layout is None else layout.shape,
         "stages": [entry(stage) for stage in stages_of(model)],
         "draws": draws,
-        "cut": is_cut(model),
+        "cut": was_cut(model),
         "timing": declared_timing(model),
     }
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:

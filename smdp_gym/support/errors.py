@@ -4,6 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -101,7 +102,7 @@ def real_number(name: str, value: object, low: float = -math.inf, high: float = 
     return number
 
 
-def float_array(name: str, value: object) -> Floats:
+def float_array(name: str, value: Any) -> Floats:
     """`value` as a float64 array, which may share its memory."""
     try:
         if isinstance(value, range):  # Listed number by number, a huge one would fill memory.
