@@ -8,7 +8,10 @@ from typing import Any, BinaryIO
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from smdp_gym import Model
@@ -33,7 +36,7 @@ _MOST_NUMBERS_DOWN, _MOST_NUMBERS_ACROSS = 12, 24
 
 
 @contextmanager
-def canvas(target: Path | BinaryIO, width: float, height: float) -> Iterator[Any]:
+def canvas(target: Path | BinaryIO, width: float, height: float) -> Iterator[Figure]:
     """A figure that is saved when the block ends: to a file by its suffix, to a buffer as PNG."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
@@ -54,7 +57,7 @@ def short(label: object, most: int = 28) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def whole_ticks(*axes: Any) -> None:
+def whole_ticks(*axes: Axis) -> None:
     for axis in axes:
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
@@ -64,7 +67,7 @@ def grid_shape(model: Model) -> tuple[int, int] | None:
     return None if (cells := layout_of(model)) is None else (len(cells), cells.shape[1])
 
 
-def draw_cells(axes: Any, cells: Bools, values: Floats, **style: Any) -> Any:
+def draw_cells(axes: Axes, cells: Bools, values: Floats, **style: Any) -> AxesImage:
     """One value for each state of a grid, with grey obstacles."""
     board = np.full(cells.shape, np.nan)
     board[cells] = values
@@ -73,8 +76,8 @@ def draw_cells(axes: Any, cells: Bools, values: Floats, **style: Any) -> Any:
 
 
 def draw_board(
-    axes: Any, board: Floats, cmap: str = "viridis", numbered: bool = True, **style: Any
-) -> Any:
+    axes: Axes, board: Floats, cmap: str = "viridis", numbered: bool = True, **style: Any
+) -> AxesImage:
     """A heat map, grey where it is NaN. A small one with values that round well shows them too."""
     colours = matplotlib.colormaps[cmap].with_extremes(bad="#999999")
     image = axes.imshow(board, cmap=colours, interpolation="nearest", **style)

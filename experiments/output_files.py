@@ -2,12 +2,16 @@
 
 import os
 from collections.abc import Callable, Sequence
+from itertools import combinations
+from os.path import realpath
 from pathlib import Path
 
 from smdp_gym import InputError
 from smdp_gym.support import require_writable
+from smdp_gym.support.output import TABLE_SUFFIXES
 
 PICTURES = (".png", ".svg", ".pdf")
+_SUFFIXES = {"plot": PICTURES, "page": (".html",), "save": (".smdp",)}  # Others are tables.
 # The pixels of the default figures of release 1.0.0, which did not sign them.
 _UNSIGNED_SIZES = {
     "figure2.png": (616, 506),
@@ -66,3 +70,14 @@ def prepare(
         path.parent.mkdir(parents=True, exist_ok=True)
     except FileExistsError as error:
         raise InputError(f"{option} {path}: {error.filename} is not a folder") from None
+
+
+def prepare_outputs(inputs: Sequence[str], **paths: Path | None) -> dict[str, Path]:
+    """`prepare` the file of each flag, such as `plot=`. Gives those that were asked for."""
+    files = {flag: path for flag, path in paths.items() if path is not None}
+    for (one, path), (other, twin) in combinations(files.items(), 2):
+        if one not in _SUFFIXES and other not in _SUFFIXES and realpath(path) == realpath(twin):
+            raise InputError(f"--{one} and --{other} both name {path}: give each a file of its own")
+    for flag, path in files.items():
+        prepare(path, _SUFFIXES.get(flag, TABLE_SUFFIXES), f"--{flag}", inputs)
+    return files

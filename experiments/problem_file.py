@@ -5,8 +5,8 @@ import inspect
 import os
 import sys
 import traceback
+from collections.abc import Hashable, Sequence
 from contextlib import redirect_stdout, suppress
-from typing import Any
 
 import gymnasium as gym
 
@@ -36,7 +36,7 @@ def is_problem_in_module(name: str) -> bool:
     return all(attribute != spec.name for spec in gym.registry.values())
 
 
-def run_problem_file(name: str, keywords: dict[str, Any]) -> Model:
+def run_problem_file(name: str, keywords: dict[str, object]) -> Model:
     """The model in the user's file. Whatever goes wrong there is one line, with its place."""
     file, _, attribute = (f"{name}:" if name.endswith(".py") else name).rpartition(":")
     is_file = file.endswith(".py")
@@ -72,11 +72,11 @@ def run_problem_file(name: str, keywords: dict[str, Any]) -> Model:
             sys.modules.update({module.name: before} if before else {})
 
 
-def _may_be_model(value: Any, module: str) -> bool:
+def _may_be_model(value: object, module: str) -> bool:
     return isinstance(value, Model) or (inspect.isfunction(value) and value.__module__ == module)
 
 
-def _build(given: Any, name: str, keywords: dict[str, Any]) -> Model:
+def _build(given: object, name: str, keywords: dict[str, object]) -> Model:
     """A function gets the keywords that it takes. Other settings go to the finished model."""
     if isinstance(given, Model):
         return call_with(given.replace, keywords, "a finished model") if keywords else given
@@ -93,7 +93,7 @@ def _build(given: Any, name: str, keywords: dict[str, Any]) -> Model:
                 f"{name} must give a Model, and needs a value for {key}: add --set {key}=VALUE"
             )
 
-    def call(own: dict[str, Any]) -> Model:
+    def call(own: dict[str, object]) -> Model:
         model = call_with(given, own, name)
         if hasattr(getattr(model, "unwrapped", None), "model"):
             return exact_chain(model).model
@@ -105,7 +105,7 @@ def _build(given: Any, name: str, keywords: dict[str, Any]) -> Model:
         del own["start"]
         default = parameters["start"].default if "start" in parameters else None
         # Only the problem's own states can tell which kind of label the text stands for.
-        examples: Any = [default]
+        examples: Sequence[Hashable] = [default]
         if default is None:
             with suppress(InputError):  # It may not build without a start.
                 examples = call(own).states
@@ -114,7 +114,7 @@ def _build(given: Any, name: str, keywords: dict[str, Any]) -> Model:
     return model.replace(**settings) if settings else model
 
 
-def _label_like(examples: Any, text: str) -> Any:
+def _label_like(examples: Sequence[Hashable], text: str) -> Hashable:
     """The label that `text` stands for, which need not be among `examples`."""
     if text in examples:
         return text
@@ -130,7 +130,7 @@ def _label_like(examples: Any, text: str) -> Any:
     return text
 
 
-def _shaped_like(example: Any, value: Any) -> Any:
+def _shaped_like(example: Hashable, value: Hashable) -> Hashable:
     if isinstance(example, tuple) and isinstance(value, tuple) and len(example) == len(value):
         return tuple.__new__(type(example), map(_shaped_like, example, value))
     return value

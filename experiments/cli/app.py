@@ -6,34 +6,44 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from types import TracebackType
-from typing import Annotated, Any
+from typing import TextIO
 
 import typer
 
 from ..extras import MissingExtraError
-from . import benchmarking, offers, simulating, solving
+from .bench import bench
+from .compare import compare
+from .explain import explain
+from .offers import offers
+from .options import switch
+from .paper import paper
+from .play import play
+from .report import report
+from .simulate import simulate
+from .solve import solve
+from .speed import speed
+from .template import template
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (
-    solving.solve,
-    offers.offers,
-    solving.explain,
-    solving.template,
-    solving.play,
-    simulating.simulate,
-    solving.paper,
-    simulating.compare,
-    benchmarking.bench,
-    benchmarking.report,
-    benchmarking.speed,
+for _each in (
+    solve,
+    offers,
+    explain,
+    template,
+    play,
+    simulate,
+    paper,
+    compare,
+    bench,
+    report,
+    speed,
 ):
-    app.command()(_command)
+    app.command()(_each)
 
 
 @app.callback(invoke_without_command=True)
 def _root(
-    context: typer.Context,
-    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+    context: typer.Context, version: bool = switch("--version", "Print the version.")
 ) -> None:
     """Solve, simulate and learn decision problems with sequentially observed transitions."""
     if version:
@@ -94,7 +104,7 @@ def _run(arguments: Sequence[str] | None) -> int:
             return _fail(with_flags(str(error)))
 
 
-def _discard(stream: Any) -> None:
+def _discard(stream: TextIO) -> None:
     """Send what is still to be written to `stream` nowhere."""
     with suppress(AttributeError, OSError):  # It may be closed, or no file.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
@@ -111,7 +121,7 @@ def _fail(message: str, status: int = 1) -> int:
     return status
 
 
-def _show_notice(message: Any, *details: Any, **more: Any) -> None:
+def _show_notice(message: Warning | str, *details: object, **more: object) -> None:
     from ..reports.text import with_flags
 
     _say("note", with_flags(str(message)))

@@ -1,88 +1,65 @@
-"""The command that turns a history of offers into a rule, and says whether the rule paid."""
+"""`smdp offers`."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
 from pathlib import Path
-from typing import Annotated
 
-from .offer_options import Request
-from .options import Json, text_option, with_options
+import typer
+
+from ..workflows.requests import HistoryRequest
+from .options import JSON, number_option, option, option_group, switch
 
 
-@with_options(Request)
+def _check_rows(text: str | None) -> str | None:
+    if not all(re.fullmatch("[0-9]{1,12}", row) for row in (text or "").replace(",", " ").split()):
+        raise typer.BadParameter("give row numbers such as 7,12", param_hint="--skip-rows")
+    return text
+
+
+@option_group(
+    HistoryRequest,
+    file=typer.Argument(metavar="FILE", help="A table with a row for each offer."),
+    reward=option("COLUMN", "What each offer pays."),
+    cost=option("COLUMN", "Or what each offer costs."),
+    size=option("COLUMN", "What each offer uses of the capacity; by default 1."),
+    capacity=number_option("The units, money or time to spend.", 1),
+    horizon=option("N", "The number of offers in an episode.", min=1),
+    wait=number_option("What each offer uses, taken or not.", 0),
+    must_fill=switch("--must-fill", "The whole capacity must be used."),
+    discount=number_option("The discount per offer, 0 to 1.", 1.0),
+    size_unit=number_option("Round sizes up to multiples of this, such as 0.1.", 1.0),
+    levels=option("N", "Follow the offers' level, among N quantiles.", default=1, min=1),
+    window=option("N", "Fit on the latest N rows only.", min=1),
+    holdout=number_option("The share of the rows to test on.", 0.5),
+    date=option("COLUMN", "Put the rows in this order of time."),
+    date_order=option("ORDER", "How to read 01/02/2024: day-first or month-first."),
+    encoding=option("NAME", "The encoding of a text file."),
+    decimal=option("MARK", "The decimal mark, . or ,"),
+    sheet=option("NAME", "The sheet of a workbook."),
+    skip_rows=option("N,N", "Leave out these rows, numbered as in messages.", callback=_check_rows),
+    skip_unusable=switch("--skip-unusable", "Leave out rows with a bad amount, size or date."),
+    keep_totals=switch("--keep-totals", "Take no row for a total."),
+)
 def offers(
-    request: Request,
-    cutoffs: Annotated[
-        Path | None, text_option("FILE", "Write every cut-off as .csv, .tsv or .xlsx.")
-    ] = None,
-    plot: Annotated[
-        Path | None, text_option("FILE", "Draw the rule and its gain as .png, .svg or .pdf.")
-    ] = None,
-    page: Annotated[
-        Path | None, text_option("FILE", "Write an .html page that answers: take or pass?")
-    ] = None,
-    save: Annotated[Path | None, text_option("FILE", "Save the fitted model as .smdp.")] = None,
-    as_json: Json = False,
+    request: HistoryRequest,
+    cutoffs: Path | None = option("FILE", "Write every cut-off as .csv, .tsv or .xlsx."),
+    plot: Path | None = option("FILE", "Draw the rule and its gain as .png, .svg or .pdf."),
+    page: Path | None = option("FILE", "Write an .html page that answers: take or pass?"),
+    save: Path | None = option("FILE", "Save the fitted model as .smdp."),
+    as_json: bool = JSON,
 ) -> None:
     """Fit a rule to past offers, and test whether it would have paid."""
-    from smdp_gym.support import notify
-    from smdp_gym.support.output import TABLE_SUFFIXES
+    from ..output_files import prepare_outputs
+    from ..reports.history import notify_doubts, report_study
+    from ..reports.history_files import write_study
+    from ..reports.text import history_flags
+    from ..workflows.history import open_history, study_history
 
-    from ..output_files import PICTURES, prepare
-    from ..reports.text import announce, print_json
-    from .offer_screen import print_study, verdict
-    from .offer_study import read_offers, study
-
-    inputs = [request.file]
-    prepare(cutoffs, TABLE_SUFFIXES, "--cutoffs", inputs)
-    prepare(plot, PICTURES, "--plot", inputs)
-    prepare(page, (".html",), "--page", inputs)
-    prepare(save, (".smdp",), "--save", inputs)
-    with _in_flags():
-        history, skipped = read_offers(request)
+    files = prepare_outputs([request.file], cutoffs=cutoffs, plot=plot, page=page, save=save)
+    with history_flags():
+        history, skipped = open_history(request)
     # A block of its own, so that the notices about the file come before the long wait.
-    with _in_flags():
-        found = study(request, history, skipped)
-        # On the screen, the verdict says these two things itself.
-        if as_json and found.backtest is None:
-            notify(verdict(found))
-        if found.doubt and (as_json or found.backtest is None or found.pays):
-            notify(found.doubt)
-        if cutoffs or plot or page or save:
-            from .offer_files import write_offer_files
-
-            write_offer_files(
-                found.fitted,
-                found.rule,
-                found.backtest,
-                request.file,
-                cutoffs=cutoffs,
-                plot=plot,
-                page=page,
-                save=save,
-                is_cost=request.is_cost,
-                size_unit=request.size_unit,
-            )
-    if as_json:
-        print_json(found.summary())
-    else:
-        print_study(found)
-        announce({"Cut-offs": cutoffs, "Picture": plot, "Page": page, "Model": save})
-
-
-@contextmanager
-def _in_flags() -> Iterator[None]:
-    """Put this command's flags into errors and notices, and give each notice once."""
-    from smdp_gym import InputError
-    from smdp_gym.support import notify
-
-    from ..reports.text import with_flags
-
-    try:
-        with warnings.catch_warnings(record=True) as notices:
-            yield
-    except InputError as error:
-        raise InputError(with_flags(str(error), of_history=True)) from None
-    for message in dict.fromkeys(str(each.message) for each in notices):
-        notify(with_flags(message, of_history=True))
+    with history_flags():
+        study = study_history(request, history, skipped)
+        notify_doubts(study, as_json)
+        write_study(study, files)
+    report_study(study, files, as_json)

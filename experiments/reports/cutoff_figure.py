@@ -1,9 +1,11 @@
 """The picture of any plan's cut-offs: lines over time, or a heat map over state and time."""
 
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from planners import Plan
 from planners.policies.cutoffs import all_cutoffs, is_about_costs
@@ -37,7 +39,7 @@ def draw_rule(target: Path | BinaryIO, plan: Plan, title: str) -> None:
         draw_cutoffs(figure, plan)
 
 
-def draw_cutoffs(figure: Any, plan: Plan) -> None:
+def draw_cutoffs(figure: Figure | SubFigure, plan: Plan) -> None:
     """The cut-offs of the moves whose amount varies; if none does, of all. Costs are positive."""
     model, axes, (epochs, moves) = (
         plan.model,
@@ -129,13 +131,13 @@ def _names(model: Model, actions: Ints, states: Ints, targets: Ints) -> tuple[li
     return names or [""], " / ".join(parts).capitalize(), common
 
 
-def _name_rows(axes: Any, names: list[str]) -> None:
+def _name_rows(axes: Axes, names: list[str]) -> None:
     rows = np.unique(np.linspace(0, len(names) - 1, _MOST_NAMES).round().astype(int))
     axes.set_yticks(rows, [names[row] for row in rows], size=9)
 
 
 def _draw_one_epoch(
-    axes: Any, cutoffs: Floats, names: list[str], limits: tuple[float, float]
+    axes: Axes, cutoffs: Floats, names: list[str], limits: tuple[float, float]
 ) -> None:
     is_few, margin = len(names) <= _MOST_NAMES, (limits[1] - limits[0]) / 8
     axes.plot(cutoffs, range(len(names)), "o" if is_few else ".", color=COLOURS[0])

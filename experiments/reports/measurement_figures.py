@@ -1,9 +1,9 @@
 """Pictures of what was measured: learning curves, regret, returns, time and memory."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from smdp_gym.support import Floats, number
@@ -14,7 +14,7 @@ from ..scoring import ReferenceValues
 _MOST_BARS = 60
 
 
-def draw_references(axes: Any, references: ReferenceValues) -> None:
+def draw_references(axes: Axes, references: ReferenceValues) -> None:
     """The random, standard and optimal lines, named in the right margin."""
     names: dict[float, list[str]] = {}
     for name, value in vars(references).items():

@@ -1,35 +1,98 @@
-"""One offline page with a plan's rule, its picture, and a form that judges an offer."""
+"""Offline pages, each with a rule, its picture, and a form that judges an offer."""
 
 import base64
 import io
+import math
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
 
 from planners import Plan
+from planners.backups.kernels import TIE
+from planners.histories.backtest import FEWEST_BLOCKS
 from planners.policies.cutoffs import cutoffs_at, is_about_costs
 from planners.policies.policy import planned_of
 from smdp_gym import InputError
 from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Array, atomic_write, number, printable, track
 
+from ..workflows.history import HistoryStudy
 from .cutoff_figure import draw_rule
+from .history_figure import draw_history
 
-MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
+_MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
+_RESULTS = {
+    "promised": "Promised by the fitted model",
+    "earned": "The rule",
+    "accept_all": "Taking everything",
+    "fixed_cutoff": "The best fixed cut-off",
+    "hindsight": "Hindsight",
+}
 
 
-def write_page(path: Path, plan: Plan, title: str) -> None:
-    """Write the page. It answers from the same bits as `plan.accepts`."""
+def write_plan_page(path: Path, plan: Plan, title: str) -> None:
+    """Write a plan's page. It answers from the same bits as `plan.accepts`."""
     rule, picture = _rule(plan), io.BytesIO()
     draw_rule(picture, plan, "")
     value = number(-plan.value if rule["costs"] else plan.value)
-    fill_page(path, "plan.html", title, picture, rule=rule, value=value)
+    _fill_page(path, "plan.html", title, picture, rule=rule, value=value)
 
 
-def fill_page(path: Path, template: str, title: str, picture: io.BytesIO, **values: Any) -> None:
+def write_history_page(path: Path, study: HistoryStudy) -> None:
+    """Write a history's page. It decides from the rule's values, just as the backtest does."""
+    rule, terms, result, picture = study.rule, study.rule.terms, study.backtest, io.BytesIO()
+    later = rule.values[int(study.is_timed) :, :, :-1]
+    if later.size > _MOST_CUTOFFS:
+        raise InputError(
+            f"a page holds {_MOST_CUTOFFS:,} values at most, and this rule has {later.size:,}: use "
+            "a smaller capacity or horizon, fewer levels, or --cutoffs"
+        )
+    draw_history(picture, study, "")
+    data = {
+        "capacity": terms.capacity,
+        "epochs": len(later) * study.is_timed,
+        "wait": terms.wait,
+        "mustFill": terms.must_fill,
+        "sized": study.has_sizes,
+        "costs": study.is_cost,
+        "unit": study.unit,
+        "tie": TIE,
+        "edges": rule.levels.edges.tolist(),
+        "later": _packed(terms.discount * later, "<f8"),
+    }
+    _fill_page(
+        path,
+        "history.html",
+        study.request.file,
+        picture,
+        rule=data,
+        value=number(study.sign * rule.value),
+        capacity=study.in_units(terms.capacity),
+        wait=study.in_units(terms.wait),
+        rate=_fixed_rule(study),
+        result=result,
+        is_tested=result is not None and result.episodes >= FEWEST_BLOCKS,
+        length=terms.most_offers,
+        names=_RESULTS,
+        sign=study.sign,
+        number=number,
+    )
+
+
+def _fixed_rule(study: HistoryStudy) -> str:
+    """The best single cut-off, in words."""
+    if math.isinf(study.rule.rate):
+        return "no offer that it can pass"
+    amount = number(study.sign * study.rule.rate / (study.unit if study.has_sizes else 1))
+    need = f"costs {amount} or less" if study.is_cost else f"pays {amount} or more"
+    return f"an offer if it {need}" + " per unit of size" * study.has_sizes
+
+
+def _fill_page(
+    path: Path, template: str, title: str, picture: io.BytesIO, **values: object
+) -> None:
     """Write one of the templates that extend frame.html."""
     files = resources.files(__package__)
     loader = jinja2.FunctionLoader(lambda name: files.joinpath(name).read_text("utf-8"))
@@ -43,7 +106,7 @@ def fill_page(path: Path, template: str, title: str, picture: io.BytesIO, **valu
         file.write(text.encode())
 
 
-def _rule(plan: Plan) -> dict[str, Any]:
+def _rule(plan: Plan) -> dict[str, object]:
     """What the page's script reads. Epochs with the same transitions share their list of moves."""
     model, count = plan.model, 0
     places: dict[int, int] = {}
@@ -54,19 +117,21 @@ def _rule(plan: Plan) -> dict[str, Any]:
             cutoffs_at(planned_of(plan.policy), epoch),
             stage_at(model, epoch).transitions,
         )
-        if (count := count + len(moves.state)) > MOST_CUTOFFS:
-            raise InputError(f"a page holds {MOST_CUTOFFS:,} cut-offs at most: use --cutoffs")
+        if (count := count + len(moves.state)) > _MOST_CUTOFFS:
+            raise InputError(f"a page holds {_MOST_CUTOFFS:,} cut-offs at most: use --cutoffs")
         if places.setdefault(id(transitions), len(lists)) == len(lists):
             last = np.full(model.n_states, -1)
             forced = transitions.pair_forced
             last[transitions.pair_state[forced]] = transitions.action[forced]
             columns = {"state": moves.state, "action": moves.action, "next": moves.next_state}
             lists.append(
-                {key: packed(each, "<i4") for key, each in {**columns, "last": last}.items()}
+                {key: _packed(each, "<i4") for key, each in {**columns, "last": last}.items()}
             )
         margin = np.zeros(len(moves.tie))
         np.subtract(moves.tie, moves.least, out=margin, where=np.isfinite(moves.tie))
-        epochs.append([places[id(transitions)], packed(moves.least, "<f8"), packed(margin, "<f4")])
+        epochs.append(
+            [places[id(transitions)], _packed(moves.least, "<f8"), _packed(margin, "<f4")]
+        )
     return {
         "states": list(map(printable, model.states)),
         "actions": list(map(printable, model.actions)),
@@ -79,5 +144,5 @@ def _rule(plan: Plan) -> dict[str, Any]:
     }
 
 
-def packed(values: Array, kind: str) -> str:
+def _packed(values: Array, kind: str) -> str:
     return base64.b64encode(values.astype(kind).tobytes()).decode()

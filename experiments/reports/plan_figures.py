@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from planners import Plan
 from planners.policies.cutoffs import is_about_costs
@@ -17,7 +18,7 @@ from smdp_gym.support import Floats
 from ..canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short
 from .cutoff_figure import draw_cutoffs, has_choices, noise_of
 
-Panel = Callable[[Any, Plan], None]
+Panel = Callable[[Figure | SubFigure, Plan], None]
 _MOST_BARS, _MOST_DENSITIES, _MOST_ROADS = 20, 12, 16
 _NO_GAIN = {"vmin": 0, "vmax": 1}
 
@@ -70,7 +71,7 @@ def draw_values(
         right.set_title("Gain over the standard plan")
 
 
-def _draw_paired_bars(axes: Any, model: Model, shown: list[int], bars: dict[str, Floats]) -> None:
+def _draw_paired_bars(axes: Axes, model: Model, shown: list[int], bars: dict[str, Floats]) -> None:
     rows = np.arange(len(shown))
     for shift, colour, label in zip((-0.2, 0.2), (COLOURS[0], GREY), bars, strict=True):
         axes.barh(rows + shift, bars[label][shown], 0.4, color=colour, label=label)
@@ -83,7 +84,7 @@ def _states_to_show(model: Model, gain: Floats) -> list[int]:
     return sorted(active[np.argsort(-gain[active], kind="stable")[:_MOST_BARS]].tolist())
 
 
-def draw_crowding(uncapped: Plan, figure: Any, capped: Plan) -> None:
+def draw_crowding(uncapped: Plan, figure: Figure | SubFigure, capped: Plan) -> None:
     """Both densities: on a grid in the most crowded epoch, otherwise each state's highest."""
     model, cells = capped.model, layout_of(capped.model)
     free, held = uncapped.density()[1:], capped.density()[1:]
@@ -104,7 +105,7 @@ def draw_crowding(uncapped: Plan, figure: Any, capped: Plan) -> None:
     figure.legend(loc="outside right center")
 
 
-def draw_roads(figure: Any, plan: Plan) -> None:
+def draw_roads(figure: Figure | SubFigure, plan: Plan) -> None:
     """Each road's possible costs, marked by what the driver does on seeing them."""
     model, decisions, axes = plan.model, Decisions.of(planned_of(plan.policy), 0), figure.subplots()
     transitions = decisions.transitions
@@ -130,13 +131,13 @@ def draw_roads(figure: Any, plan: Plan) -> None:
     figure.legend(loc="outside right center")
 
 
-def draw_lowest_scores(figure: Any, plan: Plan) -> None:
+def draw_lowest_scores(figure: Figure | SubFigure, plan: Plan) -> None:
     """The lowest score that is admitted."""
     board = _marginal_offers(plan, lambda decisions: decisions.reward)
     _draw(figure, board, "The rule: the lowest score to admit", "Applicant", "Scholarships left")
 
 
-def draw_highest_prices(figure: Any, plan: Plan) -> None:
+def draw_highest_prices(figure: Figure | SubFigure, plan: Plan) -> None:
     """The highest price that is paid."""
 
     def minus_price(decisions: Decisions) -> Floats:
@@ -159,7 +160,7 @@ def _marginal_offers(plan: Plan, merit: Callable[[Decisions], Floats]) -> Floats
     return board.T
 
 
-def _draw(figure: Any, board: Floats, title: str, across: str, up: str) -> None:
+def _draw(figure: Figure | SubFigure, board: Floats, title: str, across: str, up: str) -> None:
     axes = figure.subplots()
     figure.colorbar(draw_board(axes, board, origin="lower", aspect="auto"), label="Grey: none")
     axes.set(title=title, xlabel=f"{across} (epoch)", ylabel=up, ylim=(0.5, len(board) - 0.5))

@@ -3,11 +3,13 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
-from smdp_gym import Model
-from smdp_gym.support import number, printable
+from smdp_gym import InputError, Model
+from smdp_gym.support import notify, number, printable
 
 _FLAGS = {
     "horizon=None": "--horizon inf",
@@ -15,17 +17,8 @@ _FLAGS = {
     "columns=": "--column",
     "plan.write_rule": "--rule",
 }
-_OPTIONS: tuple[str, ...] = (
-    "horizon",
-    "start",
-    "discount",
-    "encoding",
-    "decimal",
-    "sheet",
-    "method",
-    "heuristic",
-)
-_OPTIONS += ("tolerance", "max_iterations")
+_OPTIONS: tuple[str, ...] = ("horizon", "start", "discount", "encoding", "decimal", "sheet")
+_OPTIONS += ("method", "heuristic", "tolerance", "max_iterations")
 _SET_KEYWORDS = ("rewards", "order", "two_way", "weight", "destination")
 # `smdp offers` has a flag for each of these. Elsewhere, `--set` gives the terms of SMDPOffers-v0.
 _TERMS = ("capacity", "wait", "must_fill")
@@ -48,6 +41,18 @@ def with_flags(message: str, *, of_history: bool = False) -> str:
     return _KEYWORD.sub(lambda found: _as_flag(found, of_history), message)
 
 
+@contextmanager
+def history_flags() -> Iterator[None]:
+    """Put the flags of `smdp offers` into errors and notices, and give each notice once."""
+    try:
+        with warnings.catch_warnings(record=True) as notices:
+            yield
+    except InputError as error:
+        raise InputError(with_flags(str(error), of_history=True)) from None
+    for message in dict.fromkeys(str(each.message) for each in notices):
+        notify(with_flags(message, of_history=True))
+
+
 def _as_flag(found: re.Match[str], of_history: bool) -> str:
     if found["columns"]:
         pairs = re.findall(r'"([^"]+)": "?([^",]+)', found["columns"])
@@ -64,12 +69,12 @@ def _as_flag(found: re.Match[str], of_history: bool) -> str:
     return f"--{name.replace('_', '-')} {value}".rstrip()
 
 
-def print_json(result: dict[str, Any]) -> None:
+def print_json(result: Mapping[str, object]) -> None:
     """Print one object. JSON has no infinity, so that becomes null."""
     print(json.dumps(_finite(result), default=str, allow_nan=False))
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, dict):
         return {key: _finite(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -77,8 +82,8 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a table in which no cell is read as markup. Columns of numbers align right."""
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table in which no cell is read as markup. Numbers align right, and None is blank."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -96,7 +101,9 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
     console.print(table)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
     if isinstance(value, float):
         return number(value)
     return f"{value:,}" if isinstance(value, int) else printable(value)
@@ -109,8 +116,14 @@ def describe(name: str, model: Model) -> str:
     return f"{name}: {model.n_states:,} states, {horizon}{discount}"
 
 
-def announce(files: dict[str, object]) -> None:
+def announce(files: Mapping[str, object]) -> None:
     """Say where each file is."""
     for what, path in files.items():
         if path is not None:
             print(f"{what}: {printable(path)}")
+
+
+def announce_files(files: dict[str, Path]) -> None:
+    """Say where the files of `prepare_outputs` are."""
+    names = {"plot": "Picture", "cutoffs": "Cut-offs", "save": "Model"}
+    announce({names.get(flag, flag.capitalize()): path for flag, path in files.items()})

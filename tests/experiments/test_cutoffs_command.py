@@ -1,5 +1,6 @@
 import csv
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,8 +8,6 @@ from browser import drive
 from matplotlib.figure import Figure
 
 import planners
-from smdp_experiments.cli import answer
-from smdp_experiments.reports.pages import write_page
 from smdp_experiments.reports.plan_figures import draw_values, rule_panel
 from smdp_gym import Distribution, Model
 from smdp_gym.model.stage import Stage
@@ -47,9 +46,11 @@ def trading(sign=1, looks=("<b>a", "b")):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_page_answers_as_the_plan_does(sign, tmp_path):
+def test_the_page_answers_as_the_plan_does(sign, smdp, tmp_path):
     plan, page = planners.solve(trading(sign)), tmp_path / "rule.html"
-    write_page(page, plan, LABELS[1])
+    Path("<").mkdir()  # The title is the name of the file, which has a slash.
+    plan.model.save(f"{LABELS[1]}.smdp")
+    assert smdp("solve", f"{LABELS[1]}.smdp", "--page", page).status == 0
     questions, expected = [[0, 1, 0, "1,000"], [5, 1, 0, "1"], [0, 0, 0, "1"]], ["", "", ""]
     for epoch, *move, cutoff in map(dict.values, plan.cutoffs().to_pylist()):
         for reward in (cutoff + 3, cutoff, cutoff - 1e-13, cutoff - 1e-11, cutoff - 3):
@@ -97,7 +98,7 @@ def test_no_distribution_is_listed(smdp, monkeypatch):
     ahead = [planners.solve_lookahead(model).value for model in (one, two)]
     assert smdp("solve", "two.smdp", "--json").json["lookahead_value"] == pytest.approx(ahead[1])
     monkeypatch.setattr(Stage, "_expanded", None)
-    monkeypatch.setattr(answer, "_MOST_LISTED", 10)
+    monkeypatch.setattr("smdp_experiments.workflows.solve._MOST_LISTED", 10)
     assert smdp("solve", "one.smdp", "--json").json["lookahead_value"] == pytest.approx(ahead[0])
     result = smdp("solve", "two.smdp", "--json", "--cutoffs", "c.xlsx", "--plot", "p.png")
     assert result.json["lookahead_value"] is None

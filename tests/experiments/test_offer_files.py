@@ -1,5 +1,6 @@
 import csv
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,11 +10,9 @@ import planners
 import smdp_gym
 from planners.histories.backtest import replay
 from planners.histories.fitting import History
-from smdp_experiments.cli import offer_files
-from smdp_experiments.reports import offer_page
 from smdp_gym.problems.offers import Terms, history_model, level_model
 
-TITLE = "</script><img src=x onerror=alert(1)> $x^$"
+TITLE = "</script><img src=x onerror=alert(1)> $x^$.csv"
 PRICES = np.random.default_rng(0).lognormal(3, 0.4, 301)
 PRICES = PRICES[1:] + PRICES[:-1]  # Neighbours are alike, so the levels differ.
 SIZES, ONES = np.random.default_rng(1).choice([0, 1, 2, 4], 300), np.ones(300, int)
@@ -36,13 +35,32 @@ element("seen").textContent = JSON.stringify([seen, shown, cells]);
 </script>"""
 
 
-def write(history, levels=1, result=None, unit=1.0, **paths):
-    rule = history.fit(0, len(history.rewards), levels)
-    paths = dict.fromkeys(("cutoffs", "plot", "page", "save")) | paths
-    offer_files.write_offer_files(
-        history, rule, result, TITLE, is_cost=history.terms.must_fill, size_unit=unit, **paths
-    )
-    return rule
+def command(history, levels=1, unit=1.0, **paths):
+    """Write the history in the current folder, and give the command that reads it."""
+    terms = history.terms
+    amount, sign = ("cost", -1) if terms.must_fill else ("reward", 1)
+    Path(TITLE).parent.mkdir(exist_ok=True)
+    rows = np.column_stack([sign * history.rewards, (history.sizes * unit).round(9)])
+    np.savetxt(TITLE, rows, "%.17g", ",", header="amount,size", comments="")
+    flags = {amount: "amount", "levels": levels, "horizon": terms.horizon, **paths}
+    flags.update(capacity=round(terms.capacity * unit, 9), wait=terms.wait * unit)
+    flags["discount"] = terms.discount
+    if (history.sizes != 1).any():
+        flags |= {"size": "size", "size-unit": unit}
+    words = [f"--{flag}={value}" for flag, value in flags.items() if value is not None]
+    return "offers", TITLE, *words, *["--must-fill"] * terms.must_fill
+
+
+@pytest.fixture
+def write(smdp):
+    """Run the command, and give the rule that it should have written."""
+
+    def run(history, levels=1, unit=1.0, **paths):
+        result = smdp(*command(history, levels, unit, **paths))
+        assert result.status == 0, result.err
+        return history.fit(0, len(history.rewards), levels)
+
+    return run
 
 
 def read(path):
@@ -51,7 +69,7 @@ def read(path):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_table_has_the_cutoffs_of_the_solved_model(name, tmp_path):
+def test_the_table_has_the_cutoffs_of_the_solved_model(name, write, tmp_path):
     history = CASES[name]
     write(history, cutoffs=tmp_path / "c.csv", save=tmp_path / "m.smdp")
     rows, plan = read(tmp_path / "c.csv"), planners.solve(smdp_gym.load(tmp_path / "m.smdp"))
@@ -71,7 +89,7 @@ def test_the_table_has_the_cutoffs_of_the_solved_model(name, tmp_path):
         assert {row["size"] for row in rows} == set("01234")
 
 
-def test_the_table_is_in_the_users_units_and_costs(tmp_path):
+def test_the_table_is_in_the_users_units_and_costs(write, tmp_path):
     path = tmp_path / "c.csv"
     write(CASES["shift"], unit=0.1, cutoffs=path)
     assert [read(path)[-2][key] for key in ("state", "size", "next_state")] == ["0.9", "0.3", "0.5"]
@@ -85,27 +103,23 @@ def test_the_table_is_in_the_users_units_and_costs(tmp_path):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_saved_model_with_levels_has_the_rules_value(name, tmp_path):
+def test_the_saved_model_with_levels_has_the_rules_value(name, write, tmp_path):
     rule = write(CASES[name], levels=3, save=tmp_path / "m.smdp")
     with pytest.warns(smdp_gym.Notice, match="two epochs"):
         model = smdp_gym.load(tmp_path / "m.smdp")
     assert planners.solve(model).value == pytest.approx(rule.value)
 
 
-def test_what_is_too_large_is_refused(tmp_path, monkeypatch):
-    with pytest.raises(smdp_gym.InputError, match="1,100,000 cut-offs, too many for xlsx"):
-        write(
-            History(PRICES[:3], ONES[:3], Terms(1000, 1100, 0, False, 1.0)),
-            cutoffs=tmp_path / "c.xlsx",
-        )
-    monkeypatch.setattr(offer_page, "MOST_CUTOFFS", 10)
-    with pytest.raises(smdp_gym.InputError, match="a page holds 10 values"):
-        write(CASES["stock"], page=tmp_path / "p.html")
-    assert not list(tmp_path.iterdir())
+def test_what_is_too_large_is_refused(refused, tmp_path, monkeypatch):
+    long = History(PRICES[:3], ONES[:3], Terms(1000, 1100, 0, False, 1.0))
+    assert "1,100,000 cut-offs, too many for xlsx" in refused(*command(long, cutoffs="c.xlsx"))
+    monkeypatch.setattr("smdp_experiments.reports.pages._MOST_CUTOFFS", 10)
+    assert "a page holds 10 values" in refused(*command(CASES["stock"], page="p.html"))
+    assert [path.name for path in tmp_path.iterdir()] == ["<"]
 
 
-def test_a_picture_needs_no_model_and_says_if_the_rule_is_untested(tmp_path, monkeypatch):
-    monkeypatch.delattr(offer_files, "history_model")
+def test_a_picture_needs_no_model_and_says_if_the_rule_is_untested(write, tmp_path, monkeypatch):
+    monkeypatch.delattr("smdp_experiments.reports.history_files.history_model")
     write(History(PRICES, ONES, Terms(20, None, 2, False, 1.0)), plot=tmp_path / "p.svg")
     assert "The rule is untested" in (tmp_path / "p.svg").read_text("utf-8")
 
@@ -113,10 +127,10 @@ def test_a_picture_needs_no_model_and_says_if_the_rule_is_untested(tmp_path, mon
 @pytest.mark.parametrize(
     ("name", "levels", "unit"), [("buying", 1, 1), ("shift", 1, 0.1), ("budget", 3, 1)]
 )
-def test_the_page_answers_as_the_solved_model_does(name, levels, unit, tmp_path):
+def test_the_page_answers_as_the_solved_model_does(name, levels, unit, write, tmp_path):
     history, page = CASES[name], tmp_path / "p.html"
     terms, result = history.terms, replay(history, 0.5, None, levels)
-    rule = write(history, levels, result, unit, page=page)
+    rule = write(history, levels, unit, page=page)
     rows, sign = (history.rewards, history.sizes, terms), -1 if terms.must_fill else 1
     plan = planners.solve(level_model(*rows, rule.levels) if levels > 1 else history_model(*rows))
 

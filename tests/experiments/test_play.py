@@ -7,7 +7,7 @@ import pytest
 from reference import agrees
 
 import planners
-from smdp_experiments.cli.game import play
+from smdp_experiments.workflows.game import Game
 from smdp_gym import Model, grid
 
 
@@ -38,8 +38,12 @@ def test_each_choice_at_the_three_exits_is_priced(game):
 def test_the_costs_of_choices_add_up_to_the_regret():
     model = grid(2, 2, horizon=3, discount=0.8)
     plan = planners.solve(model)
-    games = [play(plan, seed, lambda: True) for seed in range(300)]
-    costs = np.array([sum(choice.cost for choice in each.choices) for each in games])
+    costs = np.zeros(300)
+    for seed in range(len(costs)):
+        game = Game(model, seed)
+        while not game.ended:
+            costs[seed] += game.judge(True)[1] if game.outcome >= 0 else 0
+            game.step(True)
     assert agrees(costs, plan.value - planners.evaluate(model, lambda batch: 1).value)
 
 

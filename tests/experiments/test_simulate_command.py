@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
+from matplotlib.figure import Figure
 
-from smdp_experiments.reports.measurement_figures import _bars
+from smdp_experiments.reports.measurement_figures import draw_returns
 from smdp_gym import Model
 
 EXITS = ("simulate", "SMDPRouting-v0", "--set", "roads=three-exits")
@@ -116,9 +117,16 @@ def test_an_error_in_a_users_policy_is_one_line(refused, name, message):
     assert message in refused(*EXITS, "--policy", name)
 
 
-def test_evenly_spaced_returns_give_a_level_histogram():
-    assert set(_bars(np.arange(1000.0))[1][:-1]) == {17}
-    assert _bars(np.array([0.1 + 0.2, 0.3, 1.0]))[1].tolist() == [2, 1]
+def test_evenly_spaced_returns_give_a_level_histogram(tmp_path, monkeypatch):
+    figures, quantiles = [], {"5%": 0, "50%": 0, "95%": 0}
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+
+    def counts(returns):
+        draw_returns(tmp_path / "h.png", "", "", returns, 0, quantiles)
+        return [round(bar.get_height() * len(returns)) for bar in figures[-1].axes[0].patches]
+
+    assert set(counts(np.arange(1000.0))[:-1]) == {17}
+    assert counts(np.array([0.1 + 0.2, 0.3, 1.0])) == [2, 1]
 
 
 def test_recorded_episodes_that_missed_a_rare_prize_get_a_notice(smdp):

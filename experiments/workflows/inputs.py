@@ -10,11 +10,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 
 import planners
+from planners.policies.plan import PolicyLike
+from planners.wrappers.chain import Problem
 from smdp_gym import InputError, Model
 from smdp_gym.support import notify, quote
 
@@ -22,30 +23,30 @@ from ..extras import require_extra
 from ..problem_names import named_problem
 from ..scoring import random_policy
 from ..user_code import UserModule
-from .options import Source, everyday_number
+from .requests import ProblemSource, everyday_number
 
 # These keywords hold labels, names or lists, in which a comma is no decimal mark.
 _NOT_NUMBERS = {"start", "destination", "sheet", "weight", "roads", "rewards", "rounds", "seasons"}
 
 
-def open_problem(source: Source) -> Model:
+def open_problem(source: ProblemSource) -> Model:
     """The model that `source` names, after any notices about it."""
-    keywords = {key: _keyword(key, text) for key, text in pairs("--set", source.keywords).items()}
+    keywords = {key: _keyword(key, text) for key, text in _pairs("--set", source.keywords).items()}
     if source.horizon is not None:
         keywords["horizon"] = _keyword("horizon", source.horizon)
     if str(keywords.get("horizon")).lower() in ("inf", "infinity"):
         keywords["horizon"] = None
     if source.columns:
-        keywords["columns"] = pairs("--column", source.columns)
+        keywords["columns"] = _pairs("--column", source.columns)
     for option in ("discount", "start", "encoding", "decimal", "sheet"):
         if getattr(source, option) is not None:
             keywords[option] = getattr(source, option)
     return named_problem(source.problem, keywords)
 
 
-def open_observed(source: Source) -> Any:
+def open_observed(source: ProblemSource) -> Problem:
     """As `open_problem`, but an environment if `--set observation=` chooses an encoding."""
-    keywords = pairs("--set", source.keywords)
+    keywords = _pairs("--set", source.keywords)
     observation = keywords.pop("observation", None)
     model = open_problem(replace(source, keywords=["=".join(pair) for pair in keywords.items()]))
     if observation is None:
@@ -53,7 +54,7 @@ def open_observed(source: Source) -> Any:
     return gym.make("SMDP-v0", model=model, observation=_parse(observation))
 
 
-def pairs(option: str, items: list[str] | None) -> dict[str, str]:
+def _pairs(option: str, items: list[str] | None) -> dict[str, str]:
     """The KEY=VALUE items of a repeated option."""
     for item in items or ():
         if "=" not in item:
@@ -61,7 +62,7 @@ def pairs(option: str, items: list[str] | None) -> dict[str, str]:
     return {key.strip(): value for key, _, value in (item.partition("=") for item in items or ())}
 
 
-def _keyword(key: str, text: str) -> Any:
+def _keyword(key: str, text: str) -> object:
     try:
         number = None if key in _NOT_NUMBERS else everyday_number(text)
     except ValueError as error:
@@ -73,7 +74,7 @@ def _keyword(key: str, text: str) -> Any:
     return number
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str) -> object:
     """A JSON value if `text` is one, and otherwise the text itself."""
     if re.fullmatch(r"-?\.[0-9]+", text):  # JSON wants a digit before the point.
         return float(text)
@@ -86,7 +87,7 @@ def _parse(text: str) -> Any:
         return text
 
 
-def named_policy(problem: Any, name: str) -> Any:
+def named_policy(problem: Problem, name: str) -> PolicyLike:
     """The policy that `--policy` names, for a model or an environment."""
     if name == "random":
         return random_policy
@@ -106,16 +107,16 @@ def named_policy(problem: Any, name: str) -> Any:
             "or module:function"
         )
     with running(name):
-        policy = UserModule.find(module).load(attribute)
+        policy: PolicyLike = UserModule.find(module).load(attribute)
     if inspect.isclass(policy):
         raise InputError(f"policy {quote(name)} is a class: name an instance of it")
     return policy
 
 
 @contextmanager
-def running(*names: str | None) -> Iterator[None]:
+def running(*names: str) -> Iterator[None]:
     """Where these policies may run users' code: its errors are one line, and it spoils no JSON."""
-    theirs = [name for name in names if name and ":" in name]
+    theirs = [name for name in names if ":" in name]
     try:
         with redirect_stdout(sys.stderr):
             yield

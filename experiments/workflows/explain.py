@@ -1,6 +1,7 @@
-"""`smdp explain --offer`: whether to accept one amount."""
+"""What to accept in one state, and whether to accept one amount there."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,61 @@ from planners.policies.explain import requirement
 from planners.policies.policy import planned_of
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import check_epoch, stage_at
+from smdp_gym.model.old_offers import timing_of
 from smdp_gym.support import listing, notify, number, printable, quote, real_number
 
+from .inputs import open_problem
+from .requests import Goal, ProblemSource
+from .solve import require_cutoffs, solve_for
 
-def judge(
-    plan: Plan, state: Any, epoch: int, amount: float, action: str | None, next_state: str | None
-) -> tuple[str, dict[str, Any]]:
+
+class Explanation(NamedTuple):
+    """The rule in one state and epoch."""
+
+    state: Hashable
+    epoch: int
+    lines: list[str]  # sentences; the last is about the offer, if there is one
+    offer: dict[str, object]  # its action, next_state, reward, cutoff and accepts; or empty
+
+
+def explain_state(
+    source: ProblemSource,
+    goal: Goal,
+    state: str | None,
+    epoch: int,
+    offer: float | None,
+    action: str | None,
+    next_state: str | None,
+) -> Explanation:
+    """Explain `state`, or the likeliest start. `action` and `next_state` describe the `offer`."""
+    require_cutoffs(goal, {"--offer": offer})
+    if offer is None and (action, next_state) != (None, None):
+        raise InputError("--action and --next-state describe an offer: give its amount, --offer")
+    model = open_problem(source)
+    if timing_of(model) == "paired" and (model.horizon or model.discount < 1):
+        raise InputError(
+            "the epochs of a model with levels are not its offers, so it cannot be explained: "
+            "get its rule from smdp offers, with --cutoffs FILE or --page FILE"
+        )
+    label = model.states[int(model.start.argmax()) if state is None else model.state_index(state)]
+    plan = solve_for(model, goal).asked
+    # Labels stand unquoted in these sentences, so only this one phrase is turned into a flag.
+    phrases = "more that plan.write_rule lists", "more that --rule lists"
+    lines = [line.replace(*phrases) for line in plan.explain(label, epoch)]
+    if offer is None:
+        return Explanation(label, epoch, lines, {})
+    verdict, details = _judge(plan, label, epoch, offer, action, next_state)
+    return Explanation(label, epoch, [*lines, verdict], details)
+
+
+def _judge(
+    plan: Plan,
+    state: Hashable,
+    epoch: int,
+    amount: float,
+    action: str | None,
+    next_state: str | None,
+) -> tuple[str, dict[str, object]]:
     """The answer as a sentence, and for JSON. In a problem about costs, `amount` is a cost."""
     model, epoch = plan.model, check_epoch(plan.model, epoch)
     here, costs = model.state_index(state), is_about_costs(model)

@@ -1,9 +1,11 @@
-"""The work of `smdp offers`: read, fit and backtest. It prints nothing, and builds no model."""
+"""Read a history of offers, fit a rule to it, and backtest that. No model is built."""
 
 import math
 import warnings
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from planners import Backtest
 from planners.evaluation.monte_carlo import summarise
@@ -19,23 +21,22 @@ from smdp_gym import InputError
 from smdp_gym.files.tables.history import read_history
 from smdp_gym.problems.offers import checked_rows, checked_terms, rounded_up
 from smdp_gym.problems.parts.dependence import review_history
-from smdp_gym.support import Floats, notify, number
+from smdp_gym.support import Floats, Ints, notify, number
 
-from .offer_options import Request
+from .requests import HistoryRequest
 
 _MOST_UNITS = 2**62
 
 
 @dataclass(frozen=True)
-class Study:
+class HistoryStudy:
     """A history's rule and its test. Amounts are rewards, and sizes count `size_unit`s."""
 
-    request: Request
+    request: HistoryRequest
     rows: int
     skipped: int
-    fitted: History  # the rows behind `rule`: all, or the last window
+    history: History  # the rows behind `rule`: all, or the last window
     rule: FittedRule
-    blocks: int
     backtest: Backtest | None  # None if the blocks are too few
     doubt: str | None  # the notice that the offers depend on each other or drift
 
@@ -60,36 +61,63 @@ class Study:
         one, other = (self.backtest.blocks[name].to_numpy() for name in (first, second))
         return summarise(one - other, 0.95).interval
 
-    def summary(self) -> dict[str, Any]:
-        """The command's JSON."""
-        names = [field.name for field in fields(Backtest) if field.name != "blocks"]
-        return {
-            "value": self.rule.value,
-            "backtest": self.backtest and {name: getattr(self.backtest, name) for name in names},
-            "fixed_rate": self.rule.rate / self.request.size_unit,
-            "recommended": "fixed_cutoff" if self.fixed_will_do else "rule" if self.pays else None,
-            "rows": self.rows,
-            "skipped": self.skipped,
-        }
+    @property
+    def is_cost(self) -> bool:
+        return self.request.cost is not None
+
+    @property
+    def unit(self) -> float:
+        """What one unit of the history's sizes, capacity and wait is in the user's own."""
+        return self.request.size_unit
+
+    @property
+    def sign(self) -> int:
+        """What turns a reward into the user's amount."""
+        return -1 if self.is_cost else 1
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the cut-offs depend on the offer's number."""
+        return len(self.rule.values) > 1
+
+    @cached_property
+    def has_sizes(self) -> bool:
+        return bool((self.history.sizes != 1).any())
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """Every size that can fit, up to the history's largest."""
+        sizes, capacity = self.history.sizes, self.rule.terms.capacity
+        return np.arange(min(sizes.min(), 1), min(sizes.max(), capacity) + 1)
+
+    @property
+    def limits(self) -> Floats:
+        """Level k holds the rewards from `limits[k]` to below `limits[k + 1]`."""
+        return np.concatenate([[-np.inf], self.rule.levels.edges, [np.inf]])
+
+    def in_units(self, count: int) -> float:
+        """A size or a capacity in the user's unit: 3 tenths are 0.3, and 10 tenths are 1."""
+        amount = float(f"{count * self.unit:.15g}")
+        return int(amount) if amount.is_integer() else amount
 
 
-def study(request: Request, history: History, skipped: int) -> Study:
-    """Fit the rule for what `read_offers` gave, and backtest it if the history is long enough."""
+def study_history(request: HistoryRequest, history: History, skipped: int) -> HistoryStudy:
+    """Fit the rule for what `open_history` gave, and backtest it if the history is long enough."""
     rows, window, levels = len(history.rewards), request.window, request.levels
     blocks = count_blocks(history, request.holdout)
     result = replay(history, request.holdout, window, levels) if blocks >= FEWEST_BLOCKS else None
     with warnings.catch_warnings(record=True, action="always") as doubts:
         # The evidence quotes averages, which should read as they do in the file.
-        amounts = -history.rewards if request.is_cost else history.rewards
+        amounts = -history.rewards if request.cost is not None else history.rewards
         evidence = review_history(amounts, dependence=levels == 1, drift=levels == 1 and not window)
     if window and window < rows:
         history = History(history.rewards[-window:], history.sizes[-window:], history.terms)
     rule = history.fit(0, len(history.rewards), levels)
     doubt = str(doubts[-1].message) if evidence else None
-    return Study(request, rows, skipped, history, rule, blocks, result, doubt)
+    return HistoryStudy(request, rows, skipped, history, rule, result, doubt)
 
 
-def read_offers(request: Request) -> tuple[History, int]:
+def open_history(request: HistoryRequest) -> tuple[History, int]:
     """The file's checked rows, and how many were skipped. A notice says if fitting will be slow."""
     unit = request.size_unit
     if (request.reward is None) == (request.cost is None):

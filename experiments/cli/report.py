@@ -1,0 +1,22 @@
+"""`smdp report`."""
+
+from pathlib import Path
+
+import typer
+
+from .options import JSON, option
+
+
+def report(
+    folder: Path = typer.Argument(Path("results"), metavar="FOLDER", help="What bench wrote."),
+    out: Path | None = option("FILE", "The page; FOLDER/report.html. The .csv goes beside it."),
+    as_json: bool = JSON,
+    paper: Path | None = option("FOLDER", "Also write PDF and SVG figures, CSV and LaTeX here."),
+) -> None:
+    """Turn a results folder into one HTML page and a table."""
+    from ..bench.report import write_report
+    from ..bench.results import read_results
+    from ..reports.standings import report_page
+
+    results = read_results(folder)
+    report_page(results, write_report(results, folder, out, paper), paper, as_json)

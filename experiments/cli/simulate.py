@@ -1,0 +1,41 @@
+"""`smdp simulate`."""
+
+from pathlib import Path
+
+from ..workflows.requests import ProblemSource
+from .options import JSON, SEED, number_option, option, problem_options, switch
+
+
+@problem_options
+def simulate(
+    source: ProblemSource,
+    policy: str = option(
+        "NAME", "optimal, standard, random, an agent's .zip, or module:function.", default="optimal"
+    ),
+    against: str | None = option("NAME", "Estimate the lead over this policy, on the same draws."),
+    episodes: int | None = option(
+        "N",
+        "How many to play (100,000; 10,000 for a policy with memory; 1,000 with --record). "
+        "With --precision, a limit.",
+    ),
+    precision: float | None = number_option("Play until the 95% interval is the mean ± X."),
+    stochastic: bool = switch("--stochastic", "Let a saved agent sample its actions."),
+    variance_reduction: bool = switch(
+        "--variance-reduction", "Estimate the mean from each decision's regret."
+    ),
+    plot: Path | None = option("FILE", "Draw a histogram of the returns."),
+    record: Path | None = option("FILE", "Write the episodes to this .csv, .tsv or .xlsx."),
+    seed: int = SEED,
+    as_json: bool = JSON,
+) -> None:
+    """Estimate a policy's value by Monte Carlo."""
+    from ..output_files import prepare_outputs
+    from ..reports.evaluation import report_simulation
+    from ..workflows.simulate import simulate_policy
+
+    names = [policy] if against is None else [policy, against]
+    prepare_outputs([*source.inputs, *names], plot=plot, record=record)
+    result = simulate_policy(
+        source, names, episodes, seed, precision, not stochastic, variance_reduction, bool(record)
+    )
+    report_simulation(source.problem, result, plot, record, as_json)

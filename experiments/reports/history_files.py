@@ -1,0 +1,72 @@
+"""The files that `smdp offers` writes."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from smdp_gym import InputError
+from smdp_gym.problems.offers import history_model, level_model
+from smdp_gym.support import Floats, notify, require_memory, track
+from smdp_gym.support.output import MAX_SHEET_ROWS, write_rows
+
+from ..workflows.history import HistoryStudy
+
+
+def write_study(study: HistoryStudy, files: dict[str, Path]) -> None:
+    """Write `files`, whose keys are the names of their flags."""
+    if "cutoffs" in files:
+        _write_cutoffs(files["cutoffs"], study)
+    if "page" in files:
+        from .pages import write_history_page
+
+        write_history_page(files["page"], study)
+    if "plot" in files:
+        from .history_figure import draw_history
+
+        draw_history(files["plot"], study, study.request.file)
+    if "save" in files:
+        history, levels = study.history, study.rule.levels
+        rows = history.rewards, history.sizes, history.terms
+        (level_model(*rows, levels) if len(levels.edges) else history_model(*rows)).save(
+            files["save"]
+        )
+        if study.unit != 1:
+            notify(f"the saved model's states count the capacity left in units of {study.unit:g}")
+
+
+def _write_cutoffs(path: Path, study: HistoryStudy) -> None:
+    """As `smdp solve` does, it has a row wherever there is a choice."""
+    rule = study.rule
+    require_memory(17 * rule.values[..., 1:].size * len(study.sizes), "the table of cut-offs")
+    cutoffs = np.stack([rule.cutoffs(size) for size in study.sizes], axis=2)
+    count = np.count_nonzero(np.isfinite(cutoffs))
+    if path.suffix.lower() == ".xlsx" and count >= MAX_SHEET_ROWS:
+        raise InputError(f"there are {count:,} cut-offs, too many for xlsx: use .csv")
+    header = ["epoch", "state", "action", "next_state", "cutoff"]
+    header += ["highest_cost", "size"] if study.is_cost else ["size"]
+    if len(rule.levels.edges):
+        ends = ["cost_above", "cost_up_to"] if study.is_cost else ["reward_from", "reward_below"]
+        header += ["level", *ends]
+    write_rows(path, header, _rows(study, cutoffs), ())
+
+
+def _rows(study: HistoryStudy, cutoffs: Floats) -> Iterator[tuple[object, ...]]:
+    """`cutoffs` go by epoch, capacity left, size and level."""
+    terms, sizes = study.rule.terms, study.sizes.tolist()
+    units = [study.in_units(count) for count in range(terms.capacity + 1)]
+    limits = [None, *(study.sign * study.rule.levels.edges + 0.0).tolist(), None]
+    levels = [(k, *limits[k : k + 2][:: study.sign]) for k in range(len(limits) - 1)]
+    for epoch in track(range(len(cutoffs)), "Writing the cut-offs"):
+        for left, board in enumerate(cutoffs[epoch]):
+            chosen = np.isfinite(board)
+            for (kind, level), cutoff in zip(
+                np.argwhere(chosen).tolist(), board[chosen].tolist(), strict=True
+            ):
+                after = max(left - sizes[kind] - terms.wait, 0)
+                yield (
+                    *(epoch if study.is_timed else None, units[left], "take", units[after]),
+                    *((cutoff, 0.0 - cutoff) if study.is_cost else (cutoff,)),
+                    units[sizes[kind]],
+                    *(levels[level] if len(levels) > 1 else ()),
+                )

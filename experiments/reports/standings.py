@@ -1,0 +1,75 @@
+"""What `smdp bench` and `smdp report` print: the standings, and where the files are."""
+
+import shlex
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+from smdp_gym.support import printable
+
+from ..bench.results import Results
+from ..bench.standings import all_standings, footnotes, marks, shown_standings
+from .text import announce, print_json, print_table
+
+# One table of all the columns would fold its numbers on a terminal of 80 characters.
+_TABLES = {
+    "Scores at the end of training, as interquartile means: 0 is random, 1 is optimal": {
+        "Runs": "runs",
+        "Score": "score",
+        "95% from": "score_low",
+        "to": "score_high",
+        "Regret": "regret",
+    },
+    "The share of the gain from looking: 0 is the standard optimum, 1 is optimal": {
+        "Share": "gain_share",
+        "95% from": "gain_share_low",
+        "to": "gain_share_high",
+        "Online regret": "online_regret",
+    },
+}
+
+
+def report_benchmark(results: Results, out: Path, as_json: bool) -> None:
+    """Print the standings of the runs in the folder `out`, and an error if any failed."""
+    places = {"Results": out, "For the page, run": f"smdp report {shlex.quote(str(out))}"}
+    _print_standings(results, as_json, {"folder": out}, places)
+    if failed := sum(run.error is not None for run in results.runs):
+        print(
+            f"error: {failed} of {len(results.runs)} runs failed. Their files in {out / 'runs'} "
+            "hold the tracebacks, and the same command tries them again",
+            file=sys.stderr,
+        )
+
+
+def report_page(results: Results, page: Path, paper: Path | None, as_json: bool) -> None:
+    """Print the standings that were written to `page`."""
+    table = page.with_suffix(".csv")
+    places = {"Page": page, "Table": table, "For a paper": paper}
+    _print_standings(results, as_json, {"page": page, "table": table, "paper": paper}, places)
+
+
+def _print_standings(
+    results: Results, as_json: bool, keys: dict[str, object], places: Mapping[str, object]
+) -> None:
+    """JSON gets `keys` beside the standings, and people get `places` below them."""
+    if as_json:
+        print_json({"standings": [row._asdict() for row in all_standings(results)], **keys})
+        return
+    rows = shown_standings(results)
+    for title, columns in _TABLES.items():
+        cells = [
+            (
+                row.task,
+                row.agent + marks(row),
+                *(_rounded(getattr(row, name)) for name in columns.values()),
+            )
+            for row in rows
+        ]
+        print_table(title, ("Task", "Agent", *columns), cells)
+    for note in footnotes(rows):
+        print(printable(note))
+    announce(places)
+
+
+def _rounded(value: float | None) -> float | None:
+    return value and round(value, 4 if abs(value) < 1000 else None)

@@ -1,0 +1,1 @@
+"""What each command does, as a function from its request to a result. Reports show that."""

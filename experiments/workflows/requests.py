@@ -1,0 +1,103 @@
+"""What the commands are asked. This loads without NumPy, so that `--help` is quick."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, Literal
+
+_EVERYDAY = re.compile(r"\s*([+-]?(?:[0-9]+(?:[.,][0-9]+)?|[.,][0-9]+))\s*(%?)\s*")
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+
+
+def everyday_number(text: str) -> float | None:
+    """The number in `text`, if it has a decimal comma or a per cent sign."""
+    if not (found := _EVERYDAY.fullmatch(text)) or not ("," in text or found[2]):
+        return None
+    digits, percent = found.groups()
+    if _THOUSANDS.fullmatch(digits):
+        whole, decimal = (digits.replace(",", mark) + percent for mark in ("", "."))
+        raise ValueError(f"{digits}{percent} could be {whole} or {decimal}: write one of those")
+    # An exponent rounds once, where dividing by 100 would round twice.
+    return float(digits.replace(",", ".") + ("e-2" if percent else ""))
+
+
+def read_number(text: str) -> float:
+    """The number in `text`, or a ValueError that says what is wrong."""
+    if (number := everyday_number(text)) is not None:
+        return number
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a number such as 0.95, 0,95 or 95%") from None
+
+
+@dataclass(frozen=True)
+class ProblemSource:
+    """Which problem is meant. `keywords` and `columns` hold KEY=VALUE items, as they were typed."""
+
+    problem: str
+    horizon: str | None = None
+    discount: float | None = None
+    start: str | None = None
+    keywords: list[str] | None = None
+    columns: list[str] | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+    @property
+    def inputs(self) -> list[str]:
+        """Whatever may name a file to read, the problem first."""
+        values = [item.partition("=")[2] for item in self.keywords or ()]
+        return [self.problem.removeprefix("smdp_gym:"), *values, *(v.strip('"') for v in values)]
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What to optimise, and how."""
+
+    method: Literal["threshold", "lp"]
+    max_density: list[str] | None
+    best_order: bool
+    heuristic: bool
+    tolerance: float | None
+    max_iterations: int | None
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        """The solvers' keywords that were given."""
+        given = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
+        return {key: value for key, value in given.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class HistoryRequest:
+    """A history's file, what there is to spend, and how to test the rule."""
+
+    file: str
+    reward: str | None
+    cost: str | None
+    size: str | None
+    capacity: float
+    horizon: int | None
+    wait: float
+    must_fill: bool
+    discount: float
+    size_unit: float
+    levels: int
+    window: int | None
+    holdout: float
+    date: str | None
+    date_order: str | None
+    encoding: str | None
+    decimal: str | None
+    sheet: str | None
+    skip_rows: str | None
+    skip_unusable: bool
+    keep_totals: bool
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The keywords of `read_history`."""
+        names = "reward cost size date date_order encoding decimal sheet skip_unusable keep_totals"
+        rows = list(map(int, (self.skip_rows or "").replace(",", " ").split()))
+        return {name: getattr(self, name) for name in names.split()} | {"skip_rows": rows}
