@@ -1,9 +1,13 @@
-"""The model that a name stands for: an environment id, a file, or `module:function`."""
+"""The model that a name stands for: an environment id, a file, `file.py:name` or `module:name`."""
 
+import importlib
+import inspect
 import os
 import re
 import sys
-from contextlib import redirect_stdout
+import traceback
+from collections.abc import Hashable, Sequence
+from contextlib import redirect_stdout, suppress
 from typing import Any
 
 import gymnasium as gym
@@ -12,11 +16,13 @@ from planners.wrappers.chain import exact_chain
 from smdp_gym import InputError, Model, from_gymnasium, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem, call_with, reader_for
 from smdp_gym.envs.single import SequentialEnv
-from smdp_gym.model.diagnostics import notify_end_states, notify_identical_actions
-from smdp_gym.support import quote, whole_number
+from smdp_gym.model.diagnostics import notify_identical_actions, notify_end_states
+from smdp_gym.model.tuples import field_orders, read_tuple
+from smdp_gym.support import listing, quote, whole_number
 
-from .problem_file import is_problem_file, is_problem_in_module, run_problem_file
+from .user_code import UserModule
 
+_SETTINGS = ("horizon", "start", "terminal_rewards", "discount")
 _THIRD_PARTY_ID = re.compile(r"[A-Za-z_][\w.]*:\w[\w/.-]*")
 
 
@@ -29,14 +35,14 @@ def named_problem(name: str, keywords: dict[str, Any]) -> Model:
     name = name.removeprefix("smdp_gym:") if name.removeprefix("smdp_gym:") in PROBLEMS else name
     if name in PROBLEMS:
         model = build_problem(name, keywords)
-    elif is_problem_file(name):
-        model = run_problem_file(name, keywords)
+    elif name.endswith(".py") or name.rpartition(":")[0].endswith(".py"):
+        model = _run_problem_file(name, keywords)
     elif os.path.exists(name):
         model = build_problem("SMDP-v0", {**keywords, "model": name})
         if reader_for(name) is read_table:
             notify_end_states(model)
-    elif is_problem_in_module(name):
-        model = run_problem_file(name, keywords)
+    elif _is_problem_in_module(name):
+        model = _run_problem_file(name, keywords)
     elif name in gym.registry or _THIRD_PARTY_ID.fullmatch(name):
         model = _convert(name, keywords)
     else:
@@ -60,8 +66,8 @@ def model_behind(env: Any, settings: dict[str, Any], name: str) -> Model:
 
 
 def _convert(env_id: str, keywords: dict[str, Any]) -> Model:
-    keywords, ours = dict(keywords), ("horizon", "start", "terminal_rewards", "discount")
-    settings = {key: keywords.pop(key) for key in ours if key in keywords}
+    keywords = dict(keywords)
+    settings = {key: keywords.pop(key) for key in _SETTINGS if key in keywords}
     if (steps := keywords.get("max_episode_steps")) not in (None, -1):  # -1 lifts the limit.
         whole_number("max_episode_steps", steps, 1)
         if settings.get("horizon", steps) != steps:
@@ -69,7 +75,7 @@ def _convert(env_id: str, keywords: dict[str, Any]) -> Model:
     return model_behind(_make(env_id, keywords), settings, env_id)
 
 
-def _make(env_id: str, keywords: dict[str, Any]) -> Any:
+def _make(env_id: str, keywords: dict[str, Any]) -> gym.Env[object, object]:
     if ":" in env_id and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # The module may be the user's own.
     try:
@@ -77,3 +83,113 @@ def _make(env_id: str, keywords: dict[str, Any]) -> Any:
             return gym.make(env_id, **keywords)
     except Exception as error:  # Another library's constructor, on the user's keywords.
         raise InputError(f"cannot make {env_id}: {error}") from None
+
+
+def _is_problem_in_module(name: str) -> bool:
+    """Whether this is `module:name`, and not Gymnasium's `module:id`."""
+    module, _, attribute = name.rpartition(":")
+    if not all(part.isidentifier() for part in (*module.split("."), attribute)):
+        return False
+    with suppress(Exception, SystemExit), redirect_stdout(sys.stderr):  # Reported when it is run.
+        importlib.import_module(UserModule.find(module).name)
+    return all(attribute != spec.name for spec in gym.registry.values())
+
+
+def _run_problem_file(name: str, keywords: dict[str, object]) -> Model:
+    """The model in the user's file. Whatever goes wrong there is one line, with its place."""
+    file, _, attribute = (f"{name}:" if name.endswith(".py") else name).rpartition(":")
+    is_file = file.endswith(".py")
+    if is_file and not os.path.isfile(file):
+        raise InputError(f"{file}: there is no such file")
+    if not attribute:
+        raise InputError(f"say which model in the file is meant, as in {file}:model")
+    try:
+        module = UserModule.find(os.path.abspath(file) if is_file else file)
+    except (ImportError, OSError) as error:
+        raise InputError(f"{name}: {error}") from None
+    before = sys.modules.get(module.name)
+    try:
+        with redirect_stdout(sys.stderr):
+            names = module.load("__dict__")
+            if attribute not in names:
+                own = [key for key, each in names.items() if _may_be_model(each, module.name)]
+                raise InputError(f"there is no {quote(attribute)}; it has {listing(own) or 'none'}")
+            return _build(names[attribute], attribute, keywords)
+    except MemoryError:
+        raise
+    except (Exception, SystemExit) as error:  # The user's code may do anything.
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == module.path]
+        place = f"{file}, line {lines[-1]}" if lines else file
+        if isinstance(error, InputError):
+            raise type(error)(f"{place}: {error}") from None
+        raise InputError(f"{place}: {type(error).__name__}: {error}") from None
+    finally:
+        # No other process could import it, so pickle must not refer to its classes.
+        if module.is_lone:
+            sys.modules.pop(module.name, None)
+            sys.modules.update({module.name: before} if before else {})
+
+
+def _may_be_model(value: object, module: str) -> bool:
+    return isinstance(value, Model) or (inspect.isfunction(value) and value.__module__ == module)
+
+
+def _build(given: object, name: str, keywords: dict[str, object]) -> Model:
+    """A function gets the keywords that it takes. Other settings go to the finished model."""
+    if isinstance(given, Model):
+        return call_with(given.replace, keywords, "a finished model") if keywords else given
+    if not callable(given):
+        raise InputError(f"{name} must be a Model or a function that gives one, not {quote(given)}")
+    parameters = inspect.signature(given).parameters
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    later = {key for key in _SETTINGS if key not in parameters and not takes_all}
+    own = {key: value for key, value in keywords.items() if key not in later}
+    for key, each in parameters.items():
+        is_starred = each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+        if each.default is each.empty and not is_starred and key not in own:
+            raise InputError(
+                f"{name} must give a Model, and needs a value for {key}: add --set {key}=VALUE"
+            )
+
+    def call(own: dict[str, object]) -> Model:
+        model = call_with(given, own, name)
+        if hasattr(getattr(model, "unwrapped", None), "model"):
+            return exact_chain(model).model
+        if not isinstance(model, Model):
+            raise InputError(f"{name} must return a Model, not {quote(model)}")
+        return model
+
+    if isinstance(text := own.get("start"), str):
+        del own["start"]
+        default = parameters["start"].default if "start" in parameters else None
+        # Only the problem's own states can tell which kind of label the text stands for.
+        examples: Sequence[Hashable] = [default]
+        if default is None:
+            with suppress(InputError):  # It may not build without a start.
+                examples = call(own).states
+        own["start"] = _label_like(examples, text)
+    model, settings = call(own), {key: keywords[key] for key in later & keywords.keys()}
+    return model.replace(**settings) if settings else model
+
+
+def _label_like(examples: Sequence[Hashable], text: str) -> Hashable:
+    """The label that `text` stands for, which need not be among `examples`."""
+    if text in examples:
+        return text
+    if (parts := read_tuple(text, field_orders(examples) or None)) is not None:
+        for example in examples:
+            if isinstance(example, tuple) and len(example) == len(parts):
+                return _shaped_like(example, parts)
+    if not all(isinstance(example, str) for example in examples):
+        for read in (int, float):
+            with suppress(ValueError):
+                return read(text)
+        return text if parts is None else parts
+    return text
+
+
+def _shaped_like(example: Hashable, value: Hashable) -> Hashable:
+    if isinstance(example, tuple) and isinstance(value, tuple) and len(example) == len(value):
+        return tuple.__new__(type(example), map(_shaped_like, example, value))
+    return value

@@ -32,7 +32,7 @@ def compare(
     from ..extras import require_extra
     from ..output_files import PICTURES, prepare
     from ..reports.evaluation import report_training
-    from ..workflows.compare import train_and_score
+    from ..workflows.evaluate import train_and_score
 
     if learner == "ppo":
         require_extra("rl")

@@ -31,7 +31,7 @@ def simulate(
     """Estimate a policy's value by Monte Carlo."""
     from ..output_files import prepare_outputs
     from ..reports.evaluation import report_simulation
-    from ..workflows.simulate import simulate_policy
+    from ..workflows.evaluate import simulate_policy
 
     names = [policy] if against is None else [policy, against]
     prepare_outputs([*source.inputs, *names], plot=plot, record=record)

@@ -1,11 +1,9 @@
 """The picture of any plan's cut-offs: lines over time, or a heat map over state and time."""
 
-from pathlib import Path
-from typing import BinaryIO
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import ScalarFormatter
 
 from planners import Plan
 from planners.policies.cutoffs import all_cutoffs, is_about_costs
@@ -14,8 +12,9 @@ from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Floats, Ints, number
 
-from ..canvas import COLOURS, canvas, draw_board, short, whole_ticks
+from ..canvas import COLOURS, draw_board, short, whole_ticks
 
+Span = tuple[float, float]
 _MOST_ROWS, _MOST_NAMES, _MOST_MARKERS = 1000, 16, 40
 _ROUNDING = 1e-11
 
@@ -31,21 +30,10 @@ def has_choices(model: Model) -> bool:
     return any(stage.transitions.n_available.max() > 1 for stage in stages)
 
 
-def draw_rule(target: Path | BinaryIO, plan: Plan, title: str) -> None:
-    """The cut-offs as a picture of their own."""
-    with canvas(target, 9, 4.6) as figure:
-        if title:
-            figure.suptitle(short(title, 90))
-        draw_cutoffs(figure, plan)
-
-
 def draw_cutoffs(figure: Figure | SubFigure, plan: Plan) -> None:
     """The cut-offs of the moves whose amount varies; if none does, of all. Costs are positive."""
-    model, axes, (epochs, moves) = (
-        plan.model,
-        figure.subplots(),
-        all_cutoffs(planned_of(plan.policy)),
-    )
+    model, axes = plan.model, figure.subplots()
+    epochs, moves = all_cutoffs(planned_of(plan.policy))
     shown = np.isfinite(moves.tie)
     if (varies := shown & (moves.lowest < moves.highest)).any():
         shown = varies
@@ -62,8 +50,7 @@ def draw_cutoffs(figure: Figure | SubFigure, plan: Plan) -> None:
     names, kind, common = _names(model, *np.unravel_index(keys[::step], shape))
     board = np.full((len(names), len(decision_epochs(model))), np.nan)
     board[row[kept] // step, epochs[kept]] = sign * moves.tie[kept] + 0.0
-    values = noise_of(plan)
-    noise = 2 * float(values[:, np.union1d(moves.state, moves.next_state)].max())
+    noise = 2 * float(noise_of(plan)[:, np.union1d(moves.state, moves.next_state)].max())
     amounts = sign * np.array([moves.lowest.min(), moves.highest.max()])
     low, high = _limits(board, amounts, noise)
     what = "Highest cost to accept" if sign < 0 else "Least reward to accept"
@@ -85,18 +72,25 @@ def draw_cutoffs(figure: Figure | SubFigure, plan: Plan) -> None:
         if len(board) > 1:
             axes.legend(lines, names, title=kind, loc="center left", bbox_to_anchor=(1, 0.5))
     else:
-        image = draw_board(
-            axes, board, numbered=False, origin="lower", aspect="auto", vmin=low, vmax=high
-        )
         beyond = int(np.nanmin(board) < low) + 2 * int(np.nanmax(board) > high)
         blank = "; grey: no choice" if np.isnan(board).any() else ""
         extend = ("neither", "min", "max", "both")[beyond]
-        figure.colorbar(image, label=what + blank, extend=extend).formatter.set_useOffset(False)
+        draw_heat_map(axes, board, (low, high), what + blank, extend)
         _name_rows(axes, names)
         axes.set(xlabel="Epoch", ylabel=kind)
 
 
-def _limits(board: Floats, amounts: Floats, noise: float) -> tuple[float, float]:
+def draw_heat_map(
+    axes: Axes, board: Floats, span: Span, label: str, extend: str = "neither", **style: object
+) -> None:
+    """Cut-offs as colours over `span`, with row 0 at the bottom, and a colour bar."""
+    style.update(origin="lower", aspect="auto", vmin=span[0], vmax=span[1])
+    image = draw_board(axes, board, "viridis", False, **style)
+    numbers = ScalarFormatter(useOffset=False)
+    axes.figure.colorbar(image, label=label, extend=extend, format=numbers)
+
+
+def _limits(board: Floats, amounts: Floats, noise: float) -> Span:
     """The range to show. Rounding cannot fill it, nor a cut-off far beyond any offer flatten it."""
     least, most = amounts.min(), amounts.max()
     near = np.abs(board - (least + most) / 2) <= 5 * (most - least)
@@ -104,7 +98,7 @@ def _limits(board: Floats, amounts: Floats, noise: float) -> tuple[float, float]
     return span_of(inside, noise)
 
 
-def span_of(board: Floats, noise: float) -> tuple[float, float]:
+def span_of(board: Floats, noise: float) -> Span:
     """The range of these numbers, widened if they differ by little more than `noise`."""
     low, high = float(np.nanmin(board)), float(np.nanmax(board))
     if high - low > 100 * noise:
@@ -136,9 +130,7 @@ def _name_rows(axes: Axes, names: list[str]) -> None:
     axes.set_yticks(rows, [names[row] for row in rows], size=9)
 
 
-def _draw_one_epoch(
-    axes: Axes, cutoffs: Floats, names: list[str], limits: tuple[float, float]
-) -> None:
+def _draw_one_epoch(axes: Axes, cutoffs: Floats, names: list[str], limits: Span) -> None:
     is_few, margin = len(names) <= _MOST_NAMES, (limits[1] - limits[0]) / 8
     axes.plot(cutoffs, range(len(names)), "o" if is_few else ".", color=COLOURS[0])
     for row, cutoff in enumerate(cutoffs if is_few else ()):

@@ -9,8 +9,7 @@ from planners import Estimate
 from smdp_gym.support import require_sheet
 from smdp_gym.support.output import write_rows
 
-from ..workflows.compare import ScoredTraining
-from ..workflows.simulate import Simulation
+from ..workflows.evaluate import ScoredTraining, Simulation
 from .text import announce, describe, print_json, print_table
 
 if TYPE_CHECKING:

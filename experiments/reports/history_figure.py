@@ -13,9 +13,9 @@ from matplotlib.ticker import AutoLocator
 from planners.histories.backtest import FEWEST_BLOCKS
 from smdp_gym.support import Array, Floats, number
 
-from ..canvas import COLOURS, GREY, canvas, draw_board, short, whole_ticks
+from ..canvas import COLOURS, GREY, canvas, short, whole_ticks
 from ..workflows.history import HistoryStudy
-from .cutoff_figure import span_of
+from .cutoff_figure import Span, draw_heat_map, span_of
 
 _MOST_SIZES, _MOST_CELLS, _MOST_MARKERS, _MOMENTS = 200, 1000, 40, 4
 _BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
@@ -46,7 +46,7 @@ def _amounts(study: HistoryStudy, cutoffs: Floats) -> Floats:
     return np.where(np.isfinite(cutoffs), study.sign * cutoffs + 0.0, np.nan)
 
 
-def _span(study: HistoryStudy, board: Floats) -> tuple[float, float]:
+def _span(study: HistoryStudy, board: Floats) -> Span:
     return span_of(board, 1e-11 * float(np.abs(study.rule.values).max()))
 
 
@@ -82,25 +82,12 @@ def _lines(axes: Axes, study: HistoryStudy, x: Array, board: Floats) -> list[Lin
     return [axes.plot(x, y, c=c, marker=marker)[0] for y, c in zip(board, COLOURS, strict=False)]
 
 
-def _heat_map(
-    axes: Axes, study: HistoryStudy, board: Floats, across: tuple[float, float], blank: str
-) -> None:
+def _heat_map(axes: Axes, study: HistoryStudy, board: Floats, across: Span, blank: str) -> None:
     """The rows of `board` are the capacity left, from 1."""
     extent = *across, study.unit / 2, (len(board) + 0.5) * study.unit
     board = board[:: -(-len(board) // _MOST_CELLS), :: -(-board.shape[1] // _MOST_CELLS)]
-    low, high = _span(study, board)
-    image = draw_board(
-        axes,
-        board,
-        numbered=False,
-        origin="lower",
-        aspect="auto",
-        extent=extent,
-        vmin=low,
-        vmax=high,
-    )
     label = _what(study) + (f"; grey: {blank}" if np.isnan(board).any() else "")
-    axes.figure.colorbar(image, label=label).formatter.set_useOffset(False)
+    draw_heat_map(axes, board, _span(study, board), label, extent=extent)
     axes.set_ylabel("Capacity left")
     _unit_ticks(axes.yaxis, study)
 

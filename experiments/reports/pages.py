@@ -18,8 +18,9 @@ from smdp_gym import InputError
 from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Array, atomic_write, number, printable, track
 
+from ..canvas import canvas
 from ..workflows.history import HistoryStudy
-from .cutoff_figure import draw_rule
+from .cutoff_figure import draw_cutoffs
 from .history_figure import draw_history
 
 _MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
@@ -35,7 +36,8 @@ _RESULTS = {
 def write_plan_page(path: Path, plan: Plan, title: str) -> None:
     """Write a plan's page. It answers from the same bits as `plan.accepts`."""
     rule, picture = _rule(plan), io.BytesIO()
-    draw_rule(picture, plan, "")
+    with canvas(picture, 9, 4.6) as figure:
+        draw_cutoffs(figure, plan)
     value = number(-plan.value if rule["costs"] else plan.value)
     _fill_page(path, "plan.html", title, picture, rule=rule, value=value)
 
@@ -113,10 +115,8 @@ def _rule(plan: Plan) -> dict[str, object]:
     lists: list[dict[str, str]] = []
     epochs = []
     for epoch in track(decision_epochs(model), "Writing the page"):
-        moves, transitions = (
-            cutoffs_at(planned_of(plan.policy), epoch),
-            stage_at(model, epoch).transitions,
-        )
+        moves = cutoffs_at(planned_of(plan.policy), epoch)
+        transitions = stage_at(model, epoch).transitions
         if (count := count + len(moves.state)) > _MOST_CUTOFFS:
             raise InputError(f"a page holds {_MOST_CUTOFFS:,} cut-offs at most: use --cutoffs")
         if places.setdefault(id(transitions), len(lists)) == len(lists):

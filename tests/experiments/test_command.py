@@ -8,16 +8,7 @@ from smdp_gym.support import quote
 
 @pytest.mark.parametrize("method", ["threshold", "lp"])
 def test_solve(smdp, method):
-    keywords = (
-        "--set",
-        "height=3",
-        "--set",
-        "width=4",
-        "--set",
-        "success=0.7",
-        "--set",
-        "reward_seed=1",
-    )
+    keywords = "--set=height=3", "--set=width=4", "--set=success=0.7", "--set=reward_seed=1"
     result = smdp("solve", "SMDPGrid-v0", "--horizon", 5, *keywords, "--method", method, "--json")
     assert result.json["value"] == pytest.approx(444.0455759222519)
     assert result.json["standard_value"] == pytest.approx(412.99865773673673)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from smdp_experiments.problem_file import run_problem_file
+from smdp_experiments.problem_names import named_problem
 
 TEXT = """\
 from collections import namedtuple
@@ -70,7 +70,7 @@ def test_states_show_as_their_fields(smdp):
 
 
 def test_the_model_pickles_without_its_file():
-    model = run_problem_file("problem.py:shop", {})
+    model = named_problem("problem.py:shop", {})
     pickled = pickle.dumps(model)
     assert b"_smdp_user" not in pickled
     assert pickle.loads(pickled) == model
