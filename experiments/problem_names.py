@@ -16,7 +16,7 @@ from planners.wrappers.chain import exact_chain
 from smdp_gym import InputError, Model, from_gymnasium, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem, call_with, reader_for
 from smdp_gym.envs.single import SequentialEnv
-from smdp_gym.model.diagnostics import notify_identical_actions, notify_end_states
+from smdp_gym.model.diagnostics import notify_end_states, notify_identical_actions
 from smdp_gym.model.tuples import field_orders, read_tuple
 from smdp_gym.support import listing, quote, whole_number
 

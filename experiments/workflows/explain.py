@@ -11,7 +11,7 @@ from planners.policies.explain import requirement
 from planners.policies.policy import planned_of
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import check_epoch, stage_at
-from smdp_gym.model.old_offers import timing_of
+from smdp_gym.model.timing import timing_of
 from smdp_gym.support import listing, notify, number, printable, quote, real_number
 
 from .inputs import open_problem
