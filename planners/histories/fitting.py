@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,8 @@ _TURNS_A_SECOND = 6e8
 _index = np.uint64
 
 
-class _Game(NamedTuple):
-    """`Terms` for kernels."""
+class _Limits(NamedTuple):
+    """`Terms` as kernels take them: plain numbers, with no None."""
 
     capacity: int
     epochs: int  # the horizon, or 0 if the capacity runs out first
@@ -37,21 +37,21 @@ class _Game(NamedTuple):
 class _Sample(NamedTuple):
     """Rows by size, and within a size by reward, so also by level."""
 
-    rewards: Any
-    tails: Any  # the sum of the rewards from each position to the end of its size and level
-    sizes: Any  # the distinct ones, ascending
-    bounds: Any  # (sizes, levels + 1) where each level starts
-    counts: Any  # by level
-    chain: Any
+    rewards: Floats
+    tails: Floats  # the sum of the rewards from each position to the end of its size and level
+    sizes: Ints  # the distinct ones, ascending
+    bounds: Ints  # (sizes, levels + 1) where each level starts
+    counts: Ints  # by level
+    chain: Floats
 
 
 @helper
-def _is_forced(game: _Game, epoch: int, left: int) -> bool:
-    return game.must_fill and game.epochs - epoch <= left
+def _is_forced(limits: _Limits, epoch: int, left: int) -> bool:
+    return limits.must_fill and limits.epochs - epoch <= left
 
 
 @helper
-def _first_from(rewards: Any, low: int, high: int, least: float, size: float) -> int:
+def _first_from(rewards: Floats, low: int, high: int, least: float, size: float) -> int:
     """The first position with `least` or more per unit of `size`."""
     while low < high:
         middle = (low + high) >> 1
@@ -70,7 +70,7 @@ def _rate(reward: float, size: float) -> float:
 
 @helper
 def _induct(
-    game: _Game, sample: _Sample, rate: float, cuts: Any, scratch: Any, values: Any
+    limits: _Limits, sample: _Sample, rate: float, cuts: Ints, scratch: Floats, values: Floats
 ) -> None:
     """Fill `values[epoch, left, last level]`: under the cut-off `rate`, or the best rule if NaN."""
     rewards, tails, sizes, bounds, counts, chain = sample
@@ -79,20 +79,20 @@ def _induct(
         for level in range(n_levels):
             low, high = bounds[kind, level], bounds[kind, level + 1]
             cuts[kind, level] = _first_from(rewards, low, high, rate, sizes[kind])
-    for epoch in range(max(game.epochs, 1) - 1, -1, -1):
-        later = epoch + 1 if game.epochs else 0
-        for left in range(1, game.capacity + 1):
+    for epoch in range(max(limits.epochs, 1) - 1, -1, -1):
+        later = epoch + 1 if limits.epochs else 0
+        for left in range(1, limits.capacity + 1):
             for level in range(n_levels):
-                passed = game.discount * values[later, max(left - game.wait, 0), level]
+                passed = limits.discount * values[later, max(left - limits.wait, 0), level]
                 # Only what is earned is added up: subtracting a huge term would wipe out the rest.
                 earned, n_passed = 0.0, counts[level]
                 for kind in range(len(sizes)):
                     if sizes[kind] > left:
                         break
-                    rest = max(left - sizes[kind] - game.wait, 0)
-                    taken = game.discount * values[later, rest, level]
+                    rest = max(left - sizes[kind] - limits.wait, 0)
+                    taken = limits.discount * values[later, rest, level]
                     first, end = bounds[kind, level], bounds[kind, level + 1]
-                    if not _is_forced(game, epoch, left):
+                    if not _is_forced(limits, epoch, left):
                         first = (
                             _first_from(rewards, first, end, passed - taken, 1.0)
                             if is_best
@@ -110,54 +110,71 @@ def _induct(
 
 
 @Kernel
-def _try(
-    game: _Game, sample: _Sample, rates: Any, cuts: Any, scratch: Any, values: Any, promises: Any
+def _value_rules(
+    limits: _Limits,
+    sample: _Sample,
+    rates: Floats,
+    cuts: Ints,
+    scratch: Floats,
+    values: Floats,
+    promises: Floats,
 ) -> None:
+    """Fill `promises` with the value of each of the cut-offs `rates`; NaN is the best rule."""
     for index in range(len(rates)):
-        _induct(game, sample, rates[index], cuts, scratch, values)
-        promises[index] = values[0, game.capacity, len(sample.counts)]
+        _induct(limits, sample, rates[index], cuts, scratch, values)
+        promises[index] = values[0, limits.capacity, len(sample.counts)]
 
 
 @Kernel
 def _replay(
-    game: _Game, rewards: Any, sizes: Any, levels: Any, rate: float, values: Any, earned: Any
+    limits: _Limits,
+    rewards: Floats,
+    sizes: Ints,
+    levels: Ints,
+    rate: float,
+    values: Floats,
+    earned: Floats,
 ) -> None:
     """Play each block, a row of the arrays: by the cut-off `rate`, or if NaN by `values`."""
     for block in range(len(earned)):
-        left, weight, earned[block] = game.capacity, 1.0, 0.0
+        left, weight, earned[block] = limits.capacity, 1.0, 0.0
         for epoch in range(rewards.shape[1]):
             reward, size, level = rewards[block, epoch], sizes[block, epoch], levels[block, epoch]
-            taken, passed = max(left - size - game.wait, 0), max(left - game.wait, 0)
+            taken, passed = max(left - size - limits.wait, 0), max(left - limits.wait, 0)
             if rate == rate:
                 takes = _rate(reward, size) >= rate
             else:
-                later = epoch + 1 if game.epochs else 0
-                threshold = game.discount * values[later, passed, level]
-                q_value = reward + game.discount * values[later, taken, level]
+                later = epoch + 1 if limits.epochs else 0
+                threshold = limits.discount * values[later, passed, level]
+                q_value = reward + limits.discount * values[later, taken, level]
                 takes = q_value >= threshold - TIE * abs(threshold)
-            takes = size <= left and (takes or _is_forced(game, epoch, left))
+            takes = size <= left and (takes or _is_forced(limits, epoch, left))
             earned[block] += weight * reward if takes else 0.0
-            left, weight = taken if takes else passed, weight * game.discount
+            left, weight = taken if takes else passed, weight * limits.discount
             if left == 0:
                 break
 
 
 @Kernel
-def _foresee(game: _Game, rewards: Any, sizes: Any, values: Any, earned: Any) -> None:
+def _hindsight(
+    limits: _Limits, rewards: Floats, sizes: Ints, values: Floats, earned: Floats
+) -> None:
     """The most that each block can pay someone who knows all its offers."""
     for block in range(len(earned)):
-        for left in range(game.capacity + 1):
+        for left in range(limits.capacity + 1):
             values[left] = 0.0
         for epoch in range(rewards.shape[1] - 1, -1, -1):
             reward, size = rewards[block, epoch], sizes[block, epoch]
             # Downwards, so that what is read still belongs to the next epoch.
-            for left in range(max(game.capacity - epoch * game.wait, 0), 0, -1):
-                best = game.discount * values[_index(max(left - game.wait, 0))]
+            for left in range(max(limits.capacity - epoch * limits.wait, 0), 0, -1):
+                best = limits.discount * values[_index(max(left - limits.wait, 0))]
                 if size <= left:
-                    taken = reward + game.discount * values[_index(max(left - size - game.wait, 0))]
-                    best = taken if _is_forced(game, epoch, left) else max(best, taken)
+                    taken = (
+                        reward + limits.discount * values[_index(max(left - size - limits.wait, 0))]
+                    )
+                    best = taken if _is_forced(limits, epoch, left) else max(best, taken)
                 values[_index(left)] = best
-        earned[block] = values[game.capacity]
+        earned[block] = values[limits.capacity]
 
 
 @dataclass(frozen=True)
@@ -180,20 +197,22 @@ class FittedRule:
 
         It is -inf where the offer must be taken, and NaN where it does not fit.
         """
-        game, left = _game(self.terms), np.arange(self.terms.capacity + 1)
-        later = game.discount * self.values[1 if game.epochs else 0 :, :, :-1]
-        passed, taken = (np.maximum(left - used - game.wait, 0) for used in (0, size))
+        limits, left = _limits_of(self.terms), np.arange(self.terms.capacity + 1)
+        later = limits.discount * self.values[1 if limits.epochs else 0 :, :, :-1]
+        passed, taken = (np.maximum(left - used - limits.wait, 0) for used in (0, size))
         cutoffs: Floats = later[:, passed] - later[:, taken]
-        if game.must_fill:
-            cutoffs[game.epochs - np.arange(game.epochs)[:, None] <= left] = -np.inf
+        if limits.must_fill:
+            cutoffs[limits.epochs - np.arange(limits.epochs)[:, None] <= left] = -np.inf
         cutoffs[:, : max(size, 1)] = np.nan
         return cutoffs
 
 
-def _game(terms: Terms) -> _Game:
+def _limits_of(terms: Terms) -> _Limits:
     without_horizon = terms._replace(horizon=None)
-    bites = terms.must_fill or not terms.wait or terms.most_offers < without_horizon.most_offers
-    return _Game(terms.capacity, (terms.horizon or 0) * bites, *terms[2:])
+    can_truncate = (
+        terms.must_fill or not terms.wait or terms.most_offers < without_horizon.most_offers
+    )
+    return _Limits(terms.capacity, (terms.horizon or 0) * can_truncate, *terms[2:])
 
 
 class History:
@@ -201,24 +220,22 @@ class History:
 
     def __init__(self, rewards: Floats, sizes: Ints, terms: Terms) -> None:
         self.rewards, self.sizes, self.terms = rewards, sizes, terms
-        self._game = _game(terms)
+        self._limits = _limits_of(terms)
 
     def fit(self, first: int, end: int, levels: int = 1) -> FittedRule:
         """The rules for rows `first` to `end - 1`. No other row has any bearing on them."""
-        game, chain = self._game, Levels.of(self.rewards[first:end], levels)
+        limits, chain = self._limits, Levels.of(self.rewards[first:end], levels)
         sample = self._sample(first, end, chain)
-        shape = game.epochs + 1, game.capacity + 1, len(chain.chain)
-        require_memory(
-            16 * shape[0] * shape[1] * shape[2],
-            "the table of values by horizon=, capacity= and levels=",
-        )
+        shape = limits.epochs + 1, limits.capacity + 1, len(chain.chain)
+        what = "the table of values by horizon=, capacity= and levels="
+        require_memory(16 * math.prod(shape), what)
         cuts, scratch = np.empty_like(sample.bounds), np.empty(shape[2])
         values, work = np.zeros(shape), self._work(len(sample.sizes), len(sample.counts))
 
         def values_of(rates: Floats) -> Floats:
             promises = np.empty(len(rates))
-            _try.for_work(10 * work * len(rates))(
-                game, sample, rates, cuts, scratch, values, promises
+            _value_rules.for_work(10 * work * len(rates))(
+                limits, sample, rates, cuts, scratch, values, promises
             )
             return promises
 
@@ -240,7 +257,7 @@ class History:
 
     def _work(self, n_sizes: int, n_levels: int) -> int:
         """The inner-loop turns that valuing one rule takes."""
-        cells = max(self._game.epochs, 1) * self._game.capacity * n_levels
+        cells = max(self._limits.epochs, 1) * self._limits.capacity * n_levels
         return cells * (n_sizes + n_levels + 1) + 50 * n_sizes * (n_levels + 1)
 
     def seconds_to_fit(self, first: int, end: int, levels: int) -> float:
@@ -260,10 +277,10 @@ class History:
         levels, earned = rule.levels.level_of(rewards), np.empty((4, blocks))
         for rate, row in zip((np.nan, -np.inf, rule.rate), earned, strict=False):
             _replay.for_work(10 * rewards.size)(
-                self._game, rewards, sizes, levels, rate, rule.values, row
+                self._limits, rewards, sizes, levels, rate, rule.values, row
             )
-        foresee = _foresee.for_work(rewards.size * self.terms.capacity)
-        foresee(self._game, rewards, sizes, np.empty(self.terms.capacity + 1), earned[3])
+        hindsight = _hindsight.for_work(rewards.size * self.terms.capacity)
+        hindsight(self._limits, rewards, sizes, np.empty(self.terms.capacity + 1), earned[3])
         return earned
 
     @cached_property
@@ -285,10 +302,10 @@ class History:
         rewards = rewards[(order >= first) & (order < end)]
         by_size = np.bincount(self.sizes[first:end])
         sizes = np.flatnonzero(by_size)
-        ends, limits = np.cumsum(by_size[sizes]), np.r_[-np.inf, levels.edges, np.inf]
+        ends, edges = np.cumsum(by_size[sizes]), np.r_[-np.inf, levels.edges, np.inf]
         bounds = np.array(
             [
-                low + np.searchsorted(rewards[low:high], limits)
+                low + np.searchsorted(rewards[low:high], edges)
                 for low, high in zip(ends - by_size[sizes], ends, strict=True)
             ]
         )

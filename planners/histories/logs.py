@@ -11,8 +11,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from smdp_gym import InputError, Model, Notice, read_table
-from smdp_gym.files.tables.logs import Log, keeping_logs
+from smdp_gym import InputError, Model, Notice
+from smdp_gym.files.source import TableSource
+from smdp_gym.files.tables.logs import TransitionLog
+from smdp_gym.files.tables.reading import read_log
 from smdp_gym.model.data import decision_epochs, stage_at, stages_of, with_stages
 from smdp_gym.model.labels import Names
 from smdp_gym.model.transitions import Transitions
@@ -50,7 +52,7 @@ class HeldOut(NamedTuple):
 
 
 def held_out(
-    path: Any,
+    path: TableSource,
     horizon: int | Literal["auto"] | None = "auto",
     *,
     best_order: bool = False,
@@ -85,14 +87,15 @@ def held_out(
         >>> result.low < -3 < result.high
         True
     """
-    with keeping_logs() as logs:
-        read_table(path, horizon, **keywords)
-    if not logs:
+    _, log = read_log(path, horizon, **keywords)
+    if log is None:
         raise InputError("a held-out value needs a log, but this table states its probabilities")
-    return judge_log(logs[0], best_order, heuristic)
+    return judge_log(log, best_order, heuristic)
 
 
-def judge_log(log: Log, best_order: bool = False, heuristic: bool = False) -> HeldOut | None:
+def judge_log(
+    log: TransitionLog, best_order: bool = False, heuristic: bool = False
+) -> HeldOut | None:
     """`held_out`, for a log that is read already."""
     try:
         # The whole log has had its notices, and those about a half would only confuse.
@@ -110,7 +113,7 @@ class _Untestable(Exception):
 class Halves:
     """A log's observations, split within each group: an epoch, a state and an action."""
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: TransitionLog) -> None:
         if (log.counts % 1).any():
             raise _Untestable("a held-out value needs counts that are whole numbers")
         self.log, counts = log, log.counts.astype(np.int64)
@@ -139,10 +142,7 @@ class Halves:
         model = self.log.estimate(counts, self.group)
         stages, made, alone = [], {}, Threads(1)
         for epoch in range(max(len(stages_of(model)), len(stages_of(like)))):
-            stage, wanted = (
-                stage_at(model, epoch),
-                stage_at(like, epoch).transitions,
-            )
+            stage, wanted = stage_at(model, epoch), stage_at(like, epoch).transitions
             if (key := (id(stage), wanted.action.tobytes())) not in made:
                 own, other = (self.groups_of(each, epoch) for each in (stage.transitions, wanted))
                 pairs = np.argsort(own)[np.argsort(np.argsort(other))]
@@ -167,7 +167,7 @@ class Halves:
             group, log = int(thin.argmax()), self.log
             row = self.first_row[group]
             epoch = None if log.epochs[row] < 0 else int(log.epochs[row])
-            names = Names(log.model.states, log.model.actions)._replace(epoch=epoch)
+            names = Names(log.model.states, log.model.actions, epoch)
             raise _Untestable(
                 "the log is too short for a held-out value: the rule needs "
                 f"{names.place(log.rows.state[row], log.rows.action[row])}, which has "

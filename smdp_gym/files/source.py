@@ -6,13 +6,17 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..support.errors import InputError, notify, quote
 from ..support.memory import require_memory
 from ..support.output import PathLike
 
+DataFrame: TypeAlias = Any  # of pandas, polars or Arrow, none of which is imported to say so
+TableSource: TypeAlias = PathLike | DataFrame
+
 MAX_TABLE_BYTES = 2**30
+PARQUET_MAGIC = b"PAR1"
 ZIP_MAGIC = b"PK\x03\x04"
 OLE_MAGIC = b"\xd0\xcf\x11\xe0"
 _MARKS = (
@@ -29,8 +33,6 @@ _FOREIGN = {
 }
 # Parsing a file takes about this many times its size in memory.
 _WORKING_COPIES = 6
-
-PARQUET_MAGIC = b"PAR1"
 
 
 @contextmanager
@@ -138,12 +140,12 @@ def _from_windows(data: bytes, name: str) -> bytes:
     return converted
 
 
-def is_frame(source: Any) -> bool:
+def is_frame(source: object) -> bool:
     """Whether this is a pandas, polars or Arrow table. None of them is imported to tell."""
     return hasattr(type(source), "__arrow_c_stream__") or hasattr(type(source), "iloc")
 
 
-def name_of(source: Any) -> str:
+def name_of(source: TableSource) -> str:
     """What messages call this table."""
     if is_frame(source):
         return "the data frame"
@@ -152,6 +154,6 @@ def name_of(source: Any) -> str:
     return str(os.fspath(source))
 
 
-def naming_table(source: Any) -> AbstractContextManager[None]:
+def naming_table(source: TableSource) -> AbstractContextManager[None]:
     """Start every error about this table with its name."""
     return naming(name_of(source))

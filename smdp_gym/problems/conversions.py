@@ -1,7 +1,7 @@
 """Models from Gymnasium's toy-text tables, and from the arrays of pymdptoolbox and QuantEcon."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -14,13 +14,17 @@ from ..model.labels import Labels, Names, index_labels
 from ..support.arrays import Bools, Floats
 from ..support.errors import InputError, float_array, notify, quote
 
+_Layer: TypeAlias = Any  # an environment or a wrapper, of Gymnasium or of Gym, or a bare table
+_Table: TypeAlias = Any  # mappings or sequences, by state and then by action
+_Matrix: TypeAlias = Any  # what NumPy reads as an array, a SciPy sparse matrix, or a list of them
+
 END = "end"
 _START_DISTRIBUTIONS = ("initial_state_distrib", "isd", "initial_state_distribution")
 _START_STATES = ("start_state_index", "start_state", "initial_state")
 
 
 def from_gymnasium(
-    env: Any,
+    env: _Layer,
     horizon: int | None,
     *,
     start: Start = None,
@@ -83,7 +87,7 @@ def from_gymnasium(
     return assemble([stage], states, names.actions, horizon, start, terminal_rewards, discount)
 
 
-def _find_table(layers: list[Any]) -> tuple[str, Any]:
+def _find_table(layers: list[_Layer]) -> tuple[str, _Table]:
     """A name for messages, and the outermost table."""
     if isinstance(layers[0], Mapping | Sequence):
         return "the table", layers[0]
@@ -102,11 +106,11 @@ def _find_table(layers: list[Any]) -> tuple[str, Any]:
     return name, layers[depth].P
 
 
-def _items(table: Any) -> Any:
+def _items(table: _Table) -> Iterable[tuple[Hashable, _Table]]:
     return table.items() if isinstance(table, Mapping) else enumerate(table)
 
 
-def _read(table: Any) -> tuple[Rows, Bools, Names]:
+def _read(table: _Table) -> tuple[Rows, Bools, Names]:
     """The outcomes and whether each ends the episode. One that ends off the table leads to -1."""
     states = index_labels([state for state, _ in _items(table)])[0]
     actions = index_labels(
@@ -128,7 +132,8 @@ def _read(table: Any) -> tuple[Rows, Bools, Names]:
     return Rows(state, action, next_state, *columns[4:]), ends == 1, Names(states, actions)
 
 
-def _own_start(layers: list[Any], states: Labels) -> Any:
+def _own_start(layers: list[_Layer], states: Labels) -> Start:
+    """The start that the outermost layer states, if any does."""
     for layer in layers:
         for name in _START_DISTRIBUTIONS:
             if (found := getattr(layer, name, None)) is not None and not callable(found):
@@ -140,7 +145,7 @@ def _own_start(layers: list[Any], states: Labels) -> Any:
     return None
 
 
-def _may_start(own: Any, given: Any, states: Labels) -> Bools:
+def _may_start(own: Start, given: Start, states: Labels) -> Bools:
     """The states in which play may start: all of them if no start is known."""
     anywhere = np.ones(len(states), bool)
     starts: list[Floats] = []
@@ -166,8 +171,8 @@ def _terminal(rows: Rows, ends: Bools, may_start: Bools) -> Bools:
 
 
 def from_mdptoolbox(
-    transitions: Any,
-    rewards: Any,
+    transitions: _Matrix,
+    rewards: _Matrix,
     horizon: int | None,
     *,
     start: Start = None,
@@ -205,7 +210,7 @@ def from_mdptoolbox(
     )
 
 
-def _without_infeasible(matrix: Any, rewards: Any) -> Any:
+def _without_infeasible(matrix: _Matrix, rewards: _Matrix) -> _Matrix:
     """`matrix` with a row of zeros for each action that can pay -inf."""
     from scipy import sparse
 
@@ -223,14 +228,14 @@ def _without_infeasible(matrix: Any, rewards: Any) -> Any:
     return matrix
 
 
-def _is_stack(matrices: Any) -> bool:
+def _is_stack(matrices: _Matrix) -> bool:
     try:
         return not is_sparse(matrices) and (is_sparse(matrices[0]) or np.ndim(matrices[0]) == 2)
     except (TypeError, LookupError, ValueError):
         return False
 
 
-def _state_first(name: str, matrices: Any) -> Any:
+def _state_first(name: str, matrices: _Matrix) -> _Matrix:
     """A stack of (S, S) matrices as one sparse (S*A, S) matrix."""
     from scipy import sparse
 

@@ -95,7 +95,9 @@ def offers(
     return _model([[(1, 1.0, each)] for each in seasons], terms)
 
 
-def checked_terms(capacity: Any, horizon: Any, wait: Any, must_fill: Any, discount: Any) -> Terms:
+def checked_terms(
+    capacity: int, horizon: int | None, wait: int, must_fill: bool, discount: float
+) -> Terms:
     """The settings, which must let an episode end."""
     capacity, wait = whole_number("capacity", capacity, 1), whole_number("wait", wait)
     horizon, discount = check_horizon(horizon, discount)
@@ -117,7 +119,7 @@ def checked_terms(capacity: Any, horizon: Any, wait: Any, must_fill: Any, discou
     return Terms(capacity, horizon, wait, bool(must_fill), discount)
 
 
-def checked_rows(rewards: Any, sizes: Any, terms: Terms) -> tuple[Floats, Ints]:
+def checked_rows(rewards: object, sizes: Column | None, terms: Terms) -> tuple[Floats, Ints]:
     """A history's rewards and whole sizes. A size that never fits becomes the capacity plus 1."""
     amounts = _column("rewards", rewards)
     _require_gain(amounts.max(), terms)
@@ -159,7 +161,7 @@ def rounded_up(sizes: Floats) -> tuple[Floats, int]:
     return whole, int(np.count_nonzero(whole > sizes * (1 + 1e-12)))
 
 
-def _column(name: str, given: Any) -> Floats:
+def _column(name: str, given: object) -> Floats:
     if isinstance(given, Distribution):
         raise InputError(f"{name} must be the rows of a history, not a Distribution")
     if name == "rewards":
@@ -199,7 +201,7 @@ def _kinds(rewards: Floats, sizes: Ints) -> list[_Kind]:
 def _choices(kinds: list[_Kind], terms: Terms, epoch: int) -> Rows:
     """The outcomes of `take` and `pass`, with the capacity left as the state."""
     require_memory(400 * terms.capacity * len(kinds), f"{len(kinds):,} sizes in each state")
-    size, shares, laws = (np.array(column) for column in zip(*kinds, strict=True))
+    size, shares, amounts = (np.array(column) for column in zip(*kinds, strict=True))
     left = np.arange(1, terms.capacity + 1)
     state, kind = np.repeat(left, len(kinds)), np.tile(np.arange(len(kinds)), len(left))
     fits = size[kind] <= state
@@ -209,7 +211,7 @@ def _choices(kinds: list[_Kind], terms: Terms, epoch: int) -> Rows:
         np.repeat([0, 1], [len(state), len(free)]),
         np.maximum(np.append(state - fits * size[kind], free) - terms.wait, 0),
         np.append(shares[kind], np.ones(len(free))),
-        np.append(np.where(fits, laws[kind], 0.0), np.zeros(len(free))),
+        np.append(np.where(fits, amounts[kind], 0.0), np.zeros(len(free))),
     )
 
 

@@ -1,9 +1,9 @@
 """The paper's routing example (section II-A1). The paper gives no numbers; these are ours."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from itertools import islice, pairwise
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -13,11 +13,11 @@ from ..model.data import Start, stage_at
 from ..model.diagnostics import notify_typing_slips
 from ..model.distribution import Distribution
 from ..model.ends import longest_episode
-from ..model.labels import LabelIndex
-from ..support.arrays import Floats
+from ..model.labels import LabelIndex, Labels
+from ..support.arrays import Bools, Floats
 from ..support.errors import InputError, listing, notify, quote, real_number
 from ..support.output import PathLike
-from .parts.roads import is_network, is_table, one_way_edges, read_delays, roads_to
+from .parts.roads import Delays, Roads, is_network, is_table, one_way_edges, read_delays, roads_to
 
 NETWORKS: dict[str, list[tuple[str, str, str, dict[int, float]]]] = {
     "three-exits": [
@@ -43,20 +43,23 @@ NETWORKS: dict[str, list[tuple[str, str, str, dict[int, float]]]] = {
     ],
 }
 
+# A junction, a road, the next junction, a probability and a reward.
+_Outcome = tuple[Hashable, Hashable, Hashable, float, float | Distribution]
+
 _SETTLED = 1e-14
 _SPARE_EPOCHS = 20_000
 
 
 def routing(
-    roads: PathLike | Iterable[Any] = "town",
-    destination: Any = None,
+    roads: PathLike | Iterable[object] = "town",
+    destination: Hashable = None,
     horizon: int | Literal["auto"] | None = "auto",
     late_cost: float | None = None,
     *,
     start: Start = None,
     discount: float = 1.0,
-    weight: Any = None,
-    delays: Mapping[Any, float] | None = None,
+    weight: Hashable = None,
+    delays: Delays | None = None,
     two_way: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -111,18 +114,29 @@ def routing(
     unlimited = _model(rows, destination, 1, None, start, discount)
     if is_table(roads):
         notify_typing_slips(unlimited)
-    if horizon == "auto" and late_cost is None:
-        return _without_deadline(unlimited)
+    ample = None if horizon is None else _ample_horizon(unlimited)
     if horizon == "auto":
-        horizon = _without_deadline(unlimited).horizon
+        if (horizon := ample) is None:
+            raise InputError(
+                f"the best trip may circle for over {_SPARE_EPOCHS:,} roads, waiting for a clear "
+                "one; give a horizon="
+            )
+        if late_cost is None:
+            return unlimited.replace(horizon=ample)
     model = _model(rows, destination, horizon, late_cost, start, discount)
-    _review_deadline(model, unlimited)
+    if model.horizon and ample:
+        value = _value(model, min(model.horizon, ample + _SPARE_EPOCHS))
+        if not np.isclose(value, free := _value(unlimited, ample), 1e-9, 0):
+            notify(
+                f"with a horizon of {model.horizon:,} roads and its late cost, the trip costs "
+                f"{-value:.10g}; with no limit it costs {-free:.10g}"
+            )
     return model
 
 
 def _model(
-    rows: list[tuple[Any, ...]],
-    destination: Any,
+    rows: list[_Outcome],
+    destination: Hashable,
     horizon: int | Literal["auto"] | None,
     late_cost: float | None,
     start: Start,
@@ -151,7 +165,7 @@ def _model(
     return assemble([stage], junctions, names, horizon, start, terminal_rewards, discount)
 
 
-def _resolved(roads: Any) -> Any:
+def _resolved(roads: Roads) -> Roads:
     """A graph, a table or a list."""
     if isinstance(roads, str) and roads in NETWORKS:
         return NETWORKS[roads]
@@ -168,7 +182,8 @@ def _resolved(roads: Any) -> Any:
     )
 
 
-def _outcomes(roads: list[Any], delays: Any) -> list[tuple[Any, ...]]:
+def _outcomes(roads: Roads, delays: Delays | None) -> list[_Outcome]:
+    """A row for each named road, cost and delay."""
     rows, multiples = [], read_delays(delays)
     for position, road in enumerate(roads):
         try:
@@ -176,11 +191,8 @@ def _outcomes(roads: list[Any], delays: Any) -> list[tuple[Any, ...]]:
             costs = costs.items() if isinstance(costs, Mapping) else costs
             for cost, probability in costs if isinstance(costs, Iterable) else [(costs, 1)]:
                 for multiple, share in multiples:
-                    outcome = (
-                        float(probability) * share,
-                        -multiple * (cost if isinstance(cost, Distribution) else float(cost)),
-                    )
-                    rows.append((junction, name, target, *outcome))
+                    reward = -multiple * (cost if isinstance(cost, Distribution) else float(cost))
+                    rows.append((junction, name, target, float(probability) * share, reward))
         except (TypeError, ValueError):
             raise InputError(
                 f"road {position} must be (junction, name, next junction, {{cost: probability}}), "
@@ -189,15 +201,14 @@ def _outcomes(roads: list[Any], delays: Any) -> list[tuple[Any, ...]]:
     return rows
 
 
-def _destination(given: Any, junctions: Sequence[Any], dead_end: Any) -> int:
+def _destination(given: Hashable, junctions: Labels, dead_end: Bools) -> int:
     ends = np.flatnonzero(dead_end).tolist()
     if given is None and not ends:
         raise InputError(
             "a road leaves every junction, so say which is the destination, with destination="
         )
-    goal = (
-        ends[0] if given is None else LabelIndex(junctions, "junction").find(given, "destination")
-    )
+    index = LabelIndex(junctions, "junction")
+    goal = ends[0] if given is None else index.find(given, "destination")
     if set(ends) - {goal}:
         raise InputError(
             f"no road leaves {listing(quote(junctions[end]) for end in ends)}, and only the "
@@ -216,29 +227,6 @@ def _ample_horizon(model: Model) -> int | None:
         if np.allclose(values, longer, _SETTLED, 0):
             return max(horizon, 1)
     return None
-
-
-def _without_deadline(model: Model) -> Model:
-    """`model` with an ample horizon."""
-    if (horizon := _ample_horizon(model)) is None:
-        raise InputError(
-            f"the best trip may circle for over {_SPARE_EPOCHS:,} roads, waiting for a clear one; "
-            "give a horizon="
-        )
-    return model.replace(horizon=horizon)
-
-
-def _review_deadline(model: Model, unlimited: Model) -> None:
-    """Tell if the user's horizon or late cost shows in the value; `unlimited` has our late cost."""
-    if model.horizon is None or (ample := _ample_horizon(unlimited)) is None:
-        return
-    value = _value(model, min(model.horizon, ample + _SPARE_EPOCHS))
-    free = _value(unlimited, ample)
-    if not np.isclose(value, free, 1e-9, 0):
-        notify(
-            f"with a horizon of {model.horizon:,} roads and its late cost, the trip costs "
-            f"{-value:.10g}; with no limit it costs {-free:.10g}"
-        )
 
 
 def _value(model: Model, horizon: int) -> float:

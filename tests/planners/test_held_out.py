@@ -7,8 +7,8 @@ from pyarrow import csv
 
 import planners
 from planners.histories.logs import Halves, judge_log
-from smdp_gym import InputError, Model, Notice, read_table
-from smdp_gym.files.tables.logs import keeping_logs
+from smdp_gym import InputError, Model, Notice
+from smdp_gym.files.tables.reading import read_log
 
 pytestmark = pytest.mark.filterwarnings("ignore::smdp_gym.Notice")
 
@@ -32,14 +32,8 @@ def sample(seed, n=120):
     return [(*row[:3], count, row[4]) for row, count in zip(TRUTH, counts, strict=True)]
 
 
-def read_log(rows, **settings):
-    with keeping_logs() as logs:
-        read_table(rows, **settings)
-    return logs[0]
-
-
 def covers(seed, **settings):
-    log = read_log(table(sample(seed)), **settings)
+    _, log = read_log(table(sample(seed)), **settings)
     result, rule = judge_log(log), Halves(log).fit(False, False)
     value = planners.evaluate(Model.from_outcomes(TRUTH, **settings), rule).value
     return result.low <= value <= result.high
@@ -52,7 +46,7 @@ def test_interval_covers_the_true_value_of_the_rule():
 
 @pytest.mark.parametrize("best_order", [False, True])
 def test_value_is_the_rule_on_the_other_half(best_order):
-    log = read_log(table(sample(1)), horizon=4)
+    _, log = read_log(table(sample(1)), horizon=4)
     halves = Halves(log)
     plan = halves.fit(best_order, False)
     with warnings.catch_warnings(action="error"):  # Another viewing order would give a notice.
@@ -69,7 +63,7 @@ def test_noise_flatters_only_the_fitted_value():
         rows = [("s", "look", "far", 12, -99.0)]
         rows += [("s", f"go {k}", f"at {k}", 12, 0.0) for k in range(20)]
         rows += [(f"at {k}", "cash", "out", 1, r) for k in range(20) for r in rewards[k]]
-        log = read_log(table(rows), start="s")
+        _, log = read_log(table(rows), start="s")
         fitted.append(planners.solve(log.model).value)
         held.append(judge_log(log).value)
     assert np.mean(fitted) > 0.4

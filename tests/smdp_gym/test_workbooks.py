@@ -6,7 +6,6 @@ from spreadsheets import GAMBLE, HEADER, edited, merged_ods, ods, xlsx, zipped
 
 import planners
 from smdp_gym import InputError, Model, read_table
-from smdp_gym.files.cells.workbooks import open_sheets
 
 XLS = (Path(__file__).parents[1] / "fixtures" / "gamble.xls").read_bytes()
 DATED = [HEADER, *((datetime.date(2026, 1, 5), *row[1:]) for row in GAMBLE[1:])]
@@ -75,7 +74,8 @@ def test_refusals(read, case):
 def test_formulas_with_results_and_faults_in_other_columns_are_read(read):
     assert planners.solve(read(edited(FORMULA, (b"<v />", b"<v>5</v>")))).value == 5
     empty = edited(FORMULA, (NO_RESULT, b'<c r="E2" t="str"><f>""</f><v></v></c>'))
-    assert open_sheets(empty, None)[0].columns([4], 1)[0][0].to_pylist() == [""]
+    with pytest.raises(InputError, match="the empty cell is not a finite number"):
+        read(empty)
     noted = xlsx([[*HEADER, "note"], ("a", "x", "b", 1, 3, "#N/A", "=1+1")])
     assert planners.solve(read(noted)).value == 3
 
@@ -91,10 +91,13 @@ def test_a_hidden_sheet_is_read_only_by_name(read):
         read(XLS, sheet="Broken")
 
 
-def test_cells_keep_their_places_and_read_as_typed():
-    cells = [None, datetime.datetime(2026, 1, 5, 9, 30), datetime.time(9, 30), 7.0, 0.1, True]
-    (page,) = open_sheets(xlsx([[], cells]), None)
-    assert page.head == [[""] * 6, ["", "2026-01-05 09:30", "09:30", "7", "0.1", "True"]]
+def test_cells_keep_their_places_and_read_as_typed(read):
+    cells = [datetime.datetime(2026, 1, 5, 9, 30), datetime.time(9, 30), 7.0, 0.1, True]
+    rows = [[], [None, *HEADER], *([None, cell, "go", "end", 1, 0] for cell in cells)]
+    states = {state for state, *_ in read(xlsx(rows)).outcomes()}
+    assert states == {"2026-01-05 09:30", "09:30", "7", "0.1", "True"}
+    with pytest.raises(InputError, match="row 8, column"):
+        read(xlsx([*rows, [None, "a", "go", "end", 1, "much"]]))
 
 
 def test_our_own_cells_come_back(tmp_path):

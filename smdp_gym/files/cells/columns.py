@@ -6,22 +6,23 @@ Numbers are read as people write them: 0.5, 0,5, 50%, 1/2, 1,234.50, (12), $3.
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...model.distribution import Distribution
 from ...model.labels import normal_form
-from ...support.arrays import Array, Floats, Ints
-from ...support.errors import InputError, listing, notify, quote
+from ...support.arrays import Array, Bools, Floats, Ints
+from ...support.errors import InputError, listing, quote
 from ...support.memory import require_memory
 from ...support.output import GUARDED_FORMULA
 from .distributions import NAMED, named_distribution, parameters_in
-from .headers import HeaderFinder, Role
-from .sheets import Cells, Sheet, cell_bytes
+from .headers import HeaderFinder, NoHeaderError, Role
+from .sheets import Cells, Sheet, Texts, cell_bytes
 
 TOTAL = r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|gesamt)\b"
 _NO_LABEL = re.compile(r"\W*|[(\[].*[)\]]|units?|text|name|label|id|str(ing)?", re.IGNORECASE)
@@ -32,9 +33,20 @@ _LONGEST = 100
 _PLACES = 10.0 ** -np.arange(20)
 
 
-def name_columns(cells: Cells, finder: HeaderFinder, decimal: str | None) -> Sheet:
-    """The rows of data, without a units row or totals, and with their decimal mark."""
-    sheet = _without_totals(_without_units(cells(finder)))
+def name_columns(
+    cells: Cells, decimal: str | None, finder: HeaderFinder, *others: HeaderFinder
+) -> Sheet:
+    """The rows of data, without a units row or totals, and with their decimal mark.
+
+    If `finder` finds no header, the `others` try in turn. If none does, its error is raised.
+    """
+    try:
+        sheet = _without_totals(_without_units(cells(finder)))
+    except NoHeaderError:
+        if others:
+            with suppress(NoHeaderError):
+                return name_columns(cells, decimal, *others)
+        raise
     if not len(sheet.row_numbers):
         raise InputError("the table has a header but no rows")
     return replace(sheet, mark=decimal_mark(sheet, decimal))
@@ -56,7 +68,7 @@ def _without_units(sheet: Sheet) -> Sheet:
         return sheet
     if not all(_NO_LABEL.fullmatch(sheet.text(0, role)) for role in labels):
         return sheet
-    notify(f"{sheet.name}: row {sheet.row_numbers[0]} was skipped, as it seems to give units")
+    sheet.notify(f"row {sheet.row_numbers[0]} was skipped, as it seems to give units")
     header = list(sheet.header)
     for role, unit in units.items():
         if re.search("%|percent", unit, re.IGNORECASE):
@@ -73,12 +85,11 @@ def _without_totals(sheet: Sheet) -> Sheet:
     is_total = (named == 1) & np.any([sheet.filled(role) for role in numbers], axis=0)
     if is_total.any():
         part = sheet.take(is_total)
-        says = [pc.match_substring_regex(part.columns[role], f"(?i){TOTAL}") for role in labels]
-        is_total[is_total] = np.any([each.to_numpy() for each in says], axis=0)
+        is_total[is_total] = np.any([matches(part.columns[r], f"(?i){TOTAL}") for r in labels], 0)
     is_total[-1] |= named[-1] == 0 and any(sheet.filled(role)[-1] for role in numbers)
     if is_total.any():
         rows = listing(map(str, sheet.row_numbers[is_total]))
-        notify(f"{sheet.name}: skipped the total in row {rows}")
+        sheet.notify(f"skipped the total in row {rows}")
     return sheet.take(~is_total)
 
 
@@ -131,9 +142,8 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
                 certain.setdefault(mark, (int(rows[np.argmax(clear)]), role))
             if unclear.any():
                 doubtful = doubtful or (int(rows[np.argmax(unclear)]), role)
-            if matches(
-                column, rf"^[^0-9.,]*[0-9]{{1,3}}([{mark}][0-9]{{3}}){{2,}}[^0-9.,]*$"
-            ).any():
+            millions = rf"^[^0-9.,]*[0-9]{{1,3}}([{mark}][0-9]{{3}}){{2,}}[^0-9.,]*$"
+            if matches(column, millions).any():
                 implied = _OTHER[mark]
     if "," in certain and ("." in certain or sheet.has_fractions):
         raise sheet.error(*certain[","], "has a decimal comma, but other cells have a point")
@@ -143,7 +153,7 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
         return implied or "."
     if only_points and not _looks_grouped(sheet.columns[doubtful[1]]):
         doubt = 'was read with a decimal point; if the point marks thousands, say decimal=","'
-        notify(f"{sheet.name}: {sheet.error(*doubtful, doubt)}")
+        sheet.notify(f"{sheet.error(*doubtful, doubt)}")
         return "."
     raise sheet.error(
         *doubtful,
@@ -152,7 +162,7 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
     )
 
 
-def _looks_grouped(column: Any) -> bool:
+def _looks_grouped(column: Texts) -> bool:
     """Whether it is like 893, 640, 1.701 and 2.250: decimals would be 893.000, or else 2.25."""
     whole, hundreds, pointed, padded = (
         int(matches(column, f"^[^0-9.]*{digits}[^0-9.]*$").sum())
@@ -161,7 +171,7 @@ def _looks_grouped(column: Any) -> bool:
     return padded > 0 and pointed > 1 and hundreds > max(whole / 2, 1)
 
 
-def _spelled_numbers(column: Any) -> tuple[Any, Any]:
+def _spelled_numbers(column: Texts) -> tuple[Texts, Ints | range]:
     """The column with each distribution's parameters in its place, and the row of each number."""
     if not has_character(column, "("):
         return column, range(len(column))
@@ -178,20 +188,20 @@ def _mark(sheet: Sheet, role: str) -> str:
     return "." if role in sheet.typed else sheet.mark
 
 
-def has_character(column: Any, character: str) -> bool:
+def has_character(column: Texts, character: str) -> bool:
     """False only if no cell holds this character."""
     return any((raw == ord(character)).any() for raw in cell_bytes(column))
 
 
-def matches(column: Any, pattern: str) -> Any:
+def matches(column: Texts, pattern: str) -> Bools:
+    """In which cells the regular expression is found."""
     return np.array(pc.match_substring_regex(column, pattern).to_numpy())
 
 
 def read_numbers(sheet: Sheet, role: str) -> Floats:
     """A column in which every cell must be a finite number."""
     values = numbers_or_nan(sheet, role)
-    if not (finite := np.isfinite(values)).all():
-        raise sheet.error(np.argmin(finite), role, "is not a finite number")
+    sheet.refuse(~np.isfinite(values), role, "is not a finite number")
     return values
 
 
@@ -206,12 +216,12 @@ def numbers_or_nan(sheet: Sheet, role: str) -> Floats:
         except pa.ArrowInvalid:
             pass
     if values is None:
-        values = _by_distinct_text(column, lambda text: _parse(text, mark)[0])
+        values = convert_cells(column, lambda text: _parse(text, mark)[0])
     scale = _header_scale(sheet, role)
     return np.asarray(values if scale is None else values * scale, np.float64)
 
 
-def _ungrouped(column: Any, mark: str) -> Any:
+def _ungrouped(column: Texts, mark: str) -> Texts:
     """Without thousands separators, if every one of them stands where it should."""
     other = _OTHER[mark]
     grouped = rf"^-?([0-9]+|[1-9][0-9]{{0,2}}([{other}][0-9]{{3}})+)([{mark}][0-9]+)?$"
@@ -222,12 +232,10 @@ def _ungrouped(column: Any, mark: str) -> Any:
 
 def read_amounts(sheet: Sheet, role: str) -> Array:
     """As `read_numbers`, but a cell may name a distribution. The array then holds objects."""
-    if (
-        not has_character(column := sheet.columns[role], "(")
-        or not (named := matches(column, NAMED)).any()
-    ):
+    column = sheet.columns[role]
+    if not has_character(column, "(") or not (named := matches(column, NAMED)).any():
         return read_numbers(sheet, role)
-    amounts, known = np.empty(len(named), object), dict[str, Any]()
+    amounts, known = np.empty(len(named), object), dict[str, Distribution]()
     if not named.all():
         amounts[~named] = read_numbers(sheet.take(~named), role)
     for row, text in zip(np.flatnonzero(named), column.filter(named).to_pylist(), strict=True):
@@ -251,7 +259,7 @@ def rounding_slack(sheet: Sheet, role: str) -> Floats:
     column, mark = sheet.columns[role], _mark(sheet, role)
     scale = _header_scale(sheet, role)
     if scale is not None or any(has_character(column, sign) for sign in "eE%/"):
-        last_place = _by_distinct_text(column, lambda text: _parse(text, mark)[1])
+        last_place = convert_cells(column, lambda text: _parse(text, mark)[1])
         last_place *= 1.0 if scale is None else scale
     else:
         position = pc.find_substring(column, mark).to_numpy()
@@ -271,9 +279,10 @@ def _header_scale(sheet: Sheet, role: str) -> Floats | None:
     return np.where(bare, 0.01, 1.0)
 
 
-def _by_distinct_text(column: Any, convert: Callable[[str], float]) -> Floats:
+def convert_cells(column: Texts, convert: Callable[[str], float], dtype: type = float) -> Array:
+    """`convert` of each cell, which is called once for each distinct text."""
     encoded = pc.dictionary_encode(column.combine_chunks())
-    converted = np.array([convert(text) for text in encoded.dictionary.to_pylist()], np.float64)
+    converted: Array = np.array(list(map(convert, encoded.dictionary.to_pylist())), dtype)
     return converted[np.asarray(encoded.indices, np.int64)]
 
 

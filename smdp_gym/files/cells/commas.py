@@ -8,7 +8,7 @@ from typing import TypeAlias
 from ...support.errors import InputError, notify, quote
 from .headers import NUMBER_LIKE
 
-Row: TypeAlias = tuple[int, Sequence[str]]  # its number, and its cells
+NumberedRow: TypeAlias = tuple[int, Sequence[str]]  # its number, and its cells
 
 _CUT = r"(?<![^\n])[^0-9\n]{0,5}%s[^0-9.\n]{0,5}(?![^\n])"
 _THOUSANDS = re.compile(_CUT % r"[1-9][0-9]{0,2}\n[0-9]{3}(\.[0-9]+)?")
@@ -16,7 +16,9 @@ _DECIMALS = re.compile(_CUT % r"[0-9.]+\n[0-9]{1,2}")
 _SAMPLE = 200
 
 
-def watching_commas(rows: Iterable[Row], width: int, last_used: int) -> Iterator[Row]:
+def watching_commas(
+    rows: Iterable[NumberedRow], width: int, last_used: int
+) -> Iterator[NumberedRow]:
     """Pass on `rows` of uneven length, and then refuse or report one that seems to be cut.
 
     Such a row is longer than others. It is refused if it is also longer than the header's `width`,
@@ -24,7 +26,7 @@ def watching_commas(rows: Iterable[Row], width: int, last_used: int) -> Iterator
     """
     seen = Counter[int]()
     numeric = defaultdict[int, set[int]](set)  # by length of row, the columns with numbers
-    suspects = defaultdict[int, list[tuple[Row, re.Match[str]]]](list)  # by length too
+    suspects = defaultdict[int, list[tuple[NumberedRow, re.Match[str]]]](list)  # by length too
     for row in rows:
         yield row
         cells, length = row[1], len(row[1])

@@ -3,9 +3,6 @@
 import contextlib
 import datetime
 import re
-from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +10,8 @@ import pyarrow.compute as pc
 
 from ...support.arrays import Array, Ints
 from ...support.errors import InputError
-from .columns import has_character, matches
-from .sheets import Sheet
+from .columns import convert_cells, has_character, matches
+from .sheets import Sheet, Texts
 
 DATE_ORDERS = ("day-first", "month-first")
 _MONTHS = "january february march april may june july august september october november december"
@@ -40,8 +37,7 @@ _SAMPLE = 200
 def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
     """A column's moments, in UTC if they have zones. A count such as day 1, 2, 3 stays numbers."""
     column = sheet.columns[role]
-    if not (filled := sheet.filled(role)).all():
-        raise sheet.error(np.argmin(filled), role, NO_DATE)
+    sheet.refuse(~sheet.filled(role), role, NO_DATE)
     for zone in (None, "UTC"):
         with contextlib.suppress(pa.ArrowInvalid):
             pc.cast(column[:1], iso := pa.timestamp("us", zone))  # A cast is slow to fail.
@@ -52,9 +48,9 @@ def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
         return _days(sheet, role, column, order).view(_MOMENT)
     parts = pc.extract_regex(column, _DAY_AND_TIME)
     days, clock = _days(sheet, role, pc.struct_field(parts, 0), order), pc.struct_field(parts, 1)
-    times = _checked(sheet, role, _each(clock, _time))
-    if (zoned := matches(clock, _ZONED)).any() and not zoned.all():
-        raise sheet.error(np.argmin(zoned), role, "has no time zone, but other cells have one")
+    times = _times(sheet, role, clock)
+    if (zoned := matches(clock, _ZONED)).any():
+        sheet.refuse(~zoned, role, "has no time zone, but other cells have one")
     return (days + times).view(_MOMENT)
 
 
@@ -82,8 +78,7 @@ def _from_numbers(sheet: Sheet, role: str) -> Array:
     low, high = numbers.min(), numbers.max()
     if (compact := matches(column, _COMPACT)).all():
         days = _days(sheet, role, pc.utf8_slice_codeunits(column, 0, 8), None)
-        times = _each(pc.utf8_slice_codeunits(column, 8, 14), _time)
-        return (days + _checked(sheet, role, times)).view(_MOMENT)
+        return (days + _times(sheet, role, pc.utf8_slice_codeunits(column, 8, 14))).view(_MOMENT)
     for unit in (1e6, 1e3, 1.0, 1e-3):  # Unix time, from 1973 to 2286
         if low * unit >= 1e14 and high * unit < 1e16:
             return np.asarray(np.rint(numbers * unit).astype(np.int64).view(_MOMENT))
@@ -97,13 +92,13 @@ def _from_numbers(sheet: Sheet, role: str) -> Array:
     return numbers
 
 
-def _days(sheet: Sheet, role: str, column: Any, order: str | None) -> Ints:
+def _days(sheet: Sheet, role: str, column: Texts, order: str | None) -> Ints:
     """Microseconds since 1970, in the one order of day and month that fits every cell."""
     encoded = pc.dictionary_encode(column.combine_chunks())
     fields, codes = list(map(_fields, encoded.dictionary.to_pylist())), encoded.indices.to_numpy()
 
     def read(way: str) -> Ints:
-        return np.asarray(np.array(list(map(partial(_day, order=way), fields)), np.int64)[codes])
+        return np.array([_day(each, way) for each in fields], np.int64)[np.asarray(codes)]
 
     readings = [read(way) for way in ((order,) if order else DATE_ORDERS)]
     fitting = [each for each in readings if _NONE not in each]
@@ -113,21 +108,16 @@ def _days(sheet: Sheet, role: str, column: Any, order: str | None) -> Ints:
         clash = f"is not {order}" if order else "has day and month in another order than above"
         skip = f"; skip_rows={sheet.row_numbers[row]} leaves the row out"
         raise sheet.error(row, role, clash if swapped else NO_DATE + skip)
-    if (differs := fitting[0] != fitting[-1]).any():
-        raise sheet.error(
-            np.argmax(differs),
-            role,
-            "may have the day or the month first, and no other cell tells which: say "
-            'date_order="day-first" or date_order="month-first"',
-        )
-    if not order and not _in_order(days := fitting[0]):
+    unclear = (
+        "may have the day or the month first, and no other cell tells which: say "
+        'date_order="day-first" or date_order="month-first"'
+    )
+    sheet.refuse(fitting[0] != fitting[-1], role, unclear)
+    if not order and not _in_order(fitting[0]):
         other = read("year-first")
         if _NONE not in other and _in_order(other):
-            raise sheet.error(
-                np.argmax(other != days),
-                role,
-                "may start with its year: write years in full, or else give date_order=",
-            )
+            unclear = "may start with its year: write years in full, or else give date_order="
+            sheet.refuse(other != fitting[0], role, unclear)
     return fitting[0]
 
 
@@ -177,13 +167,8 @@ def _time(text: str) -> int:
     return round(seconds * _SECOND)
 
 
-def _each(column: Any, convert: Callable[[str], int]) -> Ints:
-    encoded = pc.dictionary_encode(column.combine_chunks())
-    distinct = np.array(list(map(convert, encoded.dictionary.to_pylist())), np.int64)
-    return distinct[np.asarray(encoded.indices, np.int64)]
-
-
-def _checked(sheet: Sheet, role: str, times: Ints) -> Ints:
-    if (bad := times == _NONE).any():
-        raise sheet.error(np.argmax(bad), role, "has no time such as 14:30, 2:30 PM or 14:30+01:00")
+def _times(sheet: Sheet, role: str, clock: Texts) -> Ints:
+    """Microseconds since midnight, for the part of each cell that gives its time."""
+    times = convert_cells(clock, _time, np.int64)
+    sheet.refuse(times == _NONE, role, "has no time such as 14:30, 2:30 PM or 14:30+01:00")
     return times

@@ -11,7 +11,7 @@ from ...support.errors import InputError, notify, quote
 NAMED = r"^\s*(-?)\s*([A-Za-z]{2,20})\s*\((.*)\)\s*$"
 
 
-class _Law(NamedTuple):
+class _Family(NamedTuple):
     parameters: str
     condition: str
     holds: Callable[..., bool]
@@ -19,42 +19,42 @@ class _Law(NamedTuple):
     is_ambiguous: bool = False  # whether other programs take other parameters
 
 
-_LAWS = {
-    "uniform": _Law(
+_FAMILIES = {
+    "uniform": _Family(
         "low, high", "low < high", lambda a, b: a < b, lambda s, a, b: s.uniform(a, b - a)
     ),
-    "normal": _Law(
+    "normal": _Family(
         "mean, standard deviation",
         "a deviation above 0",
         lambda m, d: d > 0,
         lambda s, m, d: s.norm(m, d),
     ),
-    "lognormal": _Law(
+    "lognormal": _Family(
         "mean of the logarithm, its standard deviation",
         "a mean from -50 to 50 and a deviation from 0 to 5",
         lambda m, d: abs(m) <= 50 and 0 < d <= 5,
         lambda s, m, d: s.lognorm(d, scale=math.exp(m)),
         is_ambiguous=True,
     ),
-    "triangular": _Law(
+    "triangular": _Family(
         "low, most likely, high",
         "those in ascending order",
         lambda a, c, b: a <= c <= b and a < b,
         lambda s, a, c, b: s.triang((c - a) / (b - a), a, b - a),
     ),
-    "exponential": _Law(
+    "exponential": _Family(
         "mean", "a mean above 0", lambda m: m > 0, lambda s, m: s.expon(scale=m), is_ambiguous=True
     ),
-    "poisson": _Law(
+    "poisson": _Family(
         "mean", "a mean from 0 to 1e9", lambda m: 0 <= m <= 1e9, lambda s, m: s.poisson(m)
     ),
-    "binomial": _Law(
+    "binomial": _Family(
         "trials, probability",
         "up to 1e9 whole trials and a probability",
         lambda n, p: n % 1 == 0 and 0 <= n <= 1e9 and 0 <= p <= 1,
         lambda s, n, p: s.binom(int(n), p),
     ),
-    "randbetween": _Law(
+    "randbetween": _Family(
         "low, high",
         "whole numbers with low <= high, at most a million apart",
         lambda a, b: a % 1 == b % 1 == 0 and 0 <= b - a <= 1e6 and abs(a) < 1e15,
@@ -70,9 +70,9 @@ def parameters_in(text: str) -> list[str] | None:
     """
     if (found := re.match(NAMED, text)) is None:
         return None
-    law = _LAWS.get(found[2].lower())
+    family = _FAMILIES.get(found[2].lower())
     splits = [re.split(separator, found[3]) for separator in (";", r",\s+", ",")]
-    wanted = law.parameters.count(",") + 1 if law else 0
+    wanted = family.parameters.count(",") + 1 if family else 0
     return [each.strip() for each in next((s for s in splits if len(s) == wanted), splits[0])]
 
 
@@ -81,18 +81,18 @@ def named_distribution(text: str, numbers: list[float]) -> Distribution:
     from scipy import stats
 
     sign, name, _ = re.findall(NAMED, text)[0]
-    if (law := _LAWS.get(name := name.lower())) is None:
-        raise InputError(f"names no known distribution; they are {', '.join(_LAWS)}")
-    fits = len(numbers) == law.parameters.count(",") + 1 and all(map(math.isfinite, numbers))
-    if not fits or not law.holds(*numbers):
-        raise InputError(f"must be {name}({law.parameters}), with {law.condition}")
+    if (family := _FAMILIES.get(name := name.lower())) is None:
+        raise InputError(f"names no known distribution; they are {', '.join(_FAMILIES)}")
+    fits = len(numbers) == family.parameters.count(",") + 1 and all(map(math.isfinite, numbers))
+    if not fits or not family.holds(*numbers):
+        raise InputError(f"must be {name}({family.parameters}), with {family.condition}")
     try:
-        distribution = Distribution(law.make(stats, *numbers))
+        distribution = Distribution(family.make(stats, *numbers))
     except InputError as error:
         raise InputError(f"cannot be used: {error}") from None
-    if law.is_ambiguous:
+    if family.is_ambiguous:
         notify(
-            f"{quote(text)} was read as {name}({law.parameters}), so its mean is "
+            f"{quote(text)} was read as {name}({family.parameters}), so its mean is "
             f"{distribution.mean:.6g}"
         )
     return -distribution if sign else distribution

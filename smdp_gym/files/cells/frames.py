@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,19 +9,17 @@ import pyarrow.compute as pc
 
 from ...support.errors import InputError, quote
 from ...support.memory import require_memory
-from ..source import MAX_TABLE_BYTES, decoding
+from ..source import MAX_TABLE_BYTES, DataFrame, decoding
 
 _PARQUET_BYTES_A_CELL = 50
 
 
-class Column(NamedTuple):
-    """A column that is converted only if it has a role, since others can hold anything."""
-
-    heading: str
-    values: Callable[[], Any]
+# A heading, and a function that gives the values. Columns without a role can hold anything, so
+# they are never converted.
+LazyColumn = tuple[str, Callable[[], pa.ChunkedArray]]
 
 
-def frame_columns(frame: Any) -> list[Column]:
+def frame_columns(frame: DataFrame) -> list[LazyColumn]:
     """The columns of a pandas, polars or Arrow table. A named pandas index counts too."""
     if hasattr(frame, "iloc"):
         frame = frame.to_frame() if frame.ndim == 1 else frame
@@ -30,29 +27,28 @@ def frame_columns(frame: Any) -> list[Column]:
         for level, name in enumerate(frame.index.names):
             if name is not None and name not in frame.columns:
                 series.insert(level, (name, frame.index.get_level_values(level).to_series()))
-        return [Column(str(name), partial(_from_pandas, each)) for name, each in series]
+        return [(str(name), partial(_from_pandas, each)) for name, each in series]
     try:
         table = pa.table(frame.to_arrow() if hasattr(frame, "to_arrow") else frame)
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(f"this is not a table of columns ({quote(error)})") from None
-    return [Column(name, partial(table.column, i)) for i, name in enumerate(table.column_names)]
+    return [(name, partial(table.column, i)) for i, name in enumerate(table.column_names)]
 
 
-def _from_pandas(series: Any) -> Any:
+def _from_pandas(series: DataFrame) -> pa.ChunkedArray:
     try:
         values = pa.array(series, from_pandas=True)
         stored = getattr(values.type, "value_type", values.type)
         if not isinstance(stored, pa.BaseExtensionType) and not pa.types.is_nested(values.type):
-            return values
+            return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
     except (pa.ArrowException, OverflowError, TypeError):
         pass  # Cells of several types, such as 1, 2 and "end".
     cells = zip(series, series.isna(), strict=True)
-    return pa.array(
-        [None if missing else str(_plain(cell)) for cell, missing in cells], pa.string()
-    )
+    texts = [None if missing else str(_plain(cell)) for cell, missing in cells]
+    return pa.chunked_array([texts], pa.string())
 
 
-def _plain(cell: Any) -> Any:
+def _plain(cell: object) -> object:
     """One spelling for a label, whichever of NumPy's or Python's types holds it."""
     if isinstance(cell, tuple):
         return getattr(cell, "_make", tuple)(map(_plain, cell))
@@ -60,7 +56,7 @@ def _plain(cell: Any) -> Any:
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
-def parquet_columns(data: bytes) -> list[Column]:
+def parquet_columns(data: bytes) -> list[LazyColumn]:
     """The columns of a Parquet file."""
     from pyarrow import parquet
 
@@ -83,7 +79,8 @@ def parquet_columns(data: bytes) -> list[Column]:
         return frame_columns(table)
 
 
-def as_text(values: Any) -> Any:
+def as_text(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A column of any type as text, from which its numbers can be read back exactly."""
     if pa.types.is_boolean(values.type):
         return pc.if_else(values, "True", "False")
     if pa.types.is_floating(values.type):

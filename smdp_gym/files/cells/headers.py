@@ -59,7 +59,8 @@ def given_columns(columns: Mapping[str, str | int] | None) -> dict[str, str]:
 class HeaderFinder:
     """Tests rows for being the header, and remembers the nearest miss.
 
-    With `others`, each column that has a heading but no role is read too, as role `"#3"` or so.
+    `others` says which columns without a role are read too, as role `"#3"` or so: none, those with
+    a heading, or all. With "all" they only give context, so a faulty cell in them is no error.
     """
 
     def __init__(
@@ -67,33 +68,32 @@ class HeaderFinder:
         roles: Mapping[str, Role],
         required: Sequence[str],
         columns: Mapping[str, str | int] | None,
-        others: bool = False,
+        others: Literal["none", "headed", "all"] = "none",
     ) -> None:
         self.known, self._required, self._others = roles, required, others
-        self.needs_others = True  # whether a faulty cell in a column without a role is an error
-        self._given = given_columns(columns)
-        for role in self._given:
+        self.given = given_columns(columns)
+        for role in self.given:
             if role not in roles:
                 raise InputError(
                     f"columns= maps a role to a heading, and {quote(role)} is no role; "
                     f"the roles are {', '.join(roles)}"
                 )
-        self._positions = {
-            role: int(text) - 1 for role, text in self._given.items() if _POSITION.fullmatch(text)
+        self.positions = {
+            role: int(text) - 1 for role, text in self.given.items() if _POSITION.fullmatch(text)
         }
-        self._nearest: tuple[tuple[int, int], Sequence[str], list[str]] = ((0, 0), (), [])
+        self.nearest: tuple[tuple[int, int], Sequence[str], list[str]] = ((0, 0), (), [])
 
     def header(self, row: Sequence[str], certain: bool = False) -> Header | None:
         """The header, if the table starts at `row`. It is `certain` to if `row` names a frame's."""
-        if not certain and self._is_first_of_data(row):
+        if not certain and self.is_first_of_data(row):
             cells = [str(number) for number in range(1, len(row) + 1)]
-            return self._completed(Header(cells, dict(self._positions), 0))
-        found = self._candidates(row)
-        missing = [role for role in (*self._required, *self._given) if role not in found]
+            return self._completed(Header(cells, dict(self.positions), 0))
+        found = self.candidates(row)
+        missing = [role for role in (*self._required, *self.given) if role not in found]
         if missing:
             merit = (len(found), sum(bool(cell.strip()) for cell in row))
-            if merit > self._nearest[0]:
-                self._nearest = (merit, row, missing)
+            if merit > self.nearest[0]:
+                self.nearest = (merit, row, missing)
             return None
         for role, columns in found.items():
             if len(columns) > 1:
@@ -102,21 +102,23 @@ class HeaderFinder:
                     f"columns {headings} could both be the {role}: rename one, or choose with "
                     f'columns={{"{role}": "HEADING"}}'
                 )
-        if not certain and self._positions and _counts_columns(row):
+        if not certain and self.positions and _counts_columns(row):
             notify(f"the row {', '.join(row)} was taken for the header, as it numbers the columns")
         return self._completed(Header(row, {role: columns[0] for role, columns in found.items()}))
 
-    def needs(self, role: str) -> bool:
-        """Whether a faulty cell in this column matters."""
-        return self.needs_others or role in self.known
+    def needed(self, header: Header) -> list[int]:
+        """The columns in which a faulty cell matters."""
+        return [
+            i for role, i in header.roles.items() if self._others != "all" or role in self.known
+        ]
 
     def failure(self) -> InputError:
         """The error for a table in which no row was the header."""
-        _, row, missing = self._nearest
+        _, row, missing = self.nearest
         if not missing:
             return NoHeaderError("the file holds no table")
         role = missing[0]
-        wanted = quote(self._given[role]) if role in self._given else role
+        wanted = quote(self.given[role]) if role in self.given else role
         message = (
             f"no {wanted} column among {listing(quote(cell) for cell in row if cell.strip())}. The "
             f"header must name {', '.join(self._required).replace('_', ' ')}; "
@@ -131,36 +133,37 @@ class HeaderFinder:
         return NoHeaderError(message)
 
     def _completed(self, header: Header) -> Header:
-        if self._others:
-            free = set(range(len(header.cells))) - set(header.roles.values())
-            header.roles.update({f"#{i}": i for i in sorted(free) if header.cells[i].strip()})
+        for place in sorted(set(range(len(header.cells))) - set(header.roles.values())):
+            if self._others == "all" or (self._others == "headed" and header.cells[place].strip()):
+                header.roles[f"#{place}"] = place
         return header
 
-    def _is_first_of_data(self, row: Sequence[str]) -> bool:
-        places = self._positions
-        if not places or set(places) != {*self._required, *self._given}:
-            return False
-        if not all(0 <= place < len(row) for place in places.values()):
-            return False
-        if not all(row[places[role]].strip() for role in self._required):
-            return False
-        if _counts_columns(row) and self._has_numbered_headings(row):
+    def is_first_of_data(self, row: Sequence[str]) -> bool:
+        """Whether `row` holds data, in a table whose columns are all given by position."""
+        places = self.positions
+        if (
+            set(places) != {*self._required, *self.given}
+            or not all(0 <= place < len(row) for place in places.values())
+            or not all(row[places[role]].strip() for role in self._required)
+            or (_counts_columns(row) and self._has_numbered_headings(row))
+        ):
             return False
         numbers = [row[i] for role, i in places.items() if self.known[role].is_number]
         if numbers:
             return any(NUMBER_LIKE.fullmatch(cell[:100]) for cell in numbers)
-        return not any(self.known[role].is_number for role in self._candidates(row))
+        return not any(self.known[role].is_number for role in self.candidates(row))
 
     def _has_numbered_headings(self, row: Sequence[str]) -> bool:
-        return {self._given[role] for role in self._positions} <= {cell.strip() for cell in row}
+        return {self.given[role] for role in self.positions} <= {cell.strip() for cell in row}
 
-    def _candidates(self, row: Sequence[str]) -> dict[str, list[int]]:
+    def candidates(self, row: Sequence[str]) -> dict[str, list[int]]:
+        """For each role that `row` names, the columns that could have it."""
         found: dict[str, list[int]] = {}
         blank: dict[str, list[int]] = {}
         by_position = not self._has_numbered_headings(row)
-        for role, heading in self._given.items():
-            if by_position and role in self._positions:
-                place = self._positions[role]
+        for role, heading in self.given.items():
+            if by_position and role in self.positions:
+                place = self.positions[role]
                 if 0 <= place < len(row):
                     (found if row[place].strip() else blank)[role] = [place]
                 continue
@@ -170,12 +173,12 @@ class HeaderFinder:
         taken = {index for columns in found.values() for index in columns}
         free = {i: _without_unit(cell) for i, cell in enumerate(row) if cell and i not in taken}
         for role, meaning in self.known.items():
-            if role not in self._given:
+            if role not in self.given:
                 named = [index for index, cell in free.items() if cell == plain(role)]
                 others = meaning.spellings.split()
                 found[role] = named or [index for index, cell in free.items() if cell in others]
         # pandas leaves its index without a heading. Another heading shows that this is no title.
-        if any(columns for role, columns in found.items() if role not in self._positions):
+        if any(columns for role, columns in found.items() if role not in self.positions):
             found |= blank
         return {role: columns for role, columns in found.items() if columns}
 

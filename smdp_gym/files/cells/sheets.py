@@ -6,20 +6,32 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ...support.arrays import Array, Bools, Ints
-from ...support.errors import InputError, listing, quote
-from ..source import MAX_TABLE_BYTES, PARQUET_MAGIC, as_utf8, is_frame, name_of, read_bytes
-from .commas import watching_commas
-from .frames import Column, as_text, frame_columns, parquet_columns
+from ...support.arrays import Array, Bools, Floats, Ints
+from ...support.errors import InputError, listing, notify, quote
+from ..source import (
+    MAX_TABLE_BYTES,
+    OLE_MAGIC,
+    PARQUET_MAGIC,
+    ZIP_MAGIC,
+    TableSource,
+    as_utf8,
+    is_frame,
+    name_of,
+    read_bytes,
+)
+from .commas import NumberedRow, watching_commas
+from .frames import LazyColumn, as_text, frame_columns, parquet_columns
 from .headers import HEADER_SEARCH_ROWS, Header, HeaderFinder, Role
-from .workbooks import is_workbook, open_sheets
+from .workbooks import Page, open_sheets
+
+Texts: TypeAlias = pa.ChunkedArray  # one column's cells, as strings
 
 _MAX_COLUMNS = 2**14
 _HEADER_SEARCH_BYTES = 2**16
@@ -34,7 +46,7 @@ class Sheet:
 
     header: Sequence[str]
     roles: dict[str, int]
-    columns: dict[str, Any]  # role -> Arrow array of trimmed text
+    columns: dict[str, Texts]  # by role, trimmed
     row_numbers: Ints  # as an editor or a spreadsheet shows them
     delimiter: str | None = None  # None unless it was delimited text
     has_fractions: bool = False  # whether a workbook's cell holds a number with decimals
@@ -43,6 +55,7 @@ class Sheet:
     name: str = ""  # of the source, for notices
     mark: str = "."  # the decimal mark
     blank_rows: int = 0  # how many were dropped
+    numbers: dict[str, Floats] = field(default_factory=dict)  # by role, once they are parsed
     _filled: dict[str, Bools] = field(default_factory=dict, init=False)
 
     @property
@@ -57,7 +70,7 @@ class Sheet:
         """The column as a message names it: by its heading, or if that is blank by its position."""
         return quote(self.heading(role) or self.roles[role] + 1)
 
-    def text(self, row: Any, role: str) -> str:
+    def text(self, row: int | np.intp, role: str) -> str:
         return str(self.columns[role][int(row)].as_py())
 
     def filled(self, role: str) -> Bools:
@@ -69,16 +82,27 @@ class Sheet:
         return self._filled[role]
 
     def take(self, kept: Bools) -> "Sheet":
+        """The sheet of the rows that are `kept`."""
         if kept.all():
             return self
         columns = {role: column.filter(kept) for role, column in self.columns.items()}
-        return replace(self, columns=columns, row_numbers=self.row_numbers[kept])
+        numbers = {role: values[kept] for role, values in self.numbers.items()}
+        return replace(self, columns=columns, numbers=numbers, row_numbers=self.row_numbers[kept])
 
-    def error(self, row: Any, role: str, problem: str) -> InputError:
+    def error(self, row: int | np.intp, role: str, problem: str) -> InputError:
         """An error about one cell."""
         text = self.text(row, role)
         place = f"row {self.row_numbers[row]}, column {self.title(role)}"
         return InputError(f"{place}: {quote(text) if text else 'the empty cell'} {problem}")
+
+    def refuse(self, bad: Bools, role: str, problem: str) -> None:
+        """Raise the error about this column's first `bad` cell, if there is one."""
+        if bad.any():
+            raise self.error(bad.argmax(), role, problem)
+
+    def notify(self, message: str) -> None:
+        """Give a notice that starts with the table's name."""
+        notify(f"{self.name}: {message}")
 
 
 # A source's cells, from which a header picks the columns.
@@ -86,7 +110,10 @@ Cells = Callable[[HeaderFinder], Sheet]
 
 
 def open_cells(
-    source: Any, encoding: str | None, sheet: str | None, prepare: Callable[[bytes], bytes] = bytes
+    source: TableSource,
+    encoding: str | None,
+    sheet: str | None,
+    prepare: Callable[[bytes], bytes] = bytes,
 ) -> Cells:
     """Read `source` once, since a pipe cannot be read again. Text passes through `prepare`."""
     name = name_of(source)
@@ -94,7 +121,7 @@ def open_cells(
         read = partial(_read_frame, frame_columns(source))
     elif (data := read_bytes(source, MAX_TABLE_BYTES)).startswith(PARQUET_MAGIC + b"\x15"):
         read = partial(_read_frame, parquet_columns(data))
-    elif is_workbook(data):
+    elif data.startswith((ZIP_MAGIC, OLE_MAGIC)):
         read = partial(_read_workbook, open_sheets(data, sheet))
     else:
         read = partial(_read_delimited, prepare(as_utf8(data, encoding, name)))
@@ -115,19 +142,18 @@ def _read_delimited(data: bytes, finder: HeaderFinder) -> Sheet:
                 start = sum(map(len, lines[:skipped]))
                 between = delimiter if len(row) > 1 else _NO_DELIMITER
                 columns = _parse_fast(data, start, between, len(row), header.roles)
-                if columns is None:
-                    rows = _parse_tolerantly(data[start:], between, len(row), skipped + 1)
-                    if between == ",":
-                        used = [i for role, i in header.roles.items() if finder.needs(role)]
-                        rows = watching_commas(rows, len(row), max(used))
-                    return _collect(header, rows, delimiter)
-                return _sheet_of(header, columns, skipped + 1, delimiter=delimiter)
+                if columns is not None:
+                    return _sheet_of(header, columns, skipped + 1, delimiter=delimiter)
+                rows = _parse_tolerantly(data[start:], between, len(row), skipped + 1)
+                if between == ",":
+                    rows = watching_commas(rows, len(row), max(finder.needed(header)))
+                return _sheet_of(header, *_transposed(rows, header.roles), delimiter=delimiter)
     raise finder.failure()
 
 
 def _parse_fast(
     data: bytes, start: int, delimiter: str, width: int, roles: dict[str, int]
-) -> dict[str, Any] | None:
+) -> dict[str, Texts] | None:
     """Arrow's parser, for text with one full row on each line. None for any other."""
     quoted = data.find(b'"', start) >= 0
     if quoted and data.find(b' "', start) >= 0:
@@ -156,7 +182,7 @@ def _parse_fast(
 
 def _parse_tolerantly(
     body: bytes, delimiter: str, width: int, first_row: int
-) -> Iterator[tuple[int, Sequence[str]]]:
+) -> Iterator[NumberedRow]:
     """The standard library's parser, for ragged rows and cells that span lines."""
     # Each quoted cell is matched whole, so that no quote inside it is taken for its end.
     padded_cell = f'(?<![^{re.escape(delimiter)}\r\n]) *("[^"]*(?:""[^"]*)*") *'.encode()
@@ -180,83 +206,70 @@ def _parse_tolerantly(
         ) from None
 
 
-def _read_workbook(pages: Sequence[Any], finder: HeaderFinder) -> Sheet:
+def _transposed(
+    rows: Iterable[NumberedRow], roles: dict[str, int]
+) -> tuple[dict[str, Texts], Ints]:
+    """The column of each role, and the rows' numbers."""
+    numbers, cells = [], {role: list[str]() for role in roles}
+    for number, row in rows:
+        numbers.append(number)
+        for role, column in roles.items():
+            cells[role].append(row[column] if column < len(row) else "")
+    columns = {role: pa.chunked_array([texts], pa.string()) for role, texts in cells.items()}
+    return columns, np.array(numbers, np.int64)
+
+
+def _read_workbook(pages: Sequence[Page], finder: HeaderFinder) -> Sheet:
     """Read the one page of a workbook that has a header."""
-    tables = [(page, *found) for page in pages if (found := _find_header(page.head, finder))]
+    tables = []
+    for page in pages:
+        for above, row in enumerate(page.head):
+            if (header := finder.header(row)) is not None:
+                tables.append((page, above + header.rows, header))
+                break
     if not tables:
         raise finder.failure()
     if len(tables) > 1:
         titles = listing(quote(page.title) for page, _, _ in tables)
         raise InputError(f"sheets {titles} all hold tables: choose one with sheet=")
     ((page, skipped, header),) = tables
-    needed = [i for role, i in header.roles.items() if finder.needs(role)]
-    page.check(needed, skipped)
-    cells, has_fractions = page.columns(list(header.roles.values()), skipped)
-    columns = dict(zip(header.roles, cells, strict=True))
+    columns, has_fractions = page.columns(header.roles, skipped, finder.needed(header))
     return _sheet_of(header, columns, skipped + 1, has_fractions=has_fractions)
 
 
-def _find_header(rows: Iterable[Sequence[str]], finder: HeaderFinder) -> tuple[int, Header] | None:
-    for above, row in enumerate(rows):
-        if (header := finder.header(row)) is not None:
-            return above + header.rows, header
-    return None
-
-
-def _collect(header: Header, rows: Iterable[tuple[int, Sequence[str]]], delimiter: str) -> Sheet:
-    numbers = []
-    cells: dict[str, list[str]] = {role: [] for role in header.roles}
-    for number, row in rows:
-        numbers.append(number)
-        for role, column in header.roles.items():
-            cells[role].append(row[column] if column < len(row) else "")
-    columns = {role: pa.chunked_array([texts], pa.string()) for role, texts in cells.items()}
-    row_numbers = np.array(numbers, np.int64)
-    return _finished(Sheet(header.cells, header.roles, columns, row_numbers, delimiter))
-
-
-def _sheet_of(header: Header, columns: dict[str, Any], first_row: int, **facts: Any) -> Sheet:
-    """The sheet of these columns of text, whose rows are numbered from `first_row`."""
-    numbers = np.arange(len(next(iter(columns.values())))) + first_row
-    return _finished(Sheet(header.cells, header.roles, columns, numbers, **facts))
-
-
-def cell_bytes(column: Any) -> Iterator[Array]:
+def cell_bytes(column: Texts) -> Iterator[Array]:
     """The bytes behind a column's cells, which are far faster to search than the cells."""
     for chunk in column.chunks:
         if (buffer := chunk.buffers()[2]) is not None and buffer.size:
             yield np.frombuffer(buffer, np.uint8)
 
 
-def _may_have_spaces(column: Any) -> bool:
-    # As signed bytes, all that is not ASCII sorts below the space too.
-    return any(raw.view(np.int8).min() <= ord(" ") for raw in cell_bytes(column))
-
-
-def _finished(sheet: Sheet) -> Sheet:
-    """Trim the cells, and drop the blank rows."""
-    trimmed = {
-        role: pc.utf8_trim_whitespace(column) if _may_have_spaces(column) else column
-        for role, column in sheet.columns.items()
-    }
-    sheet = replace(sheet, columns=trimmed)
-    if not (kept := sheet.filled(next(iter(trimmed)))).all():
+def _sheet_of(header: Header, columns: dict[str, Texts], rows: Ints | int, **facts: Any) -> Sheet:
+    """These columns, trimmed and without blank rows. `rows` is each row's number, or the first."""
+    for role, column in columns.items():
+        # As signed bytes, all that is not ASCII sorts below the space too.
+        if any(raw.view(np.int8).min() <= ord(" ") for raw in cell_bytes(column)):
+            columns[role] = pc.utf8_trim_whitespace(column)
+    first = next(iter(columns))
+    numbers = np.arange(len(columns[first])) + rows if isinstance(rows, int) else rows
+    sheet = Sheet(header.cells, header.roles, columns, numbers, **facts)
+    if not (kept := sheet.filled(first)).all():
         kept = np.logical_or.reduce([sheet.filled(role) for role in sheet.roles])
     if not kept.any():
         raise InputError("the table has a header but no rows")
     return replace(sheet, blank_rows=len(kept) - int(np.count_nonzero(kept))).take(kept)
 
 
-def _read_frame(columns: Sequence[Column], finder: HeaderFinder) -> Sheet:
+def _read_frame(columns: Sequence[LazyColumn], finder: HeaderFinder) -> Sheet:
     """The columns that have a role. Rows count from 0, as in the frame."""
-    header = finder.header([column.heading for column in columns], certain=True)
+    header = finder.header([heading for heading, _ in columns], certain=True)
     if header is None:
         raise finder.failure()
     texts, typed = {}, set()
     for role, place in header.roles.items():
+        heading, read = columns[place]
         try:
-            values = columns[place].values()
-            values = values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
+            values = read()
             if pa.types.is_dictionary(values.type):
                 values = values.cast(values.type.value_type)
             is_moment = finder.known.get(role, Role()).kind == "moment"
@@ -268,9 +281,7 @@ def _read_frame(columns: Sequence[Column], finder: HeaderFinder) -> Sheet:
             texts[role] = pc.fill_null(as_text(values), "")
         except (pa.ArrowException, ValueError, OverflowError) as error:
             if role in finder.known:
-                raise InputError(
-                    f"column {quote(columns[place].heading)} must hold text, numbers or dates "
-                    f"({quote(error)})"
-                ) from None
+                problem = f"must hold text, numbers or dates ({quote(error)})"
+                raise InputError(f"column {quote(heading)} {problem}") from None
     header = header._replace(roles={role: header.roles[role] for role in texts})
     return _sheet_of(header, texts, 0, typed=frozenset(typed))

@@ -14,14 +14,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from io import BytesIO
-from typing import Any
 from xml.etree.ElementTree import Element, fromstring, iterparse
 
 import pyarrow as pa
 
 from ...support.errors import InputError, listing, quote
 from ...support.memory import require_memory
-from ..source import MAX_TABLE_BYTES, OLE_MAGIC, ZIP_MAGIC, decoding, unpacking
+from ..source import MAX_TABLE_BYTES, OLE_MAGIC, decoding, unpacking
 from .headers import HEADER_SEARCH_ROWS
 
 _BYTES_A_CELL = 48
@@ -45,10 +44,11 @@ _ESCAPE = re.compile(rb"_(?=x[0-9A-Fa-f]{4}_)")
 
 
 @dataclass
-class Survey:
-    """A sheet's merged and unusable cells. Rows and columns count from 0."""
+class Page:
+    """One sheet of a workbook. Rows and columns count from 0, and a merged cell fills its rows."""
 
     title: str
+    rows: Sequence[Sequence[object]] = ()  # read only after the survey
     merged: list[tuple[int, int, int, int]] = field(default_factory=list)  # corners, row first
     faults: dict[tuple[int, int], str] = field(default_factory=dict)
     _height: int = 0
@@ -68,13 +68,47 @@ class Survey:
         if area > max(_SMALL_AREA, _MOST_GAPS_A_CELL * self._filled):
             raise InputError(
                 f"sheet {quote(self.title)} reaches as far as "
-                f"{cell_name(self._height - 1, self._width - 1)}, but is nearly empty; delete "
+                f"{_name(self._height - 1, self._width - 1)}, but is nearly empty; delete "
                 "the stray cells, or copy the table to a new workbook"
             )
         require_memory(_BYTES_A_CELL * area, f"sheet {quote(self.title)}")
 
+    @cached_property
+    def head(self) -> list[list[str]]:
+        """The first rows. A merged heading or title stands in its first column alone."""
+        rows = [list(map(_text, row)) for row in self.rows[:HEADER_SEARCH_ROWS]]
+        for top, left, bottom, _ in self.merged:
+            for row in rows[top + 1 : bottom + 1]:
+                row[left : left + 1] = rows[top][left : left + 1]
+        return rows
 
-def cell_name(row: int, column: int) -> str:
+    def columns(
+        self, roles: dict[str, int], first_row: int, needed: Sequence[int]
+    ) -> tuple[dict[str, pa.ChunkedArray], bool]:
+        """Each role's text from `first_row` on, and whether a number there has decimals.
+
+        An error cell, or a formula without a result, is refused in the columns that are `needed`.
+        """
+        for (row, column), fault in self.faults.items():
+            if row >= first_row and column in needed:
+                raise InputError(f"sheet {quote(self.title)}, cell {_name(row, column)} {fault}")
+        columns, has_fractions = {}, False
+        for role, index in roles.items():
+            cells = [row[index] if index < len(row) else "" for row in self.rows]
+            for top, left, bottom, right in self.merged:
+                if left <= index <= right and top < len(cells) and left < len(self.rows[top]):
+                    span = slice(top, bottom + 1)
+                    cells[span] = [self.rows[top][left]] * len(cells[span])
+            del cells[:first_row]
+            has_fractions = has_fractions or any(
+                type(c) is float and not c.is_integer() for c in cells
+            )
+            with decoding(_KIND):
+                columns[role] = pa.chunked_array([list(map(_text, cells))], pa.string())
+        return columns, has_fractions
+
+
+def _name(row: int, column: int) -> str:
     """Such as F2."""
     letters = ""
     while column >= 0:
@@ -108,7 +142,7 @@ def _elements(xml: bytes, *tags: str) -> Iterator[Element]:
             element.clear()
 
 
-def xlsx_parts(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
+def _xlsx_parts(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
     """Each sheet's member of the archive, and whether the writer left the formulas to Excel."""
     members = {name.lower().replace("\\", "/"): name for name in archive.namelist()}
 
@@ -130,11 +164,11 @@ def xlsx_parts(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
     return parts, stale
 
 
-def survey_xlsx(title: str, xml: bytes, stale: bool) -> Survey:
-    """`stale` comes from `xlsx_parts`. Such writers may store 0 as every formula's result."""
-    survey = Survey(title)
+def _survey_xlsx(title: str, xml: bytes, stale: bool) -> Page:
+    """A sheet's merged and faulty cells. A `stale` writer may store 0 as every formula's result."""
+    page = Page(title)
     for first, last in _MERGE.findall(xml):
-        survey.merged.append((*_position(first.decode()), *_position(last.decode())))
+        page.merged.append((*_position(first.decode()), *_position(last.decode())))
     placeholders = stale and not _FORMULA_NOT_ZERO.search(xml)
     digits = len(str(xml.count(b"<row ")))
     if (
@@ -144,7 +178,7 @@ def survey_xlsx(title: str, xml: bytes, stale: bool) -> Survey:
         and not re.search(rb"""t=["']e["']""", xml)
     ):
         require_memory(10 * len(xml), f"sheet {quote(title)}")
-        return survey
+        return page
     row = -1
     for cells in _elements(xml, "row"):
         row, column = int(cells.get("r", row + 2)) - 1, -1
@@ -152,28 +186,28 @@ def survey_xlsx(title: str, xml: bytes, stale: bool) -> Survey:
             row, column = _position(name) if (name := cell.get("r")) else (row, column + 1)
             if not (inside := {_local(part.tag): part.text for part in cell}):
                 continue
-            survey.add_cells(row, column)
+            page.add_cells(row, column)
             result = inside.get("v")
             gave_text = "is" in inside or (cell.get("t") == "str" and "v" in inside)
             if cell.get("t") == "e":
-                survey.add_error(row, column, result or "")
+                page.add_error(row, column, result or "")
             elif (
                 "f" in inside and not gave_text and (not result or (placeholders and result == "0"))
             ):
-                survey.faults[row, column] = _NEVER_CALCULATED
-    survey.check_size()
-    return survey
+                page.faults[row, column] = _NEVER_CALCULATED
+    page.check_size()
+    return page
 
 
-def survey_ods(xml: bytes) -> dict[str, Survey]:
+def _survey_ods(xml: bytes) -> dict[str, Page]:
     """Every sheet by its title, as calamine loads them all at once."""
-    surveys, survey, row = {}, Survey(""), 0
+    pages, page, row = {}, Page(""), 0
     for element in _elements(xml, "table", "table-row"):
         given = _attributes(element)
         if _local(element.tag) == "table":
-            survey.title = given.get("name", "")
-            survey.check_size()
-            surveys[survey.title], survey, row = survey, Survey(""), 0
+            page.title = given.get("name", "")
+            page.check_size()
+            pages[page.title], page, row = page, Page(""), 0
             continue
         height, column = int(given.get("number-rows-repeated", 1)), 0
         for cell in element:
@@ -183,67 +217,16 @@ def survey_ods(xml: bytes) -> dict[str, Survey]:
                 int(given.get(f"number-{way}-spanned", 1)) for way in ("rows", "columns")
             )
             if down * across > 1:
-                survey.merged.append((row, column, row + down - 1, column + across - 1))
+                page.merged.append((row, column, row + down - 1, column + across - 1))
             if has_value := any("value" in name for name in given):
-                survey.add_cells(row + height - 1, column + width - 1, height * width)
+                page.add_cells(row + height - 1, column + width - 1, height * width)
             if any(_local(name) == "value-type" and kind == "error" for name, kind in cell.items()):
-                survey.add_error(row, column, "".join(cell.itertext()).strip())
+                page.add_error(row, column, "".join(cell.itertext()).strip())
             elif "formula" in given and not has_value and not len(cell):
-                survey.faults[row, column] = _NEVER_CALCULATED
+                page.faults[row, column] = _NEVER_CALCULATED
             column += width
         row += height
-    return surveys
-
-
-class Page:
-    """One sheet. Row i is row i + 1 of the spreadsheet, and a merged cell fills its rows."""
-
-    def __init__(self, title: str, rows: list[list[Any]], survey: Survey) -> None:
-        self.title = title
-        self._rows = rows
-        self._survey = survey
-
-    @cached_property
-    def head(self) -> list[list[str]]:
-        """The first rows. A merged heading or title stands in its first column alone."""
-        rows = [list(map(_text, row)) for row in self._rows[:HEADER_SEARCH_ROWS]]
-        for top, left, bottom, _ in self._survey.merged:
-            for row in rows[top + 1 : bottom + 1]:
-                row[left : left + 1] = rows[top][left : left + 1]
-        return rows
-
-    def check(self, indices: Sequence[int], first_row: int) -> None:
-        """Refuse error cells and formulas without a result in these columns."""
-        for (row, column), fault in self._survey.faults.items():
-            if row >= first_row and column in indices:
-                raise InputError(
-                    f"sheet {quote(self.title)}, cell {cell_name(row, column)} {fault}"
-                )
-
-    def columns(self, indices: Sequence[int], first_row: int) -> tuple[list[Any], bool]:
-        """Arrow arrays of text from `first_row` on, and whether a number in them has decimals."""
-        columns, has_fractions = [], False
-        for index in indices:
-            cells = self._column(index)[first_row:]
-            has_fractions = has_fractions or any(
-                type(cell) is float and not cell.is_integer() for cell in cells
-            )
-            with decoding(_KIND):
-                columns.append(pa.chunked_array([list(map(_text, cells))], pa.string()))
-        return columns, has_fractions
-
-    def _column(self, index: int) -> list[Any]:
-        cells = [row[index] if index < len(row) else "" for row in self._rows]
-        for top, left, bottom, right in self._survey.merged:
-            if left <= index <= right and top < len(cells) and left < len(self._rows[top]):
-                span = slice(top, bottom + 1)
-                cells[span] = [self._rows[top][left]] * len(cells[span])
-        return cells
-
-
-def is_workbook(data: bytes) -> bool:
-    """Whether the file starts as xlsx, ods or xls files do."""
-    return data.startswith((ZIP_MAGIC, OLE_MAGIC))
+    return pages
 
 
 def open_sheets(data: bytes, sheet: str | None) -> list[Page]:
@@ -269,13 +252,13 @@ def _open_zipped(data: bytes, sheet: str | None) -> list[Page]:
         if is_ods := "content.xml" in names:
             if b"encryption-data" in archive.read("META-INF/manifest.xml"):
                 raise InputError(_PROTECTED)
-            surveys = survey_ods(archive.read("content.xml"))
+            by_title = _survey_ods(archive.read("content.xml"))
         elif "encrypted-package" in names:
             raise InputError(_PROTECTED)
         elif "xl/workbook.bin" in names:
             raise InputError("this is a binary workbook (xlsb); save it as xlsx or CSV")
         else:
-            parts, stale = xlsx_parts(archive)
+            parts, stale = _xlsx_parts(archive)
             data = _escaped(archive) or data
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         visible = {
@@ -285,11 +268,13 @@ def _open_zipped(data: bytes, sheet: str | None) -> list[Page]:
         }
         pages = []
         for title in _chosen(visible, sheet):
-            survey = (
-                surveys[title] if is_ods else survey_xlsx(title, archive.read(parts[title]), stale)
+            page = (
+                by_title[title]
+                if is_ods
+                else _survey_xlsx(title, archive.read(parts[title]), stale)
             )
-            rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            pages.append(Page(title, rows, survey))
+            page.rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            pages.append(page)
         return pages
 
 
@@ -322,7 +307,7 @@ def _open_xls(data: bytes, sheet: str | None) -> list[Page]:
             raise InputError(_PROTECTED) from None
         raise
 
-    def value(cell: Any) -> Any:
+    def value(cell: xlrd.sheet.Cell) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return moment.time() if cell.value < 1 else moment
@@ -330,18 +315,19 @@ def _open_xls(data: bytes, sheet: str | None) -> list[Page]:
 
     pages = []
     for title in _chosen({each.name: not each.visibility for each in book.sheets()}, sheet):
-        cells, survey = book.sheet_by_name(title), Survey(title)
+        cells, page = book.sheet_by_name(title), Page(title)
         for top, below, left, beyond in cells.merged_cells:
-            survey.merged.append((top, left, below - 1, beyond - 1))
+            page.merged.append((top, left, below - 1, beyond - 1))
         for row in range(cells.nrows):
             for column, cell in enumerate(cells.row(row)):
                 if cell.ctype == xlrd.XL_CELL_ERROR:
-                    survey.add_error(row, column, xlrd.error_text_from_code[cell.value])
-        pages.append(Page(title, [list(map(value, row)) for row in cells.get_rows()], survey))
+                    page.add_error(row, column, xlrd.error_text_from_code[cell.value])
+        page.rows = [list(map(value, row)) for row in cells.get_rows()]
+        pages.append(page)
     return pages
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if type(value) is str:
         return value
     if type(value) is float:

@@ -72,8 +72,8 @@ def stated_probabilities(groups: Groups, probability: Floats, whole: Callable[[]
             )
         raise groups.error(row, f"the probabilities sum to {total:.10g}, not 1{hint}")
     row = int(np.argmax(off[group]))
-    notify(
-        f"{groups.sheet.name}: rescaled the probabilities of {off.sum():,} action(s), which "
+    groups.sheet.notify(
+        f"rescaled the probabilities of {off.sum():,} action(s), which "
         f"miss 1 by rounding only; the first, {groups.place(row)}, sums to {sums[group[row]]:.10g}"
     )
     return probability / np.where(off, sums, 1.0)[group]
@@ -95,20 +95,19 @@ def _stacking_column(groups: Groups, probability: Floats, whole: Callable[[], Sh
 
 def estimated_probabilities(groups: Groups, few: int) -> tuple[Floats, Floats]:
     """Each row's share of its group's observations, and its count."""
-    sheet, name = groups.sheet, groups.sheet.name
+    sheet = groups.sheet
     counts = np.ones(len(groups.state))
     if "count" in sheet.columns:
         counts = read_numbers(sheet, "count")
-        if (impossible := (counts < 0) | (counts > 1e18)).any():
-            raise sheet.error(np.argmax(impossible), "count", "is not a possible count")
+        sheet.refuse((counts < 0) | (counts > 1e18), "count", "is not a possible count")
     group = groups.number
     totals = np.bincount(group, counts)[group]
     if not totals.all():
         raise groups.error(int(np.argmin(totals)), "every count is 0")
 
     message = (
-        f"{name} has no probability column, so it was read as a log, and the model estimated from "
-        f"{counts.sum():,.0f} transitions"
+        f"{sheet.name} has no probability column, so it was read as a log, and the model "
+        f"estimated from {counts.sum():,.0f} transitions"
     )
     if "count" in sheet.columns:
         message += f", by the counts in column {quote(sheet.heading('count'))}"
@@ -125,8 +124,8 @@ def estimated_probabilities(groups: Groups, few: int) -> tuple[Floats, Floats]:
     if len(thin):
         thin = thin[np.argsort(totals[thin], kind="stable")]
         places = "; ".join(f"{groups.place(row)} ({totals[row]:g})" for row in thin[:20].tolist())
-        notify(
-            f"{name}: {len(thin):,} state-action pair(s) rest on fewer than {few} observations"
+        sheet.notify(
+            f"{len(thin):,} state-action pair(s) rest on fewer than {few} observations"
             f"{'; the 20 with fewest are' if len(thin) > 20 else ''}: {places}"
         )
     return counts / totals, counts
@@ -142,7 +141,7 @@ def read_order(rows: Rows, groups: Groups, choice: str) -> Ints:
         return _as_stated(rows, groups)
     order = viewing_order(rows, groups.names)
     if {"probability", "count"} & set(groups.sheet.roles):  # A plain log is in order of time.
-        _review(order, groups)
+        _notify_reordered(order, groups)
     return order
 
 
@@ -177,7 +176,8 @@ def _as_listed(rows: Rows, groups: Groups) -> Ints:
     return order[group]
 
 
-def _review(order: Ints, groups: Groups) -> None:
+def _notify_reordered(order: Ints, groups: Groups) -> None:
+    """Give a notice if some state's actions are viewed in another order than they are listed."""
     first, place = _first_rows(groups)
     if not (differs := (np.diff(order[first]) < 0) & (np.diff(place) == 0)).any():
         return

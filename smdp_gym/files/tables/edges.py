@@ -4,19 +4,17 @@ import ast
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
-import numpy as np
 from typing_extensions import override
 
 from ...support.errors import InputError, listing, notify, quote
 from ..cells.columns import name_columns, read_labels, read_numbers
 from ..cells.headers import NUMBER_LIKE, Header, HeaderFinder, NoHeaderError, Role, plain
 from ..cells.sheets import Sheet, open_cells
-from ..source import naming_table
+from ..source import TableSource, naming_table
 
 _ENDS = {
     "from": Role("source u origin start src tail fromnode fromnodeid initnode node1"),
@@ -31,7 +29,7 @@ _SPACED = re.compile(r"[^\s,;|]+ +[^\s,;|]+( +[^\s,;|]+)*( +[0-9]+,[0-9]+| +\{.*
 class _EdgeFinder(HeaderFinder):
     """Finds the ends by their headings, or else `by_position`, and then the time."""
 
-    def __init__(self, weight: Any, by_position: bool) -> None:
+    def __init__(self, weight: Hashable, by_position: bool) -> None:
         super().__init__(_ENDS, list(_ENDS), None)
         self._weight, self._by_position = weight, by_position
 
@@ -55,23 +53,18 @@ class _EdgeFinder(HeaderFinder):
         return self._with_time(Header(row, {"from": 0, "to": 1}))
 
     def _with_time(self, header: Header) -> Header:
-        others = {
-            place: cell.strip()
-            for place, cell in enumerate(header.cells)
-            if cell.strip() and place not in header.roles.values()
-        }
+        """`header` with the column of times: the one that `weight` names, or else the likeliest."""
+        cells = enumerate(map(str.strip, header.cells))
+        others = {i: cell for i, cell in cells if cell and i not in header.roles.values()}
         if marks := [cell for cell in others.values() if plain(cell) in _DIRECTIONS]:
             notify(
                 f"column {quote(marks[0])} is not used: list each direction that can be driven as "
                 "a row of its own, and say two_way=False"
             )
+        bare = {place: plain(re.split(r"[(\[]", cell)[0]) for place, cell in others.items()}
         for name in _TIMES if self._weight is None else [str(self._weight)]:
-            named = [place for place, cell in others.items() if cell == name] or [
-                place
-                for place, cell in others.items()
-                if plain(re.split(r"[(\[]", cell)[0]) == plain(name)
-            ]
-            if named:
+            exact = [place for place, cell in others.items() if cell == name]
+            if named := exact or [place for place, cell in bare.items() if cell == plain(name)]:
                 break
         else:
             named = list(others) if self._weight is None else []
@@ -95,8 +88,12 @@ class _EdgeFinder(HeaderFinder):
 
 
 def read_edges(
-    source: Any, weight: Any, encoding: str | None, decimal: str | None, sheet: str | None
-) -> list[tuple[Any, ...]]:
+    source: TableSource,
+    weight: Hashable,
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | None,
+) -> list[tuple[str | float, ...]]:
     """Rows of `(from, to, time)`, or of `(from, to)` if the table has no times."""
     with naming_table(source):
         cells = open_cells(source, encoding, sheet, partial(_delimited, weight))
@@ -104,13 +101,9 @@ def read_edges(
         def timed(finder: HeaderFinder) -> Sheet:
             return replace(cells(finder), known={**_ENDS, "time": Role("", "amount")})
 
-        try:
-            table = name_columns(timed, _EdgeFinder(weight, False), decimal)
-        except NoHeaderError:
-            table = name_columns(timed, _EdgeFinder(weight, True), decimal)
+        table = name_columns(timed, decimal, _EdgeFinder(weight, False), _EdgeFinder(weight, True))
         for role in _ENDS:
-            if not (filled := table.filled(role)).all():
-                raise table.error(np.argmin(filled), role, "must name a junction")
+            table.refuse(~table.filled(role), role, "must name a junction")
         labels, ends = read_labels(table, *_ENDS)
         columns = [[labels[code] for code in codes.tolist()] for codes in ends]
         if "time" in table.roles:
@@ -118,7 +111,7 @@ def read_edges(
         return list(zip(*columns, strict=True))
 
 
-def _delimited(weight: Any, data: bytes) -> bytes:
+def _delimited(weight: Hashable, data: bytes) -> bytes:
     """The text with tabs between its cells, if it had spaces there."""
     lines = [line.decode().strip() for line in data.splitlines()]
     lines = ["" if line.startswith("#") else line for line in lines]
@@ -131,7 +124,7 @@ def _delimited(weight: Any, data: bytes) -> bytes:
     return data
 
 
-def _fields(line: str, number: int, weight: Any) -> list[str]:
+def _fields(line: str, number: int, weight: Hashable) -> list[str]:
     """The cells of a line that networkx wrote, whose last may be a dict of attributes."""
     ends, brace, rest = line.partition("{")
     fields = re.split(r"\s#", ends)[0].split()

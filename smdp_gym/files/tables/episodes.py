@@ -8,7 +8,7 @@ from ...model.builders.rows import Rows, stage_from_rows
 from ...model.labels import Labels, Names
 from ...model.stage import Stage, share
 from ...support.arrays import Bools, Ints, run_starts
-from ...support.errors import InputError, notify, quote
+from ...support.errors import InputError, notify
 from ...support.memory import require_memory
 from ..cells.columns import read_labels, read_numbers
 from ..cells.sheets import Sheet
@@ -27,9 +27,8 @@ def read_epochs(sheet: Sheet) -> Ints:
         return epochs
     part = sheet.take(dated)
     numbers = read_numbers(part, "epoch")
-    if (wrong := (numbers < 0) | (numbers >= MAX_EPOCHS) | (numbers % 1 != 0)).any():
-        problem = f"is not a whole number from 0 to {MAX_EPOCHS - 1:,}"
-        raise part.error(np.argmax(wrong), "epoch", problem)
+    wrong = (numbers < 0) | (numbers >= MAX_EPOCHS) | (numbers % 1 != 0)
+    part.refuse(wrong, "epoch", f"is not a whole number from 0 to {MAX_EPOCHS - 1:,}")
     if dated.all() and numbers.min() == 1:
         notify(
             f"{sheet.name} counts epochs from 1, but results count from 0: its epoch 1 is epoch 0"
@@ -89,16 +88,15 @@ def read_endings(sheet: Sheet, rows: Rows) -> Bools:
         return done & ~truncated
     if "probability" in sheet.roles:
         if done.all() and np.isin(rows.next_state, rows.state).any():
-            heading = quote(sheet.heading("done"))
-            notify(
-                f"{sheet.name}: column {heading} is true in every row, so every episode ends after "
-                "one decision; rename it if it means something else"
+            sheet.notify(
+                f"column {sheet.title('done')} is true in every row, so every episode ends "
+                "after one decision; rename it if it means something else"
             )
         return done
     limits, reason = _time_limits(rows, done, "count" not in sheet.roles)
     if (done & np.isin(rows.next_state, rows.state)).any():
-        notify(
-            f"{sheet.name}: column {quote(sheet.heading('done'))} may mark a time limit as well as "
+        sheet.notify(
+            f"column {sheet.title('done')} may mark a time limit as well as "
             f"a real end. {(done & ~limits).sum():,} row(s) were taken for real ends, and "
             f"{limits.sum():,} for time limits{reason * bool(limits.any())}. A truncated column "
             'settles it, and so does columns={"terminated": "HEADING"} if all are real'
@@ -111,12 +109,10 @@ def _flags(sheet: Sheet, role: str) -> Bools | None:
         return None
     texts, (codes,) = read_labels(sheet, role)
     truth = np.array([_TRUTH.get(text.casefold().replace(",", "."), -1) for text in texts])[codes]
-    if (unknown := truth < 0).any():
-        if (truth[sheet.filled(role)] >= 0).any():
-            raise sheet.error(np.argmax(unknown), role, "is neither true nor false")
-        heading = quote(sheet.heading(role))
-        notify(f"{sheet.name}: column {heading} is not used, as it holds neither true nor false")
+    if (truth < 0).any() and (truth[sheet.filled(role)] < 0).all():
+        sheet.notify(f"column {sheet.title(role)} is not used, as it holds neither true nor false")
         return None
+    sheet.refuse(truth < 0, role, "is neither true nor false")
     return np.asarray(truth == 1)
 
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -39,16 +40,13 @@ class Outcomes(NamedTuple):
 def outcome_columns(cells: Cells, columns: Mapping[str, str], decimal: str | None) -> Sheet:
     """The named columns, with a row for each outcome also if the table has them side by side."""
     try:
-        return name_columns(cells, HeaderFinder(ROLES, REQUIRED, columns), decimal)
-    except NoHeaderError as error:
-        finder = HeaderFinder(ROLES, ("state", "action"), columns, others=True)
-        try:
-            sheet = to_long_form(name_columns(cells, finder, decimal), decimal)
-        except NoHeaderError:
-            sheet = None
-        if sheet is None:
-            raise error from None
-        return sheet
+        return name_columns(cells, decimal, HeaderFinder(ROLES, REQUIRED, columns))
+    except NoHeaderError:
+        finder = HeaderFinder(ROLES, ("state", "action"), columns, "headed")
+        with suppress(NoHeaderError):
+            if sheet := to_long_form(name_columns(cells, decimal, finder), decimal):
+                return sheet
+        raise
 
 
 def outcome_rows(sheet: Sheet) -> Bools:
@@ -56,8 +54,8 @@ def outcome_rows(sheet: Sheet) -> Bools:
     describes_state = sheet.filled("terminal_reward") | sheet.filled("start_probability")
     is_outcome = sheet.filled("action") | sheet.filled("next_state") | ~describes_state
     for role in REQUIRED:
-        if (empty := ~sheet.filled(role) & (is_outcome | (role == "state"))).any():
-            raise sheet.error(np.argmax(empty), role, f"must name the {role}")
+        empty = ~sheet.filled(role) & (is_outcome | (role == "state"))
+        sheet.refuse(empty, role, f"must name the {role}")
     if not is_outcome.any():
         raise InputError("no row is an outcome")
     return is_outcome
@@ -96,10 +94,10 @@ def index_outcomes(
 def build_model(
     sheet: Sheet,
     outcomes: Outcomes,
-    horizon: Any,
+    horizon: int | Literal["auto"] | None,
     start: Start,
     terminal_rewards: TerminalRewards,
-    discount: Any,
+    discount: float | None,
 ) -> Model:
     """The model, with the caller's settings before the table's own."""
     names = outcomes.names
@@ -116,8 +114,8 @@ def build_model(
     model = assemble(stages, names.states, names.actions, *settings, is_cut=is_cut)
     left = outcomes.left_at_end
     if len(left) and (unpaid := model.terminal_rewards[left] != model.terminal_rewards[-1]).any():
-        notify(
-            f"{sheet.name}: an ending leads to the state {quote(names.states[-1])}, so "
+        sheet.notify(
+            f"an ending leads to the state {quote(names.states[-1])}, so "
             f"it does not pay the terminal reward of {quote(names.states[left[np.argmax(unpaid)]])}"
         )
     return model
@@ -173,8 +171,7 @@ def _setting(sheet: Sheet, role: str, default: float) -> float:
         return default
     part = sheet.take(filled)
     values = read_numbers(part, role)
-    if (differs := values != values[0]).any():
-        raise part.error(np.argmax(differs), role, "differs from the value above it")
+    part.refuse(values != values[0], role, "differs from the value above it")
     return float(values[0])
 
 
@@ -187,11 +184,9 @@ def _by_state(sheet: Sheet, outcomes: Outcomes, role: str, given: Any) -> Any:
     if not (filled := sheet.filled(role)).any():
         return None
     part, state = sheet.take(filled), outcomes.any_state[filled]
-    if (misplaced := part.filled("action")).any():
-        problem = "belongs on a row of its own, with a state but no action or next state"
-        raise part.error(np.argmax(misplaced), role, problem)
+    misplaced = "belongs on a row of its own, with a state but no action or next state"
+    part.refuse(part.filled("action"), role, misplaced)
     stated, values = read_numbers(part, role), np.zeros(n_states)
     values[state] = stated
-    if (differs := values[state] != stated).any():
-        raise part.error(np.argmax(differs), role, "differs from a later row for that state")
+    part.refuse(values[state] != stated, role, "differs from a later row for that state")
     return values

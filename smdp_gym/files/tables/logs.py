@@ -1,8 +1,5 @@
 """The observations behind a model that was estimated from a log."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +11,7 @@ from ...model.labels import Names
 from ...support.arrays import Array, Floats, Ints
 
 
-class Log(NamedTuple):
+class TransitionLog(NamedTuple):
     """A model, and the rows from which it was estimated."""
 
     model: Model
@@ -39,21 +36,3 @@ class Log(NamedTuple):
         names = Names(model.states, model.actions)
         stages = build_stages(rows, self.order[kept], self.epochs[kept], names, model.horizon)
         return with_stages(model, stages)
-
-
-_KEPT: ContextVar[list[Log]] = ContextVar("logs")
-
-
-@contextmanager
-def keeping_logs() -> Iterator[list[Log]]:
-    """Collects the logs that are read inside it. A model alone does not keep its counts."""
-    token = _KEPT.set([])
-    try:
-        yield _KEPT.get()
-    finally:
-        _KEPT.reset(token)
-
-
-def keep(log: Log) -> None:
-    """Hand `log` to `keeping_logs`, if that is in force."""
-    _KEPT.get([]).append(log)

@@ -1,18 +1,18 @@
 """From a table to a model."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 from ...model.core import Model
 from ...model.data import Start, TerminalRewards
 from ...model.diagnostics import notify_typing_slips
 from ..cells.headers import HeaderFinder, given_columns
-from ..source import naming_table
-from .logs import Log, keep
+from ..source import TableSource, naming_table
+from .logs import TransitionLog
 
 
 def read_table(
-    path: Any,
+    path: TableSource,
     horizon: int | Literal["auto"] | None = "auto",
     *,
     start: Start = None,
@@ -23,7 +23,7 @@ def read_table(
     decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
     few: int = 10,
-    rewards: Any = None,
+    rewards: TableSource | None = None,
     order: Literal["auto", "listed"] = "auto",
 ) -> Model:
     """Read a table of state, action, next state, probability and reward.
@@ -61,18 +61,39 @@ def read_table(
         >>> list(read_table(pa.Table.from_pylist([trip])).outcomes())
         [('home', 'bus', 'work', 1.0, -3.0)]
     """
+    return read_log(**locals())[0]
+
+
+def read_log(
+    path: TableSource,
+    horizon: int | Literal["auto"] | None = "auto",
+    *,
+    start: Start = None,
+    terminal_rewards: TerminalRewards = None,
+    discount: float | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    few: int = 10,
+    rewards: TableSource | None = None,
+    order: str = "auto",
+) -> tuple[Model, TransitionLog | None]:
+    """The model of `read_table`, and its counts; None if the table states probabilities."""
     # Arrow takes a tenth of a second to import, which users without tables need not pay.
     from ..cells.sheets import open_cells
     from .interpret import build_model, index_outcomes, outcome_columns, outcome_rows
     from .rewards import has_rewards, joined_rewards, read_second_table
-    from .roles import REQUIRED, ROLES, review_unused
+    from .roles import REQUIRED, ROLES, notify_unused
 
     with naming_table(path):
-        own, second = _split_columns(columns, rewards is not None)
+        own = given_columns(columns)
+        moved = [role for role in own if role.startswith("rewards.") or role in ("reward", "cost")]
+        second = {r.removeprefix("rewards."): own.pop(r) for r in moved if rewards is not None}
         cells = open_cells(path, encoding, sheet)
         table = outcome_columns(cells, own, decimal)
         if has_rewards(table) or rewards is not None:  # Otherwise an error names every heading.
-            review_unused(table)
+            notify_unused(table)
         payable = None if rewards is None else table.take(outcome_rows(table))
     added = None
     if payable is not None:
@@ -80,18 +101,10 @@ def read_table(
             payments = read_second_table(rewards, table, second, encoding, decimal)
             added = joined_rewards(payable, payments)
     with naming_table(path):
-        everything = HeaderFinder(ROLES, REQUIRED[:2], own, others=True)
+        everything = HeaderFinder(ROLES, REQUIRED[:2], own, "headed")
         outcomes = index_outcomes(table, added, order, few, lambda: cells(everything))
         model = build_model(table, outcomes, horizon, start, terminal_rewards, discount)
     notify_typing_slips(model)
-    if outcomes.counts is not None:
-        keep(Log(model, outcomes.rows, outcomes.order, outcomes.epochs, outcomes.counts))
-    return model
-
-
-def _split_columns(columns: Any, two_tables: bool) -> tuple[dict[str, str], dict[str, str]]:
-    """`columns` for the table of transitions, and for the table of rewards."""
-    own = given_columns(columns)
-    moved = [role for role in own if role.startswith("rewards.") or role in ("reward", "cost")]
-    second = {role.removeprefix("rewards."): own.pop(role) for role in moved if two_tables}
-    return own, second
+    if outcomes.counts is None:
+        return model, None
+    return model, TransitionLog(model, *outcomes[:3], outcomes.counts)

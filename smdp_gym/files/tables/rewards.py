@@ -1,7 +1,6 @@
 """What each outcome pays: by the table's own columns, or by a second table."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from ...support.errors import InputError, listing, notify, quote
 from ..cells.columns import name_columns, read_amounts, read_labels
 from ..cells.headers import HeaderFinder, NoHeaderError, plain
 from ..cells.sheets import Sheet, open_cells
-from .roles import REQUIRED, ROLES, review_unused
+from ..source import TableSource
+from .roles import REQUIRED, ROLES, notify_unused
 
 _SIGNS = {"reward": 1, "cost": -1}
 _KEYS = ("epoch", *REQUIRED)
@@ -41,7 +41,11 @@ def own_rewards(sheet: Sheet) -> Array:
 
 
 def read_second_table(
-    source: Any, first: Sheet, columns: Mapping[str, str], encoding: str | None, decimal: str | None
+    source: TableSource,
+    first: Sheet,
+    columns: Mapping[str, str],
+    encoding: str | None,
+    decimal: str | None,
 ) -> Sheet:
     """The table of rewards. It may call its columns what the `first` table does."""
     roles = {role: ROLES[role] for role in (*_KEYS, *_SIGNS)}
@@ -49,21 +53,17 @@ def read_second_table(
         if not (heading := plain(first.heading(role))).isdigit():
             roles[role] = roles[role]._replace(spellings=f"{roles[role].spellings} {heading}")
     cells = open_cells(source, encoding, None)
-    errors = []
-    for paid in _SIGNS:
-        try:
-            return name_columns(cells, HeaderFinder(roles, [paid], columns), decimal)
-        except NoHeaderError as error:
-            errors.append(error)
-    roles["reward"] = roles["reward"]._replace(spellings="value values amount")
+    vague = roles | {"reward": roles["reward"]._replace(spellings="value values amount")}
+    tries = (roles, "reward"), (roles, "cost"), (vague, "reward")
     try:
-        table = name_columns(cells, HeaderFinder(roles, ["reward"], columns), decimal)
-    except NoHeaderError:
-        raise InputError(str(errors[0]).replace('columns={"', 'columns={"rewards.')) from None
-    notify(
-        f"{table.name}: column {table.title('reward')} was taken as the reward; if it is a cost, "
-        'say columns={"rewards.cost": "HEADING"}'
-    )
+        table = name_columns(cells, decimal, *(HeaderFinder(r, [p], columns) for r, p in tries))
+    except NoHeaderError as error:
+        raise InputError(str(error).replace('columns={"', 'columns={"rewards.')) from None
+    if table.known is vague:
+        table.notify(
+            f"column {table.title('reward')} was taken as the reward; if it is a cost, "
+            'say columns={"rewards.cost": "HEADING"}'
+        )
     return table
 
 
@@ -81,8 +81,8 @@ def joined_rewards(outcomes: Sheet, table: Sheet) -> Array:
             raise InputError(
                 f"the rewards differ by {role}, but {outcomes.name} has no such column"
             )
-    review_unused(table)
-    amounts = own_rewards(table)
+    notify_unused(table)
+    amounts, unused = own_rewards(table), listing(map(quote, table.unused_headings))
     wanted, offered = _match(outcomes, table, keys)
 
     def place(sheet: Sheet, row: int) -> str:
@@ -100,20 +100,20 @@ def joined_rewards(outcomes: Sheet, table: Sheet) -> Array:
         row = int(np.argmax(differs))
         earlier = table.row_numbers[first_row[offered[row]]]
         message = f"{place(table, row)} repeats row {earlier} with another amount"
-        if unused := listing(map(quote, table.unused_headings)):
+        if unused:
             message += (
                 f'; if one of {unused} tells them apart, say columns={{"rewards.ROLE": "HEADING"}}'
             )
         raise InputError(message)
     if (missing := first_row[wanted] == len(offered)).all():
         raise InputError(f"no row matches {outcomes.name}; the first is {place(table, 0)}")
-    if len(keys) < len(REQUIRED) and (unused := listing(map(quote, table.unused_headings))):
-        notify(
-            f"{table.name}: rewards were matched by {' and '.join(keys)} alone, and not by "
+    if len(keys) < len(REQUIRED) and unused:
+        table.notify(
+            f"rewards were matched by {' and '.join(keys)} alone, and not by "
             f'{unused}; columns={{"rewards.ROLE": "HEADING"}} gives a column its role'
         )
     if (repeated := first_row[offered] != np.arange(len(offered))).any():
-        notify(f"{table.name}: repeated, and counted once: {places(table, offered, repeated)}")
+        table.notify(f"repeated, and counted once: {places(table, offered, repeated)}")
     if missing.any():
         notify(
             f"{table.name} has no reward for these rows of {outcomes.name}, so they pay 0: "
@@ -121,8 +121,8 @@ def joined_rewards(outcomes: Sheet, table: Sheet) -> Array:
         )
     if (surplus := ~np.isin(offered, wanted) & (amounts != 0)).any():
         hint = ". What a state pays when the episode ends there is a terminal_reward"
-        notify(
-            f"{table.name}: not used, as no outcome matches: {places(table, offered, surplus)}"
+        table.notify(
+            f"not used, as no outcome matches: {places(table, offered, surplus)}"
             + hint * (keys == ["state"])
         )
     return np.append(amounts, 0.0).take(first_row[wanted])
@@ -136,8 +136,7 @@ def _match(outcomes: Sheet, table: Sheet, keys: list[str]) -> list[Ints]:
         parts = []
         for sheet in (outcomes, table):
             labels, (codes,) = read_labels(sheet, role)
-            parts.append(
-                np.array([known.setdefault(normal_form(x), len(known)) for x in labels])[codes]
-            )
+            numbers = [known.setdefault(normal_form(label), len(known)) for label in labels]
+            parts.append(np.array(numbers)[codes])
         key = np.unique(key * len(known) + np.concatenate(parts), return_inverse=True)[1]
     return np.split(key, [len(outcomes.row_numbers)])

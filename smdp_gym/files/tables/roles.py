@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ...model.labels import normal_form
 from ...support.errors import InputError, notify, quote
-from ..cells.columns import decimal_mark, read_labels, read_numbers
+from ..cells.columns import decimal_mark, matches, read_labels, read_numbers
 from ..cells.headers import Role, plain
 from ..cells.sheets import Sheet
 
@@ -50,7 +50,7 @@ _HINTS = {
 }
 
 
-def review_unused(sheet: Sheet) -> None:
+def notify_unused(sheet: Sheet) -> None:
     """Give a notice for each unused column that sounds as if it mattered."""
     for heading in sheet.unused_headings:
         words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading[:200])}
@@ -78,13 +78,10 @@ def to_long_form(sheet: Sheet, decimal: str | None) -> Sheet | None:
     count = len(sheet.row_numbers)
     chunks = [chunk for role in targets for chunk in sheet.columns[role].chunks]
     cells = pa.chunked_array(chunks, pa.string())
-    given = ~pc.match_substring_regex(cells, r"^(-|0*[.,]?0* ?%?)$").to_numpy()
-    given = given.reshape(len(targets), count)
-    if (empty := ~given.any(axis=0)).any():
-        raise sheet.error(np.argmax(empty), "action", "has no probability for any next state")
+    given = ~matches(cells, r"^(-|0*[.,]?0* ?%?)$").reshape(len(targets), count)
+    sheet.refuse(given.sum(axis=0) == 0, "action", "has no probability for any next state")
     row, target = np.nonzero(given.T)
-    roles = {role: place for role, place in sheet.roles.items() if role in sheet.known}
-    roles = {role: place for role, place in roles.items() if role not in targets}
+    roles = {r: place for r, place in sheet.roles.items() if r in sheet.known and r not in targets}
     columns = {role: sheet.columns[role].take(row) for role in roles}
     labels = pa.chunked_array([[names[role] for role in targets]], pa.string())
     columns |= {"next_state": labels.take(target), "probability": cells.take(target * count + row)}
@@ -92,7 +89,7 @@ def to_long_form(sheet: Sheet, decimal: str | None) -> Sheet | None:
     header = ["" if place in taken else cell for place, cell in enumerate(sheet.header)]
     if endings:
         named = ", ".join(quote(names[role]) for role in endings[:8])
-        notify(f"{sheet.name}: column(s) {named} were read as next states that end the episode")
+        sheet.notify(f"column(s) {named} were read as next states that end the episode")
     in_percent = any("%" in sheet.heading(role) for role in targets)
     long = replace(
         sheet,

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pyarrow.compute as pc
 
 from ...support.arrays import Bools, Floats, Ints
-from ...support.errors import notify, quote
+from ...support.errors import quote
 from ..cells.columns import TOTAL, matches
 from ..cells.headers import NUMBER_LIKE
 from ..cells.sheets import Sheet, cell_bytes
@@ -57,8 +58,8 @@ def named_totals(sheet: Sheet, values: Floats | None) -> Bools:
             footer = found[np.flatnonzero(~says).max(initial=-1) + 1 :]
             footer[:] = np.logical_or.accumulate(footer)
             if len(kept := rows[~found[rows] & ~complete]):
-                notify(
-                    f"{sheet.name}: read as offers, since their amounts do not sum up other rows: "
+                sheet.notify(
+                    f"read as offers, since their amounts do not sum up other rows: "
                     f"row {sheet.row_numbers[kept[0]]} and any others labelled "
                     f"{quote(sheet.text(kept[0], role))}; "
                     f"skip_rows={sheet.row_numbers[kept[0]]} leaves one out"
@@ -80,16 +81,13 @@ def _borne_out(values: Floats, says: Bools, rows: Ints, is_sum: Bools, like_offe
     for i, place in enumerate(np.searchsorted(cuts, above[rows])):
         value = values[rows[i]]
         own_unit = _last_place(values[rows[i] : rows[i] + 1])
-        groups = [
-            offers[cuts[j] : cuts[j + 1]] for j in (place - 1, place) if 0 <= j < len(cuts) - 1
-        ]
-        for group in (offers, *groups):
+        near = [offers[low:high] for low, high in pairwise(cuts[max(place - 1, 0) : place + 2])]
+        for group in (offers, *near):
             if shown[i] or len(group) < (2 if like_offers[i] or not is_sum[i] else 1):
                 continue
             if is_sum[i]:
-                shown[i] = _adds_up(
-                    whole[0] if group is offers else group.sum(), len(group), value, unit
-                )
+                total = whole[0] if group is offers else group.sum()
+                shown[i] = _adds_up(total, len(group), value, unit)
             else:
                 middles = whole[1:] if group is offers else (group.mean(), np.median(group))
                 slack = min(max(unit, own_unit) * 0.51, 0.02 * abs(value)) + 1e-9 * abs(value)
@@ -131,10 +129,7 @@ def other_subtotals(sheet: Sheet, values: Floats) -> Bools:
         if is_lone and len(np.unique(ordered[:last])) < _SEVERAL:
             totals[rows[last]], doubtful = False, sheet.row_numbers[rows[last]]
         if doubtful is not None:
-            notify(
-                f"{sheet.name}: row {doubtful} was read as an offer, but equals the sum of the "
-                f"rows {'above' if step == 1 else 'below'} it; skip_rows={doubtful} leaves it out"
-            )
+            _notify_sum(sheet, doubtful, f"rows {'above' if step == 1 else 'below'} it")
         if totals.any():
             break
     return totals
@@ -193,19 +188,23 @@ def grand_totals(sheet: Sheet, values: Floats) -> Bools:
             count = np.count_nonzero(rest) if rest.min() >= 0 or rest.max() <= 0 else 0
             totals[end] = lacking or count >= (_MANY if labels else _SEVERAL)
             if not totals[end] and np.count_nonzero(rest) >= _SEVERAL:
-                notify(
-                    f"{sheet.name}: row {number} was read as an offer, but equals the sum of the "
-                    f"others; skip_rows={number} leaves it out"
-                )
+                _notify_sum(sheet, number, "others")
         elif end and lacking:
-            notify(
-                f"{sheet.name}: the last row, {number}, lacks a cell that the others have; if it "
+            sheet.notify(
+                f"the last row, {number}, lacks a cell that the others have; if it "
                 f"is a total and no offer, skip_rows={number} leaves it out"
             )
     return totals
 
 
-def review_footer(sheet: Sheet) -> None:
+def _notify_sum(sheet: Sheet, number: int, summed: str) -> None:
+    sheet.notify(
+        f"row {number} was read as an offer, but equals the sum of the {summed}; "
+        f"skip_rows={number} leaves it out"
+    )
+
+
+def notify_footer(sheet: Sheet) -> None:
     """Give a notice if the last rows look like statistics, such as a count or pandas' margin."""
     for role in _labels(sheet):
         filled = sheet.filled(role)
@@ -220,14 +219,14 @@ def review_footer(sheet: Sheet) -> None:
         else:
             continue
         numbers = sheet.row_numbers[first:]
-        notify(
-            f"{sheet.name}: the rows from {numbers[0]} on {reason}; if they are a summary and no "
+        sheet.notify(
+            f"the rows from {numbers[0]} on {reason}; if they are a summary and no "
             f"offers, skip_rows={','.join(map(str, numbers))} leaves them out"
         )
         return
 
 
-def review_largest(sheet: Sheet, role: str, values: Floats) -> None:
+def notify_outliers(sheet: Sheet, role: str, values: Floats) -> None:
     """Give a notice if one row, or a few, dwarf all others: a missed total, or a slip."""
     sizes, few = np.abs(values), min(max(len(values) // 10, 1), 12)
     if len(values) < 3:
@@ -240,8 +239,8 @@ def review_largest(sheet: Sheet, role: str, values: Floats) -> None:
     if dwarfs.any():
         count = int(np.flatnonzero(dwarfs)[-1]) + 1
         numbers = [str(number) for number in np.sort(sheet.row_numbers[rows[:count]])]
-        notify(
-            f"{sheet.name}: row {', '.join(numbers)} dwarfs all others, with "
+        sheet.notify(
+            f"row {', '.join(numbers)} dwarfs all others, with "
             f"{quote(sheet.text(rows[0], role))} where the next largest is "
             f"{quote(sheet.text(rows[count], role))}. If that is a total or a slip, "
             f"skip_rows={','.join(numbers)} leaves it out"

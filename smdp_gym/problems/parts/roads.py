@@ -2,17 +2,20 @@
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, TypeAlias
 
 from ...files.source import is_frame
+from ...model.data import Start
 from ...model.labels import LabelIndex
 from ...support.errors import InputError, listing, notify, quote, real_number
 
-Edge = tuple[Any, Any, float]  # from, to, time
+Roads: TypeAlias = Any  # as users give them: a networkx graph, a file, a data frame or a list
+Delays: TypeAlias = Mapping[Any, float]  # multiples of a time, as numbers or text -> probability
+Edge = tuple[Hashable, Hashable, float]  # from, to, time
 
 
-def is_network(roads: Any, weight: Any) -> bool:
+def is_network(roads: Roads, weight: Hashable) -> bool:
     """Whether `roads` is a graph or an edge list, rather than a list of named roads."""
     if not isinstance(roads, list):
         return True
@@ -24,13 +27,13 @@ def is_network(roads: Any, weight: Any) -> bool:
     return has_key or len(road) in (2, 3)
 
 
-def is_table(roads: Any) -> bool:
+def is_table(roads: Roads) -> bool:
     """Whether this is a file or a data frame."""
     return isinstance(roads, str | os.PathLike) or is_frame(roads)
 
 
 def one_way_edges(
-    roads: Any, weight: Any, two_way: bool | None, *reading: str | None
+    roads: Roads, weight: Hashable, two_way: bool | None, *reading: str | None
 ) -> list[Edge]:
     """Each direction that can be driven, in the order given. `reading` is for `read_edges`."""
     if two_way not in (None, True, False):
@@ -72,7 +75,8 @@ def one_way_edges(
     return both
 
 
-def _timed(listed: Sequence[Any], weight: Any) -> list[Edge]:
+def _timed(listed: Roads, weight: Hashable) -> list[Edge]:
+    """The checked edges, each with its time as a number."""
     rows = []
     for position, edge in enumerate(listed):
         try:
@@ -83,9 +87,8 @@ def _timed(listed: Sequence[Any], weight: Any) -> list[Edge]:
             if isinstance(edge, str) or any(end is None or end != end for end in ends):
                 raise ValueError("no junction")
         except (TypeError, ValueError):
-            raise InputError(
-                f"road {position} must be (from, to, time), not {quote(edge)}"
-            ) from None
+            problem = f"road {position} must be (from, to, time), not {quote(edge)}"
+            raise InputError(problem) from None
         rows.append((junction, target, rest[-1] if rest else {}))
     if not rows:
         raise InputError("the network has no roads")
@@ -130,7 +133,9 @@ def read_delays(delays: Any) -> list[tuple[float, float]]:
     return pairs
 
 
-def roads_to(edges: list[Edge], destination: Any, start: Any) -> tuple[list[Any], Any, Any]:
+def roads_to(
+    edges: list[Edge], destination: Hashable, start: Start
+) -> tuple[Roads, Hashable, Start]:
     """The named roads from which the destination can be reached, its label, and the start."""
     junctions = list(dict.fromkeys(end for edge in edges for end in edge[:2]))
     index = LabelIndex(junctions, "junction")
@@ -165,7 +170,7 @@ def roads_to(edges: list[Edge], destination: Any, start: Any) -> tuple[list[Any]
         notify(
             f"junctions with no way to the destination were left out: {listing(map(quote, lost))}"
         )
-    roads, seen = [], Counter[tuple[Any, str]]()
+    roads, seen = [], Counter[tuple[Hashable, str]]()
     for junction, target, time in edges:
         if junction != goal and target in reached:
             name = f"to {target}"

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from ...model.core import Model, assemble
 from ...model.data import Start, TerminalRewards, stage_at
@@ -13,7 +12,7 @@ Chances = list[tuple[int, float]]  # values with their probabilities
 Actions = dict[str, Sequence[tuple[int, float, float]]]
 
 
-def read_means(name: str, given: Any, low: int, high: int) -> Sequence[float]:
+def read_means(name: str, given: Sequence[float], low: int, high: int) -> Sequence[float]:
     """A list of means, each from `low` to `high`."""
     means = float_array(name, given)
     if means.ndim != 1 or not len(means) or not ((means >= low) & (means <= high)).all():
