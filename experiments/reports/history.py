@@ -81,7 +81,7 @@ def _verdict(study: HistoryStudy) -> str:
     """Whether the rule beat taking everything, and if it did not, why."""
     result = study.backtest
     if result is None:
-        needed = FEWEST_BLOCKS * study.rule.terms.most_offers / study.request.holdout
+        needed = FEWEST_BLOCKS * study.rule.episode.most_offers / study.request.holdout
         return (
             f"The history is too short to tell whether the rule pays, so it could not be tested. "
             f"A test needs {FEWEST_BLOCKS} held-out blocks of {_length(study)}, which takes "
@@ -144,8 +144,8 @@ def _round_rate(study: HistoryStudy) -> float:
 
 def _rule(study: HistoryStudy) -> str:
     """The cut-offs at the start and halfway, for a few sizes or levels."""
-    terms, edges = study.rule.terms, study.rule.levels.edges
-    fitting = study.history.sizes[study.history.sizes <= terms.capacity]
+    episode, edges = study.rule.episode, study.rule.levels.edges
+    fitting = study.history.sizes[study.history.sizes <= episode.capacity]
     if not len(fitting):
         return f"The rule takes nothing, as no offer fits in {_fitted_on(study)}."
     shares = [0.5] if len(edges) else [0.1, 0.5, 0.9]
@@ -153,18 +153,18 @@ def _rule(study: HistoryStudy) -> str:
     text = f"The {'full ' * study.fixed_will_do}rule, fitted on {_fitted_on(study)}"
     if len(edges):
         text += f", has a cut-off for each of {len(edges) + 1} levels"
-    text += f": at the start, {_cutoffs(study, 0, terms.capacity, sizes)}."
-    if epoch := terms.most_offers // 2:
-        most = terms.capacity - epoch * terms.wait
+    text += f": at the start, {_cutoffs(study, 0, episode.capacity, sizes)}."
+    if epoch := episode.most_offers // 2:
+        most = episode.capacity - epoch * episode.wait
         timed = study.is_timed
-        left = -(-terms.capacity // 2)
+        left = -(-episode.capacity // 2)
         left = min(max(left, most - epoch * int(fitting.max())), most) if timed else left
-        when = [f"at offer {epoch + 1:,} of {terms.horizon:,}"] if timed else []
-        when += [f"with {_size(study, left)} left"] * (terms.capacity > 1)
+        when = [f"at offer {epoch + 1:,} of {episode.horizon:,}"] if timed else []
+        when += [f"with {_size(study, left)} left"] * (episode.capacity > 1)
         if small := [size for size in sizes if size <= left]:
             later = _cutoffs(study, epoch * timed, left, small)
             text += f" Later, {' '.join(when)}, {later}."
-    if terms.must_fill:
+    if episode.must_fill:
         text += " Take every offer once no more are left than you need."
     return f"{text} --cutoffs FILE lists every case."
 
@@ -222,7 +222,7 @@ def _fitted_on(study: HistoryStudy) -> str:
 
 
 def _length(study: HistoryStudy) -> str:
-    count = study.rule.terms.most_offers
+    count = study.rule.episode.most_offers
     return f"{count:,} offer{'s' * (count > 1)}"
 
 

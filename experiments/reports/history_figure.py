@@ -53,7 +53,7 @@ def _span(study: HistoryStudy, board: Floats) -> Span:
 def _usual_size(study: HistoryStudy) -> tuple[int, list[str]]:
     """The median of the sizes that fit, and its name if there are others."""
     sizes = study.history.sizes
-    size = int(np.ceil(np.median(sizes[sizes <= study.rule.terms.capacity])))
+    size = int(np.ceil(np.median(sizes[sizes <= study.rule.episode.capacity])))
     return size, [f"size {number(study.in_units(size))}"] * study.has_sizes
 
 
@@ -105,7 +105,7 @@ def _by_time(axes: Axes, study: HistoryStudy) -> None:
     if np.isnan(board).all():
         _say(axes, "There is no choice: every offer must be taken.")
         return
-    must_fill, epochs = study.rule.terms.must_fill, board.shape[1]
+    must_fill, epochs = study.rule.episode.must_fill, board.shape[1]
     if len(board) > len(COLOURS):
         blank = "must take" if must_fill else "does not fit"
         _heat_map(axes, study, board, (0.5, epochs + 0.5), blank)
@@ -146,7 +146,7 @@ def _by_size(axes: Axes, study: HistoryStudy) -> None:
 def _by_level(axes: Axes, study: HistoryStudy) -> None:
     """The cut-off steps with the offer's level; the diagonal shows which offers pass it."""
     size, conditions = _usual_size(study)
-    cutoffs, capacity = study.rule.cutoffs(size), study.rule.terms.capacity
+    cutoffs, capacity = study.rule.cutoffs(size), study.rule.episode.capacity
     board = _amounts(study, cutoffs[:, -1] if study.is_timed else cutoffs[0])
     if not len(rows := np.flatnonzero(~np.isnan(board[:, 0]))):
         _say(axes, "At full capacity, every offer must be taken.")
@@ -180,7 +180,7 @@ def _running_gain(axes: Axes, study: HistoryStudy) -> None:
     luck = " (too few blocks to tell it from luck)" * (result.episodes < FEWEST_BLOCKS)
     axes.set(
         title=f"The backtest: the running {word} over taking everything{luck}",
-        xlabel=f"Held-out blocks of length {study.rule.terms.most_offers:,}, in order of time",
+        xlabel=f"Held-out blocks of length {study.rule.episode.most_offers:,}, in order of time",
         ylabel=f"Total {word}",
     )
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 9))

@@ -27,7 +27,7 @@ def write_study(study: HistoryStudy, files: dict[str, Path]) -> None:
         draw_history(files["plot"], study, study.request.file)
     if "save" in files:
         history, levels = study.history, study.rule.levels
-        rows = history.rewards, history.sizes, history.terms
+        rows = history.rewards, history.sizes, history.episode
         (level_model(*rows, levels) if len(levels.edges) else history_model(*rows)).save(
             files["save"]
         )
@@ -53,8 +53,8 @@ def _write_cutoffs(path: Path, study: HistoryStudy) -> None:
 
 def _rows(study: HistoryStudy, cutoffs: Floats) -> Iterator[tuple[object, ...]]:
     """`cutoffs` go by epoch, capacity left, size and level."""
-    terms, sizes = study.rule.terms, study.sizes.tolist()
-    units = [study.in_units(count) for count in range(terms.capacity + 1)]
+    episode, sizes = study.rule.episode, study.sizes.tolist()
+    units = [study.in_units(count) for count in range(episode.capacity + 1)]
     limits = [None, *(study.sign * study.rule.levels.edges + 0.0).tolist(), None]
     levels = [(k, *limits[k : k + 2][:: study.sign]) for k in range(len(limits) - 1)]
     for epoch in track(range(len(cutoffs)), "Writing the cut-offs"):
@@ -63,7 +63,7 @@ def _rows(study: HistoryStudy, cutoffs: Floats) -> Iterator[tuple[object, ...]]:
             for (kind, level), cutoff in zip(
                 np.argwhere(chosen).tolist(), board[chosen].tolist(), strict=True
             ):
-                after = max(left - sizes[kind] - terms.wait, 0)
+                after = max(left - sizes[kind] - episode.wait, 0)
                 yield (
                     *(epoch if study.is_timed else None, units[left], "take", units[after]),
                     *((cutoff, 0.0 - cutoff) if study.is_cost else (cutoff,)),

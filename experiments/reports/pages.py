@@ -44,7 +44,7 @@ def write_plan_page(path: Path, plan: Plan, title: str) -> None:
 
 def write_history_page(path: Path, study: HistoryStudy) -> None:
     """Write a history's page. It decides from the rule's values, just as the backtest does."""
-    rule, terms, result, picture = study.rule, study.rule.terms, study.backtest, io.BytesIO()
+    rule, episode, result, picture = study.rule, study.rule.episode, study.backtest, io.BytesIO()
     later = rule.values[int(study.is_timed) :, :, :-1]
     if later.size > _MOST_CUTOFFS:
         raise InputError(
@@ -53,16 +53,16 @@ def write_history_page(path: Path, study: HistoryStudy) -> None:
         )
     draw_history(picture, study, "")
     data = {
-        "capacity": terms.capacity,
+        "capacity": episode.capacity,
         "epochs": len(later) * study.is_timed,
-        "wait": terms.wait,
-        "mustFill": terms.must_fill,
+        "wait": episode.wait,
+        "mustFill": episode.must_fill,
         "sized": study.has_sizes,
         "costs": study.is_cost,
         "unit": study.unit,
         "tie": TIE,
         "edges": rule.levels.edges.tolist(),
-        "later": _packed(terms.discount * later, "<f8"),
+        "later": _packed(episode.discount * later, "<f8"),
     }
     _fill_page(
         path,
@@ -71,12 +71,12 @@ def write_history_page(path: Path, study: HistoryStudy) -> None:
         picture,
         rule=data,
         value=number(study.sign * rule.value),
-        capacity=study.in_units(terms.capacity),
-        wait=study.in_units(terms.wait),
+        capacity=study.in_units(episode.capacity),
+        wait=study.in_units(episode.wait),
         rate=_fixed_rule(study),
         result=result,
         is_tested=result is not None and result.episodes >= FEWEST_BLOCKS,
-        length=terms.most_offers,
+        length=episode.most_offers,
         names=_RESULTS,
         sign=study.sign,
         number=number,

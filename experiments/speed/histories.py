@@ -6,8 +6,7 @@ from pathlib import Path
 import planners
 from planners.histories.fitting import History
 from smdp_gym import offers
-from smdp_gym.files.tables.history import read_history
-from smdp_gym.problems.offers import checked_rows, checked_terms, sample_fares
+from smdp_gym.problems.offers import checked_rows, checked_settings, sample_fares
 
 from .timing import Comparison, close
 
@@ -26,9 +25,11 @@ def write_history(rows: int, scratch: Path) -> tuple[Path, float]:
 
 def study(path: Path) -> tuple[float, planners.Backtest]:
     """The value of the rule fitted on all rows, and the backtest."""
+    from smdp_gym.files.tables.history import read_history  # It imports Arrow.
+
     fares, minutes, _, _ = read_history(path, reward="fare", size="minutes")
-    terms = checked_terms(CAPACITY, None, WAIT, False, 1.0)
-    rule = History(*checked_rows(fares, minutes, terms), terms).fit(0, len(fares), 1)
+    episode = checked_settings(CAPACITY, None, WAIT, False, 1.0)
+    rule = History(*checked_rows(fares, minutes, episode), episode).fit(0, len(fares), 1)
     return rule.value, planners.backtest(fares, CAPACITY, sizes=minutes, wait=WAIT)
 
 

@@ -18,9 +18,8 @@ from planners.histories.backtest import (
 )
 from planners.histories.fitting import FittedRule, History
 from smdp_gym import InputError
-from smdp_gym.files.tables.history import read_history
-from smdp_gym.problems.offers import checked_rows, checked_terms, rounded_up
-from smdp_gym.problems.parts.dependence import review_history
+from smdp_gym.problems.offers import checked_rows, checked_settings, rounded_up
+from smdp_gym.problems.parts.dependence import notify_dependence
 from smdp_gym.support import Floats, Ints, notify, number
 
 from .requests import HistoryRequest
@@ -87,7 +86,7 @@ class HistoryStudy:
     @cached_property
     def sizes(self) -> Ints:
         """Every size that can fit, up to the history's largest."""
-        sizes, capacity = self.history.sizes, self.rule.terms.capacity
+        sizes, capacity = self.history.sizes, self.rule.episode.capacity
         return np.arange(min(sizes.min(), 1), min(sizes.max(), capacity) + 1)
 
     @property
@@ -109,9 +108,11 @@ def study_history(request: HistoryRequest, history: History, skipped: int) -> Hi
     with warnings.catch_warnings(record=True, action="always") as doubts:
         # The evidence quotes averages, which should read as they do in the file.
         amounts = -history.rewards if request.cost is not None else history.rewards
-        evidence = review_history(amounts, dependence=levels == 1, drift=levels == 1 and not window)
+        evidence = notify_dependence(
+            amounts, dependence=levels == 1, drift=levels == 1 and not window
+        )
     if window and window < rows:
-        history = History(history.rewards[-window:], history.sizes[-window:], history.terms)
+        history = History(history.rewards[-window:], history.sizes[-window:], history.episode)
     rule = history.fit(0, len(history.rewards), levels)
     doubt = str(doubts[-1].message) if evidence else None
     return HistoryStudy(request, rows, skipped, history, rule, result, doubt)
@@ -119,6 +120,8 @@ def study_history(request: HistoryRequest, history: History, skipped: int) -> Hi
 
 def open_history(request: HistoryRequest) -> tuple[History, int]:
     """The file's checked rows, and how many were skipped. A notice says if fitting will be slow."""
+    from smdp_gym.files.tables.history import read_history  # It imports Arrow.
+
     unit = request.size_unit
     if (request.reward is None) == (request.cost is None):
         raise InputError("name the amounts' column with one of --reward COLUMN and --cost COLUMN")
@@ -126,7 +129,7 @@ def open_history(request: HistoryRequest) -> tuple[History, int]:
         raise InputError(f"--size-unit must be a number above 0, not {unit:g}")
     if unit != 1 and request.size is None:
         raise InputError("--size-unit is for the sizes of a column: name it with --size")
-    terms = checked_terms(
+    episode = checked_settings(
         _in_units("--capacity", request.capacity, unit, 1),
         request.horizon,
         _in_units("--wait", request.wait, unit, 0),
@@ -136,12 +139,12 @@ def open_history(request: HistoryRequest) -> tuple[History, int]:
     rewards, sizes, _, skipped = read_history(request.file, **request.reading)
     if sizes is not None:
         sizes = _whole_sizes(sizes, unit)
-        if sizes.min() > terms.capacity:
+        if sizes.min() > episode.capacity:
             raise InputError(
                 f"no offer fits: the smallest size is {number(sizes.min() * unit)}, and "
                 f"--capacity is {number(request.capacity)}"
             )
-    history = History(*checked_rows(rewards, sizes, terms), terms)
+    history = History(*checked_rows(rewards, sizes, episode), episode)
     levels, blocks = checked_levels(request.levels, history), count_blocks(history, request.holdout)
     fits = blocks + 1 if blocks >= FEWEST_BLOCKS else 1
     if delay := expected_delay(history, fits, request.window, levels):

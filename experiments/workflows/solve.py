@@ -11,12 +11,11 @@ from planners.evaluation.exact import cut_off_probability
 from planners.histories.logs import HeldOut, judge_log
 from planners.solvers.constrained_program import read_caps
 from smdp_gym import InputError, Model
-from smdp_gym.files.tables.logs import keeping_logs
 from smdp_gym.model.data import shares_distributions, stages_of, total_outcomes
 from smdp_gym.model.stage import Stage
 from smdp_gym.support import Floats, notify, quote
 
-from .inputs import open_problem
+from .inputs import open_problem, open_with_log
 from .requests import Goal, ProblemSource, read_number
 
 # The outcomes that the lookahead may hold, and pass over: about 100 MB, and a second or two.
@@ -57,8 +56,7 @@ class SolvedProblem:
 
 def solve_problem(source: ProblemSource, goal: Goal) -> SolvedProblem:
     """Open the problem, and find the plans and their yardsticks."""
-    with keeping_logs() as logs:
-        model = open_problem(source)
+    model, log = open_with_log(source)
     plans, standard = solve_for(model, goal), planners.solve_standard(model, **goal.limits)
     lookahead, cut_off = _look_ahead(plans.sequential, goal), cut_off_probability(plans.asked)
     if cut_off is not None and cut_off > 0.5 and not source.problem.endswith(_BUDGET_PROBLEMS):
@@ -66,10 +64,9 @@ def solve_problem(source: ProblemSource, goal: Goal) -> SolvedProblem:
             f"in {100 * cut_off:.4g}% of episodes the plan does not reach a terminal state within "
             "the horizon. If it should, give a longer --horizon, or a cost for running out of time"
         )
-    is_log = bool(logs) and logs[-1].model is model
-    held_out = judge_log(logs[-1], goal.best_order, goal.heuristic) if is_log else None
+    held_out = None if log is None else judge_log(log, goal.best_order, goal.heuristic)
     return SolvedProblem(
-        source.problem, goal, plans, standard, lookahead, cut_off, is_log, held_out
+        source.problem, goal, plans, standard, lookahead, cut_off, log is not None, held_out
     )
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from typing_extensions import override
 
 from smdp_gym import InputError
-from smdp_gym.problems.offers import Column, checked_rows, checked_terms
-from smdp_gym.problems.parts.dependence import review_history
+from smdp_gym.problems.offers import Column, checked_rows, checked_settings
+from smdp_gym.problems.parts.dependence import notify_dependence
 from smdp_gym.support import notify, real_number, track, whole_number
 
 from ..evaluation.monte_carlo import summarise
@@ -105,13 +105,13 @@ def backtest(
         >>> planners.backtest(prices, capacity=3, horizon=20).gain_interval[0] > 0
         True
     """
-    terms = checked_terms(capacity, horizon, wait, must_fill, discount)
-    history = History(*checked_rows(rewards, sizes, terms), terms)
+    episode = checked_settings(capacity, horizon, wait, must_fill, discount)
+    history = History(*checked_rows(rewards, sizes, episode), episode)
     blocks = count_blocks(history, holdout)
     if blocks < FEWEST_BLOCKS:
         message = (
-            f"the held-out rows give {blocks} block(s) of {terms.most_offers:,} offers, and a test "
-            f"needs at least {FEWEST_BLOCKS}"
+            f"the held-out rows give {blocks} block(s) of {episode.most_offers:,} offers, and a "
+            f"test needs at least {FEWEST_BLOCKS}"
         )
         if not blocks:
             raise InputError(f"{message}: use a longer history, or a shorter episode")
@@ -121,7 +121,7 @@ def backtest(
     if delay := expected_delay(history, blocks, window, levels):
         notify(f"{delay}. Fewer levels=, or sizes and a capacity in a coarser unit, are quicker")
     result = replay(history, holdout, window, levels)
-    review_history(history.rewards, dependence=levels == 1, drift=levels == 1 and window is None)
+    notify_dependence(history.rewards, dependence=levels == 1, drift=levels == 1 and window is None)
     return result
 
 
@@ -149,7 +149,7 @@ def expected_delay(history: History, fits: int, window: int | None, levels: int)
 
 def count_blocks(history: History, holdout: float) -> int:
     """The number of whole blocks in the held-out rows."""
-    return _held_out(history, holdout) // history.terms.most_offers
+    return _held_out(history, holdout) // history.episode.most_offers
 
 
 def _held_out(history: History, holdout: float) -> int:
@@ -162,7 +162,7 @@ def replay(history: History, holdout: float, window: int | None, levels: int) ->
     """The backtest of a history that holds at least one block."""
     import pyarrow as pa
 
-    total, length = len(history.rewards), history.terms.most_offers
+    total, length = len(history.rewards), history.episode.most_offers
     span = window or total
     blocks = count_blocks(history, holdout)
     first_rows = total - _held_out(history, holdout) + length * np.arange(blocks)

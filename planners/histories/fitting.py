@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smdp_gym.problems.offers import Levels, Terms
+from smdp_gym.problems.offers import EpisodeSettings, Levels
 from smdp_gym.support import Floats, Ints, Kernel, helper, require_memory
 
 from ..backups.kernels import TIE
@@ -24,8 +24,8 @@ _TURNS_A_SECOND = 6e8
 _index = np.uint64
 
 
-class _Limits(NamedTuple):
-    """`Terms` as kernels take them: plain numbers, with no None."""
+class _KernelSettings(NamedTuple):
+    """`EpisodeSettings` as kernels take them: plain numbers, with no None."""
 
     capacity: int
     epochs: int  # the horizon, or 0 if the capacity runs out first
@@ -46,8 +46,8 @@ class _Sample(NamedTuple):
 
 
 @helper
-def _is_forced(limits: _Limits, epoch: int, left: int) -> bool:
-    return limits.must_fill and limits.epochs - epoch <= left
+def _is_forced(settings: _KernelSettings, epoch: int, left: int) -> bool:
+    return settings.must_fill and settings.epochs - epoch <= left
 
 
 @helper
@@ -70,7 +70,12 @@ def _rate(reward: float, size: float) -> float:
 
 @helper
 def _induct(
-    limits: _Limits, sample: _Sample, rate: float, cuts: Ints, scratch: Floats, values: Floats
+    settings: _KernelSettings,
+    sample: _Sample,
+    rate: float,
+    cuts: Ints,
+    scratch: Floats,
+    values: Floats,
 ) -> None:
     """Fill `values[epoch, left, last level]`: under the cut-off `rate`, or the best rule if NaN."""
     rewards, tails, sizes, bounds, counts, chain = sample
@@ -79,20 +84,20 @@ def _induct(
         for level in range(n_levels):
             low, high = bounds[kind, level], bounds[kind, level + 1]
             cuts[kind, level] = _first_from(rewards, low, high, rate, sizes[kind])
-    for epoch in range(max(limits.epochs, 1) - 1, -1, -1):
-        later = epoch + 1 if limits.epochs else 0
-        for left in range(1, limits.capacity + 1):
+    for epoch in range(max(settings.epochs, 1) - 1, -1, -1):
+        later = epoch + 1 if settings.epochs else 0
+        for left in range(1, settings.capacity + 1):
             for level in range(n_levels):
-                passed = limits.discount * values[later, max(left - limits.wait, 0), level]
+                passed = settings.discount * values[later, max(left - settings.wait, 0), level]
                 # Only what is earned is added up: subtracting a huge term would wipe out the rest.
                 earned, n_passed = 0.0, counts[level]
                 for kind in range(len(sizes)):
                     if sizes[kind] > left:
                         break
-                    rest = max(left - sizes[kind] - limits.wait, 0)
-                    taken = limits.discount * values[later, rest, level]
+                    rest = max(left - sizes[kind] - settings.wait, 0)
+                    taken = settings.discount * values[later, rest, level]
                     first, end = bounds[kind, level], bounds[kind, level + 1]
-                    if not _is_forced(limits, epoch, left):
+                    if not _is_forced(settings, epoch, left):
                         first = (
                             _first_from(rewards, first, end, passed - taken, 1.0)
                             if is_best
@@ -111,7 +116,7 @@ def _induct(
 
 @Kernel
 def _value_rules(
-    limits: _Limits,
+    settings: _KernelSettings,
     sample: _Sample,
     rates: Floats,
     cuts: Ints,
@@ -121,13 +126,13 @@ def _value_rules(
 ) -> None:
     """Fill `promises` with the value of each of the cut-offs `rates`; NaN is the best rule."""
     for index in range(len(rates)):
-        _induct(limits, sample, rates[index], cuts, scratch, values)
-        promises[index] = values[0, limits.capacity, len(sample.counts)]
+        _induct(settings, sample, rates[index], cuts, scratch, values)
+        promises[index] = values[0, settings.capacity, len(sample.counts)]
 
 
 @Kernel
 def _replay(
-    limits: _Limits,
+    settings: _KernelSettings,
     rewards: Floats,
     sizes: Ints,
     levels: Ints,
@@ -137,51 +142,52 @@ def _replay(
 ) -> None:
     """Play each block, a row of the arrays: by the cut-off `rate`, or if NaN by `values`."""
     for block in range(len(earned)):
-        left, weight, earned[block] = limits.capacity, 1.0, 0.0
+        left, weight, earned[block] = settings.capacity, 1.0, 0.0
         for epoch in range(rewards.shape[1]):
             reward, size, level = rewards[block, epoch], sizes[block, epoch], levels[block, epoch]
-            taken, passed = max(left - size - limits.wait, 0), max(left - limits.wait, 0)
+            taken, passed = max(left - size - settings.wait, 0), max(left - settings.wait, 0)
             if rate == rate:
                 takes = _rate(reward, size) >= rate
             else:
-                later = epoch + 1 if limits.epochs else 0
-                threshold = limits.discount * values[later, passed, level]
-                q_value = reward + limits.discount * values[later, taken, level]
+                later = epoch + 1 if settings.epochs else 0
+                threshold = settings.discount * values[later, passed, level]
+                q_value = reward + settings.discount * values[later, taken, level]
                 takes = q_value >= threshold - TIE * abs(threshold)
-            takes = size <= left and (takes or _is_forced(limits, epoch, left))
+            takes = size <= left and (takes or _is_forced(settings, epoch, left))
             earned[block] += weight * reward if takes else 0.0
-            left, weight = taken if takes else passed, weight * limits.discount
+            left, weight = taken if takes else passed, weight * settings.discount
             if left == 0:
                 break
 
 
 @Kernel
 def _hindsight(
-    limits: _Limits, rewards: Floats, sizes: Ints, values: Floats, earned: Floats
+    settings: _KernelSettings, rewards: Floats, sizes: Ints, values: Floats, earned: Floats
 ) -> None:
     """The most that each block can pay someone who knows all its offers."""
     for block in range(len(earned)):
-        for left in range(limits.capacity + 1):
+        for left in range(settings.capacity + 1):
             values[left] = 0.0
         for epoch in range(rewards.shape[1] - 1, -1, -1):
             reward, size = rewards[block, epoch], sizes[block, epoch]
             # Downwards, so that what is read still belongs to the next epoch.
-            for left in range(max(limits.capacity - epoch * limits.wait, 0), 0, -1):
-                best = limits.discount * values[_index(max(left - limits.wait, 0))]
+            for left in range(max(settings.capacity - epoch * settings.wait, 0), 0, -1):
+                best = settings.discount * values[_index(max(left - settings.wait, 0))]
                 if size <= left:
                     taken = (
-                        reward + limits.discount * values[_index(max(left - size - limits.wait, 0))]
+                        reward
+                        + settings.discount * values[_index(max(left - size - settings.wait, 0))]
                     )
-                    best = taken if _is_forced(limits, epoch, left) else max(best, taken)
+                    best = taken if _is_forced(settings, epoch, left) else max(best, taken)
                 values[_index(left)] = best
-        earned[block] = values[limits.capacity]
+        earned[block] = values[settings.capacity]
 
 
 @dataclass(frozen=True)
 class FittedRule:
     """The best rule for some rows, and the best single cut-off for the same fitted model."""
 
-    terms: Terms
+    episode: EpisodeSettings
     levels: Levels
     values: Floats  # by epoch (one row if it does not matter), capacity left and the last level
     rate: float  # the least reward per unit of size; infinite if it is best to take nothing
@@ -197,36 +203,36 @@ class FittedRule:
 
         It is -inf where the offer must be taken, and NaN where it does not fit.
         """
-        limits, left = _limits_of(self.terms), np.arange(self.terms.capacity + 1)
-        later = limits.discount * self.values[1 if limits.epochs else 0 :, :, :-1]
-        passed, taken = (np.maximum(left - used - limits.wait, 0) for used in (0, size))
+        settings, left = _for_kernels(self.episode), np.arange(self.episode.capacity + 1)
+        later = settings.discount * self.values[1 if settings.epochs else 0 :, :, :-1]
+        passed, taken = (np.maximum(left - used - settings.wait, 0) for used in (0, size))
         cutoffs: Floats = later[:, passed] - later[:, taken]
-        if limits.must_fill:
-            cutoffs[limits.epochs - np.arange(limits.epochs)[:, None] <= left] = -np.inf
+        if settings.must_fill:
+            cutoffs[settings.epochs - np.arange(settings.epochs)[:, None] <= left] = -np.inf
         cutoffs[:, : max(size, 1)] = np.nan
         return cutoffs
 
 
-def _limits_of(terms: Terms) -> _Limits:
-    without_horizon = terms._replace(horizon=None)
+def _for_kernels(episode: EpisodeSettings) -> _KernelSettings:
+    without_horizon = episode._replace(horizon=None)
     can_truncate = (
-        terms.must_fill or not terms.wait or terms.most_offers < without_horizon.most_offers
+        episode.must_fill or not episode.wait or episode.most_offers < without_horizon.most_offers
     )
-    return _Limits(terms.capacity, (terms.horizon or 0) * can_truncate, *terms[2:])
+    return _KernelSettings(episode.capacity, (episode.horizon or 0) * can_truncate, *episode[2:])
 
 
 class History:
     """Checked rows of offers, in order of time."""
 
-    def __init__(self, rewards: Floats, sizes: Ints, terms: Terms) -> None:
-        self.rewards, self.sizes, self.terms = rewards, sizes, terms
-        self._limits = _limits_of(terms)
+    def __init__(self, rewards: Floats, sizes: Ints, episode: EpisodeSettings) -> None:
+        self.rewards, self.sizes, self.episode = rewards, sizes, episode
+        self._for_kernels = _for_kernels(episode)
 
     def fit(self, first: int, end: int, levels: int = 1) -> FittedRule:
         """The rules for rows `first` to `end - 1`. No other row has any bearing on them."""
-        limits, chain = self._limits, Levels.of(self.rewards[first:end], levels)
+        settings, chain = self._for_kernels, Levels.of(self.rewards[first:end], levels)
         sample = self._sample(first, end, chain)
-        shape = limits.epochs + 1, limits.capacity + 1, len(chain.chain)
+        shape = settings.epochs + 1, settings.capacity + 1, len(chain.chain)
         what = "the table of values by horizon=, capacity= and levels="
         require_memory(16 * math.prod(shape), what)
         cuts, scratch = np.empty_like(sample.bounds), np.empty(shape[2])
@@ -235,7 +241,7 @@ class History:
         def values_of(rates: Floats) -> Floats:
             promises = np.empty(len(rates))
             _value_rules.for_work(10 * work * len(rates))(
-                limits, sample, rates, cuts, scratch, values, promises
+                settings, sample, rates, cuts, scratch, values, promises
             )
             return promises
 
@@ -253,11 +259,11 @@ class History:
                 break
             rates = rates[tried[max(best - 1, 0)] : tried[min(best + 1, len(tried) - 1)] + 1]
         values_of(np.array([np.nan]))
-        return FittedRule(self.terms, chain, values, float(rates[best]), float(promises[best]))
+        return FittedRule(self.episode, chain, values, float(rates[best]), float(promises[best]))
 
     def _work(self, n_sizes: int, n_levels: int) -> int:
         """The inner-loop turns that valuing one rule takes."""
-        cells = max(self._limits.epochs, 1) * self._limits.capacity * n_levels
+        cells = max(self._for_kernels.epochs, 1) * self._for_kernels.capacity * n_levels
         return cells * (n_sizes + n_levels + 1) + 50 * n_sizes * (n_levels + 1)
 
     def seconds_to_fit(self, first: int, end: int, levels: int) -> float:
@@ -270,29 +276,29 @@ class History:
 
     def replay(self, rule: FittedRule, first: int, blocks: int) -> Floats:
         """(4, blocks) what the rule, taking all, the fixed cut-off and hindsight earn on each."""
-        length = self.terms.most_offers
+        length = self.episode.most_offers
         rows = slice(first, first + blocks * length)
         rewards = self.rewards[rows].reshape(blocks, length)
         sizes = self.sizes[rows].reshape(blocks, length)
         levels, earned = rule.levels.level_of(rewards), np.empty((4, blocks))
         for rate, row in zip((np.nan, -np.inf, rule.rate), earned, strict=False):
             _replay.for_work(10 * rewards.size)(
-                self._limits, rewards, sizes, levels, rate, rule.values, row
+                self._for_kernels, rewards, sizes, levels, rate, rule.values, row
             )
-        hindsight = _hindsight.for_work(rewards.size * self.terms.capacity)
-        hindsight(self._limits, rewards, sizes, np.empty(self.terms.capacity + 1), earned[3])
+        hindsight = _hindsight.for_work(rewards.size * self.episode.capacity)
+        hindsight(self._for_kernels, rewards, sizes, np.empty(self.episode.capacity + 1), earned[3])
         return earned
 
     @cached_property
     def _by_size(self) -> tuple[Ints, Floats]:
         order = np.argsort(self.rewards)
-        small = self.sizes.astype(np.min_scalar_type(self.terms.capacity + 1))
+        small = self.sizes.astype(np.min_scalar_type(self.episode.capacity + 1))
         order = order[np.argsort(small[order], kind="stable")]
         return order, self.rewards[order]
 
     @cached_property
     def _by_rate(self) -> tuple[Ints, Floats]:
-        rows = np.flatnonzero((self.sizes > 0) & (self.sizes <= self.terms.capacity))
+        rows = np.flatnonzero((self.sizes > 0) & (self.sizes <= self.episode.capacity))
         rates = self.rewards[rows] / self.sizes[rows]
         order = np.argsort(rates)
         return rows[order], rates[order]

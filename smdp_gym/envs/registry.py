@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
@@ -24,6 +24,8 @@ from ..problems.offers import offers, sample_fares
 from ..problems.routing import routing
 from ..support.errors import ArgumentError, InputError, quote
 from ..support.output import PathLike
+
+_Built = TypeVar("_Built")
 
 
 def _given(model: Any = None, **keywords: object) -> Model:
@@ -58,7 +60,7 @@ PROBLEMS: dict[str, Callable[..., Model]] = {
 }
 
 
-def call_with(build: Callable[..., Model], keywords: Mapping[str, object], name: str) -> Model:
+def call_with(build: Callable[..., _Built], keywords: Mapping[str, object], name: str) -> _Built:
     """Call `build` with users' `keywords`, and name any that it does not take."""
     parameters = inspect.signature(build).parameters.values()
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):

@@ -14,7 +14,7 @@ from ..model.stage import Stage, share
 from ..support.arrays import Array, Floats, Ints, run_starts
 from ..support.errors import InputError, float_array, notify, quote, whole_number
 from ..support.memory import require_memory
-from .parts.dependence import review_history
+from .parts.dependence import notify_dependence
 
 # Anything that NumPy reads as one column of numbers, such as a pandas or polars series.
 Column: TypeAlias = Sequence[float] | Array
@@ -22,8 +22,8 @@ _ACTIONS = "take", "pass"
 _LONGEST_WAIT = 2**62  # Kernels subtract it in 64 bits.
 
 
-class Terms(NamedTuple):
-    """The checked settings of `offers`."""
+class EpisodeSettings(NamedTuple):
+    """The checked settings of `offers`: what an episode can spend, and how it ends."""
 
     capacity: int
     horizon: int | None
@@ -78,10 +78,10 @@ def offers(
     """
     given: Any = [rewards] if isinstance(rewards, Distribution) else rewards
     if not isinstance(given, list | tuple) or not any(isinstance(e, Distribution) for e in given):
-        terms = checked_terms(capacity, horizon, wait, must_fill, discount)
-        amounts, units = checked_rows(rewards, sizes, terms)
-        review_history(amounts)
-        return history_model(amounts, units, terms)
+        episode = checked_settings(capacity, horizon, wait, must_fill, discount)
+        amounts, units = checked_rows(rewards, sizes, episode)
+        notify_dependence(amounts)
+        return history_model(amounts, units, episode)
     if sizes is not None:
         raise InputError("sizes= needs the rows of a history, not a Distribution")
     for each in given:
@@ -90,14 +90,14 @@ def offers(
         each if isinstance(each, Distribution) else Distribution(np.ravel(each)) for each in given
     ]
     horizon = len(seasons) if horizon is None and len(seasons) > 1 else horizon
-    terms = checked_terms(capacity, horizon, wait, must_fill, discount)
-    _require_gain(max(each.values[-1] for each in seasons), terms)
-    return _model([[(1, 1.0, each)] for each in seasons], terms)
+    episode = checked_settings(capacity, horizon, wait, must_fill, discount)
+    _require_gain(max(each.values[-1] for each in seasons), episode)
+    return _model([[(1, 1.0, each)] for each in seasons], episode)
 
 
-def checked_terms(
+def checked_settings(
     capacity: int, horizon: int | None, wait: int, must_fill: bool, discount: float
-) -> Terms:
+) -> EpisodeSettings:
     """The settings, which must let an episode end."""
     capacity, wait = whole_number("capacity", capacity, 1), whole_number("wait", wait)
     horizon, discount = check_horizon(horizon, discount)
@@ -116,13 +116,15 @@ def checked_terms(
             f"must_fill=True cannot fill a capacity of {capacity:,} with {horizon:,} offers"
         )
     require_memory(1000 * capacity, f"capacity= ({quote(capacity)} steps)")
-    return Terms(capacity, horizon, wait, bool(must_fill), discount)
+    return EpisodeSettings(capacity, horizon, wait, bool(must_fill), discount)
 
 
-def checked_rows(rewards: object, sizes: Column | None, terms: Terms) -> tuple[Floats, Ints]:
+def checked_rows(
+    rewards: object, sizes: Column | None, episode: EpisodeSettings
+) -> tuple[Floats, Ints]:
     """A history's rewards and whole sizes. A size that never fits becomes the capacity plus 1."""
     amounts = _column("rewards", rewards)
-    _require_gain(amounts.max(), terms)
+    _require_gain(amounts.max(), episode)
     if sizes is None:
         return amounts, np.ones(len(amounts), np.int64)
     given = _column("sizes", sizes)
@@ -132,7 +134,7 @@ def checked_rows(rewards: object, sizes: Column | None, terms: Terms) -> tuple[F
         raise InputError(
             f"a size cannot be negative, but sizes[{given.argmin()}] is {given.min():g}"
         )
-    if terms.must_fill and (given != 1).any():
+    if episode.must_fill and (given != 1).any():
         raise InputError("must_fill=True needs sizes of 1: others may not add up to the capacity")
     whole, rounded = rounded_up(given)
     if rounded:
@@ -147,12 +149,12 @@ def checked_rows(rewards: object, sizes: Column | None, terms: Terms) -> tuple[F
             "capacity is used up, so none of them is taken after that. If they could be, set "
             "their rewards to 0 here, and count them apart"
         )
-    if whole.min() > terms.capacity:
+    if whole.min() > episode.capacity:
         raise InputError(
             f"no offer fits: the smallest size is {whole.min():g}, and capacity= is "
-            f"{terms.capacity:,}"
+            f"{episode.capacity:,}"
         )
-    return amounts, np.minimum(whole, terms.capacity + 1).astype(np.int64)
+    return amounts, np.minimum(whole, episode.capacity + 1).astype(np.int64)
 
 
 def rounded_up(sizes: Floats) -> tuple[Floats, int]:
@@ -175,8 +177,8 @@ def _column(name: str, given: object) -> Floats:
     return values
 
 
-def _require_gain(best: float, terms: Terms) -> None:
-    if best <= 0 and not terms.must_fill:
+def _require_gain(best: float, episode: EpisodeSettings) -> None:
+    if best <= 0 and not episode.must_fill:
         raise InputError(
             "no reward is positive, so the best rule never takes an offer; say must_fill=True if "
             "the capacity has to be filled"
@@ -187,9 +189,9 @@ def _require_gain(best: float, terms: Terms) -> None:
 _Kind: TypeAlias = tuple[int, float, Distribution]
 
 
-def history_model(rewards: Floats, sizes: Ints, terms: Terms) -> Model:
+def history_model(rewards: Floats, sizes: Ints, episode: EpisodeSettings) -> Model:
     """The model of `offers` for checked rows."""
-    return _model([_kinds(rewards, sizes)], terms)
+    return _model([_kinds(rewards, sizes)], episode)
 
 
 def _kinds(rewards: Floats, sizes: Ints) -> list[_Kind]:
@@ -198,45 +200,45 @@ def _kinds(rewards: Floats, sizes: Ints) -> list[_Kind]:
     return [(int(sizes[g[0]]), len(g) / len(sizes), Distribution(rewards[g])) for g in groups]
 
 
-def _choices(kinds: list[_Kind], terms: Terms, epoch: int) -> Rows:
+def _choices(kinds: list[_Kind], episode: EpisodeSettings, epoch: int) -> Rows:
     """The outcomes of `take` and `pass`, with the capacity left as the state."""
-    require_memory(400 * terms.capacity * len(kinds), f"{len(kinds):,} sizes in each state")
+    require_memory(400 * episode.capacity * len(kinds), f"{len(kinds):,} sizes in each state")
     size, shares, amounts = (np.array(column) for column in zip(*kinds, strict=True))
-    left = np.arange(1, terms.capacity + 1)
+    left = np.arange(1, episode.capacity + 1)
     state, kind = np.repeat(left, len(kinds)), np.tile(np.arange(len(kinds)), len(left))
     fits = size[kind] <= state
-    free = left[left < _forced_from(terms, epoch)]
+    free = left[left < _forced_from(episode, epoch)]
     return Rows(
         np.append(state, free),
         np.repeat([0, 1], [len(state), len(free)]),
-        np.maximum(np.append(state - fits * size[kind], free) - terms.wait, 0),
+        np.maximum(np.append(state - fits * size[kind], free) - episode.wait, 0),
         np.append(shares[kind], np.ones(len(free))),
         np.append(np.where(fits, amounts[kind], 0.0), np.zeros(len(free))),
     )
 
 
-def _forced_from(terms: Terms, epoch: int) -> int:
+def _forced_from(episode: EpisodeSettings, epoch: int) -> int:
     """The least capacity left at which the offer must be taken."""
-    epochs_left = (terms.horizon or 0) - epoch if terms.must_fill else terms.capacity + 1
-    return min(max(epochs_left, 1), terms.capacity + 1)
+    epochs_left = (episode.horizon or 0) - epoch if episode.must_fill else episode.capacity + 1
+    return min(max(epochs_left, 1), episode.capacity + 1)
 
 
-def _model(seasons: list[list[_Kind]], terms: Terms) -> Model:
-    names = Names(range(terms.capacity + 1), _ACTIONS)
-    varies = len(seasons) > 1 or terms.must_fill
+def _model(seasons: list[list[_Kind]], episode: EpisodeSettings) -> Model:
+    names = Names(range(episode.capacity + 1), _ACTIONS)
+    varies = len(seasons) > 1 or episode.must_fill
     stages: dict[tuple[int, int], Stage] = {}
     keys = [
-        (epoch % len(seasons), _forced_from(terms, epoch))
-        for epoch in range(max(terms.horizon or 1, len(seasons)) if varies else 1)
+        (epoch % len(seasons), _forced_from(episode, epoch))
+        for epoch in range(max(episode.horizon or 1, len(seasons)) if varies else 1)
     ]
     for epoch, key in enumerate(keys):
         if key not in stages:
-            rows = _choices(seasons[key[0]], terms, epoch)
+            rows = _choices(seasons[key[0]], episode, epoch)
             stages[key] = stage_from_rows(rows, rows.action, names)
-    settings = terms.horizon, terms.capacity, None, terms.discount
-    timing: Timing = "deadline" if terms.must_fill else "plain"
+    rest = episode.horizon, episode.capacity, None, episode.discount
+    timing: Timing = "deadline" if episode.must_fill else "plain"
     by_epoch = share([stages[key] for key in keys])
-    return assemble(by_epoch, names.states, names.actions, *settings, timing=timing)
+    return assemble(by_epoch, names.states, names.actions, *rest, timing=timing)
 
 
 class Levels(NamedTuple):
@@ -263,13 +265,13 @@ class Levels(NamedTuple):
         return np.searchsorted(self.edges, rewards, "right")
 
 
-def level_model(rewards: Floats, sizes: Ints, terms: Terms, levels: Levels) -> Model:
+def level_model(rewards: Floats, sizes: Ints, episode: EpisodeSettings, levels: Levels) -> Model:
     """The model in which offer t is chosen in epoch 2t, and the next level is drawn in 2t + 1.
 
     Its states are (capacity left, "after" or "at", level). Rewards and cut-offs are in the
     history's own amounts.
     """
-    level, n, width = levels.level_of(rewards), len(levels.edges) + 1, terms.capacity + 1
+    level, n, width = levels.level_of(rewards), len(levels.edges) + 1, episode.capacity + 1
     require_memory(200 * n * n * width, "a saved model with so many levels=")
     states = [
         (left, word, k) for word in ("after", "at") for k in range(n) for left in range(width)
@@ -283,7 +285,7 @@ def level_model(rewards: Floats, sizes: Ints, terms: Terms, levels: Levels) -> M
 
     def choices(offer: int) -> Iterator[Rows]:
         for k in range(n):
-            own = _choices(kinds[k], terms, offer)
+            own = _choices(kinds[k], episode, offer)
             yield own._replace(
                 state=own.state + (n + k) * width, next_state=own.next_state + k * width
             )
@@ -292,16 +294,16 @@ def level_model(rewards: Floats, sizes: Ints, terms: Terms, levels: Levels) -> M
         rows = Rows._make(map(np.concatenate, zip(*parts, strict=True)))
         return stage_from_rows(rows, rows.action, names)
 
-    if terms.horizon is None:
+    if episode.horizon is None:
         stages = [stage(moves, *choices(0))]
     else:
-        keys = [_forced_from(terms, offer) for offer in range(terms.horizon)]
+        keys = [_forced_from(episode, offer) for offer in range(episode.horizon)]
         offer_of = {key: offer for offer, key in enumerate(keys)}
         choosing, moving = {key: stage(*choices(t)) for key, t in offer_of.items()}, stage(moves)
         stages = [each for key in keys for each in (choosing[key], moving)]
-    start = {(terms.capacity, "at", k): levels.chain[n, k] for k in range(n)}
-    settings = terms.horizon and 2 * terms.horizon, start, None, terms.discount**0.5
-    return assemble(share(stages), names.states, names.actions, *settings, timing="paired")
+    start = {(episode.capacity, "at", k): levels.chain[n, k] for k in range(n)}
+    rest = episode.horizon and 2 * episode.horizon, start, None, episode.discount**0.5
+    return assemble(share(stages), names.states, names.actions, *rest, timing="paired")
 
 
 def sample_fares(count: int = 5000, seed: int = 0) -> tuple[Floats, Ints]:

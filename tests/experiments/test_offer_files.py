@@ -10,17 +10,17 @@ import planners
 import smdp_gym
 from planners.histories.backtest import replay
 from planners.histories.fitting import History
-from smdp_gym.problems.offers import Terms, history_model, level_model
+from smdp_gym.problems.offers import EpisodeSettings, history_model, level_model
 
 TITLE = "</script><img src=x onerror=alert(1)> $x^$.csv"
 PRICES = np.random.default_rng(0).lognormal(3, 0.4, 301)
 PRICES = PRICES[1:] + PRICES[:-1]  # Neighbours are alike, so the levels differ.
 SIZES, ONES = np.random.default_rng(1).choice([0, 1, 2, 4], 300), np.ones(300, int)
 CASES = {
-    "stock": History(PRICES, ONES, Terms(3, 5, 0, False, 0.9)),
-    "buying": History(-PRICES, ONES, Terms(2, 5, 0, True, 1.0)),
-    "shift": History(PRICES, SIZES, Terms(9, None, 1, False, 1.0)),
-    "budget": History(PRICES, SIZES, Terms(6, 4, 0, False, 0.9)),
+    "stock": History(PRICES, ONES, EpisodeSettings(3, 5, 0, False, 0.9)),
+    "buying": History(-PRICES, ONES, EpisodeSettings(2, 5, 0, True, 1.0)),
+    "shift": History(PRICES, SIZES, EpisodeSettings(9, None, 1, False, 1.0)),
+    "budget": History(PRICES, SIZES, EpisodeSettings(6, 4, 0, False, 0.9)),
 }
 DRIVER = """<script>
 const seen = QUESTIONS.map(question => {
@@ -37,18 +37,18 @@ element("seen").textContent = JSON.stringify([seen, shown, cells]);
 
 def command(history, levels=1, unit=1.0, **paths):
     """Write the history in the current folder, and give the command that reads it."""
-    terms = history.terms
-    amount, sign = ("cost", -1) if terms.must_fill else ("reward", 1)
+    episode = history.episode
+    amount, sign = ("cost", -1) if episode.must_fill else ("reward", 1)
     Path(TITLE).parent.mkdir(exist_ok=True)
     rows = np.column_stack([sign * history.rewards, (history.sizes * unit).round(9)])
     np.savetxt(TITLE, rows, "%.17g", ",", header="amount,size", comments="")
-    flags = {amount: "amount", "levels": levels, "horizon": terms.horizon, **paths}
-    flags.update(capacity=round(terms.capacity * unit, 9), wait=terms.wait * unit)
-    flags["discount"] = terms.discount
+    flags = {amount: "amount", "levels": levels, "horizon": episode.horizon, **paths}
+    flags.update(capacity=round(episode.capacity * unit, 9), wait=episode.wait * unit)
+    flags["discount"] = episode.discount
     if (history.sizes != 1).any():
         flags |= {"size": "size", "size-unit": unit}
     words = [f"--{flag}={value}" for flag, value in flags.items() if value is not None]
-    return "offers", TITLE, *words, *["--must-fill"] * terms.must_fill
+    return "offers", TITLE, *words, *["--must-fill"] * episode.must_fill
 
 
 @pytest.fixture
@@ -111,7 +111,7 @@ def test_the_saved_model_with_levels_has_the_rules_value(name, write, tmp_path):
 
 
 def test_what_is_too_large_is_refused(refused, tmp_path, monkeypatch):
-    long = History(PRICES[:3], ONES[:3], Terms(1000, 1100, 0, False, 1.0))
+    long = History(PRICES[:3], ONES[:3], EpisodeSettings(1000, 1100, 0, False, 1.0))
     assert "1,100,000 cut-offs, too many for xlsx" in refused(*command(long, cutoffs="c.xlsx"))
     monkeypatch.setattr("smdp_experiments.reports.pages._MOST_CUTOFFS", 10)
     assert "a page holds 10 values" in refused(*command(CASES["stock"], page="p.html"))
@@ -120,7 +120,7 @@ def test_what_is_too_large_is_refused(refused, tmp_path, monkeypatch):
 
 def test_a_picture_needs_no_model_and_says_if_the_rule_is_untested(write, tmp_path, monkeypatch):
     monkeypatch.delattr("smdp_experiments.reports.history_files.history_model")
-    write(History(PRICES, ONES, Terms(20, None, 2, False, 1.0)), plot=tmp_path / "p.svg")
+    write(History(PRICES, ONES, EpisodeSettings(20, None, 2, False, 1.0)), plot=tmp_path / "p.svg")
     assert "The rule is untested" in (tmp_path / "p.svg").read_text("utf-8")
 
 
@@ -129,13 +129,13 @@ def test_a_picture_needs_no_model_and_says_if_the_rule_is_untested(write, tmp_pa
 )
 def test_the_page_answers_as_the_solved_model_does(name, levels, unit, write, tmp_path):
     history, page = CASES[name], tmp_path / "p.html"
-    terms, result = history.terms, replay(history, 0.5, None, levels)
+    episode, result = history.episode, replay(history, 0.5, None, levels)
     rule = write(history, levels, unit, page=page)
-    rows, sign = (history.rewards, history.sizes, terms), -1 if terms.must_fill else 1
+    rows, sign = (history.rewards, history.sizes, episode), -1 if episode.must_fill else 1
     plan = planners.solve(level_model(*rows, rule.levels) if levels > 1 else history_model(*rows))
 
     def takes(epoch, left, size, reward):
-        after, level = max(left - size - terms.wait, 0), int(rule.levels.level_of(reward))
+        after, level = max(left - size - episode.wait, 0), int(rule.levels.level_of(reward))
         if levels == 1:
             return size <= left and plan.accepts(left, "take", after, reward, epoch)
         move = (left, "at", level), "take", (after, "after", level)

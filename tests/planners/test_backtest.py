@@ -13,8 +13,8 @@ from reference import seeds
 import planners
 from planners.histories.fitting import History
 from smdp_gym import Distribution, InputError, Notice, offers
-from smdp_gym.problems.offers import checked_rows, checked_terms, level_model
-from smdp_gym.problems.parts.dependence import review_history
+from smdp_gym.problems.offers import checked_rows, checked_settings, level_model
+from smdp_gym.problems.parts.dependence import notify_dependence
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(mostly luck|independent draws)")
 
@@ -108,7 +108,7 @@ def test_every_result_against_brute_force(seed):
 @given(seeds)
 def test_levels_against_the_model_with_two_epochs_an_offer(seed):
     rewards, sizes, settings = random_case(seed)
-    terms = checked_terms(**settings)
+    terms = checked_settings(**settings)
     rewards, sizes = checked_rows(rewards, sizes, terms)
     rule = History(rewards, sizes, terms).fit(0, len(rewards), 3)
     assert rule.value == pytest.approx(
@@ -203,7 +203,10 @@ def test_independent_offers_seldom_do():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         flagged = [
-            bool(review_history(draw(n))) for draw in draws for n in (30, 400) for _ in range(150)
+            bool(notify_dependence(draw(n)))
+            for draw in draws
+            for n in (30, 400)
+            for _ in range(150)
         ]
     assert np.mean(flagged) <= 0.01
 

@@ -118,3 +118,10 @@ def test_command(smdp):
     assert result.json["held_out"] is None
     assert "too short" in result.err
     assert "held_out" not in smdp("solve", "SMDPRouting-v0", "--json").json
+
+
+def test_a_log_as_the_model_of_an_environment_id(smdp, tmp_path):
+    csv.write_csv(table(sample(1)), path := tmp_path / "log.csv")
+    expected = planners.held_out(path, 4).value
+    result = smdp("solve", "SMDP-v0", "--set", f"model={path}", "--horizon", "4", "--json")
+    assert result.json["held_out"]["value"] == pytest.approx(expected)

@@ -19,7 +19,7 @@ _PLAIN = 5
 _WEAKEST = 0.03
 
 
-def review_history(rewards: Floats, *, dependence: bool = True, drift: bool = True) -> list[str]:
+def notify_dependence(rewards: Floats, *, dependence: bool = True, drift: bool = True) -> list[str]:
     """Give a notice if the offers depend on each other or drift, and return the evidence."""
     count = len(rewards)
     _, position, repeats = np.unique(rewards, return_inverse=True, return_counts=True)
