@@ -84,6 +84,14 @@ def refused(smdp):
 
 
 @pytest.fixture
+def no_workers(monkeypatch):
+    """Do a benchmark's runs in this process, as starting a worker takes seconds."""
+    from smdp_experiments.bench import campaign, run
+
+    monkeypatch.setattr(campaign, "run_locally", lambda jobs, _: (run.perform(j) for j in jobs))
+
+
+@pytest.fixture
 def python(tmp_path):
     """Run code in a new interpreter, which must succeed, and give what it printed."""
 

@@ -1,7 +1,7 @@
 """Let Stable-Baselines3 train on a Gymnasium vector environment."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
@@ -12,13 +12,15 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 from typing_extensions import override
 
+from planners.wrappers.layers import AnyEnv, Envs, Info, layers
 from smdp_gym import InputError
 from smdp_gym.support import Array, quote
 
-from .stepping import layers, restart, step_and_restart
+from .stepping import restart, step_and_restart
 
 # What a vector environment answers with one entry for each copy.
 _BY_COPY = ("action_masks", "offer", "render")
+_T = TypeVar("_T")
 
 
 class SB3VecEnv(VecEnv):
@@ -43,7 +45,7 @@ class SB3VecEnv(VecEnv):
         (8, 4)
     """
 
-    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+    def __init__(self, env: Envs) -> None:
         if not isinstance(env, VectorEnv):
             raise InputError(f"SB3VecEnv needs the result of gym.make_vec, not {quote(env)}")
         if env.single_observation_space.shape is None:
@@ -111,7 +113,7 @@ class SB3VecEnv(VecEnv):
         self._note(step.reward, step.ended, infos)
         return step.observation, step.reward.astype(np.float32), step.ended, infos
 
-    def _note(self, rewards: Array, ended: Array, infos: list[dict[str, Any]]) -> None:
+    def _note(self, rewards: Array, ended: Array, infos: list[Info]) -> None:
         """A subclass sees each step here, before its rewards are rounded."""
 
     @override
@@ -130,7 +132,7 @@ class SB3VecEnv(VecEnv):
         return self._share(value, attr_name in _BY_COPY and not callable(value), indices)
 
     @override
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         if isinstance(self._pool, SyncVectorEnv):
             for env in self._pick(self._pool.envs, indices):
                 env.set_wrapper_attr(attr_name, value)
@@ -143,7 +145,11 @@ class SB3VecEnv(VecEnv):
 
     @override
     def env_method(
-        self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **keywords: Any
+        self,
+        method_name: str,
+        *method_args: object,
+        indices: VecEnvIndices = None,
+        **keywords: object,
     ) -> list[Any]:
         # A name that the vector environment or a wrapper of it has, such as reset, is theirs.
         owner = self._owner(method_name)
@@ -162,33 +168,37 @@ class SB3VecEnv(VecEnv):
 
     @override
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        around_all = any(isinstance(layer, wrapper_class) for layer in layers(self.gymnasium_env))
+        around_all = any(isinstance(layer, wrapper_class) for layer in self._layers)
         if around_all or not isinstance(self._pool, SyncVectorEnv):
             return self._share(around_all, False, indices)
         return [is_wrapped(env, wrapper_class) for env in self._pick(self._pool.envs, indices)]
 
     @property
-    def _pool(self) -> Any:
+    def _pool(self) -> AnyEnv:
         """The vector environment beneath the wrappers, if its copies are objects of their own."""
         base = self.gymnasium_env.unwrapped
         return base if isinstance(base, SyncVectorEnv | AsyncVectorEnv) else None
+
+    @property
+    def _layers(self) -> list[Envs]:
+        return [each for each in layers(self.gymnasium_env) if isinstance(each, VectorEnv)]
 
     def _copies_have(self, name: str) -> bool:
         # Asking an AsyncVectorEnv for what it lacks would end its workers.
         return self._pool is not None and all(self._pool.call("has_wrapper_attr", name))
 
-    def _owner(self, name: str) -> VectorEnv[Any, Any, Any]:
-        having = (layer for layer in layers(self.gymnasium_env) if hasattr(layer, name))
+    def _owner(self, name: str) -> Envs:
+        having = (layer for layer in self._layers if hasattr(layer, name))
         return next(having, self.gymnasium_env.unwrapped)
 
     def _share(self, value: Any, by_copy: bool, indices: VecEnvIndices) -> list[Any]:
         values = value if by_copy and value is not None else [value] * self.num_envs
         return self._pick(values, indices)
 
-    def _pick(self, values: Any, indices: VecEnvIndices) -> list[Any]:
+    def _pick(self, values: Sequence[_T], indices: VecEnvIndices) -> list[_T]:
         return [values[copy] for copy in self._get_indices(indices)]
 
-    def _one_each(self, name: str, values: Sequence[Any]) -> Sequence[Any]:
+    def _one_each(self, name: str, values: Sequence[_T]) -> Sequence[_T]:
         if len(values) != self.num_envs:
             raise InputError(f"{self.num_envs} copies need as many {name}, not {len(values)}")
         return values
@@ -211,7 +221,7 @@ class MonitoredVecEnv(SB3VecEnv):
         return super().reset()
 
     @override
-    def _note(self, rewards: Array, ended: Array, infos: list[dict[str, Any]]) -> None:
+    def _note(self, rewards: Array, ended: Array, infos: list[Info]) -> None:
         self._returns += rewards
         self._lengths += 1
         for copy in np.flatnonzero(ended).tolist():
@@ -225,11 +235,11 @@ class MonitoredVecEnv(SB3VecEnv):
         return super().env_is_wrapped(wrapper_class, indices)
 
 
-def _split(info: Any, count: int) -> list[dict[str, Any]]:
+def _split(info: Info | list[Info], count: int) -> list[Info]:
     """Gymnasium's dict of arrays, each with a `_key` mask, as one dict for each copy."""
     if isinstance(info, list):  # From DictInfoToList.
         return info
-    rows: list[dict[str, Any]] = [{} for _ in range(count)]
+    rows: list[Info] = [{} for _ in range(count)]
     for key, values in info.items():
         if str(key).startswith("_") and key[1:] in info:
             continue

@@ -4,7 +4,6 @@ import random
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from typing_extensions import override
 import planners
 from planners.evaluation.agents.memory import NeedsEpisodes
 from planners.wrappers.chain import Problem
+from planners.wrappers.layers import AnyEnv, layers
 from smdp_gym import InputError, Notice
 from smdp_gym.support import whole_number
 
@@ -119,9 +119,9 @@ def _generators_kept() -> Iterator[None]:
 
 
 @contextmanager
-def _statistics_lent(training: Any, given: Any) -> Iterator[None]:
+def _statistics_lent(training: AnyEnv, given: Problem) -> Iterator[None]:
     """Let each normaliser of `given` use the statistics of its like in `training`."""
-    lenders = list(_normalisers(training))
+    lenders = _normalisers(training)
     own = [(layer, layer.obs_rms) for layer in _normalisers(given)]
     try:
         for layer, _ in own:
@@ -135,13 +135,6 @@ def _statistics_lent(training: Any, given: Any) -> Iterator[None]:
             layer.obs_rms = statistics
 
 
-def _normalisers(env: Any) -> Iterator[Any]:
-    # vars, because wrappers pass unknown attributes on to what they wrap.
-    fields = getattr(env, "__dict__", {})
-    if "obs_rms" in fields:
-        yield env
-    for link in ("venv", "gymnasium_env", "env"):
-        if link in fields:
-            yield from _normalisers(fields[link])
-    if "envs" in fields:
-        yield from _normalisers(fields["envs"][0])
+def _normalisers(env: AnyEnv) -> list[AnyEnv]:
+    # Not hasattr, because wrappers pass unknown attributes on to what they wrap.
+    return [layer for layer in layers(env) if "obs_rms" in getattr(layer, "__dict__", ())]

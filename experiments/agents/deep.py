@@ -7,19 +7,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, BinaryIO
 
 import gymnasium as gym
 import stable_baselines3 as sb3
 import torch
-from gymnasium.vector import VectorEnv
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback, EvalCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
-from typing_extensions import override
 
 from planners.wrappers.chain import Problem, WrapperChain
+from planners.wrappers.layers import Envs
 from smdp_gym import InputError
 from smdp_gym.support import PathLike, Progress, atomic_write, listing, notify, quote, whole_number
 
@@ -35,22 +35,24 @@ _CONTRIB = {
 }
 
 
-def build_agent(name: str, env: VectorEnv[Any, Any, Any], seed: int, *, anneal: bool = True) -> Any:
+def build_agent(name: str, env: Envs, seed: int, *, anneal: bool = True) -> BaseAlgorithm:
     """The untrained baseline `name`. It uses nothing of `env` but the Gymnasium interface."""
     keywords = dict(SETTINGS[name])
     algorithm = keywords.pop("algorithm")
     del keywords["num_envs"]
     keywords.pop("observation", None)
     has_indices = isinstance(env.single_observation_space, gym.spaces.MultiDiscrete)
-    policy: Any = EmbeddingDQNPolicy if algorithm == "DQN" else EmbeddingPolicy
+    policy: type | str = EmbeddingDQNPolicy if algorithm == "DQN" else EmbeddingPolicy
     policy = policy if keywords.pop("embeddings") and has_indices else "MlpPolicy"
     if anneal:
         keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
     scaled = VecNormalize(MonitoredVecEnv(env), norm_obs=False, clip_reward=math.inf, gamma=1.0)
     with one_torch_thread():
-        agent = getattr(sb3, algorithm)(policy, scaled, seed=seed, device="cpu", **keywords)
+        agent: BaseAlgorithm = getattr(sb3, algorithm)(
+            policy, scaled, seed=seed, device="cpu", **keywords
+        )
     # Saved with the agent, so that evaluation does not ask for the statistics.
-    agent.scales_rewards_only = True
+    agent.scales_rewards_only = True  # type: ignore[attr-defined]
     # The default logger leaves an empty folder behind for each run.
     agent.set_logger(Logger(None, []))
     return agent
@@ -67,24 +69,13 @@ def one_torch_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-class _ShowProgress(BaseCallback):
-    def __init__(self, progress: Progress) -> None:
-        super().__init__()
-        self._progress = progress
-
-    @override
-    def _on_step(self) -> bool:
-        self._progress.update(self.num_timesteps)
-        return True
-
-
 def train_ppo(
     model: Problem,
     steps: int = 1_000_000,
     seed: int = 0,
     *,
     one_hot: bool = False,
-    callback: Any = None,
+    callback: object = None,
 ) -> Any:
     """Train the PPO baseline on the vector environment, and give the Stable-Baselines3 agent.
 
@@ -111,23 +102,28 @@ def train_ppo(
         8192
     """
     steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed)
-    callbacks, stack = _as_callbacks(callback), WrapperChain.of(model)
-    if dropped := [*stack.observing, *stack.changing]:
+    callbacks, chain = _as_callbacks(callback), WrapperChain.of(model)
+    if dropped := [*chain.observing, *chain.changing]:
         notify(
             f"train_ppo trains without {listing(dropped)}, so judge its agent on the environment "
             "without wrappers. To train with them, give the environment to PPO yourself"
         )
-    encoding = stack.encoding.name
+    encoding = chain.encoding.name
     name = "ppo-onehot" if one_hot or encoding != "indices" else "ppo"
     copies = SETTINGS[name]["num_envs"]
-    env = gym.make_vec("SMDP-v0", copies, model=stack.model, observation=encoding)
+    env = gym.make_vec("SMDP-v0", copies, model=chain.model, observation=encoding)
     # The rate is set after each rollout, so under two of them it would be near 0 in every update.
     agent = build_agent(name, env, seed, anneal=steps >= 2 * copies * SETTINGS[name]["n_steps"])
+
+    def show_progress(*_: object) -> bool:
+        progress.update(agent.num_timesteps)
+        return True
+
     with one_torch_thread(), _wrapped_alike(callbacks), Progress("Training PPO", steps) as progress:
-        return agent.learn(steps, [_ShowProgress(progress), *callbacks])
+        return agent.learn(steps, [ConvertCallback(show_progress), *callbacks])
 
 
-def _as_callbacks(callback: Any) -> list[BaseCallback]:
+def _as_callbacks(callback: object) -> list[BaseCallback]:
     if callback is None:
         return []
     if isinstance(callback, list | tuple):
@@ -163,10 +159,10 @@ def _evaluators(callbacks: list[Any]) -> Iterator[EvalCallback]:
         yield from _evaluators([*getattr(each, "callbacks", ()), getattr(each, "callback", None)])
 
 
-def save_agent(agent: Any, path: PathLike) -> None:
+def save_agent(agent: BaseAlgorithm, path: PathLike) -> None:
     """Write a Stable-Baselines3 agent atomically."""
     with atomic_write(path) as file:
-        agent.save(file)
+        agent.save(file)  # type: ignore[arg-type]
 
 
 def load_agent(path: PathLike) -> Any:
@@ -204,12 +200,12 @@ def load_agent(path: PathLike) -> Any:
             ) from None
 
 
-def _algorithm(file: Any, path: PathLike) -> Any:
+def _algorithm(file: BinaryIO, path: PathLike) -> type[BaseAlgorithm]:
     with zipfile.ZipFile(file) as archive:
         settings = json.loads(archive.read("data"))
     if name := _CONTRIB.get(settings["policy_class"].get("__module__")):
         if find_spec("sb3_contrib") is None:
             raise InputError(f"{path} holds a {name} agent: run pip install sb3-contrib")
-        return getattr(import_module("sb3_contrib"), name)
+        return getattr(import_module("sb3_contrib"), name)  # type: ignore[no-any-return]
     on_policy = sb3.PPO if "clip_range" in settings else sb3.A2C
     return sb3.DQN if "exploration_rate" in settings else on_policy

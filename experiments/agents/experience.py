@@ -1,16 +1,16 @@
 """What the model-based learner has seen, and estimates that share samples where the data allow."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from smdp_gym.envs.observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE
 from smdp_gym.support import Array, Bools, Floats, Ints
 
-from .stepping import Step
+from .stepping import VectorStep
 
 
-class Offers(NamedTuple):
+class OutcomeColumns(NamedTuple):
     """Outcomes by the five entries of an observation. A last action has a phase of its own."""
 
     state: Ints
@@ -40,7 +40,7 @@ _NEUTRAL = (0.0, 0.0, 0.0, np.inf, -np.inf, 0.0)
 def combine(keys: Ints, tally: Tally) -> Tally:
     """Merge the rows of `tally` that have equal `keys`."""
     distinct, group = np.unique(keys, return_inverse=True)
-    columns: list[Any] = [np.full(len(distinct), neutral) for neutral in _NEUTRAL]
+    columns: list[Array] = [np.full(len(distinct), neutral) for neutral in _NEUTRAL]
     for merge, merged, column in zip(_MERGES, columns, tally[1:], strict=True):
         merge.at(merged, group, column)
     return Tally(distinct, *columns)
@@ -65,18 +65,18 @@ class Experience:
         self._tally = Tally(np.zeros(0, int), *(np.zeros(0) for _ in _NEUTRAL))
         self._steps: list[tuple[Array, ...]] = []
 
-    def record(self, observations: Ints, actions: Ints, step: Step) -> None:
+    def record(self, observations: Ints, actions: Ints, step: VectorStep) -> None:
         self._steps.append((observations, actions, step.arrival, step.reward, step.terminated))
 
-    def offers(self, observations: Ints) -> Offers:
+    def offers(self, observations: Ints) -> OutcomeColumns:
         columns = [*observations.T, np.zeros(len(observations), int)]
-        return Offers(*columns[: RANK + 1])
+        return OutcomeColumns(*columns[: RANK + 1])
 
-    def encode(self, offers: Offers) -> Ints:
+    def encode(self, offers: OutcomeColumns) -> Ints:
         return np.asarray(np.ravel_multi_index(offers, self.sizes))
 
-    def decode(self, keys: Ints) -> Offers:
-        return Offers(*np.unravel_index(keys, self.sizes))
+    def decode(self, keys: Ints) -> OutcomeColumns:
+        return OutcomeColumns(*np.unravel_index(keys, self.sizes))
 
     def tally(self) -> Tally:
         """All that has been recorded."""
@@ -114,7 +114,7 @@ def _rows(keys: Ints, paid: Bools, rewards: Floats, forced: bool) -> Tally:
 
 # What a reward may depend on, tried in this order. The first is the outcome itself.
 _DEPENDENCIES = (
-    Offers._fields,
+    OutcomeColumns._fields,
     ("state", "phase", "next_state", "rank"),
     ("state", "next_state", "epoch", "rank"),
     ("state", "epoch"),
@@ -177,23 +177,25 @@ class RewardEstimate:
             # A last action shows no rank, so its rewards may differ; only their mean matters.
             agree = (groups.least == groups.most) | (groups.forced == 0)
             confirmations = len(paid.key) - len(groups.key)
-            if fields == Offers._fields or (agree.all() and confirmations >= _LEAST_CONFIRMATIONS):
+            if fields == OutcomeColumns._fields or (
+                agree.all() and confirmations >= _LEAST_CONFIRMATIONS
+            ):
                 self._tables.append((last, fields, groups.key, groups.total / groups.payments))
 
-    def _keys(self, offers: Offers, fields: tuple[str, ...]) -> Ints:
+    def _keys(self, offers: OutcomeColumns, fields: tuple[str, ...]) -> Ints:
         zero = np.zeros_like(offers.state)
         return self._experience.encode(
-            offers._replace(**{name: zero for name in Offers._fields if name not in fields})
+            offers._replace(**{name: zero for name in OutcomeColumns._fields if name not in fields})
         )
 
-    def __call__(self, offers: Offers, unknown: Floats) -> Floats:
+    def __call__(self, offers: OutcomeColumns, unknown: Floats) -> Floats:
         """The rewards of `offers`; `unknown` (`best` or `mean`) where nothing is like one."""
         is_last = offers.epoch == self._experience.horizon - 1
         rewards: Floats = unknown[is_last.astype(int)]
         open_rows = np.ones(len(rewards), bool)
         for last, fields, known, means in self._tables:
             rows = np.flatnonzero(open_rows & (is_last == last))
-            part = Offers._make(column[rows] for column in offers)
+            part = OutcomeColumns._make(column[rows] for column in offers)
             position, found = look_up(known, self._keys(part, fields))
             rewards[rows[found]] = means[position[found]]
             open_rows[rows[found]] = False

@@ -1,18 +1,16 @@
 """A learner that estimates the model from its draws, and plans on it by backward induction."""
 
-from typing import Any
-
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 import planners
+from planners.wrappers.layers import Envs
 from smdp_gym import InputError
 from smdp_gym.model.builders.rows import Rows, stage_from_rows
 from smdp_gym.model.core import assemble
 from smdp_gym.model.labels import Names
 from smdp_gym.support import Bools, Floats, Ints
 
-from .experience import Experience, Offers, RewardEstimate, look_up, pooled_over_epochs
+from .experience import Experience, OutcomeColumns, RewardEstimate, look_up, pooled_over_epochs
 from .stepping import step_and_restart
 
 
@@ -23,12 +21,10 @@ class ModelBased:
     random, which puts its beliefs about rewards to the test.
     """
 
-    def __init__(
-        self, env: VectorEnv[Any, Any, Any], seed: int, epsilon: float, growth: float
-    ) -> None:
+    def __init__(self, env: Envs, seed: int, epsilon: float, growth: float) -> None:
         self._env, self._seed, self._epsilon, self._growth = env, seed, epsilon, growth
         self._experience = Experience(env.single_observation_space.nvec.tolist())  # type: ignore[attr-defined]
-        self._greedy: _Rule | None = None
+        self._greedy: _GreedyPolicy | None = None
         if not self._experience.horizon:
             raise InputError("model-based plans by backward induction, so it needs a horizon")
 
@@ -40,7 +36,7 @@ class ModelBased:
         known, accept, due = np.zeros(0, int), np.zeros(1, bool), 16 * count
         for taken in range(0, steps - count + 1, count):
             if taken >= due:
-                known, accept = _Rule(experience, generator).table()
+                known, accept = _GreedyPolicy(experience, generator).table()
                 due = taken + max(16 * count, int(self._growth * taken))
             position, found = look_up(known, experience.encode(experience.offers(observations)))
             explore = ~found | (generator.random(count) < self._epsilon)
@@ -53,11 +49,11 @@ class ModelBased:
         """The optimal choices if the mean estimate were the truth."""
         if not len(self._experience.tally().key):
             return np.ones(len(observations), int), None
-        self._greedy = self._greedy or _Rule(self._experience, None)
+        self._greedy = self._greedy or _GreedyPolicy(self._experience, None)
         return self._greedy.accepts(self._experience.offers(observations)).astype(int), None
 
 
-class _Rule:
+class _GreedyPolicy:
     """The optimal rule of one estimate: an optimistic sample with a generator, the mean without."""
 
     def __init__(self, experience: Experience, generator: np.random.Generator | None) -> None:
@@ -68,12 +64,12 @@ class _Rule:
         if generator is not None:
             # Where nothing has paid yet, the unknown must still look better than the known.
             self._unknown = self._reward.best + (not np.any(self._reward.best - self._reward.mean))
-        packed = pooled_over_epochs(experience, tally)
-        tally = packed or tally
+        pooled = pooled_over_epochs(experience, tally)
+        tally = pooled or tally
         weight = tally.draws if generator is None else generator.gamma(tally.draws)
         offers, forced = experience.decode(tally.key), tally.forced > 0
-        if packed is not None:
-            offers = Offers._make(np.tile(column, horizon) for column in offers)
+        if pooled is not None:
+            offers = OutcomeColumns._make(np.tile(column, horizon) for column in offers)
             offers = offers._replace(epoch=np.repeat(np.arange(horizon), len(weight)))
             weight, forced = np.tile(weight, horizon), np.tile(forced, horizon)
         self._offers = offers
@@ -111,7 +107,7 @@ class _Rule:
         model = assemble(stages, names.states, names.actions, horizon, None, None, 1.0)
         return planners.solve(model, threads=1)
 
-    def accepts(self, offers: Offers) -> Bools:
+    def accepts(self, offers: OutcomeColumns) -> Bools:
         """Whether each offer's Q-value reaches its threshold. True where that is not known."""
         q_value = (
             self._reward(offers, self._unknown) + self._values[offers.epoch + 1, offers.next_state]

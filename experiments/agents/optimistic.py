@@ -3,11 +3,10 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 
+from planners.wrappers.layers import Envs
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE
 from smdp_gym.support import Ints
 
@@ -18,11 +17,12 @@ _STALE = 1.1
 
 
 @dataclass(slots=True, eq=False)
-class _Choice:
+class _ActionValue:
     """What followed each time that a choice was made."""
 
     count: int = 0
     paid: float = 0.0
+    draws: int = 0  # of the offer, if the choice is to accept one
     arrivals: "dict[_Place, int]" = field(default_factory=dict)
 
     def value(self, kind: int, untried: float, doubt: float = 0.0) -> float:
@@ -37,18 +37,12 @@ class _Choice:
 
 
 @dataclass(slots=True, eq=False)
-class _Offer:
-    draws: int = 0
-    accept: _Choice = field(default_factory=_Choice)
-
-
-@dataclass(slots=True, eq=False)
 class _Place:
     """A state, phase and epoch, before its offer is drawn. All rejections there are alike."""
 
     values: list[float] = field(default_factory=lambda: [0.0, 0.0])
-    offers: dict[tuple[int, ...], _Offer] = field(default_factory=dict)
-    reject: _Choice = field(default_factory=_Choice)
+    offers: dict[tuple[int, ...], _ActionValue] = field(default_factory=dict)
+    reject: _ActionValue = field(default_factory=_ActionValue)
     fresh: int = 0  # draws since its last backup
 
 
@@ -61,9 +55,7 @@ class Optimistic:
     times counts `doubt * sqrt(n)` further tries as worth that, in case it was unlucky.
     """
 
-    def __init__(
-        self, env: VectorEnv[Any, Any, Any], seed: int, prior: float, doubt: float
-    ) -> None:
+    def __init__(self, env: Envs, seed: int, prior: float, doubt: float) -> None:
         self._env, self._seed, self._prior, self._doubt = env, seed, prior, doubt
         self._places: dict[tuple[int, int, int], _Place] = {}
         self._best = self._worst = self._last_hope = 0.0
@@ -81,7 +73,7 @@ class Optimistic:
             for path, (place, offer), accepted, arrival, reward, terminated, ended in zip(
                 paths, seen, actions, *results, strict=True
             ):
-                choice = offer.accept if accepted else place.reject
+                choice = offer if accepted else place.reject
                 choice.count, choice.paid = choice.count + 1, choice.paid + reward
                 if not terminated:
                     after = self._place(arrival)
@@ -97,8 +89,8 @@ class Optimistic:
         actions = []
         for each in observations.tolist():
             place = self._places.get((each[STATE], each[PHASE], each[EPOCH])) or _Place()
-            offer, usual = place.offers.get(tuple(each)) or _Offer(), place.values[_MEAN]
-            actions.append(offer.accept.value(_MEAN, usual) >= place.reject.value(_MEAN, usual))
+            offer, usual = place.offers.get(tuple(each)) or _ActionValue(), place.values[_MEAN]
+            actions.append(offer.value(_MEAN, usual) >= place.reject.value(_MEAN, usual))
         return np.array(actions, np.int64), None
 
     @property
@@ -109,17 +101,17 @@ class Optimistic:
         key = observation[STATE], observation[PHASE], observation[EPOCH]
         return self._places.get(key) or self._places.setdefault(key, _Place([0.0, self._hope]))
 
-    def _note(self, observation: list[int]) -> tuple[_Place, _Offer]:
+    def _note(self, observation: list[int]) -> tuple[_Place, _ActionValue]:
         place, key = self._place(observation), tuple(observation)
-        offer = place.offers.get(key) or place.offers.setdefault(key, _Offer())
+        offer = place.offers.get(key) or place.offers.setdefault(key, _ActionValue())
         offer.draws, place.fresh = offer.draws + 1, place.fresh + 1
         return place, offer
 
-    def _accepts(self, place: _Place, offer: _Offer) -> bool:
-        if not offer.accept.count or not place.reject.count:
+    def _accepts(self, place: _Place, offer: _ActionValue) -> bool:
+        if not offer.count or not place.reject.count:
             return bool(place.reject.count)
         outlook = _HOPEFUL, self._hope, self._doubt
-        return offer.accept.value(*outlook) >= place.reject.value(*outlook)
+        return offer.value(*outlook) >= place.reject.value(*outlook)
 
     def _digest(self, path: list[tuple[_Place, float]]) -> None:
         earned = np.cumsum([reward for _, reward in reversed(path)])
@@ -146,6 +138,6 @@ class Optimistic:
             for outlook, prior in outlooks:
                 rest, total, count = place.reject.value(*outlook), prior * hope, prior
                 for offer in offers:
-                    if (value := max(offer.accept.value(*outlook), rest)) > -np.inf:
+                    if (value := max(offer.value(*outlook), rest)) > -np.inf:
                         total, count = total + offer.draws * value, count + offer.draws
                 place.values[outlook[0]] = total / count if count else 0.0

@@ -1,21 +1,20 @@
 """Tabular Q-learning on the phase-by-phase observations."""
 
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 import planners
 from planners.wrappers.chain import Problem, WrapperChain
+from planners.wrappers.layers import Envs
 from smdp_gym import InputError
 from smdp_gym.envs.observations import EPOCH
 from smdp_gym.support import Floats, Ints, Progress
 
 from ..scoring import ReferenceValues
 from .settings import SETTINGS
-from .stepping import Step, step_and_restart
+from .stepping import VectorStep, step_and_restart
 
 
 class QLearning:
@@ -24,9 +23,7 @@ class QLearning:
     An untried choice is worth the most that any episode has earned from its epoch on.
     """
 
-    def __init__(
-        self, env: VectorEnv[Any, Any, Any], seed: int, epsilon: float, decay: float
-    ) -> None:
+    def __init__(self, env: Envs, seed: int, epsilon: float, decay: float) -> None:
         self._env, self._seed, self._epsilon, self._decay = env, seed, epsilon, decay
         self._sizes = tuple(env.single_observation_space.nvec.tolist())  # type: ignore[attr-defined]
         # observation -> [Q(reject), Q(accept), visits of reject, visits of accept]
@@ -70,18 +67,18 @@ class QLearning:
         table, keys = self._table, self._keys(observations)
         return [table.get(key) or table.setdefault(key, [0.0, 0.0, 0, 0]) for key in keys]
 
-    def _keys(self, observations: Ints) -> Any:
-        return np.ravel_multi_index(tuple(observations.T), self._sizes).tolist()
+    def _keys(self, observations: Ints) -> list[int]:
+        return np.ravel_multi_index(tuple(observations.T), self._sizes).tolist()  # type: ignore[no-any-return]
 
 
 def train_q_learning(
     problem: Problem, steps: int, seed: int, every: int
 ) -> tuple[QLearning, list[dict[str, float]]]:
     """The trained baseline, and its exact learning curve in the form of `RegretCallback`'s."""
-    stack, keywords = WrapperChain.of(problem), dict(SETTINGS["q-learning"])
-    if stack.encoding.name != "indices":
+    chain, keywords = WrapperChain.of(problem), dict(SETTINGS["q-learning"])
+    if chain.encoding.name != "indices":
         raise InputError("Q-learning needs the default observation, 'indices'")
-    env = gym.make_vec("SMDP-v0", copies := keywords.pop("num_envs"), model=stack.model)
+    env = gym.make_vec("SMDP-v0", copies := keywords.pop("num_envs"), model=chain.model)
     agent, references = QLearning(env, seed, **keywords), ReferenceValues.of(problem)
     steps += -steps % copies
     curve: list[dict[str, float]] = []
@@ -105,7 +102,7 @@ class _Optimism:
         self._earned = np.zeros((copies, epochs))
         self._best = np.full(epochs, -np.inf)
 
-    def after(self, epochs: Ints, step: Step) -> Floats:
+    def after(self, epochs: Ints, step: VectorStep) -> Floats:
         """Note a step taken in `epochs`, and give the optimistic value of each copy's arrival."""
         self._earned[np.arange(len(epochs)), epochs] += step.reward
         if step.ended.any():

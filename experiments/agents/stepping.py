@@ -1,18 +1,20 @@
-"""Step any Gymnasium vector environment so that ended copies restart at once."""
+"""VectorStep any Gymnasium vector environment so that ended copies restart at once."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorWrapper
 from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward
 from typing_extensions import override
 
+from planners.wrappers.layers import AnyEnv, Envs, Info
 from smdp_gym import InputError
 from smdp_gym.support import Array, Bools, Floats
 
+Seed = int | list[int | None] | None  # for all copies, or for each
 
-class Step(NamedTuple):
+
+class VectorStep(NamedTuple):
     """One step of every copy."""
 
     arrival: Array  # what the step led to: for an ended copy, its final observation
@@ -20,11 +22,13 @@ class Step(NamedTuple):
     terminated: Bools
     ended: Bools  # terminated or truncated
     observation: Array  # what to act on next
-    info: Any = None  # as `step` gave it
-    reset_info: Any = None  # as `reset` gave it, if the environment did not restart by itself
+    info: Info | list[Info]  # as `step` gave it
+    reset_info: Info | list[Info] | None = (
+        None  # as `reset` gave it, if the environment did not restart by itself
+    )
 
 
-def step_and_restart(env: VectorEnv[Any, Any, Any], actions: Any) -> Step:
+def step_and_restart(env: Envs, actions: Array) -> VectorStep:
     """One step, whichever autoreset mode `env` declares."""
     observation, reward, terminated, truncated, info = env.step(actions)
     observation = np.array(observation)  # With copy=False, the next step overwrites the original.
@@ -34,20 +38,20 @@ def step_and_restart(env: VectorEnv[Any, Any, Any], actions: Any) -> Step:
         if env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP:
             arrival[ended] = _final_observations(info, ended, observation.shape[1:])
         else:
-            info = _snapshot(info)
+            info = _copied(info)
             fresh, reset_info = restart(env, ended)
             observation[ended] = fresh[ended]
-    return Step(arrival, reward, terminated, ended, observation, info, reset_info)
+    return VectorStep(arrival, reward, terminated, ended, observation, info, reset_info)
 
 
-def _snapshot(info: Any) -> Any:
+def _copied(info: Any) -> Any:
     """A reset may write to an info's arrays: RecordEpisodeStatistics clears its own mask."""
     if isinstance(info, dict):
-        return {key: _snapshot(value) for key, value in info.items()}
+        return {key: _copied(value) for key, value in info.items()}
     return info.copy() if isinstance(info, np.ndarray) else info
 
 
-def _final_observations(info: Any, ended: Bools, shape: tuple[int, ...]) -> Array:
+def _final_observations(info: Info | list[Info], ended: Bools, shape: tuple[int, ...]) -> Array:
     if isinstance(info, list):  # From DictInfoToList.
         final = np.array([info[copy]["final_obs"] for copy in np.flatnonzero(ended)])
     else:
@@ -61,24 +65,14 @@ def _final_observations(info: Any, ended: Bools, shape: tuple[int, ...]) -> Arra
     return final
 
 
-def layers(env: VectorEnv[Any, Any, Any]) -> Iterator[VectorEnv[Any, Any, Any]]:
-    """`env` and everything that it wraps, outermost first."""
-    yield env
-    if isinstance(env, VectorWrapper):
-        yield from layers(env.env)
-
-
 def restart(
-    env: VectorEnv[Any, Any, Any],
-    chosen: Bools,
-    seed: Any = None,
-    options: dict[str, Any] | None = None,
-) -> tuple[Any, Any]:
+    env: Envs, chosen: Bools, seed: Seed = None, options: Info | None = None
+) -> tuple[Array, Info]:
     """Reset the `chosen` copies, and leave the others as they are in every wrapper."""
     return _reset_some(env, seed, {**(options or {}), "reset_mask": chosen.copy()})
 
 
-def _reset_some(env: Any, seed: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+def _reset_some(env: AnyEnv, seed: Seed, options: Info) -> tuple[Array, Info]:
     # Each layer gets its own dict: SyncVectorEnv removes the mask, and RecordEpisodeStatistics
     # above it would then forget every copy's episode.
     options = dict(options)
@@ -100,7 +94,7 @@ def _reset_some(env: Any, seed: Any, options: dict[str, Any]) -> tuple[Any, Any]
         return _reset_some(inner, seed, options)
     env.env = _Relay(inner)
     try:
-        return env.reset(seed=seed, options=options)
+        return env.reset(seed=seed, options=options)  # type: ignore[arg-type]
     finally:
         env.env = inner
 
@@ -109,8 +103,8 @@ class _Relay(VectorWrapper):
     """Stands beneath a wrapper for one reset, and passes it on through `_reset_some`."""
 
     @override
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+    def reset(self, *, seed: Seed = None, options: Info | None = None) -> tuple[Array, Info]:
         return _reset_some(self.env, seed, options or {})
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self.env, name)

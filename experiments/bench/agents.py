@@ -10,7 +10,9 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
+from numpy.typing import ArrayLike
 
+from planners.wrappers.layers import AnyEnv, Env, Envs, Info, Space
 from smdp_gym import InputError, Model
 from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.support import quote
@@ -47,16 +49,16 @@ class Arena:
         (8, 4)
     """
 
-    observation_space: gym.Space[Any]
+    observation_space: Space
     action_space: gym.spaces.Discrete[Any]
-    make_env: Callable[[], gym.Env[Any, Any]]
-    make_vec: Callable[[int], VectorEnv[Any, Any, Any]]
+    make_env: Callable[[], Env]
+    make_vec: Callable[[int], Envs]
 
 
-def real_environment(model: Model, copies: int | None, seed: int, observation: str) -> Any:
+def real_environment(model: Model, copies: int | None, seed: int, observation: str) -> AnyEnv:
     """What lies behind an arena's single environment, or its vector one of `copies`."""
-    env: Any
-    keywords: dict[str, Any] = {"model": model, "observation": observation}
+    env: AnyEnv
+    keywords: Info = {"model": model, "observation": observation}
     if copies is None:
         env = gym.make("SMDP-v0", **keywords).unwrapped
     else:
@@ -69,11 +71,11 @@ def open_arena(model: Model, seed: int, meter: Meter, observation: str = "indice
     """An arena whose environments report to `meter`."""
     seeds = np.random.default_rng(seed)
 
-    def seal(inner: Any, outer: Any, count: int) -> Any:
+    def seal(inner: AnyEnv, outer: AnyEnv, count: int) -> None:
         # The real environment lives in these closures, and is no attribute of anything.
         shown, returns = inner.indices(), np.zeros(count)
 
-        def reset(*, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        def reset(*, seed: int | None = None, options: Info | None = None) -> object:
             nonlocal shown
             if options and set(options) != {"reset_mask"}:
                 raise InputError("a benchmark's environments take no reset options")
@@ -83,7 +85,7 @@ def open_arena(model: Model, seed: int, meter: Meter, observation: str = "indice
             shown, returns[chosen] = inner.indices(), 0.0
             return result
 
-        def step(action: Any) -> Any:
+        def step(action: ArrayLike) -> object:
             nonlocal shown, returns
             meter.before_step(count)
             result = _, reward, ended, _, _ = inner.step(action)
@@ -97,37 +99,35 @@ def open_arena(model: Model, seed: int, meter: Meter, observation: str = "indice
 
         outer.reset, outer.step = reset, step
         outer.observation_space, outer.action_space = inner.observation_space, inner.action_space
+
+    def make_env() -> Env:
+        inner = real_environment(model, None, int(seeds.integers(2**32)), observation)
+        outer: Env = gym.Env()
+        seal(inner, outer, 1)
         return outer
 
-    def make_env() -> Any:
-        inner = real_environment(model, None, int(seeds.integers(2**32)), observation)
-        return seal(inner, gym.Env(), 1)
-
-    def make_vec(num_envs: int) -> Any:
+    def make_vec(num_envs: int) -> Envs:
         inner = real_environment(model, num_envs, int(seeds.integers(2**32)), observation)
-        outer: VectorEnv[Any, Any, Any] = VectorEnv()
+        outer: Envs = VectorEnv()
         outer.num_envs, outer.metadata = inner.num_envs, {"autoreset_mode": AutoresetMode.SAME_STEP}
         outer.single_observation_space = inner.single_observation_space
         outer.single_action_space = inner.single_action_space
-        return seal(inner, outer, inner.num_envs)
+        seal(inner, outer, inner.num_envs)
+        return outer
 
     space = encoding_for(model, observation).space
     return Arena(space, gym.spaces.Discrete(2), make_env, make_vec)
 
 
-_TABULAR: dict[str, Any] = {
-    "q-learning": QLearning,
-    "model-based": ModelBased,
-    "optimistic": Optimistic,
-}
+_TABULAR = {"q-learning": QLearning, "model-based": ModelBased, "optimistic": Optimistic}
 
 
-def make_baseline(name: str, arena: Arena, seed: int) -> Any:
+def make_baseline(name: str, arena: Arena, seed: int) -> object:
     """The baseline `name`, under the same protocol as anyone's agent."""
     keywords = dict(SETTINGS[name])
     env = arena.make_vec(keywords.pop("num_envs"))
     if name in _TABULAR:
-        return _TABULAR[name](env, seed, **keywords)
+        return _TABULAR[name](env, seed, **keywords)  # type: ignore[call-arg]
     from ..agents.deep import build_agent
 
     return build_agent(name, env, seed)
@@ -139,7 +139,7 @@ class AgentSpec:
 
     name: str
     target: str  # a baseline's name, or module:function
-    settings: dict[str, Any]  # what the results folder records of it
+    settings: dict[str, object]  # what the results folder records of it
     module: UserModule | None = None  # None for a baseline, and for a function
     pickled: bytes | None = None  # a function that was given as an object
 
@@ -147,20 +147,22 @@ class AgentSpec:
     def observation(self) -> str:
         return str(self.settings.get("observation", "indices"))
 
-    def factory(self) -> Callable[[Arena, int], Any]:
+    def factory(self) -> Callable[[Arena, int], object]:
         """`make_agent`."""
         if self.pickled is not None:
             return cloudpickle.loads(self.pickled)  # type: ignore[no-any-return]
         if self.module is None:
             return partial(make_baseline, self.target)
         function = self.target.rpartition(":")[2]
-        make_agent: Callable[[Arena, int], Any] = self.module.load(function)
+        make_agent: Callable[[Arena, int], object] = self.module.load(function)
         if not callable(make_agent):
             raise TypeError(f"{function} is not a function")
         return make_agent
 
 
-def find_agent(argument: Any, observation: str = "indices", name: str | None = None) -> AgentSpec:
+def find_agent(
+    argument: object, observation: str = "indices", name: str | None = None
+) -> AgentSpec:
     """The agent that `[NAME=]BASELINE`, `[NAME=]MODULE:FUNCTION` or a function stands for."""
     seen = {} if observation == "indices" else {"observation": observation}
     if not isinstance(argument, str):
@@ -185,15 +187,14 @@ def find_agent(argument: Any, observation: str = "indices", name: str | None = N
         module = UserModule.find(module_name)
         AgentSpec(name, target, {}, module).factory()
         module = module.with_imports()
-        spec = AgentSpec(name, target, {"factory": target, "sha256": module.sha256, **seen}, module)
+        return AgentSpec(name, target, {"factory": target, "sha256": module.sha256, **seen}, module)
     except (Exception, SystemExit) as error:  # The user's module may do anything on import.
         raise InputError(
             f"cannot load agent {quote(target)}: {type(error).__name__}: {error}"
         ) from None
-    return spec
 
 
-def _given_function(make_agent: Any, name: str | None, seen: dict[str, str]) -> AgentSpec:
+def _given_function(make_agent: object, name: str | None, seen: dict[str, str]) -> AgentSpec:
     if not callable(make_agent):
         raise InputError(f"an agent is a name or a function make_agent, not {quote(make_agent)}")
     target = getattr(make_agent, "__name__", type(make_agent).__name__)
@@ -204,5 +205,5 @@ def _given_function(make_agent: Any, name: str | None, seen: dict[str, str]) -> 
             f"cannot send agent {quote(name or target)} to a worker: {error}"
         ) from None
     # Nothing shows whether an object has changed since the last call, so its runs are never reused.
-    settings = {"factory": target, "unhashed": uuid.uuid4().hex, **seen}
+    settings: dict[str, object] = {"factory": target, "unhashed": uuid.uuid4().hex, **seen}
     return AgentSpec(name or target, target, settings, pickled=pickled)

@@ -1,15 +1,16 @@
 """`smdp bench` and `smdp report`, from Python."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any, get_args, get_type_hints
+from typing import TYPE_CHECKING, get_args, get_type_hints
 
 from smdp_gym import InputError
 from smdp_gym.support import PathLike, notify, whole_number
 
 from .campaign import run_benchmark
+from .own_tasks import Request
 from .results import MOST_SEEDS, Checkpoint, Results, read_results
 from .standings import Standing, all_standings, has_gain, unmeasured
 
@@ -18,8 +19,8 @@ if TYPE_CHECKING:
 
 
 def benchmark(
-    tasks: Any = "quick",
-    agents: Any = None,
+    tasks: object = "quick",
+    agents: object = None,
     *,
     seeds: int = 5,
     steps: int | None = None,
@@ -108,7 +109,7 @@ def report(
     return _table([row._asdict() for row in all_standings(results)], get_type_hints(Standing))
 
 
-def _named(given: Any) -> list[tuple[str | None, Any]]:
+def _named(given: object) -> list[Request]:
     if isinstance(given, Mapping):
         return [(str(name), each) for name, each in given.items()]
     return [(None, each) for each in (given if isinstance(given, list | tuple) else [given])]
@@ -131,7 +132,7 @@ def _checkpoints(results: Results) -> "pa.Table":
     return _table(rows, {**kinds, "error": str, "note": str})
 
 
-def _table(rows: list[dict[str, Any]], kinds: dict[str, Any]) -> "pa.Table":
+def _table(rows: Sequence[Mapping[str, object]], kinds: dict[str, type]) -> "pa.Table":
     """A column keeps its type, even if it holds only None."""
     import pyarrow as pa
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from contextlib import closing, redirect_stdout
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 from planners.backups.threads import usable_cores
 from smdp_gym import InputError
@@ -19,7 +18,7 @@ from ..scoring import ReferenceValues, constant_value
 from .agents import find_agent
 from .hardness import hardness
 from .judging import has_losses
-from .own_tasks import find_tasks
+from .own_tasks import Request, find_tasks
 from .results import (
     MOST_NAMES,
     Results,
@@ -40,8 +39,8 @@ _CHECKPOINTS = (3, 10, 20, 30, 60, 100, 150, 200, 250, 300)
 
 def run_benchmark(
     folder: Path,
-    tasks: Iterable[tuple[str | None, Any]],
-    agents: Iterable[tuple[str | None, Any]] | None,
+    tasks: Iterable[Request],
+    agents: Iterable[Request] | None,
     *,
     seeds: int,
     steps: int | None,
@@ -96,7 +95,7 @@ def run_benchmark(
     return read_results(folder)
 
 
-def _distinct(agents: Iterable[tuple[str | None, Any]]) -> list[tuple[str | None, Any]]:
+def _distinct(agents: Iterable[Request]) -> list[Request]:
     keyed = {(name, each if isinstance(each, str) else id(each)): each for name, each in agents}
     return [(name, each) for (name, _), each in keyed.items()]
 

@@ -7,9 +7,9 @@ import numpy as np
 from smdp_gym.support import Floats
 
 from .results import Results
-from .standings import OVERALL, RESAMPLES, SAME, Estimate, Measure, estimate, finals, measurements
+from .standings import OVERALL, RESAMPLES, SAME, Measure, Statistic, estimate, finals, measurements
 
-Curve = dict[float, Estimate]
+Curve = dict[float, Statistic]
 
 _LEVELS = np.arange(101) / 100
 
@@ -42,7 +42,7 @@ def performance_profile(results: Results, agent: str, measure: Measure) -> Curve
     return {float(level): _summary(shares[:, at], groups) for at, level in enumerate(_LEVELS)}
 
 
-def probability_of_improvement(ours: Sequence[Floats], theirs: Sequence[Floats]) -> Estimate:
+def probability_of_improvement(ours: Sequence[Floats], theirs: Sequence[Floats]) -> Statistic:
     """The chance that our run outscores theirs on a task drawn at random. A tie counts half."""
     generator = np.random.default_rng(0)
     chances = []
@@ -60,6 +60,6 @@ def _weights(generator: np.random.Generator, seeds: int) -> Floats:
     return np.vstack([even, generator.multinomial(seeds, even, RESAMPLES) / seeds])
 
 
-def _summary(statistics: Floats, groups: Sequence[Floats]) -> Estimate:
+def _summary(statistics: Floats, groups: Sequence[Floats]) -> Statistic:
     interval = np.quantile(statistics[1:], (0.025, 0.975)) if min(map(len, groups)) > 1 else ()
-    return Estimate(float(statistics[0]), *map(float, interval))
+    return Statistic(float(statistics[0]), *map(float, interval))

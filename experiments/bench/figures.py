@@ -5,17 +5,20 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
-from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter
+from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, Formatter, LogLocator, NullFormatter, PercentFormatter
 
 from smdp_gym.support import Floats
 
 from ..canvas import COLOURS, GREY, canvas, draw_board, short
 from .curves import Curve, learning_curve, performance_profile, probability_of_improvement
 from .results import Results, TaskRecord
-from .standings import OVERALL, Estimate, Measure, finals, footnotes, marks, standings, unmeasured
+from .standings import OVERALL, Measure, Statistic, finals, footnotes, marks, standings, unmeasured
 
 _MARKERS = "osD^vPX*"
 _MAPS_ACROSS, _MOST_NAMED_STATES, _MOST_COMPARED = 3, 16, 10
@@ -35,7 +38,7 @@ class Chart:
     title: str
     caption: str
     size: tuple[float, float]
-    paint: Callable[[Any], None]
+    paint: Callable[[Figure], None]
     agents: list[str]
     curves: Mapping[str, Curve] = field(default_factory=dict)
 
@@ -62,15 +65,14 @@ def charts(results: Results, task: str) -> list[Chart]:
 def _overall(results: Results, names: Mapping[str, str]) -> Iterator[Chart]:
     for measure, (label, zero) in _RELATIVE.items():
         kind = measure.replace("_", "-")
-        curves = {agent: learning_curve(results, OVERALL, agent, measure) for agent in names}
-        finish = partial(_budget_axes, label, zero)
+        curve = partial(learning_curve, results, OVERALL, measure=measure)
         caption = f"{_BANDS} Early points below {_LOWEST_SHOWN:g} may be cut off."
-        yield _lines(kind, f"{label} over all tasks", caption, curves, names, finish)
-        curves = {agent: performance_profile(results, agent, measure) for agent in names}
+        finish = partial(_budget_axes, label, zero)
+        yield _lines(names, kind, f"{label} over all tasks", caption, curve, finish)
+        curve = partial(performance_profile, results, measure=measure)
         title = f"Performance profiles: {label.lower()}"
         caption = "The share of runs that end at each level or above, with 95% intervals."
-        finish = partial(_profile_axes, label)
-        yield _lines(f"{kind}-profile", title, caption, curves, names, finish, marked=False)
+        yield _lines(names, f"{kind}-profile", title, caption, curve, partial(_profile_axes, label))
     ranked = [row.agent for row in standings(results, OVERALL) if row.score is not None]
     scores = {agent: finals(results, OVERALL, agent, "score") for agent in ranked[:_MOST_COMPARED]}
     pairs = [
@@ -87,15 +89,15 @@ def _overall(results: Results, names: Mapping[str, str]) -> Iterator[Chart]:
 
 def _of_task(results: Results, name: str, names: Mapping[str, str]) -> Iterator[Chart]:
     task = results.settings.tasks[name]
-    curves = {agent: learning_curve(results, name, agent, "value") for agent in names}
-    yield _lines("value", "Learning curves", _BANDS, curves, names, partial(_value_axes, task))
-    curves = {agent: learning_curve(results, name, agent, "online_regret") for agent in names}
+    curve = partial(learning_curve, results, name, measure="value")
+    yield _lines(names, "value", "Learning curves", _BANDS, curve, partial(_value_axes, task))
+    curve = partial(curve, measure="online_regret")
     caption = f"The sum of the gaps of all training steps so far. {_BANDS}"
-    yield _lines("online-regret", "Online regret", caption, curves, names, _regret_axes)
-    maps = {}
-    for agent in names:
-        if losses := [run.losses for run in results.of(name, agent) if run.losses is not None]:
-            maps[agent] = np.mean([each.by_epoch_and_state for each in losses], axis=0)
+    yield _lines(names, "online-regret", "Online regret", caption, curve, _regret_axes)
+    maps = {
+        agent: np.mean([each.by_epoch_and_state for each in losses], axis=0)
+        for agent, losses in results.losses(name).items()
+    }
     if maps:
         across = min(len(maps), _MAPS_ACROSS)
         down = -(-len(maps) // across)
@@ -106,25 +108,24 @@ def _of_task(results: Results, name: str, names: Mapping[str, str]) -> Iterator[
 
 
 def _lines(
+    names: Mapping[str, str],
     kind: str,
     title: str,
     caption: str,
-    curves: Mapping[str, Curve],
-    names: Mapping[str, str],
-    finish: Callable[[Any], None],
-    marked: bool = True,
+    curve_of: Callable[[str], Curve],
+    finish: Callable[[Axes], object],
 ) -> Chart:
     """`finish` scales and labels the axes. An agent has the same colour in every figure."""
-    shown = {agent: curve for agent, curve in curves.items() if curve}
+    shown = {agent: curve for agent in names if (curve := curve_of(agent))}
 
-    def paint(figure: Any) -> None:
+    def paint(figure: Figure) -> None:
         axes, lines = figure.subplots(), []
-        for index, curve in enumerate(curves.values()):
-            if curve:
+        for index, agent in enumerate(names):
+            if curve := shown.get(agent):
                 colour, marker = COLOURS[index % len(COLOURS)], _MARKERS[index % len(_MARKERS)]
                 x, (middle, low, high) = list(curve), np.array(list(curve.values()), float).T
                 axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
-                every = 1 if marked else 10
+                every = 10 if kind.endswith("-profile") else 1
                 lines += axes.plot(x, middle, c=colour, marker=marker, ms=4, markevery=every)
         finish(axes)
         # Matplotlib hides a label that starts with an underscore, so the texts are set afterwards.
@@ -135,7 +136,7 @@ def _lines(
     return Chart(kind, title, caption, (9, 4.2), paint, list(shown), shown)
 
 
-def _logarithmic(axis: Any, formatter: Any) -> None:
+def _logarithmic(axis: XAxis | YAxis, formatter: Formatter | str) -> None:
     """Matplotlib's own labels for this scale are mathtext, which the canvas turns off."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = axis.get_view_interval()
@@ -145,38 +146,36 @@ def _logarithmic(axis: Any, formatter: Any) -> None:
     axis.set_minor_formatter(formatter if high < 10 * low else NullFormatter())
 
 
-def _value_axes(task: TaskRecord, axes: Any) -> None:
+def _value_axes(task: TaskRecord, axes: Axes) -> None:
     _logarithmic(axes.xaxis, EngFormatter(sep=""))
     axes.set(xlabel="Steps", ylabel="Value")
-    references = {"optimal": task.optimal, "standard": task.standard, "random": task.random}
-    _draw_references(
-        axes, {**references, "accept all": task.accept_all, "reject all": task.reject_all}
-    )
+    names = "optimal", "standard", "random", "accept all", "reject all"
+    _draw_references(axes, {name: getattr(task, name.replace(" ", "_")) for name in names})
 
 
-def _regret_axes(axes: Any) -> None:
+def _regret_axes(axes: Axes) -> None:
     _logarithmic(axes.xaxis, EngFormatter(sep=""))
     axes.set(xlabel="Steps", ylabel="Online regret")
     # With both axes logarithmic, regret that grows as fast as the steps is a line of slope 1.
-    if all(line.get_ydata()[-1] > 0 for line in axes.lines):
+    if all(np.asarray(line.get_ydata())[-1] > 0 for line in axes.lines):
         _logarithmic(axes.yaxis, "{x:,.10g}")
 
 
-def _budget_axes(label: str, zero: str, axes: Any) -> None:
+def _budget_axes(label: str, zero: str, axes: Axes) -> None:
     _logarithmic(axes.xaxis, PercentFormatter(1, decimals=0))
     axes.set(xlabel="Steps, as a share of each task's budget", ylabel=label)
     _draw_references(axes, {"optimal": 1.0, zero: 0.0})
     # No agent's final result is cut off.
-    lowest = min(_LOWEST_SHOWN, *(1.1 * line.get_ydata()[-1] for line in axes.lines))
+    lowest = min(_LOWEST_SHOWN, *(1.1 * np.asarray(line.get_ydata())[-1] for line in axes.lines))
     if axes.get_ylim()[0] < lowest:
         axes.set_ylim(lowest, 1 + 0.05 * (1 - lowest))
 
 
-def _profile_axes(label: str, axes: Any) -> None:
+def _profile_axes(label: str, axes: Axes) -> None:
     axes.set(xlabel=label, ylabel="Share of runs at or above", ylim=(-0.03, 1.03))
 
 
-def _draw_references(axes: Any, references: Mapping[str, float | None]) -> None:
+def _draw_references(axes: Axes, references: Mapping[str, float | None]) -> None:
     """Level lines, named in the right margin. Names that would overlap share a label."""
     known = {name: value for name, value in references.items() if value is not None}
     for name, value in known.items():
@@ -194,7 +193,7 @@ def _draw_references(axes: Any, references: Mapping[str, float | None]) -> None:
         axes.text(1.01, top, "\n".join(group), transform=margin, va="top", color=GREY)
 
 
-def _draw_pairs(pairs: list[tuple[str, Estimate]], figure: Any) -> None:
+def _draw_pairs(pairs: list[tuple[str, Statistic]], figure: Figure) -> None:
     axes, rows = figure.subplots(), range(len(pairs))
     middle, low, high = np.array([chance for _, chance in pairs], float).T
     axes.axvline(0.5, color=GREY, linewidth=1, linestyle="--")
@@ -209,7 +208,7 @@ def _draw_losses(
     losses: Mapping[str, Floats],
     names: Mapping[str, str],
     shape: tuple[int, int],
-    figure: Any,
+    figure: Figure,
 ) -> None:
     """Each agent's (horizon, n_states) regret: by cell on a grid, else by epoch and state."""
     panels = figure.subplots(*shape, squeeze=False, sharey=True).ravel()

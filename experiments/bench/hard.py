@@ -1,10 +1,10 @@
 """The problems of the hard suite. Each family probes one thing; `seed` picks an instance."""
 
-from typing import Any
-
 import numpy as np
 
 from smdp_gym import Distribution, Model, offers
+
+_Actions = dict[str, list[tuple[object, float, Distribution | float]]]
 
 
 def chain(links: int, seed: int = 0) -> Model:
@@ -14,13 +14,13 @@ def chain(links: int, seed: int = 0) -> Model:
     """
     out_first = np.random.default_rng(seed).permutation(links) % 4 > 0
 
-    def actions(link: int) -> dict[str, Any]:
+    def actions(link: int) -> _Actions:
         if link < 0:
             return {}
         if link == links:
             return {f"box {box}": [(-1, 0.5, 0), (-1, 0.5, 2)] for box in range(4)}
-        ways = [("out", [(-1, 1, 0.01)]), ("on", [(link + 1, 1, 0)])]
-        return dict(ways if out_first[link] else ways[::-1])
+        ways: _Actions = {"out": [(-1, 1, 0.01)], "on": [(link + 1, 1, 0)]}
+        return ways if out_first[link] else dict(reversed(ways.items()))
 
     return Model.from_function(actions, links + 1, start=0)
 
@@ -42,7 +42,7 @@ def markets(n_features: int, seed: int = 0, *, unseen: bool = False) -> Model:
     weights = generator.choice([-1, 1], n_features) / np.sqrt(n_features)
     spread = Distribution(np.linspace(-1, 1, 9))
 
-    def actions(state: tuple[float, ...]) -> dict[str, Any]:
+    def actions(state: tuple[float, ...]) -> _Actions:
         *features, unsold = state
         price = spread + 4 + 2 * float(np.tanh(weights @ features))
         return {"sell": [((*features, 0), 1, price)], "keep": [(state, 1, 0)]} if unsold else {}

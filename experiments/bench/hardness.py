@@ -42,7 +42,7 @@ def _pays(model: Model, epoch: int) -> Bools:
 
 
 def _decisions(gaps: Advantages, epoch: int, outcomes: Ints) -> tuple[int, float]:
-    """How many offers of these stored outcomes are no ties, and the least that one can lose."""
+    """How many offers of these outcomes are no ties, and the least that one can lose."""
     stage = stage_at(gaps.model, epoch)
     sizes = stage.counts[outcomes]
 
@@ -70,15 +70,12 @@ def _coin_chance(model: Model, best: float) -> float:
         stage = stage_at(model, epoch)
         transitions = stage.transitions
         taken = 0.5 ** (transitions.pair_phase + ~transitions.pair_forced)
-        flow = (density[transitions.pair_state] * taken)[transitions.outcome_pair]
-        flow *= transitions.probability
-        top = (
-            1.0
-            if stage.rewards.distributions is None
-            else stage.rewards.distributions.each(lambda s: s.probabilities[-1], 1.0)
+        occupancy = (density[transitions.pair_state] * taken)[transitions.outcome_pair]
+        occupancy *= transitions.probability
+        lucky = occupancy * stage.top_probabilities() * (stage.reward_range()[1] == best)
+        density = np.bincount(transitions.next_state, occupancy - lucky, model.n_states).astype(
+            float
         )
-        lucky = flow * top * (stage.reward_range()[1] == best)
-        density = np.bincount(transitions.next_state, flow - lucky, model.n_states).astype(float)
         ends_well = _pays(model, epoch) & (model.terminal_rewards == best)
         chance += lucky.sum() + density[ends_well].sum()
     return min(float(chance), 1.0)

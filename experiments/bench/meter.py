@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from planners.evaluation.advantages import Advantages
@@ -31,7 +32,7 @@ class Meter:
     """
 
     def __init__(self, model: Model, spend: Callable[[int], None], alarm: Path) -> None:
-        self._gaps, self._spend, self._alarm = Advantages(model, threads=1), spend, alarm
+        self._advantages, self._spend, self._alarm = Advantages(model, threads=1), spend, alarm
         self._process: int | None = os.getpid()
         self._free_resets, self._regret = FREE_RESETS, 0.0
         self._shown: list[Ints] = []
@@ -39,7 +40,7 @@ class Meter:
         self._episodes, self._recent, self._earned = 0, 0, 0.0
 
     @override
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A copy counts nothing, and can only raise the alarm."""
         return {"_alarm": self._alarm, "_process": None}
 
@@ -57,7 +58,7 @@ class Meter:
         self._spend(copies)
         self._free_resets += copies
 
-    def note_decisions(self, shown: Ints, actions: Any) -> None:
+    def note_decisions(self, shown: Ints, actions: ArrayLike) -> None:
         self._shown.append(shown)
         self._actions.append(np.array(actions).ravel())
         if len(self._shown) * len(shown) >= _BATCH:
@@ -77,7 +78,9 @@ class Meter:
     def _judge(self) -> None:
         if self._shown:
             accepted = np.concatenate(self._actions) == 1
-            self._regret += float(self._gaps.gaps(np.concatenate(self._shown), accepted).sum())
+            self._regret += float(
+                self._advantages.gaps(np.concatenate(self._shown), accepted).sum()
+            )
             self._shown, self._actions = [], []
 
     def _is_here(self) -> bool:

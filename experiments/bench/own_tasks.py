@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from functools import partial
-from typing import Any
 
 import cloudpickle
 import gymnasium as gym
@@ -20,14 +19,16 @@ from smdp_gym.support import label_text, listing, notify, quote
 from ..problem_names import UnknownProblem, model_behind, named_problem
 from .tasks import GROUPS, HARD, NAMED, TASKS, Task
 
+Request = tuple[str | None, object]  # a name, if the user gave one, and a task or an agent
+
 OWN_STEPS = 300_000
 _READING = "--set", "--column", "--encoding", "--decimal", "--sheet", "--start", "--discount"
 
 
 def find_tasks(
-    requests: Iterable[tuple[str | None, Any]], horizon: int | None, observation: str
+    requests: Iterable[Request], horizon: int | None, observation: str
 ) -> dict[str, Task]:
-    """Each request is a name, or None, and a problem. Our tasks come first, in their own order."""
+    """The tasks by name. Ours come first, in their own order."""
     ours: set[str] = set()
     own: dict[str, Task] = {}
     for name, problem in requests:
@@ -47,23 +48,23 @@ def find_tasks(
     return {**{name: task for name, task in NAMED.items() if name in ours}, **own}
 
 
-def _with_name(problem: Any, place: int) -> tuple[str, Any]:
+def _with_name(problem: object, place: int) -> tuple[str, object]:
     if isinstance(problem, str) and "=" in problem and not os.path.exists(problem):
         name, _, problem = problem.partition("=")
         return name, problem
-    is_path = isinstance(problem, str | os.PathLike)
-    return os.fspath(problem) if is_path else f"task {place}", problem
+    name = os.fspath(problem) if isinstance(problem, str | os.PathLike) else f"task {place}"
+    return name, problem
 
 
-def _model(problem: Any, horizon: int | None, observation: str) -> Model:
+def _model(problem: object, horizon: int | None, observation: str) -> Model:
     settings = {} if horizon is None else {"horizon": horizon}
     if isinstance(problem, Model):
         return problem.replace(**settings) if settings else problem
     if isinstance(problem, gym.Env | gym.vector.VectorEnv):
         model = model_behind(problem, settings, "the environment")
         if hasattr(problem.unwrapped, "encoding"):
-            stack = WrapperChain.of(problem)
-            if stack.observing or stack.encoding.name not in ("indices", observation):
+            chain = WrapperChain.of(problem)
+            if chain.observing or chain.encoding.name not in ("indices", observation):
                 notify(
                     f"a task is the environment's model alone: agents see {observation!r}, as "
                     "observation= says, and put on wrappers of their own"
@@ -107,7 +108,7 @@ def _fingerprint(model: Model) -> str:
     """The same for the same problem, in any process."""
     digest, numbers = hashlib.sha256(), dict[int, int]()
 
-    def add(part: Any) -> None:
+    def add(part: object) -> None:
         if isinstance(part, np.ndarray):
             digest.update(f"{part.shape}".encode() + part.tobytes())
         elif isinstance(part, tuple):

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
@@ -76,18 +75,13 @@ def write_page(path: Path, results: Results) -> None:
         file.write(text.encode())
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Spell out control codes in users' text. Markup that the template made is no plain `str`."""
     return printable(value) if type(value) is str else value
 
 
-def _section(results: Results, name: str) -> dict[str, Any]:
-    task = results.settings.tasks[name]
-    losses = {
-        agent: exact
-        for agent in results.settings.agents
-        if (exact := [run.losses for run in results.of(name, agent) if run.losses is not None])
-    }
+def _section(results: Results, name: str) -> dict[str, object]:
+    task, losses = results.settings.tasks[name], results.losses(name)
     return {
         "name": name,
         "record": task,

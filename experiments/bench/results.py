@@ -141,6 +141,14 @@ class Results:
         wanted = task, agent, failed
         return [run for run in self.runs if (run.task, run.agent, run.error is not None) == wanted]
 
+    def losses(self, task: str) -> dict[str, list[Losses]]:
+        """By agent, where its runs on `task` lose. An agent with no exact run is left out."""
+        return {
+            agent: exact
+            for agent in self.settings.agents
+            if (exact := [run.losses for run in self.of(task, agent) if run.losses is not None])
+        }
+
 
 def read_results(folder: Path) -> Results:
     """Read and check a results folder, complete or not."""

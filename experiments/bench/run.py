@@ -16,6 +16,7 @@ import numpy as np
 
 import planners
 from planners.wrappers.chain import WrapperChain
+from planners.wrappers.layers import calling_objects
 from smdp_gym import InputError, Model
 from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.support import Progress, label_text, quote
@@ -23,7 +24,7 @@ from smdp_gym.support import Progress, label_text, quote
 from ..agents.settings import SETTINGS
 from ..scoring import ReferenceValues
 from .agents import AgentSpec, open_arena
-from .judging import calling_objects, judge
+from .judging import judge
 from .meter import ELSEWHERE, Meter
 from .results import Checkpoint, Losses, MistakeRecord, Run
 from .tasks import NAMED, Task
@@ -58,13 +59,13 @@ class _StepCounter:
         self._references, self._seed = ReferenceValues.of(scored_on), job.seed
         self._due, self._taken = list(job.checkpoints), 0
         self.meter = Meter(trained_on, self.spend, alarm)
-        self._agent: Any = None
+        self._agent: object = None
         self._began = 0.0
-        self._stepped: list[Any] = []
+        self._stepped: list[object] = []
         self.scored: list[Checkpoint] = []
         self.losses: Losses | None = None
 
-    def start(self, agent: Any) -> None:
+    def start(self, agent: object) -> None:
         self._agent, self._began = agent, time.perf_counter()
 
     def spend(self, steps: float) -> None:
@@ -93,35 +94,31 @@ class _StepCounter:
 def perform(job: Job) -> Run:
     """Do the run. Whatever the agent raises becomes the run's error."""
     # An outer progress bar that never shows keeps the planners' bars off the caller's terminal.
-    with Progress(""):
+    with Progress(""), TemporaryDirectory() as folder:
+        alarm = Path(folder, "alarm")
         try:
-            return _perform(job)
+            try:
+                return _train(job, alarm)
+            finally:
+                # Whatever the agent made of its subprocess's failure, this is the cause.
+                if alarm.exists():
+                    raise InputError(ELSEWHERE)
         except (Exception, SystemExit) as error:
             texts = f"{type(error).__name__}: {error}"[:500], traceback.format_exc()
             summary, trace = (text.encode(errors="replace").decode() for text in texts)
             return job.record(error=summary, traceback=trace)
 
 
-def _perform(job: Job) -> Run:
+def _train(job: Job, alarm: Path) -> Run:
     for name, version in library_versions().items():
         if job.libraries.get(name, version) != version:
             raise InputError(f"the worker has {name} {version}, not {job.libraries[name]}")
-    with TemporaryDirectory() as folder:
-        alarm = Path(folder, "alarm")
-        try:
-            return _train(job, alarm)
-        finally:
-            # Whatever the agent made of its subprocess's failure, this is the cause.
-            if alarm.exists():
-                raise InputError(ELSEWHERE)
-
-
-def _train(job: Job, alarm: Path) -> Run:
     model, scored_on = (job.own or NAMED[job.task]).models()
     counter = _StepCounter(model, scored_on, job, alarm)
     make_agent = job.agent.factory()
     _seed_globals(job)
-    agent = make_agent(open_arena(model, job.seed, counter.meter, job.agent.observation), job.seed)
+    arena = open_arena(model, job.seed, counter.meter, job.agent.observation)
+    agent: Any = make_agent(arena, job.seed)
     if not hasattr(agent, "learn") or not (hasattr(agent, "predict") or callable(agent)):
         raise InputError(
             f"make_agent must return an agent with learn and predict, not {quote(agent)}"

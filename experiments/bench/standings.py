@@ -43,7 +43,7 @@ class Standing(NamedTuple):
     note: str | None = None
 
 
-class Estimate(NamedTuple):
+class Statistic(NamedTuple):
     """A statistic and its 95% interval, which needs two seeds on each task."""
 
     middle: float | None = None
@@ -51,11 +51,11 @@ class Estimate(NamedTuple):
     high: float | None = None
 
 
-def interquartile_mean(samples: Any) -> Any:
+def interquartile_mean(samples: Floats) -> Floats:
     """The mean of the last axis without its lowest and highest quarter, rounded down."""
     ordered = np.sort(samples, axis=-1)
     count = ordered.shape[-1]
-    return ordered[..., count // 4 : count - count // 4].mean(axis=-1)
+    return ordered[..., count // 4 : count - count // 4].mean(axis=-1)  # type: ignore[no-any-return]
 
 
 def bootstrap_interval(groups: Sequence[Floats]) -> tuple[float, float]:
@@ -66,14 +66,14 @@ def bootstrap_interval(groups: Sequence[Floats]) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def estimate(groups: Sequence[Floats]) -> Estimate:
+def estimate(groups: Sequence[Floats]) -> Statistic:
     """The joint interquartile mean of one group of seeds for each task."""
     if not groups:
-        return Estimate()
+        return Statistic()
     middle = float(interquartile_mean(np.concatenate(groups)))
     if min(map(len, groups)) == 1:
-        return Estimate(middle)
-    return Estimate(middle, *bootstrap_interval(groups))
+        return Statistic(middle)
+    return Statistic(middle, *bootstrap_interval(groups))
 
 
 def has_gain(task: TaskRecord) -> bool:

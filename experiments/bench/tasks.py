@@ -1,6 +1,6 @@
 """The suites. A task never changes: a different problem or budget gets the next version."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -69,38 +69,25 @@ TASKS = {
 }
 
 
-_HARD_STEPS = 200_000
-HARD = {
-    **{
-        f"chain-{links}-v0": Task(
-            f"deep exploration: a chain of {links} links", partial(chain, links), _HARD_STEPS
-        )
-        for links in (5, 15, 40)
-    },
-    **{
-        f"prices-{count}-v0": Task(
-            f"too many offers to count: {units} units, {count:,} prices",
-            partial(prices, count, units),
-            _HARD_STEPS,
-        )
-        for count, units in ((10, 2), (1000, 20), (40_000, 500))
-    },
-    **{
-        f"markets-{size}-v0": Task(
-            f"new instances: unseen markets, {size} {'feature' if size == 1 else 'features'} each",
-            partial(markets, size),
-            _HARD_STEPS,
-            unseen=partial(markets, size, unseen=True),
-        )
-        for size in (1, 16, 128)
-    },
-    **{
-        f"rare-{rarity}-v0": Task(
-            f"a rare, large offer: one in {rarity:,}", partial(rare_offer, rarity), _HARD_STEPS
-        )
-        for rarity in (10, 100, 1000)
-    },
-}
+def _hard_tasks() -> Iterator[tuple[str, Task]]:
+    """Three sizes of each family, all with the same budget."""
+    task = partial(Task, steps=200_000)
+    for links in (5, 15, 40):
+        probes = f"deep exploration: a chain of {links} links"
+        yield f"chain-{links}-v0", task(probes, partial(chain, links))
+    for count, units in ((10, 2), (1000, 20), (40_000, 500)):
+        probes = f"too many offers to count: {units} units, {count:,} prices"
+        yield f"prices-{count}-v0", task(probes, partial(prices, count, units))
+    for size in (1, 16, 128):
+        probes = f"new instances: unseen markets, {size} feature{'s' * (size > 1)} each"
+        build = partial(markets, size)
+        yield f"markets-{size}-v0", task(probes, build, unseen=partial(build, unseen=True))
+    for rarity in (10, 100, 1000):
+        probes = f"a rare, large offer: one in {rarity:,}"
+        yield f"rare-{rarity}-v0", task(probes, partial(rare_offer, rarity))
+
+
+HARD = dict(_hard_tasks())
 NAMED = TASKS | HARD
 GROUPS = {
     "quick": [name for name, task in TASKS.items() if task.quick],

@@ -11,8 +11,9 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
+from functools import partial
 from multiprocessing.context import SpawnContext, SpawnProcess
 from types import ModuleType
 from typing import Any, cast
@@ -34,30 +35,43 @@ _IDLE_SECONDS = 1  # until a Dask worker's child leaves
 _thread, _starting = threading.local(), threading.Lock()
 
 
-def run_locally(jobs: Sequence[Job], workers: int) -> Generator[Run]:
-    """Yield each run as it ends.
+class _Worker:
+    """One child process, which is replaced if a run kills it.
 
-    A pool fails every run in flight when an agent kills one of its processes, so each worker is a
-    pool of its own.
+    A pool fails every run in flight when one of its processes dies, so each has a pool of its own.
     """
-    waiting, pools = deque(jobs), [_new_pool() for _ in jobs[:workers]]
-    idle, busy = list(pools), dict[Any, tuple[Job, Any]]()
+
+    def __init__(self, idle_seconds: float | None = None) -> None:
+        # loky replaces a worker whose memory has grown, as it does when torch loads.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        # An agent's subprocesses would inherit loky's own start method, and not know it.
+        options = {"context": _Context(), "timeout": idle_seconds, "initializer": _prepare_worker}
+        self._new_pool = partial(ProcessPoolExecutor, 1, **options)
+        self.pool = self._new_pool()
+
+    def submit(self, job: Job) -> Future[Run]:
+        while True:
+            with suppress(BrokenExecutor):
+                return cast(Future[Run], self.pool.submit(_perform_as_recorded, job))
+            self.pool = self._new_pool()
+
+
+def run_locally(jobs: Sequence[Job], count: int) -> Generator[Run]:
+    """Do the jobs in `count` processes, and yield each run as it ends."""
+    waiting, workers = deque(jobs), [_Worker() for _ in jobs[:count]]
+    idle, busy = list(workers), dict[Future[Run], tuple[Job, _Worker]]()
     try:
         while waiting or busy:
             while waiting and idle:
-                try:
-                    future = (pool := idle.pop()).submit(_perform_as_recorded, waiting[0])
-                    busy[future] = waiting.popleft(), pool
-                except BrokenExecutor:
-                    pools.append(_new_pool())
-                    idle.append(pools[-1])
+                job, worker = waiting.popleft(), idle.pop()
+                busy[worker.submit(job)] = job, worker
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
-                job, pool = busy.pop(future)
-                idle.append(pool)
+                job, worker = busy.pop(future)
+                idle.append(worker)
                 yield _outcome(job, future)
     finally:
-        for pool in pools:
-            pool.shutdown(kill_workers=True)
+        for worker in workers:
+            worker.pool.shutdown(kill_workers=True)
 
 
 def _perform_as_recorded(job: Job) -> Run:
@@ -83,15 +97,6 @@ class _Context(SpawnContext):
     Process = _Process
 
 
-def _new_pool(idle_seconds: float | None = None) -> Any:
-    # loky replaces a worker whose memory has grown, as it does when torch loads.
-    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
-    # An agent's subprocesses would inherit loky's own start method, and not know it.
-    return ProcessPoolExecutor(
-        1, context=_Context(), timeout=idle_seconds, initializer=_prepare_worker
-    )
-
-
 def _prepare_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller decides what Ctrl-C means.
     os.dup2(2, 1)  # What an agent prints must not end up in the caller's JSON.
@@ -104,9 +109,9 @@ def _die_with_parent() -> None:
         os._exit(1)
 
 
-def _outcome(job: Job, future: Any) -> Run:
+def _outcome(job: Job, future: Future[Run]) -> Run:
     if (error := future.exception()) is None:
-        return cast(Run, future.result())
+        return future.result()
     # loky names a dead worker's exit code only in its message.
     if code := re.search(r"exit codes of the workers are \{\w+\((-?\d+)\)", str(error)):
         return job.record(error=f"its process died with exit code {code[1]}")
@@ -133,7 +138,7 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[Run]:
             yield _outcome(futures[future], future)
 
 
-def _watch(completed: Any, client: Any, address: str) -> Generator[Any]:
+def _watch(completed: Any, client: Any, address: str) -> Generator[Future[Run]]:
     """Yield from `completed`, and say so whenever the cluster is left without workers."""
     was_empty, next_look = False, 0.0
     while not completed.is_empty():
@@ -159,10 +164,6 @@ def _perform_in_child(job: Job) -> Run:
     """On a Dask worker, each thread has a process of its own, so that a crash ends one run."""
     # A daemon may have no children, lest they outlive it. Ours die with their parent.
     multiprocessing.current_process().daemon = False
-    while True:
-        if getattr(_thread, "pool", None) is None:
-            _thread.pool = _new_pool(_IDLE_SECONDS)
-        try:
-            return _outcome(job, _thread.pool.submit(_perform_as_recorded, job))
-        except BrokenExecutor:  # The run before this one killed it.
-            _thread.pool = None
+    if not hasattr(_thread, "worker"):
+        _thread.worker = _Worker(_IDLE_SECONDS)
+    return _outcome(job, _thread.worker.submit(job))

@@ -3,18 +3,20 @@
 from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 import planners
+from planners.wrappers.layers import AnyEnv, Env, Info
 from smdp_gym import Model, grid
+from smdp_gym.support import Bools, Floats
 
 from ..scoring import random_policy
 from .timing import Comparison
 
 _LONGEST_EPISODE = 36  # steps, on the grid
+_Steps = list[tuple[Floats, Bools, Info | None]]  # rewards, ends, and any info with regrets
 
 
 def single(steps: int) -> Comparison:
@@ -43,30 +45,29 @@ def copying(model: Model) -> Comparison:
         env.reset(seed=0)
         env.step(0)
 
-    def check(twin: Any, _: Any) -> bool:
+    def check(twin: Env, _: Env) -> bool:
         return all(np.array_equal(twin.step(0)[0], ours.step(0)[0]) for _ in range(10))
 
     return Comparison(partial(deepcopy, ours), partial(deepcopy, peer), check)
 
 
 def vector(copies: int) -> Comparison:
-    """200 steps of random actions in every copy."""
-    ours, peer = (
-        gym.make_vec(name, copies, "vector_entry_point") for name in ("SMDPGrid-v0", "CartPole-v1")
-    )
+    """Random actions in every copy. The mean of our first returns must be the exact value."""
 
-    def check(steps: list[Any]) -> bool:
+    def check(steps: _Steps, _: _Steps) -> bool:
         rewards, ended = (np.array([step[part] for step in steps]) for part in (0, 1))
         first_returns = rewards.cumsum(axis=0)[ended.argmax(axis=0), np.arange(copies)]
         return _estimates(first_returns, planners.evaluate(grid(), random_policy).value)
 
-    return _vectors(ours, peer, check)
+    envs = (gym.make_vec(id, copies, "vector_entry_point") for id in ("SMDPGrid-v0", "CartPole-v1"))
+    ours, peer = map(_vector_stepper, envs)
+    return Comparison(ours, peer, check)
 
 
 def vector_regret(copies: int) -> Comparison:
     """As `vector`, with and without the wrapper, whose mean must be the exact regret."""
 
-    def check(steps: list[Any]) -> bool:
+    def check(steps: _Steps, _: _Steps) -> bool:
         # Each copy's first episode only, as stopping at a fixed step favours short ones.
         first = np.full(copies, np.nan)
         for info in (step[2] for step in steps if step[2]):
@@ -74,23 +75,23 @@ def vector_regret(copies: int) -> Comparison:
         return _estimates(first, planners.regret(grid(), random_policy).total)
 
     inner, bare = (gym.make_vec("SMDPGrid-v0", copies) for _ in range(2))
-    return _vectors(planners.RecordRegret(inner), bare, check)
+    return Comparison(_vector_stepper(planners.RecordRegret(inner)), _vector_stepper(bare), check)
 
 
-def _vectors(ours: Any, peer: Any, check: Callable[[list[Any]], bool]) -> Comparison:
-    """Both take the same random actions. `check` gets our first rewards, ends and regrets."""
-    actions = np.random.default_rng(0).integers(2, size=(200, ours.num_envs))
+def _vector_stepper(env: AnyEnv) -> Callable[[], _Steps]:
+    """A call that takes 200 steps, always with the same random actions, and gives the first few."""
+    actions = np.random.default_rng(0).integers(2, size=(200, env.num_envs))
 
-    def run(env: Any) -> list[Any]:
+    def run() -> _Steps:
         env.reset(seed=0)
-        steps: list[Any] = []
+        steps: _Steps = []
         for each in actions:
             _, reward, ended, _, info = env.step(each)
             if len(steps) < _LONGEST_EPISODE:
-                steps.append((reward, ended, "regret" in info and info))
+                steps.append((reward, ended, info if "regret" in info else None))
         return steps
 
-    return Comparison(partial(run, ours), partial(run, peer), lambda steps, _: check(steps))
+    return run
 
 
 def simulating(episodes: int) -> Comparison:
@@ -115,17 +116,17 @@ def simulating(episodes: int) -> Comparison:
     )
 
 
-def _stepper(env: gym.Env[Any, Any], steps: int) -> Callable[[], tuple[list[Any], list[Any]]]:
+def _stepper(env: Env, steps: int) -> Callable[[], tuple[list[float], list[Info]]]:
     """A call that takes random actions, and gives each episode's return and last info."""
     actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()  # type: ignore[attr-defined]
 
-    def run() -> tuple[list[Any], list[Any]]:
+    def run() -> tuple[list[float], list[Info]]:
         env.reset(seed=0)
         returns, infos = [], []
-        total: Any = 0.0
+        total = 0.0
         for action in actions:
             _, reward, terminated, truncated, info = env.step(action)
-            total += reward
+            total += reward  # type: ignore[operator]
             if terminated or truncated:
                 env.reset()
                 returns.append(total)
@@ -136,5 +137,5 @@ def _stepper(env: gym.Env[Any, Any], steps: int) -> Callable[[], tuple[list[Any]
     return run
 
 
-def _estimates(returns: Any, value: float) -> bool:
+def _estimates(returns: Floats | list[float], value: float) -> bool:
     return bool(abs(np.mean(returns) - value) < 5 * np.std(returns) / np.sqrt(len(returns)))

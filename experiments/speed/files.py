@@ -10,6 +10,7 @@ from pathlib import Path
 import planners
 from smdp_gym import Model, grid, read_table
 
+from .paths import beside_solve
 from .timing import Comparison, close
 
 
@@ -56,25 +57,10 @@ def reading_a_workbook(side: int, scratch: Path) -> Comparison:
     )
 
 
-def reading_more(side: int, scratch: Path) -> Comparison:
-    (large, path), (small, tenth) = (
-        write_table(each, scratch) for each in (side, round(side / 10**0.5) + 1)
-    )
-    values = [planners.solve(large).value, planners.solve(small).value]
-    return Comparison(
-        partial(read_and_solve, path),
-        partial(read_and_solve, tenth),
-        lambda *plans: close([plan.value for plan in plans], values),
-    )
-
-
 def solving_a_table(side: int, scratch: Path) -> Comparison:
     model, path = write_table(side, scratch)
-    return Comparison(
-        partial(planners.solve, read_table(path, 20)),
-        partial(planners.solve, model),
-        lambda ours, theirs: close(ours.values, theirs.values),
-    )
+    work = partial(planners.solve, read_table(path, 20))
+    return beside_solve(work, model, lambda ours, theirs: close(ours.values, theirs.values))
 
 
 def starting(arguments: str, expected: str, scratch: Path) -> Comparison:

@@ -1,5 +1,6 @@
 """Reading, fitting and backtesting a long history of fares."""
 
+from collections.abc import Sized
 from functools import partial
 from pathlib import Path
 
@@ -13,16 +14,6 @@ from .timing import Comparison, close
 CAPACITY, WAIT = 480, 3
 
 
-def write_history(rows: int, scratch: Path) -> tuple[Path, float]:
-    """A file of fares, and the value of their model by the general planner."""
-    import pandas
-
-    fares, minutes = sample_fares(rows)
-    path = scratch / f"fares-{rows}.csv"
-    pandas.DataFrame({"fare": fares, "minutes": minutes}).to_csv(path, index=False)
-    return path, planners.solve(offers(fares, CAPACITY, sizes=minutes, wait=WAIT)).value
-
-
 def study(path: Path) -> tuple[float, planners.Backtest]:
     """The value of the rule fitted on all rows, and the backtest."""
     from smdp_gym.files.tables.history import read_history  # It imports Arrow.
@@ -33,28 +24,18 @@ def study(path: Path) -> tuple[float, planners.Backtest]:
     return rule.value, planners.backtest(fares, CAPACITY, sizes=minutes, wait=WAIT)
 
 
-def is_right(result: tuple[float, planners.Backtest], value: float) -> bool:
-    """The fares are independent, so the held-out blocks must earn about the model's value too."""
-    earned = result[1].blocks["earned"].to_numpy()
-    error = 5 * earned.std() / len(earned) ** 0.5
-    return close(result[0], value) and abs(earned.mean() - value) < error
-
-
 def studying(rows: int, scratch: Path) -> Comparison:
     import pandas
 
-    path, value = write_history(rows, scratch)
-    return Comparison(
-        partial(study, path),
-        partial(pandas.read_csv, path),
-        lambda result, frame: len(frame) == rows and is_right(result, value),
-    )
+    fares, minutes = sample_fares(rows)
+    path = scratch / f"fares-{rows}.csv"
+    pandas.DataFrame({"fare": fares, "minutes": minutes}).to_csv(path, index=False)
+    value = planners.solve(offers(fares, CAPACITY, sizes=minutes, wait=WAIT)).value
 
+    def check(result: tuple[float, planners.Backtest], frame: Sized) -> bool:
+        """The fares are independent, so held-out blocks must earn about the model's value too."""
+        earned = result[1].blocks["earned"].to_numpy()
+        error = 5 * earned.std() / len(earned) ** 0.5
+        return len(frame) == rows and close(result[0], value) and abs(earned.mean() - value) < error
 
-def studying_more(rows: int, scratch: Path) -> Comparison:
-    (many, value), (few, other) = (write_history(each, scratch) for each in (rows, rows // 10))
-    return Comparison(
-        partial(study, many),
-        partial(study, few),
-        lambda long, short: is_right(long, value) and is_right(short, other),
-    )
+    return Comparison(partial(study, path), partial(pandas.read_csv, path), check)

@@ -3,9 +3,9 @@
 import json
 import subprocess
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from smdp_gym.envs.observations import NEXT_STATE, STATE
 from smdp_gym.model.data import stage_at, total_outcomes, with_stages
 from smdp_gym.model.rewards import Rewards
 from smdp_gym.model.stage import Stage
+from smdp_gym.support import Bools, Ints
 
 from . import reference
 from .reference import obeys
@@ -23,30 +24,50 @@ from .timing import Comparison, close
 HORIZON = 20
 
 
-def moves_on(observations: Any) -> Any:
-    return observations[:, NEXT_STATE] != observations[:, STATE]
+def moves_on(observations: Ints) -> Bools:
+    return observations[:, NEXT_STATE] != observations[:, STATE]  # type: ignore[no-any-return]
 
 
-def with_outcome_rewards(model: Model) -> Model:
-    """The same moves, each with a random reward of its own that holds in every epoch."""
-    transitions = stage_at(model, 0).expanded().transitions
-    rewards = np.random.default_rng(0).uniform(0, 100, transitions.n_outcomes)
-    return with_stages(model, [Stage(transitions, Rewards(rewards))])
+def beside_solve(
+    work: Callable[[], object], model: Model, check: Callable[..., bool]
+) -> Comparison:
+    return Comparison(work, partial(planners.solve, model), check)
 
 
-def _beside_solve(model: Model, work: Any, check: Any) -> Comparison:
-    return Comparison(partial(work, model), partial(planners.solve, model), check)
+def looking_ahead(model: Model, by_outcome: bool = False) -> Comparison:
+    """With `by_outcome`, each outcome gets a random reward of its own, the same in every epoch."""
+    if by_outcome:
+        transitions = stage_at(model, 0).expanded().transitions
+        rewards = np.random.default_rng(0).uniform(0, 100, transitions.n_outcomes)
+        model = with_stages(model, [Stage(transitions, Rewards(rewards))])
+    work = partial(planners.solve_lookahead, model)
+    return beside_solve(work, model, lambda ours, _: obeys(ours, model, reference.lookahead))
 
 
-def looking_ahead(model: Model) -> Comparison:
-    return _beside_solve(
-        model, planners.solve_lookahead, lambda ours, _: obeys(ours, model, reference.lookahead)
-    )
+def building(side: int) -> Comparison:
+    build = partial(grid, side, side, HORIZON)
+
+    def check(built: Model, plan: planners.Plan) -> bool:
+        """From the middle cell, "up" goes there 6 times in 10, or else to each other neighbour."""
+        moves, cell = stage_at(built, 0).expanded().transitions, side // 2 * (side + 1)
+        up = moves.outcomes_of(moves.first_pair[cell])
+        return (
+            (moves.next_state[up] - cell).tolist() == [-side, -1, 0, 1, side]
+            and close(moves.probability[up], [0.6, 0.1, 0.1, 0.1, 0.1])
+            and obeys(plan, built)
+        )
+
+    return beside_solve(build, build(), check)
+
+
+def evaluating(model: Model) -> Comparison:
+    work = partial(planners.evaluate, model, planners.solve(model).policy)
+    return beside_solve(work, model, lambda ours, plan: close(ours.values, plan.values))
 
 
 def evaluating_a_function(model: Model) -> Comparison:
-    work = partial(planners.evaluate, policy=moves_on)
-    return _beside_solve(model, work, lambda ours, _: obeys(ours, model, reference.always_moving))
+    work = partial(planners.evaluate, model, moves_on)
+    return beside_solve(work, model, lambda ours, _: obeys(ours, model, reference.always_moving))
 
 
 def tracing_regret(model: Model) -> Comparison:
@@ -57,13 +78,13 @@ def tracing_regret(model: Model) -> Comparison:
         return close([ours.total, parts], plan.value - value)
 
     value = planners.evaluate(model, moves_on).value
-    return _beside_solve(model, partial(planners.regret, policy=moves_on), check)
+    return beside_solve(partial(planners.regret, model, moves_on), model, check)
 
 
 def ordering(model: Model) -> Comparison:
-    return _beside_solve(
+    return beside_solve(
+        partial(planners.best_order, model),
         model,
-        planners.best_order,
         lambda ordered, _: obeys(planners.solve(ordered), model, reference.best_of_all_orders),
     )
 
@@ -71,10 +92,10 @@ def ordering(model: Model) -> Comparison:
 def whole_command(side: int) -> Comparison:
     """Two new processes, which both find their kernels compiled."""
 
-    def run(*arguments: str) -> Any:
+    def run(*arguments: str) -> object:
         return json.loads(subprocess.check_output([sys.executable, *arguments]))
 
-    def check(summary: Any, value: float) -> bool:
+    def check(summary: dict[str, float], value: float) -> bool:
         model = grid(side, side, HORIZON)
         plan, ahead = planners.solve(model), planners.solve_lookahead(model)
         printed = summary["value"], summary["lookahead_value"], value

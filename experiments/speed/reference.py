@@ -57,8 +57,7 @@ def obeys(result: Evaluation, model: Model, rule: Rule = sequential) -> bool:
             actions = []
             for pair in moves.pairs_of(state):
                 own = moves.outcomes_of(pair)
-                reward = stage.rewards.amount[(state, pair, own)[stage.rewards.level]]
-                q = reward + model.discount * later[moves.next_state[own]]
+                q = stage.outcome_rewards(own) + model.discount * later[moves.next_state[own]]
                 columns = moves.probability[own], q, moves.next_state[own]
                 actions.append(list(zip(*(each.tolist() for each in columns), strict=True)))
             if not math.isclose(values[epoch, state], rule(state, actions), rel_tol=1e-13):

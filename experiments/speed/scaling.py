@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from timeit import Timer
-from typing import Any
+from typing import TypeVar
 
 import planners
 from smdp_gym import grid
@@ -16,54 +16,49 @@ from smdp_gym.model.data import stage_at
 
 from . import stock
 from .files import read_and_solve, write_table
+from .paths import HORIZON
 from .timing import unless_too_large
 
 TABLE_SIDE = 200  # A million rows.
 SIDES = (10, 32, 100, 316, 1000, 3162)
-HORIZON = 20
+
+_T = TypeVar("_T")
 
 
 def measure_scaling(sides: Iterable[int]) -> list[dict[str, float]]:
     points = []
     for side in sides:
         with unless_too_large(f"the {side}x{side} grid"):
-            points.append(_in_new_process(_measure, side))
+            points.append(_in_new_process(partial(_measure, side)))
     return points
 
 
 def measure_table(side: int, scratch: Path) -> float:
     """The peak bytes of a process that reads and solves a grid's table."""
-    return float(_in_new_process(_read, write_table(side, scratch)[1]))
+    return _in_new_process(partial(_peak_after, read_and_solve, write_table(side, scratch)[1]))
 
 
 def measure_stock() -> float:
     """The peak bytes of a process that builds and solves the stock of `stock`."""
-    return float(_in_new_process(_sell, stock.PRICES))
+    return _in_new_process(partial(_peak_after, _sell, stock.PRICES))
 
 
-def _sell(count: int) -> float:
+def _sell(count: int) -> None:
     planners.solve(stock.stock_model(stock.sample_prices(count), stock.UNITS))
-    return _peak_resident()
 
 
-def _in_new_process(function: Callable[[Any], Any], argument: Any) -> Any:
+def _in_new_process(function: Callable[[], _T]) -> _T:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, argument).result()
-
-
-def _read(path: Path) -> float:
-    read_and_solve(path)
-    return _peak_resident()
+        return pool.submit(function).result()
 
 
 def _measure(side: int) -> dict[str, float]:
     planners.solve(grid(4, 4, 2000))  # Enough work to load the compiled kernel.
     tracemalloc.start()
     model = grid(side, side, HORIZON)
-    planners.solve(model)
+    resident = _peak_after(planners.solve, model)
     allocated = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    resident = _peak_resident()
     states, outcomes = model.n_states, stage_at(model, 0).expanded().transitions.n_outcomes
     solve_seconds = min(Timer(partial(planners.solve, model)).repeat(5, 1))
     del model
@@ -77,8 +72,9 @@ def _measure(side: int) -> dict[str, float]:
     }
 
 
-def _peak_resident() -> float:
-    """Linux's own peak is read, because `ru_maxrss` there starts from the parent's."""
+def _peak_after(work: Callable[[_T], object], argument: _T) -> float:
+    """The most bytes that this process has held. `ru_maxrss` would start from the parent's."""
+    work(argument)
     if sys.platform != "linux":
         return float("nan")
     with open("/proc/self/status") as status:

@@ -10,16 +10,22 @@ from scipy.optimize import linprog
 
 import planners
 from planners.solvers.highs import sparse_matrix
-from smdp_gym import Model, grid
+from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, stage_at, with_stages
-from smdp_gym.support import Floats
+from smdp_gym.support import Array, Floats, Ints
 
 from .reference import obeys
 from .timing import Comparison, close
 
 
 def random_model(
-    states: int, actions: int, outcomes: int, reach: int | None = None, **settings: Any
+    states: int,
+    actions: int,
+    outcomes: int,
+    reach: int | None = None,
+    *,
+    horizon: int | None,
+    discount: float = 1.0,
 ) -> Model:
     """Each action leads to `outcomes` states at random, and has a reward of its own.
 
@@ -35,7 +41,9 @@ def random_model(
     matrix = sparse.csr_array(
         (probabilities.ravel(), np.ravel(targets), np.arange(pairs + 1) * outcomes), (pairs, states)
     )
-    return Model.from_arrays(matrix, generator.random((states, actions)), **settings)
+    return Model.from_arrays(
+        matrix, generator.random((states, actions)), horizon, discount=discount
+    )
 
 
 def as_quantecon(model: Model) -> Any:
@@ -59,7 +67,7 @@ def finite(model: Model) -> Comparison:
 
     problem, ends = as_quantecon(model), model.terminal_rewards
 
-    def check(plan: planners.Plan, theirs: Any) -> bool:
+    def check(plan: planners.Plan, theirs: tuple[Floats, Ints]) -> bool:
         steady = with_stages(model, [stage_at(model, 0).expanded()])
         return obeys(plan, model) and close(planners.solve_standard(steady).values, theirs[0])
 
@@ -79,12 +87,11 @@ def infinite_horizon(model: Model, method: str) -> Comparison:
     """QuantEcon's `method`, asked for the error bound that ours reaches."""
     problem, accuracy = as_quantecon(model), planners.solve(model).error_bound
 
-    def check(plan: planners.Plan, theirs: Any) -> bool:
-        return obeys(plan, model) and _is_standard(model, theirs.v, accuracy)
-
     # Its epsilon is twice the error of the values.
     peer = partial(problem.solve, method, epsilon=2 * accuracy, max_iter=10**6)
-    return Comparison(partial(planners.solve, model), peer, check)
+    return Comparison(
+        partial(planners.solve, model), peer, lambda plan, theirs: _agree(plan, theirs.v)
+    )
 
 
 def beside_mdpsolver(model: Model) -> Comparison:
@@ -103,49 +110,21 @@ def beside_mdpsolver(model: Model) -> Comparison:
         solver.initialize()
         solver.mdp(model.discount, rewards, tranMatProbs=shares, tranMatColumns=targets)
 
-    def check(plan: planners.Plan, _: None) -> bool:
-        return obeys(plan, model) and _is_standard(model, solver.getValueVector(), accuracy)
-
     load()
     peer = partial(solver.solve, tolerance=2 * accuracy)
-    return Comparison(partial(planners.solve, model), peer, check, reset_peer=load)
+    ours = partial(planners.solve, model)
+    return Comparison(ours, peer, lambda plan, _: _agree(plan, solver.getValueVector()), {}, load)
 
 
-def _is_standard(model: Model, values: Any, accuracy: float) -> bool:
-    return bool(np.abs(planners.solve_standard(model).values[0] - values).max() < 3 * accuracy)
-
-
-def building(side: int) -> Comparison:
-    build = partial(grid, side, side, 20)
-    model = build()
-
-    def check(built: Model, plan: planners.Plan) -> bool:
-        """From the middle cell, "up" goes there 6 times in 10, or else to each other neighbour."""
-        moves, cell = stage_at(built, 0).expanded().transitions, side // 2 * (side + 1)
-        up = moves.outcomes_of(moves.first_pair[cell])
-        return (
-            (moves.next_state[up] - cell).tolist() == [-side, -1, 0, 1, side]
-            and close(moves.probability[up], [0.6, 0.1, 0.1, 0.1, 0.1])
-            and obeys(plan, built)
-        )
-
-    return Comparison(build, partial(planners.solve, model), check)
-
-
-def evaluating(model: Model) -> Comparison:
-    return Comparison(
-        partial(planners.evaluate, model, planners.solve(model).policy),
-        partial(planners.solve, model),
-        lambda ours, plan: close(ours.values, plan.values),
-    )
+def _agree(plan: planners.Plan, theirs: Floats) -> bool:
+    """Whether our plan is right, and the peer's values are those of the standard MDP."""
+    error = np.abs(planners.solve_standard(plan.model).values[0] - theirs).max()
+    return obeys(plan, plan.model) and bool(error < 3 * plan.error_bound)
 
 
 def paper_algorithm(model: Model) -> Comparison:
-    return Comparison(
-        partial(planners.solve, model, "lp"),
-        partial(_algorithm_1, model),
-        lambda plan, values: close(plan.values[0], values, 1e-7),
-    )
+    ours, peer = partial(planners.solve, model, "lp"), partial(_algorithm_1, model)
+    return Comparison(ours, peer, lambda plan, values: close(plan.values[0], values, 1e-7))
 
 
 def _algorithm_1(grid: Model) -> Floats:
@@ -153,14 +132,12 @@ def _algorithm_1(grid: Model) -> Floats:
     values, count = grid.terminal_rewards, grid.n_states
     for epoch in reversed(decision_epochs(grid)):
         stage = stage_at(grid, epoch).expanded()
-        transitions, next_values, values = stage.transitions, values, np.empty(count)
+        moves, next_values, values = stage.transitions, values, np.empty(count)
         for state in range(count):
-            pairs = transitions.pairs_of(state)
+            pairs = moves.pairs_of(state)
             probabilities = np.zeros((len(pairs), count))
-            for row, outcomes in zip(
-                probabilities, map(transitions.outcomes_of, pairs), strict=True
-            ):
-                row[transitions.next_state[outcomes]] = transitions.probability[outcomes]
+            for row, outcomes in zip(probabilities, map(moves.outcomes_of, pairs), strict=True):
+                row[moves.next_state[outcomes]] = moves.probability[outcomes]
             phase = np.repeat(np.arange(len(pairs)), count)
             # X(j, k), plus all that earlier phases accept, is at most 1; for the last, exactly 1.
             rows = np.eye(len(phase)) + (phase < phase[:, None]) * probabilities.ravel()
@@ -174,14 +151,11 @@ def _algorithm_1(grid: Model) -> Floats:
 
 
 def capped(model: Model, cap: float) -> Comparison:
-    return Comparison(
-        partial(planners.solve_constrained, model, cap),
-        partial(_plain_capped, model, cap),
-        lambda plan, value: close(plan.value, value, 1e-6),
-    )
+    ours, peer = (partial(each, model, cap) for each in (planners.solve_constrained, _plain_capped))
+    return Comparison(ours, peer, lambda plan, value: close(plan.value, value, 1e-6))
 
 
-def _plain_capped(grid: Model, cap: float) -> Any:
+def _plain_capped(grid: Model, cap: float) -> float:
     """The capped optimum of an undiscounted grid, in z and X alone, by `linprog`'s default."""
     transitions, epochs = stage_at(grid, 0).expanded().transitions, len(decision_epochs(grid))
     pair, forced = transitions.outcome_pair, transitions.pair_forced
@@ -206,7 +180,7 @@ def _plain_capped(grid: Model, cap: float) -> Any:
         - sparse.kron(before, enter @ arrive, "csr"),
         np.append(enter @ grid.start, np.zeros(len(z) * (epochs - 1))),
     )
-    return grid.start @ rewards[0] - result.fun
+    return float(grid.start @ rewards[0] - result.fun)
 
 
 def unrolled(grid: Model) -> Comparison:
@@ -225,7 +199,7 @@ def unrolled(grid: Model) -> Comparison:
     )
 
 
-def _as_storm(grid: Model) -> Any:
+def _as_storm(grid: Model) -> object:
     """An ordinary MDP for an undiscounted grid with at least two actions in each cell.
 
     An epoch has a node for each cell, which pays and draws the first offer, then a node for each
@@ -256,7 +230,7 @@ def _as_storm(grid: Model) -> Any:
     groups = np.append(np.arange(cells), np.arange(cells, height, 2))
     last_rows = len(epochs) * height + np.arange(cells + 1)
 
-    def repeated(part: Any, stride: int, tail: Any) -> Any:
+    def repeated(part: Array, stride: int, tail: Array) -> object:
         return np.concatenate([*(part + stride * epoch for epoch in epochs), tail]).tolist()
 
     builder = stormpy.SparseMatrixBuilder(has_custom_row_grouping=True, force_dimensions=False)

@@ -1,7 +1,6 @@
 """Selling a stock against a long list of prices, beside a recursion written for that alone."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ def sample_prices(count: int) -> Floats:
 def stock_model(prices: Floats, units: int) -> Model:
     offer = Distribution(prices)
 
-    def actions(stock: int) -> dict[str, Any]:
+    def actions(stock: int) -> dict[str, list[tuple[int, float, Distribution | float]]]:
         return {"sell": [(stock - 1, 1.0, offer)], "keep": [(stock, 1.0, 0)]} if stock else {}
 
     return Model.from_function(actions, EPOCHS, start=units)
@@ -38,7 +37,7 @@ def by_numpy(prices: Floats, units: int) -> float:
     return float(values[-1])
 
 
-def selling(units: int, count: int, *, building: bool) -> Comparison:
+def selling(count: int, units: int, *, building: bool = False) -> Comparison:
     prices = sample_prices(count)
     model = stock_model(prices, units)
     return Comparison(
@@ -46,10 +45,3 @@ def selling(units: int, count: int, *, building: bool) -> Comparison:
         partial(by_numpy, prices, units),
         lambda plan, value: close(plan.value, value),
     )
-
-
-def more_prices(units: int, count: int) -> Comparison:
-    samples = sample_prices(100 * count), sample_prices(count)
-    many, few = (partial(planners.solve, stock_model(prices, units)) for prices in samples)
-    values = [by_numpy(prices, units) for prices in samples]
-    return Comparison(many, few, lambda *plans: close([plan.value for plan in plans], values))

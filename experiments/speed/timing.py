@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smdp_gym import InputError, OutOfMemoryError
 from smdp_gym.support import notify
@@ -22,14 +23,28 @@ _PATIENCE_SECONDS, _FEWEST_ROUNDS = 30, 3
 class Comparison:
     """Our call and the peer's, each ready to run."""
 
-    ours: Callable[[], Any]
-    peer: Callable[[], Any]
-    check: Callable[[Any, Any], bool]  # Do their results agree?
-    others: dict[str, Callable[[], Any]] = field(default_factory=dict)  # timed alongside
+    ours: Callable[[], object]
+    peer: Callable[[], object]
+    check: Callable[..., bool]  # Do their results agree?
+    others: dict[str, Callable[[], object]] = field(default_factory=dict)  # timed alongside
     reset_peer: Callable[[], None] | None = None  # before each timing, which is then of one call
 
 
-def close(ours: Any, theirs: Any, tolerance: float = 1e-9) -> bool:
+def growth(compare: Callable[..., Comparison]) -> Callable[..., Comparison]:
+    """From `compare(size, ...)`, our side of it at one size beside our side at a smaller one."""
+
+    def prepare(size: int, smaller: int, *others: object) -> Comparison:
+        large, small = compare(size, *others), compare(smaller, *others)
+
+        def check(one: object, other: object) -> bool:
+            return large.check(one, large.peer()) and small.check(other, small.peer())
+
+        return Comparison(large.ours, small.ours, check)
+
+    return prepare
+
+
+def close(ours: ArrayLike, theirs: ArrayLike, tolerance: float = 1e-9) -> bool:
     return bool(np.allclose(ours, theirs, tolerance, 0))
 
 
@@ -74,7 +89,7 @@ def measure(name: str, comparison: Comparison, rounds: int) -> dict[str, Any]:
     }
 
 
-def _seconds(call: Callable[[], Any], repeats: int) -> float:
+def _seconds(call: Callable[[], object], repeats: int) -> float:
     gc.collect()
     began = time.perf_counter()
     for _ in range(repeats):

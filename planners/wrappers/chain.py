@@ -6,7 +6,7 @@ Wrappers of other libraries are known by name, so that none of those has to be i
 import re
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -17,6 +17,8 @@ from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.model.core import model_of
 from smdp_gym.model.data import most_actions, stage_at
 from smdp_gym.support import notify, quote
+
+from .layers import AnyEnv, Env, Envs, Space, inner_slot, inside
 
 _LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "minari", "planners"}
 _WATCHERS = {
@@ -34,10 +36,10 @@ class VecEnv(Protocol):
 
     num_envs: int
 
-    def step_wait(self) -> Any: ...
+    def step_wait(self) -> object: ...
 
 
-Problem: TypeAlias = Model | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | VecEnv
+Problem: TypeAlias = Model | Env | Envs | VecEnv
 
 
 class Effect(Enum):
@@ -51,7 +53,7 @@ class Effect(Enum):
 
 
 class Link(NamedTuple):
-    wrapper: Any
+    wrapper: AnyEnv
     effect: Effect
 
     @property
@@ -69,7 +71,13 @@ class Link(NamedTuple):
         return None
 
     @property
-    def settings(self) -> list[Any]:
+    def space(self) -> Space:
+        """Of one copy's observation, as it leaves this wrapper."""
+        prefix = "single_" * isinstance(self.wrapper, gym.vector.VectorEnv)
+        return getattr(self.wrapper, f"{prefix}observation_space")  # type: ignore[no-any-return]
+
+    @property
+    def settings(self) -> list[float]:
         """The plain numbers that one of Gymnasium's wrappers was made with."""
         given = vars(self.wrapper).get("_saved_kwargs") or {}
         return [each for each in given.values() if isinstance(each, int | float)]
@@ -80,21 +88,20 @@ class WrapperChain:
     """Our own environment, if there is one, and the links around it from the inside out."""
 
     encoding: Encoding
-    core: Any = None
+    core: AnyEnv = None
     links: tuple[Link, ...] = ()
 
     @staticmethod
-    def of(problem: Any) -> "WrapperChain":
+    def of(problem: AnyEnv) -> "WrapperChain":
         """The chain of a model, or of a single, vector or Stable-Baselines3 environment."""
         if isinstance(problem, WrapperChain):
             return problem
         if isinstance(problem, Model):
             return WrapperChain(encoding_for(problem))
-        inside = _inside(problem)
-        if not inside:
+        if not (copies := inside(problem) or _local_copies(problem)):
             model = model_of(problem)
             return WrapperChain(getattr(problem, "encoding", None) or encoding_for(model), problem)
-        first, *others = map(WrapperChain.of, inside)
+        first, *others = map(WrapperChain.of, copies)
         _check_alike(first, others)
         link = Link(problem, _effect(problem, first.model))
         return WrapperChain(first.encoding, first.core, (*first.links, link))
@@ -104,9 +111,9 @@ class WrapperChain:
         return self.encoding.model
 
     @property
-    def space(self) -> gym.Space[Any]:
+    def space(self) -> Space:
         """Of one observation, as it leaves the outermost link."""
-        return space_of(self.links[-1].wrapper) if self.links else self.encoding.space
+        return self.links[-1].space if self.links else self.encoding.space
 
     @property
     def changing(self) -> list[str]:
@@ -123,17 +130,16 @@ class WrapperChain:
 
     @property
     def opaque(self) -> list[str]:
-        """The names of the chain whose observations do not follow from the offer alone."""
+        """The names of the wrappers whose observations do not follow from the offer alone."""
         names, space = [], self.encoding.space
         for link in self.links:
-            beneath, space = space, space_of(link.wrapper)
-            if link.effect is Effect.REMEMBERS or (
-                link.effect is Effect.CHANGES_PLAY and space != beneath
-            ):
+            beneath, space = space, link.space
+            reshapes = link.effect is Effect.CHANGES_PLAY and space != beneath
+            if reshapes or link.effect is Effect.REMEMBERS:
                 names.append(link.name)
         return names
 
-    def find(self, name: str) -> Any:
+    def find(self, name: str) -> AnyEnv:
         """The outermost wrapper of a library's class `name`, or None."""
         return next((each.wrapper for each in self.links[::-1] if each.known_as == name), None)
 
@@ -153,37 +159,18 @@ def exact_chain(problem: Problem | WrapperChain) -> WrapperChain:
     return wrappers
 
 
-def space_of(env: Any) -> gym.Space[Any]:
-    """The space of one copy's observation."""
-    is_batched = isinstance(env, gym.vector.VectorEnv)
-    return env.single_observation_space if is_batched else env.observation_space  # type: ignore[no-any-return]
-
-
-def is_remote(env: Any) -> bool:
+def is_remote(env: object) -> bool:
     """Whether this holds its copies in other processes."""
-    return isinstance(env, gym.vector.AsyncVectorEnv) or "remotes" in vars(env)
+    return isinstance(env, gym.vector.AsyncVectorEnv) or "remotes" in getattr(env, "__dict__", ())
 
 
-def inner_slot(env: Any) -> str | None:
-    """The attribute in which `env` holds what it wraps."""
-    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-        return "env"
-    # Stable-Baselines3's wrappers forward unknown attributes, so only `vars` tells them apart.
-    held = getattr(env, "__dict__", ())
-    return next((slot for slot in ("venv", "gymnasium_env", "envs") if slot in held), None)
-
-
-def _inside(env: Any) -> list[Any]:
-    if slot := inner_slot(env):
-        return list(env.envs) if slot == "envs" else [getattr(env, slot)]
-    return _local_copies(env) if hasattr(env, "__dict__") and is_remote(env) else []
-
-
-def _local_copies(env: Any) -> list[Any]:
+def _local_copies(env: AnyEnv) -> list[AnyEnv]:
     """Stand-ins for environments in other processes, rebuilt from the names of their wrappers.
 
     Asking for a wrapper itself would kill its process wherever it cannot be pickled.
     """
+    if not is_remote(env):
+        return []
     call = env.call if isinstance(env, gym.vector.AsyncVectorEnv) else env.env_method
     texts, copies = call("__str__"), []
     for index, (text, copy) in enumerate(zip(texts, env.get_attr("unwrapped"), strict=True)):
@@ -199,7 +186,7 @@ def _local_copies(env: Any) -> list[Any]:
     return copies
 
 
-def remote_error(env: Any, wrapper: str) -> InputError:
+def remote_error(env: object, wrapper: str) -> InputError:
     return InputError(
         f"{type(env).__name__} runs its copies in other processes, so {wrapper} cannot be applied "
         "here: pass the same environment made in this process, as by DummyVecEnv or SyncVectorEnv"
@@ -207,15 +194,11 @@ def remote_error(env: Any, wrapper: str) -> InputError:
 
 
 def _check_alike(first: WrapperChain, others: list[WrapperChain]) -> None:
-    def outline(wrappers: WrapperChain) -> tuple[Any, ...]:
-        settings = [each.settings for each in wrappers.links if each.effect is not Effect.NONE]
-        return (
-            wrappers.model,
-            wrappers.encoding.name,
-            wrappers.changing,
-            wrappers.observing,
-            settings,
-        )
+    """Refuse copies that differ in their problem or their wrappers."""
+
+    def outline(chain: WrapperChain) -> tuple[object, ...]:
+        settings = [each.settings for each in chain.links if each.effect is not Effect.NONE]
+        return chain.model, chain.encoding.name, chain.changing, chain.observing, settings
 
     for index, other in enumerate(others, 1):
         if outline(other) != outline(first):
@@ -225,7 +208,7 @@ def _check_alike(first: WrapperChain, others: list[WrapperChain]) -> None:
             )
 
 
-def _effect(wrapper: Any, model: Model) -> Effect:
+def _effect(wrapper: AnyEnv, model: Model) -> Effect:
     name, slot = Link(wrapper, Effect.NONE).known_as, inner_slot(wrapper)
     if slot not in ("env", "venv"):
         is_plain = _defined_by(wrapper, {*_LIBRARIES, "smdp_experiments"})
@@ -235,9 +218,8 @@ def _effect(wrapper: Any, model: Model) -> Effect:
     if name in _HISTORIES:
         return Effect.REMEMBERS
     if name == "TimeLimit":
-        return (
-            Effect.CHANGES_PLAY if _can_truncate(wrapper._max_episode_steps, model) else Effect.NONE
-        )
+        truncates = _can_truncate(wrapper._max_episode_steps, model)
+        return Effect.CHANGES_PLAY if truncates else Effect.NONE
     if name == "VecNormalize":
         return Effect.OBSERVES if wrapper.norm_obs else Effect.NONE
     is_observer = any(type(wrapper).step is kind.step for kind in _OBSERVERS)
@@ -245,7 +227,7 @@ def _effect(wrapper: Any, model: Model) -> Effect:
     return Effect.OBSERVES if is_observer else Effect.CHANGES_PLAY
 
 
-def _defined_by(env: Any, packages: set[str]) -> bool:
+def _defined_by(env: object, packages: set[str]) -> bool:
     """Whether the way in which `env` steps and resets comes from these packages."""
     methods = (getattr(type(env), name, None) for name in ("reset", "step", "step_wait"))
     return all(each.__module__.partition(".")[0] in packages for each in methods if each)

@@ -7,7 +7,6 @@ gets a copy of its attributes, with any statistics frozen, and its own back at t
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from copy import deepcopy
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -17,11 +16,13 @@ from smdp_gym.envs.observations import Offer
 from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.support import Array, Ints
 
-from .chain import Effect, Link, WrapperChain, inner_slot, is_remote, remote_error
+from .chain import Effect, Link, WrapperChain, is_remote, remote_error
+from .layers import AnyEnv, Observations, inner_slot
 
 # Harmless, but an agent or a wrapper above them may rely on what they add. A time limit that the
 # model never reaches can still be reached through a wrapper that makes episodes longer.
 _KEPT = ("ActionMasker", "DictInfoToList", "RecordEpisodeStatistics", "TimeLimit")
+_TAKE_PART = Effect.REMEMBERS, Effect.CHANGES_PLAY
 _LOOK_BENEATH = (None, "TransformObservation", "AddRenderObservation", "ActionMasker")
 
 
@@ -48,19 +49,14 @@ class Snapshot:
                 inner = lent
                 self._links.append(Link(lent, link.effect))
                 # Above that, stepping all copies is needed only for a wrapper that takes part.
-                if isinstance(lent, gym.Env) or link.effect in (
-                    Effect.REMEMBERS,
-                    Effect.CHANGES_PLAY,
-                ):
+                if isinstance(lent, gym.Env) or link.effect in _TAKE_PART:
                     if remote is not None:
                         raise remote_error(remote, link.name)
                     self._top, played = lent, len(self._links)
         self._above = self._links[played:]
-        self._masker = WrapperChain(wrappers.encoding, None, tuple(self._links)).find(
-            "ActionMasker"
-        )
+        self._masker = wrappers.find("ActionMasker")
 
-    def reset(self, seed: int) -> Any:
+    def reset(self, seed: int) -> Observations:
         """Start an episode, and give its first observation."""
         top = self._top
         if isinstance(top, gym.Env):
@@ -71,7 +67,7 @@ class Snapshot:
         top.seed(seed)
         return self._seen(top.reset())
 
-    def step(self, action: int) -> tuple[Any, float, bool, bool]:
+    def step(self, action: int) -> tuple[Observations, float, bool, bool]:
         """The observation, the reward, and whether the episode is terminated or truncated."""
         top = self._top
         if isinstance(top, gym.Env):
@@ -95,7 +91,7 @@ class Snapshot:
         offer = self._core.offer
         return offer if isinstance(self._core, gym.Env) else offer[0]  # type: ignore[no-any-return]
 
-    def view(self, encoding: Encoding, indices: Ints) -> Any:
+    def view(self, encoding: Encoding, indices: Ints) -> Observations:
         """What the observation wrappers make of these index observations."""
         observations = encoding.encode(indices)
         observers = [each.wrapper for each in self._links if each.effect is Effect.OBSERVES]
@@ -119,15 +115,16 @@ class Snapshot:
             masks.append(np.array(self._masker.action_masks(), bool))
         return np.array(masks)
 
-    def _seen(self, observation: Any) -> Any:
-        is_single = isinstance(self._top, gym.Env)
-        batch = each_array(
-            lambda part: np.array(part)[None if is_single else slice(1)], observation
-        )
+    def _seen(self, observation: Observations) -> Observations:
+        """The first copy's observation as a batch, through the wrappers that did not step."""
+        first = None if isinstance(self._top, gym.Env) else slice(1)
+        batch = each_array(lambda part: np.array(part)[first], observation)
         observers = [each.wrapper for each in self._above if each.effect is Effect.OBSERVES]
         return self._through(observers, batch, None)
 
-    def _through(self, observers: Sequence[Any], batch: Any, indices: Ints | None) -> Any:
+    def _through(
+        self, observers: list[AnyEnv], batch: Observations, indices: Ints | None
+    ) -> Observations:
         """Apply vector wrappers, of which Gymnasium's take exactly one row for each copy."""
         count = 1 if indices is None else len(indices)
         for wrapper in observers:
@@ -148,26 +145,25 @@ class Snapshot:
         if self._places:
             self._core.place_at(indices)
 
-    def _borrow(self, wrappers: WrapperChain) -> Any:
+    def _borrow(self, wrappers: WrapperChain) -> AnyEnv:
         if not hasattr(wrappers.core, "borrowed"):
             return SequentialEnv(model=wrappers.model, observation=wrappers.encoding.name)
         self._exits.enter_context(wrappers.core.borrowed())
         return wrappers.core
 
-    def _lend(self, link: Link, inner: Any) -> Any:
+    def _lend(self, link: Link, inner: AnyEnv) -> AnyEnv:
         """The borrowed wrapper around `inner`, or `inner` itself if the link only watches."""
         if link.effect is Effect.NONE and link.known_as not in _KEPT:
             return inner
         wrapper, slot = link.wrapper, str(inner_slot(link.wrapper))
-        attributes, own = vars(wrapper), dict(vars(wrapper))
-        self._exits.callback(_restore, attributes, own)
+        attributes, own = wrapper.__dict__, dict(vars(wrapper))
+        self._exits.callback(attributes.update, own)
+        self._exits.callback(attributes.clear)  # Callbacks run last to first.
         shared = [self._core, *(each.wrapper for each in self._wrappers.links)]
         if slot == "envs":
             shared += own[slot]
-            inner = [
-                inner,
-                *(Snapshot(WrapperChain.of(env), self._exits)._top for env in own[slot][1:]),
-            ]
+            others = map(WrapperChain.of, own[slot][1:])
+            inner = [inner, *(Snapshot(other, self._exits)._top for other in others)]
         memo = {id(each): each for each in shared}
         for name, value in own.items():
             with suppress(Exception):  # An open file or a lock is shared.
@@ -179,12 +175,7 @@ class Snapshot:
         return wrapper
 
 
-def _restore(attributes: dict[str, Any], own: dict[str, Any]) -> None:
-    attributes.clear()
-    attributes.update(own)
-
-
-def each_array(function: Callable[..., Any], *observations: Any) -> Any:
+def each_array(function: Callable[..., object], *observations: Observations) -> Observations:
     """Apply `function` to the arrays of observations, which may be dictionaries or tuples."""
     first = observations[0]
     if isinstance(first, dict):
@@ -194,9 +185,9 @@ def each_array(function: Callable[..., Any], *observations: Any) -> Any:
     return function(*observations)
 
 
-def _rows(batch: Any, rows: Ints) -> Any:
+def _rows(batch: Observations, rows: Ints) -> Observations:
     return each_array(lambda part: np.asarray(part)[rows], batch)
 
 
-def _joined(batches: Sequence[Any]) -> Any:
+def _joined(batches: Sequence[Observations]) -> Observations:
     return each_array(lambda *parts: np.concatenate(parts), *batches)

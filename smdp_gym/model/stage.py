@@ -60,6 +60,11 @@ class Stage(FrozenArrays):
         """(n_outcomes,) the least and the most that each outcome can pay."""
         return self.measured(lambda each: each.values[0]), self.measured(lambda e: e.values[-1])
 
+    def top_probabilities(self) -> Floats | float:
+        """(n_outcomes,) the probability that each outcome pays the most that it can."""
+        drawn = self.rewards.distributions
+        return 1.0 if drawn is None else drawn.each(lambda each: each.probabilities[-1], 1.0)
+
     def averaged(self) -> "Stage":
         """The stage with each distribution replaced by its mean."""
         return self._averaged or self

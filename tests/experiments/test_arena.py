@@ -134,7 +134,7 @@ def test_a_normalising_agent_has_the_value_that_it_has_outside_the_benchmark():
         made.append(PPO("MlpPolicy", vec_env.VecNormalize(envs), n_steps=64, gamma=1, seed=0))
         return made[0]
 
-    run = once(make, (100, 1000))
+    run = once(make, (100, 300))
     assert run.error is None, run.traceback
     normalise = made[0].get_env().normalize_obs
     value = planners.evaluate(

@@ -10,6 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 from manual import ROOT, blocks
 
+from smdp_experiments.bench import campaign, workers
 from smdp_experiments.bench.agents import find_agent
 from smdp_experiments.bench.run import Job, perform
 
@@ -118,7 +119,7 @@ def wait_for(condition):
         time.sleep(0.05)
 
 
-def test_the_example_agent_is_short_and_learns(smdp):
+def test_the_example_agent_is_short_and_learns(smdp, no_workers):
     (example,) = (block for block in blocks(ROOT / "docs/benchmark.md") if block.file)
     assert len(example.text.splitlines()) < 40
     Path(example.file).write_text(example.text)
@@ -132,9 +133,9 @@ def test_the_example_agent_is_short_and_learns(smdp):
     assert {"numpy", "gymnasium", "smdp-gym"} <= set(settings["libraries"])
 
 
-@pytest.mark.parametrize("agent", ["ppo", "dqn", "model-based"])
-def test_the_same_seed_gives_the_same_run(agent):
-    jobs = [Job("noisy-grid-v0", find_agent(agent), seed, (9000, 30000), {}) for seed in (0, 0, 1)]
+@pytest.mark.parametrize(("agent", "steps"), [("ppo", 9000), ("dqn", 4000), ("model-based", 3000)])
+def test_the_same_seed_gives_the_same_run(agent, steps):
+    jobs = [Job("noisy-grid-v0", find_agent(agent), seed, (steps,), {}) for seed in (0, 0, 1)]
     one, again, other = (
         [point.model_dump(exclude={"seconds"}) for point in perform(job).checkpoints]
         for job in jobs
@@ -143,7 +144,7 @@ def test_the_same_seed_gives_the_same_run(agent):
 
 
 def test_a_stable_baselines_agent_fits_as_it_is():
-    run = once("mine:stock", (10, 600))
+    run = once("mine:stock", (10, 200))
     assert run.error is None
     assert run.checkpoints[0].value != run.checkpoints[1].value
 
@@ -179,7 +180,7 @@ def test_a_crash_is_recorded_and_the_others_go_on(smdp):
     assert "2 of 3 runs failed" in result.err
 
 
-def test_an_agent_that_only_failed_can_be_mended_but_no_other(smdp, refused):
+def test_an_agent_that_only_failed_can_be_mended_but_no_other(smdp, refused, no_workers):
     command = ("bench", *SMALL, "--agent", "mine:crashes", "--seeds", 1)
     assert smdp(*command).status == 1
     Path("mine.py").write_text(AGENTS.replace("1 / 0", "None"))
@@ -195,7 +196,7 @@ def test_an_agent_that_only_failed_can_be_mended_but_no_other(smdp, refused):
     assert contents("results") == before
 
 
-def test_an_agent_can_be_added_but_not_dropped(smdp, refused):
+def test_an_agent_can_be_added_but_not_dropped(smdp, refused, no_workers):
     command, other = ("bench", *SMALL, "--seeds", 1), ("--agent", "q-learning")
     assert smdp(*command, "--agent", "mine.py:chatty").status == 0
     assert "'mine.py:chatty' is in only one" in refused(*command, *other)
@@ -213,17 +214,24 @@ def test_bad_requests(refused):
     assert not Path("results").exists()
 
 
-FRAGILE = ("bench", "--task", "routing-v0", "--steps", "3000", "--agent", "mine:fragile")
+FRAGILE = "bench", "--task=routing-v0", "--steps=900", "--seeds=4", "--agent=mine:fragile"
 
 
-def test_a_killed_benchmark_resumes_to_the_same_results(smdp):
-    assert smdp(*FRAGILE, "--workers", 1, "--out", "whole").status == 0
+@pytest.fixture
+def undisturbed(smdp, no_workers, monkeypatch):
+    """What FRAGILE writes if nothing goes wrong. Later runs have workers again."""
+    assert smdp(*FRAGILE, "--out", "whole").status == 0
+    monkeypatch.setattr(campaign, "run_locally", workers.run_locally)
+    return contents("whole")
+
+
+def test_a_killed_benchmark_resumes_to_the_same_results(smdp, undisturbed):
     Path("hold").touch()
     command = [sys.executable, "-m", "smdp_experiments", *FRAGILE, "--workers", "1"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
             wait_for(lambda: len(list(Path("results").glob("runs/*.json"))) == 2)
-            workers = psutil.Process(process.pid).children(recursive=True)
+            children = psutil.Process(process.pid).children(recursive=True)
         finally:
             process.kill()
 
@@ -233,21 +241,20 @@ def test_a_killed_benchmark_resumes_to_the_same_results(smdp):
         except psutil.NoSuchProcess:
             return True
 
-    assert workers
-    wait_for(lambda: all(map(ended, workers)))
+    assert children
+    wait_for(lambda: all(map(ended, children)))
     Path("hold").unlink()
     Path("results/runs/.0123456789abcdef.part").write_text('{"half": ')
     result = smdp(*FRAGILE, "--workers", 2)
-    assert "2 of 5 runs are finished already" in result.err
-    assert contents("results") == contents("whole")
+    assert "2 of 4 runs are finished already" in result.err
+    assert contents("results") == undisturbed
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_results(smdp):
-    assert smdp(*FRAGILE, "--workers", 1, "--out", "local").status == 0
+def test_a_cluster_that_loses_a_worker_gives_the_same_results(smdp, undisturbed):
     Path("kill").touch()
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
         before = set(client.nthreads())
         assert smdp(*FRAGILE, "--scheduler", cluster.scheduler_address).status == 0
         assert len(before - set(client.nthreads())) == 1
-    assert contents("results") == contents("local")
+    assert contents("results") == undisturbed

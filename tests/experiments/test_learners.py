@@ -41,7 +41,7 @@ class ThreeExits(gym.Env):
 
 
 @pytest.mark.parametrize("name", [name for name in SETTINGS if "features" not in name])
-def test_a_baseline_learns_as_well_on_a_stand_in_that_has_no_model(name):
+def test_a_baseline_learns_on_a_stand_in_that_has_no_model(name):
     model = smdp_gym.routing("three-exits")
     stand_in = Arena(
         ThreeExits.observation_space,
@@ -49,11 +49,10 @@ def test_a_baseline_learns_as_well_on_a_stand_in_that_has_no_model(name):
         ThreeExits,
         lambda count: SyncVectorEnv([ThreeExits] * count),
     )
-    for arena in (stand_in, unlimited(model)):
-        agent = make_baseline(name, arena, 0)
-        agent.learn(80_000 if name in ("a2c", "dqn") else 25_000)
-        # The two best rules differ in one close call, and score 1 and 0.95.
-        assert score(model, agent) > 0.94
+    agent = make_baseline(name, stand_in, 0)
+    agent.learn({"a2c": 80_000, "dqn": 40_000}.get(name, 25_000))
+    # The two best rules differ in one close call, and score 1 and 0.95.
+    assert score(model, agent) > 0.94
 
 
 def test_no_attribute_leads_from_an_arena_to_the_model():

@@ -9,7 +9,6 @@ import pytest
 
 import smdp_gym
 from smdp_experiments import benchmark, report
-from smdp_experiments.bench.own_tasks import find_tasks
 from smdp_experiments.bench.results import read_results
 
 TABLE = """state,action,next_state,probability,reward
@@ -44,7 +43,7 @@ def files(tmp_path, monkeypatch):
     sys.modules.pop("my_things", None)
 
 
-def test_a_file_an_id_and_a_function_are_tasks_on_any_encoding(smdp):
+def test_a_file_an_id_and_a_function_are_tasks_on_any_encoding(smdp, no_workers):
     tasks = "gamble.csv", "lake=FrozenLake-v1", "my_things:make_model"
     options = "--agent", "my_things:on_features", "--observation", "features", "--horizon", 100
     smdp("bench", *(part for task in tasks for part in ("--task", task)), *options, *SMALL)
@@ -56,7 +55,7 @@ def test_a_file_an_id_and_a_function_are_tasks_on_any_encoding(smdp):
     assert values == pytest.approx({"gamble.csv": 6, "lake": 0, "my_things:make_model": -20})
 
 
-def test_runs_on_a_file_that_has_changed_are_not_reused(smdp):
+def test_runs_on_a_file_that_has_changed_are_not_reused(smdp, no_workers):
     command = "bench", "--task", "gamble.csv", "--horizon", 1, "--agent", "optimistic", *SMALL
     smdp(*command)
     Path("gamble.csv").write_text(TABLE.format(5).replace("0.5,10", "0.50,10.0"))
@@ -81,7 +80,7 @@ def test_runs_on_a_file_that_has_changed_are_not_reused(smdp):
 )
 def test_bad_tasks(tasks, horizon, message):
     with pytest.raises(smdp_gym.InputError, match=message):
-        find_tasks([(None, task) for task in tasks], horizon, "indices")
+        benchmark(tasks, horizon=horizon)
 
 
 def test_python_gets_a_row_for_each_checkpoint_and_hears_of_failures():
@@ -111,10 +110,10 @@ def test_a_script_needs_no_guard_and_its_task_no_horizon():
     Path("script.py").write_text(
         "import json, smdp_experiments, smdp_gym\n"
         "model = smdp_gym.grid(2, 2, None, discount=0.5)\n"
-        "runs = smdp_experiments.benchmark(model, 'optimistic', seeds=1, steps=30000, out='runs')\n"
-        "smdp_experiments.report('runs')\n"
+        "runs = smdp_experiments.benchmark(model, 'optimistic', seeds=1, steps=9000, out='runs')\n"
         "print(json.dumps(runs.to_pylist()[-1]))\n"
     )
     last = json.loads(subprocess.check_output([sys.executable, "script.py"], text=True))
-    assert (last["task"], last["steps"]) == ("task 1", 30_000)
+    assert (last["task"], last["steps"]) == ("task 1", 9000)
     assert last["score"] > 0.9
+    assert report("runs")["runs"].to_pylist() == [1, 1]

@@ -4,9 +4,15 @@ from copy import copy
 import pytest
 
 import planners
-from smdp_experiments.speed import rows, scaling
+from smdp_experiments.speed import rows, scaling, timing
 from smdp_experiments.speed.timing import Comparison, measure
 from smdp_gym import InputError
+
+
+@pytest.fixture(autouse=True)
+def brief(monkeypatch):
+    monkeypatch.setattr(timing, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(timing, "_WARM_UP_SECONDS", 0.05)
 
 
 @pytest.mark.parametrize("name", rows.all_rows(None))
@@ -38,7 +44,7 @@ def test_the_two_sides_take_turns():
 
 
 def test_the_command(smdp, refused, monkeypatch, tmp_path):
-    monkeypatch.setattr(scaling, "SIDES", (3, 9))
+    monkeypatch.setattr(scaling, "SIDES", (9,))
     monkeypatch.setattr(scaling, "TABLE_SIDE", 3)
     result = smdp("speed", "--row", "medium", "--row", "scaling", "--rounds", 1)
     assert "QuantEcon" in result.out

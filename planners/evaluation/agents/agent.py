@@ -1,6 +1,7 @@
 """Ask a function of observations, or an agent with `predict`, and work out what it must see."""
 
 import inspect
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +13,7 @@ from smdp_gym.envs.encodings import ENCODINGS, encoding_for
 from smdp_gym.support import Array, Floats, notify, quote
 
 from ...wrappers.chain import Effect, WrapperChain
+from ...wrappers.layers import AnyEnv, Observations, Space
 from ...wrappers.snapshot import looks_beneath
 
 
@@ -39,7 +41,7 @@ class Agent:
         distribution = getattr(self._network, "get_distribution", None)
         has_softmax = distribution is not None and "lstm_states" not in _keywords(distribution)
         self.hides_probabilities = self._samples and not (self._explores or has_softmax)
-        self._state: Any = None
+        self._state: object = None
         self._states: set[str] = set()
 
     @property
@@ -53,7 +55,9 @@ class Agent:
         """Whether `predict` has returned a state that is more than a constant."""
         return len(self._states) > 1 or (self.is_stock and self._state is not None)
 
-    def answers(self, observations: Any, count: int, masks: Any, start: bool | None = None) -> Any:
+    def answers(
+        self, observations: Observations, count: int, masks: Array | None, start: bool | None = None
+    ) -> object:
         """Unchecked probabilities of accepting. `start` is None unless this is a real step."""
         if not self.predicts:
             return self.policy(observations)
@@ -68,14 +72,9 @@ class Agent:
         }
         # A predict that forwards its keywords shows by its answer that it takes these.
         forwards = "**" in self._keywords and self._state is not None
-        answer = self.policy.predict(
-            observations,
-            deterministic=not self.hides_probabilities,
-            **{
-                name: value for name, value in offered.items() if forwards or name in self._keywords
-            },
-            **masking,
-        )
+        keywords = {name: offered[name] for name in offered if forwards or name in self._keywords}
+        keywords.update(masking, deterministic=not self.hides_probabilities)
+        answer = self.policy.predict(observations, **keywords)
         if isinstance(answer, tuple):
             answer, self._state = answer[0], (*answer, None)[1]
             if start is not None and self._state is not None and len(self._states) < 2:
@@ -87,7 +86,7 @@ class Agent:
         return rate / 2 + (1 - rate) * actions
 
 
-def _keywords(function: Any) -> set[str]:
+def _keywords(function: Callable[..., object]) -> set[str]:
     try:
         parameters = inspect.signature(function).parameters.values()
         return {"**" if each.kind is each.VAR_KEYWORD else each.name for each in parameters}
@@ -95,7 +94,7 @@ def _keywords(function: Any) -> set[str]:
         return set()
 
 
-def as_numbers(answer: Any, count: int) -> Floats:
+def as_numbers(answer: object, count: int) -> Floats:
     """A policy's answer as one number for each of `count` offers."""
     numbers: Array = np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
     if numbers.dtype.kind not in "biuf" or numbers.shape not in ((), (count,), (count, 1)):
@@ -109,7 +108,7 @@ def as_numbers(answer: Any, count: int) -> Floats:
 
 def observation_pipeline(
     agent: Agent, wrappers: WrapperChain, wrapped: bool | None
-) -> tuple[WrapperChain, Any]:
+) -> tuple[WrapperChain, AnyEnv]:
     """The chain whose observations the agent gets, and a VecNormalize of its own to apply last."""
     if wrapped is None and not agent.predicts and wrappers.observing:
         notify(
@@ -123,12 +122,14 @@ def observation_pipeline(
     seen = wrappers if wrappers.observing else _as_trained(agent.policy, space, wrappers)
     if space is not None:
         _check_space(space, seen)
-    if (first := seen.find("NormalizeObservation")) is not None:
-        _check_copies(first, seen)
+    if isinstance(seen.find("NormalizeObservation"), gym.Env) and any(
+        link.effect is Effect.VECTORISES and link.wrapper.num_envs > 1 for link in seen.links
+    ):
+        notify("each copy's NormalizeObservation has statistics of its own; copy 0's are used")
     return seen, _own_normaliser(agent.policy, seen)
 
 
-def _as_trained(policy: Any, space: gym.Space[Any] | None, wrappers: WrapperChain) -> WrapperChain:
+def _as_trained(policy: Any, space: Space | None, wrappers: WrapperChain) -> WrapperChain:
     """For a plain environment or a model: the encoding and wrappers that the agent learned on."""
     model, trained = wrappers.model, None
     with suppress(InputError, AttributeError):
@@ -166,7 +167,7 @@ def _as_trained(policy: Any, space: gym.Space[Any] | None, wrappers: WrapperChai
     return wrappers
 
 
-def _check_space(space: gym.Space[Any], seen: WrapperChain) -> None:
+def _check_space(space: Space, seen: WrapperChain) -> None:
     if space == seen.space:
         return
     message = f"its observations are {quote(space)}, and these are {quote(seen.space)}"
@@ -177,14 +178,8 @@ def _check_space(space: gym.Space[Any], seen: WrapperChain) -> None:
     notify(f"the agent may misread what it is shown: {message}; {advice}")
 
 
-def _check_copies(normaliser: Any, seen: WrapperChain) -> None:
-    if isinstance(normaliser, gym.Env) and any(
-        link.effect is Effect.VECTORISES and link.wrapper.num_envs > 1 for link in seen.links
-    ):
-        notify("each copy's NormalizeObservation has statistics of its own; copy 0's are used")
-
-
-def _own_normaliser(policy: Any, seen: WrapperChain) -> Any:
+def _own_normaliser(policy: Any, seen: WrapperChain) -> AnyEnv:
+    """The agent's own VecNormalize, if it scales observations and `seen` has none that does."""
     own = getattr(policy, "get_vec_normalize_env", lambda: None)()
     given = seen.find("VecNormalize")
     if own is None:
@@ -215,7 +210,7 @@ def _own_normaliser(policy: Any, seen: WrapperChain) -> Any:
     return None
 
 
-def _statistics(normaliser: Any) -> list[Any]:
+def _statistics(normaliser: AnyEnv) -> list[tuple[list[float], list[float]]]:
     held = normaliser.obs_rms
     parts = held.values() if isinstance(held, dict) else [held]
     return [(each.mean.tolist(), each.var.tolist()) for each in parts]

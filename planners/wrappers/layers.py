@@ -1,0 +1,66 @@
+"""Find the environments and wrappers that an object holds, whichever library they come from."""
+
+import inspect
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import gymnasium as gym
+
+Env: TypeAlias = gym.Env[Any, Any]
+Envs: TypeAlias = gym.vector.VectorEnv[Any, Any, Any]
+Space: TypeAlias = gym.Space[Any]
+Info: TypeAlias = dict[str, Any]
+# An environment or wrapper of any library. They share no base class, so we go by attributes.
+AnyEnv: TypeAlias = Any
+# An array, or a dictionary or tuple of them, with one row for each observation.
+Observations: TypeAlias = Any
+
+
+def inner_slot(env: object) -> str | None:
+    """The attribute in which `env` holds what it wraps."""
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return "env"
+    # Stable-Baselines3's wrappers forward unknown attributes, so only `vars` tells them apart.
+    held = getattr(env, "__dict__", ())
+    return next((slot for slot in ("venv", "gymnasium_env", "envs") if slot in held), None)
+
+
+def inside(env: AnyEnv) -> list[AnyEnv]:
+    """What `env` wraps in this process: nothing, one environment, or its copies."""
+    slot = inner_slot(env)
+    return [] if slot is None else list(env.envs) if slot == "envs" else [getattr(env, slot)]
+
+
+def layers(env: AnyEnv) -> Iterator[AnyEnv]:
+    """`env` and all that it wraps, outermost first. Of several copies, only the first counts."""
+    yield env
+    for inner in inside(env)[:1]:
+        yield from layers(inner)
+
+
+def slots_within(env: AnyEnv) -> Iterator[tuple[Any, str | int]]:
+    """A list or dictionary, and a key in it, for everything that `env` wraps at any depth."""
+    slot = str(inner_slot(env))
+    for copy, inner in enumerate(inside(env)):
+        yield (env.envs, copy) if slot == "envs" else (vars(env), slot)
+        yield from slots_within(inner)
+
+
+def calling_objects() -> list[object]:
+    """The objects whose `step` is under way, which finds wrappers wherever an agent keeps them."""
+    found, frame = list[object](), inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name in ("step", "step_wait"):
+            found.append(frame.f_locals.get("self"))
+        frame = frame.f_back
+    return found
+
+
+def held_environments(agent: object, stepped: list[object]) -> list[AnyEnv]:
+    """The outermost wrappers among `stepped`, the agent's attributes, and its lists."""
+    held, kinds = list(stepped), (gym.Env, gym.vector.VectorEnv)
+    for value in getattr(agent, "__dict__", {}).values():
+        held += value[:1] if isinstance(value, list | tuple) else [value]
+    envs = [each for each in held if isinstance(each, kinds) or hasattr(type(each), "step_wait")]
+    wrapped = {id(place[key]) for env in envs for place, key in slots_within(env)}
+    return [env for env in envs if id(env) not in wrapped]
