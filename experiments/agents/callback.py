@@ -13,7 +13,7 @@ from typing_extensions import override
 import planners
 from planners.evaluation.agents.memory import NeedsEpisodes
 from planners.wrappers.chain import Problem
-from planners.wrappers.layers import AnyEnv, layers
+from planners.wrappers.layers import AnyEnv, Info, layers, swapped
 from smdp_gym import InputError, Notice
 from smdp_gym.support import whole_number
 
@@ -82,7 +82,7 @@ class RegretCallback(BaseCallback):
         with (
             _each_warning_once(self._said),
             _generators_kept(),
-            _statistics_lent(self.training_env, self._problem),
+            swapped(_borrowed_statistics(self.training_env, self._problem)),
         ):
             try:
                 return planners.evaluate(
@@ -118,21 +118,14 @@ def _generators_kept() -> Iterator[None]:
         np.random.set_state(numpy)
 
 
-@contextmanager
-def _statistics_lent(training: AnyEnv, given: Problem) -> Iterator[None]:
-    """Let each normaliser of `given` use the statistics of its like in `training`."""
+def _borrowed_statistics(training: AnyEnv, given: Problem) -> Iterator[tuple[Info, str, object]]:
+    """The swaps by which each normaliser of `given` uses the statistics of its like in training."""
     lenders = _normalisers(training)
-    own = [(layer, layer.obs_rms) for layer in _normalisers(given)]
-    try:
-        for layer, _ in own:
-            like = [each for each in lenders if type(each).__name__ == type(layer).__name__]
-            if like and layer not in lenders:
-                layer.obs_rms = like[0].obs_rms
-                lenders.remove(like[0])
-        yield
-    finally:
-        for layer, statistics in own:
-            layer.obs_rms = statistics
+    for layer in _normalisers(given):
+        like = [each for each in lenders if type(each).__name__ == type(layer).__name__]
+        if like and layer not in lenders:
+            lenders.remove(like[0])
+            yield vars(layer), "obs_rms", like[0].obs_rms
 
 
 def _normalisers(env: AnyEnv) -> list[AnyEnv]:

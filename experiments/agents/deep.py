@@ -4,7 +4,8 @@ import json
 import math
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, BinaryIO
@@ -19,7 +20,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
 from planners.wrappers.chain import Problem, WrapperChain
-from planners.wrappers.layers import Envs
+from planners.wrappers.layers import Envs, swapped
 from smdp_gym import InputError
 from smdp_gym.support import PathLike, Progress, atomic_write, listing, notify, quote, whole_number
 
@@ -138,18 +139,11 @@ def _as_callbacks(callback: object) -> list[BaseCallback]:
     return [ConvertCallback(callback)]
 
 
-@contextmanager
-def _wrapped_alike(callbacks: list[BaseCallback]) -> Iterator[None]:
+def _wrapped_alike(callbacks: list[BaseCallback]) -> AbstractContextManager[None]:
     """`EvalCallback` insists on a `VecNormalize` like ours, so lend it one that changes nothing."""
-    before = {each: each.eval_env for each in _evaluators(callbacks)}
-    try:
-        for each, env in before.items():
-            if not isinstance(env, VecNormalize):
-                each.eval_env = VecNormalize(env, training=False, norm_obs=False, norm_reward=False)
-        yield
-    finally:
-        for each, env in before.items():
-            each.eval_env = env
+    idle = partial(VecNormalize, training=False, norm_obs=False, norm_reward=False)
+    bare = (each for each in _evaluators(callbacks) if not isinstance(each.eval_env, VecNormalize))
+    return swapped((vars(each), "eval_env", idle(each.eval_env)) for each in bare)
 
 
 def _evaluators(callbacks: list[Any]) -> Iterator[EvalCallback]:

@@ -7,7 +7,7 @@ from gymnasium.vector import AutoresetMode, VectorWrapper
 from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward
 from typing_extensions import override
 
-from planners.wrappers.layers import AnyEnv, Envs, Info
+from planners.wrappers.layers import AnyEnv, Envs, Info, swapped
 from smdp_gym import InputError
 from smdp_gym.support import Array, Bools, Floats
 
@@ -92,11 +92,8 @@ def _reset_some(env: AnyEnv, seed: Seed, options: Info) -> tuple[Array, Info]:
         if hasattr(env, "_prev_dones"):
             env._prev_dones[chosen] = 0
         return _reset_some(inner, seed, options)
-    env.env = _Relay(inner)
-    try:
+    with swapped([(vars(env), "env", _Relay(inner))]):
         return env.reset(seed=seed, options=options)  # type: ignore[arg-type]
-    finally:
-        env.env = inner
 
 
 class _Relay(VectorWrapper):

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from ..agents.optimistic import Optimistic
 from ..agents.q_learning import QLearning
 from ..agents.settings import SETTINGS
 from ..extras import require_extra
+from ..local_imports import ModuleSource
 from ..user_code import UserModule
 from .meter import Meter
 
@@ -138,26 +139,15 @@ class AgentSpec:
     """An agent as it travels to a worker."""
 
     name: str
-    target: str  # a baseline's name, or module:function
-    settings: dict[str, object]  # what the results folder records of it
-    module: UserModule | None = None  # None for a baseline, and for a function
-    pickled: bytes | None = None  # a function that was given as an object
+    settings: Info  # what the results folder records of it
+    factory: Callable[[], Callable[[Arena, int], object]]  # gives `make_agent`, in any process
+    imports: dict[str, ModuleSource] = field(
+        default_factory=dict
+    )  # the local modules that were hashed
 
     @property
     def observation(self) -> str:
         return str(self.settings.get("observation", "indices"))
-
-    def factory(self) -> Callable[[Arena, int], object]:
-        """`make_agent`."""
-        if self.pickled is not None:
-            return cloudpickle.loads(self.pickled)  # type: ignore[no-any-return]
-        if self.module is None:
-            return partial(make_baseline, self.target)
-        function = self.target.rpartition(":")[2]
-        make_agent: Callable[[Arena, int], object] = self.module.load(function)
-        if not callable(make_agent):
-            raise TypeError(f"{function} is not a function")
-        return make_agent
 
 
 def find_agent(
@@ -175,7 +165,7 @@ def find_agent(
         settings = {"baseline": target, **({} if target in _TABULAR else seen), **SETTINGS[target]}
         if "observation" in settings:
             settings["embeddings"] = False
-        return AgentSpec(name, target, settings)
+        return AgentSpec(name, settings, partial(partial, make_baseline, target))
     module_name, _, function = target.rpartition(":")
     if not module_name or not function:
         raise InputError(
@@ -185,9 +175,11 @@ def find_agent(
     target = f"{module_name.removesuffix('.py')}:{function}"
     try:
         module = UserModule.find(module_name)
-        AgentSpec(name, target, {}, module).factory()
+        if not callable(module.load(function)):
+            raise TypeError(f"{function} is not a function")
         module = module.with_imports()
-        return AgentSpec(name, target, {"factory": target, "sha256": module.sha256, **seen}, module)
+        settings = {"factory": target, "sha256": module.sha256, **seen}
+        return AgentSpec(name, settings, partial(module.load, function), module.imports)
     except (Exception, SystemExit) as error:  # The user's module may do anything on import.
         raise InputError(
             f"cannot load agent {quote(target)}: {type(error).__name__}: {error}"
@@ -205,5 +197,5 @@ def _given_function(make_agent: object, name: str | None, seen: dict[str, str]) 
             f"cannot send agent {quote(name or target)} to a worker: {error}"
         ) from None
     # Nothing shows whether an object has changed since the last call, so its runs are never reused.
-    settings: dict[str, object] = {"factory": target, "unhashed": uuid.uuid4().hex, **seen}
-    return AgentSpec(name or target, target, settings, pickled=pickled)
+    settings = {"factory": target, "unhashed": uuid.uuid4().hex, **seen}
+    return AgentSpec(name or target, settings, partial(cloudpickle.loads, pickled))

@@ -13,7 +13,7 @@ import planners
 from planners.evaluation.agents.memory import NeedsEpisodes
 from planners.evaluation.sampling import CutShort, simulate_in_batches, simulate_through
 from planners.wrappers.chain import Effect, Link, WrapperChain
-from planners.wrappers.layers import AnyEnv, held_environments, slots_within
+from planners.wrappers.layers import AnyEnv, held_environments, slots_within, swapped
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import total_outcomes
 
@@ -125,21 +125,16 @@ def has_losses(model: Model) -> bool:
 @contextmanager
 def _unsealed(task: WrapperChain, env: AnyEnv) -> Iterator[WrapperChain]:
     """The agent's wrappers around real environments, which stand in for the arena's meanwhile."""
+    name = task.encoding.name
     # The arena's environments are bare instances of these two classes.
-    sealed = [
-        (place, key, place[key])
+    real = [
+        (place, key, real_environment(task.model, getattr(own, "num_envs", None), 0, name))
         for place, key in slots_within(env)
-        if type(place[key]) in (gym.Env, VectorEnv)
+        if type(own := place[key]) in (gym.Env, VectorEnv)
     ]
-    try:
-        for place, key, own in sealed:
-            copies = own.num_envs if isinstance(own, VectorEnv) else None
-            place[key] = real_environment(task.model, copies, 0, task.encoding.name)
-        chain = WrapperChain.of(env if sealed else task)
+    with swapped(real):
+        chain = WrapperChain.of(env if real else task)
         yield replace(chain, links=tuple(each for each in chain.links if not _only_trains(each)))
-    finally:
-        for place, key, own in sealed:
-            place[key] = own
 
 
 def _only_trains(link: Link) -> bool:

@@ -21,7 +21,6 @@ from smdp_gym import InputError, Model
 from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.support import Progress, label_text, quote
 
-from ..agents.settings import SETTINGS
 from ..scoring import ReferenceValues
 from .agents import AgentSpec, open_arena
 from .judging import judge
@@ -133,7 +132,7 @@ def _train(job: Job, alarm: Path) -> Run:
 def _seed_globals(job: Job) -> None:
     random.seed(job.seed)
     np.random.seed(job.seed)
-    if "torch" in sys.modules or "algorithm" in SETTINGS.get(job.agent.target, ()):
+    if "torch" in sys.modules or "algorithm" in job.agent.settings:
         import torch
 
         torch.manual_seed(job.seed)

@@ -21,6 +21,7 @@ from typing import Any, cast
 from loky import ProcessPoolExecutor
 from typing_extensions import override
 
+from planners.wrappers.layers import swapped
 from smdp_gym import InputError
 from smdp_gym.support import printable
 
@@ -76,7 +77,7 @@ def run_locally(jobs: Sequence[Job], count: int) -> Generator[Run]:
 
 def _perform_as_recorded(job: Job) -> Run:
     """Do the run with the local modules that were hashed, even if they are edited meanwhile."""
-    import_from(job.agent.module.imports if job.agent.module else {})
+    import_from(job.agent.imports)
     return perform(job)
 
 
@@ -85,12 +86,8 @@ class _Process(SpawnProcess):
 
     @override
     def start(self) -> None:
-        with _starting:
-            script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-            try:
-                super().start()
-            finally:
-                sys.modules["__main__"] = script
+        with _starting, swapped([(sys.modules, "__main__", ModuleType("__main__"))]):
+            super().start()
 
 
 class _Context(SpawnContext):

@@ -1,7 +1,8 @@
 """Find the environments and wrappers that an object holds, whichever library they come from."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -44,6 +45,16 @@ def slots_within(env: AnyEnv) -> Iterator[tuple[Any, str | int]]:
     for copy, inner in enumerate(inside(env)):
         yield (env.envs, copy) if slot == "envs" else (vars(env), slot)
         yield from slots_within(inner)
+
+
+@contextmanager
+def swapped(changes: Iterable[tuple[Any, str | int, object]]) -> Iterator[None]:
+    """For each `(place, key, value)`, set `place[key] = value` until the block ends."""
+    with ExitStack() as exits:
+        for place, key, value in changes:
+            exits.callback(place.__setitem__, key, place[key])
+            place[key] = value
+        yield
 
 
 def calling_objects() -> list[object]:

@@ -14,6 +14,7 @@ from switches import switch
 
 import planners
 import smdp_gym
+from smdp_experiments.bench.agents import AgentSpec
 from smdp_experiments.bench.meter import FREE_RESETS
 from smdp_experiments.bench.results import read_results
 from smdp_experiments.bench.run import Job, perform
@@ -25,9 +26,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def once(make_agent, steps=(50, 200)):
-    agent = SimpleNamespace(
-        name="agent", target="agent", observation="indices", factory=lambda: make_agent
-    )
+    agent = AgentSpec("agent", {}, lambda: make_agent)
     return perform(Job("routing-v0", agent, 0, steps, {}))
 
 
