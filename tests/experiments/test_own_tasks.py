@@ -117,3 +117,10 @@ def test_a_script_needs_no_guard_and_its_task_no_horizon():
     assert (last["task"], last["steps"]) == ("task 1", 9000)
     assert last["score"] > 0.9
     assert report("runs")["runs"].to_pylist() == [1, 1]
+
+
+def test_a_task_keeps_the_hash_by_which_earlier_releases_resume(no_workers):
+    tasks = {"listed": smdp_gym.routing(), "shared": smdp_gym.offers([1, 2, 5], 2, 4)}
+    benchmark(tasks, "optimistic", seeds=1, steps=3, out="runs")
+    recorded = json.loads(Path("runs/settings.json").read_text())["tasks"].values()
+    assert [task["sha256"][:16] for task in recorded] == ["613bddd9609dc4be", "b1a0afada89eb52e"]
