@@ -15,10 +15,11 @@ from smdp_gym.support import atomic_write
 
 LAYERS = {
     "experiments: agents, measurements and the command": {
-        "cli": "the command",
+        "cli": "the command's\nflags",
+        "reports": "text, JSON,\nfigures, pages",
+        "workflows": "what each\ncommand does",
         "bench": "the benchmark\nand its report",
         "speed": "timings beside\npeers",
-        "figures": "pictures",
         "agents": "tabular and\ndeep baselines",
     },
     "planners: solving and evaluating": {

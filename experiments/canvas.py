@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
@@ -49,6 +49,12 @@ def canvas(target: Path | BinaryIO, width: float, height: float) -> Iterator[Fig
                 figure.savefig(file, format=kind, metadata=metadata)
         else:
             figure.savefig(target, format="png")
+
+
+def stacked(figure: Figure, upper: float, lower: float) -> tuple[SubFigure, SubFigure]:
+    """Two parts of `figure`, one above the other, with heights in this ratio."""
+    rows = figure.add_gridspec(2, height_ratios=(upper, lower), left=0, right=1, bottom=0, top=1)
+    return figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
 
 
 def short(label: object, most: int = 28) -> str:

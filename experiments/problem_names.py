@@ -112,7 +112,7 @@ def _is_problem_in_module(name: str) -> bool:
     return all(attribute != spec.name for spec in gym.registry.values())
 
 
-def _run_problem_file(name: str, keywords: dict[str, object]) -> Model:
+def _run_problem_file(name: str, keywords: dict[str, Any]) -> Model:
     """The model in the user's file. Whatever goes wrong there is one line, with its place."""
     file, _, attribute = (f"{name}:" if name.endswith(".py") else name).rpartition(":")
     is_file = file.endswith(".py")
@@ -152,7 +152,7 @@ def _may_be_model(value: object, module: str) -> bool:
     return isinstance(value, Model) or (inspect.isfunction(value) and value.__module__ == module)
 
 
-def _build(given: object, name: str, keywords: dict[str, object]) -> Model:
+def _build(given: object, name: str, keywords: dict[str, Any]) -> Model:
     """A function gets the keywords that it takes. Other settings go to the finished model."""
     if isinstance(given, Model):
         return call_with(given.replace, keywords, "a finished model") if keywords else given
@@ -169,7 +169,7 @@ def _build(given: object, name: str, keywords: dict[str, object]) -> Model:
                 f"{name} must give a Model, and needs a value for {key}: add --set {key}=VALUE"
             )
 
-    def call(own: dict[str, object]) -> Model:
+    def call(own: dict[str, Any]) -> Model:
         model = call_with(given, own, name)
         if hasattr(getattr(model, "unwrapped", None), "model"):
             return exact_chain(model).model

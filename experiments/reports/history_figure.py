@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,12 +13,12 @@ from matplotlib.ticker import AutoLocator
 from planners.histories.backtest import FEWEST_BLOCKS
 from smdp_gym.support import Array, Floats, number
 
-from ..canvas import COLOURS, GREY, canvas, short, whole_ticks
+from ..canvas import COLOURS, GREY, canvas, short, stacked, whole_ticks
 from ..workflows.history import HistoryStudy
 from .cutoff_figure import Span, draw_heat_map, span_of
 
 _MOST_SIZES, _MOST_CELLS, _MOST_MARKERS, _MOMENTS = 200, 1000, 40, 4
-_BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+_BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
 
 
 def draw_history(target: Path | BinaryIO, study: HistoryStudy, title: str) -> None:
@@ -30,7 +30,7 @@ def draw_history(target: Path | BinaryIO, study: HistoryStudy, title: str) -> No
     with canvas(target, 7 + 2.5 * len(panels), 4.6 + below) as figure:
         if title:
             figure.suptitle(short(title, 80))
-        top, bottom = figure.subfigures(2, height_ratios=(4.4, below))
+        top, bottom = stacked(figure, 4.4, below)
         top.suptitle(f"The rule: the {_what(study).lower()}", size=11)
         for panel, axes in zip(panels, top.subplots(1, len(panels), squeeze=False)[0], strict=True):
             panel(axes, study)

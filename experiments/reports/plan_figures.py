@@ -15,7 +15,7 @@ from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, layout_of, shares_distributions, stage_at
 from smdp_gym.support import Floats
 
-from ..canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short
+from ..canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short, stacked
 from .cutoff_figure import draw_cutoffs, has_choices, noise_of
 
 Panel = Callable[[Figure | SubFigure, Plan], None]
@@ -46,9 +46,9 @@ def draw_values(
     with canvas(path, 10, height + 4.2 * (extra_panel is not None)) as figure:
         figure.suptitle(short(title, 90))
         if extra_panel is None:
-            top = figure.subfigures()
+            top = figure.add_subfigure(figure.add_gridspec()[0])
         else:
-            top, bottom = figure.subfigures(2, height_ratios=(height, 4.2))
+            top, bottom = stacked(figure, height, 4.2)
             extra_panel(bottom, plan)
         left, right = top.subplots(1, 2, sharey=cells is None)
         if cells is not None:

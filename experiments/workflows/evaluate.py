@@ -88,7 +88,7 @@ def simulate_policy(
 
 
 def _returns(table: "pa.Table") -> Floats:
-    return np.bincount(table["episode"].to_numpy(), table["reward"].to_numpy())
+    return np.bincount(table["episode"].to_numpy(), table["reward"].to_numpy()).astype(float)
 
 
 def _replay(

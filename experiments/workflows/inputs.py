@@ -105,7 +105,8 @@ def named_policy(problem: Problem, name: str) -> PolicyLike:
         require_extra("rl")
         from ..agents.deep import load_agent
 
-        return load_agent(name)
+        agent: PolicyLike = load_agent(name)
+        return agent
     module, _, attribute = name.rpartition(":")
     if not module or not attribute:
         raise InputError(

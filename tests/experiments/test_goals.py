@@ -47,7 +47,7 @@ def test_solve_rule_plot_and_explain_agree_with_the_planner(smdp, name):
 def test_json_is_all_that_a_new_process_prints(python):
     code = """
         from smdp_experiments.cli import main
-        main("solve SMDPInvestment-v0 --max-density 0.5 --plot a.png --json".split())
+        main("solve SMDPGrid-v0 --set height=3 --set width=3 --max-density 0.15 --json".split())
     """
     (line,) = python(code).splitlines()
     assert '"highest_prices": [{"epoch": ' in line
