@@ -62,10 +62,10 @@ def _play(
             position += 2
             drawn = draw_outcome(first_outcome, cumulative, packed, pair, uniform(key, position))
             outcome = drawn & INDEX
-            reward = reward_of(epoch.reward, 0, epoch.level, packed, state, pair, drawn)
             probability = accept[outcome]
             if packed is not None:
-                probability = reward >= accept[outcome]
+                amount = reward_of(epoch.reward, 0, epoch.level, packed, state, pair, drawn)
+                probability = amount >= accept[outcome]
             accepted = probability == 1 or (
                 probability > 0 and uniform(key, position + 1) < probability
             )
@@ -75,7 +75,8 @@ def _play(
             if accepted:
                 break
             pair = (pair + 1) & INDEX
-        earned, arrival = epoch.weight * reward, epoch.next_state[outcome]
+        earned = epoch.weight * reward_of(epoch.reward, 0, epoch.level, packed, state, pair, drawn)
+        arrival = epoch.next_state[outcome]
         ended = epoch.n_available_next[arrival] == 0
         if ended and survives:
             earned += epoch.terminal_weight * epoch.terminal_reward[arrival]

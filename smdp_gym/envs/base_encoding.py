@@ -85,7 +85,7 @@ class Encoding(ABC):
     @cached_property
     def counts(self) -> Ints:
         """(n_outcomes,) how many amounts each outcome of the tables can pay."""
-        return joined([stage.counts for stage in blocks_of(self.model).values()])
+        return joined([stage_at(self.model, each).counts for each in blocks_of(self.model)[0]])
 
     def encode(self, indices: Ints) -> Array:
         """A batch in `space` for (n, 4 or 5) index observations."""

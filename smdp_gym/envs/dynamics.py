@@ -15,7 +15,6 @@ import numpy as np
 from ..model.core import Model
 from ..model.data import packed_at, shares_distributions, stages_of
 from ..model.packing import INDEX, RANK_BIT, PackedRewards, draw_outcome, reward_of
-from ..model.stage import Stage
 from ..support.arrays import Array, Bools, Floats, Ints, frozen, offsets
 from ..support.compiled import Kernel, draw, helper, uniform
 from ..support.memory import require_memory
@@ -50,20 +49,18 @@ class Tables(NamedTuple):
     pair_shown: Bools = np.zeros(0, bool)  # The default lets pickles of release 1.0.0 open.
 
 
-def blocks_of(model: Model) -> dict[int, Stage]:
-    """A stage for each of the transitions that the tables join, by `_block_key`."""
-    return {_block_key(model, stage): stage for stage in stages_of(model)}
-
-
-def _block_key(model: Model, stage: Stage) -> int:
+def blocks_of(model: Model) -> tuple[list[int], Ints]:
+    """The first epoch of each block of transitions that the tables join, and each stage's block."""
     # Stages with the same transitions may draw from different distributions.
-    return id(stage if shares_distributions(model) else stage.transitions)
+    keys = [id(s if shares_distributions(model) else s.transitions) for s in stages_of(model)]
+    block_of = dict(zip(dict.fromkeys(keys), count()))
+    block = np.array([block_of[key] for key in keys])
+    return np.unique(block, return_index=True)[1].tolist(), block
 
 
 def build_packed(model: Model) -> PackedRewards | None:
     """The rewards by outcome of the tables, or None if the model has no distribution."""
-    epochs = {id(stage): epoch for epoch, stage in enumerate(stages_of(model))}
-    if not (parts := [part for epoch in epochs.values() if (part := packed_at(model, epoch))]):
+    if not (parts := [part for epoch in blocks_of(model)[0] if (part := packed_at(model, epoch))]):
         return None
     require_memory(64 * sum(len(part.first) for part in parts), "the environment's tables")
     names = "first", "end", "scale", "shift"
@@ -74,14 +71,12 @@ def build_packed(model: Model) -> PackedRewards | None:
 
 def build_tables(model: Model) -> Tables:
     """The tables of `model`. Where it has distributions, `packed` holds the amounts."""
-    by_key = blocks_of(model)
-    blocks, stages = [each.transitions for each in by_key.values()], stages_of(model)
+    (epochs, block), stages = blocks_of(model), stages_of(model)
+    blocks = [stages[epoch].transitions for epoch in epochs]
     rewards = {id(stage.rewards.amount): stage.rewards.amount for stage in stages}
     first_reward = dict(
         zip(rewards, accumulate(map(len, rewards.values()), initial=0), strict=False)
     )
-    block_of = dict(zip(by_key, count()))
-    block = np.array([block_of[_block_key(model, stage)] for stage in stages])
     level = np.array([stage.rewards.level for stage in stages])
     # A pair or an outcome is counted through all the blocks, and a state is not.
     sizes = np.array([(0, each.n_pairs, each.n_outcomes) for each in blocks])

@@ -40,11 +40,11 @@ class Indices(Encoding):
 
     @override
     def observe_one(self, epoch: int, state: int, phase: int, outcome: int) -> Observation:
-        tables, index = self.views[0], outcome & INDEX
-        next_state = tables.next_state[index] if outcome >= 0 else tables.n_states
+        tables = self.views[0]
+        next_state = tables.next_state[outcome & INDEX] if outcome >= 0 else tables.n_states
         if len(self.sizes) == RANK:
             return np.array((state, phase, next_state, epoch))
-        rank = tables.rank[index] + (outcome >> RANK_BIT) if outcome >= 0 else 0
+        rank = tables.rank[outcome & INDEX] + (outcome >> RANK_BIT) if outcome >= 0 else 0
         return np.array((state, phase, next_state, epoch, rank))
 
 

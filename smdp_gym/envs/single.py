@@ -86,7 +86,11 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
         tables, packed = self.encoding.views
         if state < 0:
             state = begin(tables, draws.pop())
-        return self._show(0, state, 0, offer(tables, packed, 0, state, 0, draws.pop()))
+        self.position = 0, state, 0, (outcome := offer(tables, packed, 0, state, 0, draws.pop()))
+        if self.render_mode == "human":
+            self.render()
+        mask = _CHOICE if outcome >= 0 else _NO_CHOICE
+        return self.encoding.observe_one(0, state, 0, outcome), {"action_mask": mask.copy()}
 
     @override
     def step(self, action: Action) -> tuple[Observation, float, bool, bool, Info]:
@@ -106,15 +110,12 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
             tables, packed, epoch, state, phase, outcome, action, draws.pop(), draws.pop()
         )
         outcome = OVER if over else offer(tables, packed, epoch, state, phase, draws.pop())
-        observation, info = self._show(epoch, state, phase, outcome)
-        return observation, reward, over, False, info
-
-    def _show(self, epoch: int, state: int, phase: int, outcome: int) -> tuple[Observation, Info]:
         self.position = epoch, state, phase, outcome
         if self.render_mode == "human":
             self.render()
-        mask = _CHOICE if outcome >= 0 else _ENDED if outcome == OVER else _NO_CHOICE
-        return self.encoding.observe_one(epoch, state, phase, outcome), {"action_mask": mask.copy()}
+        observation = self.encoding.observe_one(epoch, state, phase, outcome)
+        mask = _CHOICE if outcome >= 0 else _ENDED if over else _NO_CHOICE
+        return observation, reward, over, False, {"action_mask": mask.copy()}
 
     @property
     def offer(self) -> Offer | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model.builders.rows import SUM_TOLERANCE, check_probabilities, check_rewards
 from ..model.core import Model, assemble
-from ..model.data import MOVES, with_timing
+from ..model.data import MOVES
 from ..model.labels import Labels, Names
 from ..model.rewards import Distributions, Level, Rewards, SharedRewards, Support
 from ..model.stage import Stage
@@ -75,7 +75,7 @@ def load(path: PathLike) -> Model:
         parts = stages, names.states, names.actions, *settings, manifest.get("cut") is True
         model = assemble(*parts, timing=timing, layout=cells)
     if timing is None:
-        model = with_timing(model, timing := timing_of(model))
+        model = assemble(*parts, timing=(timing := timing_of(model)), layout=cells)
     if timing == "paired":
         notify(
             f"{MEANINGS[timing]}. Even its standard value knows each offer's level. For cut-offs "

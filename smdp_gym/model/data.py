@@ -140,11 +140,6 @@ def with_stages(model: _M, stages: Sequence[Stage]) -> _M:
     return replace(model, _stages=tuple(stages))
 
 
-def with_timing(model: _M, timing: Timing) -> _M:
-    """The same model, with its timing declared."""
-    return replace(model, _timing=timing)
-
-
 def shares_distributions(model: ModelData) -> bool:
     """Whether some rewards are drawn from shared distributions."""
     return model._packed is not None

@@ -30,8 +30,12 @@ class Names(NamedTuple):
 
     def place(self, state: int, action: int) -> str:
         """Such as "epoch 2, state 'home', action 'bus'"."""
-        epoch = "" if self.epoch is None else f"epoch {self.epoch}, "
-        return f"{epoch}state {quote(self.states[state])}, action {quote(self.actions[action])}"
+        return f"{place_of(self.states[state], self.epoch)}, action {quote(self.actions[action])}"
+
+
+def place_of(state: object, epoch: int | None = None) -> str:
+    """A state and its epoch, as a message names them."""
+    return ("" if epoch is None else f"epoch {epoch}, ") + f"state {quote(state)}"
 
 
 class LabelIndex:

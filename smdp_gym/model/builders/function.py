@@ -17,19 +17,10 @@ from ...support.memory import require_memory, within_memory
 from ...support.output import Progress
 from ..data import is_labelled
 from ..distribution import Distribution, parts_of
-from ..labels import Label, LabelIndex, Labels, Names, compact, index_labels
+from ..labels import Label, LabelIndex, Labels, Names, compact, index_labels, place_of
 from ..stage import Stage, share
 from ..tuples import without_numpy
-from .guards import (
-    NESTING,
-    SharedSupports,
-    advice_for,
-    blame,
-    bounded,
-    has_outgrown,
-    place_of,
-    refuse_outcomes,
-)
+from .guards import NESTING, SharedSupports, blame, bounded, has_outgrown, refuse_outcomes
 from .rows import Row, Rows, stage_from_rows
 
 _LARGEST_BATCH = 256  # states
@@ -44,6 +35,7 @@ _NO_NUMBER = (TypeError, ValueError, OverflowError)
 _MANY_DISTRIBUTIONS = (
     "the function gives many different distributions; make one outside it, and shift or scale that"
 )
+_EVERY_EPOCH = ". Every state is asked about in every epoch: return {} where one cannot occur"
 _LISTS = (list, tuple)
 
 
@@ -133,7 +125,8 @@ class _Explorer:
             try:
                 offered = function(state) if epoch is None else function(state, epoch)
             except Exception as error:  # The user's code may do anything.
-                blame(error, place_of(state, epoch), "the function", advice_for(epoch))
+                advice = "" if epoch is None else _EVERY_EPOCH
+                blame(error, place_of(state, epoch), "the function", advice)
             if type(offered) is not dict:
                 offered = _as_dict(offered, state, epoch)
             for action, outcomes in offered.items():

@@ -25,18 +25,6 @@ NESTING = (
 _OUTCOMES = "a list of one or more (next_state, probability, reward)"
 
 
-def place_of(state: object, epoch: int | None = None) -> str:
-    """A state and its epoch, as a message names them."""
-    return ("" if epoch is None else f"epoch {epoch}, ") + f"state {quote(state)}"
-
-
-def advice_for(epoch: int | None) -> str:
-    """What to add to an error in a function that takes the epoch."""
-    if epoch is None:
-        return ""
-    return ". Every state is asked about in every epoch: return {} where one cannot occur"
-
-
 def blame(error: Exception, place: str, what: str, advice: str = "") -> NoReturn:
     """Report an error in the user's code, with the line that raised it."""
     if isinstance(error, MemoryError):

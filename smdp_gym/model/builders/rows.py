@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...support.arrays import Array, Floats, Ints, offsets, run_starts
+from ...support.arrays import Array, Floats, Ints, distinct, offsets, run_starts
 from ...support.errors import InputError, quote
 from ...support.memory import within_memory
 from ..distribution import Distribution, mixture, parts_of
-from ..labels import Label, Labels, Names, index_labels, numeric_values
+from ..labels import Label, Labels, Names, index_labels, numeric_values, place_of
 from ..rewards import Distributions, Level, Rewards, SharedRewards, Support
 from ..stage import Stage
 from ..transitions import Transitions
@@ -136,9 +136,8 @@ def _stage_with_distributions(rows: Rows, order: Ints, names: Names) -> Stage:
     """The stage of rows in which some rewards are distributions."""
 
     def moves(state: Ints, action: Ints, next_state: Ints) -> Ints:
-        return (state.astype(np.int64) * len(names.actions) + action) * len(
-            names.states
-        ) + next_state
+        pair = state.astype(np.int64) * len(names.actions) + action
+        return pair * len(names.states) + next_state
 
     move, rewards = moves(*rows[:3]), rows.reward.copy()
     is_drawn = np.fromiter((isinstance(each, Distribution) for each in rewards), bool, len(move))
@@ -161,24 +160,16 @@ def _stage_with_distributions(rows: Rows, order: Ints, names: Names) -> Stage:
     if not len(drawn):
         return stage
     transitions, supports = stage.transitions, dict[Support, int]()
-    own = moves(
-        transitions.outcome_state,
-        transitions.action[transitions.outcome_pair],
-        transitions.next_state,
-    )
+    action = transitions.action[transitions.outcome_pair]
+    own = moves(transitions.outcome_state, action, transitions.next_state)
     by_move = np.argsort(own)
     outcomes = by_move[np.searchsorted(own, move[drawn[first]], sorter=by_move)]
     used, scales, shifts = zip(*map(parts_of, rewards[drawn[first]]), strict=True)
-    reward, scale, support = (
-        np.array(stage.outcome_rewards()),
-        np.zeros(len(own)),
-        np.full(len(own), -1, np.int32),
-    )
+    reward, scale = np.array(stage.outcome_rewards()), np.zeros(len(own))
     reward[outcomes], scale[outcomes] = shifts, scales
-    numbers = {
-        key: supports.setdefault(each, len(supports))
-        for key, each in {id(each): each for each in used}.items()
-    }
+    # Comparing two supports takes long, so each object is looked up once.
+    numbers = {id(each): supports.setdefault(each, len(supports)) for each in distinct(used)}
+    support = np.full(len(own), -1, np.int32)
     support[outcomes] = [numbers[id(each)] for each in used]
     shared = Distributions(tuple(supports), support, scale)
     return Stage(transitions, SharedRewards(reward, Level.OUTCOME, shared))
@@ -269,9 +260,8 @@ def check_rewards(stage: Stage, names: Names, what: str = "a reward") -> None:
     if (finite := np.isfinite(stage.rewards.amount)).all():
         return
     index = int(np.argmin(finite))
-    if stage.rewards.level == Level.STATE:
-        place = f"state {quote(names.states[index])}"
-        place = place if names.epoch is None else f"epoch {names.epoch}, {place}"
+    if stage.rewards.is_by_state:
+        place = place_of(names.states[index], names.epoch)
     else:
         pair = index if stage.rewards.level == Level.PAIR else stage.transitions.outcome_pair[index]
         place = _place(stage.transitions, names, pair)
