@@ -157,7 +157,10 @@ def offer(
     pair = tables.first_pair[slot] + phase
     if not tables.pair_shown[pair]:
         return UNSEEN
-    return draw_outcome(tables.first_outcome, tables.cumulative, packed, pair, uniform_draw)
+    first = tables.first_outcome
+    if packed is None:  # All that `draw_outcome` would do. The call slows the interpreted step.
+        return draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
+    return draw_outcome(first, tables.cumulative, packed, pair, uniform_draw)
 
 
 @helper

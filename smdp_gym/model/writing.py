@@ -13,7 +13,15 @@ from ..support.arrays import Array
 from ..support.errors import InputError, label_text, quote
 from ..support.output import PathLike, atomic_write, require_sheet, write_rows
 from .builders.rows import Rows, viewing_order
-from .data import ModelData, declared_timing, layout_of, stages_of, transitions_of, was_cut
+from .data import (
+    ModelData,
+    declared_timing,
+    expanded,
+    layout_of,
+    stages_of,
+    transitions_of,
+    was_cut,
+)
 from .frozen import FrozenArrays
 from .labels import Labels, Names, index_labels, normal_form
 from .stage import Stage
@@ -105,7 +113,7 @@ def write_table(model: ModelData, path: PathLike) -> None:
             text = normal_form(label_text(label).strip())
             if not text or texts.setdefault(text, label) != label:
                 raise InputError(f"{kind} {quote(label)} is blank or not unique as text; use save")
-    header = list(_OUTCOME_COLUMNS)
+    model, header = expanded(model), list(_OUTCOME_COLUMNS)
     header += ["epoch"] * (len(stages_of(model)) > 1)
     header += ["viewing_order"] * (not _in_natural_order(model))
     header += ["terminal_reward", "start_probability"] * _needs_state_rows(model)

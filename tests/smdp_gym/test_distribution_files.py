@@ -41,6 +41,12 @@ def test_version_2_opens_whole_and_saving_lists_nothing(tmp_path, monkeypatch):
         assert json.loads(archive.read("model.json"))["version"] == 2
 
 
+def test_a_table_lists_each_value(tmp_path):
+    shop().to_table(tmp_path / "shop.csv")
+    read = read_table(tmp_path / "shop.csv")
+    assert [row[3:] for row in read.outcomes()] == [row[3:] for row in shop().outcomes()]
+
+
 @pytest.mark.parametrize(
     ("member", "data"),
     [
