@@ -139,13 +139,13 @@ class Encoding(ABC):
         """The undiscounted reward of each outcome; any number where there is none."""
         shown = outcomes >= 0
         place = (indices[:, entry] * shown for entry in (EPOCH, STATE, PHASE))
-        return np.asarray(look_up(self.tables, self.packed, *place, outcomes * shown)[2])  # type: ignore[arg-type]
+        return np.asarray(look_up(self.tables, self.packed, *place, outcomes * shown)[2])  # type: ignore[arg-type, call-arg]
 
     @cached_property
     def move_keys(self) -> Ints:
         """(n_outcomes,) pair and next state as one ascending number."""
         pair = owners(self.tables.first_outcome).astype(np.int64)
-        return pair * (self.model.n_states + 1) + self.tables.next_state  # type: ignore[no-any-return]
+        return pair * (self.model.n_states + 1) + self.tables.next_state
 
     def move_outcomes(
         self, epoch: Ints, state: Ints, phase: Ints, next_state: Ints
