@@ -17,6 +17,8 @@ from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
 from smdp_gym.support import Bools, Floats, Ints, notify
 
 from ..backups.backup import values_after
+from ..policies.markov import PlannedPolicy
+from ..policies.plan import Evaluation
 from ..solvers.horizons import policy_values
 from ..solvers.solve import solve
 from .agents.adapter import PolicyAdapter
@@ -45,7 +47,7 @@ def notify_if_far_from_exact(
         return False
     try:
         with warnings.catch_warnings(action="ignore", category=Notice):
-            results = [policy_values(model, each.backup()) for each in adapters]
+            results = list(map(_exact, adapters))
     except Exception:  # A policy need not answer for offers that it never meets.
         return False
     exact = results[0].value - sum(each.value for each in results[1:])
@@ -59,6 +61,13 @@ def notify_if_far_from_exact(
             f"{count:,} episodes missed rare outcomes that matter: play more, or evaluate exactly"
         )
     return True
+
+
+def _exact(adapter: PolicyAdapter) -> Evaluation:
+    """The policy's exact values, which a plan of this model has already."""
+    if isinstance(adapter.planned, PlannedPolicy) and adapter.model.horizon:
+        return Evaluation(adapter.model, adapter.planned.values, 0.0)
+    return policy_values(adapter.model, adapter.backup())
 
 
 def count_visits(visited: Floats, indices: Ints) -> None:

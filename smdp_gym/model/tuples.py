@@ -3,6 +3,7 @@
 import ast
 import re
 import sys
+import warnings
 from collections import namedtuple
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -101,7 +102,8 @@ def read_tuple(text: str, orders: FieldOrders | None = None) -> tuple[object, ..
     # As a call, a list of fields is Python. A bracket inside quotes is left as it is.
     calls = _BRACKET.sub(lambda found: found[1] or "_(", text.strip())
     try:
-        found = read(ast.parse(f"_({calls})", mode="eval").body)
+        with warnings.catch_warnings(action="ignore"):  # Python warns of a label such as "1if".
+            found = read(ast.parse(f"_({calls})", mode="eval").body)
         hash(found)
     except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, MemoryError):
         return None

@@ -235,7 +235,7 @@ def _value(model: Model, horizon: int) -> float:
 
 def _values(model: Model) -> Iterator[Floats]:
     """The optimal values with 0, 1, 2, ... roads to go."""
-    stage = stage_at(model, 0)
+    stage = stage_at(model, 0).expanded()
     transitions, reward = stage.transitions, stage.outcome_rewards()
     phase = transitions.pair_phase[transitions.outcome_pair]
     order = np.argsort(-phase, kind="stable")

@@ -82,7 +82,7 @@ def damage_bytes(data, luck):
             data = data[:low] + luck.choice((token, data[slice(*luck.choice(words))])) + data[high:]
         elif way == 2 and lines:
             lines[luck.randrange(len(lines))] = luck.choice(lines) * luck.choice((0, 1, 2, 50))
-            data = b"".join(lines)
+            data = b"".join(lines)[: 2**22]  # Repeats of repeats would outlast the time limit.
         elif way == 3:
             data = data[: at - at % 4] + token + data[at - at % 4 + len(token) :]
         elif way == 4:
