@@ -38,8 +38,8 @@ def _given(model: Any = None, **keywords: object) -> Model:
         if reader is not load:
             return call_with(partial(reader, model), keywords, os.fspath(model))
         model = load(model)
-    model = model_of(model)
-    return call_with(model.replace, keywords, "a finished model") if keywords else model
+    finished = model_of(model)
+    return call_with(finished.replace, keywords, "a finished model") if keywords else finished
 
 
 def _offers(rewards: Any = None, **keywords: object) -> Model:

@@ -98,7 +98,7 @@ def _days(sheet: Sheet, role: str, column: Texts, order: str | None) -> Ints:
     fields, codes = list(map(_fields, encoded.dictionary.to_pylist())), encoded.indices.to_numpy()
 
     def read(way: str) -> Ints:
-        return np.array([_day(each, way) for each in fields], np.int64)[np.asarray(codes)]
+        return np.asarray(np.array([_day(each, way) for each in fields], np.int64)[codes])
 
     readings = [read(way) for way in ((order,) if order else DATE_ORDERS)]
     fitting = [each for each in readings if _NONE not in each]
