@@ -24,7 +24,7 @@ _SETTLED, _ABOVE_ROUNDING = 0.1, 10
 _DIGITS = 15
 
 
-class _Step(NamedTuple):
+class _Iteration(NamedTuple):
     before: Floats
     after: Floats
     low: float  # the least and the most that a value changed
@@ -67,15 +67,15 @@ def _fixed_point(backup: Backup, limits: Limits) -> tuple[Floats, float, Decisio
     systems, reach = LinearSystems(transitions, discount), discount / (1 - discount)
     steps = 0
 
-    def result(last: _Step) -> tuple[Floats, float, DecisionRule | None]:
+    def result(last: _Iteration) -> tuple[Floats, float, DecisionRule | None]:
         values = last.after + active * (reach * (last.low + last.high) / 2)
         noise = last.noise + rounding * float(np.abs(values).max())
         return values, float(reach * last.spread + noise / (1 - discount)), last.rule
 
-    def is_enough(last: _Step) -> bool:
+    def is_enough(last: _Iteration) -> bool:
         return limits.tolerance is not None and result(last)[1] <= limits.tolerance
 
-    def step(before: Floats, keeps_rule: bool = False) -> _Step:
+    def step(before: Floats, keeps_rule: bool = False) -> _Iteration:
         nonlocal steps
         steps += 1
         after, keeps_rule = np.empty_like(before), keeps_rule or backup.is_costly
@@ -83,7 +83,7 @@ def _fixed_point(backup: Backup, limits: Limits) -> tuple[Floats, float, Decisio
         change, size = after - before, float(max(before.max(), -before.min()))
         noise = backup.error + rounding * (size + largest_reward)
         low, high = float(change.min()), float(change.max())
-        return _Step(
+        return _Iteration(
             before, after, low, high, noise, size, max(size, reach * max(low, -high)), rule
         )
 

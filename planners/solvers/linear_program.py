@@ -56,7 +56,7 @@ class _LinearProgramBackup(Backup):
 
     def __init__(self, model: Model, threads: Threads) -> None:
         super().__init__(model, threads)
-        self._kept: list[_Program] = []
+        self._kept: list[_EpochProgram] = []
 
     @override
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
@@ -70,7 +70,11 @@ class _LinearProgramBackup(Backup):
 
 
 def _solve_epoch(
-    model: Model, epoch: int, next_values: Floats, values: Floats, programs: "Iterator[_Program]"
+    model: Model,
+    epoch: int,
+    next_values: Floats,
+    values: Floats,
+    programs: "Iterator[_EpochProgram]",
 ) -> tuple[DecisionRule, float]:
     """Fill `values`. Gives the rule, and the largest dual gap."""
     transitions = stage_at(model, epoch).transitions
@@ -109,8 +113,8 @@ def _solve_epoch(
 
 
 def _programs(
-    transitions: Transitions, kept: "list[_Program]", methods: highs.Methods
-) -> "Iterator[_Program]":
+    transitions: Transitions, kept: "list[_EpochProgram]", methods: highs.Methods
+) -> "Iterator[_EpochProgram]":
     """Those that cover an epoch. The first are `kept` for as long as only the costs change."""
     if kept and kept[0].transitions is not transitions:
         kept.clear()
@@ -118,7 +122,7 @@ def _programs(
     runs = list(pairwise(np.unique(transitions.first_pair[bounds]).tolist()))
     yield from kept
     for run in runs[len(kept) :]:
-        yield (program := _Program(transitions, slice(*run), methods))
+        yield (program := _EpochProgram(transitions, slice(*run), methods))
         kept += [program] * (len(kept) < _MOST_KEPT)
 
 
@@ -130,7 +134,7 @@ def _from_each_phase(transitions: Transitions, own: Floats, onward: Floats) -> F
     return total
 
 
-class _Program:
+class _EpochProgram:
     """Equation 16 for a run of states.
 
     The variables are z for each pair, then X for each outcome that is shown. The last action's
