@@ -93,6 +93,8 @@ def test_no_underscore_name_crosses_a_module():
     crossings += [
         (module, name)
         for module, nodes in NODES.items()
+        # It gets none of our objects, but reaches into those of numba and openpyxl.
+        if not module.startswith("smdp_gym.support")
         for node in nodes
         if isinstance(node, ast.Attribute | ast.keyword)
         and (name := getattr(node, "attr", None) or node.arg) in ours - defined[module]

@@ -119,6 +119,15 @@ def test_roads_with_distributions():
     assert planners.solve(routing(roads)).value == pytest.approx(-(10 + 25) / 2)
 
 
+def test_the_default_horizon_of_roads_allows_for_their_distributions():
+    loop = [("a", "round", "b", 1), ("b", "back", "a", 1)]
+    shared, listed = (
+        routing([("a", "exit", "end", times), *loop], "end", start="a")
+        for times in (Distribution([1, 1, 100]), [(1, 2 / 3), (100, 1 / 3)])
+    )
+    assert shared.horizon == listed.horizon > 10
+
+
 def test_actions_are_identical_only_if_their_distributions_are():
     def review(other):
         rows = [(0, 0, 1, 1, Distribution([1, 3])), (0, 1, 1, 1, Distribution(other))]
