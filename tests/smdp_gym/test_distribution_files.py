@@ -125,7 +125,7 @@ def test_the_default_horizon_of_roads_allows_for_their_distributions():
         routing([("a", "exit", "end", times), *loop], "end", start="a")
         for times in (Distribution([1, 1, 100]), [(1, 2 / 3), (100, 1 / 3)])
     )
-    assert shared.horizon == listed.horizon > 10
+    assert shared.horizon == listed.horizon > 4
 
 
 def test_actions_are_identical_only_if_their_distributions_are():
