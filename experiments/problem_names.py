@@ -8,7 +8,6 @@ import sys
 import traceback
 from collections.abc import Hashable, Sequence
 from contextlib import redirect_stdout, suppress
-from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -17,8 +16,6 @@ from planners.wrappers.chain import exact_chain
 from smdp_gym import InputError, Model, from_gymnasium, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem, call_with, reader_for
 from smdp_gym.envs.single import SequentialEnv
-from smdp_gym.files.tables.logs import TransitionLog
-from smdp_gym.files.tables.reading import read_log
 from smdp_gym.model.diagnostics import notify_end_states, notify_identical_actions
 from smdp_gym.model.tuples import field_orders, read_tuple
 from smdp_gym.support import listing, quote, whole_number
@@ -35,25 +32,15 @@ class UnknownProblem(InputError):
 
 def named_problem(name: str, keywords: dict[str, Any]) -> Model:
     """The model, after any notices about it."""
-    return problem_and_log(name, keywords)[0]
-
-
-def problem_and_log(name: str, keywords: dict[str, Any]) -> tuple[Model, TransitionLog | None]:
-    """The model of `named_problem`, and its counts if it was read from a log of transitions."""
     name = name.removeprefix("smdp_gym:") if name.removeprefix("smdp_gym:") in PROBLEMS else name
-    log = None
-    if name == "SMDP-v0" and _is_table(path := keywords.get("model")):
-        settings = {key: value for key, value in keywords.items() if key != "model"}
-        model, log = call_with(partial(read_log, path), settings, str(path))
-    elif name in PROBLEMS:
+    if name in PROBLEMS:
         model = build_problem(name, keywords)
     elif name.endswith(".py") or name.rpartition(":")[0].endswith(".py"):
         model = _run_problem_file(name, keywords)
-    elif os.path.exists(name) and _is_table(name):
-        model, log = call_with(partial(read_log, name), keywords, name)
-        notify_end_states(model)
     elif os.path.exists(name):
         model = build_problem("SMDP-v0", {**keywords, "model": name})
+        if reader_for(name) is read_table:
+            notify_end_states(model)
     elif _is_problem_in_module(name):
         model = _run_problem_file(name, keywords)
     elif name in gym.registry or _THIRD_PARTY_ID.fullmatch(name):
@@ -64,11 +51,7 @@ def problem_and_log(name: str, keywords: dict[str, Any]) -> tuple[Model, Transit
             f"{quote(name)} is neither a file nor an environment id such as {ours} or FrozenLake-v1"
         )
     notify_identical_actions(model)
-    return model, log
-
-
-def _is_table(path: object) -> bool:
-    return isinstance(path, str) and reader_for(path) is read_table
+    return model
 
 
 def model_behind(env: Any, settings: dict[str, Any], name: str) -> Model:

@@ -17,11 +17,10 @@ import planners
 from planners.policies.plan import PolicyLike
 from planners.wrappers.chain import Problem
 from smdp_gym import InputError, Model
-from smdp_gym.files.tables.logs import TransitionLog
 from smdp_gym.support import notify, quote
 
 from ..extras import require_extra
-from ..problem_names import problem_and_log
+from ..problem_names import named_problem
 from ..scoring import random_policy
 from ..user_code import UserModule
 from .requests import ProblemSource, everyday_number
@@ -32,11 +31,6 @@ _NOT_NUMBERS = {"start", "destination", "sheet", "weight", "roads", "rewards", "
 
 def open_problem(source: ProblemSource) -> Model:
     """The model that `source` names, after any notices about it."""
-    return open_with_log(source)[0]
-
-
-def open_with_log(source: ProblemSource) -> tuple[Model, TransitionLog | None]:
-    """The model of `open_problem`, and its counts if `source` names a log of transitions."""
     keywords = {key: _keyword(key, text) for key, text in _pairs("--set", source.keywords).items()}
     if source.horizon is not None:
         keywords["horizon"] = _keyword("horizon", source.horizon)
@@ -47,7 +41,7 @@ def open_with_log(source: ProblemSource) -> tuple[Model, TransitionLog | None]:
     for option in ("discount", "start", "encoding", "decimal", "sheet"):
         if getattr(source, option) is not None:
             keywords[option] = getattr(source, option)
-    return problem_and_log(source.problem, keywords)
+    return named_problem(source.problem, keywords)
 
 
 def open_observed(source: ProblemSource) -> Problem:

@@ -11,11 +11,12 @@ from planners.evaluation.exact import cut_off_probability
 from planners.histories.logs import HeldOut, judge_log
 from planners.solvers.constrained_program import read_caps
 from smdp_gym import InputError, Model
+from smdp_gym.files.tables.logs import log_of
 from smdp_gym.model.data import shares_distributions, stages_of, total_outcomes
 from smdp_gym.model.stage import Stage
 from smdp_gym.support import Floats, notify, quote
 
-from .inputs import open_problem, open_with_log
+from .inputs import open_problem
 from .requests import Goal, ProblemSource, read_number
 
 # The outcomes that the lookahead may hold, and pass over: about 100 MB, and a second or two.
@@ -56,7 +57,7 @@ class SolvedProblem:
 
 def solve_problem(source: ProblemSource, goal: Goal) -> SolvedProblem:
     """Open the problem, and find the plans and their yardsticks."""
-    model, log = open_with_log(source)
+    log = log_of(model := open_problem(source))
     plans, standard = solve_for(model, goal), planners.solve_standard(model, **goal.limits)
     lookahead, cut_off = _look_ahead(plans.sequential, goal), cut_off_probability(plans.asked)
     if cut_off is not None and cut_off > 0.5 and not source.problem.endswith(_BUDGET_PROBLEMS):

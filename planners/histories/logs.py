@@ -11,10 +11,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from smdp_gym import InputError, Model, Notice
+from smdp_gym import InputError, Model, Notice, read_table
 from smdp_gym.files.source import TableSource
-from smdp_gym.files.tables.logs import TransitionLog
-from smdp_gym.files.tables.reading import read_log
+from smdp_gym.files.tables.logs import TransitionLog, log_of
 from smdp_gym.model.data import decision_epochs, stage_at, stages_of, with_stages
 from smdp_gym.model.labels import Names
 from smdp_gym.model.transitions import Transitions
@@ -87,7 +86,7 @@ def held_out(
         >>> result.low < -3 < result.high
         True
     """
-    _, log = read_log(path, horizon, **keywords)
+    log = log_of(read_table(path, horizon, **keywords))
     if log is None:
         raise InputError("a held-out value needs a log, but this table states its probabilities")
     return judge_log(log, best_order, heuristic)

@@ -7,8 +7,8 @@ from pyarrow import csv
 
 import planners
 from planners.histories.logs import Halves, judge_log
-from smdp_gym import InputError, Model, Notice
-from smdp_gym.files.tables.reading import read_log
+from smdp_gym import InputError, Model, Notice, read_table
+from smdp_gym.files.tables.logs import log_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::smdp_gym.Notice")
 
@@ -33,7 +33,7 @@ def sample(seed, n=120):
 
 
 def covers(seed, **settings):
-    _, log = read_log(table(sample(seed)), **settings)
+    log = log_of(read_table(table(sample(seed)), **settings))
     result, rule = judge_log(log), Halves(log).fit(False, False)
     value = planners.evaluate(Model.from_outcomes(TRUTH, **settings), rule).value
     return result.low <= value <= result.high
@@ -46,7 +46,7 @@ def test_interval_covers_the_true_value_of_the_rule():
 
 @pytest.mark.parametrize("best_order", [False, True])
 def test_value_is_the_rule_on_the_other_half(best_order):
-    _, log = read_log(table(sample(1)), horizon=4)
+    log = log_of(read_table(table(sample(1)), horizon=4))
     halves = Halves(log)
     plan = halves.fit(best_order, False)
     with warnings.catch_warnings(action="error"):  # Another viewing order would give a notice.
@@ -63,7 +63,7 @@ def test_noise_flatters_only_the_fitted_value():
         rows = [("s", "look", "far", 12, -99.0)]
         rows += [("s", f"go {k}", f"at {k}", 12, 0.0) for k in range(20)]
         rows += [(f"at {k}", "cash", "out", 1, r) for k in range(20) for r in rewards[k]]
-        _, log = read_log(table(rows), start="s")
+        log = log_of(read_table(table(rows), start="s"))
         fitted.append(planners.solve(log.model).value)
         held.append(judge_log(log).value)
     assert np.mean(fitted) > 0.4
@@ -125,3 +125,11 @@ def test_a_log_as_the_model_of_an_environment_id(smdp, tmp_path):
     expected = planners.held_out(path, 4).value
     result = smdp("solve", "SMDP-v0", "--set", f"model={path}", "--horizon", "4", "--json")
     assert result.json["held_out"]["value"] == pytest.approx(expected)
+
+
+def test_a_log_that_a_python_file_reads(smdp, tmp_path):
+    csv.write_csv(table(sample(1)), path := tmp_path / "log.csv")
+    code = "import smdp_gym\n\ndef problem():\n    return smdp_gym.read_table('log.csv', 4)\n"
+    (tmp_path / "mine.py").write_text(code)
+    found = smdp("solve", "mine.py:problem", "--json").json["held_out"]
+    assert found["value"] == planners.held_out(path, 4).value

@@ -36,3 +36,14 @@ class TransitionLog(NamedTuple):
         names = Names(model.states, model.actions)
         stages = build_stages(rows, self.order[kept], self.epochs[kept], names, model.horizon)
         return with_stages(model, stages)
+
+
+def keep_log(log: TransitionLog) -> None:
+    """Let the log's model carry its counts. A changed, saved or pickled model has none."""
+    vars(log.model)["_counts"] = log[1:]
+
+
+def log_of(model: Model) -> TransitionLog | None:
+    """The log that `model` was estimated from, if it comes straight from `read_table`."""
+    counts = vars(model).get("_counts")
+    return None if counts is None else TransitionLog(model, *counts)

@@ -8,7 +8,7 @@ from ...model.data import Start, TerminalRewards
 from ...model.diagnostics import notify_typing_slips
 from ..cells.headers import HeaderFinder, given_columns
 from ..source import TableSource, naming_table
-from .logs import TransitionLog
+from .logs import TransitionLog, keep_log
 
 
 def read_table(
@@ -61,25 +61,6 @@ def read_table(
         >>> list(read_table(pa.Table.from_pylist([trip])).outcomes())
         [('home', 'bus', 'work', 1.0, -3.0)]
     """
-    return read_log(**locals())[0]
-
-
-def read_log(
-    path: TableSource,
-    horizon: int | Literal["auto"] | None = "auto",
-    *,
-    start: Start = None,
-    terminal_rewards: TerminalRewards = None,
-    discount: float | None = None,
-    columns: Mapping[str, str | int] | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    few: int = 10,
-    rewards: TableSource | None = None,
-    order: str = "auto",
-) -> tuple[Model, TransitionLog | None]:
-    """The model of `read_table`, and its counts; None if the table states probabilities."""
     # Arrow takes a tenth of a second to import, which users without tables need not pay.
     from ..cells.sheets import open_cells
     from .interpret import build_model, index_outcomes, outcome_columns, outcome_rows
@@ -105,6 +86,6 @@ def read_log(
         outcomes = index_outcomes(table, added, order, few, lambda: cells(everything))
         model = build_model(table, outcomes, horizon, start, terminal_rewards, discount)
     notify_typing_slips(model)
-    if outcomes.counts is None:
-        return model, None
-    return model, TransitionLog(model, *outcomes[:3], outcomes.counts)
+    if outcomes.counts is not None:
+        keep_log(TransitionLog(model, *outcomes[:3], outcomes.counts))
+    return model
