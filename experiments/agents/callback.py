@@ -125,7 +125,7 @@ def _borrowed_statistics(training: AnyEnv, given: Problem) -> Iterator[tuple[Inf
         like = [each for each in lenders if type(each).__name__ == type(layer).__name__]
         if like and layer not in lenders:
             lenders.remove(like[0])
-            yield vars(layer), "obs_rms", like[0].obs_rms
+            yield layer.__dict__, "obs_rms", like[0].obs_rms
 
 
 def _normalisers(env: AnyEnv) -> list[AnyEnv]:

@@ -1,6 +1,7 @@
 """One step of the recursion: from the next epoch's values to this epoch's."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -20,9 +21,11 @@ from .threads import Threads, split_states
 class Backup(ABC):
     """One way to choose in an epoch. The solvers turn it into values, for any kind of horizon.
 
-    A subclass needs only `greedy`. The other methods are there to be made quicker, and the
-    attributes tell the solvers which shortcuts they may take. Values are (n_states,) arrays, and
-    `next_values` are not discounted.
+    A subclass needs only `greedy`. With no horizon, that must pick the best of a set of rules which
+    does not depend on the rewards, as the solvers also try it on other rewards.
+
+    The other methods are there to be made quicker, and the attributes tell the solvers which
+    shortcuts they may take. Values are (n_states,) arrays; `next_values` are not discounted.
 
     Attributes:
         model: The model that it works on, and whose outcomes its rules are by. By default each
@@ -57,7 +60,9 @@ class Backup(ABC):
 
     def like(self, model: Model, threads: Threads | None = None) -> "Backup":
         """The same way to choose, on another model."""
-        return type(self)(model, threads or self.threads)
+        twin = copy(self)
+        twin.model, twin.threads = self.prepared(model), threads or self.threads
+        return twin
 
     @abstractmethod
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:

@@ -42,8 +42,8 @@ class Cutoffs(NamedTuple):
 def _least_accepted(policy: PlannedPolicy, epoch: int) -> Floats:
     if (cutoffs := policy.cutoffs(epoch)) is None:
         raise InputError(
-            "a constrained plan has no cut-offs, because it may pass over a better offer to keep "
-            "within its limits; plan.write_rule lists its decisions"
+            "this plan has no cut-offs: it may pass over a better offer, as a constrained plan "
+            "does to keep within its limits; plan.write_rule lists its decisions"
         )
     return cutoffs
 

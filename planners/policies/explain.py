@@ -65,7 +65,7 @@ def explain(policy: PlannedPolicy, state: int, epoch: int) -> list[str]:
             advice += f"; the rest {_is_worth(thresholds[pair], costs)}."
         lines.append(f"{printable(model.actions[action])}: {advice}")
     if moves is None:
-        lines.append("To keep within the caps, this rule may pass over what is worth more.")
+        lines.append("To keep within its limits, this rule may pass over what is worth more.")
     return lines
 
 

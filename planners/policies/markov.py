@@ -145,9 +145,9 @@ class PlannedPolicy(MarkovPolicy):
         if cutoffs is None and (new := np.flatnonzero(~np.isnan(amounts))).size:
             state, action = transitions.pair_state[pair[new[0]]], transitions.action[pair[new[0]]]
             raise InputError(
-                f"{Names(model.states, model.actions, epoch).place(state, action)}: a constrained "
-                f"plan cannot judge an amount that it has not seen, such as {amounts[new[0]]:g}; "
-                "solve this model instead"
+                f"{Names(model.states, model.actions, epoch).place(state, action)}: a plan without "
+                "cut-offs, such as a constrained plan, cannot judge an amount that it has not "
+                f"seen, such as {amounts[new[0]]:.15g}; solve this model instead"
             )
         amounts, threshold = (
             self.amounts_or_means(epoch, pair, amounts),

@@ -67,5 +67,5 @@ def test_bad_questions_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             plan.accepts(*arguments)
-    with pytest.raises(InputError, match="constrained plan has no cut-offs"):
+    with pytest.raises(InputError, match="no cut-offs.*constrained plan"):
         planners.solve_constrained(routing("three-exits"), 1).cutoffs()
