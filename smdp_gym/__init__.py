@@ -7,6 +7,7 @@ Importing the package registers its environments with Gymnasium. Its parts impor
 from .envs.registry import register as _register
 from .files.archive import load
 from .files.tables.reading import read_table
+from .model.builders.function import Unseen
 from .model.core import Model
 from .model.distribution import Distribution
 from .problems.admissions import admissions
@@ -25,6 +26,7 @@ __all__ = [
     "Notice",
     "OutOfMemoryError",
     "SolverError",
+    "Unseen",
     "admissions",
     "from_gymnasium",
     "from_mdptoolbox",

@@ -102,7 +102,7 @@ class _GreedyPolicy:
                 states,
                 *(np.full(len(states), each) for each in (n_phases, beyond, 1.0, remainder)),
             )
-            rows = Rows._make(map(np.append, seen.take(now), guesses))
+            rows = Rows(*map(np.append, seen.take(now)[:5], guesses))
             stages.append(stage_from_rows(rows, rows.action, names))
         model = assemble(stages, names.states, names.actions, horizon, None, None, 1.0)
         return planners.solve(model, threads=1)

@@ -59,7 +59,7 @@ def _with_name(problem: object, place: int) -> tuple[str, object]:
 def _model(problem: object, horizon: int | None, observation: str) -> Model:
     settings = {} if horizon is None else {"horizon": horizon}
     if isinstance(problem, Model):
-        return problem.replace(**settings) if settings else problem
+        return problem if horizon is None else problem.replace(horizon=horizon)
     if isinstance(problem, gym.Env | gym.vector.VectorEnv):
         model = model_behind(problem, settings, "the environment")
         if hasattr(problem.unwrapped, "encoding"):
@@ -118,7 +118,8 @@ def _fingerprint(model: Model) -> str:
             add((part.amount, part.level, part.distributions))
         elif is_dataclass(part) and id(part) not in numbers:
             numbers[id(part)] = len(numbers)
-            add(tuple(getattr(part, each.name) for each in fields(part)))
+            values = (getattr(part, each.name) for each in fields(part))
+            add(tuple(each for each in values if each is not None))
         else:  # What epochs share is read once.
             digest.update(f"{numbers[id(part)] if is_dataclass(part) else part!a},".encode())
 

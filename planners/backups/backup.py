@@ -31,7 +31,6 @@ class Backup(ABC):
         model: The model that it works on, and whose outcomes its rules are by. By default each
             distribution is expanded.
         description: For the progress bar.
-        looks: Whether its rules depend on what an action shows.
         is_costly: Whether a step takes longer than solving a linear system. Its rules are then
             kept, where others are found again from the values.
         is_sparse: Whether `accept` is an array of truth values, so that following a rule is
@@ -43,7 +42,6 @@ class Backup(ABC):
     """
 
     description: ClassVar[str] = "Solving"
-    looks: ClassVar[bool] = True
     is_costly: ClassVar[bool] = False
     is_sparse: ClassVar[bool] = False
     walks: ClassVar[Literal["up", "down"] | None] = None
@@ -128,6 +126,7 @@ def arrays_of(model: Model, stage: Stage, next_values: Floats) -> Arrays:
         amount if level == Level.OUTCOME else None,
         model.terminal_rewards,
         discounted(next_values, model.discount),
+        transitions.unseen,
     )
 
 

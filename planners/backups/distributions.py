@@ -15,7 +15,7 @@ from smdp_gym.model.rewards import Rewards
 from smdp_gym.support import Floats, Kernel, draw, helper
 
 from .backup import Backup, arrays_of
-from .kernels import TIE, Arrays, Index
+from .kernels import TIE, Arrays, Index, is_unseen
 from .rule import DecisionRule, cutoffs_for
 from .sequential import EnumeratedBackup, SequentialBackup
 from .threads import LARGEST_PIECE, Threads
@@ -47,7 +47,8 @@ class DistributionBackup(SequentialBackup):
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
         details, transitions = self._details(epoch), stage_at(self.model, epoch).transitions
         self._step(epoch, next_values, out, _NONE, details)
-        cutoffs = cutoffs_for(transitions, details.continuation, self.model.discount * next_values)
+        later = self.model.discount * next_values
+        cutoffs = cutoffs_for(transitions, details.continuation, later, details.accept)
         return DecisionRule(details.accept, cutoffs)
 
     @override
@@ -150,6 +151,19 @@ def _first_accepted(packed: PackedRewards, outcome: Index, cutoff: float, hint: 
 
 
 @helper
+def _mean(arrays: Arrays, next_values: Floats, packed: PackedRewards, pair: Index) -> float:
+    """E[Q(k, o)]"""
+    mean = 0.0
+    for outcome in range(
+        _index(arrays.first_outcome[pair]), _index(arrays.first_outcome[pair + _ONE])
+    ):
+        drawn = packed.scale[outcome] * packed.partial[packed.first[outcome]]
+        later = next_values[arrays.next_state[outcome]]
+        mean += arrays.probability[outcome] * (packed.shift[outcome] + later + drawn)
+    return mean
+
+
+@helper
 def _back_up(
     low: int,
     high: int,
@@ -170,6 +184,9 @@ def _back_up(
             total, end = 0.0, _index(arrays.first_outcome[pair])
             pair -= _ONE
             least = continuation - tie * abs(continuation)
+            if is_unseen(arrays.unseen, pair) and not len(cutoffs):
+                is_taken = _mean(arrays, next_values, packed, pair) >= least
+                least = -np.inf if is_taken else np.inf
             for outcome in range(_index(arrays.first_outcome[pair]), end):
                 next_value = next_values[arrays.next_state[outcome]]
                 scale, shift = packed.scale[outcome], packed.shift[outcome]

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from typing_extensions import override
 
+from smdp_gym.model.data import has_unseen
 from smdp_gym.support import Floats
 
 from .backup import Backup, values_after
@@ -32,7 +33,7 @@ class FixedBackup(Backup):
             inner.rounding_terms,
         )
         self.rules: Callable[[int], DecisionRule] = lru_cache(1)(rules)
-        self._inner, self._planned = inner, planned
+        self._inner, self._planned = inner, None if has_unseen(self.model) else planned
 
     @override
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:

@@ -31,6 +31,7 @@ class Arrays(NamedTuple):
     outcome_reward: Floats | None  # numba compiles each case on its own
     terminal_reward: Floats  # (n_states,)
     next_values: Floats  # (n_states,) discount * V[t + 1]
+    unseen: Bools | None  # (n_pairs,)
 
 
 @helper
@@ -60,6 +61,33 @@ def q_of(arrays: Arrays, reward: float, outcome: Index) -> Any:
         _reward(arrays.outcome_reward, reward, outcome)
         + arrays.next_values[arrays.next_state[outcome]]
     )
+
+
+@helper
+def is_unseen(unseen: Bools | None, pair: Index) -> Any:
+    if unseen is None:
+        return False
+    return unseen[pair]
+
+
+@helper
+def mean_q(arrays: Arrays, reward: float, first: Index, end: Index) -> float:
+    """E[Q(k, o)] over a pair's outcomes, from `first` to `end - 1`."""
+    mean = 0.0
+    while end > first:
+        end -= _ONE
+        mean += arrays.probability[end] * q_of(arrays, reward, end)
+    return mean
+
+
+@helper
+def fill_q(arrays: Arrays, state: Index, pair: Index, out: Floats, origin: Index) -> None:
+    """Put what is known of the pair's Q-values in `out`, whose entry 0 is the outcome `origin`."""
+    reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+    end, unseen = _index(arrays.first_outcome[pair + _ONE]), is_unseen(arrays.unseen, pair)
+    mean = mean_q(arrays, reward, first, end) if unseen else 0.0
+    for outcome in range(first, end):
+        out[outcome - origin] = mean if unseen else q_of(arrays, reward, outcome)
 
 
 @helper
@@ -93,7 +121,10 @@ def _choose(
 
 @Kernel
 def threshold(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools | None) -> None:
-    """W(k) = E[max(Q(k, o), W(k + 1))]. Marks the accepted outcomes unless `accept` is None."""
+    """W(k) = E[max(Q(k, o), W(k + 1))], or max(E[Q(k, o)], W(k + 1)) for an unseen action.
+
+    It marks the accepted outcomes unless `accept` is None.
+    """
     state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
         state -= _ONE
@@ -102,6 +133,13 @@ def threshold(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools
         while pair > first_pair:
             pair -= _ONE
             reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+            if is_unseen(arrays.unseen, pair):
+                mean = mean_q(arrays, reward, first, outcome)
+                if accept is not None:
+                    for each in range(first, outcome):
+                        accept[each] = mean >= _least_accepted(continuation)
+                outcome, continuation = first, mean if mean > continuation else continuation
+                continue
             outcome -= _ONE
             total = _choose(arrays, reward, outcome, continuation, accept)
             # Two outcomes a turn halve the chain of additions that wait for each other.
@@ -113,29 +151,6 @@ def threshold(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools
                 outcome -= _ONE
                 total += _choose(arrays, reward, outcome, continuation, accept)
             continuation = total
-        values[state] = continuation
-
-
-@Kernel
-def standard(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools | None) -> None:
-    """W(k) = max(E[Q(k, o)], W(k + 1)): all of an action's outcomes are accepted, or none."""
-    state, pair, outcome = _ends(arrays, high)
-    while state > _index(low):
-        state -= _ONE
-        first_pair = _index(arrays.first_pair[state])
-        continuation = -np.inf if pair > first_pair else arrays.terminal_reward[state]
-        while pair > first_pair:
-            pair -= _ONE
-            reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
-            end, mean = outcome, 0.0
-            while outcome > first:
-                outcome -= _ONE
-                q_value = q_of(arrays, reward, outcome)
-                mean += arrays.probability[outcome] * q_value
-            if accept is not None:
-                for each in range(first, end):
-                    accept[each] = mean >= _least_accepted(continuation)
-            continuation = mean if mean > continuation else continuation
         values[state] = continuation
 
 
@@ -171,7 +186,10 @@ def evaluate(
 def evaluate_greedy(
     low: int, high: int, arrays: Arrays, values: Floats, planned_values: Floats
 ) -> None:
-    """`evaluate` for the rule that `threshold` makes from `planned_values`, in a single pass."""
+    """`evaluate` for the rule that `threshold` makes from `planned_values`, in a single pass.
+
+    No action may be unseen.
+    """
     state, pair, outcome = _ends(arrays, high)
     while state > _index(low):
         state -= _ONE

@@ -8,10 +8,10 @@ import numpy as np
 from typing_extensions import override
 
 from smdp_gym.model.data import stage_at
-from smdp_gym.support import Floats, Ints, allocating_kernel, helper
+from smdp_gym.support import Bools, Floats, Ints, allocating_kernel, helper
 
 from .backup import Backup
-from .kernels import Arrays, Index, q_of, share_next_states, shared_reward
+from .kernels import Arrays, Index, fill_q, q_of, share_next_states
 from .rule import DecisionRule
 
 _index = np.uint64
@@ -23,7 +23,10 @@ _MAGNITUDE = np.int64(2**63 - 1)
 
 
 class LookaheadBackup(Backup):
-    """All actions are drawn at once. A rule accepts an outcome if no other draw is better."""
+    """All actions are drawn at once, and an unseen one shows its mean.
+
+    A rule accepts an outcome if no other draw is better.
+    """
 
     description, walks = "Looking ahead", "up"
 
@@ -60,7 +63,9 @@ def _lookahead(low: int, high: int, arrays: Arrays, values: Floats, taken: Float
         size = _index(first_outcome[last]) - origin
         if size == 0:
             values[state] = arrays.terminal_reward[state]
-        elif taken is None and _is_aligned(arrays, arrays.outcome_reward, first, last):
+        elif taken is None and _is_aligned(
+            arrays, arrays.outcome_reward, arrays.unseen, first, last
+        ):
             values[state] = _by_next_state(arrays, state, q_value, order, spare, mass)
         elif size <= _LANES:
             values[state] = _by_comparing(arrays, state, lanes, words, taken)
@@ -71,9 +76,11 @@ def _lookahead(low: int, high: int, arrays: Arrays, values: Floats, taken: Float
 
 
 @helper
-def _is_aligned(arrays: Arrays, outcome_reward: Floats | None, first: Index, last: Index) -> bool:
+def _is_aligned(
+    arrays: Arrays, outcome_reward: Floats | None, unseen: Bools | None, first: Index, last: Index
+) -> bool:
     """Whether all actions pay the same, and have the same next states, as on the grid."""
-    if outcome_reward is not None or arrays.by_pair:
+    if outcome_reward is not None or unseen is not None or arrays.by_pair:
         return False
     return share_next_states(arrays.first_outcome, arrays.next_state, first, last)
 
@@ -116,11 +123,10 @@ def _by_comparing(
     first, last = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
     origin = _index(arrays.first_outcome[first])
     for pair in range(first, last):
-        reward = shared_reward(arrays, state, pair)
+        fill_q(arrays, state, pair, q_value, origin)
         for outcome in range(
             _index(arrays.first_outcome[pair]), _index(arrays.first_outcome[pair + _ONE])
         ):
-            q_value[outcome - origin] = q_of(arrays, reward, outcome)
             chance[outcome - origin] = arrays.probability[outcome]
             word = words[outcome - origin]
             key[outcome - origin] = word ^ ((word >> 63) & _MAGNITUDE)
@@ -167,9 +173,8 @@ def _by_sorting(
     size = _index(first_outcome[last]) - origin
     for pair in range(first, last):
         mass[pair - first] = 0.0
-        reward = shared_reward(arrays, state, pair)
+        fill_q(arrays, state, pair, q_value, origin)
         for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
-            q_value[outcome - origin] = q_of(arrays, reward, outcome)
             phase[outcome - origin] = pair - first
     _sort(q_value, size, order, spare)
     for position in range(size):

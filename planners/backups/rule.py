@@ -19,7 +19,7 @@ class DecisionRule:
 
     Attributes:
         accept: (n_outcomes,) the probability of accepting each outcome once it is drawn. It is 1
-            for a state's last action.
+            for a state's last action, and the same for all outcomes of an unseen one.
         cutoffs: (n_outcomes,) the least amount accepted, if the rule goes by amounts. Without
             them, it treats all values of a distribution alike.
         order: (n_pairs,) each state's pairs in viewing order, if the rule chooses that.
@@ -33,7 +33,7 @@ class DecisionRule:
         """The probability of accepting these outcomes of `stage`, when they pay these amounts."""
         answers = self.accept[outcomes].astype(np.float64)
         if self.cutoffs is not None:
-            drawn = stage.counts[outcomes] > 1
+            drawn = (stage.counts[outcomes] > 1) & ~np.isnan(amounts)
             answers[drawn] = amounts[drawn] >= self.cutoffs[outcomes[drawn]]
         return answers
 
@@ -60,11 +60,15 @@ class DecisionRule:
         )
 
 
-def cutoffs_for(transitions: Transitions, continuation: Floats, next_values: Floats) -> Floats:
+def cutoffs_for(
+    transitions: Transitions, continuation: Floats, next_values: Floats, accept: Array
+) -> Floats:
     """(n_outcomes,) the least amounts that are worth as much as rejecting, ties included.
 
     `continuation` is what rejecting each pair is worth, and NaN for a last action, whose cut-off is
-    -inf. `next_values` are discounted.
+    -inf. `next_values` are discounted. A blind action's is -inf or inf, as `accept` says.
     """
     least = np.where(np.isnan(continuation), -np.inf, continuation - TIE * np.abs(continuation))
+    blind = transitions.pair_blind
+    least[blind] = np.where(accept[transitions.first_outcome[:-1][blind]], -np.inf, np.inf)
     return least[transitions.outcome_pair] - next_values[transitions.next_state]

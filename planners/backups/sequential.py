@@ -1,14 +1,12 @@
 """The backups that view actions in the model's order, on rewards with one amount an outcome."""
 
-from typing import ClassVar
-
 import numpy as np
 from typing_extensions import override
 
 from smdp_gym import Model
-from smdp_gym.model.data import averaged, stage_at
+from smdp_gym.model.data import stage_at
 from smdp_gym.model.rewards import Rewards
-from smdp_gym.support import Floats, Kernel
+from smdp_gym.support import Floats
 
 from . import kernels
 from .backup import Backup, discounted
@@ -48,11 +46,9 @@ class SequentialBackup(Backup):
         """(n_outcomes,) the least amounts accepted by `rule`, the greedy one for `next_values`."""
         if rule.cutoffs is not None:
             return rule.cutoffs
-        if not self.looks:
-            return np.where(rule.accept, -np.inf, np.inf)
         transitions, discount = stage_at(self.model, epoch).transitions, self.model.discount
         continuation = self.continuation(epoch, rule, next_values)
-        return cutoffs_for(transitions, continuation, discount * next_values)
+        return cutoffs_for(transitions, continuation, discount * next_values, rule.accept)
 
     def rule_from(self, epoch: int, cutoffs: Floats) -> DecisionRule:
         """The rule that accepts these amounts or more."""
@@ -63,28 +59,21 @@ class SequentialBackup(Backup):
         return stage_at(self.model, epoch).rewards.magnitudes()
 
 
-class _KernelBackup(SequentialBackup):
-    """One kernel finds the values, and on request marks what it accepts."""
+class EnumeratedBackup(SequentialBackup):
+    """The optimal choice, in one pass over the outcomes."""
 
     is_sparse, walks = True, "down"
-    kernel: ClassVar[Kernel]
 
     @override
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
         stage = stage_at(self.model, epoch)
         accept = np.empty(stage.transitions.n_outcomes, bool)
-        self.sweep(self.kernel, stage, next_values, out, accept)
+        self.sweep(kernels.threshold, stage, next_values, out, accept)
         return DecisionRule(accept)
 
     @override
     def maximise(self, epoch: int, next_values: Floats, out: Floats) -> None:
-        self.sweep(self.kernel, stage_at(self.model, epoch), next_values, out, None)
-
-
-class EnumeratedBackup(_KernelBackup):
-    """W(k) = E[max(Q(k, o), W(k + 1))], in one pass over the outcomes."""
-
-    kernel = kernels.threshold
+        self.sweep(kernels.threshold, stage_at(self.model, epoch), next_values, out, None)
 
     def evaluate_greedy(
         self, epoch: int, planned_values: Floats, next_values: Floats, out: Floats
@@ -95,14 +84,3 @@ class EnumeratedBackup(_KernelBackup):
             discounted(planned_values, self.model.discount),
         )
         self.sweep(kernels.evaluate_greedy, stage, next_values, out, planned)
-
-
-class StandardBackup(_KernelBackup):
-    """W(k) = max(E[Q(k, o)], W(k + 1)): the ordinary MDP, in which nothing is shown."""
-
-    looks, kernel = False, kernels.standard
-
-    @staticmethod
-    @override
-    def prepared(model: Model) -> Model:
-        return averaged(model)

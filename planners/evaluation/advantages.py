@@ -14,20 +14,21 @@ from numpy.typing import ArrayLike
 from smdp_gym import InputError, Model
 from smdp_gym.envs.dynamics import Tables, look_up
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE, decode
-from smdp_gym.model.data import decision_epochs, stage_at, transitions_of
+from smdp_gym.model.data import decision_epochs, has_unseen, stage_at, transitions_of
 from smdp_gym.model.packing import PackedRewards
 from smdp_gym.model.stage import Stage
 from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Bools, Floats, Ints, Kernel, frozen, grouped, helper, require_memory
 
 from ..backups import kernels
-from ..backups.backup import values_after
+from ..backups.backup import outcome_values, values_after
 from ..backups.distributions import backup_for
 from ..backups.kernels import TIE
 from ..backups.threads import Threads
 from ..policies.markov import PlannedPolicy
 from ..policies.plan import Plan
 from ..policies.policy import planned_of
+from ..solvers.solution import reward_sizes
 from ..solvers.solve import solve
 
 # With no horizon, values within the solver's error bound are tied. One huge penalty inflates that
@@ -46,6 +47,7 @@ class Optimum(NamedTuple):
     n_pairs: int  # the length of a row of thresholds
     stride: int  # from a row of values to the next; 0 with no horizon
     discount: float
+    blind: Floats = np.zeros(0)  # the weighted E[Q] - W by epoch and pair, if any pair is blind
 
     def __deepcopy__(self, memo: object) -> "Optimum":
         return self  # It never changes, so copies of an environment share it.
@@ -95,7 +97,7 @@ class Advantages:
         """(n_outcomes,) Q - W, weighted as returns are; exactly 0 for ties and forced actions."""
         stage = stage_at(self.model, epoch).expanded()
         transitions = stage.transitions
-        shown = np.flatnonzero(transitions.outcome_shown)
+        shown = np.flatnonzero(~transitions.pair_forced[transitions.outcome_pair])
         advantages = np.zeros(transitions.n_outcomes)
         advantages[shown] = self.advantages_of(
             epoch, transitions, shown, stage.outcome_rewards(shown)
@@ -103,7 +105,7 @@ class Advantages:
         return advantages
 
     def gaps(self, indices: Ints, accepted: ArrayLike) -> Floats:
-        """The gap of each decision, for a batch of index observations; 0 where nothing is shown."""
+        """The gap of each decision, for a batch of index observations; 0 where there is none."""
         advantages = np.zeros(len(indices))
         for epoch, rows in grouped(indices[:, EPOCH]):
             stage = stage_at(self.model, epoch)
@@ -120,11 +122,15 @@ class Advantages:
     def advantages_of(
         self, epoch: int, transitions: Transitions, outcomes: Ints, amounts: Floats
     ) -> Floats:
-        """Q - W if these shown outcomes, expanded or not, paid these amounts."""
+        """Q - W if these outcomes, expanded or not, paid these amounts; E[Q] - W if blind."""
         pair = transitions.outcome_pair[outcomes].astype(np.int64)
         state, next_state = transitions.pair_state[pair], transitions.next_state[outcomes]
         offers = state.astype(np.int64), pair, next_state.astype(np.int64), amounts
-        return np.asarray(advantage_of(self.optimum, epoch if self.model.horizon else 0, *offers))  # type: ignore[arg-type]
+        epoch, optimum = epoch if self.model.horizon else 0, self.optimum
+        advantages = np.asarray(advantage_of(optimum, epoch, *offers))  # type: ignore[arg-type]
+        blind = transitions.pair_blind[pair]
+        advantages[blind] = optimum.blind[epoch * optimum.n_pairs + pair[blind]]
+        return advantages
 
 
 def _optimum(plan: Plan, threads: int | None) -> Optimum:
@@ -140,7 +146,28 @@ def _optimum(plan: Plan, threads: int | None) -> Optimum:
         thresholds.shape[1],
         model.n_states if model.horizon else 0,
         model.discount,
+        frozen(_blind_advantages(plan, thresholds, rounding).ravel()),
     )
+
+
+def _blind_advantages(plan: Plan, thresholds: Floats, rounding: Floats) -> Floats:
+    """The weighted E[Q] - W of each blind pair, by epoch; 0 if it is rounding alone."""
+    model = plan.model
+    advantages = np.zeros_like(thresholds[: len(thresholds) * has_unseen(model)])
+    for epoch, row in enumerate(advantages):
+        stage, later = stage_at(model, epoch), values_after(plan.values, epoch)
+        transitions = stage.transitions
+        noise = TIE * reward_sizes(stage) + values_after(rounding, epoch)[transitions.next_state]
+        mean, tie = (
+            transitions.sum_by_pair(transitions.probability * each)
+            for each in (outcome_values(model, epoch, later), noise)
+        )
+        margin = (mean - thresholds[epoch, : len(mean)])[
+            pairs := np.flatnonzero(transitions.pair_blind)
+        ]
+        is_real = np.abs(margin) > tie[pairs] + rounding[epoch, transitions.pair_state[pairs]]
+        row[pairs] = model.discount**epoch * margin * is_real
+    return advantages
 
 
 def _thresholds_and_sizes(policy: PlannedPolicy, threads: Threads) -> tuple[Floats, Floats]:

@@ -21,7 +21,7 @@ class EpisodeTable:
 
     Attributes:
         first: (episodes + 1,) where each episode's rows begin.
-        shown: Whether the row is a choice. It is none where the state has a single action.
+        is_choice: Whether the row is a choice. It is none where the state has a single action.
     """
 
     def __init__(self, wrappers: WrapperChain, episodes: Any) -> None:
@@ -43,9 +43,10 @@ class EpisodeTable:
         else:
             self.refuse(self.epoch >= model.horizon, f"the model's horizon is {model.horizon}")
         self._check_ends()
-        n_actions, self._action = self._actions()
-        self.shown: Bools = n_actions > 1
-        self._next_state = self.indices("next_state", model.states, self.shown)
+        n_actions, self._action, self._is_shown = self._actions()
+        self.is_choice: Bools = n_actions > 1
+        self._next_state = np.full(len(self.state), -1)
+        self._next_state[self._is_shown] = self.indices("next_state", model.states, self._is_shown)
         if not wrappers.changing:
             self._check_order(n_actions)
 
@@ -56,20 +57,21 @@ class EpisodeTable:
 
     def offers(self) -> OfferBatch:
         """What the rows that are choices showed."""
-        shown = self.shown
-        action = self.indices("action", self._model.actions, shown)
+        is_choice = self.is_choice
+        action = self.indices("action", self._model.actions, is_choice)
         self.refuse(
-            _spread(shown, action != self._action[shown]),
+            _spread(is_choice, action != self._action[is_choice]),
             "the model shows another action in this phase, so its viewing order is not the table's",
         )
-        amounts = _restore(self.numbers("offered", shown), self._model)
+        amounts = np.full(len(is_choice), np.nan)
+        amounts[self._is_shown] = _restore(self.numbers("offered", self._is_shown), self._model)
         return OfferBatch(
-            self.epoch[shown],
-            self.state[shown],
-            self.phase[shown],
+            self.epoch[is_choice],
+            self.state[is_choice],
+            self.phase[is_choice],
             action,
-            self._next_state,
-            amounts,
+            self._next_state[is_choice],
+            amounts[is_choice],
         )
 
     def refuse(self, wrong: Bools, reason: str) -> None:
@@ -146,22 +148,22 @@ class EpisodeTable:
             found.append(index.find(value, f"episodes, column {name}"))
         return np.array(found, np.int64)[place]
 
-    def _actions(self) -> tuple[Ints, Ints]:
-        """For each row, how many actions its state has, and which of them its phase shows."""
+    def _actions(self) -> tuple[Ints, Ints, Bools]:
+        """By row: how many actions its state has, its phase's action, and whether that is shown."""
+        is_shown = np.zeros(len(self.state), bool)
         count, action = np.zeros_like(self.state), np.zeros_like(self.state)
-        stage = np.minimum(self.epoch, len(stages_of(expanded(self._model))) - 1)
+        stage = np.minimum(self.epoch, len(stages_of(self._model)) - 1)
         for epoch, rows in grouped(stage):
-            transitions = stage_at(self._model, epoch).expanded().transitions
+            transitions = stage_at(self._model, epoch).transitions
             count[rows] = transitions.n_available[self.state[rows]]
             rows = rows[self.phase[rows] < count[rows]]
-            action[rows] = transitions.action[
-                transitions.first_pair[self.state[rows]] + self.phase[rows]
-            ]
+            pair = transitions.first_pair[self.state[rows]] + self.phase[rows]
+            action[rows], is_shown[rows] = transitions.action[pair], transitions.pair_shown[pair]
         self.refuse(
             (count == 0) | (self.phase >= np.maximum(count - 1, 1)),
             "the model has no step in this epoch, state and phase; is the table of another model?",
         )
-        return count, action
+        return count, action, is_shown
 
     def _check_ends(self) -> None:
         terminated, last = self._flags("terminated"), np.diff(self.episode, append=-1) != 0
@@ -183,7 +185,7 @@ class EpisodeTable:
         epoch = self.epoch + (~stays if self._model.horizon else 0)
         phase = np.where(stays, self.phase + 1, 0)
         state = np.where(stays, self.state, -1)  # -1 where the move was not seen
-        state[self.shown & self.accepted] = self._next_state[self.accepted[self.shown]]
+        state[self.accepted] = self._next_state[self.accepted]
         last = self.first[1:] - 1
         self.refuse(_spread(last, stays[last], len(stays)), "the model cannot end after this step")
         epoch[last], phase[last], state[last] = 0, 0, -1

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from smdp_gym.envs.observations import has_choice
 from smdp_gym.support import Progress, require_memory, whole_number
 
 from ..policies.offers import label_column, offers_shown
@@ -41,8 +42,8 @@ def record(
     Returns:
         A row a step: `episode`, `epoch`, `phase`, `state`, `action`, the `next_state` and the
         amount `offered`, the policy's `accept_probability`, whether it `accepted`, and what `step`
-        returned: `reward`, `terminated` and `truncated`. A state with a single action shows no
-        offer, so two of those are null. Labels are text unless all are whole numbers.
+        returned: `reward`, `terminated` and `truncated`. A single or an unseen action shows
+        nothing, so two of those are null. Labels are text unless all are whole numbers.
 
     Raises:
         InputError: For a policy or an environment that does not fit, or too many episodes.
@@ -72,9 +73,9 @@ def record(
             if number + 1 == _SAMPLED_EPISODES:
                 size = _BYTES_PER_STEP * len(numbers) * count // _SAMPLED_EPISODES
                 require_memory(size, f"a table of {count:,} episodes")
-    offers = offers_shown(wrappers.model, np.concatenate(indices))
+    offers = offers_shown(wrappers.model, seen := np.concatenate(indices))
     probability, accepted, reward, terminated, truncated = np.concatenate(rows).T
-    unseen, states = offers.next_state < 0, wrappers.model.states
+    forced, states = ~has_choice(wrappers.model, seen), wrappers.model.states
     return pa.table(
         {
             "episode": np.array(numbers, np.int64),
@@ -83,9 +84,9 @@ def record(
             "state": label_column(states, offers.state),
             "action": label_column(wrappers.model.actions, offers.action),
             "next_state": label_column(states, offers.next_state),
-            "offered": pa.array(offers.reward, mask=unseen),
-            "accept_probability": pa.array(np.where(unseen, 1.0, probability), from_pandas=True),
-            "accepted": unseen | (accepted == 1),
+            "offered": pa.array(offers.reward, mask=offers.next_state < 0),
+            "accept_probability": pa.array(np.where(forced, 1.0, probability), from_pandas=True),
+            "accepted": forced | (accepted == 1),
             "reward": reward,
             "terminated": terminated == 1,
             "truncated": truncated == 1,

@@ -98,7 +98,7 @@ def _chance_ahead(log: EpisodeTable, chance: RareOutcomes) -> Bools:
     """By row: whether a draw or the policy's coin can change the rest of the episode's return."""
     is_random = np.zeros(len(log.state), bool)
     with suppress(InputError):  # A table need not give the policy's probabilities.
-        is_random[log.shown] = log.numbers("accept_probability", log.shown) % 1 > 0
+        is_random[log.is_choice] = log.numbers("accept_probability", log.is_choice) % 1 > 0
     for epoch, rows in grouped(log.epoch):
         is_random[rows] |= chance.matters(epoch)[log.state[rows]]
     return log.to_go(is_random.astype(np.float64)) > 0
@@ -151,7 +151,7 @@ def estimate_off_policy(
     log = EpisodeTable(wrappers, episodes)
     with PolicyAdapter(wrappers, policy, deterministic, wrapped) as adapter:
         require_memoryless(adapter)
-        target = adapter.probabilities(log.offers()) if log.shown.any() else np.zeros(0)
+        target = adapter.probabilities(log.offers()) if log.is_choice.any() else np.zeros(0)
     log_weights = _log_weights(log, target)
     if (largest := log_weights.max()) == -np.inf:
         raise InputError(
@@ -181,16 +181,16 @@ def estimate_off_policy(
 
 def _log_weights(log: EpisodeTable, target: Floats) -> Floats:
     """(episodes,) the logarithms of the weights, as a long product would overflow."""
-    logged, wanted = np.ones(len(log.shown)), np.ones(len(log.shown))
-    wanted[log.shown] = target
-    logged[log.shown] = log.numbers(
+    logged, wanted = np.ones(len(log.is_choice)), np.ones(len(log.is_choice))
+    wanted[log.is_choice] = target
+    logged[log.is_choice] = log.numbers(
         "accept_probability",
-        log.shown,
+        log.is_choice,
         ". Importance sampling needs it: record with a policy that gives its probabilities, such "
         "as an offer_policy that returns them, or an agent with deterministic=False",
     )
     log.refuse((logged < 0) | (logged > 1), "accept_probability must be from 0 to 1")
-    accepted = log.accepted | ~log.shown
+    accepted = log.accepted | ~log.is_choice
     theirs, ours = (np.where(accepted, each, 1 - each) for each in (logged, wanted))
     log.refuse(theirs == 0, "accept_probability says that this choice could not be made")
 

@@ -12,6 +12,9 @@ from typing_extensions import override
 
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import decision_epochs, most_actions, stage_at, total_outcomes
+from smdp_gym.model.rewards import Rewards
+from smdp_gym.model.stage import Stage
+from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import (
     Array,
     Bools,
@@ -28,6 +31,7 @@ from ..backups.backup import arrays_of
 from ..backups.kernels import Arrays, q_of, shared_reward
 from ..backups.rule import DecisionRule
 from ..backups.threads import Threads
+from ..policies.offers import labelled, offers_of
 from ..policies.plan import PolicyLike
 from ..solvers.horizons import policy_values
 from ..solvers.solve import solve
@@ -42,6 +46,8 @@ _ONE = _index(1)
 
 class Mistake(NamedTuple):
     """One offer on which a policy loses, in the problem's own labels.
+
+    For an unseen action, `next_state` is None and `reward` NaN.
 
     Example:
         >>> import planners, smdp_gym
@@ -149,16 +155,37 @@ def regret(
             stage, arrived = stage_at(model, epoch).expanded(), np.zeros(model.n_states)
             if len(loss) != stage.transitions.n_outcomes:
                 loss = np.empty(stage.transitions.n_outcomes)
-            arrays, rest = arrays_of(model, stage, plan.values[epoch + 1]), np.empty(shape[2] + 1)
+            later, rest = plan.values[epoch + 1], np.empty(shape[2] + 1)
+            arrays = arrays_of(model, *_as_known(model, stage, later))
             out = _Traced(loss, accepts[epoch], rejects[epoch], arrived)
             accept = kept.pop(epoch) if epoch in kept else adapter.expanded_rule(epoch).accept
             _trace.for_work(len(loss))(arrays, accept, weight, rest, out)
             weight = model.discount * arrived
             if count:
+                loss = _by_offer(stage.transitions, loss)
                 costly = _costliest(loss, count, worst[-1].regret if len(worst) == count else 0.0)
                 worst += _named(model, epoch, costly, loss)
                 worst = sorted(worst, key=lambda mistake: -mistake.regret)[:count]
     return Regret(total, frozen(accepts), frozen(rejects), tuple(worst))
+
+
+def _as_known(model: Model, stage: Stage, next_values: Floats) -> tuple[Stage, Floats]:
+    """A stage and next values whose Q-values are the means wherever an action is unseen."""
+    transitions = stage.transitions
+    if transitions.unseen is None:
+        return stage, next_values
+    q_value = stage.outcome_rewards() + model.discount * next_values[transitions.next_state]
+    return Stage(transitions, Rewards(transitions.mean_if_unseen(q_value))), 0 * next_values
+
+
+def _by_offer(transitions: Transitions, loss: Floats) -> Floats:
+    """`loss` by outcome, with all of a blind pair's on the one that stands for its offer."""
+    if transitions.unseen is None:
+        return loss
+    totals = np.where(
+        transitions.outcome_shown, loss, transitions.sum_by_pair(loss)[transitions.outcome_pair]
+    )
+    return totals * transitions.outcome_offered
 
 
 class _Traced(NamedTuple):
@@ -214,17 +241,6 @@ def _costliest(loss: Floats, count: int, least: float) -> Ints:
 
 
 def _named(model: Model, epoch: int, outcomes: Ints, loss: Floats) -> list[Mistake]:
-    stage = stage_at(model, epoch).expanded()
-    transitions = stage.transitions
-    return [
-        Mistake(
-            epoch,
-            model.states[transitions.pair_state[transitions.outcome_pair[outcome]]],
-            model.actions[transitions.action[transitions.outcome_pair[outcome]]],
-            model.states[transitions.next_state[outcome]],
-            float(reward),
-            bool(loss[outcome] < 0),
-            abs(float(loss[outcome])),
-        )
-        for outcome, reward in zip(outcomes, stage.outcome_rewards(outcomes), strict=True)
-    ]
+    offers: Any = labelled(model, offers_of(stage_at(model, epoch).expanded(), epoch, outcomes))
+    columns = [column.tolist() for column in (*offers[:4], loss[outcomes] < 0, abs(loss[outcomes]))]
+    return [Mistake(epoch, *row) for row in zip(*columns, strict=True)]

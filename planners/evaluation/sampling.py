@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError
-from smdp_gym.envs.observations import NEXT_STATE
+from smdp_gym.envs.observations import has_choice
 from smdp_gym.envs.vector import SequentialVectorEnv
 from smdp_gym.support import Floats, listing
 
@@ -41,7 +41,7 @@ def simulate_in_batches(
         while live.any():
             count_visits(visited, indices[live])
             accept = np.ones(episodes)
-            if (asked := live & (indices[:, NEXT_STATE] < model.n_states)).any():
+            if (asked := live & has_choice(model, indices)).any():
                 accept[asked] = adapter.answers(indices[asked])
                 lost[asked] += advantages.gaps(indices[asked], accept[asked])
             indices, rewards, ended, _, _ = env.step(coins.random(episodes) < accept)

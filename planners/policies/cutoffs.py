@@ -1,4 +1,4 @@
-"""A plan's rule as cut-offs: for each move that is shown, the least reward to accept."""
+"""A plan's rule as cut-offs: for each move with a choice, the least reward to accept."""
 
 from collections.abc import Hashable
 from functools import partial
@@ -21,7 +21,7 @@ _SAME = 1e-8  # of the values: wider than any tolerance for ties
 
 
 class Cutoffs(NamedTuple):
-    """One epoch's distinct (state, action, next state) that are shown. Each is (n_moves,)."""
+    """One epoch's distinct (state, action, next state) with a choice. Each is (n_moves,)."""
 
     state: Ints
     action: Ints
@@ -54,9 +54,12 @@ def cutoffs_at(policy: PlannedPolicy, epoch: int) -> Cutoffs:
     stage = stage_at(model, epoch)
     transitions, (lowest, highest) = stage.transitions, stage.reward_range()
     first = np.flatnonzero(transitions.rank == 0)
-    shown = transitions.pair_shown[transitions.outcome_pair[first]]
-    pair, next_state = transitions.outcome_pair[first[shown]], transitions.next_state[first[shown]]
-    least = np.maximum.reduceat(least, first)[shown]
+    chosen = ~transitions.pair_forced[transitions.outcome_pair[first]]
+    pair, next_state = (
+        transitions.outcome_pair[first[chosen]],
+        transitions.next_state[first[chosen]],
+    )
+    least = np.maximum.reduceat(least, first)[chosen]
     next_values, thresholds = policy.next_values(epoch), policy.continuation(epoch)[pair]
     tie = thresholds - model.discount * next_values[next_state]
     # A rule that must end, or that does not look, may draw its line well away from the tie.
@@ -70,8 +73,8 @@ def cutoffs_at(policy: PlannedPolicy, epoch: int) -> Cutoffs:
         next_state,
         tie,
         least,
-        lowest[first[shown]],
-        np.maximum.reduceat(highest, first)[shown],
+        lowest[first[chosen]],
+        np.maximum.reduceat(highest, first)[chosen],
     )
 
 
@@ -122,7 +125,7 @@ def _by_outcome(policy: PlannedPolicy, epoch: int) -> Floats:
     """(n_outcomes, 2) `cutoff` and `least`, at the first outcome of each move."""
     transitions, moves = stage_at(policy.model, epoch).transitions, cutoffs_at(policy, epoch)
     both = np.full((transitions.n_outcomes, 2), -np.inf)
-    first = (transitions.rank == 0) & transitions.outcome_shown
+    first = (transitions.rank == 0) & ~transitions.pair_forced[transitions.outcome_pair]
     both[first] = np.column_stack([moves.cutoff, moves.least])
     return both
 

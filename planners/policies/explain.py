@@ -46,11 +46,11 @@ def explain(policy: PlannedPolicy, state: int, epoch: int) -> list[str]:
         return [f"{heading} is terminal: there is nothing to decide. It {value}."]
     lines, thresholds = [f"{heading} {value}."], policy.continuation(epoch)
     moves = None if policy.cutoffs(epoch) is None else cutoffs_at(policy, epoch)
+    q_values = outcome_values(model, epoch, policy.next_values(epoch))
     for pair in transitions.pairs_of(state):
         action, outcomes = transitions.action[pair], transitions.outcomes_of(pair)
+        mean = weighted_sum(transitions.probability[outcomes], q_values[outcomes])
         if transitions.pair_forced[pair]:
-            q_values = outcome_values(model, epoch, policy.next_values(epoch))[outcomes]
-            mean = weighted_sum(transitions.probability[outcomes], q_values)
             advice = f"the last choice, so take it unseen; it {_is_worth(mean, costs)}."
         else:
             if moves is None:
@@ -58,7 +58,13 @@ def explain(policy: PlannedPolicy, state: int, epoch: int) -> list[str]:
             else:
                 own = moves.take((moves.state == state) & (moves.action == action))
                 condition = _condition(own, model, costs)
-            if isinstance(condition, str):
+            if stage_at(policy.problem, epoch).transitions.pair_blind[pair]:
+                share = policy.cached("rule", epoch, policy.rule).accept[outcomes.start]
+                advice = {0: "pass it", 1: "take it"}.get(
+                    share, f"take it with probability {number(share)}"
+                )
+                advice += f" unseen; it {_is_worth(mean, costs)}"
+            elif isinstance(condition, str):
                 advice = f"take it if it {condition}. Otherwise go on"
             else:
                 advice = f"{'take' if condition else 'reject'} it, whatever it shows"

@@ -14,7 +14,7 @@ from smdp_gym.model.data import stage_at
 from smdp_gym.model.labels import Names
 from smdp_gym.support import Array, Floats, Ints, grouped
 
-from ..backups.backup import Backup, values_after
+from ..backups.backup import Backup, outcome_values, values_after
 from ..backups.distributions import backup_for
 from ..backups.kernels import TIE
 from ..backups.rule import DecisionRule
@@ -47,7 +47,10 @@ class MarkovPolicy(ABC):
 
     @abstractmethod
     def judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
-        """The probability of accepting any offers of these pairs. A NaN amount is their mean."""
+        """The probability of accepting any offers of these pairs.
+
+        A NaN amount stands for its mean. So does a next state of -1, where nothing is shown.
+        """
 
     def probabilities(self, indices: Ints) -> Floats:
         """The probability of accepting each index observation; 1 where nothing is shown."""
@@ -92,7 +95,8 @@ class PlannedPolicy(MarkovPolicy):
     """The greedy rules of a backup for some values, unless a solver gave `rules` of its own.
 
     Attributes:
-        problem: The model that was solved. `model` is that, or its expanded form.
+        problem: The model that was solved. `model` is that as the backup sees it: expanded, or
+            for a standard plan with every action unseen.
         values: As `Plan.values`.
     """
 
@@ -103,8 +107,7 @@ class PlannedPolicy(MarkovPolicy):
         backup: Backup,
         rules: Sequence[DecisionRule] | None = None,
     ) -> None:
-        # A backup that does not look may work on the means, whose outcomes are the problem's.
-        super().__init__(backup.model if backup.looks else problem)
+        super().__init__(backup.model)
         self.problem, self.values, self.backup, self.rules = problem, values, backup, rules
 
     @property
@@ -139,10 +142,11 @@ class PlannedPolicy(MarkovPolicy):
     @override
     def judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
         model, transitions = self.model, stage_at(self.model, epoch).transitions
-        if not self.backup.looks:
-            return self.cached("rule", epoch, self.rule).accept[transitions.first_outcome[pair]]
+        shown = (
+            np.ones(len(pair), bool) if transitions.unseen is None else ~transitions.unseen[pair]
+        )
         cutoffs = self.cached("cutoffs", epoch, self.cutoffs)
-        if cutoffs is None and (new := np.flatnonzero(~np.isnan(amounts))).size:
+        if cutoffs is None and (new := np.flatnonzero(~np.isnan(amounts) & shown)).size:
             state, action = transitions.pair_state[pair[new[0]]], transitions.action[pair[new[0]]]
             raise InputError(
                 f"{Names(model.states, model.actions, epoch).place(state, action)}: a plan without "
@@ -154,8 +158,13 @@ class PlannedPolicy(MarkovPolicy):
             self.continuation(epoch)[pair],
         )
         worth = amounts + model.discount * self.next_values(epoch)[next_state]
+        if (next_state < 0).any():
+            q_value = outcome_values(model, epoch, self.next_values(epoch))
+            means = transitions.sum_by_pair(transitions.probability * q_value)
+            worth = np.where(next_state < 0, means[pair], worth)
         answers = ~(worth < threshold - TIE * np.abs(threshold))
         if cutoffs is not None:  # Where they are known, they also settle ties.
             move = transitions.first_of_move(pair, next_state)
             answers = np.where(move >= 0, amounts >= cutoffs[move], answers)
-        return answers
+        accept = self.cached("rule", epoch, self.rule).accept
+        return np.where(shown, answers, accept[transitions.first_outcome[pair]])

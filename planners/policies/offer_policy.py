@@ -53,7 +53,7 @@ def offer_policy(rule: Callable[[Any], Any], *, batch: bool = False) -> OfferPol
     Args:
         rule: Takes an offer with the fields `state`, `action`, `next_state`, `reward` and `epoch`,
             and gives True, False or a probability of accepting. The reward is not discounted, and
-            a cost is a negative reward.
+            a cost is a negative reward. An unseen action has `next_state` None, `reward` NaN.
         batch: Ask about many offers at once, which is quicker. Each field is then an array.
 
     Returns:

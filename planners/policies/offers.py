@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 
 class OfferBatch(NamedTuple):
-    """Offers by a model's indices. Unlike an observation, each holds its amount."""
+    """Offers by a model's indices. Unlike an observation, each holds its amount.
+
+    Where nothing is shown, the next state is -1 and the reward NaN.
+    """
 
     epoch: Ints
     state: Ints
@@ -33,26 +36,27 @@ def offers_of(stage: Stage, epoch: int, outcomes: Ints) -> OfferBatch:
     """The offers of these outcomes."""
     transitions = stage.transitions
     pair = transitions.outcome_pair[outcomes]
+    blind = transitions.pair_blind[pair]
     return OfferBatch(
         np.full(len(pair), epoch),
         transitions.pair_state[pair],
         transitions.pair_phase[pair],
         transitions.action[pair],
-        transitions.next_state[outcomes],
-        stage.outcome_rewards(outcomes),
+        np.where(blind, -1, transitions.next_state[outcomes]),
+        np.where(blind, np.nan, stage.outcome_rewards(outcomes)),
     )
 
 
 def offers_shown(model: Model, indices: Ints) -> OfferBatch:
-    """What index observations show. With a single action, next_state is -1 and reward NaN."""
+    """What index observations show."""
     count = len(indices)
     action, next_state, reward = np.empty(count, int), np.full(count, -1), np.full(count, np.nan)
     for epoch, rows in grouped(indices[:, EPOCH]):
         transitions, here = stage_at(model, epoch).transitions, indices[rows]
         action[rows] = transitions.action[transitions.first_pair[here[:, STATE]] + here[:, PHASE]]
         _, outcome, reward[rows] = decode(stage_at(model, epoch), here)
-        rows, outcome = rows[outcome >= 0], outcome[outcome >= 0]
-        next_state[rows] = transitions.next_state[outcome]
+        shown = ~np.isnan(reward[rows])
+        next_state[rows[shown]] = transitions.next_state[outcome[shown]]
     epochs, state, phase = (indices[:, entry] for entry in (EPOCH, STATE, PHASE))
     return OfferBatch(epochs, state, phase, action, next_state, reward)
 
@@ -89,6 +93,8 @@ def labelled(model: Model, offers: OfferBatch) -> Offer:
     state, next_state = np.split(
         label_array(model.states, np.concatenate([offers.state, offers.next_state])), 2
     )
+    if (blind := offers.next_state < 0).any():
+        next_state = np.where(blind, None, next_state)  # type: ignore[call-overload]
     columns: list[Any] = [offers.reward, offers.epoch]
     return Offer(state, label_array(model.actions, offers.action), next_state, *columns)
 

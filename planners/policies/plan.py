@@ -84,8 +84,8 @@ class Plan(Evaluation):
 
         Returns:
             A `pyarrow.Table` of `epoch`, `state`, `action`, `next_state` and `cutoff`, with a row
-            for each move that is shown. A state's last action is taken unseen, and has none. With
-            no horizon, epoch 0 stands for all. Labels are text, unless all are whole numbers.
+            for each move. A state's last action is forced, and has none. With no horizon, epoch 0
+            stands for all. Labels are text, unless all are whole numbers.
 
         Raises:
             InputError: For a constrained plan, which has no cut-offs.
@@ -111,7 +111,7 @@ class Plan(Evaluation):
 
         Returns:
             The cut-off. A cost is a negative reward, so -12 means "a cost of at most 12". It is
-            -inf for a state's last action, and -inf or inf throughout a standard plan.
+            -inf for a state's last action, and -inf or inf for an unseen action or a standard plan.
 
         Raises:
             InputError: For a move that the model lacks in that epoch, or a constrained plan.

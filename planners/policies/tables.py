@@ -32,7 +32,7 @@ class Decisions:
     transitions: Transitions
     reward: Floats
     accept: Floats  # the probability of accepting
-    if_accepted: Floats
+    if_accepted: Floats  # for an unseen action, the mean
     if_rejected: Floats  # NaN for a last action
 
     @staticmethod
@@ -40,11 +40,12 @@ class Decisions:
         epoch = check_epoch(policy.model, epoch)
         stage = stage_at(policy.model, epoch).expanded()
         transitions, later = stage.transitions, policy.model.discount * policy.next_values(epoch)
+        known = transitions.marked(stage_at(policy.problem, epoch).transitions.unseen)
         return Decisions(
-            transitions,
+            known,
             stage.outcome_rewards(),
             policy.expanded_rule(epoch).accept.astype(np.float64),
-            stage.outcome_rewards() + later[transitions.next_state],
+            known.mean_if_unseen(stage.outcome_rewards() + later[transitions.next_state]),
             policy.continuation(epoch)[transitions.outcome_pair],
         )
 

@@ -42,9 +42,10 @@ class TransferredPolicy(MarkovPolicy):
     @override
     def rule(self, epoch: int, threads: Threads | None = None) -> DecisionRule:
         stage = stage_at(self.model, epoch)
-        shown, accept = np.flatnonzero(stage.transitions.outcome_shown), np.ones(stage.n_expanded)
-        accept[shown] = self.answers(epoch, offers_of(stage, epoch, shown))
-        return DecisionRule(accept)
+        offered = np.flatnonzero(stage.transitions.outcome_offered)
+        accept = np.ones(stage.n_expanded)
+        accept[offered] = self.answers(epoch, offers_of(stage, epoch, offered))
+        return DecisionRule(stage.transitions.alike_if_blind(accept))
 
     @override
     def judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
@@ -53,7 +54,7 @@ class TransferredPolicy(MarkovPolicy):
         return self.answers(epoch, offers._replace(next_state=next_state, reward=amounts))
 
     def answers(self, epoch: int, offers: OfferBatch) -> Floats:
-        """The probability of accepting each of one epoch's shown offers."""
+        """The probability of accepting each of one epoch's offers."""
         own_epoch = epoch if self.origin.model.horizon else 0
         own, other = (
             stage_at(self.origin.model, own_epoch).expanded(),
@@ -62,9 +63,10 @@ class TransferredPolicy(MarkovPolicy):
         pairs = self._pairs(own.transitions, other.transitions)
         their_pair = other.transitions.first_pair[offers.state] + offers.phase
         pair, next_state = pairs[their_pair], self._states[offers.next_state]
+        next_state[blind := offers.next_state < 0] = -1
 
         probabilities = np.zeros(len(pair))
-        known = (pair >= 0) & (next_state >= 0)
+        known = (pair >= 0) & ((next_state >= 0) | blind)
         if not known.all():
             self._notice(
                 "the plan's model lacks some states or actions, and their offers are rejected",
@@ -86,7 +88,7 @@ class TransferredPolicy(MarkovPolicy):
         if (new := outcome < 0).any():
             amounts = np.where(varies, offers.reward, np.nan)[new]
             answers[new] = self.origin.judge(own_epoch, pair[new], next_state[new], amounts)
-        if not self.origin.backup.looks:
+        if own.transitions.unseen is not None:
             chosen = _chosen_pairs(own.transitions, accept)
             answers[self._comes_later(other.transitions, pairs, chosen)[their_pair]] = 0
         probabilities[known] = answers
@@ -116,15 +118,17 @@ class TransferredPolicy(MarkovPolicy):
         if message not in self._noticed:
             self._noticed.add(message)
             states, action = self.model.states, self.model.actions[offers.action[0]]
+            target = f" to {quote(states[offers.next_state[0]])}" * int(offers.next_state[0] >= 0)
             notify(
                 f"{message}; the first is action {quote(action)} from state "
-                f"{quote(states[offers.state[0]])} to {quote(states[offers.next_state[0]])}"
+                f"{quote(states[offers.state[0]])}{target}"
             )
 
 
 def _chosen_pairs(transitions: Transitions, accept: Array) -> Bools:
-    """(n_pairs,) each state's action, under a rule that picks one without looking."""
-    accepted = np.flatnonzero(accept[transitions.first_outcome[:-1]])
+    """(n_pairs,) the one action that is taken, in each state that shows nothing."""
+    looks = np.bincount(transitions.pair_state, transitions.pair_shown)[transitions.pair_state] > 0
+    accepted = np.flatnonzero((accept[transitions.first_outcome[:-1]] == 1) & ~looks)
     chosen = np.zeros(transitions.n_pairs, bool)
     chosen[accepted[run_starts(transitions.pair_state[accepted])]] = True
     return chosen

@@ -100,7 +100,7 @@ class _Columns:
 class Program:
     """The constraints `low <= matrix @ variables <= high`, on variables of at least 0.
 
-    An epoch's variables are z for each pair, X for each outcome that is shown, and the density
+    An epoch's variables are z for each pair, X for each offer, and the density
     x of each state in the next epoch.
     """
 
@@ -185,23 +185,25 @@ class Program:
         pair = np.searchsorted(pairs, transitions.outcome_pair[outcomes])
         state, first = transitions.pair_state[pairs], transitions.pair_phase[pairs] == 0
         onward = ~transitions.pair_forced[pairs]
-        shown, probability = onward[pair], transitions.probability[outcomes]
+        chosen, probability = onward[pair], transitions.probability[outcomes]
         z = self._columns(len(pairs))
         taken = z[pair]
-        taken[shown] = self._columns(int(shown.sum()))
+        offered = transitions.outcome_offered[outcomes]  # A blind pair's outcomes share one X.
+        x = self._columns(int(offered.sum()))
+        taken[chosen] = x[np.cumsum(offered)[chosen] - 1]
         self._epochs.append(_Columns(outcomes, taken, z[pair]))
 
         # z(first) = x(state), and z(k + 1) = z(k) - sum_o p(k, o) X(k, o)
         supply = start[state] * first * (density is None)
         rows = self._rows(supply, supply)
         self._blocks += [(rows, z, 1), (rows[onward] + 1, z[onward], -1)]
-        self._blocks.append((rows[pair[shown]] + 1, taken[shown], probability[shown]))
+        self._blocks.append((rows[pair[chosen]] + 1, taken[chosen], probability[chosen]))
         if density is not None:
             self._blocks.append((rows[first], density[state[first]], -1))
 
         # X(k, o) <= z(k)
-        rows = self._rows(-np.inf, np.zeros(shown.sum()))
-        self._blocks += [(rows, taken[shown], 1), (rows, z[pair[shown]], -1)]
+        rows = self._rows(-np.inf, np.zeros(len(x)))
+        self._blocks += [(rows, x, 1), (rows, z[pair[offered]], -1)]
 
         # x(j) = the sum of p(k, o) X(k, o) over the outcomes that lead to j
         targets, target = np.unique(transitions.next_state[outcomes], return_inverse=True)

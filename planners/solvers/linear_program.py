@@ -78,14 +78,14 @@ def _solve_epoch(
 ) -> tuple[DecisionRule, float]:
     """Fill `values`. Gives the rule, and the largest dual gap."""
     transitions = stage_at(model, epoch).transitions
-    q_value = outcome_values(model, epoch, next_values)
+    q_value = transitions.mean_if_unseen(outcome_values(model, epoch, next_values))
     accept, duals = np.ones(transitions.n_outcomes), np.zeros(transitions.n_pairs)
     for program in programs:
         pairs, outcomes = program.pairs, program.outcomes
         accept[outcomes], duals[pairs] = program.solve(q_value[outcomes], epoch)
 
     # HiGHS drops tiny coefficients, so the value is taken from the policy, not from its report.
-    taken = transitions.probability * accept
+    taken = transitions.probability * transitions.alike_if_blind(accept)
     rejected = transitions.sum_by_pair(transitions.probability - taken)
     earned = _from_each_phase(transitions, transitions.sum_by_pair(taken * q_value), rejected)
     size = _from_each_phase(transitions, transitions.sum_by_pair(taken * np.abs(q_value)), rejected)
@@ -108,7 +108,7 @@ def _solve_epoch(
     continuation = np.where(transitions.pair_forced, np.nan, np.roll(earned, -1))
     rest = continuation[transitions.outcome_pair]
     accept[np.abs(q_value - rest) <= TIE * np.abs(rest)] = 1.0
-    cutoffs = cutoffs_for(transitions, continuation, model.discount * next_values)
+    cutoffs = cutoffs_for(transitions, continuation, model.discount * next_values, accept)
     return DecisionRule(accept, cutoffs), float(gap[first].max(initial=0))
 
 

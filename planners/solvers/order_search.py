@@ -6,7 +6,7 @@ import numpy as np
 
 from smdp_gym.support import Bools, Floats, Ints, allocating_kernel, helper
 
-from ..backups.kernels import TIE, Arrays, Index, q_of, shared_reward
+from ..backups.kernels import TIE, Arrays, Index, fill_q
 
 MOST_ACTIONS = 16
 # `first_outcome` and `probability`; one state's Q-values, and the outcome that they begin at.
@@ -130,9 +130,7 @@ def best_orders(
         first, end = _index(first_pair[state]), _index(first_pair[state + 1])
         origin = _index(first_outcome[first])
         for pair in range(first, end):
-            reward = shared_reward(arrays, _index(state), pair)
-            for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
-                q_value[outcome - origin] = q_of(arrays, reward, outcome)
+            fill_q(arrays, _index(state), pair, q_value, origin)
         offers = first_outcome, arrays.probability, q_value, origin
         if first == end:
             values[state] = arrays.terminal_reward[state]

@@ -76,7 +76,7 @@ class _OrderingBackup(Backup):
         transitions, count = stage.transitions, int(stage.transitions.n_available.max(initial=1))
         order = first_order = np.arange(transitions.n_pairs, dtype=np.int32)
         if count > MOST_ACTIONS:
-            q_value = outcome_values(self.model, epoch, next_values)
+            q_value = transitions.mean_if_unseen(outcome_values(self.model, epoch, next_values))
             top = np.maximum.reduceat(q_value, transitions.first_outcome[:-1])
             first_order = np.lexsort((-top, transitions.pair_state)).astype(np.int32)
         accept, effort = (

@@ -50,7 +50,8 @@ class Rearranger:
         bounds = split_states(old, threads.count_pieces(work))
         threads.run(_move.for_work(work), bounds, pairs, before, (action, probability), links)
         first_outcome, next_state = map(_shared, kept, links) if links else kept
-        return Transitions(old.first_pair, action, first_outcome, next_state, probability)
+        unseen = None if old.unseen is None else old.unseen[pairs]
+        return Transitions(old.first_pair, action, first_outcome, next_state, probability, unseen)
 
 
 def _shared(old: Ints, new: Ints) -> Ints:

@@ -2,12 +2,14 @@
 
 from typing import Literal
 
+import numpy as np
+
 from smdp_gym import InputError
+from smdp_gym.model.data import with_unseen
 from smdp_gym.support import quote
 
 from ..backups.distributions import backup_for
 from ..backups.lookahead import LookaheadBackup
-from ..backups.sequential import StandardBackup
 from ..backups.threads import Threads
 from ..policies.plan import Evaluation, Plan
 from ..wrappers.chain import Problem, exact_chain
@@ -85,7 +87,8 @@ def solve_standard(
         663.97
     """
     encoding = exact_chain(model).encoding
-    backup = StandardBackup(encoding.model, Threads(threads))
+    blind = with_unseen(encoding.model, np.ones(encoding.model.n_actions, bool))
+    backup = backup_for(blind, Threads(threads))
     return optimal_plan(backup, encoding, Limits(tolerance, max_iterations))
 
 
@@ -97,6 +100,8 @@ def solve_lookahead(
     max_iterations: int | None = None,
 ) -> Evaluation:
     """The value of seeing every action's draw at once, E[max_k Q]. No policy can earn more.
+
+    An action that is marked unseen stays so, and counts by its mean.
 
     Args:
         model: A `Model`, or an environment that holds one.

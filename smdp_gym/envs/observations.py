@@ -5,11 +5,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..model.core import Model
-from ..model.data import most_actions, most_ranks
+from ..model.data import has_unseen, most_actions, most_ranks, stage_at
 from ..model.labels import Label
 from ..model.stage import Stage
 from ..model.transitions import Transitions
-from ..support.arrays import Array, Floats, Ints
+from ..support.arrays import Array, Bools, Floats, Ints, grouped
 from ..support.compiled import helper
 from ..support.errors import InputError, quote
 
@@ -49,11 +49,14 @@ def observation_sizes(model: Model) -> tuple[int, ...]:
 
 
 def encode(transitions: Transitions, epoch: int, outcomes: Ints, width: int) -> Ints:
-    """(len(outcomes), width) the observations that show `outcomes`."""
+    """(len(outcomes), width) the observations that offer `outcomes`."""
     pair = transitions.outcome_pair[outcomes]
     observations = np.empty((len(outcomes), width), np.int64)
     state, phase = transitions.pair_state[pair], transitions.pair_phase[pair]
     next_state, rank = transitions.next_state[outcomes], transitions.rank[outcomes]
+    if transitions.unseen is not None:
+        blind = transitions.pair_blind[pair]
+        next_state[blind], rank[blind] = transitions.n_states, 0
     write(observations.T, state, phase, next_state, epoch, rank)
     return observations
 
@@ -62,15 +65,18 @@ def decode(stage: Stage, observations: Ints) -> tuple[Ints, Ints, Floats]:
     """The pair, the outcome and the amount that each of one epoch's observations shows.
 
     The pair is -1 where there is nothing to decide. The outcome is -1 there too, and where the
-    pair has no such outcome. The amount is then NaN.
+    pair has no such outcome. The amount is then NaN. A blind pair gives its first outcome and NaN,
+    whatever else the observation holds.
     """
     transitions, counts = stage.transitions, stage.counts
     state, phase, next_state = (observations[:, entry] for entry in (STATE, PHASE, NEXT_STATE))
     pair = transitions.first_pair[state] + phase
-    shown = (phase < transitions.n_available[state]) & (next_state < transitions.n_states)
-    shown[shown] = transitions.pair_shown[pair[shown]]
-    pair[~shown] = -1
     outcome, amount = np.full(len(pair), -1), np.full(len(pair), np.nan)
+    blind = phase < transitions.n_available[state] - 1
+    shown = blind & (next_state < transitions.n_states)
+    blind[blind] = transitions.pair_blind[pair[blind]]
+    shown &= ~blind
+    pair[~(shown | blind)], outcome[blind] = -1, transitions.first_outcome[pair[blind]]
 
     first = transitions.first_of_move(pair[shown], next_state[shown])
     rank = observations[shown, RANK] if observations.shape[1] > RANK else np.zeros_like(first)
@@ -81,6 +87,16 @@ def decode(stage: Stage, observations: Ints) -> tuple[Ints, Ints, Floats]:
     rows, found = np.flatnonzero(shown)[exists], found[exists]
     outcome[rows], amount[rows] = found, stage.amounts(found, (rank - later)[exists])
     return pair, outcome, amount
+
+
+def has_choice(model: Model, observations: Ints) -> Bools:
+    """Whether rejecting is a real choice at each index observation of an episode under way."""
+    choice: Bools = observations[:, NEXT_STATE] < model.n_states
+    if has_unseen(model):
+        for epoch, rows in grouped(observations[:, EPOCH]):
+            n_available = stage_at(model, epoch).transitions.n_available
+            choice[rows] = n_available[observations[rows, STATE]] > 1
+    return choice
 
 
 def as_array(observations: object) -> Array:

@@ -65,6 +65,8 @@ def load(path: PathLike) -> Model:
         stages = _read_stages(
             archive, manifest["stages"], _read_distributions(archive, manifest), names
         )
+        is_marked = any(stage.transitions.unseen is not None for stage in stages)
+        _require(is_marked == (manifest["version"] == 3), "the unseen actions are missing")
         _require(len(stages) in (1, manifest["horizon"]), "the stages do not fit the horizon")
         cells = None if manifest["grid"] is None else _read_cells(archive, manifest["grid"], names)
         _require(cells is None or all(each.rewards.is_by_state for each in stages), "not a grid")
@@ -175,7 +177,10 @@ def _read_transitions(archive: zipfile.ZipFile, block: int, names: Names) -> Tra
     falls = np.flatnonzero(np.diff(read.next_state) < 0) + 1
     _require(np.isin(falls, read.first_outcome).all(), "outcomes are out of order")
     check_probabilities(read, names)
-    return read
+    if (name := f"transitions/{block}/unseen") not in archive.NameToInfo:
+        return read
+    _require(len(unseen := _array(archive, name, "<i4")) == read.n_pairs, "a mark is missing")
+    return read.marked(unseen != 0)
 
 
 def _read_cells(archive: zipfile.ZipFile, shape: list[int], names: Names) -> Bools:

@@ -12,7 +12,7 @@ from ..support.errors import InputError, notify, quote
 from ..support.memory import within_memory
 from ..support.output import PathLike
 from .builders.arrays import Matrix, stages_from_matrices
-from .builders.function import explore, terminal_rewards_of
+from .builders.function import Unseen, explore, terminal_rewards_of
 from .builders.rows import Row, stage_from_labelled_rows
 from .data import (
     ModelData,
@@ -26,8 +26,9 @@ from .data import (
     stage_at,
     stages_of,
     was_cut,
+    with_unseen,
 )
-from .labels import Label, Labels, compact
+from .labels import Label, LabelIndex, Labels, compact
 from .rewards import Rewards
 from .stage import Stage, share
 from .timing import MEANINGS, require_changeable, timing_of
@@ -65,7 +66,7 @@ class Model(ModelData):
 
     @staticmethod
     def from_function(
-        actions: Callable[..., Mapping[Label, Iterable[Row]]],
+        actions: Callable[..., Mapping[Label, Iterable[Row] | Unseen]],
         horizon: int | None,
         *,
         start: Start = None,
@@ -83,7 +84,8 @@ class Model(ModelData):
         Args:
             actions: Takes a state, which is any hashable value. Returns a dictionary from each
                 action, in viewing order, to its `(next_state, probability, reward)` outcomes; or
-                `{}` if the state is terminal. A reward is a number or a `Distribution`.
+                `{}` if the state is terminal. A reward is a number or a `Distribution`. Each
+                action shows its draw, unless its outcomes are wrapped in `Unseen`.
             horizon: The number of decisions, or None for no end.
             start: A state, or a mapping of states to probabilities. Optional with `states`.
             terminal_rewards: A function of the state, or as for any `Model`.
@@ -230,6 +232,7 @@ class Model(ModelData):
         start: Start = None,
         terminal_rewards: TerminalRewards | Callable[[Label], float] = None,
         discount: float | None = None,
+        unseen: Iterable[Label] | None = None,
     ) -> "Model":
         """The same problem with other settings. One that varies in time can only be cut short.
 
@@ -238,6 +241,8 @@ class Model(ModelData):
             start: Where episodes begin; see `Model`.
             terminal_rewards: What each state pays at the end; see `Model`.
             discount: The discount per epoch, from 0 to 1.
+            unseen: The labels of the actions that show nothing, in every state. All others are
+                shown, so `()` shows them all.
 
         Returns:
             A new model. A setting that is left out stays as it is.
@@ -252,7 +257,12 @@ class Model(ModelData):
             >>> grid().replace(horizon=3, discount=0.9)
             <Model: 100 states, 5 actions, horizon 3, discount 0.9>
         """
-        others = {"start": start, "terminal_rewards": terminal_rewards, "discount": discount}
+        others: dict[str, object] = {
+            "start": start,
+            "terminal_rewards": terminal_rewards,
+            "discount": discount,
+        }
+        others["unseen"] = unseen
         given = ["horizon"] * (horizon != "same") + [k for k, v in others.items() if v is not None]
         horizon, discount = check_horizon(
             self.horizon if horizon == "same" else horizon,
@@ -274,9 +284,10 @@ class Model(ModelData):
             was_cut(self),
         )
         stages, timing = stages_of(self), declared_timing(self)
-        return assemble(
+        model = assemble(
             stages, self.states, self.actions, *settings, timing=timing, layout=layout_of(self)
         )
+        return model if unseen is None else with_unseen(model, _listed(unseen, self.actions))
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, without pickle, from which `load` gives an equal model.
@@ -336,6 +347,15 @@ class Model(ModelData):
             f"<Model: {self.n_states:,} states, {self.n_actions:,} actions, "
             f"horizon {self.horizon}, discount {self.discount:g}>"
         )
+
+
+def _listed(labels: Iterable[Label], actions: Labels) -> Bools:
+    """(n_actions,) whether each action is among `labels`."""
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        raise InputError(f"unseen must be a list of action labels, such as [{quote(labels)}]")
+    index, marks = LabelIndex(actions, "action"), np.zeros(len(actions), bool)
+    marks[[index.find(label, "unseen") for label in labels]] = True
+    return marks
 
 
 def assemble(

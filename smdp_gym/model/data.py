@@ -166,6 +166,18 @@ def expanded(model: _M) -> _M:
     return with_stages(model, [stage.expanded() for stage in model._stages])
 
 
+def has_unseen(model: ModelData) -> bool:
+    """Whether some action is marked unseen."""
+    return any(each.unseen is not None for each in model._transitions)
+
+
+def with_unseen(model: _M, actions: Bools) -> _M:
+    """The model in which these actions, (n_actions,), are unseen in every state, and no others."""
+    marked = {id(each): each.marked(actions[each.action]) for each in model._transitions}
+    stages = {id(s): Stage(marked[id(s.transitions)], s.rewards) for s in distinct(model._stages)}
+    return with_stages(model, [stages[id(stage)] for stage in model._stages])
+
+
 def layout_of(model: ModelData) -> Bools | None:
     """For a grid: (height, width), True where there is a state. None for any other model."""
     return model._layout

@@ -46,8 +46,11 @@ def _identical_pairs(stage: Stage) -> tuple[int, int] | None:
     order = np.argsort(fingerprint + 4.0 * transitions.pair_state, kind="stable")
     for position in np.flatnonzero(np.diff(fingerprint[order]) == 0):
         one, other = int(order[position]), int(order[position + 1])
-        if transitions.pair_state[one] == transitions.pair_state[other] and (
-            _outcomes(stage, one) == _outcomes(stage, other)
+        is_free = transitions.pair_shown[[one, other]].any()  # Unseen, a copy gains nothing.
+        if (
+            is_free
+            and transitions.pair_state[one] == transitions.pair_state[other]
+            and (_outcomes(stage, one) == _outcomes(stage, other))
         ):
             return one, other
     return None

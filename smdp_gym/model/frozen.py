@@ -33,7 +33,9 @@ class FrozenArrays:
         if not isinstance(other, FrozenArrays) or type(other) is not type(self):
             return NotImplemented
         return self is other or all(
-            np.array_equal(ours, theirs) if isinstance(ours, np.ndarray) else ours == theirs
+            np.array_equal(ours, theirs)
+            if np.ndarray in (type(ours), type(theirs))
+            else ours == theirs
             for ours, theirs in zip(self._field_values(), other._field_values(), strict=True)
         )
 

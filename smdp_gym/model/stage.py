@@ -89,7 +89,7 @@ class Stage(FrozenArrays):
             offsets(np.diff(old.first_outcome)[pairs]),
             np.argsort(states).astype(np.int32)[old.next_state[outcomes]],
             old.probability[outcomes],
-        )
+        ).marked(None if old.unseen is None else old.unseen[pairs])
         return Stage(new, self.rewards.take(states, pairs, outcomes))
 
     @cached_property

@@ -3,17 +3,21 @@
 A *pair* is a state with one of its available actions. States own consecutive pairs, in viewing
 order; pairs own consecutive outcomes, sorted by next state and then by reward. A *move* is a pair
 with one of its next states.
+
+A state's last action is *forced*. Any other is a choice: *shown*, or *blind* if marked unseen.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from ..support.arrays import Bools, Floats, Ints, frozen, owners, segment_cumsum, spans
+from ..support.arrays import Array, Bools, Floats, Ints, frozen, owners, segment_cumsum, spans
 from .frozen import FrozenArrays
 
 MAX_OUTCOMES = 2**31 - 1
+_A = TypeVar("_A", bound=Array)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,7 @@ class Transitions(FrozenArrays):
     first_outcome: Ints  # (n_pairs + 1,)
     next_state: Ints  # (n_outcomes,)
     probability: Floats  # (n_outcomes,)
+    unseen: Bools | None = None  # (n_pairs,) whose outcome is never shown; None if there is none
 
     @property
     def n_states(self) -> int:
@@ -61,12 +66,24 @@ class Transitions(FrozenArrays):
     @cached_property
     def pair_shown(self) -> Bools:
         """(n_pairs,) whether its outcome is shown before the choice."""
-        return frozen(~self.pair_forced)
+        return frozen(~(self.pair_forced | self.pair_blind))
+
+    @cached_property
+    def pair_blind(self) -> Bools:
+        """(n_pairs,) whether it is taken or passed before its outcome is drawn."""
+        return frozen(~self.pair_forced & (False if self.unseen is None else self.unseen))
 
     @property
     def outcome_shown(self) -> Bools:
         """(n_outcomes,)"""
         return self.pair_shown[self.outcome_pair]
+
+    @property
+    def outcome_offered(self) -> Bools:
+        """(n_outcomes,) one for each offer. A blind pair has one, for which its first stands."""
+        offered = self.outcome_shown
+        offered[self.first_outcome[:-1][self.pair_blind]] = True
+        return offered
 
     @cached_property
     def outcome_pair(self) -> Ints:
@@ -107,6 +124,25 @@ class Transitions(FrozenArrays):
     def sum_by_pair(self, values: Floats) -> Floats:
         """(n_outcomes,) -> (n_pairs,)"""
         return np.add.reduceat(values, self.first_outcome[:-1])
+
+    def alike_if_blind(self, answers: _A) -> _A:
+        """`answers` by outcome, with each blind pair's first copied to its others, in place."""
+        if self.unseen is not None:
+            blind = np.flatnonzero(self.pair_blind[self.outcome_pair])
+            answers[blind] = answers[self.first_outcome[self.outcome_pair[blind]]]
+        return answers
+
+    def mean_if_unseen(self, amounts: Floats) -> Floats:
+        """`amounts` by outcome, with an unseen pair's mean in place of its own."""
+        if self.unseen is None:
+            return amounts
+        means, pair = self.sum_by_pair(self.probability * amounts), self.outcome_pair
+        return np.where(self.unseen[pair], means[pair], amounts)
+
+    def marked(self, unseen: Bools | None) -> "Transitions":
+        """The same transitions, with these pairs unseen and no others."""
+        unseen = unseen if unseen is not None and unseen.any() else None
+        return self if unseen is self.unseen else replace(self, unseen=unseen)
 
     def sum_by_state(self, values: Floats) -> Floats:
         """(n_outcomes,) -> (n_states,)"""

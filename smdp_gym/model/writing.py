@@ -4,7 +4,6 @@ import json
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import fields
 from itertools import chain
 
 import numpy as np
@@ -17,6 +16,7 @@ from .data import (
     ModelData,
     declared_timing,
     expanded,
+    has_unseen,
     layout_of,
     stages_of,
     transitions_of,
@@ -25,14 +25,12 @@ from .data import (
 from .frozen import FrozenArrays
 from .labels import Labels, Names, index_labels, normal_form
 from .stage import Stage
-from .transitions import Transitions
 
-ARCHIVE_FORMAT, ARCHIVE_VERSION = "smdp-gym model", 2
+ARCHIVE_FORMAT, ARCHIVE_VERSION = "smdp-gym model", 3
 MANIFEST = "model.json"
 _OUTCOME_COLUMNS = "state", "action", "next_state", "probability", "reward"
-ARCHIVE_PARTS = {
-    field.name: "<f8" if field.name == "probability" else "<i4" for field in fields(Transitions)
-}
+ARCHIVE_PARTS = dict.fromkeys(["first_pair", "action", "first_outcome", "next_state"], "<i4")
+ARCHIVE_PARTS["probability"] = "<f8"
 
 
 def write_archive(model: ModelData, path: PathLike) -> None:
@@ -50,6 +48,8 @@ def write_archive(model: ModelData, path: PathLike) -> None:
 
     def entry(stage: Stage) -> list[int | str]:
         block, rewards = store("transitions", stage.transitions, *ARCHIVE_PARTS), stage.rewards
+        if stage.transitions.unseen is not None:
+            store("transitions", stage.transitions, "unseen")
         fixed: list[int | str] = [
             block,
             store("rewards", rewards.amount),
@@ -63,7 +63,8 @@ def write_archive(model: ModelData, path: PathLike) -> None:
 
     manifest = {
         "format": ARCHIVE_FORMAT,
-        "version": ARCHIVE_VERSION,
+        # Version 3 adds unseen actions, which an older release would overlook.
+        "version": ARCHIVE_VERSION if has_unseen(model) else 2,
         "states": _labels_to_json(model.states),
         "actions": _labels_to_json(model.actions),
         "horizon": model.horizon,

@@ -291,7 +291,7 @@ def level_model(rewards: Floats, sizes: Ints, episode: EpisodeSettings, levels: 
             )
 
     def stage(*parts: Rows) -> Stage:
-        rows = Rows._make(map(np.concatenate, zip(*parts, strict=True)))
+        rows = Rows(*map(np.concatenate, zip(*(part[:5] for part in parts), strict=True)))
         return stage_from_rows(rows, rows.action, names)
 
     if episode.horizon is None:

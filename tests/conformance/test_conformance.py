@@ -65,28 +65,46 @@ def epochs(problem):
 
 def mixed(epoch, state, action, next_state, reward):
     """A rule that tosses coins, and depends on all that an offer shows."""
-    return (0.2, 0.9, 0.5)[(epoch + state + action + next_state + (reward > 0)) % 3]
+    return (0.2, 0.9, 0.5)[(epoch + state + action + int(next_state or 0) + (reward > 0)) % 3]
 
 
 FOLLOWED = brute.following(mixed)
-MIXED = planners.offer_policy(lambda o: mixed(o.epoch, *map(int, o[:3]), o.reward))
+MIXED = planners.offer_policy(lambda o: mixed(o.epoch, *map(int, o[:2]), *o[2:4]))
 
 
 def by_observation(problem, rule=mixed):
     """`rule` as a function of index observations."""
 
     def answer(state, phase, next_state, epoch, rank=0):
-        if next_state == brute.N_STATES:
+        if len(menu := problem.menu(epoch, state)) < 2 or epoch == problem.horizon:
             return 1
-        action = problem.menu(epoch, state)[phase]
+        action = menu[phase]
+        if next_state == brute.N_STATES:
+            return rule(epoch, state, action.label, None, np.nan)
         amounts = sorted(paid for to, _, paid in action.outcomes if to == next_state)
         return rule(epoch, state, action.label, next_state, amounts[rank])
 
     return lambda batch: np.array([answer(*row) for row in batch.tolist()])
 
 
-def rule_of(plan):
-    return cache(lambda epoch, *offer: plan.accepts(*offer, epoch))
+@cache
+def _any_move(problem, epoch, state, action):
+    (found,) = (each for each in problem.menu(epoch, state) if each.label == action)
+    return found.outcomes[-1][::2]
+
+
+def by_move(problem, rule):
+    """`rule` for unseen actions too, if it needs a next state and a reward to answer."""
+
+    def answer(epoch, state, action, *move):
+        move = _any_move(problem, epoch, state, action) if move[0] is None else move
+        return rule(epoch, state, action, *move)
+
+    return answer
+
+
+def rule_of(plan, problem):
+    return by_move(problem, cache(lambda epoch, *offer: plan.accepts(*offer, epoch)))
 
 
 def attains(plan, model, problem, state_value):
@@ -94,7 +112,7 @@ def attains(plan, model, problem, state_value):
     exact(plan, problem, state_value)
     exact(planners.evaluate(model, plan.policy), problem, state_value)
     exact(planners.evaluate(model, lambda batch: plan.policy(batch)), problem, state_value)
-    rule = rule_of(plan)
+    rule = rule_of(plan, problem)
     close(brute.values(problem, brute.following(rule)), plan.values)
     close(plan.density(2), brute.density(problem, rule, 2))
     close(plan.transition_matrix() @ problem.start, brute.density(problem, rule, 1)[1])
@@ -113,6 +131,7 @@ def linear_program(model, problem):
 @check
 def standard(model, problem):
     attains(planners.solve_standard(model), model, problem, STANDARD)
+    exact(planners.solve(model.replace(unseen=model.actions)), problem, STANDARD)
 
 
 @check
@@ -153,7 +172,11 @@ def cutoffs(model, problem):
             phase = [each.label for each in menu].index(action)
             rest = SEQUENTIAL(epoch, state, menu[phase + 1 :], worth)
             close(plan.thresholds(epoch)[state, phase], rest)
-            expected[epoch, state, action, outcome[0]] = rest - worth[1 + outcome[0]]
+            cutoff = rest - worth[1 + outcome[0]]
+            if menu[phase].unseen:
+                is_taken = STANDARD(epoch, state, menu[phase : phase + 1], worth) >= rest - 1e-11
+                cutoff = -np.inf if is_taken else np.inf
+            expected[epoch, state, action, outcome[0]] = cutoff
     rows = zip(*plan.cutoffs().to_pydict().values(), strict=True)
     found = {tuple(map(int, move)): cutoff for *move, cutoff in rows}
     assert found == pytest.approx(expected, abs=1e-10)
@@ -169,7 +192,7 @@ def written_rule(model, problem):
             tuple(float(row[name] or 0) for name in names): float(row["accept_probability"])
             for row in csv.DictReader(file)
         }
-    followed = brute.following(lambda *offer: accept[offer])
+    followed = brute.following(by_move(problem, lambda *offer: accept[offer]))
     close(brute.values(problem, followed), brute.values(problem, SEQUENTIAL))
 
 
@@ -183,7 +206,7 @@ def evaluate(model, problem):
 def plan_of_another_model(model, problem):
     other = model.replace(terminal_rewards=-3 * problem.terminal_rewards)
     for plan in (planners.solve(other), planners.solve_standard(other)):
-        exact(planners.evaluate(model, plan), problem, brute.following(rule_of(plan)))
+        exact(planners.evaluate(model, plan), problem, brute.following(rule_of(plan, problem)))
 
 
 @check

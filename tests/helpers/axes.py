@@ -17,7 +17,7 @@ from brute_force import N_STATES, Action, Outcome, Problem
 from scipy import sparse
 
 import smdp_gym
-from smdp_gym import Distribution, Model, Notice
+from smdp_gym import Distribution, Model, Notice, Unseen
 
 # (horizon, discount)
 HORIZONS = {
@@ -37,15 +37,25 @@ class Kind(NamedTuple):
     horizon: str
     rewards: str
     varies: bool
+    unseen: bool = False
 
     def __str__(self):
-        return ", ".join([self.horizon, f"{self.rewards} rewards", *["varying"] * self.varies])
+        marks = ["varying"] * self.varies + ["unseen"] * self.unseen
+        return ", ".join([self.horizon, f"{self.rewards} rewards", *marks])
+
+    def is_unseen(self, epoch, state, action):
+        """In a varying problem that differs by state and epoch. Otherwise it goes by the label."""
+        return self.unseen and (action + self.varies * (state + epoch)) % 3 == len(self.horizon) % 2
 
 
 KINDS = [
     kind
-    for kind in map(Kind._make, product(HORIZONS, REWARDS, (False, True)))
+    for kind in map(Kind._make, product(HORIZONS, REWARDS, (False, True), (False, True)))
     if HORIZONS[kind.horizon][0] or not kind.varies
+    # These kinds would repeat others, and the suite is to stay quick.
+    if (kind.horizon, kind.unseen) != ("finite", True)
+    if kind.horizon == "finite" or kind.rewards not in ("action", "next state")
+    if not kind.unseen or kind.rewards != "state" or kind.horizon == "discounted"
 ]
 
 
@@ -106,10 +116,13 @@ def problem_of(kind):
     """The problem as brute force takes it."""
     menus = tuple(
         [
-            tuple(Action(action, tuple(_listed(rows))) for action, rows in actions.items())
-            for actions in epoch.values()
+            tuple(
+                Action(action, tuple(_listed(rows)), kind.is_unseen(at, state, action))
+                for action, rows in actions.items()
+            )
+            for state, actions in epoch.items()
         ]
-        for epoch in _epochs(kind)
+        for at, epoch in enumerate(_epochs(kind))
     )
     start, terminal_rewards = np.array([0.5, 0.25, 0, 0.25, 0]), np.array([1.0, -2, 3, 0, 1.5])
     return Problem(menus, *HORIZONS[kind.horizon], start, terminal_rewards)
@@ -147,21 +160,36 @@ def _arrays(kind, epoch):
 
 def _from_function(kind, epochs, horizon, **settings):
     settings |= {"time_varying": kind.varies, "states": range(N_STATES)}
-    return Model.from_function(lambda s, epoch=0: _actions(epochs[epoch], s), horizon, **settings)
+
+    def actions(state, epoch=0):
+        return {
+            action: Unseen(rows) if kind.is_unseen(epoch, state, action) else rows
+            for action, rows in _actions(epochs[epoch], state).items()
+        }
+
+    return Model.from_function(actions, horizon, **settings)
+
+
+def _marked(kind, model):
+    return (
+        model.replace(unseen=[each for each in range(3) if kind.is_unseen(0, 0, each)])
+        if kind.unseen
+        else model
+    )
 
 
 def _from_outcomes(kind, epochs, horizon, **settings):
-    return Model.from_outcomes(_rows(epochs[0])[::-1], horizon, **settings)
+    return _marked(kind, Model.from_outcomes(_rows(epochs[0])[::-1], horizon, **settings))
 
 
 def _from_arrays(kind, epochs, horizon, **settings):
-    return Model.from_arrays(*_arrays(kind, epochs[0]), horizon, **settings)
+    return _marked(kind, Model.from_arrays(*_arrays(kind, epochs[0]), horizon, **settings))
 
 
 def _from_sparse(kind, epochs, horizon, **settings):
     arrays = _arrays(kind, epochs[0])
     flat = [sparse.csr_array(x.reshape(-1, N_STATES)) if x.ndim == 3 else x for x in arrays]
-    return Model.from_arrays(*flat, horizon, **settings)
+    return _marked(kind, Model.from_arrays(*flat, horizon, **settings))
 
 
 def _from_epochs(kind, epochs, horizon, **settings):
@@ -173,6 +201,9 @@ def _from_table(kind, epochs, horizon, **settings):
     names = "state", "action", "next_state", "probability", "reward", "epoch"
     rows = [(*row, at) for at, epoch in enumerate(epochs[:horizon]) for row in _rows(epoch)]
     table = pa.table(dict(zip(names[: 5 + kind.varies], zip(*rows, strict=True), strict=False)))
+    if kind.unseen:
+        seen = ["no" if kind.is_unseen(row[5], *row[:2]) else "yes" for row in rows]
+        table = table.append_column("seen", [seen])
     return smdp_gym.read_table(table, horizon, **settings)
 
 
@@ -182,7 +213,9 @@ BUILDERS = {
     _from_outcomes: lambda kind: not kind.varies,
     _from_arrays: lambda kind: not kind.varies and kind.rewards in REWARDS[:3],
     _from_sparse: lambda kind: not kind.varies and kind.rewards in REWARDS[:3],
-    _from_epochs: lambda kind: HORIZONS[kind.horizon][0] and kind.rewards in REWARDS[:3],
+    _from_epochs: lambda kind: (
+        HORIZONS[kind.horizon][0] and kind.rewards in REWARDS[:3] and not kind.unseen
+    ),
     _from_table: lambda kind: kind.rewards != "shared",
 }
 

@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
 class Action(NamedTuple):
     label: int
     outcomes: tuple[Outcome, ...]
+    unseen: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Problem:
         return self.menus[min(epoch, len(self.menus) - 1)][state]
 
     def offers(self, epoch):
-        """Each (state, action, outcome) that is shown."""
+        """Each (state, action, outcome) that is a choice."""
         for state in range(N_STATES):
             for action in self.menu(epoch, state)[:-1]:
                 yield from ((state, action.label, outcome) for outcome in action.outcomes)
@@ -63,7 +64,7 @@ def every_rule(menu):
     """Every set of outcomes to accept."""
     if len(menu) == 1:
         return _mean(menu[0])[None]
-    sets = product((0, 1), repeat=len(menu[0].outcomes))
+    sets = (0, 1) if menu[0].unseen else product((0, 1), repeat=len(menu[0].outcomes))
     return np.vstack([_viewed(menu[0], accept, every_rule(menu[1:])) for accept in sets])
 
 
@@ -84,9 +85,15 @@ def best(choices):
 
 @cache
 def _joint_draws(menu):
-    draws = list(product(*(action.outcomes for action in menu)))
-    chances = [np.prod([outcome.probability for outcome in draw]) for draw in draws]
-    return np.array(chances), np.array([[_row(outcome) for outcome in draw] for draw in draws])
+    shown = [
+        [(1, _mean(action))]
+        if action.unseen
+        else [(o.probability, _row(o)) for o in action.outcomes]
+        for action in menu
+    ]
+    draws = list(product(*shown))
+    chances = [np.prod([chance for chance, _ in draw]) for draw in draws]
+    return np.array(chances), np.array([[row for _, row in draw] for draw in draws])
 
 
 def lookahead(epoch, state, menu, worth):
@@ -98,7 +105,8 @@ def played(rule, epoch, state, menu):
     """The choice of `rule(epoch, state, action, next_state, reward)`, a chance to accept."""
     row = _mean(menu[-1])
     for action in menu[-2::-1]:
-        accept = [rule(epoch, state, action.label, to, paid) for to, _, paid in action.outcomes]
+        shown = [(None, 1, np.nan)] if action.unseen else action.outcomes
+        accept = [rule(epoch, state, action.label, to, paid) for to, _, paid in shown]
         row = _viewed(action, accept, row)
     return row
 

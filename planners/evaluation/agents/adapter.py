@@ -102,14 +102,14 @@ class PolicyAdapter:
         accept = np.ones(transitions.n_outcomes)
         for rows, answers in self._ask(epoch, batch):
             accept[batch.outcomes[rows]] = answers
-        return DecisionRule(accept)
+        return DecisionRule(transitions.alike_if_blind(accept))
 
     def expanded_rule(self, epoch: int, states: Ints | None = None) -> DecisionRule:
         """`rule`, by the outcomes of the expanded stage."""
         return self.rule(epoch, states).expanded(stage_at(self.rule_model, epoch))
 
     def probabilities(self, offers: OfferBatch) -> Floats:
-        """The probability of accepting each of these shown offers."""
+        """The probability of accepting each of these offers."""
         if isinstance(self._policy, OfferPolicy):
             return self.ask_offers(offers)
         probabilities = np.empty(len(offers.epoch))
@@ -121,6 +121,9 @@ class PolicyAdapter:
                 continue
             pair = stage.transitions.first_pair[some.state] + some.phase
             outcomes = find_outcomes(stage, pair, some.next_state, some.reward)[1]
+            outcomes = np.where(
+                some.next_state < 0, stage.transitions.first_outcome[pair], outcomes
+            )
             if (outcomes < 0).any():
                 raise InputError(
                     f"{self.name(some, int(outcomes.argmin()))} is no outcome of this model, so "
@@ -131,7 +134,7 @@ class PolicyAdapter:
         return probabilities
 
     def answers(self, indices: Ints) -> Floats:
-        """The probability of accepting each of these shown index observations."""
+        """The probability of accepting each of these index observations."""
         if self.planned is not None:
             return self.planned.probabilities(indices)
         if self.agent is None:
@@ -171,7 +174,8 @@ class PolicyAdapter:
         """One of `offers` in words."""
         *labels, reward, epoch = (each[0] for each in labelled(self.model, offers.take([row])))  # type: ignore[index]
         state, action, next_state = map(quote, labels)
-        return f"the offer of {action} from {state} to {next_state} for {reward:g} in epoch {epoch}"
+        move = f" to {next_state} for {reward:g}" * int(offers.next_state[row] >= 0)
+        return f"the offer of {action} from {state}{move} in epoch {epoch}"
 
     @cached_property
     def batches(self) -> Batches:
@@ -192,7 +196,7 @@ class PolicyAdapter:
         return self.batches.each(len(batch.outcomes), ask)
 
     def ask_outcomes(self, epoch: int, outcomes: Ints) -> Floats:
-        """The probability of accepting each of these shown outcomes of the expanded stage."""
+        """The probability of accepting each of these outcomes of the expanded stage."""
         batch = ObservationBatch(stage_at(self.model, epoch).expanded().transitions, outcomes)
         return np.concatenate([[], *(answers for _, answers in self._ask(epoch, batch))])
 

@@ -42,7 +42,7 @@ class Batches:
 
 @dataclass(eq=False)
 class ObservationBatch:
-    """Shown outcomes. Their observations are worked out once for all epochs that share them."""
+    """Offered outcomes. Their observations are worked out once for all epochs that share them."""
 
     transitions: Transitions
     outcomes: Ints
@@ -51,12 +51,15 @@ class ObservationBatch:
     @staticmethod
     def of(transitions: Transitions, states: Ints | None = None) -> "ObservationBatch":
         """Every offer of `states`, or of all states."""
-        wanted = transitions.pair_shown
+        wanted = ~transitions.pair_forced
         if states is not None:
             occupied = np.zeros(transitions.n_states, bool)
             occupied[states] = True
-            wanted = wanted & occupied[transitions.pair_state]
-        return ObservationBatch(transitions, transitions.outcomes_in(np.flatnonzero(wanted)))
+            wanted &= occupied[transitions.pair_state]
+        outcomes = transitions.outcomes_in(np.flatnonzero(wanted))
+        if transitions.unseen is not None:
+            outcomes = outcomes[transitions.outcome_offered[outcomes]]
+        return ObservationBatch(transitions, outcomes)
 
     def indices(self, rows: slice, epoch: int, width: int) -> Ints:
         """The index observations of some of them."""

@@ -6,7 +6,7 @@ from itertools import chain, islice
 import numpy as np
 
 from smdp_gym import InputError
-from smdp_gym.envs.observations import NEXT_STATE
+from smdp_gym.envs.observations import has_choice
 from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
 
 from ...policies.offers import OfferBatch, offers_of, offers_shown
@@ -58,7 +58,7 @@ def _examine(adapter: PolicyAdapter, resets: bool) -> str | None:
     """A table would freeze a policy's own coin tosses, even one toss for a whole batch."""
     for epoch in decision_epochs(adapter.model):
         transitions = stage_at(adapter.model, epoch).expanded().transitions
-        if len(pairs := np.flatnonzero(transitions.pair_shown)[:_PROBES]):
+        if len(pairs := np.flatnonzero(~transitions.pair_forced)[:_PROBES]):
             break
     else:
         return None
@@ -96,9 +96,7 @@ def _replay(adapter: PolicyAdapter, resets: bool) -> str | None:
         for seed in range(wanted)
     )
     steps = [
-        step
-        for step in islice(played_steps, wanted)
-        if step.indices[0, NEXT_STATE] < adapter.model.n_states
+        step for step in islice(played_steps, wanted) if has_choice(adapter.model, step.indices)[0]
     ]
     if adapter.agent is not None and adapter.agent.has_state:
         return _HAS_STATE

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smdp_gym import InputError
-from smdp_gym.envs.observations import NEXT_STATE, STATE
+from smdp_gym.envs.observations import STATE, has_choice
 from smdp_gym.model.data import stage_at
 from smdp_gym.support import Ints, quote, random_word, require_memory
 
@@ -81,16 +81,16 @@ def play_episode(
     played, start, ended = snapshot.reset(seed), True, False
     while not ended:
         indices = snapshot.indices()
-        shown = indices[0, NEXT_STATE] < adapter.model.n_states
+        is_choice = has_choice(adapter.model, indices)[0]
         seen, probability = None, 1.0
         if agent is None:
-            probability = adapter.answer(snapshot, indices) if shown else 1.0
-        elif shown or asks_always:
+            probability = adapter.answer(snapshot, indices) if is_choice else 1.0
+        elif is_choice or asks_always:
             seen = adapter.normalised(played) if is_own else adapter.view(indices)
             try:
-                probability = float(adapter.ask_agent(seen, indices, shown, start)[0])
+                probability = float(adapter.ask_agent(seen, indices, is_choice, start)[0])
             except Exception:  # A table over offers need not cover a step without a choice.
-                if shown:
+                if is_choice:
                     raise
             start = False
         accepted = probability >= 1 or (probability > 0 and coins.random() < probability)

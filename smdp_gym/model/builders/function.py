@@ -6,6 +6,7 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import accumulate, count
 from typing import Any
 
@@ -39,6 +40,29 @@ _EVERY_EPOCH = ". Every state is asked about in every epoch: return {} where one
 _LISTS = (list, tuple)
 
 
+@dataclass(frozen=True)
+class Unseen:
+    """An action whose outcome is not shown: the agent takes it or passes it, and the draw follows.
+
+    Args:
+        outcomes: Its `(next_state, probability, reward)` outcomes, for `Model.from_function`.
+
+    Raises:
+        InputError: From `from_function`, if the outcomes are malformed.
+
+    Example:
+        >>> import planners
+        >>> from smdp_gym import Model, Unseen
+        >>> def actions(state):
+        ...     bet = Unseen([("done", 0.5, 10), ("done", 0.5, 0)])
+        ...     return {"bet": bet, "keep": [("done", 1, 4)]} if state == "start" else {}
+        >>> planners.solve(Model.from_function(actions, 1, start="start")).value
+        5.0
+    """
+
+    outcomes: Iterable[Row]
+
+
 class _Answers:
     """What the function said about one epoch, for the first `len(n_pairs)` states."""
 
@@ -50,6 +74,7 @@ class _Answers:
         self.next_state: list[int] = []
         self.probability, self.reward = array("d"), array("d")
         self.distributions: dict[int, Distribution] = {}  # by outcome
+        self.unseen: list[int] = []  # pairs
 
     def rows(self, state_index: Ints, action_index: Ints) -> tuple[Rows, Ints]:
         """The rows under the final indices, and each one's phase."""
@@ -66,12 +91,20 @@ class _Answers:
             state_index[_integers(self.next_state)],
             np.frombuffer(self.probability),
             reward,
+            np.isin(np.arange(len(sizes)), self.unseen).repeat(sizes) if self.unseen else None,
         )
         return rows, phase.repeat(sizes)
 
+    def opened(self, outcomes: Iterable[Row] | Unseen) -> Iterable[Row]:
+        """The outcomes of the next pair, if they are no plain list."""
+        if isinstance(outcomes, Unseen):
+            self.unseen.append(len(self.end))
+            return self.opened(outcomes.outcomes)
+        return bounded(outcomes, "the outcomes")
+
     def repeats(self, other: "_Answers") -> bool:
         """Whether the two epochs are alike."""
-        columns = ("reward", "probability", "next_state", "end", "action", "n_pairs")
+        columns = ("reward", "probability", "next_state", "end", "action", "n_pairs", "unseen")
         return (
             all(getattr(self, name) == getattr(other, name) for name in columns)
             and self.distributions.keys() == other.distributions.keys()
@@ -129,10 +162,11 @@ class _Explorer:
                 blame(error, place_of(state, epoch), "the function", advice)
             if type(offered) is not dict:
                 offered = _as_dict(offered, state, epoch)
+            outcomes: Any
             for action, outcomes in offered.items():
                 try:
                     for next_state, probability, reward in (
-                        outcomes if type(outcomes) in _LISTS else bounded(outcomes, "the outcomes")
+                        outcomes if type(outcomes) in _LISTS else answers.opened(outcomes)
                     ):
                         if (target := find(next_state)) is None:
                             # What cannot happen finds no state; its row is dropped later.
@@ -280,7 +314,9 @@ def terminal_rewards_of(given: Any, states: Labels) -> Any:
     return np.frombuffer(rewards)
 
 
-def _as_dict(offered: object, state: Label, epoch: int | None) -> dict[Label, Iterable[Row]]:
+def _as_dict(
+    offered: object, state: Label, epoch: int | None
+) -> dict[Label, Iterable[Row] | Unseen]:
     """The function's answer, if it is another kind of mapping."""
     if not isinstance(offered, Mapping):
         raise InputError(

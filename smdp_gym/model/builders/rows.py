@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...support.arrays import Array, Floats, Ints, distinct, offsets, run_starts
+from ...support.arrays import Array, Bools, Floats, Ints, distinct, offsets, run_starts
 from ...support.errors import InputError, quote
 from ...support.memory import within_memory
 from ..distribution import Distribution, mixture, parts_of
@@ -33,9 +33,10 @@ class Rows(NamedTuple):
     next_state: Ints
     probability: Floats
     reward: Array  # of floats, or of objects if some are distributions
+    unseen: Bools | None = None  # The same throughout a pair.
 
     def take(self, index: Array) -> "Rows":
-        return Rows(*(column[index] for column in self))  # type: ignore[arg-type]
+        return Rows(*(column[index] for column in self if column is not None))  # type: ignore[arg-type]
 
 
 def viewing_order(rows: Rows, names: Names) -> Ints:
@@ -124,7 +125,7 @@ def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
         np.append(first, len(index)).astype(np.int32),
         rows.next_state.take(index).astype(np.int32, copy=False),
         rows.probability.take(index),
-    )
+    ).marked(None if rows.unseen is None else rows.unseen[leaders])
     stage = Stage(transitions, Rewards(rows.reward.take(index)))
     check_probabilities(transitions, names)
     check_rewards(stage, names)
