@@ -119,6 +119,7 @@ def write_table(model: ModelData, path: PathLike) -> None:
     header += ["viewing_order"] * (not _in_natural_order(model))
     header += ["terminal_reward", "start_probability"] * _needs_state_rows(model)
     header += ["model_horizon", "model_discount"]
+    header += ["seen"] * has_unseen(model)
 
     require_sheet(path, 1 + sum(stage.transitions.n_outcomes for stage in stages_of(model)), 0)
 
@@ -141,10 +142,12 @@ def _records(model: ModelData, state_rows: bool) -> Iterator[dict[str, object]]:
                 "start_probability": probability,
             }
     for epoch, stage in enumerate(stages_of(model)):
-        phases = stage.transitions.pair_phase[stage.transitions.outcome_pair].tolist()
-        for phase, row in zip(phases, model.outcomes(epoch), strict=True):
+        phases, unseen = stage.transitions.pair_phase.tolist(), stage.transitions.unseen
+        pairs = stage.transitions.outcome_pair.tolist()
+        for pair, row in zip(pairs, model.outcomes(epoch), strict=True):
             record = dict(zip(_OUTCOME_COLUMNS, (*map(label_text, row[:3]), *row[3:]), strict=True))
-            yield record | {"epoch": epoch, "viewing_order": phase}
+            seen = "no" if unseen is not None and unseen[pair] else "yes"
+            yield record | {"epoch": epoch, "viewing_order": phases[pair], "seen": seen}
 
 
 def _in_natural_order(model: ModelData) -> bool:

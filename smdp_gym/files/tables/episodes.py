@@ -16,8 +16,8 @@ from ..cells.sheets import Sheet
 MAX_EPOCHS = 100_000
 EVERY_EPOCH = -1
 
-_TRUTH = dict.fromkeys(["true", "t", "yes", "y", "x", "1", "1.0", "wahr", "vrai"], 1)
-_TRUTH |= dict.fromkeys(["false", "f", "no", "n", "-", "0", "0.0", "falsch", "faux", ""], 0)
+TRUTH = dict.fromkeys(["true", "t", "yes", "y", "x", "1", "1.0", "wahr", "vrai"], 1)
+TRUTH |= dict.fromkeys(["false", "f", "no", "n", "-", "0", "0.0", "falsch", "faux", ""], 0)
 
 
 def read_epochs(sheet: Sheet) -> Ints:
@@ -108,7 +108,7 @@ def _flags(sheet: Sheet, role: str) -> Bools | None:
     if role not in sheet.roles:
         return None
     texts, (codes,) = read_labels(sheet, role)
-    truth = np.array([_TRUTH.get(text.casefold().replace(",", "."), -1) for text in texts])[codes]
+    truth = np.array([TRUTH.get(text.casefold().replace(",", "."), -1) for text in texts])[codes]
     if (truth < 0).any() and (truth[sheet.filled(role)] < 0).all():
         sheet.notify(f"column {sheet.title(role)} is not used, as it holds neither true nor false")
         return None

@@ -22,6 +22,7 @@ from .actions import Groups, estimated_probabilities, read_order, stated_probabi
 from .episodes import EVERY_EPOCH, build_stages, end_episodes, read_endings, read_epochs
 from .rewards import has_rewards, own_rewards
 from .roles import REQUIRED, ROLES, to_long_form
+from .seen import read_unseen
 
 
 class Outcomes(NamedTuple):
@@ -81,7 +82,7 @@ def index_outcomes(
         probability, counts = stated_probabilities(groups, given, whole), None
     else:
         probability, counts = estimated_probabilities(groups, whole_number("few", few))
-    rows = Rows(state, action, next_state, probability, reward)
+    rows = Rows(state, action, next_state, probability, reward, read_unseen(groups))
     keys, n_named, left = read_order(rows, groups, order), len(states), next_state[:0]
     if (ends := read_endings(part, rows)).any():
         rows, kept, states = end_episodes(rows, ends, states)

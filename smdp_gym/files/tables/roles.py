@@ -37,6 +37,7 @@ ROLES = {
     "done": Role("dones isdone episodedone", "other"),
     "terminated": Role("terminations termination isterminated terminates", "other"),
     "truncated": Role("truncations truncation istruncated timelimittruncated", "other"),
+    "seen": Role("", "other"),
 }
 REQUIRED = ("state", "action", "next_state")
 # Words that suggest a role, but are too vague to assign it.

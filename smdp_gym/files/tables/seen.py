@@ -1,0 +1,65 @@
+"""A table's `seen` column: which actions show their outcome before the choice."""
+
+import re
+
+import numpy as np
+
+from ...support.arrays import Bools, Ints
+from ...support.errors import quote
+from ..cells.columns import read_labels
+from ..cells.sheets import Sheet
+from .actions import Groups
+from .episodes import EVERY_EPOCH, TRUTH
+
+_NO, _YES, _BLANK, _OTHER = range(4)
+_ANSWERS = TRUTH | {"": _BLANK, "-": _BLANK}
+_ANSWERS |= dict.fromkeys(["seen", "ja", "oui"], _YES)
+_ANSWERS |= dict.fromkeys(["unseen", "nein", "non"], _NO)
+
+
+def read_unseen(groups: Groups) -> Bools | None:
+    """(n_rows,) whether the row's action is unseen, or None if the table does not say.
+
+    A blank cell follows the other rows of its group, then its undated rows, and else means yes.
+    """
+    sheet = groups.sheet
+    if not sheet.filled("seen").any() or (answer := _answers(sheet)) is None:
+        return None
+    group = groups.number
+    says_no, says_yes = (np.bincount(group, answer == each)[group] > 0 for each in (_NO, _YES))
+    if (both := says_no & says_yes).any():
+        own = group == group[both.argmax()]
+        first, second = sorted(int(np.argmax(own & (answer == each))) for each in (_NO, _YES))
+        raise groups.error(
+            second,
+            f"column {sheet.title('seen')} says {quote(sheet.text(second, 'seen'))}, but row "
+            f"{sheet.row_numbers[first]} says {quote(sheet.text(first, 'seen'))}. An action is "
+            "seen in all its outcomes or in none; rename the column if it means something else",
+        )
+    if not says_no.any() and not says_yes.all():
+        sheet.notify(
+            f"column {sheet.title('seen')} never says no, and a blank cell means yes, so every "
+            "action is shown"
+        )
+    pair = groups.state.astype(np.int64) * len(groups.names.actions) + groups.action
+    usually_no = np.isin(pair, pair[(answer == _NO) & (groups.epoch == EVERY_EPOCH)])
+    return np.asarray(says_no | (usually_no & ~says_yes))
+
+
+def _answers(sheet: Sheet) -> Ints | None:
+    """Each cell's answer; or None and a notice, if the column holds dates, counts or names."""
+    texts, (codes,) = read_labels(sheet, "seen")
+    meanings = [_ANSWERS.get(text.casefold().replace(",", "."), _OTHER) for text in texts]
+    answer: Ints = np.array(meanings)[codes]
+    if not (is_other := answer == _OTHER).any():
+        return answer
+    row = int(is_other.argmax())
+    if (answer <= _YES).any() and not re.search("[0-9]", sheet.text(row, "seen")):
+        raise sheet.error(
+            row, "seen", "is neither yes nor no; rename the column if it means something else"
+        )
+    sheet.notify(
+        f"column {sheet.title('seen')} is not used, so every action is shown: row "
+        f"{sheet.row_numbers[row]} holds {quote(sheet.text(row, 'seen'))}, not yes or no"
+    )
+    return None
