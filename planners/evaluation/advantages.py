@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smdp_gym import InputError, Model
-from smdp_gym.envs.dynamics import Tables, look_up
+from smdp_gym.envs.dynamics import BLIND, Tables, look_up, pair_at
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE, decode
 from smdp_gym.model.data import decision_epochs, has_unseen, stage_at, transitions_of
 from smdp_gym.model.packing import PackedRewards
@@ -66,6 +66,12 @@ def advantage_of(
     return optimum.weight[epoch] * margin * (abs(margin) > tie)  # type: ignore[no-any-return]
 
 
+@helper
+def blind_advantage(tables: Tables, optimum: Optimum, epoch: int, state: int, phase: int) -> float:
+    """The weighted E[Q] - W of a blind offer."""
+    return optimum.blind[epoch * optimum.n_pairs + pair_at(tables, epoch, state, phase)]  # type: ignore[no-any-return]
+
+
 @Kernel
 def add_gaps(
     tables: Tables,
@@ -78,11 +84,14 @@ def add_gaps(
 ) -> None:
     """Add the gap of each copy's decision in a vector environment to `sums`."""
     for copy in range(len(sums)):
+        epoch, state, phase = indices[copy, EPOCH], indices[copy, STATE], indices[copy, PHASE]
+        advantage = 0.0
         if outcomes[copy] >= 0:
-            epoch, state, phase = indices[copy, EPOCH], indices[copy, STATE], indices[copy, PHASE]
             pair, next_state, reward = look_up(tables, packed, epoch, state, phase, outcomes[copy])
             advantage = advantage_of(optimum, epoch, state, pair, next_state, reward)
-            sums[copy] += max(advantage, 0.0) - advantage * accept[copy]
+        elif outcomes[copy] == BLIND:
+            advantage = blind_advantage(tables, optimum, epoch, state, phase)
+        sums[copy] += max(advantage, 0.0) - advantage * accept[copy]
 
 
 class Advantages:

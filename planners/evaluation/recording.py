@@ -11,14 +11,14 @@ from typing_extensions import override
 from smdp_gym import InputError
 from smdp_gym.envs.base_encoding import Observation
 from smdp_gym.envs.base_env import EpisodeError, Info
-from smdp_gym.envs.dynamics import as_views, look_up
+from smdp_gym.envs.dynamics import BLIND, as_views, look_up
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE
 from smdp_gym.envs.single import Action, SequentialEnv
 from smdp_gym.envs.vector import Seeds, SequentialVectorEnv
 from smdp_gym.support import Bools, Floats, listing, quote
 
 from ..wrappers.chain import WrapperChain
-from .advantages import Advantages, add_gaps, advantage_of
+from .advantages import Advantages, add_gaps, advantage_of, blind_advantage
 
 # One copy's gap costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_COPY = 10
@@ -129,13 +129,15 @@ class RecordRegret(
             raise EpisodeError(_NOT_RESET)
         core = self._core
         epoch, state, phase, outcome = core.position
-        result = self.env.step(action)
+        result, advantage = self.env.step(action), 0.0
         if outcome >= 0:
             tables, packed = core.encoding.views
             pair, next_state, reward = look_up(tables, packed, epoch, state, phase, outcome)
             advantage = advantage_of(self._views, epoch, state, pair, next_state, reward)
-            if advantage < 0 if action else advantage > 0:
-                self._regret += abs(advantage)
+        elif outcome == BLIND:
+            advantage = blind_advantage(core.encoding.views[0], self._views, epoch, state, phase)
+        if advantage < 0 if action else advantage > 0:
+            self._regret += abs(advantage)
         if result[2] or result[3]:
             result[4]["regret"] = self._regret if result[2] else math.nan
             self._regret = 0.0

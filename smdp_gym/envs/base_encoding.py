@@ -9,17 +9,20 @@ from gymnasium import spaces
 from typing_extensions import override
 
 from ..model.core import Model
-from ..model.data import stage_at
+from ..model.data import has_unseen, stage_at
 from ..model.packing import INDEX, RANK_BIT, PackedRewards
+from ..model.transitions import Transitions
 from ..support.arrays import Array, Bools, Floats, Ints, owners
 from ..support.errors import InputError, quote
 from .dynamics import (
+    BLIND,
     UNSEEN,
     Tables,
     as_views,
     blocks_of,
     build_packed,
     build_tables,
+    is_choice,
     joined,
     look_up,
 )
@@ -87,6 +90,18 @@ class Encoding(ABC):
         """(n_outcomes,) how many amounts each outcome of the tables can pay."""
         return joined([stage_at(self.model, each).counts for each in blocks_of(self.model)[0]])
 
+    @cached_property
+    def pair_blind(self) -> Bools | None:
+        """(n_pairs,) of the tables; None for a model without unseen actions."""
+        if not has_unseen(self.model):
+            return None
+        return joined([each.pair_blind for each in self.transitions])
+
+    @property
+    def transitions(self) -> list[Transitions]:
+        """Those that the tables join."""
+        return [stage_at(self.model, each).transitions for each in blocks_of(self.model)[0]]
+
     def encode(self, indices: Ints) -> Array:
         """A batch in `space` for (n, 4 or 5) index observations."""
         indices = as_batch(indices, self.sizes)
@@ -115,24 +130,27 @@ class Encoding(ABC):
         return indices
 
     def locate(self, indices: Ints) -> Ints:
-        """The outcome that each index observation shows, or UNSEEN."""
+        """The outcome that each index observation shows, or BLIND or UNSEEN."""
         epoch, state, phase = indices[:, EPOCH], indices[:, STATE], indices[:, PHASE]
         first, count, stride = self.move_outcomes(epoch, state, phase, indices[:, NEXT_STATE])
         rank = indices[:, RANK] if indices.shape[1] > RANK else 0
         shown = indices[:, NEXT_STATE] < self.model.n_states
-        self.require_valid(np.where(shown, rank < count, (phase == 0) & (rank == 0)), indices)
-        return np.where(shown, first + rank * stride, UNSEEN)
+        blind = self.blind_pairs(epoch, state, phase) >= 0
+        valid = np.where(shown, rank < count, (blind | (phase == 0)) & (rank == 0))
+        self.require_valid(valid, indices)
+        return np.where(shown, first + rank * stride, np.where(blind, BLIND, UNSEEN))
 
     def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
-        """What is shown, in labels and amounts."""
-        states, actions, shown = self.model.states, self.model.actions, outcomes >= 0
+        """What is on offer, in labels and amounts."""
+        states, actions, offered = self.model.states, self.model.actions, is_choice(outcomes)
         offers: list[Offer | None] = [None] * len(indices)
-        amounts = self.amounts(indices[shown], outcomes[shown]).tolist()
-        for row, amount in zip(np.flatnonzero(shown), amounts, strict=True):
+        amounts = np.where(outcomes >= 0, self.amounts(indices, outcomes), np.nan).tolist()
+        for row in np.flatnonzero(offered):
             state, phase, next_state, epoch = indices[row, :RANK].tolist()
             transitions = stage_at(self.model, epoch).transitions
             action = actions[transitions.action[transitions.first_pair[state] + phase]]
-            offers[row] = Offer(states[state], action, states[next_state], amount, epoch)
+            landing = states[next_state] if next_state < len(states) else None
+            offers[row] = Offer(states[state], action, landing, amounts[row], epoch)
         return tuple(offers)
 
     def amounts(self, indices: Ints, outcomes: Ints) -> Floats:
@@ -152,14 +170,26 @@ class Encoding(ABC):
     ) -> tuple[Ints, Ints, Ints]:
         """The outcomes that such an offer can show: the first, their number and their stride."""
         tables = self.tables
-        slot = tables.state_base[np.minimum(epoch, tables.n_stages - 1)] + state
-        pair = tables.first_pair[slot] + phase
+        pair, exists = self._pairs(epoch, state, phase)
         key = pair * (tables.n_states + 1) + next_state
         first, end = (np.searchsorted(self.move_keys, key, side) for side in ("left", "right"))
-        choice = (pair < tables.first_pair[slot + 1]) & (epoch < (tables.horizon or 1))
-        count = (end - first) * (choice & tables.pair_shown.take(pair, mode="clip"))
+        count = (end - first) * (exists & tables.pair_shown.take(pair, mode="clip"))
         size = self.counts[np.minimum(first, len(self.counts) - 1)]
         return first, count * size, np.where(size > 1, 1 << RANK_BIT, 1)
+
+    def blind_pairs(self, epoch: Ints, state: Ints, phase: Ints) -> Ints:
+        """The pair of the tables at each position if it is blind, and otherwise -1."""
+        if self.pair_blind is None:
+            return np.full(len(state), -1)
+        pair, exists = self._pairs(epoch, state, phase)
+        return np.where(exists & self.pair_blind.take(pair, mode="clip"), pair, -1)
+
+    def _pairs(self, epoch: Ints, state: Ints, phase: Ints) -> tuple[Ints, Bools]:
+        """The pair of the tables at each position, and whether there is one."""
+        tables = self.tables
+        slot = tables.state_base[np.minimum(epoch, tables.n_stages - 1)] + state
+        pair = tables.first_pair[slot] + phase
+        return pair, (pair < tables.first_pair[slot + 1]) & (epoch < (tables.horizon or 1))
 
     def checked_batch(self, observations: object, kind: str) -> Array:
         """One observation or many as a batch. `kind` describes one, for the error."""

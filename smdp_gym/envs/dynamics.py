@@ -18,11 +18,12 @@ from ..model.packing import INDEX, RANK_BIT, PackedRewards, draw_outcome, reward
 from ..support.arrays import Array, Bools, Floats, Ints, frozen, offsets
 from ..support.compiled import Kernel, draw, helper, uniform
 from ..support.memory import require_memory
-from .observations import EPOCH, PHASE, RANK, STATE, write
+from .observations import EPOCH, PHASE, RANK, STATE, Index, write
 
-# In place of an outcome on offer.
+# In place of an outcome that is shown.
 UNSEEN = -1  # The state has a single action.
 OVER = -2  # The episode has ended.
+BLIND = -3  # The action on offer is taken or passed before its draw.
 
 _T = TypeVar("_T", bound=NamedTuple)
 
@@ -132,6 +133,13 @@ def as_views(arrays: _T) -> _T:
 
 
 @helper
+def pair_at(tables: Tables, epoch: int, state: int, phase: int) -> int:
+    """The pair on offer, in its own stage."""
+    slot = tables.state_base[epoch if tables.n_stages > 1 else 0]
+    return tables.first_pair[slot + state] + phase - tables.first_pair[slot]  # type: ignore[no-any-return]
+
+
+@helper
 def look_up(
     tables: Tables, packed: PackedRewards | None, epoch: int, state: int, phase: int, outcome: int
 ) -> tuple[int, int, float]:
@@ -152,15 +160,21 @@ def offer(
     phase: int,
     uniform_draw: float,
 ) -> int:
-    """Draw the outcome that this phase shows, or give UNSEEN."""
+    """Draw the outcome that this phase shows, or give BLIND or UNSEEN."""
     slot = tables.state_base[epoch if tables.n_stages > 1 else 0] + state
     pair = tables.first_pair[slot] + phase
     if not tables.pair_shown[pair]:
-        return UNSEEN
+        return BLIND if pair + 1 < tables.first_pair[slot + 1] else UNSEEN
     first = tables.first_outcome
     if packed is None:  # All that `draw_outcome` would do. The call slows the interpreted step.
         return draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
     return draw_outcome(first, tables.cumulative, packed, pair, uniform_draw)
+
+
+@helper
+def is_choice(outcome: Index) -> bool | Bools:
+    """Whether there is something to reject."""
+    return (outcome >= 0) | (outcome == BLIND)
 
 
 @helper
@@ -179,11 +193,12 @@ def advance(
     stage = epoch if tables.n_stages > 1 else 0
     slot = tables.state_base[stage] + state
     pair = tables.first_pair[slot] + phase
-    if outcome == UNSEEN or not accept:
-        last = tables.first_pair[slot + 1] - 1
-        if pair + 1 < last:
-            return epoch, state, phase + 1, 0.0, False
-        pair = last
+    if outcome < 0 or not accept:
+        if not accept or outcome != BLIND:
+            last = tables.first_pair[slot + 1] - 1
+            if pair + 1 < last:
+                return epoch, state, phase + 1, 0.0, False
+            pair = last
         outcome = draw_outcome(tables.first_outcome, tables.cumulative, packed, pair, uniform_draw)
 
     base, level = tables.reward_base[stage], tables.level[stage]
@@ -211,7 +226,7 @@ class Copies(NamedTuple):
 
     observation: Ints  # (n, 4 or 5)
     action_mask: Ints  # (n, 2)
-    outcome: Ints  # (n,) the outcome on offer, UNSEEN or OVER
+    outcome: Ints  # (n,) the outcome that is shown, BLIND, UNSEEN or OVER
 
 
 @helper
@@ -223,7 +238,7 @@ def _place(
     if shown and copies.observation.shape[1] > RANK:
         rank = tables.rank[index] + (outcome >> RANK_BIT)
     write(copies.observation[copy], state, phase, next_state, epoch, rank)
-    copies.action_mask[copy, 0] = shown
+    copies.action_mask[copy, 0] = is_choice(outcome)
     copies.action_mask[copy, 1] = outcome != OVER
     copies.outcome[copy] = outcome
 

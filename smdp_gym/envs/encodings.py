@@ -11,9 +11,9 @@ from ..model.packing import INDEX, RANK_BIT
 from ..support.arrays import Array, Ints
 from ..support.errors import InputError, quote
 from .base_encoding import Encoding, Observation, Space
-from .dynamics import UNSEEN
+from .dynamics import BLIND, UNSEEN, joined
 from .features import Features
-from .observations import EPOCH, RANK, STATE, as_batch
+from .observations import EPOCH, PHASE, RANK, STATE, as_batch
 
 
 class Indices(Encoding):
@@ -49,15 +49,23 @@ class Indices(Encoding):
 
 
 class Discrete(Encoding):
-    """Epoch by epoch: a number for each state with nothing shown, then one for each offer."""
+    """Epoch by epoch: a number for each state with nothing shown, then one for each offer.
+
+    A blind pair in the first phase has its state's number, as it has the same indices. A later one
+    is one offer, for which its first outcome stands.
+    """
 
     name = "discrete"
 
     @cached_property
     def _offers_before(self) -> Ints:
         """(n_outcomes + 1,) counts the offers, of which a distribution has one for each value."""
-        shown = self.tables.pair_shown.repeat(np.diff(self.tables.first_outcome))
-        return np.append(0, np.cumsum(shown * self.counts))
+        tables = self.tables
+        counts = tables.pair_shown.repeat(np.diff(tables.first_outcome)) * self.counts
+        if self.pair_blind is not None:
+            later = joined([each.pair_phase > 0 for each in self.transitions])
+            counts[tables.first_outcome[:-1][self.pair_blind & later]] = 1
+        return np.append(0, np.cumsum(counts))
 
     @cached_property
     def _layout(self) -> tuple[Ints, Ints, Ints]:
@@ -86,6 +94,11 @@ class Discrete(Encoding):
         first, width, before = self._layout
         epoch = indices[:, EPOCH]
         stage = np.minimum(epoch, len(first) - 1)
+        if self.pair_blind is not None:
+            pair = self.blind_pairs(epoch, indices[:, STATE], phase := indices[:, PHASE])
+            outcomes = np.where(
+                (pair >= 0) & (phase > 0), self.tables.first_outcome[pair], outcomes
+            )
         at = np.maximum(outcomes, 0)
         offer = self._offers_before[at & INDEX] + (at >> RANK_BIT) - before[stage]
         local = np.where(outcomes >= 0, self.model.n_states + offer, indices[:, STATE])
@@ -95,6 +108,11 @@ class Discrete(Encoding):
     def observe_one(self, epoch: int, state: int, phase: int, outcome: int) -> Observation:
         first, width, before = self._layout
         stage = min(epoch, len(first) - 1)
+        if outcome == BLIND and phase > 0:
+            tables = self.views[0]
+            outcome = tables.first_outcome[
+                tables.first_pair[tables.state_base[stage] + state] + phase
+            ]
         if outcome >= 0:
             offer = self._offers_before.item(outcome & INDEX) + (outcome >> RANK_BIT)
             state = self.tables.n_states + offer - before.item(stage)
@@ -117,6 +135,7 @@ class Discrete(Encoding):
         state = np.where(shown, slot % tables.n_states, local)
         phase = (pair - tables.first_pair[slot]) * shown
         outcomes += (offer - self._offers_before[outcomes]) * shown << RANK_BIT
+        outcomes[shown & ~tables.pair_shown[pair]] = BLIND
         return self.indices(stage + later, state, phase, outcomes)
 
 

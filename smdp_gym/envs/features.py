@@ -17,7 +17,7 @@ from ..model.labels import Labels
 from ..problems.grid import coordinates_of
 from ..support.arrays import Array, Floats, Ints, distinct
 from .base_encoding import Encoding, Observation, Space
-from .dynamics import UNSEEN, look_up
+from .dynamics import BLIND, OVER, UNSEEN, look_up
 from .observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE, Index
 
 _AMOUNT, _TIME_LEFT, _PHASE, _SHOWN, _VARIABLES = range(5)
@@ -37,6 +37,7 @@ _NUMBER = re.compile(r"((?:(?<!\w)-)?(?:\d+(?:\.\d+)?|(?<![\w.])\.\d+)(?:[eE][+-
 class Features(Encoding):
     """Amount, time left, phase, whether anything is shown, and both states' variables.
 
+    A model with unseen actions adds whether the choice is blind, and that action's variables.
     Where float32 would merge two amounts or epochs, the rank or the epoch follows in binary.
     """
 
@@ -46,6 +47,19 @@ class Features(Encoding):
     def _variables(self) -> Array:
         """(n_states + 1, k) with a last row of zeros, for no next state."""
         return np.pad(state_variables(self.model), ((0, 1), (0, 0)))
+
+    @cached_property
+    def _blind_variables(self) -> Array:
+        """(n_actions + 1, k) a 1 and each action's variables, then zeros for no blind choice."""
+        if self.pair_blind is None:
+            return np.zeros((1, 0), np.float32)
+        table = np.column_stack([np.ones(self.model.n_actions), *_columns(self.model.actions)])
+        return np.pad(table.astype(np.float32) + 0, ((0, 1), (0, 0)))
+
+    @cached_property
+    def _pair_action(self) -> Ints:
+        """(n_pairs + 1,) of the tables, with -1 at the end for no pair."""
+        return np.concatenate([*(each.action for each in self.transitions), [-1]])
 
     @cached_property
     def _sorted_states(self) -> tuple[Array, Ints]:
@@ -85,7 +99,8 @@ class Features(Encoding):
 
     @cached_property
     def _width(self) -> int:
-        return _VARIABLES + 2 * int(self._variables.shape[1]) + sum(self._digits)
+        n_variables: int = 2 * self._variables.shape[1] + self._blind_variables.shape[1]
+        return _VARIABLES + n_variables + sum(self._digits)
 
     def _scaled(self, amounts: Floats) -> Array:
         low, high = self._amount_range
@@ -112,6 +127,10 @@ class Features(Encoding):
         features[:, _SHOWN] = shown
         both = self._variables.take(indices[:, [STATE, NEXT_STATE]], axis=0)
         features[:, _VARIABLES:end] = both.reshape(len(indices), end - _VARIABLES)
+        if n_blind := self._blind_variables.shape[1]:
+            pair = self.blind_pairs(indices[:, EPOCH], indices[:, STATE], indices[:, PHASE])
+            features[:, end : end + n_blind] = self._blind_variables[self._pair_action[pair]]
+            end += n_blind
         for entry, digits in zip((RANK, EPOCH), self._digits, strict=True):
             if digits:
                 features[:, end : end + digits] = binary(indices[:, entry], digits)
@@ -120,7 +139,8 @@ class Features(Encoding):
 
     @override
     def observe_one(self, epoch: int, state: int, phase: int, outcome: int) -> Observation:
-        if any(self._digits):
+        # An episode with no horizon may end in a state that looks like its own first, blind phase.
+        if any(self._digits) or (outcome == OVER and self.pair_blind is not None):
             return super().observe_one(epoch, state, phase, outcome)
         amount, next_state = 0.0, -1
         if outcome >= 0:
@@ -130,7 +150,15 @@ class Features(Encoding):
         middle, entries = _VARIABLES + variables.shape[1], features.data
         entries[_AMOUNT], entries[_SHOWN] = amount, outcome >= 0  # type: ignore[call-overload]
         entries[_TIME_LEFT], entries[_PHASE] = self._clock(epoch, phase)  # type: ignore[call-overload]
-        features[_VARIABLES:middle], features[middle:] = variables[state], variables[next_state]
+        end = middle + variables.shape[1]
+        features[_VARIABLES:middle], features[middle:end] = variables[state], variables[next_state]
+        if self.pair_blind is not None:
+            action = -1
+            if outcome == BLIND:
+                tables = self.views[0]
+                slot = tables.state_base[min(epoch, tables.n_stages - 1)] + state
+                action = self._pair_action[tables.first_pair[slot] + phase]
+            features[end:] = self._blind_variables[action]
         return features
 
     @override
@@ -138,8 +166,9 @@ class Features(Encoding):
         given = self.checked_batch(observations, f"{self._width} numbers")
         self.require_valid((np.abs(given) <= _AMOUNT_REACH).all(axis=1), given)
         batch, horizon = given.astype(np.float32) + 0, self.model.horizon or 0
-        cuts = np.cumsum([_VARIABLES, *[self._variables.shape[1]] * 2, self._digits[0]])
-        _, here, there, rank_digits, epoch_digits = np.split(batch, cuts, axis=1)
+        n_state, n_blind = self._variables.shape[1], self._blind_variables.shape[1]
+        cuts = np.cumsum([_VARIABLES, n_state, n_state, n_blind, self._digits[0]])
+        _, here, there, _, rank_digits, epoch_digits = np.split(batch, cuts, axis=1)
         keys, order = self._sorted_states
         state, next_state = (
             order.take(np.searchsorted(keys, row_keys(each)), mode="clip") for each in (here, there)
@@ -152,7 +181,8 @@ class Features(Encoding):
 
         first, count, stride = self.move_outcomes(epoch, state, phase, next_state)
         shown = (batch[:, _SHOWN] == 1) & (count > 0)
-        first, phase = np.where(shown, first, UNSEEN), phase * shown
+        blind = self.blind_pairs(epoch, state, phase) >= 0
+        first, phase = np.where(shown, first, UNSEEN), phase * (shown | blind)
         low, high = np.zeros_like(count), (count - 1) * shown
         if rank_digits.size:
             low = high = np.minimum(from_binary(rank_digits), high)

@@ -23,8 +23,8 @@ class Offer(NamedTuple):
 
     state: Label
     action: Label
-    next_state: Label
-    reward: float  # not discounted
+    next_state: Label  # None if the action is unseen
+    reward: float  # not discounted; NaN if the action is unseen
     epoch: int  # 0 if there is no horizon
 
 

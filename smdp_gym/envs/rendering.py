@@ -13,7 +13,7 @@ from ..model.data import layout_of, stage_at
 from ..support.arrays import Array, Bools, Floats
 from ..support.errors import number, printable
 from .base_encoding import Encoding
-from .dynamics import OVER, look_up
+from .dynamics import BLIND, OVER, look_up
 
 _AGENT, _OFFER, _INK, _WALL = "#d1342f", "#1b1b1b", "#1b1b1b", (70, 70, 70)
 _IMAGE_SIDE, _CAPTION_HEIGHT, _SMALLEST_LABELLED_CELL = 440, 52, 26
@@ -63,8 +63,10 @@ def _scene(encoding: Encoding, epoch: int, state: int, phase: int, outcome: int)
     heading = f"Epoch {epoch}, {here}" if model.horizon else f"In {here}"
     actions = transitions.action[transitions.pairs_of(state)].tolist()
     if outcome < 0:
-        caption = heading, f"Only action: {action}, taken unseen"
-        return _Scene(state, None, stage.rewards.amount, caption, 0.0, actions)
+        text = f"Only action: {action}, taken unseen"
+        if outcome == BLIND:
+            text = f"On offer: {action}, unseen until it is accepted"
+        return _Scene(state, None, stage.rewards.amount, (heading, text), 0.0, actions)
     _, landing, reward = look_up(*encoding.views, epoch, state, phase, outcome)
     offer = (
         f"On offer: {action}, which leads to {printable(model.states[landing])} "
@@ -105,6 +107,11 @@ def _card_image(model: Model, scene: _Scene, epoch: int, phase: int) -> Array:
     def note(text: str, place: tuple[int, int], room: int, size: int = 14) -> None:
         _put_text(pen, text, place, room, size, fill=_GREY if size == 14 else _INK, anchor="mm")
 
+    def arrow(text: str) -> None:
+        pen.line((middle - 64, 240, middle + 52, 240), _INK, 3)
+        pen.polygon((middle + 66, 240, middle + 50, 232, middle + 50, 248), _INK)
+        note(text, (middle, 214), 140, 22)
+
     heading = f"Epoch {epoch:,} of {model.horizon:,}" if model.horizon else "No horizon"
     _put_text(pen, heading if scene.actions else "The end", (left, 12), right - left, 20, fill=_INK)
     if model.horizon:
@@ -128,9 +135,11 @@ def _card_image(model: Model, scene: _Scene, epoch: int, phase: int) -> Array:
     if scene.landing is not None:
         box(model.states[scene.landing], (right - 230, 190, right, 270), _SHOWN, "white", 22)
         note("next state, if accepted", (right - 115, 286), 230)
-        pen.line((middle - 64, 240, middle + 52, 240), _INK, 3)
-        pen.polygon((middle + 66, 240, middle + 50, 232, middle + 50, 248), _INK)
-        note(f"pays {number(scene.amount)}", (middle, 214), 140, 22)
+        arrow(f"pays {number(scene.amount)}")
+    elif count > 1:
+        box("?", (right - 230, 190, right, 270), _PALE, _INK, 22)
+        note("drawn once it is accepted", (right - 115, 286), 230)
+        arrow("unseen")
     else:
         text = "Nothing to decide" if scene.actions else scene.caption[1]
         note(text, (right - 180, 230), 360, 20)

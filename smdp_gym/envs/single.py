@@ -10,7 +10,7 @@ from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
 from .base_encoding import Observation
 from .base_env import BaseEnv, EpisodeError, Info
-from .dynamics import OVER, advance, begin, offer
+from .dynamics import BLIND, OVER, advance, begin, is_choice, offer
 from .observations import EPOCH, PHASE, STATE, Offer
 from .registry import build_problem
 from .rendering import Frame, Window, render
@@ -26,7 +26,8 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
 
     Actions:
         `Discrete(2)`: 0 rejects and 1 accepts. One step is one phase. Rejecting the last action
-        but one carries out the last, unseen, in the same step.
+        but one carries out the last, unseen, in the same step. An action that is marked unseen
+        shows nothing in its phase, and its outcome is drawn once it is accepted.
 
     Observations:
         `(state, phase, next_state, epoch)`, with `next_state == n_states` if nothing is shown.
@@ -89,7 +90,7 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
         self.position = 0, state, 0, (outcome := offer(tables, packed, 0, state, 0, draws.pop()))
         if self.render_mode == "human":
             self.render()
-        mask = _CHOICE if outcome >= 0 else _NO_CHOICE
+        mask = _CHOICE if is_choice(outcome) else _NO_CHOICE
         return self.encoding.observe_one(0, state, 0, outcome), {"action_mask": mask.copy()}
 
     @override
@@ -114,12 +115,12 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
         if self.render_mode == "human":
             self.render()
         observation = self.encoding.observe_one(epoch, state, phase, outcome)
-        mask = _CHOICE if outcome >= 0 else _ENDED if over else _NO_CHOICE
+        mask = _CHOICE if outcome >= 0 or outcome == BLIND else _ENDED if over else _NO_CHOICE
         return observation, reward, over, False, {"action_mask": mask.copy()}
 
     @property
     def offer(self) -> Offer | None:
-        """What is shown, in labels and its undiscounted amount, or None if nothing is."""
+        """What is on offer, in labels and its undiscounted amount; None if there is no choice."""
         if self.position is None:
             return None
         return self.encoding.offers(self.indices(), np.array(self.position[3:]))[0]
@@ -127,7 +128,7 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
     def action_masks(self) -> Bools:
         """(2,) whether rejecting and accepting are real choices, as sb3-contrib asks for it."""
         outcome = OVER if self.position is None else self.position[3]
-        return np.array([outcome >= 0, outcome != OVER])
+        return np.array([is_choice(outcome), outcome != OVER])
 
     def indices(self) -> Ints:
         """(1, 4 or 5) the present observation as indices."""

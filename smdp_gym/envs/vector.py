@@ -13,7 +13,7 @@ from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
 from .base_encoding import Observation
 from .base_env import BaseEnv, EpisodeError, Info
-from .dynamics import OVER, Copies, reset_copies, step_copies
+from .dynamics import OVER, Copies, is_choice, reset_copies, step_copies
 from .observations import EPOCH, PHASE, STATE, Offer
 from .registry import build_problem
 from .rendering import Frame, render
@@ -135,7 +135,7 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
 
     @property
     def offer(self) -> tuple[Offer | None, ...]:
-        """What each copy shows, in labels and its undiscounted amount, or None if nothing."""
+        """Each copy's offer, in labels and its undiscounted amount; None if there is no choice."""
         return self.encoding.offers(self.copies.observation, self.copies.outcome)
 
     def action_masks(self) -> Bools:
@@ -165,7 +165,7 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
         copies = self.copies
         copies.outcome[:] = self.encoding.locate(indices)
         copies.observation[:] = indices
-        copies.action_mask[:, 0], copies.action_mask[:, 1] = copies.outcome >= 0, 1
+        copies.action_mask[:, 0], copies.action_mask[:, 1] = is_choice(copies.outcome), 1
         self._steps[:], self._started = 0, True
 
     def _seed(self, seed: Seeds, chosen: Bools) -> None:
