@@ -35,7 +35,8 @@ def test_explain_and_the_cutoff():
     plan = planners.solve(SECOND)
     assert plan.cutoff("street", "Exit 2", "home") == math.inf
     assert plan.explain("street")[2] == (
-        "Exit 2: pass it unseen; it has an expected cost of 17.6; the rest has an expected cost of 17."
+        "Exit 2: pass it unseen; it has an expected cost of 17.6; "
+        "the rest has an expected cost of 17."
     )
 
 
