@@ -19,6 +19,10 @@ class OutcomeColumns(NamedTuple):
     epoch: Ints
     rank: Ints
 
+    @property
+    def place(self) -> tuple[Ints, Ints, Ints]:
+        return self.epoch, self.state, self.phase
+
 
 class Tally(NamedTuple):
     """One row for each distinct outcome that was drawn."""
@@ -29,7 +33,7 @@ class Tally(NamedTuple):
     total: Floats
     least: Floats
     most: Floats
-    forced: Floats  # 1 if it belongs to a last action
+    unseen: Floats  # 1 if it was drawn after the choice: of a last action, or of a blind one
 
 
 # How the columns after the key combine, and their values before any sample.
@@ -55,17 +59,21 @@ def look_up(known: Ints, keys: Ints) -> tuple[Ints, Bools]:
 
 
 class Experience:
-    """Counts, built from observations and rewards alone."""
+    """Counts, built from observations, masks and rewards alone."""
 
     def __init__(self, sizes: list[int]) -> None:
         self.n_states, self.horizon = sizes[STATE], sizes[EPOCH] - 1
         n_ranks = sizes[RANK] if len(sizes) > RANK else 1
         self.sizes = (self.n_states, sizes[PHASE] + 1, self.n_states + 1, self.horizon, n_ranks)
         self.terminal = np.zeros(self.n_states, bool)
+        self.blind = np.zeros((self.horizon, self.n_states, sizes[PHASE] + 1), bool)  # by `place`
         self._tally = Tally(np.zeros(0, int), *(np.zeros(0) for _ in _NEUTRAL))
         self._steps: list[tuple[Array, ...]] = []
 
-    def record(self, observations: Ints, actions: Ints, step: VectorStep) -> None:
+    def record(self, observations: Ints, choice: Bools, actions: Ints, step: VectorStep) -> None:
+        """Note one step of each copy. `choice` marks where the mask allowed rejecting."""
+        blind = choice & (observations[:, NEXT_STATE] == self.n_states)
+        self.blind[self.offers(observations[blind]).place] = True
         self._steps.append((observations, actions, step.arrival, step.reward, step.terminated))
 
     def offers(self, observations: Ints) -> OutcomeColumns:
@@ -95,21 +103,22 @@ class Experience:
         offers = self.offers(observations)
         shown = observations[:, NEXT_STATE] < self.n_states
         accepted = shown & (actions == 1)
-        forced = (arrivals[:, EPOCH] > offers.epoch) & ~accepted
+        passed = (shown | self.blind[offers.place]) & (actions != 1)
+        drawn = (arrivals[:, EPOCH] > offers.epoch) & ~accepted
         self.terminal[arrivals[ended & (arrivals[:, EPOCH] < self.horizon), STATE]] = True
         unseen = offers._replace(
-            phase=offers.phase + shown, next_state=arrivals[:, STATE], rank=0 * offers.rank
+            phase=offers.phase + passed, next_state=arrivals[:, STATE], rank=0 * offers.rank
         )
         return (
             _rows(self.encode(offers)[shown], accepted[shown], rewards[shown], False),
-            _rows(self.encode(unseen)[forced], forced[forced], rewards[forced], True),
+            _rows(self.encode(unseen)[drawn], drawn[drawn], rewards[drawn], True),
         )
 
 
-def _rows(keys: Ints, paid: Bools, rewards: Floats, forced: bool) -> Tally:
+def _rows(keys: Ints, paid: Bools, rewards: Floats, unseen: bool) -> Tally:
     least, most = np.where(paid, rewards, np.inf), np.where(paid, rewards, -np.inf)
     ones = np.ones(len(keys))
-    return Tally(keys, ones, ones * paid, rewards * paid, least, most, ones * forced)
+    return Tally(keys, ones, ones * paid, rewards * paid, least, most, ones * unseen)
 
 
 # What a reward may depend on, tried in this order. The first is the outcome itself.
@@ -128,7 +137,9 @@ _ALLOWED_DEVIATIONS = 5
 def pooled_over_epochs(experience: Experience, tally: Tally) -> Tally | None:
     """`tally` with every epoch counted as 0, unless a chi-squared test shows that epochs differ."""
     offers = experience.decode(tally.key)
-    zero = np.zeros_like(tally.key)
+    zero, blind = np.zeros_like(tally.key), experience.blind
+    if np.any(blind.sum(axis=0)[offers.state, offers.phase] * ~blind[offers.place]):
+        return None  # An action is blind in some epochs only.
 
     def groups(**dropped: Ints) -> tuple[Ints, Floats]:
         keys = experience.encode(offers._replace(**dropped))
@@ -173,9 +184,9 @@ class RewardEstimate:
         self.mean[int(last)] = paid.total.sum() / paid.payments.sum()
         offers = self._experience.decode(paid.key)
         for fields in _DEPENDENCIES:
-            groups = combine(self._keys(offers, fields), paid._replace(forced=1 - paid.forced))
-            # A last action shows no rank, so its rewards may differ; only their mean matters.
-            agree = (groups.least == groups.most) | (groups.forced == 0)
+            groups = combine(self._keys(offers, fields), paid._replace(unseen=1 - paid.unseen))
+            # An unseen action shows no rank, so its rewards may differ; only their mean matters.
+            agree = (groups.least == groups.most) | (groups.unseen == 0)
             confirmations = len(paid.key) - len(groups.key)
             if fields == OutcomeColumns._fields or (
                 agree.all() and confirmations >= _LEAST_CONFIRMATIONS

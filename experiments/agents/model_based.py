@@ -3,7 +3,7 @@
 import numpy as np
 
 import planners
-from planners.wrappers.layers import Envs
+from planners.wrappers.layers import Envs, Info
 from smdp_gym import InputError
 from smdp_gym.model.builders.rows import Rows, stage_from_rows
 from smdp_gym.model.core import assemble
@@ -32,7 +32,8 @@ class ModelBased:
         """Take about `steps` steps."""
         experience, count = self._experience, self._env.num_envs
         generator = np.random.default_rng(self._seed)
-        observations, _ = self._env.reset(seed=self._seed)
+        observations, info = self._env.reset(seed=self._seed)
+        choice = _may_reject(info, count)
         known, accept, due = np.zeros(0, int), np.zeros(1, bool), 16 * count
         for taken in range(0, steps - count + 1, count):
             if taken >= due:
@@ -42,7 +43,10 @@ class ModelBased:
             explore = ~found | (generator.random(count) < self._epsilon)
             actions = np.where(explore, generator.integers(0, 2, count), accept[position])
             step = step_and_restart(self._env, actions)
-            experience.record(observations, actions, step)
+            experience.record(observations, choice, actions, step)
+            choice = _may_reject(step.info, count)
+            if step.reset_info is not None:
+                choice = np.where(step.ended, _may_reject(step.reset_info, count), choice)
             observations, self._greedy = step.observation, None
 
     def predict(self, observations: Ints, deterministic: bool = True) -> tuple[Ints, None]:
@@ -51,6 +55,13 @@ class ModelBased:
             return np.ones(len(observations), int), None
         self._greedy = self._greedy or _GreedyPolicy(self._experience, None)
         return self._greedy.accepts(self._experience.offers(observations)).astype(int), None
+
+
+def _may_reject(info: Info | list[Info], count: int) -> Bools:
+    """What each copy's mask says. Without masks, only an offer that is shown counts as a choice."""
+    if isinstance(info, list):  # From DictInfoToList.
+        return np.array([each.get("action_mask", [0])[0] for each in info], bool)
+    return np.array(info.get("action_mask", np.zeros((count, 1)))[:, 0], bool)
 
 
 class _GreedyPolicy:
@@ -67,43 +78,54 @@ class _GreedyPolicy:
         pooled = pooled_over_epochs(experience, tally)
         tally = pooled or tally
         weight = tally.draws if generator is None else generator.gamma(tally.draws)
-        offers, forced = experience.decode(tally.key), tally.forced > 0
+        offers, unseen = experience.decode(tally.key), tally.unseen > 0
+        self._blind = experience.blind.copy()
         if pooled is not None:
             offers = OutcomeColumns._make(np.tile(column, horizon) for column in offers)
             offers = offers._replace(epoch=np.repeat(np.arange(horizon), len(weight)))
-            weight, forced = np.tile(weight, horizon), np.tile(forced, horizon)
+            weight, unseen = np.tile(weight, horizon), np.tile(unseen, horizon)
+            self._blind[:] = self._blind.any(axis=0)
         self._offers = offers
-        plan = self._plan(weight, forced, optimistic=generator is not None)
+        rows, epochs = self._rows(weight, unseen, optimistic=generator is not None)
+        plan = self._plan(rows, epochs)
         self._values = plan.values
+        self._mean_q_value = np.zeros((horizon, experience.n_states, experience.sizes[1] + 1))
+        q_values = rows.reward + plan.values[epochs + 1, rows.next_state]
+        np.add.at(
+            self._mean_q_value, (epochs, rows.state, rows.action), rows.probability * q_values
+        )
         self._thresholds = np.full((horizon, experience.n_states + 1, experience.sizes[1]), np.nan)
         for epoch, table in enumerate(self._thresholds):
             thresholds = plan.thresholds(epoch)
             table[:, : thresholds.shape[1]] = thresholds
 
-    def _plan(self, weight: Floats, forced: Bools, optimistic: bool) -> planners.Plan:
+    def _rows(self, weight: Floats, unseen: Bools, optimistic: bool) -> tuple[Rows, Ints]:
+        """The estimate's outcomes, with phases for actions, and the epoch of each."""
         experience, offers = self._experience, self._offers
         horizon, beyond, n_phases = experience.horizon, experience.n_states, experience.sizes[1]
-        pair = (offers.epoch * beyond + offers.state) * n_phases + offers.phase
+        pair = np.ravel_multi_index(offers.place, self._blind.shape)
         probability = weight / np.bincount(pair, weight)[pair]
-        reward = self._reward(offers, self._unknown)
-        seen = Rows(offers.state, offers.phase, offers.next_state, probability, reward)
-        names = Names(range(beyond + 1), range(n_phases + 1))
-        stages = []
-        for epoch in range(horizon):
-            now = offers.epoch == epoch
-            # Until a state's last action is found, one more action stands for all that may follow:
-            # it leaves for the state `beyond`, and pays for the rest of the episode at once.
-            is_open = ~experience.terminal
-            is_open[offers.state[now & forced]] = False
-            states = np.flatnonzero(is_open)
-            early, last = np.maximum(self._unknown, 0) if optimistic else self._unknown
-            remainder = early * (horizon - 1 - epoch) + last
-            guesses = (
-                states,
-                *(np.full(len(states), each) for each in (n_phases, beyond, 1.0, remainder)),
-            )
-            rows = Rows(*map(np.append, seen.take(now)[:5], guesses))
-            stages.append(stage_from_rows(rows, rows.action, names))
+        reward, blind = self._reward(offers, self._unknown), self._blind[offers.place]
+        seen = offers.state, offers.phase, offers.next_state, probability, reward, blind
+
+        # A guess leaves for the state `beyond`, and pays for the rest of the episode at once. One
+        # stands for each blind action that was never taken. Until a state's last action is found,
+        # one more stands for all that may follow.
+        guessed = np.pad(self._blind, ((0, 0), (0, 0), (0, 1)))
+        guessed[offers.place], guessed[:, :, n_phases] = False, ~experience.terminal
+        forced = unseen & ~blind
+        guessed[offers.epoch[forced], offers.state[forced], n_phases] = False
+        epoch, state, phase = np.nonzero(guessed)
+        early, last = np.maximum(self._unknown, 0) if optimistic else self._unknown
+        remainder = early * (horizon - 1 - epoch) + last
+        guesses = np.broadcast_arrays(state, phase, beyond, 1.0, remainder, False)
+        return Rows(*map(np.append, seen, guesses)), np.append(offers.epoch, epoch)
+
+    def _plan(self, rows: Rows, epochs: Ints) -> planners.Plan:
+        experience, horizon = self._experience, self._experience.horizon
+        names = Names(range(experience.n_states + 1), range(experience.sizes[1] + 1))
+        by_epoch = (rows.take(epochs == epoch) for epoch in range(horizon))
+        stages = [stage_from_rows(each, each.action, names) for each in by_epoch]
         model = assemble(stages, names.states, names.actions, horizon, None, None, 1.0)
         return planners.solve(model, threads=1)
 
@@ -112,10 +134,15 @@ class _GreedyPolicy:
         q_value = (
             self._reward(offers, self._unknown) + self._values[offers.epoch + 1, offers.next_state]
         )
-        return ~(q_value < self._thresholds[offers.epoch, offers.state, offers.phase])
+        q_value = np.where(self._blind[offers.place], self._mean_q_value[offers.place], q_value)
+        return ~(q_value < self._thresholds[offers.place])
 
     def table(self) -> tuple[Ints, Bools]:
         """The sorted keys of all known offers, and whether each is accepted."""
-        keys = self._experience.encode(self._offers)
+        epoch, state, phase = np.nonzero(self._blind)
+        nothing = np.full_like(state, self._experience.n_states)
+        blind = OutcomeColumns(state, phase, nothing, epoch, 0 * state)
+        offers = OutcomeColumns._make(map(np.append, self._offers, blind))
+        keys = self._experience.encode(offers)
         order = np.argsort(keys)
-        return keys[order], self.accepts(self._offers)[order]
+        return keys[order], self.accepts(offers)[order]

@@ -22,8 +22,7 @@ def hardness(model: Model) -> Hardness | None:
         stage = stage_at(model, epoch)
         transitions = stage.transitions
         met = reachable[transitions.outcome_state]
-        shown = np.flatnonzero(met & transitions.outcome_shown)
-        count, least = _decisions(gaps, epoch, shown)
+        count, least = _decisions(gaps, epoch, np.flatnonzero(met & transitions.outcome_offered))
         reachable = np.bincount(transitions.next_state[met], minlength=model.n_states) > 0
         paid = stage.reward_range()[1][met], model.terminal_rewards[reachable & _pays(model, epoch)]
         decisions, smallest = decisions + count, min(smallest, least)
@@ -44,7 +43,7 @@ def _pays(model: Model, epoch: int) -> Bools:
 def _decisions(gaps: Advantages, epoch: int, outcomes: Ints) -> tuple[int, float]:
     """How many offers of these outcomes are no ties, and the least that one can lose."""
     stage = stage_at(gaps.model, epoch)
-    sizes = stage.counts[outcomes]
+    sizes = np.where(stage.transitions.outcome_shown, stage.counts, 1)[outcomes]
 
     def advantages(ranks: Ints) -> Floats:
         amounts = stage.amounts(outcomes, ranks.clip(0, sizes - 1))

@@ -68,25 +68,38 @@ def _show_offer(game: Game) -> str:
     """Print the offer and what is still to come. Gives the offer in a few words."""
     model, decisions, pair, outcome = game.model, game.decisions, game.pair, game.outcome
     state, transitions = game.state, decisions.transitions
-    landing = int(transitions.next_state[outcome])
-    offer = f"{_action(game, pair)}: to {printable(model.states[landing])}"
+    landing = None if transitions.pair_blind[pair] else int(transitions.next_state[outcome])
+    where = "unseen" if landing is None else f"to {printable(model.states[landing])}"
+    offer = f"{_action(game, pair)}: {where}"
     later = {each: _action(game, each) for each in transitions.pairs_of(state) if each > pair}
     if (cells := layout_of(model)) is None:
-        offer += f", {pays(decisions.reward[outcome])}"
+        offer += (
+            f", {_on_average(game, pair) if landing is None else pays(decisions.reward[outcome])}"
+        )
         for each in later:
-            outcomes = transitions.outcomes_of(each)
-            mean = weighted_sum(transitions.probability[outcomes], decisions.reward[outcomes])
-            later[each] += f" ({pays(mean)} on average)"
+            later[each] += (
+                f" ({'unseen, ' if transitions.pair_blind[each] else ''}{_on_average(game, each)})"
+            )
     else:
         next_rewards = model.terminal_rewards
         if game.epoch + 1 != model.horizon:
             next_rewards = stage_at(model, game.epoch + 1).expanded().rewards.amount
-        offer += f", which {pays(next_rewards[landing])} next"
+        if landing is not None:
+            offer += f", which {pays(next_rewards[landing])} next"
+        for each in later:
+            later[each] += " (unseen)" if transitions.pair_blind[each] else ""
         if max(cells.shape) <= _WIDEST_BOARD:
             print("What each cell pays next:")
             print(board_text(cells, next_rewards, state, landing))
     print(f"On offer is {offer}.\nStill to come: {listing(later.values())}.")
     return offer
+
+
+def _on_average(game: Game, pair: int) -> str:
+    transitions = game.decisions.transitions
+    outcomes = transitions.outcomes_of(pair)
+    mean = weighted_sum(transitions.probability[outcomes], game.decisions.reward[outcomes])
+    return f"{pays(mean)} on average"
 
 
 def _action(game: Game, pair: int) -> str:

@@ -31,7 +31,8 @@ class Game:
         if not self.ended:
             self.decisions = self._decisions_in(self.epoch)
             shown = decode(stage_at(self.model, self.epoch).expanded(), observation[None])
-            self.pair, self.outcome = int(shown[0][0]), int(shown[1][0])  # -1: nothing is shown
+            # Both are -1 if there is no choice. Its first outcome stands for a blind pair.
+            self.pair, self.outcome = int(shown[0][0]), int(shown[1][0])
 
     def judge(self, accepted: bool) -> tuple[bool, float]:
         """Whether the rule accepts the offer, and what this answer costs in expected reward."""

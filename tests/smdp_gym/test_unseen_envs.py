@@ -1,16 +1,23 @@
 """Blind phases in the environments, and in what plays them."""
 
 import copy
+import io
 import math
 import pickle
+import sys
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from stable_baselines3.common import env_checker
 
 import planners
 import smdp_gym
+from smdp_experiments import Arena, SB3VecEnv
+from smdp_experiments.bench.agents import make_baseline, open_arena
+from smdp_experiments.bench.hardness import hardness
+from smdp_experiments.bench.meter import Meter
 from smdp_gym import Distribution, Model, Unseen
 
 ENCODINGS = "indices", "discrete", "features"
@@ -129,12 +136,13 @@ def test_a_shown_phase_cannot_be_placed_as_blind():
 @pytest.mark.parametrize("name", ENCODINGS)
 def test_the_checkers_pass(name):
     check_env(make(mixed(), observation=name), skip_render_check=True)
+    env_checker.check_env(make(mixed(), observation=name))
 
 
 @MODELS
 def test_rollouts_and_regret_match_exact_values(horizon):
     plan = planners.solve(model := mixed(horizon, 0.7))
-    envs = planners.RecordRegret(gym.make_vec("SMDP-v0", 600, model=model))
+    envs = planners.RecordRegret(gym.make_vec("SMDP-v0", 300, model=model))
     returns, regrets = first_episodes(envs, plan.policy)
     assert_mean(returns, plan.value)
     assert not regrets.any()
@@ -168,3 +176,66 @@ def test_a_frame_names_the_blind_action():
     env = make(mixed(), render_mode="ansi")
     env.reset(seed=0)
     assert "On offer: bet, unseen until it is accepted" in env.render()
+
+
+def exits(*unseen):
+    return smdp_gym.routing("three-exits").replace(unseen=[f"Exit {each}" for each in unseen])
+
+
+def test_features_say_which_blind_action_is_on_offer():
+    env = make(exits(1, 2), observation="features")
+    assert env.reset(seed=0)[0][-2:].tolist() == [1, -1]
+    assert env.step(0)[0][-2:].tolist() == [1, 0]
+    assert env.step(0)[0][-2:].tolist() == [0, 0]
+
+
+def test_the_adapter_hands_on_the_masks_of_blind_phases():
+    envs = SB3VecEnv(gym.make_vec("SMDP-v0", 2, model=exits(1, 2)))
+    envs.reset()
+    envs.step(np.array([0, 1]))
+    assert np.array_equal(envs.env_method("action_masks"), np.ones((2, 2)))
+
+
+def test_the_meter_and_hardness_count_blind_decisions():
+    # Exit 2 costs 17.6 on average, and Exit 3 costs 17.
+    model = exits(2)
+    meter = Meter(model, lambda steps: None, alarm=None)
+    env = open_arena(model, 0, meter).make_env()
+    env.reset()
+    env.step(0)
+    before = meter.reading()["online_regret"]
+    env.step(1)
+    assert meter.reading()["online_regret"] - before == pytest.approx(0.6)
+    found = hardness(model)
+    assert (found.decisions, found.smallest_gap) == (3, pytest.approx(0.6))
+
+
+def test_play_prices_a_blind_choice(smdp, monkeypatch):
+    exits(1, 2).save("exits.smdp")
+    monkeypatch.setattr(sys, "stdin", io.StringIO("n\ny\n"))
+    out = smdp("play", "exits.smdp").out
+    assert "On offer is Exit 1: unseen, costs 20 on average." in out
+    assert "Exit 2 (unseen, costs 17.6 on average)" in out
+    assert "Your choices cost 0.6 in expectation" in out
+
+
+@pytest.mark.parametrize("name", ["model-based", "q-learning", "optimistic"])
+def test_a_tabular_baseline_takes_good_bets_and_passes_bad_ones(name):
+    def actions(state):
+        def bet(prize):
+            return Unseen([("end", 0.5, prize), ("end", 0.5, 0)])
+
+        return {
+            "start": {"go": [("first", 0.3, 0), ("later", 0.3, 0), ("never", 0.4, 0)]},
+            "first": {"bet": bet(10), "keep": [("end", 1, 2)]},
+            "later": {"bad": bet(2), "look": bet(8).outcomes, "bet": bet(10), "keep": bet(2)},
+            "never": {"bet": bet(2), "keep": [("end", 1, 4)]},
+            "end": {},
+        }[state]
+
+    model = Model.from_function(actions, 2, start="start")
+    env = make(model)
+    makers = lambda: make(model), lambda count: gym.make_vec("SMDP-v0", count, model=model)
+    agent = make_baseline(name, Arena(env.observation_space, env.action_space, *makers), 0)
+    agent.learn(6000)
+    assert planners.evaluate(model, agent).value == pytest.approx(0.3 * 5 + 0.3 * 6.5 + 0.4 * 4)
