@@ -151,7 +151,7 @@ class Model(ModelData):
             >>> Model.from_outcomes([*rows, ("home", "walk", "work", 1, -5)], horizon=1)
             <Model: 2 states, 2 actions, horizon 1, discount 1>
         """
-        stage, states, actions = stage_from_labelled_rows(rows)
+        stage, states, actions = stage_from_labelled_rows(rows, independent=False)
         return assemble([stage], states, actions, horizon, start, terminal_rewards, discount)
 
     @staticmethod

@@ -171,6 +171,15 @@ def has_unseen(model: ModelData) -> bool:
     return any(each.unseen is not None for each in model._transitions)
 
 
+def unseen_actions(model: ModelData) -> Bools:
+    """(n_actions,) whether the action is marked unseen in some state."""
+    marks = np.zeros(model.n_actions, bool)
+    for each in model._transitions:
+        if each.unseen is not None:
+            marks[each.action[each.unseen]] = True
+    return marks
+
+
 def with_unseen(model: _M, actions: Bools) -> _M:
     """The model in which these actions, (n_actions,), are unseen in every state, and no others."""
     marked = {id(each): each.marked(actions[each.action]) for each in model._transitions}

@@ -137,6 +137,11 @@ def parts_of(distribution: Distribution) -> tuple[Support, float, float]:
     return (support, scale, shift) if scale > 0 else (support.negated, -scale, shift)
 
 
+def origin_of(distribution: Distribution) -> int:
+    """A number that a distribution shares only with its scalings and shifts; 0 if it is certain."""
+    return id(distribution._support) if len(distribution._support.values) > 1 else 0
+
+
 def from_parts(support: Support, scale: float, shift: float) -> Distribution:
     """The inverse of `parts_of`."""
     made = object.__new__(Distribution)

@@ -12,6 +12,8 @@ from smdp_experiments.reports.plan_figures import draw_values, rule_panel
 from smdp_gym import Distribution, Model
 from smdp_gym.model.stage import Stage
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* use one Distribution")
+
 EXITS = "SMDPRouting-v0", "--set", "roads=three-exits"
 LABELS = ["end", "</script><img src=x onerror=alert(1)>", '$x^$ & "q"', "<!--\x1b=1+1"]
 # Fills in the form as a person would, and leaves what it saw in the document.

@@ -246,7 +246,9 @@ def settings_of(kind):
 
 
 def build(kind, builder=_from_function, **changes):
-    return builder(kind, _epochs(kind), **settings_of(kind) | changes)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* use one Distribution", Notice)
+        return builder(kind, _epochs(kind), **settings_of(kind) | changes)
 
 
 def models_of(kind, folder):

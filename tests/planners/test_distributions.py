@@ -11,6 +11,8 @@ import planners
 from smdp_gym import Distribution, InputError, Model, Notice
 from smdp_gym.model.stage import Stage
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* use one Distribution")
+
 
 def twins(seed, horizon=3):
     generator = np.random.default_rng(seed)

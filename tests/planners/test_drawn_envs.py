@@ -14,6 +14,8 @@ from smdp_gym.envs.encodings import ENCODINGS, encoding_for
 from smdp_gym.model.data import expanded, stage_at, stages_of, with_stages
 from smdp_gym.model.stage import Stage
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* use one Distribution")
+
 KINDS = ["finite", "varying", "endless"]
 
 

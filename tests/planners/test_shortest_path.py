@@ -14,6 +14,8 @@ from smdp_gym import Distribution, InputError, Model, Notice, SolverError
 from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.model.stage import Stage
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* use one Distribution")
+
 SOLVERS = planners.solve_standard, planners.solve, planners.solve_lookahead
 
 

@@ -20,6 +20,7 @@ class Role(NamedTuple):
     # A share is at most 1, so 1,234 cannot be one. "other" has no say in the decimal mark.
     kind: Literal["label", "amount", "share", "moment", "other"] = "label"
     summed: bool = True  # whether a total row may add it up
+    dispensable: bool = False  # whether two such columns are left unused, and not refused
 
     @property
     def is_number(self) -> bool:
@@ -95,13 +96,17 @@ class HeaderFinder:
             if merit > self.nearest[0]:
                 self.nearest = (merit, row, missing)
             return None
-        for role, columns in found.items():
+        for role, columns in list(found.items()):
             if len(columns) > 1:
                 headings = " and ".join(quote(row[column]) for column in columns[:2])
-                raise InputError(
+                problem = (
                     f"columns {headings} could both be the {role}: rename one, or choose with "
                     f'columns={{"{role}": "HEADING"}}'
                 )
+                if role in self.given or not self.known[role].dispensable:
+                    raise InputError(problem)
+                notify(f"{problem}. Neither is used")
+                del found[role]
         if not certain and self.positions and _counts_columns(row):
             notify(f"the row {', '.join(row)} was taken for the header, as it numbers the columns")
         return self._completed(Header(row, {role: columns[0] for role, columns in found.items()}))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.builders.rows import Rows
 from ...model.core import Model
-from ...model.data import stage_at, with_stages
+from ...model.data import stage_at, unseen_actions, with_stages
 from ...model.labels import Names
 from ...support.arrays import Array, Floats, Ints
 
@@ -41,6 +41,12 @@ class TransitionLog(NamedTuple):
 def keep_log(log: TransitionLog) -> None:
     """Let the log's model carry its counts. A changed, saved or pickled model has none."""
     vars(log.model)["_counts"] = log[1:]
+
+
+def keep_log_unseen(log: TransitionLog, marked: Model) -> None:
+    """Let `marked`, which `replace(unseen=)` made of the log's model, carry its counts."""
+    unseen = unseen_actions(marked)[log.rows.action]
+    keep_log(log._replace(model=marked, rows=log.rows._replace(unseen=unseen)))
 
 
 def log_of(model: Model) -> TransitionLog | None:

@@ -37,7 +37,7 @@ ROLES = {
     "done": Role("dones isdone episodedone", "other"),
     "terminated": Role("terminations termination isterminated terminates", "other"),
     "truncated": Role("truncations truncation istruncated timelimittruncated", "other"),
-    "seen": Role("", "other"),
+    "seen": Role("", "other", dispensable=True),
 }
 REQUIRED = ("state", "action", "next_state")
 # Words that suggest a role, but are too vague to assign it.
@@ -68,6 +68,7 @@ def notify_unused(sheet: Sheet) -> None:
 
 def to_long_form(sheet: Sheet, decimal: str | None) -> Sheet | None:
     """The table with a row for each outcome, or None if it is no such matrix."""
+    sheet = _with_seen_as_state(sheet)
     names, of_states = _next_states(sheet)
     others = [role for role in sheet.roles if role not in sheet.known and role not in of_states]
     # A state without rows of its own shows only by the probabilities under it.
@@ -101,6 +102,22 @@ def to_long_form(sheet: Sheet, decimal: str | None) -> Sheet | None:
         typed=sheet.typed | ({"probability"} if sheet.typed & set(targets) else set()),
     )
     return replace(long, mark=decimal_mark(long, decimal))
+
+
+def _with_seen_as_state(sheet: Sheet) -> Sheet:
+    """The sheet without the role `seen`, if that column holds a next state's probabilities."""
+    if "seen" not in sheet.roles:
+        return sheet
+    is_state = "seen" in map(plain, read_labels(sheet, "state")[0])
+    if not is_state and not matches(sheet.columns["seen"], "^0?[.,]0*[1-9]|%$").any():
+        return sheet
+    free = {role: role for role in sheet.roles} | {"seen": f"#{sheet.roles['seen']}"}
+    return replace(
+        sheet,
+        roles={free[role]: place for role, place in sheet.roles.items()},
+        columns={free[role]: cells for role, cells in sheet.columns.items()},
+        typed=frozenset(free.get(role, role) for role in sheet.typed),
+    )
 
 
 def _next_states(sheet: Sheet) -> tuple[dict[str, str], list[str]]:

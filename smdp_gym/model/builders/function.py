@@ -17,10 +17,11 @@ from ...support.errors import InputError, listing, quote, real_number, whole_num
 from ...support.memory import require_memory, within_memory
 from ...support.output import Progress
 from ..data import is_labelled
-from ..distribution import Distribution, parts_of
+from ..distribution import Distribution, origin_of, parts_of
 from ..labels import Label, LabelIndex, Labels, Names, compact, index_labels, place_of
 from ..stage import Stage, share
 from ..tuples import without_numpy
+from .draws import notify_one_distribution
 from .guards import NESTING, SharedSupports, blame, bounded, has_outgrown, refuse_outcomes
 from .rows import Row, Rows, stage_from_rows
 
@@ -74,6 +75,7 @@ class _Answers:
         self.next_state: list[int] = []
         self.probability, self.reward = array("d"), array("d")
         self.distributions: dict[int, Distribution] = {}  # by outcome
+        self.origins = array("q")  # of each of those, before equal ones were merged
         self.unseen: list[int] = []  # pairs
 
     def rows(self, state_index: Ints, action_index: Ints) -> tuple[Rows, Ints]:
@@ -194,6 +196,7 @@ class _Explorer:
             for place, reward in enumerate(rewards):
                 if type(reward) is Distribution:
                     answers.distributions[len(answers.reward) + place] = self.supports.share(reward)
+                    answers.origins.append(origin_of(reward))
                     rewards[place] = 0.0
         self._store(answers, answers.reward, rewards, "a reward must be a number or a Distribution")
 
@@ -288,12 +291,18 @@ def explore(
         )
     actions, action_index = index_labels(without_numpy(list(explorer.actions)))
     stages: list[Stage] = []
+    is_told = False
     for epoch, answers in enumerate(by_epoch):
         if epoch and answers.repeats(by_epoch[epoch - 1]):
             stages.append(stages[-1])
         else:
             names = Names(labels, actions, answers.epoch)
-            stages.append(stage_from_rows(*answers.rows(state_index, action_index), names))
+            rows, order = answers.rows(state_index, action_index)
+            stages.append(stage_from_rows(rows, order, names))
+            if answers.distributions and not is_told:
+                origin = np.zeros(len(order), np.int64)
+                origin[list(answers.distributions)] = answers.origins
+                is_told = notify_one_distribution(rows, origin, order, names)
     return share(stages), labels, actions
 
 

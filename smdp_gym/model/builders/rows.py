@@ -9,11 +9,12 @@ import numpy as np
 from ...support.arrays import Array, Bools, Floats, Ints, distinct, offsets, run_starts
 from ...support.errors import InputError, quote
 from ...support.memory import within_memory
-from ..distribution import Distribution, mixture, parts_of
+from ..distribution import Distribution, mixture, origin_of, parts_of
 from ..labels import Label, Labels, Names, index_labels, numeric_values, place_of
 from ..rewards import Distributions, Level, Rewards, SharedRewards, Support
 from ..stage import Stage
 from ..transitions import Transitions
+from .draws import notify_one_distribution
 
 SUM_TOLERANCE = 1e-8
 # Sums this close to 1 are left as they are, so that a model keeps its bits through a file.
@@ -74,9 +75,15 @@ def listed_order(rows: Rows, names: Names) -> Ints:
 
 
 def stage_from_labelled_rows(
-    rows: Iterable[Row], order: Callable[[Rows, Names], Ints] = viewing_order
+    rows: Iterable[Row],
+    order: Callable[[Rows, Names], Ints] = viewing_order,
+    *,
+    independent: bool = True,
 ) -> tuple[Stage, Labels, Labels]:
-    """The stage, states and actions of `(state, action, next_state, probability, reward)` rows."""
+    """The stage, states and actions of `(state, action, next_state, probability, reward)` rows.
+
+    Unless the draws are known to be `independent`, two actions with one distribution get a notice.
+    """
     states: dict[Label, int] = {}
     actions: dict[Label, int] = {}
     indices, probabilities, rewards = [], [], []
@@ -110,7 +117,11 @@ def stage_from_labelled_rows(
         np.array(rewards),
     )
     names = Names(state_labels, action_labels)
-    return stage_from_rows(indexed, order(indexed, names), names), state_labels, action_labels
+    stage = stage_from_rows(indexed, keys := order(indexed, names), names)
+    if not independent and indexed.reward.dtype == object:
+        origin = np.array([origin_of(r) if isinstance(r, Distribution) else 0 for r in rewards])
+        notify_one_distribution(indexed, origin, keys, names)
+    return stage, state_labels, action_labels
 
 
 def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
