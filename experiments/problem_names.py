@@ -16,6 +16,7 @@ from planners.wrappers.chain import exact_chain
 from smdp_gym import InputError, Model, from_gymnasium, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem, call_with, reader_for
 from smdp_gym.envs.single import SequentialEnv
+from smdp_gym.files.tables.logs import keep_log_unseen, log_of
 from smdp_gym.model.diagnostics import notify_end_states, notify_identical_actions
 from smdp_gym.model.tuples import field_orders, read_tuple
 from smdp_gym.support import listing, quote, whole_number
@@ -33,18 +34,20 @@ class UnknownProblem(InputError):
 def named_problem(name: str, keywords: dict[str, Any]) -> Model:
     """The model, after any notices about it."""
     name = name.removeprefix("smdp_gym:") if name.removeprefix("smdp_gym:") in PROBLEMS else name
+    # Only a user's function may have a keyword of this name; any other model is marked afterwards.
+    own, keywords = keywords, {key: value for key, value in keywords.items() if key != "unseen"}
     if name in PROBLEMS:
-        model = build_problem(name, keywords)
+        model = _marked(build_problem(name, keywords), own)
     elif name.endswith(".py") or name.rpartition(":")[0].endswith(".py"):
-        model = _run_problem_file(name, keywords)
+        model = _run_problem_file(name, own)
     elif os.path.exists(name):
-        model = build_problem("SMDP-v0", {**keywords, "model": name})
+        model = _marked(build_problem("SMDP-v0", {**keywords, "model": name}), own)
         if reader_for(name) is read_table:
             notify_end_states(model)
     elif _is_problem_in_module(name):
-        model = _run_problem_file(name, keywords)
+        model = _run_problem_file(name, own)
     elif name in gym.registry or _THIRD_PARTY_ID.fullmatch(name):
-        model = _convert(name, keywords)
+        model = _marked(_convert(name, keywords), own)
     else:
         ours = ", ".join(each for each in PROBLEMS if each != "SMDP-v0")
         raise UnknownProblem(
@@ -52,6 +55,18 @@ def named_problem(name: str, keywords: dict[str, Any]) -> Model:
         )
     notify_identical_actions(model)
     return model
+
+
+def _marked(model: Model, keywords: dict[str, Any]) -> Model:
+    """The model with any `unseen` among the keywords: a list, or labels between commas."""
+    if (given := keywords.get("unseen")) is None:
+        return model
+    if isinstance(given, str) and given not in model.actions:
+        given = [label.strip() for label in re.split(r",(?![^(]*\))", given) if label.strip()]
+    marked = model.replace(unseen=given if isinstance(given, list) else [given])
+    if (log := log_of(model)) is not None:
+        keep_log_unseen(log, marked)
+    return marked
 
 
 def model_behind(env: Any, settings: dict[str, Any], name: str) -> Model:
@@ -137,6 +152,11 @@ def _may_be_model(value: object, module: str) -> bool:
 
 def _build(given: object, name: str, keywords: dict[str, Any]) -> Model:
     """A function gets the keywords that it takes. Other settings go to the finished model."""
+    if "unseen" in keywords and not (
+        callable(given) and "unseen" in inspect.signature(given).parameters
+    ):
+        others = {key: value for key, value in keywords.items() if key != "unseen"}
+        return _marked(_build(given, name, others), keywords)
     if isinstance(given, Model):
         return call_with(given.replace, keywords, "a finished model") if keywords else given
     if not callable(given):

@@ -9,8 +9,8 @@ from planners import Plan
 from planners.policies.cutoffs import all_cutoffs, is_about_costs
 from planners.policies.policy import planned_of
 from smdp_gym import Model
-from smdp_gym.model.data import decision_epochs, stage_at
-from smdp_gym.support import Floats, Ints, number
+from smdp_gym.model.data import decision_epochs, stage_at, unseen_actions
+from smdp_gym.support import Floats, Ints, listing, number
 
 from ..canvas import COLOURS, draw_board, short, whole_ticks
 
@@ -34,6 +34,8 @@ def draw_cutoffs(figure: Figure | SubFigure, plan: Plan) -> None:
     """The cut-offs of the moves whose amount varies; if none does, of all. Costs are positive."""
     model, axes = plan.model, figure.subplots()
     epochs, moves = all_cutoffs(planned_of(plan.policy))
+    if unseen := [short(model.actions[each], 20) for each in np.flatnonzero(unseen_actions(model))]:
+        figure.supxlabel(f"Taken or passed unseen, with no cut-off: {listing(unseen, 4)}", size=10)
     shown = np.isfinite(moves.tie)
     if (varies := shown & (moves.lowest < moves.highest)).any():
         shown = varies
@@ -73,7 +75,7 @@ def draw_cutoffs(figure: Figure | SubFigure, plan: Plan) -> None:
             axes.legend(lines, names, title=kind, loc="center left", bbox_to_anchor=(1, 0.5))
     else:
         beyond = int(np.nanmin(board) < low) + 2 * int(np.nanmax(board) > high)
-        blank = "; grey: no choice" if np.isnan(board).any() else ""
+        blank = f"; grey: no {'cut-off' if unseen else 'choice'}" if np.isnan(board).any() else ""
         extend = ("neither", "min", "max", "both")[beyond]
         draw_heat_map(axes, board, (low, high), what + blank, extend)
         _name_rows(axes, names)

@@ -12,10 +12,11 @@ import numpy as np
 from planners import Plan
 from planners.backups.kernels import TIE
 from planners.histories.backtest import FEWEST_BLOCKS
-from planners.policies.cutoffs import cutoffs_at, is_about_costs
+from planners.policies.cutoffs import Cutoffs, cutoffs_at, is_about_costs
 from planners.policies.policy import planned_of
 from smdp_gym import InputError
-from smdp_gym.model.data import decision_epochs, stage_at
+from smdp_gym.model.data import decision_epochs, has_unseen, stage_at
+from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Array, atomic_write, number, printable, track
 
 from ..canvas import canvas
@@ -39,7 +40,9 @@ def write_plan_page(path: Path, plan: Plan, title: str) -> None:
     with canvas(picture, 9, 4.6) as figure:
         draw_cutoffs(figure, plan)
     value = number(-plan.value if rule["costs"] else plan.value)
-    _fill_page(path, "plan.html", title, picture, rule=rule, value=value)
+    _fill_page(
+        path, "plan.html", title, picture, rule=rule, value=value, unseen=has_unseen(plan.model)
+    )
 
 
 def write_history_page(path: Path, study: HistoryStudy) -> None:
@@ -115,8 +118,8 @@ def _rule(plan: Plan) -> dict[str, object]:
     lists: list[dict[str, str]] = []
     epochs = []
     for epoch in track(decision_epochs(model), "Writing the page"):
-        moves = cutoffs_at(planned_of(plan.policy), epoch)
         transitions = stage_at(model, epoch).transitions
+        moves = _offers(cutoffs_at(planned_of(plan.policy), epoch), transitions)
         if (count := count + len(moves.state)) > _MOST_CUTOFFS:
             raise InputError(f"a page holds {_MOST_CUTOFFS:,} cut-offs at most: use --cutoffs")
         if places.setdefault(id(transitions), len(lists)) == len(lists):
@@ -142,6 +145,16 @@ def _rule(plan: Plan) -> dict[str, object]:
         "lists": lists,
         "epochs": epochs,
     }
+
+
+def _offers(moves: Cutoffs, transitions: Transitions) -> Cutoffs:
+    """`moves`, with those of each unseen action as one, whose next state is -1."""
+    if transitions.unseen is None:
+        return moves
+    first = np.flatnonzero(transitions.rank == 0)
+    first = first[~transitions.pair_forced[transitions.outcome_pair[first]]]
+    next_state = np.where(transitions.outcome_shown[first], moves.next_state, -1)
+    return moves._replace(next_state=next_state).take(transitions.outcome_offered[first])
 
 
 def _packed(values: Array, kind: str) -> str:

@@ -12,7 +12,13 @@ from planners.policies.cutoffs import is_about_costs
 from planners.policies.policy import planned_of
 from planners.policies.tables import Decisions
 from smdp_gym import Model
-from smdp_gym.model.data import decision_epochs, layout_of, shares_distributions, stage_at
+from smdp_gym.model.data import (
+    decision_epochs,
+    has_unseen,
+    layout_of,
+    shares_distributions,
+    stage_at,
+)
 from smdp_gym.support import Floats
 
 from ..canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short, stacked
@@ -111,11 +117,16 @@ def draw_roads(figure: Figure | SubFigure, plan: Plan) -> None:
     transitions = decisions.transitions
     road, cost = transitions.outcome_pair, -decisions.reward
     forced, count = transitions.pair_forced[road], min(transitions.n_pairs, _MOST_ROADS)
-    for label, chosen, marker, colour in (
-        ("Turn", ~forced & (decisions.accept > 0), "o", COLOURS[0]),
-        ("Drive on", decisions.accept == 0, "X", COLOURS[1]),
+    shown, blind = transitions.pair_shown[road], transitions.pair_blind[road]
+    kinds = [
+        ("Turn", shown & (decisions.accept > 0), "o", COLOURS[0]),
+        ("Drive on", shown & (decisions.accept == 0), "X", COLOURS[1]),
         ("Last road, taken unseen", forced, "s", GREY),
-    ):
+    ]
+    if blind.any():
+        kinds.append(("Unseen: take it", blind & (decisions.accept > 0), "D", COLOURS[0]))
+        kinds.append(("Unseen: pass it", blind & (decisions.accept == 0), "D", COLOURS[1]))
+    for label, chosen, marker, colour in kinds:
         chosen &= road < count
         axes.scatter(cost[chosen], road[chosen], 60, colour, marker=marker, label=label, zorder=2)
     names = [
@@ -126,7 +137,7 @@ def draw_roads(figure: Figure | SubFigure, plan: Plan) -> None:
     for first in np.flatnonzero(transitions.pair_phase[:count] == 0)[1:]:
         axes.axhline(first - 0.5, color="#dddddd", linewidth=1)
     part = f", for the first {count} roads" if count < transitions.n_pairs else ""
-    axes.set(ylim=(count - 0.5, -0.5), xlabel="Cost seen at the turn")
+    axes.set(ylim=(count - 0.5, -0.5), xlabel="Cost" if blind.any() else "Cost seen at the turn")
     axes.set_title(f"The rule in the first epoch{part}")
     figure.legend(loc="outside right center")
 
@@ -177,4 +188,7 @@ def rule_panel(problem: str, model: Model) -> Panel | None:
     """What draws this problem's rule. On a grid, the map of values is the rule."""
     if layout_of(model) is not None or not has_choices(model):
         return None
-    return draw_cutoffs if shares_distributions(model) else _RULE_PANELS.get(problem, draw_cutoffs)
+    panel = _RULE_PANELS.get(problem, draw_cutoffs)
+    # The least offer that is taken would look like a cut-off, which an unseen action has not.
+    misleads = has_unseen(model) and panel is not draw_roads
+    return draw_cutoffs if misleads or shares_distributions(model) else panel

@@ -10,7 +10,7 @@ from planners import ConstrainedPlan, Plan
 from planners.policies.policy import planned_of
 from planners.policies.tables import write_cutoffs
 from smdp_gym import Model
-from smdp_gym.model.data import stage_at
+from smdp_gym.model.data import stage_at, unseen_actions
 from smdp_gym.support import listing, number, printable
 
 from ..workflows.explain import Explanation
@@ -92,6 +92,8 @@ def _print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
     gain = "Gain", 0.0 if is_rounding else summary["gain"], f"{asked.lower()} minus standard"
     print_table(heading, ("", "Value", ""), [*rows, gain])
     print(f"Start: {_describe_start(model)}.")
+    if unseen := [printable(model.actions[each]) for each in np.flatnonzero(unseen_actions(model))]:
+        print(f"Taken or passed unseen, also with lookahead: {listing(unseen)}.")
     if (cut_off := summary["cut_off_probability"]) is not None:
         print(f"Chance that the horizon comes before a terminal state: {100 * cut_off:.4g}%.")
     if "error_bound" in summary:

@@ -76,6 +76,14 @@ def _judge(
     transitions = stage_at(model, epoch).transitions
     move = state, model.actions[transitions.action[pair]], model.states[there]
     cutoff, accepts = plan.cutoff(*move, epoch), plan.accepts(*move, reward, epoch)
+    details = {"action": move[1], "next_state": move[2], "reward": reward}
+    details |= {"cutoff": cutoff, "accepts": accepts}
+    if transitions.pair_blind[pair]:
+        sentence = (
+            f"{'Take' if accepts else 'Pass'} {printable(move[1])}: it is unseen, so the choice "
+            "comes before the draw, and the amount plays no part."
+        )
+        return sentence, details | {"next_state": None}
     reason = "it is the last choice, and is taken unseen"
     if not transitions.pair_forced[pair]:
         moves = cutoffs_at(planned_of(plan.policy), epoch)
@@ -90,8 +98,7 @@ def _judge(
         f"{'Accept' if accepts else 'Reject'} {printable(move[1])}, to {printable(move[2])}: "
         f"this offer {offered}, and {reason}."
     )
-    details = {"action": move[1], "next_state": move[2], "reward": reward}
-    return sentence, details | {"cutoff": cutoff, "accepts": accepts}
+    return sentence, details
 
 
 def _apart(cutoff: float, amount: float) -> str:
@@ -111,14 +118,17 @@ def _find_move(
     pairs, place = transitions.pairs_of(state), f"state {quote(model.states[state])}"
     if not pairs:
         raise InputError(f"{place} is terminal in epoch {epoch}, so it gets no offer")
-    if action is None and len(pairs) > 2:
-        shown = listing(quote(model.actions[transitions.action[pair]]) for pair in pairs[:-1])
-        raise InputError(f"{place} shows {shown}: say which is on offer, with --action")
-    pair = pairs[0] if action is None else find_pair(model, epoch, state, action)
+    shown = [pair for pair in pairs if transitions.pair_shown[pair]]
+    meant = shown or list(pairs[:-1] or pairs)
+    if action is None and len(meant) > 1:
+        known = listing(quote(model.actions[transitions.action[pair]]) for pair in meant)
+        verb = "shows" if shown else "has"
+        raise InputError(f"{place} {verb} {known}: say which is on offer, with --action")
+    pair = meant[0] if action is None else find_pair(model, epoch, state, action)
     if next_state is not None:
         return pair, model.state_index(next_state)
     targets = np.unique(transitions.next_state[transitions.outcomes_of(pair)]).tolist()
-    if len(targets) > 1:
+    if len(targets) > 1 and not transitions.pair_blind[pair]:
         known = listing(quote(model.states[each]) for each in targets)
         raise InputError(
             f"from {place}, this offer may lead to {known}: say which, with --next-state"

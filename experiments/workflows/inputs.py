@@ -26,7 +26,10 @@ from ..user_code import UserModule
 from .requests import ProblemSource, everyday_number
 
 # These keywords hold labels, names or lists, in which a comma is no decimal mark.
-_NOT_NUMBERS = {"start", "destination", "sheet", "weight", "roads", "rewards", "rounds", "seasons"}
+_NOT_NUMBERS = {
+    *("start", "destination", "sheet", "weight", "roads"),
+    *("rewards", "rounds", "seasons", "unseen"),
+}
 
 
 def open_problem(source: ProblemSource) -> Model:

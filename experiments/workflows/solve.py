@@ -123,9 +123,11 @@ def _look_ahead(sequential: Plan, goal: Goal) -> Evaluation | None:
 
 
 def _only_first_is_random(stage: Stage) -> bool:
-    """If so, seeing every action at once shows nothing more."""
+    """If so, seeing every action at once shows nothing more. An unseen one counts as its mean."""
     transitions, (lowest, highest) = stage.transitions, stage.reward_range()
     later = transitions.pair_phase[transitions.outcome_pair] > 0
+    if transitions.unseen is not None:
+        later &= ~transitions.unseen[transitions.outcome_pair]
     has_several = np.diff(transitions.first_outcome)[transitions.outcome_pair] > 1
     return not (later & (has_several | (lowest < highest))).any()
 
