@@ -8,12 +8,13 @@ from manual import ROOT, blocks
 from scipy import optimize, stats
 
 import planners
-from smdp_gym import Distribution, Model
+from smdp_gym import Distribution, Model, Unseen
 
 
 def recipe(name):
     """The names that the cookbook's example with this function defines."""
     names = {"planners": planners, "stats": stats, "Distribution": Distribution, "Model": Model}
+    names["Unseen"] = Unseen
     exec(next(b.text for b in blocks(ROOT / "docs/cookbook.md") if f"def {name}(" in b.text), names)
     return names
 
@@ -62,6 +63,39 @@ def test_seats_on_a_flight_request_by_request():
     assert np.diff(worth)[0] > fares[0] > np.diff(worth)[1]
 
 
+def test_seats_on_a_flight_by_unseen_limits():
+    names, levels = recipe("flight"), (169, 101, 54, 14, 0)
+    assert names["plan"].value == pytest.approx(3426.834349, rel=1e-9)
+
+    def near_the_best(state):  # With every limit, 200 seats have 7 million outcomes.
+        group, seats = state
+        limits = [min(max(levels[group] + step, 0), seats) for step in (-1, 0, 1) if group < 5]
+        return {n: Unseen(names["sales"](group, seats, n)) for n in limits}
+
+    starts = {(0, seats): 0.25 for seats in (50, 100, 150, 200)}
+    plan = planners.solve(Model.from_function(near_the_best, 5, start=starts))
+    values = [plan.values[0, plan.model.state_index(state)] for state in starts]
+    assert values == pytest.approx([3426.834349, 5441.302484, 7188.735847, 8159.135882], rel=1e-9)
+    for group, level in enumerate(levels[:4]):
+        for n in (level - 1, level):
+            assert plan.accepts((group, (200, *levels)[group]), n, (group + 1, n), 0, group) == (
+                n == level
+            )
+
+
+def test_storage_at_one_price_against_a_plain_recursion():
+    names, worth = recipe("battery"), [0, 30, 60]
+
+    def best(held, price):
+        return max(worth[new] - (new - held) * price for new in range(3) if abs(new - held) <= 1)
+
+    for hours in range(1, 25):
+        worth = [sum(p * best(held, x) for x, p in names["PRICES"].items()) for held in range(3)]
+        if hours in (1, 24):
+            plan = planners.solve(names["model"].replace(horizon=hours))
+            assert plan.value == pytest.approx(worth[1], rel=1e-12)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_pandoras_boxes_against_weitzmans_index(seed):
     names, generator = recipe("pandora"), np.random.default_rng(seed)
@@ -82,5 +116,5 @@ def test_pandoras_boxes_against_weitzmans_index(seed):
             if best < index(*boxes[box]):
                 best, paid = max(best, prize), paid + boxes[box][0]
         expected += np.prod([p for _, p in draws]) * (best - paid)
-    model = Model.from_function(names["pandora"], None, start=("ABC", 0, ""))
+    model = Model.from_function(names["pandora"], None, start=("ABC", 0))
     assert planners.solve(model).value == pytest.approx(expected, rel=1e-9)
