@@ -1,5 +1,7 @@
 """The picture of any plan's cut-offs: lines over time, or a heat map over state and time."""
 
+from itertools import compress
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
@@ -34,7 +36,7 @@ def draw_cutoffs(figure: Figure | SubFigure, plan: Plan) -> None:
     """The cut-offs of the moves whose amount varies; if none does, of all. Costs are positive."""
     model, axes = plan.model, figure.subplots()
     epochs, moves = all_cutoffs(planned_of(plan.policy))
-    if unseen := [short(model.actions[each], 20) for each in np.flatnonzero(unseen_actions(model))]:
+    if unseen := [short(each, 20) for each in compress(model.actions, unseen_actions(model))]:
         figure.supxlabel(f"Taken or passed unseen, with no cut-off: {listing(unseen, 4)}", size=10)
     shown = np.isfinite(moves.tie)
     if (varies := shown & (moves.lowest < moves.highest)).any():

@@ -1,6 +1,7 @@
 """What `smdp solve`, `smdp explain` and `smdp paper` show of a plan."""
 
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -92,7 +93,7 @@ def _print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
     gain = "Gain", 0.0 if is_rounding else summary["gain"], f"{asked.lower()} minus standard"
     print_table(heading, ("", "Value", ""), [*rows, gain])
     print(f"Start: {_describe_start(model)}.")
-    if unseen := [printable(model.actions[each]) for each in np.flatnonzero(unseen_actions(model))]:
+    if unseen := [printable(each) for each in compress(model.actions, unseen_actions(model))]:
         print(f"Taken or passed unseen, also with lookahead: {listing(unseen)}.")
     if (cut_off := summary["cut_off_probability"]) is not None:
         print(f"Chance that the horizon comes before a terminal state: {100 * cut_off:.4g}%.")
