@@ -110,8 +110,10 @@ def cutoff_of(
     """One move's `cutoff` and `least`. Both are -inf for a last action, which is taken unseen."""
     model, epoch = policy.model, check_epoch(policy.model, epoch)
     transitions, here = stage_at(model, epoch).transitions, model.state_index(state)
-    pair, there = find_pair(model, epoch, here, action), model.state_index(next_state)
+    pair = find_pair(model, epoch, here, action)
     targets = transitions.next_state[transitions.outcomes_of(pair)]
+    is_blind = next_state is None and not transitions.pair_shown[pair]
+    there = targets[0] if is_blind else model.state_index(next_state)
     if there not in targets:
         place = Names(model.states, model.actions, epoch).place(here, transitions.action[pair])
         known = listing(quote(model.states[each]) for each in np.unique(targets))

@@ -106,7 +106,7 @@ class Plan(Evaluation):
         Args:
             state: The state's label.
             action: The label of the action on offer.
-            next_state: The label of the state that it would lead to.
+            next_state: The label of the state that it would lead to; or None, if it is unseen.
             epoch: The epoch, from 0.
 
         Returns:
@@ -132,7 +132,7 @@ class Plan(Evaluation):
         Args:
             state: The state's label.
             action: The label of the action on offer.
-            next_state: The label of the state that it would lead to.
+            next_state: The label of the state that it would lead to; or None, if it is unseen.
             reward: What it would pay, not discounted. A cost is a negative reward.
             epoch: The epoch, from 0.
 
@@ -149,6 +149,8 @@ class Plan(Evaluation):
             True
         """
         least = cutoff_of(self._planned, state, action, next_state, epoch)[1]
+        if np.isinf(least) and reward != reward:  # An unseen action's offer holds NaN.
+            return least < 0
         return real_number("reward", reward) >= least
 
     def explain(self, state: Hashable, epoch: int = 0) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 
+import pyarrow as pa
 import pytest
 from reference import THREE_EXITS
 
@@ -34,6 +35,8 @@ def test_with_every_action_unseen_the_grid_is_the_ordinary_mdp():
 def test_explain_and_the_cutoff():
     plan = planners.solve(SECOND)
     assert plan.cutoff("street", "Exit 2", "home") == math.inf
+    assert not plan.accepts("street", "Exit 2", None, math.nan)
+    assert planners.solve(EXITS.replace(unseen=["Exit 1"])).cutoff("street", "Exit 1", None) > 0
     assert plan.explain("street")[2] == (
         "Exit 2: pass it unseen; it has an expected cost of 17.6; "
         "the rest has an expected cost of 17."
@@ -72,6 +75,15 @@ def test_two_identical_actions_are_no_free_draw_if_both_are_unseen(smdp):
         menus = {"start": {"one": first, "two": Unseen(bet)}, "done": {}}
         Model.from_function(menus.get, 1, start="start").save(name)
         assert ("identical" in smdp("solve", name).err) == (first is bet)
+
+
+def test_marks_in_numbers_get_a_notice_as_they_may_be_counts():
+    rows = [
+        dict(zip(("state", "action", "to", "p", "reward"), row, strict=True)) for row in THREE_EXITS
+    ]
+    table = pa.Table.from_pylist([row | {"seen": int(row["action"] != "Exit 2")} for row in rows])
+    with pytest.warns(smdp_gym.Notice, match="read as marks"):
+        assert smdp_gym.read_table(table) == SECOND
 
 
 def test_bad_marks():

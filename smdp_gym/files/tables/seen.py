@@ -52,6 +52,11 @@ def _answers(sheet: Sheet) -> Ints | None:
     meanings = [_ANSWERS.get(text.casefold().replace(",", "."), _OTHER) for text in texts]
     answer: Ints = np.array(meanings)[codes]
     if not (is_other := answer == _OTHER).any():
+        if (answer == _NO).any() and not any(map(str.isalpha, texts)):
+            sheet.notify(
+                f"column {sheet.title('seen')} was read as marks, so an action with a 0 is taken "
+                "unseen: write yes and no to confirm that, or else rename the column"
+            )
         return answer
     row = int(is_other.argmax())
     if (answer <= _YES).any() and not re.search("[0-9]", sheet.text(row, "seen")):
