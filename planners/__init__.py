@@ -8,6 +8,7 @@ from .evaluation.recording import RecordRegret
 from .evaluation.regret import Mistake, Regret, regret
 from .histories.backtest import Backtest, backtest
 from .histories.logs import held_out
+from .networks.solve import NetworkPlan, solve_network
 from .policies.offer_policy import offer_policy
 from .policies.plan import Evaluation, Plan
 from .policies.policy import Policy
@@ -21,6 +22,7 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "Mistake",
+    "NetworkPlan",
     "Plan",
     "Policy",
     "RecordRegret",
@@ -38,5 +40,6 @@ __all__ = [
     "solve",
     "solve_constrained",
     "solve_lookahead",
+    "solve_network",
     "solve_standard",
 ]

@@ -10,6 +10,7 @@ from .files.tables.reading import read_table
 from .model.builders.function import Unseen
 from .model.core import Model
 from .model.distribution import Distribution
+from .model.network import Request, ResourceNetwork
 from .problems.admissions import admissions
 from .problems.conversions import from_gymnasium, from_mdptoolbox, from_quantecon
 from .problems.grid import grid, read_map
@@ -25,6 +26,8 @@ __all__ = [
     "Model",
     "Notice",
     "OutOfMemoryError",
+    "Request",
+    "ResourceNetwork",
     "SolverError",
     "Unseen",
     "admissions",

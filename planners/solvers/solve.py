@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from smdp_gym import InputError
+from smdp_gym import InputError, ResourceNetwork
 from smdp_gym.model.data import with_unseen
 from smdp_gym.support import quote
 
@@ -19,7 +19,7 @@ from .solution import Limits
 
 
 def solve(
-    model: Problem,
+    model: Problem | ResourceNetwork,
     method: Literal["threshold", "lp"] = "threshold",
     *,
     threads: int | None = None,
@@ -29,7 +29,8 @@ def solve(
     """The optimal plan.
 
     Args:
-        model: A `Model`, or an environment that holds one.
+        model: A `Model`, or an environment that holds one. A small `ResourceNetwork` is solved
+            through its `to_model`; for a large one, use `solve_network`.
         method: `"threshold"` is the recursion W(k) = E[max(Q(k, o), W(k + 1))], one pass over the
             outcomes an epoch. `"lp"` is the paper's linear program, an independent check.
         threads: All cores by default. The values are the same on any number.
@@ -51,13 +52,18 @@ def solve(
         >>> round(planners.solve(smdp_gym.grid()).value, 2)
         748.8
     """
-    encoding = exact_chain(model).encoding
+    encoding = exact_chain(_listed(model)).encoding
     limits = Limits(tolerance, max_iterations)
     if method == "lp":
         return solve_by_lp(encoding, Threads(threads), limits)
     if method != "threshold":
         raise InputError(f"method must be 'threshold' or 'lp', not {quote(method)}")
     return optimal_plan(backup_for(encoding.model, Threads(threads)), encoding, limits)
+
+
+def _listed(problem: Problem | ResourceNetwork) -> Problem:
+    network = getattr(getattr(problem, "unwrapped", None), "network", problem)
+    return network.to_model() if isinstance(network, ResourceNetwork) else problem  # type: ignore[return-value]
 
 
 def solve_standard(

@@ -12,11 +12,13 @@ import numpy as np
 
 from ..support.arrays import Floats, Ints, distinct, frozen
 from ..support.compiled import draw, helper
+from .distribution import Distribution, parts_of
 from .rewards import Distributions, Level, Support
 from .stage import Stage
 
 RANK_BIT = 32
 INDEX = 2**31 - 1  # Masking with this drops a rank, and tells numba that an index is not negative.
+_FIXED = Support(np.zeros(1), np.ones(1))
 _BY_STATE, _BY_PAIR, _BY_OUTCOME = map(int, Level)
 
 
@@ -42,9 +44,7 @@ def pack(stages: Sequence[Stage]) -> dict[int, PackedRewards] | None:
     shared = [stage.rewards.distributions for stage in stages]
     if not (supports := [support for each in shared if each for support in each.supports]):
         return None
-    sizes = {each: len(each.values) + 1 for each in [Support(np.zeros(1), np.ones(1)), *supports]}
-    starts = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
-    tails = frozen(np.concatenate([each.tails for each in starts], axis=1))
+    starts, tails = _end_to_end(supports)
     packed = {}
     for stage, own in zip(stages, shared, strict=True):
         count = stage.transitions.n_outcomes
@@ -54,6 +54,38 @@ def pack(stages: Sequence[Stage]) -> dict[int, PackedRewards] | None:
             first, frozen(first + own.counts), own.scale, shift, *tails
         )
     return packed
+
+
+def pack_rewards(rewards: Sequence[float | Distribution]) -> PackedRewards:
+    """Some rewards, each in the place of an outcome."""
+    parts = [
+        parts_of(each) if isinstance(each, Distribution) else (_FIXED, 0.0, each)
+        for each in rewards
+    ]
+    supports, scale, shift = zip(*parts, strict=True)
+    starts, tails = _end_to_end(supports)
+    first = np.array([starts[each] for each in supports])
+    columns = (
+        first,
+        first + [len(each.values) for each in supports],
+        np.array(scale),
+        np.array(shift),
+    )
+    return PackedRewards(*map(frozen, columns), *tails)
+
+
+def _end_to_end(supports: Sequence[Support]) -> tuple[dict[Support, int], Floats]:
+    """Where each support starts among the `tails` of all, and those."""
+    sizes = {each: len(each.values) + 1 for each in [_FIXED, *supports]}
+    starts = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
+    return starts, frozen(np.concatenate([each.tails for each in starts], axis=1))
+
+
+@helper
+def drawn_reward(packed: PackedRewards, index: int, uniform: float) -> float:
+    """The value of one of the `packed` rewards that a number from 0 up to 1 picks."""
+    place = draw(packed.below, uniform, packed.first[index] + 1, packed.end[index]) - 1
+    return packed.scale[index] * packed.values[place] + packed.shift[index]  # type: ignore[no-any-return]
 
 
 @helper

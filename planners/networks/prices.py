@@ -1,0 +1,57 @@
+"""What the resources of a network are worth, by epoch and by what is left."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smdp_gym import ResourceNetwork
+from smdp_gym.model.network import demand_of
+from smdp_gym.support import Floats, Ints
+
+from .groups import Members, strides
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """Each group's values. Taking some units costs what all the groups lose by it."""
+
+    network: ResourceNetwork
+    members: Members
+    values: Floats  # (horizon + 1, the groups' states end to end)
+
+    def cutoffs(self, epoch: Ints | int, left: Ints, uses: Ints) -> Floats:
+        """The least reward to accept, or inf if the request does not fit.
+
+        `left` and `uses` are (n, n_resources) units, and `left` is within the capacities.
+        """
+        fits = np.asarray((uses <= left).all(axis=1))
+        before, after = (
+            each @ self._strides + self._first_state for each in (left, left - uses * fits[:, None])
+        )
+        row = np.reshape(epoch, (-1, 1)) + 1
+        # Added in order, as on the sample paths, so that a tie goes the same way.
+        losses = np.cumsum(self.values[row, before] - self.values[row, after], axis=1)[:, -1]
+        return np.where(fits, losses, np.inf)
+
+    def of_resource(self, resource: int) -> Floats:
+        """(horizon, capacity) the price of one unit with 1, 2, ... left, and all else unsold."""
+        capacities = demand_of(self.network).capacities
+        group = int(self._strides[resource].argmax())
+        full = capacities @ self._strides[:, group] + self._first_state[group]
+        states = full - self._strides[resource, group] * np.arange(capacities[resource], -1, -1)
+        return np.diff(self.values[1:, states], axis=1)
+
+    @cached_property
+    def _strides(self) -> Ints:
+        """(n_resources, n_groups) how far one unit moves the number of each group's state."""
+        capacities = demand_of(self.network).capacities
+        table = np.zeros((len(capacities), len(self.members)), np.int64)
+        for group, resources in enumerate(self.members):
+            table[resources, group] = strides(capacities[resources] + 1)
+        return table
+
+    @cached_property
+    def _first_state(self) -> Ints:
+        sizes = demand_of(self.network).capacities @ self._strides + 1
+        return np.asarray(np.cumsum(sizes) - sizes)

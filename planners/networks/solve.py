@@ -1,0 +1,242 @@
+"""A rule for a network of resources, with its value and a bound on the optimum."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from typing_extensions import override
+
+from smdp_gym import InputError, ResourceNetwork
+from smdp_gym.model.labels import Label, LabelIndex
+from smdp_gym.model.network import Demand, demand_of, network_of, units_by_resource
+from smdp_gym.support import (
+    Floats,
+    Progress,
+    frozen,
+    quote,
+    real_number,
+    require_memory,
+    whole_number,
+)
+
+from ..backups.threads import Threads
+from .bound import first_split, joined_split, tighten
+from .fares import Fares, deterministic_program, spread_rewards
+from .groups import Groups, Members, decompose, group_numbers, grouping
+from .paths import improved, sampled_values
+from .policy import NetworkPolicy
+from .prices import Prices
+
+# Steps towards the least bound, for each resource that a request spans; their first and last rate.
+_STEPS, _MOST_STEPS, _RATES, _JOINED_RATES = 20, 120, (0.07, 0.004), (0.05, 0.002)
+_ROUNDS, _PATHS, _VALUING_PATHS = 5, 64, 1000
+# A distribution keeps this many values. With no split to search, it keeps more while they fit.
+_FEWEST_FARES, _MOST_SHARES = 24, 10_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkPlan:
+    """A rule for a network, and a certificate of how far it can be from the best.
+
+    Attributes:
+        network: The problem.
+        bound: No policy earns more in expectation. It is computed, not sampled.
+        value: What this plan's policy earns in expectation, from sample paths.
+        stderr: The standard error of `value`.
+        policy: Plays in `SMDPNetwork-v0`, and works with `simulate` and `record`.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> plan = planners.solve_network(smdp_gym.airline())
+        >>> plan.value < plan.bound and plan.gap < 0.03
+        True
+    """
+
+    network: ResourceNetwork
+    bound: float
+    value: float
+    stderr: float
+    policy: NetworkPolicy
+
+    @property
+    def gap(self) -> float:
+        """`(bound - value) / bound`: at most this share is lost against the optimum.
+
+        Sampling can take it a little below 0 where the rule is optimal.
+        """
+        return (self.bound - self.value) / self.bound if self.bound else 0.0
+
+    def cutoff(self, left: Mapping[Label, int], uses: Mapping[Label, int], epoch: int = 0) -> float:
+        """The least reward to accept for a request, whether the network lists it or not.
+
+        Args:
+            left: The units left, by resource. One that is left out has its whole capacity.
+            uses: The units that the request takes, by resource.
+            epoch: The epoch, from 0.
+
+        Returns:
+            The cut-off, or inf if the request does not fit.
+
+        Raises:
+            InputError: For an unknown resource, more left than there was, or an epoch beyond the
+                horizon.
+
+        Example:
+            >>> import planners
+            >>> from smdp_gym import Request, ResourceNetwork
+            >>> network = ResourceNetwork({"seats": 2}, [Request({"seats": 1}, 100, 0.5)], 2)
+            >>> planners.solve_network(network).cutoff({"seats": 1}, {"seats": 1})
+            50.0
+        """
+        labels, capacities = tuple(self.network.capacities), demand_of(self.network).capacities
+        if whole_number("epoch", epoch) >= self.network.horizon:
+            raise InputError(f"epoch must be from 0 to {self.network.horizon - 1}, not {epoch}")
+        resources = LabelIndex(labels, "resource")
+        stock = units_by_resource(left, resources, capacities, "left")
+        if (over := np.flatnonzero(stock > capacities)).size:
+            raise InputError(
+                f"left: resource {quote(labels[over[0]])} has a capacity of {capacities[over[0]]}, "
+                f"so {stock[over[0]]} cannot be left"
+            )
+        taken = units_by_resource(uses, resources, 0 * capacities, "uses")
+        return float(self.policy.prices.cutoffs(epoch, stock[None], taken[None])[0])
+
+    def accepts(
+        self, left: Mapping[Label, int], uses: Mapping[Label, int], reward: float, epoch: int = 0
+    ) -> bool:
+        """Whether the plan accepts this request.
+
+        Args:
+            left: As for `cutoff`.
+            uses: As for `cutoff`.
+            reward: What it would pay.
+            epoch: The epoch, from 0.
+
+        Returns:
+            Whether it fits, and the reward reaches the cut-off.
+
+        Raises:
+            InputError: As `cutoff` does, and for a reward that is not a finite number.
+
+        Example:
+            >>> import planners
+            >>> from smdp_gym import Request, ResourceNetwork
+            >>> network = ResourceNetwork({"seats": 2}, [Request({"seats": 1}, 100, 0.5)], 2)
+            >>> planners.solve_network(network).accepts({"seats": 1}, {"seats": 1}, 40)
+            False
+        """
+        return real_number("reward", reward) >= self.cutoff(left, uses, epoch)
+
+    @override
+    def __repr__(self) -> str:
+        return f"<NetworkPlan: value {self.value:.6g}, bound {self.bound:.6g}, gap {self.gap:.2%}>"
+
+
+def solve_network(
+    network: ResourceNetwork, group_size: int = 1, seed: int = 0, *, threads: int | None = None
+) -> NetworkPlan:
+    """A good rule for a network of resources, and a bound that no policy can beat.
+
+    Args:
+        network: A `ResourceNetwork`, or an environment that holds one.
+        group_size: How many resources are planned together. Larger groups narrow the gap, but
+            time and memory grow with the product of their capacities. One group of all is exact.
+        seed: Seeds the sample paths, on which the rule is fitted and then, on fresh ones, valued.
+        threads: All cores by default. The result is the same on any number.
+
+    Returns:
+        The plan.
+
+    Raises:
+        InputError: If `network` is none, or the tables would not fit in memory.
+
+    Example:
+        >>> import planners, smdp_gym
+        >>> network = smdp_gym.airline()
+        >>> singles, pairs = (planners.solve_network(network, size) for size in (1, 2))
+        >>> pairs.bound < singles.bound
+        True
+    """
+    network, workers = network_of(network), Threads(threads)
+    demand, seeds = demand_of(network), np.random.SeedSequence(whole_number("seed", seed))
+    members = grouping(demand, whole_number("group_size", group_size, 1))
+    fares = _fares(demand, members)
+    groups = decompose(demand, members)
+    keys = seeds.generate_state(_VALUING_PATHS + _ROUNDS * _PATHS, np.uint64)
+    fresh, fitting = keys[:_VALUING_PATHS], keys[_VALUING_PATHS:].reshape(_ROUNDS, _PATHS)
+    with (
+        Progress("Solving the network", 1) as progress,
+        workers.started(),
+        np.errstate(over="ignore"),
+    ):
+        bound, values = _least_bound(demand, fares, members, groups, workers, progress)
+        # Where no request links two groups, the bound's own values are the best.
+        for done, paths in enumerate(fitting if _span(groups) > 1 else ()):
+            progress.update(0.7 + 0.3 * done / _ROUNDS)
+            values += improved(groups, demand, values, paths, workers)
+            values /= 2
+        samples = sampled_values(groups, demand, values, fresh, workers)
+    stderr = float(samples.std(ddof=1)) / math.sqrt(len(samples))
+    policy = NetworkPolicy(Prices(network, members, frozen(values)))
+    return NetworkPlan(network, bound, float(samples.mean()), stderr, policy)
+
+
+def deterministic_bound(network: ResourceNetwork) -> float:
+    """The bound of the deterministic linear program, which the field gives for comparison."""
+    demand = demand_of(network)
+    request, reward, share = spread_rewards(demand, 1000)
+    expected = demand.probability.sum(axis=0, keepdims=True)[:, request] * share
+    return deterministic_program(demand, Fares(request, reward, expected))[0]
+
+
+def _span(groups: Groups) -> int:
+    """The most groups that one request uses."""
+    return int(np.diff(groups.first_part).max())
+
+
+def _fares(demand: Demand, members: Members) -> Fares:
+    """The fares for these groups, unless their tables would not fit in memory."""
+    horizon, uses = len(demand.probability), demand.units > 0
+    parts = sum(uses[:, each].any(axis=1) for each in members)
+    most = _FEWEST_FARES
+    if np.max(parts) == 1:
+        most = max(most, _MOST_SHARES // (horizon * len(uses)))
+    request, reward, share = spread_rewards(demand, most)
+    n_states = sum(math.prod((demand.capacities[each] + 1).tolist()) for each in members)
+    n_shares = int((uses.sum(axis=1) if np.max(parts) > 1 else np.ones(len(uses)))[request].sum())
+    n_uses = sum(len(np.unique(demand.units[:, each], axis=0)) for each in members)
+    require_memory(
+        (horizon + 1) * (24 * n_states + 60 * n_shares + 8 * _PATHS * n_uses),
+        f"a table of {horizon:,} epochs for groups of {max(map(len, members))} resources (try "
+        "larger units, fewer epochs or a smaller group_size)",
+    )
+    return Fares(request, reward, demand.probability[:, request] * share)
+
+
+def _least_bound(
+    demand: Demand,
+    fares: Fares,
+    members: Members,
+    groups: Groups,
+    threads: Threads,
+    progress: Progress,
+) -> tuple[float, Floats]:
+    """The bound and its values. Larger groups start from the split that single resources found."""
+    if _span(groups) == 1:
+        split = first_split(groups, fares, np.zeros((len(demand.units), len(members))))
+        return tighten(groups, split, np.zeros(1), threads, progress.update)
+    is_joined = len(members) < len(demand.capacities)
+    singles = decompose(demand, grouping(demand, 1)) if is_joined else groups
+    steps = min(_STEPS * _span(singles), _MOST_STEPS)
+    done = iter(np.linspace(0, 0.7, steps * (1 + is_joined)))
+
+    def heartbeat() -> None:
+        progress.update(next(done))
+
+    split = first_split(singles, fares, demand.units * deterministic_program(demand, fares)[1])
+    found = tighten(singles, split, np.geomspace(*_RATES, steps), threads, heartbeat)
+    if not is_joined:
+        return found
+    split = joined_split(groups, fares, split, group_numbers(members))
+    return tighten(groups, split, np.geomspace(*_JOINED_RATES, steps), threads, heartbeat)

@@ -1,0 +1,167 @@
+"""A network's bound and rule, against the exact solution of its listed model."""
+
+import math
+import pickle
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy import stats
+from switches import SIDES, switch
+
+import planners
+from smdp_gym import Distribution, InputError, OutOfMemoryError, Request, ResourceNetwork
+
+TWO_LEGS = ResourceNetwork(
+    {"A": 3, "B": 2},
+    [Request({"A": 1}, 10, 0.4), Request({"B": 1}, 12, 0.3), Request({"A": 1, "B": 1}, 30, 0.2)],
+    8,
+)
+
+
+def random_network(seed):
+    """Several units, distributions, losses, an empty resource, and probabilities by epoch."""
+    generator = np.random.default_rng(seed)
+    capacities = dict(zip("xyz", generator.integers([seed % 4 > 0, 2, 2], 5).tolist(), strict=True))
+    chances = generator.dirichlet(np.ones(7), 9)[:, :6].T
+    requests = []
+    for number, chance in enumerate(chances):
+        units = generator.integers(0, 3, 3) * (generator.random(3) < 0.6)
+        units[number % 3] += not units.any()
+        reward = generator.uniform(-2, 10) * units.sum()
+        if seed % 2 and number % 2:
+            reward += 3 * Distribution(generator.normal(size=4))
+        uses = dict(zip(capacities, units, strict=True))
+        requests.append(Request(uses, reward, chance if seed % 3 else chance.min()))
+    return ResourceNetwork(capacities, requests, 9)
+
+
+def recursion(network, accepts=None):
+    """The value of a rule, or else the optimum, in plain Python."""
+
+    @cache
+    def value(epoch, left):
+        if epoch == network.horizon:
+            return 0.0
+        total = stay = value(epoch + 1, left)
+        for request in network.requests:
+            stock = dict(zip(network.capacities, left, strict=True))
+            after = tuple(stock[each] - request.uses.get(each, 0) for each in stock)
+            if min(after) < 0:
+                continue
+            reward = request.reward
+            reward = reward if isinstance(reward, Distribution) else Distribution([reward])
+            gains = reward.values + value(epoch + 1, after) - stay
+            taken = (
+                gains > 0
+                if accepts is None
+                else reward.values >= accepts(stock, request.uses, epoch)
+            )
+            chance = np.broadcast_to(request.probability, network.horizon)[epoch]
+            total += chance * reward.probabilities @ (gains * taken)
+        return total
+
+    return value(0, tuple(network.capacities.values()))
+
+
+def test_the_known_answer():
+    assert planners.solve(TWO_LEGS).value == pytest.approx(59.14147136, abs=1e-8)
+    assert planners.solve_network(TWO_LEGS, 2).bound == pytest.approx(59.14147136, abs=1e-8)
+
+
+@pytest.mark.parametrize(("seed", "side"), [*product(range(8), ["large"]), (1, "small")])
+def test_the_optimum_lies_between_the_rule_and_the_bound(seed, side, monkeypatch):
+    switch(monkeypatch, **SIDES[side] | {"LARGEST_PIECE": 2000})
+    network, bounds = random_network(seed), []
+    optimum = recursion(network)
+    assert planners.solve(network.to_model()).value == pytest.approx(optimum, rel=1e-12)
+    for size in (1, 2, 3)[: 1 if side == "small" else 3]:
+        plan = planners.solve_network(network, size, seed)
+        exact = recursion(network, plan.cutoff)
+        assert 0.95 * optimum <= exact <= optimum + 1e-11
+        assert optimum - 1e-11 <= plan.bound <= 1.15 * optimum
+        assert plan.value == pytest.approx(exact, abs=4.5 * plan.stderr + 1e-11)
+        bounds.append(plan.bound)
+    assert (np.diff(bounds) <= 1e-11).all()
+    if side == "large":
+        assert [plan.bound, exact, plan.value] == pytest.approx([optimum] * 3, rel=1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_continuous_reward_keeps_the_bound_certain(size):
+    price = Distribution(stats.lognorm(1))
+    requests = [Request({"A": 1}, price, 0.4), Request({"A": 1, "B": 1}, 2 * price - 1, 0.3)]
+    network = ResourceNetwork({"A": 3, "B": 1}, requests, 8)
+    optimum, plan = planners.solve(network).value, planners.solve_network(network, size)
+    assert optimum - 1e-11 <= plan.bound <= optimum * (1.03 if size == 1 else 1 + 1e-9)
+    assert plan.value == pytest.approx(
+        recursion(network, plan.cutoff), abs=4.5 * plan.stderr + 1e-8
+    )
+
+
+@pytest.mark.parametrize("scale", [0, 1e-12, 1e12])
+def test_any_scale(scale):
+    requests = [Request(r.uses, scale * r.reward, r.probability) for r in TWO_LEGS.requests]
+    plan = planners.solve_network(ResourceNetwork(TWO_LEGS.capacities, requests, 8))
+    plain = planners.solve_network(TWO_LEGS)
+    assert plan.bound == pytest.approx(scale * plain.bound, rel=1e-4, abs=0)
+    assert plan.gap == pytest.approx(plain.gap * (scale > 0), abs=1e-3)
+
+
+def test_threads_change_nothing_and_a_plan_can_be_pickled(monkeypatch):
+    switch(monkeypatch, SMALLEST_PIECE=1, INTERPRETED_WORK=-1)
+    one, three = (planners.solve_network(random_network(1), threads=each) for each in (1, 3))
+    three = pickle.loads(pickle.dumps(three))
+    assert (one.bound, one.value, one.network) == (three.bound, three.value, three.network)
+    assert one.cutoff({"x": 1}, {"y": 2}, 3) == three.cutoff({"x": 1}, {"y": 2}, 3)
+
+
+def test_cutoffs_are_the_exact_ones_for_one_group():
+    plan, exact = planners.solve_network(TWO_LEGS, 2), planners.solve(TWO_LEGS)
+    expected = exact.cutoff((2, 1), "accept", (1, 0), 3)
+    assert plan.cutoff({"A": 2, "B": 1}, {"A": 1, "B": 1}, 3) == pytest.approx(expected)
+    assert plan.cutoff({"B": 0}, {"A": 1, "B": 1}) == math.inf
+    assert plan.accepts({"A": 2, "B": 1}, {"A": 1, "B": 1}, expected + 1e-6, 3)
+    assert not plan.accepts({"A": 2, "B": 1}, {"A": 1, "B": 1}, expected - 1e-6, 3)
+    for arguments, words in [
+        (({"C": 1}, {"A": 1}), "left: unknown resource 'C'"),
+        (({"A": 4}, {"A": 1}), "capacity of 3, so 4 cannot be left"),
+        (({}, {"A": -1}), "uses: the units of 'A' must be a whole number"),
+        (({}, {"A": 1}, 8), "epoch must be from 0 to 7"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            plan.cutoff(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("request_", "words"),
+    [
+        (Request({"C": 1}, 1, 0.1, "odd"), "request 'odd': unknown resource 'C'"),
+        (Request({"A": -1}, 1, 0.1), "request 3: the units of 'A' must be a whole number"),
+        (Request({"A": 0.5}, 1, 0.1), "request 3: the units of 'A' must be a whole number"),
+        (Request({}, 1, 0.1), "request 3 uses no resource"),
+        (Request({"A": 1}, math.nan, 0.1), "request 3: the reward must be a finite"),
+        (Request({"A": 1}, 1, [0.1] * 7), "request 3: .* each of the 8 epochs"),
+        (Request({"A": 1}, 1, [0] * 7 + [-1]), "request 3: the probability in epoch 7"),
+        (
+            Request({"A": 1}, 1, [0] * 7 + [0.5], "late"),
+            "epoch 7 .* sum to 1.4, of which request 'late'",
+        ),
+        (({"A": 1}, 1, 0.1), "request 3 must be a Request"),
+    ],
+)
+def test_bad_requests(request_, words):
+    with pytest.raises(InputError, match=words):
+        ResourceNetwork(TWO_LEGS.capacities, [*TWO_LEGS.requests, request_], 8)
+
+
+def test_what_is_too_large_is_refused_at_once():
+    legs = dict.fromkeys(range(12), 50)
+    network = ResourceNetwork(legs, [Request(dict.fromkeys(legs, 1), 5, 0.5)], 200)
+    with pytest.raises(InputError, match=r"about 10\^20 states.*solve_network"):
+        planners.solve(network)
+    with pytest.raises(OutOfMemoryError, match="smaller group_size"):
+        planners.solve_network(network, 12)
+    with pytest.raises(OutOfMemoryError, match="epochs"):
+        ResourceNetwork(legs, network.requests, 10**12)
