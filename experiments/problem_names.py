@@ -1,4 +1,4 @@
-"""The model that a name stands for: an environment id, a file, `file.py:name` or `module:name`."""
+"""The problem behind a name: an environment id, a file, `file.py:name` or `module:name`."""
 
 import importlib
 import inspect
@@ -6,14 +6,14 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import redirect_stdout, suppress
 from typing import Any
 
 import gymnasium as gym
 
 from planners.wrappers.chain import exact_chain
-from smdp_gym import InputError, Model, from_gymnasium, read_table
+from smdp_gym import InputError, Model, ResourceNetwork, from_gymnasium, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem, call_with, reader_for
 from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.files.tables.logs import keep_log_unseen, log_of
@@ -32,10 +32,23 @@ class UnknownProblem(InputError):
 
 
 def named_problem(name: str, keywords: dict[str, Any]) -> Model:
-    """The model, after any notices about it."""
+    """The model, after any notices about it. A network is refused."""
+    problem = model_or_network(name, keywords)
+    if isinstance(problem, ResourceNetwork):
+        raise InputError(
+            f"{name} is a network of resources, and this needs a problem whose states are listed. "
+            "smdp solve, explain and simulate take a network; in Python, network.to_model() lists "
+            "a small one"
+        )
+    return problem
+
+
+def model_or_network(name: str, keywords: dict[str, Any]) -> Model | ResourceNetwork:
+    """The problem, after any notices about it."""
     name = name.removeprefix("smdp_gym:") if name.removeprefix("smdp_gym:") in PROBLEMS else name
     # Only a user's function may have a keyword of this name; any other model is marked afterwards.
     own, keywords = keywords, {key: value for key, value in keywords.items() if key != "unseen"}
+    model: Model | ResourceNetwork
     if name in PROBLEMS:
         model = _marked(build_problem(name, keywords), own)
     elif name.endswith(".py") or name.rpartition(":")[0].endswith(".py"):
@@ -53,8 +66,28 @@ def named_problem(name: str, keywords: dict[str, Any]) -> Model:
         raise UnknownProblem(
             f"{quote(name)} is neither a file nor an environment id such as {ours} or FrozenLake-v1"
         )
-    notify_identical_actions(model)
+    if isinstance(model, Model):
+        notify_identical_actions(model)
     return model
+
+
+def _refuse_settings(keywords: Iterable[str]) -> None:
+    """Refuse any of these keywords that only a model has."""
+    for key in keywords:
+        if key in ("start", "discount", "terminal_rewards", "unseen"):
+            flag = f"--{key}" if key in ("start", "discount") else f"--set {key}"
+            raise InputError(f"{flag} does not apply to a network of resources: leave it out")
+
+
+def _finished(network: ResourceNetwork, keywords: dict[str, Any]) -> ResourceNetwork:
+    """A network that is already built, which no keyword can change."""
+    _refuse_settings(keywords)
+    for key in keywords:
+        flag = "--horizon" if key == "horizon" else f"--set {key}"
+        raise InputError(
+            f"{flag} cannot change a finished network: build it in a function that takes {key}"
+        )
+    return network
 
 
 def _marked(model: Model, keywords: dict[str, Any]) -> Model:
@@ -110,7 +143,7 @@ def _is_problem_in_module(name: str) -> bool:
     return all(attribute != spec.name for spec in gym.registry.values())
 
 
-def _run_problem_file(name: str, keywords: dict[str, Any]) -> Model:
+def _run_problem_file(name: str, keywords: dict[str, Any]) -> Model | ResourceNetwork:
     """The model in the user's file. Whatever goes wrong there is one line, with its place."""
     file, _, attribute = (f"{name}:" if name.endswith(".py") else name).rpartition(":")
     is_file = file.endswith(".py")
@@ -147,16 +180,22 @@ def _run_problem_file(name: str, keywords: dict[str, Any]) -> Model:
 
 
 def _may_be_model(value: object, module: str) -> bool:
-    return isinstance(value, Model) or (inspect.isfunction(value) and value.__module__ == module)
+    return isinstance(value, Model | ResourceNetwork) or (
+        inspect.isfunction(value) and value.__module__ == module
+    )
 
 
-def _build(given: object, name: str, keywords: dict[str, Any]) -> Model:
+def _build(given: object, name: str, keywords: dict[str, Any]) -> Model | ResourceNetwork:
     """A function gets the keywords that it takes. Other settings go to the finished model."""
     if "unseen" in keywords and not (
         callable(given) and "unseen" in inspect.signature(given).parameters
     ):
         others = {key: value for key, value in keywords.items() if key != "unseen"}
-        return _marked(_build(given, name, others), keywords)
+        if isinstance(built := _build(given, name, others), ResourceNetwork):
+            return _finished(built, {"unseen": keywords["unseen"]})
+        return _marked(built, keywords)
+    if isinstance(given, ResourceNetwork):
+        return _finished(given, keywords)
     if isinstance(given, Model):
         return call_with(given.replace, keywords, "a finished model") if keywords else given
     if not callable(given):
@@ -172,11 +211,11 @@ def _build(given: object, name: str, keywords: dict[str, Any]) -> Model:
                 f"{name} must give a Model, and needs a value for {key}: add --set {key}=VALUE"
             )
 
-    def call(own: dict[str, Any]) -> Model:
+    def call(own: dict[str, Any]) -> Model | ResourceNetwork:
         model = call_with(given, own, name)
         if hasattr(getattr(model, "unwrapped", None), "model"):
             return exact_chain(model).model
-        if not isinstance(model, Model):
+        if not isinstance(model, Model | ResourceNetwork):
             raise InputError(f"{name} must return a Model, not {quote(model)}")
         return model
 
@@ -187,9 +226,11 @@ def _build(given: object, name: str, keywords: dict[str, Any]) -> Model:
         examples: Sequence[Hashable] = [default]
         if default is None:
             with suppress(InputError):  # It may not build without a start.
-                examples = call(own).states
+                examples = getattr(call(own), "states", examples)
         own["start"] = _label_like(examples, text)
     model, settings = call(own), {key: keywords[key] for key in later & keywords.keys()}
+    if isinstance(model, ResourceNetwork):
+        return _finished(model, settings)
     return model.replace(**settings) if settings else model
 
 

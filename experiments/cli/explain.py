@@ -1,7 +1,19 @@
 """`smdp explain`."""
 
-from ..workflows.requests import Goal, ProblemSource
-from .options import JSON, goal_options, number_option, option, problem_options
+import typer
+
+from ..workflows.requests import Goal, NetworkQuestion, ProblemSource
+from .options import (
+    GOAL_NAMES,
+    GROUP_SIZE,
+    JSON,
+    NETWORK_SEED,
+    given_flags,
+    goal_options,
+    number_option,
+    option,
+    problem_options,
+)
 
 
 @goal_options
@@ -9,17 +21,45 @@ from .options import JSON, goal_options, number_option, option, problem_options
 def explain(
     source: ProblemSource,
     goal: Goal,
+    context: typer.Context,
     state: str | None = option("STATE", "The state; by default the likeliest start."),
     epoch: int = option(None, "The epoch, from 0.", default=0, min=0),
     offer: float | None = number_option("Judge this amount: a cost, if the problem is in costs."),
     action: str | None = option("ACTION", "The action of the offer."),
     next_state: str | None = option("STATE", "Where the offer leads."),
     as_json: bool = JSON,
+    request: str | None = option("NAME", "For a network: the request to judge."),
+    uses: list[str] | None = option(
+        "RESOURCE=UNITS", "For a network: what the request takes. Repeatable."
+    ),
+    left: list[str] | None = option(
+        "RESOURCE=UNITS", "For a network: what is left; by default all. Repeatable."
+    ),
+    group_size: int = GROUP_SIZE,
+    seed: int = NETWORK_SEED,
 ) -> None:
     """Say in plain words what to accept in one state."""
+    from smdp_gym import Model
+
+    from ..reports.network import report_cutoffs, report_verdict
     from ..reports.solution import report_explanation
     from ..workflows.explain import explain_state
+    from ..workflows.inputs import open_model_or_network
+    from ..workflows.network import judge_requests, refuse_flags
 
-    report_explanation(
-        explain_state(source, goal, state, epoch, offer, action, next_state), as_json
+    problem = open_model_or_network(source)
+    refuse_flags(
+        problem,
+        given_flags(context, "state", "action", "next_state", *GOAL_NAMES),
+        given_flags(context, "request", "uses", "left", "group_size", "seed"),
     )
+    if isinstance(problem, Model):
+        explanation = explain_state(problem, goal, state, epoch, offer, action, next_state)
+        report_explanation(explanation, as_json)
+        return
+    question = NetworkQuestion(epoch, offer, request, uses, left)
+    verdicts = judge_requests(problem, question, group_size, seed)
+    if request is None and not uses:
+        report_cutoffs(verdicts, epoch, as_json)
+    else:
+        report_verdict(verdicts[0], epoch, as_json)

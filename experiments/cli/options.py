@@ -42,6 +42,12 @@ def was_given(context: typer.Context, name: str) -> bool:
     return source is not None and source.name != "DEFAULT"
 
 
+def given_flags(context: typer.Context, *names: str) -> list[str]:
+    """The flags that the user typed, of the options with these names."""
+    options = (each for each in context.command.params if each.name in names)
+    return [each.opts[0] for each in options if was_given(context, str(each.name))]
+
+
 def option_group(request: type, **flags: object) -> Callable[[Command], Command]:
     """A decorator that adds a flag for each field of the dataclass `request` to a command.
 
@@ -71,6 +77,9 @@ def option_group(request: type, **flags: object) -> Callable[[Command], Command]
 
 JSON = switch("--json", "Print one JSON object instead of tables.")
 SEED = option(None, "Seeds the noise, not the problem.", default=0, min=0)
+GROUP_SIZE = option("N", "For a network: plan N resources together.", default=1, min=1)
+NETWORK_SEED = option(None, "For a network: seeds the sample paths.", default=0, min=0)
+GOAL_NAMES = tuple(inspect.signature(Goal).parameters)
 
 problem_options = option_group(
     ProblemSource,

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 
 from smdp_gym import InputError, Model
@@ -92,7 +93,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     rows = list(rows)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for column, heading in enumerate(header):
-        numeric = any(isinstance(row[column], int | float) for row in rows)
+        numeric = any(isinstance(row[column], int | float | Decimal) for row in rows)
         table.add_column(Text(heading), justify="right" if numeric else "left", overflow="fold")
     for row in rows:
         table.add_row(*(Text(_cell(value)) for value in row))
@@ -104,6 +105,8 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 def _cell(value: object) -> str:
     if value is None:
         return ""
+    if isinstance(value, Decimal):  # It is rounded already.
+        return f"{value:,f}"
     if isinstance(value, float):
         return number(value)
     return f"{value:,}" if isinstance(value, int) else printable(value)

@@ -14,8 +14,7 @@ from smdp_gym.model.data import check_epoch, stage_at
 from smdp_gym.model.timing import timing_of
 from smdp_gym.support import listing, notify, number, printable, quote, real_number
 
-from .inputs import open_problem
-from .requests import Goal, ProblemSource
+from .requests import Goal
 from .solve import require_cutoffs, solve_for
 
 
@@ -29,7 +28,7 @@ class Explanation(NamedTuple):
 
 
 def explain_state(
-    source: ProblemSource,
+    model: Model,
     goal: Goal,
     state: str | None,
     epoch: int,
@@ -41,7 +40,6 @@ def explain_state(
     require_cutoffs(goal, {"--offer": offer})
     if offer is None and (action, next_state) != (None, None):
         raise InputError("--action and --next-state describe an offer: give its amount, --offer")
-    model = open_problem(source)
     if timing_of(model) == "paired" and (model.horizon or model.discount < 1):
         raise InputError(
             "the epochs of a model with levels are not its offers, so it cannot be explained: "

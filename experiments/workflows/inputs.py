@@ -10,17 +10,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 
 import planners
 from planners.policies.plan import PolicyLike
 from planners.wrappers.chain import Problem
-from smdp_gym import InputError, Model
+from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.support import notify, quote
 
 from ..extras import require_extra
-from ..problem_names import named_problem
+from ..problem_names import model_or_network, named_problem
 from ..scoring import random_policy
 from ..user_code import UserModule
 from .requests import ProblemSource, everyday_number
@@ -34,6 +35,15 @@ _NOT_NUMBERS = {
 
 def open_problem(source: ProblemSource) -> Model:
     """The model that `source` names, after any notices about it."""
+    return named_problem(source.problem, _keywords(source))
+
+
+def open_model_or_network(source: ProblemSource) -> Model | ResourceNetwork:
+    """As `open_problem`, for a command that takes a network too."""
+    return model_or_network(source.problem, _keywords(source))
+
+
+def _keywords(source: ProblemSource) -> dict[str, Any]:
     keywords = {key: _keyword(key, text) for key, text in _pairs("--set", source.keywords).items()}
     if source.horizon is not None:
         keywords["horizon"] = _keyword("horizon", source.horizon)
@@ -44,7 +54,7 @@ def open_problem(source: ProblemSource) -> Model:
     for option in ("discount", "start", "encoding", "decimal", "sheet"):
         if getattr(source, option) is not None:
             keywords[option] = getattr(source, option)
-    return named_problem(source.problem, keywords)
+    return keywords
 
 
 def open_observed(source: ProblemSource) -> Problem:

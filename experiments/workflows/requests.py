@@ -70,6 +70,17 @@ class Goal:
 
 
 @dataclass(frozen=True)
+class NetworkQuestion:
+    """Which request to judge, and when. `uses` and `left` hold RESOURCE=UNITS items."""
+
+    epoch: int
+    offer: float | None
+    request: str | None
+    uses: list[str] | None
+    left: list[str] | None
+
+
+@dataclass(frozen=True)
 class HistoryRequest:
     """A history's file, what there is to spend, and how to test the rule."""
 

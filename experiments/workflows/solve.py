@@ -55,20 +55,18 @@ class SolvedProblem:
     held_out: HeldOut | None  # for a log that can be halved; it ignores caps
 
 
-def solve_problem(source: ProblemSource, goal: Goal) -> SolvedProblem:
-    """Open the problem, and find the plans and their yardsticks."""
-    log = log_of(model := open_problem(source))
+def solve_problem(name: str, model: Model, goal: Goal) -> SolvedProblem:
+    """Find the plans and their yardsticks."""
+    log = log_of(model)
     plans, standard = solve_for(model, goal), planners.solve_standard(model, **goal.limits)
     lookahead, cut_off = _look_ahead(plans.sequential, goal), cut_off_probability(plans.asked)
-    if cut_off is not None and cut_off > 0.5 and not source.problem.endswith(_BUDGET_PROBLEMS):
+    if cut_off is not None and cut_off > 0.5 and not name.endswith(_BUDGET_PROBLEMS):
         notify(
             f"in {100 * cut_off:.4g}% of episodes the plan does not reach a terminal state within "
             "the horizon. If it should, give a longer --horizon, or a cost for running out of time"
         )
     held_out = None if log is None else judge_log(log, goal.best_order, goal.heuristic)
-    return SolvedProblem(
-        source.problem, goal, plans, standard, lookahead, cut_off, log is not None, held_out
-    )
+    return SolvedProblem(name, goal, plans, standard, lookahead, cut_off, log is not None, held_out)
 
 
 def solve_as_paper(source: ProblemSource) -> tuple[Plan, Plan]:
