@@ -6,6 +6,7 @@ Importing the package registers its environments with Gymnasium. Its parts impor
 
 from .envs.registry import register as _register
 from .files.archive import load
+from .files.networks.reading import read_network
 from .files.tables.reading import read_table
 from .model.builders.function import Unseen
 from .model.core import Model
@@ -15,6 +16,7 @@ from .problems.admissions import admissions
 from .problems.conversions import from_gymnasium, from_mdptoolbox, from_quantecon
 from .problems.grid import grid, read_map
 from .problems.investment import investment
+from .problems.networks import airline, cargo, hotel
 from .problems.offers import offers
 from .problems.routing import routing
 from .support.errors import InputError, Notice, OutOfMemoryError, SolverError
@@ -31,14 +33,18 @@ __all__ = [
     "SolverError",
     "Unseen",
     "admissions",
+    "airline",
+    "cargo",
     "from_gymnasium",
     "from_mdptoolbox",
     "from_quantecon",
     "grid",
+    "hotel",
     "investment",
     "load",
     "offers",
     "read_map",
+    "read_network",
     "read_table",
     "routing",
 ]

@@ -1,11 +1,14 @@
 """Get bytes and text out of a user's file, within stated limits, and name it in errors."""
 
 import codecs
+import gzip
 import io
+import lzma
 import os
 import zipfile
+import zlib
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, TypeAlias
 
 from ..support.errors import InputError, notify, quote
@@ -19,6 +22,7 @@ MAX_TABLE_BYTES = 2**30
 PARQUET_MAGIC = b"PAR1"
 ZIP_MAGIC = b"PK\x03\x04"
 OLE_MAGIC = b"\xd0\xcf\x11\xe0"
+_GZIP_MAGIC, _XZ_MAGIC = b"\x1f\x8b\x08", b"\xfd7zXZ\0"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,7 +32,8 @@ _MARKS = (
 )
 _FOREIGN = {
     OLE_MAGIC: "an Office file, not text",
-    b"\x1f\x8b\x08": "compressed with gzip; unpack it first",
+    _GZIP_MAGIC: "compressed with gzip; unpack it first",
+    _XZ_MAGIC: "compressed with xz; unpack it first",
     b"%PDF-": "a PDF file",
 }
 # Parsing a file takes about this many times its size in memory.
@@ -69,6 +74,39 @@ def _check_size(size: int, limit: int, what: str) -> None:
     require_memory(_WORKING_COPIES * size, what)
 
 
+def decompressed(data: bytes, limit: int) -> bytes:
+    """`data` itself, or what it holds if it is packed with xz or gzip: at most `limit` bytes."""
+    if not data.startswith((_XZ_MAGIC, _GZIP_MAGIC)):
+        return data
+    pieces, size, packed = [], 0, io.BytesIO(data)
+    with (
+        decoding("a file packed with xz or gzip"),
+        lzma.open(packed) if data.startswith(_XZ_MAGIC) else gzip.open(packed) as file,
+    ):
+        while piece := file.read(2**22):
+            pieces.append(piece)
+            _check_size(size := size + len(piece), limit, "the unpacked file")
+    return b"".join(pieces)
+
+
+def unpacked_start(head: bytes, size: int) -> bytes:
+    """As `decompressed`, but up to `size` bytes from only the `head` of a file."""
+    with decoding("a file packed with xz or gzip"):
+        if head.startswith(_XZ_MAGIC):
+            return lzma.LZMADecompressor().decompress(head, size)
+        if head.startswith(_GZIP_MAGIC):
+            return zlib.decompressobj(wbits=31).decompress(head, size)
+    return head
+
+
+def members_of(data: bytes) -> list[str]:
+    """The names in a zip archive. There are none in any other file, or in a damaged one."""
+    if data.startswith(ZIP_MAGIC):
+        with suppress(InputError), decoding("a zip archive"):
+            return zipfile.ZipFile(io.BytesIO(data)).namelist()
+    return []
+
+
 @contextmanager
 def unpacking(data: bytes, limit: int, kind: str) -> Iterator[zipfile.ZipFile]:
     """Open a zip archive that unpacks to at most `limit` bytes, and report damage as such.
@@ -101,7 +139,7 @@ def as_utf8(data: bytes, encoding: str | None, name: str) -> bytes:
     for magic, kind in _FOREIGN.items():
         if data.startswith(magic):
             raise InputError(f"this is {kind}")
-    declared = encoding or _marked_encoding(data)
+    declared = encoding or marked_encoding(data)
     if declared is not None or not data.isascii():
         try:
             text = data.decode(declared or "utf-8")
@@ -119,7 +157,8 @@ def as_utf8(data: bytes, encoding: str | None, name: str) -> bytes:
     return data.rstrip(b"\x1a")
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that the first bytes show, if they do."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

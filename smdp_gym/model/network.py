@@ -16,11 +16,12 @@ from .builders.network import network_stages
 from .core import Model, assemble
 from .distribution import Distribution
 from .labels import Label, LabelIndex, Labels
+from .network_writing import write_network
 from .packing import PackedRewards, pack_rewards
 from .stage import share
 
-_SLACK = 1e-8  # by which an epoch's probabilities may pass 1, from rounding
-_MOST_UNITS = 2**24  # Beyond this, features in float32 would not tell neighbours apart.
+PROBABILITY_SLACK = 1e-8  # by which an epoch's probabilities may pass 1, from rounding
+MOST_UNITS = 2**24  # Beyond this, features in float32 would not tell neighbours apart.
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +157,7 @@ class ResourceNetwork:
             >>> read_network("flight.smdp") == network
             True
         """
-        raise NotImplementedError
+        write_network(path, self.capacities, list(map(vars, self.requests)), self.horizon)
 
     @override
     def __eq__(self, other: object) -> bool:
@@ -224,8 +225,8 @@ def _units(what: str, amount: object) -> int:
     """A whole number of units. A spreadsheet gives those as floats."""
     is_whole = isinstance(amount, float | np.floating) and float(amount).is_integer()
     units = whole_number(what, int(amount) if is_whole else amount)  # type: ignore[call-overload]
-    if units > _MOST_UNITS:
-        raise InputError(f"{what} must be at most {_MOST_UNITS:,}, not {units:,}: use larger units")
+    if units > MOST_UNITS:
+        raise InputError(f"{what} must be at most {MOST_UNITS:,}, not {units:,}: use larger units")
     return units
 
 
@@ -256,7 +257,9 @@ def _checked_request(
             f"{what}: the probability must be one number, or one for each of the {horizon} epochs, "
             f"not shape {probability.shape}"
         )
-    if (wrong := np.flatnonzero(~((probability >= 0) & (probability <= 1 + _SLACK)))).size:
+    if (
+        wrong := np.flatnonzero(~((probability >= 0) & (probability <= 1 + PROBABILITY_SLACK)))
+    ).size:
         when = f" in epoch {wrong[0]}" * probability.ndim
         raise InputError(
             f"{what}: the probability{when} must be from 0 to 1, not {probability.flat[wrong[0]]}"
@@ -277,7 +280,7 @@ def _demand(capacities: dict[Label, int], requests: list[Request], horizon: int)
         units[row, [column[label] for label in request.uses]] = list(request.uses.values())
         probability[:, row] = request.probability
     totals = probability.sum(axis=1)
-    if totals[epoch := int(totals.argmax())] > 1 + _SLACK:
+    if totals[epoch := int(totals.argmax())] > 1 + PROBABILITY_SLACK:
         likeliest = int(probability[epoch].argmax())
         raise InputError(
             f"in epoch {epoch} the requests' probabilities sum to {totals[epoch]:.10g}, of which "

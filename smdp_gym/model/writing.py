@@ -28,6 +28,7 @@ from .stage import Stage
 
 ARCHIVE_FORMAT, ARCHIVE_VERSION = "smdp-gym model", 3
 MANIFEST = "model.json"
+NETWORK_FORMAT, NETWORK_VERSION, NETWORK_MANIFEST = "smdp-gym network", 1, "network.json"
 _OUTCOME_COLUMNS = "state", "action", "next_state", "probability", "reward"
 ARCHIVE_PARTS = dict.fromkeys(["first_pair", "action", "first_outcome", "next_state"], "<i4")
 ARCHIVE_PARTS["probability"] = "<f8"
@@ -65,8 +66,8 @@ def write_archive(model: ModelData, path: PathLike) -> None:
         "format": ARCHIVE_FORMAT,
         # Version 3 adds unseen actions, which an older release would overlook.
         "version": ARCHIVE_VERSION if has_unseen(model) else 2,
-        "states": _labels_to_json(model.states),
-        "actions": _labels_to_json(model.actions),
+        "states": labels_to_json(model.states),
+        "actions": labels_to_json(model.actions),
         "horizon": model.horizon,
         "discount": model.discount,
         "grid": None if layout is None else layout.shape,
@@ -75,19 +76,24 @@ def write_archive(model: ModelData, path: PathLike) -> None:
         "cut": was_cut(model),
         "timing": declared_timing(model),
     }
+    cells = {} if layout is None else {"cells": layout}
+    write_zip(path, MANIFEST, manifest, cells | arrays)
+
+
+def write_zip(path: PathLike, title: str, manifest: object, arrays: dict[str, Array]) -> None:
+    """Write `manifest` as the JSON member `title`, and then each of `arrays` under its name."""
+    kinds = {"f": "<f8", "b": "<u1"}
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
 
         def write(name: str, data: bytes) -> None:
             archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, compresslevel=1)
 
-        write(MANIFEST, json.dumps(manifest).encode())
-        if layout is not None:
-            write("cells", layout.tobytes())
+        write(title, json.dumps(manifest).encode())
         for name, values in arrays.items():
-            write(name, values.astype("<f8" if values.dtype.kind == "f" else "<i4").tobytes())
+            write(name, values.astype(kinds.get(values.dtype.kind, "<i4")).tobytes())
 
 
-def _labels_to_json(labels: Labels) -> int | list[object]:
+def labels_to_json(labels: Labels) -> int | list[object]:
     """A count for 0, 1, 2, ...; otherwise a list, in which tuples become lists."""
 
     def plain(label: object) -> object:

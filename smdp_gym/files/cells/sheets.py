@@ -53,6 +53,7 @@ class Sheet:
     typed: frozenset[str] = frozenset()  # the roles that a frame held as numbers
     known: Mapping[str, Role] = field(default_factory=dict)
     name: str = ""  # of the source, for notices
+    subject: str = ""  # the role whose cell names a row in errors
     mark: str = "."  # the decimal mark
     blank_rows: int = 0  # how many were dropped
     numbers: dict[str, Floats] = field(default_factory=dict)  # by role, once they are parsed
@@ -92,7 +93,10 @@ class Sheet:
     def error(self, row: int | np.intp, role: str, problem: str) -> InputError:
         """An error about one cell."""
         text = self.text(row, role)
-        place = f"row {self.row_numbers[row]}, column {self.title(role)}"
+        place = f"row {self.row_numbers[row]}"
+        if role != self.subject and self.filled(self.subject)[row]:
+            place += f" ({quote(self.text(row, self.subject))})"
+        place += f", column {self.title(role)}"
         return InputError(f"{place}: {quote(text) if text else 'the empty cell'} {problem}")
 
     def refuse(self, bad: Bools, role: str, problem: str) -> None:
@@ -117,9 +121,21 @@ def open_cells(
 ) -> Cells:
     """Read `source` once, since a pipe cannot be read again. Text passes through `prepare`."""
     name = name_of(source)
-    if is_frame(source):
-        read = partial(_read_frame, frame_columns(source))
-    elif (data := read_bytes(source, MAX_TABLE_BYTES)).startswith(PARQUET_MAGIC + b"\x15"):
+    if not is_frame(source):
+        return cells_in(read_bytes(source, MAX_TABLE_BYTES), name, encoding, sheet, prepare)
+    columns = frame_columns(source)
+    return lambda finder: replace(_read_frame(columns, finder), known=finder.known, name=name)
+
+
+def cells_in(
+    data: bytes,
+    name: str,
+    encoding: str | None,
+    sheet: str | None,
+    prepare: Callable[[bytes], bytes] = bytes,
+) -> Cells:
+    """As `open_cells`, for the bytes of the file called `name`."""
+    if data.startswith(PARQUET_MAGIC + b"\x15"):
         read = partial(_read_frame, parquet_columns(data))
     elif data.startswith((ZIP_MAGIC, OLE_MAGIC)):
         read = partial(_read_workbook, open_sheets(data, sheet))

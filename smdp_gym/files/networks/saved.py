@@ -1,0 +1,42 @@
+"""Open and check a saved network. `ResourceNetwork.save` writes it."""
+
+import json
+import math
+
+from ...model.distribution import Distribution, from_parts
+from ...model.network import Request, ResourceNetwork
+from ...model.writing import NETWORK_FORMAT, NETWORK_MANIFEST, NETWORK_VERSION
+from ...support.errors import InputError, quote, real_number
+from ..archive import Json, labels_from_json, read_array, read_support, require
+from ..source import MAX_TABLE_BYTES, unpacking
+
+
+def read_saved(data: bytes) -> ResourceNetwork:
+    """The network in the bytes of a saved file. Its constructor checks the numbers."""
+    with unpacking(data, MAX_TABLE_BYTES, "a saved network") as archive:
+        manifest = json.loads(archive.read(NETWORK_MANIFEST))
+        require(manifest["format"] == NETWORK_FORMAT, "another format")
+        if manifest["version"] not in range(1, NETWORK_VERSION + 1):
+            raise InputError(
+                f"this network has format version {quote(manifest['version'])}, and this release "
+                f"reads up to version {NETWORK_VERSION}: upgrade smdp-gym"
+            )
+        labels = labels_from_json(list(manifest["resources"]))
+        supports = [read_support(archive, key) for key in range(manifest["supports"])]
+
+        def reward(stored: Json) -> float | Distribution:
+            if not isinstance(stored, dict):
+                return real_number("a reward", stored)
+            require(0 < stored["scale"] < math.inf and stored["support"] >= 0, "a wrong scale")
+            return from_parts(supports[stored["support"]], 1, 0) * stored["scale"] + stored["shift"]
+
+        requests = []
+        for place, entry in enumerate(manifest["requests"]):
+            uses = {labels[index]: units for index, units in entry["uses"] if index >= 0}
+            require(len(uses) == len(entry["uses"]), "a request's resources do not fit")
+            if (chance := entry["probability"]) is None:
+                chance = read_array(archive, f"probabilities/{place}")
+            (name,) = labels_from_json([entry["name"]])
+            requests.append(Request(uses, reward(entry["reward"]), chance, name))
+        capacities = dict(zip(labels, manifest["capacities"], strict=True))
+        return ResourceNetwork(capacities, requests, manifest["horizon"])

@@ -1,0 +1,49 @@
+"""Write a network as a zip archive of a JSON manifest and little-endian arrays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..support.arrays import Array
+from ..support.output import PathLike
+from .distribution import Distribution, parts_of
+from .labels import Label
+from .rewards import Support
+from .writing import NETWORK_FORMAT, NETWORK_MANIFEST, NETWORK_VERSION, labels_to_json, write_zip
+
+
+def write_network(
+    path: PathLike,
+    capacities: Mapping[Label, int],
+    requests: Sequence[Mapping[str, Any]],
+    horizon: int,
+) -> None:
+    """See `ResourceNetwork.save`. `requests` has the fields of each `Request`.
+
+    Values that several distributions share are stored once, under a number.
+    """
+    index = {label: place for place, label in enumerate(capacities)}
+    arrays, supports, entries = dict[str, Array](), dict[Support, int](), []
+    names = labels_to_json([request["name"] for request in requests])
+    assert isinstance(names, list)
+    for place, (request, name) in enumerate(zip(requests, names, strict=True)):
+        reward, chance = request["reward"], request["probability"]
+        if isinstance(reward, Distribution):
+            support, scale, shift = parts_of(reward)
+            key = supports.setdefault(support, len(supports))
+            arrays[f"supports/{key}/values"] = support.values
+            arrays[f"supports/{key}/probabilities"] = support.probabilities
+            reward = {"support": key, "scale": scale, "shift": shift}
+        if not isinstance(chance, float):
+            arrays[f"probabilities/{place}"], chance = chance, None
+        uses = [[index[label], units] for label, units in request["uses"].items()]
+        entries.append({"name": name, "uses": uses, "reward": reward, "probability": chance})
+    manifest = {
+        "format": NETWORK_FORMAT,
+        "version": NETWORK_VERSION,
+        "resources": labels_to_json(list(capacities)),
+        "capacities": list(capacities.values()),
+        "horizon": horizon,
+        "supports": len(supports),
+        "requests": entries,
+    }
+    write_zip(path, NETWORK_MANIFEST, manifest, arrays)

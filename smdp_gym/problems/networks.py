@@ -1,0 +1,251 @@
+"""Seeded networks of resources: an airline's hub, a hotel and a cargo hold. The numbers are ours.
+
+Each maker lists its requests, and then sets the capacities that give the load that was asked for.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.distribution import Distribution
+from ..model.network import Request, ResourceNetwork
+from ..support.arrays import Floats
+from ..support.errors import InputError, float_array, quote, real_number, whole_number
+from ..support.memory import require_memory
+
+_WEEK = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+# By kind of shipment: its units of weight and of volume, and its share of the requests.
+_SHIPMENTS = {
+    "parcels": (1, 1, 0.35),
+    "flowers": (1, 3, 0.2),
+    "metal": (4, 1, 0.2),
+    "textiles": (2, 4, 0.15),
+    "machines": (5, 4, 0.1),
+}
+# What a shipment offers, as a multiple of its usual price.
+_MARKUPS = {0.5: 0.2, 0.75: 0.25, 1.0: 0.25, 1.25: 0.15, 1.75: 0.1, 2.5: 0.05}
+
+
+class _Product(NamedTuple):
+    """A request before its probabilities are set."""
+
+    name: str
+    uses: dict[str, int]
+    reward: float | Distribution
+    weight: float  # in proportion to its expected number
+    lateness: float = 0.0  # from -1, for one that comes early, to 1
+
+
+def airline(
+    spokes: int = 3,
+    horizon: int = 100,
+    *,
+    load: float = 1.4,
+    fare_ratio: float = 4.0,
+    connections: int = 4,
+    arrival: float = 0.9,
+    seed: int = 0,
+) -> ResourceNetwork:
+    """An airline that flies from each spoke to its hub, and from the hub to each spoke.
+
+    The hub is 0, and the resources are the legs `"1-0"`, `"0-1"` and so on. A trip between two
+    spokes takes a seat on two legs. Each trip has a cheap fare, which is mostly asked for early,
+    and a dear one, which is mostly asked for late.
+
+    Args:
+        spokes: The number of airports besides the hub. There are twice as many legs.
+        horizon: The number of epochs.
+        load: The seats that are expected to be asked for, over the seats that there are. It sets
+            each leg's capacity, which is rounded and at least 1.
+        fare_ratio: A trip's dear fare over its cheap one.
+        connections: The most other spokes to which a spoke has trips.
+        arrival: The chance that an epoch brings a request.
+        seed: For the airports' places and sizes.
+
+    Returns:
+        The network.
+
+    Raises:
+        InputError: If an argument is out of range, or the network would not fit in memory.
+
+    Example:
+        >>> from smdp_gym import airline
+        >>> airline()
+        <ResourceNetwork: 6 resources, 24 requests, horizon 100>
+    """
+    spokes = whole_number("spokes", spokes, 1)
+    connections = min(whole_number("connections", connections), spokes - 1)
+    fare_ratio = real_number("fare_ratio", fare_ratio, 1)
+    _require_room(2 * spokes * (2 + connections), 2 * spokes, horizon)
+    random = np.random.default_rng(whole_number("seed", seed))
+    places = random.uniform(40, 100, spokes + 1) * np.exp(2j * np.pi * random.random(spokes + 1))
+    sizes = random.uniform(0.6, 1.4, spokes + 1)
+    places[0], sizes[0] = 0, max(connections, 1) / 2
+    others = range(1, spokes + 1)
+    trips = [(each, 0) for each in others] + [(0, each) for each in others]
+    legs = [f"{origin}-{end}" for origin, end in trips]
+    trips += [(each, (each + step) % spokes + 1) for each in others for step in range(connections)]
+    products = []
+    for origin, end in trips:
+        uses = {leg: 1 for leg in (f"{origin}-0", f"0-{end}") if leg != "0-0"}
+        fare, weight = (
+            round(30 + 0.6 * abs(places[origin] - places[end])),
+            sizes[origin] * sizes[end],
+        )
+        products += [
+            _Product(f"{origin}-{end} cheap", uses, fare, 0.7 * weight, -1),
+            _Product(f"{origin}-{end} dear", uses, fare * fare_ratio, 0.3 * weight, 1),
+        ]
+    return _network([[leg] for leg in legs], products, horizon, load, arrival)
+
+
+def hotel(
+    nights: int = 14,
+    horizon: int = 200,
+    *,
+    load: float = 1.4,
+    longest_stay: int = 4,
+    rates: Sequence[float] = (80.0, 120.0, 190.0),
+    weekend: float = 1.6,
+    arrival: float = 0.9,
+    seed: int = 0,
+) -> ResourceNetwork:
+    """A hotel whose guests ask for one room for one or more nights in a row.
+
+    The resources are the nights `"Mon 1"`, `"Tue 2"` and so on, each with the same number of
+    rooms. Short stays and low rates are the most common. Low rates are mostly asked for early, and
+    high ones late.
+
+    Args:
+        nights: The number of nights on sale. The first is a Monday.
+        horizon: The number of epochs, all of them before the first night.
+        load: The room nights that are expected to be asked for, over those that there are. It sets
+            the number of rooms, which is rounded and at least 1.
+        longest_stay: The most nights in one request.
+        rates: The prices of a night.
+        weekend: How many times as popular a Friday or Saturday night is as another.
+        arrival: The chance that an epoch brings a request.
+        seed: For the popularity of each night and stay.
+
+    Returns:
+        The network.
+
+    Raises:
+        InputError: If an argument is out of range, or the network would not fit in memory.
+
+    Example:
+        >>> from smdp_gym import hotel
+        >>> hotel()
+        <ResourceNetwork: 14 resources, 150 requests, horizon 200>
+    """
+    nights = whole_number("nights", nights, 1)
+    longest_stay = min(whole_number("longest_stay", longest_stay, 1), nights)
+    prices = np.unique(given := float_array("rates", rates))
+    if given.ndim > 1 or not (prices.size and np.isfinite(prices).all() and prices[0] > 0):
+        raise InputError(f"rates must be one or more prices above 0, not {quote(rates)}")
+    weekend = _positive("weekend", weekend)
+    _require_room(nights * longest_stay * len(prices), nights, horizon)
+    random = np.random.default_rng(whole_number("seed", seed))
+    labels = [f"{_WEEK[night % 7]} {night + 1}" for night in range(nights)]
+    popularity = np.where(np.isin(np.arange(nights) % 7, (4, 5)), weekend, 1.0)
+    popularity *= random.uniform(0.9, 1.1, nights)
+    products = []
+    for first, length in product(range(nights), range(1, longest_stay + 1)):
+        if first + length > nights:
+            continue
+        stay = slice(first, first + length)
+        weight = popularity[stay].mean() * 0.65**length * random.uniform(0.8, 1.2)
+        uses = dict.fromkeys(labels[stay], 1)
+        for price, lateness in zip(prices.tolist(), np.linspace(-1, 1, len(prices)), strict=True):
+            name = f"{labels[first]}, {length} night{'s' * (length > 1)} at {price:g}"
+            products.append(_Product(name, uses, price * length, weight / price, lateness))
+    return _network([labels], products, horizon, load, arrival)
+
+
+def cargo(
+    legs: int = 2,
+    horizon: int = 60,
+    *,
+    load: float = 1.6,
+    arrival: float = 0.8,
+    seed: int = 0,
+) -> ResourceNetwork:
+    """A freighter that flies some legs in a row, with a limit on weight and on volume.
+
+    The resources are `"weight 1"`, `"volume 1"`, `"weight 2"` and so on. Five kinds of shipment,
+    from dense to bulky, take 1 to 5 units of each, on one leg or on two in a row. The usual price
+    goes by the greater of weight and volume. What a shipment offers is a `Distribution`, from half
+    of that price to two and a half times it.
+
+    Args:
+        legs: The number of legs. There are twice as many resources.
+        horizon: The number of epochs.
+        load: The units that are expected to be asked for, over those that there are. It sets the
+            limits, which are the same on every leg, rounded and at least 1.
+        arrival: The chance that an epoch brings a request.
+        seed: For the price and popularity of each shipment.
+
+    Returns:
+        The network.
+
+    Raises:
+        InputError: If an argument is out of range, or the network would not fit in memory.
+
+    Example:
+        >>> from smdp_gym import cargo
+        >>> cargo()
+        <ResourceNetwork: 4 resources, 15 requests, horizon 60>
+    """
+    legs = whole_number("legs", legs, 1)
+    _require_room(2 * legs * len(_SHIPMENTS), 2 * legs, horizon)
+    random = np.random.default_rng(whole_number("seed", seed))
+    numbers, markup = range(1, legs + 1), Distribution(_MARKUPS)
+    routes = [(leg,) for leg in numbers] + [(leg, leg + 1) for leg in numbers[:-1]]
+    products = []
+    for route, (kind, (weight, volume, share)) in product(routes, _SHIPMENTS.items()):
+        sizes = {"weight": weight, "volume": volume}
+        uses = {f"{limit} {leg}": units for leg in route for limit, units in sizes.items()}
+        price = round(max(weight, volume) * (20 + 80 * len(route)) * random.uniform(0.8, 1.2))
+        name = f"{kind} on leg {' and '.join(map(str, route))}"
+        products.append(_Product(name, uses, price * markup, share * random.uniform(0.7, 1.3)))
+    alike = [[f"{limit} {leg}" for leg in numbers] for limit in ("weight", "volume")]
+    return _network(alike, products, horizon, load, arrival)
+
+
+def _positive(name: str, value: float) -> float:
+    if (checked := real_number(name, value)) <= 0:
+        raise InputError(f"{name} must be above 0, not {quote(value)}")
+    return checked
+
+
+def _require_room(n_requests: int, n_resources: int, horizon: int) -> None:
+    each = 1000 + 8 * (6 * whole_number("horizon", horizon, 1) + n_resources)
+    require_memory(n_requests * each, "this network")
+
+
+def _network(
+    alike: list[list[str]], products: list[_Product], horizon: int, load: float, arrival: float
+) -> ResourceNetwork:
+    """The network that sells `products`. The resources in each list of `alike` get one capacity."""
+    load, arrival = (
+        _positive("load", load),
+        _positive("arrival", real_number("arrival", arrival, 0, 1)),
+    )
+    time = (2 * np.arange(horizon) + 1) / horizon - 1  # from -1 to 1
+    chances: Floats = np.array([each.weight * (1 + each.lateness * time) for each in products])
+    chances *= arrival / chances.sum(axis=0)
+    asked = {label: 0.0 for labels in alike for label in labels}
+    for each, count in zip(products, chances.sum(axis=1).tolist(), strict=True):
+        for label, units in each.uses.items():
+            asked[label] += units * count
+    capacities = {}
+    for labels in alike:
+        mean = sum(asked[label] for label in labels) / len(labels)
+        capacities |= dict.fromkeys(labels, max(round(min(mean / load, 2**62)), 1))
+    requests = [
+        Request(each.uses, each.reward, chance, each.name)
+        for each, chance in zip(products, chances, strict=True)
+    ]
+    return ResourceNetwork(capacities, requests, horizon)
