@@ -86,8 +86,8 @@ class MistakeRecord(Record):
     epoch: Count
     state: str
     action: str
-    next_state: str
-    reward: Amount
+    next_state: str | None = None  # An unseen action has no next state and no reward.
+    reward: Amount | None = None
     accepted: bool
     regret: Amount
 

@@ -141,18 +141,20 @@ def _seed_globals(job: Job) -> None:
 
 def _losses(regret: planners.Regret) -> Losses:
     by_place = (regret.wrong_accepts + regret.wrong_rejects).sum(axis=2)
-    labels = ("state", "action", "next_state")
     return Losses(
         by_epoch_and_state=by_place.tolist(),
         wrong_accepts_by_phase=regret.wrong_accepts.sum(axis=(0, 1)).tolist(),
         wrong_rejects_by_phase=regret.wrong_rejects.sum(axis=(0, 1)).tolist(),
-        mistakes=[
-            MistakeRecord.model_validate(
-                mistake._asdict() | {key: label_text(getattr(mistake, key)) for key in labels}
-            )
-            for mistake in regret.mistakes
-        ],
+        mistakes=list(map(_mistake, regret.mistakes)),
     )
+
+
+def _mistake(mistake: planners.Mistake) -> MistakeRecord:
+    labels = ("state", "action", "next_state")
+    fields = mistake._asdict() | {key: label_text(getattr(mistake, key)) for key in labels}
+    if np.isnan(mistake.reward):
+        del fields["next_state"], fields["reward"]
+    return MistakeRecord.model_validate(fields)
 
 
 def library_versions() -> dict[str, str]:

@@ -204,7 +204,13 @@ def _tie_broken(
         return InducedChain.of(backup, backup.rule_from(0, cutoffs))
 
     band = 4 * error + _REAL_GAIN * np.abs(values).max() + ROUNDOFF**4
-    near = chain_of(cutoffs := np.clip(own, best - band, best + band))
+    cutoffs = np.clip(own, best - band, best + band)
+    if transitions.unseen is not None:  # Such a cut-off is infinite, so its mean shows a tie.
+        worth = stage_at(backup.model, 0).outcome_rewards() + values[transitions.next_state]
+        rest = backup.continuation(0, greedy.rule, values)[transitions.outcome_pair]
+        is_tied = np.abs(transitions.mean_if_unseen(worth) - rest) <= band
+        cutoffs = np.where(is_tied & ~transitions.outcome_shown, own, cutoffs)
+    near = chain_of(cutoffs)
     # Outcomes that differ only in their amount share one cut-off.
     move = np.cumsum(transitions.rank == 0)
     differs = np.bincount(move, near.taken != greedy.taken)[move] > 0

@@ -102,3 +102,11 @@ def test_a_grid_keeps_its_layout(smdp):
     smdp_gym.grid(2, 3, horizon=2).replace(unseen=["up"]).save("grid.smdp")
     assert smdp("solve", "grid.smdp", "--set", "unseen=", "--save", "shown.smdp").status == 0
     assert smdp_gym.load("shown.smdp") == smdp_gym.grid(2, 3, horizon=2)
+
+
+def test_a_benchmark_reports_a_wrong_decision_on_an_unseen_action(smdp):
+    save_bets()
+    Path("bets.py").write_text("import smdp_gym\nbets = lambda: smdp_gym.load('bets.smdp')\n")
+    smdp("bench", "--task", "bets.py:bets", "--agent", "q-learning", "--steps", 2)
+    smdp("report")
+    assert "” unseen</td>" in Path("results/report.html").read_text("utf-8")

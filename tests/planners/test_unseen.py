@@ -93,3 +93,11 @@ def test_bad_marks():
         EXITS.replace(unseen="Exit 1")
     with pytest.raises(InputError, match="state 0, action 'a': expected"):
         Model.from_function(lambda state: {"a": Unseen(5)}, 1, start=0)
+
+
+@pytest.mark.parametrize("spin", [list, Unseen])
+def test_a_free_loop_leaves_the_other_cutoffs_at_the_tie(spin):
+    choices = {"spin": spin([(0, 1, 0)]), "go": [(1, 0.5, 4), (1, 0.5, 0)], "stay": [(0, 1, 0)]}
+    plan = planners.solve(Model.from_function(lambda s: {} if s else choices, None, start=0))
+    assert plan.cutoff(0, "go", 1) == pytest.approx(4) == plan.value
+    assert not plan.accepts(0, "go", 1, 3)

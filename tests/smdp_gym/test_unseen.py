@@ -69,8 +69,9 @@ def test_two_columns_under_that_heading_are_not_used(tmp_path):
     path = table(
         tmp_path, "state,action,to,p,reward,Seen (first),Seen (last)", "s,a,e,1,3,May,June"
     )
-    with pytest.warns(Notice, match="could both be the seen"):
+    with pytest.warns(Notice) as notices:
         assert value(read_table(path)) == 3
+    assert any("could both be the seen" in str(each.message) for each in notices)
 
 
 def test_an_epochs_blank_cell_follows_the_undated_rows(tmp_path):
@@ -160,3 +161,11 @@ def test_draws_that_are_plainly_independent_get_none(tmp_path):
         smdp_gym.offers(price, 2, 4)
         read_table(table(tmp_path, "state,action,to,p,reward", *named))
     assert not got
+
+
+@pytest.mark.parametrize("heading", ["unseen", "Blind", "is_seen", "preview"])
+def test_a_column_that_sounds_like_the_marks_gets_a_notice(heading, tmp_path):
+    rows = [f"street,{exit.replace(',', ',home,', 1)},yes" for exit in EXITS]
+    path = table(tmp_path, f"state,action,next_state,probability,cost,{heading}", *rows)
+    with pytest.warns(Notice, match="not used, so every action is shown"):
+        read_table(path, 1)

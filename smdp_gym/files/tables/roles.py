@@ -48,6 +48,7 @@ _HINTS = {
     "epoch": "epoch day week month year period",
     "terminated": "terminal terminals ends ended absorbing finished",
     "truncated": "timeout timeouts",
+    "seen": "seen unseen blind hidden shown visible observed preview previewed",
 }
 
 
@@ -57,7 +58,12 @@ def notify_unused(sheet: Sheet) -> None:
         words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading[:200])}
         role = next((role for role, hints in _HINTS.items() if words & set(hints.split())), None)
         unused = f"{sheet.name}: column {quote(heading)} is not used"
-        if role in sheet.known and role not in sheet.roles:
+        if role == "seen" and role in sheet.known and role not in sheet.roles:
+            notify(
+                f"{unused}, so every action is shown. To take an action unseen, give it a no in a "
+                "column headed seen"
+            )
+        elif role in sheet.known and role not in sheet.roles:
             notify(f'{unused}. If it is the {role}, say columns={{"{role}": "HEADING"}}')
         elif role in ("cost", "reward"):
             notify(
