@@ -6,24 +6,28 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import redirect_stdout, suppress
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
 from planners.wrappers.chain import exact_chain
-from smdp_gym import InputError, Model, ResourceNetwork, from_gymnasium, read_table
+from smdp_gym import InputError, Model, ResourceNetwork, from_gymnasium, read_network, read_table
 from smdp_gym.envs.registry import PROBLEMS, build_problem, call_with, reader_for
 from smdp_gym.envs.single import SequentialEnv
+from smdp_gym.files.networks.reading import is_network_file
 from smdp_gym.files.tables.logs import keep_log_unseen, log_of
 from smdp_gym.model.diagnostics import notify_end_states, notify_identical_actions
+from smdp_gym.model.network import network_of
 from smdp_gym.model.tuples import field_orders, read_tuple
 from smdp_gym.support import listing, quote, whole_number
 
 from .user_code import UserModule
 
 _SETTINGS = ("horizon", "start", "terminal_rewards", "discount")
+_NETWORK_ID = "SMDPNetwork-v0"
 _THIRD_PARTY_ID = re.compile(r"[A-Za-z_][\w.]*:\w[\w/.-]*")
 
 
@@ -49,12 +53,18 @@ def model_or_network(name: str, keywords: dict[str, Any]) -> Model | ResourceNet
     # Only a user's function may have a keyword of this name; any other model is marked afterwards.
     own, keywords = keywords, {key: value for key, value in keywords.items() if key != "unseen"}
     model: Model | ResourceNetwork
-    if name in PROBLEMS:
+    if name.removeprefix("smdp_gym:") == _NETWORK_ID:
+        _refuse_settings(own)
+        model = network_of(_make(_NETWORK_ID, own))
+    elif name in PROBLEMS:
         model = _marked(build_problem(name, keywords), own)
     elif name.endswith(".py") or name.rpartition(":")[0].endswith(".py"):
         model = _run_problem_file(name, own)
+    elif os.path.exists(name) and (_names_resources(own) or is_network_file(name)):
+        _refuse_settings(own)
+        model = call_with(partial(read_network, name), own, name)
     elif os.path.exists(name):
-        model = _marked(build_problem("SMDP-v0", {**keywords, "model": name}), own)
+        model = _marked(_read_model(name, keywords), own)
         if reader_for(name) is read_table:
             notify_end_states(model)
     elif _is_problem_in_module(name):
@@ -71,8 +81,29 @@ def model_or_network(name: str, keywords: dict[str, Any]) -> Model | ResourceNet
     return model
 
 
-def _refuse_settings(keywords: Iterable[str]) -> None:
-    """Refuse any of these keywords that only a model has."""
+def _read_model(path: str, keywords: dict[str, Any]) -> Model:
+    try:
+        return build_problem("SMDP-v0", {**keywords, "model": path})
+    except InputError as error:
+        if "no state column" not in str(error):
+            raise
+        raise InputError(
+            f"{error}. For a network, give the file of requests, and add --set resources=FILE"
+        ) from None
+
+
+def _names_resources(keywords: dict[str, Any]) -> bool:
+    """Whether these keywords say where a network's resources are, or how they are headed."""
+    roles = columns if isinstance(columns := keywords.get("columns"), dict) else ()
+    return bool(
+        {"resources", "resources_sheet"} & {*keywords} or {"resource", "capacity"} & {*roles}
+    )
+
+
+def _refuse_settings(keywords: dict[str, Any]) -> None:
+    """Refuse any of these settings that only a model can have."""
+    if keywords.get("horizon", 1) is None:
+        raise InputError("--horizon inf does not apply to a network of resources: give a number")
     for key in keywords:
         if key in ("start", "discount", "terminal_rewards", "unseen"):
             flag = f"--{key}" if key in ("start", "discount") else f"--set {key}"
@@ -213,6 +244,8 @@ def _build(given: object, name: str, keywords: dict[str, Any]) -> Model | Resour
 
     def call(own: dict[str, Any]) -> Model | ResourceNetwork:
         model = call_with(given, own, name)
+        if hasattr(getattr(model, "unwrapped", None), "network"):
+            return network_of(model)
         if hasattr(getattr(model, "unwrapped", None), "model"):
             return exact_chain(model).model
         if not isinstance(model, Model | ResourceNetwork):

@@ -10,9 +10,19 @@ from .options import switch
 def template(
     file: Path = typer.Argument(metavar="FILE", help="A new .csv, .tsv or .xlsx file."),
     history: bool = switch("--history", "Write a made-up history of taxi fares, for smdp offers."),
+    network: bool = switch("--network", "Write a made-up hotel: a network of resources."),
 ) -> None:
     """Write a small, filled-in table to start from."""
-    from ..reports.text import announce
-    from ..workflows.template import write_history_template, write_table_template
+    from smdp_gym import InputError
 
-    announce(write_history_template(file) if history else write_table_template(file))
+    from ..reports.text import announce
+    from ..workflows.template import (
+        write_history_template,
+        write_network_template,
+        write_table_template,
+    )
+
+    if history and network:
+        raise InputError("--history and --network are two kinds of template: give only one")
+    write = write_history_template if history else write_table_template
+    announce(write_network_template(file) if network else write(file))

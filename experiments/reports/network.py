@@ -39,7 +39,7 @@ def report_network(name: str, solved: SolvedNetwork, files: dict[str, Path], as_
     if as_json:
         print_json(_summary(solved))
         return
-    places = _places(max(plan.bound, plan.value), 5)
+    places = _places(max(plan.bound, plan.value), 4)
 
     def sampled(value: float, stderr: float) -> tuple[Decimal, str]:
         return _rounded(value, places), f"sampled, ± {_rounded(1.96 * stderr, places, True):,f}"

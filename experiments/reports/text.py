@@ -17,10 +17,12 @@ _FLAGS = {
     "heuristic=True": "--heuristic",
     "columns=": "--column",
     "plan.write_rule": "--rule",
+    "group_size": "--group-size",
 }
 _OPTIONS: tuple[str, ...] = ("horizon", "start", "discount", "encoding", "decimal", "sheet")
 _OPTIONS += ("method", "heuristic", "tolerance", "max_iterations")
-_SET_KEYWORDS = ("rewards", "order", "two_way", "weight", "destination")
+_SET_KEYWORDS: tuple[str, ...] = ("rewards", "order", "two_way", "weight", "destination")
+_SET_KEYWORDS += ("resources", "resources_sheet")
 # `smdp offers` has a flag for each of these. Elsewhere, `--set` gives the terms of SMDPOffers-v0.
 _TERMS = ("capacity", "wait", "must_fill")
 _OF_HISTORY: tuple[str, ...] = (*_TERMS, "levels", "window", "reward", "cost", "size")
@@ -28,7 +30,7 @@ _OF_HISTORY += ("date", "date_order", "skip_rows", "skip_unusable", "keep_totals
 _KEYWORD = re.compile(
     rf"""(?<!\w)(?P<mark>['"])(?:(?:\\.|[^\\]){{0,78}}?(?P=mark)|.{{76}}\.\.\.)  # as `quote` gives
     | (?<![^\s(]) (?:
-        columns=(?P<columns>\{{"[^}}]*"?)\}} | columns= | plan\.write_rule
+        columns=(?P<columns>\{{"[^}}]*"?)\}} | columns= | plan\.write_rule | group_size
         | (?P<name>{"|".join(_OPTIONS + _SET_KEYWORDS + _OF_HISTORY)})=
           (?P<value>True|False|None|[A-Z]+|(?:(?<=iterations=)|(?<=levels=|window=))[0-9]+
             |(?<=skip_rows=)[0-9]+(?:,[0-9]+)*|'[\w.,-]+'|"[\w.,-]+")?

@@ -1,14 +1,13 @@
 import csv
 import math
 import re
+import shlex
 from pathlib import Path
 
 import openpyxl
 import pytest
 
 import planners
-import smdp_gym
-from smdp_gym import Distribution, Request, ResourceNetwork
 
 CODE = """
 from smdp_gym import Distribution, Request, ResourceNetwork
@@ -71,8 +70,8 @@ def test_solve_brackets_the_optimum(smdp, ferry):
 def test_the_sentence_rounds_the_bound_up_and_claims_no_optimum(smdp):
     found, out = smdp("solve", FERRY, "--json").json, smdp("solve", FERRY).out
     value, bound, gap = map(float, re.findall(r"\d+\.\d+", out.splitlines()[-1]))
-    assert 0 <= bound - found["bound"] < 0.01
-    assert (value, gap) == pytest.approx((found["value"], 100 * found["gap"]), abs=0.05)
+    assert 0 <= bound - found["bound"] < 0.1
+    assert (value, gap) == pytest.approx((found["value"], 100 * found["gap"]), abs=0.051)
     assert "optim" not in out
     assert "a gap too small to measure" in smdp("solve", FERRY, "--group-size", 2).out
 
@@ -87,7 +86,9 @@ def test_the_prices_give_the_plans_cutoffs(smdp, ferry, name):
         header, *rows = csv.reader(lines, delimiter="," if name.endswith("csv") else "\t")
     assert list(header) == ["resource", "epoch", "left", "price", "total"]
     assert len(rows) == 12 * (5 + 3)
-    price, total = ({(r[0], int(r[2])): float(r[k]) for r in rows if int(r[1]) == 4} for k in (3, 4))
+    price, total = (
+        {(r[0], int(r[2])): float(r[k]) for r in rows if int(r[1]) == 4} for k in (3, 4)
+    )
     plan = planners.solve_network(ferry)
     cutoff = plan.cutoff({"=deck": 4, "$cabin$": 2}, {"=deck": 2, "$cabin$": 1}, 4)
     assert price["=deck", 4] + price["=deck", 3] + price["$cabin$", 2] == pytest.approx(cutoff)
@@ -100,7 +101,7 @@ def test_explain_adds_up_the_prices(smdp, ferry, size):
     plan = planners.solve_network(ferry, size)
     cutoff = plan.cutoff({"=deck": 3}, {"=deck": 2, "$cabin$": 1}, 2)
     named = smdp(*asked, "--request", "van", "--json").json
-    assert (named["cutoff"], named["reward"], named["accepts"]) == (cutoff, 45, 45 >= cutoff)
+    assert (named["cutoff"], named["reward"], named["accepts"]) == (cutoff, 45, cutoff <= 45)
     assert len(named["prices"]) == 3 - size
     assert sum(each["price"] for each in named["prices"]) == pytest.approx(cutoff)
     assert smdp(*asked, "--json").json["requests"][1]["cutoff"] == cutoff
@@ -118,6 +119,37 @@ def test_explain_says_what_does_not_fit_and_what_depends_on_the_amount(smdp):
     assert "Accept walker if it pays at least" in smdp(*asked, "--request", "walker").out
     assert re.search(r"van .*does not fit\s+walker .*depends on the amount", smdp(*asked).out)
     assert smdp("explain", "nets.py:row", "--request", 1, "--json").json["reward"] == 101
+
+
+@pytest.mark.parametrize("name", ["my hotel.xlsx", "my hotel.csv", "hotel.tsv"])
+def test_the_template_is_solved_by_the_command_that_it_prints(smdp, refused, name):
+    made = smdp("template", name, "--network")
+    _, *arguments = shlex.split(made.out.partition("run: ")[2])
+    solved = smdp(*arguments, "--json", "--save", "saved.smdp")
+    assert (solved.err, solved.json["n_resources"], solved.json["horizon"]) == ("", 4, 300)
+    assert solved.json["first_come_value"] < solved.json["value"] < solved.json["bound"]
+    assert smdp("solve", "saved.smdp", "--json").json == solved.json
+    assert "exists already" in refused("template", name, "--network")
+    assert "--discount does not apply" in refused(*arguments, "--discount", 0.5)
+    assert "--horizon inf does not apply" in refused(*arguments, "--horizon", "inf")
+
+
+def test_a_pair_of_tables_is_asked_for_and_never_replaced(smdp, refused):
+    Path("a-resources.csv").write_text("mine")
+    assert "a-resources.csv exists already" in refused("template", "a.csv", "--network")
+    assert (Path("a-resources.csv").read_text(), Path("a.csv").exists()) == ("mine", False)
+    smdp("template", "b.csv", "--network")
+    assert "--set resources=FILE" in refused("solve", "b.csv")
+    pair = "b.csv", "--set", "resources=b-resources.csv"
+    assert "would overwrite" in refused("solve", *pair, "--cutoffs", "b-resources.csv")
+    assert smdp("solve", *pair, "--horizon", 400, "--json").json["horizon"] == 400
+
+
+def test_benchmark_text_and_our_makers_are_problems(smdp):
+    Path("one.txt").write_text("2\n1\n0 1 1\n1\n0 1 0 8\n0 [ 0 1 0 ] 0.5\n1 [ 0 1 0 ] 0.5\n")
+    assert smdp("solve", "one.txt", "--json").json["bound"] == pytest.approx(8 * 0.75)
+    found = smdp("solve", "smdp_gym:hotel", "--set", "nights=3", "--horizon", 20, "--json").json
+    assert (found["n_resources"], found["horizon"]) == (3, 20)
 
 
 @pytest.mark.parametrize("count", [2, 17])
@@ -152,6 +184,7 @@ def test_the_picture_names_each_resource(smdp, count):
         ("explain nets.py:ferry --left =deck=6", "has a capacity of 5"),
         ("explain nets.py:ferry --epoch 12", "--epoch must be from 0 to 11"),
         ("explain nets.py:twins --request x", "2 different requests"),
+        ("template a.csv --network --history", "give only one"),
         ("play nets.py:ferry", "is a network of resources"),
         ("compare nets.py:ferry --learner q-learning", "is a network of resources"),
     ],
