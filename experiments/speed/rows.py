@@ -7,7 +7,7 @@ from pathlib import Path
 
 from smdp_gym import Model, grid
 
-from . import environments, files, functions, histories, paths, solvers, stock
+from . import environments, files, functions, histories, networks, paths, solvers, stock
 from .timing import Comparison, growth
 
 
@@ -123,6 +123,18 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
     beside("the same recursion", stock.selling)("stock-solve", "solve that", 1, prices, units)
     add = beside("with 20,000", growth(stock.selling))
     add("stock-prices", "solve it with 2 million prices", 10, 100 * prices, prices, units)
+
+    spokes, epochs = size(8), size(600)
+    usual, wide, long = (
+        (spokes, epochs, 0.9),
+        (10 * spokes, epochs, 0.9),
+        (spokes, 10 * epochs, 0.09),
+    )
+    add = beside("100 paths of the deterministic LP, solved 5 times each", networks.selling_seats)
+    add("network", "solve_network, airline of 16 legs, 600 epochs", 0.5, usual)
+    add = beside("that airline", growth(networks.selling_seats))
+    add("network-resources", "the same seats in all, on 160 legs", 12, wide, usual)
+    add("network-epochs", "the same seats and demand, over 6,000 epochs", 12, long, usual)
 
     fares, many = (max(size(1_000_000), least) for least in (10_000, 100_000))
     add = beside("pandas.read_csv alone", histories.studying)

@@ -33,7 +33,7 @@ class Comparison:
 def growth(compare: Callable[..., Comparison]) -> Callable[..., Comparison]:
     """From `compare(size, ...)`, our side of it at one size beside our side at a smaller one."""
 
-    def prepare(size: int, smaller: int, *others: object) -> Comparison:
+    def prepare(size: object, smaller: object, *others: object) -> Comparison:
         large, small = compare(size, *others), compare(smaller, *others)
 
         def check(one: object, other: object) -> bool:

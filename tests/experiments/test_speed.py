@@ -1,5 +1,6 @@
 from contextlib import suppress
 from copy import copy
+from dataclasses import replace
 
 import pytest
 
@@ -26,6 +27,9 @@ def test_ours_and_the_peer_give_the_same_answer(name, tmp_path):
         wrong = copy(ours)
         object.__setattr__(wrong, "values", ours.values * (1 + 1e-5))
         assert not comparison.check(wrong, theirs)
+    if isinstance(ours, planners.NetworkPlan):
+        for changes in ({"value": 0.5 * ours.value}, {"bound": 0.9 * ours.value}, {"bound": 1e9}):
+            assert not comparison.check(replace(ours, **changes), theirs)
 
 
 def test_different_answers_are_not_timed():
