@@ -9,6 +9,7 @@ import contextlib
 import faulthandler
 import io
 import json
+import lzma
 import random
 import re
 import resource
@@ -30,6 +31,7 @@ import smdp_gym
 from smdp_experiments.bench.report import write_page
 from smdp_experiments.bench.results import read_results
 from smdp_experiments.bench.standings import write_standings
+from smdp_gym.files.networks.reading import is_network_file
 from smdp_gym.files.tables.history import read_history
 from smdp_gym.model.data import total_outcomes
 from smdp_gym.model.diagnostics import notify_identical_actions, notify_typing_slips
@@ -59,6 +61,10 @@ _HISTORIES = [
     b"day,fare,min\n20260105,1,1\n20260104,2,1\n20260103,3,2\n",
     b"day\tfare\tmin\n1767571200\t1\t1\n1767571100.5\t(2)\t1\n1767571000\t3\t2\n",
 ]
+_NETWORK_TABLES = {
+    ".requests": b"id;fare;p;count;first;last;A;B\nx;1,5;20%;;0;3;1;\ny;poisson(0,5);;2;;;2;1\n",
+    ".resources": b"resource,capacity,model_horizon\nA,3,6\nB,2,\nTotal,5,\n",
+}
 _TOKENS = [
     *(b"", b" ", b"0", b"1", b"-1", b"2", b"99999", b"9" * 30, b"9" * 5000, b"1e308", b"-1e308"),
     *(b"1e-320", b"1e999", b"nan", b"inf", b"1/0", b"0/0", b"%", b"1,234", b"0x1", b"1_0", b'"'),
@@ -135,7 +141,12 @@ def samples(scratch):
         for suffix in (".csv", ".xlsx"):
             model.to_table(scratch / f"sample{suffix}")
             files.append((suffix, (scratch / f"sample{suffix}").read_bytes()))
-    return files + [(".smdp", path.read_bytes()) for path in sorted(FIXTURES.glob("*.smdp"))]
+    hotel = spreadsheets.workbook(stays=spreadsheets.STAYS, nights=spreadsheets.NIGHTS)
+    networks = hotel, spreadsheets.HUB_TEXT, lzma.compress(spreadsheets.HUB_TEXT)
+    files += [*_NETWORK_TABLES.items(), *((".network", data) for data in networks)]
+    for path in sorted(FIXTURES.glob("*.smdp")):
+        files.append((".network" if is_network_file(path) else ".smdp", path.read_bytes()))
+    return files
 
 
 def read_other_table(path):
@@ -165,6 +176,18 @@ def try_model(path):
     notify_typing_slips(model)
     if total_outcomes(model) < 20_000:
         planners.solve(model).explain(model.states[0])
+
+
+def try_network(path):
+    resources = None
+    if path.suffix in _NETWORK_TABLES:
+        for suffix in _NETWORK_TABLES.keys() - {path.suffix}:
+            path.with_suffix(suffix).write_bytes(_NETWORK_TABLES[suffix])
+        path, resources = map(path.with_suffix, _NETWORK_TABLES)
+    network = smdp_gym.read_network(path, resources=resources)
+    if network.horizon < 1000:
+        network.save(copy := path.with_suffix(".copy"))
+        assert smdp_gym.read_network(copy) == network
 
 
 def try_history(path, luck):
@@ -197,7 +220,11 @@ def fuzz(seeds, scratch):
                 else:
                     suffix, data = luck.choice(files)
                     (path := scratch / f"case{suffix}").write_bytes(damage(suffix, data, luck))
-                    try_history(path, luck) if suffix == ".offers" else try_model(path)
+                    is_network_file(path)  # The command asks this of every file.
+                    if suffix in (".network", *_NETWORK_TABLES):
+                        try_network(path)
+                    else:
+                        try_history(path, luck) if suffix == ".offers" else try_model(path)
                 read += 1
         except Exception:
             findings += 1

@@ -1,4 +1,4 @@
-"""Small workbooks of each kind, as bytes."""
+"""Small workbooks of each kind, and a network in text, as bytes."""
 
 import io
 import zipfile
@@ -7,6 +7,27 @@ import openpyxl
 
 HEADER = ["state", "action", "next_state", "probability", "reward"]
 GAMBLE = [HEADER, ("a", "try", "z", 0.5, 4), ("a", "try", "z", 0.5, 0), ("a", "safe", "z", 1, 1)]
+NIGHTS = [("resource", "capacity", "model_horizon"), ("Fri", 3, 10), ("Sat", 2, None)]
+STAYS = [
+    ("name", "reward", "probability", "expected_count", "last_epoch", "Fri", "Sat"),
+    ("early", 90.5, None, 2, 3, 1, None),
+    ("group", 1200, 0.3, None, None, 2, 1),
+]
+HUB_TEXT = b"""# periods
+2
+
+# flights
+3
+1 0 2
+0 2 3
+2 1 1
+3
+1 0 0 24.0
+1 2 1 53.5
+2 1 0 40
+0\t[ 1 0 0 ]\t0.5\t[ 1 2 1 ]\t0.25\t[ 2 1 0 ]\t0.0
+1\t[ 1 2 1 ]\t0.5\t[ 1 0 0 ]\t0.25\t[ 2 1 0 ]\t1E-1
+"""
 _ODF = "urn:oasis:names:tc:opendocument:xmlns"
 
 
@@ -34,6 +55,17 @@ def xlsx(rows, merge=(), change=lambda book: None):
     for cells in merge:
         book.active.merge_cells(cells)
     change(book)
+    book.save(out := io.BytesIO())
+    return out.getvalue()
+
+
+def workbook(**sheets):
+    """An xlsx file with the rows of each sheet, by its title."""
+    book = openpyxl.Workbook(write_only=True)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
     book.save(out := io.BytesIO())
     return out.getvalue()
 

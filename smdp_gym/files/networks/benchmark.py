@@ -14,15 +14,11 @@ from ...support.memory import require_memory
 _HUB = 0
 _GAP = r"(?:\s|#[^\r\n]*+)*+"
 _COUNT = rf"{_GAP}[0-9]++[ \t]*+(?=[#\r\n])"
+FIRST_COUNT = re.compile(_COUNT)
 # Two counts and a flight, with which no table or map starts.
 OPENING = re.compile(rf"{_COUNT}{_COUNT}{_GAP}[0-9]++[ \t]++[0-9]++[ \t]++[0-9]")
 
 Itinerary = tuple[int, ...]  # from, to, class
-
-
-def starts_with_count(text: str) -> bool:
-    """Whether `text` is meant to be in this format, though it may be faulty."""
-    return re.match(_COUNT, text + "\n") is not None
 
 
 class _Lines:

@@ -27,7 +27,7 @@ from ..source import (
     unpacked_start,
     unpacking,
 )
-from .benchmark import OPENING, read_benchmark, starts_with_count
+from .benchmark import FIRST_COUNT, OPENING, read_benchmark
 from .saved import read_saved
 
 _HEAD_BYTES = 2**16
@@ -100,7 +100,9 @@ def read_network(
         data = None
         if not is_frame(path):
             data = decompressed(read_bytes(path, MAX_TABLE_BYTES), MAX_TABLE_BYTES)
-        if data is not None and (network := _without_tables(data, encoding, name_of(path))):
+        if data is not None and (
+            network := _whole(data, encoding, name_of(path), resources is not None)
+        ):
             for_tables = {"resources": resources, "columns": columns, "decimal": decimal}
             for_tables |= {"sheet": sheet, "resources_sheet": resources_sheet}
             for keyword in (key for key, value in for_tables.items() if value is not None):
@@ -126,14 +128,17 @@ def read_network(
     return read_tables(first, second, epochs, columns, encoding, decimal)
 
 
-def _without_tables(data: bytes, encoding: str | None, name: str) -> ResourceNetwork | None:
-    """The network in a saved file or in benchmark text. None for any other file."""
+def _whole(data: bytes, encoding: str | None, name: str, is_paired: bool) -> ResourceNetwork | None:
+    """The network in a saved file or in benchmark text. None for any other file.
+
+    If it `is_paired` with a table of resources, a number on its first line may be a title.
+    """
     members = members_of(data)
     if MANIFEST in members:
         raise InputError("this is a saved model, not a network: open it with smdp_gym.load")
     if NETWORK_MANIFEST in members or data[30:].startswith(NETWORK_MANIFEST.encode()):
         return read_saved(data)
-    if starts_with_count(_opening(data, encoding)):
+    if (OPENING if is_paired else FIRST_COUNT).match(_opening(data, encoding)):
         return read_benchmark(as_utf8(data, encoding, name).decode())
     return None
 
