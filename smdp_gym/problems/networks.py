@@ -240,7 +240,7 @@ def _network(
     for each, count in zip(products, chances.sum(axis=1).tolist(), strict=True):
         for label, units in each.uses.items():
             asked[label] += units * count
-    capacities = {}
+    capacities: dict[str, int] = {}
     for labels in alike:
         mean = sum(asked[label] for label in labels) / len(labels)
         capacities |= dict.fromkeys(labels, max(round(min(mean / load, 2**62)), 1))

@@ -195,7 +195,7 @@ def _requests(sheet: Sheet, used: dict[str, str], horizon: int | None) -> tuple[
     """The requests and the horizon. `used` has the role of each resource that has a column."""
     rewards = read_amounts(sheet, "reward").tolist()
     units = np.column_stack([_units(sheet, role) for role in used.values()])
-    sheet.refuse(~units.any(axis=1), "reward", "is for a request that uses no resource")
+    sheet.refuse(units.sum(axis=1) == 0, "reward", "is for a request that uses no resource")
     chances = _probabilities(sheet, horizon)
     names, labels = _texts(sheet, "name"), list(used)
     cells = [sheet.columns[role].to_pylist() for role in sheet.roles if role in REQUEST_ROLES]
