@@ -5,9 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from smdp_gym.envs.observations import has_choice
-from smdp_gym.support import Progress, require_memory, whole_number
+from smdp_gym.envs.features import row_keys
+from smdp_gym import ResourceNetwork
+from smdp_gym.model.labels import Labels
+from smdp_gym.envs.networks.features import ACTION, NetworkFeatures
+from ..networks.solve import NetworkPlan
+from .agents.network_player import NetworkPlayer
+from smdp_gym.support import Ints, Progress, require_memory, whole_number
 
-from ..policies.offers import label_column, offers_shown
+from ..policies.offers import OfferBatch, label_column, offers_shown
 from ..policies.plan import PolicyLike
 from ..wrappers.chain import Problem, WrapperChain
 from .agents.adapter import PolicyAdapter
@@ -21,8 +27,8 @@ _SAMPLED_EPISODES = 100
 
 
 def record(
-    model: Problem,
-    policy: PolicyLike,
+    model: Problem | ResourceNetwork,
+    policy: PolicyLike | NetworkPlan,
     episodes: int = 1000,
     seed: int = 0,
     *,
@@ -32,7 +38,7 @@ def record(
     """Play episodes step by step, in the environment as given, and keep every step.
 
     Args:
-        model: A `Model`, or an environment that holds one.
+        model: As for `simulate`.
         policy: As for `simulate`.
         episodes: How many to play.
         seed: The same seed gives the same episodes, those of `simulate(stepwise=True)`.
@@ -43,7 +49,8 @@ def record(
         A row a step: `episode`, `epoch`, `phase`, `state`, `action`, the `next_state` and the
         amount `offered`, the policy's `accept_probability`, whether it `accepted`, and what `step`
         returned: `reward`, `terminated` and `truncated`. A single or an unseen action shows
-        nothing, so two of those are null. Labels are text unless all are whole numbers.
+        nothing, so two of those are null. Labels are text unless all are whole numbers. A network
+        adds the `request` on offer: its name, or else its place in `requests`.
 
     Raises:
         InputError: For a policy or an environment that does not fit, or too many episodes.
@@ -59,8 +66,10 @@ def record(
     wrappers, count = WrapperChain.of(model), whole_number("episodes", episodes, 1)
     numbers: list[int] = []
     indices, rows = [], []
+    encoder = wrappers.encoder
+    kind = NetworkPlayer if isinstance(encoder, NetworkFeatures) else PolicyAdapter
     with (
-        PolicyAdapter(wrappers, policy, deterministic, wrapped) as adapter,
+        kind(wrappers, policy, deterministic, wrapped) as adapter,
         Progress("Recording", count) as progress,
     ):
         for number, steps in enumerate(
@@ -73,16 +82,21 @@ def record(
             if number + 1 == _SAMPLED_EPISODES:
                 size = _BYTES_PER_STEP * len(numbers) * count // _SAMPLED_EPISODES
                 require_memory(size, f"a table of {count:,} episodes")
-    offers = offers_shown(wrappers.model, seen := np.concatenate(indices))
     probability, accepted, reward, terminated, truncated = np.concatenate(rows).T
-    forced, states = ~has_choice(wrappers.model, seen), wrappers.model.states
+    forced, extra = ~encoder.has_choice(seen := np.concatenate(indices)), {}
+    if isinstance(encoder, NetworkFeatures):
+        offers, states, actions = _network_offers(encoder, seen)
+        extra = {"request": label_column(encoder.request_labels, encoder.requests(seen))}
+    else:
+        offers = offers_shown(wrappers.model, seen)
+        states, actions = wrappers.model.states, wrappers.model.actions
     return pa.table(
         {
             "episode": np.array(numbers, np.int64),
             "epoch": offers.epoch,
             "phase": offers.phase,
             "state": label_column(states, offers.state),
-            "action": label_column(wrappers.model.actions, offers.action),
+            "action": label_column(actions, offers.action),
             "next_state": label_column(states, offers.next_state),
             "offered": pa.array(offers.reward, mask=offers.next_state < 0),
             "accept_probability": pa.array(np.where(forced, 1.0, probability), from_pandas=True),
@@ -90,5 +104,17 @@ def record(
             "reward": reward,
             "terminated": terminated == 1,
             "truncated": truncated == 1,
+            **extra,
         }
     )
+
+
+def _network_offers(features: NetworkFeatures, indices: Ints) -> tuple[OfferBatch, Labels, Labels]:
+    """What these index observations show, with the states that they name and the one action."""
+    epoch, left, uses, amount = features.read(indices)
+    both = np.concatenate([left, left - uses])
+    _, first, place = np.unique(row_keys(both), return_index=True, return_inverse=True)
+    (state, next_state), zeros = np.split(place, 2), np.zeros_like(epoch)
+    next_state = np.where(features.has_choice(indices), next_state, -1)
+    states = tuple(map(tuple, both[first].tolist()))
+    return OfferBatch(epoch, state, zeros, zeros, next_state, amount), states, (ACTION,)

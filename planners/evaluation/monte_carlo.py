@@ -6,12 +6,13 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import filterfalse
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from typing_extensions import override
 
-from smdp_gym import InputError
+from smdp_gym import InputError, ResourceNetwork
+from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.support import (
     Floats,
     Progress,
@@ -32,9 +33,15 @@ from .agents.adapter import PolicyAdapter
 from .agents.memory import memory_of
 from .agents.playing import can_reset, play_episodes
 from .coverage import RareOutcomes, count_visits, notify_if_far_from_exact
+from ..networks.solve import NetworkPlan
+from .agents.player import Player
+from .agents.network_player import NetworkPlayer
+from .network_rollout import notify_of_rare_requests, play_in_batches, play_in_order, surplus_for
+from ..networks.surplus import Surplus
 from .rollout import Rollout
 
 _DEFAULT_EPISODES, _DEFAULT_STEPWISE = 100_000, 10_000
+_NETWORK_DIVISOR = 10  # A network's episodes are long, and their returns vary less.
 _MOST_EPISODES = 100_000_000
 # A small first sample can miss a rare outcome, show no spread, and stop far too soon.
 _FIRST_SAMPLE = 10_000
@@ -74,12 +81,12 @@ class Estimate:
 
 
 def simulate(
-    model: Problem,
-    policy: PolicyLike,
+    model: Problem | ResourceNetwork,
+    policy: PolicyLike | NetworkPlan,
     episodes: int | None = None,
     seed: int = 0,
     *,
-    against: PolicyLike | None = None,
+    against: PolicyLike | NetworkPlan | None = None,
     precision: float | None = None,
     confidence: float = 0.95,
     deterministic: bool = True,
@@ -91,11 +98,12 @@ def simulate(
     """Estimate the value of `policy` from episodes of the environment as given.
 
     Args:
-        model: A `Model`, or an environment that holds one. It is left as it was.
+        model: A `Model`, a `ResourceNetwork`, or an environment of either. It is left as it was.
         policy: As for `evaluate`, or one with a memory. Its `predict` gets its state back, and a
-            method `reset` is called before each episode.
-        episodes: How many to play: by default 100,000, or 10,000 step by step. With `precision`
-            it is a limit, by default 100 million, and reaching it gives a `Notice`.
+            method `reset` is called before each episode. A network takes a `NetworkPlan` too.
+        episodes: How many to play: by default 100,000, or 10,000 step by step; on a network, a
+            tenth of that. With `precision` it is a limit, by default 100 million, and reaching it
+            gives a `Notice`.
         seed: The same seed gives the same returns, on any number of threads.
         against: Another policy. Both then meet the same draws (common random numbers), and the
             estimate is of how much more `policy` earns: `returns` holds paired differences.
@@ -108,6 +116,7 @@ def simulate(
             by itself for a wrapper that changes play, and for a policy that shows a memory.
         variance_reduction: Estimate the optimal value less what the policy's decisions lose,
             which is unbiased and far less noisy for a good policy. `returns` stay the real ones.
+            On a network, it takes the luck in the surplus over a plan's prices out of each return.
 
     Returns:
         The estimate with its standard error and interval, and each episode's return. A `Notice`
@@ -129,43 +138,51 @@ def simulate(
         raise InputError(f"precision must be above 0, not {precision}")
     if variance_reduction and wrappers.changing:
         raise InputError(
-            f"variance_reduction rests on the model's optimum, which does not hold under "
-            f"{', '.join(wrappers.changing)}: leave out one or the other"
+            "variance_reduction rests on the problem's own rewards and ends, which do not hold "
+            f"under {', '.join(wrappers.changing)}: leave out one or the other"
         )
-    advantages = Advantages(wrappers.model, threads) if variance_reduction else None
-    workers = Threads(threads)
+    policies = [policy] if against is None else [policy, against]
+    sample, workers = _Sample(episodes, precision, confidence), Threads(threads)
     with workers.started(), ExitStack() as exits:
+        if isinstance(wrappers.encoder, NetworkFeatures):
+            players = [
+                exits.enter_context(NetworkPlayer(wrappers, each, deterministic, wrapped))
+                for each in policies
+            ]
+            surplus = surplus_for(players, threads) if variance_reduction else None
+            return _on_network(players, seed, sample, stepwise, surplus)
+        advantages = Advantages(wrappers.model, threads) if variance_reduction else None
         adapters = [
             exits.enter_context(PolicyAdapter(wrappers, each, deterministic, wrapped, workers))
-            for each in ([policy] if against is None else [policy, against])
+            for each in policies
         ]
-        # Probing a policy takes calls, so it is left out where play is step by step anyway.
-        asked, has_memory = stepwise, cache(lambda adapter: memory_of(adapter) is not None)
-        stepwise = asked or bool(wrappers.changing) or any(map(has_memory, adapters))
-        if not solver_for(wrappers.model).always_ends and not wrappers.changing:
-            for adapter in filterfalse(has_memory, adapters):
-                require_playable(adapter.backup())
-        visited = np.zeros(wrappers.model.n_states)
+        return _on_model(adapters, seed, sample, stepwise, advantages)
 
-        def player(adapter: PolicyAdapter) -> _Play:
-            if not stepwise:
-                return Rollout(adapter, seed, advantages).play
-            resets = asked or (can_reset(adapter.own) and has_memory(adapter))
-            return partial(_play_stepwise, adapter, seed, advantages, resets, visited)
 
-        plays = list(map(player, adapters))
+class _Sample(NamedTuple):
+    """How much to play, as `simulate` was told."""
+
+    episodes: int | None
+    precision: float | None
+    confidence: float
+
+    def draw(
+        self, plays: Sequence[_Play], usual: int, base: float | None
+    ) -> tuple[Estimate, Floats]:
+        """The estimate for the first of `plays` less any second, and the totals of each episode.
+
+        Those are a row of returns and, with a `base`, a row of what to take from that instead.
+        """
+        episodes, precision = self.episodes, self.precision
         if episodes is None:
-            episodes = _DEFAULT_STEPWISE if stepwise else _DEFAULT_EPISODES
-            episodes = episodes if precision is None else _MOST_EPISODES
+            episodes = usual if precision is None else _MOST_EPISODES
         limit = whole_number("episodes", episodes, 1)
-        target = limit if precision is None else min(limit, _FIRST_SAMPLE)
-        totals = np.zeros((1 if advantages is None else 2, 0))
+        target = limit if precision is None else min(limit, usual, _FIRST_SAMPLE)
+        totals = np.zeros((1 if base is None else 2, 0))
         while True:
             totals = _extend(totals, target, plays)
-            samples = totals[0]
-            if advantages is not None:
-                samples = (advantages.plan.value if against is None else 0.0) - totals[1]
-            estimate = summarise(samples, confidence, totals[0])
+            samples = totals[0] if base is None else base - totals[1]
+            estimate = summarise(samples, self.confidence, totals[0])
             half_width = estimate.interval[1] - estimate.mean
             if precision is None or half_width <= precision:
                 break
@@ -174,19 +191,75 @@ def simulate(
                 break
             growth = min(1.1 * min(half_width / precision, 10) ** 2, 100)
             target = min(math.ceil(target * growth), limit)
-        losses = 0 if advantages is None else np.count_nonzero(totals[1])
-        # Played step by step, any policy but a plan's may have a memory that nothing has shown.
-        is_table = not stepwise or all(each.planned is not None for each in adapters)
-        is_table &= not wrappers.changing
-        sample = estimate.mean, estimate.stderr, target
-        if 0 < losses < _FEWEST_LOSSES:
-            notify(
-                f"only {losses} of {target:,} episodes lost anything, so the interval may be too "
-                "narrow: play more"
-            )
-        elif target > 1 and not (is_table and notify_if_far_from_exact(adapters, *sample)):
-            rare = RareOutcomes(wrappers.model, advantages.plan.values if advantages else None)
-            rare.notify_if_too_narrow(*sample, visited / len(adapters) if stepwise else None)
+        return estimate, totals
+
+
+class _Manner:
+    """Whether policies are played step by step. Probing one takes calls, so it is put off."""
+
+    def __init__(self, players: Sequence[Player], asked: bool) -> None:
+        self.has_memory = cache(lambda player: memory_of(player) is not None)
+        changing, self._asked = bool(players[0].wrappers.changing), asked
+        self.stepwise = asked or changing or any(map(self.has_memory, players))
+
+    def resets(self, player: Player) -> bool:
+        """Whether the policy's `reset` is called before each episode."""
+        return self._asked or (can_reset(player.own) and self.has_memory(player))
+
+
+def _on_model(
+    adapters: Sequence[PolicyAdapter],
+    seed: int,
+    sample: _Sample,
+    asked: bool,
+    advantages: Advantages | None,
+) -> Estimate:
+    wrappers, manner = adapters[0].wrappers, _Manner(adapters, asked)
+    if not solver_for(wrappers.model).always_ends and not wrappers.changing:
+        for adapter in filterfalse(manner.has_memory, adapters):
+            require_playable(adapter.backup())
+    stepwise, visited = manner.stepwise, np.zeros(wrappers.model.n_states)
+    plays: list[_Play] = [
+        partial(_play_stepwise, each, seed, advantages, manner.resets(each), visited)
+        if stepwise
+        else Rollout(each, seed, advantages).play
+        for each in adapters
+    ]
+    base = None if advantages is None else advantages.plan.value if len(plays) == 1 else 0.0
+    estimate, totals = sample.draw(plays, _DEFAULT_STEPWISE if stepwise else _DEFAULT_EPISODES, base)
+    count, losses = totals.shape[1], 0 if advantages is None else np.count_nonzero(totals[1])
+    # Played step by step, any policy but a plan's may have a memory that nothing has shown.
+    is_table = not stepwise or all(each.planned is not None for each in adapters)
+    is_table &= not wrappers.changing
+    result = estimate.mean, estimate.stderr, count
+    if 0 < losses < _FEWEST_LOSSES:
+        notify(
+            f"only {losses} of {count:,} episodes lost anything, so the interval may be too "
+            "narrow: play more"
+        )
+    elif count > 1 and not (is_table and notify_if_far_from_exact(adapters, *result)):
+        rare = RareOutcomes(wrappers.model, advantages.plan.values if advantages else None)
+        rare.notify_if_too_narrow(*result, visited / len(adapters) if stepwise else None)
+    return estimate
+
+
+def _on_network(
+    players: Sequence[NetworkPlayer],
+    seed: int,
+    sample: _Sample,
+    asked: bool,
+    surplus: Surplus | None,
+) -> Estimate:
+    manner = _Manner(players, asked)
+    plays: list[_Play] = [
+        partial(play_in_order, each, seed, surplus, manner.resets(each))
+        if manner.stepwise
+        else partial(play_in_batches, each, seed, surplus)
+        for each in players
+    ]
+    usual = (_DEFAULT_STEPWISE if manner.stepwise else _DEFAULT_EPISODES) // _NETWORK_DIVISOR
+    estimate, totals = sample.draw(plays, usual, None if surplus is None else 0.0)
+    notify_of_rare_requests(players[0].features, estimate.stderr, totals.shape[1])
     return estimate
 
 

@@ -13,8 +13,9 @@ from smdp_gym.envs.base_encoding import Observation
 from smdp_gym.envs.base_env import EpisodeError, Info
 from smdp_gym.envs.dynamics import BLIND, as_views, look_up
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE
-from smdp_gym.envs.single import Action, SequentialEnv
-from smdp_gym.envs.vector import Seeds, SequentialVectorEnv
+from smdp_gym.envs.single import Action, SequentialEnv, SingleEnv
+from smdp_gym.envs.vector import NativeVectorEnv, Seeds
+from smdp_gym.model.core import model_of
 from smdp_gym.support import Bools, Floats, listing, quote
 
 from ..wrappers.chain import WrapperChain
@@ -66,7 +67,7 @@ class RecordRegret(
     def __init__(self, env: Any) -> None:
         if hasattr(env, "num_envs"):
             raise InputError(f"RecordRegret cannot wrap a {type(env).__name__}: {_WRAP_EACH}")
-        if not isinstance(getattr(env, "unwrapped", None), SequentialEnv):
+        if not isinstance(getattr(env, "unwrapped", None), SingleEnv):
             raise InputError(f"RecordRegret needs an smdp-gym environment, not {quote(env)}")
         self._core = _core_of(env)
         gym.utils.RecordConstructorArgs.__init__(self)
@@ -149,7 +150,7 @@ class _VectorRecordRegret(VectorWrapper):
 
     def __init__(self, env: Any) -> None:
         self._base = env.unwrapped
-        if not isinstance(self._base, SequentialVectorEnv | SyncVectorEnv | AsyncVectorEnv):
+        if not isinstance(self._base, NativeVectorEnv | SyncVectorEnv | AsyncVectorEnv):
             raise InputError(
                 f"RecordRegret cannot wrap a {type(self._base).__name__}: {_WRAP_EACH}"
             )
@@ -214,6 +215,7 @@ class _VectorRecordRegret(VectorWrapper):
 def _core_of(env: Any) -> Any:
     """Our environment beneath the wrappers, which must hand every action on as it is."""
     wrappers = WrapperChain.of(env)
+    model_of(wrappers.encoder.problem)
     if changing := wrappers.changing:
         raise InputError(
             f"RecordRegret cannot measure regret through {listing(changing)}, which may change "

@@ -108,8 +108,8 @@ def _play(
         for request in range(n_requests * (len(kept) == 0)):
             chance = demand.probability[epoch, request]
             if chance > 0:
-                _add_prices(groups, prices, request, -1, total)
-                _add_surplus(packed, request, chance, total, own)
+                add_prices(groups, prices, request, -1, total)
+                add_surplus(packed, request, chance, total, own)
         for path in range(count):
             key = keys[_index(low) + path]
             asked = draw(demand.cumulative[epoch], uniform(key, 2 * epoch), 0, n_requests)
@@ -127,7 +127,7 @@ def _play(
 
 
 @helper
-def _add_prices(groups: Groups, prices: Floats, request: int, but: int, total: Floats) -> None:
+def add_prices(groups: Groups, prices: Floats, request: int, but: int, total: Floats) -> None:
     """Fill `total` with the sum of the request's `prices` on each path, `but` for one use."""
     for path in range(_index(len(total))):
         total[path] = 0.0
@@ -139,7 +139,7 @@ def _add_prices(groups: Groups, prices: Floats, request: int, but: int, total: F
 
 
 @helper
-def _add_surplus(
+def add_surplus(
     packed: PackedRewards, request: int, chance: float, price: Floats, out: Floats
 ) -> None:
     """Add `chance` times E[max(reward - price, 0)] to `out`, for each path."""
@@ -192,7 +192,7 @@ def _respond(
                 for request in requests[first_request[use] : first_request[use + 1]]:
                     chance = probability[epoch, request] / n_paths
                     if chance > 0:
-                        _add_prices(groups, prices[epoch], request, use, others)
+                        add_prices(groups, prices[epoch], request, use, others)
                         for path in range(n_paths):
                             net = max(rewards[request, path] - others[path], 0.0)
                             place = _index(min(net, top) * scale + 1e-9)

@@ -26,13 +26,16 @@ class Prices:
         `left` and `uses` are (n, n_resources) units, and `left` is within the capacities.
         """
         fits = np.asarray((uses <= left).all(axis=1))
-        before, after = (
-            each @ self._strides + self._first_state for each in (left, left - uses * fits[:, None])
-        )
+        before, after = self.states(left), self.states(left - uses * fits[:, None])
         row = np.reshape(epoch, (-1, 1)) + 1
         # Added in order, as on the sample paths, so that a tie goes the same way.
         losses = np.cumsum(self.values[row, before] - self.values[row, after], axis=1)[:, -1]
         return np.where(fits, losses, np.inf)
+
+    def states(self, left: Ints) -> Ints:
+        """(n, n_groups) where in `values` each group stands, for (n, n_resources) units left."""
+        # Whole numbers are exact in floats, whose product is many times quicker.
+        return (left.astype(float) @ self._strides.astype(float)).astype(int) + self._first_state
 
     def of_resource(self, resource: int) -> Floats:
         """(horizon, capacity) the price of one unit with 1, 2, ... left, and all else unsold."""

@@ -32,9 +32,8 @@ class OfferPolicy:
         columns = (label_array([field], np.zeros(1, int)) for field in offer)
         return np.ravel(self.rule(Offer._make(columns)))[0]
 
-    def answers(self, model: Model, offers: OfferBatch) -> Any:
-        """The rule's answers, unchecked."""
-        columns: Any = labelled(model, offers)
+    def answers(self, columns: Any) -> Any:
+        """The rule's answers, unchecked, for an `Offer` of arrays."""
         if self.batch:
             return self.rule(columns)
         answers = []

@@ -1,5 +1,10 @@
 """The optimum, and the two values that frame it."""
 
+from dataclasses import replace
+from smdp_gym.envs.networks.features import NetworkFeatures
+from smdp_gym.envs.networks.listed import ListedFeatures
+from smdp_gym.envs.encodings import encoding_for
+from smdp_gym.envs.base_encoding import Encoding
 from typing import Literal
 
 import numpy as np
@@ -12,7 +17,7 @@ from ..backups.distributions import backup_for
 from ..backups.lookahead import LookaheadBackup
 from ..backups.threads import Threads
 from ..policies.plan import Evaluation, Plan
-from ..wrappers.chain import Problem, exact_chain
+from ..wrappers.chain import Problem, WrapperChain, exact_chain, notify_if_ignored
 from .horizons import optimal_plan, solver_for
 from .linear_program import solve_by_lp
 from .solution import Limits
@@ -52,7 +57,7 @@ def solve(
         >>> round(planners.solve(smdp_gym.grid()).value, 2)
         748.8
     """
-    encoding = exact_chain(_listed(model)).encoding
+    encoding = _listed(model)
     limits = Limits(tolerance, max_iterations)
     if method == "lp":
         return solve_by_lp(encoding, Threads(threads), limits)
@@ -61,9 +66,15 @@ def solve(
     return optimal_plan(backup_for(encoding.model, Threads(threads)), encoding, limits)
 
 
-def _listed(problem: Problem | ResourceNetwork) -> Problem:
-    network = getattr(getattr(problem, "unwrapped", None), "network", problem)
-    return network.to_model() if isinstance(network, ResourceNetwork) else problem  # type: ignore[return-value]
+def _listed(problem: Problem | ResourceNetwork) -> Encoding:
+    """The encoding to solve for. A network's environment keeps its own observations."""
+    if isinstance(problem, ResourceNetwork):
+        return encoding_for(problem.to_model())
+    wrappers = WrapperChain.of(problem)
+    if isinstance(features := wrappers.encoder, NetworkFeatures):
+        wrappers = replace(wrappers, encoder=ListedFeatures(features))
+    notify_if_ignored(problem, wrappers)
+    return wrappers.encoding
 
 
 def solve_standard(

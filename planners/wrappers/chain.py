@@ -11,8 +11,9 @@ from typing import NamedTuple, Protocol, TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from smdp_gym import InputError, Model
-from smdp_gym.envs.base_encoding import Encoding
+from smdp_gym import InputError, Model, ResourceNetwork
+from smdp_gym.envs.networks.features import NetworkFeatures
+from smdp_gym.envs.base_encoding import Encoder, Encoding
 from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.model.core import model_of
 from smdp_gym.model.data import most_actions, stage_at
@@ -87,24 +88,34 @@ class Link(NamedTuple):
 class WrapperChain:
     """Our own environment, if there is one, and the links around it from the inside out."""
 
-    encoding: Encoding
+    encoder: Encoder
     core: AnyEnv = None
     links: tuple[Link, ...] = ()
 
     @staticmethod
     def of(problem: AnyEnv) -> "WrapperChain":
-        """The chain of a model, or of a single, vector or Stable-Baselines3 environment."""
+        """The chain of a model or a network, or of a single, vector or Stable-Baselines3 environment."""
         if isinstance(problem, WrapperChain):
             return problem
         if isinstance(problem, Model):
             return WrapperChain(encoding_for(problem))
+        if isinstance(problem, ResourceNetwork):
+            return WrapperChain(NetworkFeatures(problem))
         if not (copies := inside(problem) or _local_copies(problem)):
-            model = model_of(problem)
-            return WrapperChain(getattr(problem, "encoding", None) or encoding_for(model), problem)
+            own = getattr(problem, "encoding", None)
+            encoder = own if isinstance(own, Encoder) else encoding_for(model_of(problem))
+            return WrapperChain(encoder, problem)
         first, *others = map(WrapperChain.of, copies)
         _check_alike(first, others)
-        link = Link(problem, _effect(problem, first.model))
-        return WrapperChain(first.encoding, first.core, (*first.links, link))
+        link = Link(problem, _effect(problem, first.encoder.problem))
+        return WrapperChain(first.encoder, first.core, (*first.links, link))
+
+    @property
+    def encoding(self) -> Encoding:
+        """That of a model. Whatever needs listed states comes by here, so a network is refused."""
+        model_of(self.encoder.problem)
+        assert isinstance(self.encoder, Encoding)
+        return self.encoder
 
     @property
     def model(self) -> Model:
@@ -113,12 +124,13 @@ class WrapperChain:
     @property
     def space(self) -> Space:
         """Of one observation, as it leaves the outermost link."""
-        return self.links[-1].space if self.links else self.encoding.space
+        return self.links[-1].space if self.links else self.encoder.space
 
     @property
     def changing(self) -> list[str]:
         """The names of the wrappers that change play."""
-        own_limit = _can_truncate(getattr(self.core, "max_episode_steps", None), self.model)
+        limit = getattr(self.core, "max_episode_steps", None)
+        own_limit = _can_truncate(limit, self.encoder.problem)
         names = ["max_episode_steps"] * own_limit + self._names(Effect.CHANGES_PLAY)
         is_subclass = self.core is not None and not _defined_by(self.core, {"smdp_gym"})
         return [type(self.core).__name__] * is_subclass + names
@@ -131,7 +143,7 @@ class WrapperChain:
     @property
     def opaque(self) -> list[str]:
         """The names of the wrappers whose observations do not follow from the offer alone."""
-        names, space = [], self.encoding.space
+        names, space = [], self.encoder.space
         for link in self.links:
             beneath, space = space, link.space
             reshapes = link.effect is Effect.CHANGES_PLAY and space != beneath
@@ -150,13 +162,19 @@ class WrapperChain:
 def exact_chain(problem: Problem | WrapperChain) -> WrapperChain:
     """The chain for an exact calculation, after a notice about any wrapper that it must ignore."""
     wrappers = WrapperChain.of(problem)
-    if wrappers is not problem and (changing := wrappers.changing):
+    model_of(wrappers.encoder.problem)
+    notify_if_ignored(problem, wrappers)
+    return wrappers
+
+
+def notify_if_ignored(problem: Problem | WrapperChain, wrappers: WrapperChain) -> None:
+    """Name the wrappers that an exact calculation ignores. A chain that is given has had that."""
+    if not isinstance(problem, WrapperChain) and (changing := wrappers.changing):
         notify(
             f"this exact result is for the model alone. It ignores {', '.join(changing)}, which "
             "may change rewards, actions or when episodes end; planners.simulate plays the "
             "environment as given"
         )
-    return wrappers
 
 
 def is_remote(env: object) -> bool:
@@ -198,17 +216,19 @@ def _check_alike(first: WrapperChain, others: list[WrapperChain]) -> None:
 
     def outline(chain: WrapperChain) -> tuple[object, ...]:
         settings = [each.settings for each in chain.links if each.effect is not Effect.NONE]
-        return chain.model, chain.encoding.name, chain.changing, chain.observing, settings
+        encoder = chain.encoder
+        return encoder.problem, encoder.name, chain.changing, chain.observing, settings
 
     for index, other in enumerate(others, 1):
         if outline(other) != outline(first):
             raise InputError(
-                f"copy {index} of this vector environment, {quote(other.model)}, has another "
-                "problem or other wrappers than copy 0, so there is no one value: pass one copy"
+                f"copy {index} of this vector environment, {quote(other.encoder.problem)}, has "
+                "another problem or other wrappers than copy 0, so there is no one value: pass "
+                "one copy"
             )
 
 
-def _effect(wrapper: AnyEnv, model: Model) -> Effect:
+def _effect(wrapper: AnyEnv, model: Model | ResourceNetwork) -> Effect:
     name, slot = Link(wrapper, Effect.NONE).known_as, inner_slot(wrapper)
     if slot not in ("env", "venv"):
         is_plain = _defined_by(wrapper, {*_LIBRARIES, "smdp_experiments"})
@@ -233,8 +253,10 @@ def _defined_by(env: object, packages: set[str]) -> bool:
     return all(each.__module__.partition(".")[0] in packages for each in methods if each)
 
 
-def _can_truncate(limit: int | None, model: Model) -> bool:
+def _can_truncate(limit: int | None, model: Model | ResourceNetwork) -> bool:
     """Whether some episode takes more than `limit` steps."""
+    if isinstance(model, ResourceNetwork):
+        return limit is not None and limit < model.horizon
     if limit is None or (model.horizon or np.inf) * max(most_actions(model) - 1, 1) <= limit:
         return False
     # The most steps after which each state can be reached in this epoch.

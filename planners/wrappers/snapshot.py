@@ -11,7 +11,9 @@ from copy import deepcopy
 import gymnasium as gym
 import numpy as np
 
-from smdp_gym.envs.base_encoding import Encoding
+from smdp_gym.envs.base_encoding import Encoder
+from smdp_gym.envs.networks.environments import NetworkEnv
+from smdp_gym import ResourceNetwork
 from smdp_gym.envs.observations import Offer
 from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.support import Array, Ints
@@ -91,7 +93,7 @@ class Snapshot:
         offer = self._core.offer
         return offer if isinstance(self._core, gym.Env) else offer[0]  # type: ignore[no-any-return]
 
-    def view(self, encoding: Encoding, indices: Ints) -> Observations:
+    def view(self, encoding: Encoder, indices: Ints) -> Observations:
         """What the observation wrappers make of these index observations."""
         observations = encoding.encode(indices)
         observers = [each.wrapper for each in self._links if each.effect is Effect.OBSERVES]
@@ -147,7 +149,9 @@ class Snapshot:
 
     def _borrow(self, wrappers: WrapperChain) -> AnyEnv:
         if not hasattr(wrappers.core, "borrowed"):
-            return SequentialEnv(model=wrappers.model, observation=wrappers.encoding.name)
+            if isinstance(problem := wrappers.encoder.problem, ResourceNetwork):
+                return NetworkEnv(network=problem)
+            return SequentialEnv(model=problem, observation=wrappers.encoder.name)
         self._exits.enter_context(wrappers.core.borrowed())
         return wrappers.core
 

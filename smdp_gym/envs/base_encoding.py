@@ -1,15 +1,17 @@
 """What the encodings share: finding the outcome that an observation shows, and back."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
 from typing_extensions import override
 
 from ..model.core import Model
-from ..model.data import has_unseen, stage_at
+from ..model.data import find_state, has_unseen, stage_at
+from ..model.network import ResourceNetwork
 from ..model.packing import INDEX, RANK_BIT, PackedRewards
 from ..model.transitions import Transitions
 from ..support.arrays import Array, Bools, Floats, Ints, owners
@@ -36,31 +38,32 @@ from .observations import (
     Offer,
     as_array,
     as_batch,
+    has_choice,
     observation_sizes,
     write,
 )
 
 Space: TypeAlias = spaces.Space[Any]
 Observation: TypeAlias = Any  # An array, or an int with observation="discrete".
+Start: TypeAlias = Any  # A state's index, or -1 to draw one. For a network, what is left.
 
 
-class Encoding(ABC):
-    """Turns a model's index observations into those of `space`, and back.
+class Encoder(ABC):
+    """What the environments, and whatever plays them, need of a model or of a network.
 
-    An *outcome* is as in `dynamics`, and negative if nothing is shown.
+    An *index observation* is a row of whole numbers that says where an episode stands.
     """
 
     name: ClassVar[str]
+    noun: ClassVar[str]  # for the problem, in messages
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # Like the problem, its tables never change.
 
-    @override
-    def __reduce__(self) -> tuple[type, tuple[Model]]:
-        return type(self), (self.model,)
-
-    def __deepcopy__(self, memo: object) -> "Encoding":
-        return self  # Like the model, its tables never change.
+    @property
+    @abstractmethod
+    def problem(self) -> Model | ResourceNetwork:
+        """What is observed."""
 
     @cached_property
     @abstractmethod
@@ -68,9 +71,90 @@ class Encoding(ABC):
         """The space of one observation."""
 
     @cached_property
+    @abstractmethod
     def sizes(self) -> tuple[int, ...]:
         """The number of values that each index takes."""
+
+    @abstractmethod
+    def start(self, options: Mapping[str, object]) -> Start:
+        """Where episodes begin under these options of `reset`."""
+
+    @abstractmethod
+    def encode(self, indices: Ints) -> Array:
+        """A batch in `space` for index observations."""
+
+    @abstractmethod
+    def observe(self, indices: Ints, outcomes: Ints) -> Array:
+        """`encode` for an environment, which knows its outcomes and needs no check."""
+
+    @abstractmethod
+    def locate(self, indices: Ints) -> Ints:
+        """The outcome that each index observation shows, or BLIND or UNSEEN."""
+
+    @abstractmethod
+    def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
+        """What is on offer, in labels and amounts."""
+
+    @abstractmethod
+    def has_choice(self, indices: Ints) -> Bools:
+        """Whether rejecting is a real choice at each index observation of an episode under way."""
+
+    def checked_batch(self, observations: object, kind: str) -> Array:
+        """One observation or many as a batch. `kind` describes one, for the error."""
+        shape, batch = self.space.shape or (), as_array(observations)
+        if batch.dtype.kind not in "iuf" or shape not in (batch.shape, batch.shape[1:]):
+            raise InputError(
+                f"with observation={self.name!r}, an observation of this {self.noun} is {kind}, "
+                f"not {quote(observations)}"
+            )
+        return batch.reshape(-1, *shape)
+
+    def require_valid(self, valid: Bools | np.bool_, batch: Array) -> None:
+        """Raise for the first observation in `batch` that is not `valid`."""
+        if not valid.all():
+            raise InputError(
+                f"{quote(batch[np.argmin(valid)].tolist())} is no observation of this {self.noun} with "
+                f"observation={self.name!r}; is it another {self.noun}'s, or changed by a wrapper?"
+            )
+
+
+class Encoding(Encoder):
+    """Turns a model's index observations into those of `space`, and back.
+
+    An *outcome* is as in `dynamics`, and negative if nothing is shown.
+    """
+
+    noun = "model"
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @override
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.model,)
+
+    @property
+    @override
+    def problem(self) -> Model:
+        return self.model
+
+    @cached_property
+    @override
+    def sizes(self) -> tuple[int, ...]:
         return observation_sizes(self.model)
+
+    @override
+    def start(self, options: Mapping[str, object]) -> int:
+        if "state" not in options:
+            return -1
+        state = find_state(self.model, options["state"], 'options["state"]')
+        if stage_at(self.model, 0).transitions.n_available[state] == 0:
+            raise InputError(f'options["state"]: state {quote(options["state"])} is terminal')
+        return state
+
+    @override
+    def has_choice(self, indices: Ints) -> Bools:
+        return has_choice(self.model, indices)
 
     @cached_property
     def tables(self) -> Tables:
@@ -102,18 +186,14 @@ class Encoding(ABC):
         """Those that the tables join."""
         return [stage_at(self.model, each).transitions for each in blocks_of(self.model)[0]]
 
+    @override
     def encode(self, indices: Ints) -> Array:
-        """A batch in `space` for (n, 4 or 5) index observations."""
         indices = as_batch(indices, self.sizes)
         return self.observe(indices, self.locate(indices))
 
     @abstractmethod
     def decode(self, observations: object) -> Ints:
         """(n, 4 or 5) indices for one observation or a batch."""
-
-    @abstractmethod
-    def observe(self, indices: Ints, outcomes: Ints) -> Array:
-        """`encode` for an environment, which knows its outcomes and needs no check."""
 
     def observe_one(self, epoch: int, state: int, phase: int, outcome: int) -> Observation:
         """`observe` for one position. Subclasses have quicker ways."""
@@ -129,8 +209,8 @@ class Encoding(ABC):
         write(indices.T, state, phase, next_state, epoch, rank)
         return indices
 
+    @override
     def locate(self, indices: Ints) -> Ints:
-        """The outcome that each index observation shows, or BLIND or UNSEEN."""
         epoch, state, phase = indices[:, EPOCH], indices[:, STATE], indices[:, PHASE]
         first, count, stride = self.move_outcomes(epoch, state, phase, indices[:, NEXT_STATE])
         rank = indices[:, RANK] if indices.shape[1] > RANK else 0
@@ -140,8 +220,8 @@ class Encoding(ABC):
         self.require_valid(valid, indices)
         return np.where(shown, first + rank * stride, np.where(blind, BLIND, UNSEEN))
 
+    @override
     def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
-        """What is on offer, in labels and amounts."""
         states, actions, offered = self.model.states, self.model.actions, is_choice(outcomes)
         offers: list[Offer | None] = [None] * len(indices)
         amounts = np.where(outcomes >= 0, self.amounts(indices, outcomes), np.nan).tolist()
@@ -191,20 +271,3 @@ class Encoding(ABC):
         pair = tables.first_pair[slot] + phase
         return pair, (pair < tables.first_pair[slot + 1]) & (epoch < (tables.horizon or 1))
 
-    def checked_batch(self, observations: object, kind: str) -> Array:
-        """One observation or many as a batch. `kind` describes one, for the error."""
-        shape, batch = self.space.shape or (), as_array(observations)
-        if batch.dtype.kind not in "iuf" or shape not in (batch.shape, batch.shape[1:]):
-            raise InputError(
-                f"with observation={self.name!r}, an observation of this model is {kind}, "
-                f"not {quote(observations)}"
-            )
-        return batch.reshape(-1, *shape)
-
-    def require_valid(self, valid: Bools | np.bool_, batch: Array) -> None:
-        """Raise for the first observation in `batch` that is not `valid`."""
-        if not valid.all():
-            raise InputError(
-                f"{quote(batch[np.argmin(valid)].tolist())} is no observation of this model with "
-                f"observation={self.name!r}; is it another model's, or changed by a wrapper?"
-            )

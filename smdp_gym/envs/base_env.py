@@ -1,4 +1,4 @@
-"""What both environments share: the model, the checks of options, and the care of the generator."""
+"""What all environments share: the checks of options and the care of the generator."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,6 +13,7 @@ from gymnasium.utils import seeding
 from ..model.core import Model
 from ..model.data import find_state, stage_at
 from ..support.errors import InputError, quote
+from .base_encoding import Encoder, Start
 from .encodings import encoding_for
 from .registry import portable
 
@@ -39,7 +40,7 @@ class EpisodeError(InputError, gym.error.ResetNeeded):
 class BaseEnv:
     """It precedes Gymnasium's base class. A copy is independent once it has a new generator.
 
-    Both environments hold randomness outside the generator: numbers drawn ahead, or a stream for
+    The environments hold randomness outside the generator: numbers drawn ahead, or a stream for
     each copy. They forget it when the generator is replaced, or reseeded in place.
     """
 
@@ -52,32 +53,26 @@ class BaseEnv:
     lent_at: _State | None = None
     _spec: EnvSpec | None = None
 
-    def __init__(self, model: Model, render_mode: str | None, observation: str) -> None:
+    def __init__(self, encoding: Encoder, render_mode: str | None) -> None:
         if render_mode not in (None, *(modes := self.metadata["render_modes"])):
             raise InputError(
                 f"render_mode must be {' or '.join(map(repr, modes))}, not {quote(render_mode)}"
             )
         self.metadata = dict(self.metadata)  # Gymnasium's vector environments write to it.
-        self.model, self.render_mode = model, render_mode
-        self.encoding = encoding_for(model, observation)
+        self.encoding, self.render_mode = encoding, render_mode
 
     def __setstate__(self, state: Info) -> None:
         vars(self).update({_RENAMED.get(key, key): value for key, value in state.items()})
         vars(self).pop("_tables", None)  # Release 1.0.0 kept these in place of an encoding.
         if "encoding" not in state:
-            self.encoding = encoding_for(self.model)
+            self.encoding = encoding_for(state["model"])
 
-    def chosen_start(self, options: Info | None, *others: str) -> int:
-        """The index of `options["state"]`, or -1 if there is none. `others` are valid keys too."""
+    def chosen_start(self, options: Info | None, *others: str) -> Start:
+        """The start that `options` asks for, or else the usual one. `others` are valid keys too."""
         for key in options or ():
             if key not in ("state", *others):
                 raise InputError(f"reset has no option {quote(key)}; 'state' sets the start")
-        if not options or "state" not in options:
-            return -1
-        state = find_state(self.model, options["state"], 'options["state"]')
-        if stage_at(self.model, 0).transitions.n_available[state] == 0:
-            raise InputError(f'options["state"]: state {quote(options["state"])} is terminal')
-        return state
+        return self.encoding.start(options or {})
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:

@@ -224,7 +224,7 @@ def advance(
 class Copies(NamedTuple):
     """Where each copy of a vector environment stands."""
 
-    observation: Ints  # (n, 4 or 5)
+    observation: Ints  # (n, entries) as indices
     action_mask: Ints  # (n, 2)
     outcome: Ints  # (n,) the outcome that is shown, BLIND, UNSEEN or OVER
 
@@ -244,7 +244,7 @@ def _place(
 
 
 @helper
-def _uniform(key: np.uint64, streams: Ints, copy: int, n_draws: int, which: int) -> float:
+def copy_uniform(key: np.uint64, streams: Ints, copy: int, n_draws: int, which: int) -> float:
     """One of a copy's `n_draws`: from its own stream if it has one, or else from `key`."""
     if len(streams) > 0 and streams[copy] != 0:
         return uniform(streams[copy], which)  # type: ignore[no-any-return]
@@ -263,8 +263,8 @@ def reset_copies(
 ) -> None:
     """Start the `chosen` copies anew, in state `start` unless that is -1."""
     for copy in chosen:
-        state = begin(tables, _uniform(key, streams, copy, 2, 0)) if start < 0 else start
-        outcome = offer(tables, packed, 0, state, 0, _uniform(key, streams, copy, 2, 1))
+        state = begin(tables, copy_uniform(key, streams, copy, 2, 0)) if start < 0 else start
+        outcome = offer(tables, packed, 0, state, 0, copy_uniform(key, streams, copy, 2, 1))
         _place(tables, copies, copy, 0, state, 0, outcome)
 
 
@@ -282,7 +282,7 @@ def step_copies(
     """Step every copy. One whose episode is over starts anew instead."""
     observation = copies.observation
     for copy in range(len(accept)):
-        uniform_draw = _uniform(key, streams, copy, 3, 0)
+        uniform_draw = copy_uniform(key, streams, copy, 3, 0)
         if copies.outcome[copy] == OVER:
             epoch, state, phase, reward, over = 0, begin(tables, uniform_draw), 0, 0.0, False
         else:
@@ -295,13 +295,13 @@ def step_copies(
                 copies.outcome[copy],
                 accept[copy],
                 uniform_draw,
-                _uniform(key, streams, copy, 3, 1) if tables.horizon == 0 else 0.0,
+                copy_uniform(key, streams, copy, 3, 1) if tables.horizon == 0 else 0.0,
             )
         observation[copy, EPOCH], observation[copy, STATE] = epoch, state
         observation[copy, PHASE], rewards[copy], ended[copy] = phase, reward, over
     # Choices cannot be predicted and offers can, so apart the processor overlaps many offers.
     for copy in range(len(accept)):
         epoch, state = observation[copy, EPOCH] & INDEX, observation[copy, STATE] & INDEX
-        phase, uniform_draw = observation[copy, PHASE] & INDEX, _uniform(key, streams, copy, 3, 2)
+        phase, uniform_draw = observation[copy, PHASE] & INDEX, copy_uniform(key, streams, copy, 3, 2)
         outcome = OVER if ended[copy] else offer(tables, packed, epoch, state, phase, uniform_draw)
         _place(tables, copies, copy, epoch, state, phase, outcome)

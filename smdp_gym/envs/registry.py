@@ -58,6 +58,8 @@ PROBLEMS: dict[str, Callable[..., Model]] = {
     "SMDPInvestment-v0": investment,
     "SMDPOffers-v0": _offers,
 }
+NETWORK_ID = "SMDPNetwork-v0"
+ENV_IDS = (*PROBLEMS, NETWORK_ID)
 
 
 def call_with(build: Callable[..., _Built], keywords: Mapping[str, object], name: str) -> _Built:
@@ -80,11 +82,30 @@ def build_problem(env_id: str, keywords: Mapping[str, object]) -> Model:
     return call_with(PROBLEMS[env_id], keywords, env_id)
 
 
+def build_network(keywords: Mapping[str, Any]) -> ResourceNetwork:
+    """The network of `SMDPNetwork-v0`: `network=` or its file, or else an `airline`."""
+    others = dict(keywords)
+    if (network := others.pop("network", None)) is None:
+        return call_with(airline, others, NETWORK_ID)
+    if isinstance(network, str | os.PathLike):
+        return call_with(partial(read_network, network), others, os.fspath(network))
+    if others:
+        raise ArgumentError(
+            f"unexpected keyword argument {quote(next(iter(others)))}: a finished network takes none"
+        )
+    return network_of(network)
+
+
 class _ModelSpec(EnvSpec):
-    """The spec of an environment whose `model=` is an object, which JSON cannot hold."""
+    """The spec of an environment whose `model=` or `network=` is an object, which JSON cannot hold."""
 
     @override
     def to_json(self) -> str:
+        if self.kwargs.get("network") is not None:
+            raise ArgumentError(
+                "JSON cannot hold a ResourceNetwork: call network.save('network.smdp'), and make "
+                f"the environment with gym.make('{NETWORK_ID}', network='network.smdp')"
+            )
         # Minari passes on the message of a TypeError, and goes on without the spec.
         raise ArgumentError(
             "JSON cannot hold a Model: call model.save('problem.smdp'), and make the environment "
@@ -105,7 +126,7 @@ def portable(spec: EnvSpec) -> EnvSpec:
     spec = replace(spec, kwargs={**spec.kwargs, **paths}) if paths else spec
     if not all(isinstance(each, str | int | float | None) for each in spec.kwargs.values()):
         spec = replace(spec, kwargs=_SharedKeywords(spec.kwargs))
-    model = spec.kwargs.get("model")
+    model = spec.kwargs.get("model", spec.kwargs.get("network"))
     if (model is None or isinstance(model, str)) and not is_frame(spec.kwargs.get("rewards")):
         return spec
     return _ModelSpec(**{each.name: getattr(spec, each.name) for each in fields(spec) if each.init})
@@ -120,6 +141,11 @@ def register() -> None:
             vector_entry_point="smdp_gym.envs.vector:SequentialVectorEnv",
             kwargs={"problem": env_id},
         )
+    gym.register(
+        NETWORK_ID,
+        entry_point="smdp_gym.envs.networks.environments:NetworkEnv",
+        vector_entry_point="smdp_gym.envs.networks.environments:NetworkVectorEnv",
+    )
 
 
 def reader_for(path: PathLike) -> Callable[..., Model]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,14 +13,11 @@ from ..support.arrays import Array, Bools, Floats
 from ..support.errors import number, printable
 from .base_encoding import Encoding
 from .dynamics import BLIND, OVER, look_up
+from .lettering import BLUE, GREY, INK, PALE, RED, put_text
 
-_AGENT, _OFFER, _INK, _WALL = "#d1342f", "#1b1b1b", "#1b1b1b", (70, 70, 70)
+_WALL = 70, 70, 70
 _IMAGE_SIDE, _CAPTION_HEIGHT, _SMALLEST_LABELLED_CELL = 440, 52, 26
-_PALE, _GREY, _SHOWN = "#ececec", "#6b6b6b", "#1f6fb2"
 _CARD_SIZE, _MARGIN, _MOST_TABS = (640, 320), 16, 5
-
-_SMALLEST = 12
-_LONGEST = 200  # More characters than fit in any frame.
 
 Frame: TypeAlias = Any  # Text or an (height, width, 3) image, as the render mode says.
 
@@ -102,42 +98,42 @@ def _card_image(model: Model, scene: _Scene, epoch: int, phase: int) -> Array:
         x0, y0, x1, y1 = corners
         pen.rounded_rectangle(corners, 8, fill)
         centre = (x0 + x1) / 2, (y0 + y1) / 2
-        _put_text(pen, printable(label), centre, x1 - x0 - 12, size, fill=ink, anchor="mm")
+        put_text(pen, printable(label), centre, x1 - x0 - 12, size, fill=ink, anchor="mm")
 
     def note(text: str, place: tuple[int, int], room: int, size: int = 14) -> None:
-        _put_text(pen, text, place, room, size, fill=_GREY if size == 14 else _INK, anchor="mm")
+        put_text(pen, text, place, room, size, fill=GREY if size == 14 else INK, anchor="mm")
 
     def arrow(text: str) -> None:
-        pen.line((middle - 64, 240, middle + 52, 240), _INK, 3)
-        pen.polygon((middle + 66, 240, middle + 50, 232, middle + 50, 248), _INK)
+        pen.line((middle - 64, 240, middle + 52, 240), INK, 3)
+        pen.polygon((middle + 66, 240, middle + 50, 232, middle + 50, 248), INK)
         note(text, (middle, 214), 140, 22)
 
     heading = f"Epoch {epoch:,} of {model.horizon:,}" if model.horizon else "No horizon"
-    _put_text(pen, heading if scene.actions else "The end", (left, 12), right - left, 20, fill=_INK)
+    put_text(pen, heading if scene.actions else "The end", (left, 12), right - left, 20, fill=INK)
     if model.horizon:
-        pen.rectangle((left, 44, right, 50), _PALE)
-        pen.rectangle((left, 44, left + (right - left) * epoch // model.horizon, 50), _GREY)
+        pen.rectangle((left, 44, right, 50), PALE)
+        pen.rectangle((left, 44, left + (right - left) * epoch // model.horizon, 50), GREY)
 
     first, count = phase - phase % _MOST_TABS, len(scene.actions)
     tabs = scene.actions[first : first + _MOST_TABS]
     width = (right - left + 8) // min(max(count, 1), _MOST_TABS)
     for index, action in enumerate(tabs, first):
         x = left + (index - first) * width
-        colours = (_SHOWN, "white") if index == phase else (_PALE, _INK)
+        colours = (BLUE, "white") if index == phase else (PALE, INK)
         box(model.actions[action], (x, 72, x + width - 8, 108), *colours, 16)
         status = "rejected" if index < phase else "on offer" if index == phase else "later"
         status = "last, unseen" if index == count - 1 else status
         status += f", {index + 1}/{count}" if count > _MOST_TABS and index < count - 1 else ""
         note(status, (x + width // 2 - 4, 122), width - 8)
 
-    box(model.states[scene.state], (left, 190, left + 230, 270), _AGENT, "white", 22)
+    box(model.states[scene.state], (left, 190, left + 230, 270), RED, "white", 22)
     note("state", (left + 115, 286), 230)
     if scene.landing is not None:
-        box(model.states[scene.landing], (right - 230, 190, right, 270), _SHOWN, "white", 22)
+        box(model.states[scene.landing], (right - 230, 190, right, 270), BLUE, "white", 22)
         note("next state, if accepted", (right - 115, 286), 230)
         arrow(f"pays {number(scene.amount)}")
     elif count > 1:
-        box("?", (right - 230, 190, right, 270), _PALE, _INK, 22)
+        box("?", (right - 230, 190, right, 270), PALE, INK, 22)
         note("drawn once it is accepted", (right - 115, 286), 230)
         arrow("unseen")
     else:
@@ -162,20 +158,20 @@ def _grid_image(cells: Bools, scene: _Scene) -> Array:
     image.paste(board, (left, _CAPTION_HEIGHT))
     pen = ImageDraw.Draw(image)
     for line, text in enumerate(scene.caption):
-        _put_text(pen, text, (8, 6 + 21 * line), image.width - 16, 15, fill=_INK)
+        put_text(pen, text, (8, 6 + 21 * line), image.width - 16, 15, fill=INK)
 
     centres = (np.argwhere(cells)[:, ::-1] + 0.5) * side + (left, _CAPTION_HEIGHT)
 
     def box(state: int, reach: float) -> list[float]:
         return [*(centres[state] - reach), *(centres[state] + reach)]
 
-    pen.ellipse(box(scene.state, max(0.38 * side, 3)), _AGENT)
+    pen.ellipse(box(scene.state, max(0.38 * side, 3)), RED)
     if scene.landing is not None:
-        pen.rectangle(box(scene.landing, max(0.48 * side, 4)), None, _OFFER, max(side // 14, 1))
+        pen.rectangle(box(scene.landing, max(0.48 * side, 4)), None, INK, max(side // 14, 1))
     if side >= _SMALLEST_LABELLED_CELL:
         font = ImageFont.load_default(min(side // 3 + 1, 28))
         for state, centre in enumerate(centres):
-            colour = "white" if state == scene.state else _INK
+            colour = "white" if state == scene.state else INK
             pen.text(tuple(centre), f"{scene.rewards[state]:.0f}", colour, font, anchor="mm")
     return np.array(image)
 
@@ -211,60 +207,3 @@ class Window:
             self._picture = None
 
 
-def _put_text(
-    pen: Any, text: str, place: tuple[float, float], room: int, size: int, **style: Any
-) -> None:
-    """Draw one line, made smaller and then cut in the middle until it is `room` pixels wide."""
-    text, font = _fitted(text, room, size)
-    pen.text(place, text, font=font, **style)
-
-
-@lru_cache(4096)
-def _fitted(text: str, room: int, size: int) -> tuple[str, Any]:
-    text = _cut(text, _LONGEST)
-    path = _font_for(text)
-    letters = _letters(path)
-    whole = "".join(c if ord(c) in letters else c.encode("unicode_escape").decode() for c in text)
-    while size > _SMALLEST and _font(path, size).getlength(whole) > room:
-        size -= 1
-    font, text, length = _font(path, size), whole, len(whole)
-    while length > 1 and (width := font.getlength(text)) > room:
-        length = min(length - 1, int(length * room / width) + 1)
-        text = _cut(whole, length)
-    return text, font
-
-
-def _cut(text: str, length: int) -> str:
-    """Labels often differ only at their ends, so those stay."""
-    half = max(length // 2, 1)
-    return text if len(text) <= length else f"{text[:half]}…{text[-half:]}"
-
-
-def _font_for(text: str) -> str:
-    """Matplotlib's own font, unless it lacks letters that an installed one has."""
-    from matplotlib import font_manager, get_data_path
-
-    own, codes = f"{get_data_path()}/fonts/ttf/DejaVuSans.ttf", set(map(ord, text))
-    if codes <= _letters(own):
-        return own
-    # Matplotlib's other fonts hold mathematics, or a placeholder for every letter.
-    installed = {font.fname for font in font_manager.fontManager.ttflist}
-    others = sorted(path for path in installed if not path.startswith(get_data_path()))
-    return next((path for path in others if codes <= _letters(path)), own)
-
-
-@cache
-def _letters(path: str) -> frozenset[int]:
-    from matplotlib.ft2font import FT2Font
-
-    try:
-        return frozenset(FT2Font(path).get_charmap())
-    except (OSError, RuntimeError):  # Matplotlib's list of fonts may be out of date.
-        return frozenset()
-
-
-@cache
-def _font(path: str, size: int) -> Any:
-    from PIL import ImageFont
-
-    return ImageFont.truetype(path, size)

@@ -1,5 +1,6 @@
 """The Gymnasium environment."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -8,7 +9,8 @@ from typing_extensions import override
 
 from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
-from .base_encoding import Observation
+from .base_encoding import Encoder, Encoding, Observation
+from .encodings import encoding_for
 from .base_env import BaseEnv, EpisodeError, Info
 from .dynamics import BLIND, OVER, advance, begin, is_choice, offer
 from .observations import EPOCH, PHASE, STATE, Offer
@@ -17,11 +19,63 @@ from .rendering import Frame, Window, render
 
 _CHOICE, _NO_CHOICE, _ENDED = (np.array(mask, np.int8) for mask in ((1, 1), (0, 1), (0, 0)))
 _DRAWS_AT_ONCE = 64
+NOT_UNDER_WAY = "step needs an episode that has not ended: call reset first"
 
 Action: TypeAlias = Any  # 0 or 1 as a number of any kind; for a vector environment, one a copy.
 
 
-class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
+class SingleEnv(BaseEnv, gym.Env[Observation, Action]):
+    """What single environments share: the spaces, numbers drawn ahead, and the window."""
+
+    metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
+    played_on = ("uniforms",)
+    _window: Window | None = None  # It opens with the first frame.
+
+    def __init__(self, encoding: Encoder, render_mode: str | None) -> None:
+        super().__init__(encoding, render_mode)
+        self.action_space, self.observation_space = gym.spaces.Discrete(2), encoding.space
+        self.position: tuple[int, ...] | None = None  # None before the first reset
+        self.uniforms: list[float] = []  # Random numbers, drawn ahead.
+        self.lent_at = None  # A step reads it sooner here than from the class.
+
+    @override
+    def forget_draws(self) -> None:
+        self.uniforms = []
+
+    def draw_ahead(self) -> list[float]:
+        """Replace `uniforms` by new ones."""
+        self.uniforms = self.own_generator().random(_DRAWS_AT_ONCE).tolist()
+        return self.uniforms
+
+    def frame(self, position: Sequence[int], mode: str) -> Frame:
+        """The text or image of a position."""
+        raise NotImplementedError
+
+    @override
+    def render(self) -> Frame:
+        """Text for `ansi`, an image for `rgb_array`; `human` draws the image in a window."""
+        if self.render_mode is None:
+            gym.logger.warn(
+                "render() needs a render_mode, such as gym.make(..., render_mode='ansi')"
+            )
+            return None
+        if self.position is None:
+            raise EpisodeError("render needs an episode: call reset first")
+        frame = self.frame(self.position, self.render_mode)
+        if self.render_mode != "human":
+            return frame
+        self._window = self._window or Window(self.metadata["render_fps"])
+        self._window.show(frame)
+        return None
+
+    @override
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._window:
+            self._window.close()
+
+
+class SequentialEnv(SingleEnv):
     """Accept or reject what each action would do, one action after the other.
 
     Actions:
@@ -53,9 +107,8 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
         Those of the problem's function, such as `smdp_gym.grid`; `model=` for `SMDP-v0`.
     """
 
-    metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
-    played_on = ("uniforms",)
-    _window: Window | None = None  # It opens with the first frame.
+    encoding: Encoding
+    position: tuple[int, int, int, int] | None  # epoch, state, phase, outcome
 
     def __init__(
         self,
@@ -65,15 +118,8 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
         observation: str = "indices",
         **keywords: object,
     ) -> None:
-        super().__init__(build_problem(problem, keywords), render_mode, observation)
-        self.action_space, self.observation_space = gym.spaces.Discrete(2), self.encoding.space
-        self.position: tuple[int, int, int, int] | None = None  # epoch, state, phase, outcome
-        self.uniforms: list[float] = []  # Random numbers, drawn ahead.
-        self.lent_at = None  # A step reads it sooner here than from the class.
-
-    @override
-    def forget_draws(self) -> None:
-        self.uniforms = []
+        self.model = build_problem(problem, keywords)
+        super().__init__(encoding_for(self.model, observation), render_mode)
 
     @override
     def reset(
@@ -83,7 +129,7 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
         state = self.chosen_start(options)
         super().reset(seed=seed)
         self.lent_at = None
-        draws = self.uniforms = self.own_generator().random(_DRAWS_AT_ONCE).tolist()
+        draws = self.draw_ahead()
         tables, packed = self.encoding.views
         if state < 0:
             state = begin(tables, draws.pop())
@@ -98,14 +144,14 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
         """Reject (0) or accept (1) the outcome on offer."""
         position = self.position
         if position is None or position[3] == OVER:
-            raise EpisodeError("step needs an episode that has not ended: call reset first")
+            raise EpisodeError(NOT_UNDER_WAY)
         if type(action) is not int or not 0 <= action <= 1:
-            action = _choice(action)
+            action = checked_action(action)
         if self.lent_at is not None:
             self.detect_reseeding()
         draws, (tables, packed) = self.uniforms, self.encoding.views
         if len(draws) < 3:
-            draws = self.uniforms = self.own_generator().random(_DRAWS_AT_ONCE).tolist()
+            draws = self.draw_ahead()
         epoch, state, phase, outcome = position
         epoch, state, phase, reward, over = advance(
             tables, packed, epoch, state, phase, outcome, action, draws.pop(), draws.pop()
@@ -144,30 +190,12 @@ class SequentialEnv(BaseEnv, gym.Env[Observation, Action]):
         self.position = epoch, state, phase, self.encoding.locate(indices).item()
 
     @override
-    def render(self) -> Frame:
-        """Text for `ansi`, an image for `rgb_array`; `human` draws the image in a window."""
-        if self.render_mode is None:
-            gym.logger.warn(
-                "render() needs a render_mode, such as gym.make(..., render_mode='ansi')"
-            )
-            return None
-        if self.position is None:
-            raise EpisodeError("render needs an episode: call reset first")
-        frame = render(self.encoding, self.position, self.render_mode)
-        if self.render_mode != "human":
-            return frame
-        self._window = self._window or Window(self.metadata["render_fps"])
-        self._window.show(frame)
-        return None
-
-    @override
-    def close(self) -> None:
-        """Close the window, if there is one."""
-        if self._window:
-            self._window.close()
+    def frame(self, position: Sequence[int], mode: str) -> Frame:
+        return render(self.encoding, position, mode)
 
 
-def _choice(action: Action) -> int:
+def checked_action(action: Action) -> int:
+    """0 or 1, from a number of any kind."""
     is_wrapped = isinstance(action, np.ndarray | np.generic) and action.size == 1
     value = action.item() if is_wrapped else action
     if not isinstance(value, int | float) or value not in (0, 1):

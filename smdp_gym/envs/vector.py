@@ -11,7 +11,8 @@ from typing_extensions import override
 from ..support.arrays import Array, Bools, Floats, Ints
 from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
-from .base_encoding import Observation
+from .base_encoding import Encoder, Encoding, Observation, Start
+from .encodings import encoding_for
 from .base_env import BaseEnv, EpisodeError, Info
 from .dynamics import OVER, Copies, is_choice, reset_copies, step_copies
 from .observations import EPOCH, PHASE, STATE, Offer
@@ -20,7 +21,7 @@ from .rendering import Frame, render
 from .single import Action
 
 # A step of one copy costs about as much as this many turns of a planner's inner loop.
-_WORK_PER_COPY = 20
+WORK_PER_COPY = 20
 # A copy's own stream is a key that moves on by this. Keys are odd and this is even, so that 0 can
 # stand for no stream.
 _STREAM_STEP = np.uint64(0xD1342543DE82EF96)
@@ -28,8 +29,8 @@ _STREAM_STEP = np.uint64(0xD1342543DE82EF96)
 Seeds: TypeAlias = Any  # None, one whole number, or for each copy one of those.
 
 
-class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
-    """`num_envs` copies of `SequentialEnv`, stepped by one kernel.
+class NativeVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
+    """Copies of a single environment, stepped by a subclass's kernels.
 
     Gymnasium's three autoreset modes, `max_episode_steps` and a list of seeds work as they do in
     `SyncVectorEnv`. One whole number seeds a generator that feeds all copies, which is quicker.
@@ -44,14 +45,11 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
 
     def __init__(
         self,
-        num_envs: int = 1,
-        *,
-        problem: str = "SMDP-v0",
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        render_mode: str | None = None,
-        observation: str = "indices",
-        max_episode_steps: int | None = None,
-        **keywords: object,
+        encoding: Encoder,
+        num_envs: int,
+        autoreset_mode: AutoresetMode | str,
+        render_mode: str | None,
+        max_episode_steps: int | None,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1)
         try:
@@ -64,7 +62,7 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
         self.max_episode_steps: int | None = None
         if max_episode_steps not in (None, -1):  # As for `gym.make`.
             self.max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1)
-        super().__init__(build_problem(problem, keywords), render_mode, observation)
+        super().__init__(encoding, render_mode)
         self.metadata["autoreset_mode"] = self.autoreset_mode
         self.single_action_space = gym.spaces.Discrete(2)
         self.single_observation_space = space = self.encoding.space
@@ -88,6 +86,20 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
         if "_streams" not in state:  # Pickled by release 1.0.0.
             self.max_episode_steps, self._steps = None, np.zeros(self.num_envs, np.int64)
             self.forget_draws()
+
+    def start_copies(self, chosen: Ints, start: Start, key: np.uint64, streams: Ints) -> None:
+        """Start the `chosen` copies anew. Each draws from its own stream, or else from `key`."""
+        raise NotImplementedError
+
+    def advance_copies(
+        self, accept: Bools, key: np.uint64, streams: Ints, rewards: Floats, ended: Bools
+    ) -> None:
+        """Step every copy, and fill `rewards` and `ended`. One that has ended starts anew."""
+        raise NotImplementedError
+
+    def frames(self, mode: str) -> tuple[Frame, ...]:
+        """The text or image of each copy."""
+        raise NotImplementedError
 
     @override
     def forget_draws(self) -> None:
@@ -118,9 +130,7 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
             copies.outcome[self._steps >= limit] = OVER
             self._steps = np.where(copies.outcome == OVER, 0, self._steps + 1)
         rewards, ended = np.empty(count), np.empty(count, bool)
-        step = step_copies.for_work(_WORK_PER_COPY * count)
-        tables, packed = self.encoding.tables, self.encoding.packed
-        step(tables, packed, copies, accept, self._key(), self._streams, rewards, ended)
+        self.advance_copies(accept, self._key(), self._streams, rewards, ended)
         if len(self._streams):
             self._streams[self._streams != 0] += _STREAM_STEP
         truncated = np.zeros(count, bool) if limit is None else self._steps >= limit
@@ -129,7 +139,7 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
             done = ended if limit is None else ended | truncated
             if done.any():
                 final = self._final_info(done)
-                self._restart(done, -1)
+                self._restart(done, self.encoding.start({}))
         info = self._info(np.ones(count, bool)) | final
         return self._observe(), rewards, ended, truncated, info
 
@@ -149,15 +159,10 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
             return None
         if not self._started:
             raise EpisodeError("render needs an episode: call reset first")
-        positions = np.column_stack(
-            (self.copies.observation[:, [EPOCH, STATE, PHASE]], self.copies.outcome)
-        )
-        return tuple(
-            render(self.encoding, position, self.render_mode) for position in positions.tolist()
-        )
+        return self.frames(self.render_mode)
 
     def indices(self) -> Ints:
-        """(num_envs, 4 or 5) the present observations as indices."""
+        """The present observations as indices, one a row."""
         return self.copies.observation.copy()
 
     def place_at(self, indices: Ints) -> None:
@@ -213,13 +218,11 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
             )
         return accept
 
-    def _restart(self, chosen: Bools, start: int) -> None:
+    def _restart(self, chosen: Bools, start: Start) -> None:
         index = np.flatnonzero(chosen)
-        restart = reset_copies.for_work(_WORK_PER_COPY * len(index))
         own = index[self._streams[index] != 0] if len(self._streams) else None
         key = self._key() if own is None or len(own) < len(index) else np.uint64(0)
-        tables, packed = self.encoding.tables, self.encoding.packed
-        restart(tables, packed, self.copies, index, start, key, self._streams)
+        self.start_copies(index, start, key, self._streams)
         if own is not None:
             self._streams[own] += _STREAM_STEP
         if self.max_episode_steps is not None:
@@ -249,3 +252,44 @@ class SequentialVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
 
     def _info(self, present: Bools) -> Info:
         return {"action_mask": self.copies.action_mask.copy(), "_action_mask": present}
+
+
+class SequentialVectorEnv(NativeVectorEnv):
+    """`num_envs` copies of `SequentialEnv`."""
+
+    encoding: Encoding
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        problem: str = "SMDP-v0",
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        observation: str = "indices",
+        max_episode_steps: int | None = None,
+        **keywords: object,
+    ) -> None:
+        self.model = build_problem(problem, keywords)
+        encoding = encoding_for(self.model, observation)
+        super().__init__(encoding, num_envs, autoreset_mode, render_mode, max_episode_steps)
+
+    @override
+    def start_copies(self, chosen: Ints, start: Start, key: np.uint64, streams: Ints) -> None:
+        restart = reset_copies.for_work(WORK_PER_COPY * len(chosen))
+        tables, packed = self.encoding.tables, self.encoding.packed
+        restart(tables, packed, self.copies, chosen, start, key, streams)
+
+    @override
+    def advance_copies(
+        self, accept: Bools, key: np.uint64, streams: Ints, rewards: Floats, ended: Bools
+    ) -> None:
+        step = step_copies.for_work(WORK_PER_COPY * len(accept))
+        tables, packed = self.encoding.tables, self.encoding.packed
+        step(tables, packed, self.copies, accept, key, streams, rewards, ended)
+
+    @override
+    def frames(self, mode: str) -> tuple[Frame, ...]:
+        copies = self.copies
+        positions = np.column_stack((copies.observation[:, [EPOCH, STATE, PHASE]], copies.outcome))
+        return tuple(render(self.encoding, position, mode) for position in positions.tolist())

@@ -390,6 +390,12 @@ def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:
 def model_of(problem: object) -> Model:
     """`problem` itself, or the model that this environment holds."""
     model = getattr(getattr(problem, "unwrapped", None), "model", problem)
+    if hasattr(getattr(getattr(problem, "unwrapped", None), "network", problem), "to_model"):
+        raise InputError(
+            "this needs listed states, which a network of resources does not have. "
+            "planners.solve_network gives a rule for it, planners.simulate values any policy, and "
+            "SMDPNetwork-v0 is its environment; network.to_model() lists the states of a small one"
+        )
     if not isinstance(model, Model):
         raise InputError(
             f"expected a Model or an smdp-gym environment, not {quote(problem)}; "

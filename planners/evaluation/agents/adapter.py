@@ -7,10 +7,14 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from typing_extensions import override
+from .player import Player, offer_name
+from ...networks.solve import NetworkPlan
+from ...networks.policy import NetworkPolicy
 
 from smdp_gym import InputError, Model
-from smdp_gym.envs.observations import observation_sizes
-from smdp_gym.model.data import expanded, stage_at
+from smdp_gym.envs.observations import Offer, encode
+from smdp_gym.model.data import decision_epochs, expanded, stage_at, total_outcomes
 from smdp_gym.support import Floats, Ints, grouped, quote
 
 from ...backups.distributions import backup_for
@@ -29,52 +33,62 @@ from .agent import Agent, as_numbers, observation_pipeline
 from .batches import Batches, ObservationBatch
 
 
-class PolicyAdapter:
-    """A policy, facing a chain of wrappers. Use it as a context manager, which gives those back.
+class PolicyAdapter(Player):
+    """A policy on a model, where it can be asked about every offer.
 
     Attributes:
-        wrappers: The environment as given.
-        pipeline: The encoding and the wrappers that make the policy's observations.
         planned: The policy's rules on this model, if it is a plan's.
-        agent: The policy, if it reads observations.
-        own: The user's own function or object, which may have a `reset`.
     """
 
     def __init__(
         self,
         wrappers: WrapperChain,
-        policy: PolicyLike,
+        policy: PolicyLike | NetworkPlan,
         deterministic: bool = True,
         wrapped: bool | None = None,
         threads: Threads | None = None,
     ) -> None:
-        self.threads = threads or Threads()
-        self.wrappers, self.model, self.exits = wrappers, wrappers.model, ExitStack()
+        self.model, self.threads = wrappers.model, threads or Threads()
+        if isinstance(policy, NetworkPlan | NetworkPolicy):
+            raise InputError(
+                "a network's plan plays on its network, not on a Model: use "
+                "planners.simulate(plan.network, plan)"
+            )
         policy = policy.policy if isinstance(policy, Plan) else policy
         self.planned: MarkovPolicy | None = None
-        self.agent, self.pipeline, self._normaliser = None, WrapperChain(wrappers.encoding), None
-        self._policy: Any = policy
-        self.own: Any = policy.rule if isinstance(policy, OfferPolicy) else policy
         self._known: dict[bytes, float] = {}
         self._all: ObservationBatch | None = None
         if isinstance(policy, Policy):
             self.planned = rules_of(adapted(policy, wrappers.encoding))
-        elif not isinstance(policy, OfferPolicy):
-            self.agent = Agent(policy, deterministic)
-            self.pipeline, self._normaliser = observation_pipeline(self.agent, wrappers, wrapped)
+        by_plan = None if self.planned is None else self.planned.probabilities
+        super().__init__(wrappers, policy, by_plan, deterministic, wrapped)
 
-    def __enter__(self) -> Self:
-        return self
+    @override
+    def shown(self, indices: Ints) -> Offer:
+        return labelled(self.model, offers_shown(self.model, indices))
 
-    def __exit__(self, *exception: object) -> None:
-        self.exits.close()
+    @override
+    def probes(self, count: int) -> Ints:
+        width = len(self.wrappers.encoder.sizes)
+        for epoch in decision_epochs(self.model):
+            transitions = stage_at(self.model, epoch).expanded().transitions
+            if len(pairs := np.flatnonzero(~transitions.pair_forced)[:count]):
+                outcomes = np.resize(transitions.outcomes_in(pairs), count)
+                return encode(transitions, epoch, outcomes, width)
+        return np.zeros((0, width), np.int64)
 
-    def copy(self) -> "PolicyAdapter":
-        """The adapter of a deep copy of the policy, on the same environment."""
-        twin, shared = copy(self), [self.wrappers.core, *(w for w, _ in self.wrappers.links)]
-        parts = self._policy, self.own, self.agent
-        twin._policy, twin.own, twin.agent = deepcopy(parts, {id(each): each for each in shared})
-        return twin
+    @property
+    @override
+    def n_outcomes(self) -> float:
+        return total_outcomes(self.model)
+
+    @override
+    def answer(self, snapshot: Snapshot, indices: Ints) -> float:
+        if self.planned is None:
+            return super().answer(snapshot, indices)
+        if (key := indices.tobytes()) not in self._known:
+            self._known[key] = super().answer(snapshot, indices)
+        return self._known[key]
 
     @cached_property
     def rule_model(self) -> Model:
@@ -110,8 +124,8 @@ class PolicyAdapter:
 
     def probabilities(self, offers: OfferBatch) -> Floats:
         """The probability of accepting each of these offers."""
-        if isinstance(self._policy, OfferPolicy):
-            return self.ask_offers(offers)
+        if isinstance(self.policy, OfferPolicy):
+            return self.ask_offers(labelled(self.model, offers))
         probabilities = np.empty(len(offers.epoch))
         transfer = TransferredPolicy(self.planned.origin, self.model) if self.planned else None
         for epoch, rows in grouped(offers.epoch):
@@ -133,64 +147,18 @@ class PolicyAdapter:
             probabilities[rows] = self.ask_outcomes(epoch, distinct)[position]
         return probabilities
 
-    def answers(self, indices: Ints) -> Floats:
-        """The probability of accepting each of these index observations."""
-        if self.planned is not None:
-            return self.planned.probabilities(indices)
-        if self.agent is None:
-            return self.ask_offers(offers_shown(self.model, indices))
-        batches = self.batches.each(
-            len(indices), lambda rows: self.ask_agent(self.view(indices[rows]), indices[rows])
-        )
-        return np.concatenate([answers for _, answers in batches])
-
-    def answer(self, snapshot: Snapshot, indices: Ints) -> float:
-        """The probability of accepting the offer that `snapshot` shows, unless an agent plays."""
-        if self.planned is None:
-            answer = float(as_numbers(self._policy(snapshot.offer()), 1)[0])
-            if not 0 <= answer <= 1:
-                raise _no_probability(answer, self.name(offers_shown(self.model, indices), 0))
-            return answer
-        if (key := indices.tobytes()) not in self._known:
-            self._known[key] = float(self.planned.probabilities(indices)[0])
-        return self._known[key]
-
-    @cached_property
-    def snapshot(self) -> Snapshot:
-        """The stand-in for the environment as given."""
-        return Snapshot(self.wrappers, self.exits)
-
-    @cached_property
-    def viewer(self) -> Snapshot:
-        """The stand-in that makes the policy's observations."""
-        is_given = self.pipeline is self.wrappers
-        return self.snapshot if is_given else Snapshot(self.pipeline, self.exits)
-
-    @cached_property
-    def _sizes(self) -> tuple[int, ...]:
-        return observation_sizes(self.model)
-
     def name(self, offers: OfferBatch, row: int) -> str:
         """One of `offers` in words."""
-        *labels, reward, epoch = (each[0] for each in labelled(self.model, offers.take([row])))  # type: ignore[index]
-        state, action, next_state = map(quote, labels)
-        move = f" to {next_state} for {reward:g}" * int(offers.next_state[row] >= 0)
-        return f"the offer of {action} from {state}{move} in epoch {epoch}"
-
-    @cached_property
-    def batches(self) -> Batches:
-        """How much to ask at a time."""
-        width = sum(self._sizes) + int(getattr(self.pipeline.encoding.space, "n", 0))
-        agent = self.agent
-        return Batches(1 if agent is None else width, grows=not (agent and agent.is_stock))
+        return offer_name(labelled(self.model, offers.take([row])), 0)
 
     def _ask(self, epoch: int, batch: ObservationBatch) -> Iterator[tuple[slice, Floats]]:
         stage = stage_at(self.model, epoch).expanded()
 
         def ask(rows: slice) -> Floats:
             if self.agent is None:
-                return self.ask_offers(offers_of(stage, epoch, batch.outcomes[rows]))
-            indices = batch.indices(rows, epoch, len(self._sizes))
+                offers = offers_of(stage, epoch, batch.outcomes[rows])
+                return self.ask_offers(labelled(self.model, offers))
+            indices = batch.indices(rows, epoch, len(self.wrappers.encoder.sizes))
             return self.ask_agent(self.view(indices), indices)
 
         return self.batches.each(len(batch.outcomes), ask)
@@ -200,54 +168,3 @@ class PolicyAdapter:
         batch = ObservationBatch(stage_at(self.model, epoch).expanded().transitions, outcomes)
         return np.concatenate([[], *(answers for _, answers in self._ask(epoch, batch))])
 
-    def view(self, indices: Ints) -> Any:
-        """What the agent sees of these index observations."""
-        encoding = self.pipeline.encoding
-        if not self.pipeline.links:
-            is_plain = encoding.name == "indices"
-            return self.normalised(indices if is_plain else encoding.encode(indices.copy()))
-        return self.normalised(self.viewer.view(encoding, indices.copy()))
-
-    def normalised(self, seen: Any) -> Any:
-        """Observations after the agent's own VecNormalize, if it has one."""
-        return seen if self._normaliser is None else self._normaliser.normalize_obs(seen)
-
-    def ask_offers(self, offers: OfferBatch) -> Floats:
-        """An offer policy's probability of accepting each of `offers`."""
-        answers = as_numbers(self._policy.answers(self.model, offers), len(offers.epoch))
-        if (row := _invalid(answers)) is not None:
-            raise _no_probability(answers[row], self.name(offers, row))
-        return answers
-
-    def ask_agent(
-        self, seen: Any, indices: Ints, shown: bool = True, start: bool | None = None
-    ) -> Floats:
-        """The agent's probability of accepting each row of `seen`. `start` is for real steps."""
-        assert self.agent is not None
-        masks = self.viewer.masks(indices, shown) if self.agent.takes_masks else None
-        try:
-            answer = self.agent.answers(each_array(np.array, seen), len(indices), masks, start)
-        except InputError:
-            raise
-        except Exception as error:
-            shape = each_array(np.shape, seen)
-            error.add_note(f"A policy gets one observation a row, here {shape} in all.")
-            raise
-        answers = as_numbers(answer, len(indices))
-        if (row := _invalid(answers)) is not None:
-            observation = each_array(lambda part: part[row].tolist(), seen)
-            raise _no_probability(answers[row], f"observation {quote(observation)}")
-        return answers
-
-
-def _invalid(answers: Floats) -> int | None:
-    if not len(answers) or (answers.min() >= 0 and answers.max() <= 1):
-        return None
-    return int(np.argmin((answers >= 0) & (answers <= 1)))
-
-
-def _no_probability(answer: float, place: str) -> InputError:
-    return InputError(
-        f"the policy gave {answer} for {place}; an action is 0 or 1, and a probability of "
-        "accepting lies between them"
-    )

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from smdp_gym import InputError
+from smdp_gym import InputError, Model
 from smdp_gym.envs.encodings import ENCODINGS, encoding_for
 from smdp_gym.support import Array, Floats, notify, quote
 
@@ -116,7 +116,7 @@ def observation_pipeline(
             "wrapped=True for the wrapped ones, or wrapped=False to keep these"
         )
     if not (agent.predicts if wrapped is None else wrapped):
-        return WrapperChain(wrappers.encoding), None
+        return WrapperChain(wrappers.encoder), None
     space = getattr(agent.policy, "observation_space", None)
     space = space if isinstance(space, gym.Space) else None
     seen = wrappers if wrappers.observing else _as_trained(agent.policy, space, wrappers)
@@ -131,11 +131,11 @@ def observation_pipeline(
 
 def _as_trained(policy: Any, space: Space | None, wrappers: WrapperChain) -> WrapperChain:
     """For a plain environment or a model: the encoding and wrappers that the agent learned on."""
-    model, trained = wrappers.model, None
+    model, trained = wrappers.encoder.problem, None
     with suppress(InputError, AttributeError):
         trained = WrapperChain.of(policy.get_env())
     if trained is None:
-        if space is not None and space != wrappers.space:
+        if space is not None and space != wrappers.space and isinstance(model, Model):
             for name in ENCODINGS:
                 with suppress(InputError):
                     if (encoding := encoding_for(model, name)).space == space:
@@ -149,16 +149,18 @@ def _as_trained(policy: Any, space: Space | None, wrappers: WrapperChain) -> Wra
             f"the agent was trained under {', '.join(unknown)}, which is not applied here. If that "
             "changes observations, pass the wrapped environment to planners.simulate"
         )
-    if not observers and trained.encoding.name == wrappers.encoding.name:
+    if not observers and trained.encoder.name == wrappers.encoder.name:
         return wrappers
-    encoding = encoding_for(model, trained.encoding.name)
+    encoder = wrappers.encoder
+    if isinstance(model, Model):
+        encoder = encoding_for(model, trained.encoder.name)
     if (
         (wrappers.core is None or space != wrappers.space)
-        and encoding.space == trained.encoding.space
-        and (trained.model == model or not looks_beneath(trained))
+        and encoder.space == trained.encoder.space
+        and (trained.encoder.problem == model or not looks_beneath(trained))
         and not trained.opaque
     ):
-        return WrapperChain(encoding, trained.core, trained.links)
+        return WrapperChain(encoder, trained.core, trained.links)
     if observers and space is not None and space.shape == wrappers.space.shape:
         notify(
             f"the agent was trained under {', '.join(observers)}, which this environment lacks: "

@@ -6,13 +6,14 @@ from itertools import chain, islice
 import numpy as np
 
 from smdp_gym import InputError
+from smdp_gym.support import Ints
 from smdp_gym.envs.observations import has_choice
 from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
 
 from ...policies.offers import OfferBatch, offers_of, offers_shown
 from ...wrappers.chain import WrapperChain
 from ...wrappers.snapshot import Snapshot, each_array
-from .adapter import PolicyAdapter
+from .player import Player, offer_name
 from .playing import can_reset, play_episode
 
 _PROBES = 256
@@ -26,7 +27,7 @@ class NeedsEpisodes(InputError):
     """A policy that is no table over offers, so that only playing it can give its value."""
 
 
-def require_memoryless(adapter: PolicyAdapter) -> None:
+def require_memoryless(adapter: Player) -> None:
     """Raise `NeedsEpisodes` unless the policy is a table over offers."""
     if (memory := memory_of(adapter)) is not None:
         raise NeedsEpisodes(
@@ -35,10 +36,10 @@ def require_memoryless(adapter: PolicyAdapter) -> None:
         )
 
 
-def memory_of(adapter: PolicyAdapter) -> str | None:
+def memory_of(adapter: Player) -> str | None:
     """Why the policy is no table over offers, or None if nothing shows that."""
     agent = adapter.agent
-    if adapter.planned is not None:
+    if adapter.by_plan is not None:
         return None
     if opaque := adapter.pipeline.opaque:
         return f"what the policy sees through {', '.join(opaque)} is not the offer alone"
@@ -54,49 +55,43 @@ def memory_of(adapter: PolicyAdapter) -> str | None:
     return _examine(adapter, resets=False)
 
 
-def _examine(adapter: PolicyAdapter, resets: bool) -> str | None:
+def _examine(adapter: Player, resets: bool) -> str | None:
     """A table would freeze a policy's own coin tosses, even one toss for a whole batch."""
-    for epoch in decision_epochs(adapter.model):
-        transitions = stage_at(adapter.model, epoch).expanded().transitions
-        if len(pairs := np.flatnonzero(~transitions.pair_forced)[:_PROBES]):
-            break
-    else:
+    if not len(probes := adapter.probes(min(_PROBES, adapter.batches.least))):
         return None
-    outcomes = np.resize(transitions.outcomes_in(pairs), min(_PROBES, adapter.batches.least))
-    first = adapter.ask_outcomes(epoch, outcomes)
+    first = adapter.answers(probes)
     if adapter.agent is not None and adapter.agent.has_state:
         return _HAS_STATE
     try:
-        adapter.ask_outcomes(epoch, outcomes[:1])
+        adapter.answers(probes[:1])
     except Exception:  # It takes only real batches, so it cannot be played step by step.
-        repeats, replays = [outcomes], False
+        repeats, replays = [probes], False
     else:
         is_uniform = np.ptp(first) == 0 and not (adapter.agent and adapter.agent.is_stock)
-        repeats, replays = [outcomes, *[outcomes[:1]] * (_FEWEST_REPLAYED * is_uniform)], True
+        repeats, replays = [probes, *[probes[:1]] * (_FEWEST_REPLAYED * is_uniform)], True
     for asked in repeats:
-        change = np.abs(adapter.ask_outcomes(epoch, asked) - first[: len(asked)])
+        change = np.abs(adapter.answers(asked) - first[: len(asked)])
         if change.max() > _SAME:
-            offers = offers_of(stage_at(adapter.model, epoch).expanded(), epoch, asked)
-            return _two_answers(adapter, offers, int(change.argmax()))
+            return _two_answers(adapter, asked[[change.argmax()]])
     return _replay(adapter, resets) if replays else None
 
 
-def _replay(adapter: PolicyAdapter, resets: bool) -> str | None:
+def _replay(adapter: Player, resets: bool) -> str | None:
     """Play a few real episodes, and then ask about their offers as a table would."""
     if adapter.agent is not None and adapter.agent.is_stock and not adapter.pipeline.observing:
         return None
-    wanted = min(max(4 * total_outcomes(adapter.model), _FEWEST_REPLAYED), _MOST_REPLAYED)
+    wanted = int(min(max(4 * adapter.n_outcomes, _FEWEST_REPLAYED), _MOST_REPLAYED))
     coins = np.random.default_rng(0)
     # An agent's own training environment may hold another model, so it only lends its view.
     is_given = adapter.pipeline is adapter.wrappers
-    bare = WrapperChain(adapter.wrappers.encoding, adapter.wrappers.core)
+    bare = WrapperChain(adapter.wrappers.encoder, adapter.wrappers.core)
     snapshot = adapter.snapshot if is_given else Snapshot(bare, adapter.exits)
     played_steps = chain.from_iterable(
         play_episode(adapter, snapshot, seed, coins, resets, asks_always=False)
         for seed in range(wanted)
     )
     steps = [
-        step for step in islice(played_steps, wanted) if has_choice(adapter.model, step.indices)[0]
+        step for step in islice(played_steps, wanted) if bare.encoder.has_choice(step.indices)[0]
     ]
     if adapter.agent is not None and adapter.agent.has_state:
         return _HAS_STATE
@@ -104,9 +99,8 @@ def _replay(adapter: PolicyAdapter, resets: bool) -> str | None:
         return None
     steps.sort(key=lambda step: step.indices.tolist())
     indices = np.concatenate([step.indices for step in steps])
-    offers = offers_shown(adapter.model, indices)
     if adapter.agent is None:
-        answers = adapter.ask_offers(offers)
+        answers = adapter.answers(indices)
     else:
         seen = adapter.view(indices)
         played = each_array(lambda *parts: np.concatenate(parts), *(s.observation for s in steps))
@@ -119,12 +113,13 @@ def _replay(adapter: PolicyAdapter, resets: bool) -> str | None:
     change = np.abs(answers - [step.probability for step in steps])
     if change.max() <= _SAME or (adapter.agent is not None and adapter.agent.is_stock):
         return None
-    return _two_answers(adapter, offers, int(change.argmax()))
+    return _two_answers(adapter, indices[[change.argmax()]])
 
 
-def _two_answers(adapter: PolicyAdapter, offers: OfferBatch, row: int) -> str:
+def _two_answers(adapter: Player, indices: Ints) -> str:
+    offer = offer_name(adapter.shown(indices), 0)
     return (
-        f"the policy gave two answers for {adapter.name(offers, row)}: it has a memory, draws at "
+        f"the policy gave two answers for {offer}: it has a memory, draws at "
         "random (a function can give its probability of accepting instead), reads the "
         "environment, or does not answer each row of a batch on its own"
     )

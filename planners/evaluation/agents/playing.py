@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp_gym import InputError
+from smdp_gym import InputError, Model
 from smdp_gym.envs.observations import STATE, has_choice
 from smdp_gym.model.data import stage_at
 from smdp_gym.support import Ints, quote, random_word, require_memory
 
 from ...solvers.horizons import solver_for
 from ...wrappers.snapshot import Snapshot
-from .adapter import PolicyAdapter
+from .player import Player
 
 # Only play can show that a policy with a memory never ends.
 _MOST_STEPS = 200_000
@@ -35,7 +35,7 @@ class Step(NamedTuple):
 
 
 def play_episodes(
-    adapter: PolicyAdapter, seed: int, first: int, last: int, resets: bool = True
+    adapter: Player, seed: int, first: int, last: int, resets: bool = True
 ) -> Iterator[list[Step]]:
     """Play the environment as given. An episode's draws depend on its seed and number alone.
 
@@ -46,9 +46,9 @@ def play_episodes(
     key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
     seeds = random_word(key, np.arange(first, last, dtype=np.uint64)) >> np.uint64(2)
     coins = np.random.default_rng([seed, first])
-    longest = None
-    if not solver_for(adapter.model).always_ends:
-        longest = _MOST_STEPS + 10 * stage_at(adapter.model, 0).transitions.n_pairs
+    longest, problem = None, adapter.wrappers.encoder.problem
+    if isinstance(problem, Model) and not solver_for(problem).always_ends:
+        longest = _MOST_STEPS + 10 * stage_at(problem, 0).transitions.n_pairs
     with ExitStack() as exits:
         if adapter.agent and adapter.agent.hides_probabilities and "torch" in sys.modules:
             exits.enter_context(sys.modules["torch"].random.fork_rng([]))
@@ -57,7 +57,7 @@ def play_episodes(
             episode = play_episode(adapter, adapter.snapshot, each, coins, resets, asks_always=True)
             steps = list(islice(episode, longest))
             if not (steps[-1].terminated or steps[-1].truncated):
-                state = adapter.model.states[steps[-1].indices[0, STATE]]
+                state = adapter.wrappers.model.states[steps[-1].indices[0, STATE]]
                 raise InputError(
                     f"the policy may never end: after {longest:,} steps an episode is still "
                     f"going, in state {quote(state)}. Give the model a horizon or a discount "
@@ -67,7 +67,7 @@ def play_episodes(
 
 
 def play_episode(
-    adapter: PolicyAdapter,
+    adapter: Player,
     snapshot: Snapshot,
     seed: int,
     coins: np.random.Generator,
@@ -81,7 +81,7 @@ def play_episode(
     played, start, ended = snapshot.reset(seed), True, False
     while not ended:
         indices = snapshot.indices()
-        is_choice = has_choice(adapter.model, indices)[0]
+        is_choice = adapter.wrappers.encoder.has_choice(indices)[0]
         seen, probability = None, 1.0
         if agent is None:
             probability = adapter.answer(snapshot, indices) if is_choice else 1.0

@@ -1,0 +1,183 @@
+"""Ask a policy about index observations, of a model or of a network."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from smdp_gym.envs.observations import Offer
+from contextlib import ExitStack
+from copy import copy, deepcopy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from smdp_gym import InputError, Model
+from smdp_gym.envs.observations import observation_sizes
+from smdp_gym.model.data import expanded, stage_at
+from smdp_gym.support import Floats, Ints, grouped, quote
+
+from ...backups.distributions import backup_for
+from ...backups.fixed import FixedBackup
+from ...backups.rule import DecisionRule
+from ...backups.threads import Threads
+from ...policies.markov import MarkovPolicy, PlannedPolicy
+from ...policies.offer_policy import OfferPolicy
+from ...policies.offers import OfferBatch, find_outcomes, labelled, offers_of, offers_shown
+from ...policies.plan import Plan, PolicyLike
+from ...policies.policy import Policy, adapted, rules_of
+from ...policies.transfer import TransferredPolicy
+from ...wrappers.chain import WrapperChain
+from ...wrappers.snapshot import Snapshot, each_array
+from .agent import Agent, as_numbers, observation_pipeline
+from .batches import Batches, ObservationBatch
+
+
+class Player(ABC):
+    """A policy, facing a chain of wrappers. Use it as a context manager, which gives those back.
+
+    Attributes:
+        wrappers: The environment as given.
+        pipeline: The encoding and the wrappers that make the policy's observations.
+        by_plan: If the policy is a plan's, its probabilities of accepting index observations.
+        agent: The policy, if it reads observations.
+        own: The user's own function or object, which may have a `reset`.
+    """
+
+    def __init__(
+        self,
+        wrappers: WrapperChain,
+        policy: Any,
+        by_plan: Callable[[Ints], Floats] | None,
+        deterministic: bool,
+        wrapped: bool | None,
+    ) -> None:
+        self.wrappers, self.policy, self.by_plan = wrappers, policy, by_plan
+        self.agent, self.pipeline, self._normaliser = None, WrapperChain(wrappers.encoder), None
+        self.own: Any = policy.rule if isinstance(policy, OfferPolicy) else policy
+        self.exits = ExitStack()
+        if by_plan is None and not isinstance(policy, OfferPolicy):
+            self.agent = Agent(policy, deterministic)
+            self.pipeline, self._normaliser = observation_pipeline(self.agent, wrappers, wrapped)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.exits.close()
+
+    def copy(self) -> Self:
+        """The adapter of a deep copy of the policy, on the same environment."""
+        twin, shared = copy(self), [self.wrappers.core, *(w for w, _ in self.wrappers.links)]
+        parts = self.policy, self.own, self.agent
+        twin.policy, twin.own, twin.agent = deepcopy(parts, {id(each): each for each in shared})
+        return twin
+
+    @abstractmethod
+    def shown(self, indices: Ints) -> Offer:
+        """What these index observations offer, as one `Offer` of arrays."""
+
+    @abstractmethod
+    def probes(self, count: int) -> Ints:
+        """`count` index observations with a choice, or none if the problem seems to have none."""
+
+    @property
+    @abstractmethod
+    def n_outcomes(self) -> float:
+        """About how many offers the problem has."""
+
+    def answers(self, indices: Ints) -> Floats:
+        """The probability of accepting each of these index observations."""
+        if self.by_plan is not None:
+            return self.by_plan(indices)
+        if self.agent is None:
+            return self.ask_offers(self.shown(indices))
+        batches = self.batches.each(
+            len(indices), lambda rows: self.ask_agent(self.view(indices[rows]), indices[rows])
+        )
+        return np.concatenate([answers for _, answers in batches])
+
+    def answer(self, snapshot: Snapshot, indices: Ints) -> float:
+        """The probability of accepting the offer that `snapshot` shows, unless an agent plays."""
+        if self.by_plan is not None:
+            return float(self.by_plan(indices)[0])
+        answer = float(as_numbers(self.policy(snapshot.offer()), 1)[0])
+        if not 0 <= answer <= 1:
+            raise _no_probability(answer, offer_name(self.shown(indices), 0))
+        return answer
+
+    @cached_property
+    def snapshot(self) -> Snapshot:
+        """The stand-in for the environment as given."""
+        return Snapshot(self.wrappers, self.exits)
+
+    @cached_property
+    def viewer(self) -> Snapshot:
+        """The stand-in that makes the policy's observations."""
+        is_given = self.pipeline is self.wrappers
+        return self.snapshot if is_given else Snapshot(self.pipeline, self.exits)
+
+    @cached_property
+    def batches(self) -> Batches:
+        """How much to ask at a time."""
+        agent, space = self.agent, self.pipeline.encoder.space
+        width = sum(self.wrappers.encoder.sizes) + int(getattr(space, "n", 0))
+        return Batches(1 if agent is None else width, grows=not (agent and agent.is_stock))
+
+    def view(self, indices: Ints) -> Any:
+        """What the agent sees of these index observations."""
+        encoding = self.pipeline.encoder
+        if not self.pipeline.links:
+            is_plain = encoding.name == "indices"
+            return self.normalised(indices if is_plain else encoding.encode(indices.copy()))
+        return self.normalised(self.viewer.view(encoding, indices.copy()))
+
+    def normalised(self, seen: Any) -> Any:
+        """Observations after the agent's own VecNormalize, if it has one."""
+        return seen if self._normaliser is None else self._normaliser.normalize_obs(seen)
+
+    def ask_offers(self, offers: Offer) -> Floats:
+        """An offer policy's probability of accepting each of `offers`, whose fields are arrays."""
+        answers = as_numbers(self.policy.answers(offers), np.size(offers.epoch))
+        if (row := _invalid(answers)) is not None:
+            raise _no_probability(answers[row], offer_name(offers, row))
+        return answers
+
+    def ask_agent(
+        self, seen: Any, indices: Ints, shown: bool = True, start: bool | None = None
+    ) -> Floats:
+        """The agent's probability of accepting each row of `seen`. `start` is for real steps."""
+        assert self.agent is not None
+        masks = self.viewer.masks(indices, shown) if self.agent.takes_masks else None
+        try:
+            answer = self.agent.answers(each_array(np.array, seen), len(indices), masks, start)
+        except InputError:
+            raise
+        except Exception as error:
+            shape = each_array(np.shape, seen)
+            error.add_note(f"A policy gets one observation a row, here {shape} in all.")
+            raise
+        answers = as_numbers(answer, len(indices))
+        if (row := _invalid(answers)) is not None:
+            observation = each_array(lambda part: part[row].tolist(), seen)
+            raise _no_probability(answers[row], f"observation {quote(observation)}")
+        return answers
+
+
+def _invalid(answers: Floats) -> int | None:
+    if not len(answers) or (answers.min() >= 0 and answers.max() <= 1):
+        return None
+    return int(np.argmin((answers >= 0) & (answers <= 1)))
+
+
+def _no_probability(answer: float, place: str) -> InputError:
+    return InputError(
+        f"the policy gave {answer} for {place}; an action is 0 or 1, and a probability of "
+        "accepting lies between them"
+    )
+
+
+def offer_name(offers: Offer, row: int) -> str:
+    """One of `offers`, whose fields are arrays, in words."""
+    *labels, reward, epoch = (each[row] for each in offers)  # type: ignore[index]
+    state, action, next_state = map(quote, labels)
+    move = f" to {next_state} for {reward:g}" * (not np.isnan(reward))
+    return f"the offer of {action} from {state}{move} in epoch {epoch}"

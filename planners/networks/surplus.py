@@ -1,0 +1,58 @@
+"""A control variate for any policy on a network: the luck in the surplus over some prices."""
+
+import numpy as np
+
+from smdp_gym.envs.networks.dynamics import LEFT, WHEN
+from smdp_gym.envs.networks.features import NetworkFeatures
+from smdp_gym.model.network import Demand
+from smdp_gym.support import Floats, Ints, allocating_kernel
+
+from .groups import Groups, decompose
+from .paths import add_prices, add_surplus
+from .prices import Prices
+
+
+class Surplus:
+    """What a request pays above its price, if anything. The network need not be the prices' own."""
+
+    def __init__(self, prices: Prices, features: NetworkFeatures) -> None:
+        self._prices, self._features = prices, features
+        self._groups = decompose(features.demand, prices.members)
+
+    def luck(self, indices: Ints) -> Floats:
+        """The surplus at each index observation, less what was expected before its request came.
+
+        Its mean is 0, however the policy got there.
+        """
+        prices, demand, groups = self._prices, self._features.demand, self._groups
+        epoch, left, uses, amount = self._features.read(indices)
+        expected, states = np.zeros(len(indices)), prices.states(left)
+        expect = _expect.for_work(len(indices) * len(groups.part_use))
+        expect(groups, demand, prices.values, np.ascontiguousarray(epoch), states, expected)
+        return np.maximum(amount - prices.cutoffs(epoch, left, uses), 0) - expected
+
+
+@allocating_kernel
+def _expect(
+    groups: Groups, demand: Demand, values: Floats, epochs: Ints, states: Ints, out: Floats
+) -> None:
+    """Add the expected surplus to `out`, for the groups' `states`, a run of one epoch at a time."""
+    low = 0
+    while low < len(out):
+        epoch, high = epochs[low], low + 1
+        while high < len(out) and epochs[high] == epoch:
+            high += 1
+        prices, total = np.empty((len(groups.step), high - low)), np.empty(high - low)
+        later = values[epoch + 1]
+        for use in range(len(prices)):
+            group = groups.use_group[use]
+            shift = groups.first_fit[use] - groups.first_state[group]
+            for row in range(high - low):
+                state = states[low + row, group]
+                fits = groups.fits[shift + state]
+                prices[use, row] = later[state] - later[state - groups.step[use]] if fits else np.inf
+        for request in range(len(demand.units)):
+            if (chance := demand.probability[epoch, request]) > 0:
+                add_prices(groups, prices, request, -1, total)
+                add_surplus(demand.rewards, request, chance, total, out[low:high])
+        low = high

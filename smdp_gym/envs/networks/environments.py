@@ -1,0 +1,150 @@
+"""`SMDPNetwork-v0`, single and vector."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from typing_extensions import override
+
+from ...support.arrays import Array, Bools, Floats, Ints
+from ..base_encoding import Start
+from ..base_env import EpisodeError, Info
+from ..dynamics import OVER, UNSEEN
+from ..observations import Offer
+from ..registry import build_network
+from ..rendering import Frame
+from ..single import NOT_UNDER_WAY, Action, SingleEnv, checked_action
+from ..vector import WORK_PER_COPY, NativeVectorEnv
+from .dynamics import OUTCOME, arrive, reset_network_copies, settle, step_network_copies
+from .features import NetworkFeatures
+from .frames import network_frame
+
+
+class NetworkEnv(SingleEnv):
+    """Accept or reject requests for several resources.
+
+    Actions:
+        `Discrete(2)`: 0 rejects and 1 accepts. One step is one epoch. Where no request comes, or
+        it does not fit, nothing is shown and both do the same.
+
+    Observations:
+        A float32 vector: the amount, with the largest of the network as 3; the time left, from 1
+        to -1; whether a request is shown; what is left of each resource, from 1 for all to -1 for
+        none; and likewise what would be left after accepting.
+
+    Rewards:
+        What an accepted request pays. The plain sum is the objective, so agents need `gamma=1`.
+
+    Start:
+        With all capacities, or as set by `options={"state": left}`, a mapping or a tuple.
+
+    End:
+        `terminated` at the horizon.
+
+    Info:
+        `action_mask` marks the choices that are real.
+
+    Arguments:
+        `network=`, a `ResourceNetwork` or a path; without it, those of `smdp_gym.airline`.
+    """
+
+    encoding: NetworkFeatures
+
+    def __init__(
+        self, *, render_mode: str | None = None, observation: str = "features", **keywords: object
+    ) -> None:
+        self.network = build_network(keywords)
+        super().__init__(NetworkFeatures(self.network, observation), render_mode)
+
+    @override
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
+        """Start an episode. `seed` seeds the requests only, never the network."""
+        left = self.chosen_start(options)
+        super().reset(seed=seed)
+        self.lent_at = None
+        self.forget_draws()
+        return self._show([0, UNSEEN, *left.tolist()])
+
+    @override
+    def step(self, action: Action) -> tuple[Array, float, bool, bool, Info]:
+        """Reject (0) or accept (1) the request on offer."""
+        if self.position is None or self.position[OUTCOME] == OVER:
+            raise EpisodeError(NOT_UNDER_WAY)
+        position: Any = list(self.position)  # The interpreter reads a list sooner than an array.
+        reward = settle(self.encoding.demand, position, bool(checked_action(action)))
+        self.detect_reseeding()
+        observation, info = self._show(position)
+        return observation, float(reward), bool(position[OUTCOME] == OVER), False, info
+
+    @property
+    def offer(self) -> Offer | None:
+        """The request on offer, with tuples of what is left as states; None if there is none."""
+        if self.position is None:
+            return None
+        return self.encoding.offers(indices := self.indices(), indices[:, OUTCOME])[0]
+
+    def action_masks(self) -> Bools:
+        """(2,) whether rejecting and accepting are real choices, as sb3-contrib asks for it."""
+        outcome = OVER if self.position is None else self.position[OUTCOME]
+        return np.array([outcome >= 0, outcome != OVER])
+
+    def indices(self) -> Ints:
+        """The present observation as indices, in a batch of one."""
+        if self.position is None:
+            raise EpisodeError("there is no observation yet: call reset first")
+        return np.array([self.position])
+
+    def place_at(self, indices: Ints) -> None:
+        """Stand at this one index observation."""
+        self.position = tuple(np.ravel(indices).tolist())
+
+    @override
+    def frame(self, position: Sequence[int], mode: str) -> Frame:
+        return network_frame(self.encoding, position, mode)
+
+    def _show(self, position: Any) -> tuple[Array, Info]:
+        """Draw the request of `position`'s epoch, and stand there."""
+        draws = self.uniforms or self.draw_ahead()
+        arrive(self.encoding.demand, position, draws.pop(), draws.pop())
+        self.position = tuple(map(int, position))
+        if self.render_mode == "human":
+            self.render()
+        mask = self.action_masks().astype(np.int8)
+        return self.encoding.observe_one(self.position), {"action_mask": mask}
+
+
+class NetworkVectorEnv(NativeVectorEnv):
+    """`num_envs` copies of `NetworkEnv`."""
+
+    encoding: NetworkFeatures
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        observation: str = "features",
+        max_episode_steps: int | None = None,
+        **keywords: object,
+    ) -> None:
+        self.network = build_network(keywords)
+        features = NetworkFeatures(self.network, observation)
+        super().__init__(features, num_envs, autoreset_mode, render_mode, max_episode_steps)
+
+    @override
+    def start_copies(self, chosen: Ints, start: Start, key: np.uint64, streams: Ints) -> None:
+        restart = reset_network_copies.for_work(WORK_PER_COPY * len(chosen))
+        restart(self.encoding.demand, self.copies, chosen, start, key, streams)
+
+    @override
+    def advance_copies(
+        self, accept: Bools, key: np.uint64, streams: Ints, rewards: Floats, ended: Bools
+    ) -> None:
+        step = step_network_copies.for_work(WORK_PER_COPY * len(accept))
+        step(self.encoding.demand, self.copies, accept, key, streams, rewards, ended)
+
+    @override
+    def frames(self, mode: str) -> tuple[Frame, ...]:
+        return tuple(network_frame(self.encoding, each, mode) for each in self.indices().tolist())

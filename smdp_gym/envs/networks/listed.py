@@ -1,0 +1,64 @@
+"""Lets a plan for a small network's listed model read the network's own observations."""
+
+from functools import cached_property
+
+import numpy as np
+from typing_extensions import override
+
+from ...model.core import Model
+from ...support.arrays import Array, Ints
+from ..base_encoding import Encoding, Space
+from ..dynamics import UNSEEN
+from ..observations import EPOCH, NEXT_STATE, STATE
+from .features import Bookings, NetworkFeatures
+
+
+class ListedFeatures(Encoding):
+    """A network's observations, for the indices of its `to_model()`."""
+
+    name = "features"
+
+    def __init__(self, features: NetworkFeatures, model: Model | None = None) -> None:
+        super().__init__(features.network.to_model() if model is None else model)
+        self._features, self._shape = features, tuple(features.demand.capacities + 1)
+
+    @override
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self._features, self.model)
+
+    @cached_property
+    @override
+    def space(self) -> Space:
+        return self._features.space
+
+    @override
+    def observe(self, indices: Ints, outcomes: Ints) -> Array:
+        state = indices[:, STATE]
+        left, after = (
+            np.column_stack(np.unravel_index(each, self._shape))
+            for each in (state, np.where(outcomes >= 0, indices[:, NEXT_STATE], state))
+        )
+        amount = self.amounts(indices, outcomes) * (left != after).any(axis=1)
+        return self._features.features(Bookings(indices[:, EPOCH], left, left - after, amount))
+
+    @override
+    def decode(self, observations: object) -> Ints:
+        epoch, left, uses, amount = bookings = self._features.decode(observations)
+        state, next_state = (
+            np.ravel_multi_index(tuple(each.T), self._shape) for each in (left, left - uses)
+        )
+        phase, scaled = np.zeros_like(epoch), self._features.scaled
+        first, count, stride = self.move_outcomes(epoch, state, phase, next_state)
+        count *= state != next_state
+        first = np.where(count > 0, first, UNSEEN)
+        indices = self.indices(epoch, state, phase, first)
+        low, high = np.zeros_like(count), np.maximum(count - 1, 0)
+        while (searching := low < high).any():
+            middle = (low + high) // 2
+            amounts = self.amounts(indices, first + middle * stride)
+            below = searching & (scaled(amounts) < scaled(amount))
+            low, high = np.where(below, middle + 1, low), np.where(below, high, middle)
+        outcomes = first + low * stride
+        indices, given = self.indices(epoch, state, phase, outcomes), self._features.features(bookings)
+        self.require_valid((self.observe(indices, outcomes) == given).all(axis=1), given)
+        return indices
