@@ -4,19 +4,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from smdp_gym.envs.observations import has_choice
-from smdp_gym.envs.features import row_keys
 from smdp_gym import ResourceNetwork
-from smdp_gym.model.labels import Labels
+from smdp_gym.envs.features import row_keys
 from smdp_gym.envs.networks.features import ACTION, NetworkFeatures
-from ..networks.solve import NetworkPlan
-from .agents.network_player import NetworkPlayer
+from smdp_gym.model.labels import Labels
 from smdp_gym.support import Ints, Progress, require_memory, whole_number
 
+from ..networks.solve import NetworkPlan
 from ..policies.offers import OfferBatch, label_column, offers_shown
 from ..policies.plan import PolicyLike
 from ..wrappers.chain import Problem, WrapperChain
 from .agents.adapter import PolicyAdapter
+from .agents.network_player import NetworkPlayer
 from .agents.playing import play_episodes
 
 if TYPE_CHECKING:

@@ -24,6 +24,8 @@ from smdp_gym.support import (
 )
 
 from ..backups.threads import Threads
+from ..networks.solve import NetworkPlan
+from ..networks.surplus import Surplus
 from ..policies.plan import PolicyLike
 from ..solvers.chains import require_playable
 from ..solvers.horizons import solver_for
@@ -31,13 +33,11 @@ from ..wrappers.chain import Problem, WrapperChain
 from .advantages import Advantages
 from .agents.adapter import PolicyAdapter
 from .agents.memory import memory_of
+from .agents.network_player import NetworkPlayer
+from .agents.player import Player
 from .agents.playing import can_reset, play_episodes
 from .coverage import RareOutcomes, count_visits, notify_if_far_from_exact
-from ..networks.solve import NetworkPlan
-from .agents.player import Player
-from .agents.network_player import NetworkPlayer
 from .network_rollout import notify_of_rare_requests, play_in_batches, play_in_order, surplus_for
-from ..networks.surplus import Surplus
 from .rollout import Rollout
 
 _DEFAULT_EPISODES, _DEFAULT_STEPWISE = 100_000, 10_000
@@ -142,7 +142,7 @@ def simulate(
             f"under {', '.join(wrappers.changing)}: leave out one or the other"
         )
     policies = [policy] if against is None else [policy, against]
-    sample, workers = _Sample(episodes, precision, confidence), Threads(threads)
+    sample, workers = _Sampling(episodes, precision, confidence), Threads(threads)
     with workers.started(), ExitStack() as exits:
         if isinstance(wrappers.encoder, NetworkFeatures):
             players = [
@@ -159,7 +159,7 @@ def simulate(
         return _on_model(adapters, seed, sample, stepwise, advantages)
 
 
-class _Sample(NamedTuple):
+class _Sampling(NamedTuple):
     """How much to play, as `simulate` was told."""
 
     episodes: int | None
@@ -210,7 +210,7 @@ class _Manner:
 def _on_model(
     adapters: Sequence[PolicyAdapter],
     seed: int,
-    sample: _Sample,
+    sample: _Sampling,
     asked: bool,
     advantages: Advantages | None,
 ) -> Estimate:
@@ -226,7 +226,9 @@ def _on_model(
         for each in adapters
     ]
     base = None if advantages is None else advantages.plan.value if len(plays) == 1 else 0.0
-    estimate, totals = sample.draw(plays, _DEFAULT_STEPWISE if stepwise else _DEFAULT_EPISODES, base)
+    estimate, totals = sample.draw(
+        plays, _DEFAULT_STEPWISE if stepwise else _DEFAULT_EPISODES, base
+    )
     count, losses = totals.shape[1], 0 if advantages is None else np.count_nonzero(totals[1])
     # Played step by step, any policy but a plan's may have a memory that nothing has shown.
     is_table = not stepwise or all(each.planned is not None for each in adapters)
@@ -246,7 +248,7 @@ def _on_model(
 def _on_network(
     players: Sequence[NetworkPlayer],
     seed: int,
-    sample: _Sample,
+    sample: _Sampling,
     asked: bool,
     surplus: Surplus | None,
 ) -> Estimate:

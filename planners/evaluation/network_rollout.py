@@ -9,7 +9,7 @@ import numpy as np
 
 from smdp_gym.envs.networks.environments import NetworkVectorEnv
 from smdp_gym.envs.networks.features import NetworkFeatures
-from smdp_gym.support import Floats, notify, spans
+from smdp_gym.support import Floats, notify
 
 from ..networks.policy import NetworkPolicy
 from ..networks.solve import solve_network

@@ -51,7 +51,9 @@ class NetworkPolicy:
                 "a policy takes the observation alone, not all that reset or step gave"
             )
         epoch, left, uses, amount = self._features.decode(observation)
-        cutoffs = self.prices.cutoffs(np.minimum(epoch, self.prices.network.horizon - 1), left, uses)
+        cutoffs = self.prices.cutoffs(
+            np.minimum(epoch, self.prices.network.horizon - 1), left, uses
+        )
         # Rounded alike, a reward that equals its cut-off is still accepted.
         actions = (self._features.scaled(amount) >= self._features.scaled(cutoffs)).astype(np.int64)
         return actions if np.ndim(observation) > 1 else int(actions[0])

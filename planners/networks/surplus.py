@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from smdp_gym.envs.networks.dynamics import LEFT, WHEN
 from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.model.network import Demand
 from smdp_gym.support import Floats, Ints, allocating_kernel
@@ -28,20 +27,24 @@ class Surplus:
         epoch, left, uses, amount = self._features.read(indices)
         expected, states = np.zeros(len(indices)), prices.states(left)
         expect = _expect.for_work(len(indices) * len(groups.part_use))
-        expect(groups, demand, prices.values, np.ascontiguousarray(epoch), states, expected)
+        bounds = np.flatnonzero(np.diff(epoch, prepend=-1, append=-1))
+        expect(groups, demand, prices.values, epoch[bounds[:-1]], bounds, states, expected)
         return np.maximum(amount - prices.cutoffs(epoch, left, uses), 0) - expected
 
 
 @allocating_kernel
 def _expect(
-    groups: Groups, demand: Demand, values: Floats, epochs: Ints, states: Ints, out: Floats
+    groups: Groups,
+    demand: Demand,
+    values: Floats,
+    epochs: Ints,
+    bounds: Ints,
+    states: Ints,
+    out: Floats,
 ) -> None:
-    """Add the expected surplus to `out`, for the groups' `states`, a run of one epoch at a time."""
-    low = 0
-    while low < len(out):
-        epoch, high = epochs[low], low + 1
-        while high < len(out) and epochs[high] == epoch:
-            high += 1
+    """Add the expected surplus to `out`, for the groups' `states`. `bounds` part them by epoch."""
+    for run in range(len(epochs)):
+        epoch, low, high = epochs[run], bounds[run], bounds[run + 1]
         prices, total = np.empty((len(groups.step), high - low)), np.empty(high - low)
         later = values[epoch + 1]
         for use in range(len(prices)):
@@ -50,9 +53,11 @@ def _expect(
             for row in range(high - low):
                 state = states[low + row, group]
                 fits = groups.fits[shift + state]
-                prices[use, row] = later[state] - later[state - groups.step[use]] if fits else np.inf
+                prices[use, row] = (
+                    later[state] - later[state - groups.step[use]] if fits else np.inf
+                )
         for request in range(len(demand.units)):
-            if (chance := demand.probability[epoch, request]) > 0:
+            chance = demand.probability[epoch, request]
+            if chance > 0:
                 add_prices(groups, prices, request, -1, total)
                 add_surplus(demand.rewards, request, chance, total, out[low:high])
-        low = high

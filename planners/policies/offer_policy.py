@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from smdp_gym import InputError, Model
+from smdp_gym import InputError
 from smdp_gym.envs.observations import Offer
 from smdp_gym.support import quote
 
-from .offers import OfferBatch, label_array, labelled
+from .offers import label_array
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,15 @@
 """The optimum, and the two values that frame it."""
 
 from dataclasses import replace
-from smdp_gym.envs.networks.features import NetworkFeatures
-from smdp_gym.envs.networks.listed import ListedFeatures
-from smdp_gym.envs.encodings import encoding_for
-from smdp_gym.envs.base_encoding import Encoding
 from typing import Literal
 
 import numpy as np
 
 from smdp_gym import InputError, ResourceNetwork
+from smdp_gym.envs.base_encoding import Encoding
+from smdp_gym.envs.encodings import encoding_for
+from smdp_gym.envs.networks.features import NetworkFeatures
+from smdp_gym.envs.networks.listed import ListedFeatures
 from smdp_gym.model.data import with_unseen
 from smdp_gym.support import quote
 

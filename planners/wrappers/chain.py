@@ -12,9 +12,9 @@ import gymnasium as gym
 import numpy as np
 
 from smdp_gym import InputError, Model, ResourceNetwork
-from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.envs.base_encoding import Encoder, Encoding
 from smdp_gym.envs.encodings import encoding_for
+from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.model.core import model_of
 from smdp_gym.model.data import most_actions, stage_at
 from smdp_gym.support import notify, quote

@@ -11,9 +11,9 @@ from copy import deepcopy
 import gymnasium as gym
 import numpy as np
 
+from smdp_gym import ResourceNetwork
 from smdp_gym.envs.base_encoding import Encoder
 from smdp_gym.envs.networks.environments import NetworkEnv
-from smdp_gym import ResourceNetwork
 from smdp_gym.envs.observations import Offer
 from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.support import Array, Ints

@@ -270,4 +270,3 @@ class Encoding(Encoder):
         slot = tables.state_base[np.minimum(epoch, tables.n_stages - 1)] + state
         pair = tables.first_pair[slot] + phase
         return pair, (pair < tables.first_pair[slot + 1]) & (epoch < (tables.horizon or 1))
-

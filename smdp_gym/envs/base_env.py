@@ -10,8 +10,6 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 
-from ..model.core import Model
-from ..model.data import find_state, stage_at
 from ..support.errors import InputError, quote
 from .base_encoding import Encoder, Start
 from .encodings import encoding_for

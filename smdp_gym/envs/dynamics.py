@@ -302,6 +302,9 @@ def step_copies(
     # Choices cannot be predicted and offers can, so apart the processor overlaps many offers.
     for copy in range(len(accept)):
         epoch, state = observation[copy, EPOCH] & INDEX, observation[copy, STATE] & INDEX
-        phase, uniform_draw = observation[copy, PHASE] & INDEX, copy_uniform(key, streams, copy, 3, 2)
+        phase, uniform_draw = (
+            observation[copy, PHASE] & INDEX,
+            copy_uniform(key, streams, copy, 3, 2),
+        )
         outcome = OVER if ended[copy] else offer(tables, packed, epoch, state, phase, uniform_draw)
         _place(tables, copies, copy, epoch, state, phase, outcome)

@@ -13,13 +13,16 @@ from gymnasium.envs.registration import EnvSpec
 from typing_extensions import override
 
 from ..files.archive import load
+from ..files.networks.reading import read_network
 from ..files.source import PARQUET_MAGIC, ZIP_MAGIC, is_frame, name_of, naming
 from ..files.tables.reading import read_table
 from ..model.core import Model, model_of
+from ..model.network import ResourceNetwork, network_of
 from ..model.writing import MANIFEST
 from ..problems.admissions import admissions
 from ..problems.grid import grid, looks_like_map, read_map
 from ..problems.investment import investment
+from ..problems.networks import airline
 from ..problems.offers import offers, sample_fares
 from ..problems.routing import routing
 from ..support.errors import ArgumentError, InputError, quote

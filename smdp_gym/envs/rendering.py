@@ -205,5 +205,3 @@ class Window:
 
             pyplot.close(self._picture.figure)
             self._picture = None
-
-

@@ -10,9 +10,9 @@ from typing_extensions import override
 from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
 from .base_encoding import Encoder, Encoding, Observation
-from .encodings import encoding_for
 from .base_env import BaseEnv, EpisodeError, Info
 from .dynamics import BLIND, OVER, advance, begin, is_choice, offer
+from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
 from .registry import build_problem
 from .rendering import Frame, Window, render

@@ -12,9 +12,9 @@ from ..support.arrays import Array, Bools, Floats, Ints
 from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
 from .base_encoding import Encoder, Encoding, Observation, Start
-from .encodings import encoding_for
 from .base_env import BaseEnv, EpisodeError, Info
 from .dynamics import OVER, Copies, is_choice, reset_copies, step_copies
+from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
 from .registry import build_problem
 from .rendering import Frame, render

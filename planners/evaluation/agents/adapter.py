@@ -1,26 +1,22 @@
 """Ask any kind of policy what it accepts."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
-from copy import copy, deepcopy
 from functools import cached_property
-from typing import Any, Self
 
 import numpy as np
 from typing_extensions import override
-from .player import Player, offer_name
-from ...networks.solve import NetworkPlan
-from ...networks.policy import NetworkPolicy
 
 from smdp_gym import InputError, Model
 from smdp_gym.envs.observations import Offer, encode
 from smdp_gym.model.data import decision_epochs, expanded, stage_at, total_outcomes
-from smdp_gym.support import Floats, Ints, grouped, quote
+from smdp_gym.support import Floats, Ints, grouped
 
 from ...backups.distributions import backup_for
 from ...backups.fixed import FixedBackup
 from ...backups.rule import DecisionRule
 from ...backups.threads import Threads
+from ...networks.policy import NetworkPolicy
+from ...networks.solve import NetworkPlan
 from ...policies.markov import MarkovPolicy, PlannedPolicy
 from ...policies.offer_policy import OfferPolicy
 from ...policies.offers import OfferBatch, find_outcomes, labelled, offers_of, offers_shown
@@ -28,9 +24,9 @@ from ...policies.plan import Plan, PolicyLike
 from ...policies.policy import Policy, adapted, rules_of
 from ...policies.transfer import TransferredPolicy
 from ...wrappers.chain import WrapperChain
-from ...wrappers.snapshot import Snapshot, each_array
-from .agent import Agent, as_numbers, observation_pipeline
-from .batches import Batches, ObservationBatch
+from ...wrappers.snapshot import Snapshot
+from .batches import ObservationBatch
+from .player import Player, offer_name
 
 
 class PolicyAdapter(Player):
@@ -167,4 +163,3 @@ class PolicyAdapter(Player):
         """The probability of accepting each of these outcomes of the expanded stage."""
         batch = ObservationBatch(stage_at(self.model, epoch).expanded().transitions, outcomes)
         return np.concatenate([[], *(answers for _, answers in self._ask(epoch, batch))])
-

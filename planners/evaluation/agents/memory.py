@@ -7,10 +7,7 @@ import numpy as np
 
 from smdp_gym import InputError
 from smdp_gym.support import Ints
-from smdp_gym.envs.observations import has_choice
-from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
 
-from ...policies.offers import OfferBatch, offers_of, offers_shown
 from ...wrappers.chain import WrapperChain
 from ...wrappers.snapshot import Snapshot, each_array
 from .player import Player, offer_name

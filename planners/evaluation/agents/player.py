@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from smdp_gym.envs.observations import Offer
 from contextlib import ExitStack
 from copy import copy, deepcopy
 from functools import cached_property
@@ -10,25 +9,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from smdp_gym import InputError, Model
-from smdp_gym.envs.observations import observation_sizes
-from smdp_gym.model.data import expanded, stage_at
-from smdp_gym.support import Floats, Ints, grouped, quote
+from smdp_gym import InputError
+from smdp_gym.envs.observations import Offer
+from smdp_gym.support import Floats, Ints, quote
 
-from ...backups.distributions import backup_for
-from ...backups.fixed import FixedBackup
-from ...backups.rule import DecisionRule
-from ...backups.threads import Threads
-from ...policies.markov import MarkovPolicy, PlannedPolicy
 from ...policies.offer_policy import OfferPolicy
-from ...policies.offers import OfferBatch, find_outcomes, labelled, offers_of, offers_shown
-from ...policies.plan import Plan, PolicyLike
-from ...policies.policy import Policy, adapted, rules_of
-from ...policies.transfer import TransferredPolicy
 from ...wrappers.chain import WrapperChain
 from ...wrappers.snapshot import Snapshot, each_array
 from .agent import Agent, as_numbers, observation_pipeline
-from .batches import Batches, ObservationBatch
+from .batches import Batches
 
 
 class Player(ABC):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smdp_gym import InputError, Model
-from smdp_gym.envs.observations import STATE, has_choice
+from smdp_gym.envs.observations import STATE
 from smdp_gym.model.data import stage_at
 from smdp_gym.support import Ints, quote, random_word, require_memory
 

@@ -59,6 +59,9 @@ class ListedFeatures(Encoding):
             below = searching & (scaled(amounts) < scaled(amount))
             low, high = np.where(below, middle + 1, low), np.where(below, high, middle)
         outcomes = first + low * stride
-        indices, given = self.indices(epoch, state, phase, outcomes), self._features.features(bookings)
+        indices, given = (
+            self.indices(epoch, state, phase, outcomes),
+            self._features.features(bookings),
+        )
         self.require_valid((self.observe(indices, outcomes) == given).all(axis=1), given)
         return indices
