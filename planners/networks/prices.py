@@ -35,7 +35,8 @@ class Prices:
     def states(self, left: Ints) -> Ints:
         """(n, n_groups) where in `values` each group stands, for (n, n_resources) units left."""
         # Whole numbers are exact in floats, whose product is many times quicker.
-        return (left.astype(float) @ self._strides.astype(float)).astype(int) + self._first_state
+        within = left.astype(float) @ self._strides.astype(float)
+        return np.asarray(within.astype(np.int64) + self._first_state)
 
     def of_resource(self, resource: int) -> Floats:
         """(horizon, capacity) the price of one unit with 1, 2, ... left, and all else unsold."""

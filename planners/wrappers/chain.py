@@ -94,7 +94,7 @@ class WrapperChain:
 
     @staticmethod
     def of(problem: AnyEnv) -> "WrapperChain":
-        """The chain of a model or a network, or of a single, vector or Stable-Baselines3 environment."""
+        """The chain of a problem, or of a single, vector or Stable-Baselines3 environment."""
         if isinstance(problem, WrapperChain):
             return problem
         if isinstance(problem, Model):

@@ -113,8 +113,9 @@ class Encoder(ABC):
         """Raise for the first observation in `batch` that is not `valid`."""
         if not valid.all():
             raise InputError(
-                f"{quote(batch[np.argmin(valid)].tolist())} is no observation of this {self.noun} with "
-                f"observation={self.name!r}; is it another {self.noun}'s, or changed by a wrapper?"
+                f"{quote(batch[np.argmin(valid)].tolist())} is no observation of this {self.noun} "
+                f"with observation={self.name!r}; is it another {self.noun}'s, or changed by a "
+                "wrapper?"
             )
 
 

@@ -94,13 +94,13 @@ def build_network(keywords: Mapping[str, Any]) -> ResourceNetwork:
         return call_with(partial(read_network, network), others, os.fspath(network))
     if others:
         raise ArgumentError(
-            f"unexpected keyword argument {quote(next(iter(others)))}: a finished network takes none"
+            f"unexpected keyword argument {quote(min(others))}: a finished network takes none"
         )
     return network_of(network)
 
 
 class _ModelSpec(EnvSpec):
-    """The spec of an environment whose `model=` or `network=` is an object, which JSON cannot hold."""
+    """The spec of an environment whose problem is given as an object, which JSON cannot hold."""
 
     @override
     def to_json(self) -> str:

@@ -44,8 +44,9 @@ class SingleEnv(BaseEnv, gym.Env[Observation, Action]):
 
     def draw_ahead(self) -> list[float]:
         """Replace `uniforms` by new ones."""
-        self.uniforms = self.own_generator().random(_DRAWS_AT_ONCE).tolist()
-        return self.uniforms
+        draws: list[float] = self.own_generator().random(_DRAWS_AT_ONCE).tolist()
+        self.uniforms = draws
+        return draws
 
     def frame(self, position: Sequence[int], mode: str) -> Frame:
         """The text or image of a position."""
