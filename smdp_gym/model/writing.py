@@ -76,13 +76,13 @@ def write_archive(model: ModelData, path: PathLike) -> None:
         "cut": was_cut(model),
         "timing": declared_timing(model),
     }
-    cells = {} if layout is None else {"cells": layout}
+    cells = {} if layout is None else {"cells": layout.astype(np.uint8)}
     write_zip(path, MANIFEST, manifest, cells | arrays)
 
 
 def write_zip(path: PathLike, title: str, manifest: object, arrays: dict[str, Array]) -> None:
     """Write `manifest` as the JSON member `title`, and then each of `arrays` under its name."""
-    kinds = {"f": "<f8", "b": "<u1"}
+    kinds = {"f": "<f8", "u": "<u1"}
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
 
         def write(name: str, data: bytes) -> None:
