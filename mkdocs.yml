@@ -18,6 +18,7 @@ nav:
       - your-problem.md
       - functions.md
       - cutoffs.md
+      - networks.md
   - Train and compare agents:
       - environments.md
       - training.md

@@ -1,6 +1,8 @@
 """Redraw the manual's pictures: all of them, or those named as arguments."""
 
 import sys
+import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 import gymnasium as gym
@@ -59,6 +61,14 @@ def draw_swarm(path: Path) -> None:
         draw_crowding(planners.solve(model), figure, planners.solve_constrained(model, 0.03))
 
 
+def draw_network(path: Path) -> None:
+    plot = str(path.resolve())
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        status = main(["template", "hotel.xlsx", "--network"])
+        if status := status or main(["solve", "hotel.xlsx", "--plot", plot]):
+            sys.exit(status)
+
+
 def draw_architecture(path: Path) -> None:
     with canvas(path, 8.5, 5) as figure:
         axes = figure.subplots()
@@ -81,6 +91,7 @@ PICTURES = {
     "episode.gif": draw_episode,
     "architecture.png": draw_architecture,
     "swarm.png": draw_swarm,
+    "network.png": draw_network,
     "figure2.png": "paper",
     "routing.png": "solve SMDPRouting-v0",
     "admissions.png": "solve SMDPAdmissions-v0",

@@ -129,6 +129,7 @@ def report_verdict(verdict: Verdict, epoch: int, as_json: bool) -> None:
         print_json({"epoch": epoch, **_details(verdict)})
         return
     what = "this request" if verdict.request is None else printable(verdict.request)
+    what = f"request {what}" if isinstance(verdict.request, int) else what
     if math.isinf(verdict.cutoff):
         lacking = [
             f"{units:,} of {printable(label)} with {each.left[label]:,} left"

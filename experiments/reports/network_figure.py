@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from planners import NetworkPlan
-from smdp_gym.model.network import demand_of
 from smdp_gym.support import Floats, notify
 
 from ..canvas import canvas, short, whole_ticks
@@ -23,10 +22,10 @@ def draw_prices(path: Path, heading: str, plan: NetworkPlan) -> None:
     if count < len(network.capacities):
         notify(f"the picture shows the first {count} resources; --cutoffs lists them all")
     boards = [_thinned(prices.of_resource(each)) for each in range(count)]
-    tops = [float(board.max(initial=0)) or 1.0 for board in boards]
-    # Seats compare with seats, but kilos do not compare with litres.
-    is_shared = count > _MOST_PANELS or demand_of(network).units.max() == 1
-    top = max(float(board.max(initial=0)) for board in boards) or 1.0
+    tops = [float(board.max(initial=0)) for board in boards]
+    top = max(tops) or 1.0
+    # One scale lets panels be compared, but would leave a far cheaper resource all dark.
+    is_shared = count > _MOST_PANELS or all(4 * each > top for each in tops if each)
     columns = math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     width, height = (2.4 + 0.8 * (not is_shared), 1.9) if count <= _MOST_PANELS else (1.0, 0.8)
@@ -47,7 +46,7 @@ def _thinned(prices: Floats) -> Floats:
         np.linspace(0, size - 1, min(size, _MOST_CELLS)).round().astype(int)
         for size in prices.shape
     )
-    return prices[np.ix_(epochs, units)].T
+    return np.asarray(prices[np.ix_(epochs, units)].T)
 
 
 def _draw_panels(
@@ -67,7 +66,7 @@ def _draw_panels(
             axes.set_axis_off()
             continue
         extent = -0.5, plan.network.horizon - 0.5, 0.5, capacity + 0.5
-        top = tops[place % len(tops)]
+        top = tops[place % len(tops)] or 1.0
         image = axes.imshow(
             boards[place], aspect="auto", origin="lower", extent=extent, vmin=0, vmax=top
         )

@@ -1,7 +1,7 @@
 """Solve a network of resources beside its yardsticks, and judge requests by its prices."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from smdp_gym.support import Ints, quote, real_number
 from .requests import NetworkQuestion
 
 _PATHS = 2000  # for first come, first served
+_Asked: TypeAlias = tuple[Label | None, Ints, float | None]
 
 
 class SolvedNetwork(NamedTuple):
@@ -92,9 +93,7 @@ def judge_requests(
     return [_verdict(plan, question.epoch, left, *each) for each in asked]
 
 
-def _asked(
-    network: ResourceNetwork, question: NetworkQuestion
-) -> list[tuple[Label | None, Ints, float | None]]:
+def _asked(network: ResourceNetwork, question: NetworkQuestion) -> list[_Asked]:
     """The name, the units and the reward of each request to judge."""
     offer = None if question.offer is None else real_number("--offer", question.offer)
     demand = demand_of(network)
@@ -105,7 +104,7 @@ def _asked(
         if not units.any():
             raise InputError("--uses must take at least one unit of a resource")
         return [(None, units, offer)]
-    listed = [
+    listed: list[_Asked] = [
         (
             place if each.name is None else each.name,
             demand.units[place],
