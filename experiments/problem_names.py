@@ -15,7 +15,15 @@ import gymnasium as gym
 
 from planners.wrappers.chain import exact_chain
 from smdp_gym import InputError, Model, ResourceNetwork, from_gymnasium, read_network, read_table
-from smdp_gym.envs.registry import PROBLEMS, build_problem, call_with, reader_for
+from smdp_gym.envs.registry import (
+    ENV_IDS,
+    NETWORK_ID,
+    PROBLEMS,
+    build_network,
+    build_problem,
+    call_with,
+    reader_for,
+)
 from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.files.networks.reading import is_network_file
 from smdp_gym.files.tables.logs import keep_log_unseen, log_of
@@ -27,7 +35,6 @@ from smdp_gym.support import listing, quote, whole_number
 from .user_code import UserModule
 
 _SETTINGS = ("horizon", "start", "terminal_rewards", "discount")
-_NETWORK_ID = "SMDPNetwork-v0"
 _THIRD_PARTY_ID = re.compile(r"[A-Za-z_][\w.]*:\w[\w/.-]*")
 
 
@@ -49,13 +56,13 @@ def named_problem(name: str, keywords: dict[str, Any]) -> Model:
 
 def model_or_network(name: str, keywords: dict[str, Any]) -> Model | ResourceNetwork:
     """The problem, after any notices about it."""
-    name = name.removeprefix("smdp_gym:") if name.removeprefix("smdp_gym:") in PROBLEMS else name
+    name = name.removeprefix("smdp_gym:") if name.removeprefix("smdp_gym:") in ENV_IDS else name
     # Only a user's function may have a keyword of this name; any other model is marked afterwards.
     own, keywords = keywords, {key: value for key, value in keywords.items() if key != "unseen"}
     model: Model | ResourceNetwork
-    if name.removeprefix("smdp_gym:") == _NETWORK_ID:
+    if name == NETWORK_ID:
         _refuse_settings(own)
-        model = network_of(_make(_NETWORK_ID, own))
+        model = build_network(own)
     elif name in PROBLEMS:
         model = _marked(build_problem(name, keywords), own)
     elif name.endswith(".py") or name.rpartition(":")[0].endswith(".py"):
@@ -72,7 +79,7 @@ def model_or_network(name: str, keywords: dict[str, Any]) -> Model | ResourceNet
     elif name in gym.registry or _THIRD_PARTY_ID.fullmatch(name):
         model = _marked(_convert(name, keywords), own)
     else:
-        ours = ", ".join(each for each in PROBLEMS if each != "SMDP-v0")
+        ours = ", ".join(each for each in ENV_IDS if each != "SMDP-v0")
         raise UnknownProblem(
             f"{quote(name)} is neither a file nor an environment id such as {ours} or FrozenLake-v1"
         )

@@ -150,6 +150,8 @@ def test_benchmark_text_and_our_makers_are_problems(smdp):
     assert smdp("solve", "one.txt", "--json").json["bound"] == pytest.approx(8 * 0.75)
     found = smdp("solve", "smdp_gym:hotel", "--set", "nights=3", "--horizon", 20, "--json").json
     assert (found["n_resources"], found["horizon"]) == (3, 20)
+    found = smdp("solve", "SMDPNetwork-v0", "--set", "spokes=2", "--horizon", 20, "--json").json
+    assert (found["n_resources"], found["horizon"]) == (4, 20)
 
 
 @pytest.mark.parametrize("count", [2, 17])
