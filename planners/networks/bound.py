@@ -25,7 +25,7 @@ from smdp_gym.support import (
 from ..backups.threads import Threads
 from ..solvers.solution import require_finite
 from .fares import Fares
-from .groups import Groups, sweep_groups
+from .groups import ResourceGroups, sweep_groups
 
 _index = np.uint64
 _ONE = _index(1)
@@ -46,7 +46,7 @@ class Split(NamedTuple):
     ranked: Ints  # (horizon, n_shares) each use's shares, largest first as of the last pass
 
 
-def first_split(groups: Groups, fares: Fares, costs: Floats) -> Split:
+def first_split(groups: ResourceGroups, fares: Fares, costs: Floats) -> Split:
     """Each group gets its `costs`, (n_requests, n_groups), and an even part of what is left."""
     counts = np.diff(groups.first_part)[fares.request]
     use = groups.part_use[spans(groups.first_part[fares.request], counts)]
@@ -61,7 +61,7 @@ def first_split(groups: Groups, fares: Fares, costs: Floats) -> Split:
     )
 
 
-def joined_split(groups: Groups, fares: Fares, singles: Split, group_of: Ints) -> Split:
+def joined_split(groups: ResourceGroups, fares: Fares, singles: Split, group_of: Ints) -> Split:
     """The split in which each group gets the shares that its resources had as `singles`."""
     n_groups = len(groups.first_use) - 1
     split = first_split(groups, fares, np.zeros((len(groups.first_part) - 1, n_groups)))
@@ -72,7 +72,11 @@ def joined_split(groups: Groups, fares: Fares, singles: Split, group_of: Ints) -
 
 
 def tighten(
-    groups: Groups, split: Split, rates: Floats, threads: Threads, heartbeat: Callable[[], None]
+    groups: ResourceGroups,
+    split: Split,
+    rates: Floats,
+    threads: Threads,
+    heartbeat: Callable[[], None],
 ) -> tuple[float, Floats]:
     """The least bound met in a step at each of `rates`, and its values by epoch and state.
 
@@ -137,7 +141,7 @@ def _count_above(amounts: Floats, price: float, count: np.uint64) -> np.uint64:
 
 @allocating_kernel
 def _solve_groups(
-    low: int, high: int, groups: Groups, split: Split, values: Floats, accepted: Floats
+    low: int, high: int, groups: ResourceGroups, split: Split, values: Floats, accepted: Floats
 ) -> None:
     """Fill the groups' `values` backwards, and then the chance that each share is `accepted`."""
     amounts, chances, earnings, mass = np.zeros((4, len(split.fare) + 2))

@@ -73,4 +73,6 @@ def deterministic_program(demand: Demand, fares: Fares) -> tuple[float, Floats]:
     )
     # By weak duality this holds for any prices, whatever the solver's tolerances.
     surplus = np.maximum(fares.reward - units @ prices, 0)
-    return weighted_sum(1.0 * demand.capacities, prices) + weighted_sum(expected, surplus), prices
+    return weighted_sum(demand.capacities.astype(np.float64), prices) + weighted_sum(
+        expected, surplus
+    ), prices

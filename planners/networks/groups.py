@@ -16,7 +16,7 @@ from ..backups.threads import Threads
 Members: TypeAlias = list[list[int]]  # each group's resources
 
 
-class Groups(NamedTuple):
+class ResourceGroups(NamedTuple):
     """The groups, their uses and the requests' parts, as flat arrays for kernels."""
 
     first_state: Ints  # (n_groups + 1,) where each group's states begin in a row of values
@@ -29,7 +29,7 @@ class Groups(NamedTuple):
     part_use: Ints  # (n_parts,)
 
 
-def decompose(demand: Demand, members: Members) -> Groups:
+def decompose(demand: Demand, members: Members) -> ResourceGroups:
     """The arrays for groups with these `members`."""
     sizes, counts = [], []
     steps: list[int] = []
@@ -47,7 +47,7 @@ def decompose(demand: Demand, members: Members) -> Groups:
             steps.append(each @ strides(shape))
         sizes.append(shape.prod())
         counts.append(len(kinds))
-    return Groups(
+    return ResourceGroups(
         np.cumsum([0, *sizes]),
         offsets(np.array(counts)),
         np.repeat(np.arange(len(members)), counts),
@@ -110,7 +110,7 @@ def group_numbers(members: Members) -> Ints:
 
 
 def sweep_groups(
-    kernel: Kernel, groups: Groups, threads: Threads, work: int, *more: object
+    kernel: Kernel, groups: ResourceGroups, threads: Threads, work: int, *more: object
 ) -> None:
     """Call `kernel(low, high, groups, *more)` for all groups, which is `work` turns in all."""
     count = len(groups.first_use) - 1

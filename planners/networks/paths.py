@@ -11,7 +11,7 @@ from smdp_gym.support import Floats, Ints, allocating_kernel, draw, helper, offs
 from smdp_gym.support.arrays import owners
 
 from ..backups.threads import Threads
-from .groups import Groups, sweep_groups
+from .groups import ResourceGroups, sweep_groups
 
 _index = np.uint64
 _ONE = _index(1)
@@ -20,7 +20,7 @@ _NOT_KEPT = np.zeros((0, 0, 0))
 
 
 def sampled_values(
-    groups: Groups, demand: Demand, values: Floats, keys: Ints, threads: Threads
+    groups: ResourceGroups, demand: Demand, values: Floats, keys: Ints, threads: Threads
 ) -> Floats:
     """For the path of each key, an unbiased estimate of the rule's value.
 
@@ -31,7 +31,7 @@ def sampled_values(
 
 
 def improved(
-    groups: Groups, demand: Demand, values: Floats, keys: Ints, threads: Threads
+    groups: ResourceGroups, demand: Demand, values: Floats, keys: Ints, threads: Threads
 ) -> Floats:
     """The values of each group if it pays the others' prices, as they stand on these paths."""
     prices = np.empty((len(demand.probability), len(groups.step), len(keys)))
@@ -46,7 +46,12 @@ def improved(
 
 
 def _played(
-    groups: Groups, demand: Demand, values: Floats, keys: Ints, threads: Threads, kept: Floats
+    groups: ResourceGroups,
+    demand: Demand,
+    values: Floats,
+    keys: Ints,
+    threads: Threads,
+    kept: Floats,
 ) -> Floats:
     estimates = np.zeros(len(keys))
     work = len(demand.probability) * len(keys) * (len(groups.part_use) + len(groups.step))
@@ -72,7 +77,7 @@ def _strata(packed: PackedRewards, count: int) -> Floats:
 def _play(
     low: int,
     high: int,
-    groups: Groups,
+    groups: ResourceGroups,
     demand: Demand,
     values: Floats,
     keys: Ints,
@@ -127,7 +132,9 @@ def _play(
 
 
 @helper
-def add_prices(groups: Groups, prices: Floats, request: int, but: int, total: Floats) -> None:
+def add_prices(
+    groups: ResourceGroups, prices: Floats, request: int, but: int, total: Floats
+) -> None:
     """Fill `total` with the sum of the request's `prices` on each path, `but` for one use."""
     for path in range(_index(len(total))):
         total[path] = 0.0
@@ -159,7 +166,7 @@ def add_surplus(
 def _respond(
     low: int,
     high: int,
-    groups: Groups,
+    groups: ResourceGroups,
     probability: Floats,
     rewards: Floats,
     first_request: Ints,

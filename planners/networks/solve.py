@@ -23,7 +23,7 @@ from smdp_gym.support import (
 from ..backups.threads import Threads
 from .bound import first_split, joined_split, tighten
 from .fares import Fares, deterministic_program, spread_rewards
-from .groups import Groups, Members, decompose, group_numbers, grouping
+from .groups import Members, ResourceGroups, decompose, group_numbers, grouping
 from .paths import improved, sampled_values
 from .policy import NetworkPolicy
 from .prices import Prices
@@ -190,7 +190,7 @@ def deterministic_bound(network: ResourceNetwork) -> float:
     return deterministic_program(demand, Fares(request, reward, expected))[0]
 
 
-def _span(groups: Groups) -> int:
+def _span(groups: ResourceGroups) -> int:
     """The most groups that one request uses."""
     return int(np.diff(groups.first_part).max())
 
@@ -218,7 +218,7 @@ def _least_bound(
     demand: Demand,
     fares: Fares,
     members: Members,
-    groups: Groups,
+    groups: ResourceGroups,
     threads: Threads,
     progress: Progress,
 ) -> tuple[float, Floats]:

@@ -6,7 +6,7 @@ from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.model.network import Demand
 from smdp_gym.support import Floats, Ints, allocating_kernel
 
-from .groups import Groups, decompose
+from .groups import ResourceGroups, decompose
 from .paths import add_prices, add_surplus
 from .prices import Prices
 
@@ -34,7 +34,7 @@ class Surplus:
 
 @allocating_kernel
 def _expect(
-    groups: Groups,
+    groups: ResourceGroups,
     demand: Demand,
     values: Floats,
     epochs: Ints,

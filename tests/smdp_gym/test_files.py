@@ -50,7 +50,7 @@ def manifest(**changes):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("model.json", manifest(version=3), "format version 3.*upgrade"),
+        ("model.json", manifest(version=4), "format version 4.*upgrade"),
         ("model.json", manifest(states=2**31 - 1), "damaged"),
         ("model.json", manifest(actions=2**31 - 1), "list of actions is too large"),
         ("model.json", manifest(horizon=5), "damaged"),

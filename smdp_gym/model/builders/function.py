@@ -21,9 +21,8 @@ from ..distribution import Distribution, origin_of, parts_of
 from ..labels import Label, LabelIndex, Labels, Names, compact, index_labels, place_of
 from ..stage import Stage, share
 from ..tuples import without_numpy
-from .draws import notify_one_distribution
 from .guards import NESTING, SharedSupports, blame, bounded, has_outgrown, refuse_outcomes
-from .rows import Row, Rows, stage_from_rows
+from .rows import Row, Rows, notify_one_distribution, stage_from_rows
 
 _LARGEST_BATCH = 256  # states
 _PEAK_BYTES_A_ROW, _PEAK_BYTES_A_STATE, _PEAK_BYTES_A_VALUE = 60, 200, 60

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ...support.arrays import Array, Bools, Floats, Ints, distinct, offsets, run_starts
-from ...support.errors import InputError, quote
+from ...support.errors import InputError, notify, quote
 from ...support.memory import within_memory
 from ..distribution import Distribution, mixture, origin_of, parts_of
 from ..labels import Label, Labels, Names, index_labels, numeric_values, place_of
 from ..rewards import Distributions, Level, Rewards, SharedRewards, Support
 from ..stage import Stage
 from ..transitions import Transitions
-from .draws import notify_one_distribution
 
 SUM_TOLERANCE = 1e-8
 # Sums this close to 1 are left as they are, so that a model keeps its bits through a file.
@@ -282,3 +281,32 @@ def check_rewards(stage: Stage, names: Names, what: str = "a reward") -> None:
 
 def _place(transitions: Transitions, names: Names, pair: int) -> str:
     return names.place(transitions.pair_state[pair], transitions.action[pair])
+
+
+def notify_one_distribution(rows: Rows, origin: Ints, order: Ints, names: Names) -> bool:
+    """Give a notice if two actions of a state, not both unseen, pay from one `Distribution`.
+
+    `origin` is each row's `origin_of`, or 0 for a fixed reward. `order` sorts a state's actions
+    into viewing order. Returns whether there was a notice.
+    """
+    drawn = np.flatnonzero((origin != 0) & (rows.probability > 0))
+    drawn = drawn[np.lexsort((order[drawn], origin[drawn], rows.state[drawn]))]
+    one, other = drawn[:-1], drawn[1:]
+    twins = (rows.state[one] == rows.state[other]) & (origin[one] == origin[other])
+    twins &= rows.action[one] != rows.action[other]
+    if rows.unseen is not None:
+        last = np.zeros(len(names.states), order.dtype)
+        np.maximum.at(last, rows.state, order)
+        shown = ~rows.unseen & (order < last[rows.state])
+        twins &= shown[one] | shown[other]
+    if not twins.any():
+        return False
+    pair = [one[twins.argmax()], other[twins.argmax()]]
+    first, second = (quote(names.actions[action]) for action in rows.action[pair])
+    notify(
+        f"{place_of(names.states[rows.state[pair[0]]], names.epoch)}: actions {first} and {second} "
+        "use one Distribution, but each action draws its own value from it. If they should share "
+        'one draw, put it in the state: see "Storage at one price" in the cookbook. If the draws '
+        "are independent, make a separate Distribution for each action"
+    )
+    return True
