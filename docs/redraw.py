@@ -27,6 +27,7 @@ LAYERS = {
     "planners: solving and evaluating": {
         "histories": "rules from\npast data",
         "evaluation": "exact, sampled\nand regret",
+        "networks": "several\nresources",
         "solvers": "one for each\nkind of horizon",
         "policies": "plans, rules\nand cut-offs",
         "backups": "one step of\nthe recursion",
