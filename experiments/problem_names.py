@@ -46,12 +46,17 @@ def named_problem(name: str, keywords: dict[str, Any]) -> Model:
     """The model, after any notices about it. A network is refused."""
     problem = model_or_network(name, keywords)
     if isinstance(problem, ResourceNetwork):
-        raise InputError(
-            f"{name} is a network of resources, and this needs a problem whose states are listed. "
-            "smdp solve, explain and simulate take a network; in Python, network.to_model() lists "
-            "a small one"
-        )
+        raise network_refusal(name)
     return problem
+
+
+def network_refusal(name: str) -> InputError:
+    """For a command that needs listed states."""
+    return InputError(
+        f"{name} is a network of resources, and this needs a problem whose states are listed. "
+        "smdp solve, explain and simulate take a network; in Python, network.to_model() lists "
+        "a small one"
+    )
 
 
 def model_or_network(name: str, keywords: dict[str, Any]) -> Model | ResourceNetwork:

@@ -2,21 +2,27 @@
 
 from pathlib import Path
 
+import typer
+
 from ..workflows.requests import ProblemSource
-from .options import JSON, SEED, number_option, option, problem_options, switch
+from .options import JSON, SEED, number_option, option, problem_options, switch, was_given
 
 
 @problem_options
 def simulate(
+    context: typer.Context,
     source: ProblemSource,
     policy: str = option(
-        "NAME", "optimal, standard, random, an agent's .zip, or module:function.", default="optimal"
+        "NAME",
+        "optimal, standard, random, an agent's .zip, or module:function. A network has "
+        "plan, its default, and first-come.",
+        default="optimal",
     ),
     against: str | None = option("NAME", "Estimate the lead over this policy, on the same draws."),
     episodes: int | None = option(
         "N",
         "How many to play (100,000; 10,000 for a policy with memory; 1,000 with --record). "
-        "With --precision, a limit.",
+        "A network gets a tenth of the first two. With --precision, a limit.",
     ),
     precision: float | None = number_option("Play until the 95% interval is the mean ± X."),
     stochastic: bool = switch("--stochastic", "Let a saved agent sample its actions."),
@@ -29,13 +35,19 @@ def simulate(
     as_json: bool = JSON,
 ) -> None:
     """Estimate a policy's value by Monte Carlo."""
+    from smdp_gym import ResourceNetwork
+
     from ..output_files import prepare_outputs
     from ..reports.evaluation import report_simulation
     from ..workflows.evaluate import simulate_policy
+    from ..workflows.inputs import open_observed
 
     names = [policy] if against is None else [policy, against]
     prepare_outputs([*source.inputs, *names], plot=plot, record=record)
+    problem = open_observed(source)
+    if isinstance(problem, ResourceNetwork) and not was_given(context, "policy"):
+        names[0] = "plan"
     result = simulate_policy(
-        source, names, episodes, seed, precision, not stochastic, variance_reduction, bool(record)
+        problem, names, episodes, seed, precision, not stochastic, variance_reduction, bool(record)
     )
     report_simulation(source.problem, result, plot, record, as_json)

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 
-from smdp_gym import InputError, Model
+from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.support import notify, number, printable
 
 _FLAGS = {
@@ -114,8 +114,11 @@ def _cell(value: object) -> str:
     return f"{value:,}" if isinstance(value, int) else printable(value)
 
 
-def describe(name: str, model: Model) -> str:
+def describe(name: str, model: Model | ResourceNetwork) -> str:
     """A heading for results about `model`."""
+    if isinstance(model, ResourceNetwork):
+        counts = f"{len(model.capacities):,} resources, {len(model.requests):,} kinds of request"
+        return f"{name}: {counts}, horizon {model.horizon}"
     horizon = "no horizon" if model.horizon is None else f"horizon {model.horizon}"
     discount = "" if model.discount == 1 else f", discount {model.discount}"
     return f"{name}: {model.n_states:,} states, {horizon}{discount}"

@@ -11,12 +11,15 @@ from planners import Estimate
 from planners.evaluation.agents.memory import NeedsEpisodes
 from planners.evaluation.coverage import RareOutcomes
 from planners.evaluation.monte_carlo import summarise
+from planners.evaluation.network_rollout import notify_of_rare_requests
 from planners.policies.plan import PolicyLike
-from planners.wrappers.chain import Problem
-from smdp_gym import InputError, Model
+from planners.wrappers.chain import Problem, WrapperChain
+from smdp_gym import InputError, Model, ResourceNetwork
+from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.model.core import model_of
 from smdp_gym.support import Floats, require_memory
 
+from ..problem_names import network_refusal
 from ..scoring import ReferenceValues
 from .inputs import named_policy, open_observed, running
 from .requests import ProblemSource
@@ -31,16 +34,16 @@ _RECORDED_EPISODES, _CURVE_POINTS = 1000, 25
 class Simulation:
     """The value of the first of `names`, less that of any second."""
 
-    model: Model
+    model: Model | ResourceNetwork
     names: list[str]
     seed: int
-    exact: float | None  # None if a policy has memory
+    exact: float | None  # None for a network, and if a policy has memory
     estimate: Estimate
     steps: "pa.Table | None"  # the first policy's episodes, if they were recorded
 
 
 def simulate_policy(
-    source: ProblemSource,
+    problem: Problem | ResourceNetwork,
     names: list[str],
     episodes: int | None,
     seed: int,
@@ -50,26 +53,34 @@ def simulate_policy(
     record: bool,
 ) -> Simulation:
     """Play one policy, or two on the same draws. The options are those of `planners.simulate`."""
-    problem, steps = open_observed(source), None
+    encoder, steps = WrapperChain.of(problem).encoder, None
     if record and episodes is None and precision is None:
         episodes = _RECORDED_EPISODES
 
     def fresh_policies() -> list[PolicyLike]:
         return [named_policy(problem, name) for name in names]
 
-    policies = fresh_policies()
+    policies, exact, has_memory = fresh_policies(), None, False
     with running(*names):
         try:
-            values = [planners.evaluate(problem, p, deterministic=greedy).value for p in policies]
-            exact = values[0] - sum(values[1:])
+            if not isinstance(problem, ResourceNetwork):
+                first, *others = (
+                    planners.evaluate(problem, each, deterministic=greedy).value
+                    for each in policies
+                )
+                exact = first - sum(others)
         except NeedsEpisodes:  # Finding that out has left traces in the policy's memory.
-            exact, policies = None, fresh_policies()
+            has_memory, policies = True, fresh_policies()
         if record and len(names) == 1 and precision is None and not variance_reduction:
             # Played once, so that this holds for a policy that tosses its own coins too.
             assert episodes is not None
             steps = planners.record(problem, policies[0], episodes, seed, deterministic=greedy)
-            estimate, rare = summarise(_returns(steps), 0.95), RareOutcomes(model_of(problem))
-            rare.notify_if_too_narrow(estimate.mean, estimate.stderr, episodes, None)
+            estimate = summarise(_returns(steps), 0.95)
+            if isinstance(encoder, NetworkFeatures):
+                notify_of_rare_requests(encoder, estimate.stderr, episodes)
+            else:
+                rare = RareOutcomes(model_of(problem))
+                rare.notify_if_too_narrow(estimate.mean, estimate.stderr, episodes, None)
         else:
             estimate = planners.simulate(
                 problem,
@@ -79,12 +90,12 @@ def simulate_policy(
                 against=policies[1] if len(names) > 1 else None,
                 precision=precision,
                 deterministic=greedy,
-                stepwise=exact is None or record,
+                stepwise=has_memory or record,
                 variance_reduction=variance_reduction,
             )
             if record:
                 steps = _replay(problem, fresh_policies(), estimate.returns, seed, greedy)
-    return Simulation(model_of(problem), names, seed, exact, estimate, steps)
+    return Simulation(encoder.problem, names, seed, exact, estimate, steps)
 
 
 def _returns(table: "pa.Table") -> Floats:
@@ -92,7 +103,11 @@ def _returns(table: "pa.Table") -> Floats:
 
 
 def _replay(
-    problem: Problem, policies: list[PolicyLike], returns: Floats, seed: int, greedy: bool
+    problem: Problem | ResourceNetwork,
+    policies: list[PolicyLike],
+    returns: Floats,
+    seed: int,
+    greedy: bool,
 ) -> "pa.Table":
     """The first policy's part of the episodes that gave `returns`."""
     tables = [
@@ -131,6 +146,8 @@ def train_and_score(
     """`learner` is ppo or q-learning. The agent is saved before it is scored."""
     require_memory(24 * episodes, f"--episodes {episodes}")  # Before the training, not after it.
     model, every = open_observed(source), max(steps // _CURVE_POINTS, 1)
+    if isinstance(model, ResourceNetwork):
+        raise network_refusal(source.problem)
     references = ReferenceValues.of(model)
     if learner == "ppo":
         from ..agents.callback import RegretCallback

@@ -18,6 +18,7 @@ import planners
 from planners.policies.plan import PolicyLike
 from planners.wrappers.chain import Problem
 from smdp_gym import InputError, Model, ResourceNetwork
+from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.support import notify, quote
 
 from ..extras import require_extra
@@ -57,13 +58,15 @@ def _keywords(source: ProblemSource) -> dict[str, Any]:
     return keywords
 
 
-def open_observed(source: ProblemSource) -> Problem:
-    """As `open_problem`, but an environment if `--set observation=` chooses an encoding."""
+def open_observed(source: ProblemSource) -> Problem | ResourceNetwork:
+    """As `open_model_or_network`, but an environment if `--set observation=` picks an encoding."""
     keywords = _pairs("--set", source.keywords)
     observation = keywords.pop("observation", None)
-    model = open_problem(replace(source, keywords=["=".join(pair) for pair in keywords.items()]))
+    model = open_model_or_network(replace(source, keywords=list(map("=".join, keywords.items()))))
     if observation is None:
         return model
+    if isinstance(model, ResourceNetwork):
+        return NetworkFeatures(model, observation).network  # It refuses any but its own.
     return gym.make("SMDP-v0", model=model, observation=_parse(observation))
 
 
@@ -100,11 +103,16 @@ def _parse(text: str) -> object:
         return text
 
 
-def named_policy(problem: Problem, name: str) -> PolicyLike:
-    """The policy that `--policy` names, for a model or an environment."""
+def named_policy(problem: Problem | ResourceNetwork, name: str) -> PolicyLike:
+    """The policy that `--policy` names, for a model, a network or an environment."""
     if name == "random":
         return random_policy
-    if name in ("optimal", "standard"):
+    known = "optimal, standard, random"
+    if isinstance(problem, ResourceNetwork):
+        known = "plan, first-come, optimal, random"
+        if name in ("plan", "first-come", "optimal"):
+            return _network_policy(problem, name)
+    elif name in ("optimal", "standard"):
         return (planners.solve if name == "optimal" else planners.solve_standard)(problem).policy
     if Path(name).is_file():
         if name.endswith(".py"):
@@ -117,14 +125,27 @@ def named_policy(problem: Problem, name: str) -> PolicyLike:
     module, _, attribute = name.rpartition(":")
     if not module or not attribute:
         raise InputError(
-            f"policy {quote(name)} is not optimal, standard, random, an agent's file, "
-            "or module:function"
+            f"policy {quote(name)} is not {known}, an agent's file, or module:function"
         )
     with running(name):
         policy: PolicyLike = UserModule.find(module).load(attribute)
     if inspect.isclass(policy):
         raise InputError(f"policy {quote(name)} is a class: name an instance of it")
     return policy
+
+
+def _network_policy(network: ResourceNetwork, name: str) -> PolicyLike:
+    if name == "plan":
+        return planners.solve_network(network).policy
+    if name == "first-come":  # An observation begins with the amount, which is 0 for none.
+        return lambda observations: observations[:, 0] >= 0
+    try:
+        return planners.solve(network).policy
+    except InputError:
+        raise InputError(
+            "this network has too many states for the optimal policy: the policy plan comes "
+            "close, and smdp solve says how close"
+        ) from None
 
 
 @contextmanager

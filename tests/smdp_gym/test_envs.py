@@ -1,5 +1,6 @@
 import pickle
 import warnings
+from itertools import product
 
 import gymnasium as gym
 import numpy as np
@@ -12,7 +13,7 @@ from reference import THREE_EXITS
 import planners
 from smdp_gym import InputError, Model, grid
 from smdp_gym.envs.encodings import ENCODINGS
-from smdp_gym.envs.registry import PROBLEMS
+from smdp_gym.envs.registry import ENV_IDS, NETWORK_ID, PROBLEMS
 
 EXITS = Model.from_outcomes(THREE_EXITS, 1)
 # No chance anywhere: two phases in state 0, and a single action in state 1.
@@ -29,18 +30,19 @@ def make(env_id, **keywords):
     return gym.make(env_id, **({"model": EXITS} if env_id == "SMDP-v0" else {}), **keywords)
 
 
-@pytest.mark.parametrize("env_id", PROBLEMS)
-@pytest.mark.parametrize("observation", ENCODINGS)
+@pytest.mark.parametrize(
+    ("env_id", "observation"), [*product(PROBLEMS, ENCODINGS), (NETWORK_ID, "features")]
+)
 def test_both_checkers_pass_without_a_warning(env_id, observation, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         env = make(env_id, observation=observation)
-        check_env(env.unwrapped, skip_render_check=observation != "indices")
+        check_env(env.unwrapped, skip_render_check=observation != "indices" and env_id in PROBLEMS)
         pytest.importorskip("stable_baselines3.common.env_checker").check_env(env)
 
 
-@pytest.mark.parametrize("env_id", PROBLEMS)
+@pytest.mark.parametrize("env_id", ENV_IDS)
 def test_steps_give_fresh_plain_objects_inside_the_space(env_id):
     env = make(env_id)
     (before, earlier), ended = env.reset(seed=0), False
@@ -198,7 +200,7 @@ def test_the_offer_and_the_masks():
         assert many.action_masks().tolist() == [mask, mask]
 
 
-@pytest.mark.parametrize("env_id", PROBLEMS)
+@pytest.mark.parametrize("env_id", ENV_IDS)
 def test_stable_baselines3_makes_every_id_and_frames_keep_an_even_size(env_id):
     make_vec_env = pytest.importorskip("stable_baselines3.common.env_util").make_vec_env
     env = make_vec_env(env_id, env_kwargs={"model": CERTAIN} if env_id == "SMDP-v0" else {})
@@ -225,7 +227,7 @@ def test_any_label_stays_inside_the_frame(label):
     assert (frame[205:255, 20:240] > 160).all(axis=2).any()  # Thin strokes are not pure white.
 
 
-@pytest.mark.parametrize("env_id", PROBLEMS)
+@pytest.mark.parametrize("env_id", ENV_IDS)
 def test_an_unknown_keyword_is_a_type_error_in_pythons_words(env_id):
     with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'") as caught:
         make(env_id, frameskip=1)
