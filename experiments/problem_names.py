@@ -100,7 +100,7 @@ def _read_model(path: str, keywords: dict[str, Any]) -> Model:
         if "no state column" not in str(error):
             raise
         raise InputError(
-            f"{error}. For a network, give the file of requests, and add --set resources=FILE"
+            f"{error}. For a network, give the file of requests, and add resources=FILE"
         ) from None
 
 

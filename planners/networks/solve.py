@@ -30,7 +30,8 @@ from .prices import Prices
 
 # Steps towards the least bound, for each resource that a request spans; their first and last rate.
 _STEPS, _MOST_STEPS, _RATES, _JOINED_RATES = 20, 120, (0.07, 0.004), (0.05, 0.002)
-_ROUNDS, _PATHS, _VALUING_PATHS = 5, 64, 1000
+# Rounds that improve the rule, for each group that a request spans, and their paths.
+_ROUNDS, _MOST_ROUNDS, _PATHS, _VALUING_PATHS = 2.5, 15, 64, 1000
 # A distribution keeps this many values. With no split to search, it keeps more while they fit.
 _FEWEST_FARES, _MOST_SHARES = 24, 10_000_000
 
@@ -42,7 +43,7 @@ class NetworkPlan:
     Attributes:
         network: The problem.
         bound: No policy earns more in expectation. It is computed, not sampled.
-        value: What this plan's policy earns in expectation, from sample paths.
+        value: What this plan's policy earns in expectation, from sample paths; at most `bound`.
         stderr: The standard error of `value`.
         policy: Plays in `SMDPNetwork-v0`, and works with `simulate` and `record`.
 
@@ -63,7 +64,7 @@ class NetworkPlan:
     def gap(self) -> float:
         """`(bound - value) / bound`: at most this share is lost against the optimum.
 
-        Sampling can take it a little below 0 where the rule is optimal.
+        It is sampled, as `value` is, so 0 does not prove the rule optimal.
         """
         return (self.bound - self.value) / self.bound if self.bound else 0.0
 
@@ -163,23 +164,25 @@ def solve_network(
     members = grouping(demand, whole_number("group_size", group_size, 1))
     fares = _fares(demand, members)
     groups = decompose(demand, members)
-    keys = seeds.generate_state(_VALUING_PATHS + _ROUNDS * _PATHS, np.uint64)
-    fresh, fitting = keys[:_VALUING_PATHS], keys[_VALUING_PATHS:].reshape(_ROUNDS, _PATHS)
+    # Where no request links two groups, the bound's own values are the best.
+    span = _span(groups)
+    rounds = min(int(_ROUNDS * span), _MOST_ROUNDS) if span > 1 else 0
+    keys = seeds.generate_state(_VALUING_PATHS + rounds * _PATHS, np.uint64)
+    fresh, fitting = keys[:_VALUING_PATHS], keys[_VALUING_PATHS:].reshape(rounds, _PATHS)
     with (
         Progress("Solving the network", 1) as progress,
         workers.started(),
         np.errstate(over="ignore"),
     ):
         bound, values = _least_bound(demand, fares, members, groups, workers, progress)
-        # Where no request links two groups, the bound's own values are the best.
-        for done, paths in enumerate(fitting if _span(groups) > 1 else ()):
-            progress.update(0.7 + 0.3 * done / _ROUNDS)
-            values += improved(groups, demand, values, paths, workers)
-            values /= 2
+        for done, paths in enumerate(fitting):
+            progress.update(0.7 + 0.3 * done / rounds)
+            # A request's groups all respond at once, and would overshoot if each went all the way.
+            values += (improved(groups, demand, values, paths, workers) - values) / span
         samples = sampled_values(groups, demand, values, fresh, workers)
     stderr = float(samples.std(ddof=1)) / math.sqrt(len(samples))
     policy = NetworkPolicy(Prices(network, members, frozen(values)))
-    return NetworkPlan(network, bound, float(samples.mean()), stderr, policy)
+    return NetworkPlan(network, bound, min(float(samples.mean()), bound), stderr, policy)
 
 
 def deterministic_bound(network: ResourceNetwork) -> float:
@@ -211,7 +214,9 @@ def _fares(demand: Demand, members: Members) -> Fares:
         f"a table of {horizon:,} epochs for groups of {max(map(len, members))} resources (try "
         "larger units, fewer epochs or a smaller group_size)",
     )
-    return Fares(request, reward, demand.probability[:, request] * share)
+    # A request that never fits would earn its share in each group that has room for its part.
+    can_fit = (demand.units <= demand.capacities).all(axis=1)[request]
+    return Fares(request, reward, demand.probability[:, request] * share * can_fit)
 
 
 def _least_bound(

@@ -139,7 +139,7 @@ def test_a_pair_of_tables_is_asked_for_and_never_replaced(smdp, refused):
     assert "a-resources.csv exists already" in refused("template", "a.csv", "--network")
     assert (Path("a-resources.csv").read_text(), Path("a.csv").exists()) == ("mine", False)
     smdp("template", "b.csv", "--network")
-    assert "--set resources=FILE" in refused("solve", "b.csv")
+    assert "add --set resources=FILE" in refused("solve", "b.csv")
     pair = "b.csv", "--set", "resources=b-resources.csv"
     assert "would overwrite" in refused("solve", *pair, "--cutoffs", "b-resources.csv")
     assert smdp("solve", *pair, "--horizon", 400, "--json").json["horizon"] == 400

@@ -165,3 +165,22 @@ def test_what_is_too_large_is_refused_at_once():
         planners.solve_network(network, 12)
     with pytest.raises(OutOfMemoryError, match="epochs"):
         ResourceNetwork(legs, network.requests, 10**12)
+
+
+def test_a_request_that_never_fits_leaves_the_bound_alone():
+    requests = [Request({"a": 1}, 10, 0.3), Request({"a": 2, "b": 1}, 50, 0.2)]
+    network = ResourceNetwork(
+        {"a": 3, "b": 2},
+        [*requests, Request({"a": 1, "b": 3}, 1e3, 0.1), Request({"b": 3}, 1e3, 0.1)],
+        12,
+    )
+    best = planners.solve(network.to_model()).value
+    assert best - 1e-9 <= planners.solve_network(network).bound < 1.01 * best
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_resources_that_always_go_together_do_not_overprice_each_other(count):
+    units = dict.fromkeys(range(count), 1)
+    plan = planners.solve_network(ResourceNetwork(units, [Request(units, 10, 0.5)], 10), seed=1)
+    assert sum(plan.accepts({}, units, 10, epoch) for epoch in range(10)) >= 8
+    assert plan.value <= plan.bound == pytest.approx(10, rel=0.01)

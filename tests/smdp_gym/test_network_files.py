@@ -290,3 +290,10 @@ def test_other_files_are_not_networks():
     others += [SAVED.with_name("gamble.xls").read_bytes()]
     names = [written(data, str(place)) for place, data in enumerate(others)]
     assert [name for name in (*names, "model.smdp", "missing", ".") if is_network_file(name)] == []
+
+
+def test_a_discount_is_refused_and_idle_last_epochs_get_a_notice():
+    with pytest.raises(InputError, match="no discount: remove the column 'model_discount'"):
+        tables(HEAD + "a,9,0.5,1,1\n", "resource,capacity,model_discount\nFri,3,0.9\nSat,2,0.9\n")
+    with pytest.warns(Notice, match="no request comes after epoch 4, though they run to 9"):
+        tables("name,reward,probability,last_epoch,Fri,Sat\na,9,0.5,4,1,1\n")

@@ -74,6 +74,7 @@ def read_tables(
             raise InputError(message) from None
         stock = _without_total(replace(stock, subject="resource"), "resource", ["capacity"])
         capacities = _capacities(stock)
+        _refuse_discount(stock)
         stated = _stated_horizon(stock, None)
     with naming_table(requests.source):
         labels = list(capacities)
@@ -143,6 +144,12 @@ def _capacities(sheet: Sheet) -> dict[str, int]:
     labels = _texts(sheet, "resource")
     sheet.refuse(_repeats(labels), "resource", "is listed twice")
     return dict(zip(labels, _whole(sheet, "capacity").tolist(), strict=True))
+
+
+def _refuse_discount(sheet: Sheet) -> None:
+    for heading in sheet.unused_headings:
+        if re.fullmatch(r"(model[_ ]?)?discount([_ ]?factor)?", heading.strip(), re.IGNORECASE):
+            raise InputError(f"a network has no discount: remove the column {quote(heading)}")
 
 
 def _repeats(keys: Sequence[Hashable]) -> Bools:
@@ -241,6 +248,11 @@ def _probabilities(sheet: Sheet, horizon: int | None) -> Floats:
             epochs >= horizon, role, f"is past the end: epochs run from 0 to {horizon - 1}"
         )
     sheet.refuse(last < first, "last_epoch", "is before the first epoch")
+    if last.max() < horizon - 1:
+        sheet.notify(
+            f"no request comes after epoch {last.max():,}, though they run to {horizon - 1:,}. "
+            "For shorter epochs, scale first_epoch and last_epoch as well"
+        )
     require_memory(40 * len(first) * horizon, f"a network of {horizon:,} epochs")
     epochs = np.arange(horizon)
     is_open = (first[:, None] <= epochs) & (epochs <= last[:, None])
