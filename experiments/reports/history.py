@@ -47,7 +47,7 @@ def _summary(study: HistoryStudy) -> dict[str, object]:
         "value": study.rule.value,
         "backtest": study.backtest and {name: getattr(study.backtest, name) for name in names},
         "fixed_rate": study.rule.rate / study.unit,
-        "recommended": "fixed_cutoff" if study.fixed_will_do else "rule" if study.pays else None,
+        "recommended": study.verdict.recommended,
         "rows": study.rows,
         "skipped": study.skipped,
     }

@@ -27,10 +27,12 @@ def write_study(study: HistoryStudy, files: dict[str, Path]) -> None:
         draw_history(files["plot"], study, study.request.file)
     if "save" in files:
         history, levels = study.history, study.rule.levels
-        rows = history.rewards, history.sizes, history.episode
-        (level_model(*rows, levels) if len(levels.edges) else history_model(*rows)).save(
-            files["save"]
-        )
+        expected, errors = history.split(0, len(history.rewards))
+        rows = errors, history.sizes, history.episode
+        if len(levels.edges):
+            level_model(*rows, levels, expected).save(files["save"])
+        else:
+            history_model(*rows, expected).save(files["save"])
         if study.unit != 1:
             notify(f"the saved model's states count the capacity left in units of {study.unit:g}")
 

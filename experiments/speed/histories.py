@@ -5,7 +5,8 @@ from functools import partial
 from pathlib import Path
 
 import planners
-from planners.histories.fitting import History
+from planners.histories.fitting import fit
+from planners.histories.rows import History
 from smdp_gym import offers
 from smdp_gym.problems.offers import checked_rows, checked_settings, sample_fares
 
@@ -20,7 +21,7 @@ def study(path: Path) -> tuple[float, planners.Backtest]:
 
     fares, minutes, _, _ = read_history(path, reward="fare", size="minutes")
     episode = checked_settings(CAPACITY, None, WAIT, False, 1.0)
-    rule = History(*checked_rows(fares, minutes, episode), episode).fit(0, len(fares), 1)
+    rule = fit(History(*checked_rows(fares, minutes, episode), episode), 0, len(fares))
     return rule.value, planners.backtest(fares, CAPACITY, sizes=minutes, wait=WAIT)
 
 

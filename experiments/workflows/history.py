@@ -1,8 +1,7 @@
 """Read a history of offers, fit a rule to it, and backtest that. No model is built."""
 
 import math
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,13 +12,15 @@ from planners.histories.backtest import (
     FEWEST_BLOCKS,
     checked_levels,
     count_blocks,
-    expected_delay,
-    replay,
+    doubt_about,
+    run_backtest,
 )
-from planners.histories.fitting import FittedRule, History
+from planners.histories.effort import PATIENCE, Effort
+from planners.histories.fitting import FittedRule, fit
+from planners.histories.rows import History, checked_history
+from planners.histories.verdict import Verdict
 from smdp_gym import InputError
-from smdp_gym.problems.offers import checked_rows, checked_settings, rounded_up
-from smdp_gym.problems.parts.dependence import notify_dependence
+from smdp_gym.problems.offers import rounded_up
 from smdp_gym.support import Floats, Ints, notify, number
 
 from .requests import HistoryRequest
@@ -37,22 +38,17 @@ class HistoryStudy:
     history: History  # the rows behind `rule`: all, or the last window
     rule: FittedRule
     backtest: Backtest | None  # None if the blocks are too few
-    doubt: str | None  # the notice that the offers depend on each other or drift
+    verdict: Verdict
+    doubt: str | None  # the notice that the offers cycle, depend on each other or drift
 
     @property
     def pays(self) -> bool:
         """Whether the rule beat taking everything."""
-        return self.backtest is not None and self.backtest.gain_interval[0] > 0
+        return self.verdict.beat("rule")
 
     @property
     def fixed_will_do(self) -> bool:
-        """Whether the fixed cut-off beat taking everything too, and the rule did not beat it."""
-        return (
-            self.pays
-            and math.isfinite(self.rule.rate)
-            and self.interval("fixed_cutoff", "accept_all")[0] > 0
-            and self.interval("earned", "fixed_cutoff")[0] <= 0
-        )
+        return self.verdict.recommended == "fixed_cutoff" and math.isfinite(self.rule.rate)
 
     def interval(self, first: str, second: str) -> tuple[float, float]:
         """The 95% interval of the paired difference between two of the backtest's results."""
@@ -103,19 +99,21 @@ class HistoryStudy:
 def study_history(request: HistoryRequest, history: History, skipped: int) -> HistoryStudy:
     """Fit the rule for what `open_history` gave, and backtest it if the history is long enough."""
     rows, window, levels = len(history.rewards), request.window, request.levels
+    blocks, effort = _effort(request, history)
+    result, verdict, latest = None, Verdict(frozenset(), False), history.latest(window)
+    with effort.shown("Fitting and backtesting") as heartbeat:
+        if blocks:
+            result, verdict = run_backtest(history, blocks, window, levels, effort.fits, heartbeat)
+        rule = fit(latest, 0, len(latest.rewards), levels, heartbeat)
+    doubt = doubt_about(history, window, levels, result, 1 if request.cost is None else -1)
+    return HistoryStudy(request, rows, skipped, latest, rule, result, verdict, doubt)
+
+
+def _effort(request: HistoryRequest, history: History) -> tuple[int, Effort]:
+    """The blocks to replay, which are none if too few for a test, and the work in all."""
     blocks = count_blocks(history, request.holdout)
-    result = replay(history, request.holdout, window, levels) if blocks >= FEWEST_BLOCKS else None
-    with warnings.catch_warnings(record=True, action="always") as doubts:
-        # The evidence quotes averages, which should read as they do in the file.
-        amounts = -history.rewards if request.cost is not None else history.rewards
-        evidence = notify_dependence(
-            amounts, dependence=levels == 1, drift=levels == 1 and not window
-        )
-    if window and window < rows:
-        history = History(history.rewards[-window:], history.sizes[-window:], history.episode)
-    rule = history.fit(0, len(history.rewards), levels)
-    doubt = str(doubts[-1].message) if evidence else None
-    return HistoryStudy(request, rows, skipped, history, rule, result, doubt)
+    blocks *= blocks >= FEWEST_BLOCKS
+    return blocks, Effort.of(history, blocks, request.window, request.levels)
 
 
 def open_history(request: HistoryRequest) -> tuple[History, int]:
@@ -129,7 +127,7 @@ def open_history(request: HistoryRequest) -> tuple[History, int]:
         raise InputError(f"--size-unit must be a number above 0, not {unit:g}")
     if unit != 1 and request.size is None:
         raise InputError("--size-unit is for the sizes of a column: name it with --size")
-    episode = checked_settings(
+    terms = (
         _in_units("--capacity", request.capacity, unit, 1),
         request.horizon,
         _in_units("--wait", request.wait, unit, 0),
@@ -139,19 +137,34 @@ def open_history(request: HistoryRequest) -> tuple[History, int]:
     rewards, sizes, _, skipped = read_history(request.file, **request.reading)
     if sizes is not None:
         sizes = _whole_sizes(sizes, unit)
-        if sizes.min() > episode.capacity:
+        if sizes.min() > terms[0]:
             raise InputError(
                 f"no offer fits: the smallest size is {number(sizes.min() * unit)}, and "
                 f"--capacity is {number(request.capacity)}"
             )
-    history = History(*checked_rows(rewards, sizes, episode), episode)
-    levels, blocks = checked_levels(request.levels, history), count_blocks(history, request.holdout)
-    fits = blocks + 1 if blocks >= FEWEST_BLOCKS else 1
-    if delay := expected_delay(history, fits, request.window, levels):
-        quicker = ["fewer --levels"] * (levels > 1)
-        quicker += ["a larger --size-unit" if request.size else "a smaller --capacity or --horizon"]
+    history = checked_history(rewards, terms, sizes)
+    checked_levels(request.levels, history)
+    if delay := _effort(request, history)[1].delay:
+        quicker = ["fewer --levels"] * (request.levels > 1)
+        coarser = _quick_unit(request, history) if request.size else None
+        quicker += [f"--size-unit {coarser:g}" if coarser else "a smaller --capacity or --horizon"]
         notify(f"{delay}. It is quicker with {', or '.join(quicker)}")
     return history, skipped
+
+
+def _quick_unit(request: HistoryRequest, history: History) -> float | None:
+    """The finest size unit that divides the capacity and the wait, and is quick."""
+    episode = history.episode
+    whole = math.gcd(episode.capacity, episode.wait)
+    for factor in (each * 10**power for power in range(12) for each in (1, 2, 5)):
+        if factor > 1 and whole % factor == 0:
+            terms = episode._replace(
+                capacity=episode.capacity // factor, wait=episode.wait // factor
+            )
+            coarse = replace(history, sizes=-(-history.sizes // factor), episode=terms)
+            if _effort(request, coarse)[1].seconds < PATIENCE / 5:
+                return float(factor * request.size_unit)
+    return None
 
 
 def _in_units(option: str, amount: float, unit: float, least: int) -> int:

@@ -1,25 +1,26 @@
 """Judge a rule only on rows that came after those it was fitted on."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from typing_extensions import override
 
 from smdp_gym import InputError
-from smdp_gym.problems.offers import Column, checked_rows, checked_settings
-from smdp_gym.problems.parts.dependence import notify_dependence
-from smdp_gym.support import notify, real_number, track, whole_number
+from smdp_gym.problems.offers import Column
+from smdp_gym.problems.parts.dependence import doubt_text, find_doubts
+from smdp_gym.support import Floats, notify, plural, real_number, whole_number
 
 from ..evaluation.monte_carlo import summarise
-from .fitting import History
+from .effort import Effort
+from .fitting import Blocks, Heartbeat, fit, replay
+from .rows import EpisodeLabels, History, checked_history
+from .verdict import BASELINE, SIMPLEST_FIRST, Verdict, judge
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-FEWEST_BLOCKS, _MOST_FITS = 10, 20
-_SPARE_LEVELS, _PATIENCE = 10_000, 20  # The second is in seconds.
-_RESULTS = "promised", "earned", "accept_all", "fixed_cutoff", "hindsight"
+FEWEST_BLOCKS, _SPARE_LEVELS = 10, 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,11 +31,18 @@ class Backtest:
         promised: What the fitted model expected of its rule.
         earned: What that rule earned.
         accept_all: What taking every offer that fits earned.
-        fixed_cutoff: What the model's best single cut-off on reward per unit of size earned.
+        fixed_cutoff: What the best single cut-off on reward per unit of size earned.
         hindsight: The most that could have been earned, knowing all of a block's offers.
         gain_interval: The 95% interval of the paired difference `earned - accept_all`.
         episodes: The number of blocks.
-        blocks: A row for each block: its `first_row`, and the five amounts above.
+        blocks: A row for each block: its `first_row`, the five amounts above, and `schedule` if
+            there is one.
+        schedule: What taking the offers with the best expected amounts earned. It is None
+            without episodes or forecasts, and with sizes.
+        recommended: The simplest of "schedule", "fixed_cutoff" and "rule" that beat taking
+            everything beyond luck, and that no other beat; or None.
+        fits: How often the rule was fitted.
+        left_out: The number of episodes that were shorter than the horizon.
 
     Example:
         >>> import numpy as np, planners
@@ -51,6 +59,11 @@ class Backtest:
     gain_interval: tuple[float, float]
     episodes: int
     blocks: "pa.Table"
+    _: KW_ONLY
+    schedule: float | None = None
+    recommended: str | None = None
+    fits: int = 1
+    left_out: int = 0
 
     @override
     def __repr__(self) -> str:
@@ -73,55 +86,70 @@ def backtest(
     wait: int = 0,
     must_fill: bool = False,
     discount: float = 1.0,
+    episodes: EpisodeLabels | None = None,
+    forecasts: Column | None = None,
+    outcomes: Column | None = None,
 ) -> Backtest:
     """Replay the rule for `smdp_gym.offers` on the later part of a history.
 
-    Those rows are cut into blocks, each as long as the most offers that an episode can see. The
-    rule is fitted anew up to 20 times, always on earlier rows only.
+    The rows are cut into blocks, each as long as the most offers that an episode can see, from
+    the first row or at the starts of `episodes`. The rule is fitted anew 20 times, or less often
+    where a fit is costly, and always on earlier rows only.
 
     Args:
-        rewards: Past offers, in order of time. A cost is a negative reward.
+        rewards: Past offers, in order of time, as known when deciding. A cost is a negative reward.
         capacity: As for `smdp_gym.offers`.
-        horizon: As for `smdp_gym.offers`.
+        horizon: As for `smdp_gym.offers`. With `episodes`, by default their commonest length.
         holdout: The share of the rows, at the end, to replay.
         window: Fit on this many of the latest rows only, for offers that drift.
-        levels: Let the offers move among this many quantiles as a Markov chain, with a cut-off
-            for each, for offers that depend on the one before.
+        levels: Let the offers, less what is expected of them, move among this many quantiles as a
+            Markov chain, with a cut-off for each, for offers that depend on the one before.
         sizes: As for `smdp_gym.offers`.
         wait: As for `smdp_gym.offers`.
         must_fill: As for `smdp_gym.offers`.
         discount: As for `smdp_gym.offers`.
+        episodes: A label for each row, such as its day. Each episode is replayed from its first
+            row, and each position is expected to pay its mean. A longer episode is cut, and a
+            shorter one left out.
+        forecasts: What each row is expected to pay, known before its episode starts. The last
+            rows may then have NaN for a reward.
+        outcomes: What each offer turned out to pay. Rules decide on `rewards`, and every result
+            but `promised` is paid in these.
 
     Returns:
-        What was promised and earned, beside three yardsticks. A `Notice` says if there are fewer
-        than ten blocks, or if the offers depend on each other or drift.
+        What was promised and earned, beside simpler ways, and which to use. A `Notice` says if
+        there are fewer than ten blocks, or if the offers cycle, depend on each other or drift.
 
     Raises:
-        InputError: As `smdp_gym.offers` does, and if the held-out rows do not fill one block.
+        InputError: As `smdp_gym.offers` does, if the held-out rows do not fill one block, and if
+            an episode's rows are not together.
 
     Example:
         >>> import numpy as np, planners
         >>> prices = np.random.default_rng(0).normal(100, 10, 4000)
-        >>> planners.backtest(prices, capacity=3, horizon=20).gain_interval[0] > 0
-        True
+        >>> planners.backtest(prices, capacity=3, horizon=20).recommended
+        'rule'
     """
-    episode = checked_settings(capacity, horizon, wait, must_fill, discount)
-    history = History(*checked_rows(rewards, sizes, episode), episode)
-    blocks = count_blocks(history, holdout)
+    terms = capacity, horizon, wait, must_fill, discount
+    history = checked_history(rewards, terms, sizes, episodes, forecasts, outcomes)
+    blocks, length = count_blocks(history, holdout), history.episode.most_offers
     if blocks < FEWEST_BLOCKS:
         message = (
-            f"the held-out rows give {blocks} block(s) of {episode.most_offers:,} offers, and a "
-            f"test needs at least {FEWEST_BLOCKS}"
+            f"the held-out rows give {plural(blocks, 'block')} of {plural(length, 'offer')}, and "
+            f"a test needs at least {FEWEST_BLOCKS}"
         )
         if not blocks:
             raise InputError(f"{message}: use a longer history, or a shorter episode")
         notify(f"{message}, so the results are mostly luck")
     levels = checked_levels(levels, history)
     window = None if window is None else whole_number("window", window, 1)
-    if delay := expected_delay(history, blocks, window, levels):
+    effort = Effort.of(history, blocks, window, levels)
+    if delay := effort.delay:
         notify(f"{delay}. Fewer levels=, or sizes and a capacity in a coarser unit, are quicker")
-    result = replay(history, holdout, window, levels)
-    notify_dependence(history.rewards, dependence=levels == 1, drift=levels == 1 and window is None)
+    with effort.shown("Backtesting") as heartbeat:
+        result, _ = run_backtest(history, blocks, window, levels, effort.fits, heartbeat)
+    if doubt := doubt_about(history, window, levels, result):
+        notify(doubt)
     return result
 
 
@@ -135,43 +163,85 @@ def checked_levels(levels: int, history: History) -> int:
     return levels
 
 
-def expected_delay(history: History, fits: int, window: int | None, levels: int) -> str | None:
-    """How long so many fits will take, in words; None if not long."""
-    rows = len(history.rewards)
-    one_fit = history.seconds_to_fit(max(rows - (window or rows), 0), rows, levels)
-    seconds = one_fit * min(fits, _MOST_FITS)
-    if seconds < _PATIENCE:
-        return None
-    minutes = max(round(seconds / 60), 1)
-    count, unit = (minutes, "minute") if minutes < 120 else (round(minutes / 60), "hour")
-    return f"fitting will take roughly {count:,} {unit}{'s' * (count > 1)}"
-
-
 def count_blocks(history: History, holdout: float) -> int:
-    """The number of whole blocks in the held-out rows."""
-    return _held_out(history, holdout) // history.episode.most_offers
-
-
-def _held_out(history: History, holdout: float) -> int:
+    """The number of blocks to replay: the last ones, as many as the held-out share fills."""
     if not 0 < real_number("holdout", holdout) < 1:
         raise InputError(f"holdout must lie between 0 and 1, not {holdout}")
-    return min(int(len(history.rewards) * holdout + 1e-9), len(history.rewards) - 1)
+    rows, length = len(history.rewards), history.episode.most_offers
+    return max(min(int(rows * holdout + 1e-9) // length, rows // length - 1), 0)
 
 
-def replay(history: History, holdout: float, window: int | None, levels: int) -> Backtest:
-    """The backtest of a history that holds at least one block."""
+def run_backtest(
+    history: History,
+    blocks: int,
+    window: int | None,
+    levels: int,
+    fits: int,
+    heartbeat: Heartbeat = float,
+) -> tuple[Backtest, Verdict]:
+    """The backtest of the last `blocks` blocks, with at most so many `fits`."""
     import pyarrow as pa
 
-    total, length = len(history.rewards), history.episode.most_offers
-    span = window or total
-    blocks = count_blocks(history, holdout)
-    first_rows = total - _held_out(history, holdout) + length * np.arange(blocks)
-    results, stride = np.empty((len(_RESULTS), blocks)), -(-blocks // _MOST_FITS)
-    for block in track(range(0, blocks, stride), "Backtesting"):
-        now, some = int(first_rows[block]), results[:, block : block + stride]
-        rule = history.fit(max(now - span, 0), now, levels)
-        some[0], some[1:] = rule.value, history.replay(rule, now, some.shape[1])
-    promised, earned, accept_all, fixed_cutoff, hindsight = results.mean(axis=1).tolist()
-    interval = summarise(results[1] - results[2], 0.95).interval
-    table = pa.table({"first_row": first_rows, **dict(zip(_RESULTS, results, strict=True))})
-    return Backtest(promised, earned, accept_all, fixed_cutoff, hindsight, interval, blocks, table)
+    length, stride = history.episode.most_offers, -(-blocks // fits)
+    numbers = np.arange(len(history.rewards) // length)[-blocks:]
+    parts = []
+    for block in range(0, blocks, stride):
+        now = int(numbers[block]) * length
+        rule = fit(history, history.first_fitted(now, window), now, levels, heartbeat)
+        parts.append(replay(history, rule, now, min(stride, blocks - block), heartbeat))
+    results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    verdict = _verdict(history, results, heartbeat)
+    first_rows = history.calendar.first_rows[numbers] if history.calendar else numbers * length
+    means = {name: float(each.mean()) for name, each in results.items()}
+    return Backtest(
+        **means,
+        gain_interval=summarise(results["earned"] - results[BASELINE], 0.95).interval,
+        episodes=blocks,
+        blocks=pa.table({"first_row": first_rows, **results}),
+        recommended=verdict.recommended,
+        fits=len(parts),
+        left_out=history.calendar.left_out if history.calendar else 0,
+    ), verdict
+
+
+def _verdict(history: History, results: dict[str, Floats], heartbeat: Heartbeat) -> Verdict:
+    if len(results[BASELINE]) < FEWEST_BLOCKS:
+        return Verdict(frozenset(), False)
+    results = results | {"rule": results["earned"]}
+    earned = {name: results[name] for name in (*SIMPLEST_FIRST, BASELINE) if name in results}
+    if not history.doubts:
+        return judge(earned, None, may_be_idle=history.outcomes is not None)
+    count = len(history.rewards) // history.episode.most_offers
+    offers, losses = (Blocks.of(history, 0, count, each) for each in (None, -history.paid))
+    worst = losses.earned(offers.taken(-np.inf)) - losses.hindsight(heartbeat)
+    return judge(earned, float(worst.min()), may_be_idle=True)
+
+
+def doubt_about(
+    history: History, window: int | None, levels: int, result: Backtest | None, sign: int = 1
+) -> str | None:
+    """What the model still overlooks under these options, and what that did; None if nothing.
+
+    Averages are quoted times `sign`, so that costs read as they do in the user's file.
+    """
+    remedied = {"dependence": levels > 1, "drift": levels > 1 or window is not None}
+    if history.calendar is None:
+        doubts, noun = history.doubts if sign > 0 else find_doubts(-history.rewards), "offer"
+    elif all(remedied.values()):
+        return None
+    else:
+        doubts, noun = (
+            find_doubts(sign * history.split(0, len(history.rewards))[1], "error"),
+            "error",
+        )
+    remedied["cycle"] = history.calendar is not None
+    doubts = [each for each in doubts if not remedied[each.kind]]
+    if not doubts or result is None or history.outcomes is not None:
+        return doubt_text(doubts, noun)
+    shortfall = result.blocks["promised"].to_numpy() - result.blocks["earned"].to_numpy()
+    effect = "Even so, the rule did about as well as it promised"
+    if result.earned > result.promised:
+        effect = "Even so, the rule did better than it promised"
+    elif summarise(shortfall, 0.95).interval[0] > 0:
+        effect = "The rule did worse than it promised"
+    return doubt_text(doubts, noun, effect)

@@ -1,209 +1,103 @@
 """Fit rules to any stretch of a history, and replay them on another.
 
-This is the recursion for `smdp_gym.offers` on rows that are sorted once, so that twenty fits cost
-about as much as building one model.
+An offer pays an expected amount plus an error, and `levels` follows the error. Without a calendar
+nothing is expected, so the error is the whole reward. This is the recursion for `smdp_gym.offers`
+on sorted rows, so that twenty fits cost about as much as building one model.
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from smdp_gym.problems.offers import EpisodeSettings, Levels
-from smdp_gym.support import Floats, Ints, Kernel, helper, require_memory
+from smdp_gym.support import Bools, Floats, Ints, require_memory
 
-from ..backups.kernels import TIE
+from . import kernels
+from .kernels import Sample, Settings
+from .rows import History, order_by_size
 
 # Every cut-off is tried if that takes no more inner-loop turns than this. Otherwise the search
 # narrows in on the best of a grid, which has at least _COARSEST points.
 _SEARCH_WORK, _COARSEST = 3_000_000, 24
-_TURNS_A_SECOND = 6e8
-_index = np.uint64
+# Where valuing one cut-off in the model takes more turns, it is replayed on this many offers.
+_MODEL_WORK, _REPLAYED_OFFERS = 1_000_000, 200_000
+_PIECE = 30_000_000  # turns between two reports of progress
+_NO_LEVELS = Levels.of(np.zeros(1), 1)
+
+Heartbeat: TypeAlias = Callable[[float], object]  # It is told how many more turns are done.
 
 
-class _KernelSettings(NamedTuple):
-    """`EpisodeSettings` as kernels take them: plain numbers, with no None."""
+class Blocks(NamedTuple):
+    """Offers as (n_blocks, length) arrays."""
 
-    capacity: int
-    epochs: int  # the horizon, or 0 if the capacity runs out first
-    wait: int
-    must_fill: bool
-    discount: float
-
-
-class _Sample(NamedTuple):
-    """Rows by size, and within a size by reward, so also by level."""
-
+    settings: Settings
     rewards: Floats
-    tails: Floats  # the sum of the rewards from each position to the end of its size and level
-    sizes: Ints  # the distinct ones, ascending
-    bounds: Ints  # (sizes, levels + 1) where each level starts
-    counts: Ints  # by level
-    chain: Floats
+    sizes: Ints
 
+    @staticmethod
+    def of(history: History, first: int, count: int, rewards: Floats | None = None) -> "Blocks":
+        """`count` blocks from row `first`, perhaps with another column for the rewards."""
+        length = history.episode.most_offers
+        rows = slice(first, first + count * length)
+        amounts = (history.rewards if rewards is None else rewards)[rows].reshape(count, length)
+        return Blocks(history.settings, amounts, history.sizes[rows].reshape(count, length))
 
-@helper
-def _is_forced(settings: _KernelSettings, epoch: int, left: int) -> bool:
-    return settings.must_fill and settings.epochs - epoch <= left
+    def taken(self, rate: float, values: Floats | None = None, levels: Ints | None = None) -> Bools:
+        """What the cut-off `rate` takes; or if it is NaN, the rule with these `values`."""
+        taken = np.zeros(self.rewards.shape, bool)
+        levels = self.sizes if levels is None else levels  # A cut-off reads neither.
+        values = np.zeros((0, 0, 0)) if values is None else values
+        kernels.play.for_work(10 * taken.size)(*self, levels, rate, values, taken)
+        return taken
 
+    def earned(self, taken: Bools) -> Floats:
+        """(n_blocks,) what those offers pay."""
+        weights = self.settings.discount ** np.arange(taken.shape[1])
+        totals: Floats = np.einsum("bt,bt,t->b", self.rewards, taken, weights)
+        return totals
 
-@helper
-def _first_from(rewards: Floats, low: int, high: int, least: float, size: float) -> int:
-    """The first position with `least` or more per unit of `size`."""
-    while low < high:
-        middle = (low + high) >> 1
-        if _rate(rewards[_index(middle)], size) < least:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@helper
-def _rate(reward: float, size: float) -> float:
-    """The reward per unit of size. An offer of size 0 is always worth taking, or never."""
-    return reward / size if size else (np.inf if reward >= 0 else -1e308)
-
-
-@helper
-def _induct(
-    settings: _KernelSettings,
-    sample: _Sample,
-    rate: float,
-    cuts: Ints,
-    scratch: Floats,
-    values: Floats,
-) -> None:
-    """Fill `values[epoch, left, last level]`: under the cut-off `rate`, or the best rule if NaN."""
-    rewards, tails, sizes, bounds, counts, chain = sample
-    is_best, n_levels = rate != rate, len(counts)
-    for kind in range(0 if is_best else len(sizes)):
-        for level in range(n_levels):
-            low, high = bounds[kind, level], bounds[kind, level + 1]
-            cuts[kind, level] = _first_from(rewards, low, high, rate, sizes[kind])
-    for epoch in range(max(settings.epochs, 1) - 1, -1, -1):
-        later = epoch + 1 if settings.epochs else 0
-        for left in range(1, settings.capacity + 1):
-            for level in range(n_levels):
-                passed = settings.discount * values[later, max(left - settings.wait, 0), level]
-                # Only what is earned is added up: subtracting a huge term would wipe out the rest.
-                earned, n_passed = 0.0, counts[level]
-                for kind in range(len(sizes)):
-                    if sizes[kind] > left:
-                        break
-                    rest = max(left - sizes[kind] - settings.wait, 0)
-                    taken = settings.discount * values[later, rest, level]
-                    first, end = bounds[kind, level], bounds[kind, level + 1]
-                    if not _is_forced(settings, epoch, left):
-                        first = (
-                            _first_from(rewards, first, end, passed - taken, 1.0)
-                            if is_best
-                            else cuts[kind, level]
-                        )
-                    if first < end:
-                        earned += tails[first] + (end - first) * taken
-                        n_passed -= end - first
-                scratch[level] = (earned + n_passed * passed) / counts[level]
-            for last in range(n_levels + 1):
-                total = 0.0
-                for level in range(n_levels):
-                    total += chain[last, level] * scratch[level]
-                values[epoch, left, last] = total
-
-
-@Kernel
-def _value_rules(
-    settings: _KernelSettings,
-    sample: _Sample,
-    rates: Floats,
-    cuts: Ints,
-    scratch: Floats,
-    values: Floats,
-    promises: Floats,
-) -> None:
-    """Fill `promises` with the value of each of the cut-offs `rates`; NaN is the best rule."""
-    for index in range(len(rates)):
-        _induct(settings, sample, rates[index], cuts, scratch, values)
-        promises[index] = values[0, settings.capacity, len(sample.counts)]
-
-
-@Kernel
-def _replay(
-    settings: _KernelSettings,
-    rewards: Floats,
-    sizes: Ints,
-    levels: Ints,
-    rate: float,
-    values: Floats,
-    earned: Floats,
-) -> None:
-    """Play each block, a row of the arrays: by the cut-off `rate`, or if NaN by `values`."""
-    for block in range(len(earned)):
-        left, weight, earned[block] = settings.capacity, 1.0, 0.0
-        for epoch in range(rewards.shape[1]):
-            reward, size, level = rewards[block, epoch], sizes[block, epoch], levels[block, epoch]
-            taken, passed = max(left - size - settings.wait, 0), max(left - settings.wait, 0)
-            if rate == rate:
-                takes = _rate(reward, size) >= rate
-            else:
-                later = epoch + 1 if settings.epochs else 0
-                threshold = settings.discount * values[later, passed, level]
-                q_value = reward + settings.discount * values[later, taken, level]
-                takes = q_value >= threshold - TIE * abs(threshold)
-            takes = size <= left and (takes or _is_forced(settings, epoch, left))
-            earned[block] += weight * reward if takes else 0.0
-            left, weight = taken if takes else passed, weight * settings.discount
-            if left == 0:
-                break
-
-
-@Kernel
-def _hindsight(
-    settings: _KernelSettings, rewards: Floats, sizes: Ints, values: Floats, earned: Floats
-) -> None:
-    """The most that each block can pay someone who knows all its offers."""
-    for block in range(len(earned)):
-        for left in range(settings.capacity + 1):
-            values[left] = 0.0
-        for epoch in range(rewards.shape[1] - 1, -1, -1):
-            reward, size = rewards[block, epoch], sizes[block, epoch]
-            # Downwards, so that what is read still belongs to the next epoch.
-            for left in range(max(settings.capacity - epoch * settings.wait, 0), 0, -1):
-                best = settings.discount * values[_index(max(left - settings.wait, 0))]
-                if size <= left:
-                    taken = (
-                        reward
-                        + settings.discount * values[_index(max(left - size - settings.wait, 0))]
-                    )
-                    best = taken if _is_forced(settings, epoch, left) else max(best, taken)
-                values[_index(left)] = best
-        earned[block] = values[settings.capacity]
+    def hindsight(self, heartbeat: Heartbeat = float) -> Floats:
+        """(n_blocks,) the most that each can pay."""
+        earned, values = np.empty(len(self.rewards)), np.empty(self.settings.capacity + 1)
+        work = self.rewards.shape[1] * self.settings.capacity
+        kernel, step = kernels.hindsight.for_work(work * len(earned)), _PIECE // work + 1
+        for first in range(0, len(earned), step):
+            some = slice(first, first + step)
+            kernel(self.settings, self.rewards[some], self.sizes[some], values, earned[some])
+            heartbeat(0)
+        return earned
 
 
 @dataclass(frozen=True)
 class FittedRule:
-    """The best rule for some rows, and the best single cut-off for the same fitted model."""
+    """The best rule for some rows, and the best single cut-off for the same rows."""
 
     episode: EpisodeSettings
-    levels: Levels
+    levels: Levels  # of the errors
+    sample: Sample
+    expected: Floats | None  # by offer, in the episode that the rule is for
     values: Floats  # by epoch (one row if it does not matter), capacity left and the last level
     rate: float  # the least reward per unit of size; infinite if it is best to take nothing
-    rate_value: float
 
     @property
     def value(self) -> float:
         """What the fitted model promises."""
         return float(self.values[0, -1, -1])
 
+    @property
+    def _settings(self) -> Settings:
+        return Settings.of(self.episode, is_timed=self.expected is not None)
+
     def cutoffs(self, size: int = 1) -> Floats:
-        """By epoch, capacity left and the offer's level: the least reward to take at this size.
+        """By epoch, capacity left and the error's level: the least reward to take at this size.
 
         It is -inf where the offer must be taken, and NaN where it does not fit.
         """
-        settings, left = _for_kernels(self.episode), np.arange(self.episode.capacity + 1)
+        settings, left = self._settings, np.arange(self.episode.capacity + 1)
         later = settings.discount * self.values[1 if settings.epochs else 0 :, :, :-1]
         passed, taken = (np.maximum(left - used - settings.wait, 0) for used in (0, size))
         cutoffs: Floats = later[:, passed] - later[:, taken]
@@ -212,110 +106,157 @@ class FittedRule:
         cutoffs[:, : max(size, 1)] = np.nan
         return cutoffs
 
+    def expecting(self, expected: Floats, heartbeat: Heartbeat = float) -> "FittedRule":
+        """The rule with the same errors, for an episode with other expected amounts."""
+        values = _best_values(self._settings, self.sample, expected, heartbeat)
+        return replace(self, expected=expected, values=values)
 
-def _for_kernels(episode: EpisodeSettings) -> _KernelSettings:
-    without_horizon = episode._replace(horizon=None)
-    can_truncate = (
-        episode.must_fill or not episode.wait or episode.most_offers < without_horizon.most_offers
+    def taken(self, blocks: Blocks) -> Bools:
+        """What the rule takes."""
+        errors = blocks.rewards if self.expected is None else blocks.rewards - self.expected
+        return blocks.taken(np.nan, self.values, self.levels.level_of(errors))
+
+    def schedule(self) -> Bools:
+        """By offer, whether the schedule takes it. That is the best rule if nothing is in error."""
+        assert self.expected is not None
+        sure = _sample(np.zeros(1), np.ones(1, np.int64), _NO_LEVELS)
+        rule = replace(self, levels=_NO_LEVELS, sample=sure).expecting(self.expected)
+        offers = np.array([self.expected])
+        return rule.taken(Blocks(self._settings, offers, np.ones(offers.shape, np.int64))).ravel()
+
+
+def fit(
+    history: History, first: int, end: int, levels: int = 1, heartbeat: Heartbeat = float
+) -> FittedRule:
+    """The rules for rows `first` to `end - 1`. No other amount, and no outcome, bears on them."""
+    expected, errors = history.split(first, end)
+    sizes = history.sizes[first:end]
+    if expected is None:
+        chain, order = Levels.of(errors, levels), history.by_size
+        order = order[(order >= first) & (order < end)] - first
+    else:
+        chain, order = Levels.of(errors, levels, len(expected)), order_by_size(errors, sizes)
+    sample = _sample(errors[order], sizes, chain)
+    values = _best_values(history.settings, sample, expected, heartbeat)
+    rate = _best_rate(history, first, end, sample, heartbeat)
+    return FittedRule(history.episode, chain, sample, expected, values, rate)
+
+
+def replay(
+    history: History, rule: FittedRule, first: int, count: int, heartbeat: Heartbeat = float
+) -> dict[str, Floats]:
+    """The results of `Backtest`, by name, for `count` blocks from row `first`."""
+    offers, paid = (Blocks.of(history, first, count, each) for each in (None, history.paid))
+    promised, taken = np.full(count, rule.value), np.empty((2, *offers.sizes.shape), bool)
+    for block in range(1 if history.forecasts is None else count):
+        if block and history.forecasts is not None:
+            row = first + block * taken.shape[2]
+            rule = rule.expecting(history.forecasts[row : row + taken.shape[2]], heartbeat)
+        own = slice(None) if history.forecasts is None else slice(block, block + 1)
+        promised[own] = rule.value
+        taken[0, own] = rule.taken(Blocks(offers.settings, offers.rewards[own], offers.sizes[own]))
+        taken[1, own] = history.has_schedule and rule.schedule()
+    results = {
+        "promised": promised,
+        "earned": paid.earned(taken[0]),
+        "accept_all": paid.earned(offers.taken(-np.inf)),
+        "fixed_cutoff": paid.earned(offers.taken(rule.rate)),
+        "hindsight": paid.hindsight(heartbeat),
+    }
+    return results | ({"schedule": paid.earned(taken[1])} if history.has_schedule else {})
+
+
+def fitting_work(history: History, first: int, end: int, levels: int) -> tuple[int, int]:
+    """Roughly the inner-loop turns that `fit` takes for the rule, and for the fixed cut-off."""
+    n_levels = len(Levels.of(history.split(first, end)[1], levels).edges) + 1
+    n_sizes = int(np.count_nonzero(np.bincount(history.sizes[first:end])))
+    work = _work(history.settings, n_sizes, n_levels)
+    # Each round of the search keeps two of its grid's intervals.
+    tries = math.ceil(_COARSEST * math.log(end - first, _COARSEST / 2)) + 1
+    return work, tries * (work if _is_modelled(history, work) else _REPLAYED_OFFERS)
+
+
+def _work(settings: Settings, n_sizes: int, n_levels: int) -> int:
+    """The inner-loop turns that valuing one rule takes."""
+    cells = max(settings.epochs, 1) * settings.capacity * n_levels
+    return cells * (n_sizes + n_levels + 1) + 50 * n_sizes * (n_levels + 1)
+
+
+def _is_modelled(history: History, work: int) -> bool:
+    """Whether fixed cut-offs are valued in the fitted model, and not by replaying its rows."""
+    return history.calendar is None and work <= _MODEL_WORK
+
+
+def _sample(errors: Floats, sizes: Ints, levels: Levels) -> Sample:
+    """`errors` are in the sample's order already, and `sizes` in any."""
+    by_size = np.bincount(sizes)
+    sizes = np.flatnonzero(by_size)
+    ends, edges = np.cumsum(by_size[sizes]), np.r_[-np.inf, levels.edges, np.inf]
+    bounds = np.array(
+        [
+            low + np.searchsorted(errors[low:high], edges)
+            for low, high in zip(ends - by_size[sizes], ends, strict=True)
+        ]
     )
-    return _KernelSettings(episode.capacity, (episode.horizon or 0) * can_truncate, *episode[2:])
+    tails = np.empty(len(errors))
+    for low, high in pairwise(np.unique(bounds).tolist()):
+        np.cumsum(errors[low:high][::-1], out=tails[low:high][::-1])
+    return Sample(errors, tails, sizes, bounds, np.diff(bounds).sum(axis=0), levels.chain)
 
 
-class History:
-    """Checked rows of offers, in order of time."""
+def _best_values(
+    settings: Settings, sample: Sample, expected: Floats | None, heartbeat: Heartbeat
+) -> Floats:
+    return _valued(settings, sample, expected, np.array([np.nan]), heartbeat)[0]
 
-    def __init__(self, rewards: Floats, sizes: Ints, episode: EpisodeSettings) -> None:
-        self.rewards, self.sizes, self.episode = rewards, sizes, episode
-        self._for_kernels = _for_kernels(episode)
 
-    def fit(self, first: int, end: int, levels: int = 1) -> FittedRule:
-        """The rules for rows `first` to `end - 1`. No other row has any bearing on them."""
-        settings, chain = self._for_kernels, Levels.of(self.rewards[first:end], levels)
-        sample = self._sample(first, end, chain)
-        shape = settings.epochs + 1, settings.capacity + 1, len(chain.chain)
-        what = "the table of values by horizon=, capacity= and levels="
-        require_memory(16 * math.prod(shape), what)
-        cuts, scratch = np.empty_like(sample.bounds), np.empty(shape[2])
-        values, work = np.zeros(shape), self._work(len(sample.sizes), len(sample.counts))
+def _valued(
+    settings: Settings, sample: Sample, expected: Floats | None, rates: Floats, heartbeat: Heartbeat
+) -> tuple[Floats, Floats]:
+    """The values under the last of `rates`, and what each promises. NaN is the best rule."""
+    shape = settings.epochs + 1, settings.capacity + 1, len(sample.chain)
+    require_memory(16 * math.prod(shape), "the table of values by horizon=, capacity= and levels=")
+    values, promises = np.zeros(shape), np.empty(len(rates))
+    scratch = np.empty_like(sample.bounds), np.empty(shape[2])
+    shifts = np.zeros(shape[0]) if expected is None else np.array(expected)
+    work = len(rates) * _work(settings, len(sample.sizes), len(sample.counts))
+    cells, kernel = max(settings.epochs, 1) * settings.capacity, kernels.induct.for_work(10 * work)
+    pieces = 1 if len(rates) > 1 else work // _PIECE + 1  # Several rates share the one table.
+    for first, end in pairwise(cells * piece // pieces for piece in range(pieces + 1)):
+        kernel(settings, sample, shifts, rates, first, end, *scratch, values, promises)
+        heartbeat(work / pieces)
+    return values, promises
 
-        def values_of(rates: Floats) -> Floats:
-            promises = np.empty(len(rates))
-            _value_rules.for_work(10 * work * len(rates))(
-                settings, sample, rates, cuts, scratch, values, promises
-            )
-            return promises
 
-        order, rates = self._by_rate
-        rates = np.append(rates[(order >= first) & (order < end)], np.inf)
-        rates = rates[np.append(True, rates[1:] > rates[:-1])]
-        points = max(_SEARCH_WORK // work, _COARSEST)
-        while True:
-            tried = np.unique(
-                np.linspace(0, len(rates) - 1, min(points, len(rates))).round().astype(int)
-            )
-            promises = values_of(rates[tried])
-            best = int(np.argmax(promises >= promises.max() - 1e-12 * abs(promises.max())))
-            if len(tried) == len(rates):
-                break
-            rates = rates[tried[max(best - 1, 0)] : tried[min(best + 1, len(tried) - 1)] + 1]
-        values_of(np.array([np.nan]))
-        return FittedRule(self.episode, chain, values, float(rates[best]), float(promises[best]))
+def _best_rate(
+    history: History, first: int, end: int, sample: Sample, heartbeat: Heartbeat
+) -> float:
+    """The fixed cut-off that does best on these rows."""
+    order, rates = history.by_rate
+    rates = np.append(rates[(order >= first) & (order < end)], np.inf)
+    rates = rates[np.append(True, rates[1:] > rates[:-1])]
+    work, blocks = _work(history.settings, len(sample.sizes), len(sample.counts)), None
+    if not _is_modelled(history, work):
+        blocks = _stretches(history, first, end)
+        work = 10 * blocks.rewards.size
+    points = max(_SEARCH_WORK // work, _COARSEST)
+    while True:
+        tried = np.linspace(0, len(rates) - 1, min(points, len(rates))).round().astype(int)
+        if blocks is None:
+            promises = _valued(history.settings, sample, None, rates[tried], heartbeat)[1]
+        else:
+            promises = np.array([blocks.earned(blocks.taken(r)).sum() for r in rates[tried]])
+            heartbeat(len(tried) * _REPLAYED_OFFERS)
+        best = int(np.argmax(promises >= promises.max() - 1e-12 * abs(promises.max())))
+        if len(tried) == len(rates):
+            return float(rates[best])
+        rates = rates[tried[max(best - 1, 0)] : tried[min(best + 1, len(tried) - 1)] + 1]
 
-    def _work(self, n_sizes: int, n_levels: int) -> int:
-        """The inner-loop turns that valuing one rule takes."""
-        cells = max(self._for_kernels.epochs, 1) * self._for_kernels.capacity * n_levels
-        return cells * (n_sizes + n_levels + 1) + 50 * n_sizes * (n_levels + 1)
 
-    def seconds_to_fit(self, first: int, end: int, levels: int) -> float:
-        """A rough estimate of the time that `fit` takes."""
-        n_levels = len(Levels.of(self.rewards[first:end], levels).edges) + 1
-        n_sizes = np.count_nonzero(np.bincount(self.sizes[first:end]))
-        # Each round of the search keeps two of its grid's intervals.
-        tries = _COARSEST * math.log(end - first, _COARSEST / 2) + 1
-        return tries * self._work(int(n_sizes), n_levels) / _TURNS_A_SECOND
-
-    def replay(self, rule: FittedRule, first: int, blocks: int) -> Floats:
-        """(4, blocks) what the rule, taking all, the fixed cut-off and hindsight earn on each."""
-        length = self.episode.most_offers
-        rows = slice(first, first + blocks * length)
-        rewards = self.rewards[rows].reshape(blocks, length)
-        sizes = self.sizes[rows].reshape(blocks, length)
-        levels, earned = rule.levels.level_of(rewards), np.empty((4, blocks))
-        for rate, row in zip((np.nan, -np.inf, rule.rate), earned, strict=False):
-            _replay.for_work(10 * rewards.size)(
-                self._for_kernels, rewards, sizes, levels, rate, rule.values, row
-            )
-        hindsight = _hindsight.for_work(rewards.size * self.episode.capacity)
-        hindsight(self._for_kernels, rewards, sizes, np.empty(self.episode.capacity + 1), earned[3])
-        return earned
-
-    @cached_property
-    def _by_size(self) -> tuple[Ints, Floats]:
-        order = np.argsort(self.rewards)
-        small = self.sizes.astype(np.min_scalar_type(self.episode.capacity + 1))
-        order = order[np.argsort(small[order], kind="stable")]
-        return order, self.rewards[order]
-
-    @cached_property
-    def _by_rate(self) -> tuple[Ints, Floats]:
-        rows = np.flatnonzero((self.sizes > 0) & (self.sizes <= self.episode.capacity))
-        rates = self.rewards[rows] / self.sizes[rows]
-        order = np.argsort(rates)
-        return rows[order], rates[order]
-
-    def _sample(self, first: int, end: int, levels: Levels) -> _Sample:
-        order, rewards = self._by_size
-        rewards = rewards[(order >= first) & (order < end)]
-        by_size = np.bincount(self.sizes[first:end])
-        sizes = np.flatnonzero(by_size)
-        ends, edges = np.cumsum(by_size[sizes]), np.r_[-np.inf, levels.edges, np.inf]
-        bounds = np.array(
-            [
-                low + np.searchsorted(rewards[low:high], edges)
-                for low, high in zip(ends - by_size[sizes], ends, strict=True)
-            ]
-        )
-        tails = np.empty(len(rewards))
-        for low, high in pairwise(np.unique(bounds).tolist()):
-            np.cumsum(rewards[low:high][::-1], out=tails[low:high][::-1])
-        return _Sample(rewards, tails, sizes, bounds, np.diff(bounds).sum(axis=0), levels.chain)
+def _stretches(history: History, first: int, end: int) -> Blocks:
+    """Blocks spread evenly over these rows: episodes, or else stretches that may wrap around."""
+    length, count = history.episode.most_offers, end - first
+    starts = np.arange(0, count, length if history.calendar else 1)
+    starts = starts[:: 1 + len(starts) * length // max(_REPLAYED_OFFERS, 50 * length)]
+    rows = first + (starts[:, None] + np.arange(length)) % count
+    return Blocks(history.settings, history.rewards[rows], history.sizes[rows])

@@ -14,7 +14,7 @@ from ..model.stage import Stage, share
 from ..support.arrays import Array, Floats, Ints, run_starts
 from ..support.errors import InputError, float_array, notify, quote, whole_number
 from ..support.memory import require_memory
-from .parts.dependence import notify_dependence
+from .parts.dependence import doubt_text, find_doubts
 
 # Anything that NumPy reads as one column of numbers, such as a pandas or polars series.
 Column: TypeAlias = Sequence[float] | Array
@@ -80,7 +80,8 @@ def offers(
     if not isinstance(given, list | tuple) or not any(isinstance(e, Distribution) for e in given):
         episode = checked_settings(capacity, horizon, wait, must_fill, discount)
         amounts, units = checked_rows(rewards, sizes, episode)
-        notify_dependence(amounts)
+        if doubt := doubt_text(find_doubts(amounts)):
+            notify(doubt)
         return history_model(amounts, units, episode)
     if sizes is not None:
         raise InputError("sizes= needs the rows of a history, not a Distribution")
@@ -123,11 +124,11 @@ def checked_rows(
     rewards: object, sizes: Column | None, episode: EpisodeSettings
 ) -> tuple[Floats, Ints]:
     """A history's rewards and whole sizes. A size that never fits becomes the capacity plus 1."""
-    amounts = _column("rewards", rewards)
+    amounts = checked_column("rewards", rewards)
     _require_gain(amounts.max(), episode)
     if sizes is None:
         return amounts, np.ones(len(amounts), np.int64)
-    given = _column("sizes", sizes)
+    given = checked_column("sizes", sizes)
     if len(given) != len(amounts):
         raise InputError(f"{len(amounts):,} rewards need as many sizes, not {len(given):,}")
     if given.min() < 0:
@@ -163,7 +164,8 @@ def rounded_up(sizes: Floats) -> tuple[Floats, int]:
     return whole, int(np.count_nonzero(whole > sizes * (1 + 1e-12)))
 
 
-def _column(name: str, given: object) -> Floats:
+def checked_column(name: str, given: object, open_end: bool = False) -> Floats:
+    """One finite number for each row. With an `open_end`, the last rows may hold NaN."""
     if isinstance(given, Distribution):
         raise InputError(f"{name} must be the rows of a history, not a Distribution")
     if name == "rewards":
@@ -171,7 +173,10 @@ def _column(name: str, given: object) -> Floats:
     values = float_array(name, given)
     if values.ndim != 1 or not len(values):
         raise InputError(f"{name} must be one column of one or more numbers, not {quote(given)}")
-    if not (finite := np.isfinite(values)).all():
+    finite = np.isfinite(values)
+    if open_end:
+        finite[len(values) - int(np.argmin(np.isnan(values[::-1]))) :] = True
+    if not finite.all():
         row = int(np.argmin(finite))
         raise InputError(f"{name}[{row}] is {values[row]}; drop the rows that have no amount")
     return values
@@ -189,9 +194,16 @@ def _require_gain(best: float, episode: EpisodeSettings) -> None:
 _Kind: TypeAlias = tuple[int, float, Distribution]
 
 
-def history_model(rewards: Floats, sizes: Ints, episode: EpisodeSettings) -> Model:
-    """The model of `offers` for checked rows."""
-    return _model([_kinds(rewards, sizes)], episode)
+def history_model(
+    errors: Floats, sizes: Ints, episode: EpisodeSettings, expected: Floats | None = None
+) -> Model:
+    """The model of `offers` for checked rows. An offer pays an error plus what is `expected`."""
+    kinds = _kinds(errors, sizes)
+    return _model([kinds] if expected is None else [_plus(kinds, e) for e in expected], episode)
+
+
+def _plus(kinds: list[_Kind], amount: float) -> list[_Kind]:
+    return [(size, chance, errors + float(amount)) for size, chance, errors in kinds]
 
 
 def _kinds(rewards: Floats, sizes: Ints) -> list[_Kind]:
@@ -248,15 +260,19 @@ class Levels(NamedTuple):
     chain: Floats  # (n + 1, n) from one row's level to the next; the last row is for a first offer
 
     @staticmethod
-    def of(rewards: Floats, count: int) -> "Levels":
-        """Equal rewards share a level, so there may be fewer than `count`."""
+    def of(rewards: Floats, count: int, length: int | None = None) -> "Levels":
+        """Equal rewards share a level, so there may be fewer than `count`.
+
+        If the rows are episodes of this `length`, no move from one to the next is counted.
+        """
         if count == 1:
             return Levels(np.zeros(0), np.ones((2, 1)))
         ordered, count = np.sort(rewards), min(count, len(rewards))
         edges = np.unique(ordered[np.arange(count) * len(ordered) // count])[1:]
         level, n = np.searchsorted(edges, rewards, "right"), len(edges) + 1
         require_memory(32 * n * n, "levels=")
-        moves = np.bincount(level[:-1] * n + level[1:], minlength=n * n).reshape(n, n)
+        runs = level.reshape(-1, length or len(level))
+        moves = np.bincount(np.ravel(runs[:, :-1] * n + runs[:, 1:]), minlength=n * n).reshape(n, n)
         shares = np.bincount(level)
         counts = np.vstack([np.where(moves.any(axis=1, keepdims=True), moves, shares), shares])
         return Levels(edges, counts / counts.sum(axis=1, keepdims=True))
@@ -265,19 +281,25 @@ class Levels(NamedTuple):
         return np.searchsorted(self.edges, rewards, "right")
 
 
-def level_model(rewards: Floats, sizes: Ints, episode: EpisodeSettings, levels: Levels) -> Model:
+def level_model(
+    errors: Floats,
+    sizes: Ints,
+    episode: EpisodeSettings,
+    levels: Levels,
+    expected: Floats | None = None,
+) -> Model:
     """The model in which offer t is chosen in epoch 2t, and the next level is drawn in 2t + 1.
 
     Its states are (capacity left, "after" or "at", level). Rewards and cut-offs are in the
     history's own amounts.
     """
-    level, n, width = levels.level_of(rewards), len(levels.edges) + 1, episode.capacity + 1
+    level, n, width = levels.level_of(errors), len(levels.edges) + 1, episode.capacity + 1
     require_memory(200 * n * n * width, "a saved model with so many levels=")
     states = [
         (left, word, k) for word in ("after", "at") for k in range(n) for left in range(width)
     ]
     names = Names(states, (*_ACTIONS, "wait"))
-    kinds = [_kinds(rewards[level == k], sizes[level == k]) for k in range(n)]
+    kinds = [_kinds(errors[level == k], sizes[level == k]) for k in range(n)]
     before, after, left = (each.ravel() for each in np.mgrid[:n, :n, 1:width])
     source, target = before * width + left, (n + after) * width + left
     chance = levels.chain[before, after]
@@ -285,7 +307,8 @@ def level_model(rewards: Floats, sizes: Ints, episode: EpisodeSettings, levels: 
 
     def choices(offer: int) -> Iterator[Rows]:
         for k in range(n):
-            own = _choices(kinds[k], episode, offer)
+            offered = kinds[k] if expected is None else _plus(kinds[k], expected[offer])
+            own = _choices(offered, episode, offer)
             yield own._replace(
                 state=own.state + (n + k) * width, next_state=own.next_state + k * width
             )
@@ -297,7 +320,9 @@ def level_model(rewards: Floats, sizes: Ints, episode: EpisodeSettings, levels: 
     if episode.horizon is None:
         stages = [stage(moves, *choices(0))]
     else:
-        keys = [_forced_from(episode, offer) for offer in range(episode.horizon)]
+        keys = list(range(episode.horizon))
+        if expected is None:
+            keys = [_forced_from(episode, offer) for offer in keys]
         offer_of = {key: offer for offer, key in enumerate(keys)}
         choosing, moving = {key: stage(*choices(t)) for key, t in offer_of.items()}, stage(moves)
         stages = [each for key in keys for each in (choosing[key], moving)]

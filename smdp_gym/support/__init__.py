@@ -21,6 +21,7 @@ from .errors import (
     listing,
     notify,
     number,
+    plural,
     printable,
     quote,
     real_number,

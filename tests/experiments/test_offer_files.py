@@ -8,8 +8,8 @@ from browser import drive
 
 import planners
 import smdp_gym
-from planners.histories.backtest import replay
-from planners.histories.fitting import History
+from planners.histories.backtest import count_blocks, run_backtest
+from planners.histories.rows import History
 from smdp_gym.problems.offers import EpisodeSettings, history_model, level_model
 
 TITLE = "</script><img src=x onerror=alert(1)> $x^$.csv"
@@ -132,7 +132,8 @@ def test_a_picture_needs_no_model_and_says_if_the_rule_is_untested(write, tmp_pa
 )
 def test_the_page_answers_as_the_solved_model_does(name, levels, unit, write, tmp_path):
     history, page = CASES[name], tmp_path / "p.html"
-    episode, result = history.episode, replay(history, 0.5, None, levels)
+    episode = history.episode
+    result, _ = run_backtest(history, count_blocks(history, 0.5), None, levels, 20)
     rule = write(history, levels, unit, page=page)
     rows, sign = (history.rewards, history.sizes, episode), -1 if episode.must_fill else 1
     plan = planners.solve(level_model(*rows, rule.levels) if levels > 1 else history_model(*rows))

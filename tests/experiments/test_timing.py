@@ -106,7 +106,7 @@ def test_a_long_fit_is_announced_before_it_starts(smdp, monkeypatch):
         raise InputError("the fit began")
 
     write_history(2000)
-    monkeypatch.setattr("planners.histories.fitting.History.fit", stop)
+    monkeypatch.setattr("planners.histories.backtest.fit", stop)
     flags = "--capacity", 50, "--horizon", 60, "--levels"
     assert "will take" not in smdp(*HISTORY, *flags, 3).err
     note, error = smdp(*HISTORY, *flags, 1000).err.splitlines()

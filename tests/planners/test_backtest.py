@@ -1,7 +1,6 @@
 """Histories of offers: the model, the backtest and the check of independence."""
 
 import itertools
-import warnings
 from functools import cache
 
 import numpy as np
@@ -11,10 +10,11 @@ from hypothesis import given
 from reference import seeds
 
 import planners
-from planners.histories.fitting import History
+from planners.histories.fitting import fit
+from planners.histories.rows import History
 from smdp_gym import Distribution, InputError, Notice, offers
 from smdp_gym.problems.offers import checked_rows, checked_settings, level_model
-from smdp_gym.problems.parts.dependence import notify_dependence
+from smdp_gym.problems.parts.dependence import find_doubts
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(mostly luck|independent draws)")
 
@@ -110,7 +110,7 @@ def test_levels_against_the_model_with_two_epochs_an_offer(seed):
     rewards, sizes, settings = random_case(seed)
     terms = checked_settings(**settings)
     rewards, sizes = checked_rows(rewards, sizes, terms)
-    rule = History(rewards, sizes, terms).fit(0, len(rewards), 3)
+    rule = fit(History(rewards, sizes, terms), 0, len(rewards), 3)
     assert rule.value == pytest.approx(
         planners.solve(level_model(rewards, sizes, terms, rule.levels)).value
     )
@@ -183,7 +183,7 @@ def test_levels_help_on_a_series_that_reverts_to_its_mean():
         (np.random.default_rng(0).normal(size=900) + (np.arange(900) > 600) / 2, "drift.*window="),
         (
             np.random.default_rng(0).normal(size=900) + (np.arange(900) % 7 == 0) * 3,
-            "7|14|21|28 rows before",
+            "a cycle of 7 rows.*episodes=",
         ),
     ],
 )
@@ -200,14 +200,7 @@ def test_independent_offers_seldom_do():
         generator.random,
         lambda n: 1.0 * (generator.random(n) < 0.02),
     ]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        flagged = [
-            bool(notify_dependence(draw(n)))
-            for draw in draws
-            for n in (30, 400)
-            for _ in range(150)
-        ]
+    flagged = [bool(find_doubts(draw(n))) for draw in draws for n in (30, 400) for _ in range(150)]
     assert np.mean(flagged) <= 0.01
 
 
@@ -234,7 +227,7 @@ def test_bad_problems(keywords, message):
 def test_sizes_are_rounded_up_and_short_histories_are_named():
     with pytest.warns(Notice, match="1 of 2 sizes are not whole"):
         assert offers([1, 2], 9, 2, sizes=[0.1 * 30, 1.5]) == offers([1, 2], 9, 2, sizes=[3, 2])
-    with pytest.raises(InputError, match=r"0 block\(s\) of 5"):
+    with pytest.raises(InputError, match=r"0 blocks of 5"):
         planners.backtest([1, 2, 3], horizon=5)
     with pytest.warns(Notice, match="mostly luck"):
         planners.backtest([1, 2, 3, 4], horizon=2)
