@@ -31,12 +31,16 @@ def _check_rows(text: str | None) -> str | None:
     window=option("N", "Fit on the latest N rows only.", min=1),
     holdout=number_option("The share of the rows to test on.", 0.5),
     date=option("COLUMN", "Put the rows in this order of time."),
+    per=option("day|week", "Make an episode of each day or week of --date."),
+    episode=option("COLUMN", "Or name each row's episode."),
+    forecast=option("COLUMN", "The amount expected, known before its episode starts."),
+    outcome=option("COLUMN", "The amount in the end, if not known when deciding."),
     date_order=option("ORDER", "How to read 01/02/2024: day-first or month-first."),
     encoding=option("NAME", "The encoding of a text file."),
     decimal=option("MARK", "The decimal mark, . or ,"),
     sheet=option("NAME", "The sheet of a workbook."),
     skip_rows=option("N,N", "Leave out these rows, numbered as in messages.", callback=_check_rows),
-    skip_unusable=switch("--skip-unusable", "Leave out rows with a bad amount, size or date."),
+    skip_unusable=switch("--skip-unusable", "Leave out rows with a bad cell in a named column."),
     keep_totals=switch("--keep-totals", "Take no row for a total."),
 )
 def offers(
@@ -56,10 +60,10 @@ def offers(
 
     files = prepare_outputs([request.file], cutoffs=cutoffs, plot=plot, page=page, save=save)
     with history_flags():
-        history, skipped = open_history(request)
+        history, source = open_history(request)
     # A block of its own, so that the notices about the file come before the long wait.
     with history_flags():
-        study = study_history(request, history, skipped)
+        study = study_history(request, history, source)
         notify_doubts(study, as_json)
         write_study(study, files)
     report_study(study, files, as_json)

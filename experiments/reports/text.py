@@ -27,12 +27,13 @@ _SET_KEYWORDS += ("resources", "resources_sheet")
 _TERMS = ("capacity", "wait", "must_fill")
 _OF_HISTORY: tuple[str, ...] = (*_TERMS, "levels", "window", "reward", "cost", "size")
 _OF_HISTORY += ("date", "date_order", "skip_rows", "skip_unusable", "keep_totals")
+_OF_HISTORY += ("per", "episode", "forecast", "outcome")
 _KEYWORD = re.compile(
     rf"""(?<!\w)(?P<mark>['"])(?:(?:\\.|[^\\]){{0,78}}?(?P=mark)|.{{76}}\.\.\.)  # as `quote` gives
     | (?<![^\s(]) (?:
         columns=(?P<columns>\{{"[^}}]*"?)\}} | columns= | plan\.write_rule | group_size
         | (?P<name>{"|".join(_OPTIONS + _SET_KEYWORDS + _OF_HISTORY)})=
-          (?P<value>True|False|None|[A-Z]+|(?:(?<=iterations=)|(?<=levels=|window=))[0-9]+
+          (?P<value>True|False|None|[A-Z]+|(?<=per=)(?:day|week)|(?:(?<=iterations=)|(?<=levels=|window=))[0-9]+
             |(?<=skip_rows=)[0-9]+(?:,[0-9]+)*|'[\w.,-]+'|"[\w.,-]+")?
     ) (?=[.,;:)]*(?:\s|$))""",
     re.VERBOSE,

@@ -19,7 +19,7 @@ def study(path: Path) -> tuple[float, planners.Backtest]:
     """The value of the rule fitted on all rows, and the backtest."""
     from smdp_gym.files.tables.history import read_history  # It imports Arrow.
 
-    fares, minutes, _, _ = read_history(path, reward="fare", size="minutes")
+    fares, minutes, *_ = read_history(path, reward="fare", size="minutes")
     episode = checked_settings(CAPACITY, None, WAIT, False, 1.0)
     rule = fit(History(*checked_rows(fares, minutes, episode), episode), 0, len(fares))
     return rule.value, planners.backtest(fares, CAPACITY, sizes=minutes, wait=WAIT)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,7 +24,12 @@ from smdp_gym import InputError
 from smdp_gym.problems.offers import rounded_up
 from smdp_gym.support import Floats, Ints, notify, number
 
+from . import episodes
+from .precision import Precision
 from .requests import HistoryRequest
+
+if TYPE_CHECKING:
+    from smdp_gym.files.tables.history import HistoryRows
 
 _MOST_UNITS = 2**62
 
@@ -33,13 +39,43 @@ class HistoryStudy:
     """A history's rule and its test. Amounts are rewards, and sizes count `size_unit`s."""
 
     request: HistoryRequest
-    rows: int
-    skipped: int
+    source: "HistoryRows"  # the file's usable rows
     history: History  # the rows behind `rule`: all, or the last window
     rule: FittedRule
     backtest: Backtest | None  # None if the blocks are too few
     verdict: Verdict
     doubt: str | None  # the notice that the offers cycle, depend on each other or drift
+
+    @property
+    def rows(self) -> int:
+        """The file's usable rows that have an amount."""
+        return self.source.known
+
+    @property
+    def skipped(self) -> int:
+        return self.source.skipped
+
+    @cached_property
+    def episode_name(self) -> str | None:
+        """The episode that the rule is for, in words; None without forecasts, as it is for any."""
+        return episodes.episode_name(self.request, self.source, self.history)
+
+    @cached_property
+    def position_names(self) -> list[str]:
+        """For each offer of an episode, its time such as "03:00" or "Monday", or else "offer 4"."""
+        return episodes.position_names(self.request, self.source, self.history)
+
+    @cached_property
+    def precision(self) -> Precision:
+        return Precision.of(self.history.rewards)
+
+    def amount_text(self, reward: float) -> str:
+        """A reward for people: in the file's sign, and to the precision of its amounts."""
+        return self.precision.text(self.sign * reward)
+
+    def cutoff_text(self, reward: float) -> str:
+        """As `amount_text`, but rounded so that an offer of just that amount is one to take."""
+        return self.amount_text(self.precision.rounded_up(reward))
 
     @property
     def pays(self) -> bool:
@@ -96,9 +132,9 @@ class HistoryStudy:
         return int(amount) if amount.is_integer() else amount
 
 
-def study_history(request: HistoryRequest, history: History, skipped: int) -> HistoryStudy:
+def study_history(request: HistoryRequest, history: History, source: "HistoryRows") -> HistoryStudy:
     """Fit the rule for what `open_history` gave, and backtest it if the history is long enough."""
-    rows, window, levels = len(history.rewards), request.window, request.levels
+    window, levels = request.window, request.levels
     blocks, effort = _effort(request, history)
     result, verdict, latest = None, Verdict(frozenset(), False), history.latest(window)
     with effort.shown("Fitting and backtesting") as heartbeat:
@@ -106,7 +142,7 @@ def study_history(request: HistoryRequest, history: History, skipped: int) -> Hi
             result, verdict = run_backtest(history, blocks, window, levels, effort.fits, heartbeat)
         rule = fit(latest, 0, len(latest.rewards), levels, heartbeat)
     doubt = doubt_about(history, window, levels, result, 1 if request.cost is None else -1)
-    return HistoryStudy(request, rows, skipped, latest, rule, result, verdict, doubt)
+    return HistoryStudy(request, source, latest, rule, result, verdict, doubt)
 
 
 def _effort(request: HistoryRequest, history: History) -> tuple[int, Effort]:
@@ -116,8 +152,8 @@ def _effort(request: HistoryRequest, history: History) -> tuple[int, Effort]:
     return blocks, Effort.of(history, blocks, request.window, request.levels)
 
 
-def open_history(request: HistoryRequest) -> tuple[History, int]:
-    """The file's checked rows, and how many were skipped. A notice says if fitting will be slow."""
+def open_history(request: HistoryRequest) -> tuple[History, "HistoryRows"]:
+    """The checked history, and the file's rows behind it. A notice says if fitting will be slow."""
     from smdp_gym.files.tables.history import read_history  # It imports Arrow.
 
     unit = request.size_unit
@@ -127,6 +163,7 @@ def open_history(request: HistoryRequest) -> tuple[History, int]:
         raise InputError(f"--size-unit must be a number above 0, not {unit:g}")
     if unit != 1 and request.size is None:
         raise InputError("--size-unit is for the sizes of a column: name it with --size")
+    episodes.check_flags(request)
     terms = (
         _in_units("--capacity", request.capacity, unit, 1),
         request.horizon,
@@ -134,22 +171,27 @@ def open_history(request: HistoryRequest) -> tuple[History, int]:
         request.must_fill,
         request.discount,
     )
-    rewards, sizes, _, skipped = read_history(request.file, **request.reading)
-    if sizes is not None:
-        sizes = _whole_sizes(sizes, unit)
+    source = read_history(request.file, **request.reading)
+    if (sizes := source.sizes) is not None:
+        sizes = _whole_sizes(sizes[: source.known], unit)
         if sizes.min() > terms[0]:
             raise InputError(
                 f"no offer fits: the smallest size is {number(sizes.min() * unit)}, and "
                 f"--capacity is {number(request.capacity)}"
             )
-    history = checked_history(rewards, terms, sizes)
+        sizes = np.pad(sizes, (0, len(source.rewards) - source.known))
+    labels = episodes.checked_labels(request, source)
+    history = checked_history(
+        source.rewards, terms, sizes, labels, source.forecasts, source.outcomes
+    )
+    episodes.notify_late_starts(request, source, history)
     checked_levels(request.levels, history)
     if delay := _effort(request, history)[1].delay:
         quicker = ["fewer --levels"] * (request.levels > 1)
         coarser = _quick_unit(request, history) if request.size else None
         quicker += [f"--size-unit {coarser:g}" if coarser else "a smaller --capacity or --horizon"]
         notify(f"{delay}. It is quicker with {', or '.join(quicker)}")
-    return history, skipped
+    return history, source
 
 
 def _quick_unit(request: HistoryRequest, history: History) -> float | None:

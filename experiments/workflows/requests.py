@@ -98,6 +98,10 @@ class HistoryRequest:
     window: int | None
     holdout: float
     date: str | None
+    per: str | None
+    episode: str | None
+    forecast: str | None
+    outcome: str | None
     date_order: str | None
     encoding: str | None
     decimal: str | None
@@ -110,5 +114,6 @@ class HistoryRequest:
     def reading(self) -> dict[str, Any]:
         """The keywords of `read_history`."""
         names = "reward cost size date date_order encoding decimal sheet skip_unusable keep_totals"
+        names += " episode forecast outcome"
         rows = list(map(int, (self.skip_rows or "").replace(",", " ").split()))
         return {name: getattr(self, name) for name in names.split()} | {"skip_rows": rows}

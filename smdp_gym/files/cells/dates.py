@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +26,7 @@ _TIME = re.compile(
     r"\s*(?:z|utc|gmt)?\s*(?:([+-])([01]?[0-9])(?::?([0-5][0-9]))?)?"
 )
 _ZONED = r"(?i)(z|utc|gmt|[+-][0-9:]+)$"
+_CLOCK_AND_ZONE = r"(?i)(:[0-9]{2}[0-9.,]*\s*(?:[ap]\.?m\.?)?)\s*(?:z|utc|gmt)?\s*(?:[+-][0-9:]+)?$"
 _COMPACT = r"^(1[6-9]|2[01])[0-9]{2}(0[1-9]|1[0-2])([0-3][0-9]([0-9]{4}|[0-9]{6})?)?$"
 _ABOUT_TIME = re.compile("date|datum|time|year|day|when|epoch|created", re.IGNORECASE)
 _NONE = np.iinfo(np.int64).min  # NumPy's "not a time"
@@ -52,6 +54,15 @@ def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
     if (zoned := matches(clock, _ZONED)).any():
         sheet.refuse(~zoned, role, "has no time zone, but other cells have one")
     return (days + times).view(_MOMENT)
+
+
+def read_local_dates(sheet: Sheet, role: str, order: str | None) -> Array | None:
+    """The moments as their own clocks showed them; None if the column has no time zones."""
+    column = sheet.columns[role]
+    if not matches(column[:1], f":.*{_ZONED}").all():
+        return None
+    bare = pc.utf8_rtrim_whitespace(pc.replace_substring_regex(column, _CLOCK_AND_ZONE, r"\1"))
+    return read_dates(replace(sheet, columns={**sheet.columns, role: bare}), role, order)
 
 
 def runs_backwards(sheet: Sheet, role: str, order: str | None) -> bool:

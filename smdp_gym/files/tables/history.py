@@ -3,42 +3,48 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 from typing_extensions import override
 
 from ...support.arrays import Array, Bools, Floats, Ints
-from ...support.errors import InputError, listing, notify, quote
+from ...support.errors import InputError, listing, notify, plural, quote
 from ..cells.columns import decimal_mark, matches, numbers_or_nan
-from ..cells.dates import DATE_ORDERS, NO_DATE, read_dates, runs_backwards
+from ..cells.currencies import CURRENCY, without_currency
+from ..cells.dates import DATE_ORDERS, NO_DATE, read_dates, read_local_dates, runs_backwards
 from ..cells.headers import Header, HeaderFinder, NoHeaderError, Role
-from ..cells.sheets import Sheet, cell_bytes, open_cells
+from ..cells.sheets import Sheet, open_cells
 from ..source import TableSource, naming_table
 from . import totals
 
-_AMOUNT = Role(kind="amount")
-_ROLES = {"reward": _AMOUNT, "cost": _AMOUNT, "size": _AMOUNT, "date": Role(kind="moment")}
-_CODES = (
-    "USD EUR GBP JPY CHF CAD AUD NZD CNY RMB HKD SGD INR KRW SEK NOK DKK ISK PLN CZK HUF RON BGN "
-    "RUB UAH TRY BRL MXN ARS CLP COP PEN ZAR NGN KES EGP ILS AED SAR THB IDR MYR PHP VND TWD PKR"
-)
-_CURRENCY = (
-    "[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20c0\u0e3f\uffe5]"
-    rf"|(?i:{_CODES.replace(' ', '|')})|(?:kr|Fr|Rs)\.?|zł|Kč|Ft|円|元"
-)
-_SAME = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR"}
-_SPACES = " \u00a0\u202f"
+_AMOUNTS = ("reward", "cost", "size", "forecast", "outcome")
+_ROLES = dict.fromkeys(_AMOUNTS, Role(kind="amount")) | {
+    "date": Role(kind="moment"),
+    "episode": Role(),
+}
+_NO_AMOUNT = r"(?i)^(|-|nan?|#?n/a|null|none)$"
 
 
 class HistoryRows(NamedTuple):
     """Past offers, in order of time."""
 
-    rewards: Floats  # a cost is made negative
+    rewards: Floats  # a cost is made negative; NaN in the last rows, if they have only a forecast
     sizes: Floats | None
-    dates: Array | None  # datetime64; None too if the column only counts, as in day 1, 2, 3
+    dates: (
+        Array | None
+    )  # datetime64, as written; None too if the column only counts, as in day 1, 2, 3
     skipped: int  # rows that were left out: empty, totals, unusable or named by the user
+    row_numbers: Ints  # as messages give them
+    episodes: Array | None  # labels
+    forecasts: Floats | None  # in the sign of `rewards`, as are the outcomes
+    outcomes: Floats | None
+
+    @property
+    def known(self) -> int:
+        """The number of rows that have an amount."""
+        return int(np.count_nonzero(~np.isnan(self.rewards)))
 
 
 class _HistoryFinder(HeaderFinder):
@@ -74,7 +80,7 @@ class _HistoryFinder(HeaderFinder):
 
     @override
     def is_first_of_data(self, row: Sequence[str]) -> bool:
-        bare = [re.sub(_CURRENCY, "", cell[:100]).strip() for cell in row if self.positions]
+        bare = [re.sub(CURRENCY, "", cell[:100]).strip() for cell in row if self.positions]
         return super().is_first_of_data(bare)
 
 
@@ -85,6 +91,9 @@ def read_history(
     cost: str | int | None = None,
     size: str | int | None = None,
     date: str | int | None = None,
+    episode: str | int | None = None,
+    forecast: str | int | None = None,
+    outcome: str | int | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -97,39 +106,99 @@ def read_history(
 
     The table's order is the order in time, unless `date` names a column. `date_order` is
     "day-first" or "month-first"; `encoding`, `decimal` and `sheet` are as in `read_table`.
-    `skip_rows` are row numbers to leave out. `skip_unusable` leaves out rows with a bad amount,
-    size or date, which are otherwise an error. `keep_totals` takes no row for a total.
+    `skip_rows` are row numbers to leave out. `skip_unusable` leaves out rows with a bad cell in a
+    named column, which are otherwise an error. `keep_totals` takes no row for a total. The latest
+    rows may have a `forecast` and no amount.
     """
     if (reward is None) == (cost is None):
         raise InputError("name the column of amounts with either reward= or cost=")
     if date_order not in (None, *DATE_ORDERS):
         raise InputError(f"date_order must be day-first or month-first, not {quote(date_order)}")
     named = {"reward": reward, "cost": cost, "size": size, "date": date}
+    named |= {"episode": episode, "forecast": forecast, "outcome": outcome}
     columns = {role: heading for role, heading in named.items() if heading is not None}
     paid = next(iter(columns))
     with naming_table(source), np.errstate(over="ignore", invalid="ignore"):
         table = open_cells(source, encoding, sheet)(_HistoryFinder(columns))
-        if len(set(table.roles.values())) < len(table.roles):
-            raise InputError(f"{listing(columns)} must be different columns")
+        _require_own_columns(table)
         _notify_commas(table)
         # In text with several columns, a blank line is only spacing.
-        empty = table.blank_rows if len(table.header) == 1 or table.delimiter is None else 0
-        empty += int(np.count_nonzero(~table.filled(paid)))
-        table = _without_units(table.take(table.filled(paid)), paid)
-        listed = empty + len(table.row_numbers)
-        table = _without_listed(table, skip_rows, paid)
-        table = _with_amounts(table, paid, decimal, skip_unusable, not keep_totals)
-        table = _complete_rows(table, skip_unusable)
-        totals.notify_outliers(table, paid, table.numbers[paid])
+        blank = table.blank_rows if len(table.header) == 1 or table.delimiter is None else 0
+        is_open = _has_only_forecast(table, paid)
+        empty = blank + int(np.count_nonzero(~table.filled(paid) & ~is_open))
+        past = _without_units(table.take(table.filled(paid) & ~is_open), paid)
+        listed = empty + len(past.row_numbers) + int(is_open.sum())
+        open_rows = table.row_numbers[is_open]
+        past = _without_listed(past, np.setdiff1d(skip_rows, open_rows).astype(int).tolist(), paid)
+        past = _with_amounts(past, paid, decimal, skip_unusable, not keep_totals)
+        table = _with_open_rows(table, past, np.setdiff1d(open_rows, skip_rows), paid, decimal)
+        table = _complete_rows(table, paid, skip_unusable)
+        past = table.take(has_amount := ~np.isnan(table.numbers[paid]))
+        if not has_amount.any():
+            raise InputError(f"column {table.title(paid)} holds no amounts in usable rows")
+        totals.notify_outliers(past, paid, past.numbers[paid])
         if not keep_totals:
-            totals.notify_footer(table)
-        if empty:
-            rows = "1 row" if empty == 1 else f"{empty:,} rows"
-            table.notify(f"skipped {rows} with nothing under {table.title(paid)}")
-        rewards, sizes = _rewards(table, paid), table.numbers.get("size")
+            totals.notify_footer(past)
+        _notify_negative_costs(past)
         order, dates = _time_order(table, date_order)
-    sizes = None if sizes is None else sizes[order]
-    return HistoryRows(rewards[order], sizes, dates, listed - len(rewards))
+        # A row without an amount is a gap, unless it is later than all that have one.
+        is_gap = ~has_amount[order] & np.logical_or.accumulate(has_amount[order][::-1])[::-1]
+        if empty := empty + int(is_gap.sum()):
+            table.notify(f"skipped {plural(empty, 'row')} with nothing under {table.title(paid)}")
+    return _rows(table, paid, order[~is_gap], dates, listed)
+
+
+def _rows(sheet: Sheet, paid: str, order: Ints, dates: Array | None, listed: int) -> HistoryRows:
+    """The sheet's rows in this `order`, with costs made negative."""
+    numbers = {role: values[order] for role, values in sheet.numbers.items()}
+    if paid == "cost":
+        numbers |= {role: 0.0 - values for role, values in numbers.items() if role != "size"}
+    return HistoryRows(
+        rewards=numbers[paid],
+        sizes=numbers.get("size"),
+        dates=None if dates is None else dates[order],
+        skipped=listed - len(order),
+        row_numbers=sheet.row_numbers[order],
+        episodes=sheet.columns["episode"].to_numpy()[order] if "episode" in sheet.roles else None,
+        forecasts=numbers.get("forecast"),
+        outcomes=numbers.get("outcome"),
+    )
+
+
+def _require_own_columns(sheet: Sheet) -> None:
+    for one, other in combinations(sheet.known, 2):
+        if sheet.roles[one] == sheet.roles[other]:
+            hint = "; per=day makes an episode of each date" * ((one, other) == ("date", "episode"))
+            raise InputError(
+                f"{one}= and {other}= must be different columns, but both name "
+                f"{sheet.title(one)}{hint}"
+            )
+
+
+def _has_only_forecast(sheet: Sheet, paid: str) -> Bools:
+    if "forecast" not in sheet.roles:
+        return np.zeros(len(sheet.row_numbers), bool)
+    return matches(sheet.columns[paid], _NO_AMOUNT) & matches(sheet.columns["forecast"], "[0-9]")
+
+
+def _with_open_rows(whole: Sheet, past: Sheet, rows: Ints, paid: str, decimal: str | None) -> Sheet:
+    """`past`, and these `rows` of the `whole` table with NaN for their amounts."""
+    if not len(rows):
+        return past
+    sheet = _as_numbers(
+        whole.take(np.isin(whole.row_numbers, np.r_[past.row_numbers, rows])), decimal
+    )
+    amounts = np.full(len(sheet.row_numbers), np.nan)
+    amounts[~np.isin(sheet.row_numbers, rows)] = past.numbers[paid]
+    return replace(sheet, numbers={paid: amounts})
+
+
+def _as_numbers(sheet: Sheet, decimal: str | None) -> Sheet:
+    """The sheet without currencies, and with its decimal mark."""
+    for role in _AMOUNTS:
+        if role in sheet.roles:
+            sheet = without_currency(sheet, role)
+    return replace(sheet, mark=decimal_mark(sheet, decimal))
 
 
 def _with_amounts(
@@ -138,10 +207,7 @@ def _with_amounts(
     """The rows that have an amount and are no totals, with `numbers[paid]` set."""
     if no_totals:  # Those that are plain to see go first, as their cells may be in any form.
         sheet = _without_totals(sheet, totals.named_totals(sheet, None))
-    for role in (paid, "size"):
-        if role in sheet.roles:
-            sheet = _without_currency(sheet, role)
-    sheet = replace(sheet, mark=decimal_mark(sheet, decimal))
+    sheet = _as_numbers(sheet, decimal)
     sheet = replace(sheet, numbers={paid: numbers_or_nan(sheet, paid)})
     if no_totals:
         sheet = _without_totals(sheet, totals.named_totals(sheet, sheet.numbers[paid]))
@@ -152,29 +218,35 @@ def _with_amounts(
     return sheet
 
 
-def _complete_rows(sheet: Sheet, skip: bool) -> Sheet:
-    """The rows that have a date and a size where those are named, with `numbers["size"]` set."""
+def _complete_rows(sheet: Sheet, paid: str, skip: bool) -> Sheet:
+    """The rows with a good cell in each named column, and with all `numbers` set."""
     if "date" in sheet.roles:
         sheet = _usable(sheet, "date", ~matches(sheet.columns["date"], "[0-9]"), NO_DATE, skip)
-    if "size" not in sheet.roles:
-        return sheet
-    sheet.numbers["size"] = sizes = numbers_or_nan(sheet, "size")
-    bad = ~np.isfinite(sizes) | (sizes < 0)
-    is_negative = sizes[np.argmax(bad)] < 0
-    problem = "is negative, which no size can be" if is_negative else "is not a finite number"
-    return _usable(sheet, "size", bad, problem, skip)
+    if "episode" in sheet.roles:
+        problem = "names no episode, and every row needs one"
+        sheet = _usable(sheet, "episode", ~sheet.filled("episode"), problem, skip)
+    for role in ("size", "forecast", "outcome"):
+        if role in sheet.roles:
+            sheet.numbers[role] = values = numbers_or_nan(sheet, role)
+            is_negative = (values < 0) & (role == "size")
+            is_needed = ~np.isnan(sheet.numbers[paid]) | (role == "forecast")
+            bad, problem = (
+                (~np.isfinite(values) | is_negative) & is_needed,
+                "is not a finite number",
+            )
+            if is_negative[np.argmax(bad)]:
+                problem = "is negative, which no size can be"
+            sheet = _usable(sheet, role, bad, problem, skip)
+    return sheet
 
 
-def _rewards(sheet: Sheet, paid: str) -> Floats:
-    """The amounts, with costs made negative."""
-    values = sheet.numbers[paid]
-    if paid == "cost" and (negative := values < 0).any():
+def _notify_negative_costs(sheet: Sheet) -> None:
+    if "cost" in sheet.roles and (negative := sheet.numbers["cost"] < 0).any():
         sheet.notify(
-            f"the cost is negative in {negative.sum():,} of {len(values):,} rows, "
+            f"the cost is negative in {negative.sum():,} of {len(negative):,} rows, "
             f"first in row {sheet.row_numbers[negative][0]}, and counts there as a gain; if a "
             "minus marks what was paid, name the column as the reward"
         )
-    return 0.0 - values if paid == "cost" else values
 
 
 def _notify_commas(sheet: Sheet) -> None:
@@ -190,7 +262,7 @@ def _notify_commas(sheet: Sheet) -> None:
 def _without_units(sheet: Sheet, paid: str) -> Sheet:
     if len(sheet.row_numbers) < 2 or any(re.search("[0-9]", sheet.text(0, r)) for r in sheet.known):
         return sheet
-    unit = rf"-|[(\[].*[)\]]|(in )?({_CURRENCY})( ?/.*| per .*)?"
+    unit = rf"-|[(\[].*[)\]]|(in )?({CURRENCY})( ?/.*| per .*)?"
     if not re.fullmatch(unit, sheet.text(0, paid)):
         return sheet
     sheet.notify(f"row {sheet.row_numbers[0]} was skipped, as it seems to give units")
@@ -230,17 +302,17 @@ def _usable(sheet: Sheet, role: str, bad: Bools, problem: str, skip: bool) -> Sh
     return sheet.take(~bad)
 
 
-def _time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints | slice, Array | None]:
-    """The rows from the earliest to the latest, and their dates in that order, if they have any."""
+def _time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints, Array | None]:
+    """The rows from the earliest to the latest, and each row's local date, if it has one."""
     if "date" not in sheet.roles:
         for role in sheet.roles:
-            if role not in sheet.known and runs_backwards(sheet, role, date_order):
+            if role not in _AMOUNTS and runs_backwards(sheet, role, date_order):
                 notify(
                     f"{sheet.name} seems to run newest first, but its order was taken for the "
                     f"order in time; date={sheet.title(role)} sorts it"
                 )
                 break
-        return slice(None), None
+        return np.arange(len(sheet.row_numbers)), None
     dates = read_dates(sheet, "date", date_order)
     order = np.arange(len(dates))
     falls, rises = np.sum(dates[1:] < dates[:-1]), np.sum(dates[1:] > dates[:-1])
@@ -254,28 +326,7 @@ def _time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints | slice, Arr
                 "tells them apart"
             )
     order = order[np.argsort(dates[order], kind="stable")]
-    return order, dates[order] if dates.dtype.kind == "M" else None
-
-
-def _without_currency(sheet: Sheet, role: str) -> Sheet:
-    """The column as bare numbers. Its cells must agree on their currency."""
-    column, first = sheet.columns[role], None
-    while any(raw.max() > ord("9") or ord("$") in raw for raw in cell_bytes(column)):
-        gap = f"[{_SPACES}]*"
-        place = rf"^[(+\x{{2212}}-]?{gap}(%s){gap}[(+\x{{2212}}-]?[0-9.,]|[0-9]\)?{gap}(%s)\)?$"
-        anywhere = place % (_CURRENCY, _CURRENCY)
-        priced = matches(column[:1], anywhere)
-        if not priced.any() and not (priced := matches(column, anywhere)).any():
-            break
-        row = int(np.argmax(priced))
-        sign = re.findall(_CURRENCY, column[row].as_py())[0]
-        currency = _SAME.get(sign, sign.upper().rstrip("."))
-        if (first := first or currency) != currency:
-            raise sheet.error(row, role, f"is not in {first}, as other cells are: convert it")
-        own = matches(column, place % (re.escape(sign), re.escape(sign)))
-        # A space in its place keeps 1$2 from becoming 12.
-        bare = pc.utf8_trim(pc.replace_substring(column, sign, " ", max_replacements=1), _SPACES)
-        if not own[row]:
-            raise sheet.error(row, role, "is not a finite number")
-        column = bare if own.all() else pc.if_else(own, bare, column)
-    return replace(sheet, columns={**sheet.columns, role: column})
+    if dates.dtype.kind != "M":
+        return order, None
+    local = read_local_dates(sheet, "date", date_order)
+    return order, dates if local is None else local

@@ -248,7 +248,7 @@ def notify_outliers(sheet: Sheet, role: str, values: Floats) -> None:
 
 
 def _labels(sheet: Sheet) -> list[str]:
-    return [role for role in sheet.roles if role == "date" or role not in sheet.known]
+    return [role for role in sheet.roles if role in ("date", "episode") or role not in sheet.known]
 
 
 def _last_place(values: Floats) -> float:
