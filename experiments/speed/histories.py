@@ -1,8 +1,13 @@
-"""Reading, fitting and backtesting a long history of fares."""
+"""Reading, fitting and backtesting long histories."""
 
+import json
+import subprocess
+import sys
 from collections.abc import Sized
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 import planners
 from planners.histories.fitting import fit
@@ -40,3 +45,24 @@ def studying(rows: int, scratch: Path) -> Comparison:
         return len(frame) == rows and close(result[0], value) and abs(earned.mean() - value) < error
 
     return Comparison(partial(study, path), partial(pandas.read_csv, path), check)
+
+
+def spending(rows: int, capacity: int, horizon: int, scratch: Path) -> Comparison:
+    """The whole command, in a new process, on a log of advertisements with 300 prices."""
+    import pandas
+
+    generator = np.random.default_rng(0)
+    prices = generator.integers(1, 301, rows)
+    worth = (generator.lognormal(size=rows) * prices**0.5).round(4)
+    path = scratch / "advertisements.csv"
+    pandas.DataFrame({"worth": worth, "price": prices}).to_csv(path, index=False)
+    model = offers(worth, capacity, horizon, sizes=prices)
+    options = f"--reward worth --size price --capacity {capacity} --horizon {horizon} --json"
+    command = [sys.executable, "-m", "smdp_experiments", "offers", str(path), *options.split()]
+
+    def check(output: bytes, plan: planners.Plan) -> bool:
+        summary = json.loads(output)
+        return close(summary["value"], plan.value) and summary["backtest"] is not None
+
+    run = partial(subprocess.check_output, command)
+    return Comparison(run, partial(planners.solve, model), check)

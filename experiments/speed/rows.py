@@ -141,6 +141,11 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
     add("history", "read, fit and backtest a million fares", 40, fares, scratch)
     add = beside("a tenth of the fares", growth(histories.studying))
     add("history-tenfold", "the same", 12, many, many // 10, scratch)
+    add = beside("one solve of its model", histories.spending)
+    budget = max(size(156_000), 2000), max(size(1969), 50), size(1000), scratch
+    add(
+        "history-budget", "smdp offers, 156,000 rows of 300 sizes, budget 1,969 x 1,000", 5, *budget
+    )
 
     add = beside("import gymnasium, scipy.sparse", files.starting)
     add("start", "smdp solve SMDPGrid-v0", 2, "solve SMDPGrid-v0", "748.796", scratch)

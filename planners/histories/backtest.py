@@ -209,12 +209,14 @@ def _verdict(history: History, results: dict[str, Floats], heartbeat: Heartbeat)
         return Verdict(frozenset(), False)
     results = results | {"rule": results["earned"]}
     earned = {name: results[name] for name in (*SIMPLEST_FIRST, BASELINE) if name in results}
-    if not history.doubts:
-        return judge(earned, None, may_be_idle=history.outcomes is not None)
+    if history.outcomes is None and not history.doubts:
+        return judge(earned, None)
     count = len(history.rewards) // history.episode.most_offers
-    offers, losses = (Blocks.of(history, 0, count, each) for each in (None, -history.paid))
-    worst = losses.earned(offers.taken(-np.inf)) - losses.hindsight(heartbeat)
-    return judge(earned, float(worst.min()), may_be_idle=True)
+    paid, losses = (Blocks.of(history, 0, count, sign * history.paid) for sign in (1, -1))
+    # An outcome's prize could as well have fallen on an offer that taking everything takes.
+    is_hidden = history.outcomes is not None
+    baseline = paid.hindsight(heartbeat) if is_hidden else paid.earned(paid.taken(-np.inf))
+    return judge(earned, float((-losses.hindsight(heartbeat) - baseline).min()))
 
 
 def doubt_about(

@@ -32,17 +32,18 @@ class Verdict(NamedTuple):
         return next((n for n in SIMPLEST_FIRST if self.beat(n) and n not in losers), None)
 
 
-def judge(earned: Mapping[str, Floats], worst_gain: float | None, may_be_idle: bool) -> Verdict:
+def judge(earned: Mapping[str, Floats], worst_gain: float | None) -> Verdict:
     """Compare what each way `earned` by block.
 
-    `worst_gain` is None for independent offers, which need only the t interval. If it may be that
-    nothing can gain, the ways share the chance of beating the baseline by luck.
+    `worst_gain` is None for independent offers that pay what they show, which need only the t
+    interval. Elsewhere it may be that nothing can gain. Then a win must stand with one more block
+    of that gain, and the ways share the chance of beating the baseline by luck.
     """
     wins = set()
     for one, other in permutations(earned, 2):
         gains = earned[one] - earned[other]
         gains[np.abs(gains) <= _ROUNDING * np.abs(earned[other])] = 0
-        luck = _LUCK / (len(earned) - 1 if may_be_idle and other == BASELINE else 1)
+        luck = _LUCK / (len(earned) - 1 if worst_gain is not None and other == BASELINE else 1)
         wins_by_t = summarise(gains, 1 - 2 * luck).interval[0] > 0
         if wins_by_t and (
             worst_gain is None

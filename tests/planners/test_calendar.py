@@ -165,6 +165,17 @@ def test_rare_jumps_seldom_win_a_recommendation():
     assert sum(each.recommended is not None for each in results) <= 2
 
 
+def test_nor_do_outcomes_with_rare_prizes_that_the_offers_do_not_foretell():
+    generator, results = np.random.default_rng(0), []
+    for _ in range(60):
+        outcomes = np.where(generator.random(400) < 0.02, 49, -1)
+        results.append(planners.backtest(generator.normal(size=400), 3, 10, outcomes=outcomes))
+    assert sum(each.gain_interval[0] > 0 for each in results) > 6
+    assert sum(each.recommended is not None for each in results) <= 1
+    offers = generator.normal(size=1000)
+    assert planners.backtest(offers, 3, 10, outcomes=generator.normal(offers)).recommended
+
+
 @pytest.mark.parametrize("count", [10, 30, 300])
 def test_the_chance_of_no_gain_against_dirichlet_draws(count):
     generator = np.random.default_rng(count)
