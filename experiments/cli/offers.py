@@ -59,11 +59,11 @@ def offers(
     from ..workflows.history import open_history, study_history
 
     files = prepare_outputs([request.file], cutoffs=cutoffs, plot=plot, page=page, save=save)
-    with history_flags():
+    with history_flags() as notices:
         history, source = open_history(request)
     # A block of its own, so that the notices about the file come before the long wait.
     with history_flags():
-        study = study_history(request, history, source)
+        study = study_history(request, history, source, notices)
         notify_doubts(study, as_json)
         write_study(study, files)
     report_study(study, files, as_json)

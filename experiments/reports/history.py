@@ -1,27 +1,24 @@
-"""The answer of `smdp offers` in words: the verdict, the rule, and what it promised and earned."""
+"""The answer of `smdp offers` in words: the verdict, what to do, the warnings and the results."""
 
 import math
 import re
 import shutil
 import textwrap
 from dataclasses import fields
-from decimal import ROUND_FLOOR, Context
 from pathlib import Path
-
-import numpy as np
 
 from planners import Backtest
 from planners.histories.backtest import FEWEST_BLOCKS
-from smdp_gym.support import notify, number, printable
+from planners.histories.verdict import BASELINE, SIMPLEST_FIRST
+from smdp_gym.support import notify, plural, printable, quote
 
+from ..workflows.episodes import period_of_cycle
 from ..workflows.history import HistoryStudy
+from .history_rule import fixed_cutoff_text, rule_text, schedule_text
 from .text import announce_files, print_json, print_table, with_flags
 
-_UNIT = re.compile(
-    r"(second|minute|hour|day|night|week|month|mile|kilo|tonne|seat|room|unit|item)s?", re.I
-)
-# A fixed cut-off is rounded only so far that it decides this share of the rows differently.
-_ROUNDED_ROWS = 0.002
+_NAMES = {"schedule": "the schedule", "fixed_cutoff": "a fixed cut-off", "rule": "the rule"}
+_CYCLE_ADVICE = re.compile(r"episodes=(, with a label for each cycle of ([0-9]+) rows)")
 
 
 def report_study(study: HistoryStudy, files: dict[str, Path], as_json: bool) -> None:
@@ -34,15 +31,169 @@ def report_study(study: HistoryStudy, files: dict[str, Path], as_json: bool) -> 
 
 
 def notify_doubts(study: HistoryStudy, as_json: bool) -> None:
-    """Give a notice of a short history or dependent offers, unless the verdict on screen will."""
+    """Give a notice of a short history or dependent offers, unless the screen will say so."""
     if as_json and study.backtest is None:
-        notify(_verdict(study))
-    if study.doubt and (as_json or study.backtest is None or study.pays):
-        notify(study.doubt)
+        notify(verdict_text(study))
+    if as_json and (doubt := _doubt(study)):
+        notify(doubt)
+
+
+def verdict_text(study: HistoryStudy) -> str:
+    """Whether the rule beat taking everything, and by how much."""
+    result = study.backtest
+    if result is None:
+        return _too_short(study)
+    (low, high), figures = result.gain_interval, _compared(study, "rule")
+    if study.pays:
+        return f"The rule beat taking everything: it {figures}."
+    if low > 0:
+        return (
+            f"The rule did not clearly beat taking everything. It {figures}, but "
+            f"{_stricter_test(study)}."
+        )
+    if high < 0:
+        text = f"The rule gains nothing, and did worse than taking everything: it {figures}."
+    elif low == high:
+        text = f"The rule gains nothing: it did as well as taking everything in every {study.noun}."
+    else:
+        text = (
+            f"The rule did not beat taking everything: it {figures}, so it gains nothing that is "
+            "statistically significant."
+        )
+    if result.hindsight <= result.accept_all:
+        return f"{text} Even hindsight could not have done better."
+    is_open = low < 0 < high and not study.doubt
+    return text + " A longer history would narrow that." * is_open
+
+
+def recommendation_text(study: HistoryStudy) -> str | None:
+    """What to do; None if the history is too short for a test."""
+    if study.backtest is None:
+        return None
+    if (best := study.verdict.recommended) is None:
+        return _no_recommendation(study)
+    if best == "rule":
+        simpler = "a fixed cut-off" if study.scheduled is None else "a schedule or a fixed cut-off"
+        return f"Use the rule: in the backtest, {simpler} was not enough."
+    text = f"Use a fixed cut-off, which is easier to follow: {fixed_cutoff_text(study)}"
+    if best == "schedule":
+        text = f"Use a schedule, which is easiest to follow: {schedule_text(study)}"
+    text += f" Against taking everything, it {_compared(study, best)}"
+    if study.interval("earned", best)[0] <= 0:
+        return f"{text}, and the full rule was not clearly better."
+    return (
+        f"{text}. Against it, the full rule {_compared(study, 'rule', best)}, but "
+        f"{_stricter_test(study)}."
+    )
+
+
+def warnings_of(study: HistoryStudy) -> list[str]:
+    """All that the command warns of, as sentences: about the file, and then about the model."""
+    path = study.request.file
+    notices = [
+        text.removeprefix(f"{path}: ").replace(f"{path} ", "the file ", 1) for text in study.notices
+    ]
+    return [*map(_sentence, notices), *_cautions(study)]
+
+
+def _cautions(study: HistoryStudy) -> list[str]:
+    request, doubt = study.request, _doubt(study)
+    known = (
+        f"The {'cost' if study.is_cost else 'amount'} must be known when deciding. If not, give an "
+        "estimate, and the real one as --outcome."
+    )
+    if request.outcome is not None:
+        known = (
+            f"Decisions use {quote(request.reward or request.cost)}, which must be known by then. "
+            f"Every result but the promise is paid in {quote(request.outcome)}."
+        )
+    return [_sentence(doubt), known] if doubt else [known]
+
+
+def _sentence(notice: str) -> str:
+    return f"{notice[0].upper()}{notice[1:]}."
+
+
+def _doubt(study: HistoryStudy) -> str | None:
+    """The library's doubt, with the flags that answer it."""
+
+    def advice(found: re.Match[str]) -> str:
+        if period := period_of_cycle(study.source, int(found[2])):
+            return f"--per {period}"
+        dated = " (or --date COLUMN with --per day or --per week)" * (study.request.date is None)
+        return f"--episode COLUMN{found[1]}{dated}"
+
+    return study.doubt and with_flags(_CYCLE_ADVICE.sub(advice, study.doubt), of_history=True)
+
+
+def _too_short(study: HistoryStudy) -> str:
+    length, count = study.rule.episode.most_offers, FEWEST_BLOCKS / study.request.holdout
+    needed = f"{math.ceil(count * length - 1e-9):,} rows, and the file has {study.rows:,}"
+    if study.history.calendar is not None:
+        needed = f"{math.ceil(count - 1e-9):,} whole {study.noun}s in all"
+    return (
+        "The history is too short to tell whether the rule pays, so it could not be tested. A "
+        f"test needs {FEWEST_BLOCKS} held-out {study.noun}s of {plural(length, 'offer')}, which "
+        f"takes {needed}."
+    )
+
+
+def _no_recommendation(study: HistoryStudy) -> str:
+    ways = [way for way in SIMPLEST_FIRST if way != "schedule" or study.scheduled is not None]
+    if winners := [way for way in ways if study.verdict.beat(way)]:
+        return (
+            f"No way is clearly best: {_NAMES[winners[0]]} beat taking everything, but lost to "
+            "a way that did not. A longer history may settle it."
+        )
+    capacity, plain = study.rule.episode.capacity, "take each offer that fits, as it comes"
+    if not study.has_sizes and not study.rule.episode.wait:
+        first = "offer" if capacity == 1 else f"{capacity:,} offers"
+        plain = f"take the first {first} of each {study.noun}"
+    text = f"Nothing clearly beat taking everything, so it is fine to {plain}."
+    for way in ways[:-1]:
+        if study.interval(way, BASELINE)[0] > 0:
+            said = study.interval("earned", BASELINE)[0] > 0
+            reason = "it fails the same test" if said else _stricter_test(study)
+            return f"{text} {_NAMES[way].capitalize()} {_compared(study, way)}, but {reason}."
+    return text
+
+
+def _stricter_test(study: HistoryStudy) -> str:
+    """Why an interval above 0 was not enough."""
+    if study.verdict.is_cautious:
+        return (
+            "with offers that are not independent, a gain must also outweigh a rare loss not yet "
+            "seen, and this one does not"
+        )
+    return "that could still be luck, as several ways were tried"
+
+
+def _compared(study: HistoryStudy, way: str, other: str = BASELINE) -> str:
+    """How a way did against another, such as "cost 3.10 less a day (95% ...)"."""
+    low, high = study.interval("earned" if way == "rule" else way, other)
+    (mean, side), *ends = (_difference(study, gain) for gain in ((low + high) / 2, low, high))
+    interval = " to ".join(" ".join(end) for end in ends)
+    if ends[0][1] == ends[1][1]:
+        interval = " to ".join(size for size, _ in ends[:: 1 if low >= 0 else -1])
+    verb = "cost" if study.is_cost else "earned"
+    return f"{verb} {mean} {side} {_each(study)} (95% interval {interval})"
+
+
+def _difference(study: HistoryStudy, gain: float) -> tuple[str, str]:
+    """A gain's size, and whether that is "more" or "less" of the file's amount."""
+    size = study.precision.text(abs(gain))
+    if gain and not size.strip("0."):
+        size = f"{abs(gain):.1g}"
+    return size, "more" if (gain >= 0) != study.is_cost else "less"
+
+
+def _each(study: HistoryStudy) -> str:
+    return f"a {study.request.per}" if study.request.per else "an episode"
 
 
 def _summary(study: HistoryStudy) -> dict[str, object]:
     names = [field.name for field in fields(Backtest) if field.name != "blocks"]
+    offers = study.scheduled
     return {
         "value": study.rule.value,
         "backtest": study.backtest and {name: getattr(study.backtest, name) for name in names},
@@ -50,189 +201,43 @@ def _summary(study: HistoryStudy) -> dict[str, object]:
         "recommended": study.verdict.recommended,
         "rows": study.rows,
         "skipped": study.skipped,
+        "schedule": offers and [{"epoch": n, "name": study.position_names[n]} for n in offers],
+        "episode": study.episode_name,
     }
 
 
 def _print_screen(study: HistoryStudy) -> None:
     width = min(shutil.get_terminal_size().columns, 100)
-    for paragraph in filter(None, (_verdict(study), _recommendation(study), _rule(study))):
-        print(textwrap.fill(printable(paragraph), width, break_on_hyphens=False), end="\n\n")
-    result = study.backtest
-    if result is None:
-        noun = "cost" if study.is_cost else "reward"
-        print(f"Untested, it promises a {noun} of {_amount(study, study.rule.value)} an episode.")
-        return
+
+    def say(text: str, end: str = "\n\n") -> None:
+        print(textwrap.fill(printable(text), width, break_on_hyphens=False), end=end)
+
+    for text in filter(None, (verdict_text(study), recommendation_text(study), rule_text(study))):
+        say(text)
+    if study.backtest is None:
+        noun, amount = "cost" if study.is_cost else "reward", study.amount_text(study.rule.value)
+        say(f"Untested, it promises a {noun} of {amount} {_each(study)}.")
+    else:
+        _print_results(study, study.backtest)
+        print()
+    for text in _cautions(study):
+        say(text, "\n")
+
+
+def _print_results(study: HistoryStudy, result: Backtest) -> None:
     rows = {
         "The rule promised": result.promised,
         "The rule paid" if study.is_cost else "The rule earned": result.earned,
         "Taking everything": result.accept_all,
+        "The schedule": result.schedule,
         "The best fixed cut-off": result.fixed_cutoff,
         "Hindsight": result.hindsight,
     }
-    cells = {name: _amount(study, value) for name, value in rows.items()}
+    cells = {name: study.amount_text(value) for name, value in rows.items() if value is not None}
     print_table(
-        f"Backtest: {result.episodes:,} blocks of {_length(study)} that the rule had not seen",
-        ("An episode", "Cost" if study.is_cost else "Reward"),
+        f"Backtest: {plural(result.episodes, f'unseen {study.noun}')} of "
+        f"{plural(study.rule.episode.most_offers, 'offer')}, with the rule fitted "
+        f"{plural(result.fits, 'time')}",
+        (_each(study).capitalize(), "Cost" if study.is_cost else "Reward"),
         [(name, cell.rjust(max(map(len, cells.values())))) for name, cell in cells.items()],
     )
-
-
-def _verdict(study: HistoryStudy) -> str:
-    """Whether the rule beat taking everything, and if it did not, why."""
-    result = study.backtest
-    if result is None:
-        needed = FEWEST_BLOCKS * study.rule.episode.most_offers / study.request.holdout
-        return (
-            f"The history is too short to tell whether the rule pays, so it could not be tested. "
-            f"A test needs {FEWEST_BLOCKS} held-out blocks of {_length(study)}, which takes "
-            f"{math.ceil(needed - 1e-9):,} rows, and the file has {study.rows:,}."
-        )
-    low, high = result.gain_interval
-    gain, noun = result.earned - result.accept_all, "saving" if study.is_cost else "gain"
-    figures = f"its {noun} was {_short(gain)} an episode {_within(low, high)}"
-    if study.pays:
-        return f"The rule beat taking everything: {figures}."
-    if high < 0:
-        text = (
-            "The rule gains nothing, and did worse than taking everything: it lost "
-            f"{_short(-gain)} an episode {_within(-high, -low)}."
-        )
-    elif low == high:
-        text = "The rule gains nothing: it did just as well as taking everything in every block."
-    else:
-        text = (
-            "The rule did not beat taking everything. It gains nothing that can be told from "
-            f"luck: {figures}."
-        )
-    if result.hindsight <= result.accept_all:
-        return f"{text} Even hindsight could not have done better."
-    if study.doubt:
-        return f"{text} The likely reason: {with_flags(study.doubt, of_history=True)}."
-    return text if high < 0 or low == high else f"{text} A longer history would narrow that."
-
-
-def _recommendation(study: HistoryStudy) -> str | None:
-    if not study.fixed_will_do:
-        return None
-    size, per = study.request.size, ""
-    if size is not None:
-        unit = _unit(size)
-        per = f" {'an' if unit in ('hour', 'item') else 'a'} {unit}" if unit else ""
-        per = per or f" per unit of {size}"
-    forced = ", or that you need to fill the capacity" if study.request.must_fill else ""
-    low, high = study.interval("earned", "fixed_cutoff")
-    return (
-        f"Use a fixed cut-off, which is easier to follow: take any offer that {_verb(study)} "
-        f"{study.sign * _round_rate(study) + 0.0:,.15g}{per}{forced}. This figure is fitted on "
-        f"{_fitted_on(study)}. In the backtest, the full rule did no better than a fixed cut-off "
-        f"beyond luck {_within(low, high)}."
-    )
-
-
-def _round_rate(study: HistoryStudy) -> float:
-    """The fixed cut-off in few digits. It is some row's own rate, so it is only rounded down."""
-    history, unit = study.history, study.unit
-    sized = history.sizes > 0
-    rates, rate = history.rewards[sized] / history.sizes[sized] / unit, study.rule.rate / unit
-    for digits in range(2, 13):
-        rounded = float(Context(digits, ROUND_FLOOR).create_decimal(f"{rate:.14g}"))
-        is_near = rate - rounded <= 0.01 * abs(rate)
-        if is_near and np.mean((rates >= rounded) & (rates < rate)) <= _ROUNDED_ROWS:
-            return rounded
-    return rate
-
-
-def _rule(study: HistoryStudy) -> str:
-    """The cut-offs at the start and halfway, for a few sizes or levels."""
-    episode, edges = study.rule.episode, study.rule.levels.edges
-    fitting = study.history.sizes[study.history.sizes <= episode.capacity]
-    if not len(fitting):
-        return f"The rule takes nothing, as no offer fits in {_fitted_on(study)}."
-    shares = [0.5] if len(edges) else [0.1, 0.5, 0.9]
-    sizes = np.unique(np.quantile(fitting, shares, method="lower")).tolist()
-    text = f"The {'full ' * study.fixed_will_do}rule, fitted on {_fitted_on(study)}"
-    if len(edges):
-        text += f", has a cut-off for each of {len(edges) + 1} levels"
-    text += f": at the start, {_cutoffs(study, 0, episode.capacity, sizes)}."
-    if epoch := episode.most_offers // 2:
-        most = episode.capacity - epoch * episode.wait
-        timed = study.is_timed
-        left = -(-episode.capacity // 2)
-        left = min(max(left, most - epoch * int(fitting.max())), most) if timed else left
-        when = [f"at offer {epoch + 1:,} of {episode.horizon:,}"] if timed else []
-        when += [f"with {_size(study, left)} left"] * (episode.capacity > 1)
-        if small := [size for size in sizes if size <= left]:
-            later = _cutoffs(study, epoch * timed, left, small)
-            text += f" Later, {' '.join(when)}, {later}."
-    if episode.must_fill:
-        text += " Take every offer once no more are left than you need."
-    return f"{text} --cutoffs FILE lists every case."
-
-
-def _cutoffs(study: HistoryStudy, epoch: int, left: int, sizes: list[int]) -> str:
-    count = len(study.rule.levels.edges) + 1
-    cases = []
-    for size in sizes:
-        cutoffs = study.rule.cutoffs(size)[epoch, left]
-        if cutoffs[0] == -np.inf:
-            return "take any offer"
-        for level in sorted({0, count // 2, count - 1})[:: study.sign]:
-            case = _amount(study, cutoffs[level])
-            case += f" for {_size(study, size)}" if study.request.size is not None else ""
-            cases.append(case + (f" ({_level(study, level)})" if count > 1 else ""))
-    listed = f"{', '.join(cases[:-1])} or {cases[-1]}" if len(cases) > 1 else cases[0]
-    return f"take an offer that {_verb(study)} {listed}"
-
-
-def _level(study: HistoryStudy, level: int) -> str:
-    ends = [_amount(study, e) for e in study.rule.levels.edges[max(level - 1, 0) : level + 1]]
-    if len(ends) == 2:
-        return "offers from {} to {}".format(*ends[:: study.sign])
-    if study.is_cost:
-        return f"offers {'up to' if level else 'over'} {ends[0]}"
-    return f"offers {'from' if level else 'under'} {ends[0]}"
-
-
-def _amount(study: HistoryStudy, reward: float) -> str:
-    """A reward in the file's sign. Large amounts with a small spread need more than six digits."""
-    value, spread = study.sign * reward, float(study.history.rewards.std())
-    if not (math.isfinite(value) and 1e-12 * abs(value) < spread < 1e-3 * abs(value)):
-        return number(value)
-    return f"{value:,.{max(2 - math.floor(math.log10(spread)), 0)}f}"
-
-
-def _size(study: HistoryStudy, units: int) -> str:
-    amount, heading = units * study.unit, study.request.size
-    if heading is None:
-        return number(amount)
-    if unit := _unit(heading):
-        return f"{number(amount)} {unit}{'s' * (amount != 1)}"
-    return f"{number(amount)} of {heading}"
-
-
-def _unit(heading: str) -> str | None:
-    """The singular of a heading that is a common unit."""
-    match = _UNIT.fullmatch(heading.strip())
-    return match[1].lower() if match else None
-
-
-def _fitted_on(study: HistoryStudy) -> str:
-    count = len(study.history.rewards)
-    return f"{'all' if count == study.rows else 'the last'} {count:,} row{'s' * (count > 1)}"
-
-
-def _length(study: HistoryStudy) -> str:
-    count = study.rule.episode.most_offers
-    return f"{count:,} offer{'s' * (count > 1)}"
-
-
-def _verb(study: HistoryStudy) -> str:
-    return "costs at most" if study.is_cost else "pays at least"
-
-
-def _within(low: float, high: float) -> str:
-    return f"(95% interval {_short(low)} to {_short(high)})"
-
-
-def _short(value: float) -> str:
-    return number(float(f"{value:.3g}"))

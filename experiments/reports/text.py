@@ -46,15 +46,20 @@ def with_flags(message: str, *, of_history: bool = False) -> str:
 
 
 @contextmanager
-def history_flags() -> Iterator[None]:
-    """Put the flags of `smdp offers` into errors and notices, and give each notice once."""
+def history_flags() -> Iterator[list[str]]:
+    """Put the flags of `smdp offers` into errors and notices, and give each notice once.
+
+    The list holds those notices once the block has ended.
+    """
+    said: list[str] = []
     try:
         with warnings.catch_warnings(record=True) as notices:
-            yield
+            yield said
     except InputError as error:
         raise InputError(with_flags(str(error), of_history=True)) from None
     for message in dict.fromkeys(str(each.message) for each in notices):
-        notify(with_flags(message, of_history=True))
+        said.append(with_flags(message, of_history=True))
+        notify(said[-1])
 
 
 def _as_flag(found: re.Match[str], of_history: bool) -> str:

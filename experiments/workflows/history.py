@@ -1,6 +1,7 @@
 """Read a history of offers, fit a rule to it, and backtest that. No model is built."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -41,10 +42,12 @@ class HistoryStudy:
     request: HistoryRequest
     source: "HistoryRows"  # the file's usable rows
     history: History  # the rows behind `rule`: all, or the last window
+    has_schedule: bool  # judged by all rows, as in the backtest
     rule: FittedRule
     backtest: Backtest | None  # None if the blocks are too few
     verdict: Verdict
     doubt: str | None  # the notice that the offers cycle, depend on each other or drift
+    notices: tuple[str, ...] = ()  # what the command has said of the file already
 
     @property
     def rows(self) -> int:
@@ -64,6 +67,16 @@ class HistoryStudy:
     def position_names(self) -> list[str]:
         """For each offer of an episode, its time such as "03:00" or "Monday", or else "offer 4"."""
         return episodes.position_names(self.request, self.source, self.history)
+
+    @property
+    def noun(self) -> str:
+        """What people call an episode."""
+        return self.request.per or "episode"
+
+    @cached_property
+    def scheduled(self) -> list[int] | None:
+        """The offers, from 0, that the schedule takes; None if there is no schedule."""
+        return np.flatnonzero(self.rule.schedule()).tolist() if self.has_schedule else None
 
     @cached_property
     def precision(self) -> Precision:
@@ -132,7 +145,9 @@ class HistoryStudy:
         return int(amount) if amount.is_integer() else amount
 
 
-def study_history(request: HistoryRequest, history: History, source: "HistoryRows") -> HistoryStudy:
+def study_history(
+    request: HistoryRequest, history: History, source: "HistoryRows", notices: Sequence[str] = ()
+) -> HistoryStudy:
     """Fit the rule for what `open_history` gave, and backtest it if the history is long enough."""
     window, levels = request.window, request.levels
     blocks, effort = _effort(request, history)
@@ -142,7 +157,9 @@ def study_history(request: HistoryRequest, history: History, source: "HistoryRow
             result, verdict = run_backtest(history, blocks, window, levels, effort.fits, heartbeat)
         rule = fit(latest, 0, len(latest.rewards), levels, heartbeat)
     doubt = doubt_about(history, window, levels, result, 1 if request.cost is None else -1)
-    return HistoryStudy(request, source, latest, rule, result, verdict, doubt)
+    return HistoryStudy(
+        request, source, latest, history.has_schedule, rule, result, verdict, doubt, tuple(notices)
+    )
 
 
 def _effort(request: HistoryRequest, history: History) -> tuple[int, Effort]:
