@@ -9,6 +9,7 @@ import smdp_gym
 from smdp_experiments.reports.text import with_flags
 
 RESULTS = "promised", "earned", "accept_all", "fixed_cutoff", "hindsight", "episodes"
+RESULTS += "schedule", "recommended", "fits", "left_out"
 SHIFT = "offers", "h.csv", "--reward", "fare", "--size", "minutes"
 BUY = "offers", "h.csv", "--cost", "price", "--horizon", 20, "--must-fill"
 
@@ -65,10 +66,29 @@ def test_wandering_prices_gain_nothing_and_the_reason_is_given_once(smdp):
     assert "--levels 20" in text
     assert "--window 200" in text
     assert "average -" not in text
-    assert f"The rule paid {-signed.json['backtest']['earned']:.6g}" in text
+    assert f"The rule paid {-signed.json['backtest']['earned']:.2f}" in text
     assert signed.json["value"] < 0
     assert signed.err.count("--levels 20") == 1
     assert "for each of 20 levels" in words(smdp(*BUY, "--levels", 20))
+
+
+def test_a_gain_that_fails_the_cautious_test_is_reported_but_not_recommended(smdp):
+    generator = np.random.default_rng(0)
+    prices = np.repeat(generator.normal(100, 20, 100), 20) + generator.normal(size=2000)
+    prices[5] = 900  # One such price, had it been taken, would undo all savings.
+    write(price=(prices - np.arange(2000) % 20 / 10).round(2))
+    result, text = smdp(*BUY, "--json").json, words(smdp(*BUY))
+    low, high = result["backtest"]["gain_interval"]
+    assert (low > 0, result["recommended"]) == (True, None)
+    assert f"less an episode (95% interval {low:.2f} to {high:.2f}), but with offers that" in text
+    assert "it is fine to take the first offer of each episode" in text
+
+
+def test_a_warning_fits_what_the_rule_earned(smdp):
+    write(bid=(np.random.default_rng(0).normal(100, 10, 1000) + np.arange(1000) / 40).round(2))
+    text = words(smdp("offers", "h.csv", "--reward", "bid", "--capacity", 3, "--horizon", 10))
+    assert "did better than it promised" in text
+    assert "too much" not in text
 
 
 def test_a_short_history_still_gives_its_rule(smdp):
@@ -78,7 +98,9 @@ def test_a_short_history_still_gives_its_rule(smdp):
     # The last offer costs 3 on average, so the second is worth (1 + 2 + 3) / 3.
     assert text.startswith("The history is too short")
     assert "takes 60 rows" in text
-    assert "costs at most 2. Later, at offer 2 of 3, take an offer that costs at most 3." in text
+    assert (
+        "costs at most 2.0. Later, at offer 2 of 3, take an offer that costs at most 3.0." in text
+    )
     result = smdp(*command, "--json")
     assert (result.json["value"], result.json["backtest"]) == (pytest.approx(-5 / 3), None)
     assert "could not be tested" in result.err
@@ -105,8 +127,11 @@ def test_the_output_files_are_written(smdp):
     ("flags", "message"),
     [
         ("--capacity 9", "give --horizon or --wait"),
-        ("--must-fill", "--must-fill needs --horizon"),
-        ("--wait 1 --horizon 3 --must-fill", "--must-fill cannot be combined with --wait"),
+        ("--capacity 2 --must-fill", "--must-fill needs --horizon"),
+        (
+            "--capacity 2 --wait 1 --horizon 3 --must-fill",
+            "--must-fill cannot be combined with --wait",
+        ),
         ("--capacity 9 --wait 1e30", "--wait 1e+30 is too large"),
         ("--capacity 9 --wait 1 --levels 500000000", "--levels asks for more levels than"),
         ("--capacity 9 --horizon 2 --must-fill", "--must-fill cannot fill a capacity of 9"),
@@ -137,11 +162,13 @@ def test_large_amounts_with_a_small_spread_keep_the_digits_that_matter(smdp):
     prices = 1_234_567 + np.random.default_rng(0).random(400).round(2)
     write(price=prices)
     text = words(smdp("offers", "h.csv", "--cost", "price", "--horizon", 2, "--must-fill"))
-    assert f"at the start, take an offer that costs at most {prices.mean():,.3f}." in text
+    # The next cent up would be above the cut-off, which is the mean.
+    limit = np.floor(prices.mean() * 100) / 100
+    assert f"at the start, take an offer that costs at most {limit:,.2f}." in text
 
 
 def test_offers_of_size_zero_get_a_notice_and_a_hopeless_history_no_other_reason(smdp):
     write(fare=[10, 5] * 40, minutes=[1, 0] * 40)
     result = smdp(*SHIFT, "--horizon", 2)
     assert "40 of 80 offers pay and have size 0" in " ".join(result.err.split())
-    assert "Even hindsight could not have done better. The rule" in words(result)
+    assert "Even hindsight could not have done better. Nothing clearly beat" in words(result)
