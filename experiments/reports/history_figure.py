@@ -1,5 +1,6 @@
 """The picture of a rule for offers, above what it gained on the held-out blocks."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -8,30 +9,48 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
-from matplotlib.ticker import AutoLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from typing_extensions import override
 
-from planners.histories.backtest import FEWEST_BLOCKS
-from smdp_gym.support import Array, Floats, number
+from smdp_gym.support import Array, Floats, number, plural
 
-from ..canvas import COLOURS, GREY, canvas, short, stacked, whole_ticks
+from ..canvas import COLOURS, GREY, canvas, short, stacked
 from ..workflows.history import HistoryStudy
 from .cutoff_figure import Span, draw_heat_map, span_of
 
 _MOST_SIZES, _MOST_CELLS, _MOST_MARKERS, _MOMENTS = 200, 1000, 40, 4
 _BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+_LETTERS_ACROSS = 48  # of tick labels and their gaps, in the narrowest panel
+
+
+class _Numbers(ScalarFormatter):
+    """Tick labels with thousands separators, and a sign or a word for `minus`."""
+
+    def __init__(self, minus: str = "\N{MINUS SIGN}") -> None:
+        super().__init__(useOffset=False)
+        self.set_powerlimits((-5, 12))
+        self.minus = minus
+
+    @override
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        text = re.sub(r"\d+", lambda whole: f"{int(whole[0]):,}", super().__call__(x, pos), count=1)
+        return re.sub("^[-\N{MINUS SIGN}]", self.minus, text)
 
 
 def draw_history(target: Path | BinaryIO, study: HistoryStudy, title: str) -> None:
     """The rule, from one or two sides, and the running gain."""
     panels = [_by_level] * bool(len(study.rule.levels.edges)) + [_by_size] * study.has_sizes
-    if len(panels) < 2 and (study.is_timed or not study.has_sizes):
+    if study.rule.expected is not None:
+        panels.insert(0, _by_position)
+    elif len(panels) < 2 and (study.is_timed or not study.has_sizes):
         panels.append(_by_time if study.is_timed else _by_capacity)
+    episode = f" for {short(study.episode_name, 80)}" if study.episode_name else ""
     below = 3.2 if study.backtest else 0.6
     with canvas(target, 7 + 2.5 * len(panels), 4.6 + below) as figure:
         if title:
             figure.suptitle(short(title, 80))
         top, bottom = stacked(figure, 4.4, below)
-        top.suptitle(f"The rule: the {_what(study).lower()}", size=11)
+        top.suptitle(f"The rule{episode}: the {_what(study).lower()}", size=11)
         for panel, axes in zip(panels, top.subplots(1, len(panels), squeeze=False)[0], strict=True):
             panel(axes, study)
         _running_gain(bottom.subplots(), study)
@@ -59,9 +78,12 @@ def _usual_size(study: HistoryStudy) -> tuple[int, list[str]]:
 
 def _middle_level(study: HistoryStudy) -> tuple[int, list[str]]:
     count = len(study.rule.levels.edges) + 1
-    reward = np.median(study.history.rewards, keepdims=True)
-    name = f"offers near {number(study.sign * reward[0])}"
-    return int(study.rule.levels.level_of(reward)[0]), [name] * (count > 1)
+    if study.rule.expected is None:
+        error = np.median(study.history.rewards, keepdims=True)
+        name = f"offers near {study.amount_text(error[0])}"
+    else:
+        error, name = np.zeros(1), "offers near their expected amounts"
+    return int(study.rule.levels.level_of(error)[0]), [name] * (count > 1)
 
 
 def _name(axes: Axes, conditions: list[str]) -> None:
@@ -78,7 +100,7 @@ def _lines(axes: Axes, study: HistoryStudy, x: Array, board: Floats) -> list[Lin
     marker = "o" if len(x) <= _MOST_MARKERS else ""
     low, high = _span(study, board)
     axes.set(ylabel=_what(study), ylim=(low - (high - low) / 20, high + (high - low) / 20))
-    axes.ticklabel_format(useOffset=False, scilimits=(-5, 9))
+    _ticks(axes.yaxis)
     return [axes.plot(x, y, c=c, marker=marker)[0] for y, c in zip(board, COLOURS, strict=False)]
 
 
@@ -88,15 +110,49 @@ def _heat_map(axes: Axes, study: HistoryStudy, board: Floats, across: Span, blan
     board = board[:: -(-len(board) // _MOST_CELLS), :: -(-board.shape[1] // _MOST_CELLS)]
     label = _what(study) + (f"; grey: {blank}" if np.isnan(board).any() else "")
     draw_heat_map(axes, board, _span(study, board), label, extent=extent)
+    if bar := axes.images[0].colorbar:
+        bar.formatter = _Numbers()
     axes.set_ylabel("Capacity left")
-    _unit_ticks(axes.yaxis, study)
+    _ticks(axes.yaxis, whole=study.unit >= 1)
 
 
-def _unit_ticks(axis: Axis, study: HistoryStudy) -> None:
-    if study.unit < 1:
-        axis.set_major_locator(AutoLocator())
-    else:
-        whole_ticks(axis)
+def _ticks(axis: Axis, whole: bool = False) -> None:
+    """Label `axis`, after its data are drawn. The longer the labels, the fewer lie side by side."""
+    axis.set_major_formatter(labels := _Numbers())
+    for most in range(8, 0, -1):
+        axis.set_major_locator(MaxNLocator(most, integer=whole, min_n_ticks=1, steps=[1, 2, 5, 10]))
+        texts = labels.format_ticks(list(axis.get_majorticklocs()))
+        if axis is axis.axes.yaxis or most * (max(map(len, texts)) + 2) <= _LETTERS_ACROSS:
+            break
+
+
+def _few(rows: Array) -> list[int]:
+    """Some of `rows`, evenly spread, with the first and the last."""
+    return sorted({int(rows[round(k)]) for k in np.linspace(0, len(rows) - 1, _MOMENTS)})
+
+
+def _by_position(axes: Axes, study: HistoryStudy) -> None:
+    """The cut-offs through the episode, beside its expected amounts and the schedule."""
+    assert study.rule.expected is not None
+    (size, sized), (level, levelled) = _usual_size(study), _middle_level(study)
+    board = _amounts(study, study.rule.cutoffs(size)[:, :, level].T)
+    x, expected = np.arange(1, board.shape[1] + 1), study.sign * study.rule.expected
+    rows = np.flatnonzero(~np.isnan(board).all(axis=1))
+    for left, colour in zip(_few(rows) if len(rows) else [], COLOURS, strict=False):
+        name = f"Cut-off, {number(study.in_units(left))} left"
+        axes.plot(x, board[left], c=colour, marker="." * (len(x) <= _MOST_MARKERS), label=name)
+    axes.plot(x, expected, "--", c=GREY, label="Expected amount")
+    if study.history.has_schedule and (taken := study.rule.schedule()).any():
+        axes.plot(x[taken], expected[taken], "o", c="black", ms=5, label="The schedule")
+    ending = "; after a line ends, take any offer" * study.rule.episode.must_fill
+    axes.set(xlabel="Offer" + ending, ylabel=_what(study), xlim=(0.5, len(x) + 0.5))
+    _ticks(axes.yaxis)
+    _ticks(axes.xaxis, whole=True)
+    if not (names := study.position_names)[0].startswith("offer"):
+        step = -(-len(x) // (_LETTERS_ACROSS // (max(map(len, names)) + 2)))
+        axes.set_xticks(x[::step], names[::step])
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3, fontsize=9)
+    _name(axes, sized + levelled)
 
 
 def _by_time(axes: Axes, study: HistoryStudy) -> None:
@@ -113,12 +169,12 @@ def _by_time(axes: Axes, study: HistoryStudy) -> None:
         rows = np.flatnonzero(~np.isnan(board).all(axis=1)).tolist()
         lines = _lines(axes, study, np.arange(1, epochs + 1), board[rows])
         axes.set_xlim(0.5, epochs + 0.5)
-        whole_ticks(axes.xaxis)
         if len(board) > 1:
             names = [number(study.in_units(row + 1)) for row in rows]
             axes.legend(lines, names, title="Capacity left", **_BESIDE)
     ending = "; after a line ends, take any offer" * (must_fill and len(board) <= len(COLOURS))
     axes.set_xlabel("Offer number" + ending)
+    _ticks(axes.xaxis, whole=True)
     _name(axes, sized + levelled)
 
 
@@ -127,7 +183,7 @@ def _by_capacity(axes: Axes, study: HistoryStudy) -> None:
     board = _amounts(study, study.rule.cutoffs()[:, 1:, level])
     _lines(axes, study, study.unit * np.arange(1, board.shape[1] + 1), board)
     axes.set_xlabel("Capacity left")
-    _unit_ticks(axes.xaxis, study)
+    _ticks(axes.xaxis, whole=study.unit >= 1)
     _name(axes, levelled)
 
 
@@ -139,7 +195,7 @@ def _by_size(axes: Axes, study: HistoryStudy) -> None:
     across = (sizes[0] - step / 2) * study.unit, (sizes[-1] + step / 2) * study.unit
     _heat_map(axes, study, _amounts(study, board), across, "does not fit")
     axes.set_xlabel("Size")
-    _unit_ticks(axes.xaxis, study)
+    _ticks(axes.xaxis, whole=study.unit >= 1)
     _name(axes, ["the first offer"] * study.is_timed + levelled)
 
 
@@ -151,16 +207,19 @@ def _by_level(axes: Axes, study: HistoryStudy) -> None:
     if not len(rows := np.flatnonzero(~np.isnan(board[:, 0]))):
         _say(axes, "At full capacity, every offer must be taken.")
         return
-    rewards = study.history.rewards
-    ends = study.sign * np.clip(study.limits, rewards.min(), rewards.max())
-    moments = np.unique(rows[np.linspace(0, len(rows) - 1, _MOMENTS).round().astype(int)])
-    for row, colour in zip(moments, COLOURS, strict=False):
-        name = f"Offer {row + 1:,}" if study.is_timed else f"{number(study.in_units(row))} left"
+    errors, expected = study.history.split(0, len(study.history.rewards))[1], study.rule.expected
+    limits = np.r_[errors.min(), study.rule.levels.edges, errors.max()]
+    for row, colour in zip(_few(rows), COLOURS, strict=False):
+        name = study.position_names[row] if study.is_timed else f"{number(study.in_units(row))} left"
+        name = name.capitalize()
+        ends = study.sign * (limits + (0 if expected is None else expected[row]))
         axes.stairs(board[row], ends, baseline=None, color=colour, lw=1.5, label=name)
+    ends = axes.dataLim.intervalx.copy()
     axes.plot(ends, ends, "--", c=GREY, lw=1, label="The offer itself")
     side = "below" if study.is_cost else "above"
     axes.set(xlabel=f"Amount offered; take it where the dashes are {side}", ylabel=_what(study))
-    axes.ticklabel_format(useOffset=False, scilimits=(-5, 9))
+    _ticks(axes.xaxis)
+    _ticks(axes.yaxis)
     axes.legend(fontsize=9)
     full = f"a capacity of {number(study.in_units(capacity))}"
     _name(axes, ["each level", *conditions] + [full] * (study.is_timed and capacity > 1))
@@ -171,18 +230,20 @@ def _running_gain(axes: Axes, study: HistoryStudy) -> None:
         _say(axes, "The rule is untested: the history is too short for a backtest.")
         return
     base = result.blocks["accept_all"].to_numpy()
-    lines = (("earned", "The rule", "-"), ("fixed_cutoff", "Fixed cut-off", "--"))
+    lines = [("earned", "The rule", "-"), ("fixed_cutoff", "Fixed cut-off", "--")]
+    lines += [("schedule", "The schedule", "-.")] * (result.schedule is not None)
     for (column, name, style), colour in zip(lines, COLOURS, strict=False):
         gains = np.cumsum(result.blocks[column].to_numpy() - base)
         axes.plot(np.append(0, gains), style, c=colour, label=name)
     axes.axhline(0, c=GREY, lw=1, label="Taking everything")
     word = "saving" if study.is_cost else "gain"
-    luck = " (too few blocks to tell it from luck)" * (result.episodes < FEWEST_BLOCKS)
+    blocks = "episodes" if study.history.calendar else "blocks"
+    length = plural(study.rule.episode.most_offers, "offer")
     axes.set(
-        title=f"The backtest: the running {word} over taking everything{luck}",
-        xlabel=f"Held-out blocks of length {study.rule.episode.most_offers:,}, in order of time",
+        title=f"The backtest: the running {word} over taking everything",
+        xlabel=f"Held-out {blocks} of {length}, in order of time",
         ylabel=f"Total {word}",
     )
-    axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 9))
-    whole_ticks(axes.xaxis)
+    axes.yaxis.set_major_formatter(_Numbers(minus="lost "))
+    _ticks(axes.xaxis, whole=True)
     axes.legend(**_BESIDE)

@@ -1,6 +1,6 @@
 """The files that `smdp offers` writes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -50,16 +50,33 @@ def _write_cutoffs(path: Path, study: HistoryStudy) -> None:
     if len(rule.levels.edges):
         ends = ["cost_above", "cost_up_to"] if study.is_cost else ["reward_from", "reward_below"]
         header += ["level", *ends]
-    write_rows(path, header, _rows(study, cutoffs), ())
+    calendar = _calendar(study)
+    write_rows(path, [*header, *calendar], _rows(study, cutoffs, calendar), study.position_names if calendar else ())
 
 
-def _rows(study: HistoryStudy, cutoffs: Floats) -> Iterator[tuple[object, ...]]:
+def _calendar(study: HistoryStudy) -> dict[str, Sequence[object]]:
+    """The columns that a calendar adds, by heading, with a cell for each offer of the episode."""
+    if (expected := study.rule.expected) is None:
+        return {}
+    columns: dict[str, Sequence[object]] = {
+        "position": study.position_names,
+        "expected_cost" if study.is_cost else "expected_reward": (study.sign * expected + 0.0).tolist(),
+    }
+    if study.history.has_schedule:
+        columns["schedule"] = ["take" if taken else "pass" for taken in study.rule.schedule()]
+    return columns
+
+
+def _rows(study: HistoryStudy, cutoffs: Floats, calendar: dict[str, Sequence[object]]) -> Iterator[tuple[object, ...]]:
     """`cutoffs` go by epoch, capacity left, size and level."""
     episode, sizes = study.rule.episode, study.sizes.tolist()
     units = [study.in_units(count) for count in range(episode.capacity + 1)]
-    limits = [None, *(study.sign * study.rule.levels.edges + 0.0).tolist(), None]
-    levels = [(k, *limits[k : k + 2][:: study.sign]) for k in range(len(limits) - 1)]
+    edges, expected = study.rule.levels.edges, study.rule.expected
     for epoch in track(range(len(cutoffs)), "Writing the cut-offs"):
+        amounts = edges if expected is None else edges + expected[epoch]
+        limits = [None, *(study.sign * amounts + 0.0).tolist(), None]
+        levels = [(k, *limits[k : k + 2][:: study.sign]) for k in range(len(limits) - 1)]
+        place = [column[epoch] for column in calendar.values()]
         for left, board in enumerate(cutoffs[epoch]):
             chosen = np.isfinite(board)
             for (kind, level), cutoff in zip(
@@ -71,4 +88,5 @@ def _rows(study: HistoryStudy, cutoffs: Floats) -> Iterator[tuple[object, ...]]:
                     *((cutoff, 0.0 - cutoff) if study.is_cost else (cutoff,)),
                     units[sizes[kind]],
                     *(levels[level] if len(levels) > 1 else ()),
+                    *place,
                 )

@@ -4,6 +4,7 @@ import base64
 import io
 import math
 from importlib import resources
+from itertools import compress
 from pathlib import Path
 
 import jinja2
@@ -11,27 +12,20 @@ import numpy as np
 
 from planners import Plan
 from planners.backups.kernels import TIE
-from planners.histories.backtest import FEWEST_BLOCKS
 from planners.policies.cutoffs import Cutoffs, cutoffs_at, is_about_costs
 from planners.policies.policy import planned_of
 from smdp_gym import InputError
 from smdp_gym.model.data import decision_epochs, has_unseen, stage_at
 from smdp_gym.model.transitions import Transitions
-from smdp_gym.support import Array, atomic_write, number, printable, track
+from smdp_gym.support import Array, atomic_write, number, plural, printable, track
 
 from ..canvas import canvas
 from ..workflows.history import HistoryStudy
 from .cutoff_figure import draw_cutoffs
+from .history import recommendation_text, verdict_text, warnings_of
 from .history_figure import draw_history
 
 _MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
-_RESULTS = {
-    "promised": "Promised by the fitted model",
-    "earned": "The rule",
-    "accept_all": "Taking everything",
-    "fixed_cutoff": "The best fixed cut-off",
-    "hindsight": "Hindsight",
-}
 
 
 def write_plan_page(path: Path, plan: Plan, title: str) -> None:
@@ -47,7 +41,7 @@ def write_plan_page(path: Path, plan: Plan, title: str) -> None:
 
 def write_history_page(path: Path, study: HistoryStudy) -> None:
     """Write a history's page. It decides from the rule's values, just as the backtest does."""
-    rule, episode, result, picture = study.rule, study.rule.episode, study.backtest, io.BytesIO()
+    rule, episode, picture = study.rule, study.rule.episode, io.BytesIO()
     later = rule.values[int(study.is_timed) :, :, :-1]
     if later.size > _MOST_CUTOFFS:
         raise InputError(
@@ -64,6 +58,8 @@ def write_history_page(path: Path, study: HistoryStudy) -> None:
         "costs": study.is_cost,
         "unit": study.unit,
         "tie": TIE,
+        "decimals": study.precision.decimals,
+        "expected": None if rule.expected is None else rule.expected.tolist(),
         "edges": rule.levels.edges.tolist(),
         "later": _packed(episode.discount * later, "<f8"),
     }
@@ -73,17 +69,49 @@ def write_history_page(path: Path, study: HistoryStudy) -> None:
         study.request.file,
         picture,
         rule=data,
-        value=number(study.sign * rule.value),
+        verdict=printable(verdict_text(study)),
+        recommendation=printable(recommendation_text(study) or ""),
+        warnings=list(map(printable, warnings_of(study))),
+        episode=printable(study.episode_name or ""),
+        positions=study.position_names if study.history.calendar else None,
+        example=_example(study),
+        value=study.amount_text(rule.value),
         capacity=study.in_units(episode.capacity),
         wait=study.in_units(episode.wait),
+        schedule=_schedule(study),
         rate=_fixed_rule(study),
-        result=result,
-        is_tested=result is not None and result.episodes >= FEWEST_BLOCKS,
-        length=episode.most_offers,
-        names=_RESULTS,
-        sign=study.sign,
+        results=_results(study),
+        blocks=study.backtest and plural(study.backtest.episodes, "episode"),
         number=number,
     )
+
+
+def _example(study: HistoryStudy) -> dict[str, object]:
+    """An offer from the history as it would be typed: the middle one of a middling size."""
+    sizes, capacity = study.history.sizes, study.rule.episode.capacity
+    size = int(np.quantile(sizes[sizes <= max(capacity, sizes.min())], 0.5, method="lower"))
+    reward = float(np.quantile(study.history.rewards[sizes == size], 0.5, method="lower"))
+    return {"size": study.in_units(size), "amount": study.amount_text(reward).replace(",", "")}
+
+
+def _schedule(study: HistoryStudy) -> str | None:
+    if not study.history.has_schedule:
+        return None
+    return ", ".join(compress(study.position_names, study.rule.schedule())) or "none"
+
+
+def _results(study: HistoryStudy) -> dict[str, str]:
+    if (result := study.backtest) is None:
+        return {}
+    amounts = {
+        "Promised by the fitted model": result.promised,
+        "The rule": result.earned,
+        "Taking everything": result.accept_all,
+        "The best fixed cut-off": result.fixed_cutoff,
+        "The schedule": result.schedule,
+        "Hindsight": result.hindsight,
+    }
+    return {name: study.amount_text(each) for name, each in amounts.items() if each is not None}
 
 
 def _fixed_rule(study: HistoryStudy) -> str:

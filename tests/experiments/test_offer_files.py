@@ -9,6 +9,7 @@ from browser import drive
 import planners
 import smdp_gym
 from planners.histories.backtest import count_blocks, run_backtest
+from planners.histories.fitting import fit
 from planners.histories.rows import History
 from smdp_gym.problems.offers import EpisodeSettings, history_model, level_model
 
@@ -29,9 +30,10 @@ const seen = QUESTIONS.map(question => {
   return element("verdict").textContent;
 });
 const shown = [document.querySelector("h1").textContent, document.images.length];
+const text = [...document.querySelectorAll("p")].map(each => each.textContent).join(" ");
 const cells = [...document.querySelectorAll("td")].map(cell => cell.textContent);
 document.body.innerHTML = "<pre id=seen></pre>";
-element("seen").textContent = JSON.stringify([seen, shown, cells]);
+element("seen").textContent = JSON.stringify([seen, shown, cells, text]);
 </script>"""
 
 
@@ -58,7 +60,7 @@ def write(smdp):
     def run(history, levels=1, unit=1.0, **paths):
         result = smdp(*command(history, levels, unit, **paths))
         assert result.status == 0, result.err
-        return history.fit(0, len(history.rewards), levels)
+        return fit(history, 0, len(history.rewards), levels)
 
     return run
 
@@ -153,7 +155,92 @@ def test_the_page_answers_as_the_solved_model_does(name, levels, unit, write, tm
                 typed = round((left + 1) * unit, 9), epoch + 1, max(size - 0.5, 0) * unit
                 questions.append([*typed, repr(sign * reward)])
                 expected.append("Take" if takes(epoch, left + 1, size, reward) else "Pass")
-    seen, shown, cells = drive(page, DRIVER.replace("QUESTIONS", json.dumps(questions)))
+    seen, shown, cells, _ = drive(page, DRIVER.replace("QUESTIONS", json.dumps(questions)))
     assert seen == expected
     assert shown == [TITLE, 1]
-    assert float(cells[cells.index("The rule") + 1]) == pytest.approx(sign * result.earned, 1e-5)
+    assert float(cells[cells.index("The rule") + 1]) == pytest.approx(sign * result.earned, abs=0.005)
+
+
+DAY = "<b>&day</b>"
+HOURS = 6
+FORECASTS = np.random.default_rng(2).normal(50, 10, (41, HOURS)).round(2)
+ERRORS = np.random.default_rng(3).normal(0, 4, (40, HOURS)).cumsum(axis=1)
+AMOUNTS = (FORECASTS[:-1] + ERRORS).round(2)
+BUYING = "--cost=amount", "--capacity=2", "--must-fill"
+SELLING = "--reward=amount", "--capacity=2", "--discount=0.9"
+BUDGET = "--reward=amount", "--capacity=5", "--size=size"
+SHIFT = "--reward=amount", "--capacity=8", "--size=size", "--wait=2"
+
+
+def days(*flags):
+    """Write 40 days and the forecasts of one more, and give the command that reads them."""
+    lines = ["time,day,amount,forecast,size"]
+    for (day, hour), forecast in np.ndenumerate(FORECASTS):
+        time = np.datetime64("2024-01-01T00:00") + np.timedelta64(24 * day + 4 * hour, "h")
+        amount = AMOUNTS[day, hour] if day < len(AMOUNTS) else ""
+        lines.append(f"{time},{DAY}{day},{amount},{forecast},{1 + (day + hour**2) % 3}")
+    Path("days.csv").write_text("\n".join(lines))
+    return "offers", "days.csv", "--date=time", "--episode=day", *flags
+
+
+def takes_in(plan, epoch, left, after, level, reward):
+    """The answer of a saved model's plan; `level` is None if it has no levels."""
+    if level is None:
+        return plan.accepts(left, "take", after, reward, epoch)
+    return plan.accepts((left, "at", level), "take", (after, "after", level), reward, 2 * epoch)
+
+
+@pytest.mark.filterwarnings("ignore:.*two epochs")
+@pytest.mark.parametrize(
+    "flags",
+    [
+        BUYING,
+        (*BUYING, "--forecast=forecast", "--levels=3"),
+        (*SELLING, "--levels=3", "--window=50"),
+        (*BUDGET, "--forecast=forecast"),
+        (*SHIFT, "--forecast=forecast", "--levels=2"),
+    ],
+)
+def test_with_a_calendar_the_table_and_the_saved_model_agree(flags, smdp):
+    result = smdp(*days(*flags), "--cutoffs=c.csv", "--save=m.smdp", "--json")
+    plan, rows = planners.solve(smdp_gym.load("m.smdp")), read(Path("c.csv"))
+    assert plan.value == pytest.approx(json.loads(result.out)["value"])
+    means = AMOUNTS[-9 if "--window=50" in flags else 0 :].mean(axis=0)
+    expected = FORECASTS[-1] if "--forecast=forecast" in flags else means
+    assert len(rows) > HOURS
+    for row in rows:
+        epoch, cutoff = int(row["epoch"]), float(row["cutoff"])
+        amount = row.get("expected_cost") or row["expected_reward"]
+        assert (row["position"], float(amount)) == (f"{4 * epoch:02}:00", pytest.approx(expected[epoch]))
+        level = int(row["level"]) if "level" in row else None
+        move = epoch, int(row["state"]), int(row["next_state"]), level
+        if "--size=size" not in flags or level is None:  # A level may lack a size.
+            assert [takes_in(plan, *move, cutoff + gap) for gap in (-1e-6, 1e-6)] == [False, True]
+        if "--must-fill" in flags:
+            assert (row["schedule"] == "take") == (epoch in np.argsort(expected)[:2])
+
+
+@pytest.mark.filterwarnings("ignore:.*two epochs")
+def test_the_page_for_a_day_with_a_forecast_answers_as_the_solved_model_does(smdp, tmp_path):
+    files = "--page=p.html", "--cutoffs=c.csv", "--save=m.smdp", "--plot=p.svg"
+    screen = smdp(*days(*BUYING, "--forecast=forecast", "--levels=3"), *files).out
+    plan, errors = planners.solve(smdp_gym.load("m.smdp")), FORECASTS[:-1] - AMOUNTS
+    edges = np.sort(errors, None)[[80, 160]]
+    questions, expected = [], []
+    for row in read(Path("c.csv")):
+        epoch, left = int(row["epoch"]), int(row["state"])
+        limits = [float(row[key]) for key in ("cost_above", "cost_up_to", "highest_cost") if row[key]]
+        for cost in np.add.outer(limits, [-1e-6, 1e-6]).ravel().tolist():
+            level = int(np.sum(edges <= FORECASTS[-1, epoch] - cost))
+            is_inside = float(row["cost_above"] or "-inf") < cost <= float(row["cost_up_to"] or "inf")
+            assert is_inside == (level == int(row["level"]))
+            questions.append([left, epoch + 1, "", repr(cost)])
+            expected.append("Take" if takes_in(plan, epoch, left, left - 1, level, -cost) else "Pass")
+    seen, _, cells, text = drive(tmp_path / "p.html", DRIVER.replace("QUESTIONS", json.dumps(questions)))
+    assert seen == expected
+    assert {"Take", "Pass"} == set(seen)
+    assert f"the next episode, '{DAY}40'" in text
+    assert ", ".join(f"{4 * hour:02}:00" for hour in sorted(np.argsort(FORECASTS[-1])[:2])) in text
+    assert " ".join(screen.split("\n\n")[0].split()) in text
+    assert "The schedule" in cells
+    assert "The schedule" in Path("p.svg").read_text("utf-8")
