@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from typing_extensions import override
 
-from smdp_gym.support import Array, Floats, number, plural
+from smdp_gym.support import Array, Floats, plural
 
 from ..canvas import COLOURS, GREY, canvas, short, stacked
 from ..workflows.history import HistoryStudy
@@ -71,9 +71,9 @@ def _span(study: HistoryStudy, board: Floats) -> Span:
 
 def _usual_size(study: HistoryStudy) -> tuple[int, list[str]]:
     """The median of the sizes that fit, and its name if there are others."""
-    sizes = study.history.sizes
-    size = int(np.ceil(np.median(sizes[sizes <= study.rule.episode.capacity])))
-    return size, [f"size {number(study.in_units(size))}"] * study.has_sizes
+    sizes, capacity = study.history.sizes, study.rule.episode.capacity
+    size = int(np.ceil(np.median(sizes[sizes <= max(capacity, sizes.min())])))
+    return size, [f"size {study.in_units(size):,}"] * study.has_sizes
 
 
 def _middle_level(study: HistoryStudy) -> tuple[int, list[str]]:
@@ -139,7 +139,7 @@ def _by_position(axes: Axes, study: HistoryStudy) -> None:
     x, expected = np.arange(1, board.shape[1] + 1), study.sign * study.rule.expected
     rows = np.flatnonzero(~np.isnan(board).all(axis=1))
     for left, colour in zip(_few(rows) if len(rows) else [], COLOURS, strict=False):
-        name = f"Cut-off, {number(study.in_units(left))} left"
+        name = f"Cut-off, {study.in_units(left):,} left"
         axes.plot(x, board[left], c=colour, marker="." * (len(x) <= _MOST_MARKERS), label=name)
     axes.plot(x, expected, "--", c=GREY, label="Expected amount")
     if study.history.has_schedule and (taken := study.rule.schedule()).any():
@@ -170,7 +170,7 @@ def _by_time(axes: Axes, study: HistoryStudy) -> None:
         lines = _lines(axes, study, np.arange(1, epochs + 1), board[rows])
         axes.set_xlim(0.5, epochs + 0.5)
         if len(board) > 1:
-            names = [number(study.in_units(row + 1)) for row in rows]
+            names = [f"{study.in_units(row + 1):,}" for row in rows]
             axes.legend(lines, names, title="Capacity left", **_BESIDE)
     ending = "; after a line ends, take any offer" * (must_fill and len(board) <= len(COLOURS))
     axes.set_xlabel("Offer number" + ending)
@@ -208,9 +208,12 @@ def _by_level(axes: Axes, study: HistoryStudy) -> None:
         _say(axes, "At full capacity, every offer must be taken.")
         return
     errors, expected = study.history.split(0, len(study.history.rewards))[1], study.rule.expected
-    limits = np.r_[errors.min(), study.rule.levels.edges, errors.max()]
+    # The outer levels are cut short, so that a few extreme offers do not flatten the steps.
+    edges, (low, high) = study.rule.levels.edges, np.quantile(errors, [0.01, 0.99])
+    margin = (edges[-1] - edges[0]) / 10
+    limits = np.r_[min(low, edges[0] - margin), edges, max(high, edges[-1] + margin)]
     for row, colour in zip(_few(rows), COLOURS, strict=False):
-        name = study.position_names[row] if study.is_timed else f"{number(study.in_units(row))} left"
+        name = study.position_names[row] if study.is_timed else f"{study.in_units(row):,} left"
         name = name.capitalize()
         ends = study.sign * (limits + (0 if expected is None else expected[row]))
         axes.stairs(board[row], ends, baseline=None, color=colour, lw=1.5, label=name)
@@ -221,7 +224,7 @@ def _by_level(axes: Axes, study: HistoryStudy) -> None:
     _ticks(axes.xaxis)
     _ticks(axes.yaxis)
     axes.legend(fontsize=9)
-    full = f"a capacity of {number(study.in_units(capacity))}"
+    full = f"a capacity of {study.in_units(capacity):,}"
     _name(axes, ["each level", *conditions] + [full] * (study.is_timed and capacity > 1))
 
 

@@ -82,7 +82,6 @@ def write_history_page(path: Path, study: HistoryStudy) -> None:
         rate=_fixed_rule(study),
         results=_results(study),
         blocks=study.backtest and plural(study.backtest.episodes, "episode"),
-        number=number,
     )
 
 
