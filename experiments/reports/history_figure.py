@@ -20,7 +20,7 @@ from .cutoff_figure import Span, draw_heat_map, span_of
 
 _MOST_SIZES, _MOST_CELLS, _MOST_MARKERS, _MOMENTS = 200, 1000, 40, 4
 _BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-_LETTERS_ACROSS = 48  # of tick labels and their gaps, in the narrowest panel
+_LETTER = 9  # the width in pixels of a tick label's letter
 
 
 class _Numbers(ScalarFormatter):
@@ -122,8 +122,13 @@ def _ticks(axis: Axis, whole: bool = False) -> None:
     for most in range(8, 0, -1):
         axis.set_major_locator(MaxNLocator(most, integer=whole, min_n_ticks=1, steps=[1, 2, 5, 10]))
         texts = labels.format_ticks(list(axis.get_majorticklocs()))
-        if axis is axis.axes.yaxis or most * (max(map(len, texts)) + 2) <= _LETTERS_ACROSS:
+        if axis is axis.axes.yaxis or most <= _room(axis.axes, texts):
             break
+
+
+def _room(axes: Axes, labels: list[str]) -> int:
+    """How many such labels fit side by side."""
+    return max(int(axes.bbox.width / _LETTER / (max(map(len, labels)) + 2)), 1)
 
 
 def _few(rows: Array) -> list[int]:
@@ -142,14 +147,14 @@ def _by_position(axes: Axes, study: HistoryStudy) -> None:
         name = f"Cut-off, {study.in_units(left):,} left"
         axes.plot(x, board[left], c=colour, marker="." * (len(x) <= _MOST_MARKERS), label=name)
     axes.plot(x, expected, "--", c=GREY, label="Expected amount")
-    if study.history.has_schedule and (taken := study.rule.schedule()).any():
+    if taken := study.scheduled:
         axes.plot(x[taken], expected[taken], "o", c="black", ms=5, label="The schedule")
     ending = "; after a line ends, take any offer" * study.rule.episode.must_fill
     axes.set(xlabel="Offer" + ending, ylabel=_what(study), xlim=(0.5, len(x) + 0.5))
     _ticks(axes.yaxis)
     _ticks(axes.xaxis, whole=True)
     if not (names := study.position_names)[0].startswith("offer"):
-        step = -(-len(x) // (_LETTERS_ACROSS // (max(map(len, names)) + 2)))
+        step = -(-len(x) // _room(axes, names))
         axes.set_xticks(x[::step], names[::step])
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3, fontsize=9)
     _name(axes, sized + levelled)
@@ -240,11 +245,10 @@ def _running_gain(axes: Axes, study: HistoryStudy) -> None:
         axes.plot(np.append(0, gains), style, c=colour, label=name)
     axes.axhline(0, c=GREY, lw=1, label="Taking everything")
     word = "saving" if study.is_cost else "gain"
-    blocks = "episodes" if study.history.calendar else "blocks"
     length = plural(study.rule.episode.most_offers, "offer")
     axes.set(
         title=f"The backtest: the running {word} over taking everything",
-        xlabel=f"Held-out {blocks} of {length}, in order of time",
+        xlabel=f"Held-out {study.noun}s of {length}, in order of time",
         ylabel=f"Total {word}",
     )
     axes.yaxis.set_major_formatter(_Numbers(minus="lost "))

@@ -51,7 +51,12 @@ def _write_cutoffs(path: Path, study: HistoryStudy) -> None:
         ends = ["cost_above", "cost_up_to"] if study.is_cost else ["reward_from", "reward_below"]
         header += ["level", *ends]
     calendar = _calendar(study)
-    write_rows(path, [*header, *calendar], _rows(study, cutoffs, calendar), study.position_names if calendar else ())
+    write_rows(
+        path,
+        [*header, *calendar],
+        _rows(study, cutoffs, calendar),
+        study.position_names if calendar else (),
+    )
 
 
 def _calendar(study: HistoryStudy) -> dict[str, Sequence[object]]:
@@ -60,14 +65,20 @@ def _calendar(study: HistoryStudy) -> dict[str, Sequence[object]]:
         return {}
     columns: dict[str, Sequence[object]] = {
         "position": study.position_names,
-        "expected_cost" if study.is_cost else "expected_reward": (study.sign * expected + 0.0).tolist(),
+        "expected_cost" if study.is_cost else "expected_reward": (
+            study.sign * expected + 0.0
+        ).tolist(),
     }
-    if study.history.has_schedule:
-        columns["schedule"] = ["take" if taken else "pass" for taken in study.rule.schedule()]
+    if study.scheduled is not None:
+        columns["schedule"] = [
+            "take" if n in study.scheduled else "pass" for n in range(len(expected))
+        ]
     return columns
 
 
-def _rows(study: HistoryStudy, cutoffs: Floats, calendar: dict[str, Sequence[object]]) -> Iterator[tuple[object, ...]]:
+def _rows(
+    study: HistoryStudy, cutoffs: Floats, calendar: dict[str, Sequence[object]]
+) -> Iterator[tuple[object, ...]]:
     """`cutoffs` go by epoch, capacity left, size and level."""
     episode, sizes = study.rule.episode, study.sizes.tolist()
     units = [study.in_units(count) for count in range(episode.capacity + 1)]

@@ -2,9 +2,7 @@
 
 import base64
 import io
-import math
 from importlib import resources
-from itertools import compress
 from pathlib import Path
 
 import jinja2
@@ -24,6 +22,7 @@ from ..workflows.history import HistoryStudy
 from .cutoff_figure import draw_cutoffs
 from .history import recommendation_text, verdict_text, warnings_of
 from .history_figure import draw_history
+from .history_rule import fixed_cutoff_text
 
 _MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
 
@@ -74,29 +73,33 @@ def write_history_page(path: Path, study: HistoryStudy) -> None:
         warnings=list(map(printable, warnings_of(study))),
         episode=printable(study.episode_name or ""),
         positions=study.position_names if study.history.calendar else None,
+        noun=study.noun,
         example=_example(study),
         value=study.amount_text(rule.value),
         capacity=study.in_units(episode.capacity),
         wait=study.in_units(episode.wait),
         schedule=_schedule(study),
-        rate=_fixed_rule(study),
+        rate=printable(fixed_cutoff_text(study)),
         results=_results(study),
-        blocks=study.backtest and plural(study.backtest.episodes, "episode"),
+        blocks=study.backtest and plural(study.backtest.episodes, study.noun),
     )
 
 
 def _example(study: HistoryStudy) -> dict[str, object]:
     """An offer from the history as it would be typed: the middle one of a middling size."""
-    sizes, capacity = study.history.sizes, study.rule.episode.capacity
-    size = int(np.quantile(sizes[sizes <= max(capacity, sizes.min())], 0.5, method="lower"))
-    reward = float(np.quantile(study.history.rewards[sizes == size], 0.5, method="lower"))
-    return {"size": study.in_units(size), "amount": study.amount_text(reward).replace(",", "")}
+    rewards = study.source.rewards[: study.rows]
+    sizes = np.ones(study.rows) if study.source.sizes is None else study.source.sizes[: study.rows]
+    size = np.quantile(
+        sizes[sizes <= max(study.request.capacity, sizes.min())], 0.5, method="lower"
+    )
+    reward = float(np.quantile(rewards[sizes == size], 0.5, method="lower"))
+    return {"size": f"{size:.15g}", "amount": study.amount_text(reward).replace(",", "")}
 
 
 def _schedule(study: HistoryStudy) -> str | None:
-    if not study.history.has_schedule:
+    if study.scheduled is None:
         return None
-    return ", ".join(compress(study.position_names, study.rule.schedule())) or "none"
+    return ", ".join(study.position_names[offer] for offer in study.scheduled) or "none"
 
 
 def _results(study: HistoryStudy) -> dict[str, str]:
@@ -111,15 +114,6 @@ def _results(study: HistoryStudy) -> dict[str, str]:
         "Hindsight": result.hindsight,
     }
     return {name: study.amount_text(each) for name, each in amounts.items() if each is not None}
-
-
-def _fixed_rule(study: HistoryStudy) -> str:
-    """The best single cut-off, in words."""
-    if math.isinf(study.rule.rate):
-        return "no offer that it can pass"
-    amount = number(study.sign * study.rule.rate / (study.unit if study.has_sizes else 1))
-    need = f"costs {amount} or less" if study.is_cost else f"pays {amount} or more"
-    return f"an offer if it {need}" + " per unit of size" * study.has_sizes
 
 
 def _fill_page(

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -158,7 +159,9 @@ def test_the_page_answers_as_the_solved_model_does(name, levels, unit, write, tm
     seen, shown, cells, _ = drive(page, DRIVER.replace("QUESTIONS", json.dumps(questions)))
     assert seen == expected
     assert shown == [TITLE, 1]
-    assert float(cells[cells.index("The rule") + 1]) == pytest.approx(sign * result.earned, abs=0.005)
+    assert float(cells[cells.index("The rule") + 1]) == pytest.approx(
+        sign * result.earned, abs=0.005
+    )
 
 
 DAY = "<b>&day</b>"
@@ -211,7 +214,10 @@ def test_with_a_calendar_the_table_and_the_saved_model_agree(flags, smdp):
     for row in rows:
         epoch, cutoff = int(row["epoch"]), float(row["cutoff"])
         amount = row.get("expected_cost") or row["expected_reward"]
-        assert (row["position"], float(amount)) == (f"{4 * epoch:02}:00", pytest.approx(expected[epoch]))
+        assert (row["position"], float(amount)) == (
+            f"{4 * epoch:02}:00",
+            pytest.approx(expected[epoch]),
+        )
         level = int(row["level"]) if "level" in row else None
         move = epoch, int(row["state"]), int(row["next_state"]), level
         if "--size=size" not in flags or level is None:  # A level may lack a size.
@@ -229,18 +235,28 @@ def test_the_page_for_a_day_with_a_forecast_answers_as_the_solved_model_does(smd
     questions, expected = [], []
     for row in read(Path("c.csv")):
         epoch, left = int(row["epoch"]), int(row["state"])
-        limits = [float(row[key]) for key in ("cost_above", "cost_up_to", "highest_cost") if row[key]]
+        limits = [
+            float(row[key]) for key in ("cost_above", "cost_up_to", "highest_cost") if row[key]
+        ]
         for cost in np.add.outer(limits, [-1e-6, 1e-6]).ravel().tolist():
             level = int(np.sum(edges <= FORECASTS[-1, epoch] - cost))
-            is_inside = float(row["cost_above"] or "-inf") < cost <= float(row["cost_up_to"] or "inf")
+            is_inside = (
+                float(row["cost_above"] or "-inf") < cost <= float(row["cost_up_to"] or "inf")
+            )
             assert is_inside == (level == int(row["level"]))
             questions.append([left, epoch + 1, "", repr(cost)])
-            expected.append("Take" if takes_in(plan, epoch, left, left - 1, level, -cost) else "Pass")
-    seen, _, cells, text = drive(tmp_path / "p.html", DRIVER.replace("QUESTIONS", json.dumps(questions)))
+            expected.append(
+                "Take" if takes_in(plan, epoch, left, left - 1, level, -cost) else "Pass"
+            )
+    seen, _, cells, text = drive(
+        tmp_path / "p.html", DRIVER.replace("QUESTIONS", json.dumps(questions))
+    )
     assert seen == expected
     assert {"Take", "Pass"} == set(seen)
     assert f"the next episode, '{DAY}40'" in text
     assert ", ".join(f"{4 * hour:02}:00" for hour in sorted(np.argsort(FORECASTS[-1])[:2])) in text
-    assert " ".join(screen.split("\n\n")[0].split()) in text
+    verdict, advice, *_, warnings = (" ".join(each.split()) for each in screen.split("\n\n"))
+    assert f"{verdict} {advice}" in text
+    assert warnings.split(" Cut-offs:")[0] in text
     assert "The schedule" in cells
     assert "The schedule" in Path("p.svg").read_text("utf-8")
