@@ -156,7 +156,7 @@ def _by_position(axes: Axes, study: HistoryStudy) -> None:
     if not (names := study.position_names)[0].startswith("offer"):
         step = -(-len(x) // _room(axes, names))
         axes.set_xticks(x[::step], names[::step])
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3, fontsize=9)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, fontsize=9)
     _name(axes, sized + levelled)
 
 

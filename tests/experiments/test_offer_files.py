@@ -260,3 +260,17 @@ def test_the_page_for_a_day_with_a_forecast_answers_as_the_solved_model_does(smd
     assert warnings.split(" Cut-offs:")[0] in text
     assert "The schedule" in cells
     assert "The schedule" in Path("p.svg").read_text("utf-8")
+
+
+def test_large_sizes_and_losses_read_plainly(smdp):
+    sizes = np.random.default_rng(0).integers(1000, 35_000, 200)
+    falling = np.geomspace(30_000, 100, 200).round()
+    np.savetxt("l.csv", np.c_[falling, sizes], "%d", ",", header="amount,size", comments="")
+    flags = "--reward=amount --size=size --size-unit=1000 --capacity=40000 --horizon=10"
+    smdp("offers", "l.csv", *flags.split(), "--plot=p.svg", "--page=p.html")
+    labels = re.findall("<!-- (.*) -->", Path("p.svg").read_text("utf-8"))
+    assert "30,000" in labels
+    assert any(label.startswith("lost ") for label in labels)
+    assert not any(re.match("\N{MINUS SIGN}|[0-9]{4}", label) for label in labels)
+    example = re.findall('placeholder="([0-9]+)"', Path("p.html").read_text("utf-8"))
+    assert list(map(int, example)) in np.c_[sizes, falling].tolist()
