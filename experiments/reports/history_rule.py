@@ -24,8 +24,8 @@ def schedule_text(study: HistoryStudy) -> str:
     assert offers is not None
     parts = []
     for run in np.split(offers, np.flatnonzero(np.diff(offers) > 1) + 1):
-        is_long = len(run) > 4
-        parts += [f"{names[run[0]]} to {names[run[-1]]}"] if is_long else [names[n] for n in run]
+        span = f"{names[run[0]]} through {names[run[-1]]}"
+        parts += [span] if len(run) > 4 else [names[n] for n in run]
     if len(parts) > _MOST_RUNS:
         parts[_MOST_RUNS - 1 :] = ["more (--json lists them all)"]
     taken = "no offer"

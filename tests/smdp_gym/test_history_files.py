@@ -134,6 +134,7 @@ def test_frames_keep_their_order_when_the_clocks_go_back():
     with pytest.warns(Notice, match="skipped 1 row"):
         rows = read_history(frame[::-1], reward="fare", date="at")
     assert (rows.rewards.tolist(), rows.skipped) == ([0.1, 0.2, 0.4], 1)
+    assert [f"{each:%H:%M}" for each in rows.dates.tolist()] == ["02:00", "02:30", "02:30"]
 
 
 def test_workbooks_may_have_errors_in_other_columns(tmp_path):

@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...support.arrays import Array, Ints
-from ...support.errors import InputError
+from ...support.errors import InputError, notify
 from .columns import convert_cells, has_character, matches
+from .headers import Role
 from .sheets import Sheet, Texts
 
 DATE_ORDERS = ("day-first", "month-first")
@@ -56,7 +57,39 @@ def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
     return (days + times).view(_MOMENT)
 
 
-def read_local_dates(sheet: Sheet, role: str, order: str | None) -> Array | None:
+def time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints, Array | None]:
+    """The rows from the earliest to the latest, and each row's local date, if it has one."""
+    if "date" not in sheet.roles:
+        for role in sheet.roles:
+            if not sheet.known.get(role, Role()).is_number and _runs_backwards(
+                sheet, role, date_order
+            ):
+                notify(
+                    f"{sheet.name} seems to run newest first, but its order was taken for the "
+                    f"order in time; date={sheet.title(role)} sorts it"
+                )
+                break
+        return np.arange(len(sheet.row_numbers)), None
+    dates = read_dates(sheet, "date", date_order)
+    order = np.arange(len(dates))
+    falls, rises = np.sum(dates[1:] < dates[:-1]), np.sum(dates[1:] > dates[:-1])
+    if falls > 4 * rises:
+        order = order[::-1]
+        if (tied := dates[1:] == dates[:-1]).any():
+            first, second = sheet.row_numbers[np.argmax(tied) :][:2]
+            notify(
+                f"{sheet.name} runs newest first, so rows of one date were taken to do so too: "
+                f"row {second} before row {first}. If they do not, give date= a column that "
+                "tells them apart"
+            )
+    order = order[np.argsort(dates[order], kind="stable")]
+    if dates.dtype.kind != "M":
+        return order, None
+    local = _local_dates(sheet, "date", date_order)
+    return order, dates if local is None else local
+
+
+def _local_dates(sheet: Sheet, role: str, order: str | None) -> Array | None:
     """The moments as their own clocks showed them; None if the column has no time zones."""
     column = sheet.columns[role]
     if not matches(column[:1], f":.*{_ZONED}").all():
@@ -65,7 +98,7 @@ def read_local_dates(sheet: Sheet, role: str, order: str | None) -> Array | None
     return read_dates(replace(sheet, columns={**sheet.columns, role: bare}), role, order)
 
 
-def runs_backwards(sheet: Sheet, role: str, order: str | None) -> bool:
+def _runs_backwards(sheet: Sheet, role: str, order: str | None) -> bool:
     """Whether this column plainly holds dates, newest first. It is judged by a sample."""
     rows = np.flatnonzero(sheet.filled(role))
     rows = rows[:: len(rows) // _SAMPLE + 1]

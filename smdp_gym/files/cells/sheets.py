@@ -290,8 +290,10 @@ def _read_frame(columns: Sequence[LazyColumn], finder: HeaderFinder) -> Sheet:
                 values = values.cast(values.type.value_type)
             is_moment = finder.known.get(role, Role()).kind == "moment"
             if is_moment and pa.types.is_timestamp(values.type):
-                # In UTC, as local time runs through an hour twice in autumn.
-                values = values.cast(pa.timestamp("us"), safe=False)
+                # The offset stays, as local time runs through an hour twice in autumn.
+                zone = None if values.type.tz == "UTC" else values.type.tz
+                values = values.cast(pa.timestamp("us", zone), safe=False)
+                values = values.cast(pa.string()) if zone else values
             if pa.types.is_floating(values.type) or pa.types.is_decimal(values.type):
                 typed.add(role)
             texts[role] = pc.fill_null(as_text(values), "")

@@ -13,7 +13,7 @@ from ...support.arrays import Array, Bools, Floats, Ints
 from ...support.errors import InputError, listing, notify, plural, quote
 from ..cells.columns import decimal_mark, matches, numbers_or_nan
 from ..cells.currencies import CURRENCY, without_currency
-from ..cells.dates import DATE_ORDERS, NO_DATE, read_dates, read_local_dates, runs_backwards
+from ..cells.dates import DATE_ORDERS, NO_DATE, time_order
 from ..cells.headers import Header, HeaderFinder, NoHeaderError, Role
 from ..cells.sheets import Sheet, open_cells
 from ..source import TableSource, naming_table
@@ -140,7 +140,7 @@ def read_history(
         if not keep_totals:
             totals.notify_footer(past)
         _notify_negative_costs(past)
-        order, dates = _time_order(table, date_order)
+        order, dates = time_order(table, date_order)
         # A row without an amount is a gap, unless it is later than all that have one.
         is_gap = ~has_amount[order] & np.logical_or.accumulate(has_amount[order][::-1])[::-1]
         if empty := empty + int(is_gap.sum()):
@@ -300,33 +300,3 @@ def _usable(sheet: Sheet, role: str, bad: Bools, problem: str, skip: bool) -> Sh
         rows = listing(map(str, sheet.row_numbers[bad]))
         sheet.notify(f"skipped {count} as unusable (row {rows}); in {error}")
     return sheet.take(~bad)
-
-
-def _time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints, Array | None]:
-    """The rows from the earliest to the latest, and each row's local date, if it has one."""
-    if "date" not in sheet.roles:
-        for role in sheet.roles:
-            if role not in _AMOUNTS and runs_backwards(sheet, role, date_order):
-                notify(
-                    f"{sheet.name} seems to run newest first, but its order was taken for the "
-                    f"order in time; date={sheet.title(role)} sorts it"
-                )
-                break
-        return np.arange(len(sheet.row_numbers)), None
-    dates = read_dates(sheet, "date", date_order)
-    order = np.arange(len(dates))
-    falls, rises = np.sum(dates[1:] < dates[:-1]), np.sum(dates[1:] > dates[:-1])
-    if falls > 4 * rises:
-        order = order[::-1]
-        if (tied := dates[1:] == dates[:-1]).any():
-            first, second = sheet.row_numbers[np.argmax(tied) :][:2]
-            notify(
-                f"{sheet.name} runs newest first, so rows of one date were taken to do so too: "
-                f"row {second} before row {first}. If they do not, give date= a column that "
-                "tells them apart"
-            )
-    order = order[np.argsort(dates[order], kind="stable")]
-    if dates.dtype.kind != "M":
-        return order, None
-    local = read_local_dates(sheet, "date", date_order)
-    return order, dates if local is None else local
