@@ -1,14 +1,15 @@
-"""VectorStep any Gymnasium vector environment so that ended copies restart at once."""
+"""Step any Gymnasium vector environment so that ended copies restart at once."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorWrapper
+from gymnasium.vector import VectorWrapper
 from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward
 from typing_extensions import override
 
 from planners.wrappers.layers import AnyEnv, Envs, Info, swapped
 from smdp_gym import InputError
+from smdp_gym.envs.versions import AutoresetMode, require_reset_mask
 from smdp_gym.support import Array, Bools, Floats
 
 Seed = int | list[int | None] | None  # for all copies, or for each
@@ -76,6 +77,7 @@ def _reset_some(env: AnyEnv, seed: Seed, options: Info) -> tuple[Array, Info]:
     # Each layer gets its own dict: SyncVectorEnv removes the mask, and RecordEpisodeStatistics
     # above it would then forget every copy's episode.
     options = dict(options)
+    require_reset_mask(env)
     if not isinstance(env, VectorWrapper) or "reset_mask" not in options:
         return env.reset(seed=seed, options=options)  # type: ignore[no-any-return]
     chosen, inner = options["reset_mask"], env.env

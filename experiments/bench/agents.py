@@ -9,12 +9,13 @@ from typing import Any
 import cloudpickle
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import VectorEnv
 from numpy.typing import ArrayLike
 
 from planners.wrappers.layers import AnyEnv, Env, Envs, Info, Space
 from smdp_gym import InputError, Model
 from smdp_gym.envs.encodings import encoding_for
+from smdp_gym.envs.versions import AutoresetMode
 from smdp_gym.support import quote
 
 from ..agents.model_based import ModelBased
@@ -63,7 +64,9 @@ def real_environment(model: Model, copies: int | None, seed: int, observation: s
     if copies is None:
         env = gym.make("SMDP-v0", **keywords).unwrapped
     else:
-        env = gym.make_vec("SMDP-v0", copies, autoreset_mode=AutoresetMode.SAME_STEP, **keywords)
+        env = gym.make_vec("SMDP-v0", copies, **keywords)
+        # An arena restarts in the same step even under Gymnasium 1.0, which lacks that mode.
+        env.autoreset_mode = env.metadata["autoreset_mode"] = AutoresetMode.SAME_STEP
     env.reset(seed=seed)
     return env
 

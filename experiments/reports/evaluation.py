@@ -1,5 +1,6 @@
 """What `smdp simulate` and `smdp compare` show of a policy's value."""
 
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -66,6 +67,8 @@ def _write_episodes(path: Path, table: "pa.Table") -> None:
     def plain(cell: object) -> object:
         if isinstance(cell, bool):
             return int(cell) if path.suffix.lower() == ".xlsx" else cell
+        if isinstance(cell, list | dict):  # An observation.
+            return json.dumps(cell)
         return cell if isinstance(cell, int | float | None) else str(cell)
 
     require_sheet(path, table.num_rows + 1, table.num_columns)

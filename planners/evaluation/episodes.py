@@ -17,6 +17,7 @@ from ..wrappers.chain import Problem, WrapperChain
 from .agents.adapter import PolicyAdapter
 from .agents.network_player import NetworkPlayer
 from .agents.playing import play_episodes
+from .observation_log import ObservationLog
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -33,6 +34,7 @@ def record(
     *,
     deterministic: bool = True,
     wrapped: bool | None = None,
+    observations: bool = True,
 ) -> "pa.Table":
     """Play episodes step by step, in the environment as given, and keep every step.
 
@@ -43,13 +45,16 @@ def record(
         seed: The same seed gives the same episodes, those of `simulate(stepwise=True)`.
         deterministic: As for `evaluate`.
         wrapped: As for `evaluate`.
+        observations: False leaves out the two columns of observations.
 
     Returns:
         A row a step: `episode`, `epoch`, `phase`, `state`, `action`, the `next_state` and the
         amount `offered`, the policy's `accept_probability`, whether it `accepted`, and what `step`
         returned: `reward`, `terminated` and `truncated`. A single or an unseen action shows
         nothing, so two of those are null. Labels are text unless all are whole numbers. A network
-        adds the `request` on offer: its name, or else its place in `requests`.
+        adds the `request` on offer: its name, or else its place in `requests`. Last come
+        `observation` and `next_observation`, as the policy saw them; for a plan or an offer
+        policy, as the environment gave them. An array is a list of fixed size.
 
     Raises:
         InputError: For a policy or an environment that does not fit, or too many episodes.
@@ -71,16 +76,19 @@ def record(
         kind(wrappers, policy, deterministic, wrapped) as adapter,
         Progress("Recording", count) as progress,
     ):
+        log = ObservationLog(adapter) if observations else None
         for number, steps in enumerate(
             play_episodes(adapter, whole_number("seed", seed), 0, count)
         ):
             numbers += [number] * len(steps)
             indices.append(np.concatenate([step.indices for step in steps]))
             rows.append(np.array([step[2:] for step in steps], np.float64))
+            if log:
+                log.add(steps)
             progress.update(number)
             if number + 1 == _SAMPLED_EPISODES:
-                size = _BYTES_PER_STEP * len(numbers) * count // _SAMPLED_EPISODES
-                require_memory(size, f"a table of {count:,} episodes")
+                size = _BYTES_PER_STEP * len(numbers) + (3 * log.n_bytes if log else 0)
+                require_memory(size * count // _SAMPLED_EPISODES, f"a table of {count:,} episodes")
     probability, accepted, reward, terminated, truncated = np.concatenate(rows).T
     forced, extra = ~encoder.has_choice(seen := np.concatenate(indices)), {}
     if isinstance(encoder, NetworkFeatures):
@@ -104,6 +112,7 @@ def record(
             "terminated": terminated == 1,
             "truncated": truncated == 1,
             **extra,
+            **(log.columns() if log else {}),
         }
     )
 

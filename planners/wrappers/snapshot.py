@@ -16,6 +16,7 @@ from smdp_gym.envs.base_encoding import Encoder
 from smdp_gym.envs.networks.environments import NetworkEnv
 from smdp_gym.envs.observations import Offer
 from smdp_gym.envs.single import SequentialEnv
+from smdp_gym.envs.versions import AutoresetMode
 from smdp_gym.support import Array, Ints
 
 from .chain import Effect, Link, WrapperChain, is_remote, remote_error
@@ -81,8 +82,31 @@ class Snapshot:
             observation, rewards, ended, infos = top.step(np.full(top.num_envs, action))
             reward, truncated = rewards[0], infos[0].get("TimeLimit.truncated", False)
             terminated = ended[0] and not truncated
+            observation = infos[0].get("terminal_observation") if ended[0] else observation
+        self._last = observation
         seen = None if terminated or truncated else self._seen(observation)
         return seen, float(reward), bool(terminated), bool(truncated and not terminated)
+
+    def keep_ends(self) -> None:
+        """Make `end` work, where an ended episode would at once give way to a new one."""
+        for env in (self._core, *(link.wrapper for link in self._links)):
+            if vars(env).get("autoreset_mode") is AutoresetMode.SAME_STEP:
+                env.autoreset_mode = AutoresetMode.NEXT_STEP
+                env.metadata = {**env.metadata, "autoreset_mode": env.autoreset_mode}
+        if not isinstance(self._top, gym.Env | gym.vector.VectorEnv):
+            step = self._core.step
+
+            def noted(action: object) -> object:
+                result, self._reached = step(action), self.indices()
+                return result
+
+            self._core.step = noted
+
+    def end(self) -> tuple[Observations, Ints]:
+        """The observation that ended the episode, and its indices, as batches of one."""
+        if isinstance(self._top, gym.Env | gym.vector.VectorEnv):
+            return self._seen(self._last), self.indices()
+        return self._seen(each_array(lambda part: np.array(part)[None], self._last)), self._reached
 
     def indices(self) -> Ints:
         """The current index observation, as a batch of one."""
@@ -104,7 +128,7 @@ class Snapshot:
                 for wrapper in singles:
                     observation = wrapper.observation(observation)
                 rows.append(each_array(lambda part: np.array(part)[None], observation))
-            observations = _joined(rows)
+            observations = joined(rows)
         return self._through(observers[len(singles) :], observations, indices)
 
     def masks(self, indices: Ints, shown: bool) -> Array:
@@ -140,7 +164,7 @@ class Snapshot:
                     self._place(indices[rows])
                 observed = wrapper.observations(_rows(batch, rows))  # type: ignore[attr-defined]
                 pieces.append(_rows(observed, np.arange(min(len(rows), count - first))))
-            batch = _joined(pieces)
+            batch = joined(pieces)
         return batch
 
     def _place(self, indices: Ints) -> None:
@@ -193,5 +217,6 @@ def _rows(batch: Observations, rows: Ints) -> Observations:
     return each_array(lambda part: np.asarray(part)[rows], batch)
 
 
-def _joined(batches: Sequence[Observations]) -> Observations:
+def joined(batches: Sequence[Observations]) -> Observations:
+    """These batches as one."""
     return each_array(lambda *parts: np.concatenate(parts), *batches)

@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 from typing_extensions import override
 
@@ -19,6 +19,7 @@ from .observations import EPOCH, PHASE, STATE, Offer
 from .registry import build_problem
 from .rendering import Frame, render
 from .single import Action
+from .versions import AutoresetMode, checked_mode
 
 # A step of one copy costs about as much as this many turns of a planner's inner loop.
 WORK_PER_COPY = 20
@@ -32,7 +33,7 @@ Seeds: TypeAlias = Any  # None, one whole number, or for each copy one of those.
 class NativeVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
     """Copies of a single environment, stepped by a subclass's kernels.
 
-    Gymnasium's three autoreset modes, `max_episode_steps` and a list of seeds work as they do in
+    Gymnasium's autoreset modes, `max_episode_steps` and a list of seeds work as they do in
     `SyncVectorEnv`. One whole number seeds a generator that feeds all copies, which is quicker.
     """
 
@@ -52,13 +53,7 @@ class NativeVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
         max_episode_steps: int | None,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1)
-        try:
-            self.autoreset_mode = AutoresetMode(autoreset_mode)
-        except ValueError:
-            known = ", ".join(repr(mode.value) for mode in AutoresetMode)
-            raise InputError(
-                f"autoreset_mode must be one of {known}, not {quote(autoreset_mode)}"
-            ) from None
+        self.autoreset_mode = checked_mode(autoreset_mode)
         self.max_episode_steps: int | None = None
         if max_episode_steps not in (None, -1):  # As for `gym.make`.
             self.max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1)

@@ -3,8 +3,9 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.vector import AutoresetMode, VectorWrapper
+from gymnasium.vector import VectorWrapper
 from gymnasium.wrappers import vector as wrappers
+from gymnasium_versions import MODES, pool_keywords
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.utils import get_action_masks
 from stable_baselines3.common.monitor import Monitor
@@ -12,6 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from smdp_experiments import SB3VecEnv
 from smdp_gym import InputError
+from smdp_gym.envs.versions import AutoresetMode
 
 ID, COPIES = "SMDPRouting-v0", 4
 KINDS = ["vector_entry_point", "sync"]
@@ -19,7 +21,7 @@ KINDS = ["vector_entry_point", "sync"]
 
 def make(kind, mode=AutoresetMode.NEXT_STEP, **keywords):
     restart = {"autoreset_mode": mode}
-    restart = restart if kind == "vector_entry_point" else {"vector_kwargs": restart}
+    restart = restart if kind == "vector_entry_point" else {"vector_kwargs": pool_keywords(mode)}
     return gym.make_vec(ID, COPIES, kind, **restart, **keywords)
 
 
@@ -30,7 +32,7 @@ def play(env, steps=40):
         yield env.step(actions)
 
 
-@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize(
     ("kind", "observation"),
     [("sync", "indices"), ("sync", "discrete"), ("sync", "features"), ("async", "indices")],
@@ -70,7 +72,7 @@ def test_seeds_and_options_of_the_native_environment():
         env.reset()
 
 
-@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("outermost", [VectorWrapper, wrappers.DictInfoToList])
 def test_statistics_and_rewards_pass_through_wrappers(outermost, kind, mode):

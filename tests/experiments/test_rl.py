@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from gymnasium_versions import MODES
 from reference import THREE_EXITS, agrees, roll_out_vector
 from stable_baselines3 import DQN, PPO
 
@@ -38,7 +39,7 @@ def test_stock_agents_train_unwrapped_and_are_evaluated_exactly(algorithm, tmp_p
         planners.evaluate(SMALL, agent)
 
 
-@pytest.mark.parametrize("mode", gym.vector.AutoresetMode)
+@pytest.mark.parametrize("mode", MODES)
 def test_the_adapter_resets_in_the_same_step(mode):
     env = SB3VecEnv(gym.make_vec("SMDPGrid-v0", 3, horizon=2, autoreset_mode=mode))
     env.reset()

@@ -1,4 +1,5 @@
 import csv
+import json
 import sys
 from pathlib import Path
 
@@ -101,6 +102,7 @@ def test_a_workbook_of_episodes_opens(smdp):
     smdp(*EXITS, "--episodes", 20, "--record", "log.xlsx")
     header, *rows = openpyxl.load_workbook("log.xlsx").active.values
     assert sum(row[header.index("terminated")] for row in rows) == 20
+    assert json.loads(rows[0][header.index("next_observation")])[3] == 1  # the epoch
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,14 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.vector import AutoresetMode, VectorWrapper
+from gymnasium.vector import VectorWrapper
+from gymnasium_versions import MODES, pool_keywords
 from reference import THREE_EXITS, agrees, random_model
 
 import planners
 from planners import RecordRegret
 from smdp_gym import InputError, Model
+from smdp_gym.envs.versions import AutoresetMode
 
 # Time-varying, with ranked outcomes, and with no horizon.
 MODELS = [random_model(1), random_model(3), random_model(6, horizon=None)]
@@ -48,7 +50,7 @@ def test_an_optimal_plan_gets_exactly_zero(observation, method):
     assert not play(RecordRegret(env), planners.solve(env, method).policy, 50).any()
 
 
-@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("model", MODELS)
 def test_the_native_vector_environment(model, mode):
     env = RecordRegret(gym.make_vec("SMDP-v0", 2000, model=model, autoreset_mode=mode))
@@ -71,10 +73,10 @@ def test_the_native_vector_environment(model, mode):
 
 
 @pytest.mark.parametrize(
-    ("kind", "mode"), [*(("sync", mode) for mode in AutoresetMode), ("async", "SameStep")]
+    ("kind", "mode"), [*(("sync", mode) for mode in MODES), ("async", "SameStep")]
 )
 def test_around_gymnasiums_vector_envs_it_is_the_same_as_on_each_copy(kind, mode):
-    settings = {"model": MODELS[0], "vector_kwargs": {"autoreset_mode": mode}}
+    settings = {"model": MODELS[0], "vector_kwargs": pool_keywords(mode)}
     around = RecordRegret(gym.make_vec("SMDP-v0", 3, kind, **settings))
     within = gym.make_vec("SMDP-v0", 3, "sync", wrappers=[RecordRegret], **settings)
     seen = []

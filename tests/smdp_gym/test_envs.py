@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from gymnasium.vector import AutoresetMode
+from gymnasium_versions import MODES, pool_keywords
 from reference import THREE_EXITS
 
 import planners
 from smdp_gym import InputError, Model, grid
 from smdp_gym.envs.encodings import ENCODINGS
 from smdp_gym.envs.registry import ENV_IDS, NETWORK_ID, PROBLEMS
+from smdp_gym.envs.versions import AutoresetMode
 
 EXITS = Model.from_outcomes(THREE_EXITS, 1)
 # No chance anywhere: two phases in state 0, and a single action in state 1.
@@ -101,14 +102,14 @@ def test_pickling_resumes_an_episode(num_envs):
         np.testing.assert_equal(twin.step(reject), env.step(reject))
 
 
-@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize(
     ("observation", "limit"), [("indices", None), ("indices", 1), ("discrete", 3), ("features", 4)]
 )
 def test_the_vector_environment_resets_as_gymnasiums_own_does(mode, observation, limit):
     keywords = {"model": CERTAIN, "observation": observation, "max_episode_steps": limit}
     ours = gym.make_vec("SMDP-v0", 4, autoreset_mode=mode, **keywords)
-    theirs = gym.make_vec("SMDP-v0", 4, "sync", {"autoreset_mode": mode}, **keywords)
+    theirs = gym.make_vec("SMDP-v0", 4, "sync", pool_keywords(mode), **keywords)
     for turn, actions in enumerate(np.random.default_rng(0).integers(0, 2, (60, 4))):
         if turn % 17 == 0:
             np.testing.assert_equal(ours.reset(), theirs.reset())
@@ -127,7 +128,7 @@ def test_the_vector_environment_resets_as_gymnasiums_own_does(mode, observation,
             )
 
 
-@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize("mode", MODES[:2])
 def test_vector_wrappers_work(mode):
     env = gym.make_vec("SMDP-v0", 2, model=CERTAIN, autoreset_mode=mode)
     env = gym.wrappers.vector.DictInfoToList(gym.wrappers.vector.RecordEpisodeStatistics(env))
@@ -136,7 +137,7 @@ def test_vector_wrappers_work(mode):
     assert [info["episode"]["r"] for info in infos] == [1 + 0.5 + 0.25 + 2] * 2
 
 
-@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize("mode", MODES[:2])
 def test_a_copys_stream_depends_on_its_own_seed_alone(mode):
     def play(seed, disturb=None):
         env = gym.make_vec("SMDPGrid-v0", len(seed), autoreset_mode=mode)

@@ -5,10 +5,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.vector import AutoresetMode
+from gymnasium_versions import MODES, pool_keywords
 
 import planners
 from smdp_gym import Distribution, InputError, Request, ResourceNetwork
+from smdp_gym.envs.versions import AutoresetMode
 
 ID = "SMDPNetwork-v0"
 # No chance anywhere: a pair, nothing, a pair that fits only if the first was rejected, a single.
@@ -39,13 +40,13 @@ def test_an_episode_step_by_step():
         env.step(1)
 
 
-@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("limit", [None, 3])
 def test_the_vector_environment_steps_as_gymnasiums_own(mode, limit):
     given = {"network": CERTAIN, "max_episode_steps": limit}
     pair = (
         gym.make_vec(ID, 3, autoreset_mode=mode, **given),
-        gym.make_vec(ID, 3, "sync", {"autoreset_mode": mode}, **given),
+        gym.make_vec(ID, 3, "sync", pool_keywords(mode), **given),
     )
     np.testing.assert_equal(*(env.reset(seed=0) for env in pair))
     for actions in np.random.default_rng(0).integers(2, size=(12, 3)):

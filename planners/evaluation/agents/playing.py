@@ -26,7 +26,7 @@ class Step(NamedTuple):
     """One step of an episode."""
 
     indices: Ints  # the index observation, as a batch of one
-    observation: Any  # what the policy saw of it, if it reads observations
+    observation: Any  # what an agent saw of it; for other policies, what the environment gave
     probability: float  # of accepting; NaN if the policy keeps it to itself
     accepted: bool
     reward: float
@@ -75,18 +75,18 @@ def play_episode(
     asks_always: bool,
 ) -> Iterator[Step]:
     """One episode. If it `asks_always`, an agent also sees the steps without a choice."""
-    agent, is_own = adapter.agent, adapter.pipeline.links and snapshot is adapter.viewer
+    agent = adapter.agent
     if resets:
         adapter.own.reset()
     played, start, ended = snapshot.reset(seed), True, False
     while not ended:
         indices = snapshot.indices()
         is_choice = adapter.wrappers.encoder.has_choice(indices)[0]
-        seen, probability = None, 1.0
+        seen, probability = played if agent is None else None, 1.0
         if agent is None:
             probability = adapter.answer(snapshot, indices) if is_choice else 1.0
         elif is_choice or asks_always:
-            seen = adapter.normalised(played) if is_own else adapter.view(indices)
+            seen = seen_by(adapter, snapshot, played, indices)
             try:
                 probability = float(adapter.ask_agent(seen, indices, is_choice, start)[0])
             except Exception:  # A table over offers need not cover a step without a choice.
@@ -98,6 +98,14 @@ def play_episode(
         ended = terminated or truncated
         probability = np.nan if agent is not None and agent.hides_probabilities else probability
         yield Step(indices, seen, probability, accepted, reward, terminated, truncated)
+
+
+def seen_by(adapter: Player, snapshot: Snapshot, played: Any, indices: Ints) -> Any:
+    """The policy's observation where `snapshot` gave `played`, whose indices are `indices`."""
+    if adapter.agent is None:
+        return played
+    is_own = adapter.pipeline.links and snapshot is adapter.viewer
+    return adapter.normalised(played) if is_own else adapter.view(indices)
 
 
 def can_reset(rule: Any) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode
 from typing_extensions import override
 
 from ...support.arrays import Array, Bools, Floats, Ints
@@ -16,6 +15,7 @@ from ..registry import build_network
 from ..rendering import Frame
 from ..single import NOT_UNDER_WAY, Action, SingleEnv, checked_action
 from ..vector import WORK_PER_COPY, NativeVectorEnv
+from ..versions import AutoresetMode
 from .dynamics import OUTCOME, arrive, reset_network_copies, settle, step_network_copies
 from .features import NetworkFeatures
 from .frames import network_frame
