@@ -52,7 +52,7 @@ class Arena:
     """
 
     observation_space: Space
-    action_space: gym.spaces.Discrete[Any]
+    action_space: "gym.spaces.Discrete[Any]"
     make_env: Callable[[], Env]
     make_vec: Callable[[int], Envs]
 

@@ -45,6 +45,8 @@ class RecordRegret(
 
     Args:
         env: An smdp-gym environment: single, native vector, `SyncVectorEnv` or `AsyncVectorEnv`.
+        every_step: Give the episode's regret so far on every step, and 0 on `reset`, for
+            libraries that need the same keys throughout. `info["_regret"]` then marks every copy.
 
     Raises:
         InputError: If a wrapper beneath changes play, or `env` is of another kind.
@@ -60,18 +62,23 @@ class RecordRegret(
         0.0
     """
 
-    def __new__(cls, env: Any = None) -> Any:
-        # Pickling calls this without an environment.
-        return _VectorRecordRegret(env) if isinstance(env, VectorEnv) else super().__new__(cls)
+    _every_step = False  # Pickles of release 1.1.0 lack it.
 
-    def __init__(self, env: Any) -> None:
+    def __new__(cls, env: Any = None, *, every_step: bool = False) -> Any:
+        # Pickling calls this without an environment.
+        if isinstance(env, VectorEnv):
+            return _VectorRecordRegret(env, every_step)
+        return super().__new__(cls)
+
+    def __init__(self, env: Any, *, every_step: bool = False) -> None:
         if hasattr(env, "num_envs"):
             raise InputError(f"RecordRegret cannot wrap a {type(env).__name__}: {_WRAP_EACH}")
         if not isinstance(getattr(env, "unwrapped", None), SingleEnv):
             raise InputError(f"RecordRegret needs an smdp-gym environment, not {quote(env)}")
         self._core = _core_of(env)
-        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.utils.RecordConstructorArgs.__init__(self, every_step=every_step)
         gym.Wrapper.__init__(self, env)
+        self._every_step = every_step
         self._optimum = Advantages(self._core.model).optimum
         self._views = as_views(self._optimum)
         self._regret: float | None = None
@@ -104,6 +111,8 @@ class RecordRegret(
         """
         result = self.env.reset(seed=seed, options=options)
         self._regret = 0.0
+        if self._every_step:
+            result[1]["regret"] = 0.0
         return result
 
     @override
@@ -138,18 +147,22 @@ class RecordRegret(
         elif outcome == BLIND:
             advantage = blind_advantage(core.encoding.views[0], self._views, epoch, state, phase)
         if advantage < 0 if action else advantage > 0:
-            self._regret += abs(advantage)
+            self._regret += abs(float(advantage))
         if result[2] or result[3]:
             result[4]["regret"] = self._regret if result[2] else math.nan
             self._regret = 0.0
+        elif self._every_step:
+            result[4]["regret"] = self._regret
         return result
 
 
 class _VectorRecordRegret(VectorWrapper):
     """`RecordRegret` for a vector environment."""
 
-    def __init__(self, env: Any) -> None:
-        self._base = env.unwrapped
+    _every_step = False  # Pickles of release 1.1.0 lack it.
+
+    def __init__(self, env: Any, every_step: bool) -> None:
+        self._base, self._every_step = env.unwrapped, every_step
         if not isinstance(self._base, NativeVectorEnv | SyncVectorEnv | AsyncVectorEnv):
             raise InputError(
                 f"RecordRegret cannot wrap a {type(self._base).__name__}: {_WRAP_EACH}"
@@ -171,6 +184,9 @@ class _VectorRecordRegret(VectorWrapper):
             self._regret = np.zeros(self.num_envs)
         else:
             self._regret[np.asarray(chosen)] = 0.0
+        if self._every_step:
+            started = np.ones(self.num_envs, bool) if chosen is None else np.array(chosen)
+            _report(result[1], np.zeros(self.num_envs), started)
         return result
 
     @override
@@ -185,14 +201,15 @@ class _VectorRecordRegret(VectorWrapper):
             regret = sums * ended
             sums -= regret
             regret[ended > terminated] = np.nan
-            if isinstance(info, list):  # DictInfoToList lies beneath.
-                for copy in np.flatnonzero(ended):
-                    for place in (info[copy], info[copy].get("final_info", {})):
-                        place["regret"] = regret[copy]
-            else:
-                info.update(regret=regret, _regret=ended)
-                if "final_info" in info:
-                    info["final_info"].update(regret=regret.copy(), _regret=ended.copy())
+            if isinstance(info, list):
+                _report([each.get("final_info", {}) for each in info], regret, ended)
+            elif "final_info" in info:
+                _report(info["final_info"], regret.copy(), ended.copy())
+            if self._every_step:
+                regret, ended = regret + sums, np.ones_like(ended)
+            _report(info, regret, ended)
+        elif self._every_step:
+            _report(info, sums.copy(), np.ones_like(ended))
         return result
 
     def _with_gaps(self, regret: Floats, actions: Action) -> Floats:
@@ -210,6 +227,15 @@ class _VectorRecordRegret(VectorWrapper):
         tables, packed = core.encoding.tables, core.encoding.packed
         add(tables, packed, self._optimum, indices, outcomes, accept, sums)
         return sums
+
+
+def _report(info: Info | list[Info], regret: Floats, present: Bools) -> None:
+    """Put the regret of the copies that are `present` in a vector environment's info."""
+    if isinstance(info, list):  # DictInfoToList lies beneath.
+        for copy in np.flatnonzero(present):
+            info[copy]["regret"] = regret[copy]
+    else:
+        info.update(regret=regret, _regret=present)
 
 
 def _core_of(env: Any) -> Any:

@@ -11,6 +11,7 @@ from typing_extensions import override
 from ..support.arrays import Array, Bools, Floats, Ints
 from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
+from .attributes import CopyAttributes
 from .base_encoding import Encoder, Encoding, Observation, Start
 from .base_env import BaseEnv, EpisodeError, Info
 from .dynamics import OVER, Copies, is_choice, reset_copies, step_copies
@@ -30,7 +31,7 @@ _STREAM_STEP = np.uint64(0xD1342543DE82EF96)
 Seeds: TypeAlias = Any  # None, one whole number, or for each copy one of those.
 
 
-class NativeVectorEnv(BaseEnv, VectorEnv[Observation, Action, Array]):
+class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Array]):
     """Copies of a single environment, stepped by a subclass's kernels.
 
     Gymnasium's autoreset modes, `max_episode_steps` and a list of seeds work as they do in

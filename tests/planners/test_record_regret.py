@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -192,3 +193,28 @@ def test_an_episode_that_began_before_the_wrapper_is_refused():
         env.reset(seed=0)
         with pytest.raises(InputError, match="call reset first"):
             RecordRegret(env).step(action)
+
+
+def test_every_step_gives_the_regret_so_far():
+    running, final = (
+        RecordRegret(gym.make("SMDPGrid-v0"), every_step=every) for every in (True, False)
+    )
+    running = gym.make(running.spec)
+    for seed in range(3):
+        so_far, last = [running.reset(seed=seed)[1]["regret"]], final.reset(seed=seed)[1]
+        while "regret" not in last:
+            so_far.append(running.step(0)[4]["regret"])
+            last = final.step(0)[4]
+        assert so_far == sorted(so_far)
+        assert 0 == so_far[0] < so_far[-2] <= so_far[-1] == last["regret"]
+        assert set(map(type, so_far)) == {float}
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_every_step_around_copies_is_the_same_as_on_each(listed):
+    wrap, inner = partial(RecordRegret, every_step=True), gym.make_vec("SMDPGrid-v0", 3, "sync")
+    as_list = gym.wrappers.vector.DictInfoToList if listed else VectorWrapper
+    pair = wrap(as_list(inner)), as_list(gym.make_vec("SMDPGrid-v0", 3, "sync", wrappers=[wrap]))
+    np.testing.assert_equal(*(env.reset(seed=0) for env in pair))
+    for actions in np.random.default_rng(0).integers(2, size=(60, 3)):
+        np.testing.assert_equal(*(env.step(actions) for env in pair))

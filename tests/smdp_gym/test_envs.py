@@ -295,3 +295,41 @@ def test_the_package_registers_itself_and_loads_nothing_heavy(python):
             envs.close()
     """)
     assert printed == "[]\n(2, 4)"
+
+
+def test_the_vector_environment_answers_for_its_copies_as_gymnasiums_own_does():
+    ours, theirs = (
+        gym.make_vec("SMDP-v0", 2, kind, model=CERTAIN) for kind in ("vector_entry_point", "sync")
+    )
+    for env in (ours, theirs):
+        env.reset(seed=0)
+        env.step([0, 0])
+        env.step([0, 1])
+    assert ours.call("render") == (None, None)
+    ours.set_attr("render_mode", ["ansi", "ansi"])
+    for copy in theirs.envs:
+        copy.unwrapped.render_mode = "ansi"
+    for name in ("offer", "render", "model", "render_mode", "action_space", "observation_space"):
+        assert ours.get_attr(name) == theirs.get_attr(name)
+    np.testing.assert_equal(ours.call("action_masks"), theirs.call("action_masks"))
+    assert len(gym.make_vec(NETWORK_ID, 3).get_attr("network")) == 3
+
+
+def test_what_the_copies_cannot_answer_or_take_is_refused():
+    env = gym.make_vec("SMDPGrid-v0", 2)
+    for name in ("reset", "np_random", "network", "nothing"):
+        with pytest.raises(AttributeError, match=f"but no '{name}'"):
+            env.call(name)
+    with pytest.raises(InputError, match="only render_mode, not 'model'"):
+        env.set_attr("model", CERTAIN)
+    for values in ("human", ["ansi", None], ["ansi"]):
+        with pytest.raises(InputError, match="share one render_mode"):
+            env.set_attr("render_mode", values)
+
+
+@pytest.mark.parametrize("env_id", ["SMDPGrid-v0", NETWORK_ID])
+@pytest.mark.parametrize("mode", ["SameStep", "Disabled"])
+def test_a_mode_that_gymnasium_lacks_is_refused(env_id, mode, monkeypatch):
+    monkeypatch.setattr("smdp_gym.envs.versions.HAS_AUTORESET_MODES", False)
+    with pytest.raises(InputError, match=f"'{mode}' needs Gymnasium 1.1"):
+        gym.make_vec(env_id, 2, autoreset_mode=mode)
