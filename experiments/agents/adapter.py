@@ -14,13 +14,14 @@ from typing_extensions import override
 
 from planners.wrappers.layers import AnyEnv, Envs, Info, layers
 from smdp_gym import InputError
+from smdp_gym.envs.attributes import BY_COPY
+from smdp_gym.envs.vector import NativeVectorEnv
 from smdp_gym.support import Array, quote
 
 from .stepping import restart, step_and_restart
 
-# What a vector environment answers with one entry for each copy.
-_BY_COPY = ("action_masks", "offer", "render")
 _T = TypeVar("_T")
+_Step = tuple[Array, Array, Array, list[Info]]  # observations, rewards, ends and infos
 
 
 class SB3VecEnv(VecEnv):
@@ -94,6 +95,29 @@ class SB3VecEnv(VecEnv):
 
     @override
     def step_wait(self) -> VecEnvStepReturn:
+        env = self.gymnasium_env
+        # A subclass, or a `step` that was set on the object, may do more than ours.
+        is_bare = type(env).step is NativeVectorEnv.step and "step" not in vars(env)
+        is_bare = is_bare and type(env).reset is NativeVectorEnv.reset
+        observation, rewards, ended, infos = self._step_bare(env) if is_bare else self._step_any()
+        self._note(rewards, ended, infos)
+        return observation, rewards.astype(np.float32), ended, infos
+
+    def _step_bare(self, env: AnyEnv) -> _Step:
+        """`_step_any` for our native environment, without the detour through its own infos."""
+        rewards, terminated, truncated = env.advance(self._actions)
+        observation, ended, masks = env.observe(), terminated | truncated, env.copies.action_mask
+        infos = [{"action_mask": mask} for mask in masks.copy()]
+        if len(index := ended.nonzero()[0]):
+            env.restart(index, env.encoding.start({}))
+            parts = observation[index], (~terminated[index]).tolist(), masks[index]
+            for copy, arrival, is_cut, mask in zip(index.tolist(), *parts, strict=True):
+                info, self.reset_infos[copy] = infos[copy], {"action_mask": mask}
+                info["terminal_observation"], info["TimeLimit.truncated"] = arrival, is_cut
+            observation = env.observe()
+        return observation, rewards, ended, infos
+
+    def _step_any(self) -> _Step:
         step = step_and_restart(self.gymnasium_env, self._actions)
         infos = _split(step.info, self.num_envs)
         restarts = None if step.reset_info is None else _split(step.reset_info, self.num_envs)
@@ -110,8 +134,7 @@ class SB3VecEnv(VecEnv):
                 self.reset_infos[copy] = restarts[copy]
             info["terminal_observation"] = step.arrival[copy]
             info["TimeLimit.truncated"] = not step.terminated[copy]
-        self._note(step.reward, step.ended, infos)
-        return step.observation, step.reward.astype(np.float32), step.ended, infos
+        return step.observation, step.reward, step.ended, infos
 
     def _note(self, rewards: Array, ended: Array, infos: list[Info]) -> None:
         """A subclass sees each step here, before its rewards are rounded."""
@@ -129,7 +152,7 @@ class SB3VecEnv(VecEnv):
         if self._copies_have(attr_name):
             return self._pick(self._pool.call("get_wrapper_attr", attr_name), indices)
         value = getattr(self._owner(attr_name), attr_name)
-        return self._share(value, attr_name in _BY_COPY and not callable(value), indices)
+        return self._share(value, attr_name in BY_COPY and not callable(value), indices)
 
     @override
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
@@ -159,12 +182,12 @@ class SB3VecEnv(VecEnv):
                 env.get_wrapper_attr(method_name)(*method_args, **keywords)
                 for env in self._pick(self._pool.envs, indices)
             ]
-        if method_name not in _BY_COPY:
+        if method_name not in BY_COPY:
             self._require_all(indices)
         if by_copies:
             return self._pick(self._pool.call(method_name, *method_args, **keywords), indices)
         answer = getattr(owner, method_name)(*method_args, **keywords)
-        return self._share(answer, method_name in _BY_COPY, indices)
+        return self._share(answer, method_name in BY_COPY, indices)
 
     @override
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:

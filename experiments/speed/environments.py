@@ -10,8 +10,9 @@ import numpy as np
 import planners
 from planners.wrappers.layers import AnyEnv, Env, Info
 from smdp_gym import Model, grid
-from smdp_gym.support import Bools, Floats
+from smdp_gym.support import Array, Bools, Floats
 
+from ..agents.stepping import step_and_restart
 from ..scoring import random_policy
 from .timing import Comparison
 
@@ -76,6 +77,25 @@ def vector_regret(copies: int) -> Comparison:
 
     inner, bare = (gym.make_vec("SMDPGrid-v0", copies) for _ in range(2))
     return Comparison(_vector_stepper(planners.RecordRegret(inner)), _vector_stepper(bare), check)
+
+
+def adapted(copies: int) -> Comparison:
+    """`SB3VecEnv` beside steps and masked resets without it. Their rewards must be equal."""
+    from .. import SB3VecEnv
+
+    ours, bare = (gym.make_vec("SMDPGrid-v0", copies) for _ in range(2))
+    adapter, actions = SB3VecEnv(ours), np.random.default_rng(0).integers(2, size=(200, copies))
+
+    def through_adapter() -> list[Array]:
+        adapter.seed(0)
+        adapter.reset()
+        return [adapter.step(each)[1] for each in actions]
+
+    def directly() -> list[Array]:
+        bare.reset(seed=0)
+        return [step_and_restart(bare, each).reward for each in actions]
+
+    return Comparison(through_adapter, directly, lambda a, b: np.array_equal(a, np.float32(b)))
 
 
 def _vector_stepper(env: AnyEnv) -> Callable[[], _Steps]:

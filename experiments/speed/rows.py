@@ -66,6 +66,8 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
     add("regret-env", "RecordRegret on SMDPGrid-v0, 50,000 steps", 2, size(50_000))
     add = beside("the bare vector environment", environments.vector_regret)
     add("regret-vector", "RecordRegret on 4,096 copies, 200 steps", 2, size(4096))
+    add = beside("the bare vector environment, with restarts", environments.adapted)
+    add("sb3-vector", "SB3VecEnv on 256 copies, 200 steps", None, size(256))
     add = beside("a loop over our environment", environments.simulating)
     add("simulate", "simulate, 100,000 episodes", 1 / 100, size(100_000))
 

@@ -17,7 +17,7 @@ from smdp_gym.model.data import stage_at
 from . import stock
 from .files import read_and_solve, write_table
 from .paths import HORIZON
-from .timing import unless_too_large
+from .timing import unless_out_of_reach
 
 TABLE_SIDE = 200  # A million rows.
 SIDES = (10, 32, 100, 316, 1000, 3162)
@@ -28,7 +28,7 @@ _T = TypeVar("_T")
 def measure_scaling(sides: Iterable[int]) -> list[dict[str, float]]:
     points = []
     for side in sides:
-        with unless_too_large(f"the {side}x{side} grid"):
+        with unless_out_of_reach(f"the {side}x{side} grid"):
             points.append(_in_new_process(partial(_measure, side)))
     return points
 

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from smdp_gym import InputError, OutOfMemoryError
 from smdp_gym.support import notify
 
+from ..extras import MissingExtraError
+
 # A short call is repeated for about this long, so that one timing is not all noise.
 _LEAST_SECONDS, _WARM_UP_SECONDS = 0.1, 1.0
 # Once a row has had this long, it stops after _FEWEST_ROUNDS.
@@ -49,11 +51,11 @@ def close(ours: ArrayLike, theirs: ArrayLike, tolerance: float = 1e-9) -> bool:
 
 
 @contextmanager
-def unless_too_large(what: str) -> Iterator[None]:
-    """On a small machine, the other measurements go on."""
+def unless_out_of_reach(what: str) -> Iterator[None]:
+    """On a small machine, or without Stable-Baselines3, the other measurements go on."""
     try:
         yield
-    except OutOfMemoryError as error:
+    except (OutOfMemoryError, MissingExtraError) as error:
         notify(f"{what} is left out: {error}")
 
 

@@ -11,7 +11,7 @@ from smdp_gym.support import Progress, quote
 
 from ..speed import scaling
 from ..speed.rows import all_rows
-from ..speed.timing import measure, unless_too_large
+from ..speed.timing import measure, unless_out_of_reach
 
 
 @dataclass
@@ -44,6 +44,6 @@ def measure_speed(names: list[str] | None, rounds: int) -> SpeedResults:
             else:
                 row = rows[name]
                 about = {"work": row.work, "peer": row.peer, "target": row.target}
-                with unless_too_large(name):
+                with unless_out_of_reach(name):
                     results.rows[name] = about | measure(name, row.prepare(), rounds)
     return results

@@ -112,13 +112,23 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
             raise EpisodeError("the first reset must start every copy")
         self.detect_reseeding()
         self._seed(seed, chosen)
-        self._restart(chosen, start)
+        self.restart(np.flatnonzero(chosen), start)
         self._started = True
-        return self._observe(), self._info(chosen.copy())
+        return self.observe(), self._info(chosen.copy())
 
     @override
     def step(self, actions: Action) -> tuple[Array, Floats, Bools, Bools, Info]:
         """Reject (0) or accept (1) the outcome on offer in each copy."""
+        rewards, ended, truncated = self.advance(actions)
+        final: Info = {}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and (done := ended | truncated).any():
+            final = self._final_info(done)
+            self.restart(done.nonzero()[0], self.encoding.start({}))
+        info = self._info(np.ones(self.num_envs, bool)) | final
+        return self.observe(), rewards, ended, truncated, info
+
+    def advance(self, actions: Action) -> tuple[Floats, Bools, Bools]:
+        """The rewards, terminations and truncations of a step, after which no copy restarts."""
         accept = self._checked(actions)
         self.detect_reseeding()
         copies, count, limit = self.copies, self.num_envs, self.max_episode_steps
@@ -129,15 +139,7 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
         self.advance_copies(accept, self._key(), self._streams, rewards, ended)
         if len(self._streams):
             self._streams[self._streams != 0] += _STREAM_STEP
-        truncated = np.zeros(count, bool) if limit is None else self._steps >= limit
-        final: Info = {}
-        if self.autoreset_mode is AutoresetMode.SAME_STEP:
-            done = ended if limit is None else ended | truncated
-            if done.any():
-                final = self._final_info(done)
-                self._restart(done, self.encoding.start({}))
-        info = self._info(np.ones(count, bool)) | final
-        return self._observe(), rewards, ended, truncated, info
+        return rewards, ended, np.zeros(count, bool) if limit is None else self._steps >= limit
 
     @property
     def offer(self) -> tuple[Offer | None, ...]:
@@ -214,8 +216,8 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
             )
         return accept
 
-    def _restart(self, chosen: Bools, start: Start) -> None:
-        index = np.flatnonzero(chosen)
+    def restart(self, index: Ints, start: Start) -> None:
+        """Start the copies with these numbers anew."""
         own = index[self._streams[index] != 0] if len(self._streams) else None
         key = self._key() if own is None or len(own) < len(index) else np.uint64(0)
         self.start_copies(index, start, key, self._streams)
@@ -224,11 +226,12 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
         if self.max_episode_steps is not None:
             self._steps[index] = 0
 
-    def _observe(self) -> Array:
+    def observe(self) -> Array:
+        """The present observations, in a new array."""
         return self.encoding.observe(self.copies.observation, self.copies.outcome)
 
     def _final_info(self, done: Bools) -> Info:
-        observations = self._observe()
+        observations = self.observe()
         np.multiply(observations.T, done, out=observations.T)
         mask = self.copies.action_mask
         cut_short = self.max_episode_steps is not None

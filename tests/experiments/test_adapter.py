@@ -144,3 +144,20 @@ def test_maskable_ppo_gets_one_mask_a_copy():
         shown = [env.reset_infos[copy] if ended[copy] else infos[copy] for copy in range(COPIES)]
         assert (get_action_masks(env) == [info["action_mask"] for info in shown]).all()
     assert MaskablePPO("MlpPolicy", env, n_steps=16, n_epochs=1).learn(64).num_timesteps == 64
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("limit", [None, 3])
+@pytest.mark.parametrize("name", [ID, "SMDPNetwork-v0"])
+def test_a_bare_environment_plays_as_a_wrapped_one(name, limit, mode):
+    made = partial(gym.make_vec, name, COPIES, autoreset_mode=mode, max_episode_steps=limit)
+    bare, wrapped = SB3VecEnv(made()), SB3VecEnv(VectorWrapper(made()))
+    for ours, theirs in zip(play(bare), play(wrapped), strict=True):
+        np.testing.assert_equal((ours, bare.reset_infos), (theirs, wrapped.reset_infos))
+
+
+def test_what_an_old_gymnasium_cannot_restart_is_refused(monkeypatch):
+    monkeypatch.setattr("smdp_gym.envs.versions.HAS_AUTORESET_MODES", False)
+    for env in (make("sync"), wrappers.RecordEpisodeStatistics(make("vector_entry_point"))):
+        with pytest.raises(InputError, match="needs Gymnasium 1.1"):
+            list(play(SB3VecEnv(env)))
