@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from types import SimpleNamespace
 
 import pytest
+from gymnasium_versions import NEEDS_MODES, VERSION
 from hypothesis import settings
 
 from smdp_experiments.cli import main
@@ -29,10 +30,12 @@ def pytest_configure():
 
 
 def _settle_skips(report):
-    """Skip what failed for want of an optional peer. In CI, fail what was skipped."""
+    """Skip what failed for want of a peer or a newer Gymnasium. In CI, fail what was skipped."""
     if IN_CI and report.skipped and not hasattr(report, "wasxfail"):
         report.outcome, report.longrepr = "failed", f"CI allows no skips: {report.longrepr}"
     elif report.failed:
+        if VERSION < (1, 1) and re.search(NEEDS_MODES, report.longreprtext):
+            report.outcome, report.longrepr = "skipped", (report.fspath, 1, "needs Gymnasium 1.1")
         for peer in MISSING:
             if re.search(rf"Error: (No module named '|this needs ){peer}\b", report.longreprtext):
                 report.outcome, report.longrepr = "skipped", (report.fspath, 1, f"needs {peer}")

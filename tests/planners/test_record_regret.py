@@ -5,7 +5,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import VectorWrapper
-from gymnasium_versions import MODES, pool_keywords
+from gymnasium_versions import MODES, needs_gymnasium, pool_keywords
 from reference import THREE_EXITS, agrees, random_model
 
 import planners
@@ -73,6 +73,7 @@ def test_the_native_vector_environment(model, mode):
     assert all(agrees(each, regret_of_a_coin(model)) for each in regrets)
 
 
+@needs_gymnasium(1, 1)
 @pytest.mark.parametrize(
     ("kind", "mode"), [*(("sync", mode) for mode in MODES), ("async", "SameStep")]
 )
@@ -213,7 +214,7 @@ def test_every_step_gives_the_regret_so_far():
 @pytest.mark.parametrize("listed", [False, True])
 def test_every_step_around_copies_is_the_same_as_on_each(listed):
     wrap, inner = partial(RecordRegret, every_step=True), gym.make_vec("SMDPGrid-v0", 3, "sync")
-    as_list = gym.wrappers.vector.DictInfoToList if listed else VectorWrapper
+    as_list = gym.wrappers.vector.DictInfoToList if listed else lambda env: env
     pair = wrap(as_list(inner)), as_list(gym.make_vec("SMDPGrid-v0", 3, "sync", wrappers=[wrap]))
     np.testing.assert_equal(*(env.reset(seed=0) for env in pair))
     for actions in np.random.default_rng(0).integers(2, size=(60, 3)):

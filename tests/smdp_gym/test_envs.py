@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from gymnasium_versions import MODES, pool_keywords
+from gymnasium_versions import MODES, needs_gymnasium, pool_keywords
 from reference import THREE_EXITS
 
 import planners
@@ -128,6 +128,7 @@ def test_the_vector_environment_resets_as_gymnasiums_own_does(mode, observation,
             )
 
 
+@needs_gymnasium(1, 1)  # Before that, these two wrappers of Gymnasium's do not go together.
 @pytest.mark.parametrize("mode", MODES[:2])
 def test_vector_wrappers_work(mode):
     env = gym.make_vec("SMDP-v0", 2, model=CERTAIN, autoreset_mode=mode)
