@@ -6,7 +6,7 @@ import numpy as np
 
 import planners
 from planners.policies.plan import PolicyLike
-from planners.wrappers.chain import Problem, WrapperChain
+from planners.wrappers.chain import Problem, take_apart
 from smdp_gym import Model
 from smdp_gym.model.data import averaged
 from smdp_gym.support import Floats, Ints
@@ -35,7 +35,7 @@ class ReferenceValues:
 
     @staticmethod
     def of(problem: Problem) -> "ReferenceValues":
-        model = WrapperChain.of(problem).model  # No wrapper bears on these, so none gets a notice.
+        model = take_apart(problem).model  # No wrapper bears on these, so none gets a notice.
         return ReferenceValues(
             constant_value(model, 0.5),
             planners.solve_standard(model).value,

@@ -57,6 +57,14 @@ class Arena:
     make_vec: Callable[[int], Envs]
 
 
+class ArenaEnv(gym.Env[Any, Any]):
+    """What `make_env` gives. Some libraries know an environment by its base class."""
+
+
+class ArenaVectorEnv(VectorEnv[Any, Any, Any]):
+    """What `make_vec` gives."""
+
+
 def real_environment(model: Model, copies: int | None, seed: int, observation: str) -> AnyEnv:
     """What lies behind an arena's single environment, or its vector one of `copies`."""
     env: AnyEnv
@@ -106,13 +114,13 @@ def open_arena(model: Model, seed: int, meter: Meter, observation: str = "indice
 
     def make_env() -> Env:
         inner = real_environment(model, None, int(seeds.integers(2**32)), observation)
-        outer: Env = gym.Env()
+        outer = ArenaEnv()
         seal(inner, outer, 1)
         return outer
 
     def make_vec(num_envs: int) -> Envs:
         inner = real_environment(model, num_envs, int(seeds.integers(2**32)), observation)
-        outer: Envs = VectorEnv()
+        outer = ArenaVectorEnv()
         outer.num_envs, outer.metadata = inner.num_envs, {"autoreset_mode": AutoresetMode.SAME_STEP}
         outer.single_observation_space = inner.single_observation_space
         outer.single_action_space = inner.single_action_space

@@ -1,12 +1,13 @@
 """Tasks x agents x seeds, here or on a Dask cluster, into a folder that can be resumed."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing, redirect_stdout
 from itertools import product
 from pathlib import Path
 
 from planners.backups.threads import usable_cores
+from planners.wrappers.foreign import not_applied
 from smdp_gym import InputError
 from smdp_gym.envs.encodings import check_encoding
 from smdp_gym.support import Progress, label_text, listing, notify, printable, quote
@@ -30,6 +31,7 @@ from .results import (
     write_run,
 )
 from .run import Job, library_versions
+from .standings import reading_note
 from .tasks import HARD, Task
 from .workers import run_locally, run_on_cluster
 
@@ -92,7 +94,22 @@ def run_benchmark(
             write_run(folder, run)
             print(f"[{done}/{total}] {printable(_summary(run))}", file=sys.stderr)
             progress.update(done)
-    return read_results(folder)
+    results = read_results(folder)
+    for message in dict.fromkeys(each for run in results.runs for each in _notices(run)):
+        notify(printable(message))
+    return results
+
+
+def _notices(run: Run) -> Iterator[str]:
+    agent = f"agent {quote(run.agent)}"
+    if run.unapplied:
+        yield f"for {agent}, {not_applied(run.unapplied)}"
+    if run.reading is not None:
+        yield (
+            f"{agent} {reading_note(run.reading)}, the reading of its predict that did best on "
+            f"{quote(run.task)}. To settle that, give it a method get_env() that returns the "
+            "wrapped environment for which predict answers, or None for the arena's own"
+        )
 
 
 def _distinct(agents: Iterable[Request]) -> list[Request]:

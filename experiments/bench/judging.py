@@ -1,34 +1,34 @@
 """The value of an agent in the middle of training: through its wrappers, or by sampling."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
-from gymnasium.vector import VectorEnv
 
 import planners
 from planners.evaluation.agents.memory import NeedsEpisodes
-from planners.evaluation.sampling import CutShort, simulate_in_batches, simulate_through
+from planners.evaluation.sampling import simulate_in_batches, simulate_through
 from planners.wrappers.chain import Effect, Link, WrapperChain
-from planners.wrappers.layers import AnyEnv, held_environments, slots_within, swapped
+from planners.wrappers.foreign import WHAT_WORKS, enclosed, foreign_layers, is_environment
+from planners.wrappers.layers import AnyEnv, slots_within, swapped
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import total_outcomes
+from smdp_gym.support import listing
 
 from ..scoring import ReferenceValues
-from .agents import real_environment
+from .agents import ArenaEnv, ArenaVectorEnv, real_environment
 
 EPISODES, FINAL_EPISODES = 200, 1000
 MOST_EXACT = 2_000_000  # outcomes over all epochs
 _LARGEST_MAP = 500_000  # epochs times states
-# Of the score. An agent that does this much better without its wrappers may be misread with them.
-_SUSPICIOUS = 0.01
-_SAY_WHICH = (
-    "give the agent a method get_env() that returns the wrapped environment for which predict "
-    "answers, or None if it answers for the arena's own"
-)
+# Of the score. Chance alone can make an agent this much better without its observation wrappers.
+_TIE = 0.01
+
+# The names of the wrappers for which `predict` is taken to answer. Empty for the arena's own.
+Reading: TypeAlias = tuple[str, ...]
 
 
 class AgentValue(NamedTuple):
@@ -37,58 +37,95 @@ class AgentValue(NamedTuple):
     regret: planners.Regret | None = None  # of a final policy with an exact value
 
 
+class Verdict(NamedTuple):
+    """An agent at one checkpoint."""
+
+    values: dict[Reading, AgentValue]  # under each reading that is possible
+    best: Reading
+    is_chosen: bool = False  # whether the value depends on our choice of reading
+    unapplied: tuple[str, ...] = ()  # the names of foreign layers
+
+
 def judge(
     task: WrapperChain, agent: Any, stepped: list[object], seed: int, is_final: bool
-) -> AgentValue:
+) -> Verdict:
     """The agent's value on the task, whatever its wrappers do to rewards or time limits.
 
     `stepped` is what `calling_objects` gave during one of its steps.
     """
     value_on = partial(_value, agent, seed, is_final)
-    is_declared = hasattr(agent, "get_env")
-    envs = [agent.get_env()] if is_declared else held_environments(agent, stepped)
+    if hasattr(agent, "get_env"):
+        if (env := agent.get_env()) is not None and (foreign := foreign_layers(env)):
+            raise InputError(
+                f"get_env() gives {listing(foreign)}, whose wrappers cannot be applied, because we "
+                f"cannot know what they do: {WHAT_WORKS}. get_env() then gives that environment, "
+                "or None for the arena's own"
+            )
+        with _unsealed(task, env) as chain:
+            reading = _wrappers(chain)
+            return Verdict({reading: value_on(chain if reading else task)}, reading)
+    envs, unapplied = _held_environments(agent, stepped)
     with ExitStack() as exits:
-        chains = [exits.enter_context(_unsealed(task, env)) for env in envs]
-        if not (chains := [chain for chain in chains if _wrappers(chain)]):
-            return value_on(task)
-        if len(set(map(_wrappers, chains))) > 1:
-            raise InputError(f"the agent holds environments with different wrappers: {_SAY_WHICH}")
-        return value_on(chains[0]) if is_declared else _undeclared(chains[0], value_on, is_final)
+        chains: dict[Reading, WrapperChain] = {}
+        for env in envs:
+            chain = exits.enter_context(_unsealed(task, env))
+            chains.setdefault(_wrappers(chain), chain)
+        chains.pop((), None)
+        return _compare({**chains, (): task}, value_on)._replace(unapplied=unapplied)
 
 
-def _wrappers(chain: WrapperChain) -> tuple[str, ...]:
+def _held_environments(agent: object, stepped: list[object]) -> tuple[list[AnyEnv], Reading]:
+    """The outermost environments that we can play, and the names of foreign layers around them.
+
+    They are sought among `stepped`, the agent's attributes, and its lists.
+    """
+    held = list(stepped)
+    for value in getattr(agent, "__dict__", {}).values():
+        held += value[:1] if isinstance(value, list | tuple) else [value]
+    envs, unapplied = [], list[str]()
+    for place, env in enumerate(held):
+        if env is agent or not is_environment(env):
+            continue
+        if not (foreign := foreign_layers(env)):
+            envs.append(env)
+        elif (within := enclosed(env)) or place < len(stepped):
+            envs += within[:1]
+            unapplied += foreign
+    wrapped = {id(place[key]) for env in envs for place, key in slots_within(env)}
+    return [env for env in envs if id(env) not in wrapped], tuple(sorted(set(unapplied)))
+
+
+def _wrappers(chain: WrapperChain) -> Reading:
     """The names of those that may change what the agent sees or does."""
     return tuple(dict.fromkeys(chain.observing + chain.changing))
 
 
-def _undeclared(
-    chain: WrapperChain, value_on: Callable[[WrapperChain], AgentValue], is_final: bool
-) -> AgentValue:
-    """The value of an agent without `get_env`, whose `predict` may do its wrappers' work itself."""
-    for link in chain.links:
-        if isinstance(link.wrapper, gym.ActionWrapper | gym.vector.VectorActionWrapper):
-            raise InputError(f"{link.name} changes actions: {_SAY_WHICH}")
-    try:
-        wrapped = value_on(chain)
-    except CutShort:
-        raise
-    except Exception:
-        with suppress(Exception):
-            return value_on(WrapperChain(chain.encoding))
-        raise
-    bare = None
-    if is_final:
-        with suppress(Exception):
-            bare = value_on(WrapperChain(chain.encoding))
-    if bare is not None:
-        score = ReferenceValues.of(chain.model).score
+def _compare(
+    chains: dict[Reading, WrapperChain], value_on: Callable[[WrapperChain], AgentValue]
+) -> Verdict:
+    """Try each reading of an agent without `get_env`, whose `predict` may do its wrappers' work.
+
+    The last of `chains` is the arena's own.
+    """
+    values, errors = dict[Reading, AgentValue](), []
+    for reading, chain in chains.items():
+        try:
+            values[reading] = value_on(chain)
+        except Warning:  # One that a filter has made an error does not rule a reading out.
+            raise
+        except Exception as error:  # An agent may raise anything at observations of the wrong kind.
+            errors.append(error)
+    if not values:
+        raise errors[0]
+    best = max(values, key=lambda reading: values[reading].value)
+    first, actors = next(iter(chains)), (gym.ActionWrapper, gym.vector.VectorActionWrapper)
+    changes_actions = any(isinstance(link.wrapper, actors) for link in chains[first].links)
+    if len(chains) == len(values) == 2 and not changes_actions:
+        score, bare, wrapped = ReferenceValues.of(chains[()].model).score, values[()], values[first]
         noise = 3 * ((bare.stderr or 0) + (wrapped.stderr or 0))
-        if score(bare.value - noise) > score(wrapped.value) + _SUSPICIOUS:
-            raise InputError(
-                f"the agent scores {score(wrapped.value):.3f} through "
-                f"{', '.join(_wrappers(chain))} and {score(bare.value):.3f} without: {_SAY_WHICH}"
-            )
-    return wrapped
+        best = () if score(bare.value - noise) > score(wrapped.value) + _TIE else first
+    differ = len({each.value for each in values.values()}) > 1
+    return Verdict(values, best, differ or first not in values)
 
 
 def _value(agent: Any, seed: int, is_final: bool, problem: Any) -> AgentValue:
@@ -126,11 +163,10 @@ def has_losses(model: Model) -> bool:
 def _unsealed(task: WrapperChain, env: AnyEnv) -> Iterator[WrapperChain]:
     """The agent's wrappers around real environments, which stand in for the arena's meanwhile."""
     name = task.encoding.name
-    # The arena's environments are bare instances of these two classes.
     real = [
         (place, key, real_environment(task.model, getattr(own, "num_envs", None), 0, name))
         for place, key in slots_within(env)
-        if type(own := place[key]) in (gym.Env, VectorEnv)
+        if isinstance(own := place[key], ArenaEnv | ArenaVectorEnv)
     ]
     with swapped(real):
         chain = WrapperChain.of(env if real else task)

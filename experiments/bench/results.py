@@ -16,8 +16,8 @@ from smdp_gym import InputError
 from smdp_gym.files.source import naming, read_bytes
 from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
 
-# Version 2 only adds keys. Those are None in what version 1 wrote.
-FORMAT_VERSION = 2
+# Each version only adds keys, which have their defaults in what an earlier one wrote.
+FORMAT_VERSION = 3
 MOST_NAMES, MOST_SEEDS = 100, 1000
 
 
@@ -112,6 +112,9 @@ class Run(Record):
     losses: Losses | None = None
     error: str | None = None
     traceback: str | None = None
+    unapplied: list[str] = []  # other libraries' layers, which scoring left out
+    # If we had to choose: the wrappers for which `predict` was taken to answer, perhaps none.
+    reading: list[str] | None = None
 
     @model_validator(mode="after")
     def _ended_one_way(self) -> Self:
@@ -189,7 +192,7 @@ def write_run(folder: Path, run: Run) -> None:
 
 
 def _differences(old: Settings, new: Settings, finished: list[Run]) -> Iterator[str]:
-    if old.version != new.version:
+    if old.version == 1:  # Its runs lack the figures of training.
         yield f"format version {old.version}, which can be reported but not added to"
     if old.seeds > new.seeds:
         yield f"{old.seeds} seeds, not {new.seeds}"

@@ -23,7 +23,7 @@ from smdp_gym.support import Progress, label_text, quote
 
 from ..scoring import ReferenceValues
 from .agents import AgentSpec, open_arena
-from .judging import judge
+from .judging import Verdict, judge
 from .meter import ELSEWHERE, Meter
 from .results import Checkpoint, Losses, MistakeRecord, Run
 from .tasks import NAMED, Task
@@ -61,8 +61,7 @@ class _StepCounter:
         self._agent: object = None
         self._began = 0.0
         self._stepped: list[object] = []
-        self.scored: list[Checkpoint] = []
-        self.losses: Losses | None = None
+        self._scored: list[tuple[Verdict, dict[str, Any]]] = []  # with the figures of training
 
     def start(self, agent: object) -> None:
         self._agent, self._began = agent, time.perf_counter()
@@ -81,13 +80,27 @@ class _StepCounter:
         seconds = time.perf_counter() - self._began
         self._stepped = calling_objects() or self._stepped
         verdict = judge(self._task, self._agent, self._stepped, self._seed, len(self._due) == 1)
-        figures = self.meter.reading()
-        figures.update(self._references.measures(verdict.value))
-        self.scored.append(
-            Checkpoint(steps=self._due.pop(0), stderr=verdict.stderr, seconds=seconds, **figures)
-        )
-        self.losses = None if verdict.regret is None else _losses(verdict.regret)
+        figures = {**self.meter.reading(), "steps": self._due.pop(0), "seconds": seconds}
+        self._scored.append((verdict, figures))
         self._began = time.perf_counter() - seconds
+
+    def outcome(self) -> dict[str, Any]:
+        """The fields of the finished run.
+
+        All checkpoints take the final policy's reading: the best of each would flatter the curve.
+        """
+        verdicts = [verdict for verdict, _ in self._scored]
+        reading, checkpoints = verdicts[-1].best, []
+        for verdict, figures in self._scored:
+            value, stderr, regret = verdict.values.get(reading, verdict.values[verdict.best])
+            measures = self._references.measures(value)
+            checkpoints.append(Checkpoint(stderr=stderr, **figures, **measures))
+        return {
+            "checkpoints": checkpoints,
+            "losses": None if regret is None else _losses(regret),
+            "unapplied": sorted({name for each in verdicts for name in each.unapplied}),
+            "reading": list(reading) if any(each.is_chosen for each in verdicts) else None,
+        }
 
 
 def perform(job: Job) -> Run:
@@ -126,7 +139,7 @@ def _train(job: Job, alarm: Path) -> Run:
     with suppress(_BudgetSpent):
         agent.learn(job.checkpoints[-1])
         counter.spend(float("inf"))
-    return job.record(checkpoints=counter.scored, losses=counter.losses)
+    return job.record(**counter.outcome())
 
 
 def _seed_globals(job: Job) -> None:

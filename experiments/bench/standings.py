@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from smdp_gym.support import Floats
+from smdp_gym.support import Floats, listing
 from smdp_gym.support.output import write_rows
 
 from .results import Results, TaskRecord
@@ -139,13 +139,23 @@ def footnotes(rows: Sequence[Standing]) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
+def reading_note(reading: Sequence[str]) -> str:
+    """What follows an agent's name to say how its `predict` was read."""
+    what = f"through {listing(reading, 3)}" if reading else "for the arena's own environment"
+    return f"was taken to answer {what}"
+
+
 def unmeasured(results: Results, task: str, agent: str) -> Standing:
     """A standing with only its counts and its note."""
     tasks = list(results.settings.tasks) if task == OVERALL else [task]
     runs = [run for each in tasks for run in results.of(each, agent)]
     failed = sum(len(results.of(each, agent, failed=True)) for each in tasks)
     informed = results.settings.agents[agent].get("baseline") == "model-based"
-    note = _MODEL_BASED_NOTE if informed else None
+    notes = [_MODEL_BASED_NOTE] * informed
+    if unapplied := sorted({name for run in runs for name in run.unapplied}):
+        notes.append(f"was scored without {listing(unapplied, 3)}, which could not be applied")
+    notes += sorted({reading_note(run.reading) for run in runs if run.reading is not None})
+    note = "; ".join(notes) or None
     sampled = sum(run.sampled for run in runs)
     return Standing(task, agent, len(runs), failed, sampled=sampled, note=note)
 

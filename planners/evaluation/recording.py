@@ -242,7 +242,7 @@ def _core_of(env: Any) -> Any:
     """Our environment beneath the wrappers, which must hand every action on as it is."""
     wrappers = WrapperChain.of(env)
     model_of(wrappers.encoder.problem)
-    if changing := wrappers.changing:
+    if changing := [*wrappers.changing, *wrappers.unapplied]:
         raise InputError(
             f"RecordRegret cannot measure regret through {listing(changing)}, which may change "
             "play: put it directly on the environment, beneath other wrappers and with no time "

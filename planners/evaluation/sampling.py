@@ -19,10 +19,6 @@ from .coverage import RareOutcomes, count_visits
 from .monte_carlo import Estimate, summarise
 
 
-class CutShort(InputError):
-    """A wrapper that ends episodes before the model does."""
-
-
 def simulate_in_batches(
     wrappers: WrapperChain, policy: PolicyLike, episodes: int, seed: int, wrapped: bool | None
 ) -> Estimate:
@@ -79,7 +75,7 @@ def simulate_through(
     ):
         return None
     if ended.sum() != episodes or not ended[-1]:
-        raise CutShort(
+        raise InputError(
             f"{listing(wrappers.changing)} changes both when episodes end and what is seen or "
             "done, so the agent has no value on the task: end episodes by a TimeLimit of its own"
         )

@@ -4,7 +4,7 @@ Wrappers of other libraries are known by name, so that none of those has to be i
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -19,7 +19,8 @@ from smdp_gym.model.core import model_of
 from smdp_gym.model.data import most_actions, stage_at
 from smdp_gym.support import notify, quote
 
-from .layers import AnyEnv, Env, Envs, Space, inner_slot, inside
+from .foreign import WHAT_WORKS, enclosed, foreign_layers, is_environment, not_applied
+from .layers import AnyEnv, Env, Envs, Space, inner_slot, inside, is_remote, layers
 
 _LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "minari", "planners"}
 _WATCHERS = {
@@ -91,24 +92,15 @@ class WrapperChain:
     encoder: Encoder
     core: AnyEnv = None
     links: tuple[Link, ...] = ()
+    unapplied: tuple[str, ...] = ()  # the names of foreign layers around all that
 
     @staticmethod
     def of(problem: AnyEnv) -> "WrapperChain":
-        """The chain of a problem, or of a single, vector or Stable-Baselines3 environment."""
-        if isinstance(problem, WrapperChain):
-            return problem
-        if isinstance(problem, Model):
-            return WrapperChain(encoding_for(problem))
-        if isinstance(problem, ResourceNetwork):
-            return WrapperChain(NetworkFeatures(problem))
-        if not (copies := inside(problem) or _local_copies(problem)):
-            own = getattr(problem, "encoding", None)
-            encoder = own if isinstance(own, Encoder) else encoding_for(model_of(problem))
-            return WrapperChain(encoder, problem)
-        first, *others = map(WrapperChain.of, copies)
-        _check_alike(first, others)
-        link = Link(problem, _effect(problem, first.encoder.problem))
-        return WrapperChain(first.encoder, first.core, (*first.links, link))
+        """The chain of a problem or an environment, after a notice about any foreign layers."""
+        chain = take_apart(problem)
+        if chain.unapplied and chain is not problem:
+            notify(not_applied(chain.unapplied))
+        return chain
 
     @property
     def encoding(self) -> Encoding:
@@ -177,9 +169,36 @@ def notify_if_ignored(problem: Problem | WrapperChain, wrappers: WrapperChain) -
         )
 
 
-def is_remote(env: object) -> bool:
-    """Whether this holds its copies in other processes."""
-    return isinstance(env, gym.vector.AsyncVectorEnv) or "remotes" in getattr(env, "__dict__", ())
+def take_apart(problem: AnyEnv) -> WrapperChain:
+    """`WrapperChain.of` without its notice, for a caller that deals with `unapplied` itself."""
+    if isinstance(problem, WrapperChain):
+        return problem
+    if isinstance(problem, Model):
+        return WrapperChain(encoding_for(problem))
+    if isinstance(problem, ResourceNetwork):
+        return WrapperChain(NetworkFeatures(problem))
+    if foreign := foreign_layers(problem):
+        *_, core = layers(problem)
+        copies = enclosed(core) if is_environment(core) else []
+        return replace(_common_chain(copies or [_exposed(core)]), unapplied=foreign)
+    if not (copies := inside(problem) or _local_copies(problem)):
+        own = getattr(problem, "encoding", None)
+        encoder = own if isinstance(own, Encoder) else encoding_for(model_of(problem))
+        return WrapperChain(encoder, problem)
+    first = _common_chain(copies)
+    link = Link(problem, _effect(problem, first.encoder.problem))
+    return replace(first, links=(*first.links, link))
+
+
+def _exposed(foreign: AnyEnv) -> AnyEnv:
+    """The environment or the model that a foreign object shows as `unwrapped`."""
+    try:
+        own = getattr(foreign, "unwrapped", foreign)
+    except Exception:  # It may hand the question on to copies that have not started.
+        raise InputError(
+            f"no smdp-gym environment was found in {type(foreign).__name__}: {WHAT_WORKS}"
+        ) from None
+    return model_of(foreign) if foreign_layers(own) else own
 
 
 def _local_copies(env: AnyEnv) -> list[AnyEnv]:
@@ -211,13 +230,21 @@ def remote_error(env: object, wrapper: str) -> InputError:
     )
 
 
-def _check_alike(first: WrapperChain, others: list[WrapperChain]) -> None:
-    """Refuse copies that differ in their problem or their wrappers."""
+def _common_chain(copies: list[AnyEnv]) -> WrapperChain:
+    """The first copy's chain. It refuses copies that differ in their problem or their wrappers."""
+    first, *others = map(take_apart, copies)
 
     def outline(chain: WrapperChain) -> tuple[object, ...]:
         settings = [each.settings for each in chain.links if each.effect is not Effect.NONE]
         encoder = chain.encoder
-        return encoder.problem, encoder.name, chain.changing, chain.observing, settings
+        return (
+            encoder.problem,
+            encoder.name,
+            chain.changing,
+            chain.observing,
+            chain.unapplied,
+            settings,
+        )
 
     for index, other in enumerate(others, 1):
         if outline(other) != outline(first):
@@ -226,6 +253,7 @@ def _check_alike(first: WrapperChain, others: list[WrapperChain]) -> None:
                 "another problem or other wrappers than copy 0, so there is no one value: pass "
                 "one copy"
             )
+    return first
 
 
 def _effect(wrapper: AnyEnv, model: Model | ResourceNetwork) -> Effect:

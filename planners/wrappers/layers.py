@@ -17,12 +17,22 @@ AnyEnv: TypeAlias = Any
 Observations: TypeAlias = Any
 
 
+def is_playable(env: object) -> bool:
+    """Whether this has Gymnasium's interface, single or vector, or Stable-Baselines3's."""
+    return isinstance(env, gym.Env | gym.vector.VectorEnv) or hasattr(type(env), "step_wait")
+
+
+def is_remote(env: object) -> bool:
+    """Whether this holds its copies in other processes."""
+    return isinstance(env, gym.vector.AsyncVectorEnv) or "remotes" in getattr(env, "__dict__", ())
+
+
 def inner_slot(env: object) -> str | None:
     """The attribute in which `env` holds what it wraps."""
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         return "env"
     # Stable-Baselines3's wrappers forward unknown attributes, so only `vars` tells them apart.
-    held = getattr(env, "__dict__", ())
+    held = getattr(env, "__dict__", ()) if is_playable(env) else ()
     return next((slot for slot in ("venv", "gymnasium_env", "envs") if slot in held), None)
 
 
@@ -65,13 +75,3 @@ def calling_objects() -> list[object]:
             found.append(frame.f_locals.get("self"))
         frame = frame.f_back
     return found
-
-
-def held_environments(agent: object, stepped: list[object]) -> list[AnyEnv]:
-    """The outermost wrappers among `stepped`, the agent's attributes, and its lists."""
-    held, kinds = list(stepped), (gym.Env, gym.vector.VectorEnv)
-    for value in getattr(agent, "__dict__", {}).values():
-        held += value[:1] if isinstance(value, list | tuple) else [value]
-    envs = [each for each in held if isinstance(each, kinds) or hasattr(type(each), "step_wait")]
-    wrapped = {id(place[key]) for env in envs for place, key in slots_within(env)}
-    return [env for env in envs if id(env) not in wrapped]

@@ -19,8 +19,8 @@ from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.envs.versions import AutoresetMode
 from smdp_gym.support import Array, Ints
 
-from .chain import Effect, Link, WrapperChain, is_remote, remote_error
-from .layers import AnyEnv, Observations, inner_slot
+from .chain import Effect, Link, WrapperChain, remote_error
+from .layers import AnyEnv, Observations, inner_slot, is_remote
 
 # Harmless, but an agent or a wrapper above them may rely on what they add. A time limit that the
 # model never reaches can still be reached through a wrapper that makes episodes longer.

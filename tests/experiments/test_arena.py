@@ -121,8 +121,8 @@ def test_an_agent_whose_predict_takes_the_arenas_observations_is_not_misread():
             agent.get_env = lambda: None
         return agent
 
-    assert "and 1.000 without: give the agent a method get_env()" in once(make).error
-    assert once(partial(make, declares=True)).checkpoints[-1].score == pytest.approx(1)
+    for run, reading in ((once(make), []), (once(partial(make, declares=True)), None)):
+        assert (run.checkpoints[-1].score, run.reading) == (pytest.approx(1), reading)
 
 
 def test_a_normalising_agent_has_the_value_that_it_has_outside_the_benchmark():
@@ -142,7 +142,8 @@ def test_a_normalising_agent_has_the_value_that_it_has_outside_the_benchmark():
     assert run.checkpoints[-1].value == pytest.approx(value)
 
 
-def test_wrappers_that_scoring_cannot_follow_are_named():
+@pytest.mark.filterwarnings("ignore:all 1,000 episodes gave the same result")
+def test_wrappers_that_step_are_played_through():
     class Own(gym.Wrapper):
         def step(self, action):
             return self.env.step(action)
@@ -151,7 +152,8 @@ def test_wrappers_that_scoring_cannot_follow_are_named():
         env = wrappers.TransformAction(arena.make_env(), lambda action: 1 - action, None)
         return Fixed(env, lambda seen: 1 - best(seen))
 
-    assert "TransformAction changes actions" in once(flipped).error
+    run = once(flipped)
+    assert (run.checkpoints[-1].score, run.reading) == (pytest.approx(1), ["TransformAction"])
     passive = once(lambda arena, seed: Fixed(Own(arena.make_env()), best))
     assert (passive.sampled, passive.checkpoints[-1].score) == (False, pytest.approx(1))
 
@@ -241,6 +243,11 @@ def test_steps_in_another_process_are_refused(vector):
 
 
 def test_each_format_version_opens():
+    marks = {
+        run.agent: (run.unapplied, run.reading)
+        for run in read_results(FIXTURES / "results-v3").runs
+    }
+    assert marks == {"foreign": (["Shifting"], None), "own": ([], [])}
     old, new = (read_results(FIXTURES / f"results-v{version}") for version in (1, 2))
     assert {point.online_regret for run in old.runs for point in run.checkpoints} == {None}
     assert all(run.checkpoints[-1].online_regret > 0 for run in new.runs)

@@ -159,7 +159,7 @@ def test_the_statistics_against_scipy_and_by_hand():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version":1', '"version":3', "format version 3, and this release reads versions 1 to 2"),
+        ('"version":1', '"version":4', "format version 4, and this release reads versions 1 to 3"),
         ('"seed":0', '"seed":"0"', "damaged at 'seed'"),
         ('"seed":0', '"seed":1', "does not match this folder's settings.json"),
         ('"steps":30,', '"steps":31,', "does not match this folder's settings.json"),

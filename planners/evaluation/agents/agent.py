@@ -13,7 +13,8 @@ from smdp_gym.envs.encodings import ENCODINGS, encoding_for
 from smdp_gym.support import Array, Floats, notify, quote
 
 from ...wrappers.chain import Effect, WrapperChain
-from ...wrappers.layers import AnyEnv, Observations, Space
+from ...wrappers.foreign import foreign_layers, not_applied
+from ...wrappers.layers import AnyEnv, Observations, Space, is_playable
 from ...wrappers.snapshot import looks_beneath
 
 
@@ -66,15 +67,17 @@ class Agent:
             self._network.set_training_mode(False)
             tensor = self._network.obs_to_tensor(observations)[0]
             return self._network.get_distribution(tensor, **masking).distribution.probs[:, 1]
-        offered = {
+        offered: dict[str, object] = {
             "state": self._state if start is False else None,
             "episode_start": np.full(count, start is not False),
         }
         # A predict that forwards its keywords shows by its answer that it takes these.
         forwards = "**" in self._keywords and self._state is not None
         keywords = {name: offered[name] for name in offered if forwards or name in self._keywords}
-        keywords.update(masking, deterministic=not self.hides_probabilities)
-        answer = self.policy.predict(observations, **keywords)
+        # No keywords at all means that the signature cannot be read.
+        if not self._keywords or self._keywords & {"deterministic", "**"}:
+            keywords["deterministic"] = not self.hides_probabilities
+        answer = self.policy.predict(observations, **keywords, **masking)
         if isinstance(answer, tuple):
             answer, self._state = answer[0], (*answer, None)[1]
             if start is not None and self._state is not None and len(self._states) < 2:
@@ -131,10 +134,12 @@ def observation_pipeline(
 
 def _as_trained(policy: Any, space: Space | None, wrappers: WrapperChain) -> WrapperChain:
     """For a plain environment or a model: the encoding and wrappers that the agent learned on."""
-    model, trained = wrappers.encoder.problem, None
+    model, env, trained = wrappers.encoder.problem, None, None
     with suppress(InputError, AttributeError):
-        trained = WrapperChain.of(policy.get_env())
+        trained = WrapperChain.of(env := policy.get_env())
     if trained is None:
+        if env is not None and not is_playable(env):
+            notify(not_applied(foreign_layers(env)))
         if space is not None and space != wrappers.space and isinstance(model, Model):
             for name in ENCODINGS:
                 with suppress(InputError):
@@ -185,20 +190,8 @@ def _own_normaliser(policy: Any, seen: WrapperChain) -> AnyEnv:
     own = getattr(policy, "get_vec_normalize_env", lambda: None)()
     given = seen.find("VecNormalize")
     if own is None:
-        # A saved agent keeps this trace of its VecNormalize, but not the statistics.
-        was_normalised = getattr(policy, "_last_original_obs", None) is not None
-        if was_normalised and given is None and isinstance(seen.space, gym.spaces.Box):
-            space = policy.observation_space
-            if not all(space.contains(each.astype(space.dtype)) for each in policy._last_obs):
-                raise InputError(
-                    "the agent was trained under VecNormalize, whose statistics are not saved "
-                    "with it: pass VecNormalize.load(path, env) as the environment"
-                )
-            if not getattr(policy, "scales_rewards_only", False):
-                notify(
-                    "the agent was trained under VecNormalize, which is not saved with it. If that "
-                    "scaled observations, pass VecNormalize.load(path, env) as the environment"
-                )
+        if given is None and isinstance(seen.space, gym.spaces.Box):
+            _check_for_lost_normaliser(policy, seen)
         return None
     if not own.norm_obs:
         return None
@@ -210,6 +203,41 @@ def _own_normaliser(policy: Any, seen: WrapperChain) -> AnyEnv:
             "are the ones used; sync_envs_normalization copies the agent's"
         )
     return None
+
+
+def _check_for_lost_normaliser(policy: Any, seen: WrapperChain) -> None:
+    """A saved agent keeps its last observation before and after VecNormalize, but no statistics."""
+    if getattr(policy, "_last_original_obs", None) is None:
+        return
+    space, last = policy.observation_space, policy._last_obs
+    advice = "pass VecNormalize.load(path, env) as the environment"
+    if last is not None and not all(space.contains(each.astype(space.dtype)) for each in last):
+        raise InputError(
+            "the agent was trained under VecNormalize, whose statistics are not saved with it: "
+            + advice
+        )
+    # An agent with a replay buffer keeps that trace even without a VecNormalize.
+    if (buffer := getattr(policy, "replay_buffer", None)) is not None:
+        # The buffer is not saved, so a filled one shows that the agent has lost nothing.
+        if last is None or not (buffer.size() or _are_unscaled(last, seen)):
+            notify(
+                "this saved agent does not show whether it was trained under VecNormalize. If it "
+                f"was, and that scaled observations, {advice}"
+            )
+    elif not getattr(policy, "scales_rewards_only", False):
+        notify(
+            "the agent was trained under VecNormalize, which is not saved with it. If that "
+            f"scaled observations, {advice}"
+        )
+
+
+def _are_unscaled(observations: Observations, seen: WrapperChain) -> bool:
+    """Whether these are exactly observations of the problem's own encoding."""
+    try:
+        seen.encoder.decode(observations)  # type: ignore[attr-defined]
+    except InputError:
+        return False
+    return True
 
 
 def _statistics(normaliser: AnyEnv) -> list[tuple[list[float], list[float]]]:
