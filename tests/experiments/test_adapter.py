@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import VectorWrapper
 from gymnasium.wrappers import vector as wrappers
-from gymnasium_versions import MODES, pool_keywords
+from gymnasium_versions import MODES, needs_gymnasium, pool_keywords
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.utils import get_action_masks
 from stable_baselines3.common.monitor import Monitor
@@ -74,6 +74,7 @@ def test_seeds_and_options_of_the_native_environment():
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("kind", KINDS)
+@needs_gymnasium(1, 2)  # Before that, DictInfoToList cannot take episode statistics.
 @pytest.mark.parametrize("outermost", [VectorWrapper, wrappers.DictInfoToList])
 def test_statistics_and_rewards_pass_through_wrappers(outermost, kind, mode):
     inner = wrappers.TransformReward(make(kind, mode, max_episode_steps=4), lambda paid: 2 * paid)

@@ -128,7 +128,7 @@ def test_the_vector_environment_resets_as_gymnasiums_own_does(mode, observation,
             )
 
 
-@needs_gymnasium(1, 1)  # Before that, these two wrappers of Gymnasium's do not go together.
+@needs_gymnasium(1, 2)  # Before that, these two wrappers of Gymnasium's do not go together.
 @pytest.mark.parametrize("mode", MODES[:2])
 def test_vector_wrappers_work(mode):
     env = gym.make_vec("SMDP-v0", 2, model=CERTAIN, autoreset_mode=mode)
