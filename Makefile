@@ -5,8 +5,11 @@ INSTALLED := .venv/.installed
 # Some platforms have no wheel of these. Their tests are then skipped, except in CI.
 PEERS := torch,stable-baselines3,sb3-contrib stormpy polars mdpsolver
 LEARNER = $(shell $(BIN)/python -c "import stable_baselines3" 2>/dev/null || echo --learner q-learning)
+# `make clients` keeps an environment for each library here.
+CLIENTS_DIR ?= .clients
+CLIENTS := client-cleanrl client-tianshou client-torchrl client-d3rlpy
 
-.PHONY: install demo test lint docs pictures fuzz package lowest
+.PHONY: install demo test lint docs pictures fuzz package lowest clients $(CLIENTS)
 
 install: $(INSTALLED)
 
@@ -54,3 +57,15 @@ package: install
 
 lowest:
 	PYTHON=$(PYTHON) .ci/lowest
+
+clients: $(CLIENTS)
+
+client-cleanrl: PINS := gymnasium==1.4.0
+client-tianshou: PINS := gymnasium==1.4.0 tianshou==2.1.0
+client-torchrl: PINS := gymnasium==1.4.0 torchrl==0.15.0 tensordict==0.15.7
+client-d3rlpy: PINS := gymnasium==1.0.0 d3rlpy==2.8.1
+
+$(CLIENTS): client-%:
+	test -x "$(CLIENTS_DIR)/$*/bin/pip" || $(PYTHON) -m venv "$(CLIENTS_DIR)/$*"
+	"$(CLIENTS_DIR)/$*/bin/pip" install --quiet torch==2.13.0 numpy==2.4.6 $(PINS) --editable .
+	OMP_NUM_THREADS=1 "$(CLIENTS_DIR)/$*/bin/python" tests/helpers/clients.py $*

@@ -22,6 +22,7 @@ nav:
   - Train and compare agents:
       - environments.md
       - training.md
+      - recipes.md
       - monte-carlo.md
       - benchmark.md
       - tasks.md
