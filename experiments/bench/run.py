@@ -93,8 +93,8 @@ class _StepCounter:
         reading, checkpoints = verdicts[-1].best, []
         for verdict, figures in self._scored:
             value, stderr, regret = verdict.values.get(reading, verdict.values[verdict.best])
-            measures = self._references.measures(value)
-            checkpoints.append(Checkpoint(stderr=stderr, **figures, **measures))
+            fields = {**figures, **self._references.measures(value), "stderr": stderr}
+            checkpoints.append(Checkpoint(**fields))
         return {
             "checkpoints": checkpoints,
             "losses": None if regret is None else _losses(regret),
