@@ -142,7 +142,7 @@ def test_a_normalising_agent_has_the_value_that_it_has_outside_the_benchmark():
     assert run.checkpoints[-1].value == pytest.approx(value)
 
 
-@pytest.mark.filterwarnings("ignore:all 1,000 episodes gave the same result")
+@pytest.mark.filterwarnings("ignore::smdp_gym.Notice")  # An optimal agent loses nothing to sample.
 def test_wrappers_that_step_are_played_through():
     class Own(gym.Wrapper):
         def step(self, action):
