@@ -70,7 +70,14 @@ def recommendation_text(study: HistoryStudy) -> str | None:
     """What to do; None if the history is too short for a test."""
     if study.backtest is None:
         return None
-    if (best := study.verdict.recommended) is None:
+    best = study.verdict.recommended
+    earned = getattr(study.backtest, "earned" if best == "rule" else best or BASELINE)
+    if earned < 0 and not study.rule.episode.must_fill:
+        way = "Nothing clearly beat taking everything, and that"
+        way = f"{_NAMES[best].capitalize()} beat taking everything, but" if best else way
+        loss = f"{study.precision.text(-earned)} {_each(study)}"
+        return f"{way} lost {loss}. If you are free to, take nothing."
+    if best is None:
         return _no_recommendation(study)
     if best == "rule":
         simpler = "a fixed cut-off" if study.scheduled is None else "a schedule or a fixed cut-off"
@@ -160,12 +167,10 @@ def _no_recommendation(study: HistoryStudy) -> str:
 
 def _stricter_test(study: HistoryStudy) -> str:
     """Why an interval above 0 was not enough."""
-    if study.verdict.is_cautious:
-        return (
-            "with offers that are not independent, a gain must also outweigh a rare loss not yet "
-            "seen, and this one does not"
-        )
-    return "that could still be luck, as several ways were tried"
+    cause = "outcomes" if study.request.outcome else "offers that are not independent"
+    return (
+        f"with {cause}, a gain must also outweigh a rare loss not yet seen, and this one does not"
+    )
 
 
 def _compared(study: HistoryStudy, way: str, other: str = BASELINE) -> str:

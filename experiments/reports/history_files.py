@@ -7,7 +7,7 @@ import numpy as np
 
 from smdp_gym import InputError
 from smdp_gym.problems.offers import history_model, level_model
-from smdp_gym.support import Floats, notify, require_memory, track
+from smdp_gym.support import Bools, Floats, notify, require_memory, track
 from smdp_gym.support.output import MAX_SHEET_ROWS, write_rows
 
 from ..workflows.history import HistoryStudy
@@ -38,11 +38,11 @@ def write_study(study: HistoryStudy, files: dict[str, Path]) -> None:
 
 
 def _write_cutoffs(path: Path, study: HistoryStudy) -> None:
-    """As `smdp solve` does, it has a row wherever there is a choice."""
+    """As `smdp solve` does, it has a row wherever there is a choice; see `_is_listed`."""
     rule = study.rule
     require_memory(17 * rule.values[..., 1:].size * len(study.sizes), "the table of cut-offs")
     cutoffs = np.stack([rule.cutoffs(size) for size in study.sizes], axis=2)
-    count = np.count_nonzero(np.isfinite(cutoffs))
+    count = np.count_nonzero(_is_listed(study, cutoffs))
     if path.suffix.lower() == ".xlsx" and count >= MAX_SHEET_ROWS:
         raise InputError(f"there are {count:,} cut-offs, too many for xlsx: use .csv")
     header = ["epoch", "state", "action", "next_state", "cutoff"]
@@ -57,6 +57,11 @@ def _write_cutoffs(path: Path, study: HistoryStudy) -> None:
         _rows(study, cutoffs, calendar),
         study.position_names if calendar else (),
     )
+
+
+def _is_listed(study: HistoryStudy, cutoffs: Floats) -> Bools:
+    """A calendar's table has the forced offers too, as the schedule may take them."""
+    return np.isfinite(cutoffs) if study.rule.expected is None else ~np.isnan(cutoffs)
 
 
 def _calendar(study: HistoryStudy) -> dict[str, Sequence[object]]:
@@ -89,7 +94,7 @@ def _rows(
         levels = [(k, *limits[k : k + 2][:: study.sign]) for k in range(len(limits) - 1)]
         place = [column[epoch] for column in calendar.values()]
         for left, board in enumerate(cutoffs[epoch]):
-            chosen = np.isfinite(board)
+            chosen = _is_listed(study, board)
             for (kind, level), cutoff in zip(
                 np.argwhere(chosen).tolist(), board[chosen].tolist(), strict=True
             ):

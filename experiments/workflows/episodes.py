@@ -15,6 +15,7 @@ from .requests import HistoryRequest
 if TYPE_CHECKING:
     from smdp_gym.files.tables.history import HistoryRows
 
+_CLOCK_CHANGES = 0.05  # a share of odd episodes that needs no notice
 _PERIODS = {"day": np.timedelta64(1, "D"), "week": np.timedelta64(7, "D")}
 _A_MONDAY = np.datetime64("2001-01-01", "us")
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -66,8 +67,8 @@ def checked_labels(request: HistoryRequest, source: "HistoryRows") -> Array | No
     return labels
 
 
-def notify_late_starts(request: HistoryRequest, source: "HistoryRows", history: History) -> None:
-    """Give a notice if whole episodes begin at an unusual time, as their positions then shift."""
+def notify_odd_times(request: HistoryRequest, source: "HistoryRows", history: History) -> None:
+    """Give a notice if whole episodes keep unusual times, as their positions then shift."""
     if history.forecasts is not None or (usual := _usual_times(request, source, history)) is None:
         return
     assert history.calendar is not None
@@ -78,6 +79,14 @@ def notify_late_starts(request: HistoryRequest, source: "HistoryRows", history: 
             f"the usual start is {_time_names(request, usual)[0]}, but "
             f"{plural(len(odd), request.per or 'episode')} began at another time, first in row "
             f"{source.row_numbers[odd[0]]}. Offers are matched by their position, not their time"
+        )
+        return
+    rows = starts[:, None] + np.arange(len(usual))
+    odd = starts[(_times(request, source.dates[rows]) != usual).any(axis=1)]
+    if len(odd) > _CLOCK_CHANGES * len(starts):
+        notify(
+            f"{plural(len(odd), request.per or 'episode')} had offers at unusual times, first from "
+            f"row {source.row_numbers[odd[0]]}. Offers are matched by position, not by time"
         )
 
 

@@ -151,7 +151,7 @@ def study_history(
     """Fit the rule for what `open_history` gave, and backtest it if the history is long enough."""
     window, levels = request.window, request.levels
     blocks, effort = _effort(request, history)
-    result, verdict, latest = None, Verdict(frozenset(), False), history.latest(window)
+    result, verdict, latest = None, Verdict(frozenset()), history.latest(window)
     with effort.shown("Fitting and backtesting") as heartbeat:
         if blocks:
             result, verdict = run_backtest(history, blocks, window, levels, effort.fits, heartbeat)
@@ -201,7 +201,7 @@ def open_history(request: HistoryRequest) -> tuple[History, "HistoryRows"]:
     history = checked_history(
         source.rewards, terms, sizes, labels, source.forecasts, source.outcomes
     )
-    episodes.notify_late_starts(request, source, history)
+    episodes.notify_odd_times(request, source, history)
     checked_levels(request.levels, history)
     if delay := _effort(request, history)[1].delay:
         quicker = ["fewer --levels"] * (request.levels > 1)

@@ -206,7 +206,7 @@ def run_backtest(
 
 def _verdict(history: History, results: dict[str, Floats], heartbeat: Heartbeat) -> Verdict:
     if len(results[BASELINE]) < FEWEST_BLOCKS:
-        return Verdict(frozenset(), False)
+        return Verdict(frozenset())
     results = results | {"rule": results["earned"]}
     earned = {name: results[name] for name in (*SIMPLEST_FIRST, BASELINE) if name in results}
     if history.outcomes is None and not history.doubts:

@@ -11,7 +11,7 @@ from .rows import History
 
 # A backtest fits as often as this many inner-loop turns allow, within the two limits.
 _FITTING_WORK, _FEWEST_FITS, _MOST_FITS = 1_500_000_000, 2, 20
-_TURNS_A_SECOND, PATIENCE = 3e8, 30  # The second is in seconds.
+_TURNS_A_SECOND, PATIENCE = 2e8, 30  # The second is in seconds.
 
 
 class Effort(NamedTuple):

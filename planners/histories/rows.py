@@ -16,7 +16,7 @@ from smdp_gym.problems.offers import (
     checked_settings,
 )
 from smdp_gym.problems.parts.dependence import Doubt, find_doubts
-from smdp_gym.support import Floats, Ints, notify, plural, quote
+from smdp_gym.support import Floats, Ints, notify, number, plural, quote
 from smdp_gym.support.arrays import run_starts
 from smdp_gym.support.errors import float_array
 
@@ -198,21 +198,43 @@ def _with_calendar(history: History, starts: Ints | None, forecasts: Floats | No
     if forecasts is not None and (coming := starts[is_whole & ~is_past]).size:
         row = int(coming[0])
         calendar = calendar._replace(upcoming=forecasts[row : row + length], upcoming_row=row)
+        if passed := np.count_nonzero(~is_past & (starts < row)) * is_labelled:
+            notify(
+                f"the rule skips {plural(passed, 'coming episode')} with fewer than {length:,} "
+                "forecasts, and is for the one after"
+            )
+        if is_labelled and (extra := int(lengths[starts == row][0]) - length) > 0:
+            notify(
+                f"the next episode is cut short: the rule ignores its last {plural(extra, 'row')}"
+            )
     elif total > known:
         notify(
             f"the last {plural(total - known, 'row')} without an amount cannot be the next "
             f"episode, which needs {length:,} forecasts"
         )
+    if forecasts is not None:
+        _notify_of_bias(history.rewards[rows] - forecasts[rows])
     outcomes = None if history.outcomes is None else history.outcomes[rows]
     episode = history.episode._replace(horizon=length)
     return History(history.rewards[rows], history.sizes[rows], episode, calendar, outcomes)
 
 
+def _notify_of_bias(errors: Floats) -> None:
+    """Give a notice if the forecasts' mean error is large beside their errors' spread."""
+    if abs(bias := errors.mean()) > errors.std() * max(0.5, 5 / len(errors) ** 0.5):
+        size = number(float(f"{abs(bias):.3g}"))
+        notify(
+            f"the offers were {size} {'better' if bias > 0 else 'worse'} "
+            "than forecast on average. The rule allows for that, but the schedule and the expected "
+            "amounts take the forecasts as they are"
+        )
+
+
 def _notify_of_lengths(left_out: int, cut: int, count: int, length: int) -> None:
     fates = [
-        f"{number:,} had {how} and {'were' if number > 1 else 'was'} {fate}"
-        for number, how, fate in ((left_out, "fewer", "left out"), (cut, "more", "cut short"))
-        if number
+        f"{some:,} had {how} and {'were' if some > 1 else 'was'} {fate}"
+        for some, how, fate in ((left_out, "fewer", "left out"), (cut, "more", "cut short"))
+        if some
     ]
     if fates:
         notify(

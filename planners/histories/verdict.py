@@ -20,7 +20,6 @@ class Verdict(NamedTuple):
     """The outcome of all paired comparisons. Names are those of `SIMPLEST_FIRST` and `BASELINE`."""
 
     wins: frozenset[tuple[str, str]]  # (winner, loser)
-    is_cautious: bool  # whether a win had to allow for a loss not yet seen
 
     def beat(self, one: str, other: str = BASELINE) -> bool:
         return (one, other) in self.wins
@@ -50,7 +49,7 @@ def judge(earned: Mapping[str, Floats], worst_gain: float | None) -> Verdict:
             or chance_of_no_gain(np.append(gains, min(worst_gain, gains.min()))) < luck
         ):
             wins.add((one, other))
-    return Verdict(frozenset(wins), worst_gain is not None)
+    return Verdict(frozenset(wins))
 
 
 def chance_of_no_gain(gains: Floats) -> float:

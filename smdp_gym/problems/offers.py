@@ -178,7 +178,7 @@ def checked_column(name: str, given: object, open_end: bool = False) -> Floats:
         finite[len(values) - int(np.argmin(np.isnan(values[::-1]))) :] = True
     if not finite.all():
         row = int(np.argmin(finite))
-        raise InputError(f"{name}[{row}] is {values[row]}; drop the rows that have no amount")
+        raise InputError(f"{name}[{row}] is {values[row]}; drop the rows that have no number there")
     return values
 
 

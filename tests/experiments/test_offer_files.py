@@ -221,7 +221,8 @@ def test_with_a_calendar_the_table_and_the_saved_model_agree(flags, smdp):
         level = int(row["level"]) if "level" in row else None
         move = epoch, int(row["state"]), int(row["next_state"]), level
         if "--size=size" not in flags or level is None:  # A level may lack a size.
-            assert [takes_in(plan, *move, cutoff + gap) for gap in (-1e-6, 1e-6)] == [False, True]
+            answers = [takes_in(plan, *move, max(cutoff, -1e6) + gap) for gap in (-1e-6, 1e-6)]
+            assert answers == [cutoff == -np.inf, True]
         if "--must-fill" in flags:
             assert (row["schedule"] == "take") == (epoch in np.argsort(expected)[:2])
 
@@ -235,9 +236,8 @@ def test_the_page_for_a_day_with_a_forecast_answers_as_the_solved_model_does(smd
     questions, expected = [], []
     for row in read(Path("c.csv")):
         epoch, left = int(row["epoch"]), int(row["state"])
-        limits = [
-            float(row[key]) for key in ("cost_above", "cost_up_to", "highest_cost") if row[key]
-        ]
+        cells = (row[key] for key in ("cost_above", "cost_up_to", "highest_cost"))
+        limits = [float(cell) for cell in cells if cell not in ("", "inf")]
         for cost in np.add.outer(limits, [-1e-6, 1e-6]).ravel().tolist():
             level = int(np.sum(edges <= FORECASTS[-1, epoch] - cost))
             is_inside = (

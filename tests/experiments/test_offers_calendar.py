@@ -206,3 +206,33 @@ def test_bad_calendars_are_refused_by_flag_and_row(refused, flags, message):
     rows = ["2030-01-01,5,a,1,1,1", "2030-01-02,7,a,,2,2", "2030-01-03,6,b,2,x,3"]
     write([[row] for row in [*rows, "2030-01-04,4,a,2,4,4"]], "time,price,lot,gap,odd,count")
     assert message in refused(*BUY, *flags.split())
+
+
+def test_where_every_way_loses_the_advice_is_to_take_nothing(smdp):
+    write([[time, price, -guess] for time, price, guess in hourly()])
+    options = "offers", "h.csv", "--reward", "price", "--outcome", "guess", "--horizon", 24
+    assert "lost 1,050.00 an episode. If you are free to, take nothing." in words(smdp(*options))
+
+
+def test_a_next_day_that_is_cut_or_skipped_gets_a_notice(smdp):
+    write([*hourly(), *tomorrow(), [START + timedelta(days=60, hours=23.5), "", 1]])
+    assert "the rule ignores its last 1 row" in smdp(*FORECAST).err
+    write([*hourly(), *tomorrow()[1:], *tomorrow(61)])
+    assert "skips 1 coming episode" in smdp(*FORECAST).err
+
+
+def test_biased_forecasts_and_shifted_hours_get_a_notice(smdp):
+    write([[time, price, guess - 25] for time, price, guess in hourly()])
+    assert "25 worse than forecast" in smdp(*FORECAST).err
+    rows = hourly()
+    for row in rows[5::96]:
+        row[0] += timedelta(minutes=30)
+    write(rows)
+    assert "15 days had offers at unusual times" in smdp(*DAILY).err
+
+
+def test_the_table_has_a_scheduled_offer_that_is_forced(smdp):
+    write([[time, price - 100 * (time.hour == 23), 0] for time, price, _ in hourly()])
+    smdp(*DAILY, "--cutoffs", "c.csv")
+    rows = csv.DictReader(Path("c.csv").read_text("utf-8-sig").splitlines())
+    assert "23:00" in {row["position"] for row in rows if row["schedule"] == "take"}
