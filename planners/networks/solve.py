@@ -215,7 +215,7 @@ def _fares(demand: Demand, members: Members) -> Fares:
         "larger units, fewer epochs or a smaller group_size)",
     )
     # A request that never fits would earn its share in each group that has room for its part.
-    can_fit = (demand.units <= demand.capacities).all(axis=1)[request]
+    can_fit = np.all(demand.units[request] <= demand.capacities, axis=1)
     return Fares(request, reward, demand.probability[:, request] * share * can_fit)
 
 
