@@ -37,7 +37,7 @@ class AgentValue(NamedTuple):
     regret: planners.Regret | None = None  # of a final policy with an exact value
 
 
-class Verdict(NamedTuple):
+class Scoring(NamedTuple):
     """An agent at one checkpoint."""
 
     values: dict[Reading, AgentValue]  # under each reading that is possible
@@ -48,10 +48,11 @@ class Verdict(NamedTuple):
 
 def judge(
     task: WrapperChain, agent: Any, stepped: list[object], seed: int, is_final: bool
-) -> Verdict:
+) -> Scoring:
     """The agent's value on the task, whatever its wrappers do to rewards or time limits.
 
-    `stepped` is what `calling_objects` gave during one of its steps.
+    `stepped` are the objects through which it has stepped. Of environments whose wrappers have the
+    same names, the first counts.
     """
     value_on = partial(_value, agent, seed, is_final)
     if hasattr(agent, "get_env"):
@@ -63,7 +64,7 @@ def judge(
             )
         with _unsealed(task, env) as chain:
             reading = _wrappers(chain)
-            return Verdict({reading: value_on(chain if reading else task)}, reading)
+            return Scoring({reading: value_on(chain if reading else task)}, reading)
     envs, unapplied = _held_environments(agent, stepped)
     with ExitStack() as exits:
         chains: dict[Reading, WrapperChain] = {}
@@ -102,7 +103,7 @@ def _wrappers(chain: WrapperChain) -> Reading:
 
 def _compare(
     chains: dict[Reading, WrapperChain], value_on: Callable[[WrapperChain], AgentValue]
-) -> Verdict:
+) -> Scoring:
     """Try each reading of an agent without `get_env`, whose `predict` may do its wrappers' work.
 
     The last of `chains` is the arena's own.
@@ -125,7 +126,7 @@ def _compare(
         noise = 3 * ((bare.stderr or 0) + (wrapped.stderr or 0))
         best = () if score(bare.value - noise) > score(wrapped.value) + _TIE else first
     differ = len({each.value for each in values.values()}) > 1
-    return Verdict(values, best, differ or first not in values)
+    return Scoring(values, best, differ or first not in values)
 
 
 def _value(agent: Any, seed: int, is_final: bool, problem: Any) -> AgentValue:

@@ -16,14 +16,14 @@ import numpy as np
 
 import planners
 from planners.wrappers.chain import WrapperChain
-from planners.wrappers.layers import calling_objects
+from planners.wrappers.layers import SteppedObjects
 from smdp_gym import InputError, Model
 from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.support import Progress, label_text, quote
 
 from ..scoring import ReferenceValues
 from .agents import AgentSpec, open_arena
-from .judging import Verdict, judge
+from .judging import Scoring, judge
 from .meter import ELSEWHERE, Meter
 from .results import Checkpoint, Losses, MistakeRecord, Run
 from .tasks import NAMED, Task
@@ -60,14 +60,14 @@ class _StepCounter:
         self.meter = Meter(trained_on, self.spend, alarm)
         self._agent: object = None
         self._began = 0.0
-        self._stepped: list[object] = []
-        self._scored: list[tuple[Verdict, dict[str, Any]]] = []  # with the figures of training
+        self._stepped = SteppedObjects()
+        self._scored: list[tuple[Scoring, dict[str, Any]]] = []  # with the figures of training
 
     def start(self, agent: object) -> None:
         self._agent, self._began = agent, time.perf_counter()
 
     def spend(self, steps: float) -> None:
-        self._stepped = self._stepped or calling_objects()
+        self._stepped.note()
         while self._due and self._taken + steps > self._due[0]:
             if self._agent is None:
                 raise InputError("make_agent must return before training starts: train in learn")
@@ -78,8 +78,8 @@ class _StepCounter:
 
     def _score(self) -> None:
         seconds = time.perf_counter() - self._began
-        self._stepped = calling_objects() or self._stepped
-        verdict = judge(self._task, self._agent, self._stepped, self._seed, len(self._due) == 1)
+        stepped = self._stepped.mostly_used_first()
+        verdict = judge(self._task, self._agent, stepped, self._seed, len(self._due) == 1)
         figures = {**self.meter.reading(), "steps": self._due.pop(0), "seconds": seconds}
         self._scored.append((verdict, figures))
         self._began = time.perf_counter() - seconds

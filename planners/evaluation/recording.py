@@ -19,6 +19,8 @@ from smdp_gym.model.core import model_of
 from smdp_gym.support import Bools, Floats, listing, quote
 
 from ..wrappers.chain import WrapperChain
+from ..wrappers.foreign import is_environment
+from ..wrappers.layers import is_playable
 from .advantages import Advantages, add_gaps, advantage_of, blind_advantage
 
 # One copy's gap costs about as much as this many turns of a planner's inner loop.
@@ -71,7 +73,8 @@ class RecordRegret(
         return super().__new__(cls)
 
     def __init__(self, env: Any, *, every_step: bool = False) -> None:
-        if hasattr(env, "num_envs"):
+        # Asking another library's environment for an attribute can start it, or never end.
+        if (is_environment(env) and not is_playable(env)) or hasattr(env, "num_envs"):
             raise InputError(f"RecordRegret cannot wrap a {type(env).__name__}: {_WRAP_EACH}")
         if not isinstance(getattr(env, "unwrapped", None), SingleEnv):
             raise InputError(f"RecordRegret needs an smdp-gym environment, not {quote(env)}")
@@ -112,7 +115,7 @@ class RecordRegret(
         result = self.env.reset(seed=seed, options=options)
         self._regret = 0.0
         if self._every_step:
-            result[1]["regret"] = 0.0
+            result[1]["regret"] = np.float64(0)  # TorchRL asks an info for its dtype.
         return result
 
     @override
@@ -148,11 +151,11 @@ class RecordRegret(
             advantage = blind_advantage(core.encoding.views[0], self._views, epoch, state, phase)
         if advantage < 0 if action else advantage > 0:
             self._regret += abs(float(advantage))
-        if result[2] or result[3]:
-            result[4]["regret"] = self._regret if result[2] else math.nan
+        if (is_over := result[2] or result[3]) or self._every_step:
+            regret = math.nan if is_over and not result[2] else self._regret
+            result[4]["regret"] = np.float64(regret) if self._every_step else regret
+        if is_over:
             self._regret = 0.0
-        elif self._every_step:
-            result[4]["regret"] = self._regret
         return result
 
 

@@ -17,7 +17,7 @@ from smdp_gym.problems.offers import EpisodeSettings, Levels
 from smdp_gym.support import Bools, Floats, Ints, require_memory
 
 from . import kernels
-from .kernels import Sample, Settings
+from .kernels import Sample, KernelSettings
 from .rows import History, order_by_size
 
 # Every cut-off is tried if that takes no more inner-loop turns than this. Otherwise the search
@@ -34,7 +34,7 @@ Heartbeat: TypeAlias = Callable[[float], object]  # It is told how many more tur
 class Blocks(NamedTuple):
     """Offers as (n_blocks, length) arrays."""
 
-    settings: Settings
+    settings: KernelSettings
     rewards: Floats
     sizes: Ints
 
@@ -89,8 +89,8 @@ class FittedRule:
         return float(self.values[0, -1, -1])
 
     @property
-    def _settings(self) -> Settings:
-        return Settings.of(self.episode, is_timed=self.expected is not None)
+    def _settings(self) -> KernelSettings:
+        return KernelSettings.of(self.episode, is_timed=self.expected is not None)
 
     def cutoffs(self, size: int = 1) -> Floats:
         """By epoch, capacity left and the error's level: the least reward to take at this size.
@@ -176,7 +176,7 @@ def fitting_work(history: History, first: int, end: int, levels: int) -> tuple[i
     return work, tries * (work if _is_modelled(history, work) else _REPLAYED_OFFERS)
 
 
-def _work(settings: Settings, n_sizes: int, n_levels: int) -> int:
+def _work(settings: KernelSettings, n_sizes: int, n_levels: int) -> int:
     """The inner-loop turns that valuing one rule takes."""
     cells = max(settings.epochs, 1) * settings.capacity * n_levels
     return cells * (n_sizes + n_levels + 1) + 50 * n_sizes * (n_levels + 1)
@@ -205,13 +205,17 @@ def _sample(errors: Floats, sizes: Ints, levels: Levels) -> Sample:
 
 
 def _best_values(
-    settings: Settings, sample: Sample, expected: Floats | None, heartbeat: Heartbeat
+    settings: KernelSettings, sample: Sample, expected: Floats | None, heartbeat: Heartbeat
 ) -> Floats:
     return _valued(settings, sample, expected, np.array([np.nan]), heartbeat)[0]
 
 
 def _valued(
-    settings: Settings, sample: Sample, expected: Floats | None, rates: Floats, heartbeat: Heartbeat
+    settings: KernelSettings,
+    sample: Sample,
+    expected: Floats | None,
+    rates: Floats,
+    heartbeat: Heartbeat,
 ) -> tuple[Floats, Floats]:
     """The values under the last of `rates`, and what each promises. NaN is the best rule."""
     shape = settings.epochs + 1, settings.capacity + 1, len(sample.chain)

@@ -12,7 +12,7 @@ from ..backups.kernels import TIE
 _index = np.uint64
 
 
-class Settings(NamedTuple):
+class KernelSettings(NamedTuple):
     """`EpisodeSettings` as kernels take them: plain numbers, with no None."""
 
     capacity: int
@@ -22,11 +22,11 @@ class Settings(NamedTuple):
     discount: float
 
     @staticmethod
-    def of(episode: EpisodeSettings, is_timed: bool = False) -> "Settings":
+    def of(episode: EpisodeSettings, is_timed: bool = False) -> "KernelSettings":
         if not is_timed and episode.wait:
             is_timed = episode.most_offers < episode._replace(horizon=None).most_offers
         epochs = (episode.horizon or 0) * (is_timed or not episode.wait)
-        return Settings(episode.capacity, epochs, *episode[2:])
+        return KernelSettings(episode.capacity, epochs, *episode[2:])
 
 
 class Sample(NamedTuple):
@@ -41,7 +41,7 @@ class Sample(NamedTuple):
 
 
 @helper
-def _is_forced(settings: Settings, epoch: int, left: int) -> bool:
+def _is_forced(settings: KernelSettings, epoch: int, left: int) -> bool:
     return settings.must_fill and settings.epochs - epoch <= left
 
 
@@ -79,7 +79,7 @@ def _first_near(errors: Floats, low: int, high: int, least: float, guess: int) -
 
 @Kernel
 def induct(
-    settings: Settings,
+    settings: KernelSettings,
     sample: Sample,
     expected: Floats,
     rates: Floats,
@@ -137,7 +137,7 @@ def induct(
 
 @Kernel
 def play(
-    settings: Settings,
+    settings: KernelSettings,
     rewards: Floats,
     sizes: Ints,
     levels: Ints,
@@ -166,7 +166,7 @@ def play(
 
 @Kernel
 def hindsight(
-    settings: Settings, rewards: Floats, sizes: Ints, values: Floats, earned: Floats
+    settings: KernelSettings, rewards: Floats, sizes: Ints, values: Floats, earned: Floats
 ) -> None:
     """The most that each block can pay someone who knows all its offers."""
     for block in range(len(earned)):

@@ -20,7 +20,7 @@ from smdp_gym.support import Floats, Ints, notify, number, plural, quote
 from smdp_gym.support.arrays import run_starts
 from smdp_gym.support.errors import float_array
 
-from .kernels import Settings
+from .kernels import KernelSettings
 
 EpisodeLabels: TypeAlias = Iterable[object]
 
@@ -46,8 +46,8 @@ class History:
     outcomes: Floats | None = None
 
     @cached_property
-    def settings(self) -> Settings:
-        return Settings.of(self.episode, is_timed=self.calendar is not None)
+    def settings(self) -> KernelSettings:
+        return KernelSettings.of(self.episode, is_timed=self.calendar is not None)
 
     @property
     def forecasts(self) -> Floats | None:
@@ -198,7 +198,7 @@ def _with_calendar(history: History, starts: Ints | None, forecasts: Floats | No
     if forecasts is not None and (coming := starts[is_whole & ~is_past]).size:
         row = int(coming[0])
         calendar = calendar._replace(upcoming=forecasts[row : row + length], upcoming_row=row)
-        if passed := np.count_nonzero(~is_past & (starts < row)) * is_labelled:
+        if passed := int(np.count_nonzero(~is_past & (starts < row))) * is_labelled:
             notify(
                 f"the rule skips {plural(passed, 'coming episode')} with fewer than {length:,} "
                 "forecasts, and is for the one after"

@@ -1,6 +1,7 @@
 """Find the environments and wrappers that an object holds, whichever library they come from."""
 
 import inspect
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias
@@ -15,6 +16,8 @@ Info: TypeAlias = dict[str, Any]
 AnyEnv: TypeAlias = Any
 # An array, or a dictionary or tuple of them, with one row for each observation.
 Observations: TypeAlias = Any
+# Looking at the stack is slow. A prime stride keeps out of step with an agent's own turns.
+_STRIDE, _MOST_STEPPED = 23, 1000
 
 
 def is_playable(env: object) -> bool:
@@ -71,7 +74,31 @@ def calling_objects() -> list[object]:
     """The objects whose `step` is under way, which finds wrappers wherever an agent keeps them."""
     found, frame = list[object](), inspect.currentframe()
     while frame is not None:
-        if frame.f_code.co_name in ("step", "step_wait"):
-            found.append(frame.f_locals.get("self"))
+        if (code := frame.f_code).co_name in ("step", "step_wait") and code.co_argcount:
+            found.append(frame.f_locals.get(code.co_varnames[0]))
         frame = frame.f_back
     return found
+
+
+class SteppedObjects:
+    """The objects through which an agent has stepped, from a sample of its steps."""
+
+    def __init__(self) -> None:
+        self._steps, self._counts = 0, Counter[int]()
+        self._objects: dict[int, object] = {}
+
+    def note(self) -> None:
+        """To be called during each step."""
+        self._steps += 1
+        if self._steps < _STRIDE or self._steps % _STRIDE == 0:
+            for each in calling_objects():
+                if len(self._objects) < _MOST_STEPPED:
+                    self._objects[id(each)] = each
+                if id(each) in self._objects:
+                    self._counts[id(each)] += 1 if self._steps < _STRIDE else _STRIDE
+
+    def mostly_used_first(self) -> list[object]:
+        """Those of the present step and all earlier ones, with the seldom used ones last."""
+        found = {id(each): each for each in calling_objects()} | self._objects
+        most = max(self._counts.values(), default=0)
+        return sorted(found.values(), key=lambda each: 2 * self._counts[id(each)] < most)

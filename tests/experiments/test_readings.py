@@ -82,6 +82,26 @@ def test_the_better_reading_is_used_and_recorded(make, reading, monkeypatch):
     assert (run.reading, run.unapplied) == (reading, [])
 
 
+@pytest.mark.parametrize(
+    "wrap", [lambda env: env, lambda env: gym.wrappers.TransformObservation(env, abs, None)]
+)
+def test_the_training_wrappers_count_though_another_environment_is_stepped_last(wrap):
+    def make(arena, seed):
+        def learn(steps):
+            for env, count in ((shifted(arena.make_env()), 90), (wrap(arena.make_env()), steps)):
+                env.reset()
+                for _ in range(count):
+                    if env.step(0)[2]:
+                        env.reset()
+
+        vars(agent := Above(-0.6)).update(learn=learn)
+        return agent
+
+    run = once(make, (100,))
+    assert run.error is None, run.traceback
+    assert run.checkpoints[-1].value == WORTH
+
+
 def test_the_final_reading_holds_for_the_whole_curve():
     def make(arena, seed, declares=False):
         def learn(steps):

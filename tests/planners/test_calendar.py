@@ -124,6 +124,7 @@ def days(count=60, seed=0):
     return shape + generator.normal(0, 0.3, 6 * count), shape, np.arange(6 * count) // 6
 
 
+@pytest.mark.filterwarnings("ignore:.*than forecast")
 @pytest.mark.parametrize("uses_forecasts", [False, True])
 def test_no_later_row_and_no_outcome_reaches_a_rule(uses_forecasts):
     rewards, forecasts, day = days()

@@ -86,3 +86,15 @@ def test_a_replay_buffer_is_not_taken_for_a_normaliser(tmp_path):
     for agent in (saved, DQN.load(tmp_path / "agent", make())):
         with pytest.warns(Notice, match="VecNormalize.load"):
             planners.evaluate(make(), agent)
+
+
+def test_a_function_beneath_a_users_own_observation_wrapper_gets_a_notice():
+    class Shifted(gym.Wrapper):
+        def reset(self, **options):
+            seen, info = self.env.reset(**options)
+            return seen - 1, info
+
+    env = Shifted(gym.make("SMDPAdmissions-v0", observation="features"))
+    with pytest.warns(Notice) as notices:
+        planners.simulate(env, lambda seen: seen[:, 0] > 0.4, 20, seed=0)
+    assert sum("observations from beneath Shifted" in str(each.message) for each in notices) == 1

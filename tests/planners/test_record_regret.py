@@ -208,7 +208,7 @@ def test_every_step_gives_the_regret_so_far():
             last = final.step(0)[4]
         assert so_far == sorted(so_far)
         assert 0 == so_far[0] < so_far[-2] <= so_far[-1] == last["regret"]
-        assert set(map(type, so_far)) == {float}
+        assert set(map(type, so_far)) == {np.float64}
 
 
 @pytest.mark.parametrize("listed", [False, True])

@@ -20,6 +20,7 @@ from smdp_experiments.bench.hardness import hardness
 from smdp_experiments.bench.meter import Meter
 from smdp_gym import Distribution, Model, Unseen
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*use one Distribution")
 ENCODINGS = "indices", "discrete", "features"
 
 

@@ -109,15 +109,20 @@ def as_numbers(answer: object, count: int) -> Floats:
     return floats if len(floats) == count else np.full(count, floats[0])
 
 
+def notify_beneath(names: list[str]) -> None:
+    """Say that a function does not see what these wrappers make of an observation."""
+    notify(
+        f"a function gets observations from beneath {', '.join(names)}. Say wrapped=True for the "
+        "wrapped ones, or wrapped=False to keep these"
+    )
+
+
 def observation_pipeline(
     agent: Agent, wrappers: WrapperChain, wrapped: bool | None
 ) -> tuple[WrapperChain, AnyEnv]:
     """The chain whose observations the agent gets, and a VecNormalize of its own to apply last."""
     if wrapped is None and not agent.predicts and wrappers.observing:
-        notify(
-            f"a function gets observations from beneath {', '.join(wrappers.observing)}. Say "
-            "wrapped=True for the wrapped ones, or wrapped=False to keep these"
-        )
+        notify_beneath(wrappers.observing)
     if not (agent.predicts if wrapped is None else wrapped):
         return WrapperChain(wrappers.encoder), None
     space = getattr(agent.policy, "observation_space", None)

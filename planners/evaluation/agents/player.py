@@ -16,7 +16,7 @@ from smdp_gym.support import Floats, Ints, quote
 from ...policies.offer_policy import OfferPolicy
 from ...wrappers.chain import WrapperChain
 from ...wrappers.snapshot import Snapshot, each_array
-from .agent import Agent, as_numbers, observation_pipeline
+from .agent import Agent, as_numbers, notify_beneath, observation_pipeline
 from .batches import Batches
 
 
@@ -46,6 +46,15 @@ class Player(ABC):
         if by_plan is None and not isinstance(policy, OfferPolicy):
             self.agent = Agent(policy, deterministic)
             self.pipeline, self._normaliser = observation_pipeline(self.agent, wrappers, wrapped)
+        # Only play shows whether a wrapper of the user's own changes what a function would see.
+        is_unsaid = wrapped is None and self.agent is not None and not self.agent.predicts
+        self._may_miss_wrappers = is_unsaid and not wrappers.observing and bool(wrappers.changing)
+
+    def notify_if_unwrapped(self, played: Any, seen: Any) -> None:
+        """Give one notice if a function has `seen` something else than the environment gave."""
+        if self._may_miss_wrappers and not np.array_equal(np.ravel(played), np.ravel(seen)):
+            self._may_miss_wrappers = False
+            notify_beneath(self.wrappers.changing)
 
     def __enter__(self) -> Self:
         return self

@@ -87,6 +87,8 @@ def play_episode(
             probability = adapter.answer(snapshot, indices) if is_choice else 1.0
         elif is_choice or asks_always:
             seen = seen_by(adapter, snapshot, played, indices)
+            if start:
+                adapter.notify_if_unwrapped(played, seen)
             try:
                 probability = float(adapter.ask_agent(seen, indices, is_choice, start)[0])
             except Exception:  # A table over offers need not cover a step without a choice.
