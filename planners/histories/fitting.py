@@ -17,7 +17,7 @@ from smdp_gym.problems.offers import EpisodeSettings, Levels
 from smdp_gym.support import Bools, Floats, Ints, require_memory
 
 from . import kernels
-from .kernels import Sample, KernelSettings
+from .kernels import KernelSettings, Sample
 from .rows import History, order_by_size
 
 # Every cut-off is tried if that takes no more inner-loop turns than this. Otherwise the search
