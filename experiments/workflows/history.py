@@ -20,7 +20,7 @@ from planners.histories.backtest import (
 from planners.histories.effort import PATIENCE, Effort
 from planners.histories.fitting import FittedRule, fit
 from planners.histories.rows import History, checked_history
-from planners.histories.verdict import Verdict
+from planners.histories.verdict import Ranking
 from smdp_gym import InputError
 from smdp_gym.problems.offers import rounded_up
 from smdp_gym.support import Floats, Ints, notify, number
@@ -45,7 +45,7 @@ class HistoryStudy:
     has_schedule: bool  # judged by all rows, as in the backtest
     rule: FittedRule
     backtest: Backtest | None  # None if the blocks are too few
-    verdict: Verdict
+    verdict: Ranking
     doubt: str | None  # the notice that the offers cycle, depend on each other or drift
     notices: tuple[str, ...] = ()  # what the command has said of the file already
 
@@ -151,7 +151,7 @@ def study_history(
     """Fit the rule for what `open_history` gave, and backtest it if the history is long enough."""
     window, levels = request.window, request.levels
     blocks, effort = _effort(request, history)
-    result, verdict, latest = None, Verdict(frozenset()), history.latest(window)
+    result, verdict, latest = None, Ranking(frozenset()), history.latest(window)
     with effort.shown("Fitting and backtesting") as heartbeat:
         if blocks:
             result, verdict = run_backtest(history, blocks, window, levels, effort.fits, heartbeat)

@@ -15,7 +15,7 @@ from ..evaluation.monte_carlo import summarise
 from .effort import Effort
 from .fitting import Blocks, Heartbeat, fit, replay
 from .rows import EpisodeLabels, History, checked_history
-from .verdict import BASELINE, SIMPLEST_FIRST, Verdict, judge
+from .verdict import BASELINE, SIMPLEST_FIRST, Ranking, judge
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -178,7 +178,7 @@ def run_backtest(
     levels: int,
     fits: int,
     heartbeat: Heartbeat = float,
-) -> tuple[Backtest, Verdict]:
+) -> tuple[Backtest, Ranking]:
     """The backtest of the last `blocks` blocks, with at most so many `fits`."""
     import pyarrow as pa
 
@@ -204,9 +204,9 @@ def run_backtest(
     ), verdict
 
 
-def _verdict(history: History, results: dict[str, Floats], heartbeat: Heartbeat) -> Verdict:
+def _verdict(history: History, results: dict[str, Floats], heartbeat: Heartbeat) -> Ranking:
     if len(results[BASELINE]) < FEWEST_BLOCKS:
-        return Verdict(frozenset())
+        return Ranking(frozenset())
     results = results | {"rule": results["earned"]}
     earned = {name: results[name] for name in (*SIMPLEST_FIRST, BASELINE) if name in results}
     if history.outcomes is None and not history.doubts:

@@ -16,7 +16,7 @@ _LUCK = 0.025  # the most often that luck alone may win
 _ROUNDING = 1e-12
 
 
-class Verdict(NamedTuple):
+class Ranking(NamedTuple):
     """The outcome of all paired comparisons. Names are those of `SIMPLEST_FIRST` and `BASELINE`."""
 
     wins: frozenset[tuple[str, str]]  # (winner, loser)
@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
         return next((n for n in SIMPLEST_FIRST if self.beat(n) and n not in losers), None)
 
 
-def judge(earned: Mapping[str, Floats], worst_gain: float | None) -> Verdict:
+def judge(earned: Mapping[str, Floats], worst_gain: float | None) -> Ranking:
     """Compare what each way `earned` by block.
 
     `worst_gain` is None for independent offers that pay what they show, which need only the t
@@ -49,7 +49,7 @@ def judge(earned: Mapping[str, Floats], worst_gain: float | None) -> Verdict:
             or chance_of_no_gain(np.append(gains, min(worst_gain, gains.min()))) < luck
         ):
             wins.add((one, other))
-    return Verdict(frozenset(wins))
+    return Ranking(frozenset(wins))
 
 
 def chance_of_no_gain(gains: Floats) -> float:
