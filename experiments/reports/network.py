@@ -10,7 +10,7 @@ import numpy as np
 from planners import NetworkPlan
 from smdp_gym import InputError, ResourceNetwork
 from smdp_gym.model.labels import Label
-from smdp_gym.support import label_text, listing, printable, track
+from smdp_gym.support import label_text, listing, plural, printable, track
 from smdp_gym.support.columns import Block, Coded, write_columns
 from smdp_gym.support.output import require_sheet
 
@@ -25,7 +25,7 @@ _DECISIONS = {True: "accept", False: "reject", None: "depends on the amount"}
 def report_network(name: str, solved: SolvedNetwork, files: dict[str, Path], as_json: bool) -> None:
     """Write `files`, whose keys are the names of their flags, and print the value and the bound."""
     plan, network = solved.plan, solved.plan.network
-    counts = _count(len(network.capacities), "resource"), _count(len(network.requests), "request")
+    counts = plural(len(network.capacities), "resource"), plural(len(network.requests), "request")
     heading = f"{name}: {', '.join(counts)}, horizon {network.horizon}"
     if "save" in files:
         network.save(files["save"])
@@ -173,10 +173,6 @@ def _details(verdict: Verdict) -> dict[str, object]:
 def _joined(units: Mapping[Label, int]) -> int | str:
     counts = list(units.values())
     return counts[0] if len(counts) == 1 else " + ".join(map(str, counts))
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _places(value: float, digits: int) -> int:

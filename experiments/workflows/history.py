@@ -95,10 +95,6 @@ class HistoryStudy:
         """Whether the rule beat taking everything."""
         return self.verdict.beat("rule")
 
-    @property
-    def fixed_will_do(self) -> bool:
-        return self.verdict.recommended == "fixed_cutoff" and math.isfinite(self.rule.rate)
-
     def interval(self, first: str, second: str) -> tuple[float, float]:
         """The 95% interval of the paired difference between two of the backtest's results."""
         assert self.backtest is not None
