@@ -241,8 +241,10 @@ def test_bad_columns(keywords, message):
         planners.backtest(**{"rewards": [1, 2, 3, 4], "horizon": 2, **keywords})
 
 
+@pytest.mark.parametrize("searched", [1000, 50_000])
 @pytest.mark.parametrize("length", [2, 7, 24, 48])
-def test_a_cycle_is_named_and_a_wander_is_none(length):
+def test_a_cycle_is_named_and_a_wander_is_none(length, searched, monkeypatch):
+    switch(monkeypatch, _CYCLE_ROWS=searched)
     noise = np.random.default_rng(length).normal(size=1500)
     wave = 2 * np.cos(2 * np.pi * np.arange(1500) / length)
     assert (
