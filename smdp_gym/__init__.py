@@ -21,7 +21,7 @@ from .problems.offers import offers
 from .problems.routing import routing
 from .support.errors import InputError, Notice, OutOfMemoryError, SolverError
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "Distribution",
     "InputError",
