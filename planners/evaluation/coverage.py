@@ -5,7 +5,6 @@ A sample cannot show what it missed, so these checks look at the model.
 
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -106,8 +105,8 @@ class RareOutcomes:
 
     def matters(self, epoch: int) -> Bools:
         """(n_states,) whether an action of the state has outcomes that differ in worth."""
-        transitions = stage_at(self._model, epoch).expanded().transitions
-        differs = self._deviations(epoch) > 0
+        stage = stage_at(self._model, epoch)
+        transitions, differs = stage.transitions, (self._leads(epoch) != 0) | (stage.counts > 1)
         return np.bincount(transitions.outcome_state, differs, transitions.n_states) > 0
 
     def _is_deterministic(self) -> bool:
@@ -126,36 +125,33 @@ class RareOutcomes:
         if stage_at(model, 0) is not stage_at(model, model.horizon or 0):
             visits = np.minimum(visits, count)  # Each epoch has outcomes of its own.
 
-        def extremes(probability: Floats, deviation: Floats, variance: Any, draws: Any) -> Floats:
-            # By Chebyshev's inequality, the draws are expected to hold only a few of these.
-            is_extreme = _FEW_DRAWS * deviation**2 > np.maximum(draws, _LEAST_SAMPLE) * variance
-            return np.where(is_extreme, probability * deviation * draws / count, 0.0)
+        def reach(variance: Any, draws: Any) -> Any:
+            # By Chebyshev's inequality, the draws are expected to hold only a few beyond this.
+            return np.sqrt(np.maximum(draws, _LEAST_SAMPLE) * variance / _FEW_DRAWS)
 
-        deviation = np.abs(self._values[0] - model.start @ self._values[0])
-        effect = extremes(model.start, deviation, model.start @ deviation**2, count).sum()
-        with suppress(InputError):  # The distributions are too large to list.
-            for epoch in decision_epochs(model):
-                transitions = stage_at(model, epoch).expanded().transitions
-                probability, draws = transitions.probability, visits[transitions.outcome_state]
-                if (probability * draws < _FEW_DRAWS).any():
-                    deviation = self._deviations(epoch)
-                    variance = transitions.sum_by_pair(probability * deviation**2)
-                    parts = extremes(
-                        probability, deviation, variance[transitions.outcome_pair], draws
-                    )
-                    effect = max(
-                        effect, model.discount**epoch * transitions.sum_by_pair(parts).max()
-                    )
+        lead = np.abs(self._values[0] - model.start @ self._values[0])
+        effect = model.start @ (lead * (lead > reach(model.start @ lead**2, count)))
+        for epoch in decision_epochs(model):
+            stage = stage_at(model, epoch)
+            transitions, rewards = stage.transitions, stage.rewards
+            probability, draws = transitions.probability, visits[transitions.outcome_state]
+            if stage.n_expanded > len(draws) or (probability * draws < _FEW_DRAWS).any():
+                lead = self._leads(epoch)
+                variance = transitions.sum_by_pair(probability * (lead**2 + rewards.variances()))
+                extreme = rewards.beyond(lead, reach(variance[transitions.outcome_pair], draws))
+                parts = transitions.sum_by_pair(probability * extreme * draws / count)
+                effect = max(effect, model.discount**epoch * parts.max())
         return float(effect)
 
-    def _deviations(self, epoch: int) -> Floats:
-        """(n_outcomes,) how far each outcome's worth is from the mean of its action's."""
-        stage, later = stage_at(self._model, epoch).expanded(), values_after(self._values, epoch)
+    def _leads(self, epoch: int) -> Floats:
+        """(n_outcomes,) each outcome's mean worth, less the mean of its action's."""
+        stage, later = stage_at(self._model, epoch), values_after(self._values, epoch)
         transitions = stage.transitions
-        worth = stage.outcome_rewards() + self._model.discount * later[transitions.next_state]
+        worth = stage.rewards.measured(transitions, lambda support: support.mean)
+        worth = worth + self._model.discount * later[transitions.next_state]
         worth -= worth[transitions.first_outcome[transitions.outcome_pair]]  # Equals give 0.
         mean = transitions.sum_by_pair(transitions.probability * worth)
-        return np.abs(worth - mean[transitions.outcome_pair])
+        return worth - mean[transitions.outcome_pair]
 
     @cached_property
     def _values(self) -> Floats:

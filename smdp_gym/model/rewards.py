@@ -50,6 +50,10 @@ class Support(FrozenArrays):
         return float(np.sum(self.probabilities * self.values))
 
     @cached_property
+    def variance(self) -> float:
+        return float(self.probabilities @ (self.values - self.mean) ** 2)
+
+    @cached_property
     def negated(self) -> "Support":
         return Support(0.0 - self.values[::-1], self.probabilities[::-1].copy())
 
@@ -118,6 +122,17 @@ class Rewards(FrozenArrays):
     def measured(self, transitions: Transitions, measure: Measure) -> Floats:
         """(n_outcomes,) each reward, with `measure` of a support in place of a draw from it."""
         return self.fixed(transitions)
+
+    def variances(self) -> Floats | float:
+        """(n_outcomes,) of each outcome's reward."""
+        return 0.0
+
+    def beyond(self, lead: Floats, reach: Floats) -> Floats:
+        """(n_outcomes,) the mean of |x| where that exceeds `reach`, and of 0 elsewhere.
+
+        x is `lead` plus the distance of the outcome's reward from its own mean.
+        """
+        return np.where(np.abs(lead) > reach, np.abs(lead), 0.0)
 
     def pair_range(self, transitions: Transitions) -> tuple[Floats, Floats]:
         """(n_pairs,) the least and the most that each pair can pay."""
@@ -195,6 +210,24 @@ class SharedRewards(Rewards):
     @override
     def measured(self, transitions: Transitions, measure: Measure) -> Floats:
         return self.distributions.scale * self.distributions.each(measure) + self.amount
+
+    @override
+    def variances(self) -> Floats:
+        return self.distributions.scale**2 * self.distributions.each(lambda each: each.variance)
+
+    @override
+    def beyond(self, lead: Floats, reach: Floats) -> Floats:
+        shared, means = self.distributions, super().beyond(lead, reach)
+        for index, rows in grouped(shared.support):
+            if index >= 0:
+                support, scale = shared.supports[index], shared.scale[rows]
+                _, below, above, partial = support.tails
+                shift = lead[rows] - scale * support.mean  # x is this plus the scaled draw.
+                low = np.searchsorted(support.values, (-reach[rows] - shift) / scale)
+                high = np.searchsorted(support.values, (reach[rows] - shift) / scale, "right")
+                under = shift * below[low] + scale * (partial[0] - partial[low])
+                means[rows] = shift * above[high] + scale * partial[high] - under
+        return means
 
     @override
     def neighbours(
