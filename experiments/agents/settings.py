@@ -72,9 +72,17 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "target_update_interval": 512,
         "n_steps": 3,
     },
+    "afterstate": {
+        "observation": "features",
+        "num_envs": 64,
+        "tosses": 3.0,
+        "tries": 4,
+        "growth": 0.25,
+    },
 }
 
 # What runs if no agent is named. Embeddings, one-hot input and a listed model cannot take the hard
 # suite's 40,000 prices.
-DEFAULT_AGENTS = "ppo", "ppo-onehot", "a2c", "dqn", "q-learning", "model-based"
-HARD_AGENTS = "ppo-features", "dqn-features", "q-learning", "optimistic"
+DEFAULT_AGENTS = "ppo", "ppo-onehot", "a2c", "dqn", "q-learning", "model-based", "afterstate"
+HARD_AGENTS = "ppo-features", "dqn-features", "q-learning", "optimistic", "afterstate"
+NEED_A_HORIZON = "model-based", "afterstate"

@@ -13,11 +13,14 @@ from gymnasium.vector import VectorEnv
 from numpy.typing import ArrayLike
 
 from planners.wrappers.layers import AnyEnv, Env, Envs, Info, Space
-from smdp_gym import InputError, Model
+from smdp_gym import InputError, ResourceNetwork
+from smdp_gym.envs.base_encoding import Encoder
 from smdp_gym.envs.encodings import encoding_for
+from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.envs.versions import AutoresetMode
 from smdp_gym.support import quote
 
+from ..agents.afterstate.agent import Afterstate
 from ..agents.model_based import ModelBased
 from ..agents.optimistic import Optimistic
 from ..agents.q_learning import QLearning
@@ -26,6 +29,7 @@ from ..extras import require_extra
 from ..local_imports import ModuleSource
 from ..user_code import UserModule
 from .meter import Meter
+from .tasks import TaskProblem
 
 
 @dataclass(frozen=True)
@@ -65,21 +69,30 @@ class ArenaVectorEnv(VectorEnv[Any, Any, Any]):
     """What `make_vec` gives."""
 
 
-def real_environment(model: Model, copies: int | None, seed: int, observation: str) -> AnyEnv:
+def encoder_for(problem: TaskProblem, observation: str) -> Encoder:
+    """How an agent that asks for `observation` sees the problem. A network has features only."""
+    if isinstance(problem, ResourceNetwork):
+        return NetworkFeatures(problem)
+    return encoding_for(problem, observation)
+
+
+def real_environment(model: TaskProblem, copies: int | None, seed: int, observation: str) -> AnyEnv:
     """What lies behind an arena's single environment, or its vector one of `copies`."""
     env: AnyEnv
-    keywords: Info = {"model": model, "observation": observation}
+    keywords: Info = {"id": "SMDP-v0", "model": model, "observation": observation}
+    if isinstance(model, ResourceNetwork):
+        keywords = {"id": "SMDPNetwork-v0", "network": model}
     if copies is None:
-        env = gym.make("SMDP-v0", **keywords).unwrapped
+        env = gym.make(**keywords).unwrapped
     else:
-        env = gym.make_vec("SMDP-v0", copies, **keywords)
+        env = gym.make_vec(num_envs=copies, **keywords)
         # An arena restarts in the same step even under Gymnasium 1.0, which lacks that mode.
         env.autoreset_mode = env.metadata["autoreset_mode"] = AutoresetMode.SAME_STEP
     env.reset(seed=seed)
     return env
 
 
-def open_arena(model: Model, seed: int, meter: Meter, observation: str = "indices") -> Arena:
+def open_arena(model: TaskProblem, seed: int, meter: Meter, observation: str = "indices") -> Arena:
     """An arena whose environments report to `meter`."""
     seeds = np.random.default_rng(seed)
 
@@ -127,19 +140,21 @@ def open_arena(model: Model, seed: int, meter: Meter, observation: str = "indice
         seal(inner, outer, inner.num_envs)
         return outer
 
-    space = encoding_for(model, observation).space
+    space = encoder_for(model, observation).space
     return Arena(space, gym.spaces.Discrete(2), make_env, make_vec)
 
 
-_TABULAR = {"q-learning": QLearning, "model-based": ModelBased, "optimistic": Optimistic}
+TABULAR = {"q-learning": QLearning, "model-based": ModelBased, "optimistic": Optimistic}
+_WITHOUT_TORCH = {**TABULAR, "afterstate": Afterstate}
 
 
 def make_baseline(name: str, arena: Arena, seed: int) -> object:
     """The baseline `name`, under the same protocol as anyone's agent."""
     keywords = dict(SETTINGS[name])
     env = arena.make_vec(keywords.pop("num_envs"))
-    if name in _TABULAR:
-        return _TABULAR[name](env, seed, **keywords)  # type: ignore[call-arg]
+    if name in _WITHOUT_TORCH:
+        keywords.pop("observation", None)
+        return _WITHOUT_TORCH[name](env, seed, **keywords)  # type: ignore[call-arg]
     from ..agents.deep import build_agent
 
     return build_agent(name, env, seed)
@@ -171,10 +186,10 @@ def find_agent(
     given_name, _, target = argument.rpartition("=")
     name = (name or given_name or target).encode(errors="replace").decode()
     if target in SETTINGS:
-        if target not in _TABULAR:
+        if target not in _WITHOUT_TORCH:
             require_extra("rl")
-        settings = {"baseline": target, **({} if target in _TABULAR else seen), **SETTINGS[target]}
-        if "observation" in settings:
+        settings = {"baseline": target, **({} if target in TABULAR else seen), **SETTINGS[target]}
+        if "observation" in settings and "embeddings" in settings:
             settings["embeddings"] = False
         return AgentSpec(name, settings, partial(partial, make_baseline, target))
     module_name, _, function = target.rpartition(":")

@@ -3,22 +3,25 @@
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import closing, redirect_stdout
+from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from planners.backups.threads import usable_cores
 from planners.wrappers.foreign import not_applied
-from smdp_gym import InputError
+from smdp_gym import InputError, ResourceNetwork
 from smdp_gym.envs.encodings import check_encoding
 from smdp_gym.support import Progress, label_text, listing, notify, printable, quote
 
-from ..agents.settings import DEFAULT_AGENTS, HARD_AGENTS
+from ..agents.settings import DEFAULT_AGENTS, HARD_AGENTS, NEED_A_HORIZON
 from ..canvas import grid_shape
 from ..extras import require_extra
-from ..scoring import ReferenceValues, constant_value
-from .agents import find_agent
+from ..scoring import constant_value
+from .agents import TABULAR, AgentSpec, find_agent
 from .hardness import hardness
-from .judging import has_losses
+from .judging import has_losses, references_of
+from .networks import constant_network_value, reference_plan
 from .own_tasks import Request, find_tasks
 from .results import (
     MOST_NAMES,
@@ -32,7 +35,7 @@ from .results import (
 )
 from .run import Job, library_versions
 from .standings import reading_note
-from .tasks import HARD, Task
+from .tasks import HARD, Task, TaskProblem
 from .workers import run_locally, run_on_cluster
 
 # In 300ths of the budget. They crowd at the start, where learning is fastest.
@@ -59,18 +62,20 @@ def run_benchmark(
     check_encoding(observation)
     with redirect_stdout(sys.stderr):  # Users' modules may print on import.
         chosen = find_tasks(tasks, horizon, observation)
-        agents = [(None, each) for each in _default_agents(chosen)] if agents is None else agents
+        problems = {name: task.models()[1] for name, task in chosen.items()}
+        agents = [(None, each) for each in _default_agents(problems)] if agents is None else agents
         specs = [find_agent(agent, observation, name) for name, agent in _distinct(agents)]
     if not 0 < len(chosen) <= MOST_NAMES or not 0 < len(specs) <= MOST_NAMES:
         raise InputError(f"a benchmark needs from 1 to {MOST_NAMES} tasks, and as many agents")
     fixed = [spec.name for spec in specs if spec.observation != observation]
     if fixed and observation != "indices":
         notify(f"{listing(fixed)} cannot take {observation!r} observations, and will use their own")
+    _check_networks(problems, specs)
     names = [spec.name for spec in specs]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two agents are named {quote(twice[0])}")
     settings = Settings(
-        tasks={name: _describe(task, steps) for name, task in chosen.items()},
+        tasks={name: _describe(task, problems[name], steps) for name, task in chosen.items()},
         agents={spec.name: spec.settings for spec in specs},
         seeds=seeds,
         libraries=library_versions(),
@@ -117,26 +122,50 @@ def _distinct(agents: Iterable[Request]) -> list[Request]:
     return [(name, each) for (name, _), each in keyed.items()]
 
 
-def _default_agents(tasks: dict[str, Task]) -> list[str]:
-    if any(name in HARD for name in tasks):
-        return list(HARD_AGENTS)
-    is_endless = any(task.sha256 and task.build().horizon is None for task in tasks.values())
-    return [name for name in DEFAULT_AGENTS if not (is_endless and name == "model-based")]
+def _default_agents(problems: dict[str, TaskProblem]) -> list[str]:
+    """The baselines that can take all of these."""
+    has_network = any(isinstance(each, ResourceNetwork) for each in problems.values())
+    is_endless = any(each.horizon is None for each in problems.values())
+    unfit = [*(TABULAR if has_network else ()), *(NEED_A_HORIZON if is_endless else ())]
+    agents = HARD_AGENTS if has_network or problems.keys() & HARD.keys() else DEFAULT_AGENTS
+    return [name for name in agents if name not in unfit]
 
 
-def _describe(task: Task, steps: int | None) -> TaskRecord:
-    model = task.models()[1]
+def _check_networks(problems: dict[str, TaskProblem], specs: list[AgentSpec]) -> None:
+    """A network has only the observation "features"."""
+    networks = [name for name, each in problems.items() if isinstance(each, ResourceNetwork)]
+    for spec in specs if networks else ():
+        if spec.settings.get("baseline") in TABULAR:
+            raise InputError(
+                f"{quote(spec.name)} keeps a table of states, and those of the network "
+                f"{quote(networks[0])} cannot be listed: leave out one or the other"
+            )
+        if spec.observation != "features" and len(networks) < len(problems):
+            notify(
+                f"{quote(spec.name)} sees {spec.observation!r} on listed tasks, but 'features' on "
+                f"{listing(networks, 3)}, as a network has no other observation"
+            )
+
+
+def _describe(task: Task, problem: TaskProblem, steps: int | None) -> TaskRecord:
+    fields: dict[str, Any] = {"states": None, "grid": None}
+    if isinstance(problem, ResourceNetwork):
+        constant = partial(constant_network_value, problem)
+        fields.update(bound=reference_plan(problem).bound)
+    else:
+        constant = partial(constant_value, problem)
+        fields.update(hardness=hardness(problem))
+        if has_losses(problem):
+            fields.update(states=list(map(label_text, problem.states)), grid=grid_shape(problem))
     return TaskRecord(
         probes=task.probes,
         checkpoints=sorted({(steps or task.steps) * share // 300 for share in _CHECKPOINTS} - {0}),
-        horizon=model.horizon,
-        states=[label_text(state) for state in model.states] if has_losses(model) else None,
-        grid=grid_shape(model) if has_losses(model) else None,
-        accept_all=constant_value(model, 1.0),
-        reject_all=constant_value(model, 0.0),
-        hardness=hardness(model),
+        horizon=problem.horizon,
+        accept_all=constant(1.0),
+        reject_all=constant(0.0),
         sha256=task.sha256,
-        **vars(ReferenceValues.of(model)),
+        **vars(references_of(problem)),
+        **fields,
     )
 
 

@@ -14,12 +14,14 @@ from planners.evaluation.sampling import simulate_in_batches, simulate_through
 from planners.wrappers.chain import Effect, Link, WrapperChain
 from planners.wrappers.foreign import WHAT_WORKS, enclosed, foreign_layers, is_environment
 from planners.wrappers.layers import AnyEnv, slots_within, swapped
-from smdp_gym import InputError, Model
+from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.model.data import total_outcomes
 from smdp_gym.support import listing
 
 from ..scoring import ReferenceValues
 from .agents import ArenaEnv, ArenaVectorEnv, real_environment
+from .networks import network_references, network_value, reference_plan
+from .tasks import TaskProblem
 
 EPISODES, FINAL_EPISODES = 200, 1000
 MOST_EXACT = 2_000_000  # outcomes over all epochs
@@ -44,6 +46,13 @@ class Scoring(NamedTuple):
     best: Reading
     is_chosen: bool = False  # whether the value depends on our choice of reading
     unapplied: tuple[str, ...] = ()  # the names of foreign layers
+
+
+def references_of(problem: TaskProblem) -> ReferenceValues:
+    """The values that scores and shares are measured between."""
+    if isinstance(problem, ResourceNetwork):
+        return network_references(problem)
+    return ReferenceValues.of(problem)
 
 
 def judge(
@@ -122,7 +131,8 @@ def _compare(
     first, actors = next(iter(chains)), (gym.ActionWrapper, gym.vector.VectorActionWrapper)
     changes_actions = any(isinstance(link.wrapper, actors) for link in chains[first].links)
     if len(chains) == len(values) == 2 and not changes_actions:
-        score, bare, wrapped = ReferenceValues.of(chains[()].model).score, values[()], values[first]
+        score = references_of(chains[()].encoder.problem).score
+        bare, wrapped = values[()], values[first]
         noise = 3 * ((bare.stderr or 0) + (wrapped.stderr or 0))
         best = () if score(bare.value - noise) > score(wrapped.value) + _TIE else first
     differ = len({each.value for each in values.values()}) > 1
@@ -132,11 +142,15 @@ def _compare(
 def _value(agent: Any, seed: int, is_final: bool, problem: Any) -> AgentValue:
     """The value through the chain `problem`: exact if it can be, and else sampled."""
     episodes = FINAL_EPISODES if is_final else EPISODES
+    task = problem.encoder.problem
+    plan = reference_plan(task) if isinstance(task, ResourceNetwork) else None
     if problem.changing:
-        if played := simulate_through(problem, agent, episodes, seed):
+        if played := simulate_through(problem, agent, episodes, seed, plan):
             return AgentValue(played.mean, played.stderr)
-        problem = WrapperChain(problem.encoding)
+        problem = WrapperChain(problem.encoder)
     options: dict[str, Any] = {"threads": 1, "wrapped": bool(problem.links) or None}
+    if plan is not None:
+        return AgentValue(*network_value(problem, agent, episodes, seed, **options))
     try:
         if is_too_large(problem.model):
             estimate = simulate_in_batches(problem, agent, episodes, seed, options["wrapped"])
@@ -163,9 +177,9 @@ def has_losses(model: Model) -> bool:
 @contextmanager
 def _unsealed(task: WrapperChain, env: AnyEnv) -> Iterator[WrapperChain]:
     """The agent's wrappers around real environments, which stand in for the arena's meanwhile."""
-    name = task.encoding.name
+    name, problem = task.encoder.name, task.encoder.problem
     real = [
-        (place, key, real_environment(task.model, getattr(own, "num_envs", None), 0, name))
+        (place, key, real_environment(problem, getattr(own, "num_envs", None), 0, name))
         for place, key in slots_within(env)
         if isinstance(own := place[key], ArenaEnv | ArenaVectorEnv)
     ]

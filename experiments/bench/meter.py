@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from planners.evaluation.advantages import Advantages
-from smdp_gym import InputError, Model
+from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.support import Array, Ints
 
 FREE_RESETS = 4096  # and one more for each step taken
@@ -26,13 +26,16 @@ class Meter:
     """The arena's environments report here.
 
     Args:
-        model: The task.
+        model: The task. A network has no exact gaps, and so no online regret.
         spend: Is called with a number of steps, before they are taken.
         alarm: A file that is made if an environment is used in another process.
     """
 
-    def __init__(self, model: Model, spend: Callable[[int], None], alarm: Path) -> None:
-        self._advantages, self._spend, self._alarm = Advantages(model, threads=1), spend, alarm
+    def __init__(
+        self, model: Model | ResourceNetwork, spend: Callable[[int], None], alarm: Path
+    ) -> None:
+        self._advantages = Advantages(model, threads=1) if isinstance(model, Model) else None
+        self._spend, self._alarm = spend, alarm
         self._process: int | None = os.getpid()
         self._free_resets, self._regret = FREE_RESETS, 0.0
         self._shown: list[Ints] = []
@@ -73,15 +76,16 @@ class Meter:
         self._judge()
         mean = self._earned / self._recent if self._recent else None
         self._episodes, self._recent, self._earned = self._episodes + self._recent, 0, 0.0
-        return {"online_regret": self._regret, "episodes": self._episodes, "training_return": mean}
+        regret = None if self._advantages is None else self._regret
+        return {"online_regret": regret, "episodes": self._episodes, "training_return": mean}
 
     def _judge(self) -> None:
-        if self._shown:
+        if self._shown and self._advantages is not None:
             accepted = np.concatenate(self._actions) == 1
             self._regret += float(
                 self._advantages.gaps(np.concatenate(self._shown), accepted).sum()
             )
-            self._shown, self._actions = [], []
+        self._shown, self._actions = [], []
 
     def _is_here(self) -> bool:
         if self._process != os.getpid():

@@ -11,13 +11,14 @@ import gymnasium as gym
 import numpy as np
 
 from planners.wrappers.chain import WrapperChain
-from smdp_gym import InputError, Model
+from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.model.data import stages_of
+from smdp_gym.model.network import demand_of, network_of
 from smdp_gym.model.rewards import Rewards
 from smdp_gym.support import label_text, listing, notify, quote
 
-from ..problem_names import UnknownProblem, model_behind, named_problem
-from .tasks import GROUPS, HARD, NAMED, TASKS, Task
+from ..problem_names import UnknownProblem, model_behind, model_or_network
+from .tasks import GROUPS, NAMED, NETWORK_EPISODES, Task, TaskProblem
 
 Request = tuple[str | None, object]  # a name, if the user gave one, and a task or an agent
 
@@ -56,8 +57,14 @@ def _with_name(problem: object, place: int) -> tuple[str, object]:
     return name, problem
 
 
-def _model(problem: object, horizon: int | None, observation: str) -> Model:
+def _model(problem: object, horizon: int | None, observation: str) -> TaskProblem:
     settings = {} if horizon is None else {"horizon": horizon}
+    if isinstance(problem, ResourceNetwork) or hasattr(getattr(problem, "unwrapped", 0), "network"):
+        if settings:
+            raise InputError(
+                "horizon= cannot change a finished network: build it with that horizon"
+            )
+        return network_of(problem)
     if isinstance(problem, Model):
         return problem if horizon is None else problem.replace(horizon=horizon)
     if isinstance(problem, gym.Env | gym.vector.VectorEnv):
@@ -72,17 +79,16 @@ def _model(problem: object, horizon: int | None, observation: str) -> Model:
         return model
     if not isinstance(problem, str | os.PathLike):
         raise InputError(
-            f"a task is a name, a path, a Model or an environment, not {quote(problem)}"
+            f"a task is a name, a path, a Model, a network or an environment, not {quote(problem)}"
         )
     if problem in GROUPS or problem in NAMED:
         raise InputError(f"{quote(problem)} keeps its own name: give it without another")
     try:
-        return named_problem(os.fspath(problem), settings)
+        return model_or_network(os.fspath(problem), settings)
     except UnknownProblem:
         raise InputError(
-            f"unknown task {quote(os.fspath(problem))}; choose quick, all, {', '.join(TASKS)}, "
-            f"hard, {', '.join(HARD)}, or give your own as a file, an environment id or "
-            "my_module:make_model"
+            f"unknown task {quote(os.fspath(problem))}; choose {', '.join([*GROUPS, *NAMED])}, "
+            "or give your own as a file, an environment id or my_module:make_model"
         ) from None
     except InputError as error:
         if not (lacking := [each for each in _READING if each in str(error)]):
@@ -93,18 +99,21 @@ def _model(problem: object, horizon: int | None, observation: str) -> Model:
         ) from None
 
 
-def _own_task(name: str, model: Model) -> Task:
-    if model.horizon is None and model.discount == 1:
+def _own_task(name: str, model: TaskProblem) -> Task:
+    steps = OWN_STEPS
+    if isinstance(model, ResourceNetwork):
+        steps = NETWORK_EPISODES * model.horizon
+    elif model.horizon is None and model.discount == 1:
         raise InputError(
             f"task {quote(name)} has no horizon and no discount, so an untrained agent may never "
             "end an episode: give it one or the other"
         )
     # Pickled once, so that every run gets this model, whatever happens to its file meanwhile.
     build = partial(cloudpickle.loads, cloudpickle.dumps(model))
-    return Task("a problem of your own", build, OWN_STEPS, sha256=_fingerprint(model))
+    return Task("a problem of your own", build, steps, sha256=_fingerprint(model))
 
 
-def _fingerprint(model: Model) -> str:
+def _fingerprint(model: TaskProblem) -> str:
     """The same for the same problem, in any process."""
     digest, numbers = hashlib.sha256(), dict[int, int]()
 
@@ -123,6 +132,9 @@ def _fingerprint(model: Model) -> str:
         else:  # What epochs share is read once.
             digest.update(f"{numbers[id(part)] if is_dataclass(part) else part!a},".encode())
 
-    add((model.horizon, model.discount, model.start, model.terminal_rewards, stages_of(model)))
-    add(ascii([list(map(label_text, labels)) for labels in (model.states, model.actions)]))
+    if isinstance(model, ResourceNetwork):
+        add(demand_of(model))
+    else:
+        add((model.horizon, model.discount, model.start, model.terminal_rewards, stages_of(model)))
+        add(ascii([list(map(label_text, labels)) for labels in (model.states, model.actions)]))
     return digest.hexdigest()

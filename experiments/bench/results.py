@@ -17,7 +17,7 @@ from smdp_gym.files.source import naming, read_bytes
 from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
 
 # Each version only adds keys, which have their defaults in what an earlier one wrote.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MOST_NAMES, MOST_SEEDS = 100, 1000
 
 
@@ -51,6 +51,8 @@ class TaskRecord(Record):
     reject_all: Amount | None = None
     hardness: Hardness | None = None
     sha256: str | None = None  # of the model, for a task of the user's own
+    # On a network, where `standard` is first come, first served and `optimal` is the plan's value.
+    bound: Amount | None = None
 
     @model_validator(mode="after")
     def _grid_fits(self) -> Self:
@@ -202,7 +204,9 @@ def _differences(old: Settings, new: Settings, finished: list[Run]) -> Iterator[
         "tasks": set(new.tasks) - set(old.tasks),
     }
     for part in ("tasks", "agents", "libraries"):
-        before, after = getattr(old, part), getattr(new, part)
+        # A task's description may be reworded.
+        wording = {"tasks": {"__all__": {"probes"}}}
+        before, after = (each.model_dump(exclude=wording)[part] for each in (old, new))
         for name in {**before, **after}:
             if before.get(name) != after.get(name) and name not in unproven.get(part, ()):
                 how = "has changed" if name in before and name in after else "is in only one"

@@ -17,16 +17,14 @@ import numpy as np
 import planners
 from planners.wrappers.chain import WrapperChain
 from planners.wrappers.layers import SteppedObjects
-from smdp_gym import InputError, Model
-from smdp_gym.envs.encodings import encoding_for
+from smdp_gym import InputError
 from smdp_gym.support import Progress, label_text, quote
 
-from ..scoring import ReferenceValues
-from .agents import AgentSpec, open_arena
-from .judging import Scoring, judge
+from .agents import AgentSpec, encoder_for, open_arena
+from .judging import Scoring, judge, references_of
 from .meter import ELSEWHERE, Meter
 from .results import Checkpoint, Losses, MistakeRecord, Run
-from .tasks import NAMED, Task
+from .tasks import NAMED, Task, TaskProblem
 
 _LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 
@@ -53,9 +51,11 @@ class _BudgetSpent(BaseException):
 class _StepCounter:
     """Counts steps, and scores the agent just before a step would pass a checkpoint."""
 
-    def __init__(self, trained_on: Model, scored_on: Model, job: Job, alarm: Path) -> None:
-        self._task = WrapperChain(encoding_for(scored_on, job.agent.observation))
-        self._references, self._seed = ReferenceValues.of(scored_on), job.seed
+    def __init__(
+        self, trained_on: TaskProblem, scored_on: TaskProblem, job: Job, alarm: Path
+    ) -> None:
+        self._task = WrapperChain(encoder_for(scored_on, job.agent.observation))
+        self._references, self._seed = references_of(scored_on), job.seed
         self._due, self._taken = list(job.checkpoints), 0
         self.meter = Meter(trained_on, self.spend, alarm)
         self._agent: object = None

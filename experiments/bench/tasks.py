@@ -6,9 +6,14 @@ from functools import partial
 
 import gymnasium as gym
 
-from smdp_gym import Model, admissions, from_gymnasium, grid, investment, routing
+import smdp_gym
+from smdp_gym import Model, ResourceNetwork, admissions, from_gymnasium, grid, investment, routing
+from smdp_gym.support import plural
 
-from .hard import chain, markets, prices, rare_offer
+from .hard import chain, many_markets, markets, prices, rare_offer, seasons
+
+TaskProblem = Model | ResourceNetwork
+NETWORK_EPISODES = 2000  # The budget on a network.
 
 
 @dataclass(frozen=True)
@@ -16,13 +21,13 @@ class Task:
     """A problem and a budget of steps, where a step is one phase."""
 
     probes: str
-    build: Callable[[], Model]
+    build: Callable[[], TaskProblem]
     steps: int
     quick: bool = False
     unseen: Callable[[], Model] | None = None  # to score on, if not the one to train on
     sha256: str | None = None  # of the model, for a task of the user's own
 
-    def models(self) -> tuple[Model, Model]:
+    def models(self) -> tuple[TaskProblem, TaskProblem]:
         """The one to train on, and the one to score on."""
         model = self.build()
         return model, self.unseen() if self.unseen else model
@@ -70,27 +75,59 @@ TASKS = {
 
 
 def _hard_tasks() -> Iterator[tuple[str, Task]]:
-    """Three sizes of each family, all with the same budget."""
+    """Three sizes of each family, all with the same budget. An id is FAMILY-SIZE-VERSION."""
     task = partial(Task, steps=200_000)
     for links in (5, 15, 40):
         probes = f"deep exploration: a chain of {links} links"
         yield f"chain-{links}-v0", task(probes, partial(chain, links))
     for count, units in ((10, 2), (1000, 20), (40_000, 500)):
-        probes = f"too many offers to count: {units} units, {count:,} prices"
+        probes = f"sharing what is learned among states: {units} units, {count:,} prices"
         yield f"prices-{count}-v0", task(probes, partial(prices, count, units))
     for size in (1, 16, 128):
-        probes = f"new instances: unseen markets, {size} feature{'s' * (size > 1)} each"
+        probes = f"few instances: 48 markets to train on, with {plural(size, 'feature')}"
         build = partial(markets, size)
         yield f"markets-{size}-v0", task(probes, build, unseen=partial(build, unseen=True))
     for rarity in (10, 100, 1000):
         probes = f"a rare, large offer: one in {rarity:,}"
         yield f"rare-{rarity}-v0", task(probes, partial(rare_offer, rarity))
+    for horizon, units in ((24, 4), (72, 8), (240, 24)):
+        probes = f"seasons and a scarce stock: {units} units, {horizon} offers"
+        yield f"seasons-{horizon}-v0", task(probes, partial(seasons, horizon, units))
+    for size in (4, 16, 64):
+        probes = f"new instances: 2,000 markets to train on, with {size} features"
+        build = partial(many_markets, size)
+        yield f"many-markets-{size}-v0", task(probes, build, unseen=partial(build, unseen=True))
 
 
-HARD = dict(_hard_tasks())
-NAMED = TASKS | HARD
+def _network_tasks() -> Iterator[tuple[str, Task]]:
+    """Three sizes of each family. Demand is close to supply, so what is left matters."""
+    airline = partial(smdp_gym.airline, load=1.15, fare_ratio=2.5)
+    hotel, cargo = partial(smdp_gym.hotel, load=1.15), partial(smdp_gym.cargo, load=1.2)
+    families: dict[str, tuple[str, Callable[..., ResourceNetwork], dict[int, int]]] = {
+        "airline": ("spoke", airline, {2: 30, 4: 60, 6: 90}),
+        "hotel": ("night", hotel, {4: 30, 7: 50, 14: 100}),
+        "cargo": ("leg", cargo, {1: 20, 2: 40, 4: 80}),
+    }
+    for family, (noun, make, horizons) in families.items():
+        for size, horizon in horizons.items():
+            probes = f"a network of resources: {plural(size, noun)}, {horizon} epochs"
+            task = Task(probes, partial(make, size, horizon), NETWORK_EPISODES * horizon)
+            yield f"{family}-{size}-v0", task
+
+
+HARD, NETWORKS = dict(_hard_tasks()), dict(_network_tasks())
+NAMED = TASKS | HARD | NETWORKS
 GROUPS = {
     "quick": [name for name, task in TASKS.items() if task.quick],
     "all": list(TASKS),
     "hard": list(HARD),
+    "network": list(NETWORKS),
 }
+
+
+def family_and_size(name: str) -> tuple[str, int] | None:
+    """Those of one of our tasks that come in several sizes."""
+    if name not in HARD and name not in NETWORKS:
+        return None
+    family, size, _ = name.rsplit("-", 2)
+    return family, int(size)

@@ -5,15 +5,19 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError
+from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.envs.observations import has_choice
 from smdp_gym.envs.vector import SequentialVectorEnv
 from smdp_gym.support import Floats, listing
 
+from ..networks.solve import NetworkPlan
+from ..networks.surplus import Surplus
 from ..policies.plan import PolicyLike
 from ..wrappers.chain import WrapperChain
 from .advantages import Advantages
 from .agents.adapter import PolicyAdapter
 from .agents.memory import require_memoryless
+from .agents.network_player import NetworkPlayer
 from .agents.playing import play_episodes
 from .coverage import RareOutcomes, count_visits
 from .monte_carlo import Estimate, summarise
@@ -47,11 +51,12 @@ def simulate_in_batches(
 
 
 def simulate_through(
-    wrappers: WrapperChain, policy: PolicyLike, episodes: int, seed: int
+    wrappers: WrapperChain, policy: PolicyLike, episodes: int, seed: int, plan: NetworkPlan | None
 ) -> Estimate | None:
     """Play through wrappers that may do anything, and count only what reaches the core.
 
-    None if they handed on every observation and action as it was.
+    None if they handed on every observation and action as it was. A network needs a `plan`, whose
+    prices take the luck out of the returns.
     """
     core, step = wrappers.core, wrappers.core.step
     log: list[tuple[Any, ...]] = []
@@ -64,14 +69,15 @@ def simulate_through(
 
     core.step = logged
     try:
-        with PolicyAdapter(wrappers, policy, wrapped=True) as adapter:
+        kind = PolicyAdapter if plan is None else NetworkPlayer
+        with kind(wrappers, policy, wrapped=True) as adapter:
             played = [each for steps in play_episodes(adapter, seed, 0, episodes) for each in steps]
     finally:
         del core.step
     indices, actions, rewards, ended = map(np.array, zip(*log, strict=True))
     if np.array_equal(actions, [each.accepted for each in played]) and all(
         np.array_equal(each.observation, own[None])
-        for each, own in zip(played, wrappers.encoding.encode(indices.copy()), strict=True)
+        for each, own in zip(played, wrappers.encoder.encode(indices.copy()), strict=True)
     ):
         return None
     if ended.sum() != episodes or not ended[-1]:
@@ -79,7 +85,11 @@ def simulate_through(
             f"{listing(wrappers.changing)} changes both when episodes end and what is seen or "
             "done, so the agent has no value on the task: end episodes by a TimeLimit of its own"
         )
-    advantages, episode = Advantages(wrappers.model, threads=1), np.cumsum(ended) - ended
+    episode = np.cumsum(ended) - ended
+    if plan is not None:
+        luck = Surplus(plan.policy.prices, NetworkFeatures(plan.network)).luck(indices)
+        return summarise(np.bincount(episode, rewards - luck).astype(np.float64), 0.95)
+    advantages = Advantages(wrappers.model, threads=1)
     amounts = advantages.gaps(indices, actions), rewards
     lost, returns = (np.bincount(episode, each).astype(np.float64) for each in amounts)
     count_visits(visited := np.zeros(wrappers.model.n_states), indices)

@@ -20,7 +20,7 @@ from .base_encoding import Encoding, Observation, Space
 from .dynamics import BLIND, OVER, UNSEEN, look_up
 from .observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE, Index
 
-_AMOUNT, _TIME_LEFT, _PHASE, _SHOWN, _VARIABLES = range(5)
+AMOUNT, TIME_LEFT, PHASE_SHARE, SHOWN, VARIABLES = range(5)
 # Decisions hinge on the amount, whose extremes are rare. With more room, networks learn it sooner.
 _AMOUNT_REACH = 1.5
 _FLOAT32_STEPS = 2**22  # So many even steps from -1 to 1 survive rounding to float32.
@@ -100,7 +100,7 @@ class Features(Encoding):
     @cached_property
     def _width(self) -> int:
         n_variables: int = 2 * self._variables.shape[1] + self._blind_variables.shape[1]
-        return _VARIABLES + n_variables + sum(self._digits)
+        return VARIABLES + n_variables + sum(self._digits)
 
     def _scaled(self, amounts: Floats) -> Array:
         low, high = self._amount_range
@@ -110,7 +110,7 @@ class Features(Encoding):
     @override
     def space(self) -> Space:
         high = np.ones(self._width, np.float32)
-        high[_AMOUNT] = _AMOUNT_REACH
+        high[AMOUNT] = _AMOUNT_REACH
         return spaces.Box(-high, high)
 
     def _clock(self, epoch: Index, phase: Index) -> tuple[float | Floats, float | Floats]:
@@ -118,15 +118,15 @@ class Features(Encoding):
 
     @override
     def observe(self, indices: Ints, outcomes: Ints) -> Array:
-        shown, end = outcomes >= 0, _VARIABLES + 2 * self._variables.shape[1]
+        shown, end = outcomes >= 0, VARIABLES + 2 * self._variables.shape[1]
         features = np.empty((len(indices), self._width), np.float32)
-        features[:, _AMOUNT] = np.where(shown, self._scaled(self.amounts(indices, outcomes)), 0)
-        features[:, _TIME_LEFT], features[:, _PHASE] = self._clock(
+        features[:, AMOUNT] = np.where(shown, self._scaled(self.amounts(indices, outcomes)), 0)
+        features[:, TIME_LEFT], features[:, PHASE_SHARE] = self._clock(
             indices[:, EPOCH], indices[:, PHASE]
         )
-        features[:, _SHOWN] = shown
+        features[:, SHOWN] = shown
         both = self._variables.take(indices[:, [STATE, NEXT_STATE]], axis=0)
-        features[:, _VARIABLES:end] = both.reshape(len(indices), end - _VARIABLES)
+        features[:, VARIABLES:end] = both.reshape(len(indices), end - VARIABLES)
         if n_blind := self._blind_variables.shape[1]:
             pair = self.blind_pairs(indices[:, EPOCH], indices[:, STATE], indices[:, PHASE])
             features[:, end : end + n_blind] = self._blind_variables[self._pair_action[pair]]
@@ -147,11 +147,11 @@ class Features(Encoding):
             _, next_state, reward = look_up(*self.views, epoch, state, phase, outcome)
             amount = _AMOUNT_REACH * scaled(reward, *self._amount_range)
         variables, features = self._variables, np.empty(self._width, np.float32)
-        middle, entries = _VARIABLES + variables.shape[1], features.data
-        entries[_AMOUNT], entries[_SHOWN] = amount, outcome >= 0  # type: ignore[call-overload]
-        entries[_TIME_LEFT], entries[_PHASE] = self._clock(epoch, phase)  # type: ignore[call-overload]
+        middle, entries = VARIABLES + variables.shape[1], features.data
+        entries[AMOUNT], entries[SHOWN] = amount, outcome >= 0  # type: ignore[call-overload]
+        entries[TIME_LEFT], entries[PHASE_SHARE] = self._clock(epoch, phase)  # type: ignore[call-overload]
         end = middle + variables.shape[1]
-        features[_VARIABLES:middle], features[middle:end] = variables[state], variables[next_state]
+        features[VARIABLES:middle], features[middle:end] = variables[state], variables[next_state]
         if self.pair_blind is not None:
             action = -1
             if outcome == BLIND:
@@ -167,20 +167,20 @@ class Features(Encoding):
         self.require_valid((np.abs(given) <= _AMOUNT_REACH).all(axis=1), given)
         batch, horizon = given.astype(np.float32) + 0, self.model.horizon or 0
         n_state, n_blind = self._variables.shape[1], self._blind_variables.shape[1]
-        cuts = np.cumsum([_VARIABLES, n_state, n_state, n_blind, self._digits[0]])
+        cuts = np.cumsum([VARIABLES, n_state, n_state, n_blind, self._digits[0]])
         _, here, there, _, rank_digits, epoch_digits = np.split(batch, cuts, axis=1)
         keys, order = self._sorted_states
         state, next_state = (
             order.take(np.searchsorted(keys, row_keys(each)), mode="clip") for each in (here, there)
         )
-        phase = np.rint(batch[:, _PHASE].clip(0) * self._last_phase).astype(np.int64)
-        time_gone = (1 - batch[:, _TIME_LEFT].clip(-1, 1).astype(float)) / 2
+        phase = np.rint(batch[:, PHASE_SHARE].clip(0) * self._last_phase).astype(np.int64)
+        time_gone = (1 - batch[:, TIME_LEFT].clip(-1, 1).astype(float)) / 2
         epoch = np.rint(time_gone * horizon).astype(np.int64)
         if epoch_digits.size:
             epoch = np.minimum(from_binary(epoch_digits), horizon)
 
         first, count, stride = self.move_outcomes(epoch, state, phase, next_state)
-        shown = (batch[:, _SHOWN] == 1) & (count > 0)
+        shown = (batch[:, SHOWN] == 1) & (count > 0)
         blind = self.blind_pairs(epoch, state, phase) >= 0
         first, phase = np.where(shown, first, UNSEEN), phase * (shown | blind)
         low, high = np.zeros_like(count), (count - 1) * shown
@@ -190,7 +190,7 @@ class Features(Encoding):
         while (searching := low < high).any():
             middle = (low + high) // 2
             amounts = self.amounts(indices, first + middle * stride)
-            below = searching & (self._scaled(amounts) < batch[:, _AMOUNT])
+            below = searching & (self._scaled(amounts) < batch[:, AMOUNT])
             low, high = np.where(below, middle + 1, low), np.where(below, high, middle)
         # That was the nearest guess. It is right if it gives the same features.
         outcomes = first + low * stride

@@ -18,9 +18,9 @@ from ..observations import Offer
 from .dynamics import LEFT, OUTCOME, WHEN, amount_of
 
 ACTION = "accept"  # of every offer, as in the network's listed model
-_AMOUNT, _TIME_LEFT, _SHOWN, _STOCK = range(4)
+AMOUNT, TIME_LEFT, SHOWN, STOCK = range(4)
 # The largest reward's entry. Amounts are scaled and not shifted, so each keeps seven digits.
-_AMOUNT_REACH = 3.0
+AMOUNT_REACH = 3.0
 _MOST_EPOCHS = 2**24  # Beyond this, float32 would not tell neighbours apart.
 
 
@@ -66,8 +66,8 @@ class NetworkFeatures(Encoder):
     @cached_property
     @override
     def space(self) -> Space:
-        high = np.ones(_STOCK + 2 * len(self._per_unit), np.float32)
-        high[_AMOUNT] = _AMOUNT_REACH
+        high = np.ones(STOCK + 2 * len(self._per_unit), np.float32)
+        high[AMOUNT] = AMOUNT_REACH
         return spaces.Box(-high, high)
 
     @cached_property
@@ -137,44 +137,44 @@ class NetworkFeatures(Encoder):
     def scaled(self, amounts: Floats) -> Array:
         """Amounts as observations hold them. Rounding keeps their order, but for ties."""
         with np.errstate(over="ignore"):
-            return np.asarray(amounts / self._largest * _AMOUNT_REACH, np.float32)
+            return np.asarray(amounts / self._largest * AMOUNT_REACH, np.float32)
 
     def features(self, bookings: Bookings) -> Array:
         """The observations of `bookings`."""
         epoch, left, uses, amount = bookings
-        middle = _STOCK + left.shape[1]
+        middle = STOCK + left.shape[1]
         features = np.empty((len(left), middle + left.shape[1]), np.float32)
-        features[:, _AMOUNT], features[:, _SHOWN] = self.scaled(amount), uses.any(axis=1)
-        features[:, _TIME_LEFT] = 1 - 2 * epoch / self.network.horizon
-        features[:, _STOCK:middle] = left * self._per_unit - 1
+        features[:, AMOUNT], features[:, SHOWN] = self.scaled(amount), uses.any(axis=1)
+        features[:, TIME_LEFT] = 1 - 2 * epoch / self.network.horizon
+        features[:, STOCK:middle] = left * self._per_unit - 1
         features[:, middle:] = (left - uses) * self._per_unit - 1
         return features
 
     def observe_one(self, position: Sequence[int]) -> Array:
         """`encode` for one position, which is quicker."""
         epoch, outcome, *left = position
-        middle = _STOCK + len(left)
+        middle = STOCK + len(left)
         features, stock = np.zeros(middle + len(left), np.float32), np.array(left)
-        features[_TIME_LEFT] = 1 - 2 * epoch / self.network.horizon
-        features[_STOCK:middle] = features[middle:] = stock * self._per_unit - 1
+        features[TIME_LEFT] = 1 - 2 * epoch / self.network.horizon
+        features[STOCK:middle] = features[middle:] = stock * self._per_unit - 1
         if outcome >= 0:
             amount = amount_of(self.demand.rewards, outcome)
-            features[_AMOUNT], features[_SHOWN] = amount / self._largest * _AMOUNT_REACH, 1
+            features[AMOUNT], features[SHOWN] = amount / self._largest * AMOUNT_REACH, 1
             features[middle:] = (stock - self._units[outcome & INDEX]) * self._per_unit - 1
         return features
 
     def decode(self, observations: object) -> Bookings:
         """What one observation or a batch shows: the amount to seven digits, the rest exactly."""
-        given = self.checked_batch(observations, f"{_STOCK + 2 * len(self._per_unit)} numbers")
-        self.require_valid((np.abs(given) <= _AMOUNT_REACH).all(axis=1), given)
+        given = self.checked_batch(observations, f"{STOCK + 2 * len(self._per_unit)} numbers")
+        self.require_valid((np.abs(given) <= AMOUNT_REACH).all(axis=1), given)
         batch, horizon = given.astype(np.float32).astype(float), self.network.horizon
         left, after = (
             np.rint((each + 1) / self._per_unit).astype(np.int64).clip(0, self.demand.capacities)
-            for each in np.split(batch[:, _STOCK:], 2, axis=1)
+            for each in np.split(batch[:, STOCK:], 2, axis=1)
         )
-        epoch = np.rint((1 - batch[:, _TIME_LEFT]) / 2 * horizon).astype(np.int64).clip(0, horizon)
+        epoch = np.rint((1 - batch[:, TIME_LEFT]) / 2 * horizon).astype(np.int64).clip(0, horizon)
         uses = (left - after).clip(0) * (epoch < horizon)[:, None]
-        amount = batch[:, _AMOUNT] / _AMOUNT_REACH * self._largest * uses.any(axis=1)
+        amount = batch[:, AMOUNT] / AMOUNT_REACH * self._largest * uses.any(axis=1)
         # That was the nearest guess. It is right if it gives the same features.
         bookings = Bookings(epoch, left, uses, amount)
         self.require_valid((self.features(bookings) == batch).all(axis=1), given)

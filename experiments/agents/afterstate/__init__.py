@@ -1,0 +1,1 @@
+"""The baseline that uses the accept-or-reject structure."""

@@ -1,0 +1,61 @@
+"""Learn the values of states from every offer that is seen, rejected ones too."""
+
+import numpy as np
+
+from planners.wrappers.layers import Envs
+from smdp_gym.envs.networks.features import AMOUNT, AMOUNT_REACH
+from smdp_gym.support import Array, Ints
+
+from ..stepping import step_and_restart
+from .additive import AdditiveValues
+from .base import Rule, StateValues, Steps
+from .table import TableValues
+
+_FIRST_ROUNDS = 32  # steps of every copy before the first plan
+
+
+class Afterstate:
+    """Accepts when the reward plus the next state's value reaches the value of rejecting.
+
+    It reads the documented layout of the observation "features", and plans anew whenever its steps
+    have grown by `growth`. It tosses a coin wherever a choice was tried fewer than `tries` times,
+    and elsewhere in about `tosses` epochs of each episode.
+    """
+
+    def __init__(self, env: Envs, seed: int, tries: int, tosses: float, growth: float) -> None:
+        self._env, self._seed, self._tosses, self._growth = env, seed, tosses, growth
+        is_network = env.single_observation_space.high[AMOUNT] == AMOUNT_REACH  # type: ignore[attr-defined]
+        self._values: StateValues = AdditiveValues(seed) if is_network else TableValues(tries)
+        self._recent: list[Steps] = []
+        self._rounds, self._greedy = 0, dict[int, Rule]()
+
+    def learn(self, steps: int) -> None:
+        """Take about `steps` steps."""
+        count, coins = self._env.num_envs, np.random.default_rng(self._seed)
+        observations, _ = self._env.reset(seed=self._seed)
+        rule, due = None, self._rounds + _FIRST_ROUNDS
+        for _ in range(steps // count):
+            if self._rounds >= due:
+                rule, due = self._rule(exploring=True), round(due * (1 + self._growth))
+            accept = coins.random(count) < 0.5
+            if rule is not None:
+                greedy, known = rule(observations)
+                follows = coins.random(count) >= min(self._tosses / self._values.horizon, 0.5)
+                accept = np.where(known & follows, greedy, accept)
+            step = step_and_restart(self._env, accept.astype(np.int64))
+            self._recent.append(Steps(observations, accept, step.reward, step.arrival, step.ended))
+            observations, self._rounds = step.observation, self._rounds + 1
+
+    def predict(self, observations: Array, deterministic: bool = True) -> tuple[Ints, None]:
+        """The greedy choices on all that was seen. Before the first plan, it accepts everything."""
+        if self._rounds < _FIRST_ROUNDS:
+            return np.ones(len(observations), np.int64), None
+        if self._rounds not in self._greedy:
+            self._greedy = {self._rounds: self._rule(exploring=False)}
+        return self._greedy[self._rounds](observations)[0].astype(np.int64), None
+
+    def _rule(self, exploring: bool) -> Rule:
+        if self._recent:
+            self._values.add(Steps._make(map(np.concatenate, zip(*self._recent, strict=True))))
+            self._recent = []
+        return self._values.rule(exploring)

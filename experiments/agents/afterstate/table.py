@@ -1,0 +1,216 @@
+"""A value for each state and epoch, by backward induction on the offers that were seen.
+
+A *place* is a state and a phase. Places are numbered as they come up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from typing_extensions import override
+
+from smdp_gym.envs.features import AMOUNT, PHASE_SHARE, SHOWN, TIME_LEFT, VARIABLES, row_keys
+from smdp_gym.support import Array, Bools, Floats, Ints, require_memory
+
+from .base import Rule, StateValues, Steps, epochs_at, horizon_from
+from .pooling import Amounts, Draws, differ, numbered
+from .rewards import Pay, fit_pay
+
+
+class _Tally(NamedTuple):
+    """A row for each distinct step."""
+
+    time: Array
+    place: Ints
+    amount: Floats
+    offered: Ints  # the place that accepting leads to, or -1 if nothing was shown
+    accepted: Bools
+    reward: Floats
+    arrival: Ints
+    ended: Bools
+    draws: Floats
+
+
+class TableValues(StateValues):
+    """A place is known once each choice there that shows no result was tried `tries` times."""
+
+    def __init__(self, tries: int) -> None:
+        self._tries, self._width = tries, 0  # of a state's variables
+        self._numbers: dict[bytes, int] = {}
+        self._times, self._tally = np.ones(1, np.float32), list[_Tally]()
+
+    @override
+    def add(self, steps: Steps) -> None:
+        seen, shown = steps.observation, steps.observation[:, SHOWN] == 1
+        self._width = self._width or _state_width(steps, shown & steps.accepted)
+        self._times = np.union1d(self._times, steps.arrival[:, TIME_LEFT])
+        self.horizon = horizon_from(self._times)
+        here, there = self._keys(seen)
+        offered = np.full(len(seen), -1)
+        offered[shown] = self._number(there[shown])
+        places = (self._number(each) for each in (here, self._keys(steps.arrival)[0]))
+        new = _Tally(
+            *(seen[:, TIME_LEFT], next(places), seen[:, AMOUNT].astype(float), offered),
+            *(steps.accepted, steps.reward, next(places), steps.ended, np.ones(len(seen))),
+        )
+        *columns, draws = map(np.concatenate, zip(*self._tally, new, strict=True))
+        first, number = numbered(*columns)
+        order = np.argsort(-columns[0][first], kind="stable")
+        columns = [each[first[order]] for each in columns]
+        self._tally = [_Tally._make([*columns, np.bincount(number, draws)[order]])]
+
+    @override
+    def rule(self, exploring: bool) -> Rule:
+        phases = np.array([np.frombuffer(key, np.float32)[0] for key in self._numbers])
+        plan = _Induction(self._tally[0], phases, self.horizon, self._tries, exploring)
+
+        def look_up(keys: Array) -> Ints:
+            numbers = np.array([self._numbers.get(key, -1) for key in keys.tolist()])
+            return np.where(numbers < len(phases), numbers, -1)
+
+        return lambda seen: plan.decide(seen, *map(look_up, self._keys(seen)))
+
+    def _keys(self, observations: Array) -> tuple[Array, Array]:
+        """Of each observation's place, and of the place that it offers."""
+        middle, phase = VARIABLES + self._width, observations[:, [PHASE_SHARE]]
+        here = np.hstack([phase, observations[:, VARIABLES:middle]])
+        there = np.hstack([0 * phase, observations[:, middle : middle + self._width]])
+        return row_keys(here), row_keys(there)
+
+    def _number(self, keys: Array) -> Ints:
+        known = self._numbers
+        return np.array([known.setdefault(key, len(known)) for key in keys.tolist()], np.int64)
+
+
+def _state_width(steps: Steps, taken: Bools) -> int:
+    """How many variables a state has: accepting moves that many from the offer to the state."""
+    before, after = (each[taken, VARIABLES:] for each in (steps.observation, steps.arrival))
+    widths = range(before.shape[1] // 2, 0, -1)
+    return next(k for k in widths if np.array_equal(before[:, k : 2 * k], after[:, :k]))
+
+
+class _Phase(NamedTuple):
+    """What was drawn in one phase."""
+
+    places: Bools
+    rejections: Draws
+    blind_accepts: Draws
+    offers: Draws
+    amounts: Amounts | None  # if all states share them, and the offers hold only the moves
+
+
+class _Induction:
+    """Backward induction. Tables have a last column for places that never came up."""
+
+    def __init__(
+        self, tally: _Tally, phases: Floats, horizon: int, tries: int, exploring: bool
+    ) -> None:
+        n_places, epoch = len(phases), epochs_at(tally.time, horizon)
+        require_memory(24 * horizon * n_places, "a table of the states that afterstate has seen")
+        self._horizon, self._starts, self._levels = horizon, phases == 0, np.unique(phases)
+        self._pay = pay = _pay(tally, epoch, self._starts)
+        seen_ends = pay.terminal[np.isfinite(pay.terminal)]
+        terminal = np.nan_to_num(pay.terminal, nan=seen_ends.mean() if seen_ends.size else 0)
+        is_terminal = np.bincount(tally.arrival, tally.ended & (epoch < horizon - 1), n_places) > 0
+        own = tally.reward / np.maximum(pay.discount**epoch, 1e-300)
+        hope = float(np.abs(own).max()) or 1.0
+        own = np.round((own - tally.ended * terminal[tally.arrival]) / hope, 6) * hope
+        parts = [_phase(tally, epoch, own, phases == each, pay) for each in self._levels]
+        # By epoch and place: what arriving is worth at the epoch's end, and what rejecting is.
+        self._after, self._reject = np.zeros((2, horizon, n_places + 1))
+        self._blind_accept = np.ones((horizon, n_places + 1), bool)
+        self._usual_cutoff = np.zeros((horizon, len(parts)))
+        tried = sum(
+            np.where(each.offers.counts > 0, np.inf, each.blind_accepts.counts).clip(
+                max=each.rejections.counts
+            )
+            for each in parts
+        )
+        self._visited = np.append(np.bincount(tally.place, minlength=n_places) > 0, False)
+        self._known = np.append(np.asarray(tried) >= tries, False)
+        worth, bounds = terminal, np.searchsorted(epoch, np.arange(horizon + 1))
+        for now in reversed(range(horizon)):
+            # What a place was in this very epoch overrules what it was in others.
+            rows, shown = slice(*bounds[now : now + 2]), np.ones(n_places, bool)
+            shown[tally.place[rows]], ends = tally.offered[rows] >= 0, is_terminal.copy()
+            ends[tally.place[rows]] = False
+            self._after[now, :-1], self._after[now, -1] = worth, worth[self._starts].mean()
+            # A step that stays within the epoch arrives at a later phase, so those come first.
+            for index in reversed(range(len(parts))):
+                values = self._back_up(now, index, parts[index], worth, shown)
+                has_value = np.isfinite(values)
+                usual = values[has_value].mean() if has_value.any() else 0.0
+                values = np.where(has_value, values, usual)
+                if exploring:
+                    values = np.where(self._known[:-1], values, hope * (horizon - now + 1))
+                worth = np.where(parts[index].places, values, worth)
+            worth = np.where(ends, terminal, pay.discount * worth)
+
+    def _back_up(
+        self, epoch: int, index: int, phase: _Phase, worth: Floats, shown: Bools
+    ) -> Floats:
+        """The value of each place of this phase, or NaN."""
+
+        def plain(_: Ints, reward: Floats, after: Ints) -> Floats:
+            return reward + worth[after]
+
+        reject, accept = phase.rejections.mean(epoch, plain), np.full(len(worth), np.nan)
+        if phase.blind_accepts.pooled[0].size:
+            accept = phase.blind_accepts.mean(epoch, plain)
+            self._blind_accept[epoch, :-1] &= ~(accept < reject)
+        # Where nothing was rejected yet, rejecting is taken to be as bad as the worst state.
+        floor = np.where(np.isnan(reject), min(worth.min(), 0), reject)
+        np.copyto(self._reject[epoch, :-1], floor, where=phase.places)
+        place, _, after, count = phase.offers.pooled
+        if not place.size:
+            return np.fmax(accept, reject)
+        self._usual_cutoff[epoch, index] = count @ (floor[place] - worth[after]) / count.sum()
+
+        def surplus(place: Ints, reward: Floats, after: Ints) -> Floats:
+            cutoff = floor[place] - worth[after]
+            if phase.amounts is None:
+                return np.maximum(reward - cutoff, 0)
+            return phase.amounts.surplus(epoch, cutoff)
+
+        gain = phase.offers.mean(epoch, surplus)
+        return np.where(shown & ~np.isnan(gain), floor + gain, np.fmax(accept, reject))
+
+    def decide(self, seen: Array, place: Ints, offered: Ints) -> tuple[Bools, Bools]:
+        """In a place that never came up, the cut-off is the mean of those in its phase."""
+        epoch = epochs_at(seen[:, TIME_LEFT], self._horizon)
+        phase = np.searchsorted(self._levels, seen[:, PHASE_SHARE]).clip(max=len(self._levels) - 1)
+        cutoff = self._reject[epoch, place] - self._after[epoch, offered]
+        cutoff = np.where(self._visited[place], cutoff, self._usual_cutoff[epoch, phase])
+        reward = self._pay.slope * seen[:, AMOUNT].astype(float) + self._pay.level
+        accept = np.where(seen[:, SHOWN] == 1, reward >= cutoff, self._blind_accept[epoch, place])
+        return accept, self._known[place]
+
+
+def _pay(tally: _Tally, epoch: Ints, starts: Bools) -> Pay:
+    rows = starts[tally.arrival]
+    is_offer = (tally.accepted & (tally.offered >= 0))[rows]
+    outcome = numbered(tally.place[rows], tally.accepted[rows], tally.arrival[rows])[1]
+    kind, end = np.where(is_offer, 0, outcome + 1), np.where(tally.ended, tally.arrival, -1)[rows]
+    amount = tally.amount[rows] * is_offer
+    return fit_pay(
+        epoch[rows], amount, kind, end, tally.reward[rows], tally.draws[rows], len(starts)
+    )
+
+
+def _phase(tally: _Tally, epoch: Ints, own: Floats, places: Bools, pay: Pay) -> _Phase:
+    """`own` is each step's reward without the discount and any terminal reward."""
+
+    def draws(rows: Bools, reward: Floats, after: Ints) -> Draws:
+        columns = epoch, tally.place, reward, after, tally.draws
+        return Draws(*(each[rows] for each in columns), len(places))  # type: ignore[arg-type, call-arg]
+
+    inside = places[tally.place]
+    shown, offer = inside & (tally.offered >= 0), pay.slope * tally.amount + pay.level
+    move = numbered(tally.place[shown], tally.offered[shown])[1]
+    is_shared = shown.any() and not differ(offer[shown], tally.draws[shown], epoch[shown], move)
+    return _Phase(
+        places,
+        draws(inside & ~tally.accepted, own, tally.arrival),
+        draws(inside & tally.accepted & ~shown, own, tally.arrival),
+        draws(shown, offer * (not is_shared), tally.offered),
+        Amounts(epoch[shown], offer[shown], tally.draws[shown]) if is_shared else None,
+    )

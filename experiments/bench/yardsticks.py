@@ -1,0 +1,90 @@
+"""How much of a task's gain one threshold gets, and how much a learner that knows its form.
+
+`python -m smdp_experiments.bench.yardsticks [TASK ...]` prints both, by default for the hard and
+network suites.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from planners.wrappers.chain import WrapperChain
+from smdp_gym import SolverError
+from smdp_gym.envs.features import AMOUNT
+from smdp_gym.support import Array, Floats
+
+from ..agents.informed import Informed, ManyMarketsLearner, MarketsLearner, NetworkLearner
+from .agents import AgentSpec, Arena, encoder_for, find_agent, real_environment
+from .judging import judge, references_of
+from .run import Job, perform
+from .standings import interquartile_mean
+from .tasks import HARD, NAMED, NETWORKS, Task, TaskProblem, family_and_size
+
+# The other families have just the form that `afterstate` assumes.
+_INFORMED: dict[str, type[Informed]] = {
+    "markets": MarketsLearner,
+    "many-markets": ManyMarketsLearner,
+    **dict.fromkeys(("airline", "hotel", "cargo"), NetworkLearner),
+}
+_COPIES = 50
+_ALL_TRIED, _GRID = 150, 9  # With more amounts than the first, a grid closes in on the best.
+
+
+def threshold_share(problem: TaskProblem) -> float:
+    """The share of the gain of the best rule that accepts whatever pays more than one amount."""
+    chain, amounts = WrapperChain(encoder_for(problem, "features")), _amounts(problem)
+
+    @cache
+    def value(index: int) -> float:
+        def rule(observations: Array) -> Array:
+            return np.asarray(observations[:, AMOUNT] > amounts[index])
+
+        return judge(chain, rule, [], 0, is_final=False).values[()].value
+
+    low, high = 0, len(amounts) - 1
+    while len(amounts) > _ALL_TRIED and high - low > max(_GRID, len(amounts) // 500):
+        grid = np.linspace(low, high, _GRID).round().astype(int).tolist()
+        best = max(range(_GRID), key=lambda place: value(grid[place]))
+        low, high = grid[max(best - 1, 0)], grid[min(best + 1, _GRID - 1)]
+    tried = range(low, high + 1, max(len(amounts) // 1500, 1) if len(amounts) > _ALL_TRIED else 1)
+    return _share(problem, max(map(value, tried)))
+
+
+def _amounts(problem: TaskProblem) -> Floats:
+    """Those that come up when nearly all are rejected, in order, after -inf."""
+    env, coins = real_environment(problem, _COPIES, 0, "features"), np.random.default_rng(0)
+    horizon = problem.horizon or 1
+    accepts = coins.random((max(horizon, 1000), _COPIES)) < 1 / (horizon + 1)
+    seen = [env.step(each.astype(int))[0][:, AMOUNT] for each in accepts]
+    return np.append(-np.inf, np.unique(seen))
+
+
+def informed_share(task: Task, family: str, seeds: int = 5) -> float:
+    """The interquartile mean of the final share of a learner that knows the family's form."""
+    agent = find_agent("afterstate")
+    if family in _INFORMED:
+        agent = AgentSpec("informed", {"observation": "features"}, partial(_maker, family))
+    values = []
+    for seed in range(seeds):
+        if (run := perform(Job(family, agent, seed, (task.steps,), {}, task))).error:
+            raise SolverError(run.traceback)
+        values.append(run.checkpoints[-1].value)
+    return _share(task.models()[1], float(interquartile_mean(np.array(values))))
+
+
+def _maker(family: str) -> Callable[[Arena, int], object]:
+    return lambda arena, seed: _INFORMED[family](arena.make_vec(_COPIES), seed)
+
+
+def _share(problem: TaskProblem, value: float) -> float:
+    references = references_of(problem)
+    return (value - references.standard) / (references.optimal - references.standard)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or [*HARD, *NETWORKS]:
+        task, (family, _) = NAMED[name], family_and_size(name) or ("", 0)
+        shares = threshold_share(task.models()[1]), informed_share(task, family)
+        print(f"{name}: one threshold {shares[0]:z.3f}, informed {shares[1]:z.3f}", flush=True)
