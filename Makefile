@@ -9,7 +9,7 @@ LEARNER = $(shell $(BIN)/python -c "import stable_baselines3" 2>/dev/null || ech
 CLIENTS_DIR ?= .clients
 CLIENTS := client-cleanrl client-tianshou client-torchrl client-d3rlpy
 
-.PHONY: install demo test lint docs pictures fuzz package lowest clients $(CLIENTS)
+.PHONY: install demo test lint docs pictures reference yardsticks fuzz package lowest clients $(CLIENTS)
 
 install: $(INSTALLED)
 
@@ -48,6 +48,14 @@ docs: install
 
 pictures: install
 	$(BIN)/python docs/redraw.py
+
+# All baselines on all suites, which takes over an hour. It resumes if it is stopped.
+reference: install
+	for suite in all hard network; do $(BIN)/smdp bench --task $$suite --out .reference/$$suite || exit 1; done
+	$(BIN)/python -m smdp_experiments.bench.reference .reference/all .reference/hard .reference/network
+
+yardsticks: install
+	$(BIN)/python -m smdp_experiments.bench.yardsticks
 
 fuzz: install
 	$(BIN)/python tests/helpers/fuzz.py 50000

@@ -36,9 +36,11 @@ _MOST_NUMBERS_DOWN, _MOST_NUMBERS_ACROSS = 12, 24
 
 
 @contextmanager
-def canvas(target: Path | BinaryIO, width: float, height: float) -> Iterator[Figure]:
+def canvas(
+    target: Path | BinaryIO, width: float, height: float, style: dict[str, Any] | None = None
+) -> Iterator[Figure]:
     """A figure that is saved when the block ends: to a file by its suffix, to a buffer as PNG."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with matplotlib.rc_context(_STYLE | (style or {})), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = Figure(figsize=(width, height), dpi=DPI, layout="constrained")
         yield figure

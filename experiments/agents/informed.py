@@ -60,7 +60,7 @@ class _MarketLearner(Informed):
         first, market = numbered(design)
         self.fit_markets(design[first], market, prices)
 
-    def read(self, observations: Floats) -> tuple[Floats, Floats, Ints]:
+    def read(self, observations: Floats) -> tuple[Floats, Array, Ints]:
         """The features with a 1 for the intercept, the price, and the epoch."""
         count = (observations.shape[1] - features.VARIABLES) // 2
         design = observations[:, features.VARIABLES :][:, :count]  # The last is 1 while unsold.

@@ -154,7 +154,7 @@ def make_baseline(name: str, arena: Arena, seed: int) -> object:
     env = arena.make_vec(keywords.pop("num_envs"))
     if name in _WITHOUT_TORCH:
         keywords.pop("observation", None)
-        return _WITHOUT_TORCH[name](env, seed, **keywords)  # type: ignore[call-arg]
+        return _WITHOUT_TORCH[name](env, seed, **keywords)
     from ..agents.deep import build_agent
 
     return build_agent(name, env, seed)

@@ -11,6 +11,7 @@ from smdp_gym.support import PathLike, notify, whole_number
 
 from .campaign import run_benchmark
 from .own_tasks import Request
+from .reference import with_reference
 from .results import MOST_SEEDS, Checkpoint, Results, read_results
 from .standings import Standing, all_standings, has_gain, unmeasured
 
@@ -33,14 +34,15 @@ def benchmark(
     """Train agents on tasks, each run in another process, and score them as they learn.
 
     Args:
-        tasks: One task, a list, or a dictionary by name. A task is what `--task` takes, a `Model`
-            or an environment.
+        tasks: One task, a list, or a dictionary by name. A task is what `--task` takes, a `Model`,
+            a `ResourceNetwork` or an environment.
         agents: One agent, a list, or a dictionary by name. An agent is what `--agent` takes, or a
             function `make_agent(arena, seed)`. By default, the baselines.
         seeds: The number of runs for each task and agent.
         steps: Replaces every task's budget.
         horizon: Replaces the horizon of your own tasks.
-        observation: The encoding that agents see: "indices", "discrete" or "features".
+        observation: The encoding that agents see: "indices", "discrete" or "features". A
+            network has only the last.
         out: The results folder, which a later call resumes. By default nothing is kept.
         workers: Local processes; by default one a core.
         scheduler: The address of a Dask cluster to run on instead.
@@ -81,7 +83,11 @@ def benchmark(
 
 
 def report(
-    folder: PathLike, *, out: PathLike | None = None, paper: PathLike | None = None
+    folder: PathLike,
+    *,
+    out: PathLike | None = None,
+    paper: PathLike | None = None,
+    reference: bool = False,
 ) -> "pa.Table":
     """Write a results folder's page and table, as `smdp report` does.
 
@@ -89,6 +95,8 @@ def report(
         folder: What `benchmark(out=...)` or `smdp bench` wrote.
         out: The page, by default `report.html` in `folder`. Its table goes beside it, as CSV.
         paper: A folder for the figures as PDF and SVG, the curves as CSV and the table as LaTeX.
+        reference: Add the baselines' results that ship with the package. A `Notice` names the
+            tasks that have none for their budget.
 
     Returns:
         The table: a row for each task and agent, and for each agent on all tasks.
@@ -105,6 +113,7 @@ def report(
     from .report import write_report
 
     results = read_results(Path(folder))
+    results = with_reference(results) if reference else results
     write_report(results, Path(folder), *(Path(each) if each else None for each in (out, paper)))
     return _table([row._asdict() for row in all_standings(results)], get_type_hints(Standing))
 

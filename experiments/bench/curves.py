@@ -32,9 +32,9 @@ def learning_curve(results: Results, task: str, agent: str, measure: Measure) ->
     return curve
 
 
-def performance_profile(results: Results, agent: str, measure: Measure) -> Curve:
+def performance_profile(results: Results, task: str, agent: str, measure: Measure) -> Curve:
     """The share of runs that end at each level or above. Every task weighs the same."""
-    if not (groups := finals(results, OVERALL, agent, measure)):
+    if not (groups := finals(results, task, agent, measure)):
         return {}
     generator = np.random.default_rng(0)
     reached = [group[:, None] >= _LEVELS - SAME for group in groups]

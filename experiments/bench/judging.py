@@ -150,7 +150,7 @@ def _value(agent: Any, seed: int, is_final: bool, problem: Any) -> AgentValue:
         problem = WrapperChain(problem.encoder)
     options: dict[str, Any] = {"threads": 1, "wrapped": bool(problem.links) or None}
     if plan is not None:
-        return AgentValue(*network_value(problem, agent, episodes, seed, **options))
+        return AgentValue(*network_value(problem, agent, episodes, seed, options["wrapped"]))
     try:
         if is_too_large(problem.model):
             estimate = simulate_in_batches(problem, agent, episodes, seed, options["wrapped"])

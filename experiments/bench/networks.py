@@ -9,14 +9,15 @@ import numpy as np
 import planners
 from planners import NetworkPlan
 from planners.wrappers.chain import WrapperChain
-from smdp_gym import ResourceNetwork
+from smdp_gym import InputError, ResourceNetwork
 from smdp_gym.envs.networks.features import AMOUNT
-from smdp_gym.support import Array
+from smdp_gym.support import Array, quote
 
 from ..scoring import ReferenceValues
 
 _MOST_PAIRED = 1_000_000  # entries of the plan's tables, roughly
 _REFERENCE_EPISODES = 4000
+_CLEAR_LEAD = 4  # standard errors
 
 
 @lru_cache(2)
@@ -27,38 +28,47 @@ def reference_plan(network: ResourceNetwork) -> NetworkPlan:
 
 
 def network_value(
-    problem: ResourceNetwork | WrapperChain, policy: Any, episodes: int, seed: int, **options: Any
+    problem: WrapperChain, policy: Any, episodes: int, seed: int, wrapped: bool | None
 ) -> tuple[float, float]:
-    """The plan's value plus the policy's lead on the same requests, and its standard error."""
-    network = problem.encoder.problem if isinstance(problem, WrapperChain) else problem
-    plan = reference_plan(network)
-    lead = planners.simulate(
-        problem,  # type: ignore[arg-type]
-        policy,
-        episodes,
-        seed,
-        against=plan.policy,
-        variance_reduction=True,
-        **{"threads": 1, **options},
-    )
+    """The plan's value plus the policy's lead over it, and the standard error of that."""
+    plan = reference_plan(problem.encoder.problem)
+    lead = _lead(plan, problem, policy, episodes, seed, wrapped)
     return plan.value + lead.mean, math.hypot(lead.stderr, plan.stderr)
+
+
+def _lead(
+    plan: NetworkPlan,
+    problem: Any,
+    policy: Any,
+    episodes: int = _REFERENCE_EPISODES,
+    seed: int = 0,
+    wrapped: bool | None = None,
+) -> planners.Estimate:
+    """Both meet the same requests, and the plan's prices take the luck out of their returns."""
+    options: dict[str, Any] = {"threads": 1, "wrapped": wrapped, "variance_reduction": True}
+    return planners.simulate(problem, policy, episodes, seed, against=plan.policy, **options)
 
 
 def constant_network_value(network: ResourceNetwork, probability: float) -> float:
     """The value of accepting with this probability."""
     if not probability:
         return 0.0
-    return network_value(
-        network, lambda seen: np.full(len(seen), probability), _REFERENCE_EPISODES, 0
-    )[0]
+    plan = reference_plan(network)
+    return plan.value + _lead(plan, network, lambda seen: np.full(len(seen), probability)).mean
 
 
 @lru_cache(2)
 def network_references(network: ResourceNetwork) -> ReferenceValues:
     """First come, first served stands for the standard plan, and the plan for the optimum."""
-    first_come = network_value(network, _first_come, _REFERENCE_EPISODES, 0)[0]
-    coin = constant_network_value(network, 0.5)
-    return ReferenceValues(coin, first_come, reference_plan(network).value)
+    plan = reference_plan(network)
+    lead = _lead(plan, network, _first_come)
+    if lead.mean and lead.mean > -_CLEAR_LEAD * lead.stderr:
+        raise InputError(
+            f"on {quote(network)} the plan does not clearly beat first come, first served, so it "
+            "is no measure of an agent: lower the capacities, or list resources that are always "
+            "used together as one"
+        )
+    return ReferenceValues(constant_network_value(network, 0.5), plan.value + lead.mean, plan.value)
 
 
 def _first_come(observations: Array) -> Array:

@@ -50,9 +50,9 @@ def _is_report(path: Path) -> bool:
         head = file.read(_HEAD_BYTES).decode("utf-8-sig", "replace")
     if path.suffix == ".html":
         return "<title>smdp-gym benchmark</title>" in head
-    # The columns of release 1.0.0 end with the regret.
-    headers = Standing._fields, Standing._fields[: Standing._fields.index("regret") + 1]
-    return head.splitlines()[:1] in ([",".join(header)] for header in headers)
+    # Earlier releases wrote fewer of the columns.
+    header = tuple(head.partition("\n")[0].rstrip().split(","))
+    return "regret" in header and header == Standing._fields[: len(header)]
 
 
 def write_page(path: Path, results: Results) -> None:
@@ -69,7 +69,7 @@ def write_page(path: Path, results: Results) -> None:
         figures=_figures(results, OVERALL),
         tasks=[_section(results, task) for task in track(list(settings.tasks), "Drawing")],
         failures=[run for run in results.runs if run.error is not None],
-        missing=len(settings.tasks) * len(settings.agents) * settings.seeds - len(results.runs),
+        missing=results.missing,
     )
     with atomic_write(path) as file:
         file.write(text.encode())
@@ -114,7 +114,7 @@ def _figures(results: Results, task: str) -> list[tuple[Chart, str]]:
     figures = []
     for chart in charts(results, task):
         buffer = io.BytesIO()
-        chart.save(buffer, results, task)
+        chart.save(buffer)
         data = base64.b64encode(buffer.getvalue()).decode()
         figures.append((chart, f"data:image/png;base64,{data}"))
     return figures

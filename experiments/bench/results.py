@@ -141,6 +141,13 @@ class Results:
     settings: Settings
     runs: list[Run]
 
+    @property
+    def missing(self) -> int:
+        """How many of the folder's own runs have not ended."""
+        own = [name for name, each in self.settings.agents.items() if "reference" not in each]
+        ended = sum(run.agent in own for run in self.runs)
+        return len(self.settings.tasks) * len(own) * self.settings.seeds - ended
+
     def of(self, task: str, agent: str, failed: bool = False) -> list[Run]:
         """The runs that finished, or those that failed, by seed."""
         wanted = task, agent, failed

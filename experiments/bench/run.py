@@ -5,6 +5,7 @@ import random
 import sys
 import time
 import traceback
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata
@@ -17,7 +18,7 @@ import numpy as np
 import planners
 from planners.wrappers.chain import WrapperChain
 from planners.wrappers.layers import SteppedObjects
-from smdp_gym import InputError
+from smdp_gym import InputError, Notice
 from smdp_gym.support import Progress, label_text, quote
 
 from .agents import AgentSpec, encoder_for, open_arena
@@ -79,7 +80,10 @@ class _StepCounter:
     def _score(self) -> None:
         seconds = time.perf_counter() - self._began
         stepped = self._stepped.mostly_used_first()
-        verdict = judge(self._task, self._agent, stepped, self._seed, len(self._due) == 1)
+        with warnings.catch_warnings():
+            if not (is_final := len(self._due) == 1):  # One notice is enough.
+                warnings.simplefilter("ignore", Notice)
+            verdict = judge(self._task, self._agent, stepped, self._seed, is_final)
         figures = {**self.meter.reading(), "steps": self._due.pop(0), "seconds": seconds}
         self._scored.append((verdict, figures))
         self._began = time.perf_counter() - seconds

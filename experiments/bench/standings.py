@@ -14,9 +14,18 @@ from .results import Results, TaskRecord
 OVERALL = "all"
 RESAMPLES = 2000
 SAME = 1e-9  # Numbers that are relatively closer than this differ by rounding alone.
-_MODEL_BASED_NOTE = "has a list of reward structures written in that match the suite's tasks"
+# What a baseline assumes about the tasks, if that is more than any learner would.
+_ASSUMPTIONS = {
+    "model-based": "has a list of reward structures written in that match the suite's tasks",
+    "afterstate": "knows how the features are laid out, and takes offers to be alike in all states "
+    "and epochs unless they are seen to differ",
+}
+_ON_NETWORKS = (
+    "On a network, the share runs from first come, first served to the plan. The true regret lies "
+    "between the regret to the plan and that to the bound."
+)
 
-Measure = Literal["value", "score", "gain_share", "online_regret"]
+Measure = Literal["value", "regret", "score", "gain_share", "online_regret"]
 
 
 class Standing(NamedTuple):
@@ -41,6 +50,16 @@ class Standing(NamedTuple):
     online_regret_high: float | None = None
     sampled: int = 0  # runs whose value comes from Monte Carlo
     note: str | None = None
+    regret_low: float | None = None
+    regret_high: float | None = None
+    regret_to_bound: float | None = None  # on a network, where `regret` is to the plan
+    mean_score: float | None = None  # Every task weighs the same.
+    worst_score: float | None = None  # the least of the tasks' interquartile means
+    worst_score_task: str | None = None
+    mean_gain_share: float | None = None
+    worst_gain_share: float | None = None
+    worst_gain_share_task: str | None = None
+    reference: str | None = None  # the versions that made a reference result
 
 
 class Statistic(NamedTuple):
@@ -110,6 +129,7 @@ def finals(results: Results, task: str, agent: str, measure: Measure) -> list[Fl
 def standings(results: Results, task: str) -> list[Standing]:
     """Every agent on `task`, or on all tasks together, best first."""
     rows = [_standing(results, task, agent) for agent in results.settings.agents]
+    rows = [row for row in rows if row.runs or not row.reference]
     return sorted(rows, key=lambda row: np.inf if row.score is None else -row.score)
 
 
@@ -136,6 +156,8 @@ def marks(row: Standing) -> str:
 def footnotes(rows: Sequence[Standing]) -> list[str]:
     notes = [f"* {row.agent} {row.note}." for row in rows if row.note]
     notes += ["~ Sampled by Monte Carlo, not exact." for row in rows if row.sampled]
+    notes += [f"(ref) Reference results, from {row.reference}." for row in rows if row.reference]
+    notes += [_ON_NETWORKS for row in rows if row.regret_to_bound is not None]
     return list(dict.fromkeys(notes))
 
 
@@ -150,14 +172,15 @@ def unmeasured(results: Results, task: str, agent: str) -> Standing:
     tasks = list(results.settings.tasks) if task == OVERALL else [task]
     runs = [run for each in tasks for run in results.of(each, agent)]
     failed = sum(len(results.of(each, agent, failed=True)) for each in tasks)
-    informed = results.settings.agents[agent].get("baseline") == "model-based"
-    notes = [_MODEL_BASED_NOTE] * informed
+    settings = results.settings.agents[agent]
+    notes = [note for name, note in _ASSUMPTIONS.items() if name == settings.get("baseline")]
     if unapplied := sorted({name for run in runs for name in run.unapplied}):
         notes.append(f"was scored without {listing(unapplied, 3)}, which could not be applied")
     notes += sorted({reading_note(run.reading) for run in runs if run.reading is not None})
     note = "; ".join(notes) or None
     sampled = sum(run.sampled for run in runs)
-    return Standing(task, agent, len(runs), failed, sampled=sampled, note=note)
+    row = Standing(task, agent, len(runs), failed, sampled=sampled, note=note)
+    return row._replace(reference=str(settings.get("reference", "")) or None)
 
 
 def _standing(results: Results, task: str, agent: str) -> Standing:
@@ -166,11 +189,21 @@ def _standing(results: Results, task: str, agent: str) -> Standing:
         return row
     fields: dict[str, Any] = {"median_score": float(np.median(np.concatenate(scores)))}
     measures: list[Measure] = ["score", "gain_share"]
+    for measure in measures:
+        ends = {
+            name: each[:, -1] for name, each in measurements(results, task, agent, measure).items()
+        }
+        if ends:
+            fields[f"mean_{measure}"] = float(np.mean([each.mean() for each in ends.values()]))
+        if ends and task == OVERALL:
+            least, name = min((interquartile_mean(each), name) for name, each in ends.items())
+            fields.update({f"worst_{measure}": float(least), f"worst_{measure}_task": name})
     if task != OVERALL:  # These are in the task's own units.
-        measures.append("online_regret")
-        ends = [run.checkpoints[-1] for run in results.of(task, agent)]
-        value, regret = interquartile_mean(np.array([(end.value, end.regret) for end in ends]).T)
-        fields.update(steps=ends[0].steps, value=float(value), regret=float(regret))
+        measures += ["regret", "online_regret"]
+        record = results.settings.tasks[task]
+        value = float(interquartile_mean(finals(results, task, agent, "value")[0]))
+        fields.update(steps=record.checkpoints[-1], value=value)
+        fields.update(regret_to_bound=None if record.bound is None else record.bound - value)
     for measure in measures:
         names = measure, f"{measure}_low", f"{measure}_high"
         fields.update(zip(names, estimate(finals(results, task, agent, measure)), strict=True))

@@ -44,7 +44,7 @@ class _Worker:
 
     def __init__(self, idle_seconds: float | None = None) -> None:
         # loky replaces a worker whose memory has grown, as it does when torch loads.
-        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        warnings.filterwarnings("ignore", "A worker (stopped|was restarted) while some jobs")
         # An agent's subprocesses would inherit loky's own start method, and not know it.
         options = {"context": _Context(), "timeout": idle_seconds, "initializer": _prepare_worker}
         self._new_pool = partial(ProcessPoolExecutor, 1, **options)
@@ -78,7 +78,13 @@ def run_locally(jobs: Sequence[Job], count: int) -> Generator[Run]:
 def _perform_as_recorded(job: Job) -> Run:
     """Do the run with the local modules that were hashed, even if they are edited meanwhile."""
     import_from(job.agent.imports)
-    return perform(job)
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        print(printable(f"note: {job.task}, {job.agent.name}: {message}"), file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        return perform(job)
 
 
 class _Process(SpawnProcess):

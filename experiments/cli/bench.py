@@ -12,7 +12,7 @@ from .options import JSON, option
 def bench(
     tasks: list[str] | None = option(
         "[NAME=]TASK",
-        "quick (the default), all, hard or one of their tasks; or your own, as a file, an "
+        "quick (the default), all, hard, network or one of their tasks; or your own, as a file, an "
         "environment id or MODULE:FUNCTION. Repeatable.",
         "--task",
     ),
@@ -30,7 +30,7 @@ def bench(
     ),
     horizon: int | None = option("N", "The horizon of your own tasks.", min=1),
 ) -> None:
-    """Train agents on our tasks or your own, and score them exactly."""
+    """Train agents on our tasks or your own, and score them."""
     from ..bench.campaign import run_benchmark
     from ..reports.standings import report_benchmark
 

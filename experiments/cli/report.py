@@ -4,7 +4,7 @@ from pathlib import Path
 
 import typer
 
-from .options import JSON, option
+from .options import JSON, option, switch
 
 
 def report(
@@ -12,11 +12,13 @@ def report(
     out: Path | None = option("FILE", "The page; FOLDER/report.html. The .csv goes beside it."),
     as_json: bool = JSON,
     paper: Path | None = option("FOLDER", "Also write PDF and SVG figures, CSV and LaTeX here."),
+    reference: bool = switch("--reference", "Add the baselines' results on the same tasks."),
 ) -> None:
     """Turn a results folder into one HTML page and a table."""
+    from ..bench.reference import with_reference
     from ..bench.report import write_report
     from ..bench.results import read_results
     from ..reports.standings import report_page
 
-    results = read_results(folder)
+    results = with_reference(read_results(folder)) if reference else read_results(folder)
     report_page(results, write_report(results, folder, out, paper), paper, as_json)

@@ -8,7 +8,7 @@ from pathlib import Path
 from smdp_gym.support import printable
 
 from ..bench.results import Results
-from ..bench.standings import all_standings, footnotes, marks, shown_standings
+from ..bench.standings import OVERALL, all_standings, footnotes, marks, shown_standings
 from .text import announce, print_json, print_table
 
 # One table of all the columns would fold its numbers on a terminal of 80 characters.
@@ -18,15 +18,22 @@ _TABLES = {
         "Score": "score",
         "95% from": "score_low",
         "to": "score_high",
-        "Regret": "regret",
     },
     "The share of the gain from looking: 0 is the standard optimum, 1 is optimal": {
         "Share": "gain_share",
         "95% from": "gain_share_low",
         "to": "gain_share_high",
+    },
+    "The regret of the final policy, and that of all training": {
+        "Regret": "regret",
+        "To the bound": "regret_to_bound",
         "Online regret": "online_regret",
     },
 }
+_OPTIONAL = (
+    "online_regret",
+    "regret_to_bound",
+)  # Listed tasks have the first, and networks the other.
 
 
 def report_benchmark(results: Results, out: Path, as_json: bool) -> None:
@@ -56,7 +63,9 @@ def _print_standings(
         print_json({"standings": [row._asdict() for row in all_standings(results)], **keys})
         return
     rows = shown_standings(results)
-    for title, columns in _TABLES.items():
+    empty = [name for name in _OPTIONAL if all(getattr(row, name) is None for row in rows)]
+    for title, every in _TABLES.items():
+        columns = {heading: name for heading, name in every.items() if name not in empty}
         cells = [
             (
                 row.task,
@@ -64,8 +73,21 @@ def _print_standings(
                 *(_rounded(getattr(row, name)) for name in columns.values()),
             )
             for row in rows
+            if "regret" not in columns.values() or row.task != OVERALL
         ]
         print_table(title, ("Task", "Agent", *columns), cells)
+    for measure, label in (("score", "score"), ("gain_share", "share")):
+        names = measure, f"mean_{measure}", f"worst_{measure}"
+        cells = [
+            (row.agent + marks(row), *(_rounded(getattr(row, name)) for name in names), task)
+            for row in rows
+            if (task := getattr(row, f"worst_{measure}_task"))
+        ]
+        if cells:
+            headings = "Agent", "Interquartile", "Mean", "Worst", "Worst task"
+            print_table(
+                f"The {label} over all tasks: two means, and the worst task", headings, cells
+            )
     for note in footnotes(rows):
         print(printable(note))
     announce(places)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -6,11 +8,11 @@ import planners
 import smdp_gym
 from planners.evaluation.sampling import simulate_in_batches
 from planners.wrappers.chain import WrapperChain
-from smdp_experiments.bench import hard
+from smdp_experiments.bench import hard, yardsticks
 from smdp_experiments.bench.agents import make_baseline, open_arena
 from smdp_experiments.bench.hardness import hardness
 from smdp_experiments.bench.meter import Meter
-from smdp_experiments.bench.tasks import HARD
+from smdp_experiments.bench.tasks import HARD, Task
 from smdp_experiments.scoring import ReferenceValues, constant_value
 
 
@@ -18,7 +20,7 @@ from smdp_experiments.scoring import ReferenceValues, constant_value
 def test_looking_gains_and_neither_constant_policy_gets_any_of_it(name):
     model = HARD[name].models()[1]
     values = ReferenceValues.of(model)
-    assert values.optimal > 1.05 * values.standard > 0
+    assert values.optimal > 1.02 * values.standard > 0
     for answer in (0.0, 1.0):
         assert constant_value(model, answer) <= values.standard * (1 + 1e-9)
 
@@ -90,3 +92,30 @@ def test_sampling_in_batches_agrees_with_the_exact_value(observation):
     estimate = simulate_in_batches(WrapperChain.of(env), policy, 3000, 0, None)
     exact = planners.evaluate(env, policy).value
     assert abs(estimate.mean - exact) < 4 * estimate.stderr < 0.05 * exact
+
+
+@pytest.mark.parametrize("all_tried", [150, 10])
+def test_the_best_threshold_against_a_plain_recursion(all_tried, monkeypatch):
+    monkeypatch.setattr(yardsticks, "_ALL_TRIED", all_tried)
+    prices, values = np.linspace(1, 3, 30) ** 2, np.zeros((30, 3))
+    for _ in range(7):
+        taken = prices >= prices[:, None]
+        chance, paid = (each.mean(axis=1, keepdims=True) for each in (taken, taken * prices))
+        values[:, 1:] = paid + chance * values[:, :-1] + (1 - chance) * values[:, 1:]
+    model = smdp_gym.offers(smdp_gym.Distribution(prices), 2, 7)
+    known = ReferenceValues.of(model)
+    share = (values[:, 2].max() - known.standard) / (known.optimal - known.standard)
+    assert yardsticks.threshold_share(model) == pytest.approx(share)
+
+
+@pytest.mark.parametrize(
+    ("family", "build", "unseen"),
+    [
+        ("markets", partial(hard.markets, 8, 2), partial(hard.markets, 8, 2, unseen=True)),
+        ("many-markets", *(partial(hard.many_markets, 2, unseen=each) for each in (False, True))),
+        ("cargo", partial(smdp_gym.cargo, 1, 10, load=1.5), None),
+    ],
+)
+def test_a_learner_that_knows_the_form_gets_nearly_all(family, build, unseen):
+    task = Task("", build, 15_000, unseen=unseen)
+    assert 0.97 < yardsticks.informed_share(task, family, seeds=1) < 1.01

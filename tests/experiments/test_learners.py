@@ -40,7 +40,7 @@ class ThreeExits(gym.Env):
         return np.array([1, 0, 2, 1, 0]), -float(cost), True, False, {}
 
 
-@pytest.mark.parametrize("name", [name for name in SETTINGS if "features" not in name])
+@pytest.mark.parametrize("name", [name for name in SETTINGS if "observation" not in SETTINGS[name]])
 def test_a_baseline_learns_on_a_stand_in_that_has_no_model(name):
     model = smdp_gym.routing("three-exits")
     stand_in = Arena(

@@ -2,6 +2,7 @@ import csv
 import html.parser
 import json
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 from scipy import stats
 
 from smdp_experiments.bench import curves, figures, paper
-from smdp_experiments.bench.results import read_results
+from smdp_experiments.bench.results import Results, Run, read_results
 from smdp_experiments.bench.standings import all_standings, bootstrap_interval, interquartile_mean
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "results-v1"
@@ -61,7 +62,7 @@ def test_the_page_in_a_browser(smdp, folder, tmp_path):
     assert page.texts.count(ODD_NAME) >= 4
     assert not {"b", "script", "link"} & {tag for tag, _ in page.tags}
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 9
+    assert len(images) == 10
     assert all(source.startswith("data:image/png") for source in images)
     text = "".join(page.texts)
     assert "ZeroDivisionError" in text
@@ -94,9 +95,9 @@ def test_curves_over_all_tasks():
     scores = np.array([[point.score for point in run.checkpoints] for run in runs])
     curve = curves.learning_curve(results, "all", ODD_NAME, "score")
     assert [y.middle for y in curve.values()] == pytest.approx(stats.trim_mean(scores, 0.25))
-    for level, share in curves.performance_profile(results, ODD_NAME, "score").items():
+    for level, share in curves.performance_profile(results, "all", ODD_NAME, "score").items():
         assert share.middle == pytest.approx(np.mean(scores[:, -1] >= level - 1e-9))
-    assert len(figures.charts(results, "all")) == 5
+    assert len(figures.charts(results, "all")) == 6
 
 
 def test_the_probability_of_improvement_is_mann_and_whitneys():
@@ -111,7 +112,7 @@ def test_files_for_a_paper_with_a_sampled_informed_agent(smdp, folder):
     settings = json.loads((folder / "settings.json").read_text())
     settings["agents"]["q-learning"]["baseline"] = "model-based"
     del settings["tasks"]["certain-grid-v0"]
-    settings["tasks"]["routing-v0"].update(accept_all=-35.0, reject_all=-40.0)
+    settings["tasks"]["routing-v0"].update(accept_all=-35.0, reject_all=-4000.0)
     (folder / "settings.json").write_text(json.dumps(settings))
     for path in folder.glob("runs/certain*"):
         path.unlink()
@@ -127,10 +128,14 @@ def test_files_for_a_paper_with_a_sampled_informed_agent(smdp, folder):
     files = Path("paper")
     assert len(list(files.glob("*.pdf"))) == len(list(files.glob("*.svg"))) == 8
     figure, table = files / "01-routing-v0_value.svg", files / "table.tex"
-    for path in (figure, table, folder / "report.html"):
+    assert "has a list of reward" not in figure.read_text()
+    assert "routing-v0" in figure.read_text()
+    for path in (files / "captions.tex", table, folder / "report.html"):
         assert "q-learning has a list of reward structures" in path.read_text()
         assert "Sampled by Monte Carlo" in path.read_text()
-    assert "reject all" in figure.read_text()
+    assert "accept all" in figure.read_text()
+    assert "reject all" not in figure.read_text()
+    assert re.search(r"Off the scale: .*reject all \(-4000\)", (files / "captions.tex").read_text())
     assert r"\textless{}b\textgreater{}\&" in table.read_text()
     with open(files / "curves.csv", newline="") as file:
         *_, last = (row for row in csv.reader(file) if row[1] == "online-regret")
@@ -159,7 +164,7 @@ def test_the_statistics_against_scipy_and_by_hand():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version":1', '"version":4', "format version 4, and this release reads versions 1 to 3"),
+        ('"version":1', '"version":5', "format version 5, and this release reads versions 1 to 4"),
         ('"seed":0', '"seed":"0"', "damaged at 'seed'"),
         ('"seed":0', '"seed":1', "does not match this folder's settings.json"),
         ('"steps":30,', '"steps":31,', "does not match this folder's settings.json"),
@@ -176,3 +181,53 @@ def test_a_damaged_run_is_named(refused, folder, old, new, message):
 
 def test_another_folder_is_refused(refused):
     assert "is not a results folder" in refused("report", ".")
+
+
+def test_the_mean_and_the_worst_task_show_what_the_interquartile_mean_hides():
+    results = read_results(FIXTURE)
+    task = results.settings.tasks["routing-v0"]
+    point = results.of("routing-v0", ODD_NAME)[0].checkpoints[-1]
+    ends = {"a": 1.0, "b": 1.0, "c": 1.0, "d": -1.0}
+    gain = task.optimal - task.standard
+    runs = [
+        Run(task=name, agent="x", seed=0, checkpoints=[point.model_copy(update=figures)])
+        for name, end in ends.items()
+        for figures in [{"score": end / 2, "value": task.standard + end * gain}]
+    ]
+    changes = {"tasks": dict.fromkeys(ends, task), "agents": {"x": {}}}
+    row = all_standings(Results(results.settings.model_copy(update=changes), runs))[-1]
+    assert (row.gain_share, row.mean_gain_share, row.worst_gain_share) == pytest.approx(
+        (1, 0.5, -1)
+    )
+    assert (row.score, row.mean_score, row.worst_score) == (0.5, 0.25, -0.5)
+    assert row.worst_score_task == row.worst_gain_share_task == "d"
+
+
+def test_figures_for_a_paper_fit_a_column_at_eight_points(tmp_path):
+    results = read_results(FIXTURE.with_name("results-v4"))
+    paper.write_paper(tmp_path, results)
+    for path in tmp_path.glob("*.svg"):
+        text = path.read_text()
+        assert float(re.search(r'<svg [^>]*width="([\d.]+)pt"', text)[1]) == pytest.approx(3.3 * 72)
+        assert min(map(float, re.findall(r"scale\((0\.\d+) -0\.\d+\)", text))) >= 0.08
+        assert f"{{{path.stem}.pdf}}" in (tmp_path / "captions.tex").read_text()
+    assert all(name in (tmp_path / "all_tasks.svg").read_text() for name in results.settings.tasks)
+    with open(tmp_path / "curves.csv", newline="") as file:
+        sizes = [row for row in csv.DictReader(file) if row["figure"] == "families"]
+    shares = {(row.task, row.agent): row.gain_share for row in all_standings(results)}
+    assert len(sizes) == 4
+    for row in sizes:
+        assert float(row["y"]) == shares[f"{row['task']}-{row['x']}-v0", row["agent"]]
+
+
+def test_the_table_keeps_one_order_of_agents_and_has_intervals_for_both_regrets():
+    results = read_results(FIXTURE.with_name("results-v4"))
+    last = [run.checkpoints[-1].score for run in results.runs if run.task == "chain-5-v0"]
+    assert len(set(last)) > 1
+    rows = paper._in_one_order(results)
+    assert len({row.agent for row in rows[::2]}) == len({row.agent for row in rows[1::2]}) == 1
+    line = next(each for each in paper._table(rows).splitlines() if each.startswith("chain-5"))
+    assert line.count("[") == 4
+    assert list(map(paper._amount, (0, 12.34, 999.9, 25_600, 3e-5))) == [
+        *("0", "12.3", r"1\mathrm{k}", r"25.6\mathrm{k}", r"3\mathrm{e}{-5}")
+    ]

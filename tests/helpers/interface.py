@@ -18,6 +18,7 @@ import typer
 import planners
 import smdp_experiments
 import smdp_gym
+from planners.networks.solve import deterministic_bound
 from smdp_experiments.agents.settings import SETTINGS
 from smdp_experiments.bench.tasks import NAMED
 from smdp_experiments.cli.app import app, main
@@ -95,8 +96,10 @@ def _trajectories():
 
 def _benchmark():
     for name, task in NAMED.items():
-        optimum = planners.solve(task.models()[1]).value
-        yield f"task {name}: {task.steps} steps, optimum {optimum:.9g}"
+        if isinstance(problem := task.models()[1], smdp_gym.Model):
+            yield f"task {name}: {task.steps} steps, optimum {planners.solve(problem).value:.9g}"
+        else:
+            yield f"task {name}: {task.steps} steps, LP bound {deterministic_bound(problem):.7g}"
     yield from (f"agent {name}" for name in SETTINGS)
 
 

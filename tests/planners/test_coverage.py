@@ -7,7 +7,9 @@ import pytest
 
 import planners
 from planners.evaluation import coverage
-from smdp_gym import Model, Notice, grid
+from smdp_gym import Distribution, Model, Notice, grid, offers
+from smdp_gym.model.data import expanded
+from smdp_gym.model.rewards import Rewards, SharedRewards
 
 NEVER, ALWAYS, COIN = (planners.offer_policy(lambda offer, p=p: p) for p in (0.0, 1.0, 0.5))
 
@@ -86,3 +88,14 @@ def test_a_held_out_interval_allows_for_a_prize_in_either_half(count):
     rows = [{**trip, "reward": 1, "count": count}, {**trip, "reward": 1000, "count": 1}]
     result = planners.held_out(pa.Table.from_pylist(rows))
     assert result.low < (count + 1000) / (count + 1) < result.high
+
+
+@pytest.mark.parametrize("count", [50, 400, 3000])
+def test_shared_distributions_are_judged_as_if_listed_but_without_listing(count, monkeypatch):
+    amounts = np.random.default_rng(0).standard_cauchy(300)
+    model = offers(Distribution(amounts), 3, 5)
+    listed = coverage.RareOutcomes(expanded(model))._rare_effect(count, None)
+    monkeypatch.delattr(SharedRewards, "expanded")
+    monkeypatch.delattr(Rewards, "expanded")
+    assert coverage.RareOutcomes(model)._rare_effect(count, None) == pytest.approx(listed)
+    assert (listed > 0) == (count < 3000)

@@ -39,10 +39,10 @@ class StateValues(ABC):
 
 def horizon_from(times: Array) -> int:
     """The horizon, from the "time left" of every epoch that was reached. That runs from 1 to -1."""
-    reached = np.unique(times).astype(float)
+    reached = np.unique(times)
     if len(reached) < 2:
         raise InputError("afterstate plans by backward induction, so it needs a horizon")
-    return round(2 * (len(reached) - 1) / (1 - reached[0]))
+    return round(2 * (len(reached) - 1) / (1 - float(reached[0])))
 
 
 def epochs_at(times: Array, horizon: int) -> Ints:

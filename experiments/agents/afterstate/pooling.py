@@ -57,7 +57,7 @@ class Draws:
         usual = _means(reward, count, place)
         shift = _means(reward, count, epoch * n_places + place) - usual
         is_settled = count @ (reward - usual - shift) ** 2 < _SETTLED * (count @ shift**2)
-        self._shift, reward = (shift, usual) if is_settled else (None, reward)
+        self._shift, reward = shift * is_settled, usual if is_settled else reward
         self._varies = any(differ(each, count, place, epoch) for each in (reward, after))
         self._rows, (first, number) = (place, reward, after, count), numbered(place, reward, after)
         self.pooled = place[first], reward[first], after[first], np.bincount(number, count)
@@ -65,9 +65,9 @@ class Draws:
     def mean(self, epoch: int, worth: Callable[[Ints, Floats, Ints], Floats]) -> Floats:
         """(n_places,) the mean of `worth(place, reward, after)` in this epoch, or NaN."""
         own, size = slice(*np.searchsorted(self._epoch, (epoch, epoch + 1))), len(self.counts)
-        rows, shift = [each[own] for each in self._rows], np.zeros(size)
-        if self._shift is not None:
-            shift[rows[0]] = self._shift[own]
+        rows: list[Array] = [each[own] for each in self._rows]
+        shift = np.zeros(size)
+        shift[rows[0]] = self._shift[own]
 
         def total(place: Array, reward: Array, after: Array, count: Array) -> Array:
             return np.bincount(place, count * worth(place, reward + shift[place], after), size)
@@ -89,12 +89,12 @@ class Amounts:
 
     def surplus(self, epoch: int, cutoffs: Floats) -> Floats:
         """The mean of what an offer pays above each cut-off, or 0 if it pays less."""
-        mean = _total_surplus(self._pooled, cutoffs) / self._pooled[1][0]
+        mean: Floats = _total_surplus(self._pooled, cutoffs) / self._pooled[1][0]
         if not self._varies:
             return mean
         own = slice(*np.searchsorted(self._epoch, (epoch, epoch + 1)))
         total = _total_surplus(_tails(self._amount[own], self._count[own]), cutoffs)
-        return (total + _BORROWED * mean) / (self._count[own].sum() + _BORROWED)
+        return (total + _BORROWED * mean) / float(self._count[own].sum() + _BORROWED)
 
 
 def _tails(amount: Floats, count: Floats) -> tuple[Floats, Floats, Floats]:

@@ -47,11 +47,9 @@ class TableValues(StateValues):
         here, there = self._keys(seen)
         offered = np.full(len(seen), -1)
         offered[shown] = self._number(there[shown])
-        places = (self._number(each) for each in (here, self._keys(steps.arrival)[0]))
-        new = _Tally(
-            *(seen[:, TIME_LEFT], next(places), seen[:, AMOUNT].astype(float), offered),
-            *(steps.accepted, steps.reward, next(places), steps.ended, np.ones(len(seen))),
-        )
+        place, arrival = self._number(here), self._number(self._keys(steps.arrival)[0])
+        before = seen[:, TIME_LEFT], place, seen[:, AMOUNT].astype(float), offered
+        new = *before, steps.accepted, steps.reward, arrival, steps.ended, np.ones(len(seen))
         *columns, draws = map(np.concatenate, zip(*self._tally, new, strict=True))
         first, number = numbered(*columns)
         order = np.argsort(-columns[0][first], kind="stable")
@@ -160,9 +158,10 @@ class _Induction:
         # Where nothing was rejected yet, rejecting is taken to be as bad as the worst state.
         floor = np.where(np.isnan(reject), min(worth.min(), 0), reject)
         np.copyto(self._reject[epoch, :-1], floor, where=phase.places)
+        blind: Floats = np.fmax(accept, reject)
         place, _, after, count = phase.offers.pooled
         if not place.size:
-            return np.fmax(accept, reject)
+            return blind
         self._usual_cutoff[epoch, index] = count @ (floor[place] - worth[after]) / count.sum()
 
         def surplus(place: Ints, reward: Floats, after: Ints) -> Floats:
@@ -172,7 +171,7 @@ class _Induction:
             return phase.amounts.surplus(epoch, cutoff)
 
         gain = phase.offers.mean(epoch, surplus)
-        return np.where(shown & ~np.isnan(gain), floor + gain, np.fmax(accept, reject))
+        return np.where(shown & ~np.isnan(gain), floor + gain, blind)
 
     def decide(self, seen: Array, place: Ints, offered: Ints) -> tuple[Bools, Bools]:
         """In a place that never came up, the cut-off is the mean of those in its phase."""

@@ -1,0 +1,207 @@
+"""How the report's figures are drawn, wide for the page or narrow for a column of a paper."""
+
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, Formatter, LogLocator, NullFormatter, PercentFormatter
+
+from smdp_gym.support import Floats
+
+from ..canvas import COLOURS, GREY, draw_board, short
+from .curves import Curve
+from .results import TaskRecord
+from .standings import Statistic
+
+COLUMN, BOTH_COLUMNS, POINTS = 3.3, 6.9, 8  # inches, and the size of all text in a paper
+MOST_IN_A_COLUMN = 6  # panels
+LOWEST_SHOWN = -1.0  # Where the gain is small, an untrained agent's share of it is far below 0.
+_MARKERS = "osD^vPX*"
+_MOST_NAMED_STATES, _MOST_MARKERS, _LONGEST_IN_TWO_COLUMNS = 16, 20, 21
+
+
+class Panel(NamedTuple):
+    """One pair of axes. `finish` scales and labels them, once the curves are drawn."""
+
+    subject: str
+    curves: Mapping[str, Curve]  # by agent
+    finish: Callable[[Axes], object]
+
+
+class Look(NamedTuple):
+    """How an agent appears in every figure."""
+
+    name: str
+    line: dict[str, Any]
+
+
+def look(name: str, index: int, is_reference: bool) -> Look:
+    line = {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+    return Look(name, {**line, "linestyle": "--" if is_reference else "-"})
+
+
+def draw_panels(
+    panels: Sequence[Panel], looks: Mapping[str, Look], figure: Figure, is_narrow: bool
+) -> None:
+    """Curves with their bands, and one legend for all."""
+    across = min(len(panels), 2 if is_narrow and len(panels) <= MOST_IN_A_COLUMN else 3)
+    down, several = -(-len(panels) // across), len(panels) > 1
+    grid, lines = figure.subplots(down, across, squeeze=False).ravel(), {}
+    for axes in grid[len(panels) :]:
+        axes.remove()
+    for axes, panel in zip(grid, panels, strict=False):
+        for agent, curve in panel.curves.items():
+            x, (middle, low, high) = list(curve), np.array(list(curve.values()), float).T
+            line = looks[agent].line
+            axes.fill_between(x, low, high, color=line["color"], alpha=0.15, linewidth=0)
+            every = 10 if len(x) > _MOST_MARKERS else 1
+            (lines[agent],) = axes.plot(x, middle, markevery=every, **line)
+        panel.finish(axes)
+        if several:
+            figure.supxlabel(axes.get_xlabel(), size="medium")
+            figure.supylabel(axes.get_ylabel(), size="medium")
+            axes.set(xlabel="", ylabel="", title=short(panel.subject, 22))
+    names = [looks[agent].name for agent in looks if agent in lines]
+    handles = [lines[agent] for agent in looks if agent in lines]
+    options: dict[str, Any] = {"loc": "outside right center"}
+    size = (9.0, 2.3 * down + 0.4 if several else 4.2)
+    if is_narrow:
+        columns = (1 + (max(map(len, names)) <= _LONGEST_IN_TWO_COLUMNS)) * (1 + (across > 2))
+        options = {"loc": "outside upper center" if several else "outside lower center"}
+        options.update(ncols=columns, columnspacing=0.8, handletextpad=0.4)
+        height = (1.25 * down + 0.3 if several else 2.3) + 0.17 * -(-len(names) // columns)
+        size = BOTH_COLUMNS if across > 2 else COLUMN, height
+    figure.set_size_inches(size)
+    # Matplotlib hides a label that starts with an underscore, so the texts are set afterwards.
+    legend = figure.legend(handles, ["agent"] * len(handles), **options)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(name)
+
+
+def name_subject(figure: Figure, subject: str) -> None:
+    figure.suptitle(textwrap.fill(short(subject, 100), 36), size="medium")
+
+
+def _logarithmic(axis: XAxis | YAxis, formatter: Formatter | str) -> None:
+    """Matplotlib's own labels for this scale are mathtext, which the canvas turns off."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    low, high = axis.get_view_interval()
+    if high < 50 * low:  # Powers of ten alone could leave a single label.
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(formatter)
+    axis.set_minor_formatter(formatter if high < 3 * low else NullFormatter())
+
+
+def _by_steps(axes: Axes, label: str) -> None:
+    _logarithmic(axes.xaxis, EngFormatter(sep=""))
+    axes.set(xlabel="Steps", ylabel=label)
+
+
+def value_axes(references: Mapping[str, float], axes: Axes) -> None:
+    _by_steps(axes, "Value")
+    _name_references(axes, references)
+
+
+def regret_axes(axes: Axes) -> None:
+    _by_steps(axes, "Online regret")
+    # With both axes logarithmic, regret that grows as fast as the steps is a line of slope 1.
+    if all(np.asarray(line.get_ydata())[-1] > 0 for line in axes.lines):
+        _logarithmic(axes.yaxis, "{x:,.10g}")
+
+
+def relative_axes(label: str, axes: Axes) -> None:
+    """For a score or a share, with lines at 0 and 1. No agent's last point is cut off."""
+    lowest = min(LOWEST_SHOWN, *(1.1 * np.asarray(line.get_ydata())[-1] for line in axes.lines))
+    _by_steps(axes, label)
+    _draw_references(axes, {"optimal": 1.0, "zero": 0.0})
+    if axes.get_ylim()[0] < lowest:
+        axes.set_ylim(lowest, 1 + 0.05 * (1 - lowest))
+
+
+def budget_axes(label: str, axes: Axes) -> None:
+    relative_axes(label, axes)
+    _logarithmic(axes.xaxis, PercentFormatter(1, decimals=0))
+    axes.set(xlabel="Steps, as a share of each task's budget")
+
+
+def size_axes(label: str, sizes: Sequence[int], axes: Axes) -> None:
+    _draw_references(axes, {"optimal": 1.0, "zero": 0.0})
+    axes.set(xscale="log", xlabel="Size, as in the task's name", ylabel=label)
+    axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    axes.minorticks_off()
+
+
+def profile_axes(label: str, axes: Axes) -> None:
+    axes.set(xlabel=label, ylabel="Share of runs at or above", ylim=(-0.03, 1.03))
+
+
+def _draw_references(axes: Axes, references: Mapping[str, float]) -> None:
+    for name, value in references.items():
+        style = "-" if name in ("optimal", "plan") else ":" if name.endswith(" all") else "--"
+        axes.axhline(value, color=GREY, linewidth=0.8, linestyle=style, zorder=1)
+
+
+def _name_references(axes: Axes, references: Mapping[str, float]) -> None:
+    """Level lines, named in the right margin. Names that would overlap share a label."""
+    _draw_references(axes, references)
+    is_narrow = matplotlib.rcParams["font.size"] == POINTS
+    line_height = (0.085 if is_narrow else 0.045) * np.ptp(axes.get_ylim())
+    groups: list[list[str]] = []
+    for name in sorted(references, key=lambda name: -references[name]):
+        if groups and references[groups[-1][0]] - references[name] < line_height * len(groups[-1]):
+            groups[-1].append(name)
+        else:
+            groups.append([name])
+    for group in groups:
+        top, margin = references[group[0]] + line_height / 2, axes.get_yaxis_transform()
+        axes.text(1.01, top, "\n".join(group), transform=margin, va="top", color=GREY)
+
+
+def draw_pairs(pairs: list[tuple[str, str, Statistic]], figure: Figure, is_narrow: bool) -> None:
+    """The chance that the first of each pair of agents beats the second."""
+    size = (COLUMN, 0.8 + 0.3 * len(pairs)) if is_narrow else (9, 1.3 + 0.28 * len(pairs))
+    figure.set_size_inches(size)
+    axes, rows, gap = figure.subplots(), range(len(pairs)), "\n" if is_narrow else " "
+    middle, low, high = np.array([chance for *_, chance in pairs], float).T
+    axes.axvline(0.5, color=GREY, linewidth=1, linestyle="--")
+    axes.hlines(rows, low, high, color=COLOURS[0], linewidth=5, alpha=0.3)
+    axes.plot(middle, rows, "o", color=COLOURS[0])
+    axes.set_yticks(rows, [f"{one} beats{gap}{other}" for one, other, _ in pairs])
+    axes.set(xlabel="Probability", xlim=(-0.03, 1.03), ylim=(len(pairs) - 0.5, -0.5))
+
+
+def draw_losses(
+    task: TaskRecord, losses: Sequence[tuple[str, Floats]], figure: Figure, is_narrow: bool
+) -> None:
+    """Each agent's (horizon, n_states) regret: by cell on a grid, else by epoch and state."""
+    across = min(len(losses), 2 if is_narrow else 3)
+    down = -(-len(losses) // across)
+    size = (COLUMN, 1.6 * down + 0.8) if is_narrow else (3.2 * across + 1.4, 3 * down + 0.2)
+    figure.set_size_inches(size)
+    panels = figure.subplots(down, across, squeeze=False, sharey=True).ravel()
+    for axes in panels[len(losses) :]:
+        axes.remove()
+    boards = [
+        each.T if task.grid is None else each.sum(axis=0).reshape(task.grid) for _, each in losses
+    ]
+    most = max(board.max() for board in boards)
+    style = {"vmin": 0, "vmax": most if most > 0 else 1, "aspect": "equal" if task.grid else "auto"}
+    for axes, (name, _), board in zip(panels, losses, boards, strict=False):
+        image = draw_board(axes, board, "Reds", False, **style)
+        name = f"{short(name, 16)}\n" if is_narrow else f"{name}: "
+        axes.set_title(f"{name}{np.sum(board):.3g} in all")
+        axes.set_xlabel("Epoch" if task.grid is None else "Column")
+        if (
+            task.grid is None
+            and task.states
+            and len(task.states) <= _MOST_NAMED_STATES / 2**is_narrow
+        ):
+            axes.set_yticks(range(len(task.states)), [short(each, 14) for each in task.states])
+    place = "bottom" if is_narrow else "right"
+    figure.colorbar(image, ax=list(panels[: len(losses)]), label="Regret", location=place)
+    figure.supylabel("State" if task.grid is None else "Row", fontsize="medium")

@@ -1,0 +1,124 @@
+"""The baselines' results that ship with the package, to set beside those of a new agent.
+
+`python -m smdp_experiments.bench.reference FOLDER ...` writes them from results folders.
+"""
+
+import json
+import math
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from smdp_gym import InputError
+from smdp_gym.support import atomic_write, listing, notify, quote
+
+from ..scoring import ReferenceValues
+from .results import Checkpoint, Record, Results, Run, TaskRecord, read_results
+
+FILE = Path(__file__).with_name("reference.json")
+SUFFIX = " (ref)"
+_FIGURES = "regret", "stderr", "online_regret"
+_DIGITS = 6
+
+
+class _TaskCurves(Record):
+    checkpoints: list[int]
+    optimal: float
+    # By agent and figure: a row for each seed, with a number for each checkpoint.
+    curves: dict[str, dict[str, list[list[float]]]]
+
+
+class _Reference(Record):
+    libraries: dict[str, str]
+    agents: dict[str, dict[str, Any]]
+    tasks: dict[str, _TaskCurves]
+
+
+def with_reference(results: Results) -> Results:
+    """`results` with the baselines' runs on every task that is the same and has the same budget."""
+    reference, settings = _Reference.model_validate_json(FILE.read_bytes()), results.settings
+    runs, lacking = list[Run](), []
+    for name, task in settings.tasks.items():
+        known = reference.tasks.get(name)
+        if known is None or task.sha256:
+            lacking.append(f"{quote(name)}, which is not one of our tasks")
+        elif known.checkpoints != task.checkpoints:
+            lacking.append(f"{quote(name)}, unless its budget is {known.checkpoints[-1]:,} steps")
+        elif not math.isclose(known.optimal, task.optimal, rel_tol=1e-6):
+            lacking.append(f"{quote(name)}, whose best value here is not {known.optimal:.9g}")
+        else:
+            runs += [
+                _run(name, task, agent, seed, figures)
+                for agent, figures in known.curves.items()
+                for seed in range(len(figures["regret"]))
+            ]
+    if lacking:
+        notify(f"there are no reference results for {'; or for '.join(lacking)}")
+    versions = ", ".join(f"{name} {version}" for name, version in reference.libraries.items())
+    agents = {
+        name + SUFFIX: {**own, "reference": versions}
+        for name, own in reference.agents.items()
+        if any(run.agent == name + SUFFIX for run in runs)
+    }
+    if taken := [name for name in agents if name in settings.agents]:
+        raise InputError(f"reference results need the name {listing(taken)}: rename your agent")
+    settings = settings.model_copy(update={"agents": settings.agents | agents})
+    return Results(settings, results.runs + runs)
+
+
+def _run(
+    name: str, task: TaskRecord, agent: str, seed: int, figures: dict[str, list[list[float]]]
+) -> Run:
+    references, checkpoints = ReferenceValues(task.random, task.standard, task.optimal), []
+    for place, steps in enumerate(task.checkpoints):
+        own: dict[str, Any] = {key: rows[seed][place] for key, rows in figures.items()}
+        own = references.measures(task.optimal - own["regret"]) | own
+        checkpoints.append(Checkpoint(steps=steps, **own))
+    return Run(task=name, agent=agent + SUFFIX, seed=seed, checkpoints=checkpoints)
+
+
+def write_reference(folders: Sequence[Path], path: Path) -> None:
+    """Write the curves of complete folders, which hold only baselines on our own tasks."""
+    everything = list(map(read_results, folders))
+    libraries, agents, tasks = everything[0].settings.libraries, dict[str, Any](), {}
+    for folder, results in zip(folders, everything, strict=True):
+        settings = results.settings
+        if results.missing or any(run.error for run in results.runs):
+            raise InputError(f"{folder} has runs that failed or did not end: finish them first")
+        if any(task.sha256 for task in settings.tasks.values()) or any(
+            own.get("baseline") != name for name, own in settings.agents.items()
+        ):
+            raise InputError(f"{folder} has other tasks or agents than ours under their own names")
+        if settings.libraries != libraries or any(
+            agents.setdefault(name, own) != own for name, own in settings.agents.items()
+        ):
+            raise InputError(f"{folder} was made with other versions or settings than {folders[0]}")
+        for name, task in settings.tasks.items():
+            curves = {agent: _curves(results.of(name, agent)) for agent in settings.agents}
+            tasks[name] = {
+                "checkpoints": task.checkpoints,
+                "optimal": task.optimal,
+                "curves": curves,
+            }
+    # A line for each task keeps the changes readable.
+    head = json.dumps({"libraries": libraries, "agents": agents})[:-1]
+    lines = (json.dumps({name: each}, separators=(",", ":"))[1:-1] for name, each in tasks.items())
+    with atomic_write(path) as file:
+        file.write((head + ', "tasks": {\n' + ",\n".join(lines) + "\n}}\n").encode())
+
+
+def _curves(runs: Sequence[Run]) -> dict[str, list[list[float]]]:
+    found = {
+        key: [[getattr(point, key) for point in run.checkpoints] for run in runs]
+        for key in _FIGURES
+    }
+    return {
+        key: [[float(f"{each:.{_DIGITS}g}") for each in row] for row in rows]
+        for key, rows in found.items()
+        if not any(None in row for row in rows)
+    }
+
+
+if __name__ == "__main__":
+    write_reference(list(map(Path, sys.argv[1:])), FILE)

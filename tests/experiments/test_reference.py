@@ -1,0 +1,72 @@
+"""The baselines' results that ship with the package."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import smdp_gym
+from smdp_experiments import benchmark, report
+from smdp_experiments.agents.settings import SETTINGS
+from smdp_experiments.bench import reference
+from smdp_experiments.bench.agents import find_agent
+from smdp_experiments.bench.results import read_results
+from smdp_experiments.bench.standings import all_standings
+from smdp_experiments.bench.tasks import NAMED
+from smdp_gym import InputError, Notice
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def shipped():
+    return json.loads(reference.FILE.read_text())
+
+
+def test_it_covers_every_task_and_baseline_as_they_are_now():
+    found = shipped()
+    assert found["agents"] == {name: find_agent(name).settings for name in SETTINGS}
+    budgets = {name: each["checkpoints"][-1] for name, each in found["tasks"].items()}
+    assert budgets == {name: task.steps for name, task in NAMED.items()}
+
+
+def test_a_new_run_of_a_baseline_is_its_reference_result(no_workers, smdp):
+    smdp("bench", "--task", "routing-v0", "--agent", "q-learning", "--seeds", 1)
+    new, old = (
+        reference.with_reference(read_results(Path("results"))).of("routing-v0", name)[0]
+        for name in ("q-learning", "q-learning (ref)")
+    )
+    for ours, theirs in zip(new.checkpoints, old.checkpoints, strict=True):
+        for key in ("steps", "value", "score", "online_regret"):
+            assert getattr(theirs, key) == pytest.approx(getattr(ours, key), rel=1e-5)
+    result = smdp("report", "--reference")
+    assert "afterstate (ref)*" in result.out
+    assert "Reference results, from python 3.11, smdp-gym 1." in result.out
+    assert "have not ended" not in Path("results/report.html").read_text()
+    assert len(list(Path("results/runs").iterdir())) == 1
+
+
+def test_another_budget_or_problem_gets_none(no_workers, tmp_path):
+    benchmark(["routing-v0", smdp_gym.routing()], "q-learning", seeds=1, steps=64, out=tmp_path)
+    with pytest.warns(Notice, match="budget is 100,000 steps; or for 'task 1', which is not one"):
+        assert set(report(tmp_path, reference=True)["agent"].to_pylist()) == {"q-learning"}
+    results = read_results(tmp_path)
+    changes = {"checkpoints": shipped()["tasks"]["routing-v0"]["checkpoints"], "optimal": -22.0}
+    results.settings.tasks["routing-v0"] = results.settings.tasks["routing-v0"].model_copy(
+        update=changes
+    )
+    with pytest.warns(Notice, match="best value here is not -22.39"):
+        assert reference.with_reference(results).runs == results.runs
+
+
+def test_written_curves_give_the_standings_of_their_runs(tmp_path, monkeypatch):
+    monkeypatch.setattr(reference, "FILE", tmp_path / "reference.json")
+    reference.write_reference([FIXTURES / "results-v4"], reference.FILE)
+    rows = all_standings(reference.with_reference(read_results(FIXTURES / "results-v4")))
+    own = {(row.task, f"{row.agent} (ref)"): row for row in rows if not row.reference}
+    assert len(own) == len(rows) / 2
+    for row in filter(lambda row: row.reference, rows):
+        for found, true in zip(row[2:-1], own[row.task, row.agent][2:-1], strict=True):
+            assert found == (pytest.approx(true, 1e-4, 1e-5) if type(true) is float else true)
+    for version, message in ((1, "runs that failed"), (2, "other tasks or agents")):
+        with pytest.raises(InputError, match=message):
+            reference.write_reference([FIXTURES / f"results-v{version}"], reference.FILE)
