@@ -9,7 +9,7 @@ import pytest
 from manual import NUMBER, PAGES, ROOT, blocks, run_python, run_shell
 
 from smdp_experiments.bench.hardness import hardness
-from smdp_experiments.bench.tasks import NAMED, TASKS
+from smdp_experiments.bench.tasks import NAMED, NETWORKS, TASKS
 
 
 def rounded(text):
@@ -51,7 +51,11 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("name", NAMED)
 def test_the_tables_of_tasks_are_the_suites(name):
     task = NAMED[name]
-    found, quick = hardness(task.models()[1]), ["yes" * task.quick] * (name in TASKS)
-    figures = f"{found.decisions:,}", f"{found.smallest_gap:.2g}", f"{found.coin_chance:.2g}"
+    problem, quick = task.models()[1], ["yes" * task.quick] * (name in TASKS)
+    if name in NETWORKS:
+        figures = str(len(problem.capacities)), str(len(problem.requests))
+    else:
+        found = hardness(problem)
+        figures = f"{found.decisions:,}", f"{found.smallest_gap:.2g}", f"{found.coin_chance:.2g}"
     row = " | ".join([f"`{name}`", task.probes, f"{task.steps:,}", *quick, *figures])
     assert row in (ROOT / "docs/tasks.md").read_text("utf-8")

@@ -20,7 +20,7 @@ _SMALL_BUDGETS = {
     "speed": "--rounds 1 --row help",
     "height=36": "--horizon 1",
 }
-_SMALL_SUITES = {"hard": "markets-1-v0"}
+_SMALL_SUITES = {"hard": "markets-1-v0", "network": "cargo-1-v0"}
 
 
 class Block(NamedTuple):
@@ -72,7 +72,7 @@ def _run_smdp(arguments, smdp):
     arguments += " ".join(_SMALL_BUDGETS.get(word, "") for word in arguments).split()
     with contextlib.ExitStack() as stack:
         if arguments[0] == "bench" and "--agent" not in arguments:
-            arguments += ["--agent", "q-learning"]
+            arguments += ["--agent", "afterstate" if "cargo-1-v0" in arguments else "q-learning"]
         if "--scheduler" in arguments:
             from distributed import LocalCluster
 
