@@ -14,7 +14,7 @@ from smdp_gym import InputError
 from smdp_gym.support import atomic_write, listing, notify, quote
 
 from ..scoring import ReferenceValues
-from .results import Checkpoint, Record, Results, Run, TaskRecord, read_results
+from .results import Checkpoint, Record, Results, Run, Settings, TaskRecord, read_results
 
 FILE = Path(__file__).with_name("reference.json")
 SUFFIX = " (ref)"
@@ -23,8 +23,7 @@ _DIGITS = 6
 
 
 class _TaskCurves(Record):
-    checkpoints: list[int]
-    optimal: float
+    task: TaskRecord
     # By agent and figure: a row for each seed, with a number for each checkpoint.
     curves: dict[str, dict[str, list[list[float]]]]
 
@@ -35,12 +34,28 @@ class _Reference(Record):
     tasks: dict[str, _TaskCurves]
 
 
+def reference_results() -> Results:
+    """All of them, as if from a folder. They have no maps of losses, and no times."""
+    found = _Reference.model_validate_json(FILE.read_bytes())
+    versions = ", ".join(f"{name} {version}" for name, version in found.libraries.items())
+    agents = {name + SUFFIX: {**own, "reference": versions} for name, own in found.agents.items()}
+    tasks = {name: each.task for name, each in found.tasks.items()}
+    runs = [
+        _run(name, each.task, agent, seed, figures)
+        for name, each in found.tasks.items()
+        for agent, figures in each.curves.items()
+        for seed in range(len(figures["regret"]))
+    ]
+    seeds = max(run.seed for run in runs) + 1
+    return Results(Settings(tasks=tasks, agents=agents, seeds=seeds, libraries={}), runs)
+
+
 def with_reference(results: Results) -> Results:
     """`results` with the baselines' runs on every task that is the same and has the same budget."""
-    reference, settings = _Reference.model_validate_json(FILE.read_bytes()), results.settings
+    reference, settings = reference_results(), results.settings
     runs, lacking = list[Run](), []
     for name, task in settings.tasks.items():
-        known = reference.tasks.get(name)
+        known = reference.settings.tasks.get(name)
         if known is None or task.sha256:
             lacking.append(f"{quote(name)}, which is not one of our tasks")
         elif known.checkpoints != task.checkpoints:
@@ -48,19 +63,11 @@ def with_reference(results: Results) -> Results:
         elif not math.isclose(known.optimal, task.optimal, rel_tol=1e-6):
             lacking.append(f"{quote(name)}, whose best value here is not {known.optimal:.9g}")
         else:
-            runs += [
-                _run(name, task, agent, seed, figures)
-                for agent, figures in known.curves.items()
-                for seed in range(len(figures["regret"]))
-            ]
+            runs += [run for run in reference.runs if run.task == name]
     if lacking:
         notify(f"there are no reference results for {'; or for '.join(lacking)}")
-    versions = ", ".join(f"{name} {version}" for name, version in reference.libraries.items())
-    agents = {
-        name + SUFFIX: {**own, "reference": versions}
-        for name, own in reference.agents.items()
-        if any(run.agent == name + SUFFIX for run in runs)
-    }
+    present = {run.agent for run in runs}
+    agents = {name: own for name, own in reference.settings.agents.items() if name in present}
     if taken := [name for name in agents if name in settings.agents]:
         raise InputError(f"reference results need the name {listing(taken)}: rename your agent")
     settings = settings.model_copy(update={"agents": settings.agents | agents})
@@ -96,11 +103,8 @@ def write_reference(folders: Sequence[Path], path: Path) -> None:
             raise InputError(f"{folder} was made with other versions or settings than {folders[0]}")
         for name, task in settings.tasks.items():
             curves = {agent: _curves(results.of(name, agent)) for agent in settings.agents}
-            tasks[name] = {
-                "checkpoints": task.checkpoints,
-                "optimal": task.optimal,
-                "curves": curves,
-            }
+            record = task.model_dump() | {"states": None, "grid": None}
+            tasks[name] = {"task": record, "curves": curves}
     # A line for each task keeps the changes readable.
     head = json.dumps({"libraries": libraries, "agents": agents})[:-1]
     lines = (json.dumps({name: each}, separators=(",", ":"))[1:-1] for name, each in tasks.items())

@@ -1,9 +1,11 @@
 """The baselines' results that ship with the package."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
+from manual import ROOT
 
 import smdp_gym
 from smdp_experiments import benchmark, report
@@ -11,8 +13,8 @@ from smdp_experiments.agents.settings import SETTINGS
 from smdp_experiments.bench import reference
 from smdp_experiments.bench.agents import find_agent
 from smdp_experiments.bench.results import read_results
-from smdp_experiments.bench.standings import all_standings
-from smdp_experiments.bench.tasks import NAMED
+from smdp_experiments.bench.standings import all_standings, standings
+from smdp_experiments.bench.tasks import NAMED, TASKS
 from smdp_gym import InputError, Notice
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -25,7 +27,7 @@ def shipped():
 def test_it_covers_every_task_and_baseline_as_they_are_now():
     found = shipped()
     assert found["agents"] == {name: find_agent(name).settings for name in SETTINGS}
-    budgets = {name: each["checkpoints"][-1] for name, each in found["tasks"].items()}
+    budgets = {name: each["task"]["checkpoints"][-1] for name, each in found["tasks"].items()}
     assert budgets == {name: task.steps for name, task in NAMED.items()}
 
 
@@ -50,7 +52,10 @@ def test_another_budget_or_problem_gets_none(no_workers, tmp_path):
     with pytest.warns(Notice, match="budget is 100,000 steps; or for 'task 1', which is not one"):
         assert set(report(tmp_path, reference=True)["agent"].to_pylist()) == {"q-learning"}
     results = read_results(tmp_path)
-    changes = {"checkpoints": shipped()["tasks"]["routing-v0"]["checkpoints"], "optimal": -22.0}
+    changes = {
+        "checkpoints": shipped()["tasks"]["routing-v0"]["task"]["checkpoints"],
+        "optimal": -22.0,
+    }
     results.settings.tasks["routing-v0"] = results.settings.tasks["routing-v0"].model_copy(
         update=changes
     )
@@ -70,3 +75,18 @@ def test_written_curves_give_the_standings_of_their_runs(tmp_path, monkeypatch):
     for version, message in ((1, "runs that failed"), (2, "other tasks or agents")):
         with pytest.raises(InputError, match=message):
             reference.write_reference([FIXTURES / f"results-v{version}"], reference.FILE)
+
+
+def test_the_manual_gives_these_results():
+    results, checked = reference.reference_results(), set()
+    for line in (ROOT / "docs/results.md").read_text("utf-8").splitlines():
+        first, *cells = re.findall(r"\| `?([^|`]*?)`? (?=\|)", line) or [""]
+        if first == "Task":
+            headings = cells
+        elif first in NAMED:
+            given = dict(zip(headings, cells, strict=True))
+            for row in standings(results, first):
+                figure = f"{row.score:z.3f}" if first in TASKS else f"{row.gain_share:z.2f}"
+                assert given[row.agent.removesuffix(" (ref)")].split()[0] == figure
+            checked.add(first)
+    assert checked == set(NAMED)
