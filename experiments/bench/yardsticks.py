@@ -16,7 +16,7 @@ from smdp_gym.envs.features import AMOUNT
 from smdp_gym.support import Array, Floats
 
 from ..agents.informed import Informed, ManyMarketsLearner, MarketsLearner, NetworkLearner
-from .agents import AgentSpec, Arena, encoder_for, find_agent, real_environment
+from .agents import AgentSpec, Arena, encoder_for, real_environment
 from .judging import judge, references_of
 from .run import Job, perform
 from .standings import interquartile_mean
@@ -63,9 +63,7 @@ def _amounts(problem: TaskProblem) -> Floats:
 
 def informed_share(task: Task, family: str, seeds: int = 5) -> float:
     """The interquartile mean of the final share of a learner that knows the family's form."""
-    agent = find_agent("afterstate")
-    if family in _INFORMED:
-        agent = AgentSpec("informed", {"observation": "features"}, partial(_maker, family))
+    agent = AgentSpec("informed", {"observation": "features"}, partial(_maker, family))
     values = []
     for seed in range(seeds):
         if (run := perform(Job(family, agent, seed, (task.steps,), {}, task))).error:
@@ -86,5 +84,8 @@ def _share(problem: TaskProblem, value: float) -> float:
 if __name__ == "__main__":
     for name in sys.argv[1:] or [*HARD, *NETWORKS]:
         task, (family, _) = NAMED[name], family_and_size(name) or ("", 0)
-        shares = threshold_share(task.models()[1]), informed_share(task, family)
-        print(f"{name}: one threshold {shares[0]:z.3f}, informed {shares[1]:z.3f}", flush=True)
+        informed = (
+            f"{informed_share(task, family):z.4f}" if family in _INFORMED else "as afterstate"
+        )
+        threshold = threshold_share(task.models()[1])
+        print(f"{name}: one threshold {threshold:z.4f}, informed {informed}", flush=True)
