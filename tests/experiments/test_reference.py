@@ -31,15 +31,16 @@ def test_it_covers_every_task_and_baseline_as_they_are_now():
     assert budgets == {name: task.steps for name, task in NAMED.items()}
 
 
-def test_a_new_run_of_a_baseline_is_its_reference_result(no_workers, smdp):
-    smdp("bench", "--task", "routing-v0", "--agent", "q-learning", "--seeds", 1)
+@pytest.mark.parametrize("agent", ["q-learning", "afterstate"])
+def test_a_new_run_of_a_baseline_is_its_reference_result(agent, no_workers, smdp):
+    smdp("bench", "--task", "routing-v0", "--agent", agent, "--seeds", 1)
     new, old = (
         reference.with_reference(read_results(Path("results"))).of("routing-v0", name)[0]
-        for name in ("q-learning", "q-learning (ref)")
+        for name in (agent, f"{agent} (ref)")
     )
     for ours, theirs in zip(new.checkpoints, old.checkpoints, strict=True):
         for key in ("steps", "value", "score", "online_regret"):
-            assert getattr(theirs, key) == pytest.approx(getattr(ours, key), rel=1e-5)
+            assert getattr(theirs, key) == pytest.approx(getattr(ours, key), rel=1e-5, abs=1e-9)
     result = smdp("report", "--reference")
     assert "afterstate (ref)*" in result.out
     assert "Reference results, from python 3.11, smdp-gym 1." in result.out

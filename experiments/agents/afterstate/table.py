@@ -108,23 +108,23 @@ class _Induction:
         self._pay = pay = _pay(tally, epoch, self._starts)
         seen_ends = pay.terminal[np.isfinite(pay.terminal)]
         terminal = np.nan_to_num(pay.terminal, nan=seen_ends.mean() if seen_ends.size else 0)
-        is_terminal = np.bincount(tally.arrival, tally.ended & (epoch < horizon - 1), n_places) > 0
         own = tally.reward / np.maximum(pay.discount**epoch, 1e-300)
-        hope = float(np.abs(own).max()) or 1.0
-        own = np.round((own - tally.ended * terminal[tally.arrival]) / hope, 6) * hope
-        parts = [_phase(tally, epoch, own, phases == each, pay) for each in self._levels]
+        largest = float(np.abs(own).max()) or 1.0
+        # Rounded, so that rewards that differ only by the fit's error count as equal.
+        own = np.round((own - tally.ended * terminal[tally.arrival]) / largest, 6) * largest
+        self._parts = [_phase(tally, epoch, own, phases == each, pay) for each in self._levels]
+        self._visited = np.append(np.bincount(tally.place, minlength=n_places) > 0, False)
+        self._known = np.append(np.sum(list(map(_tries, self._parts)), axis=0) >= tries, False)
         # By epoch and place: what arriving is worth at the epoch's end, and what rejecting is.
         self._after, self._reject = np.zeros((2, horizon, n_places + 1))
         self._blind_accept = np.ones((horizon, n_places + 1), bool)
-        self._usual_cutoff = np.zeros((horizon, len(parts)))
-        tried = sum(
-            np.where(each.offers.counts > 0, np.inf, each.blind_accepts.counts).clip(
-                max=each.rejections.counts
-            )
-            for each in parts
-        )
-        self._visited = np.append(np.bincount(tally.place, minlength=n_places) > 0, False)
-        self._known = np.append(np.asarray(tried) >= tries, False)
+        self._usual_cutoff = np.zeros((horizon, len(self._parts)))
+        self._sweep(tally, epoch, terminal, largest if exploring else None)
+
+    def _sweep(self, tally: _Tally, epoch: Ints, terminal: Floats, hope: float | None) -> None:
+        """Fill the tables. With `hope`, a place that is not known pays that in every epoch."""
+        horizon, n_places = self._horizon, len(terminal)
+        is_terminal = np.bincount(tally.arrival, tally.ended & (epoch < horizon - 1), n_places) > 0
         worth, bounds = terminal, np.searchsorted(epoch, np.arange(horizon + 1))
         for now in reversed(range(horizon)):
             # What a place was in this very epoch overrules what it was in others.
@@ -133,15 +133,15 @@ class _Induction:
             ends[tally.place[rows]] = False
             self._after[now, :-1], self._after[now, -1] = worth, worth[self._starts].mean()
             # A step that stays within the epoch arrives at a later phase, so those come first.
-            for index in reversed(range(len(parts))):
-                values = self._back_up(now, index, parts[index], worth, shown)
+            for index, phase in reversed(list(enumerate(self._parts))):
+                values = self._back_up(now, index, phase, worth, shown)
                 has_value = np.isfinite(values)
                 usual = values[has_value].mean() if has_value.any() else 0.0
                 values = np.where(has_value, values, usual)
-                if exploring:
+                if hope is not None:
                     values = np.where(self._known[:-1], values, hope * (horizon - now + 1))
-                worth = np.where(parts[index].places, values, worth)
-            worth = np.where(ends, terminal, pay.discount * worth)
+                worth = np.where(phase.places, values, worth)
+            worth = np.where(ends, terminal, self._pay.discount * worth)
 
     def _back_up(
         self, epoch: int, index: int, phase: _Phase, worth: Floats, shown: Bools
@@ -182,6 +182,12 @@ class _Induction:
         reward = self._pay.slope * seen[:, AMOUNT].astype(float) + self._pay.level
         accept = np.where(seen[:, SHOWN] == 1, reward >= cutoff, self._blind_accept[epoch, place])
         return accept, self._known[place]
+
+
+def _tries(phase: _Phase) -> Floats:
+    """By place, how often the rarest of its choices that show no result was made."""
+    accepts = np.where(phase.offers.counts > 0, np.inf, phase.blind_accepts.counts)
+    return np.minimum(accepts, phase.rejections.counts)
 
 
 def _pay(tally: _Tally, epoch: Ints, starts: Bools) -> Pay:
