@@ -14,6 +14,7 @@ from smdp_experiments.bench.hardness import hardness
 from smdp_experiments.bench.meter import Meter
 from smdp_experiments.bench.tasks import HARD, Task
 from smdp_experiments.scoring import ReferenceValues, constant_value
+from smdp_gym.model.data import stage_at
 
 
 @pytest.mark.parametrize("name", HARD)
@@ -119,3 +120,20 @@ def test_the_best_threshold_against_a_plain_recursion(all_tried, monkeypatch):
 def test_a_learner_that_knows_the_form_gets_nearly_all(family, build, unseen):
     task = Task("", build, 15_000, unseen=unseen)
     assert 0.97 < yardsticks.informed_share(task, family, seeds=1) < 1.01
+
+
+@pytest.mark.parametrize("size", [4, 16, 64])
+def test_in_many_markets_no_thresholds_by_epoch_make_up_for_the_features(size):
+    model = HARD[f"many-markets-{size}-v0"].models()[1]
+    stage = stage_at(model, 0).expanded()
+    shown, chances = stage.transitions.outcome_shown, np.zeros((model.n_states, 13))
+    places = stage.transitions.outcome_state[shown], stage.outcome_rewards()[shown].astype(int)
+    chances[places] = stage.transitions.probability[shown]
+    chances, prices = chances[model.start > 0], np.arange(13)
+    values = chances @ prices[:, None]  # by market, and by every choice of the later thresholds
+    for _ in range(5):
+        passed = [(chances[:, :least].sum(axis=1, keepdims=True), least) for least in range(5, 12)]
+        values = np.hstack([chances[:, k:] @ prices[k:, None] + p * values for p, k in passed])
+    known = ReferenceValues.of(model)
+    share = (values.mean(axis=0).max() - known.standard) / (known.optimal - known.standard)
+    assert 0.5 < share < 0.7
