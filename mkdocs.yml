@@ -13,35 +13,38 @@ extra_css: [tables.css]
 
 nav:
   - index.md
-  - Get a rule from your data:
-      - history.md
-      - your-problem.md
-      - functions.md
-      - cutoffs.md
-      - networks.md
-  - Train and compare agents:
-      - environments.md
-      - training.md
-      - recipes.md
-      - monte-carlo.md
-      - benchmark.md
-      - tasks.md
-  - Change the question:
-      - infinite-horizon.md
-      - constraints.md
-      - best-order.md
-  - Follow an example:
-      - cookbook.md
-      - examples/routing.md
-      - examples/admissions.md
-      - examples/investment.md
-  - Check our claims:
-      - model.md
-      - results.md
-      - speed.md
-  - Look something up:
-      - command.md
-      - api.md
+  - Tutorials:
+      - tutorials/analyst.md
+      - tutorials/researcher.md
+  - Guides:
+      - guides/history.md
+      - guides/tables.md
+      - guides/functions.md
+      - guides/cutoffs.md
+      - guides/variants.md
+      - guides/networks.md
+      - guides/training.md
+      - guides/recipes.md
+      - guides/evaluating.md
+      - guides/benchmark.md
+      - guides/cookbook.md
+  - Explanation:
+      - explanation/modelling.md
+      - explanation/model.md
+      - explanation/methods.md
+      - explanation/results.md
+      - explanation/speed.md
+  - Reference:
+      - reference/glossary.md
+      - reference/files.md
+      - reference/environments.md
+      - reference/policies.md
+      - reference/benchmark.md
+      - reference/tasks.md
+      - reference/command.md
+      - reference/api.md
+  - The project:
+      - changelog.md
       - contributing.md
 
 markdown_extensions:

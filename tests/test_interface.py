@@ -77,9 +77,9 @@ def test_an_interface_may_grow_but_not_break(old, grown, breaks):
     assert [new for new in breaks if not broken([old], [new])] == []
 
 
-def test_the_reference_has_a_line_on_every_name():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    listed = re.findall(r"^\| `((?:smdp_\w+|planners)\.\w+)` \| \w", page, re.MULTILINE)
+def test_the_reference_lists_every_name():
+    page = (ROOT / "docs/reference/api.md").read_text("utf-8")
+    listed = re.findall(r"`((?:smdp_\w+|planners)\.\w+)`", page)
     exported = [f"{package.__name__}.{name}" for package in PACKAGES for name in package.__all__]
     assert sorted(listed) == sorted(exported)
 

@@ -12,15 +12,17 @@ from smdp_experiments.bench.hardness import hardness
 from smdp_experiments.bench.tasks import NAMED, NETWORKS, TASKS
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def rounded(text):
     """The last digits of a long number may differ between processors."""
     return NUMBER.sub(lambda found: f"{float(found[0]):.10g}", text)
 
 
 @pytest.mark.filterwarnings("ignore::smdp_gym.Notice")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
 def test_every_example_runs_and_prints_what_the_page_shows(page, smdp, monkeypatch):
     if find_spec("stable_baselines3"):
         from stable_baselines3 import PPO
@@ -42,7 +44,7 @@ def test_every_example_runs_and_prints_what_the_page_shows(page, smdp, monkeypat
             printed = run_shell(text, smdp) if language == "sh" else run_python(text, names)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for target in re.findall(r'(?:\]\(|src=")(?!https:)([^)"# ]+)[)"#]', page.read_text("utf-8")):
         assert (page.parent / target).exists()
@@ -58,4 +60,4 @@ def test_the_tables_of_tasks_are_the_suites(name):
         found = hardness(problem)
         figures = f"{found.decisions:,}", f"{found.smallest_gap:.2g}", f"{found.coin_chance:.2g}"
     row = " | ".join([f"`{name}`", task.probes, f"{task.steps:,}", *quick, *figures])
-    assert row in (ROOT / "docs/tasks.md").read_text("utf-8")
+    assert row in (ROOT / "docs/reference/tasks.md").read_text("utf-8")

@@ -120,7 +120,7 @@ def wait_for(condition):
 
 
 def test_the_example_agent_is_short_and_learns(smdp, no_workers):
-    (example,) = (block for block in blocks(ROOT / "docs/benchmark.md") if block.file)
+    (example,) = (block for block in blocks(ROOT / "docs/tutorials/researcher.md") if block.file)
     assert len(example.text.splitlines()) < 40
     Path(example.file).write_text(example.text)
     result = smdp("bench", *SMALL, "--agent", "my_agent:make_agent", "--seeds", 2, "--json")

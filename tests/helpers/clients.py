@@ -16,7 +16,9 @@ from manual import ROOT, blocks
 import planners
 import smdp_gym
 
-SCRIPTS = {block.file: block.text for block in blocks(ROOT / "docs/recipes.md") if block.file}
+SCRIPTS = {
+    block.file: block.text for block in blocks(ROOT / "docs/guides/recipes.md") if block.file
+}
 LEAST_SCORE = 0.8  # A coin scores 0, and accepting or rejecting everything scores less.
 
 

@@ -15,7 +15,10 @@ def recipe(name):
     """The names that the cookbook's example with this function defines."""
     names = {"planners": planners, "stats": stats, "Distribution": Distribution, "Model": Model}
     names["Unseen"] = Unseen
-    exec(next(b.text for b in blocks(ROOT / "docs/cookbook.md") if f"def {name}(" in b.text), names)
+    exec(
+        next(b.text for b in blocks(ROOT / "docs/guides/cookbook.md") if f"def {name}(" in b.text),
+        names,
+    )
     return names
 
 
