@@ -14,9 +14,11 @@ from PIL import Image
 
 import planners
 import smdp_gym
+from smdp_experiments.bench.campaign import describe_task
 from smdp_experiments.bench.figures import charts
 from smdp_experiments.bench.reference import with_reference
-from smdp_experiments.bench.results import read_results
+from smdp_experiments.bench.results import Results, Settings, read_results
+from smdp_experiments.bench.tasks import HARD, NETWORKS
 from smdp_experiments.canvas import COLOURS, canvas
 from smdp_experiments.cli import main
 from smdp_experiments.reports.plan_figures import draw_crowding
@@ -98,13 +100,13 @@ def draw_fares(path: Path) -> None:
         "template fares.csv --history",
         f"offers fares.csv {shift} --plot '{path}' --page fares.html",
     )
-    photograph("fares.html", path.with_name("fares-page.png"), 720)
+    photograph("fares.html", path.with_name("fares-page.png"), 540)
 
 
 def draw_admissions(path: Path) -> None:
     """Also rule-page.png."""
     run(f"solve SMDPAdmissions-v0 --plot '{path}' --page rule.html")
-    photograph("rule.html", path.with_name("rule-page.png"), 560)
+    photograph("rule.html", path.with_name("rule-page.png"), 370)
 
 
 def draw_returns(path: Path) -> None:
@@ -130,11 +132,10 @@ def draw_tutorial(path: Path) -> None:
 
 
 def draw_families(path: Path) -> None:
-    """From the reference results. One baseline is run again, for a folder to add them to."""
-    run("bench --task hard --task network --agent afterstate --seeds 1")
-    results = with_reference(read_results(Path("results")))
-    del results.settings.agents["afterstate"]
-    charts(results, "all")[0].save(path)
+    """From the reference results alone."""
+    tasks = {name: describe_task(t, t.models()[1], None) for name, t in (HARD | NETWORKS).items()}
+    settings = Settings(tasks=tasks, agents={"none": {}}, seeds=1, libraries={})
+    charts(with_reference(Results(settings, [])), "all")[0].save(path)
 
 
 def draw_epoch(path: Path) -> None:

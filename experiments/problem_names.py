@@ -115,7 +115,7 @@ def _names_resources(keywords: dict[str, Any]) -> bool:
 def _refuse_settings(keywords: dict[str, Any]) -> None:
     """Refuse any of these settings that only a model can have."""
     if keywords.get("horizon", 1) is None:
-        raise InputError("--horizon inf does not apply to a network of resources: give a number")
+        raise InputError("horizon=None does not apply to a network of resources: give a number")
     for key in keywords:
         if key in ("start", "discount", "terminal_rewards", "unseen"):
             flag = f"--{key}" if key in ("start", "discount") else f"--set {key}"
@@ -126,7 +126,7 @@ def _finished(network: ResourceNetwork, keywords: dict[str, Any]) -> ResourceNet
     """A network that is already built, which no keyword can change."""
     _refuse_settings(keywords)
     for key in keywords:
-        flag = "--horizon" if key == "horizon" else f"--set {key}"
+        flag = "horizon=" if key == "horizon" else f"--set {key}"
         raise InputError(
             f"{flag} cannot change a finished network: build it in a function that takes {key}"
         )
@@ -152,7 +152,7 @@ def model_behind(env: Any, settings: dict[str, Any], name: str) -> Model:
         return call_with(model.replace, settings, name) if settings else model
     limit = env.spec and env.spec.max_episode_steps
     if "horizon" not in settings and limit is None and env.has_wrapper_attr("P"):
-        raise InputError(f"{name} has no step limit of its own: give --horizon")
+        raise InputError(f"{name} has no step limit of its own: give horizon=")
     return from_gymnasium(env, **{"horizon": limit, **settings})
 
 
@@ -162,7 +162,7 @@ def _convert(env_id: str, keywords: dict[str, Any]) -> Model:
     if (steps := keywords.get("max_episode_steps")) not in (None, -1):  # -1 lifts the limit.
         whole_number("max_episode_steps", steps, 1)
         if settings.get("horizon", steps) != steps:
-            raise InputError("--horizon and max_episode_steps both set the horizon: give only one")
+            raise InputError("horizon= and max_episode_steps both set the horizon: give only one")
     return model_behind(_make(env_id, keywords), settings, env_id)
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from functools import partial
@@ -15,7 +16,7 @@ from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.model.data import stages_of
 from smdp_gym.model.network import demand_of, network_of
 from smdp_gym.model.rewards import Rewards
-from smdp_gym.support import label_text, listing, notify, quote
+from smdp_gym.support import label_text, notify, quote
 
 from ..problem_names import UnknownProblem, model_behind, model_or_network
 from .tasks import GROUPS, NAMED, NETWORK_EPISODES, Task, TaskProblem
@@ -23,7 +24,10 @@ from .tasks import GROUPS, NAMED, NETWORK_EPISODES, Task, TaskProblem
 Request = tuple[str | None, object]  # a name, if the user gave one, and a task or an agent
 
 OWN_STEPS = 300_000
-_READING = "--set", "--column", "--encoding", "--decimal", "--sheet", "--start", "--discount"
+# Advice that a task cannot follow.
+_OF_READING = re.compile(
+    r"--set|\b(columns|encoding|decimal|sheet|start|discount|rewards|resources)="
+)
 
 
 def find_tasks(
@@ -91,10 +95,10 @@ def _model(problem: object, horizon: int | None, observation: str) -> TaskProble
             "or give your own as a file, an environment id or my_module:make_model"
         ) from None
     except InputError as error:
-        if not (lacking := [each for each in _READING if each in str(error)]):
+        if not _OF_READING.search(str(error)):
             raise
         raise InputError(
-            f"{error}. The benchmark has no {listing(lacking)}: build the model in a function, "
+            f"{error}. The benchmark has no such option: build the model in a function, "
             "and give that as my_module:make_model"
         ) from None
 

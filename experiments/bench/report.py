@@ -34,10 +34,10 @@ _HEAD_BYTES = 4096
 def write_report(results: Results, folder: Path, out: Path | None, paper: Path | None) -> Path:
     """Write the page, which is returned, its table beside it, and any files for a paper."""
     page = out or folder / "report.html"
-    prepare(page, (".html",), "--out", named=out is not None, is_ours=_is_report)
-    prepare(table := page.with_suffix(".csv"), (".csv",), "--out", named=False, is_ours=_is_report)
+    prepare(page, (".html",), "out=", named=out is not None, is_ours=_is_report)
+    prepare(table := page.with_suffix(".csv"), (".csv",), "out=", named=False, is_ours=_is_report)
     if paper is not None:
-        prepare(paper / "table.tex", (".tex",), "--paper")
+        prepare(paper / "table.tex", (".tex",), "paper=")
     write_page(page, results)
     write_standings(table, results)
     if paper is not None:

@@ -184,10 +184,10 @@ def prepare_folder(folder: Path, settings: Settings) -> list[Run]:
         finished = [run for run in old.runs if run.error is None]
         if difference := next(_differences(old.settings, settings, finished), None):
             raise InputError(
-                f"{folder} was made with other settings ({difference}); choose another --out"
+                f"{folder} was made with other settings ({difference}); choose another out="
             )
     elif folder.is_dir() and any(not path.match(SCRATCH_FILES) for path in folder.iterdir()):
-        raise InputError(f"{folder} holds other files, and no settings.json; choose another --out")
+        raise InputError(f"{folder} holds other files, and no settings.json; choose another out=")
     folder.mkdir(parents=True, exist_ok=True)
     _write(folder / "settings.json", settings, indent=1)
     (folder / "runs").mkdir(exist_ok=True)

@@ -97,11 +97,13 @@ def _run(arguments: Sequence[str] | None) -> int:
         except ValueError as error:
             from smdp_gym import InputError
 
-            from ..reports.text import with_flags
+            from ..reports.text import as_typed, with_flags
 
             if not isinstance(error, InputError):
                 raise
-            return _fail(with_flags(str(error)))
+            return _fail(
+                as_typed(with_flags(str(error)), sys.argv if arguments is None else arguments)
+            )
 
 
 def _discard(stream: TextIO) -> None:

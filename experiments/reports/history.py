@@ -57,7 +57,7 @@ def verdict_text(study: HistoryStudy) -> str:
         text = f"The rule gains nothing: it did as well as taking everything in every {study.noun}."
     else:
         text = (
-            f"The rule did not beat taking everything: it {figures}, so it gains nothing that is "
+            f"The rule did not beat taking everything: it {figures}, so any gain is not "
             "statistically significant."
         )
     if result.hindsight <= result.accept_all:

@@ -21,6 +21,7 @@ _FLAGS = {
 }
 _OPTIONS: tuple[str, ...] = ("horizon", "start", "discount", "encoding", "decimal", "sheet")
 _OPTIONS += ("method", "heuristic", "tolerance", "max_iterations")
+_OPTIONS += ("out", "paper", "workers", "scheduler")
 _SET_KEYWORDS: tuple[str, ...] = ("rewards", "order", "two_way", "weight", "destination")
 _SET_KEYWORDS += ("resources", "resources_sheet")
 # `smdp offers` has a flag for each of these. Elsewhere, `--set` gives the terms of SMDPOffers-v0.
@@ -43,6 +44,16 @@ _KEYWORD = re.compile(
 def with_flags(message: str, *, of_history: bool = False) -> str:
     """A library's message, with the command's flags in place of Python's keywords."""
     return _KEYWORD.sub(lambda found: _as_flag(found, of_history), message)
+
+
+def as_typed(message: str, arguments: Sequence[str]) -> str:
+    """A complaint about a keyword's value, with the flag in its place if that is what was typed."""
+    typed = {each.partition("=")[0] for each in arguments}
+
+    def flag(found: re.Match[str]) -> str:
+        return name if (name := "--" + found[0].replace("_", "-")) in typed else found[0]
+
+    return re.sub(r"(?:^|(?<=: ))[a-z_]+(?= must | cannot )", flag, message)
 
 
 @contextmanager

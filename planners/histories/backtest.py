@@ -40,7 +40,7 @@ class Backtest:
         schedule: What taking the offers with the best expected amounts earned. It is None
             without episodes or forecasts, and with sizes.
         recommended: The simplest of "schedule", "fixed_cutoff" and "rule" that beat taking
-            everything beyond luck, and that no other beat; or None.
+            everything significantly, and that no other beat; or None.
         fits: How often the rule was fitted.
         left_out: The number of episodes that were shorter than the horizon.
 

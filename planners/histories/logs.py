@@ -17,7 +17,7 @@ from smdp_gym.files.tables.logs import TransitionLog, log_of
 from smdp_gym.model.data import decision_epochs, stage_at, stages_of, with_stages
 from smdp_gym.model.labels import Names
 from smdp_gym.model.transitions import Transitions
-from smdp_gym.support import Array, Floats, Ints, notify, offsets, track
+from smdp_gym.support import Array, Floats, Ints, notify, offsets, plural, track
 
 from ..backups.backup import outcome_values, values_after
 from ..backups.distributions import backup_for
@@ -170,7 +170,7 @@ class Halves:
             raise _Untestable(
                 "the log is too short for a held-out value: the rule needs "
                 f"{names.place(log.rows.state[row], log.rows.action[row])}, which has "
-                f"{self.totals[group]:g} observation(s); log at least {_FEW}"
+                f"{plural(int(self.totals[group]), 'observation')}; log at least {_FEW}"
             )
 
 

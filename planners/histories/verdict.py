@@ -1,4 +1,4 @@
-"""Which ways of deciding beat which in a backtest, beyond luck, and the one to recommend."""
+"""Which ways of deciding beat which significantly in a backtest, and the one to recommend."""
 
 import math
 from collections.abc import Mapping

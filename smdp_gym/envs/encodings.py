@@ -84,8 +84,8 @@ class Discrete(Encoding):
         count += self.model.n_states if horizon else 0
         if count > np.iinfo(np.int64).max:
             raise InputError(
-                f"observation='discrete' needs {count:,} numbers for this model, more than 64 bits "
-                "hold: use 'features' or 'indices'"
+                f"observation='discrete' needs {count:,} numbers for this model, which does not "
+                "fit in 64 bits: use 'features' or 'indices'"
             )
         return spaces.Discrete(count)
 

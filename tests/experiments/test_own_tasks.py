@@ -124,3 +124,17 @@ def test_a_task_keeps_the_hash_by_which_earlier_releases_resume(no_workers):
     benchmark(tasks, "optimistic", seeds=1, steps=3, out="runs")
     recorded = json.loads(Path("runs/settings.json").read_text())["tasks"].values()
     assert [task["sha256"][:16] for task in recorded] == ["613bddd9609dc4be", "b1a0afada89eb52e"]
+
+
+def test_an_error_names_keywords_in_python_and_flags_in_the_command(refused):
+    Path("taken").mkdir()
+    Path("taken/notes.txt").write_text("mine")
+    with pytest.raises(smdp_gym.InputError, match="choose another out=$"):
+        benchmark("routing-v0", "q-learning", out="taken")
+    assert refused("bench", "--agent", "q-learning", "--out", "taken").endswith("another --out")
+    with pytest.raises(smdp_gym.InputError, match="give horizon="):
+        benchmark("CliffWalking-v1", "q-learning")
+    assert "give --horizon" in refused("bench", "--task", "CliffWalking-v1")
+    assert "--max-density cannot be" in refused("solve", "SMDPGrid-v0", "--max-density=-1")
+    Path("odd.csv").write_text("town,action,next_state,reward\na,b,c,1\n")
+    assert "The benchmark has no such option" in refused("bench", "--task", "odd.csv")

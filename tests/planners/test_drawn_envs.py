@@ -191,7 +191,7 @@ def test_ranks_beyond_a_distribution_are_refused():
 def test_too_many_discrete_numbers_are_refused(monkeypatch):
     model = selling(Distribution(np.arange(10**5)), 1000, 1)
     monkeypatch.setitem(vars(model), "horizon", 10**11)  # Too long for most machines' memory.
-    with pytest.raises(InputError, match="more than 64 bits"):
+    with pytest.raises(InputError, match="not fit in 64 bits"):
         gym.make("SMDP-v0", model=model, observation="discrete")
 
 

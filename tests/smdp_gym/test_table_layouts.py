@@ -198,7 +198,7 @@ def test_an_untidy_matrix(file):
     text = "State,Action,LOW,sold,Reward\n,,%,%,EUR\nlow,wait,50,50,1\nTotal,,50,50,1\n"
     with pytest.warns(Notice) as notices:
         assert value(file(text), 2) == 1.5
-    assert "'sold' were read as next states" in str(notices[2].message)
+    assert "next states that end the episode: 'sold'" in str(notices[2].message)
 
 
 def test_totals_and_units_are_skipped(file):

@@ -9,7 +9,7 @@ import numpy as np
 from ...model.builders.rows import SUM_TOLERANCE, Rows, listed_order, viewing_order
 from ...model.labels import Names
 from ...support.arrays import Floats, Ints
-from ...support.errors import InputError, listing, notify, quote
+from ...support.errors import InputError, listing, notify, plural, quote
 from ..cells.columns import read_labels, read_numbers, rounding_slack
 from ..cells.sheets import Sheet
 
@@ -73,7 +73,7 @@ def stated_probabilities(groups: Groups, probability: Floats, whole: Callable[[]
         raise groups.error(row, f"the probabilities sum to {total:.10g}, not 1{hint}")
     row = int(np.argmax(off[group]))
     groups.sheet.notify(
-        f"rescaled the probabilities of {off.sum():,} action(s), which "
+        f"rescaled the probabilities of {plural(int(off.sum()), 'action')}, which "
         f"miss 1 by rounding only; the first, {groups.place(row)}, sums to {sums[group[row]]:.10g}"
     )
     return probability / np.where(off, sums, 1.0)[group]
@@ -125,7 +125,7 @@ def estimated_probabilities(groups: Groups, few: int) -> tuple[Floats, Floats]:
         thin = thin[np.argsort(totals[thin], kind="stable")]
         places = "; ".join(f"{groups.place(row)} ({totals[row]:g})" for row in thin[:20].tolist())
         sheet.notify(
-            f"{len(thin):,} state-action pair(s) rest on fewer than {few} observations"
+            f"{plural(len(thin), 'state-action pair')} had fewer than {few} observations"
             f"{'; the 20 with fewest are' if len(thin) > 20 else ''}: {places}"
         )
     return counts / totals, counts

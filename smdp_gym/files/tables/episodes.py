@@ -8,7 +8,7 @@ from ...model.builders.rows import Rows, stage_from_rows
 from ...model.labels import Labels, Names
 from ...model.stage import Stage, share
 from ...support.arrays import Bools, Ints, run_starts
-from ...support.errors import InputError, notify
+from ...support.errors import InputError, notify, plural
 from ...support.memory import require_memory
 from ..cells.columns import read_labels, read_numbers
 from ..cells.sheets import Sheet
@@ -97,9 +97,9 @@ def read_endings(sheet: Sheet, rows: Rows) -> Bools:
     if (done & np.isin(rows.next_state, rows.state)).any():
         sheet.notify(
             f"column {sheet.title('done')} may mark a time limit as well as "
-            f"a real end. {(done & ~limits).sum():,} row(s) were taken for real ends, and "
-            f"{limits.sum():,} for time limits{reason * bool(limits.any())}. A truncated column "
-            'settles it, and so does columns={"terminated": "HEADING"} if all are real'
+            f"a real end. It was read as an end in {plural(int((done & ~limits).sum()), 'row')}"
+            f", and as a time limit in {limits.sum():,}{reason * bool(limits.any())}. A truncated "
+            'column settles it, and so does columns={"terminated": "HEADING"} if all are real'
         )
     return done & ~limits
 

@@ -97,7 +97,7 @@ def to_long_form(sheet: Sheet, decimal: str | None) -> Sheet | None:
     header = ["" if place in taken else cell for place, cell in enumerate(sheet.header)]
     if endings:
         named = ", ".join(quote(names[role]) for role in endings[:8])
-        sheet.notify(f"column(s) {named} were read as next states that end the episode")
+        sheet.notify(f"these columns were read as next states that end the episode: {named}")
     in_percent = any("%" in sheet.heading(role) for role in targets)
     long = replace(
         sheet,
