@@ -14,11 +14,9 @@ from PIL import Image
 
 import planners
 import smdp_gym
-from smdp_experiments.bench.campaign import describe_task
 from smdp_experiments.bench.figures import charts
-from smdp_experiments.bench.reference import with_reference
-from smdp_experiments.bench.results import Results, Settings, read_results
-from smdp_experiments.bench.tasks import HARD, NETWORKS
+from smdp_experiments.bench.reference import reference_results, with_reference
+from smdp_experiments.bench.results import read_results
 from smdp_experiments.canvas import COLOURS, canvas
 from smdp_experiments.cli import main
 from smdp_experiments.reports.plan_figures import draw_crowding
@@ -132,10 +130,7 @@ def draw_tutorial(path: Path) -> None:
 
 
 def draw_families(path: Path) -> None:
-    """From the reference results alone."""
-    tasks = {name: describe_task(t, t.models()[1], None) for name, t in (HARD | NETWORKS).items()}
-    settings = Settings(tasks=tasks, agents={"none": {}}, seeds=1, libraries={})
-    charts(with_reference(Results(settings, [])), "all")[0].save(path)
+    charts(reference_results(), "all")[0].save(path)
 
 
 def draw_epoch(path: Path) -> None:

@@ -75,7 +75,7 @@ def run_benchmark(
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two agents are named {quote(twice[0])}")
     settings = Settings(
-        tasks={name: describe_task(task, problems[name], steps) for name, task in chosen.items()},
+        tasks={name: _describe(task, problems[name], steps) for name, task in chosen.items()},
         agents={spec.name: spec.settings for spec in specs},
         seeds=seeds,
         libraries=library_versions(),
@@ -147,7 +147,7 @@ def _check_networks(problems: dict[str, TaskProblem], specs: list[AgentSpec]) ->
             )
 
 
-def describe_task(task: Task, problem: TaskProblem, steps: int | None) -> TaskRecord:
+def _describe(task: Task, problem: TaskProblem, steps: int | None) -> TaskRecord:
     fields: dict[str, Any] = {"states": None, "grid": None}
     if isinstance(problem, ResourceNetwork):
         constant = partial(constant_network_value, problem)

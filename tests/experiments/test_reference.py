@@ -80,7 +80,7 @@ def test_written_curves_give_the_standings_of_their_runs(tmp_path, monkeypatch):
 
 def test_the_manual_gives_these_results():
     results, checked = reference.reference_results(), set()
-    for line in (ROOT / "docs/results.md").read_text("utf-8").splitlines():
+    for line in (ROOT / "docs/explanation/results.md").read_text("utf-8").splitlines():
         first, *cells = re.findall(r"\| `?([^|`]*?)`? (?=\|)", line) or [""]
         if first == "Task":
             headings = cells
