@@ -153,7 +153,8 @@ def _no_recommendation(study: HistoryStudy) -> str:
             "a way that did not. A longer history may settle it."
         )
     capacity, plain = study.rule.episode.capacity, "take each offer that fits, as it comes"
-    if not study.has_sizes and not study.rule.episode.wait:
+    is_scarce = capacity < study.rule.episode.most_offers
+    if is_scarce and not study.has_sizes and not study.rule.episode.wait:
         first = "offer" if capacity == 1 else f"{capacity:,} offers"
         plain = f"take the first {first} of each {study.noun}"
     text = f"Nothing clearly beat taking everything, so it is fine to {plain}."

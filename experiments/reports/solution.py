@@ -12,7 +12,7 @@ from planners.policies.policy import planned_of
 from planners.policies.tables import write_cutoffs
 from smdp_gym import Model
 from smdp_gym.model.data import stage_at, unseen_actions
-from smdp_gym.support import listing, number, printable
+from smdp_gym.support import listing, notify, number, printable
 
 from ..workflows.explain import Explanation
 from ..workflows.solve import SolvedProblem
@@ -27,6 +27,8 @@ _ROWS = {
     "capped_value": ("Capped", "keep within the caps, which the rows above ignore"),
 }
 
+_MANY_VALUES = 100  # for each outcome, on average
+
 
 def report_solution(solved: SolvedProblem, files: dict[str, Path], as_json: bool) -> None:
     """Write `files`, whose keys are the names of their flags, and print the values."""
@@ -36,6 +38,12 @@ def report_solution(solved: SolvedProblem, files: dict[str, Path], as_json: bool
         plan.model.save(files["save"])
     if "rule" in files:
         plan.write_rule(files["rule"])
+        stage = stage_at(plan.model, 0)
+        if (
+            stage.n_expanded > _MANY_VALUES * stage.transitions.n_outcomes
+            and "cutoffs" not in files
+        ):
+            notify("--rule lists every value of each distribution; --cutoffs is far shorter")
     if "cutoffs" in files:
         write_cutoffs(planned_of(plan.policy), files["cutoffs"])
     if "plot" in files:

@@ -243,7 +243,7 @@ def _whole_sizes(sizes: Floats, unit: float) -> Floats:
     if count:
         notify(
             f"{count:,} of {len(sizes):,} sizes were rounded up to a multiple of {unit:g}, which "
-            f"adds {whole.sum() / units.sum() - 1:.1%} to their total. For a finer unit, say "
-            f"--size-unit {unit / 10:g}"
+            f"adds {whole.sum() / units.sum() - 1:.1%} to their total. Every result, hindsight "
+            f"too, uses those. For a finer unit, say --size-unit {unit / 10:g}"
         )
     return whole

@@ -90,3 +90,25 @@ def test_reader_options(smdp, refused):
     assert (
         smdp("solve", *options, "--decimal", ",", "--start", "Łódź", "--json").json["value"] == -1.5
     )
+
+
+def test_mixed_currencies_get_a_notice_in_every_kind_of_file(smdp):
+    Path("t.csv").write_text(HEADER + "a,b,c,0.5,€300\na,b,c,0.5,¥20000\n", "utf-8")
+    assert "mix currencies (€ in row 2, ¥ in row 3)" in smdp("solve", "t.csv").err
+    Path("t.csv").write_text(HEADER + "a,b,c,0.5,€300\na,b,c,0.5,€200\n", "utf-8")
+    assert "currencies" not in smdp("solve", "t.csv").err
+    Path("r.csv").write_text("resource,capacity\nx,2\n")
+    Path("n.csv").write_text("reward,probability,x\n$3,0.2,1\n£4,0.2,1\n", "utf-8")
+    network = smdp("solve", "n.csv", "--set", "resources=r.csv", "--horizon", 5)
+    assert "mix currencies" in network.err
+    Path("h.csv").write_text("fee,paid\n" + "$3,€2\n$5,€6\n" * 9, "utf-8")
+    history = smdp("offers", "h.csv", "--reward", "fee", "--outcome", "paid", "--horizon", 2)
+    assert "mix currencies" in history.err
+
+
+def test_advice_fits_the_size_of_the_problem(smdp):
+    Path("u.csv").write_text(HEADER + 'a,b,c,1,"randbetween(1,900)"\na,d,c,1,5\n')
+    assert "--cutoffs is far shorter" in smdp("solve", "u.csv", "--rule", "rule.csv").err
+    smdp("template", "f.csv", "--history")
+    ample = smdp("offers", "f.csv", "--reward", "fare", "--horizon", 10, "--capacity", 20)
+    assert "take each offer that fits" in " ".join(ample.out.split())

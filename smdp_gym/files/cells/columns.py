@@ -28,7 +28,8 @@ TOTAL = r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|gesamt)\b"
 _NO_LABEL = re.compile(r"\W*|[(\[].*[)\]]|units?|text|name|label|id|str(ing)?", re.IGNORECASE)
 
 _OTHER = {".": ",", ",": "."}
-_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", **dict.fromkeys("$€£¥")})
+_CURRENCIES = "$€£¥"
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", **dict.fromkeys(_CURRENCIES)})
 _LONGEST = 100
 _PLACES = 10.0 ** -np.arange(20)
 
@@ -49,7 +50,22 @@ def name_columns(
         raise
     if not len(sheet.row_numbers):
         raise InputError("the table has a header but no rows")
+    notify_of_currencies(sheet)
     return replace(sheet, mark=decimal_mark(sheet, decimal))
+
+
+def notify_of_currencies(sheet: Sheet) -> None:
+    """Give a notice if the amounts have more than one currency sign."""
+    first: dict[str, int] = {}
+    for role in (role for role in sheet.roles if _kind(sheet, role) == "amount"):
+        column = sheet.columns[role]
+        if any(raw.max() > 127 or ord("$") in raw for raw in cell_bytes(column)):
+            for sign in _CURRENCIES:
+                if (found := matches(column, re.escape(sign))).any():
+                    first.setdefault(sign, int(sheet.row_numbers[np.argmax(found)]))
+    if len(first) > 1:
+        places = listing(f"{sign} in row {row}" for sign, row in first.items())
+        sheet.notify(f"the amounts mix currencies ({places}), and none was converted: use one")
 
 
 def _labels_and_numbers(sheet: Sheet) -> tuple[list[str], list[str]]:

@@ -32,7 +32,10 @@ def own_rewards(sheet: Sheet) -> Array:
         )
     signs = {role: sign for role, sign in _SIGNS.items() if role in sheet.roles}
     if len(signs) == 2:
-        notify(f"{sheet.name} has a reward and a cost column: an outcome pays their difference")
+        notify(
+            f"{sheet.name} has a reward and a cost column: an outcome pays their difference, "
+            "so both must be in the same unit"
+        )
     total = np.zeros(len(sheet.row_numbers))
     with np.errstate(over="ignore"):
         for role, sign in signs.items():
