@@ -20,10 +20,9 @@ from smdp_gym.support import listing
 
 from ..scoring import ReferenceValues
 from .agents import ArenaEnv, ArenaVectorEnv, real_environment
-from .networks import network_references, network_value, reference_plan
+from .networks import EPISODES, FINAL_EPISODES, network_references, network_value, reference_plan
 from .tasks import TaskProblem
 
-EPISODES, FINAL_EPISODES = 200, 1000
 MOST_EXACT = 2_000_000  # outcomes over all epochs
 _LARGEST_MAP = 500_000  # epochs times states
 # Of the score. Chance alone can make an agent this much better without its observation wrappers.

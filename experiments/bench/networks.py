@@ -1,6 +1,7 @@
 """What stands in for the optimum on a network of resources, whose states cannot be listed."""
 
 import math
+import warnings
 from functools import lru_cache
 from typing import Any
 
@@ -9,12 +10,13 @@ import numpy as np
 import planners
 from planners import NetworkPlan
 from planners.wrappers.chain import WrapperChain
-from smdp_gym import InputError, ResourceNetwork
+from smdp_gym import InputError, Notice, ResourceNetwork
 from smdp_gym.envs.networks.features import AMOUNT
 from smdp_gym.support import Array, quote
 
 from ..scoring import ReferenceValues
 
+EPISODES, FINAL_EPISODES = 200, 1000  # for a sampled value, at a checkpoint and at the last
 _MOST_PAIRED = 1_000_000  # entries of the plan's tables, roughly
 _REFERENCE_EPISODES = 4000
 _CLEAR_LEAD = 4  # standard errors
@@ -61,6 +63,15 @@ def constant_network_value(network: ResourceNetwork, probability: float) -> floa
 def network_references(network: ResourceNetwork) -> ReferenceValues:
     """First come, first served stands for the standard plan, and the plan for the optimum."""
     plan = reference_plan(network)
+    try:
+        with warnings.catch_warnings(action="error", category=Notice):
+            _lead(plan, network, lambda seen: np.full(len(seen), 0.5), FINAL_EPISODES)
+    except Notice:
+        raise InputError(
+            f"{quote(network)} has a reward so large and so rare that {FINAL_EPISODES:,} episodes "
+            "cannot measure an agent on it: leave that out, or give network.to_model() as the "
+            "task, which is scored exactly"
+        ) from None
     lead = _lead(plan, network, _first_come)
     if lead.mean and lead.mean > -_CLEAR_LEAD * lead.stderr:
         raise InputError(

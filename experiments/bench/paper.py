@@ -71,6 +71,8 @@ def _in_one_order(results: Results) -> list[Standing]:
     """Each task's rows in the order of the ranking over all, and then the means and the worst."""
     order, rows = [row.agent for row in standings(results, OVERALL)], shown_standings(results)
     blocks = [*results.settings.tasks, OVERALL]
+    # A baseline that has no reference result on some task has none over all.
+    rows = [row for row in rows if row.score is not None or not row.reference]
     rows.sort(key=lambda row: (blocks.index(row.task), order.index(row.agent)))
     overall = [row for row in rows if row.task == OVERALL]
     for label, kind in (("all, mean", "mean"), ("worst task", "worst")):

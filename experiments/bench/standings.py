@@ -21,8 +21,8 @@ _ASSUMPTIONS = {
     "and epochs unless they are seen to differ",
 }
 _ON_NETWORKS = (
-    "On a network, the share runs from first come, first served to the plan. The true regret lies "
-    "between the regret to the plan and that to the bound."
+    "On a network, the share runs from first come, first served to the plan. Up to sampling error, "
+    "the true regret lies between the regret to the plan and that to the bound."
 )
 
 Measure = Literal["value", "regret", "score", "gain_share", "online_regret"]

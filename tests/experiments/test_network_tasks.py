@@ -112,6 +112,9 @@ def test_what_cannot_run_on_a_network_is_refused_before_any_run(no_workers):
     together = [Request(dict.fromkeys("abcdef", 1), each, 0.4) for each in (10, 10.001)]
     with pytest.raises(InputError, match="does not clearly beat first come"):
         benchmark(ResourceNetwork(dict.fromkeys("abcdef", 3), together, 10), "afterstate")
+    prize = [*REQUESTS, Request({"a": 1}, 1e6, 1e-6)]
+    with pytest.raises(InputError, match="so large and so rare"):
+        benchmark(ResourceNetwork(NETWORK.capacities, prize, 12), "afterstate")
     with pytest.warns(Notice, match="but 'features' on"):
         benchmark([NETWORK, MODEL], lambda *_: agent_on(None, picky), seeds=1, steps=1)
 
