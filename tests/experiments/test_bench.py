@@ -204,7 +204,7 @@ def test_an_agent_can_be_added_but_not_dropped(smdp, refused, no_workers):
 
 
 def test_bad_requests(refused):
-    assert "unknown task 'grid'; choose quick, all, grid-v0" in refused("bench", "--task", "grid")
+    assert "unknown task 'grid'; choose quick, all, hard" in refused("bench", "--task", "grid")
     assert "unknown agent 'sac'; choose ppo" in refused("bench", "--agent", "sac")
     assert "no module absent" in refused("bench", "--agent", "absent:make")
     assert "has no attribute 'make'" in refused("bench", "--agent", "mine:make")

@@ -61,7 +61,7 @@ def test_wandering_prices_gain_nothing_and_the_reason_is_given_once(smdp):
     result, signed = smdp(*BUY), smdp(*BUY, "--json")
     text = words(result)
     assert text.startswith("The rule did not beat")
-    assert "gains nothing" in text
+    assert "not statistically significant" in text
     assert (text + result.err).count("depends on the one before") == 1
     assert "--levels 20" in text
     assert "--window 200" in text

@@ -16,7 +16,7 @@ from .pooling import Amounts, Draws, differ, numbered
 from .rewards import Pay, fit_pay
 
 
-class _Tally(NamedTuple):
+class _StepTable(NamedTuple):
     """A row for each distinct step."""
 
     time: Array
@@ -36,7 +36,7 @@ class TableValues(StateValues):
     def __init__(self, tries: int) -> None:
         self._tries, self._width = tries, 0  # of a state's variables
         self._numbers: dict[bytes, int] = {}
-        self._times, self._tally = np.ones(1, np.float32), list[_Tally]()
+        self._times, self._tally = np.ones(1, np.float32), list[_StepTable]()
 
     @override
     def add(self, steps: Steps) -> None:
@@ -54,7 +54,7 @@ class TableValues(StateValues):
         first, number = numbered(*columns)
         order = np.argsort(-columns[0][first], kind="stable")
         columns = [each[first[order]] for each in columns]
-        self._tally = [_Tally._make([*columns, np.bincount(number, draws)[order]])]
+        self._tally = [_StepTable._make([*columns, np.bincount(number, draws)[order]])]
 
     @override
     def rule(self, exploring: bool) -> Rule:
@@ -100,7 +100,7 @@ class _Induction:
     """Backward induction. Tables have a last column for places that never came up."""
 
     def __init__(
-        self, tally: _Tally, phases: Floats, horizon: int, tries: int, exploring: bool
+        self, tally: _StepTable, phases: Floats, horizon: int, tries: int, exploring: bool
     ) -> None:
         n_places, epoch = len(phases), epochs_at(tally.time, horizon)
         require_memory(24 * horizon * n_places, "a table of the states that afterstate has seen")
@@ -121,7 +121,7 @@ class _Induction:
         self._usual_cutoff = np.zeros((horizon, len(self._parts)))
         self._sweep(tally, epoch, terminal, largest if exploring else None)
 
-    def _sweep(self, tally: _Tally, epoch: Ints, terminal: Floats, hope: float | None) -> None:
+    def _sweep(self, tally: _StepTable, epoch: Ints, terminal: Floats, hope: float | None) -> None:
         """Fill the tables. With `hope`, a place that is not known pays that in every epoch."""
         horizon, n_places = self._horizon, len(terminal)
         is_terminal = np.bincount(tally.arrival, tally.ended & (epoch < horizon - 1), n_places) > 0
@@ -190,7 +190,7 @@ def _tries(phase: _Phase) -> Floats:
     return np.minimum(accepts, phase.rejections.counts)
 
 
-def _pay(tally: _Tally, epoch: Ints, starts: Bools) -> Pay:
+def _pay(tally: _StepTable, epoch: Ints, starts: Bools) -> Pay:
     rows = starts[tally.arrival]
     is_offer = (tally.accepted & (tally.offered >= 0))[rows]
     outcome = numbered(tally.place[rows], tally.accepted[rows], tally.arrival[rows])[1]
@@ -201,7 +201,7 @@ def _pay(tally: _Tally, epoch: Ints, starts: Bools) -> Pay:
     )
 
 
-def _phase(tally: _Tally, epoch: Ints, own: Floats, places: Bools, pay: Pay) -> _Phase:
+def _phase(tally: _StepTable, epoch: Ints, own: Floats, places: Bools, pay: Pay) -> _Phase:
     """`own` is each step's reward without the discount and any terminal reward."""
 
     def draws(rows: Bools, reward: Floats, after: Ints) -> Draws:
