@@ -51,8 +51,8 @@ pictures: install
 
 # All baselines on all suites, which takes over an hour. It resumes if it is stopped.
 reference: install
-	for suite in all hard network; do $(BIN)/smdp bench --task $$suite --out .reference/$$suite || exit 1; done
-	$(BIN)/python -m smdp_experiments.bench.reference .reference/all .reference/hard .reference/network
+	for suite in hard network all; do $(BIN)/smdp bench --task $$suite --out .reference/$$suite || exit 1; done
+	$(BIN)/python -m smdp_experiments.bench.reference .reference/hard .reference/network .reference/all
 
 yardsticks: install
 	$(BIN)/python -m smdp_experiments.bench.yardsticks

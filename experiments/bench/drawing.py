@@ -21,7 +21,7 @@ from .standings import Statistic
 COLUMN, BOTH_COLUMNS, POINTS = 3.3, 6.9, 8  # inches, and the size of all text in a paper
 MOST_IN_A_COLUMN = 6  # panels
 LOWEST_SHOWN = -1.0  # Where the gain is small, an untrained agent's share of it is far below 0.
-_MARKERS = "osD^vPX*"
+_COLOURS, _MARKERS = (*COLOURS, "#8C564B"), "osD^vPX*<"
 _MOST_NAMED_STATES, _MOST_MARKERS, _LONGEST_IN_TWO_COLUMNS = 16, 20, 21
 
 
@@ -41,7 +41,7 @@ class Look(NamedTuple):
 
 
 def look(name: str, index: int, is_reference: bool) -> Look:
-    line = {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+    line = {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
     return Look(name, {**line, "linestyle": "--" if is_reference else "-"})
 
 
