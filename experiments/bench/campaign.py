@@ -148,7 +148,7 @@ def _check_networks(problems: dict[str, TaskProblem], specs: list[AgentSpec]) ->
 
 
 def _describe(task: Task, problem: TaskProblem, steps: int | None) -> TaskRecord:
-    fields: dict[str, Any] = {"states": None, "grid": None}
+    fields: dict[str, Any] = {"states": None, "grid": None, **vars(references_of(problem))}
     if isinstance(problem, ResourceNetwork):
         constant = partial(constant_network_value, problem)
         fields.update(bound=reference_plan(problem).bound)
@@ -164,7 +164,6 @@ def _describe(task: Task, problem: TaskProblem, steps: int | None) -> TaskRecord
         accept_all=constant(1.0),
         reject_all=constant(0.0),
         sha256=task.sha256,
-        **vars(references_of(problem)),
         **fields,
     )
 
