@@ -34,6 +34,7 @@ from smdp_gym.support import listing, quote, whole_number
 
 from .user_code import UserModule
 
+SET_ADVICE = ", or add --set"  # The benchmark, which has no such flag, cuts a message here.
 _SETTINGS = ("horizon", "start", "terminal_rewards", "discount")
 _THIRD_PARTY_ID = re.compile(r"[A-Za-z_][\w.]*:\w[\w/.-]*")
 
@@ -251,7 +252,8 @@ def _build(given: object, name: str, keywords: dict[str, Any]) -> Model | Resour
         is_starred = each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
         if each.default is each.empty and not is_starred and key not in own:
             raise InputError(
-                f"{name} must give a Model, and needs a value for {key}: add --set {key}=VALUE"
+                f"{name} must give a Model, and needs a value for {key}: give it a default"
+                f"{SET_ADVICE} {key}=VALUE"
             )
 
     def call(own: dict[str, Any]) -> Model | ResourceNetwork:

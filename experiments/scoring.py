@@ -48,6 +48,10 @@ class ReferenceValues:
             return 1.0
         return (value - self.random) / (self.optimal - self.random)
 
+    def gain_share(self, value: float) -> float:
+        """0 for the standard policy, 1 for the optimum. Those two must differ."""
+        return (value - self.standard) / (self.optimal - self.standard)
+
     def measures(self, value: float) -> dict[str, float]:
         """`value` with its regret and score. Neither is clamped: that would hide a bug."""
         return {"value": value, "regret": self.optimal - value, "score": self.score(value)}

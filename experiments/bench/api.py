@@ -127,13 +127,12 @@ def _named(given: object) -> list[Request]:
 def _checkpoints(results: Results) -> "pa.Table":
     rows = []
     for name, task in results.settings.tasks.items():
-        gain = task.optimal - task.standard if has_gain(task) else None
         for agent in results.settings.agents:
             for run in (*results.of(name, agent), *results.of(name, agent, failed=True)):
                 about = {"task": name, "agent": agent, "seed": run.seed, "error": run.error}
                 about["note"] = unmeasured(results, name, agent).note
                 for point in run.checkpoints:
-                    share = None if gain is None else (point.value - task.standard) / gain
+                    share = task.references.gain_share(point.value) if has_gain(task) else None
                     rows.append({**about, **vars(point), "gain_share": share})
                 rows += [about] * (not run.checkpoints)
     figures = {name: get_type_hints(Checkpoint)[name] for name in Checkpoint.model_fields}

@@ -18,16 +18,14 @@ from smdp_gym.model.network import demand_of, network_of
 from smdp_gym.model.rewards import Rewards
 from smdp_gym.support import label_text, notify, quote
 
-from ..problem_names import UnknownProblem, model_behind, model_or_network
+from ..problem_names import SET_ADVICE, UnknownProblem, model_behind, model_or_network
 from .tasks import GROUPS, NAMED, NETWORK_EPISODES, Task, TaskProblem
 
 Request = tuple[str | None, object]  # a name, if the user gave one, and a task or an agent
 
 OWN_STEPS = 300_000
 # Advice that a task cannot follow.
-_OF_READING = re.compile(
-    r"--set|\b(columns|encoding|decimal|sheet|start|discount|rewards|resources)="
-)
+_OF_READING = re.compile(r"\b(columns|encoding|decimal|sheet|start|discount|rewards|resources)=")
 
 
 def find_tasks(
@@ -95,6 +93,8 @@ def _model(problem: object, horizon: int | None, observation: str) -> TaskProble
             "or give your own as a file, an environment id or my_module:make_model"
         ) from None
     except InputError as error:
+        if SET_ADVICE in str(error):
+            raise InputError(str(error).partition(SET_ADVICE)[0]) from None
         if not _OF_READING.search(str(error)):
             raise
         raise InputError(

@@ -13,7 +13,6 @@ from typing import Any
 from smdp_gym import InputError
 from smdp_gym.support import atomic_write, listing, notify, quote
 
-from ..scoring import ReferenceValues
 from .results import Checkpoint, Record, Results, Run, Settings, TaskRecord, read_results
 
 FILE = Path(__file__).with_name("reference.json")
@@ -77,10 +76,10 @@ def with_reference(results: Results) -> Results:
 def _run(
     name: str, task: TaskRecord, agent: str, seed: int, figures: dict[str, list[list[float]]]
 ) -> Run:
-    references, checkpoints = ReferenceValues(task.random, task.standard, task.optimal), []
+    checkpoints = []
     for place, steps in enumerate(task.checkpoints):
         own: dict[str, Any] = {key: rows[seed][place] for key, rows in figures.items()}
-        own = references.measures(task.optimal - own["regret"]) | own
+        own = task.references.measures(task.optimal - own["regret"]) | own
         checkpoints.append(Checkpoint(steps=steps, **own))
     return Run(task=name, agent=agent + SUFFIX, seed=seed, checkpoints=checkpoints)
 

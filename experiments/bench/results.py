@@ -16,6 +16,8 @@ from smdp_gym import InputError
 from smdp_gym.files.source import naming, read_bytes
 from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
 
+from ..scoring import ReferenceValues
+
 # Each version only adds keys, which have their defaults in what an earlier one wrote.
 FORMAT_VERSION = 4
 MOST_NAMES, MOST_SEEDS = 100, 1000
@@ -53,6 +55,10 @@ class TaskRecord(Record):
     sha256: str | None = None  # of the model, for a task of the user's own
     # On a network, where `standard` is first come, first served and `optimal` is the plan's value.
     bound: Amount | None = None
+
+    @property
+    def references(self) -> ReferenceValues:
+        return ReferenceValues(self.random, self.standard, self.optimal)
 
     @model_validator(mode="after")
     def _grid_fits(self) -> Self:

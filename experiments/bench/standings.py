@@ -115,9 +115,9 @@ def measurements(results: Results, task: str, agent: str, measure: Measure) -> d
         rows = [[getattr(point, field) for point in run.checkpoints] for run in runs]
         if not rows or any(None in row for row in rows):
             return {}
-        found[name] = np.array(rows)
         if measure == "gain_share":
-            found[name] = (found[name] - record.standard) / (record.optimal - record.standard)
+            rows = [list(map(record.references.gain_share, row)) for row in rows]
+        found[name] = np.array(rows)
     return found
 
 

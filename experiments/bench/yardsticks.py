@@ -30,6 +30,7 @@ _INFORMED: dict[str, type[Informed]] = {
 }
 _COPIES = 50
 _ALL_TRIED, _GRID = 150, 9  # With more amounts than the first, a grid closes in on the best.
+_FINEST = 1500  # The amounts tried last are no closer than one part in this many of them all.
 
 
 def threshold_share(problem: TaskProblem) -> float:
@@ -44,12 +45,12 @@ def threshold_share(problem: TaskProblem) -> float:
         return judge(chain, rule, [], 0, is_final=False).values[()].value
 
     low, high = 0, len(amounts) - 1
-    while len(amounts) > _ALL_TRIED and high - low > max(_GRID, len(amounts) // 500):
+    while len(amounts) > _ALL_TRIED and high - low > max(_GRID, 3 * len(amounts) // _FINEST):
         grid = np.linspace(low, high, _GRID).round().astype(int).tolist()
         best = max(range(_GRID), key=lambda place: value(grid[place]))
         low, high = grid[max(best - 1, 0)], grid[min(best + 1, _GRID - 1)]
-    tried = range(low, high + 1, max(len(amounts) // 1500, 1) if len(amounts) > _ALL_TRIED else 1)
-    return _share(problem, max(map(value, tried)))
+    stride = max(len(amounts) // _FINEST, 1)
+    return references_of(problem).gain_share(max(map(value, range(low, high + 1, stride))))
 
 
 def _amounts(problem: TaskProblem) -> Floats:
@@ -69,16 +70,11 @@ def informed_share(task: Task, family: str, seeds: int = 5) -> float:
         if (run := perform(Job(family, agent, seed, (task.steps,), {}, task))).error:
             raise SolverError(run.traceback)
         values.append(run.checkpoints[-1].value)
-    return _share(task.models()[1], float(interquartile_mean(np.array(values))))
+    return references_of(task.models()[1]).gain_share(float(interquartile_mean(np.array(values))))
 
 
 def _maker(family: str) -> Callable[[Arena, int], object]:
     return lambda arena, seed: _INFORMED[family](arena.make_vec(_COPIES), seed)
-
-
-def _share(problem: TaskProblem, value: float) -> float:
-    references = references_of(problem)
-    return (value - references.standard) / (references.optimal - references.standard)
 
 
 if __name__ == "__main__":

@@ -109,6 +109,8 @@ def test_mixed_currencies_get_a_notice_in_every_kind_of_file(smdp):
 def test_advice_fits_the_size_of_the_problem(smdp):
     Path("u.csv").write_text(HEADER + 'a,b,c,1,"randbetween(1,900)"\na,d,c,1,5\n')
     assert "--cutoffs is far shorter" in smdp("solve", "u.csv", "--rule", "rule.csv").err
+    Path("u.csv").write_text(HEADER + 'a,b,c,1,"randbetween(1,90)"\na,d,c,1,5\n')
+    assert "--cutoffs" not in smdp("solve", "u.csv", "--rule", "rule.csv").err
     smdp("template", "f.csv", "--history")
     ample = smdp("offers", "f.csv", "--reward", "fare", "--horizon", 10, "--capacity", 20)
     assert "take each offer that fits" in " ".join(ample.out.split())

@@ -10,6 +10,7 @@ import smdp_gym
 from smdp_experiments import Arena, score
 from smdp_experiments.agents.afterstate import additive
 from smdp_experiments.agents.afterstate.pooling import differ
+from smdp_experiments.agents.afterstate.rewards import fit_pay
 from smdp_experiments.bench import hard
 from smdp_experiments.bench.agents import make_baseline
 from smdp_gym import Distribution, InputError, Request, ResourceNetwork
@@ -101,3 +102,12 @@ def test_groups_differ_only_beyond_chance():
     assert not any(differ(each, ones, 0 * groups, groups) for each in skewed)
     assert differ(skewed[0] * np.exp(3 * (groups % 2)), ones, 0 * groups, groups)
     assert not differ(skewed[0] * np.exp(3 * (groups % 2)), ones, groups % 2, groups)
+
+
+@pytest.mark.parametrize("count", [60, 6000])
+def test_the_discount_is_found_from_all_steps_or_from_some(count):
+    generator = np.random.default_rng(0)
+    epoch, amount = generator.integers(20, size=count), generator.random(count)
+    kind, paid = np.zeros(count, int), 0.9**epoch * (3 * amount + 2)
+    pay = fit_pay(epoch, amount, kind, kind - 1, paid, np.ones(count), 1)
+    assert pay[:3] == pytest.approx((0.9, 3, 2), rel=1e-6)

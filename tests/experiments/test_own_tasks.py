@@ -138,3 +138,7 @@ def test_an_error_names_keywords_in_python_and_flags_in_the_command(refused):
     assert "--max-density cannot be" in refused("solve", "SMDPGrid-v0", "--max-density=-1")
     Path("odd.csv").write_text("town,action,next_state,reward\na,b,c,1\n")
     assert "The benchmark has no such option" in refused("bench", "--task", "odd.csv")
+    Path("shop.py").write_text("def shop(size): ...")
+    with pytest.raises(smdp_gym.InputError, match="a value for size: give it a default$"):
+        benchmark("shop.py:shop")
+    assert refused("solve", "shop.py:shop").endswith("or add --set size=VALUE")

@@ -220,6 +220,22 @@ def test_figures_for_a_paper_fit_a_column_at_eight_points(tmp_path):
         assert float(row["y"]) == shares[f"{row['task']}-{row['x']}-v0", row["agent"]]
 
 
+@pytest.mark.parametrize(("count", "inches", "kind"), [(6, 3.3, "figure"), (7, 6.9, "figure*")])
+def test_a_figure_of_many_panels_takes_both_columns(count, inches, kind, tmp_path, monkeypatch):
+    results = read_results(FIXTURE)
+    name, task = next(iter(results.settings.tasks.items()))
+    tasks = dict.fromkeys("abcdefg"[:count], task)
+    own = [run for run in results.runs if run.task == name]
+    runs = [run.model_copy(update={"task": each}) for each in tasks for run in own]
+    results = Results(results.settings.model_copy(update={"tasks": tasks}), runs)
+    chart = next(each for each in figures.charts(results, "all") if each.kind == "tasks")
+    monkeypatch.setattr(paper, "charts", lambda _, task: [chart] * (task == "all"))
+    paper.write_paper(tmp_path, results)
+    width = re.search(r'<svg [^>]*width="([\d.]+)pt"', (tmp_path / "all_tasks.svg").read_text())
+    assert float(width[1]) == pytest.approx(inches * 72)
+    assert f"\\begin{{{kind}}}" in (tmp_path / "captions.tex").read_text()
+
+
 def test_the_table_keeps_one_order_of_agents_and_has_intervals_for_both_regrets():
     results = read_results(FIXTURE.with_name("results-v4"))
     last = [run.checkpoints[-1].score for run in results.runs if run.task == "chain-5-v0"]

@@ -88,13 +88,15 @@ def test_the_optimum_lies_between_the_rule_and_the_bound(seed, side, monkeypatch
         assert [plan.bound, exact, plan.value] == pytest.approx([optimum] * 3, rel=1e-12)
 
 
-@pytest.mark.parametrize("size", [1, 2])
-def test_a_continuous_reward_keeps_the_bound_certain(size):
+@pytest.mark.parametrize(("size", "is_merged"), [(1, True), (2, True), (2, False)])
+def test_a_continuous_reward_keeps_the_bound_certain(size, is_merged, monkeypatch):
+    if is_merged and size == 2:
+        switch(monkeypatch, _MOST_SHARES=0)
     price = Distribution(stats.lognorm(1))
     requests = [Request({"A": 1}, price, 0.4), Request({"A": 1, "B": 1}, 2 * price - 1, 0.3)]
     network = ResourceNetwork({"A": 3, "B": 1}, requests, 8)
     optimum, plan = planners.solve(network).value, planners.solve_network(network, size)
-    assert optimum - 1e-11 <= plan.bound <= optimum * (1.03 if size == 1 else 1 + 1e-9)
+    assert optimum - 1e-11 <= plan.bound <= optimum * (1.03 if is_merged else 1 + 1e-9)
     assert plan.value == pytest.approx(
         recursion(network, plan.cutoff), abs=4.5 * plan.stderr + 1e-8
     )
