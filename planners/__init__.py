@@ -13,6 +13,7 @@ from .policies.offer_policy import offer_policy
 from .policies.plan import Evaluation, Plan
 from .policies.policy import Policy
 from .solvers.constrained import ConstrainedPlan, solve_constrained
+from .solvers.older_pickles import register_older_names
 from .solvers.ordering import best_order
 from .solvers.solve import solve, solve_lookahead, solve_standard
 
@@ -43,3 +44,5 @@ __all__ = [
     "solve_network",
     "solve_standard",
 ]
+
+register_older_names()

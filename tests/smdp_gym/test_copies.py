@@ -1,6 +1,8 @@
 """Copies of an environment, as a tree search makes them."""
 
 import pickle
+import subprocess
+import sys
 from copy import deepcopy
 from pathlib import Path
 
@@ -139,3 +141,27 @@ def test_a_task_keeps_the_fingerprint_that_release_1_1_gave_it():
         "08b62acd0f0792188e606debccb672d6b0d64853a5a13518a1e99c0371bbddcf",
         "c50333ae2a52b480cdf0b4e600b619d429e2985292ff76ff7c18ac59b700e683",
     ]
+
+
+PLANS = Path(__file__).parents[1] / "fixtures/plans-1.1.0.pickle"
+
+
+@pytest.mark.parametrize("release", PRICES)
+def test_pickled_plans_and_policies_open(release):
+    """There is one of each kind, with the value that its own release gave it."""
+    plans, policies, results = pickle.loads(PLANS.with_stem(f"plans-{release}").read_bytes())
+    assert len(policies) == (11 if release == "1.0.0" else 16)
+    for problem, policy, value in pickle.loads(pickle.dumps(policies)):
+        assert planners.evaluate(problem, policy).value == pytest.approx(value, rel=1e-12)
+    for plan in plans:
+        assert planners.evaluate(plan.model, plan).value == pytest.approx(plan.value, rel=1e-6)
+        assert plan.explain(plan.model.states[plan.model.start.argmax()])
+    assert plans[6].cutoffs()["cutoff"].to_pylist() == pytest.approx([-10.7, -17])
+    assert plans[-1].budget_totals == pytest.approx({"b": 0.9})
+    assert [repr(result) for result, _ in results] == [text for _, text in results]
+
+
+def test_a_pickled_plan_opens_before_anything_is_imported():
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0][6].value)"
+    printed = subprocess.check_output([sys.executable, "-c", code], input=PLANS.read_bytes())
+    assert float(printed) == pytest.approx(-10.35)
