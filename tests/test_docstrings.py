@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+from functools import cached_property
 
 import pytest
 from interface import PACKAGES
@@ -21,6 +22,8 @@ def with_methods(thing):
     yield thing
     if inspect.isclass(thing):
         for name, member in inspect.getmembers(thing, inspect.isroutine):
+            if isinstance(member, cached_property):
+                continue
             is_ours = str(getattr(member, "__module__", "")).startswith(("smdp_", "planners"))
             if is_ours and (name[0] != "_" or name == "__call__"):
                 yield member

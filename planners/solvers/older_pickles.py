@@ -47,11 +47,12 @@ def register_older_names() -> None:
     kinds = "Threshold", "Standard", "Ending", "EndingStandard", "Table", "Constrained"
     names = [f"{kind}Policy" for kind in (*kinds, "_Transferred")]
     policies = {name: type(name, (_OlderPolicy,), {}) for name in names}
-    for module, classes in {
+    modules: dict[str, dict[str, type]] = {
         "planners.plan": {"Evaluation": Evaluation, "Plan": Plan},
         "planners.policies": {**policies, "Transfer": SimpleNamespace},
         "planners.offers": {"OfferPolicy": OfferPolicy},
         "planners.constrained": {},
         "planners.constrained.solve": {"ConstrainedPlan": ConstrainedPlan},
-    }.items():
+    }
+    for module, classes in modules.items():
         vars(sys.modules.setdefault(module, ModuleType(module))).update(classes)

@@ -1,4 +1,4 @@
-from itertools import count, pairwise
+from itertools import pairwise
 
 import gymnasium as gym
 import numpy as np
@@ -114,10 +114,11 @@ def test_a_plan_plays_other_demand_and_nothing_else(plan):
 def test_a_memory_is_found_and_played_in_order():
     class Once:
         def reset(self):
-            self.seen = count()
+            self.seen = 0
 
         def __call__(self, offer):
-            return next(self.seen) == 0
+            self.seen += 1
+            return self.seen == 1
 
     once = Once()
     once.reset()

@@ -237,6 +237,24 @@ def test_a_memory_behind_forwarded_keywords_or_an_offer_policy():
         assert np.array_equal(planners.simulate(FEW, policy, 50).returns, expected)
 
 
+def test_a_reset_that_cannot_be_tried_on_a_copy_gives_a_notice():
+    class First:
+        def reset(self):
+            self.answers = (answer for answer in [True])  # A generator cannot be copied.
+
+        def __call__(self, offer):
+            return next(self.answers, False)
+
+    rule = planners.offer_policy(First())
+    rule.rule.reset()
+    assert set(planners.simulate(EXITS, rule, 50).returns) == {-10, -30}
+    # Its memory is now used up, so that without a reset it looks like a table.
+    for function in (planners.evaluate, planners.simulate):
+        with pytest.warns(Notice, match="reset.. could not be tried.*stepwise=True"):
+            function(EXITS, rule)
+    assert set(planners.simulate(EXITS, rule, 50, stepwise=True).returns) == {-10, -30}
+
+
 def test_what_only_looks_like_a_memory_is_evaluated():
     class Learner:
         trained = True

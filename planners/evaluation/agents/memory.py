@@ -6,7 +6,7 @@ from itertools import chain, islice
 import numpy as np
 
 from smdp_gym import InputError
-from smdp_gym.support import Ints
+from smdp_gym.support import Ints, notify
 
 from ...wrappers.chain import WrapperChain
 from ...wrappers.snapshot import Snapshot, each_array
@@ -45,11 +45,18 @@ def memory_of(adapter: Player) -> str | None:
             "deterministic=False needs the agent's true probabilities, which its predict does "
             "not give"
         )
-    if can_reset(adapter.own):
+    if has_reset := can_reset(adapter.own):
         # Its reset may forget more than an episode, so only a copy is tried that way.
         with suppress(Exception):
             return _examine(adapter.copy(), resets=True)
-    return _examine(adapter, resets=False)
+    memory = _examine(adapter, resets=False)
+    if has_reset and memory is None:
+        notify(
+            "the policy's reset() could not be tried on a copy.deepcopy of it, so it is not "
+            "called, and the policy is taken to have no memory. If it has one, use "
+            "planners.simulate with stepwise=True"
+        )
+    return memory
 
 
 def _examine(adapter: Player, resets: bool) -> str | None:
