@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Hashable, Sequence
 from contextlib import redirect_stdout, suppress
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import gymnasium as gym
@@ -27,10 +28,11 @@ from smdp_gym.envs.registry import (
 from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.files.networks.reading import is_network_file
 from smdp_gym.files.tables.logs import keep_log_unseen, log_of
+from smdp_gym.model.data import unseen_actions
 from smdp_gym.model.diagnostics import notify_end_states, notify_identical_actions
 from smdp_gym.model.network import network_of
 from smdp_gym.model.tuples import field_orders, read_tuple
-from smdp_gym.support import listing, quote, whole_number
+from smdp_gym.support import listing, notify, quote, whole_number
 
 from .user_code import UserModule
 
@@ -141,6 +143,11 @@ def _marked(model: Model, keywords: dict[str, Any]) -> Model:
     if isinstance(given, str) and given not in model.actions:
         given = [label.strip() for label in re.split(r",(?![^(]*\))", given) if label.strip()]
     marked = model.replace(unseen=given if isinstance(given, list) else [given])
+    if given and (shown := unseen_actions(model) & ~unseen_actions(marked)).any():
+        names = listing(map(quote, compress(model.actions, shown)))
+        notify(
+            f"--set unseen replaces the problem's own marks, so it shows {names}: list those too"
+        )
     if (log := log_of(model)) is not None:
         keep_log_unseen(log, marked)
     return marked

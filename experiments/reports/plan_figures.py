@@ -173,7 +173,8 @@ def _marginal_offers(plan: Plan, merit: Callable[[Decisions], Floats]) -> Floats
 
 def _draw(figure: Figure | SubFigure, board: Floats, title: str, across: str, up: str) -> None:
     axes = figure.subplots()
-    figure.colorbar(draw_board(axes, board, origin="lower", aspect="auto"), label="Grey: none")
+    label = "Grey: accept nothing" if np.isnan(board[1:]).any() else ""
+    figure.colorbar(draw_board(axes, board, origin="lower", aspect="auto"), label=label)
     axes.set(title=title, xlabel=f"{across} (epoch)", ylabel=up, ylim=(0.5, len(board) - 0.5))
 
 

@@ -89,6 +89,12 @@ def _judge(
         (tie,), (least,) = moves.take(own & (moves.next_state == there))[3:5]
         words = requirement(tie, least, costs, lambda value: _apart(value, reward))
         reason = f"the rule takes one that {words}"
+        usual = stage_at(model, epoch).averaged().outcome_rewards()[transitions.outcomes_of(pair)]
+        if not costs and amount > 0 and (usual.min() < 0 or -np.inf < tie < 0):
+            notify(
+                f"this problem has rewards as well as costs, so --offer {amount:g} is one that "
+                f"pays {amount:g}: for a cost, say --offer {-amount:g}"
+            )
     offered = (
         f"{'costs' if costs or reward < 0 else 'pays'} {amount if costs else abs(amount):.15g}"
     )

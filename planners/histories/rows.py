@@ -198,6 +198,11 @@ def _with_calendar(history: History, starts: Ints | None, forecasts: Floats | No
     if forecasts is not None and (coming := starts[is_whole & ~is_past]).size:
         row = int(coming[0])
         calendar = calendar._replace(upcoming=forecasts[row : row + length], upcoming_row=row)
+        if row < known:
+            notify(
+                f"the rule is for an episode that has begun, with {plural(known - row, 'amount')} "
+                "known: for the one after it, leave out its rows"
+            )
         if passed := int(np.count_nonzero(~is_past & (starts < row))) * is_labelled:
             notify(
                 f"the rule skips {plural(passed, 'coming episode')} with fewer than {length:,} "

@@ -1,6 +1,5 @@
 """A plan's rule as a table: each decision with what its two choices are worth."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -93,13 +92,8 @@ def write_cutoffs(policy: PlannedPolicy, path: PathLike) -> None:
         "state": map(states.__getitem__, moves.state),
         "action": map(actions.__getitem__, moves.action),
         "next_state": map(states.__getitem__, moves.next_state),
-        "cutoff": map(_cell, moves.cutoff),
+        "cutoff": map(float, moves.cutoff),
     }
     if is_about_costs(policy.problem):
-        columns["highest_cost"] = map(_cell, 0.0 - moves.cutoff)
+        columns["highest_cost"] = map(float, 0.0 - moves.cutoff)
     write_rows(path, list(columns), zip(*columns.values(), strict=True), chain(states, actions))
-
-
-def _cell(amount: float) -> float | str:
-    """A workbook has no infinite numbers."""
-    return float(amount) if math.isfinite(amount) else str(amount)

@@ -114,3 +114,16 @@ def test_advice_fits_the_size_of_the_problem(smdp):
     smdp("template", "f.csv", "--history")
     ample = smdp("offers", "f.csv", "--reward", "fare", "--horizon", 10, "--capacity", 20)
     assert "take each offer that fits" in " ".join(ample.out.split())
+
+
+@pytest.mark.parametrize(
+    "rows", ["a,x,b,.5,1\na,x,b,.5,-30\na,y,b,1,-25\n", "a,x,b,.5,-9\na,x,b,.5,-30\na,y,b,1,5\n"]
+)
+def test_an_offer_that_may_be_meant_as_a_cost_gets_a_notice(rows, smdp):
+    Path("t.csv").write_text(HEADER + rows)
+    assert "for a cost, say --offer -40" in smdp("explain", "t.csv", "--offer", 40).err
+    as_cost = smdp("explain", "t.csv", "--offer", -40, "--json")
+    assert not as_cost.json["accepts"]
+    assert "--offer" not in as_cost.err
+    Path("t.csv").write_text(HEADER + rows.replace("-", ""))
+    assert "--offer" not in smdp("explain", "t.csv", "--offer", 40).err

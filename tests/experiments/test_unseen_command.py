@@ -110,3 +110,16 @@ def test_a_benchmark_reports_a_wrong_decision_on_an_unseen_action(smdp):
     smdp("bench", "--task", "bets.py:bets", "--agent", "q-learning", "--steps", 2)
     smdp("report")
     assert "” unseen</td>" in Path("results/report.html").read_text("utf-8")
+
+
+def test_showing_an_action_by_hiding_another_gives_a_notice(smdp):
+    smdp_gym.grid(2, 3, horizon=2).replace(unseen=["up"]).save("grid.smdp")
+    assert "so it shows 'up'" in smdp("solve", "grid.smdp", "--set", "unseen=left").err
+    for unseen in ("", "up,left"):
+        assert "it shows" not in smdp("solve", "grid.smdp", "--set", f"unseen={unseen}").err
+
+
+def test_infinite_cutoffs_are_written_as_numbers(smdp):
+    Path("t.csv").write_text("state,action,next_state,probability,reward\na,x,b,1,5\na,y,b,1,1\n")
+    smdp("solve", "t.csv", "--set", "unseen=x", "--cutoffs", "c.csv")
+    assert Path("c.csv").read_text().endswith(",-inf\n")

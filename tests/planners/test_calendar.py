@@ -1,6 +1,7 @@
 """Histories with episodes, forecasts and outcomes, and the verdict on them."""
 
 import itertools
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -214,7 +215,8 @@ def test_rows_without_amounts_are_the_next_episode(known, first, is_labelled):
     prices, forecasts, day = days()
     prices[known:] = np.nan
     labels = day if is_labelled else None
-    history = checked_history(prices, (2, 6, 0, False, 1), None, labels, forecasts)
+    with pytest.warns(Notice, match="has begun, with 3 amounts") if known % 6 else nullcontext():
+        history = checked_history(prices, (2, 6, 0, False, 1), None, labels, forecasts)
     rule = fit(history, 0, len(history.rewards))
     assert history.calendar.upcoming_row == first
     assert rule.expected.tolist() == forecasts[first or 354 :][:6].tolist()
