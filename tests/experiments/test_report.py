@@ -203,6 +203,17 @@ def test_the_mean_and_the_worst_task_show_what_the_interquartile_mean_hides():
     assert row.worst_score_task == row.worst_gain_share_task == "d"
 
 
+def test_readings_that_differ_by_task_name_their_tasks():
+    results = read_results(FIXTURE.with_name("results-v4"))
+    (first, second, *_), agent = results.settings.tasks, results.runs[0].agent
+    runs = [
+        run.model_copy(update={"reading": ["Flip"] * (run.task == first)}) for run in results.runs
+    ]
+    rows = [row for row in all_standings(Results(results.settings, runs)) if row.agent == agent]
+    assert rows[0].note.endswith(f"through Flip on {first}")
+    assert f"the arena's own environment on {second}" in rows[1].note
+
+
 def test_figures_for_a_paper_fit_a_column_at_eight_points(tmp_path):
     results = read_results(FIXTURE.with_name("results-v4"))
     paper.write_paper(tmp_path, results)

@@ -1,5 +1,8 @@
 """Rules in labels, rules with memory, and plans on other models."""
 
+import sys
+from threading import Lock
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -237,18 +240,39 @@ def test_a_memory_behind_forwarded_keywords_or_an_offer_policy():
         assert np.array_equal(planners.simulate(FEW, policy, 50).returns, expected)
 
 
-def test_a_reset_that_cannot_be_tried_on_a_copy_gives_a_notice():
-    class First:
-        def reset(self):
-            self.answers = (answer for answer in [True])  # A generator cannot be copied.
+class TakesTheFirst:
+    """Without a reset, its memory is soon used up, and it looks like a table."""
 
-        def __call__(self, offer):
-            return next(self.answers, False)
+    def __init__(self, held=None):
+        self.held, self.used = held, True
 
-    rule = planners.offer_policy(First())
-    rule.rule.reset()
+    def reset(self):
+        self.used = False
+
+    def decide(self, offer):
+        used, self.used = self.used, True
+        return not used
+
+    __call__ = decide
+
+
+@pytest.mark.parametrize("is_method", [False, True])
+@pytest.mark.parametrize("held", [None, Lock(), {"log": [sys.stderr, np]}, (each for each in "a")])
+def test_a_memory_is_reset_whatever_it_holds_and_however_it_is_called(held, is_method):
+    own = TakesTheFirst(held)
+    own.itself = [own]
+    rule = planners.offer_policy(own.decide if is_method else own)
+    with pytest.raises(InputError, match="it has a memory"):
+        planners.evaluate(EXITS, rule)
     assert set(planners.simulate(EXITS, rule, 50).returns) == {-10, -30}
-    # Its memory is now used up, so that without a reset it looks like a table.
+
+
+def test_a_reset_that_cannot_be_tried_on_a_copy_gives_a_notice():
+    class Unique(TakesTheFirst):
+        def __deepcopy__(self, memo):
+            raise TypeError
+
+    rule = planners.offer_policy(Unique())
     for function in (planners.evaluate, planners.simulate):
         with pytest.warns(Notice, match="reset.. could not be tried.*stepwise=True"):
             function(EXITS, rule)

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
-from copy import copy, deepcopy
+from copy import copy
 from functools import cached_property
+from types import MethodType
 from typing import Any, Self
 
 import numpy as np
@@ -15,9 +16,11 @@ from smdp_gym.support import Floats, Ints, quote
 
 from ...policies.offer_policy import OfferPolicy
 from ...wrappers.chain import WrapperChain
+from ...wrappers.layers import is_playable
 from ...wrappers.snapshot import Snapshot, each_array
 from .agent import Agent, as_numbers, notify_beneath, observation_pipeline
 from .batches import Batches
+from .copying import copy_sharing
 
 
 class Player(ABC):
@@ -28,7 +31,7 @@ class Player(ABC):
         pipeline: The encoding and the wrappers that make the policy's observations.
         by_plan: If the policy is a plan's, its probabilities of accepting index observations.
         agent: The policy, if it reads observations.
-        own: The user's own function or object, which may have a `reset`.
+        own: The user's own function or object, or their method's object, which may have a `reset`.
     """
 
     def __init__(
@@ -42,6 +45,8 @@ class Player(ABC):
         self.wrappers, self.policy, self.by_plan = wrappers, policy, by_plan
         self.agent, self.pipeline, self._normaliser = None, WrapperChain(wrappers.encoder), None
         self.own: Any = policy.rule if isinstance(policy, OfferPolicy) else policy
+        if isinstance(self.own, MethodType) and not is_playable(self.own.__self__):
+            self.own = self.own.__self__
         self.exits = ExitStack()
         if by_plan is None and not isinstance(policy, OfferPolicy):
             self.agent = Agent(policy, deterministic)
@@ -66,7 +71,7 @@ class Player(ABC):
         """The adapter of a deep copy of the policy, on the same environment."""
         twin, shared = copy(self), [self.wrappers.core, *(w for w, _ in self.wrappers.links)]
         parts = self.policy, self.own, self.agent
-        twin.policy, twin.own, twin.agent = deepcopy(parts, {id(each): each for each in shared})
+        twin.policy, twin.own, twin.agent = copy_sharing(parts, shared)
         return twin
 
     @abstractmethod
