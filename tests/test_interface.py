@@ -27,6 +27,7 @@ def test_names_signatures_flags_ids_and_trajectories_are_as_pinned(today):
 RELEASES = {
     "1.0.0": "60cada953864acaf9754f24ebe1b0afcd4ecaf11ec30a4810843a27955e18e8e",
     "1.1.0": "d32ff88163311e6e8066bb46efaddfb42344eac41e971887cf2caf507b535c2f",
+    "1.2.0": "f822bf7d6f6d0e9d5f28920bc2537b44d896d59dbfce9588c23670e898e6d304",
 }
 
 
