@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import gymnasium as gym
+from gymnasium.envs.toy_text import CliffWalkingEnv
 
 import smdp_gym
 from smdp_gym import Model, ResourceNetwork, admissions, from_gymnasium, grid, investment, routing
@@ -33,8 +34,13 @@ class Task:
         return model, self.unseen() if self.unseen else model
 
 
-def _toy_text(env_id: str, horizon: int) -> Model:
-    return from_gymnasium(gym.make(env_id), horizon)
+def _frozen_lake() -> Model:
+    return from_gymnasium(gym.make("FrozenLake-v1"), 20)
+
+
+def _slippery_cliff() -> Model:
+    """By its class, as Gymnasium 1.0 has no id for it."""
+    return from_gymnasium(CliffWalkingEnv(is_slippery=True), 40)
 
 
 def _long_street() -> Model:
@@ -65,12 +71,8 @@ TASKS = {
     "long-street-v0": Task("many phases: 12 exits at a junction", _long_street, 200_000),
     "admissions-v0": Task("offers whose quality varies in time", admissions, 200_000, quick=True),
     "investment-v0": Task("saving a budget for a better season", investment, 300_000),
-    "frozen-lake-v0": Task("sparse reward", partial(_toy_text, "FrozenLake-v1", 20), 300_000),
-    "slippery-cliff-v0": Task(
-        "large penalties, and a distant goal",
-        partial(_toy_text, "CliffWalkingSlippery-v1", 40),
-        300_000,
-    ),
+    "frozen-lake-v0": Task("sparse reward", _frozen_lake, 300_000),
+    "slippery-cliff-v0": Task("large penalties, and a distant goal", _slippery_cliff, 300_000),
 }
 
 

@@ -103,7 +103,7 @@ class EpisodeTable:
                 f"are {listing(map(quote, self._table.column_names), 12)}"
             )
         column = self._table[name]
-        # Arrow cannot pick rows from the string views of polars.
+        # Arrow cannot pick rows from string views.
         if pa.types.is_dictionary(column.type):
             parts = [_plain(each.dictionary).take(each.indices) for each in column.chunks]
             column = pa.chunked_array(parts)
@@ -201,7 +201,7 @@ def _as_table(episodes: Any) -> Any:
     import pyarrow as pa
 
     try:
-        table = pa.table(episodes)
+        table = pa.table(episodes.to_arrow() if hasattr(episodes, "to_arrow") else episodes)
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(
             "episodes must be a table as planners.record gives, or a pandas or polars frame of "

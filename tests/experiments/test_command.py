@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+from gymnasium_versions import CLIFF
 
 from smdp_experiments.reports.text import with_flags
 from smdp_gym.support import quote
@@ -70,7 +71,7 @@ def test_compare_saves_an_agent_that_scores_the_same_again(smdp):
         ("solve SMDPGrid-v0 --set height", "KEY=VALUE"),
         ("solve SMDPGrid-v0 --set height=1000000000", "too large"),
         ("solve SMDPGrid-v0 --method guess", "--method"),
-        ("solve CliffWalking-v1", "give --horizon"),
+        (f"solve {CLIFF}", "give --horizon"),
         ("solve CartPole-v1", "no transition table"),
         ("simulate SMDPGrid-v0 --policy best", "'best' is not optimal"),
         (f"simulate SMDPGrid-v0 --policy {__file__}", "say which policy"),

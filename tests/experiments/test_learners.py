@@ -11,6 +11,7 @@ from smdp_experiments.bench.agents import make_baseline, open_arena
 from smdp_experiments.bench.meter import Meter
 from smdp_experiments.bench.tasks import GROUPS, TASKS
 from smdp_experiments.scoring import ReferenceValues
+from smdp_gym.envs.versions import AutoresetMode
 
 
 def unlimited(model):
@@ -67,7 +68,8 @@ def test_no_attribute_leads_from_an_arena_to_the_model():
             handed += thing.values() if isinstance(thing, dict) else ()
             handed += thing if isinstance(thing, list | tuple) else ()
     assert len(seen) > 20
-    homes = {type(thing).__module__.partition(".")[0] for thing in seen.values()}
+    kinds = {type(thing) for thing in seen.values()} - {AutoresetMode}  # Ours, under Gymnasium 1.0.
+    homes = {kind.__module__.partition(".")[0] for kind in kinds}
     assert not homes & {"smdp_gym", "planners"}
     assert env.unwrapped is env
     with pytest.raises(smdp_gym.InputError, match="no reset options"):

@@ -6,6 +6,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium_versions import CLIFF
 
 import smdp_gym
 from smdp_experiments import benchmark, report
@@ -133,8 +134,8 @@ def test_an_error_names_keywords_in_python_and_flags_in_the_command(refused):
         benchmark("routing-v0", "q-learning", out="taken")
     assert refused("bench", "--agent", "q-learning", "--out", "taken").endswith("another --out")
     with pytest.raises(smdp_gym.InputError, match="give horizon="):
-        benchmark("CliffWalking-v1", "q-learning")
-    assert "give --horizon" in refused("bench", "--task", "CliffWalking-v1")
+        benchmark(CLIFF, "q-learning")
+    assert "give --horizon" in refused("bench", "--task", CLIFF)
     assert "--max-density cannot be" in refused("solve", "SMDPGrid-v0", "--max-density=-1")
     Path("odd.csv").write_text("town,action,next_state,reward\na,b,c,1\n")
     assert "The benchmark has no such option" in refused("bench", "--task", "odd.csv")

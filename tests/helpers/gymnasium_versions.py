@@ -7,6 +7,7 @@ from smdp_gym.envs.versions import AutoresetMode
 
 VERSION = tuple(map(int, gym.__version__.split(".")[:2]))
 MODES = list(AutoresetMode) if VERSION >= (1, 1) else [AutoresetMode.NEXT_STEP]
+CLIFF = next(name for name in gym.registry if name.startswith("CliffWalking-"))
 # Our refusal, and the errors of a pool or a pickle that names a mode.
 NEEDS_MODES = (
     r"Error: (.* needs Gymnasium 1\.1 or later|.*(argument 'autoreset_mode|'AutoresetMode)')"

@@ -1,6 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium_versions import CLIFF
 from reference import THREE_EXITS, random_model
 
 import planners
@@ -40,8 +41,8 @@ def test_optimal_plans_lose_exactly_nothing(horizon, seed):
 
 @pytest.mark.parametrize("horizon", [6, None])
 def test_ties_that_rounding_breaks(horizon):
-    for name in ("FrozenLake-v1", "CliffWalkingSlippery-v1"):
-        model = from_gymnasium(gym.make(name), horizon, discount=0.9)
+    for name in ("FrozenLake-v1", CLIFF):
+        model = from_gymnasium(gym.make(name, is_slippery=True), horizon, discount=0.9)
         assert lost_by(planners.solve(model, "lp")) == 0
     fair = [("table", "bet", "table", 1 / 3, amount) for amount in (0.1, 0.2, -0.3)]
     rows = [("door", "leave", "out", 1, 0), ("door", "enter", "table", 1, 0), *fair]

@@ -1,14 +1,15 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium_versions import CLIFF
 from reference import THREE_EXITS
 
 import planners
 from smdp_gym import Model, from_gymnasium, grid
 
 
-def toy(env_id, horizon):
-    return lambda: from_gymnasium(gym.make(env_id), horizon)
+def toy(env_id, horizon, **keywords):
+    return lambda: from_gymnasium(gym.make(env_id, **keywords), horizon)
 
 
 ANSWERS = {
@@ -27,9 +28,9 @@ ANSWERS = {
     ),
     "lake": (toy("FrozenLake-v1", 100), 0.7441902878292689, 0.9950615138300624, 0.9998232333045813),
     "large lake": (toy("FrozenLake8x8-v1", 200), 0.9132201502016288, 1.0, 1.0),
-    "cliff": (toy("CliffWalking-v1", 50), -13, -13, -13),
+    "cliff": (toy(CLIFF, 50), -13, -13, -13),
     "slippery cliff": (
-        toy("CliffWalkingSlippery-v1", 50),
+        toy(CLIFF, 50, is_slippery=True),
         -47.10223020021469,
         -26.667969084976036,
         -20.013117037749424,

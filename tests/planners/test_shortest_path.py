@@ -6,6 +6,7 @@ from itertools import groupby, product
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium_versions import CLIFF
 from scipy import stats
 
 import planners
@@ -113,11 +114,13 @@ def test_a_detour_pays():
     [
         ("FrozenLake-v1", (14 / 17, 0.995095436733662, 0.9998232333045918)),
         ("FrozenLake8x8-v1", (1, 1, 1)),
-        ("CliffWalkingSlippery-v1", (-64.70917590996208, -26.711012203160656, -20.01311726174314)),
+        (CLIFF, (-64.70917590996208, -26.711012203160656, -20.01311726174314)),
     ],
 )
 def test_toy_text(name, expected):
-    model = smdp_gym.from_gymnasium(gymnasium.make(name), horizon=10).replace(horizon=None)
+    model = smdp_gym.from_gymnasium(gymnasium.make(name, is_slippery=True), 10).replace(
+        horizon=None
+    )
     results = [solver(model) for solver in SOLVERS]
     assert [each.value for each in results] == pytest.approx(expected, rel=1e-11)
     assert max(each.error_bound for each in results) < 1e-7

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pandas
 import pytest
+from gymnasium_versions import CLIFF, needs_gymnasium
 from reference import THREE_EXITS, random_arrays
 from scipy import sparse
 
@@ -180,6 +181,7 @@ def test_a_grid_corner_and_a_lone_cell():
     assert [row[:4] for row in grid(1, 1).outcomes()] == [(0, "stay", 0, 1.0)]
 
 
+@needs_gymnasium(1, 2)
 def test_toy_text_repeats_are_summed_and_zeros_dropped():
     rows = list(from_gymnasium(gym.make("FrozenLake-v1"), 1).outcomes())
     assert [row[2:4] for row in rows[:2]] == [(0, pytest.approx(2 / 3)), (4, pytest.approx(1 / 3))]
@@ -188,10 +190,11 @@ def test_toy_text_repeats_are_summed_and_zeros_dropped():
 
 
 def test_the_slippery_cliff_keeps_two_rewards_for_one_state():
-    model = from_gymnasium(gym.make("CliffWalkingSlippery-v1"), 1)
+    model = from_gymnasium(gym.make(CLIFF, is_slippery=True), 1)
     assert [row[4] for row in model.outcomes() if row[:3] == (36, 0, 36)] == [-100, -1]
 
 
+@needs_gymnasium(1, 2)
 def test_nothing_is_earned_after_a_terminating_transition():
     (taxi,) = (name for name in gym.registry if name.startswith("Taxi"))
     values = [planners.solve(from_gymnasium(gym.make(taxi), steps)).value for steps in (30, 60)]
