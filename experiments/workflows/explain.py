@@ -92,8 +92,8 @@ def _judge(
         usual = stage_at(model, epoch).averaged().outcome_rewards()[transitions.outcomes_of(pair)]
         if not costs and amount > 0 and (usual.min() < 0 or -np.inf < tie < 0):
             notify(
-                f"this problem has rewards as well as costs, so --offer {amount:g} is one that "
-                f"pays {amount:g}: for a cost, say --offer {-amount:g}"
+                f"this problem has rewards, so --offer {amount:.15g} is read as one: for a cost, "
+                f"say --offer {-amount:.15g}"
             )
     offered = (
         f"{'costs' if costs or reward < 0 else 'pays'} {amount if costs else abs(amount):.15g}"

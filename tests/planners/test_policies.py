@@ -244,7 +244,7 @@ class TakesTheFirst:
     """Without a reset, its memory is soon used up, and it looks like a table."""
 
     def __init__(self, held=None):
-        self.held, self.used = held, True
+        self.itself, self.held, self.used = [self], held, True
 
     def reset(self):
         self.used = False
@@ -260,7 +260,6 @@ class TakesTheFirst:
 @pytest.mark.parametrize("held", [None, Lock(), {"log": [sys.stderr, np]}, (each for each in "a")])
 def test_a_memory_is_reset_whatever_it_holds_and_however_it_is_called(held, is_method):
     own = TakesTheFirst(held)
-    own.itself = [own]
     rule = planners.offer_policy(own.decide if is_method else own)
     with pytest.raises(InputError, match="it has a memory"):
         planners.evaluate(EXITS, rule)

@@ -13,23 +13,25 @@ def copy_sharing(thing: _T, shared: list[Any]) -> _T:
 
     Raises if such a part has a `reset`, through which the copy could change the original.
     """
-    memo, visited = {id(each): each for each in shared}, set[int]()
+    memo = {id(each): each for each in shared}
+    with suppress(Exception):
+        return deepcopy(thing, memo.copy())
 
-    def copied(part: Any) -> Any:
+    def fails(part: Any) -> bool:
         with suppress(Exception):
-            return deepcopy(part, memo.copy())
-        visited.add(id(part))
-        for each in _parts(part):
-            if id(each) not in visited:
-                copied(each)
-        try:
-            return deepcopy(part, memo.copy())
-        except Exception:
-            if hasattr(part, "reset"):
-                raise
-            return memo.setdefault(id(part), part)
+            deepcopy(part, memo.copy())
+            return False
+        return True
 
-    return copied(thing)  # type: ignore[no-any-return]
+    failing, waiting = dict[int, Any](), list[Any]([thing])
+    while waiting:
+        if id(part := waiting.pop()) not in failing and fails(part):
+            failing[id(part)] = part
+            waiting += _parts(part)
+    for part in failing.values():
+        if not any(id(each) in failing for each in _parts(part)) and not hasattr(part, "reset"):
+            memo[id(part)] = part
+    return deepcopy(thing, memo)
 
 
 def _parts(thing: Any) -> list[Any]:
