@@ -128,9 +128,10 @@ def _checkpoints(results: Results) -> "pa.Table":
     rows = []
     for name, task in results.settings.tasks.items():
         for agent in results.settings.agents:
+            note = unmeasured(results, name, agent).note
             for run in (*results.of(name, agent), *results.of(name, agent, failed=True)):
                 about = {"task": name, "agent": agent, "seed": run.seed, "error": run.error}
-                about["note"] = unmeasured(results, name, agent).note
+                about["note"] = note
                 for point in run.checkpoints:
                     share = task.references.gain_share(point.value) if has_gain(task) else None
                     rows.append({**about, **vars(point), "gain_share": share})

@@ -176,14 +176,14 @@ def unmeasured(results: Results, task: str, agent: str) -> Standing:
     notes = [note for name, note in _ASSUMPTIONS.items() if name == settings.get("baseline")]
     if unapplied := sorted({name for run in runs for name in run.unapplied}):
         notes.append(f"was scored without {listing(unapplied, 3)}, which could not be applied")
-    read_on: dict[str, list[str]] = {}
-    for each in results.settings.tasks:
-        readings = (run.reading for run in results.of(each, agent) if run.reading is not None)
-        for how in set(map(reading_note, readings)):
-            read_on.setdefault(how, []).append(each)
+    read_on: dict[str, set[str]] = {}
+    for run in results.runs:
+        if run.agent == agent and run.error is None and run.reading is not None:
+            read_on.setdefault(reading_note(run.reading), set()).add(run.task)
     for how, where in sorted(read_on.items()):
-        if {*where} & {*tasks}:
-            notes.append(how if len(read_on) == 1 else f"{how} on {listing(where, 3)}")
+        if not where.isdisjoint(tasks):
+            names = listing([each for each in results.settings.tasks if each in where], 3)
+            notes.append(how if len(read_on) == 1 else f"{how} on {names}")
     note = "; ".join(notes) or None
     sampled = sum(run.sampled for run in runs)
     row = Standing(task, agent, len(runs), failed, sampled=sampled, note=note)

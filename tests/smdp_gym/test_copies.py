@@ -1,8 +1,6 @@
 """Copies of an environment, as a tree search makes them."""
 
 import pickle
-import subprocess
-import sys
 from copy import deepcopy
 from pathlib import Path
 
@@ -161,7 +159,6 @@ def test_pickled_plans_and_policies_open(release):
     assert [repr(result) for result, _ in results] == [text for _, text in results]
 
 
-def test_a_pickled_plan_opens_before_anything_is_imported():
-    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0][6].value)"
-    printed = subprocess.check_output([sys.executable, "-c", code], input=PLANS.read_bytes())
+def test_a_pickled_plan_opens_before_anything_is_imported(python):
+    printed = python(f"import pickle; print(pickle.load(open({str(PLANS)!r}, 'rb'))[0][6].value)")
     assert float(printed) == pytest.approx(-10.35)
