@@ -104,6 +104,10 @@ def test_mixed_currencies_get_a_notice_in_every_kind_of_file(smdp):
     Path("h.csv").write_text("fee,paid\n" + "$3,€2\n$5,€6\n" * 9, "utf-8")
     history = smdp("offers", "h.csv", "--reward", "fee", "--outcome", "paid", "--horizon", 2)
     assert "mix currencies" in history.err
+    for row, is_mixed in (("₹3,$2", True), ("3 EUR,2 CHF", True), ("€3,2 EUR", False)):
+        Path("h.csv").write_text("fee,paid\n" + f"{row}\n" * 18, "utf-8")
+        history = smdp("offers", "h.csv", "--reward", "fee", "--outcome", "paid", "--horizon", 2)
+        assert ("mix currencies" in history.err) == is_mixed
 
 
 def test_advice_fits_the_size_of_the_problem(smdp):

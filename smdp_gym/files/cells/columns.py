@@ -50,11 +50,11 @@ def name_columns(
         raise
     if not len(sheet.row_numbers):
         raise InputError("the table has a header but no rows")
-    notify_of_currencies(sheet)
+    _notify_of_currencies(sheet)
     return replace(sheet, mark=decimal_mark(sheet, decimal))
 
 
-def notify_of_currencies(sheet: Sheet) -> None:
+def _notify_of_currencies(sheet: Sheet) -> None:
     """Give a notice if the amounts have more than one currency sign."""
     first: dict[str, int] = {}
     for role in (role for role in sheet.roles if _kind(sheet, role) == "amount"):

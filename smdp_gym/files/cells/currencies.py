@@ -21,8 +21,8 @@ _SAME = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "₹"
 _SPACES = " \u00a0\u202f"
 
 
-def without_currency(sheet: Sheet, role: str) -> Sheet:
-    """The column as bare numbers. Its cells must agree on their currency."""
+def without_currency(sheet: Sheet, role: str) -> tuple[Sheet, str | None]:
+    """The column as bare numbers, and its currency, if any. Its cells must agree on that."""
     column, first = sheet.columns[role], None
     while any(raw.max() > ord("9") or ord("$") in raw for raw in cell_bytes(column)):
         gap = f"[{_SPACES}]*"
@@ -42,4 +42,4 @@ def without_currency(sheet: Sheet, role: str) -> Sheet:
         if not own[row]:
             raise sheet.error(row, role, "is not a finite number")
         column = bare if own.all() else pc.if_else(own, bare, column)
-    return replace(sheet, columns={**sheet.columns, role: column})
+    return replace(sheet, columns={**sheet.columns, role: column}), first

@@ -11,7 +11,7 @@ from typing_extensions import override
 
 from ...support.arrays import Array, Bools, Floats, Ints
 from ...support.errors import InputError, listing, notify, plural, quote
-from ..cells.columns import decimal_mark, matches, notify_of_currencies, numbers_or_nan
+from ..cells.columns import decimal_mark, matches, numbers_or_nan
 from ..cells.currencies import CURRENCY, without_currency
 from ..cells.dates import DATE_ORDERS, NO_DATE, time_order
 from ..cells.headers import Header, HeaderFinder, NoHeaderError, Role
@@ -195,11 +195,15 @@ def _with_open_rows(whole: Sheet, past: Sheet, rows: Ints, paid: str, decimal: s
 
 def _as_numbers(sheet: Sheet, decimal: str | None) -> Sheet:
     """The sheet without currencies, and with its decimal mark."""
-    given = sheet
+    first: dict[str, str] = {}  # by currency, the column that has it
     for role in _AMOUNTS:
         if role in sheet.roles:
-            sheet = without_currency(sheet, role)
-    notify_of_currencies(given)  # Each column has one by now, but they may differ.
+            sheet, currency = without_currency(sheet, role)
+            if currency:
+                first.setdefault(currency, sheet.title(role))
+    if len(first) > 1:
+        places = listing(f"{currency} in column {title}" for currency, title in first.items())
+        sheet.notify(f"the amounts mix currencies ({places}), and none was converted: use one")
     return replace(sheet, mark=decimal_mark(sheet, decimal))
 
 
