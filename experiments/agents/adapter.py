@@ -96,9 +96,9 @@ class SB3VecEnv(VecEnv):
     @override
     def step_wait(self) -> VecEnvStepReturn:
         env = self.gymnasium_env
-        # A subclass, or a `step` that was set on the object, may do more than ours.
+        # A subclass, or a method that was set on the object, may do more than ours.
         is_bare = type(env).step is NativeVectorEnv.step and "step" not in vars(env)
-        is_bare = is_bare and type(env).reset is NativeVectorEnv.reset
+        is_bare = is_bare and type(env).reset is NativeVectorEnv.reset and "reset" not in vars(env)
         observation, rewards, ended, infos = self._step_bare(env) if is_bare else self._step_any()
         self._note(rewards, ended, infos)
         return observation, rewards.astype(np.float32), ended, infos

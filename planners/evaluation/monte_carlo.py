@@ -123,8 +123,9 @@ def simulate(
         says when the interval may be too narrow because rare outcomes were not drawn.
 
     Raises:
-        InputError: For a policy that does not fit the environment or may never end, and for
-            `variance_reduction` under a wrapper that changes play.
+        InputError: For a policy that does not fit the environment or may never end, for a
+            wrapper that swaps its environment for another, and for `variance_reduction` under a
+            wrapper that changes play.
 
     Example:
         >>> import planners, smdp_gym

@@ -20,12 +20,16 @@ from smdp_gym.support import Bools, Floats, listing, quote
 
 from ..wrappers.chain import WrapperChain
 from ..wrappers.foreign import is_environment
-from ..wrappers.layers import is_playable
+from ..wrappers.layers import AnyEnv, inside, is_playable
 from .advantages import Advantages, add_gaps, advantage_of, blind_advantage
 
 # One copy's gap costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_COPY = 10
 _NOT_RESET = "RecordRegret must see an episode from its start: call reset first"
+_SWAPPED = (
+    "the environment beneath RecordRegret was swapped for another, whose optimal plan it does not "
+    "know: give each environment a RecordRegret of its own, and swap those"
+)
 _WRAP_EACH = (
     "wrap each copy instead, as in gym.make_vec(..., wrappers=[RecordRegret]) or "
     "Stable-Baselines3's make_vec_env(..., wrapper_class=RecordRegret)"
@@ -51,7 +55,8 @@ class RecordRegret(
             libraries that need the same keys throughout. `info["_regret"]` then marks every copy.
 
     Raises:
-        InputError: If a wrapper beneath changes play, or `env` is of another kind.
+        InputError: If a wrapper beneath changes play, or `env` is of another kind. Later, if the
+            environment beneath is swapped for another.
 
     Example:
         >>> import gymnasium as gym, planners
@@ -112,6 +117,7 @@ class RecordRegret(
             >>> "regret" in env.reset(seed=0)[1]
             False
         """
+        self._require_same_core()
         result = self.env.reset(seed=seed, options=options)
         self._regret = 0.0
         if self._every_step:
@@ -152,17 +158,23 @@ class RecordRegret(
         if advantage < 0 if action else advantage > 0:
             self._regret += abs(float(advantage))
         if (is_over := result[2] or result[3]) or self._every_step:
+            self._require_same_core()
             regret = math.nan if is_over and not result[2] else self._regret
             result[4]["regret"] = np.float64(regret) if self._every_step else regret
         if is_over:
             self._regret = 0.0
         return result
 
+    def _require_same_core(self) -> None:
+        if self.env.unwrapped is not self._core:
+            raise InputError(_SWAPPED)
+
 
 class _VectorRecordRegret(VectorWrapper):
     """`RecordRegret` for a vector environment."""
 
     _every_step = False  # Pickles of release 1.1.0 lack it.
+    _innermost: list[AnyEnv] | None = None  # Those of release 1.2.0 lack this.
 
     def __init__(self, env: Any, every_step: bool) -> None:
         self._base, self._every_step = env.unwrapped, every_step
@@ -172,6 +184,7 @@ class _VectorRecordRegret(VectorWrapper):
             )
         self._core = _core_of(env)
         super().__init__(env)
+        self._innermost = _innermost(env)
         self._optimum = Advantages(self._core.model).optimum
         self._regret: Floats | None = None
 
@@ -182,6 +195,7 @@ class _VectorRecordRegret(VectorWrapper):
         chosen = options.get("reset_mask") if isinstance(options, dict) else None
         if self._regret is None and chosen is not None and not np.all(chosen):
             raise EpisodeError("the first reset must start every copy")
+        self._require_same_copies()
         result = self.env.reset(seed=seed, options=options)
         if self._regret is None or chosen is None:
             self._regret = np.zeros(self.num_envs)
@@ -201,6 +215,7 @@ class _VectorRecordRegret(VectorWrapper):
         result = _, _, terminated, truncated, info = self.env.step(actions)
         self._regret = sums
         if np.count_nonzero(ended := terminated | truncated):
+            self._require_same_copies()
             regret = sums * ended
             sums -= regret
             regret[ended > terminated] = np.nan
@@ -214,6 +229,10 @@ class _VectorRecordRegret(VectorWrapper):
         elif self._every_step:
             _report(info, sums.copy(), np.ones_like(ended))
         return result
+
+    def _require_same_copies(self) -> None:
+        if self._innermost is not None and self._innermost != _innermost(self.env):
+            raise InputError(_SWAPPED)
 
     def _with_gaps(self, regret: Floats, actions: Action) -> Floats:
         """A new array, as the environment may yet refuse the actions."""
@@ -230,6 +249,12 @@ class _VectorRecordRegret(VectorWrapper):
         tables, packed = core.encoding.tables, core.encoding.packed
         add(tables, packed, self._optimum, indices, outcomes, accept, sums)
         return sums
+
+
+def _innermost(env: AnyEnv) -> list[AnyEnv]:
+    """A vector environment without its wrappers, and any copies in it without theirs."""
+    base = env.unwrapped
+    return [base, *(copy.unwrapped for copy in inside(base))]
 
 
 def _report(info: Info | list[Info], regret: Floats, present: Bools) -> None:

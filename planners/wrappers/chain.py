@@ -20,7 +20,17 @@ from smdp_gym.model.data import most_actions, stage_at
 from smdp_gym.support import notify, quote
 
 from .foreign import WHAT_WORKS, enclosed, foreign_layers, is_environment, not_applied
-from .layers import AnyEnv, Env, Envs, Space, inner_slot, inside, is_remote, layers
+from .layers import (
+    AnyEnv,
+    Env,
+    Envs,
+    Space,
+    inner_slot,
+    inside,
+    is_remote,
+    layers,
+    replaced_methods,
+)
 
 _LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "minari", "planners"}
 _WATCHERS = {
@@ -30,6 +40,8 @@ _WATCHERS = {
     *("RecordRegret", "_VectorRecordRegret"),
 }
 _HISTORIES = {"DelayObservation", "TimeAwareObservation", "FrameStackObservation", "VecFrameStack"}
+_PLAYING_METHODS = "reset", "step", "step_async", "step_wait"
+_OBSERVING_METHODS = "observation", "observations"
 _OBSERVERS = gym.ObservationWrapper, gym.vector.VectorObservationWrapper
 
 
@@ -60,11 +72,13 @@ class Link(NamedTuple):
 
     @property
     def name(self) -> str:
-        return type(self.wrapper).__name__
+        return _name_of(self.wrapper)
 
     @property
     def known_as(self) -> str | None:
-        """The library's class that this is. A subclass with methods of its own may do anything."""
+        """The library's class that this is. With methods of its own, it may do anything."""
+        if replaced_methods(self.wrapper, _PLAYING_METHODS + _OBSERVING_METHODS):
+            return None
         for kind in type(self.wrapper).__mro__:
             if kind.__module__.partition(".")[0] in _LIBRARIES:
                 return kind.__name__
@@ -122,10 +136,12 @@ class WrapperChain:
     def changing(self) -> list[str]:
         """The names of the wrappers that change play."""
         limit = getattr(self.core, "max_episode_steps", None)
-        own_limit = _can_truncate(limit, self.encoder.problem)
-        names = ["max_episode_steps"] * own_limit + self._names(Effect.CHANGES_PLAY)
-        is_subclass = self.core is not None and not _defined_by(self.core, {"smdp_gym"})
-        return [type(self.core).__name__] * is_subclass + names
+        names = []
+        if self.core is not None and not _defined_by(self.core, {"smdp_gym"}):
+            names.append(_name_of(self.core))
+        if _can_truncate(limit, self.encoder.problem):
+            names.append("max_episode_steps")
+        return names + self._names(Effect.CHANGES_PLAY)
 
     @property
     def observing(self) -> list[str]:
@@ -257,10 +273,12 @@ def _common_chain(copies: list[AnyEnv]) -> WrapperChain:
 
 
 def _effect(wrapper: AnyEnv, model: Model | ResourceNetwork) -> Effect:
-    name, slot = Link(wrapper, Effect.NONE).known_as, inner_slot(wrapper)
-    if slot not in ("env", "venv"):
+    if inner_slot(wrapper) not in ("env", "venv"):
         is_plain = _defined_by(wrapper, {*_LIBRARIES, "smdp_experiments"})
         return Effect.VECTORISES if is_plain else Effect.CHANGES_PLAY
+    if not _defined_by(wrapper, _LIBRARIES):
+        return Effect.CHANGES_PLAY
+    name = Link(wrapper, Effect.NONE).known_as
     if name in _WATCHERS:
         return Effect.NONE
     if name in _HISTORIES:
@@ -271,14 +289,22 @@ def _effect(wrapper: AnyEnv, model: Model | ResourceNetwork) -> Effect:
     if name == "VecNormalize":
         return Effect.OBSERVES if wrapper.norm_obs else Effect.NONE
     is_observer = any(type(wrapper).step is kind.step for kind in _OBSERVERS)
-    is_observer = is_observer and _defined_by(wrapper, _LIBRARIES)
     return Effect.OBSERVES if is_observer else Effect.CHANGES_PLAY
 
 
 def _defined_by(env: object, packages: set[str]) -> bool:
     """Whether the way in which `env` steps and resets comes from these packages."""
-    methods = (getattr(type(env), name, None) for name in ("reset", "step", "step_wait"))
-    return all(each.__module__.partition(".")[0] in packages for each in methods if each)
+    if replaced_methods(env, _PLAYING_METHODS):
+        return False
+    methods = (getattr(type(env), name, None) for name in _PLAYING_METHODS)
+    return all(str(each.__module__).partition(".")[0] in packages for each in methods if each)
+
+
+def _name_of(env: object) -> str:
+    """For messages. A class's name alone would not show why a harmless wrapper is listed."""
+    name = type(env).__name__
+    replaced = replaced_methods(env, _PLAYING_METHODS)
+    return f"{name} with its {' and '.join(replaced)} replaced" if replaced else name
 
 
 def _can_truncate(limit: int | None, model: Model | ResourceNetwork) -> bool:

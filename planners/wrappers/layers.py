@@ -4,6 +4,7 @@ import inspect
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from types import MethodType
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -50,6 +51,18 @@ def layers(env: AnyEnv) -> Iterator[AnyEnv]:
     yield env
     for inner in inside(env)[:1]:
         yield from layers(inner)
+
+
+def replaced_methods(env: object, names: Iterable[str]) -> list[str]:
+    """Those of these methods that were set on the object itself, as by `env.step = ...`."""
+    own = getattr(env, "__dict__", {})
+    replaced = []
+    for name in names:
+        original = getattr(type(env), name, None)
+        # Undoing a patch can leave the class's own method on the object.
+        if callable(original) and name in own and own[name] != MethodType(original, env):
+            replaced.append(name)
+    return replaced
 
 
 def slots_within(env: AnyEnv) -> Iterator[tuple[Any, str | int]]:

@@ -11,16 +11,17 @@ from copy import deepcopy
 import gymnasium as gym
 import numpy as np
 
-from smdp_gym import ResourceNetwork
+from smdp_gym import InputError, ResourceNetwork
 from smdp_gym.envs.base_encoding import Encoder
+from smdp_gym.envs.base_env import STEP_NUMBERS, EpisodeError
 from smdp_gym.envs.networks.environments import NetworkEnv
 from smdp_gym.envs.observations import Offer
 from smdp_gym.envs.single import SequentialEnv
 from smdp_gym.envs.versions import AutoresetMode
-from smdp_gym.support import Array, Ints
+from smdp_gym.support import Array, Ints, listing
 
 from .chain import Effect, Link, WrapperChain, remote_error
-from .layers import AnyEnv, Observations, inner_slot, is_remote
+from .layers import AnyEnv, Observations, inner_slot, is_remote, layers
 
 # Harmless, but an agent or a wrapper above them may rely on what they add. A time limit that the
 # model never reaches can still be reached through a wrapper that makes episodes longer.
@@ -38,16 +39,25 @@ def looks_beneath(wrappers: WrapperChain) -> bool:
 
 
 class Snapshot:
-    """Plays the first copy of `wrappers`, until `exits` closes. Observations come as batches."""
+    """Plays the first copy of `wrappers`, until `exits` closes. Observations come as batches.
+
+    Offers are read from the environment beneath the wrappers, so it refuses to go on once they
+    play another one in its place.
+    """
 
     def __init__(self, wrappers: WrapperChain, exits: ExitStack) -> None:
         self._wrappers, self._exits, self._places = wrappers, exits, looks_beneath(wrappers)
         self._core = self._top = self._borrow(wrappers)
+        self._encoding = self._core.encoding
+        self._cores = [self._core]  # With those of any other copies that are stepped along.
+        self._may_swap = any(link.effect is Effect.CHANGES_PLAY for link in wrappers.links)
         self._links: list[Link] = []
         inner, played, remote = self._core, 0, None
         for link in wrappers.links:
             if is_remote(link.wrapper):
                 remote = link.wrapper
+                if link.effect is Effect.CHANGES_PLAY:
+                    raise remote_error(remote, link.name)
             elif (lent := self._lend(link, inner)) is not inner:
                 inner = lent
                 self._links.append(Link(lent, link.effect))
@@ -63,16 +73,25 @@ class Snapshot:
         """Start an episode, and give its first observation."""
         top = self._top
         if isinstance(top, gym.Env):
-            return self._seen(top.reset(seed=seed)[0])
-        if isinstance(top, gym.vector.VectorEnv):
+            observation, _ = top.reset(seed=seed)
+        elif isinstance(top, gym.vector.VectorEnv):
             # With one seed and one action, all copies end together in any autoreset mode.
-            return self._seen(top.reset(seed=[seed] * top.num_envs)[0])  # type: ignore[arg-type]
-        top.seed(seed)
-        return self._seen(top.reset())
+            observation, _ = top.reset(seed=[seed] * top.num_envs)  # type: ignore[arg-type]
+        else:
+            top.seed(seed)
+            observation = top.reset()
+        self._require_same_core()
+        try:
+            self._core.indices()
+        except EpisodeError:  # The reset went to another environment.
+            raise self._swap_error() from None
+        return self._seen(observation)
 
     def step(self, action: int) -> tuple[Observations, float, bool, bool]:
         """The observation, the reward, and whether the episode is terminated or truncated."""
         top = self._top
+        steps_before = [core.last_step for core in self._cores]
+        number_before = next(STEP_NUMBERS)
         if isinstance(top, gym.Env):
             observation, reward, terminated, truncated, _ = top.step(action)
         elif isinstance(top, gym.vector.VectorEnv):
@@ -83,6 +102,11 @@ class Snapshot:
             reward, truncated = rewards[0], infos[0].get("TimeLimit.truncated", False)
             terminated = ended[0] and not truncated
             observation = infos[0].get("terminal_observation") if ended[0] else observation
+        # A wrapper may keep a step to itself, but not hand it to another environment instead.
+        any_stepped = next(STEP_NUMBERS) > number_before + 1
+        if any_stepped and steps_before == [core.last_step for core in self._cores]:
+            raise self._swap_error()
+        self._require_same_core()
         self._last = observation
         seen = None if terminated or truncated else self._seen(observation)
         return seen, float(reward), bool(terminated), bool(truncated and not terminated)
@@ -141,6 +165,19 @@ class Snapshot:
             masks.append(np.array(self._masker.action_masks(), bool))
         return np.array(masks)
 
+    def _require_same_core(self) -> None:
+        if self._may_swap:
+            *_, core = layers(self._top)
+            if core is not self._core or core.encoding is not self._encoding:
+                raise self._swap_error()
+
+    def _swap_error(self) -> InputError:
+        return InputError(
+            f"the environment beneath {listing(self._wrappers.changing)} was swapped for another "
+            "in play, and a policy is judged on one problem at a time: pass each environment on "
+            "its own, without the wrapper that swaps them, and average the results"
+        )
+
     def _seen(self, observation: Observations) -> Observations:
         """The first copy's observation as a batch, through the wrappers that did not step."""
         first = None if isinstance(self._top, gym.Env) else slice(1)
@@ -190,8 +227,9 @@ class Snapshot:
         shared = [self._core, *(each.wrapper for each in self._wrappers.links)]
         if slot == "envs":
             shared += own[slot]
-            others = map(WrapperChain.of, own[slot][1:])
-            inner = [inner, *(Snapshot(other, self._exits)._top for other in others)]
+            others = [Snapshot(WrapperChain.of(each), self._exits) for each in own[slot][1:]]
+            self._cores += [other._core for other in others]
+            inner = [inner, *(other._top for other in others)]
         memo = {id(each): each for each in shared}
         for name, value in own.items():
             with suppress(Exception):  # An open file or a lock is shared.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
+from itertools import count
 from typing import Any, ClassVar, TypeAlias
 
 import gymnasium as gym
@@ -27,6 +28,9 @@ _RENAMED = {
     "_copies": "copies",
 }
 
+# Each step of any environment takes the next number. That shows which one a wrapper has stepped.
+STEP_NUMBERS = count(1)
+
 Info: TypeAlias = dict[str, Any]  # Also the options of `reset`.
 _State: TypeAlias = Mapping[str, Any]  # of a bit generator
 
@@ -50,6 +54,7 @@ class BaseEnv:
     # step, so a step looks for reseeding only if this is set.
     lent_at: _State | None = None
     _spec: EnvSpec | None = None
+    last_step = 0  # Its number, from `STEP_NUMBERS`.
 
     def __init__(self, encoding: Encoder, render_mode: str | None) -> None:
         if render_mode not in (None, *(modes := self.metadata["render_modes"])):

@@ -10,7 +10,7 @@ from typing_extensions import override
 from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
 from .base_encoding import Encoder, Encoding, Observation
-from .base_env import BaseEnv, EpisodeError, Info
+from .base_env import STEP_NUMBERS, BaseEnv, EpisodeError, Info
 from .dynamics import BLIND, OVER, advance, begin, is_choice, offer
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
@@ -143,6 +143,7 @@ class SequentialEnv(SingleEnv):
     @override
     def step(self, action: Action) -> tuple[Observation, float, bool, bool, Info]:
         """Reject (0) or accept (1) the outcome on offer."""
+        self.last_step = next(STEP_NUMBERS)
         position = self.position
         if position is None or position[3] == OVER:
             raise EpisodeError(NOT_UNDER_WAY)

@@ -13,7 +13,7 @@ from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
 from .attributes import CopyAttributes
 from .base_encoding import Encoder, Encoding, Observation, Start
-from .base_env import BaseEnv, EpisodeError, Info
+from .base_env import STEP_NUMBERS, BaseEnv, EpisodeError, Info
 from .dynamics import OVER, Copies, is_choice, reset_copies, step_copies
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
@@ -129,6 +129,7 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
 
     def advance(self, actions: Action) -> tuple[Floats, Bools, Bools]:
         """The rewards, terminations and truncations of a step, after which no copy restarts."""
+        self.last_step = next(STEP_NUMBERS)
         accept = self._checked(actions)
         self.detect_reseeding()
         copies, count, limit = self.copies, self.num_envs, self.max_episode_steps

@@ -8,7 +8,7 @@ from typing_extensions import override
 
 from ...support.arrays import Array, Bools, Floats, Ints
 from ..base_encoding import Start
-from ..base_env import EpisodeError, Info
+from ..base_env import STEP_NUMBERS, EpisodeError, Info
 from ..dynamics import OVER, UNSEEN
 from ..observations import Offer
 from ..registry import build_network
@@ -69,6 +69,7 @@ class NetworkEnv(SingleEnv):
     @override
     def step(self, action: Action) -> tuple[Array, float, bool, bool, Info]:
         """Reject (0) or accept (1) the request on offer."""
+        self.last_step = next(STEP_NUMBERS)
         if self.position is None or self.position[OUTCOME] == OVER:
             raise EpisodeError(NOT_UNDER_WAY)
         position: Any = list(self.position)  # The interpreter reads a list sooner than an array.
