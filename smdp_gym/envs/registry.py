@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from typing_extensions import override
 
@@ -27,6 +28,7 @@ from ..problems.offers import offers, sample_fares
 from ..problems.routing import routing
 from ..support.errors import ArgumentError, InputError, quote
 from ..support.output import PathLike
+from .versions import AutoresetMode
 
 _Built = TypeVar("_Built")
 
@@ -123,10 +125,22 @@ class _SharedKeywords(dict[str, object]):
         return _SharedKeywords(self)
 
 
+def _plain(value: object) -> object:
+    """The text or number that means the same as a keyword's value, or else the value itself."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, AutoresetMode):
+        return value.value
+    if isinstance(value, np.integer | np.floating | np.bool_):
+        return value.item()
+    return value
+
+
 def portable(spec: EnvSpec) -> EnvSpec:
     """`spec` in a form that `to_json` can write, or else one that says how to get there."""
-    paths = {key: os.fspath(v) for key, v in spec.kwargs.items() if isinstance(v, os.PathLike)}
-    spec = replace(spec, kwargs={**spec.kwargs, **paths}) if paths else spec
+    plain = {key: _plain(value) for key, value in spec.kwargs.items()}
+    if any(plain[key] is not value for key, value in spec.kwargs.items()):
+        spec = replace(spec, kwargs=plain)
     if not all(isinstance(each, str | int | float | None) for each in spec.kwargs.values()):
         spec = replace(spec, kwargs=_SharedKeywords(spec.kwargs))
     model = spec.kwargs.get("model", spec.kwargs.get("network"))

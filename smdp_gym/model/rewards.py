@@ -62,12 +62,26 @@ class Support(FrozenArrays):
         """(4, n + 1) by position: the value, the mass below, and the mass and sum from it on."""
         tails = np.zeros((4, len(self.values) + 1))
         tails[0] = np.append(self.values, np.inf)
-        # Extra digits keep a sum of millions of terms right to the last one.
-        tails[1, 1:] = np.cumsum(self.probabilities, dtype=np.longdouble)
+        tails[1, 1:] = _compensated_cumsum(self.probabilities)
         for row, terms in ((2, self.probabilities), (3, self.probabilities * self.values)):
-            tails[row, -2::-1] = np.cumsum(terms[::-1], dtype=np.longdouble)
+            tails[row, -2::-1] = _compensated_cumsum(terms[::-1])
         tails[1, -1] = tails[2, 0] = 1.0
         return frozen(tails)
+
+
+def _compensated_cumsum(terms: Floats) -> Floats:
+    """Running sums that stay right to the last digit over millions of terms.
+
+    Knuth's TwoSum gives the exact rounding error of each addition, and those are added back.
+    `np.longdouble` would not do, as it is only float64 on Windows and Apple Silicon.
+    """
+    sums = np.cumsum(terms)
+    before = sums[:-1]
+    after = sums[1:]
+    added = after - before
+    errors = (before - (after - added)) + (terms[1:] - added)
+    sums[1:] += np.cumsum(errors)
+    return sums
 
 
 @dataclass(frozen=True, eq=False)
