@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import matplotlib
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -25,7 +26,6 @@ DPI = 110
 SIGNATURE = "smdp-gym"  # In a PNG file, so that a later run knows that it may replace it.
 _STYLE: Any = {
     "text.parse_math": False,  # Users' labels may hold dollar signs.
-    "text.usetex": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 11,
@@ -40,7 +40,9 @@ def canvas(
     target: Path | BinaryIO, width: float, height: float, style: dict[str, Any] | None = None
 ) -> Iterator[Figure]:
     """A figure that is saved when the block ends: to a file by its suffix, to a buffer as PNG."""
-    with matplotlib.rc_context(_STYLE | (style or {})), warnings.catch_warnings():
+    # A user's matplotlibrc can garble numbers or turn a map upside down, so it is set aside.
+    styles = ["default", _STYLE, _fallback_fonts(), style or {}]
+    with matplotlib.style.context(styles), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = Figure(figsize=(width, height), dpi=DPI, layout="constrained")
         yield figure
@@ -51,6 +53,15 @@ def canvas(
                 figure.savefig(file, format=kind, metadata=metadata)
         else:
             figure.savefig(target, format="png")
+
+
+def _fallback_fonts() -> dict[str, Any]:
+    """The settings by which the user's fonts draw the letters that Matplotlib's own font lacks."""
+    settings: Any = matplotlib.rcParams
+    generic = "font.serif", "font.sans-serif", "font.monospace", "font.cursive", "font.fantasy"
+    fonts = {key: settings[key] for key in generic}
+    fonts["font.family"] = ["DejaVu Sans", *settings["font.family"]]
+    return fonts
 
 
 def stacked(figure: Figure, upper: float, lower: float) -> tuple[SubFigure, SubFigure]:

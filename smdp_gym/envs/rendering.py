@@ -194,7 +194,7 @@ class Window:
             size = (frame.shape[1] / 100, frame.shape[0] / 100)
             axes = pyplot.figure(figsize=size, dpi=100).add_axes((0, 0, 1, 1))
             axes.set_axis_off()
-            self._picture = axes.imshow(frame)
+            self._picture = axes.imshow(frame, origin="upper")
         self._picture.set_data(frame)
         if self._picture.figure.canvas.required_interactive_framework is not None:
             pyplot.pause(self._pause)
