@@ -1,13 +1,14 @@
 """The baselines from Stable-Baselines3: build, train, save and load."""
 
+import base64
 import json
 import math
+import pickle
 import zipfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, BinaryIO
 
 import gymnasium as gym
@@ -28,12 +29,15 @@ from .adapter import MonitoredVecEnv
 from .networks import EmbeddingDQNPolicy, EmbeddingPolicy
 from .settings import SETTINGS
 
-# The agents of sb3-contrib, by the module of their policy.
-_CONTRIB = {
-    "sb3_contrib.common.maskable.policies": "MaskablePPO",
-    "sb3_contrib.common.recurrent.policies": "RecurrentPPO",
-    "sb3_contrib.qrdqn.policies": "QRDQN",
+# A saved agent does not name its algorithm. These have a policy class of their own.
+_BY_POLICY = {
+    "DQNPolicy": "DQN",
+    "MaskableActorCriticPolicy": "MaskablePPO",
+    "RecurrentActorCriticPolicy": "RecurrentPPO",
+    "QRDQNPolicy": "QRDQN",
 }
+# These share `ActorCriticPolicy`, and the first whose setting was saved is the one.
+_BY_SETTING = {"cg_max_steps": "TRPO", "clip_range": "PPO", "normalize_advantage": "A2C"}
 
 
 def build_agent(name: str, env: Envs, seed: int, *, anneal: bool = True) -> BaseAlgorithm:
@@ -163,8 +167,8 @@ def load_agent(path: PathLike) -> Any:
     """Load a saved agent. Its format holds pickles: load only files you trust.
 
     Args:
-        path: The .zip of a PPO, A2C or DQN agent, or of sb3-contrib's MaskablePPO, RecurrentPPO
-            or QRDQN. It does not hold the statistics of a `VecNormalize`.
+        path: The .zip of a PPO, A2C or DQN agent, or of sb3-contrib's MaskablePPO, RecurrentPPO,
+            QRDQN or TRPO. It does not hold the statistics of a `VecNormalize`.
 
     Returns:
         The agent, on the CPU and without an environment.
@@ -187,19 +191,30 @@ def load_agent(path: PathLike) -> Any:
             return algorithm.load(file, device="cpu")
         except InputError:
             raise
+        except ModuleNotFoundError as error:
+            is_contrib = str(error.name).startswith("sb3_contrib")
+            advice = "run pip install sb3-contrib" if is_contrib else "make that module importable"
+            raise InputError(f"the agent in {path} needs {error.name}: {advice}") from None
         except Exception as error:  # Unpickling a damaged file can raise anything.
             raise InputError(
-                f"{path} is not a saved PPO, A2C or DQN agent ({error!r}); load another kind "
-                "with its own class's load"
+                f"{path} could not be loaded as a Stable-Baselines3 agent ({error!r}); if it has "
+                "a class of its own, use that class's load"
             ) from None
 
 
 def _algorithm(file: BinaryIO, path: PathLike) -> type[BaseAlgorithm]:
     with zipfile.ZipFile(file) as archive:
         settings = json.loads(archive.read("data"))
-    if name := _CONTRIB.get(settings["policy_class"].get("__module__")):
-        if find_spec("sb3_contrib") is None:
-            raise InputError(f"{path} holds a {name} agent: run pip install sb3-contrib")
-        return getattr(import_module("sb3_contrib"), name)  # type: ignore[no-any-return]
-    on_policy = sb3.PPO if "clip_range" in settings else sb3.A2C
-    return sb3.DQN if "exploration_rate" in settings else on_policy
+    policy = pickle.loads(base64.b64decode(settings["policy_class"][":serialized:"]))
+    ancestors = [kind.__name__ for kind in policy.__mro__]
+    names = [_BY_POLICY[each] for each in ancestors if each in _BY_POLICY]
+    if "ActorCriticPolicy" in ancestors:
+        names += [name for setting, name in _BY_SETTING.items() if setting in settings]
+    if not names:
+        known = listing([*_BY_SETTING.values(), *_BY_POLICY.values()], 7)
+        raise InputError(
+            f"the agent in {path}, whose policy is {policy.__name__}, is none of {known}: use "
+            "its own class's load"
+        )
+    library = sb3 if hasattr(sb3, names[0]) else import_module("sb3_contrib")
+    return getattr(library, names[0])  # type: ignore[no-any-return]

@@ -1,3 +1,4 @@
+import sys
 import warnings
 
 import gymnasium as gym
@@ -5,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 from reference import agrees
-from sb3_contrib import MaskablePPO, RecurrentPPO
-from stable_baselines3 import PPO
+from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
+from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.callbacks import CallbackList, EvalCallback
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
@@ -98,6 +99,29 @@ def test_the_callback_refuses_memory_before_the_first_step():
 def test_agents_of_sb3_contrib_load_as_what_they_are(algorithm, policy, tmp_path, monkeypatch):
     algorithm(policy, features(), **BRIEF).save(tmp_path / "agent.zip")
     assert type(load_agent(tmp_path / "agent.zip")) is algorithm
-    monkeypatch.setattr("smdp_experiments.agents.deep.find_spec", lambda name: None)
+    for name in [name for name in sys.modules if name.startswith("sb3_contrib")]:
+        monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(InputError, match="pip install sb3-contrib"):
+        load_agent(tmp_path / "agent.zip")
+
+
+@pytest.mark.parametrize("is_subclassed", [False, True])
+@pytest.mark.parametrize("algorithm", [A2C, DQN, PPO, QRDQN, TRPO, MaskablePPO, RecurrentPPO])
+def test_an_agent_loads_as_its_own_algorithm(algorithm, is_subclassed, tmp_path):
+    stock = algorithm.policy_aliases["MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy"]
+
+    class Own(stock):
+        pass
+
+    keywords = {"buffer_size": 10} if algorithm in (DQN, QRDQN) else {}
+    agent = algorithm(Own if is_subclassed else stock, features(), **keywords)
+    agent.save(tmp_path / "agent.zip")
+    loaded = load_agent(tmp_path / "agent.zip")
+    assert type(loaded) is algorithm
+    assert np.array_equal(loaded.policy.parameters_to_vector(), agent.policy.parameters_to_vector())
+
+
+def test_an_agent_of_another_algorithm_is_refused(tmp_path):
+    ARS("MlpPolicy", features()).save(tmp_path / "agent.zip")
+    with pytest.raises(InputError, match="whose policy is ARSPolicy, is none of TRPO, PPO"):
         load_agent(tmp_path / "agent.zip")
