@@ -15,7 +15,15 @@ from typing import Any
 import gymnasium as gym
 
 from planners.wrappers.chain import exact_chain
-from smdp_gym import InputError, Model, ResourceNetwork, from_gymnasium, read_network, read_table
+from smdp_gym import (
+    InputError,
+    Model,
+    ResourceNetwork,
+    from_gymnasium,
+    load,
+    read_network,
+    read_table,
+)
 from smdp_gym.envs.registry import (
     ENV_IDS,
     NETWORK_ID,
@@ -76,7 +84,7 @@ def model_or_network(name: str, keywords: dict[str, Any]) -> Model | ResourceNet
     elif name.endswith(".py") or name.rpartition(":")[0].endswith(".py"):
         model = _run_problem_file(name, own)
     elif os.path.exists(name) and (_names_resources(own) or is_network_file(name)):
-        _refuse_settings(own)
+        _refuse_settings(own, is_finished=reader_for(name) is load)
         model = call_with(partial(read_network, name), own, name)
     elif os.path.exists(name):
         model = _marked(_read_model(name, keywords), own)
@@ -115,10 +123,11 @@ def _names_resources(keywords: dict[str, Any]) -> bool:
     )
 
 
-def _refuse_settings(keywords: dict[str, Any]) -> None:
+def _refuse_settings(keywords: dict[str, Any], *, is_finished: bool = False) -> None:
     """Refuse any of these settings that only a model can have."""
     if keywords.get("horizon", 1) is None:
-        raise InputError("horizon=None does not apply to a network of resources: give a number")
+        advice = "leave it out" if is_finished else "give a number"
+        raise InputError(f"horizon=None does not apply to a network of resources: {advice}")
     for key in keywords:
         if key in ("start", "discount", "terminal_rewards", "unseen"):
             flag = f"--{key}" if key in ("start", "discount") else f"--set {key}"
@@ -127,7 +136,7 @@ def _refuse_settings(keywords: dict[str, Any]) -> None:
 
 def _finished(network: ResourceNetwork, keywords: dict[str, Any]) -> ResourceNetwork:
     """A network that is already built, which no keyword can change."""
-    _refuse_settings(keywords)
+    _refuse_settings(keywords, is_finished=True)
     for key in keywords:
         flag = "horizon=" if key == "horizon" else f"--set {key}"
         raise InputError(

@@ -47,7 +47,6 @@ def solve(
     from ..workflows.network import refuse_flags, solve_with_yardsticks
     from ..workflows.solve import require_cutoffs, solve_problem
 
-    require_cutoffs(goal, {"--cutoffs": cutoffs, "--page": page})
     files = prepare_outputs(
         source.inputs, rule=rule, cutoffs=cutoffs, plot=plot, page=page, save=save
     )
@@ -55,6 +54,7 @@ def solve(
     for_models = given_flags(context, "rule", "page", *GOAL_NAMES)
     refuse_flags(problem, for_models, given_flags(context, "group_size", "seed"))
     if isinstance(problem, Model):
+        require_cutoffs(goal, {"--cutoffs": cutoffs, "--page": page})
         report_solution(solve_problem(source.problem, problem, goal), files, as_json)
         return
     if cutoffs is not None:

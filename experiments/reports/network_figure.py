@@ -20,7 +20,10 @@ def draw_prices(path: Path, heading: str, plan: NetworkPlan) -> None:
     network, prices = plan.network, plan.policy.prices
     count = min(len(network.capacities), _MOST_TILES)
     if count < len(network.capacities):
-        notify(f"the picture shows the first {count} resources; --cutoffs lists them all")
+        notify(
+            f"the picture shows the first {count} resources; --cutoffs lists them all, unless they "
+            "are planned in groups"
+        )
     boards = [_thinned(prices.of_resource(each)) for each in range(count)]
     tops = [float(board.max(initial=0)) for board in boards]
     top = max(tops) or 1.0

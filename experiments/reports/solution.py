@@ -39,10 +39,9 @@ def report_solution(solved: SolvedProblem, files: dict[str, Path], as_json: bool
     if "rule" in files:
         plan.write_rule(files["rule"])
         stage = stage_at(plan.model, 0)
-        if (
-            stage.n_expanded > _MANY_VALUES * stage.transitions.n_outcomes
-            and "cutoffs" not in files
-        ):
+        is_long = stage.n_expanded > _MANY_VALUES * stage.transitions.n_outcomes
+        has_cutoffs = plans.capped is None
+        if is_long and has_cutoffs and "cutoffs" not in files:
             notify("--rule lists every value of each distribution; --cutoffs is far shorter")
     if "cutoffs" in files:
         write_cutoffs(planned_of(plan.policy), files["cutoffs"])

@@ -63,10 +63,20 @@ def solve_problem(name: str, model: Model, goal: Goal) -> SolvedProblem:
     if cut_off is not None and cut_off > 0.5 and not name.endswith(_BUDGET_PROBLEMS):
         notify(
             f"in {100 * cut_off:.4g}% of episodes the plan does not reach a terminal state within "
-            "the horizon. If it should, give a longer --horizon, or a cost for running out of time"
+            f"the horizon. If it should, {_how_to_allow_longer(model)}"
         )
     held_out = None if log is None else judge_log(log, goal.best_order, goal.heuristic)
     return SolvedProblem(name, goal, plans, standard, lookahead, cut_off, log is not None, held_out)
+
+
+def _how_to_allow_longer(model: Model) -> str:
+    """Advice for a model with a horizon. It names the flag only if the model would take it."""
+    assert model.horizon is not None
+    try:
+        model.replace(horizon=model.horizon + 1)
+    except InputError:
+        return "build the problem with more epochs, or with a cost for running out of time"
+    return "give a longer --horizon, or a cost for running out of time"
 
 
 def solve_as_paper(source: ProblemSource) -> tuple[Plan, Plan]:
