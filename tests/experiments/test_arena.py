@@ -1,5 +1,6 @@
 """What a run records, whatever the agent does with its environments."""
 
+import os
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,6 +24,7 @@ MODEL = smdp_gym.routing()
 PLAN = planners.solve(MODEL)
 SPACE = gym.make("SMDPRouting-v0").observation_space
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+NEEDS_FORK = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
 
 def once(make_agent, steps=(50, 200)):
@@ -225,9 +227,9 @@ def test_resets_beyond_the_allowance_cost_steps():
 @pytest.mark.parametrize(
     "vector",
     [
-        partial(gym.vector.AsyncVectorEnv, context="fork"),
+        pytest.param(partial(gym.vector.AsyncVectorEnv, context="fork"), marks=NEEDS_FORK),
         partial(gym.vector.AsyncVectorEnv, context="spawn"),
-        partial(vec_env.SubprocVecEnv, start_method="fork"),
+        pytest.param(partial(vec_env.SubprocVecEnv, start_method="fork"), marks=NEEDS_FORK),
     ],
 )
 def test_steps_in_another_process_are_refused(vector):

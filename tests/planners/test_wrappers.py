@@ -1,5 +1,6 @@
 """Agents of other libraries under wrappers, against plain rollouts."""
 
+import os
 import pickle
 
 import gymnasium as gym
@@ -269,7 +270,8 @@ def test_observations_with_a_past_or_with_noise():
         planners.evaluate(noisy, Sharp())
 
 
-def test_copies_in_other_processes_and_copies_that_differ():
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_copies_in_other_processes():
     remote = SubprocVecEnv([lambda: wrappers.FlattenObservation(Monitor(make()))], "fork")
     sticky = gym.vector.AsyncVectorEnv([CHANGED["StickyAction"]], context="fork")
     try:
@@ -280,6 +282,9 @@ def test_copies_in_other_processes_and_copies_that_differ():
     finally:
         remote.close()
         sticky.close()
+
+
+def test_copies_that_differ():
     grids = [lambda seed=seed: gym.make("SMDPGrid-v0", reward_seed=seed) for seed in (0, 1)]
     with pytest.raises(InputError, match="copy 1"):
         planners.solve(DummyVecEnv(grids))
