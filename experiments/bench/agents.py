@@ -1,5 +1,7 @@
 """An agent in the benchmark: all that it is handed, and how `--agent` finds it."""
 
+import pickletools
+import sys
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -26,7 +28,7 @@ from ..agents.optimistic import Optimistic
 from ..agents.q_learning import QLearning
 from ..agents.settings import SETTINGS
 from ..extras import require_extra
-from ..local_imports import ModuleSource
+from ..local_imports import ModuleSource, local_imports
 from ..user_code import UserModule
 from .meter import Meter
 from .tasks import TaskProblem
@@ -224,4 +226,14 @@ def _given_function(make_agent: object, name: str | None, seen: dict[str, str]) 
         ) from None
     # Nothing shows whether an object has changed since the last call, so its runs are never reused.
     settings = {"factory": target, "unhashed": uuid.uuid4().hex, **seen}
-    return AgentSpec(name or target, settings, partial(cloudpickle.loads, pickled))
+    factory = partial(cloudpickle.loads, pickled)
+    return AgentSpec(name or target, settings, factory, _modules_behind(pickled))
+
+
+def _modules_behind(pickled: bytes) -> dict[str, ModuleSource]:
+    """The local modules that a pickle names, so that an edit meanwhile reaches none of its runs."""
+    texts = {text for _, text, _ in pickletools.genops(pickled) if isinstance(text, str)}
+    sources: dict[str, ModuleSource] = {}
+    for module in sorted(texts & sys.modules.keys()):
+        sources |= local_imports(module, "", b"", is_lone=False)
+    return sources

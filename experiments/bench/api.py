@@ -53,7 +53,8 @@ def benchmark(
         `error`, and gives a `Notice`.
 
     Raises:
-        InputError: If a task or an agent cannot be loaded, or `out` holds other results.
+        InputError: If a task or an agent cannot be loaded, or `out` holds other results or is
+            in use by another benchmark.
 
     Example:
         >>> import smdp_experiments, smdp_gym

@@ -21,6 +21,7 @@ from ..scoring import constant_value
 from .agents import TABULAR, AgentSpec, find_agent
 from .hardness import hardness
 from .judging import has_losses, references_of
+from .locking import claim_folder
 from .networks import constant_network_value, reference_plan
 from .own_tasks import Request, find_tasks
 from .results import (
@@ -80,14 +81,26 @@ def run_benchmark(
         seeds=seeds,
         libraries=library_versions(),
     )
-    finished = {(run.task, run.agent, run.seed) for run in prepare_folder(folder, settings)}
     own = {name: task for name, task in chosen.items() if task.sha256}
     jobs = [
         Job(name, spec, seed, tuple(task.checkpoints), settings.libraries, own.get(name))
         for (name, task), spec, seed in product(settings.tasks.items(), specs, range(seeds))
-        if (name, spec.name, seed) not in finished
     ]
-    total = len(finished) + len(jobs)
+    with claim_folder(folder):
+        _do_missing(folder, settings, jobs, workers, scheduler)
+        results = read_results(folder)
+    for message in dict.fromkeys(each for run in results.runs for each in _notices(run)):
+        notify(printable(message))
+    return results
+
+
+def _do_missing(
+    folder: Path, settings: Settings, every: list[Job], workers: int | None, scheduler: str | None
+) -> None:
+    """Do those of `every` job that the claimed `folder` has not finished, and write their runs."""
+    finished = {(run.task, run.agent, run.seed) for run in prepare_folder(folder, settings)}
+    jobs = [job for job in every if (job.task, job.agent.name, job.seed) not in finished]
+    total = len(every)
     if finished:
         print(f"{len(finished)} of {total} runs are finished already", file=sys.stderr)
     if scheduler is None:
@@ -99,10 +112,6 @@ def run_benchmark(
             write_run(folder, run)
             print(f"[{done}/{total}] {printable(_summary(run))}", file=sys.stderr)
             progress.update(done)
-    results = read_results(folder)
-    for message in dict.fromkeys(each for run in results.runs for each in _notices(run)):
-        notify(printable(message))
-    return results
 
 
 def _notices(run: Run) -> Iterator[str]:

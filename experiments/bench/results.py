@@ -19,7 +19,8 @@ from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
 from ..scoring import ReferenceValues
 
 # Each version only adds keys, which have their defaults in what an earlier one wrote.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+_FIRST_WITH_SOURCES = 5
 MOST_NAMES, MOST_SEEDS = 100, 1000
 
 
@@ -67,6 +68,14 @@ class TaskRecord(Record):
         return self
 
 
+class Source(Record):
+    """What a run was made from."""
+
+    task: str | None  # the hash of a user's own model. One of our tasks never changes.
+    agent: dict[str, Any]  # its settings, which for a user's own have the hash of its code
+    libraries: dict[str, str]
+
+
 class Settings(Record):
     """settings.json"""
 
@@ -76,6 +85,13 @@ class Settings(Record):
     agents: Annotated[dict[str, dict[str, Any]], Field(min_length=1, max_length=MOST_NAMES)]
     seeds: Annotated[int, Field(ge=1, le=MOST_SEEDS)]
     libraries: dict[str, str]
+    # The hashes of the runs that the folder had before runs recorded their source.
+    earlier_runs: list[str] = []
+
+    def source(self, task: str, agent: str) -> Source:
+        """What this folder's runs of `agent` on `task` must be made from."""
+        model = self.tasks[task].sha256
+        return Source(task=model, agent=self.agents[agent], libraries=self.libraries)
 
 
 class Checkpoint(Record):
@@ -123,6 +139,7 @@ class Run(Record):
     unapplied: list[str] = []  # other libraries' layers, which scoring left out
     # If we had to choose: the wrappers for which `predict` was taken to answer, perhaps none.
     reading: list[str] | None = None
+    source: Source | None = None
 
     @model_validator(mode="after")
     def _ended_one_way(self) -> Self:
@@ -172,18 +189,25 @@ def read_results(folder: Path) -> Results:
     """Read and check a results folder, complete or not."""
     if not (folder / "settings.json").exists():
         raise InputError(f"{folder} is not a results folder: it has no settings.json")
+    # The settings come last, as a benchmark that starts meanwhile writes them before its runs.
+    found = {path: _read(path, Run) for path in sorted(folder.glob("runs/[!.]*.json"))}
     settings = _read(folder / "settings.json", Settings)
     runs = []
-    for path in sorted(folder.glob("runs/[!.]*.json")):
-        run = _read(path, Run)
+    for path, run in found.items():
         if path.name != _file_name(run) or not _belongs(run, settings):
             raise InputError(f"{path} does not match this folder's settings.json; remove it")
-        runs.append(run)
+        mismatch = _source_mismatch(run, settings)
+        if mismatch is None:
+            runs.append(run)
+        elif run.error is None:  # An agent that failed may be mended, and its run is then due.
+            raise InputError(
+                f"{path} {mismatch}; remove it, and the benchmark will do that run again"
+            )
     return Results(settings, sorted(runs, key=lambda run: run.seed))
 
 
 def prepare_folder(folder: Path, settings: Settings) -> list[Run]:
-    """Make the folder, or check that it has these settings. Gives its finished runs."""
+    """Give a claimed folder these settings, if its own allow that. Gives its finished runs."""
     finished = []
     if (folder / "settings.json").exists():
         old = read_results(folder)
@@ -192,9 +216,8 @@ def prepare_folder(folder: Path, settings: Settings) -> list[Run]:
             raise InputError(
                 f"{folder} was made with other settings ({difference}); choose another out="
             )
-    elif folder.is_dir() and any(not path.match(SCRATCH_FILES) for path in folder.iterdir()):
-        raise InputError(f"{folder} holds other files, and no settings.json; choose another out=")
-    folder.mkdir(parents=True, exist_ok=True)
+    earlier = [_fingerprint(run) for run in finished if run.source is None]
+    settings = settings.model_copy(update={"earlier_runs": earlier})
     _write(folder / "settings.json", settings, indent=1)
     (folder / "runs").mkdir(exist_ok=True)
     for scratch in (*folder.glob(SCRATCH_FILES), *folder.glob(f"runs/{SCRATCH_FILES}")):
@@ -238,6 +261,28 @@ def _belongs(run: Run, settings: Settings) -> bool:
         return run.error is not None or run.sampled or task.states is None
     rows = run.losses.by_epoch_and_state
     return len(rows) == task.horizon and all(len(row) == len(task.states or ()) for row in rows)
+
+
+def _source_mismatch(run: Run, settings: Settings) -> str | None:
+    """Why the run cannot be shown under these settings, as words that follow its file's name."""
+    if run.source is None:
+        if settings.version < _FIRST_WITH_SOURCES or _fingerprint(run) in settings.earlier_runs:
+            return None
+        return "does not record its source, and is not one of this folder's earlier runs"
+    expected = settings.source(run.task, run.agent)
+    if run.source.agent != expected.agent:
+        return f"was made by another version of agent {quote(run.agent)} than this folder's"
+    if run.source.task != expected.task:
+        return f"was made on another version of task {quote(run.task)} than this folder's"
+    if run.source.libraries != expected.libraries:
+        return "was made with other versions of the libraries than this folder's"
+    return None
+
+
+def _fingerprint(run: Run) -> str:
+    """A hash that neither the file's layout nor the keys of a later format change."""
+    text = json.dumps(run.model_dump(exclude_defaults=True, exclude={"version"}), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _file_name(run: Run) -> str:

@@ -24,7 +24,7 @@ from smdp_gym.support import Progress, label_text, quote
 from .agents import AgentSpec, encoder_for, open_arena
 from .judging import Scoring, judge, references_of
 from .meter import ELSEWHERE, Meter
-from .results import Checkpoint, Losses, MistakeRecord, Run
+from .results import Checkpoint, Losses, MistakeRecord, Run, Source
 from .tasks import NAMED, Task, TaskProblem
 
 _LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
@@ -42,7 +42,9 @@ class Job:
     own: Task | None = None  # if the task is the user's
 
     def record(self, **outcome: Any) -> Run:
-        return Run(task=self.task, agent=self.agent.name, seed=self.seed, **outcome)
+        model = None if self.own is None else self.own.sha256
+        source = Source(task=model, agent=self.agent.settings, libraries=self.libraries)
+        return Run(task=self.task, agent=self.agent.name, seed=self.seed, source=source, **outcome)
 
 
 class _BudgetSpent(BaseException):
