@@ -15,8 +15,8 @@ from smdp_gym.support import Floats
 
 from ..canvas import COLOURS, GREY, draw_board, short
 from .curves import Curve
+from .intervals import Statistic
 from .results import TaskRecord
-from .standings import Statistic
 
 COLUMN, BOTH_COLUMNS, POINTS = 3.3, 6.9, 8  # inches, and the size of all text in a paper
 MOST_IN_A_COLUMN = 6  # panels
@@ -58,7 +58,7 @@ def draw_panels(
         for agent, curve in panel.curves.items():
             x, (middle, low, high) = list(curve), np.array(list(curve.values()), float).T
             line = looks[agent].line
-            axes.fill_between(x, low, high, color=line["color"], alpha=0.15, linewidth=0)
+            _draw_band(axes, np.array(x), low, high, line["color"], len(panel.curves))
             every = 10 if len(x) > _MOST_MARKERS else 1
             (lines[agent],) = axes.plot(x, middle, markevery=every, **line)
         panel.finish(axes)
@@ -81,6 +81,16 @@ def draw_panels(
     legend = figure.legend(handles, ["agent"] * len(handles), **options)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set_text(name)
+
+
+def _draw_band(axes: Axes, x: Floats, low: Floats, high: Floats, colour: str, bands: int) -> None:
+    """A point without an interval, as NaN, leaves a gap. One between two gaps gets a bar."""
+    opacity = min(0.15, 0.5 / bands)  # Many bands on top of each other must not hide the lines.
+    axes.fill_between(x, low, high, color=colour, alpha=opacity, linewidth=0)
+    has_interval = np.pad(~np.isnan(low), 1)
+    alone = has_interval[1:-1] & ~has_interval[:-2] & ~has_interval[2:]
+    if alone.any():
+        axes.vlines(x[alone], low[alone], high[alone], color=colour, alpha=0.3, linewidth=3)
 
 
 def name_subject(figure: Figure, subject: str) -> None:

@@ -15,14 +15,26 @@ from smdp_gym.support import number
 
 from ..canvas import canvas, short
 from . import drawing
-from .curves import Curve, learning_curve, performance_profile, probability_of_improvement
+from .curves import Curve, learning_curve, performance_profile
 from .drawing import LOWEST_SHOWN, POINTS, Look, Panel
+from .intervals import FEWEST_SEEDS, estimate, probability_of_improvement
 from .results import Results, TaskRecord
-from .standings import OVERALL, Measure, estimate, finals, has_gain, marks, standings, unmeasured
+from .standings import (
+    NO_INTERVAL,
+    OVERALL,
+    Measure,
+    finals,
+    has_gain,
+    marks,
+    scale_of,
+    standings,
+    unmeasured,
+)
 from .tasks import family_and_size
 
 _MOST_COMPARED = 10
-_BANDS = "Lines are interquartile means, and bands are 95% intervals."
+_BANDS = f"Lines are interquartile means, and bands are 95% intervals. {NO_INTERVAL}"
+_WITH_INTERVALS = f"with 95% intervals where each task has {FEWEST_SEEDS} finished seeds"
 _CUT = f"Early points below {LOWEST_SHOWN:g} may be cut off."
 _SHARE = "Share of the gain"
 _RELATIVE: dict[Measure, str] = {"score": "Score", "gain_share": _SHARE}
@@ -86,7 +98,7 @@ def _overall(results: Results, looks: Mapping[str, Look]) -> Iterator[Chart]:
         yield _lines(looks, kind, f"{label} over all tasks", f"{_BANDS} {_CUT}", [panel])
         finish = partial(drawing.profile_axes, label)
         panel = Panel(OVERALL, _curves(results, OVERALL, performance_profile, measure), finish)
-        caption = "The share of runs that end at each level or above, with 95% intervals."
+        caption = f"The share of runs that end at each level or above, {_WITH_INTERVALS}."
         title = f"Performance profiles: {label.lower()}"
         yield _lines(looks, f"{kind}-profile", title, caption, [panel])
     ranked = [row.agent for row in standings(results, OVERALL) if row.score is not None]
@@ -96,7 +108,7 @@ def _overall(results: Results, looks: Mapping[str, Look]) -> Iterator[Chart]:
         for (one, ours), (other, theirs) in combinations(scores.items(), 2)
     ]
     caption = "The chance that a run of one agent outscores a run of the other on a task drawn at "
-    caption += "random, with 95% intervals. A tie counts half."
+    caption += f"random, {_WITH_INTERVALS}. A tie counts half."
     caption += f" These are the best {_MOST_COMPARED} agents." * (len(ranked) > _MOST_COMPARED)
     if pairs:
         paint = partial(drawing.draw_pairs, pairs)
@@ -114,7 +126,7 @@ def _families(results: Results) -> Iterator[Panel]:
         for agent in results.settings.agents if len(names) > 1 else ():
             for size, name in sorted(names.items()):
                 if shares := finals(results, name, agent, "gain_share"):
-                    curves[agent][size] = estimate(shares)
+                    curves[agent][size] = estimate(shares, scale_of(results, name, "gain_share"))
         yield Panel(family, curves, partial(drawing.size_axes, _SHARE, sorted(names)))
 
 

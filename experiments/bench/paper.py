@@ -9,7 +9,16 @@ from smdp_gym.support.output import write_rows
 from .drawing import MOST_IN_A_COLUMN
 from .figures import charts
 from .results import Results
-from .standings import OVERALL, Standing, footnotes, marks, shown_standings, standings, unmeasured
+from .standings import (
+    OVERALL,
+    Standing,
+    footnotes,
+    interval_notes,
+    marks,
+    shown_standings,
+    standings,
+    unmeasured,
+)
 
 _CURVE_COLUMNS = ("task", "figure", "agent", "x", "y", "y_low", "y_high", "sampled", "note")
 _FIGURES = {
@@ -102,8 +111,11 @@ def _table(rows: list[Standing]) -> str:
         )
         lines += [r"\midrule"] * first + [" & ".join(cells) + r" \\"]
     lines.append(r"\bottomrule")
-    intervals = ", with 95% bootstrap intervals" * any(row.score_low is not None for row in rows)
-    for note in (f"Interquartile means{intervals}.", *footnotes(rows)):
+    has_intervals = any(row.score_low is not None for row in rows)
+    about = "Interquartile means, with 95% intervals." if has_intervals else "Interquartile means."
+    # The rows of means and of worst tasks never have an interval, nor a median.
+    estimated = [row for row in rows if row.median_score is not None]
+    for note in (about, *interval_notes(estimated), *footnotes(rows)):
         cell = rf"\multicolumn{{{3 + len(columns)}}}{{p{{12cm}}}}"
         lines.append(rf"{cell}{{\scriptsize {_escaped(note)}}} \\")
     return "\n".join([*lines, r"\end{tabular}}", ""])

@@ -17,8 +17,8 @@ from .figures import Chart, charts
 from .paper import write_paper
 from .results import Losses, MistakeRecord, Results
 from .standings import (
+    NO_INTERVAL,
     OVERALL,
-    RESAMPLES,
     Standing,
     footnotes,
     has_gain,
@@ -64,7 +64,7 @@ def write_page(path: Path, results: Results) -> None:
     settings = results.settings
     text = environment.from_string(template).render(
         settings=settings,
-        resamples=RESAMPLES,
+        no_interval=NO_INTERVAL,
         overall=standings(results, OVERALL),
         figures=_figures(results, OVERALL),
         tasks=[_section(results, task) for task in track(list(settings.tasks), "Drawing")],

@@ -1,4 +1,4 @@
-"""The leaderboard: each agent's final policies, with bootstrap intervals."""
+"""The leaderboard: each agent's final policies, with intervals over seeds."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,17 +9,17 @@ import numpy as np
 from smdp_gym.support import Floats, listing
 from smdp_gym.support.output import write_rows
 
+from .intervals import FEWEST_SEEDS, SAME, Scale, estimate, interquartile_mean
 from .results import Results, TaskRecord
 
 OVERALL = "all"
-RESAMPLES = 2000
-SAME = 1e-9  # Numbers that are relatively closer than this differ by rounding alone.
 # What a baseline assumes about the tasks, if that is more than any learner would.
 _ASSUMPTIONS = {
     "model-based": "has a list of reward structures written in that match the suite's tasks",
     "afterstate": "knows how the features are laid out, and takes offers to be alike in all states "
     "and epochs unless they are seen to differ",
 }
+NO_INTERVAL = f"An interval needs {FEWEST_SEEDS} finished seeds on each task, whose results differ."
 _ON_NETWORKS = (
     "On a network, the share runs from first come, first served to the plan. Up to sampling error, "
     "the true regret lies between the regret to the plan and that to the bound."
@@ -62,42 +62,24 @@ class Standing(NamedTuple):
     reference: str | None = None  # the versions that made a reference result
 
 
-class Statistic(NamedTuple):
-    """A statistic and its 95% interval, which needs two seeds on each task."""
-
-    middle: float | None = None
-    low: float | None = None
-    high: float | None = None
-
-
-def interquartile_mean(samples: Floats) -> Floats:
-    """The mean of the last axis without its lowest and highest quarter, rounded down."""
-    ordered = np.sort(samples, axis=-1)
-    count = ordered.shape[-1]
-    return ordered[..., count // 4 : count - count // 4].mean(axis=-1)  # type: ignore[no-any-return]
-
-
-def bootstrap_interval(groups: Sequence[Floats]) -> tuple[float, float]:
-    """A 95% interval for the groups' joint interquartile mean. Each is resampled apart."""
-    generator = np.random.default_rng(0)
-    resampled = [generator.choice(group, (RESAMPLES, len(group))) for group in groups]
-    low, high = np.quantile(interquartile_mean(np.hstack(resampled)), (0.025, 0.975))
-    return float(low), float(high)
-
-
-def estimate(groups: Sequence[Floats]) -> Statistic:
-    """The joint interquartile mean of one group of seeds for each task."""
-    if not groups:
-        return Statistic()
-    middle = float(interquartile_mean(np.concatenate(groups)))
-    if min(map(len, groups)) == 1:
-        return Statistic(middle)
-    return Statistic(middle, *bootstrap_interval(groups))
-
-
 def has_gain(task: TaskRecord) -> bool:
     """Whether looking at the offers is worth anything."""
     return abs(task.optimal - task.standard) > SAME * max(abs(task.optimal), abs(task.standard))
+
+
+def scale_of(results: Results, task: str, measure: Measure) -> Scale:
+    """The limits of a measure on `task`, or on all. An agent can beat a network's plan."""
+    records = [each for name, each in results.settings.tasks.items() if task in (name, OVERALL)]
+    has_optimum = all(record.bound is None for record in records)
+    if measure in ("score", "gain_share"):
+        return Scale(most=1.0) if has_optimum else Scale()
+    (record,) = records  # The other measures are in one task's own units.
+    unit = max(abs(record.optimal), abs(record.random))
+    if not has_optimum:
+        return Scale(unit=unit)
+    if measure == "value":
+        return Scale(most=record.optimal, unit=unit)
+    return Scale(least=0.0, unit=unit)
 
 
 def measurements(results: Results, task: str, agent: str, measure: Measure) -> dict[str, Floats]:
@@ -161,6 +143,12 @@ def footnotes(rows: Sequence[Standing]) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
+def interval_notes(rows: Sequence[Standing]) -> list[str]:
+    """For a table of scores: why some have no interval, if any has none."""
+    is_missing = any(row.score is not None and row.score_low is None for row in rows)
+    return [NO_INTERVAL] if is_missing else []
+
+
 def reading_note(reading: Sequence[str]) -> str:
     """What follows an agent's name to say how its `predict` was read."""
     what = f"through {listing(reading, 3)}" if reading else "for the arena's own environment"
@@ -204,14 +192,15 @@ def _standing(results: Results, task: str, agent: str) -> Standing:
             fields[f"mean_{measure}"] = float(np.mean([each.mean() for each in ends.values()]))
         if ends and task == OVERALL:
             least, name = min((interquartile_mean(each), name) for name, each in ends.items())
-            fields.update({f"worst_{measure}": float(least), f"worst_{measure}_task": name})
+            fields.update({f"worst_{measure}": least, f"worst_{measure}_task": name})
     if task != OVERALL:  # These are in the task's own units.
         measures += ["regret", "online_regret"]
         record = results.settings.tasks[task]
-        value = float(interquartile_mean(finals(results, task, agent, "value")[0]))
+        value = interquartile_mean(finals(results, task, agent, "value")[0])
         fields.update(steps=record.checkpoints[-1], value=value)
         fields.update(regret_to_bound=None if record.bound is None else record.bound - value)
     for measure in measures:
         names = measure, f"{measure}_low", f"{measure}_high"
-        fields.update(zip(names, estimate(finals(results, task, agent, measure)), strict=True))
+        groups = finals(results, task, agent, measure)
+        fields.update(zip(names, estimate(groups, scale_of(results, task, measure)), strict=True))
     return row._replace(**fields)

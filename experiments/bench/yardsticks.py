@@ -17,9 +17,9 @@ from smdp_gym.support import Array, Floats
 
 from ..agents.informed import Informed, ManyMarketsLearner, MarketsLearner, NetworkLearner
 from .agents import AgentSpec, Arena, encoder_for, real_environment
+from .intervals import interquartile_mean
 from .judging import judge, references_of
 from .run import Job, perform
-from .standings import interquartile_mean
 from .tasks import HARD, NAMED, NETWORKS, Task, TaskProblem, family_and_size
 
 # The other families have just the form that `afterstate` assumes.
@@ -70,7 +70,7 @@ def informed_share(task: Task, family: str, seeds: int = 5) -> float:
         if (run := perform(Job(family, agent, seed, (task.steps,), {}, task))).error:
             raise SolverError(run.traceback)
         values.append(run.checkpoints[-1].value)
-    return references_of(task.models()[1]).gain_share(float(interquartile_mean(np.array(values))))
+    return references_of(task.models()[1]).gain_share(interquartile_mean(np.array(values)))
 
 
 def _maker(family: str) -> Callable[[Arena, int], object]:

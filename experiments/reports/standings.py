@@ -8,7 +8,14 @@ from pathlib import Path
 from smdp_gym.support import printable
 
 from ..bench.results import Results
-from ..bench.standings import OVERALL, all_standings, footnotes, marks, shown_standings
+from ..bench.standings import (
+    OVERALL,
+    all_standings,
+    footnotes,
+    interval_notes,
+    marks,
+    shown_standings,
+)
 from .text import announce, print_json, print_table
 
 # One table of all the columns would fold its numbers on a terminal of 80 characters.
@@ -88,7 +95,7 @@ def _print_standings(
             print_table(
                 f"The {label} over all tasks: two means, and the worst task", headings, cells
             )
-    for note in footnotes(rows):
+    for note in (*interval_notes(rows), *footnotes(rows)):
         print(printable(note))
     announce(places)
 

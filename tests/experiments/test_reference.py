@@ -88,6 +88,9 @@ def test_the_manual_gives_these_results():
             given = dict(zip(headings, cells, strict=True))
             for row in standings(results, first):
                 figure = f"{row.score:z.3f}" if first in TASKS else f"{row.gain_share:z.2f}"
-                assert given[row.agent.removesuffix(" (ref)")].split()[0] == figure
+                low, high = row.gain_share_low, row.gain_share_high
+                if first not in TASKS and low is not None and high - low > 0.1:
+                    figure += f" ({low:z.2f} to {high:z.2f})"
+                assert given[row.agent.removesuffix(" (ref)")] == figure
             checked.add(first)
     assert checked == set(NAMED)

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smdp_experiments.bench import curves, figures, paper
+from smdp_experiments.bench import curves, figures, intervals, paper
 from smdp_experiments.bench.results import Results, Run, read_results
-from smdp_experiments.bench.standings import all_standings, bootstrap_interval, interquartile_mean
+from smdp_experiments.bench.standings import all_standings
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "results-v1"
 ODD_NAME = '<b>&"'
@@ -76,7 +76,7 @@ def test_the_table_matches_the_runs(smdp, folder):
     scores = [run.checkpoints[-1].score for run in read_results(folder).of("routing-v0", ODD_NAME)]
     row = rows["routing-v0", ODD_NAME]
     assert float(row["score"]) == pytest.approx(np.mean(scores))
-    assert [float(row["score_low"]), float(row["score_high"])] == pytest.approx(sorted(scores))
+    assert row["score_low"] == row["score_high"] == ""
     # A name that looks like a formula stays text, and an agent without results has no score.
     assert (rows["all", "'=broken"]["failed"], rows["all", "'=broken"]["score"]) == ("4", "")
 
@@ -102,7 +102,7 @@ def test_curves_over_all_tasks():
 
 def test_the_probability_of_improvement_is_mann_and_whitneys():
     ours, theirs = np.random.default_rng(0).integers(4, size=(2, 3, 7)).astype(float)
-    chance = curves.probability_of_improvement(list(ours), list(theirs))
+    chance = intervals.probability_of_improvement(list(ours), list(theirs))
     wins = stats.mannwhitneyu(ours, theirs, axis=1).statistic
     assert chance.middle == pytest.approx(wins.mean() / 49)
     assert chance.low < chance.middle < chance.high
@@ -139,7 +139,7 @@ def test_files_for_a_paper_with_a_sampled_informed_agent(smdp, folder):
     assert r"\textless{}b\textgreater{}\&" in table.read_text()
     with open(files / "curves.csv", newline="") as file:
         *_, last = (row for row in csv.reader(file) if row[1] == "online-regret")
-    assert last[2:8] == ["q-learning", "3000", "4500.0", "3000.0", "6000.0", "2"]
+    assert last[2:8] == ["q-learning", "3000", "4500.0", "", "", "2"]
     assert paper._escaped(r"[a_b]--\%") == r"{[}a\_b{]}-{}-\textbackslash{}\%"
 
 
@@ -150,21 +150,10 @@ def test_an_unfinished_folder_is_reported_as_such(smdp, folder):
     assert "11 runs have not ended" in (folder / "report.html").read_text()
 
 
-def test_the_statistics_against_scipy_and_by_hand():
-    assert interquartile_mean([100, 1, 2, 6, -50]) == 3
-    sample = np.random.default_rng(1).normal(size=60)
-    theirs = stats.bootstrap(
-        [sample], interquartile_mean, vectorized=False, n_resamples=2000, method="percentile", rng=2
-    )
-    assert bootstrap_interval([sample]) == pytest.approx(theirs.confidence_interval, abs=0.03)
-    # Tasks are resampled apart, so differences between them are no noise.
-    assert bootstrap_interval([np.zeros(5), np.ones(5)]) == (0.5, 0.5)
-
-
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version":1', '"version":5', "format version 5, and this release reads versions 1 to 4"),
+        ('"version":1', '"version":6', "format version 6, and this release reads versions 1 to 5"),
         ('"seed":0', '"seed":"0"', "damaged at 'seed'"),
         ('"seed":0', '"seed":1', "does not match this folder's settings.json"),
         ('"steps":30,', '"steps":31,', "does not match this folder's settings.json"),
@@ -247,14 +236,10 @@ def test_a_figure_of_many_panels_takes_both_columns(count, inches, kind, tmp_pat
     assert f"\\begin{{{kind}}}" in (tmp_path / "captions.tex").read_text()
 
 
-def test_the_table_keeps_one_order_of_agents_and_has_intervals_for_both_regrets():
+def test_the_table_keeps_one_order_of_agents():
     results = read_results(FIXTURE.with_name("results-v4"))
-    last = [run.checkpoints[-1].score for run in results.runs if run.task == "chain-5-v0"]
-    assert len(set(last)) > 1
     rows = paper._in_one_order(results)
     assert len({row.agent for row in rows[::2]}) == len({row.agent for row in rows[1::2]}) == 1
-    line = next(each for each in paper._table(rows).splitlines() if each.startswith("chain-5"))
-    assert line.count("[") == 4
     assert list(map(paper._amount, (0, 12.34, 999.9, 25_600, 3e-5))) == [
         *("0", "12.3", r"1\mathrm{k}", r"25.6\mathrm{k}", r"3\mathrm{e}{-5}")
     ]
