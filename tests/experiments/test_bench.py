@@ -38,7 +38,7 @@ def crashes(arena, seed):
 def dies(arena, seed):
     os._exit(7)
 
-def forks(arena, seed):
+def spawns(arena, seed):
     import multiprocessing
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.apply_async(abs, (-1,)).get(60) == 1
@@ -170,11 +170,11 @@ def test_nonsense_gets_a_clear_error(name, message):
 
 
 def test_a_crash_is_recorded_and_the_others_go_on(smdp):
-    names = [f"--agent={name}=mine:{name}" for name in ("crashes", "dies", "forks")]
+    names = [f"--agent={name}=mine:{name}" for name in ("crashes", "dies", "spawns")]
     result = smdp("bench", *SMALL, *names, "--seeds", 1, "--json")
     assert result.status == 1
     rows = {row["agent"]: (row["runs"], row["failed"]) for row in result.json["standings"]}
-    assert rows == {"crashes": (0, 1), "dies": (0, 1), "forks": (1, 0)}
+    assert rows == {"crashes": (0, 1), "dies": (0, 1), "spawns": (1, 0)}
     assert "ZeroDivisionError" in result.err
     assert "died with exit code 7" in result.err
     assert "2 of 3 runs failed" in result.err
