@@ -5,8 +5,6 @@ does a small problem many times over. Both ways run the same source without fast
 give the same bits.
 """
 
-import hashlib
-import pickle
 import threading
 from bisect import bisect_right
 from collections.abc import Callable
@@ -17,6 +15,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from .arrays import Floats
+from .kernel_cache import check_cache, fingerprint
 
 Function: TypeAlias = Callable[..., Any]
 _F = TypeVar("_F", bound=Function)
@@ -25,7 +24,8 @@ _F = TypeVar("_F", bound=Function)
 INTERPRETED_WORK = 200_000
 
 # What kernels may call, and what numba is to compile for it.
-_pending: dict[Function, Function] = {}
+_helpers: dict[Function, Function] = {}
+_known_to_numba: set[Function] = set()
 _lock = threading.Lock()
 
 # `draw(cumulative, uniform_draw, first, last)` picks from `first` to `last`. The sum at `last` is
@@ -41,11 +41,8 @@ _FIRST, _SECOND = _index(0xBF58476D1CE4E5B9), _index(0x94D049BB133111EB)
 
 
 def helper(function: _F) -> _F:
-    """Let kernels call `function`, which must not allocate.
-
-    numba's cache sees edits to a kernel's own file only.
-    """
-    _pending[function] = function
+    """Let kernels call `function`, which must not allocate."""
+    _helpers[function] = function
     return function
 
 
@@ -95,53 +92,16 @@ def _compile(function: Function, allocates: bool) -> Function:
         if numba.core.cpu.CPUTargetOptions._nrt:
             options["_nrt"], inlined["_nrt"] = allocates, False
     with _lock:
-        while _pending:
-            original, source = _pending.popitem()
-            overload(original, jit_options=inlined, strict=False)(_always(source))
-    try:
-        compiled: Function = numba.njit(cache=True, **options)(function)
-        _guard_cache(compiled)
-    except RuntimeError:  # No folder is writable, as in a read-only install.
-        compiled = numba.njit(**options)(function)
-    return compiled
-
-
-def _guard_cache(dispatcher: Any) -> None:
-    """Make a function compiled with `cache=True` rebuild what it cannot load."""
-    # These parts are private, and absent under NUMBA_DISABLE_JIT. Without them numba's own cache
-    # serves, unchecked.
-    with suppress(AttributeError, ImportError):
-        from numba.core.serialize import dumps
-
-        dispatcher._cache._cache_file = _CheckedFiles(dispatcher._cache._cache_file, dumps)
-
-
-class _CheckedFiles:
-    """numba's index and data files, with a checksum: damaged machine code would crash, or lie."""
-
-    def __init__(self, files: Any, dumps: Callable[[object], bytes]) -> None:
-        self._load, self._save, self._flush = files.load, files.save, files.flush
-        self._dumps = dumps
-
-    def load(self, key: object) -> object:
-        try:
-            if (entry := self._load(key)) is None:
-                return None
-            checksum, payload = entry
-            if hashlib.sha256(payload).digest() == checksum:
-                return pickle.loads(payload)
-        except Exception:  # Unpickling damaged bytes raises errors of every kind.
-            self.flush()
-        return None
-
-    def save(self, key: object, data: object) -> None:
-        payload = self._dumps(data)
-        with suppress(Exception):  # A full disk, or a damaged index that cannot be replaced.
-            self._save(key, (hashlib.sha256(payload).digest(), payload))
-
-    def flush(self) -> None:
-        with suppress(OSError):
-            self._flush()
+        for original in _helpers.keys() - _known_to_numba:
+            overload(original, jit_options=inlined, strict=False)(_always(_helpers[original]))
+            _known_to_numba.add(original)
+    identity = repr((fingerprint(function, _helpers), options, inlined))
+    with suppress(RuntimeError):  # No folder is writable, as in a read-only install.
+        cached: Function = numba.njit(cache=True, **options)(function)
+        if check_cache(cached, identity):
+            return cached
+    uncached: Function = numba.njit(**options)(function)
+    return uncached
 
 
 @helper
@@ -175,4 +135,4 @@ def _compiled_draw(cumulative: Floats, uniform_draw: float, first: int, last: in
     return np.int64(min(picked, high))
 
 
-_pending[draw] = _compiled_draw
+_helpers[draw] = _compiled_draw

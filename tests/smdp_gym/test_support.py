@@ -1,6 +1,8 @@
 import runpy
+import sys
 from bisect import bisect_right
 from itertools import pairwise
+from types import ModuleType
 
 import numba
 import numpy as np
@@ -88,6 +90,63 @@ def test_a_damaged_numba_cache_is_rebuilt(tmp_path, monkeypatch):
     assert (is_loaded(), is_loaded()) == (False, True)
 
 
+HELPERS = """
+from typing import NamedTuple
+from smdp_gym.support import helper
+OFFSET = 100
+class Pair(NamedTuple):
+    low: int
+    high: int
+@helper
+def inner(x, factor=3):
+    return factor * x + OFFSET
+@helper
+def outer(pair):
+    return inner(pair.high) - 1
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("- 1", "- 2", 104),
+        ("* x +", "* x -", -95),
+        ("OFFSET = 100", "OFFSET = 200", 205),
+        ("factor=3", "factor=4", 107),
+        ("low: int\n    high: int", "high: int\n    low: int", 102),
+    ],
+    ids=["a helper", "a helper's helper", "a constant", "a default", "the order of fields"],
+)
+def test_the_cache_follows_what_a_kernel_uses_of_other_files(
+    old, new, expected, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+    source = "from upgraded import outer\ndef kernel(pair):\n    return outer(pair)\n"
+    (tmp_path / "kernel.py").write_text(source)
+
+    def result_and_hits(helpers):
+        module = ModuleType("upgraded")
+        monkeypatch.setitem(sys.modules, "upgraded", module)
+        exec(helpers, vars(module))
+        function = runpy.run_path(str(tmp_path / "kernel.py"), run_name="runpy")["kernel"]
+        kernel = compiled._compile(function, False)
+        return kernel(module.Pair(1, 2)), len(kernel.stats.cache_hits)
+
+    assert result_and_hits(HELPERS) == (105, 0)
+    assert result_and_hits("# A comment changes nothing." + HELPERS) == (105, 1)
+    assert result_and_hits(HELPERS.replace(old, new)) == (expected, 0)
+
+
+def test_a_new_process_finds_a_kernel_in_the_cache(python):
+    code = """
+        import planners, smdp_gym
+        planners.solve(smdp_gym.grid(150, 150, horizon=1))
+        print(len(planners.backups.kernels.threshold._compiled.stats.cache_misses))
+    """
+    python(code)
+    assert python(code) == "0"
+
+
 def test_a_kernel_compiles_without_the_private_parts_of_numba(tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", "")
     (tmp_path / "kernel.py").write_text("def double(x):\n    return 2 * x\n")
@@ -98,7 +157,7 @@ def test_a_kernel_compiles_without_the_private_parts_of_numba(tmp_path, monkeypa
         patch.delattr("numba.core.serialize.dumps")
         kernel = compiled._compile(double, False)
     assert "_nrt" not in kernel.targetoptions
-    assert not isinstance(kernel._cache._cache_file, compiled._CheckedFiles)
+    assert kernel.stats.cache_path is None  # An unchecked cache could serve outdated code.
     assert kernel(21) == 42
 
 
