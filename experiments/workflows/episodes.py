@@ -1,6 +1,6 @@
 """The episodes of a history's file: each row's label, and names for episodes and their offers."""
 
-from datetime import datetime
+from datetime import datetime, time
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -158,10 +158,13 @@ def _usual_times(request: HistoryRequest, source: "HistoryRows", history: Histor
 
 def _time_names(request: HistoryRequest, times: Array) -> list[str]:
     moments: list[datetime] = (_A_MONDAY + times).tolist()
-    clock = "%H:%M:%S" if any(each.second for each in moments) else "%H:%M"
+    # The reader gives 24:00 as the last microsecond of its day.
+    clocks = ["24:00:00" if each.time() == time.max else f"{each:%H:%M:%S}" for each in moments]
+    if all(clock.endswith(":00") for clock in clocks):
+        clocks = [clock.removesuffix(":00") for clock in clocks]
     if request.per != "week":
-        return [format(each, clock) for each in moments]
+        return clocks
     days = [_WEEKDAYS[each.weekday()] for each in moments]
     if len(set(days)) == len(days) or len({each.time() for each in moments}) == 1:
         return days
-    return [f"{day} {each:{clock}}" for day, each in zip(days, moments, strict=True)]
+    return [f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)]

@@ -23,6 +23,7 @@ _QUANTILES = np.unique(np.r_[np.arange(1, 513) / 1024, np.geomspace(1e-13, 0.5, 
 _BINS_A_PIECE, _REFINED = 32, 128
 _MOST_INTEGERS = 2**22
 _SUM_TOLERANCE = 1e-8
+_PMF_TOLERANCE = 1e-4  # SciPy's Poisson probabilities keep only about six digits at a mean of 1e9.
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -256,13 +257,30 @@ def _from_scipy(given: Any) -> tuple[Floats, Floats]:
 def _atoms(scipy: _SciPy, given: Any) -> tuple[Floats, Floats]:
     if hasattr(scipy.family, "xk"):
         return scipy.family.xk + (given.support()[0] - scipy.family.xk.min()), scipy.family.pk
+    # SciPy subtracts `loc` and then asks for a whole number, which rounding can spoil.
+    given, loc = _without_loc(given)
+    scipy = _SciPy(given)
     middle, reach = float(scipy.ppf(0.5)), 64
     while reach < _MOST_INTEGERS and scipy.cdf(middle - reach) + scipy.sf(middle + reach) > 1e-17:
         if reach > 64 and given.pmf([middle - reach, middle + reach]).sum() < 1e-20:
             break  # Some survival functions stall at the rounding of 1.
         reach *= 2
     values: Floats = middle + np.arange(-reach, reach + 1, dtype=np.float64)
-    return values, given.pmf(values)
+    shares = given.pmf(values)
+    has_both_tails = reach < _MOST_INTEGERS
+    if has_both_tails and _SUM_TOLERANCE < abs(shares.sum() - 1) < _PMF_TOLERANCE:
+        shares = shares / shares.sum()
+    return values + loc, shares
+
+
+def _without_loc(given: Any) -> tuple[Any, float]:
+    """A discrete distribution on the whole numbers, and the shift that makes it the `given` one."""
+    if not hasattr(given, "dist"):
+        return given, 0.0
+    shapes = given.args[: given.dist.numargs]
+    keywords = dict(given.kwds)
+    loc = given.args[-1] if len(given.args) > len(shapes) else keywords.pop("loc", 0)
+    return given.dist(*shapes, **keywords), float(loc)
 
 
 def _bins(scipy: _SciPy, refinements: int) -> tuple[Floats, Floats]:

@@ -32,6 +32,8 @@ _MAX_SHEET_COLUMNS, _MAX_CELL_CHARACTERS = 2**14, 2**15 - 1
 _FORMULA = re.compile(r"\s*'*[=+\-@]")
 _PLAIN_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
+# A workbook's reader takes _x0020_ for a space. This matches just after its first underscore.
+_INSIDE_ESCAPE = re.compile("(?<=_)(?=x[0-9A-Fa-f]{4}_)")
 
 _T = TypeVar("_T")
 
@@ -121,6 +123,7 @@ def _workbook(path: PathLike, rows: Iterable[Sequence[object]]) -> bytes:
     """The bytes of an .xlsx file. Saved straight to a full disk, it would fail again at exit."""
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.rich_text import CellRichText
 
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("Table")
@@ -137,6 +140,10 @@ def _workbook(path: PathLike, rows: Iterable[Sequence[object]]) -> bytes:
                 f"{path}: a cell holds {_MAX_CELL_CHARACTERS:,} characters at most, and "
                 f"{quote(text)} has {len(text):,}: write a .csv"
             )
+        # Cut into runs, it is no escape. Writing _x005F_ would not do: openpyxl reads that as is.
+        runs = _INSIDE_ESCAPE.split(text)
+        if len(runs) > 1:
+            return WriteOnlyCell(sheet, CellRichText(runs))
         # Setting the type last keeps "=1+1" a text, and a float at all of its 17 digits.
         made = WriteOnlyCell(sheet, text)
         is_number = not isinstance(value, str) and abs(value) <= sys.float_info.max

@@ -21,12 +21,13 @@ from ...support.errors import InputError, listing, quote
 from ...support.memory import require_memory
 from ...support.output import GUARDED_FORMULA
 from .distributions import NAMED, named_distribution, parameters_in
-from .headers import HeaderFinder, NoHeaderError, Role
+from .headers import PERCENT, HeaderFinder, NoHeaderError, Role
 from .sheets import Cells, Sheet, Texts, cell_bytes
 
 TOTAL = r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|gesamt)\b"
 _NO_LABEL = re.compile(r"\W*|[(\[].*[)\]]|units?|text|name|label|id|str(ing)?", re.IGNORECASE)
 
+_DURATION = re.compile(r"-?([0-9]+ days?,? \+?)?[0-9]+:[0-9]{2}(:[0-9]{2}([.,][0-9]+)?)?")
 _OTHER = {".": ",", ",": "."}
 _CURRENCIES = "$€£¥"
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", **dict.fromkeys(_CURRENCIES)})
@@ -87,7 +88,7 @@ def _without_units(sheet: Sheet) -> Sheet:
     sheet.notify(f"row {sheet.row_numbers[0]} was skipped, as it seems to give units")
     header = list(sheet.header)
     for role, unit in units.items():
-        if re.search("%|percent", unit, re.IGNORECASE):
+        if PERCENT.search(unit):
             header[sheet.roles[role]] += " (%)"
     return replace(sheet.take(np.arange(len(sheet.row_numbers)) > 0), header=header)
 
@@ -217,8 +218,19 @@ def matches(column: Texts, pattern: str) -> Bools:
 def read_numbers(sheet: Sheet, role: str) -> Floats:
     """A column in which every cell must be a finite number."""
     values = numbers_or_nan(sheet, role)
-    sheet.refuse(~np.isfinite(values), role, "is not a finite number")
+    bad = ~np.isfinite(values)
+    sheet.refuse(bad, role, why_no_number(sheet, role, bad))
     return values
+
+
+def why_no_number(sheet: Sheet, role: str, bad: Bools) -> str:
+    """What is wrong with the first `bad` cell of a column of numbers."""
+    if bad.any() and _DURATION.fullmatch(sheet.text(bad.argmax(), role)[:_LONGEST]):
+        return (
+            "is a duration, which needs a unit: write it as a number, such as of minutes (in "
+            "pandas, column.dt.total_seconds() / 60)"
+        )
+    return "is not a finite number"
 
 
 def numbers_or_nan(sheet: Sheet, role: str) -> Floats:
@@ -284,15 +296,33 @@ def rounding_slack(sheet: Sheet, role: str) -> Floats:
     return np.where(last_place >= 1, 0.0, np.minimum(last_place, 0.01) / 2)
 
 
+def bare_percentages(sheet: Sheet, role: str) -> Bools:
+    """Which cells are percentages only by their heading, as 50 is under "Probability (%)"."""
+    is_share = role in sheet.roles and _kind(sheet, role) == "share"
+    if not is_share or role in sheet.fractions or not PERCENT.search(sheet.heading(role)):
+        return np.zeros(len(sheet.row_numbers), bool)
+    return sheet.filled(role) & ~matches(sheet.columns[role], "[%/]")
+
+
+def settle_percentages(sheet: Sheet, role: str, groups: Ints | None = None) -> Sheet:
+    """The sheet, with a column marked as fractions if its sums belie a % in its heading.
+
+    Its shares sum to at most 1 within each of `groups`, or else each by itself. Such a heading
+    often stays above fractions when a spreadsheet's percentages are exported.
+    """
+    bare = bare_percentages(sheet, role)
+    if not bare.any():
+        return sheet
+    as_fractions = replace(sheet, fractions=sheet.fractions | {role})
+    shares = np.nan_to_num(numbers_or_nan(as_fractions, role))
+    sums = shares if groups is None else np.bincount(groups, shares)[groups]
+    # Halfway between 1 and 100 by ratio, so that a slip does not change the reading.
+    return as_fractions if shares[bare].max() < 2 and np.median(sums[bare]) < 10 else sheet
+
+
 def _header_scale(sheet: Sheet, role: str) -> Floats | None:
-    """Under a heading such as "Probability (%)", a bare 50 is a half."""
-    if _kind(sheet, role) != "share" or "%" not in sheet.heading(role):
-        return None
-    bare = ~matches(sheet.columns[role], "[%/]")
-    # A spreadsheet shows 50% under that heading too, but stores 0.5.
-    if not matches(sheet.columns[role], r"^([2-9]|[1-9][0-9])")[bare].any():
-        return None
-    return np.where(bare, 0.01, 1.0)
+    bare = bare_percentages(sheet, role)
+    return np.where(bare, 0.01, 1.0) if bare.any() else None
 
 
 def convert_cells(column: Texts, convert: Callable[[str], float], dtype: type = float) -> Array:

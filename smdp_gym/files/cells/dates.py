@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...support.arrays import Array, Ints
-from ...support.errors import InputError, notify
+from ...support.errors import InputError, notify, quote
 from .columns import convert_cells, has_character, matches
 from .headers import Role
 from .sheets import Sheet, Texts
@@ -22,23 +22,34 @@ _MONTH_NUMBERS = {
 }
 _WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b"
 _DAY_AND_TIME = r"(?s)^(?P<day>.*?)(?:(?:T|,? +(?:at )?)(?P<time>[0-9]{1,2}:.*|[0-9]{6}Z?))?$"
+_ISO_HOUR = r"^([0-9]{4}-?[0-9]{2}-?[0-9]{2})[Tt ]([0-9]{2})"
 _TIME = re.compile(
-    r"([01]?[0-9]|2[0-3]):?([0-5][0-9])(?::?([0-5][0-9](?:[.,][0-9]{1,9})?))?\s*(?:([ap])\.?m\.?)?"
+    r"([01]?[0-9]|2[0-4]):?([0-5][0-9])(?::?([0-5][0-9](?:[.,][0-9]{1,9})?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:z|utc|gmt)?\s*(?:([+-])([01]?[0-9])(?::?([0-5][0-9]))?)?"
 )
 _ZONED = r"(?i)(z|utc|gmt|[+-][0-9:]+)$"
 _CLOCK_AND_ZONE = r"(?i)(:[0-9]{2}[0-9.,]*\s*(?:[ap]\.?m\.?)?)\s*(?:z|utc|gmt)?\s*(?:[+-][0-9:]+)?$"
-_COMPACT = r"^(1[6-9]|2[01])[0-9]{2}(0[1-9]|1[0-2])([0-3][0-9]([0-9]{4}|[0-9]{6})?)?$"
+_MONTH = "(0[1-9]|1[0-2])"
+# Ten digits that start with 16 to 18 are more likely Unix time, of the years 2020 to 2030.
+_COMPACT = (
+    rf"^((1[6-9]|2[01])[0-9]{{2}}{_MONTH}([0-3][0-9]([0-9]{{4}}|[0-9]{{6}})?)?"
+    rf"|(19|20)[0-9]{{2}}{_MONTH}[0-3][0-9]([01][0-9]|2[0-4]))$"
+)
 _ABOUT_TIME = re.compile("date|datum|time|year|day|when|epoch|created", re.IGNORECASE)
 _NONE = np.iinfo(np.int64).min  # NumPy's "not a time"
 _SECOND, _DAY = 10**6, 86_400 * 10**6
+_HOUR = 3_600 * _SECOND
+_AUTUMN_MONTHS = (2, 3, 4, 9, 10, 11)  # in which clocks go back, in either hemisphere
 _MOMENT = "datetime64[us]"
 NO_DATE = "is not a date such as 2025-12-31, 31/12/2025 or 31 Dec 2025 14:30"
 _SAMPLE = 200
 
 
 def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
-    """A column's moments, in UTC if they have zones. A count such as day 1, 2, 3 stays numbers."""
+    """A column's moments, in UTC if they have zones. A count such as day 1, 2, 3 stays numbers.
+
+    24:00 becomes the last microsecond of its day, so that it stays in that day.
+    """
     column = sheet.columns[role]
     sheet.refuse(~sheet.filled(role), role, NO_DATE)
     for zone in (None, "UTC"):
@@ -47,6 +58,7 @@ def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
             return np.asarray(pc.cast(column, iso).to_numpy())
     if matches(column, r"^[0-9]{1,19}(\.[0-9]+)?$").all():
         return _from_numbers(sheet, role)
+    column = _with_colons(column)
     if not has_character(column, ":") and not has_character(column, "T"):
         return _days(sheet, role, column, order).view(_MOMENT)
     parts = pc.extract_regex(column, _DAY_AND_TIME)
@@ -55,6 +67,22 @@ def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
     if (zoned := matches(clock, _ZONED)).any():
         sheet.refuse(~zoned, role, "has no time zone, but other cells have one")
     return (days + times).view(_MOMENT)
+
+
+def _with_colons(column: Texts) -> Texts:
+    """ISO 8601's short times, T23 and T2300, with the colon by which a time is known."""
+    column = pc.replace_substring_regex(column, rf"{_ISO_HOUR}( ?[Zz+-].*)?$", r"\1T\2:00\3")
+    return pc.replace_substring_regex(column, rf"{_ISO_HOUR}([0-9]{{2}})", r"\1T\2:\3")
+
+
+def episode_advice(sheet: Sheet, role: str) -> str:
+    """What to do with a column that holds no dates, but may still tell the days apart."""
+    heading = sheet.heading(role)
+    name = heading if re.fullmatch(r"[\w.,-]+", heading) else str(sheet.roles[role] + 1)
+    return (
+        f"If the rows are in order of time and the column only names their episodes, say "
+        f"episode={quote(name)} in place of date= and per="
+    )
 
 
 def time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints, Array | None]:
@@ -82,18 +110,45 @@ def time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints, Array | None
                 f"row {second} before row {first}. If they do not, give date= a column that "
                 "tells them apart"
             )
-    order = order[np.argsort(dates[order], kind="stable")]
     if dates.dtype.kind != "M":
-        return order, None
+        return order[np.argsort(dates[order], kind="stable")], None
     local = _local_dates(sheet, "date", date_order)
-    return order, dates if local is None else local
+    if local is not None:
+        return order[np.argsort(dates[order], kind="stable")], local
+    keys = _across_clock_changes(dates[order].view(np.int64))
+    return order[np.argsort(keys, kind="stable")], dates
+
+
+def _across_clock_changes(moments: Ints) -> Ints:
+    """Keys that sort local times, but leave the hour that autumn repeats in the order given.
+
+    The clocks went back where the times fall by up to an hour, in the night to a Sunday in
+    autumn, and nowhere else that day. The keys stand still until the times have caught up.
+    """
+    falls = np.flatnonzero(np.diff(moments) < 0)
+    landings = moments[falls + 1] + _HOUR  # Some clocks go back from midnight to 23:00.
+    days = landings // _DAY
+    months = landings.view(_MOMENT).astype("datetime64[M]").astype(np.int64) % 12 + 1
+    _, day_of_fall, falls_a_day = np.unique(days, return_inverse=True, return_counts=True)
+    is_change = moments[falls] <= landings
+    is_change &= landings % _DAY < 5 * _HOUR
+    is_change &= days % 7 == 3  # 4 January 1970 was a Sunday.
+    is_change &= np.isin(months, _AUTUMN_MONTHS)
+    is_change &= falls_a_day[day_of_fall] == 1
+    keys = moments.copy()
+    next_falls = np.append(falls[1:], len(moments) - 1)
+    for place in np.flatnonzero(is_change):
+        rising = slice(falls[place] + 1, next_falls[place] + 1)
+        keys[rising] = np.maximum(moments[rising], moments[falls[place]])
+    return keys
 
 
 def _local_dates(sheet: Sheet, role: str, order: str | None) -> Array | None:
     """The moments as their own clocks showed them; None if the column has no time zones."""
     column = sheet.columns[role]
-    if not matches(column[:1], f":.*{_ZONED}").all():
+    if not matches(_with_colons(column[:1]), f":.*{_ZONED}").all():
         return None
+    column = _with_colons(column)
     bare = pc.utf8_rtrim_whitespace(pc.replace_substring_regex(column, _CLOCK_AND_ZONE, r"\1"))
     return read_dates(replace(sheet, columns={**sheet.columns, role: bare}), role, order)
 
@@ -120,9 +175,12 @@ def _from_numbers(sheet: Sheet, role: str) -> Array:
     column = sheet.columns[role]
     numbers = np.asarray(pc.cast(column, pa.float64()).to_numpy())
     low, high = numbers.min(), numbers.max()
-    if (compact := matches(column, _COMPACT)).all():
+    compact = matches(column, _COMPACT)
+    if compact.mean() > 0.5:  # One faulty cell must not turn all the others into Unix time.
+        sheet.refuse(~compact, role, NO_DATE)
         days = _days(sheet, role, pc.utf8_slice_codeunits(column, 0, 8), None)
-        return (days + _times(sheet, role, pc.utf8_slice_codeunits(column, 8, 14))).view(_MOMENT)
+        clock = pc.utf8_rpad(pc.utf8_slice_codeunits(column, 8, 14), 4, "0")
+        return (days + _times(sheet, role, clock)).view(_MOMENT)
     for unit in (1e6, 1e3, 1.0, 1e-3):  # Unix time, from 1973 to 2286
         if low * unit >= 1e14 and high * unit < 1e16:
             return np.asarray(np.rint(numbers * unit).astype(np.int64).view(_MOMENT))
@@ -150,8 +208,14 @@ def _days(sheet: Sheet, role: str, column: Texts, order: str | None) -> Ints:
         row = max(int(np.argmax(each == _NONE)) for each in readings)
         swapped = any(_day(fields[codes[row]], way) != _NONE for way in DATE_ORDERS)
         clash = f"is not {order}" if order else "has day and month in another order than above"
-        skip = f"; skip_rows={sheet.row_numbers[row]} leaves the row out"
-        raise sheet.error(row, role, clash if swapped else NO_DATE + skip)
+        if swapped:
+            raise sheet.error(row, role, clash)
+        faulty = min(np.count_nonzero(each == _NONE) for each in readings)
+        advice = f"; skip_rows={sheet.row_numbers[row]} leaves the row out"
+        if 2 * faulty > len(codes):
+            advice = f". That goes for {faulty:,} of {len(codes):,} rows. "
+            advice += episode_advice(sheet, role)
+        raise sheet.error(row, role, NO_DATE + advice)
     unclear = (
         "may have the day or the month first, and no other cell tells which: say "
         'date_order="day-first" or date_order="month-first"'
@@ -207,8 +271,13 @@ def _time(text: str) -> int:
     hour, minute, second, half, sign, zone_hours, zone_minutes = found.groups("0")
     hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "p")
     zone = (60 * int(zone_hours) + int(zone_minutes)) * (-1 if sign == "-" else 1)
-    seconds = 60 * (60 * hours + int(minute) - zone) + float(second.replace(",", "."))
-    return round(seconds * _SECOND)
+    seconds = 60 * (60 * hours + int(minute)) + float(second.replace(",", "."))
+    since_midnight = round(seconds * _SECOND)
+    if hour == "24":
+        if since_midnight != _DAY or half != "0":
+            return _NONE
+        since_midnight -= 1
+    return since_midnight - 60 * zone * _SECOND
 
 
 def _times(sheet: Sheet, role: str, clock: Texts) -> Ints:

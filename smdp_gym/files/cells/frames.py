@@ -1,5 +1,6 @@
 """The columns of a data frame or a Parquet file, and their values as text."""
 
+import json
 from collections.abc import Callable
 from functools import partial
 
@@ -32,7 +33,29 @@ def frame_columns(frame: DataFrame) -> list[LazyColumn]:
         table = pa.table(frame.to_arrow() if hasattr(frame, "to_arrow") else frame)
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(f"this is not a table of columns ({quote(error)})") from None
-    return [(name, partial(table.column, i)) for i, name in enumerate(table.column_names)]
+    return [(name, partial(_from_arrow, table, i)) for i, name in enumerate(table.column_names)]
+
+
+def _from_arrow(table: pa.Table, place: int) -> pa.ChunkedArray:
+    """A column. pandas stores periods as counts since 1970, which only it can spell again."""
+    values = table.column(place)
+    field = table.schema.field(place)
+    metadata = field.metadata or {}
+    # Arrow knows the type only if pandas has registered it in this process.
+    if getattr(field.type, "extension_name", None) == "pandas.period":
+        frequency = field.type.freq
+    elif metadata.get(b"ARROW:extension:name") == b"pandas.period":
+        with decoding("a column of pandas periods"):
+            frequency = json.loads(metadata[b"ARROW:extension:metadata"])["freq"]
+    else:
+        return values
+    try:
+        import pandas as pd
+    except ImportError:
+        raise InputError("its periods need pandas: install that, or store timestamps") from None
+    with decoding("a column of pandas periods"):
+        ordinals = pc.fill_null(values.cast(pa.int64()), pd.NaT.value).to_numpy()
+        return _from_pandas(pd.PeriodIndex.from_ordinals(ordinals, freq=frequency).to_series())
 
 
 def _from_pandas(series: DataFrame) -> pa.ChunkedArray:
@@ -52,6 +75,8 @@ def _plain(cell: object) -> object:
     """One spelling for a label, whichever of NumPy's or Python's types holds it."""
     if isinstance(cell, tuple):
         return getattr(cell, "_make", tuple)(map(_plain, cell))
+    if isinstance(cell, np.timedelta64):  # NumPy counts it among the numbers.
+        return cell.astype("timedelta64[us]").item()
     cell = cell.item() if isinstance(cell, np.number | np.str_) else cell
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
@@ -97,4 +122,10 @@ def as_text(values: pa.ChunkedArray) -> pa.ChunkedArray:
         return pc.replace_substring_regex(values.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
     elif pa.types.is_time(values.type):
         return pc.replace_substring_regex(values.cast(pa.string()), r"\.0+$", "")
+    elif pa.types.is_duration(values.type):
+        # Such as 0:10:00. Arrow would print the ticks, which pass for a number.
+        durations = values.cast(pa.duration("us"), safe=False)
+        distinct = pc.unique(durations).drop_null()
+        texts = pa.chunked_array([list(map(str, distinct.to_pylist()))], pa.string())
+        return texts.take(pc.index_in(durations, distinct))
     return values.cast(pa.string())

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from datetime import datetime
 from typing import Literal, NamedTuple
 
 from ...support.errors import InputError, listing, notify, quote
@@ -11,6 +13,7 @@ from ...support.errors import InputError, listing, notify, quote
 HEADER_SEARCH_ROWS = 100
 _POSITION = re.compile("[0-9]{1,5}")
 NUMBER_LIKE = re.compile(r"[\W_]*[0-9][\W0-9eE]*")
+PERCENT = re.compile(r"%|(?<![a-z])(per ?cent(age)?s?|pct)(?![a-z])", re.IGNORECASE)
 
 
 class Role(NamedTuple):
@@ -44,6 +47,17 @@ def plain(heading: str) -> str:
     text = unicodedata.normalize("NFKC", heading).casefold()
     text = re.sub("['\u2019\u2032]", "prime", text.strip().removeprefix("'"))
     return "".join(character for character in text if character.isalnum())
+
+
+def one_spelling(label: str) -> str:
+    """The same for a date or a whole number, whether pandas wrote it as a cell or as a heading.
+
+    The cells 2026-01-02 and 7 are the headings 2026-01-02 00:00:00 and 7.0.
+    """
+    if re.match("[0-9]{4}-[0-9]{2}-[0-9]{2}", label):
+        with suppress(ValueError):
+            return str(datetime.fromisoformat(label).replace(tzinfo=None))
+    return re.sub(r"^(-?[0-9]+)\.0$", r"\1", label)
 
 
 def _without_unit(heading: str) -> str:
@@ -83,6 +97,11 @@ class HeaderFinder:
             role: int(text) - 1 for role, text in self.given.items() if _POSITION.fullmatch(text)
         }
         self.nearest: tuple[tuple[int, int], Sequence[str], list[str]] = ((0, 0), (), [])
+
+    @property
+    def is_positional(self) -> bool:
+        """Whether every column is given by its position, so that no heading need match."""
+        return set(self.positions) == {*self._required, *self.given}
 
     def header(self, row: Sequence[str], certain: bool = False) -> Header | None:
         """The header, if the table starts at `row`. It is `certain` to if `row` names a frame's."""
@@ -147,7 +166,7 @@ class HeaderFinder:
         """Whether `row` holds data, in a table whose columns are all given by position."""
         places = self.positions
         if (
-            set(places) != {*self._required, *self.given}
+            not self.is_positional
             or not all(0 <= place < len(row) for place in places.values())
             or not all(row[places[role]].strip() for role in self._required)
             or (_counts_columns(row) and self._has_numbered_headings(row))

@@ -28,7 +28,7 @@ from ..source import (
 )
 from .commas import NumberedRow, watching_commas
 from .frames import LazyColumn, as_text, frame_columns, parquet_columns
-from .headers import HEADER_SEARCH_ROWS, Header, HeaderFinder, Role
+from .headers import HEADER_SEARCH_ROWS, PERCENT, Header, HeaderFinder, Role
 from .workbooks import Page, open_sheets
 
 Texts: TypeAlias = pa.ChunkedArray  # one column's cells, as strings
@@ -51,6 +51,7 @@ class Sheet:
     delimiter: str | None = None  # None unless it was delimited text
     has_fractions: bool = False  # whether a workbook's cell holds a number with decimals
     typed: frozenset[str] = frozenset()  # the roles that a frame held as numbers
+    fractions: frozenset[str] = frozenset()  # the roles that hold fractions under a % heading
     known: Mapping[str, Role] = field(default_factory=dict)
     name: str = ""  # of the source, for notices
     subject: str = ""  # the role whose cell names a row in errors
@@ -149,7 +150,7 @@ def _read_delimited(data: bytes, finder: HeaderFinder) -> Sheet:
     lines = data[:_HEADER_SEARCH_BYTES].splitlines(keepends=True)[:HEADER_SEARCH_ROWS]
     texts = [line.decode(errors="replace") for line in lines]
     for first in range(len(lines)):
-        for delimiter in _DELIMITERS:
+        for delimiter in _delimiters(texts[first:], finder):
             reader = csv.reader(texts[first:], delimiter=delimiter, skipinitialspace=True)
             row = next(reader)[:_MAX_COLUMNS]
             # A quote in a title could swallow the real header, which a later turn then finds.
@@ -165,6 +166,26 @@ def _read_delimited(data: bytes, finder: HeaderFinder) -> Sheet:
                     rows = watching_commas(rows, len(row), max(finder.needed(header)))
                 return _sheet_of(header, *_transposed(rows, header.roles), delimiter=delimiter)
     raise finder.failure()
+
+
+def _delimiters(lines: Sequence[str], finder: HeaderFinder) -> str:
+    """The delimiters to try on the first of `lines`, in order.
+
+    A position fits a row that was cut at the wrong one too, so the text must then decide. A mark
+    that no later line has belongs to a heading, and a comma beside another mark to a number.
+    """
+    if not finder.positions:
+        return _DELIMITERS
+    below = "".join(lines[1:])
+
+    def merit(delimiter: str) -> tuple[bool, bool, bool, int]:
+        width = len(next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True)))
+        if width < 2:
+            return False, False, False, 0
+        return True, delimiter in below, delimiter != ",", width
+
+    ranked = "".join(sorted(_DELIMITERS, key=merit, reverse=True))
+    return ranked[0] if finder.is_positional else ranked
 
 
 def _parse_fast(
@@ -249,7 +270,14 @@ def _read_workbook(pages: Sequence[Page], finder: HeaderFinder) -> Sheet:
         titles = listing(quote(page.title) for page, _, _ in tables)
         raise InputError(f"sheets {titles} all hold tables: choose one with sheet=")
     ((page, skipped, header),) = tables
-    columns, has_fractions = page.columns(header.roles, skipped, finder.needed(header))
+    # A heading or a row of units that says % applies to 0.5, but not to a cell shown as 50%.
+    in_percent = [
+        place
+        for role, place in header.roles.items()
+        if finder.known.get(role, Role()).kind == "share"
+        and any(PERCENT.search("".join(row[place : place + 1])) for row in page.head[: skipped + 1])
+    ]
+    columns, has_fractions = page.columns(header.roles, skipped, finder.needed(header), in_percent)
     return _sheet_of(header, columns, skipped + 1, has_fractions=has_fractions)
 
 
@@ -294,6 +322,10 @@ def _read_frame(columns: Sequence[LazyColumn], finder: HeaderFinder) -> Sheet:
                 zone = None if values.type.tz == "UTC" else values.type.tz
                 values = values.cast(pa.timestamp("us", zone), safe=False)
                 values = values.cast(pa.string()) if zone else values
+            if is_moment and pa.types.is_duration(values.type):
+                # Time since some start gives the rows an order, but no dates.
+                ranks = pc.rank(values.combine_chunks(), tiebreaker="dense")
+                values = pc.if_else(values.is_valid(), ranks, None)
             if pa.types.is_floating(values.type) or pa.types.is_decimal(values.type):
                 typed.add(role)
             texts[role] = pc.fill_null(as_text(values), "")

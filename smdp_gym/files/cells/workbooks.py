@@ -10,10 +10,12 @@ import io
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from decimal import Decimal
+from functools import cached_property, partial
 from io import BytesIO
+from typing import TypeAlias
 from xml.etree.ElementTree import Element, fromstring, iterparse
 
 import pyarrow as pa
@@ -41,6 +43,9 @@ _UNUSUAL_CELL = rb'<c\b(?! r="[A-Z][0-9]{1,%d}")'
 _KIND = "an xlsx, xls or ods workbook"
 _PROTECTED = "this workbook is password-protected; save a copy without the password"
 _ESCAPE = re.compile(rb"_(?=x[0-9A-Fa-f]{4}_)")
+_BUILT_IN_PERCENT_FORMATS = {"9": "0%", "10": "0.00%"}
+
+_Area: TypeAlias = tuple[int, int, int, int]  # top, left, bottom and right, all included
 
 
 @dataclass
@@ -49,7 +54,8 @@ class Page:
 
     title: str
     rows: Sequence[Sequence[object]] = ()  # read only after the survey
-    merged: list[tuple[int, int, int, int]] = field(default_factory=list)  # corners, row first
+    merged: list[_Area] = field(default_factory=list)
+    find_percentages: Callable[[], list[_Area]] = list  # those shown so; slow, and seldom needed
     faults: dict[tuple[int, int], str] = field(default_factory=dict)
     _height: int = 0
     _width: int = 0
@@ -83,26 +89,37 @@ class Page:
         return rows
 
     def columns(
-        self, roles: dict[str, int], first_row: int, needed: Sequence[int]
+        self,
+        roles: dict[str, int],
+        first_row: int,
+        needed: Sequence[int],
+        in_percent: Sequence[int],
     ) -> tuple[dict[str, pa.ChunkedArray], bool]:
         """Each role's text from `first_row` on, and whether a number there has decimals.
 
         An error cell, or a formula without a result, is refused in the columns that are `needed`.
+        In the columns `in_percent`, a cell that stores 0.5 and shows 50% gives the latter.
         """
         for (row, column), fault in self.faults.items():
             if row >= first_row and column in needed:
                 raise InputError(f"sheet {quote(self.title)}, cell {_name(row, column)} {fault}")
         columns, has_fractions = {}, False
+        percentages = self.find_percentages() if in_percent else []
+        corners = {area[:2] for area in percentages}
+        percentages += [area for area in self.merged if area[:2] in corners]
         for role, index in roles.items():
             cells = [row[index] if index < len(row) else "" for row in self.rows]
             for top, left, bottom, right in self.merged:
                 if left <= index <= right and top < len(cells) and left < len(self.rows[top]):
                     span = slice(top, bottom + 1)
                     cells[span] = [self.rows[top][left]] * len(cells[span])
-            del cells[:first_row]
             has_fractions = has_fractions or any(
-                type(c) is float and not c.is_integer() for c in cells
+                type(c) is float and not c.is_integer() for c in cells[first_row:]
             )
+            for top, left, bottom, right in percentages if index in in_percent else ():
+                if left <= index <= right:
+                    cells[top : bottom + 1] = map(_as_percentage, cells[top : bottom + 1])
+            del cells[:first_row]
             with decoding(_KIND):
                 columns[role] = pa.chunked_array([list(map(_text, cells))], pa.string())
         return columns, has_fractions
@@ -179,34 +196,70 @@ def _survey_xlsx(title: str, xml: bytes, stale: bool) -> Page:
     ):
         require_memory(10 * len(xml), f"sheet {quote(title)}")
         return page
+    for row, column, cell in _xlsx_cells(xml):
+        if not (inside := {_local(part.tag): part.text for part in cell}):
+            continue
+        page.add_cells(row, column)
+        result = inside.get("v")
+        gave_text = "is" in inside or (cell.get("t") == "str" and "v" in inside)
+        if cell.get("t") == "e":
+            page.add_error(row, column, result or "")
+        elif "f" in inside and not gave_text and (not result or (placeholders and result == "0")):
+            page.faults[row, column] = _NEVER_CALCULATED
+    page.check_size()
+    return page
+
+
+def _xlsx_cells(xml: bytes) -> Iterator[tuple[int, int, Element]]:
+    """Each cell of a sheet, after its row and its column."""
     row = -1
     for cells in _elements(xml, "row"):
         row, column = int(cells.get("r", row + 2)) - 1, -1
         for cell in cells:
             row, column = _position(name) if (name := cell.get("r")) else (row, column + 1)
-            if not (inside := {_local(part.tag): part.text for part in cell}):
-                continue
-            page.add_cells(row, column)
-            result = inside.get("v")
-            gave_text = "is" in inside or (cell.get("t") == "str" and "v" in inside)
-            if cell.get("t") == "e":
-                page.add_error(row, column, result or "")
-            elif (
-                "f" in inside and not gave_text and (not result or (placeholders and result == "0"))
-            ):
-                page.faults[row, column] = _NEVER_CALCULATED
-    page.check_size()
-    return page
+            yield row, column, cell
+
+
+def _xlsx_percentages(data: bytes, part: str) -> list[_Area]:
+    """The cells of the sheet in this `part` of the archive that are shown as percentages."""
+    with unpacking(data, MAX_TABLE_BYTES, _KIND) as archive:
+        formats = dict(_BUILT_IN_PERCENT_FORMATS)
+        styles: list[str] = []
+        for name in archive.namelist():
+            if name.lower().endswith("styles.xml"):
+                for group in _elements(archive.read(name), "numFmts", "cellXfs"):
+                    if _local(group.tag) == "cellXfs":
+                        styles = [each.get("numFmtId", "") for each in group]
+                    else:
+                        formats |= {e.get("numFmtId", ""): e.get("formatCode", "") for e in group}
+        is_percent = {str(n): _shows_percent(formats.get(key, "")) for n, key in enumerate(styles)}
+        return [
+            (row, column, row, column)
+            for row, column, cell in _xlsx_cells(archive.read(part))
+            if is_percent.get(cell.get("s", "0"))
+        ]
+
+
+def _shows_percent(number_format: str) -> bool:
+    """Whether a format multiplies by 100. A sign that is quoted or escaped is only shown."""
+    return "%" in re.sub(r'"[^"]*"|[\\_*].', "", number_format)
+
+
+def _as_percentage(value: object) -> object:
+    return f"{Decimal(repr(value)).scaleb(2):f}%" if type(value) in (int, float) else value
 
 
 def _survey_ods(xml: bytes) -> dict[str, Page]:
     """Every sheet by its title, as calamine loads them all at once."""
     pages, page, row = {}, Page(""), 0
+    percentages: list[_Area] = []
     for element in _elements(xml, "table", "table-row"):
         given = _attributes(element)
         if _local(element.tag) == "table":
             page.title = given.get("name", "")
             page.check_size()
+            page.find_percentages = percentages.copy
+            percentages = []
             pages[page.title], page, row = page, Page(""), 0
             continue
         height, column = int(given.get("number-rows-repeated", 1)), 0
@@ -220,7 +273,10 @@ def _survey_ods(xml: bytes) -> dict[str, Page]:
                 page.merged.append((row, column, row + down - 1, column + across - 1))
             if has_value := any("value" in name for name in given):
                 page.add_cells(row + height - 1, column + width - 1, height * width)
-            if any(_local(name) == "value-type" and kind == "error" for name, kind in cell.items()):
+            kinds = {kind for name, kind in cell.items() if _local(name) == "value-type"}
+            if "percentage" in kinds:
+                percentages.append((row, column, row + height - 1, column + width - 1))
+            if "error" in kinds:
                 page.add_error(row, column, "".join(cell.itertext()).strip())
             elif "formula" in given and not has_value and not len(cell):
                 page.faults[row, column] = _NEVER_CALCULATED
@@ -273,13 +329,15 @@ def _open_zipped(data: bytes, sheet: str | None) -> list[Page]:
                 if is_ods
                 else _survey_xlsx(title, archive.read(parts[title]), stale)
             )
+            if not is_ods:
+                page.find_percentages = partial(_xlsx_percentages, data, parts[title])
             page.rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
             pages.append(page)
         return pages
 
 
 def _escaped(archive: zipfile.ZipFile) -> bytes | None:
-    """A mended copy, if needed: openpyxl, our writer, leaves the text _x0041_ to be read as A."""
+    """A mended copy, if needed: openpyxl leaves the text _x0041_ to be read as A."""
     names = archive.namelist()
     if "docProps/app.xml" not in names or b"Openpyxl" not in archive.read("docProps/app.xml"):
         return None
@@ -313,9 +371,20 @@ def _open_xls(data: bytes, sheet: str | None) -> list[Page]:
             return moment.time() if cell.value < 1 else moment
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
+    def percentages(cells: xlrd.sheet.Sheet) -> list[_Area]:
+        with decoding(_KIND):
+            formats = [book.format_map[style.format_key].format_str for style in book.xf_list]
+            return [
+                (row, column, row, column)
+                for row in range(cells.nrows)
+                for column, cell in enumerate(cells.row(row))
+                if _shows_percent(formats[cell.xf_index] or "")
+            ]
+
     pages = []
     for title in _chosen({each.name: not each.visibility for each in book.sheets()}, sheet):
         cells, page = book.sheet_by_name(title), Page(title)
+        page.find_percentages = partial(percentages, cells)
         for top, below, left, beyond in cells.merged_cells:
             page.merged.append((top, left, below - 1, beyond - 1))
         for row in range(cells.nrows):

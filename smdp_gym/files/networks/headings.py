@@ -9,7 +9,7 @@ from typing_extensions import override
 from ...model.labels import normal_form
 from ...support.errors import InputError, quote
 from ...support.output import GUARDED_FORMULA
-from ..cells.headers import HeaderFinder, Role
+from ..cells.headers import HeaderFinder, Role, one_spelling
 from ..cells.workbooks import open_sheets
 from ..tables.roles import REQUIRED, ROLES
 
@@ -49,7 +49,8 @@ class RequestFinder(HeaderFinder):
     """Finds the header of the requests, in which each of the `resources` has a role.
 
     A resource's exact name comes first, then the usual headings, and then a name that differs from
-    a resource's only in case or spacing. Punctuation counts, as "1-12" is not "11-2".
+    a resource's only in case, spacing or the spelling of a date. Punctuation counts, as "1-12" is
+    not "11-2".
     """
 
     def __init__(self, resources: Sequence[str], columns: Mapping[str, str], demand: str) -> None:
@@ -82,7 +83,7 @@ class RequestFinder(HeaderFinder):
 
 
 def _loosely(text: str) -> str:
-    return "".join(text.casefold().split()).replace("_", "")
+    return "".join(one_spelling(text).casefold().split()).replace("_", "")
 
 
 def holds_both_tables(workbook: bytes) -> bool:

@@ -14,7 +14,7 @@ from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import InputError, listing, number, quote
 from ...support.memory import require_memory
 from ..cells.columns import (
-    TOTAL,
+    bare_percentages,
     matches,
     name_columns,
     numbers_or_nan,
@@ -25,6 +25,7 @@ from ..cells.columns import (
 from ..cells.headers import NoHeaderError, given_columns
 from ..cells.sheets import Cells, Sheet, cells_in, open_cells
 from ..source import TableSource, name_of, naming_table
+from ..tables.totals import totals_across
 from .headings import (
     DEMANDS,
     REQUEST_ROLES,
@@ -72,12 +73,14 @@ def read_tables(
             if isinstance(error, NoHeaderError):
                 message = f"found no table of resources, which resources= can name: {message}"
             raise InputError(message) from None
-        stock = _without_total(replace(stock, subject="resource"), "resource", ["capacity"])
-        capacities = _capacities(stock)
+        stock = replace(stock, subject="resource")
+        is_total = _totals(stock, "resource", ["capacity"], [])
+        _capacities(stock.take(~is_total))  # Its faults come before those that they would cause.
         _refuse_discount(stock)
         stated = _stated_horizon(stock, None)
     with naming_table(requests.source):
-        labels = list(capacities)
+        names = _texts(stock, "resource")
+        labels = list(dict.fromkeys(filter(None, names)))
         demands = sorted(DEMANDS, key=lambda role: role not in given)
         finders = [RequestFinder(labels, given, role) for role in demands]
         try:
@@ -87,8 +90,20 @@ def read_tables(
             raise InputError(f"found no table of requests: {message}") from None
         used = {label: units_role(place) for place, label in enumerate(labels)}
         used = {label: role for label, role in used.items() if role in sheet.roles}
-        summed = [role for role in (*DEMANDS, *used.values()) if role in sheet.roles]
-        sheet = _without_total(replace(sheet, subject="name"), "name", summed)
+    with naming_table(resources.source):
+        # A total that requests use is a resource too, as the seats of all cabins can be.
+        is_used = np.array([name in used for name in names])
+        for row in np.flatnonzero(is_total & is_used):
+            stock.notify(
+                f"{quote(names[row])} adds up other rows, but was read as a resource, since the "
+                "requests have a column for it; if both are totals, delete them"
+            )
+        capacities = _capacities(_without_totals(stock, is_total & ~is_used))
+    with naming_table(requests.source):
+        sheet = replace(sheet, subject="name")
+        demands = [role for role in DEMANDS if role in sheet.roles]
+        sheet = _without_totals(sheet, _totals(sheet, "name", demands, list(used.values())))
+        labels = list(capacities)
         _check_other_columns(sheet, labels, [label for label in labels if label not in used])
         stated = _stated_horizon(sheet, stated)
         made, horizon = _requests(sheet, used, horizon or stated)
@@ -117,25 +132,19 @@ def _whole(sheet: Sheet, role: str, blank: int = 0, least: int = 0) -> Ints:
     return values.astype(np.int64)
 
 
-def _without_total(sheet: Sheet, label: str, summed: list[str]) -> Sheet:
-    """Without a last row that is called a total or nothing, and adds up the rows above it."""
-    name, count = _texts(sheet, label)[-1], len(sheet.row_numbers)
-    is_called = re.search(TOTAL, name, re.IGNORECASE) is not None
-    if count < (2 if is_called else 3) or (name and not is_called):
-        return sheet
-    filled = [role for role in summed if sheet.filled(role)[-1]]
-    columns = [np.nan_to_num(numbers_or_nan(sheet, role), posinf=0, neginf=0) for role in filled]
+def _totals(sheet: Sheet, label: str, amounts: list[str], units: list[str]) -> Bools:
+    """Which rows add up others, in the columns of `amounts` and of `units`."""
+    price = "reward" if "reward" in sheet.roles else None
     with np.errstate(over="ignore", invalid="ignore"):
-        adds_up = all(math.isclose(each[:-1].sum(), each[-1], rel_tol=0.02) for each in columns)
-    if not adds_up or not (is_called or filled):
-        if is_called:
-            sheet.notify(f"row {sheet.row_numbers[-1]}, {quote(name)}, was not taken for a total")
-        return sheet
-    if not is_called and not sheet.filled(label)[:-1].all():
-        sheet.notify(f"row {sheet.row_numbers[-1]} adds up the others; if it is a total, delete it")
-        return sheet
-    sheet.notify(f"skipped the total in row {sheet.row_numbers[-1]}")
-    return sheet.take(np.arange(count) < count - 1)
+        columns = [numbers_or_nan(sheet, role) for role in amounts]
+        amount = np.nan_to_num(np.nansum(columns, axis=0), posinf=0, neginf=0)
+        return totals_across(sheet, label, amount, amounts + units, price)
+
+
+def _without_totals(sheet: Sheet, is_total: Bools) -> Sheet:
+    if is_total.any():
+        sheet.notify(f"skipped the total in row {listing(map(str, sheet.row_numbers[is_total]))}")
+    return sheet.take(~is_total)
 
 
 def _capacities(sheet: Sheet) -> dict[str, int]:
@@ -239,6 +248,12 @@ def _probabilities(sheet: Sheet, horizon: int | None) -> Floats:
     sheet.refuse(has_chance & has_count, role, "stands beside an expected count: give only one")
     chance, count = (_numbers(sheet, each, 0) for each in DEMANDS)
     sheet.refuse((chance < 0) | (chance > 1), "probability", "must be from 0 to 1")
+    bare = bare_percentages(sheet, "probability")
+    if bare.any() and 0 < chance[bare].max() <= 0.01:
+        sheet.notify(
+            f"column {sheet.title('probability')} was read as percentages, so 0.5 is 0.5%; if it "
+            "holds fractions, take the percent out of its heading"
+        )
     sheet.refuse((count < 0) | (count > 1e12), "expected_count", "must be from 0 to 1e12")
     first = _whole(sheet, "first_epoch")
     horizon = horizon or _default_horizon(sheet, count)

@@ -10,7 +10,7 @@ from ...model.builders.rows import SUM_TOLERANCE, Rows, listed_order, viewing_or
 from ...model.labels import Names
 from ...support.arrays import Floats, Ints
 from ...support.errors import InputError, listing, notify, plural, quote
-from ..cells.columns import read_labels, read_numbers, rounding_slack
+from ..cells.columns import read_labels, read_numbers, rounding_slack, settle_percentages
 from ..cells.sheets import Sheet
 
 # Probabilities that passed through float32 miss 1 by this much, whatever their digits say.
@@ -51,6 +51,9 @@ def stated_probabilities(groups: Groups, probability: Floats, whole: Callable[[]
 
     `whole` reads the table again with its unused columns, which may explain a wrong sum.
     """
+    sheet = settle_percentages(groups.sheet, "probability", groups.number)
+    if sheet is not groups.sheet:
+        probability = read_numbers(sheet, "probability")
     if (negative := probability < 0).any():
         row = int(np.argmax(negative))
         raise groups.error(row, f"the probability {probability[row]} is negative")
@@ -59,7 +62,7 @@ def stated_probabilities(groups: Groups, probability: Floats, whole: Callable[[]
     miss = np.where(np.bincount(group) > 0, np.abs(sums - 1), 0)
     if not (off := miss > SUM_TOLERANCE).any():
         return probability
-    slack = np.bincount(group, rounding_slack(groups.sheet, "probability"))
+    slack = np.bincount(group, rounding_slack(sheet, "probability"))
     allowed = np.clip(slack * (1 - 1e-9), _FLOAT32_SLACK, 0.5)
     if (wrong := miss >= allowed).any():
         row = int(np.argmax(wrong[group]))

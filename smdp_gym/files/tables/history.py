@@ -11,9 +11,9 @@ from typing_extensions import override
 
 from ...support.arrays import Array, Bools, Floats, Ints
 from ...support.errors import InputError, listing, notify, plural, quote
-from ..cells.columns import decimal_mark, matches, numbers_or_nan
+from ..cells.columns import decimal_mark, matches, numbers_or_nan, why_no_number
 from ..cells.currencies import CURRENCY, without_currency
-from ..cells.dates import DATE_ORDERS, NO_DATE, time_order
+from ..cells.dates import DATE_ORDERS, NO_DATE, episode_advice, time_order
 from ..cells.headers import Header, HeaderFinder, NoHeaderError, Role
 from ..cells.sheets import Sheet, open_cells
 from ..source import TableSource, naming_table
@@ -56,9 +56,6 @@ class _HistoryFinder(HeaderFinder):
 
     @override
     def header(self, row: Sequence[str], certain: bool = False) -> Header | None:
-        # A position fits a row that was cut at the wrong delimiter too.
-        if self.positions and not certain and re.search("[;\t|]", "".join(row)):
-            return None
         for role, places in self.candidates(row).items():
             if len(places) > 1 and not self.is_first_of_data(row):
                 raise InputError(
@@ -217,7 +214,8 @@ def _with_amounts(
     sheet = replace(sheet, numbers={paid: numbers_or_nan(sheet, paid)})
     if no_totals:
         sheet = _without_totals(sheet, totals.named_totals(sheet, sheet.numbers[paid]))
-    sheet = _usable(sheet, paid, ~np.isfinite(sheet.numbers[paid]), "is not a finite number", skip)
+    bad = ~np.isfinite(sheet.numbers[paid])
+    sheet = _usable(sheet, paid, bad, why_no_number(sheet, paid, bad), skip)
     if no_totals:
         for find in (totals.unlabelled_subtotals, totals.other_subtotals, totals.grand_totals):
             sheet = _without_totals(sheet, find(sheet, sheet.numbers[paid]))
@@ -236,10 +234,8 @@ def _complete_rows(sheet: Sheet, paid: str, skip: bool) -> Sheet:
             sheet.numbers[role] = values = numbers_or_nan(sheet, role)
             is_negative = (values < 0) & (role == "size")
             is_needed = ~np.isnan(sheet.numbers[paid]) | (role == "forecast")
-            bad, problem = (
-                (~np.isfinite(values) | is_negative) & is_needed,
-                "is not a finite number",
-            )
+            bad = (~np.isfinite(values) | is_negative) & is_needed
+            problem = why_no_number(sheet, role, bad)
             if is_negative[np.argmax(bad)]:
                 problem = "is negative, which no size can be"
             sheet = _usable(sheet, role, bad, problem, skip)
@@ -300,7 +296,8 @@ def _usable(sheet: Sheet, role: str, bad: Bools, problem: str, skip: bool) -> Sh
         count = f"{bad.sum():,} of {len(bad):,} rows"
         error = sheet.error(np.argmax(bad), role, problem)
         if 2 * bad.sum() > len(bad):  # The column or its format is wrong, not a few of its cells.
-            raise InputError(f"{error}. That goes for {count}, too many to skip")
+            advice = f". {episode_advice(sheet, role)}" if role == "date" else ""
+            raise InputError(f"{error}. That goes for {count}, too many to skip{advice}")
         if not skip:
             raise InputError(f"{error}. skip_unusable=True skips such rows ({count})")
         rows = listing(map(str, sheet.row_numbers[bad]))

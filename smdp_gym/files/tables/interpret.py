@@ -15,7 +15,7 @@ from ...model.ends import longest_episode
 from ...model.labels import Labels, Names, index_labels
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import InputError, notify, quote, whole_number
-from ..cells.columns import name_columns, read_labels, read_numbers
+from ..cells.columns import name_columns, read_labels, read_numbers, settle_percentages
 from ..cells.headers import HeaderFinder, NoHeaderError
 from ..cells.sheets import Cells, Sheet
 from .actions import Groups, estimated_probabilities, read_order, stated_probabilities
@@ -170,7 +170,7 @@ def _own_horizon(sheet: Sheet, outcomes: Outcomes) -> int | None:
 def _setting(sheet: Sheet, role: str, default: float) -> float:
     if not (filled := sheet.filled(role)).any():
         return default
-    part = sheet.take(filled)
+    part = settle_percentages(sheet.take(filled), role)
     values = read_numbers(part, role)
     part.refuse(values != values[0], role, "differs from the value above it")
     return float(values[0])
@@ -187,6 +187,7 @@ def _by_state(sheet: Sheet, outcomes: Outcomes, role: str, given: Any) -> Any:
     part, state = sheet.take(filled), outcomes.any_state[filled]
     misplaced = "belongs on a row of its own, with a state but no action or next state"
     part.refuse(part.filled("action"), role, misplaced)
+    part = settle_percentages(part, role, np.zeros_like(state))
     stated, values = read_numbers(part, role), np.zeros(n_states)
     values[state] = stated
     part.refuse(values[state] != stated, role, "differs from a later row for that state")

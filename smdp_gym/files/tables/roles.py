@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from ...model.labels import normal_form
 from ...support.errors import InputError, notify, quote
 from ..cells.columns import decimal_mark, matches, read_labels, read_numbers
-from ..cells.headers import Role, plain
+from ..cells.headers import PERCENT, Role, one_spelling, plain
 from ..cells.sheets import Sheet
 
 ROLES = {
@@ -98,7 +98,7 @@ def to_long_form(sheet: Sheet, decimal: str | None) -> Sheet | None:
     if endings:
         named = ", ".join(quote(names[role]) for role in endings[:8])
         sheet.notify(f"these columns were read as next states that end the episode: {named}")
-    in_percent = any("%" in sheet.heading(role) for role in targets)
+    in_percent = any(PERCENT.search(sheet.heading(role)) for role in targets)
     long = replace(
         sheet,
         header=[*header, "next state", "probability" + " (%)" * in_percent],
@@ -129,13 +129,13 @@ def _with_seen_as_state(sheet: Sheet) -> Sheet:
 def _next_states(sheet: Sheet) -> tuple[dict[str, str], list[str]]:
     """The label that each column would stand for, and the columns of states that have rows."""
     states = set(map(normal_form, read_labels(sheet, "state")[0]))
-    by_case = {state.casefold(): state for state in states}
+    by_spelling = {one_spelling(state).casefold(): state for state in states}
     names = {
         role: normal_form(sheet.heading(role).removesuffix("(%)").strip()) for role in sheet.roles
     }
-    if len(by_case) == len(states):
+    if len(by_spelling) == len(states):
         for role in set(names) - set(sheet.known):
-            names[role] = by_case.get(names[role].casefold(), names[role])
+            names[role] = by_spelling.get(one_spelling(names[role]).casefold(), names[role])
     # A state can be called P or N, which are also short for roles.
     free = [role for role in names if role not in ("state", "action")]
     return names, [r for r in free if names[r] in states and plain(names[r]) != plain(r)]
@@ -145,7 +145,7 @@ def _holds_probabilities(sheet: Sheet, role: str) -> bool:
     if plain(sheet.heading(role)) in ("total", "sum", "rowsum", "check"):
         return False
     part = sheet.take(sheet.filled(role) & pc.not_equal(sheet.columns[role], "-").to_numpy())
-    most = 100 if "%" in sheet.heading(role) else 1
+    most = 100 if PERCENT.search(sheet.heading(role)) else 1
     for mark in ".,":
         try:
             values = read_numbers(replace(part, mark=mark), role)

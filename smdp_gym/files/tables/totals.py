@@ -1,7 +1,7 @@
-"""Find the rows of a history that sum up other rows, and so are no offers."""
+"""Find the rows that sum up other rows, and so are no offers, requests or resources."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import quote
-from ..cells.columns import TOTAL, matches
-from ..cells.headers import NUMBER_LIKE
+from ..cells.columns import TOTAL, matches, numbers_or_nan
+from ..cells.headers import NUMBER_LIKE, Role
 from ..cells.sheets import Sheet, cell_bytes
 
 _SUMMARY = rf"(?i)^\W*(\w+\W+)?({TOTAL}|average|mean|median)\W*(\W\w+\W*)?$"
@@ -22,6 +22,7 @@ _PERIOD = re.compile(
 # this many rows: if its labels are like theirs, and if they are not.
 _MANY, _SEVERAL = 10, 4
 _SAMPLE, _JUDGED = 1000, 50
+_ROUNDING_OF_FORECASTS = 0.02  # Demands of 3.3, 3.3 and 3.3 may have a total of 10.
 
 
 def named_totals(sheet: Sheet, values: Floats | None) -> Bools:
@@ -75,14 +76,12 @@ def _borne_out(values: Floats, says: Bools, rows: Ints, is_sum: Bools, like_offe
     if not len(offers):
         return np.ones(len(rows), bool)
     shown |= is_sum & ~like_offers & (np.abs(values[rows]) > np.abs(offers).max())
-    above, unit = np.cumsum(~says & np.isfinite(values)), _last_place(offers)
-    cuts = np.unique(np.r_[0, above[says], len(offers)])
+    unit = _last_place(offers)
     whole = offers.sum(), offers.mean(), np.median(offers)
-    for i, place in enumerate(np.searchsorted(cuts, above[rows])):
+    for i, groups in enumerate(_groups_beside(~says & np.isfinite(values), says, rows)):
         value = values[rows[i]]
         own_unit = _last_place(values[rows[i] : rows[i] + 1])
-        near = [offers[low:high] for low, high in pairwise(cuts[max(place - 1, 0) : place + 2])]
-        for group in (offers, *near):
+        for group in (offers, *(offers[each] for each in groups)):
             if shown[i] or len(group) < (2 if like_offers[i] or not is_sum[i] else 1):
                 continue
             if is_sum[i]:
@@ -93,6 +92,92 @@ def _borne_out(values: Floats, says: Bools, rows: Ints, is_sum: Bools, like_offe
                 slack = min(max(unit, own_unit) * 0.51, 0.02 * abs(value)) + 1e-9 * abs(value)
                 shown[i] = any(abs(middle - value) <= slack for middle in middles)
     return shown
+
+
+def _groups_beside(is_part: Bools, is_marked: Bools, rows: Ints) -> Iterator[list[slice]]:
+    """For each of `rows`, the parts just above it and just below it, as far as a marked row.
+
+    The slices count only the rows that are parts.
+    """
+    above = np.cumsum(is_part)
+    cuts = np.unique(np.r_[0, above[is_marked], above[-1]])
+    for place in np.searchsorted(cuts, above[rows]):
+        yield [slice(low, high) for low, high in pairwise(cuts[max(place - 1, 0) : place + 2])]
+
+
+def totals_across(
+    sheet: Sheet, label: str, amounts: Floats, summed: Sequence[str], price: str | None = None
+) -> Bools:
+    """Which rows are totals, in a table whose totals add up all the columns `summed`.
+
+    Rows are suspected as in a history: by their `label`, by the lack of one, or by their
+    `amounts`. But a network's numbers are few and round, so every column must bear a total out.
+    Where the evidence is thin, so must the `price`. A row that stays in doubt gets a notice.
+    """
+    table = np.column_stack([numbers_or_nan(sheet, role) for role in summed])
+    priced = table if price is None else np.c_[table, numbers_or_nan(sheet, price)]
+    rows = np.arange(len(table))
+    is_named = sheet.filled(label)
+    says = _label_matches(sheet, label, f"(?i){TOTAL}")
+    is_nameless = ~is_named & np.isfinite(table).any(axis=1)
+    totals = np.zeros(len(rows), bool)
+    in_doubt = np.zeros(len(rows), bool)
+
+    # A grand total also adds up the rows that only looked like subtotals, so it has its own turn.
+    for turn in (rows >= 0, rows == rows[-1], rows == 0):
+        suspects = turn & (says | is_nameless) & ~totals
+        adds_up = _rows_summed(table, suspects, totals) >= 2
+        # A spreadsheet's SUM counts the subtotals as well.
+        adds_up |= _rows_summed(table, suspects, np.zeros_like(totals)) >= 2
+        totals |= says & (adds_up | (_rows_summed(priced, suspects, totals) >= 1))
+        in_doubt |= adds_up & ~totals
+    # The lack of a label means something only if all other rows have one.
+    if (is_named | in_doubt).all():
+        totals |= in_doubt
+
+    if not totals.all():
+        rest = np.flatnonzero(~totals)
+        found, doubts = _subtotals(sheet.take(~totals), amounts[rest])
+        is_likely = np.isin(rows, rest[found])
+        suspects = is_likely | np.isin(rows, rest[[row for row, _ in doubts]])
+        if len(summed) > 1:  # In one column of round numbers, that is mostly chance.
+            in_doubt |= _rows_summed(table, suspects, totals) >= 2
+        totals |= is_likely & (_rows_summed(priced, suspects, totals) >= 1)
+
+    for row in np.flatnonzero(in_doubt & ~totals):
+        sheet.notify(
+            f"row {sheet.row_numbers[row]} adds up the others; if it is a total, delete it"
+        )
+    sounds_like_one = says | _label_matches(sheet, label, _SUMMARY)
+    for row in np.flatnonzero(sounds_like_one & ~totals & ~in_doubt)[:_SEVERAL]:
+        sheet.notify(
+            f"row {sheet.row_numbers[row]}, {quote(sheet.text(row, label))}, was not taken for a "
+            "total; if it sums up other rows, delete it"
+        )
+    return totals
+
+
+def _label_matches(sheet: Sheet, label: str, pattern: str) -> Bools:
+    return matches(sheet.columns[label], pattern) if label in sheet.roles else sheet.filled(label)
+
+
+def _rows_summed(table: Floats, suspects: Bools, known_totals: Bools) -> Ints:
+    """How many rows each suspect adds up in every column where it has a number; 0 for the rest.
+
+    `table` is (n_rows, n_columns). The rows added up are all the others, or a group beside it.
+    """
+    is_marked = suspects | known_totals
+    parts = np.nan_to_num(table[~is_marked], posinf=0, neginf=0)
+    whole = parts.sum(axis=0)
+    rows = np.flatnonzero(suspects)
+    counts = np.zeros(len(table), np.int64)
+    for row, groups in zip(rows, _groups_beside(~is_marked, is_marked, rows), strict=True):
+        filled = np.isfinite(table[row])
+        for group in (parts, *(parts[each] for each in groups)):
+            sums = whole if group is parts else group.sum(axis=0)
+            if np.allclose(sums[filled], table[row, filled], _ROUNDING_OF_FORECASTS, 0):
+                counts[row] = max(counts[row], len(group))
+    return counts
 
 
 def unlabelled_subtotals(sheet: Sheet, values: Floats) -> Bools:
@@ -109,6 +194,15 @@ def unlabelled_subtotals(sheet: Sheet, values: Floats) -> Bools:
 
 def other_subtotals(sheet: Sheet, values: Floats) -> Bools:
     """Which rows close (or open) a group and hold its sum, whatever their label, as "January"."""
+    totals, doubts = _subtotals(sheet, values)
+    for row, summed in doubts:
+        _notify_sum(sheet, sheet.row_numbers[row], summed)
+    return totals
+
+
+def _subtotals(sheet: Sheet, values: Floats) -> tuple[Bools, list[tuple[int, str]]]:
+    """As `other_subtotals`, and the rows that may be sums by chance, each with what it adds up."""
+    doubts = []
     totals, unit = np.zeros(len(values), bool), _last_place(values)
     for step in (1, -1):
         rows, ordered = range(len(values))[::step], values[::step]
@@ -121,18 +215,18 @@ def other_subtotals(sheet: Sheet, values: Floats) -> Bools:
                     totals[rows[end]], start, doubtful, last = True, end + 1, None, end
                     break
                 if count >= _SEVERAL and (start or end < len(values) - 1):
-                    doubtful = sheet.row_numbers[rows[end]]
+                    doubtful = rows[end]
             else:
                 break
         # A few round prices add up by chance. Real subtotals would go on through the file.
         is_lone = totals.sum() == 1 and 2 * (last + 1) < len(values)
         if is_lone and len(np.unique(ordered[:last])) < _SEVERAL:
-            totals[rows[last]], doubtful = False, sheet.row_numbers[rows[last]]
+            totals[rows[last]], doubtful = False, rows[last]
         if doubtful is not None:
-            _notify_sum(sheet, doubtful, f"rows {'above' if step == 1 else 'below'} it")
+            doubts.append((doubtful, f"rows {'above' if step == 1 else 'below'} it"))
         if totals.any():
             break
-    return totals
+    return totals, doubts
 
 
 def _sums_from(
@@ -248,7 +342,8 @@ def notify_outliers(sheet: Sheet, role: str, values: Floats) -> None:
 
 
 def _labels(sheet: Sheet) -> list[str]:
-    return [role for role in sheet.roles if role in ("date", "episode") or role not in sheet.known]
+    kinds = {role: sheet.known.get(role, Role()).kind for role in sheet.roles}
+    return [role for role, kind in kinds.items() if kind in ("label", "moment")]
 
 
 def _last_place(values: Floats) -> float:
