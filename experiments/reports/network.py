@@ -20,6 +20,9 @@ from .text import announce, print_json, print_table
 _HEADER = ("resource", "epoch", "left", "price", "total")
 _FILES = {"cutoffs": "Prices", "plot": "Picture", "save": "Network"}
 _DECISIONS = {True: "accept", False: "reject", None: "depends on the amount"}
+# Beyond this gap, the exact rule is advised if its table has at most this many entries.
+_WIDE_GAP = 0.025
+_QUICKLY_EXACT = 5_000_000
 
 
 def report_network(name: str, solved: SolvedNetwork, files: dict[str, Path], as_json: bool) -> None:
@@ -57,7 +60,18 @@ def report_network(name: str, solved: SolvedNetwork, files: dict[str, Path], as_
         f"The rule earns about {rows[1][1]:,f}, and no rule can earn more than {rows[2][1]:,f}: "
         f"a gap {gap if is_measured else 'too small to measure'}."
     )
+    if plan.gap > _WIDE_GAP and _n_exact_entries(network) <= _QUICKLY_EXACT:
+        print(
+            "This network is small enough to find the best rule itself: "
+            f"give --group-size {len(network.capacities)}"
+            f"{', without --cutoffs' if 'cutoffs' in files else ''}."
+        )
     announce({_FILES[flag]: path for flag, path in files.items()})
+
+
+def _n_exact_entries(network: ResourceNetwork) -> int:
+    """The size of the table of values for one group of all the resources."""
+    return network.horizon * math.prod(units + 1 for units in network.capacities.values())
 
 
 def _summary(solved: SolvedNetwork) -> dict[str, object]:

@@ -9,7 +9,7 @@ import planners
 from planners import NetworkPlan
 from planners.backups.threads import Threads
 from planners.networks.groups import decompose, grouping
-from planners.networks.paths import sampled_values
+from planners.networks.paths import Paths
 from planners.networks.solve import deterministic_bound
 from smdp_gym import Distribution, InputError, Model, ResourceNetwork
 from smdp_gym.model.labels import Label, LabelIndex
@@ -71,7 +71,7 @@ def solve_with_yardsticks(network: ResourceNetwork, group_size: int, seed: int) 
     no_prices = np.zeros((network.horizon + 1, singles.first_state[-1]))
     keys = np.random.SeedSequence(seed).generate_state(_PATHS, np.uint64)
     with workers.started():
-        samples = sampled_values(singles, demand, no_prices, keys, workers)
+        samples = Paths(singles, demand, workers).estimates(no_prices, no_prices, keys)
     mean, stderr = float(samples.mean()), float(samples.std(ddof=1)) / math.sqrt(_PATHS)
     return SolvedNetwork(plan, group_size, mean, stderr, deterministic_bound(network))
 

@@ -27,6 +27,10 @@ class ResourceGroups(NamedTuple):
     fits: Bools  # by use and state of its group: whether enough is left
     first_part: Ints  # (n_requests + 1,) a request has a part in each group that it takes from
     part_use: Ints  # (n_parts,)
+    first_member: Ints  # (n_groups + 1,) the next three list the resources group by group
+    capacity: Ints  # (n_resources,)
+    stride: Ints  # (n_resources,) how far one unit moves the number of its group's state
+    largest_use: Ints  # (n_resources,) the most units that one request takes
 
 
 def decompose(demand: Demand, members: Members) -> ResourceGroups:
@@ -47,16 +51,26 @@ def decompose(demand: Demand, members: Members) -> ResourceGroups:
             steps.append(each @ strides(shape))
         sizes.append(shape.prod())
         counts.append(len(kinds))
+    in_order = np.concatenate(members)
     return ResourceGroups(
-        np.cumsum([0, *sizes]),
-        offsets(np.array(counts)),
-        np.repeat(np.arange(len(members)), counts),
-        np.array(steps, np.int64),
-        np.cumsum(list(map(len, fits))),
-        np.concatenate(fits),
-        offsets((uses >= 0).sum(axis=1)),
-        uses[uses >= 0],
+        first_state=np.cumsum([0, *sizes]),
+        first_use=offsets(np.array(counts)),
+        use_group=np.repeat(np.arange(len(members)), counts),
+        step=np.array(steps, np.int64),
+        first_fit=np.cumsum(list(map(len, fits))),
+        fits=np.concatenate(fits),
+        first_part=offsets((uses >= 0).sum(axis=1)),
+        part_use=uses[uses >= 0],
+        first_member=offsets(np.array(list(map(len, members)))),
+        capacity=demand.capacities[in_order],
+        stride=np.concatenate([strides(demand.capacities[each] + 1) for each in members]),
+        largest_use=demand.units.max(axis=0)[in_order],
     )
+
+
+def span_of(groups: ResourceGroups) -> int:
+    """The most groups that one request uses."""
+    return int(np.diff(groups.first_part).max())
 
 
 def strides(shape: Ints) -> Ints:

@@ -1,134 +1,189 @@
-"""Play the rule of some prices on many sample paths, to value it and to improve it.
+"""Play the rule of some prices on many sample paths.
 
-The rule accepts a request if its reward covers the sum of its groups' prices.
+The rule accepts a request if its reward covers the sum of its groups' prices. A path's *key* seeds
+its requests and their rewards, so two rules that are played on one key meet the same customers.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from smdp_gym.model.network import Demand
 from smdp_gym.model.packing import PackedRewards, drawn_reward
-from smdp_gym.support import Floats, Ints, allocating_kernel, draw, helper, offsets, uniform
-from smdp_gym.support.arrays import owners
+from smdp_gym.support import Floats, Ints, Kernel, allocating_kernel, draw, helper, uniform
 
 from ..backups.threads import Threads
-from .groups import ResourceGroups, sweep_groups
+from .groups import ResourceGroups
 
 _index = np.uint64
-_ONE = _index(1)
-_BINS = 64  # of the prices, for `_respond`
-_NOT_KEPT = np.zeros((0, 0, 0))
+_PATHS_PER_PIECE = 32
 
 
-def sampled_values(
-    groups: ResourceGroups, demand: Demand, values: Floats, keys: Ints, threads: Threads
-) -> Floats:
-    """For the path of each key, an unbiased estimate of the rule's value.
+class Visits(NamedTuple):
+    """Where some paths stood at the start of each epoch."""
 
-    It is the path's return, less the surplus over the prices that it realised, plus the surplus
-    that was to be expected in each epoch. That removes most of the luck.
-    """
-    return _played(groups, demand, values, keys, threads, _NOT_KEPT)
+    states: Ints  # (horizon, n_groups, n_paths) numbered within each group
+    prices: Floats  # (horizon, n_uses, n_paths) inf where a use does not fit
 
 
-def improved(
-    groups: ResourceGroups, demand: Demand, values: Floats, keys: Ints, threads: Threads
-) -> Floats:
-    """The values of each group if it pays the others' prices, as they stand on these paths."""
-    prices = np.empty((len(demand.probability), len(groups.step), len(keys)))
-    _played(groups, demand, values, keys, threads, prices)
-    request = owners(groups.first_part)[np.argsort(groups.part_use, kind="stable")]
-    by_use = offsets(np.bincount(groups.part_use)), request
-    work = len(prices) * (len(keys) * len(request) + len(groups.fits))
-    own = np.zeros_like(values)
-    rewards = _strata(demand.rewards, len(keys))
-    sweep_groups(_respond, groups, threads, work, demand.probability, rewards, *by_use, prices, own)
-    return own
+class Paths(NamedTuple):
+    """Plays rules on one network. A rule is given as `values`, (horizon + 1, n_states)."""
 
+    groups: ResourceGroups
+    demand: Demand
+    threads: Threads
 
-def _played(
-    groups: ResourceGroups,
-    demand: Demand,
-    values: Floats,
-    keys: Ints,
-    threads: Threads,
-    kept: Floats,
-) -> Floats:
-    estimates = np.zeros(len(keys))
-    work = len(demand.probability) * len(keys) * (len(groups.part_use) + len(groups.step))
-    bounds = np.linspace(
-        0, len(keys), min(threads.count_pieces(work), 1 + len(keys) // 32) + 1
-    ).astype(int)
-    threads.run(
-        _play.for_work(work), bounds.tolist(), groups, demand, values, keys, estimates, kept
-    )
-    return estimates
+    def estimates(self, values: Floats, control: Floats, keys: Ints) -> Floats:
+        """(n_keys,) from each path, an unbiased estimate of what the rule of `values` earns.
 
+        The prices of `control` serve as a control variate. The estimate is the path's return,
+        less the surplus over those prices that its requests brought, plus the surplus that was to
+        be expected in each epoch.
+        """
+        estimates = np.zeros(len(keys))
+        self._run(_estimate, values, keys, control, estimates)
+        return estimates
 
-def _strata(packed: PackedRewards, count: int) -> Floats:
-    """(n_requests, count) the mean reward in each of `count` equally likely parts of its range."""
-    means, edges = np.empty((len(packed.first), count)), np.linspace(0, 1, count + 1)
-    for request, (first, end) in enumerate(zip(packed.first, packed.end, strict=True)):
-        above = np.interp(edges, packed.below[first : end + 1], packed.partial[first : end + 1])
-        means[request] = packed.scale[request] * count * -np.diff(above) + packed.shift[request]
-    return means
+    def visits(self, values: Floats, keys: Ints) -> Visits:
+        """The states and prices that the rule of `values` meets."""
+        horizon = len(self.demand.probability)
+        states = np.empty((horizon, len(self.groups.first_use) - 1, len(keys)), np.int64)
+        prices = np.empty((horizon, len(self.groups.step), len(keys)))
+        self._run(_visit, values, keys, states, prices)
+        return Visits(states, prices)
+
+    @property
+    def work_per_path(self) -> int:
+        """In inner-loop turns."""
+        return len(self.demand.probability) * (len(self.groups.part_use) + len(self.groups.step))
+
+    def _run(self, kernel: Kernel, values: Floats, keys: Ints, *more: object) -> None:
+        work = len(keys) * self.work_per_path
+        n_pieces = min(self.threads.count_pieces(work), 1 + len(keys) // _PATHS_PER_PIECE)
+        bounds = np.linspace(0, len(keys), n_pieces + 1).astype(int).tolist()
+        function = kernel.for_work(work)
+        self.threads.run(function, bounds, self.groups, self.demand, values, keys, *more)
 
 
 @allocating_kernel
-def _play(
+def _estimate(
     low: int,
     high: int,
     groups: ResourceGroups,
     demand: Demand,
     values: Floats,
     keys: Ints,
+    control: Floats,
     estimates: Floats,
-    kept: Floats,
 ) -> None:
-    """Fill `kept` with the prices by epoch, use and path; or if it is empty, the `estimates`."""
-    packed, count, n_requests = demand.rewards, _index(high - low), len(demand.units)
+    """Fill the `estimates` of paths `low` to `high`."""
+    n_requests = len(demand.units)
     states = np.empty((len(groups.first_use) - 1, high - low), np.int64)
-    prices, total, own = (
-        np.empty((len(groups.step), high - low)),
-        np.empty(high - low),
-        estimates[low:high],
-    )
-    for group in range(len(states)):
-        states[group] = groups.first_state[group + 1] - groups.first_state[group] - 1
+    control_prices = np.empty((len(groups.step), high - low))
+    total = np.empty(high - low)
+    own = estimates[low:high]
+    _start_full(groups, states)
     for epoch in range(len(demand.probability)):
-        for use in range(len(prices)):
-            group, row = groups.use_group[use], prices[use]
-            later, fits = (
-                values[epoch + 1, groups.first_state[group] :],
-                groups.fits[groups.first_fit[use] :],
-            )
-            for path in range(count):
-                state = _index(states[group, path])
-                row[path] = (
-                    later[state] - later[state - _index(groups.step[use])]
-                    if fits[state]
-                    else np.inf
-                )
-            for path in range(count * _index(len(kept) > 0)):
-                kept[epoch, use, _index(low) + path] = row[path]
-        for request in range(n_requests * (len(kept) == 0)):
+        _fill_prices(groups, control[epoch + 1], states, control_prices)
+        for request in range(n_requests):
             chance = demand.probability[epoch, request]
             if chance > 0:
-                add_prices(groups, prices, request, -1, total)
-                add_surplus(packed, request, chance, total, own)
-        for path in range(count):
-            key = keys[_index(low) + path]
-            asked = draw(demand.cumulative[epoch], uniform(key, 2 * epoch), 0, n_requests)
-            if asked < n_requests:
-                uses, price = (
-                    groups.part_use[groups.first_part[asked] : groups.first_part[asked + 1]],
-                    0.0,
-                )
-                for used in uses:
-                    price += prices[used, path]
-                if drawn_reward(packed, asked, uniform(key, 2 * epoch + 1)) >= price:
-                    own[path] += price
-                    for used in uses:
-                        states[groups.use_group[used], path] -= groups.step[used]
+                add_prices(groups, control_prices, request, -1, total)
+                add_surplus(demand.rewards, request, chance, total, own)
+        for path in range(high - low):
+            request, reward = _arrival(demand, epoch, keys[low + path])
+            if request == n_requests:
+                continue
+            control_price = 0.0
+            for part in range(groups.first_part[request], groups.first_part[request + 1]):
+                control_price += control_prices[groups.part_use[part], path]
+            # The reward less its surplus, written so that a huge reward loses no digits.
+            if _sell(groups, values[epoch + 1], request, reward, states, path):
+                own[path] += min(reward, control_price)
+            else:
+                own[path] -= max(reward - control_price, 0.0)
+
+
+@allocating_kernel
+def _visit(
+    low: int,
+    high: int,
+    groups: ResourceGroups,
+    demand: Demand,
+    values: Floats,
+    keys: Ints,
+    all_states: Ints,
+    all_prices: Floats,
+) -> None:
+    """Fill the two arrays of `Visits` for paths `low` to `high`."""
+    states = np.empty((len(groups.first_use) - 1, high - low), np.int64)
+    prices = np.empty((len(groups.step), high - low))
+    _start_full(groups, states)
+    for epoch in range(len(demand.probability)):
+        _fill_prices(groups, values[epoch + 1], states, prices)
+        for path in range(high - low):
+            for group in range(len(states)):
+                all_states[epoch, group, low + path] = states[group, path]
+            for use in range(len(prices)):
+                all_prices[epoch, use, low + path] = prices[use, path]
+            request, reward = _arrival(demand, epoch, keys[low + path])
+            if request < len(demand.units):
+                _sell(groups, values[epoch + 1], request, reward, states, path)
+
+
+@helper
+def _start_full(groups: ResourceGroups, states: Ints) -> None:
+    """Put each group, on each path, in its last state, in which nothing is sold."""
+    for group in range(len(states)):
+        full = groups.first_state[group + 1] - groups.first_state[group] - 1
+        for path in range(states.shape[1]):
+            states[group, path] = full
+
+
+@helper
+def _fill_prices(groups: ResourceGroups, later: Floats, states: Ints, prices: Floats) -> None:
+    """Fill `prices`, (n_uses, n_paths), from the next epoch's values and the paths' `states`."""
+    for use in range(len(prices)):
+        group = groups.use_group[use]
+        own = later[groups.first_state[group] :]
+        fits = groups.fits[groups.first_fit[use] :]
+        step = _index(groups.step[use])
+        row = prices[use]
+        for path in range(_index(len(row))):
+            state = _index(states[group, path])
+            row[path] = own[state] - own[state - step] if fits[state] else np.inf
+
+
+@helper
+def _arrival(demand: Demand, epoch: int, key: np.uint64) -> tuple[int, float]:
+    """The request that comes in `epoch`, and its reward. `n_requests` stands for none."""
+    n_requests = len(demand.units)
+    request = draw(demand.cumulative[epoch], uniform(key, 2 * epoch), 0, n_requests)
+    if request == n_requests:
+        return request, 0.0
+    return request, drawn_reward(demand.rewards, request, uniform(key, 2 * epoch + 1))
+
+
+@helper
+def _sell(
+    groups: ResourceGroups, later: Floats, request: int, reward: float, states: Ints, path: int
+) -> bool:
+    """Whether the request fits and covers its price. If so, its units leave the path's `states`."""
+    parts = range(groups.first_part[request], groups.first_part[request + 1])
+    price = 0.0
+    for part in parts:
+        use = groups.part_use[part]
+        group = groups.use_group[use]
+        if not groups.fits[groups.first_fit[use] + states[group, path]]:
+            return False
+        state = groups.first_state[group] + states[group, path]
+        price += later[state] - later[state - groups.step[use]]
+    if reward < price:
+        return False
+    for part in parts:
+        use = groups.part_use[part]
+        states[groups.use_group[use], path] -= groups.step[use]
+    return True
 
 
 @helper
@@ -160,58 +215,3 @@ def add_surplus(
             least = (price[path] - shift) / scale
             cut = draw(packed.values, least, packed.first[request], packed.end[request])
             out[path] += chance * scale * (packed.partial[cut] - least * packed.above[cut])
-
-
-@allocating_kernel
-def _respond(
-    low: int,
-    high: int,
-    groups: ResourceGroups,
-    probability: Floats,
-    rewards: Floats,
-    first_request: Ints,
-    requests: Ints,
-    prices: Floats,
-    values: Floats,
-) -> None:
-    """Fill the groups' `values` backwards, for rewards less the other groups' `prices`.
-
-    The mean surplus is found at a grid of the group's own prices, and interpolated between.
-    """
-    n_paths = _index(prices.shape[2])
-    mass, earned, others = np.zeros(_BINS + 2), np.zeros(_BINS + 2), np.empty(n_paths)
-    for group in range(low, high):
-        states = slice(groups.first_state[group], groups.first_state[group + 1])
-        size = _index(groups.first_state[group + 1] - groups.first_state[group])
-        for epoch in range(len(probability) - 1, -1, -1):
-            now, later = values[epoch, states], values[epoch + 1, states]
-            for state in range(size):
-                now[state] = later[state]
-            for use in range(groups.first_use[group], groups.first_use[group + 1]):
-                fits, step, top = (
-                    groups.fits[groups.first_fit[use] :],
-                    _index(groups.step[use]),
-                    1e-280,
-                )
-                for state in range(step, size):
-                    top = max(top, (later[state] - later[state - step]) * fits[state])
-                mass[:], earned[:], scale = 0.0, 0.0, _BINS / top
-                for request in requests[first_request[use] : first_request[use + 1]]:
-                    chance = probability[epoch, request] / n_paths
-                    if chance > 0:
-                        add_prices(groups, prices[epoch], request, use, others)
-                        for path in range(n_paths):
-                            net = max(rewards[request, path] - others[path], 0.0)
-                            place = _index(min(net, top) * scale + 1e-9)
-                            mass[place] += chance
-                            earned[place] += chance * net
-                above = total = 0.0
-                for point in range(_BINS, -1, -1):
-                    above, total = above + mass[point], total + earned[point]
-                    earned[point] = total - above * point / scale
-                for state in range(step, size):
-                    if fits[state]:
-                        position = max(later[state] - later[state - step], 0.0) * scale
-                        place = _index(position)
-                        slope = earned[place + _ONE] - earned[place]
-                        now[state] += earned[place] + (position - place) * slope

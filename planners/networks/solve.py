@@ -23,15 +23,15 @@ from smdp_gym.support import (
 from ..backups.threads import Threads
 from .bound import first_split, joined_split, tighten
 from .fares import Fares, deterministic_program, spread_rewards
-from .groups import Members, ResourceGroups, decompose, group_numbers, grouping
-from .paths import improved, sampled_values
+from .groups import Members, ResourceGroups, decompose, group_numbers, grouping, span_of
+from .paths import Paths
 from .policy import NetworkPolicy
 from .prices import Prices
+from .selection import PATHS_PER_ROUND, best_values
 
 # Steps towards the least bound, for each resource that a request spans; their first and last rate.
 _STEPS, _MOST_STEPS, _RATES, _JOINED_RATES = 20, 120, (0.07, 0.004), (0.05, 0.002)
-# Rounds that improve the rule, for each group that a request spans, and their paths.
-_ROUNDS, _MOST_ROUNDS, _PATHS, _VALUING_PATHS = 2.5, 15, 64, 1000
+_VALUING_PATHS = 1000
 # A distribution keeps this many values. With no split to search, it keeps more while they fit.
 _FEWEST_FARES, _MOST_SHARES = 24, 10_000_000
 
@@ -143,7 +143,7 @@ def solve_network(
         network: A `ResourceNetwork`, or an environment that holds one.
         group_size: How many resources are planned together. Larger groups narrow the gap, but
             time and memory grow with the product of their capacities. One group of all is exact.
-        seed: Seeds the sample paths, on which the rule is fitted and then, on fresh ones, valued.
+        seed: Seeds the sample paths, on which the rule is chosen and then, on fresh ones, valued.
         threads: All cores by default. The result is the same on any number.
 
     Returns:
@@ -159,27 +159,26 @@ def solve_network(
         >>> pairs.bound < singles.bound
         True
     """
-    network, workers = network_of(network), Threads(threads)
-    demand, seeds = demand_of(network), np.random.SeedSequence(whole_number("seed", seed))
+    network = network_of(network)
+    workers = Threads(threads)
+    demand = demand_of(network)
+    seeds = np.random.SeedSequence(whole_number("seed", seed))
     members = grouping(demand, whole_number("group_size", group_size, 1))
     fares = _fares(demand, members)
     groups = decompose(demand, members)
-    # Where no request links two groups, the bound's own values are the best.
-    span = _span(groups)
-    rounds = min(int(_ROUNDS * span), _MOST_ROUNDS) if span > 1 else 0
-    keys = seeds.generate_state(_VALUING_PATHS + rounds * _PATHS, np.uint64)
-    fresh, fitting = keys[:_VALUING_PATHS], keys[_VALUING_PATHS:].reshape(rounds, _PATHS)
+    paths = Paths(groups, demand, workers)
     with (
         Progress("Solving the network", 1) as progress,
         workers.started(),
         np.errstate(over="ignore"),
     ):
-        bound, values = _least_bound(demand, fares, members, groups, workers, progress)
-        for done, paths in enumerate(fitting):
-            progress.update(0.7 + 0.3 * done / rounds)
-            # A request's groups all respond at once, and would overshoot if each went all the way.
-            values += (improved(groups, demand, values, paths, workers) - values) / span
-        samples = sampled_values(groups, demand, values, fresh, workers)
+        bound, bound_values = _least_bound(demand, fares, members, groups, workers, progress)
+        values = best_values(
+            paths, bound_values, seeds, lambda done: progress.update(0.5 + done / 2)
+        )
+        # The paths that chose the rule would flatter it.
+        fresh_keys = seeds.generate_state(_VALUING_PATHS, np.uint64)
+        samples = paths.estimates(values, values, fresh_keys)
     stderr = float(samples.std(ddof=1)) / math.sqrt(len(samples))
     policy = NetworkPolicy(Prices(network, members, frozen(values)))
     return NetworkPlan(network, bound, min(float(samples.mean()), bound), stderr, policy)
@@ -193,11 +192,6 @@ def deterministic_bound(network: ResourceNetwork) -> float:
     return deterministic_program(demand, Fares(request, reward, expected))[0]
 
 
-def _span(groups: ResourceGroups) -> int:
-    """The most groups that one request uses."""
-    return int(np.diff(groups.first_part).max())
-
-
 def _fares(demand: Demand, members: Members) -> Fares:
     """The fares for these groups, unless their tables would not fit in memory."""
     horizon, uses = len(demand.probability), demand.units > 0
@@ -209,8 +203,10 @@ def _fares(demand: Demand, members: Members) -> Fares:
     n_states = sum(math.prod((demand.capacities[each] + 1).tolist()) for each in members)
     n_shares = int((uses.sum(axis=1) if np.max(parts) > 1 else np.ones(len(uses)))[request].sum())
     n_uses = sum(len(np.unique(demand.units[:, each], axis=0)) for each in members)
+    n_tables = 3 if np.max(parts) == 1 else 5
+    n_visits = PATHS_PER_ROUND * (n_uses + len(members))
     require_memory(
-        (horizon + 1) * (24 * n_states + 60 * n_shares + 8 * _PATHS * n_uses),
+        (horizon + 1) * (8 * n_tables * n_states + 60 * n_shares + 8 * n_visits),
         f"a table of {horizon:,} epochs for groups of {max(map(len, members))} resources (try "
         "larger units, fewer epochs or a smaller group_size)",
     )
@@ -228,13 +224,13 @@ def _least_bound(
     progress: Progress,
 ) -> tuple[float, Floats]:
     """The bound and its values. Larger groups start from the split that single resources found."""
-    if _span(groups) == 1:
+    if span_of(groups) == 1:
         split = first_split(groups, fares, np.zeros((len(demand.units), len(members))))
         return tighten(groups, split, np.zeros(1), threads, progress.update)
     is_joined = len(members) < len(demand.capacities)
     singles = decompose(demand, grouping(demand, 1)) if is_joined else groups
-    steps = min(_STEPS * _span(singles), _MOST_STEPS)
-    done = iter(np.linspace(0, 0.7, steps * (1 + is_joined)))
+    steps = min(_STEPS * span_of(singles), _MOST_STEPS)
+    done = iter(np.linspace(0, 0.5, steps * (1 + is_joined)))
 
     def heartbeat() -> None:
         progress.update(next(done))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import openpyxl
 import pytest
+from network_shapes import long_stays
 
 import planners
 
@@ -193,3 +194,14 @@ def test_the_picture_names_each_resource(smdp, count):
 )
 def test_refusals(refused, command, words):
     assert words in refused(*command.split())
+
+
+def test_a_wide_gap_on_a_small_network_is_closed_by_the_advice(smdp, monkeypatch):
+    network = long_stays(0)
+    network.save("hotel.smdp")
+    assert "give --group-size 7." in smdp("solve", "hotel.smdp").out
+    exact = smdp("solve", "hotel.smdp", "--group-size", 7)
+    assert "too small to measure" in exact.out
+    assert "--group-size" not in exact.out
+    monkeypatch.setattr("smdp_experiments.reports.network._QUICKLY_EXACT", 1000)
+    assert "--group-size" not in smdp("solve", "hotel.smdp").out

@@ -2,67 +2,29 @@
 
 import math
 import pickle
-from functools import cache
 from itertools import product
 
 import numpy as np
 import pytest
+from network_shapes import long_stays, random_network, recursion
 from scipy import stats
 from switches import SIDES, switch
 
 import planners
-from smdp_gym import Distribution, InputError, OutOfMemoryError, Request, ResourceNetwork
+from planners.backups.threads import Threads
+from planners.networks import selection, solve
+from planners.networks.groups import decompose
+from planners.networks.paths import Paths
+from planners.networks.prices import Prices
+from planners.networks.rounds import improved
+from smdp_gym import Distribution, InputError, Notice, OutOfMemoryError, Request, ResourceNetwork
+from smdp_gym.model.network import demand_of
 
 TWO_LEGS = ResourceNetwork(
     {"A": 3, "B": 2},
     [Request({"A": 1}, 10, 0.4), Request({"B": 1}, 12, 0.3), Request({"A": 1, "B": 1}, 30, 0.2)],
     8,
 )
-
-
-def random_network(seed):
-    """Several units, distributions, losses, an empty resource, and probabilities by epoch."""
-    generator = np.random.default_rng(seed)
-    capacities = dict(zip("xyz", generator.integers([seed % 4 > 0, 2, 2], 5).tolist(), strict=True))
-    chances = generator.dirichlet(np.ones(7), 9)[:, :6].T
-    requests = []
-    for number, chance in enumerate(chances):
-        units = generator.integers(0, 3, 3) * (generator.random(3) < 0.6)
-        units[number % 3] += not units.any()
-        reward = generator.uniform(-2, 10) * units.sum()
-        if seed % 2 and number % 2:
-            reward += 3 * Distribution(generator.normal(size=4))
-        uses = dict(zip(capacities, units, strict=True))
-        requests.append(Request(uses, reward, chance if seed % 3 else chance.min()))
-    return ResourceNetwork(capacities, requests, 9)
-
-
-def recursion(network, accepts=None):
-    """The value of a rule, or else the optimum, in plain Python."""
-
-    @cache
-    def value(epoch, left):
-        if epoch == network.horizon:
-            return 0.0
-        total = stay = value(epoch + 1, left)
-        for request in network.requests:
-            stock = dict(zip(network.capacities, left, strict=True))
-            after = tuple(stock[each] - request.uses.get(each, 0) for each in stock)
-            if min(after) < 0:
-                continue
-            reward = request.reward
-            reward = reward if isinstance(reward, Distribution) else Distribution([reward])
-            gains = reward.values + value(epoch + 1, after) - stay
-            taken = (
-                gains > 0
-                if accepts is None
-                else reward.values >= accepts(stock, request.uses, epoch)
-            )
-            chance = np.broadcast_to(request.probability, network.horizon)[epoch]
-            total += chance * reward.probabilities @ (gains * taken)
-        return total
-
-    return value(0, tuple(network.capacities.values()))
 
 
 def test_the_known_answer():
@@ -73,6 +35,8 @@ def test_the_known_answer():
 @pytest.mark.parametrize(("seed", "side"), [*product(range(8), ["large"]), (1, "small")])
 def test_the_optimum_lies_between_the_rule_and_the_bound(seed, side, monkeypatch):
     switch(monkeypatch, **SIDES[side] | {"LARGEST_PIECE": 2000})
+    if side == "small":  # The interpreter is slow.
+        switch(monkeypatch, _WORK_TO_COMPARE=0)
     network, bounds = random_network(seed), []
     optimum = recursion(network)
     assert planners.solve(network.to_model()).value == pytest.approx(optimum, rel=1e-12)
@@ -186,3 +150,74 @@ def test_resources_that_always_go_together_do_not_overprice_each_other(count):
     plan = planners.solve_network(ResourceNetwork(units, [Request(units, 10, 0.5)], 10), seed=1)
     assert sum(plan.accepts({}, units, 10, epoch) for epoch in range(10)) >= 8
     assert plan.value <= plan.bound == pytest.approx(10, rel=0.01)
+
+
+def test_a_cottage_is_let_to_the_only_request_there_is():
+    week = dict.fromkeys(range(7), 1)
+    plan = planners.solve_network(ResourceNetwork(week, [Request(week, 700, 0.2)], 10))
+    assert plan.value == pytest.approx(700 * (1 - 0.8**10))
+    assert all(plan.accepts({}, week, 700, epoch) for epoch in range(10))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cutoffs_hold_when_bookings_run_ahead_of_the_forecast(seed):
+    stay = dict.fromkeys("abc", 1)
+    requests = [Request(stay, Distribution(stats.uniform(240, 240)), 0.15)]
+    requests += [Request({night: 1}, Distribution(stats.uniform(80, 80)), 0.02) for night in stay]
+    plan = planners.solve_network(ResourceNetwork(dict.fromkeys(stay, 24), requests, 200), 1, seed)
+    # From the exact recursion over all 25 ** 3 states. The forecast has about 22 left by then.
+    exact = {22: 288.8, 16: 337.2, 10: 383.5, 5: 424.1}
+    found = {left: plan.cutoff(dict.fromkeys(stay, left), stay, epoch=20) for left in exact}
+    assert found == pytest.approx(exact, rel=0.06)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_round_changes_no_price_that_its_paths_did_not_meet(size):
+    stay = dict.fromkeys("abcd", 1)
+    requests = [Request(stay, 400, 0.1), Request({"a": 1, "b": 1}, 100, 0.3)]
+    network = ResourceNetwork(dict.fromkeys(stay, 6), requests, 40)
+    before = planners.solve_network(network, size).policy.prices
+    demand = demand_of(network)
+    paths = Paths(decompose(demand, before.members), demand, Threads())
+    values = improved(paths, before.values, np.arange(64, dtype=np.uint64) << 40, rate=1.0)
+    after = Prices(network, before.members, values)
+
+    def change(epoch, left):
+        arguments = epoch, np.full((1, 4), left), np.ones((1, 4), int)
+        return abs(after.cutoffs(*arguments) - before.cutoffs(*arguments))[0]
+
+    assert change(epoch=2, left=6) > 1
+    assert max(change(epoch=2, left=left) for left in (1, 2, 3)) < 1e-9
+
+
+def test_first_come_is_kept_if_no_prices_match_it(monkeypatch):
+    """The bound's prices are made so high that they reject all."""
+    least_bound = solve._least_bound
+
+    def overpriced(*arguments):
+        bound, values = least_bound(*arguments)
+        return bound, 1e6 * values
+
+    monkeypatch.setattr(solve, "_least_bound", overpriced)
+    monkeypatch.setattr(selection, "improved", lambda paths, values, keys, rate: values)
+    monkeypatch.setattr(Paths, "estimates", with_no_control(Paths.estimates))
+    with pytest.warns(Notice, match="accepts whatever fits.*group_size"):
+        plan = planners.solve_network(TWO_LEGS)
+    assert recursion(TWO_LEGS, plan.cutoff) == recursion(TWO_LEGS, lambda *_: 0)
+
+
+def with_no_control(estimates):
+    return lambda paths, values, control, keys: estimates(paths, values, 0 * control, keys)
+
+
+def test_one_price_for_each_night_cannot_always_reach_97_per_cent():
+    """The last room of night 0 is worth 100 once the other nights are sold, and 1,000 before.
+
+    The gap shows the loss, and larger groups mend it.
+    """
+    network = long_stays(0)
+    optimum = recursion(network)
+    singles = planners.solve_network(network)
+    assert recursion(network, singles.cutoff) > 0.955 * optimum
+    assert singles.gap > 0.04
+    assert recursion(network, planners.solve_network(network, 2).cutoff) > 0.99 * optimum
