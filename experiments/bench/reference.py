@@ -59,10 +59,11 @@ def with_reference(results: Results) -> Results:
             lacking.append(f"{quote(name)}, which is not one of our tasks")
         elif known.checkpoints != task.checkpoints:
             lacking.append(f"{quote(name)}, unless its budget is {known.checkpoints[-1]:,} steps")
-        elif not math.isclose(known.optimal, task.optimal, rel_tol=1e-6):
-            lacking.append(f"{quote(name)}, whose best value here is not {known.optimal:.9g}")
+        elif not math.isclose(_ceiling(known), _ceiling(task), rel_tol=1e-6):
+            what = "best value" if known.bound is None else "bound"
+            lacking.append(f"{quote(name)}, whose {what} here is not {_ceiling(known):.9g}")
         else:
-            runs += [run for run in reference.runs if run.task == name]
+            runs += [_measured_by(task, run) for run in reference.runs if run.task == name]
     if lacking:
         notify(f"there are no reference results for {'; or for '.join(lacking)}")
     present = {run.agent for run in runs}
@@ -71,6 +72,21 @@ def with_reference(results: Results) -> Results:
         raise InputError(f"reference results need the name {listing(taken)}: rename your agent")
     settings = settings.model_copy(update={"agents": settings.agents | agents})
     return Results(settings, results.runs + runs)
+
+
+def _ceiling(task: TaskRecord) -> float:
+    """A figure that depends on the problem alone. A network's `optimal` depends on its plan too."""
+    return task.optimal if task.bound is None else task.bound
+
+
+def _measured_by(task: TaskRecord, run: Run) -> Run:
+    """`run` with the same values, but on a network measured against the plan that `task` had."""
+    if task.bound is None:
+        return run
+    checkpoints = [
+        point.model_copy(update=task.references.measures(point.value)) for point in run.checkpoints
+    ]
+    return run.model_copy(update={"checkpoints": checkpoints})
 
 
 def _run(

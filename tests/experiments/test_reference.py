@@ -12,7 +12,8 @@ from smdp_experiments import benchmark, report
 from smdp_experiments.agents.settings import SETTINGS
 from smdp_experiments.bench import reference
 from smdp_experiments.bench.agents import find_agent
-from smdp_experiments.bench.results import read_results
+from smdp_experiments.bench.networks import network_references
+from smdp_experiments.bench.results import Results, read_results
 from smdp_experiments.bench.standings import all_standings, standings
 from smdp_experiments.bench.tasks import NAMED, TASKS
 from smdp_gym import InputError, Notice
@@ -94,3 +95,19 @@ def test_the_manual_gives_these_results():
                 assert given[row.agent.removesuffix(" (ref)")] == figure
             checked.add(first)
     assert checked == set(NAMED)
+
+
+def test_a_network_task_has_the_plan_of_today_and_an_older_folder_keeps_its_own():
+    known = reference.reference_results()
+    name = "airline-2-v0"
+    record = known.settings.tasks[name]
+    today = network_references(NAMED[name].models()[1])
+    assert vars(record.references) == pytest.approx(vars(today), rel=1e-9)
+
+    older = record.model_copy(update={"optimal": record.optimal - 50})
+    settings = known.settings.model_copy(update={"tasks": {name: older}, "agents": {}})
+    beside_older = reference.with_reference(Results(settings, []))
+    ours = known.of(name, "afterstate (ref)")[0].checkpoints[-1]
+    theirs = beside_older.of(name, "afterstate (ref)")[0].checkpoints[-1]
+    assert theirs.value == ours.value
+    assert theirs.regret == pytest.approx(ours.regret - 50)
