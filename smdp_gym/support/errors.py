@@ -1,5 +1,6 @@
 """The errors and the warning that users see, their wording, and checks of plain arguments."""
 
+import datetime
 import math
 import numbers
 import warnings
@@ -87,19 +88,31 @@ def listing(texts: Iterable[str], most: int = 8) -> str:
 
 def whole_number(name: str, value: object, least: int = 0) -> int:
     """`value` as an int of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    is_mistaken = isinstance(value, bool | np.timedelta64)
+    if is_mistaken or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {quote(value)}")
     return int(value)
 
 
 def real_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite float from `low` to `high`."""
-    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    # NumPy counts its durations among the numbers.
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64)
+    number = float(value) if is_real else math.nan
     if isinstance(value, bool) or not math.isfinite(number) or not low <= number <= high:
         limits = f" from {low:g} to {high:g}" if high < math.inf else f" of at least {low:g}"
         limits = "" if low == -math.inf else limits
         raise InputError(f"{name} must be a finite number{limits}, not {quote(value)}")
     return number
+
+
+def _holds_times(value: Any) -> bool:
+    """Whether these are dates or durations, which NumPy would turn into their ticks."""
+    array = np.asarray(value)
+    if array.dtype.kind == "O":
+        times = (np.datetime64, np.timedelta64, datetime.date, datetime.timedelta)
+        return any(isinstance(each, times) for each in array.flat)
+    return array.dtype.kind in "mM"
 
 
 def float_array(name: str, value: Any) -> Floats:
@@ -109,6 +122,8 @@ def float_array(name: str, value: Any) -> Floats:
             return value.start + value.step * np.arange(len(value), dtype=np.float64)
         if np.iscomplexobj(value):
             raise TypeError("complex numbers have no order")
+        if _holds_times(value):
+            raise TypeError("dates and durations need a unit: convert them, such as to minutes")
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(np.float64), np.nan)
         return np.asarray(value, dtype=np.float64)

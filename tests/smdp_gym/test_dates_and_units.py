@@ -13,7 +13,16 @@ from python_calamine import CalamineWorkbook
 from scipy import stats
 from spreadsheets import ods, xlsx
 
-from smdp_gym import Distribution, InputError, Model, Notice, read_network, read_table, routing
+from smdp_gym import (
+    Distribution,
+    InputError,
+    Model,
+    Notice,
+    offers,
+    read_network,
+    read_table,
+    routing,
+)
 from smdp_gym.files.tables.history import read_history
 
 STOCK = pd.DataFrame({"resource": ["Fri", "Sat"], "capacity": [3, 2]})
@@ -369,3 +378,21 @@ def test_labels_that_look_like_escapes_reach_other_readers():
     by_the_standard = CalamineWorkbook.from_path("ours.xlsx").get_sheet_by_index(0).to_python()
     for rows in (by_the_standard, list(openpyxl.load_workbook("ours.xlsx").active.values)):
         assert [row[0] for row in rows[1:5]] == labels
+
+
+@pytest.mark.parametrize("unit", ["s", "ns"])
+def test_arrays_of_durations_are_not_read_as_ticks(unit):
+    trips = pd.Series(pd.to_timedelta([10, 20], "min").as_unit(unit))
+    for given in (trips, trips.to_numpy(), list(trips)):
+        with pytest.raises(InputError, match="durations need a unit"):
+            Distribution(given)
+        with pytest.raises(InputError, match="durations need a unit"):
+            offers([5, 7], 60, sizes=given)
+    for wait in trips.to_numpy():
+        with pytest.raises(InputError, match="wait must be"):
+            offers([5, 7], 60, sizes=[10, 20], wait=wait)
+
+
+def test_a_year_of_two_digits_is_not_taken_for_unix_time():
+    with pytest.raises(InputError, match="year of two digits"):
+        dated("2501012300", "2501020000")

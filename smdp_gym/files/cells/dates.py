@@ -35,6 +35,8 @@ _COMPACT = (
     rf"^((1[6-9]|2[01])[0-9]{{2}}{_MONTH}([0-3][0-9]([0-9]{{4}}|[0-9]{{6}})?)?"
     rf"|(19|20)[0-9]{{2}}{_MONTH}[0-3][0-9]([01][0-9]|2[0-4]))$"
 )
+# As Unix time these would lie after 2033. More likely they are yymmddhhmm.
+_WITH_A_SHORT_YEAR = rf"^[2-9][0-9]{_MONTH}[0-3][0-9]([01][0-9]|2[0-4])[0-5][0-9]$"
 _ABOUT_TIME = re.compile("date|datum|time|year|day|when|epoch|created", re.IGNORECASE)
 _NONE = np.iinfo(np.int64).min  # NumPy's "not a time"
 _SECOND, _DAY = 10**6, 86_400 * 10**6
@@ -181,6 +183,8 @@ def _from_numbers(sheet: Sheet, role: str) -> Array:
         days = _days(sheet, role, pc.utf8_slice_codeunits(column, 0, 8), None)
         clock = pc.utf8_rpad(pc.utf8_slice_codeunits(column, 8, 14), 4, "0")
         return (days + _times(sheet, role, clock)).view(_MOMENT)
+    if matches(column, _WITH_A_SHORT_YEAR).all():
+        raise sheet.error(0, role, "seems to have a year of two digits: write it with four")
     for unit in (1e6, 1e3, 1.0, 1e-3):  # Unix time, from 1973 to 2286
         if low * unit >= 1e14 and high * unit < 1e16:
             return np.asarray(np.rint(numbers * unit).astype(np.int64).view(_MOMENT))
