@@ -55,16 +55,28 @@ def test_the_planners_have_no_loose_modules():
     assert [path.name for path in (ROOT / "planners").glob("*.py")] == ["__init__.py"]
 
 
-@pytest.mark.parametrize(
-    ("name", "home"),
-    [
-        ("shares_distributions", "planners.backups.distributions"),
-        *((each, "planners.solvers.horizons") for each in SOLVERS),
-    ],
-)
-def test_one_module_picks_by_storage_and_one_by_the_kind_of_horizon(name, home):
-    users = {module for module in NODES for each in imports(module) if name in each}
-    assert {module for module in users if top(module) == "planners"} == {home}
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_one_module_picks_by_the_kind_of_horizon(solver):
+    users = {module for module in NODES for each in imports(module) if solver in each}
+    assert {module for module in users if top(module) == "planners"} == {
+        "planners.solvers.horizons"
+    }
+
+
+def test_only_one_backup_and_the_kernels_that_draw_can_tell_how_rewards_are_stored():
+    functions = {"shares_distributions", "packed_at", "pack", "SharedRewards"}
+    attributes = {"distributions", "packed"}
+    can_tell = set()
+    for module, nodes in NODES.items():
+        imported = {name for _, name in imports(module)}
+        read = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        if top(module) == "planners" and (imported & functions or read & (attributes | functions)):
+            can_tell.add(module)
+    assert can_tell == {
+        "planners.backups.distributions",
+        "planners.evaluation.recording",
+        "planners.evaluation.rollout",
+    }
 
 
 def is_private(name):

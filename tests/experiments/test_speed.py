@@ -1,13 +1,16 @@
-from contextlib import suppress
+import json
 from copy import copy
 from dataclasses import replace
+from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
 import pytest
 
 import planners
 from smdp_experiments.speed import rows, scaling, timing
 from smdp_experiments.speed.timing import Comparison, measure
-from smdp_gym import InputError
+from smdp_gym import InputError, Model, grid
 
 
 @pytest.fixture(autouse=True)
@@ -16,20 +19,69 @@ def brief(monkeypatch):
     monkeypatch.setattr(timing, "_WARM_UP_SECONDS", 0.05)
 
 
+def changed(result, **fields):
+    wrong = copy(result)
+    for name, value in fields.items():
+        object.__setattr__(wrong, name, value)
+    return wrong
+
+
+def wrong_answers(answer):
+    """Answers of the same type as the right one, which its row's check must reject."""
+    match answer:
+        case planners.Evaluation():
+            too_high = 1 + 1e-5
+            yield changed(answer, values=answer.values * too_high, value=answer.value * too_high)
+        case planners.NetworkPlan():
+            yield replace(answer, value=0.5 * answer.value)
+            yield replace(answer, bound=0.9 * answer.value)
+            yield replace(answer, bound=1e9)
+        case planners.Regret():
+            yield changed(answer, total=1.001 * answer.total)
+        case planners.Estimate():
+            yield changed(answer, returns=1.5 * answer.returns)
+        case Model():
+            yield grid(*[round(answer.n_states**0.5)] * 2, answer.horizon, success=0.5)
+        case gym.Env():
+            yield ShiftedObservations(answer)
+        case Path():
+            answer.write_text("".join(answer.read_text().splitlines(keepends=True)[:-1]))
+            yield answer
+        case {"value": value}:
+            yield answer | {"value": 1.001 * value}
+        case bytes():
+            summary = json.loads(answer)
+            yield json.dumps(summary | {"value": 1.001 * summary["value"]}).encode()
+        case str():
+            yield "error: it failed"
+        case (float(value), planners.Backtest() as backtest):
+            yield 1.001 * value, backtest
+        case ([float(), *_] as returns, infos):
+            yield [1.5 * each for each in returns], infos
+        case [np.ndarray(), *_]:
+            yield [rewards + 1 for rewards in answer]
+        case [(_, _, _), *_]:
+            yield [
+                (1.5 * rewards, ended, info and info | {"regret": 2 * info["regret"]})
+                for rewards, ended, info in answer
+            ]
+        case _:
+            pytest.fail(f"there is no wrong answer for {type(answer)}")
+
+
+class ShiftedObservations(gym.ObservationWrapper):
+    def observation(self, observation):
+        return observation + 1
+
+
 @pytest.mark.parametrize("name", rows.all_rows(None))
-def test_ours_and_the_peer_give_the_same_answer(name, tmp_path):
+def test_a_row_accepts_our_answer_and_rejects_a_wrong_one(name, tmp_path):
     comparison = rows.all_rows(tmp_path, shrink=30)[name].prepare()
-    ours, theirs = comparison.ours(), comparison.peer()
+    ours = comparison.ours()
+    theirs = comparison.peer()
     assert comparison.check(ours, theirs)
-    with suppress(TypeError, AttributeError, InputError):
-        assert not comparison.check(None, theirs)
-    if isinstance(ours, planners.Evaluation):
-        wrong = copy(ours)
-        object.__setattr__(wrong, "values", ours.values * (1 + 1e-5))
+    for wrong in wrong_answers(ours):
         assert not comparison.check(wrong, theirs)
-    if isinstance(ours, planners.NetworkPlan):
-        for changes in ({"value": 0.5 * ours.value}, {"bound": 0.9 * ours.value}, {"bound": 1e9}):
-            assert not comparison.check(replace(ours, **changes), theirs)
 
 
 def test_different_answers_are_not_timed():

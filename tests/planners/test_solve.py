@@ -113,8 +113,13 @@ def test_the_lp_is_right_or_refuses_on_extreme_models(tiny, prize):
         try:
             answer = planners.solve(model, "lp").value
         except InputError as error:
-            answer = "method='threshold'" in str(error)
-        assert answer is True or answer == pytest.approx(planners.solve(model).value, rel=1e-7)
+            refusal = str(error)
+        else:
+            assert answer == pytest.approx(planners.solve(model).value, rel=1e-7)
+            continue
+        # It may refuse only a gamble whose mean lies beyond all the digits of the other rewards.
+        assert abs(tiny * prize) > 1e15
+        assert "method='threshold'" in refusal
 
 
 def test_any_status_but_optimal_is_an_error(monkeypatch):
