@@ -71,8 +71,10 @@ def notify(message: str) -> None:
 
 def quote(value: object) -> str:
     """`value` as it appears in a message: on one line, short, and free of control codes."""
+    # As a Python value, a date or a duration in nanoseconds would be a bare number.
+    is_time = isinstance(value, np.datetime64 | np.timedelta64)
     try:
-        text = repr(value.item() if isinstance(value, np.generic) else value)
+        text = repr(value.item() if isinstance(value, np.generic) and not is_time else value)
     except (RecursionError, ValueError):  # Python limits both the depth and an int's digits.
         text = f"<{type(value).__name__} too large to show>"
     text = text.replace("\n", " ")
@@ -97,8 +99,8 @@ def whole_number(name: str, value: object, least: int = 0) -> int:
 def real_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite float from `low` to `high`."""
     # NumPy counts its durations among the numbers.
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64)
-    number = float(value) if is_real else math.nan
+    is_duration = isinstance(value, np.timedelta64)
+    number = float(value) if isinstance(value, numbers.Real) and not is_duration else math.nan
     if isinstance(value, bool) or not math.isfinite(number) or not low <= number <= high:
         limits = f" from {low:g} to {high:g}" if high < math.inf else f" of at least {low:g}"
         limits = "" if low == -math.inf else limits

@@ -24,6 +24,7 @@ from smdp_gym import (
     routing,
 )
 from smdp_gym.files.tables.history import read_history
+from smdp_gym.support.errors import real_number
 
 STOCK = pd.DataFrame({"resource": ["Fri", "Sat"], "capacity": [3, 2]})
 HEAD = "name,reward,expected_count,Fri,Sat\n"
@@ -57,7 +58,8 @@ def hotel(requests, resources=STOCK):
     ("early", "late", "local"),
     [
         ("2024123123", "2025010100", "2025-01-01T00:00"),
-        ("1701010100", "1701010101", "2023-11-26T14:48:21"),  # Unix time
+        ("1701010160", "1701010161", "2023-11-26T14:49:21"),  # Unix time
+        ("2025-01-01 12:30 AM", "2025-01-01 13:00 PM", "2025-01-01T13:00"),
         ("2025-01-01T23+01", "2025-01-02T00+01", "2025-01-02T00:00"),
         ("2025-01-01 22-05", "2025-01-01 23-05", "2025-01-01T23:00"),
         ("20250101T230000+0200", "20250101T223000+0100", "2025-01-01T22:30"),
@@ -80,6 +82,7 @@ def test_dates_with_hours(early, late, local):
     "cells",
     [
         ("2025-01-01 23:00", "2025-01-01 23:30", "2025-01-01 24:30"),
+        ("2025-01-01 11:00 AM", "2025-01-01 12:00 AM", "2025-01-01 13:00 AM"),
         ("2025010122", "2025010123", "2025010125"),
         ("202501012200", "202501012300", "202513012300"),
     ],
@@ -266,6 +269,14 @@ def test_dates_as_the_headings_of_next_states():
         (SAVERS + "January,260,22,2,1\n" + FLEX + "February,460,10,1,2", "4, 7"),
         (SAVERS + "Subtotal,260,22,2,1\n" + FLEX + "Total,980,54,5,4", "4, 7"),
         (SAVERS + FLEX + "Total,720,32.5,3,3", "6"),
+        (SAVERS + FLEX + "All,180,32,3,3", "6"),
+        (SAVERS + FLEX + "Gesamtsumme,720,32,3,3", "6"),
+        (SAVERS + FLEX + "Gesamtergebnis,4940,32,3,3", "6"),
+        (SAVERS + "Zwischensumme,260,22,2,1\n" + FLEX, "4"),
+        (SAVERS + "Savers,260,22,2,1\n" + FLEX + "Flexible,460,10,1,2", "4, 7"),
+        ("Savers,260,22,2,1\n" + SAVERS + "Flexible,460,10,1,2\n" + FLEX, "2, 5"),
+        (SAVERS + "S,260,22,2,1\n" + FLEX + "F,460,10,1,2\nAll,180,32,3,3", "4, 7, 8"),
+        (SAVERS + "S,260,22,2,1\n" + FLEX + "F,460,10,1,2\nBoth,720,32,3,3", "4, 7, 8"),
     ],
 )
 def test_totals_are_no_requests(table, rows):
@@ -280,6 +291,9 @@ def test_totals_are_no_requests(table, rows):
         ("basic,50,4,1,\ntotal care,90,4,1,\n" + FLEX, "row 3, 'total care', was not taken"),
         ("low,1,1,1,\naverage,2,2,1,\nhigh,3,3,1,\n", "row 3, 'average', was not taken"),
         ("a,50,2,1,\nb,60,3,,1\nweek,95,5,1,1\n", "row 4 adds up the others"),
+        (SAVERS + "Savers,2780,22,2,1\n" + FLEX, "row 4 adds up the others"),
+        (SAVERS + FLEX + "Savers,260,22,2,1\n", "row 6 adds up the others"),
+        ("a,100,2,1,\nb,120,3,,1\nbundle,218,5,1,1\n", "row 4 adds up the others"),
         (",50,2,1,\n,60,3,,1\n,110,5,1,1\n", "row 4 adds up the others"),
     ],
 )
@@ -387,12 +401,41 @@ def test_arrays_of_durations_are_not_read_as_ticks(unit):
         with pytest.raises(InputError, match="durations need a unit"):
             Distribution(given)
         with pytest.raises(InputError, match="durations need a unit"):
-            offers([5, 7], 60, sizes=given)
+            offers([5, 7], 60, sizes=given, wait=3)
     for wait in trips.to_numpy():
-        with pytest.raises(InputError, match="wait must be"):
+        with pytest.raises(InputError, match=r"wait must be.*timedelta64"):
             offers([5, 7], 60, sizes=[10, 20], wait=wait)
+        with pytest.raises(InputError, match=r"finite number, not \w+\.timedelta64"):
+            real_number("reward", wait)
 
 
 def test_a_year_of_two_digits_is_not_taken_for_unix_time():
     with pytest.raises(InputError, match="year of two digits"):
         dated("2501012300", "2501020000")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [("1912312300", "2001010000"), ("1701010100", "1701010101"), ("250131230000", "250201000000")],
+)
+def test_unix_time_that_may_start_with_a_short_year(cells):
+    with pytest.warns(Notice, match="row 2.*read as Unix time.*year of two digits"):
+        dated(*cells)
+
+
+@pytest.mark.parametrize(
+    "head",
+    ["p (‰),Fri", "p (per mille),Fri", "p [basis points],Fri", "p (ppm),Fri", "p,Fri\n,‰,"],
+)
+def test_shares_finer_than_percent_are_refused(head):
+    warnings.filterwarnings("ignore", ".*seems to give units")
+    with pytest.raises(InputError, match="write fractions or percentages"):
+        chances(f"reward,{head}\n9,0.5,1")
+
+
+@pytest.mark.parametrize(("between", "notices"), [(98, 1), (99, 0)])
+def test_how_far_a_subtotal_may_be_from_its_group(between, notices):
+    others = "".join(f"r{n},{n + 50},0.01,1,\n" for n in range(between))
+    with warnings.catch_warnings(record=True, action="always") as given:
+        hotel(HEAD + SAVERS + others + "Savers,260,22,2,1")
+    assert sum("adds up the others" in str(each.message) for each in given) == notices

@@ -129,7 +129,8 @@ def test_a_last_row_that_only_looks_like_a_total_is_kept():
     with pytest.warns(Notice, match="row 4, 'total care', was not taken for a total"):
         network = tables(HEAD + "a,1,.1,1,\nb,1,.1,,1\ntotal care,2,.1,1,1")
     assert len(network.requests) == 3
-    assert len(tables(HEAD + "a,1,.1,1,\nb,1,.1,,1\nboth,2,.2,1,1").requests) == 3
+    with pytest.warns(Notice, match="row 4 adds up the others"):
+        assert len(tables(HEAD + "a,1,.1,1,\nb,1,.1,,1\nboth,2,.2,1,1").requests) == 3
 
 
 def test_a_reward_may_name_a_distribution():

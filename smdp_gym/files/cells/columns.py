@@ -24,7 +24,15 @@ from .distributions import NAMED, named_distribution, parameters_in
 from .headers import PERCENT, HeaderFinder, NoHeaderError, Role
 from .sheets import Cells, Sheet, Texts, cell_bytes
 
-TOTAL = r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|gesamt)\b"
+TOTAL = (
+    r"\b((sub)?totals?|totale|totaal|sums?|summe|somme|suma|(ins)?gesamt"
+    r"|(gesamt|zwischen|teil|end)(summe|ergebnis))\b"
+)
+_FINER_THAN_PERCENT = re.compile(
+    r"[‰‱]|(?<![a-z])(p(er|ro)[ _-]?(mille?|mil|million|thousand|1,?000)|basis[ _]points?|bps?|ppm)"
+    r"(?![a-z])",
+    re.IGNORECASE,
+)
 _NO_LABEL = re.compile(r"\W*|[(\[].*[)\]]|units?|text|name|label|id|str(ing)?", re.IGNORECASE)
 
 _DURATION = re.compile(r"-?([0-9]+ days?,? \+?)?[0-9]+:[0-9]{2}(:[0-9]{2}([.,][0-9]+)?)?")
@@ -51,8 +59,19 @@ def name_columns(
         raise
     if not len(sheet.row_numbers):
         raise InputError("the table has a header but no rows")
+    _refuse_finer_shares(sheet)
     _notify_of_currencies(sheet)
     return replace(sheet, mark=decimal_mark(sheet, decimal))
+
+
+def _refuse_finer_shares(sheet: Sheet) -> None:
+    """Refuse a probability in a unit such as per mille, which would be read as a fraction."""
+    for role in (role for role in sheet.roles if _kind(sheet, role) == "share"):
+        if unit := _FINER_THAN_PERCENT.search(sheet.heading(role)):
+            raise InputError(
+                f"column {sheet.title(role)} is in {quote(unit[0])}, which is not converted: "
+                "write fractions or percentages, and take that unit out"
+            )
 
 
 def _notify_of_currencies(sheet: Sheet) -> None:
@@ -90,6 +109,8 @@ def _without_units(sheet: Sheet) -> Sheet:
     for role, unit in units.items():
         if PERCENT.search(unit):
             header[sheet.roles[role]] += " (%)"
+        elif finer := _FINER_THAN_PERCENT.search(unit):
+            header[sheet.roles[role]] += f" ({finer[0]})"
     return replace(sheet.take(np.arange(len(sheet.row_numbers)) > 0), header=header)
 
 

@@ -35,8 +35,10 @@ _COMPACT = (
     rf"^((1[6-9]|2[01])[0-9]{{2}}{_MONTH}([0-3][0-9]([0-9]{{4}}|[0-9]{{6}})?)?"
     rf"|(19|20)[0-9]{{2}}{_MONTH}[0-3][0-9]([01][0-9]|2[0-4]))$"
 )
+_MONTH_TO_MINUTE = rf"{_MONTH}[0-3][0-9]([01][0-9]|2[0-4])[0-5][0-9]"
 # As Unix time these would lie after 2033. More likely they are yymmddhhmm.
-_WITH_A_SHORT_YEAR = rf"^[2-9][0-9]{_MONTH}[0-3][0-9]([01][0-9]|2[0-4])[0-5][0-9]$"
+_WITH_A_SHORT_YEAR = rf"^[2-9][0-9]{_MONTH_TO_MINUTE}$"
+_MAYBE_A_SHORT_YEAR = rf"^[0-9]{{1,2}}{_MONTH_TO_MINUTE}([0-5][0-9])?$"
 _ABOUT_TIME = re.compile("date|datum|time|year|day|when|epoch|created", re.IGNORECASE)
 _NONE = np.iinfo(np.int64).min  # NumPy's "not a time"
 _SECOND, _DAY = 10**6, 86_400 * 10**6
@@ -101,6 +103,7 @@ def time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints, Array | None
                 break
         return np.arange(len(sheet.row_numbers)), None
     dates = read_dates(sheet, "date", date_order)
+    _notify_of_short_years(sheet, dates)
     order = np.arange(len(dates))
     falls, rises = np.sum(dates[1:] < dates[:-1]), np.sum(dates[1:] > dates[:-1])
     if falls > 4 * rises:
@@ -119,6 +122,21 @@ def time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints, Array | None
         return order[np.argsort(dates[order], kind="stable")], local
     keys = _across_clock_changes(dates[order].view(np.int64))
     return order[np.argsort(keys, kind="stable")], dates
+
+
+def _notify_of_short_years(sheet: Sheet, dates: Array) -> None:
+    """Give a notice if digits that were read as Unix time also fit yymmddhhmm."""
+    column = sheet.columns["date"]
+    if not sheet.text(0, "date").isdigit():
+        return
+    fits = matches(column, _MAYBE_A_SHORT_YEAR)
+    if fits.mean() > 0.5 and matches(column, _COMPACT).mean() <= 0.5:
+        row = int(fits.argmax())
+        doubt = (
+            f"was read as Unix time, {dates[row].astype('datetime64[s]')}; if it starts with a "
+            "year of two digits, write the year with four"
+        )
+        sheet.notify(f"{sheet.error(row, 'date', doubt)}")
 
 
 def _across_clock_changes(moments: Ints) -> Ints:
@@ -273,6 +291,8 @@ def _time(text: str) -> int:
     if not (found := _TIME.fullmatch(text[:100].lower() or "0:00")):
         return _NONE
     hour, minute, second, half, sign, zone_hours, zone_minutes = found.groups("0")
+    if half == "a" and int(hour) > 12:
+        return _NONE
     hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "p")
     zone = (60 * int(zone_hours) + int(zone_minutes)) * (-1 if sign == "-" else 1)
     seconds = 60 * (60 * hours + int(minute)) + float(second.replace(",", "."))

@@ -138,7 +138,7 @@ def _totals(sheet: Sheet, label: str, amounts: list[str], units: list[str]) -> B
     with np.errstate(over="ignore", invalid="ignore"):
         columns = [numbers_or_nan(sheet, role) for role in amounts]
         amount = np.nan_to_num(np.nansum(columns, axis=0), posinf=0, neginf=0)
-        return totals_across(sheet, label, amount, amounts + units, price)
+        return totals_across(sheet, label, amount, amounts, units, price)
 
 
 def _without_totals(sheet: Sheet, is_total: Bools) -> Sheet:

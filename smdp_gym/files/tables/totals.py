@@ -23,6 +23,9 @@ _PERIOD = re.compile(
 _MANY, _SEVERAL = 10, 4
 _SAMPLE, _JUDGED = 1000, 50
 _ROUNDING_OF_FORECASTS = 0.02  # Demands of 3.3, 3.3 and 3.3 may have a total of 10.
+_ROUNDING_OF_PRICES = 1e-4  # Any more may be a bundle's discount.
+_NEARBY = 100  # How far from a subtotal its group may start, if other rows stand between them.
+_LEVELS = 4  # of subtotals within subtotals
 
 
 def named_totals(sheet: Sheet, values: Floats | None) -> Bools:
@@ -106,19 +109,24 @@ def _groups_beside(is_part: Bools, is_marked: Bools, rows: Ints) -> Iterator[lis
 
 
 def totals_across(
-    sheet: Sheet, label: str, amounts: Floats, summed: Sequence[str], price: str | None = None
+    sheet: Sheet,
+    label: str,
+    amounts: Floats,
+    summed: Sequence[str],
+    units: Sequence[str],
+    price: str | None,
 ) -> Bools:
-    """Which rows are totals, in a table whose totals add up all the columns `summed`.
+    """Which rows are totals, in a table whose totals add up the columns `summed` and `units`.
 
     Rows are suspected as in a history: by their `label`, by the lack of one, or by their
     `amounts`. But a network's numbers are few and round, so every column must bear a total out.
     Where the evidence is thin, so must the `price`. A row that stays in doubt gets a notice.
     """
-    table = np.column_stack([numbers_or_nan(sheet, role) for role in summed])
+    table = np.column_stack([numbers_or_nan(sheet, role) for role in (*summed, *units)])
     priced = table if price is None else np.c_[table, numbers_or_nan(sheet, price)]
     rows = np.arange(len(table))
     is_named = sheet.filled(label)
-    says = _label_matches(sheet, label, f"(?i){TOTAL}")
+    says = _label_matches(sheet, label, f"(?i){TOTAL}|^all$")  # pandas' margin is "All".
     is_nameless = ~is_named & np.isfinite(table).any(axis=1)
     totals = np.zeros(len(rows), bool)
     in_doubt = np.zeros(len(rows), bool)
@@ -140,9 +148,24 @@ def totals_across(
         found, doubts = _subtotals(sheet.take(~totals), amounts[rest])
         is_likely = np.isin(rows, rest[found])
         suspects = is_likely | np.isin(rows, rest[[row for row, _ in doubts]])
-        if len(summed) > 1:  # In one column of round numbers, that is mostly chance.
+        if table.shape[1] > 1:  # In one column of round numbers, that is mostly chance.
             in_doubt |= _rows_summed(table, suspects, totals) >= 2
         totals |= is_likely & (_rows_summed(priced, suspects, totals) >= 1)
+
+    # A total may have any name. Those of one level are set aside to find those of the next.
+    is_part = ~totals
+    for _ in range(_LEVELS if units else 0):
+        rest = np.flatnonzero(is_part)
+        counts = table[rest, len(summed) :]
+        prices = priced[rest, -1] if price else np.full(len(rest), np.nan)
+        is_sum, is_beside, is_priced = _sums_of_runs(amounts[rest], counts, prices)
+        if not is_sum.any():
+            break
+        # One unit of each of several resources may be a real bundle, as a weekend is.
+        is_no_bundle = is_priced & is_named[rest] & (counts > 1).any(axis=1)
+        totals[rest] = is_beside & (says[rest] | is_no_bundle)
+        in_doubt[rest] |= is_sum
+        is_part[rest] = ~totals[rest] if totals[rest].any() else ~is_sum
 
     for row in np.flatnonzero(in_doubt & ~totals):
         sheet.notify(
@@ -155,6 +178,44 @@ def totals_across(
             "total; if it sums up other rows, delete it"
         )
     return totals
+
+
+def _sums_of_runs(demands: Floats, units: Floats, prices: Floats) -> tuple[Bools, Bools, Bools]:
+    """Which rows add up a run of two or more rows, or all others, in demand and in every unit.
+
+    Also which of them stand beside their run, and which of those add up its prices as well.
+    """
+    units = np.nan_to_num(units, posinf=0, neginf=0).clip(0)
+    sizes = units.sum(axis=1)
+    table = np.c_[demands, np.nan_to_num(prices, posinf=0, neginf=0), units]
+    above = np.cumsum(np.r_[np.zeros((1, table.shape[1])), table], axis=0)
+    sizes_above = np.cumsum(np.r_[0, sizes])
+    rows = np.flatnonzero((sizes >= 2) & (demands > 0))
+    is_sum, is_beside, is_priced = np.zeros((3, len(table)), bool)
+
+    def judge(rows: Ints, sums: Floats, beside: Bools | bool) -> None:
+        fits = np.isclose(sums[:, 0], demands[rows], _ROUNDING_OF_FORECASTS, 0)
+        fits &= (sums[:, 2:] == units[rows]).all(axis=1)
+        same_price = np.isclose(sums[:, 1], prices[rows], _ROUNDING_OF_PRICES, 0)
+        is_sum[rows] |= fits
+        is_beside[rows] |= fits & beside
+        is_priced[rows] |= fits & beside & same_price
+
+    if len(table) > 2:
+        judge(rows, above[-1] - table[rows], beside=True)
+    # Every request uses a unit, so a row's units tell how long a run must be.
+    just_above = np.searchsorted(sizes_above, sizes_above[rows] - sizes[rows])
+    reach = min(_NEARBY, len(table))
+    for unclipped in (just_above, *(rows + step for step in range(-reach, reach + 1))):
+        starts = unclipped.clip(0, len(table))
+        ends = np.searchsorted(sizes_above, sizes_above[starts] + sizes[rows]).clip(0, len(table))
+        is_run = (ends - starts >= 2) & ((ends <= rows) | (starts > rows))
+        is_run &= np.isclose(
+            above[ends, 0] - above[starts, 0], demands[rows], _ROUNDING_OF_FORECASTS, 0
+        )
+        beside = (ends == rows) | (starts == rows + 1)
+        judge(rows[is_run], above[ends[is_run]] - above[starts[is_run]], beside[is_run])
+    return is_sum, is_beside, is_priced
 
 
 def _label_matches(sheet: Sheet, label: str, pattern: str) -> Bools:
