@@ -13,13 +13,13 @@ from planners.evaluation.agents.memory import NeedsEpisodes
 from planners.evaluation.sampling import simulate_in_batches, simulate_through
 from planners.wrappers.chain import Effect, Link, WrapperChain
 from planners.wrappers.foreign import WHAT_WORKS, enclosed, foreign_layers, is_environment
-from planners.wrappers.layers import AnyEnv, slots_within, swapped
+from planners.wrappers.layers import AnyEnv, all_layers, module_of, slots_within, swapped
 from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.model.data import total_outcomes
 from smdp_gym.support import listing
 
 from ..scoring import ReferenceValues
-from .agents import ArenaEnv, ArenaVectorEnv, real_environment
+from .agents import ArenaEnv, ArenaVectorEnv, open_arena, real_environment
 from .networks import EPISODES, FINAL_EPISODES, network_references, network_value, reference_plan
 from .tasks import TaskProblem
 
@@ -44,7 +44,7 @@ class Scoring(NamedTuple):
     values: dict[Reading, AgentValue]  # under each reading that is possible
     best: Reading
     is_chosen: bool = False  # whether the value depends on our choice of reading
-    unapplied: tuple[str, ...] = ()  # the names of foreign layers
+    unapplied: tuple[str, ...] = ()  # the names of foreign layers and of replaced methods
 
 
 def references_of(problem: TaskProblem) -> ReferenceValues:
@@ -72,8 +72,10 @@ def judge(
             )
         with _unsealed(task, env) as chain:
             reading = _wrappers(chain)
-            return Scoring({reading: value_on(chain if reading else task)}, reading)
+            values = {reading: value_on(chain if reading else task)}
+        return Scoring(values, reading, unapplied=_replaced_in_arena([env]))
     envs, unapplied = _held_environments(agent, stepped)
+    unapplied += _replaced_in_arena(envs or enclosed(agent))
     with ExitStack() as exits:
         chains: dict[Reading, WrapperChain] = {}
         for env in envs:
@@ -102,6 +104,22 @@ def _held_environments(agent: object, stepped: list[object]) -> tuple[list[AnyEn
             unapplied += foreign
     wrapped = {id(place[key]) for env in envs for place, key in slots_within(env)}
     return [env for env in envs if id(env) not in wrapped], tuple(sorted(set(unapplied)))
+
+
+def _replaced_in_arena(envs: list[AnyEnv]) -> Reading:
+    """The methods that an agent has replaced on the arena's environments.
+
+    They call the arena's own, which count steps of training, so judging cannot play them.
+    """
+    names = {
+        f"the replaced {method} of {type(layer).__name__}"
+        for env in envs
+        for layer in all_layers(env)
+        if isinstance(layer, ArenaEnv | ArenaVectorEnv)
+        for method in ("reset", "step")
+        if module_of(getattr(layer, method)) != module_of(open_arena)
+    }
+    return tuple(sorted(names))
 
 
 def _wrappers(chain: WrapperChain) -> Reading:

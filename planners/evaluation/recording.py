@@ -18,7 +18,7 @@ from smdp_gym.envs.vector import NativeVectorEnv, Seeds
 from smdp_gym.model.core import model_of
 from smdp_gym.support import Bools, Floats, listing, quote
 
-from ..wrappers.chain import WrapperChain
+from ..wrappers.chain import WrapperChain, altered_layers
 from ..wrappers.foreign import is_environment
 from ..wrappers.layers import AnyEnv, inside, is_playable
 from .advantages import Advantages, add_gaps, advantage_of, blind_advantage
@@ -56,7 +56,8 @@ class RecordRegret(
 
     Raises:
         InputError: If a wrapper beneath changes play, or `env` is of another kind. Later, if the
-            environment beneath is swapped for another.
+            environment beneath is swapped for another, or if `reset` finds that a `step` or
+            `reset` beneath was replaced.
 
     Example:
         >>> import gymnasium as gym, planners
@@ -118,6 +119,7 @@ class RecordRegret(
             False
         """
         self._require_same_core()
+        _refuse_changes(altered_layers(self.env))
         result = self.env.reset(seed=seed, options=options)
         self._regret = 0.0
         if self._every_step:
@@ -196,6 +198,7 @@ class _VectorRecordRegret(VectorWrapper):
         if self._regret is None and chosen is not None and not np.all(chosen):
             raise EpisodeError("the first reset must start every copy")
         self._require_same_copies()
+        _refuse_changes(altered_layers(self.env))
         result = self.env.reset(seed=seed, options=options)
         if self._regret is None or chosen is None:
             self._regret = np.zeros(self.num_envs)
@@ -270,10 +273,14 @@ def _core_of(env: Any) -> Any:
     """Our environment beneath the wrappers, which must hand every action on as it is."""
     wrappers = WrapperChain.of(env)
     model_of(wrappers.encoder.problem)
-    if changing := [*wrappers.changing, *wrappers.unapplied]:
+    _refuse_changes([*wrappers.changing, *wrappers.unapplied])
+    return wrappers.core
+
+
+def _refuse_changes(changing: list[str]) -> None:
+    if changing:
         raise InputError(
             f"RecordRegret cannot measure regret through {listing(changing)}, which may change "
             "play: put it directly on the environment, beneath other wrappers and with no time "
             "limit"
         )
-    return wrappers.core

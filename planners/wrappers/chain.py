@@ -3,7 +3,8 @@
 Wrappers of other libraries are known by name, so that none of those has to be installed.
 """
 
-import re
+import pickle
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple, Protocol, TypeAlias
@@ -25,12 +26,15 @@ from .layers import (
     Env,
     Envs,
     Space,
+    all_layers,
     inner_slot,
     inside,
     is_remote,
     layers,
+    module_of,
     replaced_methods,
 )
+from .remote import ask_copies
 
 _LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "minari", "planners"}
 _WATCHERS = {
@@ -217,6 +221,34 @@ def _exposed(foreign: AnyEnv) -> AnyEnv:
     return model_of(foreign) if foreign_layers(own) else own
 
 
+class _Description(NamedTuple):
+    """A copy in another process."""
+
+    wrappers: list[str]  # the names of their classes, outermost first
+    altered: list[str]  # the names of those with methods that are no library's
+    core_name: str
+    core: bytes  # its pickle, or empty if it has none
+    is_plain: bool  # whether the core steps and resets as ours do
+
+
+def _describe(copy: Env) -> _Description:
+    *wrappers, core = layers(copy)
+    pickled = b""
+    with suppress(Exception):  # It may hold anything.
+        pickled = pickle.dumps(core.unwrapped)
+    return _Description(
+        wrappers=[type(each).__name__ for each in wrappers],
+        altered=[
+            _name_of(each, _PLAYING_METHODS + _OBSERVING_METHODS)
+            for each in wrappers
+            if not _defined_by(each, _LIBRARIES) or replaced_methods(each, _OBSERVING_METHODS)
+        ],
+        core_name=_name_of(core),
+        core=pickled,
+        is_plain=_defined_by(core, {"smdp_gym"}),
+    )
+
+
 def _local_copies(env: AnyEnv) -> list[AnyEnv]:
     """Stand-ins for environments in other processes, rebuilt from the names of their wrappers.
 
@@ -224,14 +256,22 @@ def _local_copies(env: AnyEnv) -> list[AnyEnv]:
     """
     if not is_remote(env):
         return []
-    call = env.call if isinstance(env, gym.vector.AsyncVectorEnv) else env.env_method
-    texts, copies = call("__str__"), []
-    for index, (text, copy) in enumerate(zip(texts, env.get_attr("unwrapped"), strict=True)):
-        names = re.findall(r"<(\w+)", text.rpartition(f"<{type(copy).__name__}")[0])
-        for name in reversed(names):
+    copies = []
+    for index, sent in enumerate(ask_copies(env, _describe)):
+        if sent is None:
+            raise remote_error(env, f"copy {index}")
+        if sent.altered:
+            raise remote_error(env, sent.altered[0])
+        try:
+            copy = pickle.loads(sent.core)
+        except Exception:  # It may hold anything.
+            raise remote_error(env, f"{sent.core_name}, which cannot be pickled,") from None
+        if _defined_by(copy, {"smdp_gym"}) and not sent.is_plain:  # Its class is patched there.
+            raise remote_error(env, f"the step or reset of {sent.core_name}")
+        for name in reversed(sent.wrappers):
             if name == "FlattenObservation":
                 copy = gym.wrappers.FlattenObservation(copy)
-            elif name == "TimeLimit" and names.count(name) == 1:
+            elif name == "TimeLimit" and sent.wrappers.count(name) == 1:
                 copy = gym.wrappers.TimeLimit(copy, env.get_attr("_max_episode_steps")[index])
             elif name not in _WATCHERS - {"ActionMasker"}:
                 raise remote_error(env, name)
@@ -297,13 +337,28 @@ def _defined_by(env: object, packages: set[str]) -> bool:
     if replaced_methods(env, _PLAYING_METHODS):
         return False
     methods = (getattr(type(env), name, None) for name in _PLAYING_METHODS)
-    return all(str(each.__module__).partition(".")[0] in packages for each in methods if each)
+    return all(module_of(each).partition(".")[0] in packages for each in methods if each)
 
 
-def _name_of(env: object) -> str:
+def altered_layers(env: AnyEnv) -> list[str]:
+    """The names of the layers in this process whose way to step or reset is no library's."""
+    packages = {*_LIBRARIES, "smdp_gym"}
+    return [
+        _name_of(layer)
+        for layer in all_layers(env)
+        if not _defined_by(layer, packages) and not _is_watched(layer)
+    ]
+
+
+def _is_watched(env: object) -> bool:
+    """Whether `step` was replaced by ourselves, to take notes while a policy is judged."""
+    return module_of(vars(env).get("step")).startswith("planners.")
+
+
+def _name_of(env: object, methods: tuple[str, ...] = _PLAYING_METHODS) -> str:
     """For messages. A class's name alone would not show why a harmless wrapper is listed."""
     name = type(env).__name__
-    replaced = replaced_methods(env, _PLAYING_METHODS)
+    replaced = replaced_methods(env, methods)
     return f"{name} with its {' and '.join(replaced)} replaced" if replaced else name
 
 

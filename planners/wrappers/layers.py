@@ -4,7 +4,7 @@ import inspect
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from types import MethodType
+from types import FunctionType, MethodType
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -63,6 +63,23 @@ def replaced_methods(env: object, names: Iterable[str]) -> list[str]:
         if callable(original) and name in own and own[name] != MethodType(original, env):
             replaced.append(name)
     return replaced
+
+
+def module_of(function: object) -> str:
+    """Where a function was written, or "" for any other object.
+
+    `functools.wraps` copies `__module__`, and a proxy forwards it, so that cannot tell.
+    """
+    if type(function) is MethodType:
+        function = function.__func__
+    return str(function.__globals__.get("__name__")) if type(function) is FunctionType else ""
+
+
+def all_layers(env: AnyEnv) -> Iterator[AnyEnv]:
+    """`env` and all that it wraps in this process, with every copy."""
+    yield env
+    for inner in inside(env):
+        yield from all_layers(inner)
 
 
 def slots_within(env: AnyEnv) -> Iterator[tuple[Any, str | int]]:

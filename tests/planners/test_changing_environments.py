@@ -1,7 +1,9 @@
 """Environments that are swapped in play, and methods that are replaced on the object."""
 
-from functools import partial
+from functools import partial, wraps
 from itertools import cycle
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import gymnasium as gym
 import numpy as np
@@ -9,11 +11,15 @@ import pytest
 from gymnasium import wrappers
 from reference import agrees
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecMonitor
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper, VecMonitor
 
 import planners
+from planners.wrappers.chain import WrapperChain
 from smdp_experiments import SB3VecEnv
+from smdp_experiments.bench.agents import open_arena
+from smdp_experiments.bench.judging import judge
 from smdp_gym import InputError, Model, Notice, Request, ResourceNetwork
+from smdp_gym.envs.single import SequentialEnv
 
 pytestmark = pytest.mark.filterwarnings("ignore:all .* episodes gave the same result")
 
@@ -327,3 +333,107 @@ def test_hooks_that_are_replaced_on_the_object():
     env.observation = lambda _: np.array([core.offer.epoch if core.offer else 0])
     assert planners.evaluate(env, last_epoch_only, wrapped=True).value == 1 + 1 + 5
     assert planners.simulate(env, last_epoch_only, 4, wrapped=True).mean == 1 + 1 + 5
+
+
+def charging(step):
+    @wraps(step)
+    def charged(self, action):
+        observation, reward, *rest = step(self, action)
+        return observation, reward - 1, *rest
+
+    return charged
+
+
+@pytest.mark.parametrize("where", ["subclass", SequentialEnv, wrappers.OrderEnforcing])
+def test_a_step_that_wraps_the_original(where, monkeypatch):
+    class Charges(SequentialEnv):
+        step = charging(SequentialEnv.step)
+
+    if where == "subclass":
+        env = Charges(model=model(5))
+    else:
+        monkeypatch.setattr(where, "step", charging(where.step))
+        env = single()
+    assert planners.simulate(env, TAKE, 4).mean == 12
+    with pytest.warns(Notice, match="model alone"):
+        assert planners.evaluate(env, TAKE).value == 15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("where", ["core", "wrapper", "class", "nowhere"])
+@pytest.mark.parametrize("kind", [gym.vector.AsyncVectorEnv, SubprocVecEnv])
+def test_a_replaced_step_in_another_process(kind, where, monkeypatch):
+    def make():
+        env = single()
+        if where == "class":
+            SequentialEnv.step = charging(SequentialEnv.step)
+        elif where != "nowhere":
+            charge(env.unwrapped if where == "core" else env)
+        return env
+
+    with monkeypatch.context() as patch:  # Gymnasium calls `make` in this process too.
+        patch.setattr(SequentialEnv, "step", SequentialEnv.step)
+        envs = kind([make], start_method="fork") if kind is SubprocVecEnv else kind([make])
+    try:
+        if where == "nowhere":
+            assert planners.simulate(envs, TAKE, 4).mean == 15
+        else:
+            with pytest.raises(InputError, match=r"step.*cannot be applied.*made in this process"):
+                planners.simulate(envs, TAKE, 4)
+        envs.reset()
+        assert (envs.step(np.ones(1, int))[1][0] == 5) == (where == "nowhere")
+    finally:
+        envs.close()
+
+
+@pytest.mark.parametrize(
+    ("make", "layer_of"),
+    [
+        (single, lambda env: env),
+        (single, lambda env: env.unwrapped),
+        (native, lambda env: env),
+        (sync, lambda env: env.envs[1].unwrapped),
+    ],
+)
+def test_a_step_that_is_replaced_beneath_record_regret(make, layer_of):
+    env = planners.RecordRegret(make())
+    env.reset()
+    layer = layer_of(env.env)
+    charge(layer)
+    with pytest.raises(InputError, match="with its step replaced"):
+        env.reset()
+    del layer.step
+    env.reset()
+
+
+def test_our_own_notes_beneath_record_regret_are_no_replacement():
+    def make():
+        env = planners.RecordRegret(single())
+        charge(env)
+        return env
+
+    assert planners.record(DummyVecEnv([make]), TAKE, 1)["reward"].to_pylist() == [4] * 3
+
+
+@pytest.mark.parametrize("method", ["step", "reset"])
+@pytest.mark.parametrize("held", ["attribute", "wrapped", "nested", "get_env"])
+@pytest.mark.parametrize("is_vector", [False, True])
+def test_judging_names_a_method_that_is_replaced_in_the_arena(method, held, is_vector):
+    arena = open_arena(model(5), 0, Mock())
+    env = arena.make_vec(2) if is_vector else arena.make_env()
+    watcher = (wrappers.vector if is_vector else wrappers).RecordEpisodeStatistics
+    attributes = {
+        "attribute": {"env": env},
+        "wrapped": {"env": watcher(env)},
+        "nested": {"parts": {"env": env}},
+        "get_env": {"get_env": lambda: env},
+    }
+    agent = SimpleNamespace(**attributes[held])
+    agent.predict = lambda observations, **_: (np.ones(len(observations), int), None)
+    task = WrapperChain.of(model(5))
+    assert judge(task, agent, [], 0, False).unapplied == ()
+    original = getattr(env, method)
+    setattr(env, method, wraps(original)(lambda *given, **named: original(*given, **named)))
+    scoring = judge(task, agent, [], 0, False)
+    assert scoring.unapplied == (f"the replaced {method} of {type(env).__name__}",)
+    assert scoring.values[scoring.best].value == 15
