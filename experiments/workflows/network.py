@@ -14,7 +14,7 @@ from planners.networks.solve import deterministic_bound
 from smdp_gym import Distribution, InputError, Model, ResourceNetwork
 from smdp_gym.model.labels import Label, LabelIndex
 from smdp_gym.model.network import demand_of, units_by_resource
-from smdp_gym.support import Ints, quote, real_number
+from smdp_gym.support import Ints, quote, real_number, standard_error
 
 from .requests import NetworkQuestion
 
@@ -72,7 +72,8 @@ def solve_with_yardsticks(network: ResourceNetwork, group_size: int, seed: int) 
     keys = np.random.SeedSequence(seed).generate_state(_PATHS, np.uint64)
     with workers.started():
         samples = Paths(singles, demand, workers).estimates(no_prices, no_prices, keys)
-    mean, stderr = float(samples.mean()), float(samples.std(ddof=1)) / math.sqrt(_PATHS)
+    mean = float(samples.mean())
+    stderr = standard_error(samples)
     return SolvedNetwork(plan, group_size, mean, stderr, deterministic_bound(network))
 
 

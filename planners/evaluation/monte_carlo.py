@@ -20,6 +20,7 @@ from smdp_gym.support import (
     notify,
     real_number,
     require_memory,
+    standard_error,
     whole_number,
 )
 
@@ -325,6 +326,6 @@ def summarise(samples: Floats, confidence: float, returns: Floats | None = None)
     count, mean = len(samples), float(samples[0] if is_certain else samples.mean())
     if count == 1:
         return Estimate(mean, math.inf, (-math.inf, math.inf), returns)
-    stderr = 0.0 if is_certain else float(samples.std(ddof=1)) / math.sqrt(count)
+    stderr = 0.0 if is_certain else standard_error(samples)
     half_width = float(stdtrit(count - 1, (1 + confidence) / 2)) * stderr
     return Estimate(mean, stderr, (mean - half_width, mean + half_width), returns)

@@ -1,11 +1,10 @@
 """Choose a network's prices: the bound's own, unless sample paths show that others earn more."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
-from smdp_gym.support import Floats, Ints, notify
+from smdp_gym.support import Floats, Ints, notify, standard_error
 
 from .groups import span_of
 from .paths import Paths
@@ -95,7 +94,7 @@ class _Contest:
             estimates.append(self._paths.estimates(values, self._control, keys))
             leads = np.concatenate(estimates) - np.concatenate(self._best_estimates[: look + 1])
             lead = float(leads.mean())
-            stderr = float(leads.std(ddof=1)) / math.sqrt(len(leads))
+            stderr = standard_error(leads)
             if abs(lead) > _DECISIVE * stderr:
                 break
         earned = float(self._best_estimates[0].mean())

@@ -17,6 +17,7 @@ from smdp_gym.support import (
     quote,
     real_number,
     require_memory,
+    standard_error,
     whole_number,
 )
 
@@ -179,7 +180,7 @@ def solve_network(
         # The paths that chose the rule would flatter it.
         fresh_keys = seeds.generate_state(_VALUING_PATHS, np.uint64)
         samples = paths.estimates(values, values, fresh_keys)
-    stderr = float(samples.std(ddof=1)) / math.sqrt(len(samples))
+    stderr = standard_error(samples)
     policy = NetworkPolicy(Prices(network, members, frozen(values)))
     return NetworkPlan(network, bound, min(float(samples.mean()), bound), stderr, policy)
 

@@ -12,6 +12,7 @@ from .arrays import (
     run_starts,
     segment_cumsum,
     spans,
+    standard_error,
     weighted_sum,
 )
 from .compiled import Kernel, allocating_kernel, draw, helper, random_word, uniform

@@ -1,5 +1,6 @@
 """Array types, and helpers for arrays that are cut into consecutive segments."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -76,3 +77,11 @@ def segment_cumsum(values: Floats, first: Ints) -> Floats:
 def weighted_sum(weights: Floats, values: Floats) -> float:
     """A dot product whose last digit does not depend on the threads of the BLAS library."""
     return float(np.sum(weights * values))
+
+
+def standard_error(samples: Floats) -> float:
+    """Of the mean of two or more samples, however large or small they are."""
+    # Scaling by a power of two is exact, and keeps the squares within the range of floats.
+    _, exponent = math.frexp(float(np.abs(samples).max()))
+    deviation = float(np.ldexp(samples, -exponent).std(ddof=1))
+    return math.ldexp(deviation / math.sqrt(len(samples)), exponent)

@@ -36,7 +36,8 @@ def _describe(value: Any, stand_ins: Mapping[Any, Any], seen: set[Any]) -> Itera
         for used in _values_used(value):
             yield from _describe(used, stand_ins, seen)
     elif isinstance(value, type):
-        yield repr((value.__qualname__, getattr(value, "_fields", None)))
+        fields = getattr(value, "_fields", None), getattr(value, "_field_defaults", None)
+        yield repr((value.__qualname__, fields))
     elif isinstance(value, ModuleType):
         yield repr((value.__name__, vars(value).get("__version__")))
     else:
@@ -63,6 +64,7 @@ def _names(code: CodeType) -> Iterator[str]:
 def _values_used(function: FunctionType) -> Iterator[Any]:
     """Its defaults, and the values that it may read from around it or from our other modules."""
     yield from function.__defaults__ or ()
+    yield from (function.__kwdefaults__ or {}).values()
     yield from (cell.cell_contents for cell in function.__closure__ or ())
     names = list(_names(function.__code__))
     values = [function.__globals__[name] for name in names if name in function.__globals__]

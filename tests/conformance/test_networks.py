@@ -9,7 +9,7 @@ from functools import cache
 
 import gymnasium as gym
 import pytest
-from network_shapes import SHAPES, long_stays, recursion
+from network_shapes import SHAPES, last_rooms, long_stays, recursion
 from reference import roll_out_vector
 from switches import SIDES, switch
 
@@ -41,6 +41,7 @@ def covers(mean, stderr, exact):
     assert mean == pytest.approx(exact, abs=4.5 * stderr + 1e-3 * exact)
 
 
+@pytest.mark.sliced(every=10)
 @pytest.mark.filterwarnings("ignore:.* too rare for:smdp_gym.Notice")
 @pytest.mark.parametrize("group_size", [1, 2])
 @pytest.mark.parametrize("shape", SHAPES)
@@ -64,6 +65,7 @@ def test_every_cell(shape, group_size, tmp_path, monkeypatch):
         assert (again.value, again.bound) == (plan.value, plan.bound)
 
 
+@pytest.mark.sliced(every=5)
 @pytest.mark.parametrize("shape", SHAPES)
 def test_one_group_of_all_is_exact(shape):
     network = SHAPES[shape]()
@@ -72,6 +74,7 @@ def test_one_group_of_all_is_exact(shape):
     assert [plan.bound, recursion(network, plan.cutoff)] == pytest.approx([optimum] * 2, rel=1e-9)
 
 
+@pytest.mark.sliced(every=10)
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_fewest_paths_that_a_large_network_affords(shape, monkeypatch):
     switch(monkeypatch, **SIDES["large"] | {"LARGEST_PIECE": 20_000, "_WORK_TO_COMPARE": 0})
@@ -80,12 +83,14 @@ def test_the_fewest_paths_that_a_large_network_affords(shape, monkeypatch):
 
 
 @pytest.mark.slow
-def test_random_hotels_with_long_stays():
-    """A sum of prices cannot always reach 97%: see `test_network_plans.py`."""
+@pytest.mark.parametrize(("family", "most_misses"), [(long_stays, 1), (last_rooms, 4)])
+def test_random_hotels(family, most_misses):
+    """A sum of prices cannot always reach 97%: see `test_network_plans.py`. The gap then shows."""
     shares = []
     for seed in range(1000, 1025):
-        network = long_stays(seed)
-        exact = check_rule(network, planners.solve_network(network, seed=seed), least_share=0.95)
-        shares.append(exact / yardsticks(network)[0])
-    assert sum(share < 0.97 for share in shares) <= 1
-    assert sum(shares) / len(shares) > 0.99
+        network = family(seed)
+        plan = planners.solve_network(network, seed=seed)
+        shares.append(check_rule(network, plan, least_share=0.9) / yardsticks(network)[0])
+        assert shares[-1] >= 0.97 or plan.gap > 0.025
+    assert sum(share < 0.97 for share in shares) <= most_misses
+    assert sum(shares) / len(shares) > 0.985

@@ -85,6 +85,20 @@ def long_stays(seed):
     return ResourceNetwork(capacities, requests, horizon)
 
 
+def last_rooms(seed):
+    """A hotel of 3 to 6 nights with 1 to 3 rooms each, great demand, and stays of any length."""
+    generator = np.random.default_rng(seed)
+    n_nights = int(generator.integers(3, 7))
+    capacities = dict(enumerate(generator.integers(1, 4, n_nights).tolist()))
+    requests = []
+    for chance in generator.dirichlet(np.ones(generator.integers(4, 9)))[:-1]:
+        length = int(generator.integers(1, n_nights + 1))
+        first = int(generator.integers(0, n_nights - length + 1))
+        reward = length * generator.uniform(80, 130)
+        requests.append(Request(dict.fromkeys(range(first, first + length), 1), reward, chance))
+    return ResourceNetwork(capacities, requests, int(generator.integers(6, 25)))
+
+
 def cottages(count, horizon, *requests):
     """Let by the week. A request is (its nights, reward, probability)."""
     listed = [Request(dict.fromkeys(nights, 1), *rest) for nights, *rest in requests]
