@@ -23,6 +23,9 @@ from .stepping import restart, step_and_restart
 _T = TypeVar("_T")
 _Step = tuple[Array, Array, Array, list[Info]]  # observations, rewards, ends and infos
 
+_OWN_STEP = NativeVectorEnv.step
+_OWN_RESET = NativeVectorEnv.reset
+
 
 class SB3VecEnv(VecEnv):
     """A Stable-Baselines3 `VecEnv` around the result of `gym.make_vec`.
@@ -96,9 +99,9 @@ class SB3VecEnv(VecEnv):
     @override
     def step_wait(self) -> VecEnvStepReturn:
         env = self.gymnasium_env
-        # A subclass, or a method that was set on the object, may do more than ours.
-        is_bare = type(env).step is NativeVectorEnv.step and "step" not in vars(env)
-        is_bare = is_bare and type(env).reset is NativeVectorEnv.reset and "reset" not in vars(env)
+        # A subclass, or a method that was patched in, may do more than ours.
+        is_bare = type(env).step is _OWN_STEP and "step" not in vars(env)
+        is_bare = is_bare and type(env).reset is _OWN_RESET and "reset" not in vars(env)
         observation, rewards, ended, infos = self._step_bare(env) if is_bare else self._step_any()
         self._note(rewards, ended, infos)
         return observation, rewards.astype(np.float32), ended, infos

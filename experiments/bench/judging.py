@@ -13,10 +13,11 @@ from planners.evaluation.agents.memory import NeedsEpisodes
 from planners.evaluation.sampling import simulate_in_batches, simulate_through
 from planners.wrappers.chain import Effect, Link, WrapperChain
 from planners.wrappers.foreign import WHAT_WORKS, enclosed, foreign_layers, is_environment
-from planners.wrappers.layers import AnyEnv, all_layers, module_of, slots_within, swapped
+from planners.wrappers.layers import AnyEnv, all_layers, slots_within, swapped
 from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.model.data import total_outcomes
 from smdp_gym.support import listing
+from smdp_gym.support.methods import module_of
 
 from ..scoring import ReferenceValues
 from .agents import ArenaEnv, ArenaVectorEnv, open_arena, real_environment

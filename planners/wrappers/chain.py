@@ -19,21 +19,10 @@ from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.model.core import model_of
 from smdp_gym.model.data import most_actions, stage_at
 from smdp_gym.support import notify, quote
+from smdp_gym.support.methods import module_of, replaced_methods
 
 from .foreign import WHAT_WORKS, enclosed, foreign_layers, is_environment, not_applied
-from .layers import (
-    AnyEnv,
-    Env,
-    Envs,
-    Space,
-    all_layers,
-    inner_slot,
-    inside,
-    is_remote,
-    layers,
-    module_of,
-    replaced_methods,
-)
+from .layers import AnyEnv, Env, Envs, Space, all_layers, inner_slot, inside, is_remote, layers
 from .remote import ask_copies
 
 _LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "minari", "planners"}

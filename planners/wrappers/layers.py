@@ -4,7 +4,6 @@ import inspect
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from types import FunctionType, MethodType
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -51,28 +50,6 @@ def layers(env: AnyEnv) -> Iterator[AnyEnv]:
     yield env
     for inner in inside(env)[:1]:
         yield from layers(inner)
-
-
-def replaced_methods(env: object, names: Iterable[str]) -> list[str]:
-    """Those of these methods that were set on the object itself, as by `env.step = ...`."""
-    own = getattr(env, "__dict__", {})
-    replaced = []
-    for name in names:
-        original = getattr(type(env), name, None)
-        # Undoing a patch can leave the class's own method on the object.
-        if callable(original) and name in own and own[name] != MethodType(original, env):
-            replaced.append(name)
-    return replaced
-
-
-def module_of(function: object) -> str:
-    """Where a function was written, or "" for any other object.
-
-    `functools.wraps` copies `__module__`, and a proxy forwards it, so that cannot tell.
-    """
-    if type(function) is MethodType:
-        function = function.__func__
-    return str(function.__globals__.get("__name__")) if type(function) is FunctionType else ""
 
 
 def all_layers(env: AnyEnv) -> Iterator[AnyEnv]:

@@ -13,6 +13,7 @@ from ..model.data import Start, TerminalRewards, read_start
 from ..model.labels import Labels, Names, index_labels
 from ..support.arrays import Bools, Floats
 from ..support.errors import InputError, float_array, notify, quote
+from ..support.methods import module_of, replaced_methods
 
 _Layer: TypeAlias = Any  # an environment or a wrapper, of Gymnasium or of Gym, or a bare table
 _Table: TypeAlias = Any  # mappings or sequences, by state and then by action
@@ -100,9 +101,11 @@ def _find_table(layers: list[_Layer]) -> tuple[str, _Table]:
         raise InputError(f"{name}: fickle_passenger is not part of its table P; turn it off")
     for wrapper in layers[:depth]:
         step = getattr(type(wrapper), "step", gym.Wrapper.step)
-        only_watches = step.__module__.endswith((".common", ".rendering", ".monitor"))
+        only_watches = module_of(step).endswith((".common", ".rendering", ".monitor"))
         if not only_watches and step not in (gym.Wrapper.step, gym.ObservationWrapper.step):
             notify(f"{name}: what {type(wrapper).__name__} changes is not in P, and is left out")
+    if any(replaced_methods(layer, ["step"]) for layer in layers):
+        notify(f"{name}: what its replaced step changes is not in P, and is left out")
     return name, layers[depth].P
 
 

@@ -14,6 +14,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper, VecMonitor
 
 import planners
+import smdp_gym
 from planners.wrappers.chain import WrapperChain
 from smdp_experiments import SB3VecEnv
 from smdp_experiments.bench.agents import open_arena
@@ -128,6 +129,7 @@ class VecInTurn(VecEnvWrapper):
         return self.venv.step_wait()
 
 
+@pytest.mark.sliced(every=8)
 @pytest.mark.parametrize("were_reset", [False, True])
 @pytest.mark.parametrize("pays", [(5, 7), (5, 5)])
 @pytest.mark.parametrize(
@@ -437,3 +439,27 @@ def test_judging_names_a_method_that_is_replaced_in_the_arena(method, held, is_v
     scoring = judge(task, agent, [], 0, False)
     assert scoring.unapplied == (f"the replaced {method} of {type(env).__name__}",)
     assert scoring.values[scoring.best].value == 15
+
+
+def test_a_step_replaced_on_an_imported_environment_gets_a_notice():
+    env = gym.make("FrozenLake-v1")
+    step = env.step
+    env.step = lambda action: step(3 - action)
+    with pytest.warns(smdp_gym.Notice, match="its replaced step changes is not in P"):
+        smdp_gym.from_gymnasium(env, 10)
+
+
+def test_a_step_patched_on_our_vector_class_is_played_by_the_adapter(monkeypatch):
+    from smdp_experiments import SB3VecEnv
+
+    envs = gym.make_vec("SMDPGrid-v0", 2)
+    step = type(envs).step
+
+    def unpaid(self, actions):
+        observations, rewards, *rest = step(self, actions)
+        return observations, 0 * rewards, *rest
+
+    adapter = SB3VecEnv(envs)
+    adapter.reset()
+    monkeypatch.setattr(type(envs), "step", unpaid)
+    assert not adapter.step(np.ones(2, int))[1].any()

@@ -11,6 +11,7 @@ import numpy as np
 from smdp_gym import InputError, Model
 from smdp_gym.envs.encodings import ENCODINGS, encoding_for
 from smdp_gym.support import Array, Floats, notify, quote
+from smdp_gym.support.methods import module_of
 
 from ...wrappers.chain import Effect, WrapperChain
 from ...wrappers.foreign import foreign_layers, not_applied
@@ -48,7 +49,7 @@ class Agent:
     @property
     def is_stock(self) -> bool:
         """Whether it is Stable-Baselines3's own, and so has no memory that it does not declare."""
-        home = getattr(getattr(self.policy, "predict", None), "__module__", None) or ""
+        home = module_of(getattr(self.policy, "predict", None))
         return home.startswith(("stable_baselines3.", "sb3_contrib."))
 
     @property
