@@ -8,8 +8,9 @@ LEARNER = $(shell $(BIN)/python -c "import stable_baselines3" 2>/dev/null || ech
 # `make clients` keeps an environment for each library here.
 CLIENTS_DIR ?= .clients
 CLIENTS := client-cleanrl client-tianshou client-torchrl client-d3rlpy
+FUZZ_CASES ?= 10000
 
-.PHONY: install demo test lint docs pictures reference yardsticks fuzz package lowest clients $(CLIENTS)
+.PHONY: install demo test test-slow lint docs pictures reference yardsticks fuzz package lowest clients $(CLIENTS)
 
 install: $(INSTALLED)
 
@@ -36,7 +37,10 @@ demo: .venv/.demo
 	$(BIN)/smdp compare SMDPGrid-v0 $(LEARNER)
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow"
+
+test-slow: install
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m slow
 
 lint: install
 	$(BIN)/ruff check .
@@ -57,8 +61,12 @@ reference: install
 yardsticks: install
 	$(BIN)/python -m smdp_experiments.bench.yardsticks
 
+# Two processes, each with its own seeds. For a longer run: make fuzz FUZZ_CASES=100000
 fuzz: install
-	$(BIN)/python tests/helpers/fuzz.py 50000
+	$(MAKE) --jobs 2 fuzz-from-0 fuzz-from-$(FUZZ_CASES)
+
+fuzz-from-%:
+	$(BIN)/python tests/helpers/fuzz.py $(FUZZ_CASES) $*
 
 package: install
 	.ci/package

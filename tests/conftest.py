@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 import warnings
+from collections import Counter
 from importlib.util import find_spec
 from types import SimpleNamespace
 
@@ -27,6 +28,19 @@ IN_CI = bool(os.environ.get("CI"))
 def pytest_configure():
     if IN_CI and MISSING:
         raise pytest.UsageError(f"CI runs every test, so install {', '.join(MISSING)}")
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    """Of a test that is `sliced(every=N)`, mark all but every Nth case as slow."""
+    cases_seen = Counter()
+    for item in items:
+        sliced = item.get_closest_marker("sliced")
+        if sliced is None:
+            continue
+        if cases_seen[item.function] % sliced.kwargs["every"]:
+            item.add_marker(pytest.mark.slow)
+        cases_seen[item.function] += 1
 
 
 def _settle_skips(report):

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
 def test_damaged_files_give_a_result_or_our_own_error():
     fuzzer = Path(__file__).parent / "helpers" / "fuzz.py"

@@ -11,6 +11,8 @@ from manual import NUMBER, PAGES, ROOT, blocks, run_python, run_shell
 from smdp_experiments.bench.hardness import hardness
 from smdp_experiments.bench.tasks import NAMED, NETWORKS, TASKS
 
+SLOW_PAGES = {"results", "speed", "benchmark", "training", "variants", "networks", "evaluating"}
+
 
 def name_of(page):
     return page.relative_to(ROOT).as_posix()
@@ -21,8 +23,13 @@ def rounded(text):
     return NUMBER.sub(lambda found: f"{float(found[0]):.10g}", text)
 
 
+def as_case(page):
+    marks = [pytest.mark.slow] if page.stem in SLOW_PAGES else []
+    return pytest.param(page, id=name_of(page), marks=marks)
+
+
 @pytest.mark.filterwarnings("ignore::smdp_gym.Notice")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if blocks(page)])
 def test_every_example_runs_and_prints_what_the_page_shows(page, smdp, monkeypatch):
     if find_spec("stable_baselines3"):
         from stable_baselines3 import PPO
@@ -50,6 +57,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists()
 
 
+@pytest.mark.sliced(every=10)
 @pytest.mark.parametrize("name", NAMED)
 def test_the_tables_of_tasks_are_the_suites(name):
     task = NAMED[name]

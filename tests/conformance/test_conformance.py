@@ -288,6 +288,7 @@ def run(name, model, problem):
         CHECKS[name](model, problem)
 
 
+@pytest.mark.sliced(every=19)
 @pytest.mark.filterwarnings("ignore:the effective sample:smdp_gym.Notice")
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("kind", KINDS, ids=str)
@@ -306,6 +307,7 @@ def test_every_cell(kind, side, tmp_path, monkeypatch):
                 raise
 
 
+@pytest.mark.sliced(every=10)
 @pytest.mark.parametrize("side", ["large", "largest"])
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind.horizon == "finite"], ids=str)
 def test_builders_and_files_give_the_same_models_at_any_size(kind, side, tmp_path, monkeypatch):
@@ -314,6 +316,7 @@ def test_builders_and_files_give_the_same_models_at_any_size(kind, side, tmp_pat
     assert models_of(kind, tmp_path) == expected
 
 
+@pytest.mark.sliced(every=3)
 @pytest.mark.parametrize("kind", [k for k in KINDS if k.varies and k.horizon == "finite"], ids=str)
 def test_a_varying_model_refuses_epochs_that_it_does_not_describe(kind, tmp_path):
     for model in models_of(kind, tmp_path).values():

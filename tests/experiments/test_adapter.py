@@ -32,6 +32,7 @@ def play(env, steps=40):
         yield env.step(actions)
 
 
+@pytest.mark.sliced(every=6)
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize(
     ("kind", "observation"),
@@ -139,6 +140,7 @@ def test_separate_copies_keep_their_own_attributes_and_wrappers():
     assert env.env_is_wrapped(Monitor) == [True] * COPIES
 
 
+@pytest.mark.slow
 def test_maskable_ppo_gets_one_mask_a_copy():
     env = SB3VecEnv(wrappers.FlattenObservation(make("vector_entry_point")))
     for _, _, ended, infos in play(env):
@@ -147,6 +149,7 @@ def test_maskable_ppo_gets_one_mask_a_copy():
     assert MaskablePPO("MlpPolicy", env, n_steps=16, n_epochs=1).learn(64).num_timesteps == 64
 
 
+@pytest.mark.sliced(every=2)
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("limit", [None, 3])
 @pytest.mark.parametrize("name", [ID, "SMDPNetwork-v0"])

@@ -62,6 +62,7 @@ def test_labels_stay_text_everywhere(smdp):
     assert "\n[/i]: the last choice" in smdp("explain", "[red]$x^$.csv").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Grid", "Routing", "Admissions", "Investment"])
 def test_pictures(smdp, name):
     assert smdp("solve", f"SMDP{name}-v0", "--plot", "new/plot.png").status == 0

@@ -34,6 +34,7 @@ def share(model, steps, scored_on=None):
     return (planners.evaluate(env, agent).value - standard) / (planners.solve(env).value - standard)
 
 
+@pytest.mark.sliced(every=9)
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_it_learns_every_kind_of_problem_that_has_a_horizon(kind):
     model = build(kind)
@@ -45,6 +46,7 @@ def test_it_learns_every_kind_of_problem_that_has_a_horizon(kind):
         assert score(env, agent) > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "steps"),
     [
@@ -77,6 +79,7 @@ def test_asking_it_does_not_change_what_it_learns():
     assert answers[0] == answers[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_offers", [400, 40])
 def test_on_a_small_network_it_comes_close_to_the_exact_optimum(most_offers, monkeypatch):
     monkeypatch.setattr(additive, "_OFFERS", most_offers)

@@ -58,6 +58,7 @@ class Fixed:
         return self.answer(observations), None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [None, 50])
 @pytest.mark.parametrize("action", [0, 1])
 def test_a_fixed_policy_loses_its_exact_regret_in_each_episode(copies, action):
@@ -71,6 +72,7 @@ def test_a_fixed_policy_loses_its_exact_regret_in_each_episode(copies, action):
     assert (last.stderr, first.seconds < last.seconds) == (None, True)
 
 
+@pytest.mark.slow
 def test_the_optimal_policy_has_no_online_regret_and_is_told_none():
     def make(arena, seed):
         env = arena.make_env()
@@ -85,6 +87,7 @@ def shifted(env):
     return wrappers.TransformObservation(env, lambda seen: seen + 1.0, space)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrap", "undo"),
     [
@@ -103,6 +106,7 @@ def test_an_agent_is_scored_through_its_wrappers(wrap, undo):
     assert run.checkpoints[-1].online_regret == 0
 
 
+@pytest.mark.slow
 def test_wrappers_are_found_where_only_learn_holds_them():
     def make(arena, seed):
         def learn(steps):
@@ -113,6 +117,7 @@ def test_wrappers_are_found_where_only_learn_holds_them():
     assert once(make).checkpoints[-1].score == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_agent_whose_predict_takes_the_arenas_observations_is_not_misread():
     def make(arena, seed, declares=False):
         def answer(seen):
@@ -127,6 +132,7 @@ def test_an_agent_whose_predict_takes_the_arenas_observations_is_not_misread():
         assert (run.checkpoints[-1].score, run.reading) == (pytest.approx(1), reading)
 
 
+@pytest.mark.slow
 def test_a_normalising_agent_has_the_value_that_it_has_outside_the_benchmark():
     made = []
 
@@ -144,6 +150,7 @@ def test_a_normalising_agent_has_the_value_that_it_has_outside_the_benchmark():
     assert run.checkpoints[-1].value == pytest.approx(value)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::smdp_gym.Notice")  # An optimal agent loses nothing to sample.
 def test_wrappers_that_step_are_played_through():
     class Own(gym.Wrapper):
@@ -175,6 +182,7 @@ class Counting(gym.Wrapper):
         return np.full(SPACE.shape, self.count), 2 * reward, ended, self.count >= self.longest, info
 
 
+@pytest.mark.slow
 def test_an_agent_is_played_through_wrappers_of_its_own():
     def make(arena, seed, longest=99):
         agent = Fixed(env := Counting(arena.make_env()), lambda seen: (seen[:, 0] == 0).astype(int))
@@ -200,6 +208,7 @@ def test_a_large_task_is_sampled_and_judged_in_batches_to_the_same_figures(monke
     assert sampled.online_regret == pytest.approx(exact.online_regret)
 
 
+@pytest.mark.slow
 def test_an_agent_with_memory_is_sampled():
     def rule(frames):
         return (frames[:, -1, 1] > 0).astype(int)
@@ -223,6 +232,7 @@ def test_resets_beyond_the_allowance_cost_steps():
     assert len(resets) == FREE_RESETS + 200
 
 
+@pytest.mark.sliced(every=3)
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "vector",

@@ -119,6 +119,7 @@ def wait_for(condition):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 def test_the_example_agent_is_short_and_learns(smdp, no_workers):
     (example,) = (block for block in blocks(ROOT / "docs/tutorials/researcher.md") if block.file)
     assert len(example.text.splitlines()) < 40
@@ -133,6 +134,7 @@ def test_the_example_agent_is_short_and_learns(smdp, no_workers):
     assert {"numpy", "gymnasium", "smdp-gym"} <= set(settings["libraries"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("agent", "steps"), [("ppo", 9000), ("dqn", 4000), ("model-based", 3000)])
 def test_the_same_seed_gives_the_same_run(agent, steps):
     jobs = [Job("noisy-grid-v0", find_agent(agent), seed, (steps,), {}) for seed in (0, 0, 1)]
@@ -169,6 +171,7 @@ def test_nonsense_gets_a_clear_error(name, message):
     assert message in once(f"mine:{name}").error
 
 
+@pytest.mark.slow
 def test_a_crash_is_recorded_and_the_others_go_on(smdp):
     names = [f"--agent={name}=mine:{name}" for name in ("crashes", "dies", "spawns")]
     result = smdp("bench", *SMALL, *names, "--seeds", 1, "--json")
@@ -180,6 +183,7 @@ def test_a_crash_is_recorded_and_the_others_go_on(smdp):
     assert "2 of 3 runs failed" in result.err
 
 
+@pytest.mark.slow
 def test_an_agent_that_only_failed_can_be_mended_but_no_other(smdp, refused, no_workers):
     command = ("bench", *SMALL, "--agent", "mine:crashes", "--seeds", 1)
     assert smdp(*command).status == 1
@@ -196,6 +200,7 @@ def test_an_agent_that_only_failed_can_be_mended_but_no_other(smdp, refused, no_
     assert contents("results") == before
 
 
+@pytest.mark.slow
 def test_an_agent_can_be_added_but_not_dropped(smdp, refused, no_workers):
     command, other = ("bench", *SMALL, "--seeds", 1), ("--agent", "q-learning")
     assert smdp(*command, "--agent", "mine.py:chatty").status == 0
@@ -225,6 +230,7 @@ def undisturbed(smdp, no_workers, monkeypatch):
     return contents("whole")
 
 
+@pytest.mark.slow
 def test_a_killed_benchmark_resumes_to_the_same_results(smdp, undisturbed):
     Path("hold").touch()
     command = [sys.executable, "-m", "smdp_experiments", *FRAGILE, "--workers", "1"]
@@ -250,6 +256,7 @@ def test_a_killed_benchmark_resumes_to_the_same_results(smdp, undisturbed):
     assert contents("results") == undisturbed
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(smdp, undisturbed):
     Path("kill").touch()
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}

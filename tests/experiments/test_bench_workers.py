@@ -98,6 +98,7 @@ def test_libraries_leave_the_hash_that_of_the_file():
     assert digest("own_alone:make") == hashlib.sha256(text.encode()).hexdigest()
 
 
+@pytest.mark.slow
 def test_runs_import_what_was_hashed_and_each_agent_its_own_neighbours():
     shutil.copytree("code", "other")
     write("other/own_indirect.py", "WORD = 'new'")
@@ -107,6 +108,7 @@ def test_runs_import_what_was_hashed_and_each_agent_its_own_neighbours():
     assert errors == ["ValueError: older", "ValueError: newer"]
 
 
+@pytest.mark.slow
 def test_a_cluster_says_that_it_is_empty_and_a_crash_there_fails_one_run(monkeypatch):
     first, said = job("code/own_agent.py:make"), []
     shutil.rmtree("code")  # The workers share no disk.

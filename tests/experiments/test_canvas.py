@@ -19,6 +19,7 @@ def draw(label="Value"):
     return picture.getvalue(), [tick.get_text() for tick in line.get_yticklabels()]
 
 
+@pytest.mark.sliced(every=4)
 @pytest.mark.parametrize(
     "settings",
     [

@@ -51,6 +51,7 @@ def test_paper(smdp):
     assert Path(result["plot"]).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_compare_saves_an_agent_that_scores_the_same_again(smdp):
     problem = ("SMDPGrid-v0", "--horizon", 2, "--episodes", 100, "--json")
     result = smdp("compare", *problem, "--steps", 8192, "--save", "agent.zip").json
@@ -91,6 +92,7 @@ def test_a_missing_extra_says_what_to_install(refused, monkeypatch):
     assert 'pip install ".[rl]"' in refused("compare", "SMDPGrid-v0")
 
 
+@pytest.mark.slow
 def test_q_learning_is_compared_without_the_extra(smdp, refused, monkeypatch, tmp_path):
     monkeypatch.setattr("smdp_experiments.extras.find_spec", lambda name: None)
     command = ("compare", "SMDPRouting-v0", "--learner", "q-learning", "--plot", tmp_path / "a.png")

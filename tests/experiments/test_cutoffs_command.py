@@ -47,6 +47,7 @@ def trading(sign=1, looks=("<b>a", "b")):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_page_answers_as_the_plan_does(sign, smdp, tmp_path):
     plan, page = planners.solve(trading(sign)), tmp_path / "rule.html"

@@ -14,6 +14,7 @@ from smdp_gym.support.output import write_rows
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs limits and /dev/full")
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_one_line_for_each_file(python, tmp_path):
     printed = python(
         """
@@ -55,6 +56,7 @@ def test_a_workbook_with_infinite_amounts_opens(tmp_path):
     assert row == ("-inf", "nan", 1, "x" * 32_767)
 
 
+@pytest.mark.slow
 def test_full_streams_and_unforeseen_errors_show_no_traceback():
     def run(code, **streams):
         start = "import sys; from smdp_experiments.cli import app, main; "

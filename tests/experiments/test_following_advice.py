@@ -29,6 +29,7 @@ def test_a_longer_horizon_is_advised_only_if_it_is_taken(smdp, model, takes_long
     assert "does not reach a terminal state" not in followed.err
 
 
+@pytest.mark.sliced(every=2)
 @pytest.mark.parametrize("caps", [[], ["--max-density", 1]])
 def test_cutoffs_are_advised_only_if_the_plan_has_them(smdp, caps):
     rewards = f"rewards={json.dumps(list(range(1, 1001)))}"

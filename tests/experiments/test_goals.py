@@ -28,6 +28,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_solve_rule_plot_and_explain_agree_with_the_planner(smdp, name):
     flags, expected = CASES[name][0], CASES[name][1]()
@@ -44,6 +45,7 @@ def test_solve_rule_plot_and_explain_agree_with_the_planner(smdp, name):
     assert [line.partition(":")[0] for line in lines[1:6]] == list(order)
 
 
+@pytest.mark.slow
 def test_json_is_all_that_a_new_process_prints(python):
     code = """
         from smdp_experiments.cli import main

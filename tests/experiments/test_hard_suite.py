@@ -17,6 +17,7 @@ from smdp_experiments.scoring import ReferenceValues, constant_value
 from smdp_gym.model.data import stage_at
 
 
+@pytest.mark.sliced(every=9)
 @pytest.mark.parametrize("name", HARD)
 def test_looking_gains_and_neither_constant_policy_gets_any_of_it(name):
     model = HARD[name].models()[1]
@@ -51,6 +52,7 @@ def test_coin_tosses_need_exponentially_many_episodes_on_the_chain():
         assert hardness(hard.chain(links)).coin_chance == pytest.approx(0.5 ** (links + 1))
 
 
+@pytest.mark.slow
 def test_the_hardness_of_a_stock_against_a_plain_recursion():
     prices, units, horizon = np.array([1.0, 2.5, 4, 7, 11]), 3, 6
     values, gaps = np.zeros(units + 1), []
@@ -95,6 +97,7 @@ def test_sampling_in_batches_agrees_with_the_exact_value(observation):
     assert abs(estimate.mean - exact) < 4 * estimate.stderr < 0.05 * exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("all_tried", [150, 10])
 def test_the_best_threshold_against_a_plain_recursion(all_tried, monkeypatch):
     monkeypatch.setattr(yardsticks, "_ALL_TRIED", all_tried)
@@ -109,6 +112,7 @@ def test_the_best_threshold_against_a_plain_recursion(all_tried, monkeypatch):
     assert yardsticks.threshold_share(model) == pytest.approx(share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "build", "unseen"),
     [
@@ -122,6 +126,7 @@ def test_a_learner_that_knows_the_form_gets_nearly_all(family, build, unseen):
     assert 0.97 < yardsticks.informed_share(task, family, seeds=1) < 1.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [4, 16, 64])
 def test_in_many_markets_no_thresholds_by_epoch_make_up_for_the_features(size):
     model = HARD[f"many-markets-{size}-v0"].models()[1]

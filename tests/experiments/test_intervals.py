@@ -24,6 +24,7 @@ from smdp_experiments.bench.standings import NO_INTERVAL, scale_of, standings
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
+@pytest.mark.sliced(every=4)
 @pytest.mark.parametrize("tasks", [1, 10])
 @pytest.mark.parametrize("scores", ["normal", "skewed", "bounded", "fails 30%, exact ties"])
 def test_the_interquartile_mean_is_covered_at_five_seeds(scores, tasks):

@@ -41,6 +41,7 @@ class ThreeExits(gym.Env):
         return np.array([1, 0, 2, 1, 0]), -float(cost), True, False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SETTINGS if "observation" not in SETTINGS[name]])
 def test_a_baseline_learns_on_a_stand_in_that_has_no_model(name):
     model = smdp_gym.routing("three-exits")
@@ -76,6 +77,7 @@ def test_no_attribute_leads_from_an_arena_to_the_model():
         env.reset(options={"state": 0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "steps", "least"),
     [("grid-v0", 100_000, 0.99), ("admissions-v0", 20_000, 0.98), ("frozen-lake-v0", 30_000, 0.9)],

@@ -70,7 +70,8 @@ def test_solve_brackets_the_optimum(smdp, ferry):
 
 def test_the_sentence_rounds_the_bound_up_and_claims_no_optimum(smdp):
     found, out = smdp("solve", FERRY, "--json").json, smdp("solve", FERRY).out
-    value, bound, gap = map(float, re.findall(r"\d+\.\d+", out.splitlines()[-1]))
+    (sentence,) = re.findall("The rule earns .*", out)
+    value, bound, gap = map(float, re.findall(r"\d+\.\d+", sentence))
     assert 0 <= bound - found["bound"] < 0.1
     assert (value, gap) == pytest.approx((found["value"], 100 * found["gap"]), abs=0.051)
     assert "optim" not in out
@@ -122,6 +123,7 @@ def test_explain_says_what_does_not_fit_and_what_depends_on_the_amount(smdp):
     assert smdp("explain", "nets.py:row", "--request", 1, "--json").json["reward"] == 101
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["my hotel.xlsx", "my hotel.csv", "hotel.tsv"])
 def test_the_template_is_solved_by_the_command_that_it_prints(smdp, refused, name):
     made = smdp("template", name, "--network")

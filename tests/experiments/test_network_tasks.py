@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 import pytest
+from network_shapes import SHAPES
 
 import planners
 from smdp_experiments import benchmark, report
@@ -55,6 +56,7 @@ def negated(env):
     return gym.wrappers.TransformObservation(env, np.negative, env.observation_space)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -73,6 +75,7 @@ def test_an_agents_sampled_value_is_its_exact_one(make):
     assert point.online_regret is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_paired", [0, 10**6])
 def test_the_optimum_lies_between_the_plan_and_its_bound(most_paired, monkeypatch):
     monkeypatch.setattr(networks, "_MOST_PAIRED", most_paired)
@@ -88,6 +91,7 @@ def test_the_optimum_lies_between_the_plan_and_its_bound(most_paired, monkeypatc
     assert references.optimal - 4 * plan.stderr < best <= plan.bound
 
 
+@pytest.mark.slow
 def test_a_network_of_ones_own_as_an_object_an_environment_and_a_file(no_workers, tmp_path):
     NETWORK.save(path := tmp_path / "own.smdp")
     tasks = {"a": NETWORK, "b": gym.make("SMDPNetwork-v0", network=NETWORK), "c": path}
@@ -104,14 +108,14 @@ def test_a_network_of_ones_own_as_an_object_an_environment_and_a_file(no_workers
         benchmark({**tasks, "a": other}, "afterstate", seeds=1, out=tmp_path / "r")
 
 
+@pytest.mark.slow
 def test_what_cannot_run_on_a_network_is_refused_before_any_run(no_workers):
     with pytest.raises(InputError, match="'optimistic' keeps a table of states"):
         benchmark(NETWORK, "optimistic")
     with pytest.raises(InputError, match="horizon= cannot change a finished network"):
         benchmark(NETWORK, "afterstate", horizon=5)
-    together = [Request(dict.fromkeys("abcdef", 1), each, 0.4) for each in (10, 10.001)]
     with pytest.raises(InputError, match="does not clearly beat first come"):
-        benchmark(ResourceNetwork(dict.fromkeys("abcdef", 3), together, 10), "afterstate")
+        benchmark(SHAPES["cottages to spare"](), "afterstate")
     prize = [*REQUESTS, Request({"a": 1}, 1e6, 1e-6)]
     with pytest.raises(InputError, match="so large and so rare"):
         benchmark(ResourceNetwork(NETWORK.capacities, prize, 12), "afterstate")

@@ -130,6 +130,7 @@ def test_a_picture_needs_no_model_and_says_if_the_rule_is_untested(write, tmp_pa
     assert "The rule is untested" in (tmp_path / "p.svg").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "levels", "unit"), [("buying", 1, 1), ("shift", 1, 0.1), ("budget", 3, 1)]
 )
@@ -227,6 +228,7 @@ def test_with_a_calendar_the_table_and_the_saved_model_agree(flags, smdp):
             assert (row["schedule"] == "take") == (epoch in np.argsort(expected)[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*two epochs")
 def test_the_page_for_a_day_with_a_forecast_answers_as_the_solved_model_does(smdp, tmp_path):
     files = "--page=p.html", "--cutoffs=c.csv", "--save=m.smdp", "--plot=p.svg"
@@ -262,6 +264,7 @@ def test_the_page_for_a_day_with_a_forecast_answers_as_the_solved_model_does(smd
     assert "The schedule" in Path("p.svg").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_large_sizes_and_losses_read_plainly(smdp):
     sizes = np.random.default_rng(0).integers(1000, 35_000, 200)
     falling = np.geomspace(30_000, 100, 200).round()

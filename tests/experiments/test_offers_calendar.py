@@ -69,6 +69,7 @@ def test_a_daily_cycle_is_named_and_then_gets_a_schedule(smdp):
     assert result["backtest"]["schedule"] == pytest.approx(-paid)
 
 
+@pytest.mark.sliced(every=3)
 @pytest.mark.parametrize(("step", "amount"), [(1, ""), (-1, ""), (1, "NA")])
 def test_rows_with_only_a_forecast_are_the_next_day(smdp, step, amount):
     write((hourly() + tomorrow(amount=amount))[::step])

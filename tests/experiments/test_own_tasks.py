@@ -44,6 +44,7 @@ def files(tmp_path, monkeypatch):
     sys.modules.pop("my_things", None)
 
 
+@pytest.mark.slow
 def test_a_file_an_id_and_a_function_are_tasks_on_any_encoding(smdp, no_workers):
     tasks = "gamble.csv", "lake=FrozenLake-v1", "my_things:make_model"
     options = "--agent", "my_things:on_features", "--observation", "features", "--horizon", 100
@@ -84,6 +85,7 @@ def test_bad_tasks(tasks, horizon, message):
         benchmark(tasks, horizon=horizon)
 
 
+@pytest.mark.slow
 def test_python_gets_a_row_for_each_checkpoint_and_hears_of_failures():
     def accepts(arena, seed):
         class Agent:
@@ -107,6 +109,7 @@ def test_python_gets_a_row_for_each_checkpoint_and_hears_of_failures():
     assert "exits" in Path("runs/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_guard_and_its_task_no_horizon():
     Path("script.py").write_text(
         "import json, smdp_experiments, smdp_gym\n"

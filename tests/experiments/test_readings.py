@@ -32,6 +32,7 @@ def once(make_agent, steps=(5,)):
     return perform(Job("admissions-v0", agent, 0, steps, {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [Shifting, Forwarding, lambda env: shifted(Holding(env))])
 def test_a_foreign_environment_is_marked_or_if_declared_refused(wrap):
     def declares(arena, seed):
@@ -61,6 +62,7 @@ def with_a_spare(least):
     return make
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "reading"),
     [
@@ -82,6 +84,7 @@ def test_the_better_reading_is_used_and_recorded(make, reading, monkeypatch):
     assert (run.reading, run.unapplied) == (reading, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap", [lambda env: env, lambda env: gym.wrappers.TransformObservation(env, abs, None)]
 )
@@ -102,6 +105,7 @@ def test_the_training_wrappers_count_though_another_environment_is_stepped_last(
     assert run.checkpoints[-1].value == WORTH
 
 
+@pytest.mark.slow
 def test_the_final_reading_holds_for_the_whole_curve():
     def make(arena, seed, declares=False):
         def learn(steps):
@@ -119,6 +123,7 @@ def test_the_final_reading_holds_for_the_whole_curve():
     assert chosen[0] < 30 < chosen[1]
 
 
+@pytest.mark.slow
 def test_a_notice_and_the_report_say_how_an_agent_was_scored(tmp_path, monkeypatch):
     monkeypatch.setattr(campaign, "run_locally", lambda jobs, _: (perform(job) for job in jobs))
     agents = {"foreign": behind_a_foreign_wrapper, "own": applies_its_wrapper}

@@ -32,6 +32,7 @@ def test_it_covers_every_task_and_baseline_as_they_are_now():
     assert budgets == {name: task.steps for name, task in NAMED.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["q-learning", "afterstate"])
 def test_a_new_run_of_a_baseline_is_its_reference_result(agent, no_workers, smdp):
     smdp("bench", "--task", "routing-v0", "--agent", agent, "--seeds", 1)
@@ -49,6 +50,7 @@ def test_a_new_run_of_a_baseline_is_its_reference_result(agent, no_workers, smdp
     assert len(list(Path("results/runs").iterdir())) == 1
 
 
+@pytest.mark.slow
 def test_another_budget_or_problem_gets_none(no_workers, tmp_path):
     benchmark(["routing-v0", smdp_gym.routing()], "q-learning", seeds=1, steps=64, out=tmp_path)
     with pytest.warns(Notice, match="budget is 100,000 steps; or for 'task 1', which is not one"):

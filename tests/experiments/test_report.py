@@ -49,6 +49,7 @@ def test_version_1_opens_whole():
         assert np.sum(run.losses.by_epoch_and_state) == pytest.approx(run.checkpoints[-1].regret)
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser(smdp, folder, tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if browser is None and not os.environ.get("CI"):
@@ -108,6 +109,7 @@ def test_the_probability_of_improvement_is_mann_and_whitneys():
     assert chance.low < chance.middle < chance.high
 
 
+@pytest.mark.slow
 def test_files_for_a_paper_with_a_sampled_informed_agent(smdp, folder):
     settings = json.loads((folder / "settings.json").read_text())
     settings["agents"]["q-learning"]["baseline"] = "model-based"
@@ -143,6 +145,7 @@ def test_files_for_a_paper_with_a_sampled_informed_agent(smdp, folder):
     assert paper._escaped(r"[a_b]--\%") == r"{[}a\_b{]}-{}-\textbackslash{}\%"
 
 
+@pytest.mark.slow
 def test_an_unfinished_folder_is_reported_as_such(smdp, folder):
     for path in sorted(folder.glob("runs/*"))[:-1]:
         path.unlink()
@@ -203,6 +206,7 @@ def test_readings_that_differ_by_task_name_their_tasks():
     assert f"the arena's own environment on {second}" in rows[1].note
 
 
+@pytest.mark.slow
 def test_figures_for_a_paper_fit_a_column_at_eight_points(tmp_path):
     results = read_results(FIXTURE.with_name("results-v4"))
     paper.write_paper(tmp_path, results)
@@ -220,6 +224,7 @@ def test_figures_for_a_paper_fit_a_column_at_eight_points(tmp_path):
         assert float(row["y"]) == shares[f"{row['task']}-{row['x']}-v0", row["agent"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "inches", "kind"), [(6, 3.3, "figure"), (7, 6.9, "figure*")])
 def test_a_figure_of_many_panels_takes_both_columns(count, inches, kind, tmp_path, monkeypatch):
     results = read_results(FIXTURE)

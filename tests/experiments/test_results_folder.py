@@ -49,6 +49,7 @@ def copy_runs(origin, target="results"):
     shutil.copytree(Path(origin, "runs"), Path(target, "runs"), dirs_exist_ok=True)
 
 
+@pytest.mark.slow
 def test_a_running_benchmark_refuses_a_second_but_can_be_read(smdp, monkeypatch):
     ended = []
 
@@ -146,6 +147,7 @@ def test_a_run_with_other_libraries_is_refused(monkeypatch):
         read_results(RESULTS)
 
 
+@pytest.mark.slow
 def test_a_failure_is_not_shown_under_the_mended_agent():
     write_agent("1 / 0")
     with pytest.warns(Notice, match="ZeroDivisionError"):

@@ -15,6 +15,7 @@ from smdp_gym import InputError, Model, grid
 SMALL = grid(3, 3, horizon=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, DQN])
 def test_stock_agents_train_unwrapped_and_are_evaluated_exactly(algorithm, tmp_path):
     env = gym.make("SMDPGrid-v0")

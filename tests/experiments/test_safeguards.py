@@ -53,6 +53,7 @@ def test_a_report_replaces_only_its_own_files(smdp, refused):
     assert smdp("report").status == 0
 
 
+@pytest.mark.slow
 def test_a_default_plot_replaces_only_our_own(smdp, refused):
     Path("output").mkdir()
     Image.new("RGB", (616, 506)).save("output/figure2.png")
@@ -89,6 +90,7 @@ def test_a_closed_pipe_is_quiet():
     assert (done.returncode, done.stderr) == (1, b"")
 
 
+@pytest.mark.sliced(every=5)
 @pytest.mark.parametrize("text", ["95%", "0,95", "95,0 %", ",95", "0,950"])
 def test_everyday_numbers(smdp, text):
     def solved(x):

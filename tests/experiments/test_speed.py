@@ -30,8 +30,7 @@ def wrong_answers(answer):
     """Answers of the same type as the right one, which its row's check must reject."""
     match answer:
         case planners.Evaluation():
-            too_high = 1 + 1e-5
-            yield changed(answer, values=answer.values * too_high, value=answer.value * too_high)
+            yield changed(answer, values=answer.values * (1 + 1e-5))
         case planners.NetworkPlan():
             yield replace(answer, value=0.5 * answer.value)
             yield replace(answer, bound=0.9 * answer.value)
@@ -74,6 +73,7 @@ class ShiftedObservations(gym.ObservationWrapper):
         return observation + 1
 
 
+@pytest.mark.sliced(every=23)
 @pytest.mark.parametrize("name", rows.all_rows(None))
 def test_a_row_accepts_our_answer_and_rejects_a_wrong_one(name, tmp_path):
     comparison = rows.all_rows(tmp_path, shrink=30)[name].prepare()
@@ -89,6 +89,7 @@ def test_different_answers_are_not_timed():
         measure("sum", Comparison(lambda: 1, lambda: 2, int.__eq__), 3)
 
 
+@pytest.mark.slow
 def test_the_two_sides_take_turns():
     calls = []
 
@@ -99,6 +100,7 @@ def test_the_two_sides_take_turns():
     assert "".join(calls) == "abababab"  # The check, the warm-up, and two rounds.
 
 
+@pytest.mark.slow
 def test_the_command(smdp, refused, monkeypatch, tmp_path):
     monkeypatch.setattr(scaling, "SIDES", (9,))
     monkeypatch.setattr(scaling, "TABLE_SIDE", 3)

@@ -12,6 +12,7 @@ import pytest
 pty = pytest.importorskip("pty")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "description"),
     [

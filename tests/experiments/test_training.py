@@ -51,6 +51,7 @@ def test_training_keeps_the_encoding_and_names_dropped_wrappers(observation):
     assert score(env, agent) > 0
 
 
+@pytest.mark.slow
 def test_the_callback_leaves_training_alone_and_uses_the_agents_statistics():
     def train(problem):
         env = VecNormalize(SB3VecEnv(gym.make_vec(ID, 2, observation="features")))

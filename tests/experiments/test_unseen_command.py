@@ -36,6 +36,7 @@ def save_bets():
     Model.from_function(lambda s: choices if s == "in" else {}, 1, start="in").save("bets.smdp")
 
 
+@pytest.mark.slow
 def test_the_page_and_the_files_say_take_or_pass(smdp, tmp_path):
     save_bets()
     files = "--page", "p.html", "--cutoffs", "c.csv", "--rule", "r.csv", "--plot", "p.png"
@@ -104,6 +105,7 @@ def test_a_grid_keeps_its_layout(smdp):
     assert smdp_gym.load("shown.smdp") == smdp_gym.grid(2, 3, horizon=2)
 
 
+@pytest.mark.slow
 def test_a_benchmark_reports_a_wrong_decision_on_an_unseen_action(smdp):
     save_bets()
     Path("bets.py").write_text("import smdp_gym\nbets = lambda: smdp_gym.load('bets.smdp')\n")

@@ -198,7 +198,7 @@ def try_history(path, luck):
 
 def try_results(folder, luck):
     shutil.rmtree(folder, ignore_errors=True)
-    shutil.copytree(FIXTURES / "results-v1", folder)
+    shutil.copytree(FIXTURES / luck.choice(("results-v1", "results-v5")), folder)
     path = luck.choice([folder / "settings.json", luck.choice(sorted(folder.glob("runs/*")))])
     path.write_bytes(damage(path.name, path.read_bytes(), luck))
     results = read_results(folder)
@@ -212,6 +212,8 @@ def fuzz(seeds, scratch):
     for seed in seeds:
         (scratch / "seed").write_text(str(seed))  # For a case that ends the process.
         faulthandler.dump_traceback_later(SECONDS_A_CASE, exit=True)
+        if seed > seeds[0] and seed % 1000 == 0:
+            print(f"At seed {seed:,}, with {findings} findings", file=sys.stderr)
         luck = random.Random(seed)
         try:
             with contextlib.suppress(smdp_gym.InputError):

@@ -66,6 +66,7 @@ def play(block, decide, capacity, horizon, wait, must_fill, discount):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*have size 0")
 @given(seeds)
 def test_every_result_against_brute_force(seed):
@@ -148,6 +149,7 @@ def test_no_rule_sees_its_own_block_or_a_later_one():
     assert recent == pytest.approx(planners.solve(offers(rewards[550:600], horizon=10)).value)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_exact_gain_of_the_rules_used():
     faces, covered = np.arange(1.0, 21), []
     for seed in range(150):

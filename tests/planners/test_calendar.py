@@ -158,6 +158,7 @@ def test_the_simplest_that_will_do_is_recommended():
     )
 
 
+@pytest.mark.slow
 def test_rare_jumps_seldom_win_a_recommendation():
     generator, results = np.random.default_rng(1), []
     for _ in range(80):

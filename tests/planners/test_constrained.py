@@ -14,6 +14,7 @@ from smdp_gym import InputError, Model, SolverError, from_gymnasium, grid
 SMALL = grid(3, 3, horizon=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cap", "value"), [(0.03, 732.8683658), (0.02, 702.0558762)])
 def test_known_capped_values(cap, value):
     plan = solve_constrained(grid(), max_density=cap)
@@ -21,6 +22,7 @@ def test_known_capped_values(cap, value):
     assert plan.density()[1:].max() == pytest.approx(cap, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_known_infeasible_cap():
     with pytest.raises(
         InputError, match=r"infeasible.* 0\.009; the lowest that can be met is 0\.01$"
@@ -53,6 +55,7 @@ def half_way(model):
     return np.array(density[1:]), planners.evaluate(model, lambda batch: 0.5).value
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_the_exact_density_obeys_the_caps(seed):
     model = random_model(seed)
@@ -64,6 +67,7 @@ def test_the_exact_density_obeys_the_caps(seed):
     assert by_observation.value == pytest.approx(plan.value, abs=1e-9)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_a_shadow_price_lies_between_the_finite_differences(seed):
     model = random_model(seed, states=4, horizon=3)
@@ -153,6 +157,7 @@ def test_the_scale_of_rewards_does_not_matter(scale):
     assert scaled.value == pytest.approx(plain.value * scale, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_long_horizon_with_tiny_densities():
     model = from_gymnasium(gym.make("FrozenLake-v1"), 60)
     plan = solve_constrained(model, {5: 0.5})

@@ -36,6 +36,7 @@ def test_cutoffs_are_the_marginal_values_of_stock(listed, monkeypatch):
     assert f"pays {expected[0, 2]:.6g} or more" in plan.explain(2)[1]
 
 
+@pytest.mark.sliced(every=3)
 @pytest.mark.parametrize("solver", [planners.solve, planners.solve_standard])
 @pytest.mark.parametrize("model", [admissions(), routing(), grid(height=3, width=3, horizon=3)])
 def test_following_accepts_earns_the_plans_value(model, solver):

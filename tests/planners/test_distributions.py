@@ -43,6 +43,7 @@ def whimsical(observations):
     return (observations @ np.arange(1, observations.shape[1] + 1) % 5) / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [3, None])
 @settings(max_examples=10)
 @given(seed=seeds)
@@ -87,6 +88,7 @@ def test_plans_list_nothing(monkeypatch, horizon):
         assert plan.thresholds()[0, 0] <= plan.value
 
 
+@pytest.mark.slow
 def test_what_cannot_be_listed_is_refused():
     prices = Distribution(np.arange(10**6))
     model = Model.from_outcomes([(s, "sell", s, 1, prices) for s in range(10**4)], 1)

@@ -75,6 +75,7 @@ def play(model, observation, copies, steps=40):
     return shown, regrets
 
 
+@pytest.mark.sliced(every=6)
 @pytest.mark.parametrize("copies", [0, 3])
 @pytest.mark.parametrize("observation", ENCODINGS)
 @pytest.mark.parametrize("kind", KINDS)

@@ -69,6 +69,7 @@ def samples(model, count, episodes):
     return [table[cuts[each] : cuts[each + 1]] for each in range(count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_intervals_cover_the_exact_values(model, monkeypatch):
     # Replaying the same target a hundred times would take most of this test's time.
@@ -87,6 +88,7 @@ def test_intervals_cover_the_exact_values(model, monkeypatch):
     assert 0.87 <= np.mean(list(off_policy.values())) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shop", "endless"])
 def test_against_a_plain_loop(name):
     model = MODELS[name]
@@ -148,6 +150,7 @@ FORMS = {
 }
 
 
+@pytest.mark.sliced(every=6)
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_any_form_of_the_table_gives_the_same(form):
     numerals = [(*row[:2], row[2].replace("gone", "3"), *row[3:]) for row in SHOP]

@@ -39,6 +39,7 @@ def covers(seed, **settings):
     return result.low <= value <= result.high
 
 
+@pytest.mark.slow
 def test_interval_covers_the_true_value_of_the_rule():
     settings = [{"horizon": 4}, {"horizon": None, "discount": 0.8}, {"horizon": None}]
     assert 0.9 <= np.mean([covers(seed, **settings[seed % 3]) for seed in range(120)]) < 0.99

@@ -34,6 +34,7 @@ def test_mccalls_reservation_wage(method, benefit, discount, wage):
     assert (1 - discount) * threshold == pytest.approx(wage, rel=1e-11)
 
 
+@pytest.mark.sliced(every=5)
 @pytest.mark.parametrize("name", PLANNERS)
 @given(seeds)
 def test_it_is_the_limit_of_long_horizons(name, seed):
@@ -85,6 +86,7 @@ def scattered(states, ring):
     return matrix, generator.random((states, 2)) + np.linspace(0, 1, states)[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ring", [False, True])
 def test_far_flung_links_against_quantecon(ring):
     matrix, rewards = scattered(8000, ring)
@@ -104,6 +106,7 @@ def test_a_large_grid_is_a_fixed_point():
     assert plan.error_bound < 1e-9 * plan.value
 
 
+@pytest.mark.sliced(every=4)
 @pytest.mark.parametrize("seed", range(4))
 def test_plain_sums_of_rewards_estimate_the_value(seed):
     model = random_model(seed, horizon=None)

@@ -59,6 +59,7 @@ def test_a_draw_above_a_rounded_sum_stays_in_its_row(work, monkeypatch):
             assert call(cumulative, luck, 1, size) == min(1 + (row <= luck).sum(), size)
 
 
+@pytest.mark.slow
 def test_a_small_problem_never_loads_the_compiler(python):
     printed = python("""
         import sys

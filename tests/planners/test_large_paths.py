@@ -31,6 +31,7 @@ def test_the_lookahead_against_every_joint_draw(actions, outcomes, by_outcome, l
     assert planners.solve_lookahead(model).value == pytest.approx(expected, rel=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [planners.solve, planners.solve_standard])
 def test_following_one_rule_ends_where_a_long_horizon_does(solve):
     model = random_model(3000, 30, 5, horizon=None, discount=0.9)
@@ -90,6 +91,7 @@ def test_a_long_rule_has_the_bytes_of_a_short_one(suffix, tmp_path, monkeypatch)
     assert path.read_bytes() == short
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one_can_solve(python):
     printed = python("""
         import threading, planners, smdp_gym

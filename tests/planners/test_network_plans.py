@@ -32,6 +32,7 @@ def test_the_known_answer():
     assert planners.solve_network(TWO_LEGS, 2).bound == pytest.approx(59.14147136, abs=1e-8)
 
 
+@pytest.mark.sliced(every=9)
 @pytest.mark.parametrize(("seed", "side"), [*product(range(8), ["large"]), (1, "small")])
 def test_the_optimum_lies_between_the_rule_and_the_bound(seed, side, monkeypatch):
     switch(monkeypatch, **SIDES[side] | {"LARGEST_PIECE": 2000})
@@ -52,6 +53,7 @@ def test_the_optimum_lies_between_the_rule_and_the_bound(seed, side, monkeypatch
         assert [plan.bound, exact, plan.value] == pytest.approx([optimum] * 3, rel=1e-12)
 
 
+@pytest.mark.sliced(every=3)
 @pytest.mark.parametrize(("size", "is_merged"), [(1, True), (2, True), (2, False)])
 def test_a_continuous_reward_keeps_the_bound_certain(size, is_merged, monkeypatch):
     if is_merged and size == 2:
@@ -66,13 +68,14 @@ def test_a_continuous_reward_keeps_the_bound_certain(size, is_merged, monkeypatc
     )
 
 
-@pytest.mark.parametrize("scale", [0, 1e-12, 1e12])
+@pytest.mark.parametrize("scale", [0, 1e-200, 1e-12, 1e12, 1e160])
 def test_any_scale(scale):
     requests = [Request(r.uses, scale * r.reward, r.probability) for r in TWO_LEGS.requests]
     plan = planners.solve_network(ResourceNetwork(TWO_LEGS.capacities, requests, 8))
     plain = planners.solve_network(TWO_LEGS)
     assert plan.bound == pytest.approx(scale * plain.bound, rel=1e-4, abs=0)
     assert plan.gap == pytest.approx(plain.gap * (scale > 0), abs=1e-3)
+    assert plan.stderr == pytest.approx(scale * plain.stderr, rel=0.2, abs=0)
 
 
 def test_threads_change_nothing_and_a_plan_can_be_pickled(monkeypatch):
@@ -159,6 +162,7 @@ def test_a_cottage_is_let_to_the_only_request_there_is():
     assert all(plan.accepts({}, week, 700, epoch) for epoch in range(10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_cutoffs_hold_when_bookings_run_ahead_of_the_forecast(seed):
     stay = dict.fromkeys("abc", 1)
@@ -210,6 +214,7 @@ def with_no_control(estimates):
     return lambda paths, values, control, keys: estimates(paths, values, 0 * control, keys)
 
 
+@pytest.mark.slow
 def test_one_price_for_each_night_cannot_always_reach_97_per_cent():
     """The last room of night 0 is worth 100 once the other nights are sold, and 1,000 before.
 

@@ -44,6 +44,7 @@ def assert_near(estimate, value):
     assert abs(estimate.mean - value) < 3.5 * estimate.stderr < 0.08 * abs(value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepwise", [False, True])
 @pytest.mark.parametrize("reduced", [False, True])
 def test_rollouts_agree_with_exact_values(plan, stepwise, reduced):

@@ -62,6 +62,7 @@ class Recurrent:
         return observations[:, 4] > last, observations[:, 4]
 
 
+@pytest.mark.slow
 def test_a_memory_is_played_in_order_and_refused_by_the_exact_functions():
     env, rule = gym.make("SMDP-v0", model=FEW), BeatsTheLast()
 
@@ -177,6 +178,7 @@ def nearly_optimal(model):
     return lambda batch: 0.99 * best.accept_probability(batch) + 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [grid(), admissions(), routing()], ids=repr)
 def test_variance_reduction_needs_a_twentieth_of_the_episodes(model):
     policy = nearly_optimal(model)
@@ -190,6 +192,7 @@ def test_variance_reduction_needs_a_twentieth_of_the_episodes(model):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [3, None])
 @pytest.mark.parametrize("stepwise", [False, True])
 def test_reduced_intervals_cover_at_their_level(horizon, stepwise):

@@ -51,6 +51,7 @@ def test_an_optimal_plan_gets_exactly_zero(observation, method):
     assert not play(RecordRegret(env), planners.solve(env, method).policy, 50).any()
 
 
+@pytest.mark.sliced(every=3)
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("model", MODELS)
 def test_the_native_vector_environment(model, mode):

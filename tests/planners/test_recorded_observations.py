@@ -47,6 +47,7 @@ def toss(seen):
     return np.full(len(seen), 0.5)
 
 
+@pytest.mark.sliced(every=4)
 @pytest.mark.parametrize("policy", [COIN, toss])
 @pytest.mark.parametrize("limit", [None, 2])
 @pytest.mark.parametrize(("name", "keywords"), PROBLEMS)

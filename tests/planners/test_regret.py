@@ -11,6 +11,7 @@ def coin(observations):
     return np.full(len(observations), 0.5)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_the_parts_sum_to_the_total(seed):
     model = random_model(seed)

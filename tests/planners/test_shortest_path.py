@@ -72,6 +72,7 @@ def exact_values(rule):
     return [row[size] for row in system]
 
 
+@pytest.mark.sliced(every=2)
 @pytest.mark.parametrize(("cost", "cutoff"), [(2000, 480_000), (1, 499_552.79)])
 def test_house_selling_lists_nothing(monkeypatch, cost, cutoff):
     monkeypatch.setattr(Stage, "_expanded", property(lambda stage: pytest.fail("listed")))
@@ -237,6 +238,7 @@ def test_a_loop_that_nets_nothing_is_allowed():
     assert [solver(endless(rows)).value for solver in SOLVERS] == pytest.approx([1] * 3)
 
 
+@pytest.mark.sliced(every=4)
 @pytest.mark.parametrize("length", [5, 20_000])
 @pytest.mark.parametrize("toll", [-1, Distribution([-2, 0])])
 def test_a_model_without_loops_takes_one_pass(length, toll):

@@ -33,6 +33,7 @@ def test_every_planner_matches_brute_force(seed):
     assert (sequential.values <= lookahead.values + 1e-12).all()
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_no_deterministic_policy_beats_the_plan(seed):
     model = random_model(seed, states=2, actions=2, outcomes=2, horizon=2)
@@ -45,6 +46,7 @@ def test_no_deterministic_policy_beats_the_plan(seed):
     assert planners.solve(model).value == close(max(values))
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_a_plans_policy_is_worth_its_value(seed):
     model = random_model(seed)
@@ -169,6 +171,7 @@ def test_threads_do_not_change_a_bit(solve):
     assert np.array_equal(solve(model, threads=1).values, solve(model, threads=5).values)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_solve_fork_and_solve_again_with_torch_untouched(python):
     printed = python("""
@@ -183,6 +186,7 @@ def test_solve_fork_and_solve_again_with_torch_untouched(python):
     assert printed == "True 1"
 
 
+@pytest.mark.slow
 def test_kernels_compile_where_no_cache_can_be_written(python):
     # Permissions do not stop root, so fail the test of writability that numba itself makes.
     printed = python("""

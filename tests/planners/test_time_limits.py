@@ -16,6 +16,7 @@ ROWS = [("s", "stay", "q", 1, 0), *[("s", action, "end", 1, 0) for action in "bc
 ROWS += [("q", "go", "q", 0.99, 1), ("q", "go", "end", 0.01, 1)]
 
 
+@pytest.mark.sliced(every=4)
 @pytest.mark.parametrize(("horizon", "discount"), [(None, 1), (None, 0.9), (50, 1), (50, 0.9)])
 @pytest.mark.parametrize("mode", [None, "vector_entry_point", "sync"])
 def test_a_loop_behind_a_short_first_epoch(mode, horizon, discount):
@@ -40,6 +41,7 @@ def longest_episode(menus, state, epochs):
     return max(steps)
 
 
+@pytest.mark.sliced(every=4)
 @pytest.mark.parametrize("horizon", [None, 3])
 @pytest.mark.parametrize("seed", range(12))
 def test_the_notice_comes_exactly_when_an_episode_can_be_longer(seed, horizon):

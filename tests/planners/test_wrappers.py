@@ -59,6 +59,7 @@ def test_a_wrapper_that_reads_the_offer():
     assert planners.evaluate(env, Sharp()).value == planners.evaluate(TOWN, rule).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vector", [False, True])
 def test_normalisers_are_applied_and_nothing_is_disturbed(vector):
     if vector:
@@ -85,6 +86,7 @@ def test_normalisers_are_applied_and_nothing_is_disturbed(vector):
     assert value == planners.evaluate(make("features"), by_hand).value
 
 
+@pytest.mark.slow
 def test_a_flattened_agent():
     env = wrappers.FlattenObservation(make())
     agent = PPO("MlpPolicy", env, **SHORT).learn(128)
@@ -96,6 +98,7 @@ def test_a_flattened_agent():
         planners.evaluate(TOWN, agent)
 
 
+@pytest.mark.slow
 def test_an_agent_under_vecnormalize(tmp_path):
     scaled = VecNormalize(DummyVecEnv([lambda: make("features")] * 2))
     agent = PPO("MlpPolicy", scaled, **SHORT).learn(256)
@@ -116,6 +119,7 @@ def test_an_agent_under_vecnormalize(tmp_path):
         planners.evaluate(make("features"), loaded)
 
 
+@pytest.mark.slow
 def test_maskable_ppo():
     env = make()
     agent = MaskablePPO("MlpPolicy", env, **SHORT).learn(64)
@@ -131,6 +135,7 @@ def test_maskable_ppo():
     assert planners.evaluate(eager, agent).value == planners.evaluate(TOWN, lambda _: 1).value
 
 
+@pytest.mark.slow
 def test_recurrent_ppo():
     env = gym.make("SMDP-v0", model=admissions(1, (5,), 4), observation="features")
     keywords = {"policy_kwargs": {"lstm_hidden_size": 8, "net_arch": []}, "n_epochs": 1}
@@ -157,6 +162,7 @@ def test_recurrent_ppo():
     assert alike(sampled, roll_out(env, act, 200))
 
 
+@pytest.mark.slow
 def test_a_single_file_script_with_a_network_of_its_own():
     def thunk():
         env = wrappers.FlattenObservation(wrappers.RecordEpisodeStatistics(make()))
@@ -218,6 +224,7 @@ CHANGED = {
 }
 
 
+@pytest.mark.sliced(every=4)
 @pytest.mark.parametrize("name", CHANGED)
 def test_wrappers_that_change_play(name):
     env, returns = CHANGED[name](), np.zeros(1000)
@@ -254,6 +261,7 @@ def test_a_limit_is_silent_if_no_episode_is_longer():
         planners.evaluate(make(max_episode_steps=int(longest) - 1), BEST)
 
 
+@pytest.mark.slow
 def test_observations_with_a_past_or_with_noise():
     stacked = VecFrameStack(DummyVecEnv([lambda: make("features")] * 2), 2)
     single = wrappers.FrameStackObservation(make("features"), 2, padding_type="zero")

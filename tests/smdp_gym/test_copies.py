@@ -159,6 +159,7 @@ def test_pickled_plans_and_policies_open(release):
     assert [repr(result) for result, _ in results] == [text for _, text in results]
 
 
+@pytest.mark.slow
 def test_a_pickled_plan_opens_before_anything_is_imported(python):
     printed = python(f"import pickle; print(pickle.load(open({str(PLANS)!r}, 'rb'))[0][6].value)")
     assert float(printed) == pytest.approx(-10.35)

@@ -29,6 +29,7 @@ def test_the_load_is_demand_over_capacity(make, load):
     assert sum(r.probability for r in network.requests) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", MAKERS)
 def test_cutoffs_depend_on_what_is_left(make):
     network = make(2, 40)

@@ -137,6 +137,7 @@ def test_the_cache_follows_what_a_kernel_uses_of_other_files(
     assert result_and_hits(HELPERS.replace(old, new)) == (expected, 0)
 
 
+@pytest.mark.slow
 def test_a_new_process_finds_a_kernel_in_the_cache(python):
     code = """
         import planners, smdp_gym
