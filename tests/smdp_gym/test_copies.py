@@ -7,6 +7,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+import saved_objects
 
 import planners
 from smdp_experiments.bench.own_tasks import find_tasks
@@ -163,3 +164,10 @@ def test_pickled_plans_and_policies_open(release):
 def test_a_pickled_plan_opens_before_anything_is_imported(python):
     printed = python(f"import pickle; print(pickle.load(open({str(PLANS)!r}, 'rb'))[0][6].value)")
     assert float(printed) == pytest.approx(-10.35)
+
+
+def test_all_that_release_1_2_pickled_gives_what_it_gave():
+    things, results = pickle.loads(PLANS.with_stem("objects-1.2.0").read_bytes())
+    assert len(things) == 41
+    for thing, expected in zip(things, results, strict=True):
+        assert saved_objects.used(thing) == pytest.approx(expected, rel=1e-9), thing
