@@ -101,7 +101,8 @@ class Encoder(ABC):
 
     def checked_batch(self, observations: object, kind: str) -> Array:
         """One observation or many as a batch. `kind` describes one, for the error."""
-        shape, batch = self.space.shape or (), as_array(observations)
+        shape = self.space.shape or ()
+        batch = as_array(observations)
         if batch.dtype.kind not in "iuf" or shape not in (batch.shape, batch.shape[1:]):
             raise InputError(
                 f"with observation={self.name!r}, an observation of this {self.noun} is {kind}, "
@@ -203,8 +204,11 @@ class Encoding(Encoder):
 
     def indices(self, epoch: Index, state: Index, phase: Index, outcomes: Ints) -> Ints:
         """The index observations of these positions."""
-        tables, shown, at = self.tables, outcomes >= 0, np.maximum(outcomes, 0, dtype=np.int64)
-        indices, index = np.empty((len(outcomes), len(self.sizes)), np.int64), at & INDEX
+        tables = self.tables
+        shown = outcomes >= 0
+        at = np.maximum(outcomes, 0, dtype=np.int64)
+        indices = np.empty((len(outcomes), len(self.sizes)), np.int64)
+        index = at & INDEX
         next_state = np.where(shown, tables.next_state[index], tables.n_states)
         rank = tables.rank[index] * shown + (at >> RANK_BIT)
         write(indices.T, state, phase, next_state, epoch, rank)
@@ -212,7 +216,9 @@ class Encoding(Encoder):
 
     @override
     def locate(self, indices: Ints) -> Ints:
-        epoch, state, phase = indices[:, EPOCH], indices[:, STATE], indices[:, PHASE]
+        epoch = indices[:, EPOCH]
+        state = indices[:, STATE]
+        phase = indices[:, PHASE]
         first, count, stride = self.move_outcomes(epoch, state, phase, indices[:, NEXT_STATE])
         rank = indices[:, RANK] if indices.shape[1] > RANK else 0
         shown = indices[:, NEXT_STATE] < self.model.n_states
@@ -223,7 +229,9 @@ class Encoding(Encoder):
 
     @override
     def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
-        states, actions, offered = self.model.states, self.model.actions, is_choice(outcomes)
+        states = self.model.states
+        actions = self.model.actions
+        offered = is_choice(outcomes)
         offers: list[Offer | None] = [None] * len(indices)
         amounts = np.where(outcomes >= 0, self.amounts(indices, outcomes), np.nan).tolist()
         for row in np.flatnonzero(offered):

@@ -17,7 +17,8 @@ from .encodings import encoding_for
 from .registry import portable
 
 # PCG64, which Gymnasium seeds, moves by `state * _MULTIPLIER + inc` in 128 bits at each draw.
-_MULTIPLIER, _MASK = 0x2360ED051FC65DA44385DF649FCCF645, 2**128 - 1
+_MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
+_MASK = 2**128 - 1
 _MOST_DRAWS_LOG2 = 32
 # Attributes, by their names in the pickles of releases 1.0.0 and 1.1.0.
 _RENAMED = {
@@ -62,7 +63,8 @@ class BaseEnv:
                 f"render_mode must be {' or '.join(map(repr, modes))}, not {quote(render_mode)}"
             )
         self.metadata = dict(self.metadata)  # Gymnasium's vector environments write to it.
-        self.encoding, self.render_mode = encoding, render_mode
+        self.encoding = encoding
+        self.render_mode = render_mode
 
     def __setstate__(self, state: Info) -> None:
         vars(self).update({_RENAMED.get(key, key): value for key, value in state.items()})
@@ -117,7 +119,8 @@ class BaseEnv:
     @_np_random.setter
     def _np_random(self, generator: np.random.Generator | None) -> None:
         if generator is not self._generator:
-            self._generator, self.lent_at = generator, None
+            self._generator = generator
+            self.lent_at = None
             self.forget_draws()
 
     def own_generator(self) -> np.random.Generator:
@@ -128,7 +131,8 @@ class BaseEnv:
 
     def detect_reseeding(self) -> None:
         """Drop what was drawn ahead if the generator was reseeded since it was lent."""
-        before, self.lent_at = self.lent_at, None
+        before = self.lent_at
+        self.lent_at = None
         if before and not _only_drawn_from(before, self.own_generator().bit_generator.state):
             self.forget_draws()
 
@@ -146,8 +150,10 @@ def _only_drawn_from(before: _State, after: _State) -> bool:
         return all(
             np.array_equal(part, after["state"][key]) for key, part in before["state"].items()
         )
-    state, increment = before["state"]["state"], before["state"]["inc"]
-    target, multiplier = after["state"]["state"], _MULTIPLIER
+    state = before["state"]["state"]
+    increment = before["state"]["inc"]
+    target = after["state"]["state"]
+    multiplier = _MULTIPLIER
     # A jump of 2**bit draws flips that bit of the state, and leaves the lower ones as they are.
     for bit in range(_MOST_DRAWS_LOG2):
         if state == target:

@@ -72,7 +72,8 @@ def build_packed(model: Model) -> PackedRewards | None:
 
 def build_tables(model: Model) -> Tables:
     """The tables of `model`. Where it has distributions, `packed` holds the amounts."""
-    (epochs, block), stages = blocks_of(model), stages_of(model)
+    (epochs, block) = blocks_of(model)
+    stages = stages_of(model)
     blocks = [stages[epoch].transitions for epoch in epochs]
     rewards = {id(stage.rewards.amount): stage.rewards.amount for stage in stages}
     first_reward = dict(
@@ -145,7 +146,9 @@ def look_up(
 ) -> tuple[int, int, float]:
     """A shown outcome's pair in its own stage, next state and reward. It takes arrays too."""
     stage = epoch * (tables.n_stages > 1)
-    slot, base, level = tables.state_base[stage], tables.reward_base[stage], tables.level[stage]
+    slot = tables.state_base[stage]
+    base = tables.reward_base[stage]
+    level = tables.level[stage]
     pair = tables.first_pair[slot + state] + phase
     reward = reward_of(tables.reward, base, level, packed, state, pair, outcome)
     return pair - tables.first_pair[slot], tables.next_state[outcome & INDEX], reward
@@ -201,7 +204,8 @@ def advance(
             pair = last
         outcome = draw_outcome(tables.first_outcome, tables.cumulative, packed, pair, uniform_draw)
 
-    base, level = tables.reward_base[stage], tables.level[stage]
+    base = tables.reward_base[stage]
+    level = tables.level[stage]
     reward = reward_of(tables.reward, base, level, packed, state, pair, outcome)
     state = tables.next_state[outcome & INDEX]
     if tables.horizon == 0:
@@ -233,7 +237,9 @@ class Copies(NamedTuple):
 def _place(
     tables: Tables, copies: Copies, copy: int, epoch: int, state: int, phase: int, outcome: int
 ) -> None:
-    shown, index, rank = outcome >= 0, outcome & INDEX, 0
+    shown = outcome >= 0
+    index = outcome & INDEX
+    rank = 0
     next_state = tables.next_state[index] if shown else tables.n_states
     if shown and copies.observation.shape[1] > RANK:
         rank = tables.rank[index] + (outcome >> RANK_BIT)
@@ -284,7 +290,11 @@ def step_copies(
     for copy in range(len(accept)):
         uniform_draw = copy_uniform(key, streams, copy, 3, 0)
         if copies.outcome[copy] == OVER:
-            epoch, state, phase, reward, over = 0, begin(tables, uniform_draw), 0, 0.0, False
+            epoch = 0
+            state = begin(tables, uniform_draw)
+            phase = 0
+            reward = 0.0
+            over = False
         else:
             epoch, state, phase, reward, over = advance(
                 tables,
@@ -297,14 +307,16 @@ def step_copies(
                 uniform_draw,
                 copy_uniform(key, streams, copy, 3, 1) if tables.horizon == 0 else 0.0,
             )
-        observation[copy, EPOCH], observation[copy, STATE] = epoch, state
-        observation[copy, PHASE], rewards[copy], ended[copy] = phase, reward, over
+        observation[copy, EPOCH] = epoch
+        observation[copy, STATE] = state
+        observation[copy, PHASE] = phase
+        rewards[copy] = reward
+        ended[copy] = over
     # Choices cannot be predicted and offers can, so apart the processor overlaps many offers.
     for copy in range(len(accept)):
-        epoch, state = observation[copy, EPOCH] & INDEX, observation[copy, STATE] & INDEX
-        phase, uniform_draw = (
-            observation[copy, PHASE] & INDEX,
-            copy_uniform(key, streams, copy, 3, 2),
-        )
+        epoch = observation[copy, EPOCH] & INDEX
+        state = observation[copy, STATE] & INDEX
+        phase = observation[copy, PHASE] & INDEX
+        uniform_draw = copy_uniform(key, streams, copy, 3, 2)
         outcome = OVER if ended[copy] else offer(tables, packed, epoch, state, phase, uniform_draw)
         _place(tables, copies, copy, epoch, state, phase, outcome)

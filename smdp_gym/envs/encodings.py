@@ -79,7 +79,8 @@ class Discrete(Encoding):
     @cached_property
     @override
     def space(self) -> Space:
-        widths, horizon = self._layout[1].tolist(), self.model.horizon
+        widths = self._layout[1].tolist()
+        horizon = self.model.horizon
         count = sum(widths) + widths[-1] * ((horizon or 1) - len(widths))
         count += self.model.n_states if horizon else 0
         if count > np.iinfo(np.int64).max:
@@ -120,7 +121,8 @@ class Discrete(Encoding):
 
     @override
     def decode(self, observations: object) -> Ints:
-        batch, tables = self.checked_batch(observations, "one whole number"), self.tables
+        batch = self.checked_batch(observations, "one whole number")
+        tables = self.tables
         count = self.space.n  # type: ignore[attr-defined]
         self.require_valid((batch >= 0) & (batch < count) & (batch == np.floor(batch)), batch)
         numbers = batch.astype(np.int64)

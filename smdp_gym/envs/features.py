@@ -118,7 +118,8 @@ class Features(Encoding):
 
     @override
     def observe(self, indices: Ints, outcomes: Ints) -> Array:
-        shown, end = outcomes >= 0, VARIABLES + 2 * self._variables.shape[1]
+        shown = outcomes >= 0
+        end = VARIABLES + 2 * self._variables.shape[1]
         features = np.empty((len(indices), self._width), np.float32)
         features[:, AMOUNT] = np.where(shown, self._scaled(self.amounts(indices, outcomes)), 0)
         features[:, TIME_LEFT], features[:, PHASE_SHARE] = self._clock(
@@ -142,16 +143,20 @@ class Features(Encoding):
         # An episode with no horizon may end in a state that looks like its own first, blind phase.
         if any(self._digits) or (outcome == OVER and self.pair_blind is not None):
             return super().observe_one(epoch, state, phase, outcome)
-        amount, next_state = 0.0, -1
+        amount = 0.0
+        next_state = -1
         if outcome >= 0:
             _, next_state, reward = look_up(*self.views, epoch, state, phase, outcome)
             amount = _AMOUNT_REACH * scaled(reward, *self._amount_range)
-        variables, features = self._variables, np.empty(self._width, np.float32)
-        middle, entries = VARIABLES + variables.shape[1], features.data
+        variables = self._variables
+        features = np.empty(self._width, np.float32)
+        middle = VARIABLES + variables.shape[1]
+        entries = features.data
         entries[AMOUNT], entries[SHOWN] = amount, outcome >= 0  # type: ignore[call-overload]
         entries[TIME_LEFT], entries[PHASE_SHARE] = self._clock(epoch, phase)  # type: ignore[call-overload]
         end = middle + variables.shape[1]
-        features[VARIABLES:middle], features[middle:end] = variables[state], variables[next_state]
+        features[VARIABLES:middle] = variables[state]
+        features[middle:end] = variables[next_state]
         if self.pair_blind is not None:
             action = -1
             if outcome == BLIND:
@@ -165,8 +170,10 @@ class Features(Encoding):
     def decode(self, observations: object) -> Ints:
         given = self.checked_batch(observations, f"{self._width} numbers")
         self.require_valid((np.abs(given) <= _AMOUNT_REACH).all(axis=1), given)
-        batch, horizon = given.astype(np.float32) + 0, self.model.horizon or 0
-        n_state, n_blind = self._variables.shape[1], self._blind_variables.shape[1]
+        batch = given.astype(np.float32) + 0
+        horizon = self.model.horizon or 0
+        n_state = self._variables.shape[1]
+        n_blind = self._blind_variables.shape[1]
         cuts = np.cumsum([VARIABLES, n_state, n_state, n_blind, self._digits[0]])
         _, here, there, _, rank_digits, epoch_digits = np.split(batch, cuts, axis=1)
         keys, order = self._sorted_states
@@ -182,8 +189,10 @@ class Features(Encoding):
         first, count, stride = self.move_outcomes(epoch, state, phase, next_state)
         shown = (batch[:, SHOWN] == 1) & (count > 0)
         blind = self.blind_pairs(epoch, state, phase) >= 0
-        first, phase = np.where(shown, first, UNSEEN), phase * (shown | blind)
-        low, high = np.zeros_like(count), (count - 1) * shown
+        first = np.where(shown, first, UNSEEN)
+        phase = phase * (shown | blind)
+        low = np.zeros_like(count)
+        high = (count - 1) * shown
         if rank_digits.size:
             low = high = np.minimum(from_binary(rank_digits), high)
         indices = self.indices(epoch, state, phase, first)
@@ -191,7 +200,8 @@ class Features(Encoding):
             middle = (low + high) // 2
             amounts = self.amounts(indices, first + middle * stride)
             below = searching & (self._scaled(amounts) < batch[:, AMOUNT])
-            low, high = np.where(below, middle + 1, low), np.where(below, high, middle)
+            low = np.where(below, middle + 1, low)
+            high = np.where(below, high, middle)
         # That was the nearest guess. It is right if it gives the same features.
         outcomes = first + low * stride
         indices = self.indices(epoch, state, phase, outcomes)
@@ -241,7 +251,8 @@ def _columns(labels: Labels) -> Iterator[Array]:
     members: dict[tuple[str | int, ...], list[int]] = {}
     for index, kind in enumerate(kinds):
         members.setdefault(kind, []).append(index)
-    categories, variables = [], []
+    categories = []
+    variables = []
     for kind, group in members.items():
         varying = [
             values

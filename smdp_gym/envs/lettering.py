@@ -3,7 +3,11 @@
 from functools import cache, lru_cache
 from typing import Any
 
-INK, PALE, GREY, RED, BLUE = "#1b1b1b", "#ececec", "#6b6b6b", "#d1342f", "#1f6fb2"
+INK = "#1b1b1b"
+PALE = "#ececec"
+GREY = "#6b6b6b"
+RED = "#d1342f"
+BLUE = "#1f6fb2"
 
 _SMALLEST = 12
 _LONGEST = 200  # More characters than fit in any frame.
@@ -25,7 +29,9 @@ def _fitted(text: str, room: int, size: int) -> tuple[str, Any]:
     whole = "".join(c if ord(c) in letters else c.encode("unicode_escape").decode() for c in text)
     while size > _SMALLEST and _font(path, size).getlength(whole) > room:
         size -= 1
-    font, text, length = _font(path, size), whole, len(whole)
+    font = _font(path, size)
+    text = whole
+    length = len(whole)
     while length > 1 and (width := font.getlength(text)) > room:
         length = min(length - 1, int(length * room / width) + 1)
         text = _cut(whole, length)
@@ -42,7 +48,8 @@ def _font_for(text: str) -> str:
     """Matplotlib's own font, unless it lacks letters that an installed one has."""
     from matplotlib import font_manager, get_data_path
 
-    own, codes = f"{get_data_path()}/fonts/ttf/DejaVuSans.ttf", set(map(ord, text))
+    own = f"{get_data_path()}/fonts/ttf/DejaVuSans.ttf"
+    codes = set(map(ord, text))
     if codes <= _letters(own):
         return own
     # Matplotlib's other fonts hold mathematics, or a placeholder for every letter.

@@ -43,7 +43,8 @@ def write(
 
 def observation_sizes(model: Model) -> tuple[int, ...]:
     """The number of values that each entry takes."""
-    n_ranks, n_phases = most_ranks(model), max(most_actions(model) - 1, 1)
+    n_ranks = most_ranks(model)
+    n_phases = max(most_actions(model) - 1, 1)
     sizes = (model.n_states, n_phases, model.n_states + 1, (model.horizon or 0) + 1)
     return (*sizes, n_ranks) if n_ranks > 1 else sizes
 
@@ -52,11 +53,14 @@ def encode(transitions: Transitions, epoch: int, outcomes: Ints, width: int) -> 
     """(len(outcomes), width) the observations that offer `outcomes`."""
     pair = transitions.outcome_pair[outcomes]
     observations = np.empty((len(outcomes), width), np.int64)
-    state, phase = transitions.pair_state[pair], transitions.pair_phase[pair]
-    next_state, rank = transitions.next_state[outcomes], transitions.rank[outcomes]
+    state = transitions.pair_state[pair]
+    phase = transitions.pair_phase[pair]
+    next_state = transitions.next_state[outcomes]
+    rank = transitions.rank[outcomes]
     if transitions.unseen is not None:
         blind = transitions.pair_blind[pair]
-        next_state[blind], rank[blind] = transitions.n_states, 0
+        next_state[blind] = transitions.n_states
+        rank[blind] = 0
     write(observations.T, state, phase, next_state, epoch, rank)
     return observations
 
@@ -68,10 +72,12 @@ def decode(stage: Stage, observations: Ints) -> tuple[Ints, Ints, Floats]:
     pair has no such outcome. The amount is then NaN. A blind pair gives its first outcome and NaN,
     whatever else the observation holds.
     """
-    transitions, counts = stage.transitions, stage.counts
+    transitions = stage.transitions
+    counts = stage.counts
     state, phase, next_state = (observations[:, entry] for entry in (STATE, PHASE, NEXT_STATE))
     pair = transitions.first_pair[state] + phase
-    outcome, amount = np.full(len(pair), -1), np.full(len(pair), np.nan)
+    outcome = np.full(len(pair), -1)
+    amount = np.full(len(pair), np.nan)
     blind = phase < transitions.n_available[state] - 1
     shown = blind & (next_state < transitions.n_states)
     blind[blind] = transitions.pair_blind[pair[blind]]
@@ -84,8 +90,10 @@ def decode(stage: Stage, observations: Ints) -> tuple[Ints, Ints, Floats]:
     later = rank * (counts[first] == 1)
     found = np.minimum(first + later, transitions.n_outcomes - 1)
     exists = (first >= 0) & (transitions.rank[found] == later) & (rank - later < counts[found])
-    rows, found = np.flatnonzero(shown)[exists], found[exists]
-    outcome[rows], amount[rows] = found, stage.amounts(found, (rank - later)[exists])
+    rows = np.flatnonzero(shown)[exists]
+    found = found[exists]
+    outcome[rows] = found
+    amount[rows] = stage.amounts(found, (rank - later)[exists])
     return pair, outcome, amount
 
 

@@ -16,8 +16,12 @@ from .dynamics import BLIND, OVER, look_up
 from .lettering import BLUE, GREY, INK, PALE, RED, put_text
 
 _WALL = 70, 70, 70
-_IMAGE_SIDE, _CAPTION_HEIGHT, _SMALLEST_LABELLED_CELL = 440, 52, 26
-_CARD_SIZE, _MARGIN, _MOST_TABS = (640, 320), 16, 5
+_IMAGE_SIDE = 440
+_CAPTION_HEIGHT = 52
+_SMALLEST_LABELLED_CELL = 26
+_CARD_SIZE = (640, 320)
+_MARGIN = 16
+_MOST_TABS = 5
 
 Frame: TypeAlias = Any  # Text or an (height, width, 3) image, as the render mode says.
 
@@ -35,7 +39,8 @@ class _Scene:
 def render(encoding: Encoding, position: Sequence[int], mode: str) -> Frame:
     """The frame for `(epoch, state, phase, outcome)`."""
     model = encoding.model
-    scene, layout = _scene(encoding, *position), layout_of(model)
+    scene = _scene(encoding, *position)
+    layout = layout_of(model)
     if mode != "ansi":
         if layout is None:
             return _card_image(model, scene, position[0], position[2])
@@ -90,7 +95,9 @@ def _card_image(model: Model, scene: _Scene, epoch: int, phase: int) -> Array:
 
     image = Image.new("RGB", _CARD_SIZE, "white")
     pen = ImageDraw.Draw(image)
-    left, right, middle = _MARGIN, image.width - _MARGIN, image.width // 2
+    left = _MARGIN
+    right = image.width - _MARGIN
+    middle = image.width // 2
 
     def box(
         label: object, corners: tuple[int, int, int, int], fill: str, ink: str, size: int
@@ -114,7 +121,8 @@ def _card_image(model: Model, scene: _Scene, epoch: int, phase: int) -> Array:
         pen.rectangle((left, 44, right, 50), PALE)
         pen.rectangle((left, 44, left + (right - left) * epoch // model.horizon, 50), GREY)
 
-    first, count = phase - phase % _MOST_TABS, len(scene.actions)
+    first = phase - phase % _MOST_TABS
+    count = len(scene.actions)
     tabs = scene.actions[first : first + _MOST_TABS]
     width = (right - left + 8) // min(max(count, 1), _MOST_TABS)
     for index, action in enumerate(tabs, first):

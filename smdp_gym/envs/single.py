@@ -33,7 +33,8 @@ class SingleEnv(BaseEnv, gym.Env[Observation, Action]):
 
     def __init__(self, encoding: Encoder, render_mode: str | None) -> None:
         super().__init__(encoding, render_mode)
-        self.action_space, self.observation_space = gym.spaces.Discrete(2), encoding.space
+        self.action_space = gym.spaces.Discrete(2)
+        self.observation_space = encoding.space
         self.position: tuple[int, ...] | None = None  # None before the first reset
         self.uniforms: list[float] = []  # Random numbers, drawn ahead.
         self.lent_at = None  # A step reads it sooner here than from the class.
@@ -151,7 +152,8 @@ class SequentialEnv(SingleEnv):
             action = checked_action(action)
         if self.lent_at is not None:
             self.detect_reseeding()
-        draws, (tables, packed) = self.uniforms, self.encoding.views
+        draws = self.uniforms
+        (tables, packed) = self.encoding.views
         if len(draws) < 3:
             draws = self.draw_ahead()
         epoch, state, phase, outcome = position

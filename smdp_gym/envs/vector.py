@@ -132,11 +132,14 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
         self.last_step = next(STEP_NUMBERS)
         accept = self._checked(actions)
         self.detect_reseeding()
-        copies, count, limit = self.copies, self.num_envs, self.max_episode_steps
+        copies = self.copies
+        count = self.num_envs
+        limit = self.max_episode_steps
         if limit is not None:
             copies.outcome[self._steps >= limit] = OVER
             self._steps = np.where(copies.outcome == OVER, 0, self._steps + 1)
-        rewards, ended = np.empty(count), np.empty(count, bool)
+        rewards = np.empty(count)
+        ended = np.empty(count, bool)
         self.advance_copies(accept, self._key(), self._streams, rewards, ended)
         if len(self._streams):
             self._streams[self._streams != 0] += _STREAM_STEP
@@ -169,8 +172,10 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
         copies = self.copies
         copies.outcome[:] = self.encoding.locate(indices)
         copies.observation[:] = indices
-        copies.action_mask[:, 0], copies.action_mask[:, 1] = is_choice(copies.outcome), 1
-        self._steps[:], self._started = 0, True
+        copies.action_mask[:, 0] = is_choice(copies.outcome)
+        copies.action_mask[:, 1] = 1
+        self._steps[:] = 0
+        self._started = True
 
     def _seed(self, seed: Seeds, chosen: Bools) -> None:
         if seed is None:
@@ -277,7 +282,8 @@ class SequentialVectorEnv(NativeVectorEnv):
     @override
     def start_copies(self, chosen: Ints, start: Start, key: np.uint64, streams: Ints) -> None:
         restart = reset_copies.for_work(WORK_PER_COPY * len(chosen))
-        tables, packed = self.encoding.tables, self.encoding.packed
+        tables = self.encoding.tables
+        packed = self.encoding.packed
         restart(tables, packed, self.copies, chosen, start, key, streams)
 
     @override
@@ -285,7 +291,8 @@ class SequentialVectorEnv(NativeVectorEnv):
         self, accept: Bools, key: np.uint64, streams: Ints, rewards: Floats, ended: Bools
     ) -> None:
         step = step_copies.for_work(WORK_PER_COPY * len(accept))
-        tables, packed = self.encoding.tables, self.encoding.packed
+        tables = self.encoding.tables
+        packed = self.encoding.packed
         step(tables, packed, self.copies, accept, key, streams, rewards, ended)
 
     @override

@@ -120,7 +120,8 @@ def _read_stages(
     }
     stages = {}
     for block, key, level, *drawn in dict.fromkeys(map(tuple, entries)):
-        transitions, paid = blocks[block], Rewards(rewards[key], Level[level.upper()])
+        transitions = blocks[block]
+        paid = Rewards(rewards[key], Level[level.upper()])
         sizes = transitions.n_states, transitions.n_pairs, transitions.n_outcomes
         require(len(paid.amount) == sizes[paid.level], "rewards have the wrong length")
         stage = Stage(transitions, paid)
@@ -162,7 +163,8 @@ def read_support(archive: zipfile.ZipFile, key: int) -> Support:
 
 
 def _distributions_fit(stage: Stage, shared: Distributions) -> bool:
-    rank, is_drawn = stage.transitions.rank, shared.support >= 0
+    rank = stage.transitions.rank
+    is_drawn = shared.support >= 0
     with np.errstate(over="ignore", invalid="ignore"):
         return bool(
             stage.rewards.level == Level.OUTCOME

@@ -22,7 +22,8 @@ MAX_TABLE_BYTES = 2**30
 PARQUET_MAGIC = b"PAR1"
 ZIP_MAGIC = b"PK\x03\x04"
 OLE_MAGIC = b"\xd0\xcf\x11\xe0"
-_GZIP_MAGIC, _XZ_MAGIC = b"\x1f\x8b\x08", b"\xfd7zXZ\0"
+_GZIP_MAGIC = b"\x1f\x8b\x08"
+_XZ_MAGIC = b"\xfd7zXZ\0"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -78,7 +79,9 @@ def decompressed(data: bytes, limit: int) -> bytes:
     """`data` itself, or what it holds if it is packed with xz or gzip: at most `limit` bytes."""
     if not data.startswith((_XZ_MAGIC, _GZIP_MAGIC)):
         return data
-    pieces, size, packed = [], 0, io.BytesIO(data)
+    pieces = []
+    size = 0
+    packed = io.BytesIO(data)
     with (
         decoding("a file packed with xz or gzip"),
         lzma.open(packed) if data.startswith(_XZ_MAGIC) else gzip.open(packed) as file,
@@ -163,7 +166,8 @@ def marked_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # UTF-16 without a mark shows by its NUL bytes, which fall on one side in Latin text.
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+    even = data[:2000:2].count(0)
+    odd = data[1:2000:2].count(0)
     if max(even, odd) > min(len(data), 2000) // 8:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

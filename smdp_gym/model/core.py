@@ -283,7 +283,8 @@ class Model(ModelData):
             discount,
             was_cut(self),
         )
-        stages, timing = stages_of(self), declared_timing(self)
+        stages = stages_of(self)
+        timing = declared_timing(self)
         model = assemble(
             stages, self.states, self.actions, *settings, timing=timing, layout=layout_of(self)
         )
@@ -353,7 +354,8 @@ def _listed(labels: Iterable[Label], actions: Labels) -> Bools:
     """(n_actions,) whether each action is among `labels`."""
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InputError(f"unseen must be a list of action labels, such as [{quote(labels)}]")
-    index, marks = LabelIndex(actions, "action"), np.zeros(len(actions), bool)
+    index = LabelIndex(actions, "action")
+    marks = np.zeros(len(actions), bool)
     marks[[index.find(label, "unseen") for label in labels]] = True
     return marks
 

@@ -267,7 +267,8 @@ def checked_settings(
                 f"state {quote(states[int(lost.argmax())])} never ends and pays nothing, so with "
                 "no horizon it is worth 0, and its terminal reward is dropped"
             )
-        stages, rewards = [made_terminal(stages[0], idle)], np.where(idle, 0.0, rewards)
+        stages = [made_terminal(stages[0], idle)]
+        rewards = np.where(idle, 0.0, rewards)
     start = read_start(start, states, stages[0].transitions.n_available > 0)
     kept = tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon]))
     return horizon, discount, start, rewards, kept

@@ -12,7 +12,8 @@ from .data import stages_of, transitions_of
 from .rewards import Rewards
 from .stage import Stage
 
-_MOST_COMPARISONS, _LONGEST_COMPARED = 20_000, 100
+_MOST_COMPARISONS = 20_000
+_LONGEST_COMPARED = 100
 _DIGITS = str.maketrans("", "", "0123456789-")
 
 
@@ -45,7 +46,8 @@ def _identical_pairs(stage: Stage) -> tuple[int, int] | None:
     fingerprint = transitions.sum_by_pair(marks * transitions.probability)
     order = np.argsort(fingerprint + 4.0 * transitions.pair_state, kind="stable")
     for position in np.flatnonzero(np.diff(fingerprint[order]) == 0):
-        one, other = int(order[position]), int(order[position + 1])
+        one = int(order[position])
+        other = int(order[position + 1])
         is_free = transitions.pair_shown[[one, other]].any()  # Unseen, a copy gains nothing.
         if (
             is_free
@@ -58,7 +60,8 @@ def _identical_pairs(stage: Stage) -> tuple[int, int] | None:
 
 def _outcomes(stage: Stage, pair: int) -> tuple[bytes, bytes, Rewards]:
     """The next states, probabilities and rewards of one pair, in a form that `==` compares."""
-    table, pairs = stage.transitions, np.array([pair])
+    table = stage.transitions
+    pairs = np.array([pair])
     own = table.outcomes_in(pairs)
     rewards = stage.rewards.take(table.pair_state[pairs], pairs, own)
     return table.next_state[own].tobytes(), table.probability[own].tobytes(), rewards
@@ -127,7 +130,9 @@ def _near_match(label: str, others: dict[str, str]) -> str | None:
 def _notify_missing_epochs(model: Model) -> None:
     if len(transitions_of(model)) == 1:
         return
-    gaps, reached, ever_active = [], model.start > 0, _ever_active(model)
+    gaps = []
+    reached = model.start > 0
+    ever_active = _ever_active(model)
     for epoch, stage in enumerate(stages_of(model)):
         transitions = stage.transitions
         stuck = reached & ever_active & (transitions.n_available == 0)

@@ -20,7 +20,8 @@ from .rewards import Support
 # A continuous distribution is cut at quantiles, which crowd towards both tails, and each piece
 # into bins of equal width. Bins of equal probability alone would miss the tails.
 _QUANTILES = np.unique(np.r_[np.arange(1, 513) / 1024, np.geomspace(1e-13, 0.5, 512)])
-_BINS_A_PIECE, _REFINED = 32, 128
+_BINS_A_PIECE = 32
+_REFINED = 128
 _MOST_INTEGERS = 2**22
 _SUM_TOLERANCE = 1e-8
 _PMF_TOLERANCE = 1e-4  # SciPy's Poisson probabilities keep only about six digits at a mean of 1e9.
@@ -115,7 +116,8 @@ class Distribution:
             "Distribution(np.maximum(prices.values, 2), prices.probabilities)"
         )
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
     __gt__ = __le__ = __ge__ = __lt__
 
     @override
@@ -134,7 +136,9 @@ _CERTAIN = Support(np.zeros(1), np.ones(1))
 
 def parts_of(distribution: Distribution) -> tuple[Support, float, float]:
     """The support, a positive scale and a shift: the values are `scale * support + shift`."""
-    support, scale, shift = distribution._support, distribution._scale, distribution._shift
+    support = distribution._support
+    scale = distribution._scale
+    shift = distribution._shift
     return (support, scale, shift) if scale > 0 else (support.negated, -scale, shift)
 
 
@@ -260,7 +264,8 @@ def _atoms(scipy: _SciPy, given: Any) -> tuple[Floats, Floats]:
     # SciPy subtracts `loc` and then asks for a whole number, which rounding can spoil.
     given, loc = _without_loc(given)
     scipy = _SciPy(given)
-    middle, reach = float(scipy.ppf(0.5)), 64
+    middle = float(scipy.ppf(0.5))
+    reach = 64
     while reach < _MOST_INTEGERS and scipy.cdf(middle - reach) + scipy.sf(middle + reach) > 1e-17:
         if reach > 64 and given.pmf([middle - reach, middle + reach]).sum() < 1e-20:
             break  # Some survival functions stall at the rounding of 1.
@@ -304,7 +309,8 @@ def _half(
         worst = np.argsort(np.diff(beyond(edges)) * np.diff(edges))[:_REFINED]
         edges = np.union1d(edges, np.linspace(edges[worst], edges[worst + 1], _BINS_A_PIECE))
     tail = np.minimum.accumulate(np.append(0.5, beyond(edges[1:])))
-    mass, width = -np.diff(tail), np.diff(edges)
+    mass = -np.diff(tail)
+    width = np.diff(edges)
     # By parts, a bin's mean lies the integral of P(x < X <= its end) / mass above its start.
     nodes, weights = np.polynomial.legendre.leggauss(3)
     inside = beyond(edges[:-1, None] + width[:, None] * (nodes + 1) / 2) - tail[1:, None]

@@ -15,7 +15,8 @@ def distances(transitions: Transitions, goals: Bools, used: Bools | None = None)
     if not goals.any():
         return np.full(len(goals), np.inf)
     edges = slice(None) if used is None else used
-    heads, tails = transitions.next_state[edges], transitions.outcome_state[edges]
+    heads = transitions.next_state[edges]
+    tails = transitions.outcome_state[edges]
     backwards = sparse.csr_matrix((np.ones(len(heads)), (heads, tails)), shape=(len(goals),) * 2)
     found = dijkstra(backwards, indices=np.flatnonzero(goals), unweighted=True, min_only=True)
     return np.asarray(found)
@@ -23,7 +24,8 @@ def distances(transitions: Transitions, goals: Bools, used: Bools | None = None)
 
 def idle_states(stage: Stage) -> Bools:
     """(n_states,) the states from which nothing is ever paid, and no terminal state is reached."""
-    transitions, (least, most) = stage.transitions, stage.reward_range()
+    transitions = stage.transitions
+    (least, most) = stage.reward_range()
     eventful = transitions.n_available == 0
     eventful[transitions.outcome_state[(least != 0) | (most != 0)]] = True
     return ~eventful if eventful.all() else np.isinf(distances(transitions, eventful))
@@ -39,7 +41,8 @@ def longest_episode(state: Ints, next_state: Ints, n_states: int) -> int | None:
     remaining = np.bincount(state, minlength=n_states)
     first = offsets(np.bincount(next_state, minlength=n_states))
     sources = state[np.argsort(next_state)]
-    layer, moves = np.flatnonzero(remaining == 0), 0
+    layer = np.flatnonzero(remaining == 0)
+    moves = 0
     while True:
         reached = sources[spans(first[layer], first[layer + 1] - first[layer])]
         if not len(reached):

@@ -96,10 +96,8 @@ class ResourceNetwork:
     horizon: int
 
     def __post_init__(self) -> None:
-        capacities, horizon = (
-            _checked_capacities(self.capacities),
-            whole_number("horizon", self.horizon, 1),
-        )
+        capacities = _checked_capacities(self.capacities)
+        horizon = whole_number("horizon", self.horizon, 1)
         if not isinstance(self.requests, Iterable):
             raise InputError(f"requests must be a list of Request, not {quote(self.requests)}")
         given = list(within_memory(self.requests, 1000, "requests"))
@@ -272,10 +270,8 @@ def _checked_request(
 
 def _demand(capacities: dict[Label, int], requests: list[Request], horizon: int) -> Demand:
     column = {label: place for place, label in enumerate(capacities)}
-    units, probability = (
-        np.zeros((len(requests), len(column)), np.int64),
-        np.empty((horizon, len(requests))),
-    )
+    units = np.zeros((len(requests), len(column)), np.int64)
+    probability = np.empty((horizon, len(requests)))
     for row, request in enumerate(requests):
         units[row, [column[label] for label in request.uses]] = list(request.uses.values())
         probability[:, row] = request.probability

@@ -22,11 +22,14 @@ def write_network(
     Values that several distributions share are stored once, under a number.
     """
     index = {label: place for place, label in enumerate(capacities)}
-    arrays, supports, entries = dict[str, Array](), dict[Support, int](), []
+    arrays = dict[str, Array]()
+    supports = dict[Support, int]()
+    entries = []
     names = labels_to_json([request["name"] for request in requests])
     assert isinstance(names, list)
     for place, (request, name) in enumerate(zip(requests, names, strict=True)):
-        reward, chance = request["reward"], request["probability"]
+        reward = request["reward"]
+        chance = request["probability"]
         if isinstance(reward, Distribution):
             support, scale, shift = parts_of(reward)
             key = supports.setdefault(support, len(supports))
@@ -34,7 +37,8 @@ def write_network(
             arrays[f"supports/{key}/probabilities"] = support.probabilities
             reward = {"support": key, "scale": scale, "shift": shift}
         if not isinstance(chance, float):
-            arrays[f"probabilities/{place}"], chance = chance, None
+            arrays[f"probabilities/{place}"] = chance
+            chance = None
         uses = [[index[label], units] for label, units in request["uses"].items()]
         entries.append({"name": name, "uses": uses, "reward": reward, "probability": chance})
     manifest = {

@@ -49,7 +49,8 @@ def pack(stages: Sequence[Stage]) -> dict[int, PackedRewards] | None:
     for stage, own in zip(stages, shared, strict=True):
         count = stage.transitions.n_outcomes
         own = own or Distributions((), np.full(count, -1), np.zeros(count))
-        first, shift = frozen(own.each(starts.__getitem__, 0)), frozen(stage.outcome_rewards())
+        first = frozen(own.each(starts.__getitem__, 0))
+        shift = frozen(stage.outcome_rewards())
         packed[id(stage)] = PackedRewards(
             first, frozen(first + own.counts), own.scale, shift, *tails
         )

@@ -183,15 +183,18 @@ class Rewards(FrozenArrays):
 
     def coarsened(self, transitions: Transitions) -> "Rewards":
         """The same amounts at the coarsest level, which planners read fastest."""
-        amount, level = self.amount, self.level
+        amount = self.amount
+        level = self.level
         if level == Level.OUTCOME:
             if self.distributions or not _constant_within(amount, transitions.first_outcome):
                 return self
-            amount, level = amount[transitions.first_outcome[:-1]], Level.PAIR
+            amount = amount[transitions.first_outcome[:-1]]
+            level = Level.PAIR
         if level == Level.PAIR and _constant_within(amount, transitions.first_pair):
             by_state = np.zeros(transitions.n_states)
             by_state[transitions.pair_state] = amount
-            amount, level = by_state, Level.STATE
+            amount = by_state
+            level = Level.STATE
         return Rewards(amount, level)
 
 
@@ -210,7 +213,8 @@ class SharedRewards(Rewards):
 
     @override
     def amounts(self, transitions: Transitions, outcomes: Ints, ranks: Ints) -> Floats:
-        shared, drawn = self.distributions, np.zeros(len(outcomes))
+        shared = self.distributions
+        drawn = np.zeros(len(outcomes))
         support = shared.support[outcomes]
         for index, rows in grouped(support):
             if index >= 0:
@@ -231,10 +235,12 @@ class SharedRewards(Rewards):
 
     @override
     def beyond(self, lead: Floats, reach: Floats) -> Floats:
-        shared, means = self.distributions, super().beyond(lead, reach)
+        shared = self.distributions
+        means = super().beyond(lead, reach)
         for index, rows in grouped(shared.support):
             if index >= 0:
-                support, scale = shared.supports[index], shared.scale[rows]
+                support = shared.supports[index]
+                scale = shared.scale[rows]
                 _, below, above, partial = support.tails
                 shift = lead[rows] - scale * support.mean  # x is this plus the scaled draw.
                 low = np.searchsorted(support.values, (-reach[rows] - shift) / scale)
@@ -254,7 +260,8 @@ class SharedRewards(Rewards):
         for support, group in groupby(uses.tolist(), itemgetter(0)):
             values = shared.supports[int(support)].values
             order = np.argsort(steps := np.diff(values))
-            steps, largest = steps[order], max(-values[0], values[-1])
+            steps = steps[order]
+            largest = max(-values[0], values[-1])
             for _, scale, shift in group:
                 rounding = 1e-15 * (scale * largest + abs(shift))
                 close = order[: np.searchsorted(steps, (within + rounding) / scale, "right")]
@@ -281,14 +288,16 @@ class SharedRewards(Rewards):
 
     @override
     def expanded(self, transitions: Transitions) -> tuple[Transitions, Rewards]:
-        shared, supports = self.distributions, self.distributions.supports
+        shared = self.distributions
+        supports = self.distributions.supports
         require_memory(64 * (count := int(shared.counts.sum())), f"{EXPANDING}, which this needs,")
         if count > MAX_OUTCOMES:
             raise InputError(f"{EXPANDING} gives over {MAX_OUTCOMES:,} outcomes: use fewer values")
         values = np.concatenate([*(each.values for each in supports), [0.0]])
         shares = np.concatenate([*(each.probabilities for each in supports), [1.0]])
         first = offsets(np.array([len(each.values) for each in supports]))[shared.support]
-        place, row = spans(first, shared.counts), owners(offsets(shared.counts))
+        place = spans(first, shared.counts)
+        row = owners(offsets(shared.counts))
         expanded = replace(
             transitions,
             first_outcome=offsets(shared.counts)[transitions.first_outcome],

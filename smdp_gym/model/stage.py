@@ -116,7 +116,8 @@ def share(stages: list[Stage]) -> tuple[Stage, ...]:
         if id(stage.transitions) not in by_identity:
             twin = by_content.setdefault(stage.transitions, stage.transitions)
             by_identity[id(stage.transitions)] = twin
-        transitions, rewards = by_identity[id(stage.transitions)], stage.rewards
+        transitions = by_identity[id(stage.transitions)]
+        rewards = stage.rewards
         amount = amounts.setdefault(hash(rewards.amount.tobytes()), rewards.amount)
         if np.array_equal(amount, rewards.amount):
             rewards = replace(rewards, amount=amount)

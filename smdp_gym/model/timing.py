@@ -18,9 +18,11 @@ def require_changeable(timing: Timing, given: list[str], is_new_horizon: bool) -
     """Raise unless a model with this timing can be given the settings with these names."""
     if timing == "paired" and given:
         # Even a value that the model has already is refused, as it would be meant in offers.
-        setting, advice = given[0], "save it again from `smdp offers`, with the terms that you want"
+        setting = given[0]
+        advice = "save it again from `smdp offers`, with the terms that you want"
     elif timing == "deadline" and is_new_horizon:
-        setting, advice = "horizon", "build it again with the horizon that you want"
+        setting = "horizon"
+        advice = "build it again with the horizon that you want"
     else:
         return
     raise InputError(f"{MEANINGS[timing]}, so it cannot take another {setting}=: {advice}")

@@ -136,7 +136,8 @@ class Transitions(FrozenArrays):
         """`amounts` by outcome, with an unseen pair's mean in place of its own."""
         if self.unseen is None:
             return amounts
-        means, pair = self.sum_by_pair(self.probability * amounts), self.outcome_pair
+        means = self.sum_by_pair(self.probability * amounts)
+        pair = self.outcome_pair
         return np.where(self.unseen[pair], means[pair], amounts)
 
     def marked(self, unseen: Bools | None) -> "Transitions":
@@ -150,11 +151,14 @@ class Transitions(FrozenArrays):
 
     def first_of_move(self, pairs: Ints, next_states: Ints) -> Ints:
         """Each pair's first outcome with that next state, or -1 if it has none."""
-        low, end = self.first_outcome[pairs].astype(np.int64), self.first_outcome[pairs + 1]
-        high, last = end, self.n_outcomes - 1
+        low = self.first_outcome[pairs].astype(np.int64)
+        end = self.first_outcome[pairs + 1]
+        high = end
+        last = self.n_outcomes - 1
         while (searching := low < high).any():  # One bisection for all pairs.
             middle = (low + high) // 2
             before = searching & (self.next_state[np.minimum(middle, last)] < next_states)
-            low, high = np.where(before, middle + 1, low), np.where(before, high, middle)
+            low = np.where(before, middle + 1, low)
+            high = np.where(before, high, middle)
         found = (low < end) & (self.next_state[np.minimum(low, last)] == next_states)
         return np.where(found, low, -1)

@@ -26,9 +26,12 @@ from .frozen import FrozenArrays
 from .labels import Labels, Names, index_labels, normal_form
 from .stage import Stage
 
-ARCHIVE_FORMAT, ARCHIVE_VERSION = "smdp-gym model", 3
+ARCHIVE_FORMAT = "smdp-gym model"
+ARCHIVE_VERSION = 3
 MANIFEST = "model.json"
-NETWORK_FORMAT, NETWORK_VERSION, NETWORK_MANIFEST = "smdp-gym network", 1, "network.json"
+NETWORK_FORMAT = "smdp-gym network"
+NETWORK_VERSION = 1
+NETWORK_MANIFEST = "network.json"
 _OUTCOME_COLUMNS = "state", "action", "next_state", "probability", "reward"
 ARCHIVE_PARTS = dict.fromkeys(["first_pair", "action", "first_outcome", "next_state"], "<i4")
 ARCHIVE_PARTS["probability"] = "<f8"
@@ -36,7 +39,8 @@ ARCHIVE_PARTS["probability"] = "<f8"
 
 def write_archive(model: ModelData, path: PathLike) -> None:
     """See `Model.save`. What several stages share is stored once, under a number."""
-    layout, draws = layout_of(model), list[list[int]]()
+    layout = layout_of(model)
+    draws = list[list[int]]()
     arrays: dict[str, Array] = {"start": model.start, "terminal_rewards": model.terminal_rewards}
     numbers = defaultdict[str, dict[int, int]](dict)
 
@@ -48,7 +52,8 @@ def write_archive(model: ModelData, path: PathLike) -> None:
         return number
 
     def entry(stage: Stage) -> list[int | str]:
-        block, rewards = store("transitions", stage.transitions, *ARCHIVE_PARTS), stage.rewards
+        block = store("transitions", stage.transitions, *ARCHIVE_PARTS)
+        rewards = stage.rewards
         if stage.transitions.unseen is not None:
             store("transitions", stage.transitions, "unseen")
         fixed: list[int | str] = [
@@ -120,7 +125,8 @@ def write_table(model: ModelData, path: PathLike) -> None:
             text = normal_form(label_text(label).strip())
             if not text or texts.setdefault(text, label) != label:
                 raise InputError(f"{kind} {quote(label)} is blank or not unique as text; use save")
-    model, header = expanded(model), list(_OUTCOME_COLUMNS)
+    model = expanded(model)
+    header = list(_OUTCOME_COLUMNS)
     header += ["epoch"] * (len(stages_of(model)) > 1)
     header += ["viewing_order"] * (not _in_natural_order(model))
     header += ["terminal_reward", "start_probability"] * _needs_state_rows(model)
@@ -148,7 +154,8 @@ def _records(model: ModelData, state_rows: bool) -> Iterator[dict[str, object]]:
                 "start_probability": probability,
             }
     for epoch, stage in enumerate(stages_of(model)):
-        phases, unseen = stage.transitions.pair_phase.tolist(), stage.transitions.unseen
+        phases = stage.transitions.pair_phase.tolist()
+        unseen = stage.transitions.unseen
         pairs = stage.transitions.outcome_pair.tolist()
         for pair, row in zip(pairs, model.outcomes(epoch), strict=True):
             record = dict(zip(_OUTCOME_COLUMNS, (*map(label_text, row[:3]), *row[3:]), strict=True))

@@ -70,7 +70,8 @@ def from_gymnasium(
             f"({error!r})"
         ) from None
 
-    n_states, own_start = len(names.states), _own_start(layers, names.states)
+    n_states = len(names.states)
+    own_start = _own_start(layers, names.states)
     if start is None and own_start is None:
         notify(f"{name} names no start, so it is uniform over the live states; start= sets one")
     terminal = _terminal(rows, ends, _may_start(own_start, start, names.states))
@@ -303,14 +304,16 @@ def from_quantecon(
     if ddp.s_indices is None:
         state, action = np.divmod(feasible, ddp.R.shape[1])
     else:
-        state, action = ddp.s_indices[feasible], ddp.a_indices[feasible]
+        state = ddp.s_indices[feasible]
+        action = ddp.a_indices[feasible]
     matrix = sparse.csr_array(ddp.Q.reshape((len(reward), n_states)))[feasible]
     if (empty := abs(matrix).sum(axis=1) == 0).any():
         pair = np.argmax(empty)
         raise InputError(
             f"state {state[pair]}, action {action[pair]}: the probabilities sum to 0, not 1"
         )
-    n_actions, entries = int(action.max()) + 1, matrix.tocoo()
+    n_actions = int(action.max()) + 1
+    entries = matrix.tocoo()
     row = (state.astype(np.int64) * n_actions + action)[entries.row]
     matrix = sparse.csr_array((entries.data, (row, entries.col)), (n_states * n_actions, n_states))
     rewards = sparse.csr_array((reward[feasible], (state, action)), (n_states, n_actions))

@@ -22,10 +22,12 @@ _BY_TARGET = [0, 2, 4, 3, 1]
 _BYTES_PER_CELL = 480
 _CELLS_PER_BLOCK = 2**13
 
-_FREE, _BLOCKED = ".GS0", "@OTW#X1"
+_FREE = ".GS0"
+_BLOCKED = "@OTW#X1"
 _DRAWN_FLOORS = " \u00b7"
 _DRAWN_WALLS = "x%+-|=\u2588\u2593\u25a0" + "".join(map(chr, range(0x2500, 0x2580)))
-_MAX_BYTES, _MAX_CELLS = 2**26, 2**27
+_MAX_BYTES = 2**26
+_MAX_CELLS = 2**27
 # A letter or a digit that is no more common than this marks a place, such as the start.
 _MOST_MARKS = 4
 _HEADER_LINE = re.compile(
@@ -222,7 +224,9 @@ def looks_like_map(text: str) -> bool:
 def _read_layout(lines: list[str]) -> tuple[Bools, list[str] | None]:
     """Which cells are free, and for a maze what was assumed."""
     stated: dict[str, int] = {}
-    numbers, rows, has_header = [], list[str](), False
+    numbers = []
+    rows = list[str]()
+    has_header = False
     while lines and not lines[-1].strip():
         lines.pop()
     for number, line in enumerate(lines, 1):
@@ -232,9 +236,11 @@ def _read_layout(lines: list[str]) -> tuple[Bools, list[str] | None]:
         elif line.strip() or (rows and len(line) >= len(rows[-1]) and " " in "".join(rows)):
             numbers.append(number)
             rows.append(line.rstrip())
-    given, size = rows, None if has_header else _stated_size(rows)
+    given = rows
+    size = None if has_header else _stated_size(rows)
     if size is not None:
-        numbers, rows = numbers[1:], rows[1:]
+        numbers = numbers[1:]
+        rows = rows[1:]
     rows = _unspaced(rows)
     indent = min((len(row) - len(row.lstrip(" ")) for row in rows if row), default=0)
     rows = [row[indent:] for row in rows]

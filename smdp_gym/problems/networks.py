@@ -82,7 +82,8 @@ def airline(
     random = np.random.default_rng(whole_number("seed", seed))
     places = random.uniform(40, 100, spokes + 1) * np.exp(2j * np.pi * random.random(spokes + 1))
     sizes = random.uniform(0.6, 1.4, spokes + 1)
-    places[0], sizes[0] = 0, max(connections, 1) / 2
+    places[0] = 0
+    sizes[0] = max(connections, 1) / 2
     others = range(1, spokes + 1)
     trips = [(each, 0) for each in others] + [(0, each) for each in others]
     legs = [f"{origin}-{end}" for origin, end in trips]
@@ -90,10 +91,8 @@ def airline(
     products = []
     for origin, end in trips:
         uses = {leg: 1 for leg in (f"{origin}-0", f"0-{end}") if leg != "0-0"}
-        fare, weight = (
-            round(30 + 0.6 * abs(places[origin] - places[end])),
-            sizes[origin] * sizes[end],
-        )
+        fare = round(30 + 0.6 * abs(places[origin] - places[end]))
+        weight = sizes[origin] * sizes[end]
         products += [
             _Product(f"{origin}-{end} cheap", uses, fare, 0.7 * weight, -1),
             _Product(f"{origin}-{end} dear", uses, fare * fare_ratio, 0.3 * weight, 1),
@@ -201,7 +200,8 @@ def cargo(
     legs = whole_number("legs", legs, 1)
     _require_room(2 * legs * len(_SHIPMENTS), 2 * legs, horizon)
     random = np.random.default_rng(whole_number("seed", seed))
-    numbers, markup = range(1, legs + 1), Distribution(_MARKUPS)
+    numbers = range(1, legs + 1)
+    markup = Distribution(_MARKUPS)
     routes = [(leg,) for leg in numbers] + [(leg, leg + 1) for leg in numbers[:-1]]
     products = []
     for route, (kind, (weight, volume, share)) in product(routes, _SHIPMENTS.items()):
@@ -229,10 +229,8 @@ def _network(
     alike: list[list[str]], products: list[_Product], horizon: int, load: float, arrival: float
 ) -> ResourceNetwork:
     """The network that sells `products`. The resources in each list of `alike` get one capacity."""
-    load, arrival = (
-        _positive("load", load),
-        _positive("arrival", real_number("arrival", arrival, 0, 1)),
-    )
+    load = _positive("load", load)
+    arrival = _positive("arrival", real_number("arrival", arrival, 0, 1))
     time = (2 * np.arange(horizon) + 1) / horizon - 1  # from -1 to 1
     chances: Floats = np.array([each.weight * (1 + each.lateness * time) for each in products])
     chances *= arrival / chances.sum(axis=0)

@@ -100,7 +100,8 @@ def checked_settings(
     capacity: int, horizon: int | None, wait: int, must_fill: bool, discount: float
 ) -> EpisodeSettings:
     """The settings, which must let an episode end."""
-    capacity, wait = whole_number("capacity", capacity, 1), whole_number("wait", wait)
+    capacity = whole_number("capacity", capacity, 1)
+    wait = whole_number("wait", wait)
     horizon, discount = check_horizon(horizon, discount)
     if wait > _LONGEST_WAIT:
         raise InputError("wait= is too large: a wait as long as the capacity already uses it all")
@@ -217,7 +218,8 @@ def _choices(kinds: list[_Kind], episode: EpisodeSettings, epoch: int) -> Rows:
     require_memory(400 * episode.capacity * len(kinds), f"{len(kinds):,} sizes in each state")
     size, shares, amounts = (np.array(column) for column in zip(*kinds, strict=True))
     left = np.arange(1, episode.capacity + 1)
-    state, kind = np.repeat(left, len(kinds)), np.tile(np.arange(len(kinds)), len(left))
+    state = np.repeat(left, len(kinds))
+    kind = np.tile(np.arange(len(kinds)), len(left))
     fits = size[kind] <= state
     free = left[left < _forced_from(episode, epoch)]
     return Rows(
@@ -267,9 +269,11 @@ class Levels(NamedTuple):
         """
         if count == 1:
             return Levels(np.zeros(0), np.ones((2, 1)))
-        ordered, count = np.sort(rewards), min(count, len(rewards))
+        ordered = np.sort(rewards)
+        count = min(count, len(rewards))
         edges = np.unique(ordered[np.arange(count) * len(ordered) // count])[1:]
-        level, n = np.searchsorted(edges, rewards, "right"), len(edges) + 1
+        level = np.searchsorted(edges, rewards, "right")
+        n = len(edges) + 1
         require_memory(32 * n * n, "levels=")
         runs = level.reshape(-1, length or len(level))
         moves = np.bincount(np.ravel(runs[:, :-1] * n + runs[:, 1:]), minlength=n * n).reshape(n, n)
@@ -293,7 +297,9 @@ def level_model(
     Its states are (capacity left, "after" or "at", level). Rewards and cut-offs are in the
     history's own amounts.
     """
-    level, n, width = levels.level_of(errors), len(levels.edges) + 1, episode.capacity + 1
+    level = levels.level_of(errors)
+    n = len(levels.edges) + 1
+    width = episode.capacity + 1
     require_memory(200 * n * n * width, "a saved model with so many levels=")
     states = [
         (left, word, k) for word in ("after", "at") for k in range(n) for left in range(width)
@@ -301,7 +307,8 @@ def level_model(
     names = Names(states, (*_ACTIONS, "wait"))
     kinds = [_kinds(errors[level == k], sizes[level == k]) for k in range(n)]
     before, after, left = (each.ravel() for each in np.mgrid[:n, :n, 1:width])
-    source, target = before * width + left, (n + after) * width + left
+    source = before * width + left
+    target = (n + after) * width + left
     chance = levels.chain[before, after]
     moves = Rows(source, np.full(len(source), 2), target, chance, np.zeros(len(source)))
 
@@ -324,7 +331,8 @@ def level_model(
         if expected is None:
             keys = [_forced_from(episode, offer) for offer in keys]
         offer_of = {key: offer for offer, key in enumerate(keys)}
-        choosing, moving = {key: stage(*choices(t)) for key, t in offer_of.items()}, stage(moves)
+        choosing = {key: stage(*choices(t)) for key, t in offer_of.items()}
+        moving = stage(moves)
         stages = [each for key in keys for each in (choosing[key], moving)]
     start = {(episode.capacity, "at", k): levels.chain[n, k] for k in range(n)}
     rest = episode.horizon and 2 * episode.horizon, start, None, episode.discount**0.5

@@ -184,7 +184,8 @@ def _resolved(roads: Roads) -> Roads:
 
 def _outcomes(roads: Roads, delays: Delays | None) -> list[_Outcome]:
     """A row for each named road, cost and delay."""
-    rows, multiples = [], read_delays(delays)
+    rows = []
+    multiples = read_delays(delays)
     for position, road in enumerate(roads):
         try:
             junction, name, target, costs = road
@@ -236,7 +237,8 @@ def _value(model: Model, horizon: int) -> float:
 def _values(model: Model) -> Iterator[Floats]:
     """The optimal values with 0, 1, 2, ... roads to go."""
     stage = stage_at(model, 0).expanded()
-    transitions, reward = stage.transitions, stage.outcome_rewards()
+    transitions = stage.transitions
+    reward = stage.outcome_rewards()
     phase = transitions.pair_phase[transitions.outcome_pair]
     order = np.argsort(-phase, kind="stable")
     phases = []

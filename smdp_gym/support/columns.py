@@ -10,7 +10,8 @@ import numpy as np
 from .arrays import Floats, Ints
 from .output import PathLike, atomic_write, require_sheet, text_lines, text_opening, write_rows
 
-_FEWEST_FOR_ARROW, _ROWS_AT_ONCE = 20_000, 2**16
+_FEWEST_FOR_ARROW = 20_000
+_ROWS_AT_ONCE = 2**16
 
 
 class Coded(NamedTuple):
@@ -87,7 +88,8 @@ def _numbers(amounts: Floats) -> Any:
 
     coded = pa.array(amounts.view(np.int64)).dictionary_encode()
     distinct = coded.dictionary.to_numpy().view(np.float64)
-    texts, size = pa.array(distinct).cast(pa.large_string()), np.abs(distinct)
+    texts = pa.array(distinct).cast(pa.large_string())
+    size = np.abs(distinct)
     # Arrow has the same digits, but another notation for whole, tiny and huge numbers.
     other = ~((size >= 1e-4) & (size < 1e9)) | (distinct == np.floor(distinct))
     own = ["" if math.isnan(each) else repr(each) for each in distinct[other].tolist()]

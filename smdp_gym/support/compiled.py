@@ -34,10 +34,12 @@ _lock = threading.Lock()
 draw = partial(bisect_right)
 
 _index = np.uint64
-_ONE, _WAYS = _index(1), _index(5)
+_ONE = _index(1)
+_WAYS = _index(5)
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
 _STRIDE = _index(0x9E3779B97F4A7C15)
-_FIRST, _SECOND = _index(0xBF58476D1CE4E5B9), _index(0x94D049BB133111EB)
+_FIRST = _index(0xBF58476D1CE4E5B9)
+_SECOND = _index(0x94D049BB133111EB)
 
 
 def helper(function: _F) -> _F:
@@ -90,7 +92,8 @@ def _compile(function: Function, allocates: bool) -> Function:
     # so a numba without it compiles the slower kernel.
     with suppress(AttributeError):
         if numba.core.cpu.CPUTargetOptions._nrt:
-            options["_nrt"], inlined["_nrt"] = allocates, False
+            options["_nrt"] = allocates
+            inlined["_nrt"] = False
     with _lock:
         for original in _helpers.keys() - _known_to_numba:
             overload(original, jit_options=inlined, strict=False)(_always(_helpers[original]))
@@ -124,7 +127,8 @@ def _compiled_draw(cumulative: Floats, uniform_draw: float, first: int, last: in
     low, high = _index(first), _index(last)
     size = high - low + _ONE
     while size > _WAYS:
-        stride, passed = size // _WAYS, _index(0)
+        stride = size // _WAYS
+        passed = _index(0)
         for way in range(1, _WAYS):
             passed += _index(cumulative[low + _index(way) * stride - _ONE] <= uniform_draw)
         low += passed * stride

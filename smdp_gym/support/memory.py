@@ -105,7 +105,8 @@ def _folders(controller: str, process: Path) -> Iterator[Path]:
     for line in _text(process / "mountinfo").splitlines():
         with suppress(ValueError):
             mount, _, system = line.partition(" - ")
-            (kind, _, options), (root, point) = system.split(), mount.split()[3:5]
+            (kind, _, options) = system.split()
+            (root, point) = mount.split()[3:5]
             if kind in groups and (kind == "cgroup2" or controller in options.split(",")):
                 top = Path(_unescaped(point))
                 yield top

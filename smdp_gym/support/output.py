@@ -28,7 +28,8 @@ SCRATCH_FILES = f".{'[0-9a-f]' * 16}.part"
 GUARDED_FORMULA = r"^'('*[=+\-@])"
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 MAX_SHEET_ROWS = 2**20
-_MAX_SHEET_COLUMNS, _MAX_CELL_CHARACTERS = 2**14, 2**15 - 1
+_MAX_SHEET_COLUMNS = 2**14
+_MAX_CELL_CHARACTERS = 2**15 - 1
 _FORMULA = re.compile(r"\s*'*[=+\-@]")
 _PLAIN_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")

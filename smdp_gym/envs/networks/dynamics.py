@@ -27,7 +27,8 @@ def amount_of(packed: PackedRewards, outcome: int) -> float:
 @helper
 def arrive(demand: Demand, position: Ints, which: float, how_much: float) -> None:
     """Set the outcome of `position` from two random numbers, for the request and its reward."""
-    epoch, n_requests = position[WHEN], len(demand.units)
+    epoch = position[WHEN]
+    n_requests = len(demand.units)
     if epoch == len(demand.probability):
         position[OUTCOME] = OVER
         return
@@ -71,7 +72,8 @@ def _show(demand: Demand, copies: Copies, copy: int, key: np.uint64, streams: In
     which = copy_uniform(key, streams, copy, 2, 0)
     arrive(demand, position, which, copy_uniform(key, streams, copy, 2, 1))
     copies.outcome[copy] = outcome = position[OUTCOME]
-    copies.action_mask[copy, 0], copies.action_mask[copy, 1] = outcome >= 0, outcome != OVER
+    copies.action_mask[copy, 0] = outcome >= 0
+    copies.action_mask[copy, 1] = outcome != OVER
 
 
 @Kernel

@@ -36,7 +36,8 @@ class Bookings(NamedTuple):
 class NetworkFeatures(Encoder):
     """Turns a network's positions (see `dynamics`) into float32 vectors, and reads those back."""
 
-    name, noun = "features", "network"
+    name = "features"
+    noun = "network"
 
     def __init__(self, network: ResourceNetwork, observation: str = "features") -> None:
         if not isinstance(observation, str) or observation != self.name:
@@ -46,7 +47,8 @@ class NetworkFeatures(Encoder):
             )
         if network.horizon > _MOST_EPOCHS:
             raise InputError(f"a network's observations hold at most {_MOST_EPOCHS:,} epochs")
-        self.network, self.demand = network, demand_of(network)
+        self.network = network
+        self.demand = demand_of(network)
         self._per_unit = 2 / np.maximum(self.demand.capacities, 1)
         packed = self.demand.rewards
         ends = packed.scale * packed.values[[packed.first, packed.end - 1]] + packed.shift
@@ -84,10 +86,12 @@ class NetworkFeatures(Encoder):
 
     @override
     def start(self, options: Mapping[str, object]) -> Ints:
-        capacities, what = self.demand.capacities, 'options["state"]'
+        capacities = self.demand.capacities
+        what = 'options["state"]'
         if "state" not in options:
             return capacities
-        given, labels = options["state"], tuple(self.network.capacities)
+        given = options["state"]
+        labels = tuple(self.network.capacities)
         if isinstance(given, tuple | list | np.ndarray) and np.shape(given) == capacities.shape:
             given = dict(zip(labels, given, strict=True))
         left = units_by_resource(given, LabelIndex(labels, "resource"), capacities, what)
@@ -144,7 +148,8 @@ class NetworkFeatures(Encoder):
         epoch, left, uses, amount = bookings
         middle = STOCK + left.shape[1]
         features = np.empty((len(left), middle + left.shape[1]), np.float32)
-        features[:, AMOUNT], features[:, SHOWN] = self.scaled(amount), uses.any(axis=1)
+        features[:, AMOUNT] = self.scaled(amount)
+        features[:, SHOWN] = uses.any(axis=1)
         features[:, TIME_LEFT] = 1 - 2 * epoch / self.network.horizon
         features[:, STOCK:middle] = left * self._per_unit - 1
         features[:, middle:] = (left - uses) * self._per_unit - 1
@@ -154,12 +159,14 @@ class NetworkFeatures(Encoder):
         """`encode` for one position, which is quicker."""
         epoch, outcome, *left = position
         middle = STOCK + len(left)
-        features, stock = np.zeros(middle + len(left), np.float32), np.array(left)
+        features = np.zeros(middle + len(left), np.float32)
+        stock = np.array(left)
         features[TIME_LEFT] = 1 - 2 * epoch / self.network.horizon
         features[STOCK:middle] = features[middle:] = stock * self._per_unit - 1
         if outcome >= 0:
             amount = amount_of(self.demand.rewards, outcome)
-            features[AMOUNT], features[SHOWN] = amount / self._largest * AMOUNT_REACH, 1
+            features[AMOUNT] = amount / self._largest * AMOUNT_REACH
+            features[SHOWN] = 1
             features[middle:] = (stock - self._units[outcome & INDEX]) * self._per_unit - 1
         return features
 
@@ -167,7 +174,8 @@ class NetworkFeatures(Encoder):
         """What one observation or a batch shows: the amount to seven digits, the rest exactly."""
         given = self.checked_batch(observations, f"{STOCK + 2 * len(self._per_unit)} numbers")
         self.require_valid((np.abs(given) <= AMOUNT_REACH).all(axis=1), given)
-        batch, horizon = given.astype(np.float32).astype(float), self.network.horizon
+        batch = given.astype(np.float32).astype(float)
+        horizon = self.network.horizon
         left, after = (
             np.rint((each + 1) / self._per_unit).astype(np.int64).clip(0, self.demand.capacities)
             for each in np.split(batch[:, STOCK:], 2, axis=1)

@@ -11,22 +11,30 @@ from ..lettering import BLUE, GREY, INK, PALE, RED, put_text
 from ..rendering import Frame
 from .features import NetworkFeatures
 
-_WIDTH, _MARGIN, _TOP, _ROW, _MOST_ROWS = 640, 16, 100, 24, 24
+_WIDTH = 640
+_MARGIN = 16
+_TOP = 100
+_ROW = 24
+_MOST_ROWS = 24
 
 _Row = tuple[str, int, int, int]  # a resource's label, capacity, units left and units asked for
 
 
 def network_frame(features: NetworkFeatures, position: Sequence[int], mode: str) -> Frame:
     """The text or image of a position."""
-    network, indices = features.network, np.array([position])
+    network = features.network
+    indices = np.array([position])
     epoch, left, uses, amount = (each[0].tolist() for each in features.read(indices))
-    heading, offer = f"Epoch {epoch:,} of {network.horizon:,}", "No request that fits"
+    heading = f"Epoch {epoch:,} of {network.horizon:,}"
+    offer = "No request that fits"
     if epoch == network.horizon:
-        heading, offer = "The end", "What is left is worth nothing"
+        heading = "The end"
+        offer = "What is left is worth nothing"
     elif (place := int(features.requests(indices)[0])) >= 0:
         name = printable(request_name(network.requests[place], place))
         offer = f"On offer: {name}, which pays {number(amount)}"
-    labels, capacities = map(printable, network.capacities), network.capacities.values()
+    labels = map(printable, network.capacities)
+    capacities = network.capacities.values()
     rows = list(zip(labels, capacities, left, uses, strict=True))
     if mode != "ansi":
         return _image(heading, offer, epoch / network.horizon, rows)
@@ -43,7 +51,9 @@ def _image(heading: str, offer: str, time_gone: float, rows: list[_Row]) -> Arra
     from PIL import Image, ImageDraw
 
     image = Image.new("RGB", (_WIDTH, _TOP + _ROW * min(len(rows), _MOST_ROWS) + _MARGIN), "white")
-    pen, start, end = ImageDraw.Draw(image), _MARGIN, _WIDTH - _MARGIN
+    pen = ImageDraw.Draw(image)
+    start = _MARGIN
+    end = _WIDTH - _MARGIN
     put_text(pen, heading, (start, 12), end - start, 20, fill=INK)
     pen.rectangle((start, 44, end, 50), PALE)
     if time_gone:
@@ -51,10 +61,12 @@ def _image(heading: str, offer: str, time_gone: float, rows: list[_Row]) -> Arra
     put_text(pen, offer, (start, 64), end - start, 17, fill=INK)
     if (hidden := len(rows) - _MOST_ROWS + 1) > 1:
         kept = sorted(range(len(rows)), key=lambda each: not rows[each][3])[: _MOST_ROWS - 1]
-        rows, y = [rows[each] for each in sorted(kept)], _TOP + _ROW * len(kept) + 4
+        rows = [rows[each] for each in sorted(kept)]
+        y = _TOP + _ROW * len(kept) + 4
         put_text(pen, f"and {hidden:,} more resources", (start, y), end - start, 14, fill=GREY)
     for line, row in enumerate(rows):
-        (label, capacity, left, uses), y = row, _TOP + _ROW * line + _ROW // 2
+        (label, capacity, left, uses) = row
+        y = _TOP + _ROW * line + _ROW // 2
         put_text(pen, label, (start, y), 140, 14, fill=INK, anchor="lm")
         put_text(pen, _stock(row), (442, y), end - 442, 14, fill=RED if uses else GREY, anchor="lm")
         for low, high, colour in ((0, capacity, PALE), (0, left, BLUE), (left - uses, left, RED)):

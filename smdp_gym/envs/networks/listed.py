@@ -20,7 +20,8 @@ class ListedFeatures(Encoding):
 
     def __init__(self, features: NetworkFeatures, model: Model | None = None) -> None:
         super().__init__(features.network.to_model() if model is None else model)
-        self._features, self._shape = features, tuple(features.demand.capacities + 1)
+        self._features = features
+        self._shape = tuple(features.demand.capacities + 1)
 
     @override
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -47,21 +48,22 @@ class ListedFeatures(Encoding):
         state, next_state = (
             np.ravel_multi_index(tuple(each.T), self._shape) for each in (left, left - uses)
         )
-        phase, scaled = np.zeros_like(epoch), self._features.scaled
+        phase = np.zeros_like(epoch)
+        scaled = self._features.scaled
         first, count, stride = self.move_outcomes(epoch, state, phase, next_state)
         count *= state != next_state
         first = np.where(count > 0, first, UNSEEN)
         indices = self.indices(epoch, state, phase, first)
-        low, high = np.zeros_like(count), np.maximum(count - 1, 0)
+        low = np.zeros_like(count)
+        high = np.maximum(count - 1, 0)
         while (searching := low < high).any():
             middle = (low + high) // 2
             amounts = self.amounts(indices, first + middle * stride)
             below = searching & (scaled(amounts) < scaled(amount))
-            low, high = np.where(below, middle + 1, low), np.where(below, high, middle)
+            low = np.where(below, middle + 1, low)
+            high = np.where(below, high, middle)
         outcomes = first + low * stride
-        indices, given = (
-            self.indices(epoch, state, phase, outcomes),
-            self._features.features(bookings),
-        )
+        indices = self.indices(epoch, state, phase, outcomes)
+        given = self._features.features(bookings)
         self.require_valid((self.observe(indices, outcomes) == given).all(axis=1), given)
         return indices

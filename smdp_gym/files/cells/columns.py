@@ -138,7 +138,8 @@ def read_labels(sheet: Sheet, *roles: str) -> tuple[list[str], list[Ints]]:
     """
     chunks = [chunk for role in roles for chunk in sheet.columns[role].chunks]
     encoded = pc.dictionary_encode(pa.chunked_array(chunks, pa.string())).combine_chunks()
-    labels, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    labels = encoded.dictionary.to_pylist()
+    codes = encoded.indices.to_numpy()
     guarded = sheet.delimiter and pc.any(pc.starts_with(encoded.dictionary, "'")).as_py()
     if guarded:
         labels = [re.sub(GUARDED_FORMULA, r"\1", label) for label in labels]
@@ -146,7 +147,8 @@ def read_labels(sheet: Sheet, *roles: str) -> tuple[list[str], list[Ints]]:
         first: dict[str, int] = {}
         same = [first.setdefault(normal_form(label), place) for place, label in enumerate(labels)]
         kept, merged = np.unique(same, return_inverse=True)
-        labels, codes = [labels[place] for place in kept.tolist()], merged[codes]
+        labels = [labels[place] for place in kept.tolist()]
+        codes = merged[codes]
     return labels, np.split(codes, len(roles))
 
 
@@ -169,7 +171,8 @@ def decimal_mark(sheet: Sheet, given: str | None) -> str:
     ):
         return "."
     certain: dict[str, tuple[int, str]] = {}
-    doubtful, implied = None, None
+    doubtful = None
+    implied = None
     for role in roles:
         column, rows = _spelled_numbers(sheet.columns[role])
         for mark in (mark for mark in _OTHER if has_character(column, mark)):
@@ -256,8 +259,10 @@ def why_no_number(sheet: Sheet, role: str, bad: Bools) -> str:
 
 def numbers_or_nan(sheet: Sheet, role: str) -> Floats:
     """A column's numbers, with NaN for each cell that holds none."""
-    column, mark = sheet.columns[role], _mark(sheet, role)
-    values, plain = None, _ungrouped(column, mark)
+    column = sheet.columns[role]
+    mark = _mark(sheet, role)
+    values = None
+    plain = _ungrouped(column, mark)
     if mark == "." or not has_character(plain, "."):
         try:
             plain = plain if mark == "." else pc.replace_substring(plain, ",", ".")
@@ -284,7 +289,8 @@ def read_amounts(sheet: Sheet, role: str) -> Array:
     column = sheet.columns[role]
     if not has_character(column, "(") or not (named := matches(column, NAMED)).any():
         return read_numbers(sheet, role)
-    amounts, known = np.empty(len(named), object), dict[str, Distribution]()
+    amounts = np.empty(len(named), object)
+    known = dict[str, Distribution]()
     if not named.all():
         amounts[~named] = read_numbers(sheet.take(~named), role)
     for row, text in zip(np.flatnonzero(named), column.filter(named).to_pylist(), strict=True):
@@ -305,7 +311,8 @@ def rounding_slack(sheet: Sheet, role: str) -> Floats:
     Whole numbers and fractions are exact. One decimal counts as two: 0.5 + 0.3 + 0.1 is a slip
     far more often than a rounding.
     """
-    column, mark = sheet.columns[role], _mark(sheet, role)
+    column = sheet.columns[role]
+    mark = _mark(sheet, role)
     scale = _header_scale(sheet, role)
     if scale is not None or any(has_character(column, sign) for sign in "eE%/"):
         last_place = convert_cells(column, lambda text: _parse(text, mark)[1])

@@ -29,7 +29,8 @@ def watching_commas(
     suspects = defaultdict[int, list[tuple[NumberedRow, re.Match[str]]]](list)  # by length too
     for row in rows:
         yield row
-        cells, length = row[1], len(row[1])
+        cells = row[1]
+        length = len(row[1])
         if length <= last_used or not cells[last_used]:
             continue
         seen[length] += 1

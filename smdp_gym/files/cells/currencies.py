@@ -23,7 +23,8 @@ _SPACES = " \u00a0\u202f"
 
 def without_currency(sheet: Sheet, role: str) -> tuple[Sheet, str | None]:
     """The column as bare numbers, and its currency, if any. Its cells must agree on that."""
-    column, first = sheet.columns[role], None
+    column = sheet.columns[role]
+    first = None
     while any(raw.max() > ord("9") or ord("$") in raw for raw in cell_bytes(column)):
         gap = f"[{_SPACES}]*"
         place = rf"^[(+\x{{2212}}-]?{gap}(%s){gap}[(+\x{{2212}}-]?[0-9.,]|[0-9]\)?{gap}(%s)\)?$"

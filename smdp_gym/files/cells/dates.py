@@ -41,7 +41,8 @@ _WITH_A_SHORT_YEAR = rf"^[2-9][0-9]{_MONTH_TO_MINUTE}$"
 _MAYBE_A_SHORT_YEAR = rf"^[0-9]{{1,2}}{_MONTH_TO_MINUTE}([0-5][0-9])?$"
 _ABOUT_TIME = re.compile("date|datum|time|year|day|when|epoch|created", re.IGNORECASE)
 _NONE = np.iinfo(np.int64).min  # NumPy's "not a time"
-_SECOND, _DAY = 10**6, 86_400 * 10**6
+_SECOND = 10**6
+_DAY = 86_400 * 10**6
 _HOUR = 3_600 * _SECOND
 _AUTUMN_MONTHS = (2, 3, 4, 9, 10, 11)  # in which clocks go back, in either hemisphere
 _MOMENT = "datetime64[us]"
@@ -66,7 +67,8 @@ def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
     if not has_character(column, ":") and not has_character(column, "T"):
         return _days(sheet, role, column, order).view(_MOMENT)
     parts = pc.extract_regex(column, _DAY_AND_TIME)
-    days, clock = _days(sheet, role, pc.struct_field(parts, 0), order), pc.struct_field(parts, 1)
+    days = _days(sheet, role, pc.struct_field(parts, 0), order)
+    clock = pc.struct_field(parts, 1)
     times = _times(sheet, role, clock)
     if (zoned := matches(clock, _ZONED)).any():
         sheet.refuse(~zoned, role, "has no time zone, but other cells have one")
@@ -105,7 +107,8 @@ def time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints, Array | None
     dates = read_dates(sheet, "date", date_order)
     _notify_of_short_years(sheet, dates)
     order = np.arange(len(dates))
-    falls, rises = np.sum(dates[1:] < dates[:-1]), np.sum(dates[1:] > dates[:-1])
+    falls = np.sum(dates[1:] < dates[:-1])
+    rises = np.sum(dates[1:] > dates[:-1])
     if falls > 4 * rises:
         order = order[::-1]
         if (tied := dates[1:] == dates[:-1]).any():
@@ -183,7 +186,8 @@ def _runs_backwards(sheet: Sheet, role: str, order: str | None) -> bool:
     is_number = matches(cells, r"^[0-9]*\.?[0-9]*$").all() and not matches(cells, _COMPACT).all()
     if is_number and not _ABOUT_TIME.search(sheet.heading(role)):
         return False
-    sample, trends = Sheet(sheet.header, sheet.roles, {role: cells}, rows), [0.0]
+    sample = Sheet(sheet.header, sheet.roles, {role: cells}, rows)
+    trends = [0.0]
     for reading in (order,) if order else DATE_ORDERS:
         with contextlib.suppress(InputError):
             steps = np.sign(np.diff(read_dates(sample, role, reading).astype(np.float64)))
@@ -219,7 +223,8 @@ def _from_numbers(sheet: Sheet, role: str) -> Array:
 def _days(sheet: Sheet, role: str, column: Texts, order: str | None) -> Ints:
     """Microseconds since 1970, in the one order of day and month that fits every cell."""
     encoded = pc.dictionary_encode(column.combine_chunks())
-    fields, codes = list(map(_fields, encoded.dictionary.to_pylist())), encoded.indices.to_numpy()
+    fields = list(map(_fields, encoded.dictionary.to_pylist()))
+    codes = encoded.indices.to_numpy()
 
     def read(way: str) -> Ints:
         return np.asarray(np.array([_day(each, way) for each in fields], np.int64)[codes])

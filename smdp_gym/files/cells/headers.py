@@ -85,7 +85,9 @@ class HeaderFinder:
         columns: Mapping[str, str | int] | None,
         others: Literal["none", "headed", "all"] = "none",
     ) -> None:
-        self.known, self._required, self._others = roles, required, others
+        self.known = roles
+        self._required = required
+        self._others = others
         self.given = given_columns(columns)
         for role in self.given:
             if role not in roles:

@@ -247,7 +247,8 @@ def _transposed(
     rows: Iterable[NumberedRow], roles: dict[str, int]
 ) -> tuple[dict[str, Texts], Ints]:
     """The column of each role, and the rows' numbers."""
-    numbers, cells = [], {role: list[str]() for role in roles}
+    numbers = []
+    cells = {role: list[str]() for role in roles}
     for number, row in rows:
         numbers.append(number)
         for role, column in roles.items():
@@ -309,7 +310,8 @@ def _read_frame(columns: Sequence[LazyColumn], finder: HeaderFinder) -> Sheet:
     header = finder.header([heading for heading, _ in columns], certain=True)
     if header is None:
         raise finder.failure()
-    texts, typed = {}, set()
+    texts = {}
+    typed = set()
     for role, place in header.roles.items():
         heading, read = columns[place]
         try:

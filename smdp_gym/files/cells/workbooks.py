@@ -103,7 +103,8 @@ class Page:
         for (row, column), fault in self.faults.items():
             if row >= first_row and column in needed:
                 raise InputError(f"sheet {quote(self.title)}, cell {_name(row, column)} {fault}")
-        columns, has_fractions = {}, False
+        columns = {}
+        has_fractions = False
         percentages = self.find_percentages() if in_percent else []
         corners = {area[:2] for area in percentages}
         percentages += [area for area in self.merged if area[:2] in corners]
@@ -129,7 +130,8 @@ def _name(row: int, column: int) -> str:
     """Such as F2."""
     letters = ""
     while column >= 0:
-        letters, column = chr(ord("A") + column % 26) + letters, column // 26 - 1
+        letters = chr(ord("A") + column % 26) + letters
+        column = column // 26 - 1
     return f"{letters}{row + 1}"
 
 
@@ -172,7 +174,8 @@ def _xlsx_parts(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
 
     book = next(part for link, part in links("") if link["Type"].endswith("/officeDocument"))
     targets = {link["Id"]: members.get(part, part) for link, part in links(book)}
-    parts, stale = {}, False
+    parts = {}
+    stale = False
     for element in _elements(archive.read(members[book]), "sheet", "calcPr"):
         given = _attributes(element)
         stale |= given.get("fullCalcOnLoad") in ("1", "true")
@@ -214,7 +217,8 @@ def _xlsx_cells(xml: bytes) -> Iterator[tuple[int, int, Element]]:
     """Each cell of a sheet, after its row and its column."""
     row = -1
     for cells in _elements(xml, "row"):
-        row, column = int(cells.get("r", row + 2)) - 1, -1
+        row = int(cells.get("r", row + 2)) - 1
+        column = -1
         for cell in cells:
             row, column = _position(name) if (name := cell.get("r")) else (row, column + 1)
             yield row, column, cell
@@ -251,7 +255,9 @@ def _as_percentage(value: object) -> object:
 
 def _survey_ods(xml: bytes) -> dict[str, Page]:
     """Every sheet by its title, as calamine loads them all at once."""
-    pages, page, row = {}, Page(""), 0
+    pages = {}
+    page = Page("")
+    row = 0
     percentages: list[_Area] = []
     for element in _elements(xml, "table", "table-row"):
         given = _attributes(element)
@@ -260,9 +266,12 @@ def _survey_ods(xml: bytes) -> dict[str, Page]:
             page.check_size()
             page.find_percentages = percentages.copy
             percentages = []
-            pages[page.title], page, row = page, Page(""), 0
+            pages[page.title] = page
+            page = Page("")
+            row = 0
             continue
-        height, column = int(given.get("number-rows-repeated", 1)), 0
+        height = int(given.get("number-rows-repeated", 1))
+        column = 0
         for cell in element:
             given = _attributes(cell)
             width = int(given.get("number-columns-repeated", 1))
@@ -345,7 +354,8 @@ def _escaped(archive: zipfile.ZipFile) -> bytes | None:
         return None
     with zipfile.ZipFile(copy := io.BytesIO(), "w") as mended:
         for name in names:
-            xml, has_cells = archive.read(name), "worksheets/" in name or "sharedStrings" in name
+            xml = archive.read(name)
+            has_cells = "worksheets/" in name or "sharedStrings" in name
             mended.writestr(name, _ESCAPE.sub(b"_x005F_", xml) if has_cells else xml)
     return copy.getvalue()
 
@@ -383,7 +393,8 @@ def _open_xls(data: bytes, sheet: str | None) -> list[Page]:
 
     pages = []
     for title in _chosen({each.name: not each.visibility for each in book.sheets()}, sheet):
-        cells, page = book.sheet_by_name(title), Page(title)
+        cells = book.sheet_by_name(title)
+        page = Page(title)
         page.find_percentages = partial(percentages, cells)
         for top, below, left, beyond in cells.merged_cells:
             page.merged.append((top, left, below - 1, beyond - 1))

@@ -85,7 +85,8 @@ def _number(word: str) -> float:
 
 
 def _flights(lines: _Lines) -> dict[str, int]:
-    capacities, count = dict[str, int](), lines.count("the number of flights")
+    capacities = dict[str, int]()
+    count = lines.count("the number of flights")
     for place in range(1, count + 1):
         *ends, seats = lines.take(f"flight {place} of {count} (from, to, capacity)", 3)
         leg = "-".join(str(lines.whole(each, "an airport")) for each in ends)
@@ -104,7 +105,8 @@ def _itineraries(
     for place in range(1, count + 1):
         *words, fare = lines.take(f"itinerary {place} of {count} (from, to, class, fare)", 4)
         itinerary = tuple(lines.whole(each, "an airport or a class") for each in words)
-        what, (origin, end, _) = f"request {quote(_name(itinerary))}", itinerary
+        what = f"request {quote(_name(itinerary))}"
+        (origin, end, _) = itinerary
         if itinerary in offered:
             raise lines.error(f"{what} is listed twice")
         if not math.isfinite(_number(fare)):
@@ -129,7 +131,8 @@ def _epoch(lines: _Lines, epoch: int, horizon: int, places: dict[tuple[str, ...]
         if len(entry) < 6 or entry[0] + entry[4] != "[]":
             found = quote(" ".join(entry))
             raise lines.error(f"expected [ from to class ] and a probability, not {found}")
-        place, chance = places.get(key := tuple(entry[1:4])), _number(entry[5])
+        place = places.get(key := tuple(entry[1:4]))
+        chance = _number(entry[5])
         if place is None:
             raise lines.error(f"request {quote(_name(key))} is not among the itineraries")
         if not math.isnan(chances[place]):

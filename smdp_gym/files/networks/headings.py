@@ -57,7 +57,8 @@ class RequestFinder(HeaderFinder):
         own = {role: heading for role, heading in columns.items() if role in REQUEST_ROLES}
         super().__init__(REQUEST_ROLES, ("reward", demand), own, "all")
         self._exact = {normal_form(label): place for place, label in enumerate(resources)}
-        self._resources, self._loose = resources, defaultdict[str, list[int]](list)
+        self._resources = resources
+        self._loose = defaultdict[str, list[int]](list)
         for label, place in self._exact.items():
             self._loose[_loosely(label)].append(place)
         self._units = {units_role(place): Role(kind="amount") for place in range(len(resources))}

@@ -28,7 +28,8 @@ def read_saved(data: bytes) -> ResourceNetwork:
             if not isinstance(stored, dict):
                 return real_number("a reward", stored)
             require(0 < stored["scale"] < math.inf and stored["support"] >= 0, "a wrong scale")
-            scale, shift = float(stored["scale"]), float(stored["shift"])
+            scale = float(stored["scale"])
+            shift = float(stored["shift"])
             return from_parts(supports[stored["support"]], 1, 0) * scale + shift
 
         requests = []

@@ -62,7 +62,8 @@ def read_tables(
     decimal: str | None,
 ) -> ResourceNetwork:
     """See `read_network`. A `horizon` of None is taken from the tables."""
-    given, roles = given_columns(columns), RESOURCE_ROLES | REQUEST_ROLES
+    given = given_columns(columns)
+    roles = RESOURCE_ROLES | REQUEST_ROLES
     for role in (role for role in given if role not in roles):
         raise InputError(f"columns= has no role {quote(role)}; the roles are {', '.join(roles)}")
     with naming_table(resources.source):
@@ -119,7 +120,8 @@ def _texts(sheet: Sheet, role: str) -> list[str]:
 
 def _numbers(sheet: Sheet, role: str, blank: float) -> Floats:
     """A column's numbers, with `blank` for empty cells, or for all if there is no such column."""
-    values, filled = np.full(len(sheet.row_numbers), blank, float), sheet.filled(role)
+    values = np.full(len(sheet.row_numbers), blank, float)
+    filled = sheet.filled(role)
     if filled.any():
         values[filled] = read_numbers(sheet.take(filled), role)
     return values
@@ -182,7 +184,8 @@ def _check_other_columns(sheet: Sheet, labels: list[str], missing: list[str]) ->
     """Refuse a column that may be a resource under another name, and report what is not used."""
     known = f"The resources are {listing(map(quote, labels))}"
     for role in (role for role in sheet.roles if role not in sheet.known):
-        heading, values = sheet.heading(role), numbers_or_nan(sheet, role)
+        heading = sheet.heading(role)
+        values = numbers_or_nan(sheet, role)
         is_index = sheet.roles[role] == 0 and heading in ("", "Unnamed: 0", "index")
         if _NOTE.match(heading) or not sheet.filled(role).any():
             continue
@@ -213,7 +216,8 @@ def _requests(sheet: Sheet, used: dict[str, str], horizon: int | None) -> tuple[
     units = np.column_stack([_units(sheet, role) for role in used.values()])
     sheet.refuse(units.sum(axis=1) == 0, "reward", "is for a request that uses no resource")
     chances = _probabilities(sheet, horizon)
-    names, labels = _texts(sheet, "name"), list(used)
+    names = _texts(sheet, "name")
+    labels = list(used)
     cells = [sheet.columns[role].to_pylist() for role in sheet.roles if role in REQUEST_ROLES]
     rows = list(zip(*cells, map(bytes, units), strict=True))
     if (repeated := _repeats(rows)).any():

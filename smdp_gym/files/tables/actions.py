@@ -86,7 +86,9 @@ def _stacking_column(groups: Groups, probability: Floats, whole: Callable[[], Sh
     """The unused column of fewest values, within each of which the probabilities sum to 1."""
     if not groups.sheet.unused_headings:
         return None
-    sheet, group, found = whole(), groups.number, []
+    sheet = whole()
+    group = groups.number
+    found = []
     rows = np.searchsorted(sheet.row_numbers, groups.sheet.row_numbers)
     for role in set(sheet.roles) - set(sheet.known):
         values, (codes,) = read_labels(sheet, role)
@@ -173,7 +175,8 @@ def _as_listed(rows: Rows, groups: Groups) -> Ints:
     undated_first = np.argsort(groups.epoch >= 0, kind="stable")
     usual = np.empty(len(undated_first), np.int32)
     usual[undated_first] = listed_order(rows.take(undated_first), groups.names)
-    (first, place), group = _first_rows(groups), groups.number
+    (first, place) = _first_rows(groups)
+    group = groups.number
     order = np.zeros(group.max() + 1, np.int32)
     order[group[first]] = usual[first][np.lexsort((usual[first], place))]
     return order[group]
@@ -189,7 +192,8 @@ def _notify_reordered(order: Ints, groups: Groups) -> None:
         listing(quote(groups.names.actions[action]) for action in groups.action[each])
         for each in (listed, listed[np.argsort(order[listed])])
     )
-    epoch, state = groups.epoch[listed[0]], groups.names.states[groups.state[listed[0]]]
+    epoch = groups.epoch[listed[0]]
+    state = groups.names.states[groups.state[listed[0]]]
     notify(
         f"{groups.sheet.name} lists the actions of state {quote(state)}"
         f"{f' in epoch {epoch}' if epoch >= 0 else ''} as {as_listed}, but they are viewed in the "

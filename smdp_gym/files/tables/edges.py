@@ -31,7 +31,8 @@ class _EdgeFinder(HeaderFinder):
 
     def __init__(self, weight: Hashable, by_position: bool) -> None:
         super().__init__(_ENDS, list(_ENDS), None)
-        self._weight, self._by_position = weight, by_position
+        self._weight = weight
+        self._by_position = by_position
 
     @override
     def header(self, row: Sequence[str], certain: bool = False) -> Header | None:

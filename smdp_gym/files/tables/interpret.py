@@ -76,18 +76,25 @@ def index_outcomes(
         given = read_numbers(part, "probability") if "probability" in part.roles else None
         states, any_state, next_state = indexing.result()
     actions, action_index = index_labels(first_seen)
-    state, action, epochs = any_state[is_outcome], action_index[action], read_epochs(part)
+    state = any_state[is_outcome]
+    action = action_index[action]
+    epochs = read_epochs(part)
     groups = Groups(part, Names(states, actions), epochs, state, action)
     if given is not None:
-        probability, counts = stated_probabilities(groups, given, whole), None
+        probability = stated_probabilities(groups, given, whole)
+        counts = None
     else:
         probability, counts = estimated_probabilities(groups, whole_number("few", few))
     rows = Rows(state, action, next_state, probability, reward, read_unseen(groups))
-    keys, n_named, left = read_order(rows, groups, order), len(states), next_state[:0]
+    keys = read_order(rows, groups, order)
+    n_named = len(states)
+    left = next_state[:0]
     if (ends := read_endings(part, rows)).any():
         rows, kept, states = end_episodes(rows, ends, states)
         left = next_state[rows.next_state == n_named]
-        rows, keys, epochs = rows.take(kept), keys[kept], epochs[kept]
+        rows = rows.take(kept)
+        keys = keys[kept]
+        epochs = epochs[kept]
         counts = None if counts is None else counts[kept]
     return Outcomes(rows, keys, epochs, Names(states, actions), any_state, n_named, left, counts)
 
@@ -157,7 +164,8 @@ def _own_horizon(sheet: Sheet, outcomes: Outcomes) -> int | None:
         return whole_number("model_horizon", int(stated) if stated % 1 == 0 else stated, 1)
     if outcomes.epochs.min() != EVERY_EPOCH:
         return int(outcomes.epochs.max()) + 1
-    rows, n_states = outcomes.rows, len(outcomes.names.states)
+    rows = outcomes.rows
+    n_states = len(outcomes.names.states)
     possible = rows.probability > 0
     longest = longest_episode(rows.state[possible], rows.next_state[possible], n_states)
     if longest is None:
@@ -184,11 +192,13 @@ def _by_state(sheet: Sheet, outcomes: Outcomes, role: str, given: Any) -> Any:
         return [*given, 0] if is_array and len(given) == outcomes.n_named < n_states else given
     if not (filled := sheet.filled(role)).any():
         return None
-    part, state = sheet.take(filled), outcomes.any_state[filled]
+    part = sheet.take(filled)
+    state = outcomes.any_state[filled]
     misplaced = "belongs on a row of its own, with a state but no action or next state"
     part.refuse(part.filled("action"), role, misplaced)
     part = settle_percentages(part, role, np.zeros_like(state))
-    stated, values = read_numbers(part, role), np.zeros(n_states)
+    stated = read_numbers(part, role)
+    values = np.zeros(n_states)
     values[state] = stated
     part.refuse(values[state] != stated, role, "differs from a later row for that state")
     return values

@@ -29,7 +29,8 @@ class TransitionLog(NamedTuple):
         """The model for other counts, of which each `group` of rows must have some."""
         from .episodes import build_stages
 
-        model, kept = self.model, counts > 0
+        model = self.model
+        kept = counts > 0
         if model.horizon is None:  # A state that only idles may have been made terminal.
             kept &= stage_at(model, 0).transitions.n_available[self.rows.state] > 0
         rows = self.rows._replace(probability=counts / np.bincount(group, counts)[group]).take(kept)

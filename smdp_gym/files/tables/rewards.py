@@ -85,7 +85,8 @@ def joined_rewards(outcomes: Sheet, table: Sheet) -> Array:
                 f"the rewards differ by {role}, but {outcomes.name} has no such column"
             )
     notify_unused(table)
-    amounts, unused = own_rewards(table), listing(map(quote, table.unused_headings))
+    amounts = own_rewards(table)
+    unused = listing(map(quote, table.unused_headings))
     wanted, offered = _match(outcomes, table, keys)
 
     def place(sheet: Sheet, row: int) -> str:

@@ -20,8 +20,10 @@ _PERIOD = re.compile(
 )
 # An offer may equal the sum of a few others by chance. So that it hardly can, a total must add up
 # this many rows: if its labels are like theirs, and if they are not.
-_MANY, _SEVERAL = 10, 4
-_SAMPLE, _JUDGED = 1000, 50
+_MANY = 10
+_SEVERAL = 4
+_SAMPLE = 1000
+_JUDGED = 50
 _ROUNDING_OF_FORECASTS = 0.02  # Demands of 3.3, 3.3 and 3.3 may have a total of 10.
 _ROUNDING_OF_PRICES = 1e-4  # Any more may be a bundle's discount.
 _NEARBY = 100  # How far from a subtotal its group may start, if other rows stand between them.
@@ -34,7 +36,8 @@ def named_totals(sheet: Sheet, values: Floats | None) -> Bools:
     Total is also a firm and Average a rating, so over two thirds of the rows with a label must
     bear it out: by their other cells, or by their `values` (NaN where a cell holds no number).
     """
-    totals, labels = np.zeros(len(sheet.row_numbers), bool), _labels(sheet)
+    totals = np.zeros(len(sheet.row_numbers), bool)
+    labels = _labels(sheet)
     for role in labels:
         if not any(raw.max() >= ord("A") for raw in cell_bytes(sheet.columns[role])):
             continue
@@ -264,16 +267,23 @@ def other_subtotals(sheet: Sheet, values: Floats) -> Bools:
 def _subtotals(sheet: Sheet, values: Floats) -> tuple[Bools, list[tuple[int, str]]]:
     """As `other_subtotals`, and the rows that may be sums by chance, each with what it adds up."""
     doubts = []
-    totals, unit = np.zeros(len(values), bool), _last_place(values)
+    totals = np.zeros(len(values), bool)
+    unit = _last_place(values)
     for step in (1, -1):
-        rows, ordered = range(len(values))[::step], values[::step]
+        rows = range(len(values))[::step]
+        ordered = values[::step]
         # A grand total is half the sum of the offers and their subtotals, and in no group.
         start = int(_adds_up(ordered[1:].sum() / 2, len(values), ordered[0], unit))
-        largest, doubtful, last = np.abs(values).max(), None, 0
+        largest = np.abs(values).max()
+        doubtful = None
+        last = 0
         while start < len(values):
             for end, count in _sums_from(ordered, start, unit, largest):
                 if count >= _rows_needed(sheet, rows[end], rows[start:end]):
-                    totals[rows[end]], start, doubtful, last = True, end + 1, None, end
+                    totals[rows[end]] = True
+                    start = end + 1
+                    doubtful = None
+                    last = end
                     break
                 if count >= _SEVERAL and (start or end < len(values) - 1):
                     doubtful = rows[end]
@@ -282,7 +292,8 @@ def _subtotals(sheet: Sheet, values: Floats) -> tuple[Bools, list[tuple[int, str
         # A few round prices add up by chance. Real subtotals would go on through the file.
         is_lone = totals.sum() == 1 and 2 * (last + 1) < len(values)
         if is_lone and len(np.unique(ordered[:last])) < _SEVERAL:
-            totals[rows[last]], doubtful = False, rows[last]
+            totals[rows[last]] = False
+            doubtful = rows[last]
         if doubtful is not None:
             doubts.append((doubtful, f"rows {'above' if step == 1 else 'below'} it"))
         if totals.any():
@@ -297,7 +308,8 @@ def _sums_from(
 
     Those must be mostly of one sign, so the search ends once they outweigh the `largest` value.
     """
-    done, length = 0, 64
+    done = 0
+    length = 64
     while True:
         part = values[start : start + length + 1]
         sums, weights, counts = (np.cumsum(each[:-1]) for each in (part, np.abs(part), part != 0))
@@ -306,14 +318,16 @@ def _sums_from(
             yield start + int(place) + 1, int(counts[place])
         if len(part) <= length or weights[-1] > 3 * largest:
             return
-        done, length = length, 4 * length
+        done = length
+        length = 4 * length
 
 
 def _rows_needed(sheet: Sheet, row: int, group: range) -> int:
     """How many rows `row` must add up to count as their total, given its labels and theirs."""
     needed = _MANY
     for role in _labels(sheet):
-        own, theirs = sheet.text(row, role)[:99], [sheet.text(r, role)[:99] for r in group[-20:]]
+        own = sheet.text(row, role)[:99]
+        theirs = [sheet.text(r, role)[:99] for r in group[-20:]]
         if _PERIOD.fullmatch(own) and not any(map(_PERIOD.fullmatch, theirs)):
             return 1 if any(theirs) else 2
         if re.search(TOTAL, own.lower()) and own not in theirs:
@@ -383,7 +397,8 @@ def notify_footer(sheet: Sheet) -> None:
 
 def notify_outliers(sheet: Sheet, role: str, values: Floats) -> None:
     """Give a notice if one row, or a few, dwarf all others: a missed total, or a slip."""
-    sizes, few = np.abs(values), min(max(len(values) // 10, 1), 12)
+    sizes = np.abs(values)
+    few = min(max(len(values) // 10, 1), 12)
     if len(values) < 3:
         return
     rows = np.flatnonzero(sizes >= np.partition(sizes, -few - 1)[-few - 1])

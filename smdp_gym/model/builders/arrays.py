@@ -70,11 +70,14 @@ def read_transitions(matrix: Matrix) -> tuple[Transitions, int]:
         csr = matrix.reshape((n_rows, n_states)).tocsr().astype(np.float64, copy=True)
         csr.sum_duplicates()
         csr.eliminate_zeros()
-        lengths, next_state, probability = np.diff(csr.indptr), csr.indices, csr.data
+        lengths = np.diff(csr.indptr)
+        next_state = csr.indices
+        probability = csr.data
     else:
         entries = np.nonzero(matrix)
         lengths = np.count_nonzero(matrix, axis=-1).ravel()
-        next_state, probability = entries[-1], matrix[entries]
+        next_state = entries[-1]
+        probability = matrix[entries]
     available = np.flatnonzero(lengths)
     transitions = Transitions(
         offsets(np.bincount(available // n_actions, minlength=n_states)),
@@ -102,7 +105,8 @@ def attach(name: str, amounts: Matrix, transitions: Transitions, n_actions: int)
     n_states = transitions.n_states
     if not is_sparse(amounts):
         amounts = float_array(name, amounts)
-    state, action = transitions.pair_state, transitions.action
+    state = transitions.pair_state
+    action = transitions.action
     if amounts.shape == (n_states,):
         by_state = amounts.toarray() if is_sparse(amounts) else amounts
         paid = np.where(transitions.n_available > 0, by_state, 0.0).astype(np.float64)

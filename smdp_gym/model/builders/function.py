@@ -25,7 +25,9 @@ from .guards import NESTING, SharedSupports, blame, bounded, has_outgrown, refus
 from .rows import Row, Rows, notify_one_distribution, stage_from_rows
 
 _LARGEST_BATCH = 256  # states
-_PEAK_BYTES_A_ROW, _PEAK_BYTES_A_STATE, _PEAK_BYTES_A_VALUE = 60, 200, 60
+_PEAK_BYTES_A_ROW = 60
+_PEAK_BYTES_A_STATE = 200
+_PEAK_BYTES_A_VALUE = 60
 # A batch of states is smaller while it brings more values of new distributions than this.
 _VALUES_A_BATCH = 2**20
 # So many of the first states are measured, as one may be twice the last, and then one in so many.
@@ -72,14 +74,16 @@ class _Answers:
         self.action: list[int] = []  # by pair
         self.end: list[int] = []  # by pair: one past its last outcome
         self.next_state: list[int] = []
-        self.probability, self.reward = array("d"), array("d")
+        self.probability = array("d")
+        self.reward = array("d")
         self.distributions: dict[int, Distribution] = {}  # by outcome
         self.origins = array("q")  # of each of those, before equal ones were merged
         self.unseen: list[int] = []  # pairs
 
     def rows(self, state_index: Ints, action_index: Ints) -> tuple[Rows, Ints]:
         """The rows under the final indices, and each one's phase."""
-        n_pairs, sizes = _integers(self.n_pairs), np.diff(_integers(self.end), prepend=0)
+        n_pairs = _integers(self.n_pairs)
+        sizes = np.diff(_integers(self.end), prepend=0)
         phase = np.arange(len(sizes)) - np.repeat(np.cumsum(n_pairs) - n_pairs, n_pairs)
         reward: Array = np.frombuffer(self.reward)
         if self.distributions:
@@ -122,18 +126,22 @@ class _Explorer:
     def __init__(
         self, function: Callable[..., object], seeds: list[Label], limit: int | None
     ) -> None:
-        self.function, self.limit = function, limit  # With no limit, the seeds are all there is.
+        # With no limit, the seeds are all there is.
+        self.function = function
+        self.limit = limit
         self.states = seeds
         self.index = dict(zip(seeds, count()))
         self.actions: dict[Label, int] = {}
         self.has_fields = any(hasattr(kind, "_fields") for kind in set(map(type, seeds)))
         self.n_asked = self.n_rows = self.n_bytes_checked = 0
-        self.supports, self.batch = SharedSupports(), 1
+        self.supports = SharedSupports()
+        self.batch = 1
 
     def catch_up(self, answers: _Answers, progress: Progress) -> None:
         """Ask about every state that this epoch has not seen, including those that it leads to."""
         while (done := len(answers.n_pairs)) < len(self.states):
-            n_rows, n_met = len(answers.next_state), self.supports.n_met
+            n_rows = len(answers.next_state)
+            n_met = self.supports.n_met
             self._ask(answers, done)
             is_heavy = self.supports.n_met - n_met > _VALUES_A_BATCH
             self.batch = (
@@ -146,12 +154,18 @@ class _Explorer:
 
     def _ask(self, answers: _Answers, first: int) -> None:
         """The inner loop, for the next few states. What can wait is done for them all at once."""
-        function, states, find, epoch = self.function, self.states, self.index.get, answers.epoch
-        targets, ends, n_pairs = answers.next_state, answers.end, answers.n_pairs
+        function = self.function
+        states = self.states
+        find = self.index.get
+        epoch = answers.epoch
+        targets = answers.next_state
+        ends = answers.end
+        n_pairs = answers.n_pairs
         actions: list[Label] = []
         probabilities: list[float] = []
         rewards: list[Any] = []
-        end, has_fields = len(targets), self.has_fields
+        end = len(targets)
+        has_fields = self.has_fields
         for source in range(first, first + self.batch):
             if source == len(states):
                 break
@@ -282,7 +296,8 @@ def explore(
     if states is None:
         labels, state_index = index_labels(found)
     else:
-        labels, state_index = compact(found), np.arange(len(found))
+        labels = compact(found)
+        state_index = np.arange(len(found))
     if not by_epoch[0].action:
         raise InputError(
             f"the function gives no action in {place_of(explorer.states[0], by_epoch[0].epoch)}, "

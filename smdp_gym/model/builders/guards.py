@@ -54,7 +54,8 @@ def label_bytes(label: object, most: float = float("inf")) -> int:
 
     A part counts each time that it occurs, as it does for hashing.
     """
-    total, level = 0, [label]
+    total = 0
+    level = [label]
     for _ in range(_MOST_LEVELS):
         deeper: list[object] = []
         for part in level:

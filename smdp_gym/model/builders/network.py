@@ -22,7 +22,8 @@ def network_stages(
     capacities: Ints, units: Ints, probability: Floats, rewards: Sequence[float | Distribution]
 ) -> tuple[list[Stage], Labels, Labels]:
     """The stage of each epoch, the states and the actions. The last state is the full one."""
-    shape, epochs = (capacities + 1).tolist(), np.unique(probability, axis=0, return_inverse=True)
+    shape = (capacities + 1).tolist()
+    epochs = np.unique(probability, axis=0, return_inverse=True)
     n_states = math.prod(shape)
     if (size := n_states * len(epochs[0]) * (len(units) + 2)) > _MOST_OUTCOMES:
         count = f"{n_states:,}" if n_states < 10**9 else f"about 10^{math.log10(n_states):.0f}"
@@ -31,13 +32,12 @@ def network_stages(
             "rule for it, with a bound on the optimum"
         )
     require_memory(40 * size + 200 * n_states, "listing this network, which solve_network avoids,")
-    left, names = (
-        np.indices(shape).reshape(len(shape), -1).T,
-        Names(range(n_states), ("accept", "reject")),
-    )
+    left = np.indices(shape).reshape(len(shape), -1).T
+    names = Names(range(n_states), ("accept", "reject"))
     state, request = np.nonzero(np.column_stack([(left >= each).all(axis=1) for each in units]))
     target = np.ravel_multi_index(tuple((left[state] - units[request]).T), shape)
-    everywhere, stages = np.arange(n_states), []
+    everywhere = np.arange(n_states)
+    stages = []
     for chances in epochs[0]:
         nothing = np.maximum(1 - np.bincount(state, chances[request], n_states), 0)
         rows = Rows(

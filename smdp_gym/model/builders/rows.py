@@ -85,7 +85,9 @@ def stage_from_labelled_rows(
     """
     states: dict[Label, int] = {}
     actions: dict[Label, int] = {}
-    indices, probabilities, rewards = [], [], []
+    indices = []
+    probabilities = []
+    rewards = []
     if not isinstance(rows, Iterable):
         raise InputError(f"rows must be a list of outcomes, not {quote(rows)}")
     for position, row in enumerate(within_memory(rows, 250, "rows")):
@@ -150,7 +152,8 @@ def _stage_with_distributions(rows: Rows, order: Ints, names: Names) -> Stage:
         pair = state.astype(np.int64) * len(names.actions) + action
         return pair * len(names.states) + next_state
 
-    move, rewards = moves(*rows[:3]), rows.reward.copy()
+    move = moves(*rows[:3])
+    rewards = rows.reward.copy()
     is_drawn = np.fromiter((isinstance(each, Distribution) for each in rewards), bool, len(move))
     plain = np.where(is_drawn, 0.0, rewards).astype(np.float64)
     valid = (rows.probability > 0) & (rows.probability < np.inf) & np.isfinite(plain)
@@ -170,14 +173,17 @@ def _stage_with_distributions(rows: Rows, order: Ints, names: Names) -> Stage:
     stage = stage_from_rows(rows._replace(reward=plain), order, names)
     if not len(drawn):
         return stage
-    transitions, supports = stage.transitions, dict[Support, int]()
+    transitions = stage.transitions
+    supports = dict[Support, int]()
     action = transitions.action[transitions.outcome_pair]
     own = moves(transitions.outcome_state, action, transitions.next_state)
     by_move = np.argsort(own)
     outcomes = by_move[np.searchsorted(own, move[drawn[first]], sorter=by_move)]
     used, scales, shifts = zip(*map(parts_of, rewards[drawn[first]]), strict=True)
-    reward, scale = np.array(stage.outcome_rewards()), np.zeros(len(own))
-    reward[outcomes], scale[outcomes] = shifts, scales
+    reward = np.array(stage.outcome_rewards())
+    scale = np.zeros(len(own))
+    reward[outcomes] = shifts
+    scale[outcomes] = scales
     # Comparing two supports takes long, so each object is looked up once.
     numbers = {id(each): supports.setdefault(each, len(supports)) for each in distinct(used)}
     support = np.full(len(own), -1, np.int32)
@@ -217,7 +223,8 @@ def _sort(rows: Rows, order: Ints, n_states: int) -> tuple[Ints, Ints]:
 
 def _merged(stage: Stage) -> Stage:
     """Merge outcomes equal in next state and reward, and drop those of probability 0."""
-    old, reward = stage.transitions, stage.rewards.amount
+    old = stage.transitions
+    reward = stage.rewards.amount
     is_copy = np.zeros(old.n_outcomes, bool)
     is_copy[1:] = (old.next_state[1:] == old.next_state[:-1]) & (reward[1:] == reward[:-1])
     is_copy[old.first_outcome[:-1]] = False
@@ -226,7 +233,8 @@ def _merged(stage: Stage) -> Stage:
     first = np.flatnonzero(~is_copy)
     probability = np.add.reduceat(old.probability, first)
     if not probability.all():
-        first, probability = first[probability > 0], probability[probability > 0]
+        first = first[probability > 0]
+        probability = probability[probability > 0]
     new = replace(
         old,
         first_outcome=np.searchsorted(first, old.first_outcome).astype(np.int32),
@@ -291,7 +299,8 @@ def notify_one_distribution(rows: Rows, origin: Ints, order: Ints, names: Names)
     """
     drawn = np.flatnonzero((origin != 0) & (rows.probability > 0))
     drawn = drawn[np.lexsort((order[drawn], origin[drawn], rows.state[drawn]))]
-    one, other = drawn[:-1], drawn[1:]
+    one = drawn[:-1]
+    other = drawn[1:]
     twins = (rows.state[one] == rows.state[other]) & (origin[one] == origin[other])
     twins &= rows.action[one] != rows.action[other]
     if rows.unseen is not None:

@@ -13,8 +13,12 @@ import numpy as np
 from ...support.arrays import Floats
 from ...support.errors import number
 
-_FEWEST_ROWS, _LONGEST_LAG, _SHUFFLES = 20, 31, 400
-_LONGEST_CYCLE, _CYCLE_ROWS = 400, 50_000  # The second is how many of the last rows are searched.
+_FEWEST_ROWS = 20
+_LONGEST_LAG = 31
+_SHUFFLES = 400
+# The second is how many of the last rows are searched.
+_LONGEST_CYCLE = 400
+_CYCLE_ROWS = 50_000
 # In standard errors, a statistic this many times its limit needs no shuffles.
 _PLAIN = 5
 # A long history shows correlations that are real, but too weak to change a rule.
@@ -37,7 +41,9 @@ def find_doubts(rewards: Floats, noun: str = "offer") -> list[Doubt]:
         return []
     ranks = (np.cumsum(repeats) - (repeats + count) / 2)[position]
     ranks /= np.sqrt(ranks @ ranks)
-    lags, lag, doubts = range(2, min(_LONGEST_LAG, count // 5) + 1), 0, []
+    lags = range(2, min(_LONGEST_LAG, count // 5) + 1)
+    lag = 0
+    doubts = []
     if _stands_out(ranks, lambda x: abs(_correlation(x, 1)), 3.1):
         lag = 1
     elif _stands_out(ranks, lambda x: max(abs(_correlation(x, k)) for k in lags), 3.9):
@@ -83,7 +89,8 @@ def doubt_text(
 def _cycle(ranks: Floats) -> int | None:
     """The length of a cycle: the correlation falls, and comes back there and at twice that lag."""
     ranks = ranks[-_CYCLE_ROWS:] - ranks[-_CYCLE_ROWS:].mean()
-    longest, error = min(_LONGEST_CYCLE, len(ranks) // 5), len(ranks) ** -0.5
+    longest = min(_LONGEST_CYCLE, len(ranks) // 5)
+    error = len(ranks) ** -0.5
     plain = _correlations(ranks, 2 * longest + 2)
     # A slow wander has waves in its correlation too, but not in what each step adds.
     steps = _correlations(ranks[1:] - plain[1] * ranks[:-1], 2 * longest + 2)
@@ -100,7 +107,8 @@ def _cycle(ranks: Floats) -> int | None:
     least = plain[peaks].max() - max(3 * error, 0.05)
     near = next(lag for lag in peaks if plain[lag] >= least)
     # A smooth cycle has a flat peak, so its later returns settle the length.
-    half, spread = len(ranks) // 2, 1 + near // 6
+    half = len(ranks) // 2
+    spread = 1 + near // 6
     plain = _correlations(ranks, half) / (1 - np.arange(half) / len(ranks))
     returns = np.arange(1, min((half - 1) // (near + spread), 10) + 1)
     lags = range(max(near - spread, 2), near + spread + 1)

@@ -47,7 +47,8 @@ def one_way_edges(
             for target, between in neighbours.items()
             for data in (between.values() if roads.is_multigraph() else [between])
         ]
-        edges, two_way = _timed(listed, weight), bool(two_way and roads.is_directed())
+        edges = _timed(listed, weight)
+        two_way = bool(two_way and roads.is_directed())
     elif is_table(roads):
         from ...files.tables.edges import read_edges
 
@@ -67,7 +68,8 @@ def one_way_edges(
     if not two_way:
         return edges
     # A road that is listed from both ends is one road: a copy would be a free second draw.
-    listed_edges, both = set(edges), []
+    listed_edges = set(edges)
+    both = []
     for junction, target, time in edges:
         both.append((junction, target, time))
         if (target, junction, time) not in listed_edges:
@@ -95,7 +97,8 @@ def _timed(listed: Roads, weight: Hashable) -> list[Edge]:
     if weight is None and all(isinstance(data, Mapping) and not data for *_, data in rows):
         notify("the roads have no times, so each was given a time of 1")
         return [(junction, target, 1.0) for junction, target, _ in rows]
-    edges, key = [], "weight" if weight is None else weight
+    edges = []
+    key = "weight" if weight is None else weight
     for junction, target, data in rows:
         road = f"the road from {quote(junction)} to {quote(target)}"
         if isinstance(data, Mapping):
@@ -151,7 +154,8 @@ def roads_to(
     sources = defaultdict(list)
     for junction, target, _ in edges:
         sources[target].append(junction)
-    reached, queue = {goal}, [goal]
+    reached = {goal}
+    queue = [goal]
     while queue:
         found = set(sources[queue.pop()]) - reached
         reached |= found
@@ -170,7 +174,8 @@ def roads_to(
         notify(
             f"junctions with no way to the destination were left out: {listing(map(quote, lost))}"
         )
-    roads, seen = [], Counter[tuple[Hashable, str]]()
+    roads = []
+    seen = Counter[tuple[Hashable, str]]()
     for junction, target, time in edges:
         if junction != goal and target in reached:
             name = f"to {target}"
