@@ -49,7 +49,8 @@ class Backup(ABC):
     error = 0.0
 
     def __init__(self, model: Model, threads: Threads) -> None:
-        self.model, self.threads = self.prepared(model), threads
+        self.model = self.prepared(model)
+        self.threads = threads
 
     @staticmethod
     def prepared(model: Model) -> Model:
@@ -59,7 +60,8 @@ class Backup(ABC):
     def like(self, model: Model, threads: Threads | None = None) -> "Backup":
         """The same way to choose, on another model."""
         twin = copy(self)
-        twin.model, twin.threads = self.prepared(model), threads or self.threads
+        twin.model = self.prepared(model)
+        twin.threads = threads or self.threads
         return twin
 
     @abstractmethod
@@ -93,7 +95,8 @@ class Backup(ABC):
     def offer_probabilities(self, epoch: int, rule: DecisionRule) -> Floats:
         """(n_outcomes,) the probability that each outcome is drawn, given its state."""
         stage = stage_at(self.model, epoch)
-        transitions, reach = stage.transitions, np.empty(stage.transitions.n_pairs)
+        transitions = stage.transitions
+        reach = np.empty(stage.transitions.n_pairs)
         self.sweep(
             kernels.reach, stage, self.model.terminal_rewards, rule.accept, rule.order, reach
         )
@@ -115,7 +118,9 @@ class Backup(ABC):
 
 def arrays_of(model: Model, stage: Stage, next_values: Floats) -> Arrays:
     """What a kernel reads of one of the model's stages."""
-    transitions, amount, level = stage.transitions, stage.rewards.amount, stage.rewards.level
+    transitions = stage.transitions
+    amount = stage.rewards.amount
+    level = stage.rewards.level
     return Arrays(
         transitions.first_pair.view(np.uint32),
         transitions.first_outcome.view(np.uint32),

@@ -22,7 +22,8 @@ from .threads import LARGEST_PIECE, Threads
 
 # A search costs about as much as this many turns of the plain recursion's inner loop.
 _SEARCH_EFFORT = 20
-_NONE, _FIRST_STRIDE = np.zeros(0), 64
+_NONE = np.zeros(0)
+_FIRST_STRIDE = 64
 _index = np.uint64
 _ONE = _index(1)
 
@@ -45,7 +46,8 @@ class DistributionBackup(SequentialBackup):
 
     @override
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
-        details, transitions = self._details(epoch), stage_at(self.model, epoch).transitions
+        details = self._details(epoch)
+        transitions = stage_at(self.model, epoch).transitions
         self._step(epoch, next_values, out, _NONE, details)
         later = self.model.discount * next_values
         cutoffs = cutoffs_for(transitions, details.continuation, later, details.accept)
@@ -58,8 +60,10 @@ class DistributionBackup(SequentialBackup):
     @override
     def maximise_rows(self, rows: Floats) -> int:
         """Calling a kernel costs as much as a small epoch, so those that are alike share a call."""
-        model, last = self.model, len(rows) - 2
-        stage, count = stage_at(model, last), 1
+        model = self.model
+        last = len(rows) - 2
+        stage = stage_at(model, last)
+        count = 1
         work = _SEARCH_EFFORT * stage.transitions.n_outcomes + model.n_states
         if self.threads.count_pieces(work) > 1:
             return super().maximise_rows(rows)
@@ -69,7 +73,8 @@ class DistributionBackup(SequentialBackup):
             and stage_at(model, last - count) is stage
         ):
             count += 1
-        arrays, packed = arrays_of(model, stage, rows[-1]), packed_at(model, last)
+        arrays = arrays_of(model, stage, rows[-1])
+        packed = packed_at(model, last)
         more = model.discount, rows[last + 1 - count :], np.empty(model.n_states), _NOTHING
         _steps.for_work(count * work)(arrays, packed, *more)
         return count
@@ -92,13 +97,15 @@ class DistributionBackup(SequentialBackup):
 
     @override
     def rule_from(self, epoch: int, cutoffs: Floats) -> DecisionRule:
-        details, (nothing, out) = self._details(epoch), np.zeros((2, self.model.n_states))
+        details = self._details(epoch)
+        (nothing, out) = np.zeros((2, self.model.n_states))
         self._step(epoch, nothing, out, cutoffs, details)
         return DecisionRule(details.accept, cutoffs)
 
     @override
     def magnitudes(self, epoch: int, rule: DecisionRule) -> Rewards:
-        sizes, packed = np.empty(len(rule.accept)), packed_at(self.model, epoch)
+        sizes = np.empty(len(rule.accept))
+        packed = packed_at(self.model, epoch)
         _accepted_sizes.for_work(_SEARCH_EFFORT * len(sizes))(packed, rule.cutoffs, sizes)
         return Rewards(sizes)
 
@@ -109,10 +116,8 @@ class DistributionBackup(SequentialBackup):
     def _step(
         self, epoch: int, next_values: Floats, out: Floats, cutoffs: Floats, details: "_Details"
     ) -> None:
-        stage, more = (
-            stage_at(self.model, epoch),
-            (packed_at(self.model, epoch), cutoffs, out, details),
-        )
+        stage = stage_at(self.model, epoch)
+        more = (packed_at(self.model, epoch), cutoffs, out, details)
         self.sweep(_step, stage, next_values, *more, effort=_SEARCH_EFFORT)
 
 
@@ -132,14 +137,20 @@ def _first_accepted(packed: PackedRewards, outcome: Index, cutoff: float, hint: 
 
     Neighbouring states have close cut-offs, so the search gallops out from the last result.
     """
-    values, scale, shift = packed.values, packed.scale[outcome], packed.shift[outcome]
-    low, high = packed.first[outcome], packed.end[outcome]
-    probe, stride = min(max(hint, low), high - 1), _FIRST_STRIDE
+    values = packed.values
+    scale = packed.scale[outcome]
+    shift = packed.shift[outcome]
+    low = packed.first[outcome]
+    high = packed.end[outcome]
+    probe = min(max(hint, low), high - 1)
+    stride = _FIRST_STRIDE
     while low <= probe < high:
         if scale * values[_index(probe)] + shift < cutoff:
-            low, probe = probe + 1, probe + stride
+            low = probe + 1
+            probe = probe + stride
         else:
-            high, probe = probe, probe - stride
+            high = probe
+            probe = probe - stride
         stride *= 2
     # This bisection does not branch on a comparison, which no processor could predict.
     size = high - low
@@ -175,13 +186,17 @@ def _back_up(
     out: _Details,
 ) -> None:
     """Follow `cutoffs`, or the best rule if that is empty. `out` is filled unless it is empty."""
-    hint, fills = 0, len(out.accept) > 0
+    hint = 0
+    fills = len(out.accept) > 0
     tie = TIE * fills  # It changes a value by rounding only, so only a rule needs it.
     for state in range(_index(low), _index(high)):
-        first_pair, pair = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
-        continuation, is_last = arrays.terminal_reward[state], True
+        first_pair = _index(arrays.first_pair[state])
+        pair = _index(arrays.first_pair[state + _ONE])
+        continuation = arrays.terminal_reward[state]
+        is_last = True
         while pair > first_pair:
-            total, end = 0.0, _index(arrays.first_outcome[pair])
+            total = 0.0
+            end = _index(arrays.first_outcome[pair])
             pair -= _ONE
             least = continuation - tie * abs(continuation)
             if is_unseen(arrays.unseen, pair) and not len(cutoffs):
@@ -189,7 +204,8 @@ def _back_up(
                 least = -np.inf if is_taken else np.inf
             for outcome in range(_index(arrays.first_outcome[pair]), end):
                 next_value = next_values[arrays.next_state[outcome]]
-                scale, shift = packed.scale[outcome], packed.shift[outcome]
+                scale = packed.scale[outcome]
+                shift = packed.shift[outcome]
                 cutoff = cutoffs[outcome] if len(cutoffs) else least - next_value
                 if scale == 0:
                     accepted = 1.0 if is_last or shift >= cutoff else 0.0
@@ -207,7 +223,8 @@ def _back_up(
                     out.accept[outcome] = accepted
             if fills:
                 out.continuation[pair] = np.nan if is_last else continuation
-            continuation, is_last = total, False
+            continuation = total
+            is_last = False
         values[state] = continuation
 
 
@@ -246,10 +263,12 @@ def _accepted_sizes(packed: PackedRewards, cutoffs: Floats, sizes: Floats) -> No
     A huge penalty that is always rejected must not count, or it would hide real gaps as ties.
     """
     for outcome in range(len(cutoffs)):
-        scale, shift = packed.scale[outcome], packed.shift[outcome]
+        scale = packed.scale[outcome]
+        shift = packed.shift[outcome]
         sizes[outcome] = abs(shift)
         if scale > 0:
-            first, end = packed.first[outcome], packed.end[outcome]
+            first = packed.first[outcome]
+            end = packed.end[outcome]
             cut = draw(packed.values, (cutoffs[outcome] - shift) / scale, first, end)
             positive = draw(packed.values, 0.0, cut, end)
             total = 2 * packed.partial[positive] - packed.partial[cut]

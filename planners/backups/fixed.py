@@ -27,11 +27,9 @@ class FixedBackup(Backup):
         rules: Callable[[int], DecisionRule],
         planned: Floats | None = None,
     ) -> None:
-        self.model, self.threads, self.rounding_terms = (
-            inner.model,
-            inner.threads,
-            inner.rounding_terms,
-        )
+        self.model = inner.model
+        self.threads = inner.threads
+        self.rounding_terms = inner.rounding_terms
         self.rules: Callable[[int], DecisionRule] = lru_cache(1)(rules)
         self._inner, self._planned = inner, None if has_unseen(self.model) else planned
 

@@ -12,8 +12,10 @@ import numpy as np
 from smdp_gym.support import Array, Bools, Floats, Ints, Kernel, helper
 
 Index: TypeAlias = int | np.uint64
-_index, _signed = np.uint64, np.int64
-_ONE, _TWO = _index(1), _index(2)
+_index = np.uint64
+_signed = np.int64
+_ONE = _index(1)
+_TWO = _index(2)
 
 # Outcomes this close to their threshold, relatively, differ by rounding only: ties, which accept.
 TIE = 2e-14
@@ -83,8 +85,10 @@ def mean_q(arrays: Arrays, reward: float, first: Index, end: Index) -> float:
 @helper
 def fill_q(arrays: Arrays, state: Index, pair: Index, out: Floats, origin: Index) -> None:
     """Put what is known of the pair's Q-values in `out`, whose entry 0 is the outcome `origin`."""
-    reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
-    end, unseen = _index(arrays.first_outcome[pair + _ONE]), is_unseen(arrays.unseen, pair)
+    reward = shared_reward(arrays, state, pair)
+    first = _index(arrays.first_outcome[pair])
+    end = _index(arrays.first_outcome[pair + _ONE])
+    unseen = is_unseen(arrays.unseen, pair)
     mean = mean_q(arrays, reward, first, end) if unseen else 0.0
     for outcome in range(first, end):
         out[outcome - origin] = mean if unseen else q_of(arrays, reward, outcome)
@@ -93,8 +97,10 @@ def fill_q(arrays: Arrays, state: Index, pair: Index, out: Floats, origin: Index
 @helper
 def share_next_states(first_outcome: Ints, next_state: Ints, first: Index, last: Index) -> bool:
     """Whether the pairs from `first` to `last - 1`, one at least, have the same next states."""
-    origin, end = _index(first_outcome[first]), _index(first_outcome[last])
-    width, same = _index(first_outcome[first + _ONE]) - origin, True
+    origin = _index(first_outcome[first])
+    end = _index(first_outcome[last])
+    width = _index(first_outcome[first + _ONE]) - origin
+    same = True
     for pair in range(first + _ONE, last):
         same &= _index(first_outcome[pair + _ONE] - first_outcome[pair]) == width
     if same:
@@ -132,13 +138,15 @@ def threshold(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools
         continuation = -np.inf if pair > first_pair else arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
-            reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+            reward = shared_reward(arrays, state, pair)
+            first = _index(arrays.first_outcome[pair])
             if is_unseen(arrays.unseen, pair):
                 mean = mean_q(arrays, reward, first, outcome)
                 if accept is not None:
                     for each in range(first, outcome):
                         accept[each] = mean >= _least_accepted(continuation)
-                outcome, continuation = first, mean if mean > continuation else continuation
+                outcome = first
+                continuation = mean if mean > continuation else continuation
                 continue
             outcome -= _ONE
             total = _choose(arrays, reward, outcome, continuation, accept)
@@ -169,7 +177,8 @@ def evaluate(
         continuation = 0.0 if pair > first_pair else arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
-            reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
+            reward = shared_reward(arrays, state, pair)
+            first = _index(arrays.first_outcome[pair])
             earned = rejected = 0.0
             while outcome > first:
                 outcome -= _ONE
@@ -194,11 +203,15 @@ def evaluate_greedy(
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
-        threshold, continuation = -np.inf, arrays.terminal_reward[state]
+        threshold = -np.inf
+        continuation = arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
-            reward, first = shared_reward(arrays, state, pair), _index(arrays.first_outcome[pair])
-            least, planned, earned = _least_accepted(threshold), 0.0, 0.0
+            reward = shared_reward(arrays, state, pair)
+            first = _index(arrays.first_outcome[pair])
+            least = _least_accepted(threshold)
+            planned = 0.0
+            earned = 0.0
             while outcome > first:
                 outcome -= _ONE
                 paid = _reward(arrays.outcome_reward, reward, outcome)
@@ -210,7 +223,8 @@ def evaluate_greedy(
                 earned += arrays.probability[outcome] * (
                     q_value if planned_q >= least else continuation
                 )
-            threshold, continuation = planned, earned
+            threshold = planned
+            continuation = earned
         values[state] = continuation
 
 
@@ -219,7 +233,9 @@ def reach(
     low: int, high: int, arrays: Arrays, accept: Array, order: Ints | None, out: Floats
 ) -> None:
     """Fill `out` with the probability of reaching each pair's phase: the paper's z(k)."""
-    first_pair, first_outcome, probability = arrays[0], arrays[1], arrays.probability
+    first_pair = arrays[0]
+    first_outcome = arrays[1]
+    probability = arrays.probability
     for state in range(low, high):
         reached = 1.0
         for place in range(_signed(first_pair[state]), _signed(first_pair[state + 1])):

@@ -15,8 +15,10 @@ from .kernels import Arrays, Index, fill_q, q_of, share_next_states
 from .rule import DecisionRule
 
 _index = np.uint64
-_ZERO, _ONE = _index(0), _index(1)
-_LANES, _MOST_COUNTED = _index(32), _index(16)
+_ZERO = _index(0)
+_ONE = _index(1)
+_LANES = _index(32)
+_MOST_COUNTED = _index(16)
 # Sorting makes an outcome this many times as costly to look ahead at as to threshold.
 _SORTING_EFFORT = 5
 _MAGNITUDE = np.int64(2**63 - 1)
@@ -28,7 +30,8 @@ class LookaheadBackup(Backup):
     A rule accepts an outcome if no other draw is better.
     """
 
-    description, walks = "Looking ahead", "up"
+    description = "Looking ahead"
+    walks = "up"
 
     @override
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
@@ -50,15 +53,23 @@ class LookaheadBackup(Backup):
 @allocating_kernel
 def _lookahead(low: int, high: int, arrays: Arrays, values: Floats, taken: Floats | None) -> None:
     """Unless `taken` is None, it receives each outcome's chance to be the best."""
-    first_pair, first_outcome, most = arrays.first_pair, arrays.first_outcome, _LANES
+    first_pair = arrays.first_pair
+    first_outcome = arrays.first_outcome
+    most = _LANES
     for state in range(_index(low), _index(high)):
         size = first_outcome[first_pair[state + _ONE]] - first_outcome[first_pair[state]]
         most = max(most, _index(size))
-    q_value, below, mass, lanes = np.zeros(most), np.zeros(most), np.zeros(most), np.zeros(128)
+    q_value = np.zeros(most)
+    below = np.zeros(most)
+    mass = np.zeros(most)
+    lanes = np.zeros(128)
     words = lanes.view(np.int64)
-    phase, order, spare = np.empty(most, _index), np.empty(most, _index), np.empty(most, _index)
+    phase = np.empty(most, _index)
+    order = np.empty(most, _index)
+    spare = np.empty(most, _index)
     for state in range(_index(low), _index(high)):
-        first, last = _index(first_pair[state]), _index(first_pair[state + _ONE])
+        first = _index(first_pair[state])
+        last = _index(first_pair[state + _ONE])
         origin = _index(first_outcome[first])
         size = _index(first_outcome[last]) - origin
         if size == 0:
@@ -102,11 +113,15 @@ def _by_next_state(
     total = 0.0
     for position in range(width):
         # The chances that the actions so far all draw below this rank, or reach it at best.
-        under, best, outcome = 1.0, 0.0, origin + order[position]
+        under = 1.0
+        best = 0.0
+        outcome = origin + order[position]
         for action in range(count):
-            share, before = arrays.probability[outcome + action * width], mass[action]
+            share = arrays.probability[outcome + action * width]
+            before = mass[action]
             mass[action] = before + share
-            best, under = best * (before + share) + under * share, under * before
+            best = best * (before + share) + under * share
+            under = under * before
         total += best * worth[order[position]]
     return total
 
@@ -119,8 +134,12 @@ def _by_comparing(
 
     `words` is `lanes` as integers. A key is a float's bits, made to sort as the float does.
     """
-    q_value, below, chance, key = lanes[:32], lanes[32:64], lanes[64:96], words[96:]
-    first, last = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
+    q_value = lanes[:32]
+    below = lanes[32:64]
+    chance = lanes[64:96]
+    key = words[96:]
+    first = _index(arrays.first_pair[state])
+    last = _index(arrays.first_pair[state + _ONE])
     origin = _index(arrays.first_outcome[first])
     for pair in range(first, last):
         fill_q(arrays, state, pair, q_value, origin)
@@ -136,8 +155,10 @@ def _by_comparing(
         one = start
         while one < end:  # Two rivals a turn halve the traffic to memory.
             two = min(one + _ONE, end - _ONE)
-            rival, share = key[one], arrays.probability[origin + one]
-            second, extra = key[two], arrays.probability[origin + two] * (two > one)
+            rival = key[one]
+            share = arrays.probability[origin + one]
+            second = key[two]
+            extra = arrays.probability[origin + two] * (two > one)
             for lane in range(_LANES):
                 own = key[lane]
                 below[lane] += (share if rival < own else 0.0) + (extra if second < own else 0.0)
@@ -167,8 +188,10 @@ def _by_sorting(
     spare: Ints,
     taken: Floats | None,
 ) -> float:
-    first_outcome, probability = arrays.first_outcome, arrays.probability
-    first, last = _index(arrays.first_pair[state]), _index(arrays.first_pair[state + _ONE])
+    first_outcome = arrays.first_outcome
+    probability = arrays.probability
+    first = _index(arrays.first_pair[state])
+    last = _index(arrays.first_pair[state + _ONE])
     origin = _index(first_outcome[first])
     size = _index(first_outcome[last]) - origin
     for pair in range(first, last):
@@ -181,7 +204,8 @@ def _by_sorting(
         each = order[position]
         below[each] = mass[phase[each]]
         mass[phase[each]] += probability[origin + each]
-    total, none_better = 0.0, 1.0
+    total = 0.0
+    none_better = 1.0
     for position in range(size):
         each = order[size - _ONE - position]
         share = none_better / (below[each] + probability[origin + each])
@@ -202,7 +226,8 @@ def _sort(keys: Floats, size: Index, order: Ints, spare: Ints) -> None:
     """
     if size <= _MOST_COUNTED:
         for each in range(size):
-            key, rank = keys[each], _ZERO
+            key = keys[each]
+            rank = _ZERO
             for other in range(each):
                 is_below = _index(keys[other] <= key)
                 rank += is_below
@@ -216,8 +241,10 @@ def _sort(keys: Floats, size: Index, order: Ints, spare: Ints) -> None:
     width = _ONE
     while width < size:
         for start in range(_ZERO, size, width + width):
-            left, middle = _index(start), min(_index(start) + width, size)
-            right, end = middle, min(middle + width, size)
+            left = _index(start)
+            middle = min(_index(start) + width, size)
+            right = middle
+            end = min(middle + width, size)
             for position in range(left, end):
                 if right == end or (left < middle and keys[order[left]] <= keys[order[right]]):
                     spare[position] = order[left]

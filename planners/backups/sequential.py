@@ -46,7 +46,8 @@ class SequentialBackup(Backup):
         """(n_outcomes,) the least amounts accepted by `rule`, the greedy one for `next_values`."""
         if rule.cutoffs is not None:
             return rule.cutoffs
-        transitions, discount = stage_at(self.model, epoch).transitions, self.model.discount
+        transitions = stage_at(self.model, epoch).transitions
+        discount = self.model.discount
         continuation = self.continuation(epoch, rule, next_values)
         return cutoffs_for(transitions, continuation, discount * next_values, rule.accept)
 
@@ -62,7 +63,8 @@ class SequentialBackup(Backup):
 class EnumeratedBackup(SequentialBackup):
     """The optimal choice, in one pass over the outcomes."""
 
-    is_sparse, walks = True, "down"
+    is_sparse = True
+    walks = "down"
 
     @override
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
@@ -79,8 +81,6 @@ class EnumeratedBackup(SequentialBackup):
         self, epoch: int, planned_values: Floats, next_values: Floats, out: Floats
     ) -> None:
         """`evaluate` for the greedy rule of `planned_values`, without making that rule."""
-        stage, planned = (
-            stage_at(self.model, epoch),
-            discounted(planned_values, self.model.discount),
-        )
+        stage = stage_at(self.model, epoch)
+        planned = discounted(planned_values, self.model.discount)
         self.sweep(kernels.evaluate_greedy, stage, next_values, out, planned)

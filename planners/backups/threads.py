@@ -58,8 +58,10 @@ class Threads:
 
     def run(self, function: Callable[..., None], bounds: Sequence[int], *arguments: object) -> None:
         """Call `function(low, high, *arguments)` for each two neighbours in `bounds`."""
-        pieces, helping = list(pairwise(bounds)), []
-        unclaimed, helpers = iter(pieces), min(self.count, len(pieces)) - 1
+        pieces = list(pairwise(bounds))
+        helping = []
+        unclaimed = iter(pieces)
+        helpers = min(self.count, len(pieces)) - 1
 
         def work() -> None:
             for piece in unclaimed:

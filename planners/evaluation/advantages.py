@@ -58,7 +58,9 @@ def advantage_of(
     optimum: Optimum, epoch: int, state: int, pair: int, next_state: int, reward: float
 ) -> float:
     """The weighted Q - W of an offer, and 0 if it is rounding alone. It takes arrays too."""
-    row, discount, rounding = epoch * optimum.n_states, optimum.discount, optimum.rounding
+    row = epoch * optimum.n_states
+    discount = optimum.discount
+    rounding = optimum.rounding
     after = row + optimum.stride + next_state
     threshold = optimum.thresholds[epoch * optimum.n_pairs + pair]
     margin = reward + discount * optimum.values[after] - threshold
@@ -84,7 +86,9 @@ def add_gaps(
 ) -> None:
     """Add the gap of each copy's decision in a vector environment to `sums`."""
     for copy in range(len(sums)):
-        epoch, state, phase = indices[copy, EPOCH], indices[copy, STATE], indices[copy, PHASE]
+        epoch = indices[copy, EPOCH]
+        state = indices[copy, STATE]
+        phase = indices[copy, PHASE]
         advantage = 0.0
         if outcomes[copy] >= 0:
             pair, next_state, reward = look_up(tables, packed, epoch, state, phase, outcomes[copy])
@@ -133,9 +137,11 @@ class Advantages:
     ) -> Floats:
         """Q - W if these outcomes, expanded or not, paid these amounts; E[Q] - W if blind."""
         pair = transitions.outcome_pair[outcomes].astype(np.int64)
-        state, next_state = transitions.pair_state[pair], transitions.next_state[outcomes]
+        state = transitions.pair_state[pair]
+        next_state = transitions.next_state[outcomes]
         offers = state.astype(np.int64), pair, next_state.astype(np.int64), amounts
-        epoch, optimum = epoch if self.model.horizon else 0, self.optimum
+        epoch = epoch if self.model.horizon else 0
+        optimum = self.optimum
         advantages = np.asarray(advantage_of(optimum, epoch, *offers))  # type: ignore[arg-type]
         blind = transitions.pair_blind[pair]
         advantages[blind] = optimum.blind[epoch * optimum.n_pairs + pair[blind]]
@@ -143,7 +149,8 @@ class Advantages:
 
 
 def _optimum(plan: Plan, threads: int | None) -> Optimum:
-    model, epochs = plan.model, decision_epochs(plan.model)
+    model = plan.model
+    epochs = decision_epochs(plan.model)
     thresholds, sizes = _thresholds_and_sizes(planned_of(plan.policy), Threads(threads))
     rounding = TIE * sizes + min(plan.error_bound, _WIDEST_TIE * sizes.max())
     return Optimum(
@@ -164,7 +171,8 @@ def _blind_advantages(plan: Plan, thresholds: Floats, rounding: Floats) -> Float
     model = plan.model
     advantages = np.zeros_like(thresholds[: len(thresholds) * has_unseen(model)])
     for epoch, row in enumerate(advantages):
-        stage, later = stage_at(model, epoch), values_after(plan.values, epoch)
+        stage = stage_at(model, epoch)
+        later = values_after(plan.values, epoch)
         transitions = stage.transitions
         noise = TIE * reward_sizes(stage) + values_after(rounding, epoch)[transitions.next_state]
         mean, tie = (
@@ -185,10 +193,12 @@ def _thresholds_and_sizes(policy: PlannedPolicy, threads: Threads) -> tuple[Floa
     A value near 0 may be a sum of large terms. Its size, by which its rounding goes, is what the
     plan would earn if every reward counted by its absolute value.
     """
-    model, epochs = policy.model, decision_epochs(policy.model)
+    model = policy.model
+    epochs = decision_epochs(policy.model)
     n_pairs = max(transitions.n_pairs for transitions in transitions_of(model))
     require_memory(8 * (len(epochs) * n_pairs + policy.values.size), "the table of thresholds")
-    thresholds, sizes = np.full((len(epochs), n_pairs), np.nan), np.abs(policy.values)
+    thresholds = np.full((len(epochs), n_pairs), np.nan)
+    sizes = np.abs(policy.values)
     backup = backup_for(model, threads)
     unsigned = backup_for(replace(model, terminal_rewards=np.abs(model.terminal_rewards)), threads)
     with threads.started():

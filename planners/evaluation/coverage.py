@@ -81,7 +81,8 @@ class RareOutcomes:
     """
 
     def __init__(self, model: Model, values: Floats | None = None) -> None:
-        self._model, self._given = model, values
+        self._model = model
+        self._given = values
 
     def notify_if_too_narrow(
         self, mean: float, stderr: float, count: int, visited: Floats | None, has_coin: bool = False
@@ -106,7 +107,8 @@ class RareOutcomes:
     def matters(self, epoch: int) -> Bools:
         """(n_states,) whether an action of the state has outcomes that differ in worth."""
         stage = stage_at(self._model, epoch)
-        transitions, differs = stage.transitions, (self._leads(epoch) != 0) | (stage.counts > 1)
+        transitions = stage.transitions
+        differs = (self._leads(epoch) != 0) | (stage.counts > 1)
         return np.bincount(transitions.outcome_state, differs, transitions.n_states) > 0
 
     def _is_deterministic(self) -> bool:
@@ -133,8 +135,10 @@ class RareOutcomes:
         effect = model.start @ (lead * (lead > reach(model.start @ lead**2, count)))
         for epoch in decision_epochs(model):
             stage = stage_at(model, epoch)
-            transitions, rewards = stage.transitions, stage.rewards
-            probability, draws = transitions.probability, visits[transitions.outcome_state]
+            transitions = stage.transitions
+            rewards = stage.rewards
+            probability = transitions.probability
+            draws = visits[transitions.outcome_state]
             if stage.n_expanded > len(draws) or (probability * draws < _FEW_DRAWS).any():
                 lead = self._leads(epoch)
                 variance = transitions.sum_by_pair(probability * (lead**2 + rewards.variances()))
@@ -145,7 +149,8 @@ class RareOutcomes:
 
     def _leads(self, epoch: int) -> Floats:
         """(n_outcomes,) each outcome's mean worth, less the mean of its action's."""
-        stage, later = stage_at(self._model, epoch), values_after(self._values, epoch)
+        stage = stage_at(self._model, epoch)
+        later = values_after(self._values, epoch)
         transitions = stage.transitions
         worth = stage.rewards.measured(transitions, lambda support: support.mean)
         worth = worth + self._model.discount * later[transitions.next_state]

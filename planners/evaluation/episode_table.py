@@ -29,7 +29,8 @@ class EpisodeTable:
         self._table = _as_table(episodes)
         self._rows = np.arange(self._table.num_rows)  # where each row is in the user's table
         _, episode = self._distinct("episode")
-        epoch, phase = self._counts("epoch"), self._counts("phase")
+        epoch = self._counts("epoch")
+        phase = self._counts("phase")
         # With no horizon the epoch stays 0, so only the table tells the order within an episode.
         self._rows = np.lexsort((phase, epoch, episode) if model.horizon else (episode,))
         self.episode, self.epoch, self.phase = (
@@ -151,14 +152,16 @@ class EpisodeTable:
     def _actions(self) -> tuple[Ints, Ints, Bools]:
         """By row: how many actions its state has, its phase's action, and whether that is shown."""
         is_shown = np.zeros(len(self.state), bool)
-        count, action = np.zeros_like(self.state), np.zeros_like(self.state)
+        count = np.zeros_like(self.state)
+        action = np.zeros_like(self.state)
         stage = np.minimum(self.epoch, len(stages_of(self._model)) - 1)
         for epoch, rows in grouped(stage):
             transitions = stage_at(self._model, epoch).transitions
             count[rows] = transitions.n_available[self.state[rows]]
             rows = rows[self.phase[rows] < count[rows]]
             pair = transitions.first_pair[self.state[rows]] + self.phase[rows]
-            action[rows], is_shown[rows] = transitions.action[pair], transitions.pair_shown[pair]
+            action[rows] = transitions.action[pair]
+            is_shown[rows] = transitions.pair_shown[pair]
         self.refuse(
             (count == 0) | (self.phase >= np.maximum(count - 1, 1)),
             "the model has no step in this epoch, state and phase; is the table of another model?",
@@ -166,7 +169,8 @@ class EpisodeTable:
         return count, action, is_shown
 
     def _check_ends(self) -> None:
-        terminated, last = self._flags("terminated"), np.diff(self.episode, append=-1) != 0
+        terminated = self._flags("terminated")
+        last = np.diff(self.episode, append=-1) != 0
         self.refuse(
             self._flags("truncated") & ~terminated,
             "the episode was truncated, so its return is unknown. Record without a time limit; "
@@ -188,7 +192,9 @@ class EpisodeTable:
         state[self.accepted] = self._next_state[self.accepted]
         last = self.first[1:] - 1
         self.refuse(_spread(last, stays[last], len(stays)), "the model cannot end after this step")
-        epoch[last], phase[last], state[last] = 0, 0, -1
+        epoch[last] = 0
+        phase[last] = 0
+        state[last] = -1
         epoch, phase, state = (np.roll(each, 1) for each in (epoch, phase, state))
         self.refuse(
             (epoch != self.epoch) | (phase != self.phase) | ((state >= 0) & (state != self.state)),
@@ -234,6 +240,7 @@ def _restore(amounts: Floats, model: Model) -> Floats:
     }
     known = np.unique(np.concatenate(list(rewards.values())))
     above = np.minimum(np.searchsorted(known, amounts), len(known) - 1)
-    low, high = known[np.maximum(above - 1, 0)], known[above]
+    low = known[np.maximum(above - 1, 0)]
+    high = known[above]
     nearest = np.where(amounts - low < high - amounts, low, high)
     return np.where(np.isclose(amounts, nearest, _PARSING_ERROR, 0), nearest, amounts)

@@ -67,9 +67,11 @@ def record(
     """
     import pyarrow as pa
 
-    wrappers, count = WrapperChain.of(model), whole_number("episodes", episodes, 1)
+    wrappers = WrapperChain.of(model)
+    count = whole_number("episodes", episodes, 1)
     numbers: list[int] = []
-    indices, rows = [], []
+    indices = []
+    rows = []
     encoder = wrappers.encoder
     kind = NetworkPlayer if isinstance(encoder, NetworkFeatures) else PolicyAdapter
     with (
@@ -90,13 +92,15 @@ def record(
                 size = _BYTES_PER_STEP * len(numbers) + (3 * log.n_bytes if log else 0)
                 require_memory(size * count // _SAMPLED_EPISODES, f"a table of {count:,} episodes")
     probability, accepted, reward, terminated, truncated = np.concatenate(rows).T
-    forced, extra = ~encoder.has_choice(seen := np.concatenate(indices)), {}
+    forced = ~encoder.has_choice(seen := np.concatenate(indices))
+    extra = {}
     if isinstance(encoder, NetworkFeatures):
         offers, states, actions = _network_offers(encoder, seen)
         extra = {"request": label_column(encoder.request_labels, encoder.requests(seen))}
     else:
         offers = offers_shown(wrappers.model, seen)
-        states, actions = wrappers.model.states, wrappers.model.actions
+        states = wrappers.model.states
+        actions = wrappers.model.actions
     return pa.table(
         {
             "episode": np.array(numbers, np.int64),
@@ -122,7 +126,8 @@ def _network_offers(features: NetworkFeatures, indices: Ints) -> tuple[OfferBatc
     epoch, left, uses, amount = features.read(indices)
     both = np.concatenate([left, left - uses])
     _, first, place = np.unique(row_keys(both), return_index=True, return_inverse=True)
-    (state, next_state), zeros = np.split(place, 2), np.zeros_like(epoch)
+    (state, next_state) = np.split(place, 2)
+    zeros = np.zeros_like(epoch)
     next_state = np.where(features.has_choice(indices), next_state, -1)
     states = tuple(map(tuple, both[first].tolist()))
     return OfferBatch(epoch, state, zeros, zeros, next_state, amount), states, (ACTION,)

@@ -56,7 +56,8 @@ def estimate_values(model: Problem, episodes: Any) -> "pa.Table":
     import pyarrow as pa
 
     wrappers = WrapperChain.of(model)
-    model, log = wrappers.model, EpisodeTable(wrappers, episodes)
+    model = wrappers.model
+    log = EpisodeTable(wrappers, episodes)
     rows = np.flatnonzero(log.phase == 0)
     if model.horizon is None:
         visit = log.episode[rows] * model.n_states + log.state[rows]
@@ -68,7 +69,8 @@ def estimate_values(model: Problem, episodes: Any) -> "pa.Table":
             f"{model.discount:g}, leaves nothing of their rewards in the table"
         )
     rows = rows[~lost]
-    to_go, chance = log.to_go(), RareOutcomes(model)
+    to_go = log.to_go()
+    chance = RareOutcomes(model)
     returns = to_go[rows] / discount[~lost]
 
     place = log.epoch[rows] * model.n_states + log.state[rows]
@@ -170,7 +172,8 @@ def estimate_off_policy(
     else:
         raise InputError("the weights overflow float64: use weighted=True")
     if is_trusted:
-        count, has_coin = int(np.count_nonzero(relative)), bool((target % 1).any())
+        count = int(np.count_nonzero(relative))
+        has_coin = bool((target % 1).any())
         counted = (log.phase == 0) & (relative[log.episode] > 0)
         visited = np.bincount(log.state, counted, wrappers.model.n_states).astype(np.float64)
         RareOutcomes(wrappers.model).notify_if_too_narrow(
@@ -181,7 +184,8 @@ def estimate_off_policy(
 
 def _log_weights(log: EpisodeTable, target: Floats) -> Floats:
     """(episodes,) the logarithms of the weights, as a long product would overflow."""
-    logged, wanted = np.ones(len(log.is_choice)), np.ones(len(log.is_choice))
+    logged = np.ones(len(log.is_choice))
+    wanted = np.ones(len(log.is_choice))
     wanted[log.is_choice] = target
     logged[log.is_choice] = log.numbers(
         "accept_probability",
@@ -212,8 +216,10 @@ def _log_weights(log: EpisodeTable, target: Floats) -> Floats:
 
 def _check_weights(relative: Floats, scale: float) -> bool:
     """Whether the weights, `scale * relative`, can be trusted. If not, it gives a notice."""
-    count, effective = len(relative), relative.sum() ** 2 / np.square(relative).sum()
-    mean, stderr = scale * float(relative.mean()), scale * float(relative.std()) / math.sqrt(count)
+    count = len(relative)
+    effective = relative.sum() ** 2 / np.square(relative).sum()
+    mean = scale * float(relative.mean())
+    stderr = scale * float(relative.std()) / math.sqrt(count)
     if effective < _FEW_EPISODES:
         notify(
             f"the effective sample is only {effective:.3g} of {count:,} episodes, so the estimate "
@@ -232,8 +238,10 @@ def _check_weights(relative: Floats, scale: float) -> bool:
 
 def _weighted(weights: Floats, returns: Floats, confidence: float) -> Estimate:
     """The jackknife's interval, which is wider than the delta method's where few weights count."""
-    count, terms = len(weights), frozen(weights * returns)
-    mean, others = float(terms.mean()), weights.sum() - weights
+    count = len(weights)
+    terms = frozen(weights * returns)
+    mean = float(terms.mean())
+    others = weights.sum() - weights
     if others.min() <= 0:
         return Estimate(mean, math.inf, (-math.inf, math.inf), terms)
     influence = (count - 1) * weights * (returns - mean) / others

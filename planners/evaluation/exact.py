@@ -64,7 +64,8 @@ def cut_off_probability(plan: Plan) -> float | None:
     It is the plan's value if only that pays, and takes one backward pass that keeps one row.
     """
     policy = planned_of(plan.policy)
-    model, nothing = policy.model, frozen(np.zeros(policy.model.n_states))
+    model = policy.model
+    nothing = frozen(np.zeros(policy.model.n_states))
     if model.horizon is None or all(each.n_available.all() for each in transitions_of(model)):
         return None
     stages = [Stage(stage.transitions, Rewards(nothing, Level.STATE)) for stage in stages_of(model)]
@@ -74,6 +75,7 @@ def cut_off_probability(plan: Plan) -> float | None:
         for epoch in reversed(range(model.horizon)):
             if not probability.any():
                 break
-            later, probability = probability, np.empty(model.n_states)
+            later = probability
+            probability = np.empty(model.n_states)
             unpaid.evaluate(epoch, policy.rule(epoch, unpaid.threads), later, probability)
     return min(weighted_sum(model.start, probability), 1.0)

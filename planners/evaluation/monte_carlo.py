@@ -41,12 +41,14 @@ from .coverage import RareOutcomes, count_visits, notify_if_far_from_exact
 from .network_rollout import notify_of_rare_requests, play_in_batches, play_in_order, surplus_for
 from .rollout import Rollout
 
-_DEFAULT_EPISODES, _DEFAULT_STEPWISE = 100_000, 10_000
+_DEFAULT_EPISODES = 100_000
+_DEFAULT_STEPWISE = 10_000
 _NETWORK_DIVISOR = 10  # A network's episodes are long, and their returns vary less.
 _MOST_EPISODES = 100_000_000
 # A small first sample can miss a rare outcome, show no spread, and stop far too soon.
 _FIRST_SAMPLE = 10_000
-_BATCH, _JUDGED_AT_ONCE = 2**20, 2**16
+_BATCH = 2**20
+_JUDGED_AT_ONCE = 2**16
 # With fewer episodes that lose anything, the spread of the gaps is poorly known.
 _FEWEST_LOSSES = 20
 
@@ -134,7 +136,8 @@ def simulate(
         >>> low < 516.6 < high
         True
     """
-    seed, wrappers = whole_number("seed", seed), WrapperChain.of(model)
+    seed = whole_number("seed", seed)
+    wrappers = WrapperChain.of(model)
     check_confidence(confidence)
     if precision is not None and real_number("precision", precision) <= 0:
         raise InputError(f"precision must be above 0, not {precision}")
@@ -144,7 +147,8 @@ def simulate(
             f"under {', '.join(wrappers.changing)}: leave out one or the other"
         )
     policies = [policy] if against is None else [policy, against]
-    sample, workers = _Sampling(episodes, precision, confidence), Threads(threads)
+    sample = _Sampling(episodes, precision, confidence)
+    workers = Threads(threads)
     with workers.started(), ExitStack() as exits:
         if isinstance(wrappers.encoder, NetworkFeatures):
             players = [
@@ -175,7 +179,8 @@ class _Sampling(NamedTuple):
 
         Those are a row of returns and, with a `base`, a row of what to take from that instead.
         """
-        episodes, precision = self.episodes, self.precision
+        episodes = self.episodes
+        precision = self.precision
         if episodes is None:
             episodes = usual if precision is None else _MOST_EPISODES
         limit = whole_number("episodes", episodes, 1)
@@ -201,7 +206,8 @@ class _Manner:
 
     def __init__(self, players: Sequence[Player], asked: bool) -> None:
         self.has_memory = cache(lambda player: memory_of(player) is not None)
-        changing, self._asked = bool(players[0].wrappers.changing), asked
+        changing = bool(players[0].wrappers.changing)
+        self._asked = asked
         self.stepwise = asked or changing or any(map(self.has_memory, players))
 
     def resets(self, player: Player) -> bool:
@@ -216,11 +222,13 @@ def _on_model(
     asked: bool,
     advantages: Advantages | None,
 ) -> Estimate:
-    wrappers, manner = adapters[0].wrappers, _Manner(adapters, asked)
+    wrappers = adapters[0].wrappers
+    manner = _Manner(adapters, asked)
     if not solver_for(wrappers.model).always_ends and not wrappers.changing:
         for adapter in filterfalse(manner.has_memory, adapters):
             require_playable(adapter.backup())
-    stepwise, visited = manner.stepwise, np.zeros(wrappers.model.n_states)
+    stepwise = manner.stepwise
+    visited = np.zeros(wrappers.model.n_states)
     plays: list[_Play] = [
         partial(_play_stepwise, each, seed, advantages, manner.resets(each), visited)
         if stepwise
@@ -231,7 +239,8 @@ def _on_model(
     estimate, totals = sample.draw(
         plays, _DEFAULT_STEPWISE if stepwise else _DEFAULT_EPISODES, base
     )
-    count, losses = totals.shape[1], 0 if advantages is None else np.count_nonzero(totals[1])
+    count = totals.shape[1]
+    losses = 0 if advantages is None else np.count_nonzero(totals[1])
     # Played step by step, any policy but a plan's may have a memory that nothing has shown.
     is_table = not stepwise or all(each.planned is not None for each in adapters)
     is_table &= not wrappers.changing
@@ -296,7 +305,8 @@ def _play_stepwise(
 def _extend(totals: Floats, target: int, plays: Sequence[_Play]) -> Floats:
     """Play on to `target` episodes. The rows of `totals` are their returns and their gaps."""
     require_memory(24 * len(totals) * target, f"a sample of {target:,} episodes")
-    longer, done = np.empty((len(totals), target)), totals.shape[1]
+    longer = np.empty((len(totals), target))
+    done = totals.shape[1]
     longer[:, :done] = totals
     with Progress("Simulating", target) as progress:
         for first in range(done, target, _BATCH):
@@ -323,7 +333,8 @@ def summarise(samples: Floats, confidence: float, returns: Floats | None = None)
     returns = samples if returns is None else returns
     # The mean of equal numbers can differ from them by rounding.
     is_certain = samples.min() == samples.max()
-    count, mean = len(samples), float(samples[0] if is_certain else samples.mean())
+    count = len(samples)
+    mean = float(samples[0] if is_certain else samples.mean())
     if count == 1:
         return Estimate(mean, math.inf, (-math.inf, math.inf), returns)
     stderr = 0.0 if is_certain else standard_error(samples)

@@ -38,13 +38,17 @@ def play_in_batches(
     heartbeat: Callable[[float], None],
 ) -> Floats:
     """Episodes `first` to `last` of a policy without a memory."""
-    network, totals = player.features.network, np.zeros((last - first, 2))
+    network = player.features.network
+    totals = np.zeros((last - first, 2))
     for low in range(0, len(totals), _SIDE_BY_SIDE):
         returns, luck = totals[low : low + _SIDE_BY_SIDE].T
-        count, coins = len(returns), np.random.default_rng([seed, first + low])
+        count = len(returns)
+        coins = np.random.default_rng([seed, first + low])
         env = NetworkVectorEnv(count, network=network)
         env.reset(seed=int(coins.integers(2**62)))
-        indices, rewards, ended = env.copies.observation, np.empty(count), np.empty(count, bool)
+        indices = env.copies.observation
+        rewards = np.empty(count)
+        ended = np.empty(count, bool)
         no_streams = np.zeros(0, np.uint64)
         for epoch, key in enumerate(coins.bit_generator.random_raw(network.horizon)):
             heartbeat((low + count * epoch / network.horizon) / len(totals))
@@ -85,8 +89,10 @@ def _rows(totals: Floats, surplus: Surplus | None) -> Floats:
 
 def notify_of_rare_requests(features: NetworkFeatures, stderr: float, count: int) -> None:
     """Give a notice if `count` episodes may have missed rewards that matter to the estimate."""
-    demand, effect = features.demand, 0.0
-    packed, fits = demand.rewards, (demand.units <= demand.capacities).all(axis=1)
+    demand = features.demand
+    effect = 0.0
+    packed = demand.rewards
+    fits = (demand.units <= demand.capacities).all(axis=1)
     for request, expected in enumerate(demand.probability.sum(axis=0) * fits):
         own = slice(packed.first[request], packed.end[request] + 1)
         amounts = np.abs(packed.scale[request] * packed.values[own][:-1] + packed.shift[request])

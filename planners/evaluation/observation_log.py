@@ -38,7 +38,8 @@ class ObservationLog:
 
     def columns(self) -> "dict[str, pa.Array]":
         """`observation` and `next_observation`, a row a step."""
-        seen, self._episodes = joined(self._episodes), []
+        seen = joined(self._episodes)
+        self._episodes = []
         episode = np.repeat(np.arange(len(self._lengths)), self._lengths)
         rows = np.arange(len(episode)) + episode
         return {"observation": _column(seen, rows), "next_observation": _column(seen, rows + 1)}

@@ -150,7 +150,8 @@ class RecordRegret(
             raise EpisodeError(_NOT_RESET)
         core = self._core
         epoch, state, phase, outcome = core.position
-        result, advantage = self.env.step(action), 0.0
+        result = self.env.step(action)
+        advantage = 0.0
         if outcome >= 0:
             tables, packed = core.encoding.views
             pair, next_state, reward = look_up(tables, packed, epoch, state, phase, outcome)
@@ -179,7 +180,8 @@ class _VectorRecordRegret(VectorWrapper):
     _innermost: list[AnyEnv] | None = None  # Those of release 1.2.0 lack this.
 
     def __init__(self, env: Any, every_step: bool) -> None:
-        self._base, self._every_step = env.unwrapped, every_step
+        self._base = env.unwrapped
+        self._every_step = every_step
         if not isinstance(self._base, NativeVectorEnv | SyncVectorEnv | AsyncVectorEnv):
             raise InputError(
                 f"RecordRegret cannot wrap a {type(self._base).__name__}: {_WRAP_EACH}"
@@ -227,7 +229,8 @@ class _VectorRecordRegret(VectorWrapper):
             elif "final_info" in info:
                 _report(info["final_info"], regret.copy(), ended.copy())
             if self._every_step:
-                regret, ended = regret + sums, np.ones_like(ended)
+                regret = regret + sums
+                ended = np.ones_like(ended)
             _report(info, regret, ended)
         elif self._every_step:
             _report(info, sums.copy(), np.ones_like(ended))
@@ -239,17 +242,22 @@ class _VectorRecordRegret(VectorWrapper):
 
     def _with_gaps(self, regret: Floats, actions: Action) -> Floats:
         """A new array, as the environment may yet refuse the actions."""
-        core, sums, accept = self._core, regret.copy(), np.asarray(actions).ravel() == 1
+        core = self._core
+        sums = regret.copy()
+        accept = np.asarray(actions).ravel() == 1
         if len(accept) != len(sums):
             raise InputError(f"actions must have shape {sums.shape}, not {np.shape(actions)}")
         if isinstance(core, SequentialEnv):
             positions = np.array(self._base.get_attr("position"))
-            indices, outcomes = np.empty_like(positions), positions[:, 3].copy()
+            indices = np.empty_like(positions)
+            outcomes = positions[:, 3].copy()
             indices[:, [EPOCH, STATE, PHASE]] = positions[:, :3]
         else:
-            indices, outcomes = core.copies.observation, core.copies.outcome
+            indices = core.copies.observation
+            outcomes = core.copies.outcome
         add = add_gaps.for_work(_WORK_PER_COPY * len(sums))
-        tables, packed = core.encoding.tables, core.encoding.packed
+        tables = core.encoding.tables
+        packed = core.encoding.packed
         add(tables, packed, self._optimum, indices, outcomes, accept, sums)
         return sums
 

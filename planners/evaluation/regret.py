@@ -127,15 +127,18 @@ def regret(
         9.65
     """
     wrappers = exact_chain(model)
-    model, count = wrappers.model, whole_number("mistakes", mistakes)
+    model = wrappers.model
+    count = whole_number("mistakes", mistakes)
     if model.horizon is None:
         raise InputError("a breakdown by epoch is not defined for an infinite horizon")
     shape = (model.horizon, model.n_states, max(most_actions(model) - 1, 1))
     require_memory(16 * shape[0] * shape[1] * shape[2], "the breakdown of regret")
     plan = solve(model, threads=threads)
-    accepts, rejects = np.zeros(shape), np.zeros(shape)
+    accepts = np.zeros(shape)
+    rejects = np.zeros(shape)
     worst: list[Mistake] = []
-    weight, loss = model.start.copy(), np.empty(0)
+    weight = model.start.copy()
+    loss = np.empty(0)
     fits = total_outcomes(model) <= _MOST_KEPT
     kept: dict[int, Bools] = {}
     with PolicyAdapter(wrappers, policy, deterministic, wrapped, Threads(threads)) as adapter:
@@ -152,10 +155,12 @@ def regret(
             backup.rules = keeping
         total = plan.value - policy_values(model, backup).value
         for epoch in track(decision_epochs(model), "Tracing regret"):
-            stage, arrived = stage_at(model, epoch).expanded(), np.zeros(model.n_states)
+            stage = stage_at(model, epoch).expanded()
+            arrived = np.zeros(model.n_states)
             if len(loss) != stage.transitions.n_outcomes:
                 loss = np.empty(stage.transitions.n_outcomes)
-            later, rest = plan.values[epoch + 1], np.empty(shape[2] + 1)
+            later = plan.values[epoch + 1]
+            rest = np.empty(shape[2] + 1)
             arrays = arrays_of(model, *_as_known(model, stage, later))
             out = _Traced(loss, accepts[epoch], rejects[epoch], arrived)
             accept = kept.pop(epoch) if epoch in kept else adapter.expanded_rule(epoch).accept
@@ -200,13 +205,17 @@ class _Traced(NamedTuple):
 @Kernel
 def _trace(arrays: Arrays, accept: Array, weight: Floats, rest: Floats, out: _Traced) -> None:
     """Carry each state's `weight` through one epoch. `arrays` holds the optimal values."""
-    first_outcome, probability = arrays.first_outcome, arrays.probability
+    first_outcome = arrays.first_outcome
+    probability = arrays.probability
     for state in range(_index(len(weight))):
         first = _index(arrays.first_pair[state])
-        count, later = _index(arrays.first_pair[state + _ONE]) - first, -np.inf
+        count = _index(arrays.first_pair[state + _ONE]) - first
+        later = -np.inf
         for back in range(count):
             phase = count - _ONE - back
-            pair, rest[phase], total = first + phase, later, 0.0
+            pair = first + phase
+            rest[phase] = later
+            total = 0.0
             reward = shared_reward(arrays, state, pair)
             for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
                 total += probability[outcome] * max(q_of(arrays, reward, outcome), later)
@@ -214,20 +223,27 @@ def _trace(arrays: Arrays, accept: Array, weight: Floats, rest: Floats, out: _Tr
         reached = weight[state]
         for each in range(count):
             phase = _index(each)
-            pair, is_shown = first + phase, phase + _ONE < count
-            reward, onward = shared_reward(arrays, state, pair), 0.0
+            pair = first + phase
+            is_shown = phase + _ONE < count
+            reward = shared_reward(arrays, state, pair)
+            onward = 0.0
             by_accepts = by_rejects = 0.0
             for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
-                met, q_value = reached * probability[outcome], q_of(arrays, reward, outcome)
-                taken, passed = met * accept[outcome], met * (1.0 - accept[outcome])
+                met = reached * probability[outcome]
+                q_value = q_of(arrays, reward, outcome)
+                taken = met * accept[outcome]
+                passed = met * (1.0 - accept[outcome])
                 margin = q_value - rest[phase] if is_shown else 0.0
-                too_low, too_high = taken * max(-margin, 0.0), passed * max(margin, 0.0)
+                too_low = taken * max(-margin, 0.0)
+                too_high = passed * max(margin, 0.0)
                 out.loss[outcome] = too_high - too_low
-                by_accepts, by_rejects = by_accepts + too_low, by_rejects + too_high
+                by_accepts = by_accepts + too_low
+                by_rejects = by_rejects + too_high
                 out.arrived[arrays.next_state[outcome]] += taken
                 onward += passed
             if is_shown:
-                out.accepts[state, phase], out.rejects[state, phase] = by_accepts, by_rejects
+                out.accepts[state, phase] = by_accepts
+                out.rejects[state, phase] = by_rejects
             reached = onward
 
 

@@ -53,9 +53,13 @@ def _play(
     Each row of `totals` sums an episode's rewards and its gaps. `packed` is None unless the
     model shares distributions.
     """
-    first_outcome, cumulative, accept = epoch.first_outcome, epoch.cumulative, epoch.accept
+    first_outcome = epoch.first_outcome
+    cumulative = epoch.cumulative
+    accept = epoch.accept
     for episode in range(np.uint64(low), np.uint64(high)):
-        state, key, position = states[episode] & INDEX, keys[episode], origin
+        state = states[episode] & INDEX
+        key = keys[episode]
+        position = origin
         survives = epoch.survival == 1 or uniform(key, position) < epoch.survival
         pair = epoch.first_pair[state] & INDEX
         while True:
@@ -88,7 +92,8 @@ class Rollout:
     """Plays a policy's episodes by number: the same number and seed give the same return."""
 
     def __init__(self, adapter: PolicyAdapter, seed: int, advantages: Advantages | None) -> None:
-        self._threads, self._adapter = adapter.threads, adapter
+        self._threads = adapter.threads
+        self._adapter = adapter
         self._model = adapter.rule_model if advantages is None else expanded(adapter.model)
         self._stationary_table = lru_cache(1)(self._table)
         self._advantages = lru_cache(1)(advantages.at if advantages else lambda epoch: np.zeros(0))
@@ -100,13 +105,15 @@ class Rollout:
 
         It calls `heartbeat` with the share that is done.
         """
-        threads, model = self._threads, self._model
+        threads = self._threads
+        model = self._model
         keys = random_word(self._key, np.arange(first, last, dtype=np.uint64))
         starts = np.flatnonzero(model.start)
         uniform_draw = uniform(keys, 0)
         states = starts[np.searchsorted(np.cumsum(model.start[starts])[:-1], uniform_draw, "right")]
         returns = np.zeros((last - first, self._width))
-        live, earned = np.arange(last - first), np.zeros_like(returns)
+        live = np.arange(last - first)
+        earned = np.zeros_like(returns)
         for epoch in count():
             work = _WORK_PER_EPOCH * len(live)
             bounds = np.linspace(0, len(live), threads.count_pieces(work) + 1).astype(int).tolist()
@@ -117,7 +124,10 @@ class Rollout:
             if states.min() < 0:
                 returns[live] = earned
                 going = np.flatnonzero(states >= 0)
-                live, keys, states, earned = live[going], keys[going], states[going], earned[going]
+                live = live[going]
+                keys = keys[going]
+                states = states[going]
+                earned = earned[going]
             if not len(live):
                 break
             heartbeat(max(epoch / (model.horizon or np.inf), 1 - len(live) / len(returns)))
@@ -131,11 +141,13 @@ class Rollout:
         return np.where(rule.accept, -np.inf, np.inf) if rule.cutoffs is None else rule.cutoffs
 
     def _epoch(self, epoch: int, states: Ints) -> _Epoch:
-        model, stage = self._model, stage_at(self._model, epoch)
+        model = self._model
+        stage = stage_at(self._model, epoch)
         transitions = stage.transitions
         n_available_next = stage_at(model, epoch + 1).transitions.n_available
         if model.horizon is None:
-            accept, weights = self._stationary_table(0), (1.0, 1.0, model.discount)
+            accept = self._stationary_table(0)
+            weights = (1.0, 1.0, model.discount)
         else:
             accept = self._table(epoch, states)
             weights = (model.discount**epoch, model.discount ** (epoch + 1), 1.0)

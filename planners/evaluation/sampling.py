@@ -30,11 +30,13 @@ def simulate_in_batches(
 
     That is quicker where they are a small part of all. It raises `NeedsEpisodes` for a memory.
     """
-    model, coins = wrappers.model, np.random.default_rng([seed, 1])
+    model = wrappers.model
+    coins = np.random.default_rng([seed, 1])
     advantages = Advantages(model, threads=1)
     env = SequentialVectorEnv(episodes, model=model)
     indices, _ = env.reset(seed=int(coins.integers(2**62)))
-    (returns, lost), live = np.zeros((2, episodes)), np.ones(episodes, bool)
+    (returns, lost) = np.zeros((2, episodes))
+    live = np.ones(episodes, bool)
     visited = np.zeros(model.n_states)
     with PolicyAdapter(wrappers, policy, wrapped=wrapped) as adapter:
         require_memoryless(adapter)
@@ -58,7 +60,8 @@ def simulate_through(
     None if they handed on every observation and action as it was. A network needs a `plan`, whose
     prices take the luck out of the returns.
     """
-    core, step = wrappers.core, wrappers.core.step
+    core = wrappers.core
+    step = wrappers.core.step
     log: list[tuple[Any, ...]] = []
 
     def logged(action: Any) -> Any:

@@ -20,7 +20,8 @@ from .verdict import BASELINE, SIMPLEST_FIRST, Ranking, judge
 if TYPE_CHECKING:
     import pyarrow as pa
 
-FEWEST_BLOCKS, _SPARE_LEVELS = 10, 10_000
+FEWEST_BLOCKS = 10
+_SPARE_LEVELS = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +133,8 @@ def backtest(
     """
     terms = capacity, horizon, wait, must_fill, discount
     history = checked_history(rewards, terms, sizes, episodes, forecasts, outcomes)
-    blocks, length = count_blocks(history, holdout), history.episode.most_offers
+    blocks = count_blocks(history, holdout)
+    length = history.episode.most_offers
     if blocks < FEWEST_BLOCKS:
         message = (
             f"the held-out rows give {plural(blocks, 'block')} of {plural(length, 'offer')}, and "
@@ -155,7 +157,8 @@ def backtest(
 
 def checked_levels(levels: int, history: History) -> int:
     """The number of levels. A few more than there are rows just give each row its own."""
-    levels, rows = whole_number("levels", levels, 1), len(history.rewards)
+    levels = whole_number("levels", levels, 1)
+    rows = len(history.rewards)
     if levels > max(rows, _SPARE_LEVELS):
         raise InputError(
             f"levels= asks for more levels than the history's {rows:,} rows: try levels=20"
@@ -167,7 +170,8 @@ def count_blocks(history: History, holdout: float) -> int:
     """The number of blocks to replay: the last ones, as many as the held-out share fills."""
     if not 0 < real_number("holdout", holdout) < 1:
         raise InputError(f"holdout must lie between 0 and 1, not {holdout}")
-    rows, length = len(history.rewards), history.episode.most_offers
+    rows = len(history.rewards)
+    length = history.episode.most_offers
     return max(min(int(rows * holdout + 1e-9) // length, rows // length - 1), 0)
 
 
@@ -182,7 +186,8 @@ def run_backtest(
     """The backtest of the last `blocks` blocks, with at most so many `fits`."""
     import pyarrow as pa
 
-    length, stride = history.episode.most_offers, -(-blocks // fits)
+    length = history.episode.most_offers
+    stride = -(-blocks // fits)
     numbers = np.arange(len(history.rewards) // length)[-blocks:]
     parts = []
     for block in range(0, blocks, stride):
@@ -228,14 +233,13 @@ def doubt_about(
     """
     remedied = {"dependence": levels > 1, "drift": levels > 1 or window is not None}
     if history.calendar is None:
-        doubts, noun = history.doubts if sign > 0 else find_doubts(-history.rewards), "offer"
+        doubts = history.doubts if sign > 0 else find_doubts(-history.rewards)
+        noun = "offer"
     elif all(remedied.values()):
         return None
     else:
-        doubts, noun = (
-            find_doubts(sign * history.split(0, len(history.rewards))[1], "error"),
-            "error",
-        )
+        doubts = find_doubts(sign * history.split(0, len(history.rewards))[1], "error")
+        noun = "error"
     remedied["cycle"] = history.calendar is not None
     doubts = [each for each in doubts if not remedied[each.kind]]
     if not doubts or result is None or history.outcomes is not None:

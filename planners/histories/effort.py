@@ -10,8 +10,12 @@ from .fitting import Heartbeat, fitting_work
 from .rows import History
 
 # A backtest fits as often as this many inner-loop turns allow, within the two limits.
-_FITTING_WORK, _FEWEST_FITS, _MOST_FITS = 1_500_000_000, 2, 20
-_TURNS_A_SECOND, PATIENCE = 2e8, 30  # The second is in seconds.
+_FITTING_WORK = 1_500_000_000
+_FEWEST_FITS = 2
+_MOST_FITS = 20
+# The second is in seconds.
+_TURNS_A_SECOND = 2e8
+PATIENCE = 30
 
 
 class Effort(NamedTuple):
@@ -22,7 +26,8 @@ class Effort(NamedTuple):
 
     @staticmethod
     def of(history: History, blocks: int, window: int | None, levels: int) -> "Effort":
-        end, length = len(history.rewards), history.episode.most_offers
+        end = len(history.rewards)
+        length = history.episode.most_offers
         # Only rows before the first block set the number of fits, so that no later one sways it.
         now = (end // length - blocks) * length if blocks else end
         rule, cutoff = fitting_work(history, history.first_fitted(now, window), now, levels)

@@ -22,9 +22,11 @@ from .rows import History, order_by_size
 
 # Every cut-off is tried if that takes no more inner-loop turns than this. Otherwise the search
 # narrows in on the best of a grid, which has at least _COARSEST points.
-_SEARCH_WORK, _COARSEST = 3_000_000, 24
+_SEARCH_WORK = 3_000_000
+_COARSEST = 24
 # Where valuing one cut-off in the model takes more turns, it is replayed on this many offers.
-_MODEL_WORK, _REPLAYED_OFFERS = 1_000_000, 200_000
+_MODEL_WORK = 1_000_000
+_REPLAYED_OFFERS = 200_000
 _PIECE = 30_000_000  # turns between two reports of progress
 _NO_LEVELS = Levels.of(np.zeros(1), 1)
 
@@ -62,9 +64,11 @@ class Blocks(NamedTuple):
 
     def hindsight(self, heartbeat: Heartbeat = float) -> Floats:
         """(n_blocks,) the most that each can pay."""
-        earned, values = np.empty(len(self.rewards)), np.empty(self.settings.capacity + 1)
+        earned = np.empty(len(self.rewards))
+        values = np.empty(self.settings.capacity + 1)
         work = self.rewards.shape[1] * self.settings.capacity
-        kernel, step = kernels.hindsight.for_work(work * len(earned)), _PIECE // work + 1
+        kernel = kernels.hindsight.for_work(work * len(earned))
+        step = _PIECE // work + 1
         for first in range(0, len(earned), step):
             some = slice(first, first + step)
             kernel(self.settings, self.rewards[some], self.sizes[some], values, earned[some])
@@ -97,7 +101,8 @@ class FittedRule:
 
         It is -inf where the offer must be taken, and NaN where it does not fit.
         """
-        settings, left = self._settings, np.arange(self.episode.capacity + 1)
+        settings = self._settings
+        left = np.arange(self.episode.capacity + 1)
         later = settings.discount * self.values[1 if settings.epochs else 0 :, :, :-1]
         passed, taken = (np.maximum(left - used - settings.wait, 0) for used in (0, size))
         cutoffs: Floats = later[:, passed] - later[:, taken]
@@ -132,10 +137,12 @@ def fit(
     expected, errors = history.split(first, end)
     sizes = history.sizes[first:end]
     if expected is None:
-        chain, order = Levels.of(errors, levels), history.by_size
+        chain = Levels.of(errors, levels)
+        order = history.by_size
         order = order[(order >= first) & (order < end)] - first
     else:
-        chain, order = Levels.of(errors, levels, len(expected)), order_by_size(errors, sizes)
+        chain = Levels.of(errors, levels, len(expected))
+        order = order_by_size(errors, sizes)
     sample = _sample(errors[order], sizes, chain)
     values = _best_values(history.settings, sample, expected, heartbeat)
     rate = _best_rate(history, first, end, sample, heartbeat)
@@ -147,7 +154,8 @@ def replay(
 ) -> dict[str, Floats]:
     """The results of `Backtest`, by name, for `count` blocks from row `first`."""
     offers, paid = (Blocks.of(history, first, count, each) for each in (None, history.paid))
-    promised, taken = np.full(count, rule.value), np.empty((2, *offers.sizes.shape), bool)
+    promised = np.full(count, rule.value)
+    taken = np.empty((2, *offers.sizes.shape), bool)
     for block in range(1 if history.forecasts is None else count):
         if block and history.forecasts is not None:
             row = first + block * taken.shape[2]
@@ -191,7 +199,8 @@ def _sample(errors: Floats, sizes: Ints, levels: Levels) -> Sample:
     """`errors` are in the sample's order already, and `sizes` in any."""
     by_size = np.bincount(sizes)
     sizes = np.flatnonzero(by_size)
-    ends, edges = np.cumsum(by_size[sizes]), np.r_[-np.inf, levels.edges, np.inf]
+    ends = np.cumsum(by_size[sizes])
+    edges = np.r_[-np.inf, levels.edges, np.inf]
     bounds = np.array(
         [
             low + np.searchsorted(errors[low:high], edges)
@@ -220,11 +229,13 @@ def _valued(
     """The values under the last of `rates`, and what each promises. NaN is the best rule."""
     shape = settings.epochs + 1, settings.capacity + 1, len(sample.chain)
     require_memory(16 * math.prod(shape), "the table of values by horizon=, capacity= and levels=")
-    values, promises = np.zeros(shape), np.empty(len(rates))
+    values = np.zeros(shape)
+    promises = np.empty(len(rates))
     scratch = np.empty_like(sample.bounds), np.empty(shape[2])
     shifts = np.zeros(shape[0]) if expected is None else np.array(expected)
     work = len(rates) * _work(settings, len(sample.sizes), len(sample.counts))
-    cells, kernel = max(settings.epochs, 1) * settings.capacity, kernels.induct.for_work(10 * work)
+    cells = max(settings.epochs, 1) * settings.capacity
+    kernel = kernels.induct.for_work(10 * work)
     pieces = 1 if len(rates) > 1 else work // _PIECE + 1  # Several rates share the one table.
     for first, end in pairwise(cells * piece // pieces for piece in range(pieces + 1)):
         kernel(settings, sample, shifts, rates, first, end, *scratch, values, promises)
@@ -239,7 +250,8 @@ def _best_rate(
     order, rates = history.by_rate
     rates = np.append(rates[(order >= first) & (order < end)], np.inf)
     rates = rates[np.append(True, rates[1:] > rates[:-1])]
-    work, blocks = _work(history.settings, len(sample.sizes), len(sample.counts)), None
+    work = _work(history.settings, len(sample.sizes), len(sample.counts))
+    blocks = None
     if not _is_modelled(history, work):
         blocks = _stretches(history, first, end)
         work = 10 * blocks.rewards.size
@@ -259,7 +271,8 @@ def _best_rate(
 
 def _stretches(history: History, first: int, end: int) -> Blocks:
     """Blocks spread evenly over these rows: episodes, or else stretches that may wrap around."""
-    length, count = history.episode.most_offers, end - first
+    length = history.episode.most_offers
+    count = end - first
     starts = np.arange(0, count, length if history.calendar else 1)
     starts = starts[:: 1 + len(starts) * length // max(_REPLAYED_OFFERS, 50 * length)]
     rows = first + (starts[:, None] + np.arange(length)) % count

@@ -100,22 +100,27 @@ def induct(
     for index, rate in enumerate(rates):
         for kind in range(len(sizes)):
             for level in range(n_levels):
-                low, high = bounds[kind, level], bounds[kind, level + 1]
+                low = bounds[kind, level]
+                high = bounds[kind, level + 1]
                 cuts[kind, level] = _first_from(errors, low, high, rate, sizes[kind])
         for cell in range(first_cell, end_cell):
             epoch = max(settings.epochs, 1) - 1 - cell // settings.capacity
-            left, later = cell % settings.capacity + 1, epoch + 1 if settings.epochs else 0
-            is_forced, shift = _is_forced(settings, epoch, left), expected[epoch]
+            left = cell % settings.capacity + 1
+            later = epoch + 1 if settings.epochs else 0
+            is_forced = _is_forced(settings, epoch, left)
+            shift = expected[epoch]
             for level in range(n_levels):
                 passed = settings.discount * values[later, max(left - settings.wait, 0), level]
                 # Only what is earned is added up: subtracting a huge term would wipe out the rest.
-                earned, n_passed = 0.0, counts[level]
+                earned = 0.0
+                n_passed = counts[level]
                 for kind in range(len(sizes)):
                     if sizes[kind] > left:
                         break
                     rest = _index(max(left - sizes[kind] - settings.wait, 0))
                     taken = shift + settings.discount * values[later, rest, level]
-                    first, end = bounds[kind, level], bounds[kind, level + 1]
+                    first = bounds[kind, level]
+                    end = bounds[kind, level + 1]
                     if not is_forced:
                         if rate != rate:
                             guess = cuts[kind, level]
@@ -149,12 +154,15 @@ def play(
     for block in range(len(taken)):
         left = settings.capacity
         for epoch in range(rewards.shape[1]):
-            reward, size = rewards[block, epoch], sizes[block, epoch]
-            rest, passed = max(left - size - settings.wait, 0), max(left - settings.wait, 0)
+            reward = rewards[block, epoch]
+            size = sizes[block, epoch]
+            rest = max(left - size - settings.wait, 0)
+            passed = max(left - settings.wait, 0)
             if rate == rate:
                 takes = _rate(reward, size) >= rate
             else:
-                later, level = epoch + 1 if settings.epochs else 0, levels[block, epoch]
+                later = epoch + 1 if settings.epochs else 0
+                level = levels[block, epoch]
                 threshold = settings.discount * values[later, passed, level]
                 q_value = reward + settings.discount * values[later, rest, level]
                 takes = q_value >= threshold - TIE * abs(threshold)
@@ -173,7 +181,8 @@ def hindsight(
         for left in range(settings.capacity + 1):
             values[left] = 0.0
         for epoch in range(rewards.shape[1] - 1, -1, -1):
-            reward, size = rewards[block, epoch], sizes[block, epoch]
+            reward = rewards[block, epoch]
+            size = sizes[block, epoch]
             # Downwards, so that what is read still belongs to the next epoch.
             for left in range(max(settings.capacity - epoch * settings.wait, 0), 0, -1):
                 best = settings.discount * values[_index(max(left - settings.wait, 0))]

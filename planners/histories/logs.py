@@ -32,7 +32,9 @@ from ..solvers.rearranging import Rearranger
 from ..solvers.solve import solve
 
 # A variance needs two held-out observations, and says little with fewer than five.
-_LEAST, _FEW, _MOST_ON_FEW = 4, 10, 0.05
+_LEAST = 4
+_FEW = 10
+_MOST_ON_FEW = 0.05
 # Beyond this many observations, tossing a coin for each leaves enough in both halves.
 _MOST_DEALT = 64
 # The margins of the two halves seldom differ by this factor unless one missed something.
@@ -115,12 +117,14 @@ class Halves:
     def __init__(self, log: TransitionLog) -> None:
         if (log.counts % 1).any():
             raise _Untestable("a held-out value needs counts that are whole numbers")
-        self.log, counts = log, log.counts.astype(np.int64)
+        self.log = log
+        counts = log.counts.astype(np.int64)
         self.keys, self.first_row, self.group = np.unique(
             log.key(log.epochs, log.rows.state, log.rows.action), True, True
         )
         self.totals = np.bincount(self.group, counts)
-        generator, is_dealt = np.random.default_rng(0), self.totals[self.group] <= _MOST_DEALT
+        generator = np.random.default_rng(0)
+        is_dealt = self.totals[self.group] <= _MOST_DEALT
         self.held = generator.binomial(np.where(is_dealt, 0, counts), 0.5)
         cards = generator.permutation(np.repeat(np.flatnonzero(is_dealt), counts[is_dealt]))
         cards = cards[np.argsort(self.group[cards], kind="stable")]
@@ -139,9 +143,12 @@ class Halves:
         # A single observation stands in both halves; a rule that needs it is refused later.
         counts = np.where(self.totals[self.group] == 1, self.fitted, self.held)
         model = self.log.estimate(counts, self.group)
-        stages, made, alone = [], {}, Threads(1)
+        stages = []
+        made = {}
+        alone = Threads(1)
         for epoch in range(max(len(stages_of(model)), len(stages_of(like)))):
-            stage, wanted = stage_at(model, epoch), stage_at(like, epoch).transitions
+            stage = stage_at(model, epoch)
+            wanted = stage_at(like, epoch).transitions
             if (key := (id(stage), wanted.action.tobytes())) not in made:
                 own, other = (self.groups_of(each, epoch) for each in (stage.transitions, wanted))
                 pairs = np.argsort(own)[np.argsort(np.argsort(other))]
@@ -163,7 +170,8 @@ class Halves:
         if thin.sum() <= _MOST_ON_FEW * looks.sum():
             thin = looks * (self.totals < _LEAST)
         if thin.any():
-            group, log = int(thin.argmax()), self.log
+            group = int(thin.argmax())
+            log = self.log
             row = self.first_row[group]
             epoch = None if log.epochs[row] < 0 else int(log.epochs[row])
             names = Names(log.model.states, log.model.actions, epoch)
@@ -210,11 +218,14 @@ def _influence(
     halves: Halves, result: Evaluation, rules: Callable[[int], DecisionRule]
 ) -> tuple[Floats, Floats]:
     """By group: the discounted number of looks at it, and the variance of its influence."""
-    model, n_groups = result.model, len(halves.keys)
+    model = result.model
+    n_groups = len(halves.keys)
     # A group's outcomes are the same in every epoch that uses it, so each keeps one slot.
     first_slot = offsets(np.bincount(halves.group))
-    looks, (influence, probability) = np.zeros(n_groups), np.zeros((2, first_slot[-1]))
-    density, is_dated = model.start, halves.log.epochs.max() >= 0
+    looks = np.zeros(n_groups)
+    (influence, probability) = np.zeros((2, first_slot[-1]))
+    density = model.start
+    is_dated = halves.log.epochs.max() >= 0
 
     @lru_cache(1)
     def places(epoch: int) -> tuple[Ints, Ints]:
@@ -227,7 +238,8 @@ def _influence(
 
     with (backup := backup_for(model)).threads.started():
         for epoch in track(decision_epochs(model), "Testing on held-out rows"):
-            transitions, accept = stage_at(model, epoch).transitions, (rule := rules(epoch)).accept
+            transitions = stage_at(model, epoch).transitions
+            accept = (rule := rules(epoch)).accept
             groups, slots = places(epoch if is_dated or len(stages_of(model)) > 1 else 0)
             offered = backup.offer_probabilities(epoch, rule)
             if model.horizon is None:

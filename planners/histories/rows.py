@@ -80,7 +80,8 @@ class History:
 
     def split(self, first: int, end: int) -> tuple[Floats | None, Floats]:
         """The amounts that these rows expect of the next episode, if any, and their own errors."""
-        rewards, length = self.rewards[first:end], self.episode.most_offers
+        rewards = self.rewards[first:end]
+        length = self.episode.most_offers
         if self.calendar is None:
             return None, rewards
         if (forecasts := self.calendar.forecasts) is None:
@@ -161,7 +162,8 @@ def _episode_starts(episodes: Any, total: int) -> Ints:
         raise InputError(f"{total:,} rewards need as many labels in episodes, not {labels.size:,}")
     try:
         blank = np.flatnonzero((labels != labels) | (labels == np.array(None)))
-        starts, seen = run_starts(labels), set()
+        starts = run_starts(labels)
+        seen = set()
         hash(tuple(labels[starts]))
     except (TypeError, ValueError):
         raise InputError("episodes holds a missing value, or a list for a label") from None
@@ -179,14 +181,17 @@ def _episode_starts(episodes: Any, total: int) -> Ints:
 
 def _with_calendar(history: History, starts: Ints | None, forecasts: Floats | None) -> History:
     """The history of its whole episodes, each cut to the most offers that one can see."""
-    known, length = len(history.rewards), history.episode.most_offers
+    known = len(history.rewards)
+    length = history.episode.most_offers
     total = known if forecasts is None else len(forecasts)
-    is_labelled, cut = starts is not None, 0
+    is_labelled = starts is not None
+    cut = 0
     if starts is None:  # The rows without amounts begin an episode, if they are enough for one.
         last = known if total - known >= length else total
         starts = np.append(np.arange(0, last, length), np.arange(last, total, length))
     lengths = np.diff(starts, append=total)
-    is_whole, is_past = lengths >= length, starts + np.minimum(lengths, length) <= known
+    is_whole = lengths >= length
+    is_past = starts + np.minimum(lengths, length) <= known
     if not (kept := is_whole & is_past).any():
         raise InputError(f"no episode has {length:,} rows with amounts: give a smaller horizon=")
     rows = (starts[kept][:, None] + np.arange(length)).ravel()

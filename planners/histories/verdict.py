@@ -11,7 +11,8 @@ from smdp_gym.support import Floats
 
 from ..evaluation.monte_carlo import summarise
 
-SIMPLEST_FIRST, BASELINE = ("schedule", "fixed_cutoff", "rule"), "accept_all"
+SIMPLEST_FIRST = ("schedule", "fixed_cutoff", "rule")
+BASELINE = "accept_all"
 _LUCK = 0.025  # the most often that luck alone may win
 _ROUNDING = 1e-12
 
@@ -63,7 +64,9 @@ def chance_of_no_gain(gains: Floats) -> float:
         return 0.5
     if gains.min() >= 0:
         return 0.0
-    scaled, low, high = gains / -gains.min(), 0.0, 1.0
+    scaled = gains / -gains.min()
+    low = 0.0
+    high = 1.0
     for _ in range(40):
         tilt = (low + high) / 2
         tilted = scaled / (1 + tilt * scaled)

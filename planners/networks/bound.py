@@ -29,7 +29,9 @@ from .groups import ResourceGroups, sweep_groups
 
 _index = np.uint64
 _ONE = _index(1)
-_MOMENTUM, _MEMORY = 0.8, 0.95  # Adam's two rates
+# Adam's two rates
+_MOMENTUM = 0.8
+_MEMORY = 0.95
 _NEGLIGIBLE = 1e-12  # A state that is this unlikely does not count in a gradient.
 
 
@@ -50,10 +52,12 @@ def first_split(groups: ResourceGroups, fares: Fares, costs: Floats) -> Split:
     """Each group gets its `costs`, (n_requests, n_groups), and an even part of what is left."""
     counts = np.diff(groups.first_part)[fares.request]
     use = groups.part_use[spans(groups.first_part[fares.request], counts)]
-    fare, group = np.repeat(np.arange(len(counts)), counts), groups.use_group[use]
+    fare = np.repeat(np.arange(len(counts)), counts)
+    group = groups.use_group[use]
     amount = costs[fares.request[fare], group]
     amount += ((fares.reward - np.bincount(fare, amount)) / counts)[fare]
-    ranked, by_epoch = np.lexsort((-amount, use)).astype(np.int32), (len(fares.probability), 1)
+    ranked = np.lexsort((-amount, use)).astype(np.int32)
+    by_epoch = (len(fares.probability), 1)
     return Split(
         *(fares.probability, fares.reward, offsets(counts), fare, group, np.tile(amount, by_epoch)),
         offsets(np.bincount(use, minlength=len(groups.step))),
@@ -82,7 +86,8 @@ def tighten(
 
     A rate is a share of the reward. `heartbeat` is called after each step.
     """
-    horizon, best = len(split.probability), np.inf
+    horizon = len(split.probability)
+    best = np.inf
     values, best_values = (np.zeros((horizon + 1, groups.first_state[-1])) for _ in range(2))
     accepted, mean, square = np.zeros((3, *split.amount.shape))
     work = 10 * horizon * (len(groups.fits) + len(split.fare))
@@ -112,10 +117,14 @@ def _rank(
 
     Entry k gets the k-th largest share, and the probability and expected amount of the k largest.
     """
-    first, end = _index(split.first_ranked[use]), _index(split.first_ranked[use + 1])
-    ranked, amount, probability = split.ranked[epoch], split.amount[epoch], split.probability[epoch]
+    first = _index(split.first_ranked[use])
+    end = _index(split.first_ranked[use + 1])
+    ranked = split.ranked[epoch]
+    amount = split.amount[epoch]
+    probability = split.probability[epoch]
     for place in range(first + _ONE, end):  # They are nearly in order from the last pass.
-        share, hole = ranked[place], _index(place)
+        share = ranked[place]
+        hole = _index(place)
         while hole > first and amount[_index(ranked[hole - _ONE])] < amount[_index(share)]:
             ranked[hole] = ranked[hole - _ONE]
             hole -= _ONE
@@ -149,22 +158,22 @@ def _solve_groups(
         states = slice(groups.first_state[group], groups.first_state[group + 1])
         size = _index(groups.first_state[group + 1] - groups.first_state[group])
         for epoch in range(len(values) - 2, -1, -1):
-            now, later = values[epoch, states], values[epoch + 1, states]
+            now = values[epoch, states]
+            later = values[epoch + 1, states]
             for state in range(size):
                 now[state] = later[state]
             for use in range(groups.first_use[group], groups.first_use[group + 1]):
                 _rank(split, epoch, use, amounts, chances, earnings)
-                fits, step, count = (
-                    groups.fits[groups.first_fit[use] :],
-                    _index(groups.step[use]),
-                    _index(0),
-                )
+                fits = groups.fits[groups.first_fit[use] :]
+                step = _index(groups.step[use])
+                count = _index(0)
                 for state in range(step, size):
                     if fits[state]:
                         price = later[state] - later[state - step]
                         count = _count_above(amounts, price, count)
                         now[state] += earnings[count] - chances[count] * price
-        density, arriving = np.zeros(size), np.zeros(size)
+        density = np.zeros(size)
+        arriving = np.zeros(size)
         density[-1] = 1.0
         for epoch in range(len(accepted)):
             later = values[epoch + 1, states]
@@ -172,20 +181,20 @@ def _solve_groups(
                 arriving[state] = density[state]
             for use in range(groups.first_use[group], groups.first_use[group + 1]):
                 _rank(split, epoch, use, amounts, chances, earnings)
-                fits, step, count = (
-                    groups.fits[groups.first_fit[use] :],
-                    _index(groups.step[use]),
-                    _index(0),
-                )
+                fits = groups.fits[groups.first_fit[use] :]
+                step = _index(groups.step[use])
+                count = _index(0)
                 for state in range(step, size):
                     if density[state] > _NEGLIGIBLE and fits[state]:
                         count = _count_above(amounts, later[state] - later[state - step], count)
                         mass[count] += density[state]
                         arriving[state] -= density[state] * chances[count]
                         arriving[state - step] += density[state] * chances[count]
-                total, first = 0.0, split.first_ranked[use]
+                total = 0.0
+                first = split.first_ranked[use]
                 for rank in range(split.first_ranked[use + 1] - first, 0, -1):
-                    total, mass[rank] = total + mass[rank], 0.0
+                    total = total + mass[rank]
+                    mass[rank] = 0.0
                     accepted[epoch, split.ranked[epoch, first + rank - 1]] = total
             density, arriving = arriving, density
 
@@ -204,17 +213,18 @@ def _descend(
     """One step of Adam: a group that accepts a fare more often than the others gets less of it."""
     rate *= (1 - _MEMORY ** float(step)) ** 0.5 / (1 - _MOMENTUM ** float(step))
     for epoch in range(low, high):
-        chance, amount, moment, spread = (
-            accepted[epoch],
-            split.amount[epoch],
-            mean[epoch],
-            square[epoch],
-        )
+        chance = accepted[epoch]
+        amount = split.amount[epoch]
+        moment = mean[epoch]
+        spread = square[epoch]
         for fare in range(_index(len(split.reward))):
-            first, end = _index(split.first_share[fare]), _index(split.first_share[fare + _ONE])
+            first = _index(split.first_share[fare])
+            end = _index(split.first_share[fare + _ONE])
             if end - first < 2 or split.probability[epoch, fare] == 0:
                 continue
-            average, excess, part = 0.0, -split.reward[fare], 1.0 / (end - first)
+            average = 0.0
+            excess = -split.reward[fare]
+            part = 1.0 / (end - first)
             for share in range(first, end):
                 average += chance[share] * part
             for share in range(first, end):

@@ -26,12 +26,14 @@ def spread_rewards(demand: Demand, most: int) -> tuple[Ints, Floats, Floats]:
     two kept values around it, so that its mean stays. The optimum is convex in the rewards, so that
     never lowers it, and a bound for the fares holds for the network.
     """
-    packed, parts = demand.rewards, []
+    packed = demand.rewards
+    parts = []
     for request, (first, end) in enumerate(zip(packed.first, packed.end, strict=True)):
         rewards = packed.scale[request] * packed.values[first:end] + packed.shift[request]
         below = packed.below[first : end + 1]
         # What pays less than nothing is never accepted.
-        rewards, shares = np.maximum(rewards, 0), _probabilities(packed, first, end)
+        rewards = np.maximum(rewards, 0)
+        shares = _probabilities(packed, first, end)
         if len(rewards) > most:
             # They crowd at the top, which is what sells when little is left.
             levels = np.r_[np.linspace(0, 1, most * 2 // 3), 1 - np.geomspace(1e-5, 0.1, most // 3)]
@@ -41,7 +43,8 @@ def spread_rewards(demand: Demand, most: int) -> tuple[Ints, Floats, Floats]:
             lower = position.astype(int)
             upper = shares * (position - lower)
             spread = np.bincount(np.r_[lower, lower + 1], np.r_[shares - upper, upper])
-            rewards, shares = kept, spread[: len(kept)].astype(np.float64)
+            rewards = kept
+            shares = spread[: len(kept)].astype(np.float64)
         parts.append((np.full(len(rewards), request), rewards, shares))
     requests, rewards, shares = map(np.concatenate, zip(*parts, strict=True))
     return requests, rewards, shares
@@ -49,7 +52,8 @@ def spread_rewards(demand: Demand, most: int) -> tuple[Ints, Floats, Floats]:
 
 def _probabilities(packed: PackedRewards, first: int, end: int) -> Floats:
     """Of one request's values. Each is from its nearer tail, so tiny ones keep their digits."""
-    below, above = packed.below[first : end + 1], packed.above[first : end + 1]
+    below = packed.below[first : end + 1]
+    above = packed.above[first : end + 1]
     return np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
 
 
@@ -60,7 +64,8 @@ def deterministic_program(demand: Demand, fares: Fares) -> tuple[float, Floats]:
     """
     from scipy import sparse
 
-    expected, units = fares.probability.sum(axis=0), sparse.csr_array(demand.units)[fares.request]
+    expected = fares.probability.sum(axis=0)
+    units = sparse.csr_array(demand.units)[fares.request]
     matrix = sparse.vstack([units.T, sparse.identity(len(expected))], format="csr").astype(float)
     high = np.r_[demand.capacities, expected]
     vertex = LinearProgram(matrix, np.full(len(high), -np.inf), high, CAREFUL).maximise(

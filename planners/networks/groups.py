@@ -35,11 +35,14 @@ class ResourceGroups(NamedTuple):
 
 def decompose(demand: Demand, members: Members) -> ResourceGroups:
     """The arrays for groups with these `members`."""
-    sizes, counts = [], []
+    sizes = []
+    counts = []
     steps: list[int] = []
-    fits, uses = [np.zeros(0, bool)], np.full((len(demand.units), len(members)), -1)
+    fits = [np.zeros(0, bool)]
+    uses = np.full((len(demand.units), len(members)), -1)
     for group, resources in enumerate(members):
-        shape, own = demand.capacities[resources] + 1, demand.units[:, resources]
+        shape = demand.capacities[resources] + 1
+        own = demand.units[:, resources]
         taking = np.flatnonzero(own.any(axis=1))
         kinds, kind = np.unique(own[taking], axis=0, return_inverse=True)
         uses[taking, group] = len(steps) + kind.ravel()
@@ -80,7 +83,8 @@ def strides(shape: Ints) -> Ints:
 
 def grouping(demand: Demand, size: int) -> Members:
     """Groups of at most `size` resources, which keep much of the revenue that they share inside."""
-    members, uses = [[each] for each in range(len(demand.capacities))], demand.units > 0
+    members = [[each] for each in range(len(demand.capacities))]
+    uses = demand.units > 0
     if size == 1:
         return members
     # A request that pays nothing on average still links its resources.

@@ -205,7 +205,8 @@ def add_surplus(
     packed: PackedRewards, request: int, chance: float, price: Floats, out: Floats
 ) -> None:
     """Add `chance` times E[max(reward - price, 0)] to `out`, for each path."""
-    scale, shift = packed.scale[request], packed.shift[request]
+    scale = packed.scale[request]
+    shift = packed.shift[request]
     if scale == 0:
         for path in range(_index(len(out))):
             out[path] += chance * max(shift - price[path], 0.0)

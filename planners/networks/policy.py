@@ -26,7 +26,8 @@ class NetworkPolicy:
     """
 
     def __init__(self, prices: Prices) -> None:
-        self.prices, self._features = prices, NetworkFeatures(prices.network)
+        self.prices = prices
+        self._features = NetworkFeatures(prices.network)
 
     def __call__(self, observation: Any) -> Any:
         """The action for one observation, or an array of actions for a batch.

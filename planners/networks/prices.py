@@ -26,7 +26,8 @@ class Prices:
         `left` and `uses` are (n, n_resources) units, and `left` is within the capacities.
         """
         fits = np.asarray((uses <= left).all(axis=1))
-        before, after = self.states(left), self.states(left - uses * fits[:, None])
+        before = self.states(left)
+        after = self.states(left - uses * fits[:, None])
         row = np.reshape(epoch, (-1, 1)) + 1
         # Added in order, as on the sample paths, so that a tie goes the same way.
         losses = np.cumsum(self.values[row, before] - self.values[row, after], axis=1)[:, -1]

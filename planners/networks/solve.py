@@ -31,10 +31,14 @@ from .prices import Prices
 from .selection import PATHS_PER_ROUND, best_values
 
 # Steps towards the least bound, for each resource that a request spans; their first and last rate.
-_STEPS, _MOST_STEPS, _RATES, _JOINED_RATES = 20, 120, (0.07, 0.004), (0.05, 0.002)
+_STEPS = 20
+_MOST_STEPS = 120
+_RATES = (0.07, 0.004)
+_JOINED_RATES = (0.05, 0.002)
 _VALUING_PATHS = 1000
 # A distribution keeps this many values. With no split to search, it keeps more while they fit.
-_FEWEST_FARES, _MOST_SHARES = 24, 10_000_000
+_FEWEST_FARES = 24
+_MOST_SHARES = 10_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +95,8 @@ class NetworkPlan:
             >>> planners.solve_network(network).cutoff({"seats": 1}, {"seats": 1})
             50.0
         """
-        labels, capacities = tuple(self.network.capacities), demand_of(self.network).capacities
+        labels = tuple(self.network.capacities)
+        capacities = demand_of(self.network).capacities
         if whole_number("epoch", epoch) >= self.network.horizon:
             raise InputError(f"epoch must be from 0 to {self.network.horizon - 1}, not {epoch}")
         resources = LabelIndex(labels, "resource")
@@ -195,7 +200,8 @@ def deterministic_bound(network: ResourceNetwork) -> float:
 
 def _fares(demand: Demand, members: Members) -> Fares:
     """The fares for these groups, unless their tables would not fit in memory."""
-    horizon, uses = len(demand.probability), demand.units > 0
+    horizon = len(demand.probability)
+    uses = demand.units > 0
     parts = sum(uses[:, each].any(axis=1) for each in members)
     most = _FEWEST_FARES
     if np.max(parts) == 1:

@@ -15,7 +15,8 @@ class Surplus:
     """What a request pays above its price, if anything. The network need not be the prices' own."""
 
     def __init__(self, prices: Prices, features: NetworkFeatures) -> None:
-        self._prices, self._features = prices, features
+        self._prices = prices
+        self._features = features
         self._groups = decompose(features.demand, prices.members)
 
     def luck(self, indices: Ints) -> Floats:
@@ -23,9 +24,12 @@ class Surplus:
 
         Its mean is 0, however the policy got there.
         """
-        prices, demand, groups = self._prices, self._features.demand, self._groups
+        prices = self._prices
+        demand = self._features.demand
+        groups = self._groups
         epoch, left, uses, amount = self._features.read(indices)
-        expected, states = np.zeros(len(indices)), prices.states(left)
+        expected = np.zeros(len(indices))
+        states = prices.states(left)
         expect = _expect.for_work(len(indices) * len(groups.part_use))
         bounds = np.flatnonzero(np.diff(epoch, prepend=-1, append=-1))
         expect(groups, demand, prices.values, epoch[bounds[:-1]], bounds, states, expected)
@@ -44,8 +48,11 @@ def _expect(
 ) -> None:
     """Add the expected surplus to `out`, for the groups' `states`. `bounds` part them by epoch."""
     for run in range(len(epochs)):
-        epoch, low, high = epochs[run], bounds[run], bounds[run + 1]
-        prices, total = np.empty((len(groups.step), high - low)), np.empty(high - low)
+        epoch = epochs[run]
+        low = bounds[run]
+        high = bounds[run + 1]
+        prices = np.empty((len(groups.step), high - low))
+        total = np.empty(high - low)
         later = values[epoch + 1]
         for use in range(len(prices)):
             group = groups.use_group[use]

@@ -50,17 +50,18 @@ def _least_accepted(policy: PlannedPolicy, epoch: int) -> Floats:
 
 def cutoffs_at(policy: PlannedPolicy, epoch: int) -> Cutoffs:
     """The cut-offs of one of the `decision_epochs`."""
-    model, least = policy.model, _least_accepted(policy, epoch)
+    model = policy.model
+    least = _least_accepted(policy, epoch)
     stage = stage_at(model, epoch)
-    transitions, (lowest, highest) = stage.transitions, stage.reward_range()
+    transitions = stage.transitions
+    (lowest, highest) = stage.reward_range()
     first = np.flatnonzero(transitions.rank == 0)
     chosen = ~transitions.pair_forced[transitions.outcome_pair[first]]
-    pair, next_state = (
-        transitions.outcome_pair[first[chosen]],
-        transitions.next_state[first[chosen]],
-    )
+    pair = transitions.outcome_pair[first[chosen]]
+    next_state = transitions.next_state[first[chosen]]
     least = np.maximum.reduceat(least, first)[chosen]
-    next_values, thresholds = policy.next_values(epoch), policy.continuation(epoch)[pair]
+    next_values = policy.next_values(epoch)
+    thresholds = policy.continuation(epoch)[pair]
     tie = thresholds - model.discount * next_values[next_state]
     # A rule that must end, or that does not look, may draw its line well away from the tie.
     size = np.maximum(np.abs(thresholds), np.abs(next_values).max())
@@ -80,7 +81,8 @@ def cutoffs_at(policy: PlannedPolicy, epoch: int) -> Cutoffs:
 
 def all_cutoffs(policy: PlannedPolicy) -> tuple[Ints, Cutoffs]:
     """The moves of all epochs, end to end, and the epoch of each."""
-    model, epochs = policy.model, decision_epochs(policy.model)
+    model = policy.model
+    epochs = decision_epochs(policy.model)
     most = max(np.count_nonzero(stage_at(model, each).transitions.rank == 0) for each in epochs)
     require_memory(100 * int(most) * len(epochs), "the table of cut-offs")
     parts = [cutoffs_at(policy, epoch) for epoch in track(epochs, "Finding the cut-offs")]
@@ -92,7 +94,8 @@ def cutoff_table(policy: PlannedPolicy) -> "pa.Table":
     """What `Plan.cutoffs` returns."""
     import pyarrow as pa
 
-    model, (epoch, moves) = policy.model, all_cutoffs(policy)
+    model = policy.model
+    (epoch, moves) = all_cutoffs(policy)
     return pa.table(
         {
             "epoch": epoch,
@@ -108,8 +111,10 @@ def cutoff_of(
     policy: PlannedPolicy, state: Hashable, action: Hashable, next_state: Hashable, epoch: int
 ) -> tuple[float, float]:
     """One move's `cutoff` and `least`. Both are -inf for a last action, which is taken unseen."""
-    model, epoch = policy.model, check_epoch(policy.model, epoch)
-    transitions, here = stage_at(model, epoch).transitions, model.state_index(state)
+    model = policy.model
+    epoch = check_epoch(policy.model, epoch)
+    transitions = stage_at(model, epoch).transitions
+    here = model.state_index(state)
     pair = find_pair(model, epoch, here, action)
     targets = transitions.next_state[transitions.outcomes_of(pair)]
     is_blind = next_state is None and not transitions.pair_shown[pair]
@@ -125,7 +130,8 @@ def cutoff_of(
 
 def _by_outcome(policy: PlannedPolicy, epoch: int) -> Floats:
     """(n_outcomes, 2) `cutoff` and `least`, at the first outcome of each move."""
-    transitions, moves = stage_at(policy.model, epoch).transitions, cutoffs_at(policy, epoch)
+    transitions = stage_at(policy.model, epoch).transitions
+    moves = cutoffs_at(policy, epoch)
     both = np.full((transitions.n_outcomes, 2), -np.inf)
     first = (transitions.rank == 0) & ~transitions.pair_forced[transitions.outcome_pair]
     both[first] = np.column_stack([moves.cutoff, moves.least])

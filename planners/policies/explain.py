@@ -36,7 +36,8 @@ def requirement(
 
 def explain(policy: PlannedPolicy, state: int, epoch: int) -> list[str]:
     """A heading, then one line for each action of the state with this index."""
-    model, epoch = policy.model, check_epoch(policy.model, epoch)
+    model = policy.model
+    epoch = check_epoch(policy.model, epoch)
     costs = is_about_costs(policy.problem)
     transitions = stage_at(model, epoch).transitions
     when = f"in epoch {epoch}" if model.horizon else "in any epoch"
@@ -44,11 +45,13 @@ def explain(policy: PlannedPolicy, state: int, epoch: int) -> list[str]:
     value = _is_worth(policy.values[epoch, state], costs)
     if not transitions.n_available[state]:
         return [f"{heading} is terminal: there is nothing to decide. It {value}."]
-    lines, thresholds = [f"{heading} {value}."], policy.continuation(epoch)
+    lines = [f"{heading} {value}."]
+    thresholds = policy.continuation(epoch)
     moves = None if policy.cutoffs(epoch) is None else cutoffs_at(policy, epoch)
     q_values = outcome_values(model, epoch, policy.next_values(epoch))
     for pair in transitions.pairs_of(state):
-        action, outcomes = transitions.action[pair], transitions.outcomes_of(pair)
+        action = transitions.action[pair]
+        outcomes = transitions.outcomes_of(pair)
         mean = weighted_sum(transitions.probability[outcomes], q_values[outcomes])
         if transitions.pair_forced[pair]:
             advice = f"the last choice, so take it unseen; it {_is_worth(mean, costs)}."
@@ -105,7 +108,8 @@ def _leads_to(options: list[str]) -> str:
 def _listed_condition(decisions: Decisions, model: Model, pair: int) -> str | bool:
     """As `_condition`, for a rule that has no cut-offs and knows only the model's own amounts."""
     outcomes = decisions.transitions.outcomes_of(pair)
-    accept, reward = decisions.accept[outcomes], decisions.reward[outcomes]
+    accept = decisions.accept[outcomes]
+    reward = decisions.reward[outcomes]
     target = decisions.transitions.next_state[outcomes]
     taken = np.flatnonzero(accept)
     if not len(taken) or (accept == 1).all():

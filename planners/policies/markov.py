@@ -60,7 +60,8 @@ class MarkovPolicy(ABC):
                 continue
             stage = stage_at(self.model, epoch)
             pair, outcome, amounts = decode(stage, indices[rows])
-            rule, known = self.cached("rule", epoch, self.rule), outcome >= 0
+            rule = self.cached("rule", epoch, self.rule)
+            known = outcome >= 0
             probabilities[rows[known]] = rule.probabilities(stage, outcome[known], amounts[known])
             if (new := (pair >= 0) & ~known).any():
                 next_state = indices[rows[new], NEXT_STATE]
@@ -108,7 +109,10 @@ class PlannedPolicy(MarkovPolicy):
         rules: Sequence[DecisionRule] | None = None,
     ) -> None:
         super().__init__(backup.model)
-        self.problem, self.values, self.backup, self.rules = problem, values, backup, rules
+        self.problem = problem
+        self.values = values
+        self.backup = backup
+        self.rules = rules
 
     @property
     @override
@@ -141,22 +145,22 @@ class PlannedPolicy(MarkovPolicy):
 
     @override
     def judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
-        model, transitions = self.model, stage_at(self.model, epoch).transitions
+        model = self.model
+        transitions = stage_at(self.model, epoch).transitions
         shown = (
             np.ones(len(pair), bool) if transitions.unseen is None else ~transitions.unseen[pair]
         )
         cutoffs = self.cached("cutoffs", epoch, self.cutoffs)
         if cutoffs is None and (new := np.flatnonzero(~np.isnan(amounts) & shown)).size:
-            state, action = transitions.pair_state[pair[new[0]]], transitions.action[pair[new[0]]]
+            state = transitions.pair_state[pair[new[0]]]
+            action = transitions.action[pair[new[0]]]
             raise InputError(
                 f"{Names(model.states, model.actions, epoch).place(state, action)}: a plan without "
                 "cut-offs, such as a constrained plan, cannot judge an amount that it has not "
                 f"seen, such as {amounts[new[0]]:.15g}; solve this model instead"
             )
-        amounts, threshold = (
-            self.amounts_or_means(epoch, pair, amounts),
-            self.continuation(epoch)[pair],
-        )
+        amounts = self.amounts_or_means(epoch, pair, amounts)
+        threshold = self.continuation(epoch)[pair]
         worth = amounts + model.discount * self.next_values(epoch)[next_state]
         if (next_state < 0).any():
             q_value = outcome_values(model, epoch, self.next_values(epoch))

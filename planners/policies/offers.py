@@ -50,9 +50,12 @@ def offers_of(stage: Stage, epoch: int, outcomes: Ints) -> OfferBatch:
 def offers_shown(model: Model, indices: Ints) -> OfferBatch:
     """What index observations show."""
     count = len(indices)
-    action, next_state, reward = np.empty(count, int), np.full(count, -1), np.full(count, np.nan)
+    action = np.empty(count, int)
+    next_state = np.full(count, -1)
+    reward = np.full(count, np.nan)
     for epoch, rows in grouped(indices[:, EPOCH]):
-        transitions, here = stage_at(model, epoch).transitions, indices[rows]
+        transitions = stage_at(model, epoch).transitions
+        here = indices[rows]
         action[rows] = transitions.action[transitions.first_pair[here[:, STATE]] + here[:, PHASE]]
         _, outcome, reward[rows] = decode(stage_at(model, epoch), here)
         shown = ~np.isnan(reward[rows])
@@ -77,7 +80,8 @@ def find_outcomes(stage: Stage, pair: Ints, next_state: Ints, reward: Floats) ->
             target = transitions.next_state[middle]
             before = (target == next_state) & (stage.outcome_rewards(middle) < least)
             before = searching & (before | (target < next_state))
-            low, high = np.where(before, middle + 1, low), np.where(before, high, middle)
+            low = np.where(before, middle + 1, low)
+            high = np.where(before, high, middle)
         found = np.minimum(low, last)
         return np.where((low < end) & (transitions.next_state[found] == next_state), found, -1)
 

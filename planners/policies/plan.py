@@ -270,10 +270,8 @@ class Plan(Evaluation):
         matrix = np.zeros((self.model.n_states, len(pairs)))
         for phase, pair in enumerate(pairs):
             outcomes = transitions.outcomes_of(pair)
-            target, probability = (
-                transitions.next_state[outcomes],
-                transitions.probability[outcomes],
-            )
+            target = transitions.next_state[outcomes]
+            probability = transitions.probability[outcomes]
             offered = np.bincount(target, probability)
             taken = np.bincount(target, probability * accept[outcomes])
             matrix[target, phase] = taken[target] / offered[target]
@@ -337,7 +335,8 @@ class Plan(Evaluation):
         return planned_of(self.policy)
 
     def _occupancy(self, epoch: int) -> tuple[Transitions, Floats]:
-        policy, epoch = self._planned, check_epoch(self.model, epoch)
+        policy = self._planned
+        epoch = check_epoch(self.model, epoch)
         taken = policy.backup.occupancy(epoch, policy.cached("rule", epoch, policy.rule))
         return stage_at(policy.model, epoch).transitions, taken
 

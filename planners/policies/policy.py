@@ -32,7 +32,8 @@ class Policy:
     """
 
     def __init__(self, encoding: Encoding, rules: MarkovPolicy, seed: int = 0) -> None:
-        self._encoding, self._rules = encoding, rules
+        self._encoding = encoding
+        self._rules = rules
         self._generator = np.random.default_rng(whole_number("seed", seed))
         self._known: dict[tuple[int, ...], float] = {}
 
@@ -137,7 +138,8 @@ def planned_of(policy: Policy) -> PlannedPolicy:
 def adapted(policy: Policy, encoding: Encoding) -> Policy:
     """The same policy, for the observations of `encoding` and its model."""
     twin = copy(policy)
-    twin._encoding, twin._known = encoding, {}
+    twin._encoding = encoding
+    twin._known = {}
     if encoding.model != policy._encoding.model:
         twin._rules = TransferredPolicy(planned_of(policy), encoding.model)
     return twin

@@ -38,7 +38,8 @@ class Decisions:
     def of(policy: PlannedPolicy, epoch: int) -> "Decisions":
         epoch = check_epoch(policy.model, epoch)
         stage = stage_at(policy.model, epoch).expanded()
-        transitions, later = stage.transitions, policy.model.discount * policy.next_values(epoch)
+        transitions = stage.transitions
+        later = policy.model.discount * policy.next_values(epoch)
         known = transitions.marked(stage_at(policy.problem, epoch).transitions.unseen)
         return Decisions(
             known,
@@ -62,11 +63,13 @@ def write_rule(policy: PlannedPolicy, path: PathLike) -> None:
 
 def _blocks(policy: PlannedPolicy) -> Iterator[Block]:
     model = policy.model
-    states, actions = list(map(label_text, model.states)), list(map(label_text, model.actions))
+    states = list(map(label_text, model.states))
+    actions = list(map(label_text, model.actions))
     phases = range(len(actions))
     for epoch in track(decision_epochs(model), "Writing the rule"):
         decisions = Decisions.of(policy, epoch)
-        transitions, accept = decisions.transitions, decisions.accept
+        transitions = decisions.transitions
+        accept = decisions.accept
         pair = transitions.outcome_pair
         decision = np.where(transitions.pair_forced[pair], 3, (accept > 0) + 1 * (accept == 1))
         yield (
@@ -83,10 +86,12 @@ def _blocks(policy: PlannedPolicy) -> Iterator[Block]:
 
 def write_cutoffs(policy: PlannedPolicy, path: PathLike) -> None:
     """The rows of `Plan.cutoffs`. In a problem about costs, `highest_cost` is minus `cutoff`."""
-    model, (epochs, moves) = policy.model, all_cutoffs(policy)
+    model = policy.model
+    (epochs, moves) = all_cutoffs(policy)
     if Path(path).suffix.lower() == ".xlsx" and len(epochs) >= MAX_SHEET_ROWS:
         raise InputError(f"there are {len(epochs):,} cut-offs, too many for xlsx: use .csv")
-    states, actions = list(map(label_text, model.states)), list(map(label_text, model.actions))
+    states = list(map(label_text, model.states))
+    actions = list(map(label_text, model.actions))
     columns: dict[str, Iterable[Any]] = {
         "epoch": map(int, epochs) if model.horizon else [None] * len(epochs),
         "state": map(states.__getitem__, moves.state),

@@ -49,20 +49,20 @@ class TransferredPolicy(MarkovPolicy):
 
     @override
     def judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
-        stage, amounts = stage_at(self.model, epoch), self.amounts_or_means(epoch, pair, amounts)
+        stage = stage_at(self.model, epoch)
+        amounts = self.amounts_or_means(epoch, pair, amounts)
         offers = offers_of(stage, epoch, stage.transitions.first_outcome[pair])
         return self.answers(epoch, offers._replace(next_state=next_state, reward=amounts))
 
     def answers(self, epoch: int, offers: OfferBatch) -> Floats:
         """The probability of accepting each of one epoch's offers."""
         own_epoch = epoch if self.origin.model.horizon else 0
-        own, other = (
-            stage_at(self.origin.model, own_epoch).expanded(),
-            stage_at(self.model, epoch),
-        )
+        own = stage_at(self.origin.model, own_epoch).expanded()
+        other = stage_at(self.model, epoch)
         pairs = self._pairs(own.transitions, other.transitions)
         their_pair = other.transitions.first_pair[offers.state] + offers.phase
-        pair, next_state = pairs[their_pair], self._states[offers.next_state]
+        pair = pairs[their_pair]
+        next_state = self._states[offers.next_state]
         next_state[blind := offers.next_state < 0] = -1
 
         probabilities = np.zeros(len(pair))
@@ -72,7 +72,9 @@ class TransferredPolicy(MarkovPolicy):
                 "the plan's model lacks some states or actions, and their offers are rejected",
                 offers.take(~known),
             )
-            offers, pair, their_pair = offers.take(known), pair[known], their_pair[known]
+            offers = offers.take(known)
+            pair = pair[known]
+            their_pair = their_pair[known]
             next_state = next_state[known]
         moved = own.transitions.pair_phase[pair] != offers.phase
         if (moved := moved | own.transitions.pair_forced[pair]).any():
@@ -100,8 +102,10 @@ class TransferredPolicy(MarkovPolicy):
             return np.full(other.n_pairs, -1)
         n_actions = self.origin.model.n_actions
         keys = own.pair_state.astype(np.int64) * n_actions + own.action
-        state, action = self._states[other.pair_state], self._actions[other.action]
-        wanted, order = state * n_actions + action, np.argsort(keys)
+        state = self._states[other.pair_state]
+        action = self._actions[other.action]
+        wanted = state * n_actions + action
+        order = np.argsort(keys)
         found = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
         return np.where((keys[found] == wanted) & (state >= 0) & (action >= 0), found, -1)
 
@@ -117,7 +121,8 @@ class TransferredPolicy(MarkovPolicy):
     def _notice(self, message: str, offers: OfferBatch) -> None:
         if message not in self._noticed:
             self._noticed.add(message)
-            states, action = self.model.states, self.model.actions[offers.action[0]]
+            states = self.model.states
+            action = self.model.actions[offers.action[0]]
             target = f" to {quote(states[offers.next_state[0]])}" * int(offers.next_state[0] >= 0)
             notify(
                 f"{message}; the first is action {quote(action)} from state "

@@ -16,7 +16,8 @@ from .solution import Solution, relative_rounding, require_finite, reward_sizes
 
 def one_pass(backup: Backup) -> Solution | None:
     """The solution; None if the model has a loop, or the backup cannot work in place."""
-    model, stage = backup.model, stage_at(backup.model, 0)
+    model = backup.model
+    stage = stage_at(backup.model, 0)
     moves = transition_matrix(stage.transitions, np.ones(stage.transitions.n_outcomes))
     if backup.walks is None or (order := ends_first(moves)) is None:
         return None
@@ -25,7 +26,8 @@ def one_pass(backup: Backup) -> Solution | None:
     order = order if backup.walks == "up" else order[::-1]
     renumbered = with_stages(model, [stage.take(order)])
     renumbered = replace(renumbered, terminal_rewards=model.terminal_rewards[order])
-    found, values = np.zeros(model.n_states), np.empty((1, model.n_states))
+    found = np.zeros(model.n_states)
+    values = np.empty((1, model.n_states))
     backup.like(renumbered, Threads(1, splits=False)).maximise(0, found, found)
     values[0, order] = require_finite(found)
     size = np.abs(found).max() + reward_sizes(stage).max()

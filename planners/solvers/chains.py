@@ -63,9 +63,12 @@ def require_playable(backup: FixedBackup) -> None:
     """Refuse a policy whose episodes may never end, or would last too long to play."""
     from scipy.sparse.csgraph import dijkstra
 
-    model, rule = backup.model, backup.rules(0)
-    transitions, taken = stage_at(model, 0).transitions, backup.occupancy(0, rule)
-    moves, starts = transition_matrix(transitions, taken), np.flatnonzero(model.start)
+    model = backup.model
+    rule = backup.rules(0)
+    transitions = stage_at(model, 0).transitions
+    taken = backup.occupancy(0, rule)
+    moves = transition_matrix(transitions, taken)
+    starts = np.flatnonzero(model.start)
     reached = np.isfinite(dijkstra(moves, indices=starts, unweighted=True, min_only=True))
     # Where no episode comes, the rule does not matter. Elsewhere each epoch counts 1.
     stage = made_terminal(
@@ -104,7 +107,8 @@ def trapped(transitions: Transitions, taken: Floats) -> Bools:
 def circling(transitions: Transitions, taken: Floats) -> Bools:
     """(n_states,) the states to which this occupancy returns for ever."""
     component = components(transition_matrix(transitions, taken))
-    own, reached = component[transitions.outcome_state], component[transitions.next_state]
+    own = component[transitions.outcome_state]
+    reached = component[transitions.next_state]
     return ~np.isin(component, own[(taken > 0) & (own != reached)]) & (transitions.n_available > 0)
 
 
@@ -118,7 +122,8 @@ def components(moves: "csr_array") -> Ints:
 def ends_first(moves: "csr_array") -> Ints | None:
     """The states, each after all that it moves to; None if there is a loop."""
     # SciPy numbers components as its depth-first search completes them, which the test confirms.
-    component, (tails, heads) = components(moves), moves.nonzero()
+    component = components(moves)
+    (tails, heads) = moves.nonzero()
     return np.argsort(component) if (component[tails] > component[heads]).all() else None
 
 
@@ -131,9 +136,11 @@ class ChainSolver:
 
     def __init__(self, backup: Backup, systems: LinearSystems | None = None) -> None:
         stage = stage_at(backup.model, 0)
-        self.model, self.transitions = backup.model, stage.transitions
+        self.model = backup.model
+        self.transitions = stage.transitions
         self.systems = systems or LinearSystems(stage.transitions, 1.0)
-        self.rounding, self.sizes = relative_rounding(backup), reward_sizes(stage)
+        self.rounding = relative_rounding(backup)
+        self.sizes = reward_sizes(stage)
         self.state = self.transitions.outcome_state
         self.leaves = self.transitions.next_state != self.state
 
@@ -156,7 +163,8 @@ class ChainSolver:
         previous = np.inf
         for _ in range(_REFINEMENTS):
             correction, exact = solve(self.gain(chain, values))
-            values, change = values + correction, np.abs(require_finite(correction)).max()
+            values = values + correction
+            change = np.abs(require_finite(correction)).max()
             size = np.abs(values).max()
             is_small = exact or change < 1e-10 * size
             if change <= 4 * ROUNDOFF * size or (is_small and change > previous / 2):
@@ -167,7 +175,8 @@ class ChainSolver:
     def moves(self, chain: InducedChain) -> float:
         """At least the expected number of changes of state, from any state; inf if out of reach."""
         counting = chain._replace(paid=self._leaving(chain))
-        solve, counts = self._solver(chain), np.zeros(self.model.n_states)
+        solve = self._solver(chain)
+        counts = np.zeros(self.model.n_states)
         for _ in range(_REFINEMENTS):
             if (np.abs(gain := self.gain(counting, counts)) <= counting.paid / 4).all():
                 return 2 * float(counts.max())

@@ -99,10 +99,12 @@ def solve_constrained(
         >>> round(plan.value, 3)
         -23.196
     """
-    encoding, seed = exact_chain(model).encoding, whole_number("seed", seed)
+    encoding = exact_chain(model).encoding
+    seed = whole_number("seed", seed)
     model = encoding.model
     require_memory(_BYTES_PER_OUTCOME * total_outcomes(model), "the constrained linear program")
-    caps, limits = read_caps(model, max_density), read_budgets(model, budgets)
+    caps = read_caps(model, max_density)
+    limits = read_budgets(model, budgets)
     program = Program(model, caps, limits)
     objective = program.coefficients([_present_values(model, t) for t in decision_epochs(model)])
     is_infeasible = False
@@ -233,7 +235,8 @@ def diagnose(
 
     excess = solution.variables[-1]
     row, state = np.argwhere(program.cap_rows >= 0)[np.argmax(solution.prices[rows])]
-    cap, within = caps[row, state], " within the budgets" * bool(budgets)
+    cap = caps[row, state]
+    within = " within the budgets" * bool(budgets)
     if uniform:
         message = (
             f"a cap of {cap:g}{within}; the lowest that can be met is {_rounded_up(cap + excess)}"

@@ -120,7 +120,8 @@ class Program:
             rows = self.cap_rows[epoch, capped] = self._rows(-np.inf, caps[epoch, capped])
             self._blocks.append((rows, density[capped], 1))
             self._limits.append((rows, arrivals[capped], caps[epoch, capped]))
-        self.budget_rows, self.budget_scales = np.zeros(len(budgets), int), np.ones(len(budgets))
+        self.budget_rows = np.zeros(len(budgets), int)
+        self.budget_scales = np.ones(len(budgets))
         for index, budget in enumerate(budgets):
             costs = self.coefficients(budget.costs)
             scale = self.budget_scales[index] = np.abs(costs).max() or 1.0
@@ -140,7 +141,8 @@ class Program:
         from scipy import sparse
 
         yield LinearProgram(self.matrix, self.low, self.high, LARGE).maximise(objective)
-        units, sizes = np.ones(len(self.low)), np.abs(self.matrix.data)
+        units = np.ones(len(self.low))
+        sizes = np.abs(self.matrix.data)
         for rows, totals, limits in self._limits:
             for row, total, limit in zip(rows, totals, limits, strict=True):
                 entries = sizes[slice(*self.matrix.indptr[total : total + 2])]
@@ -178,14 +180,17 @@ class Program:
 
         It also gives the row that defines each x.
         """
-        transitions, start = stage_at(self._model, epoch).expanded().transitions, self._model.start
+        transitions = stage_at(self._model, epoch).expanded().transitions
+        start = self._model.start
         present = start > 0 if density is None else density >= 0
         pairs = np.flatnonzero(present[transitions.pair_state])
         outcomes = transitions.outcomes_in(pairs)
         pair = np.searchsorted(pairs, transitions.outcome_pair[outcomes])
-        state, first = transitions.pair_state[pairs], transitions.pair_phase[pairs] == 0
+        state = transitions.pair_state[pairs]
+        first = transitions.pair_phase[pairs] == 0
         onward = ~transitions.pair_forced[pairs]
-        chosen, probability = onward[pair], transitions.probability[outcomes]
+        chosen = onward[pair]
+        probability = transitions.probability[outcomes]
         z = self._columns(len(pairs))
         taken = z[pair]
         offered = transitions.outcome_offered[outcomes]  # A blind pair's outcomes share one X.

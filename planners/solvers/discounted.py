@@ -18,9 +18,11 @@ from .partial_evaluation import PartialEvaluation
 from .solution import NO_LIMITS, ROUNDOFF, Limits, Solution, relative_rounding, require_finite
 
 # Plain steps go on while this many of them halve the error; fewer once it may be rounding alone.
-_STEPS_TO_HALVE, _STEPS_TO_POLISH = 24, 3
+_STEPS_TO_HALVE = 24
+_STEPS_TO_POLISH = 3
 # A rule is worth following once the error is this share of the first, until it nears the rounding.
-_SETTLED, _ABOVE_ROUNDING = 0.1, 10
+_SETTLED = 0.1
+_ABOVE_ROUNDING = 10
 _DIGITS = 15
 
 
@@ -61,10 +63,15 @@ def optimise(backup: Backup, limits: Limits = NO_LIMITS) -> Solution:
 
 
 def _fixed_point(backup: Backup, limits: Limits) -> tuple[Floats, float, DecisionRule | None]:
-    model, stage, discount = backup.model, stage_at(backup.model, 0), backup.model.discount
-    transitions, active = stage.transitions, stage.transitions.n_available > 0
-    largest_reward, rounding = stage.rewards.magnitudes().amount.max(), relative_rounding(backup)
-    systems, reach = LinearSystems(transitions, discount), discount / (1 - discount)
+    model = backup.model
+    stage = stage_at(backup.model, 0)
+    discount = backup.model.discount
+    transitions = stage.transitions
+    active = stage.transitions.n_available > 0
+    largest_reward = stage.rewards.magnitudes().amount.max()
+    rounding = relative_rounding(backup)
+    systems = LinearSystems(transitions, discount)
+    reach = discount / (1 - discount)
     steps = 0
 
     def result(last: _Iteration) -> tuple[Floats, float, DecisionRule | None]:
@@ -78,17 +85,21 @@ def _fixed_point(backup: Backup, limits: Limits) -> tuple[Floats, float, Decisio
     def step(before: Floats, keeps_rule: bool = False) -> _Iteration:
         nonlocal steps
         steps += 1
-        after, keeps_rule = np.empty_like(before), keeps_rule or backup.is_costly
+        after = np.empty_like(before)
+        keeps_rule = keeps_rule or backup.is_costly
         rule = (backup.greedy if keeps_rule else backup.maximise)(0, before, after)
-        change, size = after - before, float(max(before.max(), -before.min()))
+        change = after - before
+        size = float(max(before.max(), -before.min()))
         noise = backup.error + rounding * (size + largest_reward)
-        low, high = float(change.min()), float(change.max())
+        low = float(change.min())
+        high = float(change.max())
         return _Iteration(
             before, after, low, high, noise, size, max(size, reach * max(low, -high)), rule
         )
 
     with Progress(backup.description, _DIGITS) as progress:
-        last, taken = step(model.terminal_rewards), None
+        last = step(model.terminal_rewards)
+        taken = None
         follower = PartialEvaluation(backup) if backup.is_sparse else None
         settled = _SETTLED * last.spread
         while last.spread > 2 * ROUNDOFF * last.limit and not is_enough(last):
@@ -124,7 +135,8 @@ def _fixed_point(backup: Backup, limits: Limits) -> tuple[Floats, float, Decisio
                 if last.spread <= last.noise:
                     break
                 rule = last.rule or backup.rule_for(0, last.before)
-                previous, taken = taken, backup.occupancy(0, rule)
+                previous = taken
+                taken = backup.occupancy(0, rule)
                 correction, exact = systems.solve(
                     transition_matrix(transitions, taken), last.after - last.before
                 )
@@ -140,7 +152,9 @@ def _fixed_point(backup: Backup, limits: Limits) -> tuple[Floats, float, Decisio
 
 def _followed(move: Callable[[Floats], Floats], change: Floats, aim: float) -> tuple[Floats, bool]:
     """The sum of a rule's changes until their spread is `aim`, and whether it came to that."""
-    total, goal, patience = change.copy(), np.inf, _STEPS_TO_HALVE
+    total = change.copy()
+    goal = np.inf
+    patience = _STEPS_TO_HALVE
     while patience and not (spread := np.ptp(change) / 2) <= aim:
         goal, patience = (spread / 2, _STEPS_TO_HALVE) if spread < goal else (goal, patience - 1)
         total += (change := move(change))

@@ -11,7 +11,8 @@ from .solution import NO_LIMITS, Limits, Solution, require_finite
 
 def optimise(backup: Backup, limits: Limits = NO_LIMITS) -> Solution:
     """The values of every epoch. They are exact, so `limits` do not apply."""
-    model, rules = backup.model, []
+    model = backup.model
+    rules = []
     known = horizon = len(decision_epochs(model))
     shape = (horizon + 1, model.n_states)
     require_memory(8 * shape[0] * shape[1], f"a table of {shape[0]:,} by {shape[1]:,} values")

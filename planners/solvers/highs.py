@@ -62,11 +62,13 @@ class LinearProgram:
         count = matrix.shape[1]
         solver.addVars(count, np.zeros(count), np.full(count, np.inf))
         solver.addRows(len(low), low, high, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
-        self._solver, self._methods = solver, methods
+        self._solver = solver
+        self._methods = methods
 
     def maximise(self, objective: Floats) -> Vertex | None:
         """None if that fails. A further objective starts from the last solution."""
-        solver, scale = self._solver, np.abs(objective).max() or 1.0
+        solver = self._solver
+        scale = np.abs(objective).max() or 1.0
         costs = -objective / scale * _LARGEST_GAIN
         solver.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
         for options in self._methods:

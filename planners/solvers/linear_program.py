@@ -31,13 +31,16 @@ from .solution import Limits
 
 # The relative gap that is allowed between a state's value and its dual bound.
 _GAP = 1e-8
-_OUTCOMES_PER_PROGRAM, _MOST_KEPT = 1_000, 200
-_RARE, _ROUNDING = 1e-8, 1e-10
+_OUTCOMES_PER_PROGRAM = 1_000
+_MOST_KEPT = 200
+_RARE = 1e-8
+_ROUNDING = 1e-10
 
 
 def solve_by_lp(encoding: Encoding, threads: Threads, limits: Limits) -> Plan:
     """The optimal plan, by one linear program an epoch."""
-    model, solver = encoding.model, solver_for(encoding.model)
+    model = encoding.model
+    solver = solver_for(encoding.model)
     if not solver.always_ends:
         raise InputError(
             "the linear program needs a horizon or a discount below 1; the threshold method needs "
@@ -52,7 +55,8 @@ def solve_by_lp(encoding: Encoding, threads: Threads, limits: Limits) -> Plan:
 
 
 class _LinearProgramBackup(Backup):
-    description, is_costly = "Solving by LP", True
+    description = "Solving by LP"
+    is_costly = True
 
     def __init__(self, model: Model, threads: Threads) -> None:
         super().__init__(model, threads)
@@ -79,9 +83,11 @@ def _solve_epoch(
     """Fill `values`. Gives the rule, and the largest dual gap."""
     transitions = stage_at(model, epoch).transitions
     q_value = transitions.mean_if_unseen(outcome_values(model, epoch, next_values))
-    accept, duals = np.ones(transitions.n_outcomes), np.zeros(transitions.n_pairs)
+    accept = np.ones(transitions.n_outcomes)
+    duals = np.zeros(transitions.n_pairs)
     for program in programs:
-        pairs, outcomes = program.pairs, program.outcomes
+        pairs = program.pairs
+        outcomes = program.outcomes
         accept[outcomes], duals[pairs] = program.solve(q_value[outcomes], epoch)
 
     # HiGHS drops tiny coefficients, so the value is taken from the policy, not from its report.
@@ -89,7 +95,8 @@ def _solve_epoch(
     rejected = transitions.sum_by_pair(transitions.probability - taken)
     earned = _from_each_phase(transitions, transitions.sum_by_pair(taken * q_value), rejected)
     size = _from_each_phase(transitions, transitions.sum_by_pair(taken * np.abs(q_value)), rejected)
-    active, first = transitions.n_available > 0, transitions.pair_phase == 0
+    active = transitions.n_available > 0
+    first = transitions.pair_phase == 0
     values[:] = model.terminal_rewards
     values[active] = earned[first]
 
@@ -128,7 +135,8 @@ def _programs(
 
 def _from_each_phase(transitions: Transitions, own: Floats, onward: Floats) -> Floats:
     """(n_pairs,) x(k) = own(k) + onward(k) x(k + 1), within each state."""
-    total, pairs = own.copy(), np.flatnonzero(transitions.pair_forced)
+    total = own.copy()
+    pairs = np.flatnonzero(transitions.pair_forced)
     while len(pairs := pairs[transitions.pair_phase[pairs] > 0] - 1):
         total[pairs] += onward[pairs] * total[pairs + 1]
     return total
@@ -143,12 +151,14 @@ class _EpochProgram:
     """
 
     def __init__(self, transitions: Transitions, pairs: slice, methods: highs.Methods) -> None:
-        self.transitions, self.pairs = transitions, pairs
+        self.transitions = transitions
+        self.pairs = pairs
         self.outcomes = slice(*transitions.first_outcome[[pairs.start, pairs.stop]])
         self._pair = pair = transitions.outcome_pair[self.outcomes] - pairs.start
         forced = transitions.pair_forced[pairs]
         self._shown = shown = np.flatnonzero(~forced[pair])
-        z, x = np.arange(len(forced)), len(forced) + np.arange(len(shown))
+        z = np.arange(len(forced))
+        x = len(forced) + np.arange(len(shown))
         matrix = highs.sparse_matrix(
             (len(z) + len(x),) * 2,
             # z(first) = 1, and z(k + 1) - z(k) + sum_o p(k, o) X(k, o) = 1
@@ -164,7 +174,9 @@ class _EpochProgram:
 
     def solve(self, q_value: Floats, epoch: int) -> tuple[Floats, Floats]:
         """The acceptance probabilities, and the dual value of reaching each pair."""
-        transitions, pair, shown = self.transitions, self._pair, self._shown
+        transitions = self.transitions
+        pair = self._pair
+        shown = self._shown
         forced = transitions.pair_forced[self.pairs]
         probability = transitions.probability[self.outcomes]
         state = transitions.pair_state[self.pairs] - transitions.pair_state[self.pairs.start]
@@ -177,7 +189,8 @@ class _EpochProgram:
         if solution is None:
             raise SolverError(f"epoch {epoch}: the linear program failed; try method='threshold'")
         z, x = np.split(solution.variables, [len(forced)])
-        accept, duals = np.ones(len(pair)), solution.prices[: len(z)] * scale
+        accept = np.ones(len(pair))
+        duals = solution.prices[: len(z)] * scale
         accept[shown] = acceptance(x, z[pair[shown]], 1.0)
         # HiGHS overlooks the rarest outcomes, so complementary slackness decides those.
         rare = shown[probability[shown] < _RARE]

@@ -27,7 +27,8 @@ class LinearSystems:
     """
 
     def __init__(self, transitions: Transitions, discount: float) -> None:
-        self._transitions, self._discount = transitions, discount
+        self._transitions = transitions
+        self._discount = discount
 
     def solve(self, moves: "csr_array", right_side: Floats) -> tuple[Floats, bool]:
         """x for P = `moves`, and whether it is exact but for rounding."""

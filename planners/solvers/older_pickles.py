@@ -23,14 +23,17 @@ class _OlderPolicy:
     """Becomes a `Policy` as it is read. Each kind of plan had a class of its own."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        model, kind = state["_model"], type(self).__name__
+        model = state["_model"]
+        kind = type(self).__name__
         encoding = state.get("_encoding") or exact_chain(model).encoding
         if "_transfer" in state:
             policy = adapted(state["_transfer"].policy, encoding)
         else:
-            rules, seen = None, model
+            rules = None
+            seen = model
             if "_given" in state:
-                rules, seen = list(map(DecisionRule, state["_given"])), expanded(model)
+                rules = list(map(DecisionRule, state["_given"]))
+                seen = expanded(model)
             elif "Standard" in kind:
                 seen = with_unseen(model, np.ones(model.n_actions, bool))
             backup = backup_for(seen)

@@ -19,9 +19,12 @@ _ONE = _index(1)
 def _views(offers: _Offers, pair: Index, one: float, other: float) -> tuple[float, float]:
     """E[max(Q(k, o), W)] for two W: the value of viewing `pair` before actions worth W."""
     first_outcome, probability, q_value, origin = offers
-    with_one, with_other, own = 0.0, 0.0, _index(pair)
+    with_one = 0.0
+    with_other = 0.0
+    own = _index(pair)
     for outcome in range(_index(first_outcome[own]), _index(first_outcome[own + _ONE])):
-        worth, share = q_value[outcome - origin], probability[outcome]
+        worth = q_value[outcome - origin]
+        share = probability[outcome]
         with_one += share * (worth if worth > one else one)
         with_other += share * (worth if worth > other else other)
     return with_one, with_other
@@ -56,8 +59,11 @@ def _by_subsets(
             bit = _lowest_bit(rest)
             smaller = subset ^ bit
             one, other = _views(offers, first + phase_of[bit], best[smaller], best[smaller + _ONE])
-            rest, without, including = rest ^ bit, max(without, one), max(including, other)
-        best[subset], best[subset + _ONE] = without, max(including, _view(offers, first, without))
+            rest = rest ^ bit
+            without = max(without, one)
+            including = max(including, other)
+        best[subset] = without
+        best[subset + _ONE] = max(including, _view(offers, first, without))
     value = best[left]
     for pair in range(first, first + count):
         rest = left
@@ -67,21 +73,27 @@ def _by_subsets(
                 break
             rest ^= bit
             bit = _lowest_bit(rest)
-        order[pair], left = first + phase_of[bit], left ^ bit
+        order[pair] = first + phase_of[bit]
+        left = left ^ bit
     return value
 
 
 @helper
 def _by_swaps(offers: _Offers, order: Ints) -> float:
     """Swap neighbours while that helps. Each swap raises a W, and so never lowers one before it."""
-    continuation, swapped = 0.0, True
+    continuation = 0.0
+    swapped = True
     while swapped:
-        continuation, swapped = -np.inf, False
+        continuation = -np.inf
+        swapped = False
         for phase in range(len(order) - 1, 0, -1):
-            early, late = order[phase - 1], order[phase]
+            early = order[phase - 1]
+            late = order[phase]
             kept = _view(offers, early, _view(offers, late, continuation))
             if _beats(_view(offers, late, _view(offers, early, continuation)), kept):
-                order[phase - 1], order[phase], swapped = late, early, True
+                order[phase - 1] = late
+                order[phase] = early
+                swapped = True
             continuation = _view(offers, order[phase], continuation)
         continuation = _view(offers, order[0], continuation)
     return continuation
@@ -94,7 +106,9 @@ def _mark(offers: _Offers, order: Ints, first: Index, end: Index, accept: Bools)
     continuation = -np.inf
     while end > first:
         end -= _ONE
-        pair, least, total = _index(order[end]), continuation - TIE * abs(continuation), 0.0
+        pair = _index(order[end])
+        least = continuation - TIE * abs(continuation)
+        total = 0.0
         for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
             worth = q_value[outcome - origin]
             accept[outcome] = worth >= least
@@ -116,18 +130,23 @@ def best_orders(
 
     Beyond MOST_ACTIONS, swaps improve both that order and `first_order`, and the better one wins.
     """
-    first_pair, first_outcome = arrays.first_pair, arrays.first_outcome
+    first_pair = arrays.first_pair
+    first_outcome = arrays.first_outcome
     most: Any = 0
     widest: Any = 0
     for state in range(low, high):
-        first, end = first_pair[state], first_pair[state + 1]
+        first = first_pair[state]
+        end = first_pair[state + 1]
         most = max(most, np.int64(first_outcome[end] - first_outcome[first]))
         widest = max(widest, min(np.int64(end - first), MOST_ACTIONS))
-    q_value, best, phase_of = np.empty(most), np.empty(1 << widest), np.empty(1 << widest, _index)
+    q_value = np.empty(most)
+    best = np.empty(1 << widest)
+    phase_of = np.empty(1 << widest, _index)
     for phase in range(widest):
         phase_of[1 << phase] = phase
     for state in range(low, high):
-        first, end = _index(first_pair[state]), _index(first_pair[state + 1])
+        first = _index(first_pair[state])
+        end = _index(first_pair[state + 1])
         origin = _index(first_outcome[first])
         for pair in range(first, end):
             fill_q(arrays, _index(state), pair, q_value, origin)

@@ -49,7 +49,8 @@ def best_order(model: Problem, *, heuristic: bool = False, threads: int | None =
     if count > MOST_ACTIONS:
         _allow_heuristic(model, count, heuristic)
     require_memory(25 * total_outcomes(model), "a model with a viewing order for each epoch")
-    backup, solver = _OrderingBackup(model, Threads(threads)), solver_for(model)
+    backup = _OrderingBackup(model, Threads(threads))
+    solver = solver_for(model)
     if count > MOST_ACTIONS and model.horizon is None and solver.always_ends:
         # Local search need not converge; one step from the given order's values cannot lose.
         rules = [backup.rule_for(0, solve(model, threads=threads).values[0])]
@@ -68,21 +69,21 @@ def best_order(model: Problem, *, heuristic: bool = False, threads: int | None =
 class _OrderingBackup(Backup):
     """W(A) = max over k in A of E[max(Q(k, o), W(A - k))], for each state's set of actions A."""
 
-    description, is_costly = "Ordering", True
+    description = "Ordering"
+    is_costly = True
 
     @override
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
         stage = stage_at(self.model, epoch)
-        transitions, count = stage.transitions, int(stage.transitions.n_available.max(initial=1))
+        transitions = stage.transitions
+        count = int(stage.transitions.n_available.max(initial=1))
         order = first_order = np.arange(transitions.n_pairs, dtype=np.int32)
         if count > MOST_ACTIONS:
             q_value = transitions.mean_if_unseen(outcome_values(self.model, epoch, next_values))
             top = np.maximum.reduceat(q_value, transitions.first_outcome[:-1])
             first_order = np.lexsort((-top, transitions.pair_state)).astype(np.int32)
-        accept, effort = (
-            np.empty(transitions.n_outcomes, bool),
-            2 ** max(min(count, MOST_ACTIONS) - 1, 0),
-        )
+        accept = np.empty(transitions.n_outcomes, bool)
+        effort = 2 ** max(min(count, MOST_ACTIONS) - 1, 0)
         self.sweep(best_orders, stage, next_values, out, order, first_order, accept, effort=effort)
         return DecisionRule(accept, order=order)
 

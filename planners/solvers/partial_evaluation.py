@@ -32,17 +32,19 @@ class PartialEvaluation:
     """Follows one rule at a time, with room for its transition matrix."""
 
     def __init__(self, backup: Backup) -> None:
-        self._backup, self._stage = backup, stage_at(backup.model, 0)
-        size, counts = (
-            self._stage.transitions.n_outcomes,
-            np.empty(backup.model.n_states, np.uint32),
-        )
+        self._backup = backup
+        self._stage = stage_at(backup.model, 0)
+        size = self._stage.transitions.n_outcomes
+        counts = np.empty(backup.model.n_states, np.uint32)
         self._moves = _SparseRows(counts, np.empty(size, np.uint32), np.empty(size))
 
     def of(self, rule: DecisionRule) -> Callable[[Floats], Floats]:
         """The function x -> discount * P x, for the rule's matrix P. Valid until the next call."""
-        model, threads, moves = self._backup.model, self._backup.threads, self._moves
-        work, arrays = len(rule.accept), arrays_of(model, self._stage, model.terminal_rewards)
+        model = self._backup.model
+        threads = self._backup.threads
+        moves = self._moves
+        work = len(rule.accept)
+        arrays = arrays_of(model, self._stage, model.terminal_rewards)
         bounds = split_states(self._stage.transitions, threads.count_pieces(work))
         threads.run(_pack.for_work(work), bounds, arrays, rule.accept, model.discount, moves)
         work = int(moves.length.sum()) + model.n_states
@@ -59,23 +61,25 @@ class PartialEvaluation:
 def _pack(
     low: int, high: int, arrays: Arrays, accept: Bools, discount: float, moves: _SparseRows
 ) -> None:
-    first_pair, first_outcome = arrays.first_pair, arrays.first_outcome
+    first_pair = arrays.first_pair
+    first_outcome = arrays.first_outcome
     place = _index(first_outcome[first_pair[low]])
     for state in range(_index(low), _index(high)):
-        start, reached = place, discount
+        start = place
+        reached = discount
         for pair in range(_index(first_pair[state]), _index(first_pair[state + _ONE])):
-            first, end = _index(first_outcome[pair]), _index(first_outcome[pair + _ONE])
-            onward, takes_any = 0.0, False
+            first = _index(first_outcome[pair])
+            end = _index(first_outcome[pair + _ONE])
+            onward = 0.0
+            takes_any = False
             for outcome in range(first, end):
                 takes_any |= accept[outcome]
             if not takes_any:
                 continue
             for outcome in range(first, end):
                 share = reached * arrays.probability[outcome]
-                moves.next_state[place], moves.probability[place] = (
-                    arrays.next_state[outcome],
-                    share,
-                )
+                moves.next_state[place] = arrays.next_state[outcome]
+                moves.probability[place] = share
                 place += _index(accept[outcome])
                 onward += share * (1.0 - accept[outcome])
             if (reached := onward) == 0:
@@ -89,7 +93,9 @@ def _multiply(
 ) -> None:
     end = _index(arrays.first_outcome[arrays.first_pair[low]])
     for state in range(_index(low), _index(high)):
-        start, end, total = end, end + _index(moves.length[state]), 0.0
+        start = end
+        end = end + _index(moves.length[state])
+        total = 0.0
         for place in range(start, end):
             total += moves.probability[place] * amounts[moves.next_state[place]]
         result[state] = total

@@ -27,10 +27,12 @@ class Rearranger:
 
     def __call__(self, stage: Stage, pairs: Ints) -> Stage:
         """`pairs` permutes each state's own."""
-        old, pairs = stage.transitions, pairs.astype(np.int32, copy=False)
+        old = stage.transitions
+        pairs = pairs.astype(np.int32, copy=False)
         if (key := (id(old), pairs.tobytes())) not in self._moved:
             self._moved[key] = self._permuted(old, pairs)
-        new, reward = self._moved[key], stage.rewards.amount
+        new = self._moved[key]
+        reward = stage.rewards.amount
         if (twin := (id(stage), id(new))) not in self._made:
             if stage.rewards.level != Level.STATE:
                 reward = reward[
@@ -40,13 +42,15 @@ class Rearranger:
         return self._made[twin]
 
     def _permuted(self, old: Transitions, pairs: Ints) -> Transitions:
-        threads, work = self._threads, old.n_outcomes
+        threads = self._threads
+        work = old.n_outcomes
         kept = old.first_outcome, old.next_state
         if id(old) not in self._alike:
             self._alike[id(old)] = _actions_are_alike.for_work(work)(old.first_pair, *kept)
         links = None if self._alike[id(old)] else tuple(map(np.copy, kept))
         before = old.first_pair, old.action, old.first_outcome, old.next_state, old.probability
-        action, probability = np.empty_like(old.action), np.empty(work)
+        action = np.empty_like(old.action)
+        probability = np.empty(work)
         bounds = split_states(old, threads.count_pieces(work))
         threads.run(_move.for_work(work), bounds, pairs, before, (action, probability), links)
         first_outcome, next_state = map(_shared, kept, links) if links else kept
@@ -62,7 +66,8 @@ def _shared(old: Ints, new: Ints) -> Ints:
 def _actions_are_alike(first_pair: Ints, first_outcome: Ints, next_state: Ints) -> bool:
     """Whether each state's actions share their next states, so that no order moves those."""
     for state in range(len(first_pair) - 1):
-        first, last = _index(first_pair[state]), _index(first_pair[state + 1])
+        first = _index(first_pair[state])
+        last = _index(first_pair[state + 1])
         if first < last and not share_next_states(first_outcome, next_state, first, last):
             return False
     return True

@@ -76,7 +76,8 @@ def _paying_more(backup: Backup, extra: Floats) -> Backup:
 
 def _first_chain(backup: Backup) -> InducedChain:
     """One that ends: it gets nearest to an end on average, or else most often gets nearer."""
-    model, transitions = backup.model, stage_at(backup.model, 0).transitions
+    model = backup.model
+    transitions = stage_at(backup.model, 0).transitions
     if rule := backup.first_rule():
         return InducedChain.of(backup, rule)
     distance = distances(transitions, transitions.n_available == 0)
@@ -94,9 +95,11 @@ def _first_chain(backup: Backup) -> InducedChain:
 
 def _endless(model: Model, stuck: Bools) -> InputError:
     stage = stage_at(model, 0)
-    state, (least, most) = stage.transitions.outcome_state, stage.reward_range()
+    state = stage.transitions.outcome_state
+    (least, most) = stage.reward_range()
     inside = circling(stage.transitions, stage.transitions.probability)[state]
-    earning, paying = inside & (most > 0), inside & (least < 0)
+    earning = inside & (most > 0)
+    paying = inside & (least < 0)
     fate = "earn for ever" if earning.any() else "only pay for ever"
     if earning.any() and paying.any():
         fate = "only earn and pay for ever"
@@ -146,7 +149,8 @@ def _switched(
     solver: ChainSolver, chain: InducedChain, best: InducedChain, values: Floats, refuses: bool
 ) -> InducedChain | None:
     """`chain`, but `best` where that gains more than rounding could; None if it does nowhere."""
-    transitions, size = solver.transitions, np.abs(values)
+    transitions = solver.transitions
+    size = np.abs(values)
     noise = solver.noise(best, solver.leaves * (size[transitions.next_state] + size[solver.state]))
     gain = solver.gain(best, values) - np.maximum(solver.gain(chain, values), 0)
     better = gain > 2 * noise + ROUNDOFF**2 * size.max()
@@ -195,8 +199,10 @@ def _tie_broken(
 
     Ties accept, as with a horizon, unless episodes would then last much longer or for ever.
     """
-    transitions, greedy = solver.transitions, _greedy(backup, values)
-    own, best = ending.rule.cutoffs, greedy.rule.cutoffs
+    transitions = solver.transitions
+    greedy = _greedy(backup, values)
+    own = ending.rule.cutoffs
+    best = greedy.rule.cutoffs
     assert own is not None
     assert best is not None
 

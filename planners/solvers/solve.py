@@ -137,7 +137,8 @@ def solve_lookahead(
         >>> round(planners.solve_lookahead(smdp_gym.grid()).value, 2)
         772.79
     """
-    model, limits = exact_chain(model).model, Limits(tolerance, max_iterations)
+    model = exact_chain(model).model
+    limits = Limits(tolerance, max_iterations)
     values, error_bound, _ = solver_for(model).optimise(
         LookaheadBackup(model, Threads(threads)), limits
     )

@@ -144,9 +144,11 @@ class WrapperChain:
     @property
     def opaque(self) -> list[str]:
         """The names of the wrappers whose observations do not follow from the offer alone."""
-        names, space = [], self.encoder.space
+        names = []
+        space = self.encoder.space
         for link in self.links:
-            beneath, space = space, link.space
+            beneath = space
+            space = link.space
             reshapes = link.effect is Effect.CHANGES_PLAY and space != beneath
             if reshapes or link.effect is Effect.REMEMBERS:
                 names.append(link.name)

@@ -16,7 +16,9 @@ WHAT_WORKS = (
     "and normalise inside the policy"
 )
 # An environment lies a few attributes deep, but a replay buffer beside it may hold millions.
-_DEEPEST, _WIDEST, _MOST_OBJECTS = 10, 1000, 20_000
+_DEEPEST = 10
+_WIDEST = 1000
+_MOST_OBJECTS = 20_000
 
 
 def is_environment(thing: object) -> bool:
@@ -36,7 +38,8 @@ def foreign_layers(env: AnyEnv) -> tuple[str, ...]:
 
 def enclosed(env: AnyEnv) -> list[AnyEnv]:
     """The nearest of our environments among a foreign one's attributes, with their wrappers."""
-    level, seen = [env], {id(env)}
+    level = [env]
+    seen = {id(env)}
     for _ in range(_DEEPEST):
         parts = islice((part for each in level for part in _parts(each)), _MOST_OBJECTS)
         level = list({id(part): part for part in parts if id(part) not in seen}.values())

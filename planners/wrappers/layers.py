@@ -17,7 +17,8 @@ AnyEnv: TypeAlias = Any
 # An array, or a dictionary or tuple of them, with one row for each observation.
 Observations: TypeAlias = Any
 # Looking at the stack is slow. A prime stride keeps out of step with an agent's own turns.
-_STRIDE, _MOST_STEPPED = 23, 1000
+_STRIDE = 23
+_MOST_STEPPED = 1000
 
 
 def is_playable(env: object) -> bool:
@@ -79,7 +80,8 @@ def swapped(changes: Iterable[tuple[Any, str | int, object]]) -> Iterator[None]:
 
 def calling_objects() -> list[object]:
     """The objects whose `step` is under way, which finds wrappers wherever an agent keeps them."""
-    found, frame = list[object](), inspect.currentframe()
+    found = list[object]()
+    frame = inspect.currentframe()
     while frame is not None:
         if (code := frame.f_code).co_name in ("step", "step_wait") and code.co_argcount:
             found.append(frame.f_locals.get(code.co_varnames[0]))
@@ -91,7 +93,8 @@ class SteppedObjects:
     """The objects through which an agent has stepped, from a sample of its steps."""
 
     def __init__(self) -> None:
-        self._steps, self._counts = 0, Counter[int]()
+        self._steps = 0
+        self._counts = Counter[int]()
         self._objects: dict[int, object] = {}
 
     def note(self) -> None:

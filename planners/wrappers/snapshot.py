@@ -46,13 +46,17 @@ class Snapshot:
     """
 
     def __init__(self, wrappers: WrapperChain, exits: ExitStack) -> None:
-        self._wrappers, self._exits, self._places = wrappers, exits, looks_beneath(wrappers)
+        self._wrappers = wrappers
+        self._exits = exits
+        self._places = looks_beneath(wrappers)
         self._core = self._top = self._borrow(wrappers)
         self._encoding = self._core.encoding
         self._cores = [self._core]  # With those of any other copies that are stepped along.
         self._may_swap = any(link.effect is Effect.CHANGES_PLAY for link in wrappers.links)
         self._links: list[Link] = []
-        inner, played, remote = self._core, 0, None
+        inner = self._core
+        played = 0
+        remote = None
         for link in wrappers.links:
             if is_remote(link.wrapper):
                 remote = link.wrapper
@@ -99,7 +103,8 @@ class Snapshot:
             reward, terminated, truncated = (column[0] for column in columns)
         else:
             observation, rewards, ended, infos = top.step(np.full(top.num_envs, action))
-            reward, truncated = rewards[0], infos[0].get("TimeLimit.truncated", False)
+            reward = rewards[0]
+            truncated = infos[0].get("TimeLimit.truncated", False)
             terminated = ended[0] and not truncated
             observation = infos[0].get("terminal_observation") if ended[0] else observation
         # A wrapper may keep a step to itself, but not hand it to another environment instead.
@@ -121,7 +126,8 @@ class Snapshot:
             step = self._core.step
 
             def noted(action: object) -> object:
-                result, self._reached = step(action), self.indices()
+                result = step(action)
+                self._reached = self.indices()
                 return result
 
             self._core.step = noted
@@ -220,8 +226,10 @@ class Snapshot:
         """The borrowed wrapper around `inner`, or `inner` itself if the link only watches."""
         if link.effect is Effect.NONE and link.known_as not in _KEPT:
             return inner
-        wrapper, slot = link.wrapper, str(inner_slot(link.wrapper))
-        attributes, own = wrapper.__dict__, dict(vars(wrapper))
+        wrapper = link.wrapper
+        slot = str(inner_slot(link.wrapper))
+        attributes = wrapper.__dict__
+        own = dict(vars(wrapper))
         self._exits.callback(attributes.update, own)
         self._exits.callback(attributes.clear)  # Callbacks run last to first.
         shared = [self._core, *(each.wrapper for each in self._wrappers.links)]

@@ -44,7 +44,8 @@ class PolicyAdapter(Player):
         wrapped: bool | None = None,
         threads: Threads | None = None,
     ) -> None:
-        self.model, self.threads = wrappers.model, threads or Threads()
+        self.model = wrappers.model
+        self.threads = threads or Threads()
         if isinstance(policy, NetworkPlan | NetworkPolicy):
             raise InputError(
                 "a network's plan plays on its network, not on a Model: use "
@@ -93,7 +94,8 @@ class PolicyAdapter(Player):
 
     def backup(self) -> FixedBackup:
         """The backup that evaluates the policy."""
-        plan, inner = self.planned, backup_for(self.rule_model, self.threads)
+        plan = self.planned
+        inner = backup_for(self.rule_model, self.threads)
         if isinstance(plan, PlannedPolicy) and not plan.rules and type(plan.backup) is type(inner):
             return FixedBackup(inner, self.rule, plan.values)
         return FixedBackup(inner, self.rule)
@@ -125,7 +127,8 @@ class PolicyAdapter(Player):
         probabilities = np.empty(len(offers.epoch))
         transfer = TransferredPolicy(self.planned.origin, self.model) if self.planned else None
         for epoch, rows in grouped(offers.epoch):
-            stage, some = stage_at(self.model, epoch).expanded(), offers.take(rows)
+            stage = stage_at(self.model, epoch).expanded()
+            some = offers.take(rows)
             if transfer:
                 probabilities[rows] = transfer.answers(epoch, some)
                 continue

@@ -33,7 +33,8 @@ class Agent:
                 "Stable-Baselines3's predict, or a function from observations to probabilities of "
                 f"accepting, not {quote(policy)}"
             )
-        self.policy, self.predicts = policy, hasattr(policy, "predict")
+        self.policy = policy
+        self.predicts = hasattr(policy, "predict")
         self._network = getattr(policy, "policy", policy)
         self._keywords = _keywords(policy.predict) if self.predicts else set()
         self.takes_masks = "action_masks" in self._keywords
@@ -140,7 +141,9 @@ def observation_pipeline(
 
 def _as_trained(policy: Any, space: Space | None, wrappers: WrapperChain) -> WrapperChain:
     """For a plain environment or a model: the encoding and wrappers that the agent learned on."""
-    model, env, trained = wrappers.encoder.problem, None, None
+    model = wrappers.encoder.problem
+    env = None
+    trained = None
     with suppress(InputError, AttributeError):
         trained = WrapperChain.of(env := policy.get_env())
     if trained is None:
@@ -215,7 +218,8 @@ def _check_for_lost_normaliser(policy: Any, seen: WrapperChain) -> None:
     """A saved agent keeps its last observation before and after VecNormalize, but no statistics."""
     if getattr(policy, "_last_original_obs", None) is None:
         return
-    space, last = policy.observation_space, policy._last_obs
+    space = policy.observation_space
+    last = policy._last_obs
     advice = "pass VecNormalize.load(path, env) as the environment"
     if last is not None and not all(space.contains(each.astype(space.dtype)) for each in last):
         raise InputError(

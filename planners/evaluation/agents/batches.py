@@ -12,10 +12,14 @@ from smdp_gym.support import Floats, Ints
 
 # A neural policy may expand each observation to one-hot form. A batch holds the first number of
 # such entries, and for a quick policy up to the second.
-_ONE_HOT_ENTRIES, _MOST_ENTRIES = 2**23, 2**30
-_SMALLEST, _LARGEST, _GROWTH = 64, 2**14, 16
+_ONE_HOT_ENTRIES = 2**23
+_MOST_ENTRIES = 2**30
+_SMALLEST = 64
+_LARGEST = 2**14
+_GROWTH = 16
 # No call this quick can have filled much memory, and one this slow may have.
-_QUICK_SECONDS, _SLOW_SECONDS = 1e-3, 0.05
+_QUICK_SECONDS = 1e-3
+_SLOW_SECONDS = 0.05
 
 
 class Batches:
@@ -29,9 +33,11 @@ class Batches:
 
     def each(self, count: int, ask: Callable[[slice], Floats]) -> Iterator[tuple[slice, Floats]]:
         """Slices that cover `count` rows, each with its answers. Each call starts small."""
-        rows, size = slice(0, 0), self.least
+        rows = slice(0, 0)
+        size = self.least
         while rows.stop < count:
-            rows, began = slice(rows.stop, rows.stop + size), time.perf_counter()
+            rows = slice(rows.stop, rows.stop + size)
+            began = time.perf_counter()
             answers = ask(rows)
             if (seconds := time.perf_counter() - began) < _QUICK_SECONDS:
                 size = min(size * _GROWTH, self._most)

@@ -23,7 +23,8 @@ def copy_sharing(thing: _T, shared: list[Any]) -> _T:
             return False
         return True
 
-    failing, waiting = dict[int, Any](), list[Any]([thing])
+    failing = dict[int, Any]()
+    waiting = list[Any]([thing])
     while waiting:
         if id(part := waiting.pop()) not in failing and fails(part):
             failing[id(part)] = part

@@ -14,7 +14,8 @@ from .player import Player, offer_name
 from .playing import can_reset, play_episode
 
 _PROBES = 256
-_FEWEST_REPLAYED, _MOST_REPLAYED = 48, 500
+_FEWEST_REPLAYED = 48
+_MOST_REPLAYED = 500
 # float32 networks answer a little differently in batches of different sizes.
 _SAME = 1e-4
 _HAS_STATE = "the policy has a memory: its predict returns a state"
@@ -69,10 +70,12 @@ def _examine(adapter: Player, resets: bool) -> str | None:
     try:
         adapter.answers(probes[:1])
     except Exception:  # It takes only real batches, so it cannot be played step by step.
-        repeats, replays = [probes], False
+        repeats = [probes]
+        replays = False
     else:
         is_uniform = np.ptp(first) == 0 and not (adapter.agent and adapter.agent.is_stock)
-        repeats, replays = [probes, *[probes[:1]] * (_FEWEST_REPLAYED * is_uniform)], True
+        repeats = [probes, *[probes[:1]] * (_FEWEST_REPLAYED * is_uniform)]
+        replays = True
     for asked in repeats:
         change = np.abs(adapter.answers(asked) - first[: len(asked)])
         if change.max() > _SAME:

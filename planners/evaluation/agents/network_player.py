@@ -36,7 +36,8 @@ class NetworkPlayer(Player):
         wrapped: bool | None = None,
     ) -> None:
         assert isinstance(wrappers.encoder, NetworkFeatures)
-        self.features, by_plan = wrappers.encoder, None
+        self.features = wrappers.encoder
+        by_plan = None
         policy = policy.policy if isinstance(policy, Plan | NetworkPlan) else policy
         if isinstance(policy, NetworkPolicy):
             by_plan = _by_prices(policy.prices, self.features)

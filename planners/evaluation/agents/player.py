@@ -42,8 +42,12 @@ class Player(ABC):
         deterministic: bool,
         wrapped: bool | None,
     ) -> None:
-        self.wrappers, self.policy, self.by_plan = wrappers, policy, by_plan
-        self.agent, self.pipeline, self._normaliser = None, WrapperChain(wrappers.encoder), None
+        self.wrappers = wrappers
+        self.policy = policy
+        self.by_plan = by_plan
+        self.agent = None
+        self.pipeline = WrapperChain(wrappers.encoder)
+        self._normaliser = None
         self.own: Any = policy.rule if isinstance(policy, OfferPolicy) else policy
         if isinstance(self.own, MethodType) and not is_playable(self.own.__self__):
             self.own = self.own.__self__
@@ -69,7 +73,8 @@ class Player(ABC):
 
     def copy(self) -> Self:
         """The adapter of a deep copy of the policy, on the same environment."""
-        twin, shared = copy(self), [self.wrappers.core, *(w for w, _ in self.wrappers.links)]
+        twin = copy(self)
+        shared = [self.wrappers.core, *(w for w, _ in self.wrappers.links)]
         parts = self.policy, self.own, self.agent
         twin.policy, twin.own, twin.agent = copy_sharing(parts, shared)
         return twin
@@ -121,7 +126,8 @@ class Player(ABC):
     @cached_property
     def batches(self) -> Batches:
         """How much to ask at a time."""
-        agent, space = self.agent, self.pipeline.encoder.space
+        agent = self.agent
+        space = self.pipeline.encoder.space
         width = sum(self.wrappers.encoder.sizes) + int(getattr(space, "n", 0))
         return Batches(1 if agent is None else width, grows=not (agent and agent.is_stock))
 

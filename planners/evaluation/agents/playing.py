@@ -46,7 +46,8 @@ def play_episodes(
     key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
     seeds = random_word(key, np.arange(first, last, dtype=np.uint64)) >> np.uint64(2)
     coins = np.random.default_rng([seed, first])
-    longest, problem = None, adapter.wrappers.encoder.problem
+    longest = None
+    problem = adapter.wrappers.encoder.problem
     if isinstance(problem, Model) and not solver_for(problem).always_ends:
         longest = _MOST_STEPS + 10 * stage_at(problem, 0).transitions.n_pairs
     with ExitStack() as exits:
@@ -78,11 +79,14 @@ def play_episode(
     agent = adapter.agent
     if resets:
         adapter.own.reset()
-    played, start, ended = snapshot.reset(seed), True, False
+    played = snapshot.reset(seed)
+    start = True
+    ended = False
     while not ended:
         indices = snapshot.indices()
         is_choice = adapter.wrappers.encoder.has_choice(indices)[0]
-        seen, probability = played if agent is None else None, 1.0
+        seen = played if agent is None else None
+        probability = 1.0
         if agent is None:
             probability = adapter.answer(snapshot, indices) if is_choice else 1.0
         elif is_choice or asks_always:
