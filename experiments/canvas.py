@@ -32,7 +32,8 @@ _STYLE: Any = {
     "legend.frameon": False,
     "svg.hashsalt": "smdp-gym",
 }
-_MOST_NUMBERS_DOWN, _MOST_NUMBERS_ACROSS = 12, 24
+_MOST_NUMBERS_DOWN = 12
+_MOST_NUMBERS_ACROSS = 24
 
 
 @contextmanager

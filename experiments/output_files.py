@@ -27,7 +27,8 @@ def _is_our_figure(path: Path) -> bool:
 
     try:
         with Image.open(path, formats=["PNG"]) as image:
-            software, size = str(image.info.get("Software")), image.size
+            software = str(image.info.get("Software"))
+            size = image.size
             dpi = round(image.info.get("dpi", [0])[0])
     except (OSError, ValueError, Image.DecompressionBombError):
         return False

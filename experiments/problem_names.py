@@ -74,7 +74,8 @@ def model_or_network(name: str, keywords: dict[str, Any]) -> Model | ResourceNet
     """The problem, after any notices about it."""
     name = name.removeprefix("smdp_gym:") if name.removeprefix("smdp_gym:") in ENV_IDS else name
     # Only a user's function may have a keyword of this name; any other model is marked afterwards.
-    own, keywords = keywords, {key: value for key, value in keywords.items() if key != "unseen"}
+    own = keywords
+    keywords = {key: value for key, value in keywords.items() if key != "unseen"}
     model: Model | ResourceNetwork
     if name == NETWORK_ID:
         _refuse_settings(own)
@@ -291,7 +292,8 @@ def _build(given: object, name: str, keywords: dict[str, Any]) -> Model | Resour
             with suppress(InputError):  # It may not build without a start.
                 examples = getattr(call(own), "states", examples)
         own["start"] = _label_like(examples, text)
-    model, settings = call(own), {key: keywords[key] for key in later & keywords.keys()}
+    model = call(own)
+    settings = {key: keywords[key] for key in later & keywords.keys()}
     if isinstance(model, ResourceNetwork):
         return _finished(model, settings)
     return model.replace(**settings) if settings else model

@@ -71,14 +71,16 @@ class SB3VecEnv(VecEnv):
 
     @override
     def reset(self) -> Array:
-        env, first = self.gymnasium_env, self._seeds[0]
+        env = self.gymnasium_env
+        first = self._seeds[0]
         options = self._one_each("options", self._options)
         is_one_seed = self._seeds == [
             None if first is None else first + copy for copy in range(self.num_envs)
         ]
         seed: Any = first if is_one_seed else self._seeds
         observation, info = env.reset(seed=seed, options=dict(options[0] or {}) or None)
-        observation, self.reset_infos = np.array(observation), _split(info, self.num_envs)
+        observation = np.array(observation)
+        self.reset_infos = _split(info, self.num_envs)
         if is_one_seed and self._pool is None:
             seed = None  # The copies share a generator, which would repeat its draws.
         # Gymnasium takes one dict for all copies, so those with another one start again.
@@ -109,14 +111,18 @@ class SB3VecEnv(VecEnv):
     def _step_bare(self, env: AnyEnv) -> _Step:
         """`_step_any` for our native environment, without the detour through its own infos."""
         rewards, terminated, truncated = env.advance(self._actions)
-        observation, ended, masks = env.observe(), terminated | truncated, env.copies.action_mask
+        observation = env.observe()
+        ended = terminated | truncated
+        masks = env.copies.action_mask
         infos = [{"action_mask": mask} for mask in masks.copy()]
         if len(index := ended.nonzero()[0]):
             env.restart(index, env.encoding.start({}))
             parts = observation[index], (~terminated[index]).tolist(), masks[index]
             for copy, arrival, is_cut, mask in zip(index.tolist(), *parts, strict=True):
-                info, self.reset_infos[copy] = infos[copy], {"action_mask": mask}
-                info["terminal_observation"], info["TimeLimit.truncated"] = arrival, is_cut
+                info = infos[copy]
+                self.reset_infos[copy] = {"action_mask": mask}
+                info["terminal_observation"] = arrival
+                info["TimeLimit.truncated"] = is_cut
             observation = env.observe()
         return observation, rewards, ended, infos
 

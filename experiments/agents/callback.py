@@ -109,7 +109,8 @@ def _each_warning_once(said: set[str]) -> Iterator[None]:
 @contextmanager
 def _generators_kept() -> Iterator[None]:
     """Training draws from the global generators, and so may a policy or a wrapper."""
-    python, numpy = random.getstate(), np.random.get_state()
+    python = random.getstate()
+    numpy = np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):
             yield

@@ -106,8 +106,10 @@ def train_ppo(
         >>> train_ppo(smdp_gym.routing(), steps=1).num_timesteps
         8192
     """
-    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed)
-    callbacks, chain = _as_callbacks(callback), WrapperChain.of(model)
+    steps = whole_number("steps", steps, 1)
+    seed = whole_number("seed", seed)
+    callbacks = _as_callbacks(callback)
+    chain = WrapperChain.of(model)
     if dropped := [*chain.observing, *chain.changing]:
         notify(
             f"train_ppo trains without {listing(dropped)}, so judge its agent on the environment "

@@ -62,7 +62,8 @@ class Experience:
     """Counts, built from observations, masks and rewards alone."""
 
     def __init__(self, sizes: list[int]) -> None:
-        self.n_states, self.horizon = sizes[STATE], sizes[EPOCH] - 1
+        self.n_states = sizes[STATE]
+        self.horizon = sizes[EPOCH] - 1
         n_ranks = sizes[RANK] if len(sizes) > RANK else 1
         self.sizes = (self.n_states, sizes[PHASE] + 1, self.n_states + 1, self.horizon, n_ranks)
         self.terminal = np.zeros(self.n_states, bool)
@@ -94,7 +95,8 @@ class Experience:
                 *self._digest(*map(np.concatenate, zip(*self._steps, strict=True))),
             ]
             joined = Tally(*map(np.concatenate, zip(*rows, strict=True)))
-            self._tally, self._steps = combine(joined.key, joined), []
+            self._tally = combine(joined.key, joined)
+            self._steps = []
         return self._tally
 
     def _digest(
@@ -116,7 +118,8 @@ class Experience:
 
 
 def _rows(keys: Ints, paid: Bools, rewards: Floats, unseen: bool) -> Tally:
-    least, most = np.where(paid, rewards, np.inf), np.where(paid, rewards, -np.inf)
+    least = np.where(paid, rewards, np.inf)
+    most = np.where(paid, rewards, -np.inf)
     ones = np.ones(len(keys))
     return Tally(keys, ones, ones * paid, rewards * paid, least, most, ones * unseen)
 
@@ -137,7 +140,8 @@ _ALLOWED_DEVIATIONS = 5
 def pooled_over_epochs(experience: Experience, tally: Tally) -> Tally | None:
     """`tally` with every epoch counted as 0, unless a chi-squared test shows that epochs differ."""
     offers = experience.decode(tally.key)
-    zero, blind = np.zeros_like(tally.key), experience.blind
+    zero = np.zeros_like(tally.key)
+    blind = experience.blind
     if np.any(blind.sum(axis=0)[offers.state, offers.phase] * ~blind[offers.place]):
         return None  # An action is blind in some epochs only.
 
@@ -172,7 +176,8 @@ class RewardEstimate:
         self._experience = experience
         self._tables: list[tuple[bool, tuple[str, ...], Ints, Floats]] = []
         # Both by whether the epoch is the last.
-        self.best, self.mean = np.zeros(2), np.zeros(2)
+        self.best = np.zeros(2)
+        self.mean = np.zeros(2)
         is_last = experience.decode(tally.key).epoch == experience.horizon - 1
         for last in (False, True):
             chosen = (tally.payments > 0) & (is_last == last)

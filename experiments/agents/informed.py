@@ -27,10 +27,12 @@ class Informed(ABC):
     chance = 0.05  # of accepting, which shows what an amount pays
 
     def __init__(self, env: Envs, seed: int) -> None:
-        self._env, self._seed = env, seed
+        self._env = env
+        self._seed = seed
 
     def learn(self, steps: int) -> None:
-        count, coins = self._env.num_envs, np.random.default_rng(self._seed)
+        count = self._env.num_envs
+        coins = np.random.default_rng(self._seed)
         observations, _ = self._env.reset(seed=self._seed)
         seen = []
         for _ in range(steps // count):
@@ -79,7 +81,8 @@ class MarketsLearner(_MarketLearner):
     @override
     def fit_markets(self, design: Floats, market: Ints, prices: Floats) -> None:
         levels = [(each.min() + each.max()) / 2 for each in _by(market, prices)]
-        noise, size = 1e-8, design.shape[1]
+        noise = 1e-8
+        size = design.shape[1]
         self._covariance = np.linalg.inv(design.T @ design / noise + size * np.eye(size))
         self._mean = self._covariance @ design.T @ np.arctanh(np.array(levels) / 2 - 2) / noise
 
@@ -93,7 +96,8 @@ class MarketsLearner(_MarketLearner):
         surprise = (np.arctanh(implied) - (design @ self._mean)[:, None]) ** 2 / variance
         prior = np.exp((surprise.min(axis=1, keepdims=True) - surprise) / 2) / (1 - implied**2)
         which = np.arange(16)[:, None] + np.arange(9)
-        paid, belief = levels[..., None] + self._STEPS, np.tile(prior, (_OFFERS, 1, 1))
+        paid = levels[..., None] + self._STEPS
+        belief = np.tile(prior, (_OFFERS, 1, 1))
         taken = np.ones((_OFFERS, len(prices), 24), bool)
         for _ in range(5):  # The rule and the belief that goes with it improve each other.
             later = np.zeros_like(levels)
@@ -115,7 +119,8 @@ class ManyMarketsLearner(_MarketLearner):
 
     @override
     def fit_markets(self, design: Floats, market: Ints, prices: Floats) -> None:
-        trials, successes = 12 * np.bincount(market), np.bincount(market, prices)
+        trials = 12 * np.bincount(market)
+        successes = np.bincount(market, prices)
         self._weights = np.zeros(design.shape[1])
         for _ in range(20):  # Newton's method
             chance = 1 / (1 + np.exp(-design @ self._weights))
@@ -127,8 +132,10 @@ class ManyMarketsLearner(_MarketLearner):
         from scipy.stats import binom
 
         design, prices, epochs = self.read(observations)
-        amounts, chance = np.arange(13.0), 1 / (1 + np.exp(-design @ self._weights))
-        chances, cutoffs = binom.pmf(amounts, 12, chance[:, None]), np.zeros(len(prices))
+        amounts = np.arange(13.0)
+        chance = 1 / (1 + np.exp(-design @ self._weights))
+        chances = binom.pmf(amounts, 12, chance[:, None])
+        cutoffs = np.zeros(len(prices))
         for epoch in range(1, _OFFERS):  # One more offer, for each row that has this one to come.
             longer = np.sum(chances * np.maximum(amounts, cutoffs[:, None]), axis=1)
             cutoffs = np.where(epoch > epochs, longer, cutoffs)
@@ -144,7 +151,8 @@ class NetworkLearner(Informed):
     def fit(self, observations: Array, rewards: Floats) -> None:
         times = observations[:, network_features.TIME_LEFT]
         self._horizon = horizon_from(times)
-        epochs, is_shown = epochs_at(times, self._horizon), observations[:, network_features.SHOWN]
+        epochs = epochs_at(times, self._horizon)
+        is_shown = observations[:, network_features.SHOWN]
         shown = observations[is_shown == 1].astype(float)
         taken = np.subtract(*np.split(shown[:, network_features.STOCK :], 2, axis=1))
         self._capacities = np.rint(2 / np.where(taken > 0, taken, 2).min(axis=0)).astype(np.int64)

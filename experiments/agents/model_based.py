@@ -22,7 +22,10 @@ class ModelBased:
     """
 
     def __init__(self, env: Envs, seed: int, epsilon: float, growth: float) -> None:
-        self._env, self._seed, self._epsilon, self._growth = env, seed, epsilon, growth
+        self._env = env
+        self._seed = seed
+        self._epsilon = epsilon
+        self._growth = growth
         self._experience = Experience(env.single_observation_space.nvec.tolist())  # type: ignore[attr-defined]
         self._greedy: _GreedyPolicy | None = None
         if not self._experience.horizon:
@@ -30,11 +33,14 @@ class ModelBased:
 
     def learn(self, steps: int) -> None:
         """Take about `steps` steps."""
-        experience, count = self._experience, self._env.num_envs
+        experience = self._experience
+        count = self._env.num_envs
         generator = np.random.default_rng(self._seed)
         observations, info = self._env.reset(seed=self._seed)
         choice = _may_reject(info, count)
-        known, accept, due = np.zeros(0, int), np.zeros(1, bool), 16 * count
+        known = np.zeros(0, int)
+        accept = np.zeros(1, bool)
+        due = 16 * count
         for taken in range(0, steps - count + 1, count):
             if taken >= due:
                 known, accept = _GreedyPolicy(experience, generator).table()
@@ -47,7 +53,8 @@ class ModelBased:
             choice = _may_reject(step.info, count)
             if step.reset_info is not None:
                 choice = np.where(step.ended, _may_reject(step.reset_info, count), choice)
-            observations, self._greedy = step.observation, None
+            observations = step.observation
+            self._greedy = None
 
     def predict(self, observations: Ints, deterministic: bool = True) -> tuple[Ints, None]:
         """The optimal choices if the mean estimate were the truth."""
@@ -69,7 +76,8 @@ class _GreedyPolicy:
 
     def __init__(self, experience: Experience, generator: np.random.Generator | None) -> None:
         self._experience = experience
-        horizon, tally = experience.horizon, experience.tally()
+        horizon = experience.horizon
+        tally = experience.tally()
         self._reward = RewardEstimate(experience, tally)
         self._unknown = self._reward.mean
         if generator is not None:
@@ -78,12 +86,14 @@ class _GreedyPolicy:
         pooled = pooled_over_epochs(experience, tally)
         tally = pooled or tally
         weight = tally.draws if generator is None else generator.gamma(tally.draws)
-        offers, unseen = experience.decode(tally.key), tally.unseen > 0
+        offers = experience.decode(tally.key)
+        unseen = tally.unseen > 0
         self._blind = experience.blind.copy()
         if pooled is not None:
             offers = OutcomeColumns._make(np.tile(column, horizon) for column in offers)
             offers = offers._replace(epoch=np.repeat(np.arange(horizon), len(weight)))
-            weight, unseen = np.tile(weight, horizon), np.tile(unseen, horizon)
+            weight = np.tile(weight, horizon)
+            unseen = np.tile(unseen, horizon)
             self._blind[:] = self._blind.any(axis=0)
         self._offers = offers
         rows, epochs = self._rows(weight, unseen, optimistic=generator is not None)
@@ -101,18 +111,23 @@ class _GreedyPolicy:
 
     def _rows(self, weight: Floats, unseen: Bools, optimistic: bool) -> tuple[Rows, Ints]:
         """The estimate's outcomes, with phases for actions, and the epoch of each."""
-        experience, offers = self._experience, self._offers
-        horizon, beyond, n_phases = experience.horizon, experience.n_states, experience.sizes[1]
+        experience = self._experience
+        offers = self._offers
+        horizon = experience.horizon
+        beyond = experience.n_states
+        n_phases = experience.sizes[1]
         pair = np.ravel_multi_index(offers.place, self._blind.shape)
         probability = weight / np.bincount(pair, weight)[pair]
-        reward, blind = self._reward(offers, self._unknown), self._blind[offers.place]
+        reward = self._reward(offers, self._unknown)
+        blind = self._blind[offers.place]
         seen = offers.state, offers.phase, offers.next_state, probability, reward, blind
 
         # A guess leaves for the state `beyond`, and pays for the rest of the episode at once. One
         # stands for each blind action that was never taken. Until a state's last action is found,
         # one more stands for all that may follow.
         guessed = np.pad(self._blind, ((0, 0), (0, 0), (0, 1)))
-        guessed[offers.place], guessed[:, :, n_phases] = False, ~experience.terminal
+        guessed[offers.place] = False
+        guessed[:, :, n_phases] = ~experience.terminal
         forced = unseen & ~blind
         guessed[offers.epoch[forced], offers.state[forced], n_phases] = False
         epoch, state, phase = np.nonzero(guessed)
@@ -122,7 +137,8 @@ class _GreedyPolicy:
         return Rows(*map(np.append, seen, guesses)), np.append(offers.epoch, epoch)
 
     def _plan(self, rows: Rows, epochs: Ints) -> planners.Plan:
-        experience, horizon = self._experience, self._experience.horizon
+        experience = self._experience
+        horizon = self._experience.horizon
         names = Names(range(experience.n_states + 1), range(experience.sizes[1] + 1))
         by_epoch = (rows.take(epochs == epoch) for epoch in range(horizon))
         stages = [stage_from_rows(each, each.action, names) for each in by_epoch]

@@ -35,7 +35,9 @@ class Embeddings(BaseFeaturesExtractor):
             *((EPOCH, NEXT_STATE), (NEXT_STATE,)),
             *((PHASE, *ranked), (EPOCH,)),
         ]
-        strides, origins, rows = torch.zeros((len(sizes), len(keys)), dtype=torch.long), [], 0
+        strides = torch.zeros((len(sizes), len(keys)), dtype=torch.long)
+        origins = []
+        rows = 0
         for column, key in enumerate(keys):
             origins.append(rows)
             stride = 1

@@ -12,7 +12,8 @@ from smdp_gym.support import Ints
 
 from .stepping import step_and_restart
 
-_MEAN, _HOPEFUL = 0, 1
+_MEAN = 0
+_HOPEFUL = 1
 _STALE = 1.1
 
 
@@ -56,7 +57,10 @@ class Optimistic:
     """
 
     def __init__(self, env: Envs, seed: int, prior: float, doubt: float) -> None:
-        self._env, self._seed, self._prior, self._doubt = env, seed, prior, doubt
+        self._env = env
+        self._seed = seed
+        self._prior = prior
+        self._doubt = doubt
         self._places: dict[tuple[int, int, int], _Place] = {}
         self._best = self._worst = self._last_hope = 0.0
 
@@ -89,7 +93,8 @@ class Optimistic:
         actions = []
         for each in observations.tolist():
             place = self._places.get((each[STATE], each[PHASE], each[EPOCH])) or _Place()
-            offer, usual = place.offers.get(tuple(each)) or _ActionValue(), place.values[_MEAN]
+            offer = place.offers.get(tuple(each)) or _ActionValue()
+            usual = place.values[_MEAN]
             actions.append(offer.value(_MEAN, usual) >= place.reject.value(_MEAN, usual))
         return np.array(actions, np.int64), None
 
@@ -102,9 +107,11 @@ class Optimistic:
         return self._places.get(key) or self._places.setdefault(key, _Place([0.0, self._hope]))
 
     def _note(self, observation: list[int]) -> tuple[_Place, _ActionValue]:
-        place, key = self._place(observation), tuple(observation)
+        place = self._place(observation)
+        key = tuple(observation)
         offer = place.offers.get(key) or place.offers.setdefault(key, _ActionValue())
-        offer.draws, place.fresh = offer.draws + 1, place.fresh + 1
+        offer.draws = offer.draws + 1
+        place.fresh = place.fresh + 1
         return place, offer
 
     def _accepts(self, place: _Place, offer: _ActionValue) -> bool:
@@ -134,10 +141,14 @@ class Optimistic:
         hope = self._hope
         outlooks = ((_MEAN, -np.inf, 0.0), 0.0), ((_HOPEFUL, hope, self._doubt), self._prior)
         for place in places:
-            offers, place.fresh = place.offers.values(), 0
+            offers = place.offers.values()
+            place.fresh = 0
             for outlook, prior in outlooks:
-                rest, total, count = place.reject.value(*outlook), prior * hope, prior
+                rest = place.reject.value(*outlook)
+                total = prior * hope
+                count = prior
                 for offer in offers:
                     if (value := max(offer.value(*outlook), rest)) > -np.inf:
-                        total, count = total + offer.draws * value, count + offer.draws
+                        total = total + offer.draws * value
+                        count = count + offer.draws
                 place.values[outlook[0]] = total / count if count else 0.0

@@ -24,14 +24,18 @@ class QLearning:
     """
 
     def __init__(self, env: Envs, seed: int, epsilon: float, decay: float) -> None:
-        self._env, self._seed, self._epsilon, self._decay = env, seed, epsilon, decay
+        self._env = env
+        self._seed = seed
+        self._epsilon = epsilon
+        self._decay = decay
         self._sizes = tuple(env.single_observation_space.nvec.tolist())  # type: ignore[attr-defined]
         # observation -> [Q(reject), Q(accept), visits of reject, visits of accept]
         self._table: dict[int, list[float]] = {}
 
     def learn(self, steps: int, after_step: Callable[[int], None] = lambda taken: None) -> None:
         """Take about `steps` steps, and tell `after_step` how many have been taken."""
-        generator, count = np.random.default_rng(self._seed), self._env.num_envs
+        generator = np.random.default_rng(self._seed)
+        count = self._env.num_envs
         observations, _ = self._env.reset(seed=self._seed)
         optimism = _Optimism(count, self._sizes[EPOCH])
         for taken in range(count, steps + 1, count):
@@ -64,7 +68,8 @@ class QLearning:
         return np.array(choices), None
 
     def _entries(self, observations: Ints) -> list[list[float]]:
-        table, keys = self._table, self._keys(observations)
+        table = self._table
+        keys = self._keys(observations)
         return [table.get(key) or table.setdefault(key, [0.0, 0.0, 0, 0]) for key in keys]
 
     def _keys(self, observations: Ints) -> list[int]:
@@ -75,11 +80,13 @@ def train_q_learning(
     problem: Problem, steps: int, seed: int, every: int
 ) -> tuple[QLearning, list[dict[str, float]]]:
     """The trained baseline, and its exact learning curve in the form of `RegretCallback`'s."""
-    chain, keywords = WrapperChain.of(problem), dict(SETTINGS["q-learning"])
+    chain = WrapperChain.of(problem)
+    keywords = dict(SETTINGS["q-learning"])
     if chain.encoding.name != "indices":
         raise InputError("Q-learning needs the default observation, 'indices'")
     env = gym.make_vec("SMDP-v0", copies := keywords.pop("num_envs"), model=chain.model)
-    agent, references = QLearning(env, seed, **keywords), ReferenceValues.of(problem)
+    agent = QLearning(env, seed, **keywords)
+    references = ReferenceValues.of(problem)
     steps += -steps % copies
     curve: list[dict[str, float]] = []
 

@@ -33,7 +33,9 @@ def step_and_restart(env: Envs, actions: Array) -> VectorStep:
     """One step, whichever autoreset mode `env` declares."""
     observation, reward, terminated, truncated, info = env.step(actions)
     observation = np.array(observation)  # With copy=False, the next step overwrites the original.
-    arrival, ended, reset_info = observation, terminated | truncated, None
+    arrival = observation
+    ended = terminated | truncated
+    reset_info = None
     if ended.any():
         arrival = observation.copy()
         if env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP:
@@ -80,10 +82,12 @@ def _reset_some(env: AnyEnv, seed: Seed, options: Info) -> tuple[Array, Info]:
     require_reset_mask(env)
     if not isinstance(env, VectorWrapper) or "reset_mask" not in options:
         return env.reset(seed=seed, options=options)  # type: ignore[no-any-return]
-    chosen, inner = options["reset_mask"], env.env
+    chosen = options["reset_mask"]
+    inner = env.env
     if isinstance(env, NormalizeObservation):  # Its reset refuses a mask.
         observation, info = _reset_some(inner, seed, options)
-        learning, env.update_running_mean = env.update_running_mean, False
+        learning = env.update_running_mean
+        env.update_running_mean = False
         if learning:
             env.obs_rms.update(observation[chosen])  # type: ignore[no-untyped-call]
         observation = env.observations(observation)

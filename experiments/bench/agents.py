@@ -100,7 +100,8 @@ def open_arena(model: TaskProblem, seed: int, meter: Meter, observation: str = "
 
     def seal(inner: AnyEnv, outer: AnyEnv, count: int) -> None:
         # The real environment lives in these closures, and is no attribute of anything.
-        shown, returns = inner.indices(), np.zeros(count)
+        shown = inner.indices()
+        returns = np.zeros(count)
 
         def reset(*, seed: int | None = None, options: Info | None = None) -> object:
             nonlocal shown
@@ -109,7 +110,8 @@ def open_arena(model: TaskProblem, seed: int, meter: Meter, observation: str = "
             chosen = np.asarray(options["reset_mask"] if options else np.ones(count), bool)
             meter.before_reset(int(chosen.sum()))
             result = inner.reset(seed=seed, options=options)
-            shown, returns[chosen] = inner.indices(), 0.0
+            shown = inner.indices()
+            returns[chosen] = 0.0
             return result
 
         def step(action: ArrayLike) -> object:
@@ -117,15 +119,18 @@ def open_arena(model: TaskProblem, seed: int, meter: Meter, observation: str = "
             meter.before_step(count)
             result = _, reward, ended, _, _ = inner.step(action)
             meter.note_decisions(shown, action)
-            shown, returns = inner.indices(), returns + reward
+            shown = inner.indices()
+            returns = returns + reward
             if np.count_nonzero(ended):
                 ended = np.atleast_1d(ended)
                 meter.note_returns(returns[ended])
                 returns[ended] = 0.0
             return result
 
-        outer.reset, outer.step = reset, step
-        outer.observation_space, outer.action_space = inner.observation_space, inner.action_space
+        outer.reset = reset
+        outer.step = step
+        outer.observation_space = inner.observation_space
+        outer.action_space = inner.action_space
 
     def make_env() -> Env:
         inner = real_environment(model, None, int(seeds.integers(2**32)), observation)
@@ -136,7 +141,8 @@ def open_arena(model: TaskProblem, seed: int, meter: Meter, observation: str = "
     def make_vec(num_envs: int) -> Envs:
         inner = real_environment(model, num_envs, int(seeds.integers(2**32)), observation)
         outer = ArenaVectorEnv()
-        outer.num_envs, outer.metadata = inner.num_envs, {"autoreset_mode": AutoresetMode.SAME_STEP}
+        outer.num_envs = inner.num_envs
+        outer.metadata = {"autoreset_mode": AutoresetMode.SAME_STEP}
         outer.single_observation_space = inner.single_observation_space
         outer.single_action_space = inner.single_action_space
         seal(inner, outer, inner.num_envs)

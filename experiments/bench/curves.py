@@ -20,7 +20,8 @@ def learning_curve(results: Results, task: str, agent: str, measure: Measure) ->
     scale = scale_of(results, task, measure)
     if task != OVERALL:
         return {int(x): estimate([y], scale) for x, y in zip(steps[0], found[task].T, strict=True)}
-    curve, finest = {}, max(steps, key=lambda each: (len(each), each[-1]))
+    curve = {}
+    finest = max(steps, key=lambda each: (len(each), each[-1]))
     for share in finest / max(finest[-1], 1):
         # Each task's latest checkpoint. Those were rounded to whole steps.
         latest = [np.count_nonzero(each < share * each[-1] + 1 - 1e-3) - 1 for each in steps]

@@ -18,11 +18,17 @@ from .curves import Curve
 from .intervals import Statistic
 from .results import TaskRecord
 
-COLUMN, BOTH_COLUMNS, POINTS = 3.3, 6.9, 8  # inches, and the size of all text in a paper
+# inches, and the size of all text in a paper
+COLUMN = 3.3
+BOTH_COLUMNS = 6.9
+POINTS = 8
 MOST_IN_A_COLUMN = 6  # panels
 LOWEST_SHOWN = -1.0  # Where the gain is small, an untrained agent's share of it is far below 0.
-_COLOURS, _MARKERS = (*COLOURS, "#8C564B"), "osD^vPX*<"
-_MOST_NAMED_STATES, _MOST_MARKERS, _LONGEST_IN_TWO_COLUMNS = 16, 20, 21
+_COLOURS = (*COLOURS, "#8C564B")
+_MARKERS = "osD^vPX*<"
+_MOST_NAMED_STATES = 16
+_MOST_MARKERS = 20
+_LONGEST_IN_TWO_COLUMNS = 21
 
 
 class Panel(NamedTuple):
@@ -50,13 +56,16 @@ def draw_panels(
 ) -> None:
     """Curves with their bands, and one legend for all."""
     across = min(len(panels), 2 if is_narrow and len(panels) <= MOST_IN_A_COLUMN else 3)
-    down, several = -(-len(panels) // across), len(panels) > 1
-    grid, lines = figure.subplots(down, across, squeeze=False).ravel(), {}
+    down = -(-len(panels) // across)
+    several = len(panels) > 1
+    grid = figure.subplots(down, across, squeeze=False).ravel()
+    lines = {}
     for axes in grid[len(panels) :]:
         axes.remove()
     for axes, panel in zip(grid, panels, strict=False):
         for agent, curve in panel.curves.items():
-            x, (middle, low, high) = list(curve), np.array(list(curve.values()), float).T
+            x = list(curve)
+            (middle, low, high) = np.array(list(curve.values()), float).T
             line = looks[agent].line
             _draw_band(axes, np.array(x), low, high, line["color"], len(panel.curves))
             every = 10 if len(x) > _MOST_MARKERS else 1
@@ -168,7 +177,8 @@ def _name_references(axes: Axes, references: Mapping[str, float]) -> None:
         else:
             groups.append([name])
     for group in groups:
-        top, margin = references[group[0]] + line_height / 2, axes.get_yaxis_transform()
+        top = references[group[0]] + line_height / 2
+        margin = axes.get_yaxis_transform()
         axes.text(1.01, top, "\n".join(group), transform=margin, va="top", color=GREY)
 
 
@@ -176,7 +186,9 @@ def draw_pairs(pairs: list[tuple[str, str, Statistic]], figure: Figure, is_narro
     """The chance that the first of each pair of agents beats the second."""
     size = (COLUMN, 0.8 + 0.3 * len(pairs)) if is_narrow else (9, 1.3 + 0.28 * len(pairs))
     figure.set_size_inches(size)
-    axes, rows, gap = figure.subplots(), range(len(pairs)), "\n" if is_narrow else " "
+    axes = figure.subplots()
+    rows = range(len(pairs))
+    gap = "\n" if is_narrow else " "
     middle, low, high = np.array([chance for *_, chance in pairs], float).T
     axes.axvline(0.5, color=GREY, linewidth=1, linestyle="--")
     axes.hlines(rows, low, high, color=COLOURS[0], linewidth=5, alpha=0.3)

@@ -93,7 +93,8 @@ def _overall(results: Results, looks: Mapping[str, Look]) -> Iterator[Chart]:
         ]
         yield _lines(looks, "tasks", f"{_RELATIVE[shown]} by task", f"{_BANDS} {_CUT}", panels)
     for measure, label in _RELATIVE.items():
-        kind, finish = measure.replace("_", "-"), partial(drawing.budget_axes, label)
+        kind = measure.replace("_", "-")
+        finish = partial(drawing.budget_axes, label)
         panel = Panel(OVERALL, _curves(results, OVERALL, learning_curve, measure), finish)
         yield _lines(looks, kind, f"{label} over all tasks", f"{_BANDS} {_CUT}", [panel])
         finish = partial(drawing.profile_axes, label)

@@ -16,8 +16,11 @@ def hardness(model: Model) -> Hardness | None:
     """None for a model without a horizon. Only what some policy can reach counts."""
     if model.horizon is None:
         return None
-    gaps, reachable = Advantages(model), model.start > 0
-    decisions, smallest, best = 0, np.inf, -np.inf
+    gaps = Advantages(model)
+    reachable = model.start > 0
+    decisions = 0
+    smallest = np.inf
+    best = -np.inf
     for epoch in decision_epochs(model):
         stage = stage_at(model, epoch)
         transitions = stage.transitions
@@ -25,7 +28,8 @@ def hardness(model: Model) -> Hardness | None:
         count, least = _decisions(gaps, epoch, np.flatnonzero(met & transitions.outcome_offered))
         reachable = np.bincount(transitions.next_state[met], minlength=model.n_states) > 0
         paid = stage.reward_range()[1][met], model.terminal_rewards[reachable & _pays(model, epoch)]
-        decisions, smallest = decisions + count, min(smallest, least)
+        decisions = decisions + count
+        smallest = min(smallest, least)
         best = max(best, np.concatenate(paid).max(initial=-np.inf))
     return Hardness(
         decisions=decisions,
@@ -54,7 +58,8 @@ def _decisions(gaps: Advantages, epoch: int, outcomes: Ints) -> tuple[int, float
         while (searching := low < high).any():  # An advantage rises with the rank.
             middle = (low + high) // 2
             later = searching & ~holds(advantages(middle))
-            low, high = np.where(later, middle + 1, low), np.where(later, high, middle)
+            low = np.where(later, middle + 1, low)
+            high = np.where(later, high, middle)
         return low
 
     tied, better = (first_rank(partial(compare, 0.0)) for compare in (np.less_equal, np.less))
@@ -64,7 +69,9 @@ def _decisions(gaps: Advantages, epoch: int, outcomes: Ints) -> tuple[int, float
 
 def _coin_chance(model: Model, best: float) -> float:
     """The probability that an episode of coin tosses is paid `best` at least once."""
-    chance, density = 0.0, model.start  # of being in each state, and not yet paid that
+    # of being in each state, and not yet paid that
+    chance = 0.0
+    density = model.start
     for epoch in decision_epochs(model):
         stage = stage_at(model, epoch)
         transitions = stage.transitions

@@ -94,7 +94,8 @@ def _held_environments(agent: object, stepped: list[object]) -> tuple[list[AnyEn
     held = list(stepped)
     for value in getattr(agent, "__dict__", {}).values():
         held += value[:1] if isinstance(value, list | tuple) else [value]
-    envs, unapplied = [], list[str]()
+    envs = []
+    unapplied = list[str]()
     for place, env in enumerate(held):
         if env is agent or not is_environment(env):
             continue
@@ -135,7 +136,8 @@ def _compare(
 
     The last of `chains` is the arena's own.
     """
-    values, errors = dict[Reading, AgentValue](), []
+    values = dict[Reading, AgentValue]()
+    errors = []
     for reading, chain in chains.items():
         try:
             values[reading] = value_on(chain)
@@ -146,11 +148,13 @@ def _compare(
     if not values:
         raise errors[0]
     best = max(values, key=lambda reading: values[reading].value)
-    first, actors = next(iter(chains)), (gym.ActionWrapper, gym.vector.VectorActionWrapper)
+    first = next(iter(chains))
+    actors = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
     changes_actions = any(isinstance(link.wrapper, actors) for link in chains[first].links)
     if len(chains) == len(values) == 2 and not changes_actions:
         score = references_of(chains[()].encoder.problem).score
-        bare, wrapped = values[()], values[first]
+        bare = values[()]
+        wrapped = values[first]
         noise = 3 * ((bare.stderr or 0) + (wrapped.stderr or 0))
         best = () if score(bare.value - noise) > score(wrapped.value) + _TIE else first
     differ = len({each.value for each in values.values()}) > 1
@@ -195,7 +199,8 @@ def has_losses(model: Model) -> bool:
 @contextmanager
 def _unsealed(task: WrapperChain, env: AnyEnv) -> Iterator[WrapperChain]:
     """The agent's wrappers around real environments, which stand in for the arena's meanwhile."""
-    name, problem = task.encoder.name, task.encoder.problem
+    name = task.encoder.name
+    problem = task.encoder.problem
     real = [
         (place, key, real_environment(problem, getattr(own, "num_envs", None), 0, name))
         for place, key in slots_within(env)

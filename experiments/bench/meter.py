@@ -35,12 +35,16 @@ class Meter:
         self, model: Model | ResourceNetwork, spend: Callable[[int], None], alarm: Path
     ) -> None:
         self._advantages = Advantages(model, threads=1) if isinstance(model, Model) else None
-        self._spend, self._alarm = spend, alarm
+        self._spend = spend
+        self._alarm = alarm
         self._process: int | None = os.getpid()
-        self._free_resets, self._regret = FREE_RESETS, 0.0
+        self._free_resets = FREE_RESETS
+        self._regret = 0.0
         self._shown: list[Ints] = []
         self._actions: list[Array] = []
-        self._episodes, self._recent, self._earned = 0, 0, 0.0
+        self._episodes = 0
+        self._recent = 0
+        self._earned = 0.0
 
     @override
     def __getstate__(self) -> dict[str, object]:
@@ -75,7 +79,9 @@ class Meter:
         """A checkpoint's figures. The mean return is of the episodes since the last reading."""
         self._judge()
         mean = self._earned / self._recent if self._recent else None
-        self._episodes, self._recent, self._earned = self._episodes + self._recent, 0, 0.0
+        self._episodes = self._episodes + self._recent
+        self._recent = 0
+        self._earned = 0.0
         regret = None if self._advantages is None else self._regret
         return {"online_regret": regret, "episodes": self._episodes, "training_return": mean}
 
@@ -85,7 +91,8 @@ class Meter:
             self._regret += float(
                 self._advantages.gaps(np.concatenate(self._shown), accepted).sum()
             )
-        self._shown, self._actions = [], []
+        self._shown = []
+        self._actions = []
 
     def _is_here(self) -> bool:
         if self._process != os.getpid():

@@ -16,7 +16,9 @@ from smdp_gym.support import Array, quote
 
 from ..scoring import ReferenceValues
 
-EPISODES, FINAL_EPISODES = 200, 1000  # for a sampled value, at a checkpoint and at the last
+# for a sampled value, at a checkpoint and at the last
+EPISODES = 200
+FINAL_EPISODES = 1000
 _MOST_PAIRED = 1_000_000  # entries of the plan's tables, roughly
 _REFERENCE_EPISODES = 4000
 _CLEAR_LEAD = 4  # standard errors

@@ -119,7 +119,8 @@ def _own_task(name: str, model: TaskProblem) -> Task:
 
 def _fingerprint(model: TaskProblem) -> str:
     """The same for the same problem, in any process."""
-    digest, numbers = hashlib.sha256(), dict[int, int]()
+    digest = hashlib.sha256()
+    numbers = dict[int, int]()
 
     def add(part: object) -> None:
         if isinstance(part, np.ndarray):

@@ -38,7 +38,8 @@ _ESCAPES = str.maketrans(
 
 
 def write_paper(folder: Path, results: Results) -> None:
-    tasks, rows = results.settings.tasks, []
+    tasks = results.settings.tasks
+    rows = []
     captions = [r"% Needs \usepackage{graphicx}. Each figure has its true size: do not scale it."]
     # The number keeps apart names that lose characters, or differ only in case.
     stems = {
@@ -62,7 +63,8 @@ def write_paper(folder: Path, results: Results) -> None:
                     row = unmeasured(
                         results, panel.subject if panel.subject in tasks else task, agent
                     )
-                    place, remarks = (panel.subject, chart.kind, agent), (row.sampled, row.note)
+                    place = (panel.subject, chart.kind, agent)
+                    remarks = (row.sampled, row.note)
                     rows += [(*place, x, *y, *remarks) for x, y in curve.items()]
     write_rows(folder / "curves.csv", _CURVE_COLUMNS, rows, (*tasks, *results.settings.agents))
     table = _table(_in_one_order(results))
@@ -78,7 +80,8 @@ def write_paper(folder: Path, results: Results) -> None:
 
 def _in_one_order(results: Results) -> list[Standing]:
     """Each task's rows in the order of the ranking over all, and then the means and the worst."""
-    order, rows = [row.agent for row in standings(results, OVERALL)], shown_standings(results)
+    order = [row.agent for row in standings(results, OVERALL)]
+    rows = shown_standings(results)
     blocks = [*results.settings.tasks, OVERALL]
     # A baseline that has no reference result on some task has none over all.
     rows = [row for row in rows if row.score is not None or not row.reference]

@@ -51,8 +51,10 @@ def reference_results() -> Results:
 
 def with_reference(results: Results) -> Results:
     """`results` with the baselines' runs on every task that is the same and has the same budget."""
-    reference, settings = reference_results(), results.settings
-    runs, lacking = list[Run](), []
+    reference = reference_results()
+    settings = results.settings
+    runs = list[Run]()
+    lacking = []
     for name, task in settings.tasks.items():
         known = reference.settings.tasks.get(name)
         if known is None or task.sha256:
@@ -103,7 +105,9 @@ def _run(
 def write_reference(folders: Sequence[Path], path: Path) -> None:
     """Write the curves of complete folders, which hold only baselines on our own tasks."""
     everything = list(map(read_results, folders))
-    libraries, agents, tasks = everything[0].settings.libraries, dict[str, Any](), {}
+    libraries = everything[0].settings.libraries
+    agents = dict[str, Any]()
+    tasks = {}
     for folder, results in zip(folders, everything, strict=True):
         settings = results.settings
         if results.missing or any(run.error for run in results.runs):

@@ -81,7 +81,8 @@ def _plain(value: object) -> object:
 
 
 def _section(results: Results, name: str) -> dict[str, object]:
-    task, losses = results.settings.tasks[name], results.losses(name)
+    task = results.settings.tasks[name]
+    losses = results.losses(name)
     return {
         "name": name,
         "record": task,

@@ -21,7 +21,8 @@ from ..scoring import ReferenceValues
 # Each version only adds keys, which have their defaults in what an earlier one wrote.
 FORMAT_VERSION = 5
 _FIRST_WITH_SOURCES = 5
-MOST_NAMES, MOST_SEEDS = 100, 1000
+MOST_NAMES = 100
+MOST_SEEDS = 1000
 
 
 # Bounded, so that no sum or axis limit of a report can overflow.

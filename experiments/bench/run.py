@@ -58,8 +58,10 @@ class _StepCounter:
         self, trained_on: TaskProblem, scored_on: TaskProblem, job: Job, alarm: Path
     ) -> None:
         self._task = WrapperChain(encoder_for(scored_on, job.agent.observation))
-        self._references, self._seed = references_of(scored_on), job.seed
-        self._due, self._taken = list(job.checkpoints), 0
+        self._references = references_of(scored_on)
+        self._seed = job.seed
+        self._due = list(job.checkpoints)
+        self._taken = 0
         self.meter = Meter(trained_on, self.spend, alarm)
         self._agent: object = None
         self._began = 0.0
@@ -67,7 +69,8 @@ class _StepCounter:
         self._scored: list[tuple[Scoring, dict[str, Any]]] = []  # with the figures of training
 
     def start(self, agent: object) -> None:
-        self._agent, self._began = agent, time.perf_counter()
+        self._agent = agent
+        self._began = time.perf_counter()
 
     def spend(self, steps: float) -> None:
         self._stepped.note()
@@ -96,7 +99,8 @@ class _StepCounter:
         All checkpoints take the final policy's reading: the best of each would flatter the curve.
         """
         verdicts = [verdict for verdict, _ in self._scored]
-        reading, checkpoints = verdicts[-1].best, []
+        reading = verdicts[-1].best
+        checkpoints = []
         for verdict, figures in self._scored:
             value, stderr, regret = verdict.values.get(reading, verdict.values[verdict.best])
             fields = {**figures, **self._references.measures(value), "stderr": stderr}

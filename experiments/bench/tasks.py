@@ -104,7 +104,8 @@ def _hard_tasks() -> Iterator[tuple[str, Task]]:
 def _network_tasks() -> Iterator[tuple[str, Task]]:
     """Three sizes of each family. Demand is close to supply, so what is left matters."""
     airline = partial(smdp_gym.airline, load=1.15, fare_ratio=2.5)
-    hotel, cargo = partial(smdp_gym.hotel, load=1.15), partial(smdp_gym.cargo, load=1.2)
+    hotel = partial(smdp_gym.hotel, load=1.15)
+    cargo = partial(smdp_gym.cargo, load=1.2)
     families: dict[str, tuple[str, Callable[..., ResourceNetwork], dict[int, int]]] = {
         "airline": ("spoke", airline, {2: 30, 4: 60, 6: 90}),
         "hotel": ("night", hotel, {4: 30, 7: 50, 14: 100}),
@@ -117,7 +118,8 @@ def _network_tasks() -> Iterator[tuple[str, Task]]:
             yield f"{family}-{size}-v0", task
 
 
-HARD, NETWORKS = dict(_hard_tasks()), dict(_network_tasks())
+HARD = dict(_hard_tasks())
+NETWORKS = dict(_network_tasks())
 NAMED = TASKS | HARD | NETWORKS
 GROUPS = {
     "quick": [name for name, task in TASKS.items() if task.quick],

@@ -33,7 +33,8 @@ _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2  # between counts of a cluster's workers
 _IDLE_SECONDS = 1  # until a Dask worker's child leaves
 
-_thread, _starting = threading.local(), threading.Lock()
+_thread = threading.local()
+_starting = threading.Lock()
 
 
 class _Worker:
@@ -59,12 +60,15 @@ class _Worker:
 
 def run_locally(jobs: Sequence[Job], count: int) -> Generator[Run]:
     """Do the jobs in `count` processes, and yield each run as it ends."""
-    waiting, workers = deque(jobs), [_Worker() for _ in jobs[:count]]
-    idle, busy = list(workers), dict[Future[Run], tuple[Job, _Worker]]()
+    waiting = deque(jobs)
+    workers = [_Worker() for _ in jobs[:count]]
+    idle = list(workers)
+    busy = dict[Future[Run], tuple[Job, _Worker]]()
     try:
         while waiting or busy:
             while waiting and idle:
-                job, worker = waiting.popleft(), idle.pop()
+                job = waiting.popleft()
+                worker = idle.pop()
                 busy[worker.submit(job)] = job, worker
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 job, worker = busy.pop(future)
@@ -143,7 +147,8 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[Run]:
 
 def _watch(completed: Any, client: Any, address: str) -> Generator[Future[Run]]:
     """Yield from `completed`, and say so whenever the cluster is left without workers."""
-    was_empty, next_look = False, 0.0
+    was_empty = False
+    next_look = 0.0
     while not completed.is_empty():
         if completed.has_ready():
             yield next(completed)

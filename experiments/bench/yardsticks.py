@@ -29,13 +29,16 @@ _INFORMED: dict[str, type[Informed]] = {
     **dict.fromkeys(("airline", "hotel", "cargo"), NetworkLearner),
 }
 _COPIES = 50
-_ALL_TRIED, _GRID = 150, 9  # With more amounts than the first, a grid closes in on the best.
+# With more amounts than the first, a grid closes in on the best.
+_ALL_TRIED = 150
+_GRID = 9
 _FINEST = 1500  # The amounts tried last are no closer than one part in this many of them all.
 
 
 def threshold_share(problem: TaskProblem) -> float:
     """The share of the gain of the best rule that accepts whatever pays more than one amount."""
-    chain, amounts = WrapperChain(encoder_for(problem, "features")), _amounts(problem)
+    chain = WrapperChain(encoder_for(problem, "features"))
+    amounts = _amounts(problem)
 
     @cache
     def value(index: int) -> float:
@@ -48,14 +51,16 @@ def threshold_share(problem: TaskProblem) -> float:
     while len(amounts) > _ALL_TRIED and high - low > max(_GRID, 3 * len(amounts) // _FINEST):
         grid = np.linspace(low, high, _GRID).round().astype(int).tolist()
         best = max(range(_GRID), key=lambda place: value(grid[place]))
-        low, high = grid[max(best - 1, 0)], grid[min(best + 1, _GRID - 1)]
+        low = grid[max(best - 1, 0)]
+        high = grid[min(best + 1, _GRID - 1)]
     stride = max(len(amounts) // _FINEST, 1)
     return references_of(problem).gain_share(max(map(value, range(low, high + 1, stride))))
 
 
 def _amounts(problem: TaskProblem) -> Floats:
     """Those that come up when nearly all are rejected, in order, after -inf."""
-    env, coins = real_environment(problem, _COPIES, 0, "features"), np.random.default_rng(0)
+    env = real_environment(problem, _COPIES, 0, "features")
+    coins = np.random.default_rng(0)
     horizon = problem.horizon or 1
     accepts = coins.random((max(horizon, 1000), _COPIES)) < 1 / (horizon + 1)
     seen = [env.step(each.astype(int))[0][:, AMOUNT] for each in accepts]
@@ -79,7 +84,8 @@ def _maker(family: str) -> Callable[[Arena, int], object]:
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or [*HARD, *NETWORKS]:
-        task, (family, _) = NAMED[name], family_and_size(name) or ("", 0)
+        task = NAMED[name]
+        (family, _) = family_and_size(name) or ("", 0)
         informed = (
             f"{informed_share(task, family):z.4f}" if family in _INFORMED else "as afterstate"
         )

@@ -17,7 +17,9 @@ from smdp_gym.support import Floats, Ints, listing, number
 from ..canvas import COLOURS, draw_board, short, whole_ticks
 
 Span = tuple[float, float]
-_MOST_ROWS, _MOST_NAMES, _MOST_MARKERS = 1000, 16, 40
+_MOST_ROWS = 1000
+_MOST_NAMES = 16
+_MOST_MARKERS = 40
 _ROUNDING = 1e-11
 
 
@@ -34,7 +36,8 @@ def has_choices(model: Model) -> bool:
 
 def draw_cutoffs(figure: Figure | SubFigure, plan: Plan) -> None:
     """The cut-offs of the moves whose amount varies; if none does, of all. Costs are positive."""
-    model, axes = plan.model, figure.subplots()
+    model = plan.model
+    axes = figure.subplots()
     epochs, moves = all_cutoffs(planned_of(plan.policy))
     if unseen := [short(each, 20) for each in compress(model.actions, unseen_actions(model))]:
         figure.supxlabel(f"Taken or passed unseen, with no cut-off: {listing(unseen, 4)}", size=10)
@@ -45,7 +48,9 @@ def draw_cutoffs(figure: Figure | SubFigure, plan: Plan) -> None:
         axes.text(0.5, 0.5, "No decision depends on an amount.", ha="center")
         axes.set_axis_off()
         return
-    epochs, moves, sign = epochs[shown], moves.take(shown), -1 if is_about_costs(model) else 1
+    epochs = epochs[shown]
+    moves = moves.take(shown)
+    sign = -1 if is_about_costs(model) else 1
     shape = model.n_actions, model.n_states, model.n_states
     codes = np.ravel_multi_index((moves.action, moves.state, moves.next_state), shape)
     keys, row = np.unique(codes, return_inverse=True)
@@ -96,7 +101,8 @@ def draw_heat_map(
 
 def _limits(board: Floats, amounts: Floats, noise: float) -> Span:
     """The range to show. Rounding cannot fill it, nor a cut-off far beyond any offer flatten it."""
-    least, most = amounts.min(), amounts.max()
+    least = amounts.min()
+    most = amounts.max()
     near = np.abs(board - (least + most) / 2) <= 5 * (most - least)
     inside = board[near] if board.shape[1] > 1 and near.any() and least < most else board
     return span_of(inside, noise)
@@ -104,7 +110,8 @@ def _limits(board: Floats, amounts: Floats, noise: float) -> Span:
 
 def span_of(board: Floats, noise: float) -> Span:
     """The range of these numbers, widened if they differ by little more than `noise`."""
-    low, high = float(np.nanmin(board)), float(np.nanmax(board))
+    low = float(np.nanmin(board))
+    high = float(np.nanmax(board))
     if high - low > 100 * noise:
         return low, high
     margin = max(abs(high) / 10, 100 * noise) if abs(high) > noise else max(1, 100 * noise)
@@ -135,7 +142,8 @@ def _name_rows(axes: Axes, names: list[str]) -> None:
 
 
 def _draw_one_epoch(axes: Axes, cutoffs: Floats, names: list[str], limits: Span) -> None:
-    is_few, margin = len(names) <= _MOST_NAMES, (limits[1] - limits[0]) / 8
+    is_few = len(names) <= _MOST_NAMES
+    margin = (limits[1] - limits[0]) / 8
     axes.plot(cutoffs, range(len(names)), "o" if is_few else ".", color=COLOURS[0])
     for row, cutoff in enumerate(cutoffs if is_few else ()):
         axes.annotate(number(cutoff), (cutoff, row), (8, -4), textcoords="offset points")

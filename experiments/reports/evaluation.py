@@ -83,7 +83,8 @@ def report_training(
     """Draw the learning curve, and print each policy's score."""
     from .measurement_figures import draw_learning_curve
 
-    curve, references = result.curve, result.references
+    curve = result.curve
+    references = result.references
     draw_learning_curve(plot, f"{result.learner} on {problem}", curve, references)
     results = {
         name: {**_sampled(value, estimate), **references.measures(value)}

@@ -19,17 +19,22 @@ _ANSWERS = {
 
 def play_in_terminal(name: str, game: Game) -> None:
     """Ask about each offer, until the episode ends or the player quits."""
-    model, epoch, cost, choices = game.model, 0, 0.0, []
+    model = game.model
+    epoch = 0
+    cost = 0.0
+    choices = []
     print(f"{printable(describe(name, model))}; --seed {game.seed} plays this game again.")
     print("Accept an offer and it happens. Reject it and it is gone. The last is taken unseen.")
     while not game.ended:
-        here, accepted = printable(model.states[game.state]), True
+        here = printable(model.states[game.state])
+        accepted = True
         print(f"\nEpoch {epoch}, state {here}; {number(game.earned)} earned so far.")
         if game.outcome >= 0:
             offer = _show_offer(game)
             if (answer := _ask()) is None:
                 break
-            accepted, (rule_accepts, loss) = answer, game.judge(answer)
+            accepted = answer
+            (rule_accepts, loss) = game.judge(answer)
             choices.append((epoch, here, offer, _WORDS[accepted], _WORDS[rule_accepts], loss))
             cost += loss
         last = game.decisions.transitions.pairs_of(game.state)[-1]
@@ -37,7 +42,8 @@ def play_in_terminal(name: str, game: Game) -> None:
         how = f"{_action(game, last)}, taken unseen," if unseen else "That"
         reward = game.step(accepted)
         if accepted or unseen:
-            epoch, arrival = epoch + 1, printable(model.states[game.state])
+            epoch = epoch + 1
+            arrival = printable(model.states[game.state])
             print(f"{how} leads to {arrival}, and this step {pays(reward)}.")
     print()
     if choices:
@@ -66,8 +72,12 @@ def _ask() -> bool | None:
 
 def _show_offer(game: Game) -> str:
     """Print the offer and what is still to come. Gives the offer in a few words."""
-    model, decisions, pair, outcome = game.model, game.decisions, game.pair, game.outcome
-    state, transitions = game.state, decisions.transitions
+    model = game.model
+    decisions = game.decisions
+    pair = game.pair
+    outcome = game.outcome
+    state = game.state
+    transitions = decisions.transitions
     landing = None if transitions.pair_blind[pair] else int(transitions.next_state[outcome])
     where = "unseen" if landing is None else f"to {printable(model.states[landing])}"
     offer = f"{_action(game, pair)}: {where}"

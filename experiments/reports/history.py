@@ -43,7 +43,8 @@ def verdict_text(study: HistoryStudy) -> str:
     result = study.backtest
     if result is None:
         return _too_short(study)
-    (low, high), figures = result.gain_interval, _compared(study, "rule")
+    (low, high) = result.gain_interval
+    figures = _compared(study, "rule")
     if study.pays:
         return f"The rule beat taking everything: it {figures}."
     if low > 0:
@@ -104,7 +105,8 @@ def warnings_of(study: HistoryStudy) -> list[str]:
 
 
 def _cautions(study: HistoryStudy) -> list[str]:
-    request, doubt = study.request, _doubt(study)
+    request = study.request
+    doubt = _doubt(study)
     known = (
         f"The {'cost' if study.is_cost else 'amount'} must be known when deciding. If not, give an "
         "estimate, and the real one as --outcome."
@@ -134,7 +136,8 @@ def _doubt(study: HistoryStudy) -> str | None:
 
 
 def _too_short(study: HistoryStudy) -> str:
-    length, count = study.rule.episode.most_offers, FEWEST_BLOCKS / study.request.holdout
+    length = study.rule.episode.most_offers
+    count = FEWEST_BLOCKS / study.request.holdout
     needed = f"{math.ceil(count * length - 1e-9):,} rows, and the file has {study.rows:,}"
     if study.history.calendar is not None:
         needed = f"{math.ceil(count - 1e-9):,} whole {study.noun}s in all"
@@ -152,7 +155,8 @@ def _no_recommendation(study: HistoryStudy) -> str:
             f"No way is clearly best: {_NAMES[winners[0]]} beat taking everything, but lost to "
             "a way that did not. A longer history may settle it."
         )
-    capacity, plain = study.rule.episode.capacity, "take each offer that fits, as it comes"
+    capacity = study.rule.episode.capacity
+    plain = "take each offer that fits, as it comes"
     is_scarce = capacity < study.rule.episode.most_offers
     if is_scarce and not study.has_sizes and not study.rule.episode.wait:
         first = "offer" if capacity == 1 else f"{capacity:,} offers"
@@ -221,7 +225,8 @@ def _print_screen(study: HistoryStudy) -> None:
     for text in filter(None, (verdict_text(study), recommendation_text(study), rule_text(study))):
         say(text)
     if study.backtest is None:
-        noun, amount = "cost" if study.is_cost else "reward", study.amount_text(study.rule.value)
+        noun = "cost" if study.is_cost else "reward"
+        amount = study.amount_text(study.rule.value)
         say(f"Untested, it promises a {noun} of {amount} {_each(study)}.")
     else:
         _print_results(study, study.backtest)

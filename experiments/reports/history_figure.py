@@ -18,7 +18,10 @@ from ..canvas import COLOURS, GREY, canvas, short, stacked
 from ..workflows.history import HistoryStudy
 from .cutoff_figure import Span, draw_heat_map, span_of
 
-_MOST_SIZES, _MOST_CELLS, _MOST_MARKERS, _MOMENTS = 200, 1000, 40, 4
+_MOST_SIZES = 200
+_MOST_CELLS = 1000
+_MOST_MARKERS = 40
+_MOMENTS = 4
 _BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
 _LETTER = 9  # the width in pixels of a tick label's letter
 
@@ -71,7 +74,8 @@ def _span(study: HistoryStudy, board: Floats) -> Span:
 
 def _usual_size(study: HistoryStudy) -> tuple[int, list[str]]:
     """The median of the sizes that fit, and its name if there are others."""
-    sizes, capacity = study.history.sizes, study.rule.episode.capacity
+    sizes = study.history.sizes
+    capacity = study.rule.episode.capacity
     size = int(np.ceil(np.median(sizes[sizes <= max(capacity, sizes.min())])))
     return size, [f"size {study.in_units(size):,}"] * study.has_sizes
 
@@ -82,7 +86,8 @@ def _middle_level(study: HistoryStudy) -> tuple[int, list[str]]:
         error = np.median(study.history.rewards, keepdims=True)
         name = f"offers near {study.amount_text(error[0])}"
     else:
-        error, name = np.zeros(1), "offers near their expected amounts"
+        error = np.zeros(1)
+        name = "offers near their expected amounts"
     return int(study.rule.levels.level_of(error)[0]), [name] * (count > 1)
 
 
@@ -139,9 +144,11 @@ def _few(rows: Array) -> list[int]:
 def _by_position(axes: Axes, study: HistoryStudy) -> None:
     """The cut-offs through the episode, beside its expected amounts and the schedule."""
     assert study.rule.expected is not None
-    (size, sized), (level, levelled) = _usual_size(study), _middle_level(study)
+    (size, sized) = _usual_size(study)
+    (level, levelled) = _middle_level(study)
     board = _amounts(study, study.rule.cutoffs(size)[:, :, level].T)
-    x, expected = np.arange(1, board.shape[1] + 1), study.sign * study.rule.expected
+    x = np.arange(1, board.shape[1] + 1)
+    expected = study.sign * study.rule.expected
     rows = np.flatnonzero(~np.isnan(board).all(axis=1))
     for left, colour in zip(_few(rows) if len(rows) else [], COLOURS, strict=False):
         name = f"Cut-off, {study.in_units(left):,} left"
@@ -161,12 +168,14 @@ def _by_position(axes: Axes, study: HistoryStudy) -> None:
 
 
 def _by_time(axes: Axes, study: HistoryStudy) -> None:
-    (size, sized), (level, levelled) = _usual_size(study), _middle_level(study)
+    (size, sized) = _usual_size(study)
+    (level, levelled) = _middle_level(study)
     board = _amounts(study, study.rule.cutoffs(size)[:, 1:, level].T)
     if np.isnan(board).all():
         _say(axes, "There is no choice: every offer must be taken.")
         return
-    must_fill, epochs = study.rule.episode.must_fill, board.shape[1]
+    must_fill = study.rule.episode.must_fill
+    epochs = board.shape[1]
     if len(board) > len(COLOURS):
         blank = "must take" if must_fill else "does not fit"
         _heat_map(axes, study, board, (0.5, epochs + 0.5), blank)
@@ -195,7 +204,8 @@ def _by_capacity(axes: Axes, study: HistoryStudy) -> None:
 def _by_size(axes: Axes, study: HistoryStudy) -> None:
     level, levelled = _middle_level(study)
     step = -(-len(study.sizes) // _MOST_SIZES)
-    sizes, first = study.sizes[::step], replace(study.rule, values=study.rule.values[:2])
+    sizes = study.sizes[::step]
+    first = replace(study.rule, values=study.rule.values[:2])
     board = np.column_stack([first.cutoffs(size)[0, 1:, level] for size in sizes])
     across = (sizes[0] - step / 2) * study.unit, (sizes[-1] + step / 2) * study.unit
     _heat_map(axes, study, _amounts(study, board), across, "does not fit")
@@ -207,14 +217,17 @@ def _by_size(axes: Axes, study: HistoryStudy) -> None:
 def _by_level(axes: Axes, study: HistoryStudy) -> None:
     """The cut-off steps with the offer's level; the diagonal shows which offers pass it."""
     size, conditions = _usual_size(study)
-    cutoffs, capacity = study.rule.cutoffs(size), study.rule.episode.capacity
+    cutoffs = study.rule.cutoffs(size)
+    capacity = study.rule.episode.capacity
     board = _amounts(study, cutoffs[:, -1] if study.is_timed else cutoffs[0])
     if not len(rows := np.flatnonzero(~np.isnan(board[:, 0]))):
         _say(axes, "At full capacity, every offer must be taken.")
         return
-    errors, expected = study.history.split(0, len(study.history.rewards))[1], study.rule.expected
+    errors = study.history.split(0, len(study.history.rewards))[1]
+    expected = study.rule.expected
     # The outer levels are cut short, so that a few extreme offers do not flatten the steps.
-    edges, (low, high) = study.rule.levels.edges, np.quantile(errors, [0.01, 0.99])
+    edges = study.rule.levels.edges
+    (low, high) = np.quantile(errors, [0.01, 0.99])
     margin = (edges[-1] - edges[0]) / 10
     limits = np.r_[min(low, edges[0] - margin), edges, max(high, edges[-1] + margin)]
     for row, colour in zip(_few(rows), COLOURS, strict=False):

@@ -26,7 +26,8 @@ def write_study(study: HistoryStudy, files: dict[str, Path]) -> None:
 
         draw_history(files["plot"], study, study.request.file)
     if "save" in files:
-        history, levels = study.history, study.rule.levels
+        history = study.history
+        levels = study.rule.levels
         expected, errors = history.split(0, len(history.rewards))
         rows = errors, history.sizes, history.episode
         if len(levels.edges):
@@ -85,9 +86,11 @@ def _rows(
     study: HistoryStudy, cutoffs: Floats, calendar: dict[str, Sequence[object]]
 ) -> Iterator[tuple[object, ...]]:
     """`cutoffs` go by epoch, capacity left, size and level."""
-    episode, sizes = study.rule.episode, study.sizes.tolist()
+    episode = study.rule.episode
+    sizes = study.sizes.tolist()
     units = [study.in_units(count) for count in range(episode.capacity + 1)]
-    edges, expected = study.rule.levels.edges, study.rule.expected
+    edges = study.rule.levels.edges
+    expected = study.rule.expected
     for epoch in track(range(len(cutoffs)), "Writing the cut-offs"):
         amounts = edges if expected is None else edges + expected[epoch]
         limits = [None, *(study.sign * amounts + 0.0).tolist(), None]

@@ -20,7 +20,8 @@ _MOST_RUNS = 12
 
 def schedule_text(study: HistoryStudy) -> str:
     """What the schedule takes."""
-    offers, names = study.scheduled, study.position_names
+    offers = study.scheduled
+    names = study.position_names
     assert offers is not None
     parts = []
     for run in np.split(offers, np.flatnonzero(np.diff(offers) > 1) + 1):
@@ -44,7 +45,9 @@ def schedule_text(study: HistoryStudy) -> str:
 
 def fixed_cutoff_text(study: HistoryStudy) -> str:
     """What the fixed cut-off takes."""
-    size, per, must_fill = study.request.size, "", study.request.must_fill
+    size = study.request.size
+    per = ""
+    must_fill = study.request.must_fill
     if not math.isfinite(study.rule.rate):
         return f"take no offer{' until you must, to fill the capacity' * must_fill}."
     if size is not None:
@@ -60,9 +63,11 @@ def fixed_cutoff_text(study: HistoryStudy) -> str:
 
 def _round_rate(study: HistoryStudy) -> float:
     """The fixed cut-off in few digits. It is some row's own rate, so it is only rounded down."""
-    history, unit = study.history, study.unit
+    history = study.history
+    unit = study.unit
     sized = history.sizes > 0
-    rates, rate = history.rewards[sized] / history.sizes[sized] / unit, study.rule.rate / unit
+    rates = history.rewards[sized] / history.sizes[sized] / unit
+    rate = study.rule.rate / unit
     for digits in range(2, 13):
         rounded = float(Context(digits, ROUND_FLOOR).create_decimal(f"{rate:.14g}"))
         is_near = rate - rounded <= 0.01 * abs(rate)
@@ -73,7 +78,8 @@ def _round_rate(study: HistoryStudy) -> float:
 
 def rule_text(study: HistoryStudy) -> str:
     """The cut-offs at the start and halfway, for a few sizes or levels."""
-    episode, edges = study.rule.episode, study.rule.levels.edges
+    episode = study.rule.episode
+    edges = study.rule.levels.edges
     fitting = study.history.sizes[study.history.sizes <= episode.capacity]
     if not len(fitting):
         return f"The rule takes nothing, as no offer fits in {_fitted_on(study)}."
@@ -148,7 +154,8 @@ def _level(study: HistoryStudy, level: int) -> str:
 
 
 def _size(study: HistoryStudy, units: int) -> str:
-    amount, heading = f"{study.in_units(units):,}", study.request.size
+    amount = f"{study.in_units(units):,}"
+    heading = study.request.size
     if heading is None:
         return amount
     if unit := _unit(heading):

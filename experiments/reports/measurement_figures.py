@@ -67,12 +67,15 @@ def _bars(returns: Floats) -> tuple[Floats, Floats, float]:
     values, counts = np.unique(np.round(returns / size, 11) * size, return_counts=True)
     if len(values) == 1:
         return values, counts.astype(float), size / 20
-    span, gap = values[-1] - values[0], np.diff(values).min()
+    span = values[-1] - values[0]
+    gap = np.diff(values).min()
     if len(values) <= _MOST_BARS and gap >= span / (2 * _MOST_BARS):
         return values, counts.astype(float), min(0.8 * gap, span / 20)
-    width, low = span / min(_MOST_BARS, np.ceil(2 * np.sqrt(len(returns)))), values[0]
+    width = span / min(_MOST_BARS, np.ceil(2 * np.sqrt(len(returns))))
+    low = values[0]
     if gap >= width / 20:  # Each bar must span equally many of evenly spaced returns.
-        width, low = gap * np.ceil(width / gap), low - gap / 2
+        width = gap * np.ceil(width / gap)
+        low = low - gap / 2
     heights = np.bincount(((values - low) / width * (1 - 1e-12)).astype(int), counts)
     return low + width * (np.arange(len(heights)) + 0.5), heights.astype(float), width
 

@@ -27,7 +27,8 @@ _QUICKLY_EXACT = 5_000_000
 
 def report_network(name: str, solved: SolvedNetwork, files: dict[str, Path], as_json: bool) -> None:
     """Write `files`, whose keys are the names of their flags, and print the value and the bound."""
-    plan, network = solved.plan, solved.plan.network
+    plan = solved.plan
+    network = solved.plan.network
     counts = plural(len(network.capacities), "resource"), plural(len(network.requests), "request")
     heading = f"{name}: {', '.join(counts)}, horizon {network.horizon}"
     if "save" in files:
@@ -75,7 +76,8 @@ def _n_exact_entries(network: ResourceNetwork) -> int:
 
 
 def _summary(solved: SolvedNetwork) -> dict[str, object]:
-    plan, network = solved.plan, solved.plan.network
+    plan = solved.plan
+    network = solved.plan.network
     return {
         "value": plan.value,
         "stderr": plan.stderr,
@@ -128,7 +130,8 @@ def report_cutoffs(verdicts: list[Verdict], epoch: int, as_json: bool) -> None:
         return
     rows = []
     for each in verdicts:
-        places, fits = _places_apart(each), math.isfinite(each.cutoff)
+        places = _places_apart(each)
+        fits = math.isfinite(each.cutoff)
         reward = None if each.reward is None else _rounded(each.reward, places)
         cutoff = _rounded(each.cutoff, places, True) if fits else None
         decision = _DECISIONS[each.accepts] if fits else "does not fit"

@@ -11,13 +11,16 @@ from smdp_gym.support import Floats, notify
 
 from ..canvas import canvas, short, whole_ticks
 
-_MOST_PANELS, _MOST_TILES, _MOST_CELLS = 16, 400, 300
+_MOST_PANELS = 16
+_MOST_TILES = 400
+_MOST_CELLS = 300
 _PRICE = "Price of one unit"
 
 
 def draw_prices(path: Path, heading: str, plan: NetworkPlan) -> None:
     """A heat map for each resource: with axes of its own, or as a small tile if there are many."""
-    network, prices = plan.network, plan.policy.prices
+    network = plan.network
+    prices = plan.policy.prices
     count = min(len(network.capacities), _MOST_TILES)
     if count < len(network.capacities):
         notify(
@@ -86,7 +89,8 @@ def _draw_tiles(
     figure: Figure, plan: NetworkPlan, boards: list[Floats], shape: tuple[int, int], top: float
 ) -> None:
     """All in one pair of axes, because laying out a hundred of those takes long."""
-    axes, image = figure.subplots(), None
+    axes = figure.subplots()
+    image = None
     for place, (label, board) in enumerate(zip(plan.network.capacities, boards, strict=False)):
         row, column = divmod(place, shape[1])
         axes.text(column, row + 0.2, short(label, 14), size=8)

@@ -29,7 +29,8 @@ _MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
 
 def write_plan_page(path: Path, plan: Plan, title: str) -> None:
     """Write a plan's page. It answers from the same bits as `plan.accepts`."""
-    rule, picture = _rule(plan), io.BytesIO()
+    rule = _rule(plan)
+    picture = io.BytesIO()
     with canvas(picture, 9, 4.6) as figure:
         draw_cutoffs(figure, plan)
     value = number(-plan.value if rule["costs"] else plan.value)
@@ -40,7 +41,9 @@ def write_plan_page(path: Path, plan: Plan, title: str) -> None:
 
 def write_history_page(path: Path, study: HistoryStudy) -> None:
     """Write a history's page. It decides from the rule's values, just as the backtest does."""
-    rule, episode, picture = study.rule, study.rule.episode, io.BytesIO()
+    rule = study.rule
+    episode = study.rule.episode
+    picture = io.BytesIO()
     later = rule.values[int(study.is_timed) :, :, :-1]
     if later.size > _MOST_CUTOFFS:
         raise InputError(
@@ -134,7 +137,8 @@ def _fill_page(
 
 def _rule(plan: Plan) -> dict[str, object]:
     """What the page's script reads. Epochs with the same transitions share their list of moves."""
-    model, count = plan.model, 0
+    model = plan.model
+    count = 0
     places: dict[int, int] = {}
     lists: list[dict[str, str]] = []
     epochs = []

@@ -25,7 +25,9 @@ from ..canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short, stack
 from .cutoff_figure import draw_cutoffs, has_choices, noise_of
 
 Panel = Callable[[Figure | SubFigure, Plan], None]
-_MOST_BARS, _MOST_DENSITIES, _MOST_ROADS = 20, 12, 16
+_MOST_BARS = 20
+_MOST_DENSITIES = 12
+_MOST_ROADS = 16
 _NO_GAIN = {"vmin": 0, "vmax": 1}
 
 
@@ -44,10 +46,12 @@ def draw_values(
     path: Path, title: str, plan: Plan, standard: Plan, extra_panel: Panel | None = None
 ) -> None:
     """Value and gain by start state: maps for a grid, bars otherwise. `extra_panel` goes below."""
-    model, gain = plan.model, plan.values[0] - standard.values[0]
+    model = plan.model
+    gain = plan.values[0] - standard.values[0]
     gain[np.abs(gain) <= noise_of(plan, 0) + noise_of(standard, 0)] = 0
     sign = -1 if is_about_costs(model) else 1
-    cells, shown = layout_of(model), _states_to_show(model, gain)
+    cells = layout_of(model)
+    shown = _states_to_show(model, gain)
     height = 4.4 if cells is not None else 1.5 + 0.26 * len(shown)
     with canvas(path, 10, height + 4.2 * (extra_panel is not None)) as figure:
         figure.suptitle(short(title, 90))
@@ -92,8 +96,10 @@ def _states_to_show(model: Model, gain: Floats) -> list[int]:
 
 def draw_crowding(uncapped: Plan, figure: Figure | SubFigure, capped: Plan) -> None:
     """Both densities: on a grid in the most crowded epoch, otherwise each state's highest."""
-    model, cells = capped.model, layout_of(capped.model)
-    free, held = uncapped.density()[1:], capped.density()[1:]
+    model = capped.model
+    cells = layout_of(capped.model)
+    free = uncapped.density()[1:]
+    held = capped.density()[1:]
     if cells is not None:
         row = int(free.max(axis=1).argmax())
         panels = figure.subplots(1, 2)
@@ -113,11 +119,16 @@ def draw_crowding(uncapped: Plan, figure: Figure | SubFigure, capped: Plan) -> N
 
 def draw_roads(figure: Figure | SubFigure, plan: Plan) -> None:
     """Each road's possible costs, marked by what the driver does on seeing them."""
-    model, decisions, axes = plan.model, Decisions.of(planned_of(plan.policy), 0), figure.subplots()
+    model = plan.model
+    decisions = Decisions.of(planned_of(plan.policy), 0)
+    axes = figure.subplots()
     transitions = decisions.transitions
-    road, cost = transitions.outcome_pair, -decisions.reward
-    forced, count = transitions.pair_forced[road], min(transitions.n_pairs, _MOST_ROADS)
-    shown, blind = transitions.pair_shown[road], transitions.pair_blind[road]
+    road = transitions.outcome_pair
+    cost = -decisions.reward
+    forced = transitions.pair_forced[road]
+    count = min(transitions.n_pairs, _MOST_ROADS)
+    shown = transitions.pair_shown[road]
+    blind = transitions.pair_blind[road]
     kinds = [
         ("Turn", shown & (decisions.accept > 0), "o", COLOURS[0]),
         ("Drive on", shown & (decisions.accept == 0), "X", COLOURS[1]),

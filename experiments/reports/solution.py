@@ -32,7 +32,9 @@ _MANY_VALUES = 100  # for each outcome, on average
 
 def report_solution(solved: SolvedProblem, files: dict[str, Path], as_json: bool) -> None:
     """Write `files`, whose keys are the names of their flags, and print the values."""
-    plans, plan, model = solved.plans, solved.plans.asked, solved.plans.sequential.model
+    plans = solved.plans
+    plan = solved.plans.asked
+    model = solved.plans.sequential.model
     heading = describe(solved.name, model)
     if "save" in files:
         plan.model.save(files["save"])
@@ -64,8 +66,11 @@ def report_solution(solved: SolvedProblem, files: dict[str, Path], as_json: bool
 
 def _summary(solved: SolvedProblem) -> dict[str, Any]:
     """The JSON object. Its `value` belongs to the plan that was asked for."""
-    plans, standard, lookahead = solved.plans, solved.standard, solved.lookahead
-    plan, model = plans.asked, plans.asked.model
+    plans = solved.plans
+    standard = solved.standard
+    lookahead = solved.lookahead
+    plan = plans.asked
+    model = plans.asked.model
     summary: dict[str, Any] = {
         "value": plan.value,
         "standard_value": standard.value,
@@ -148,7 +153,8 @@ def _describe_start(model: Model) -> str:
 
 def _first_order(model: Model) -> dict[str, object]:
     """The viewing order in epoch 0 of the likeliest start."""
-    state, transitions = int(model.start.argmax()), stage_at(model, 0).transitions
+    state = int(model.start.argmax())
+    transitions = stage_at(model, 0).transitions
     actions = [model.actions[transitions.action[pair]] for pair in transitions.pairs_of(state)]
     return {"state": model.states[state], "actions": actions}
 
@@ -177,7 +183,8 @@ def report_paper(plan: Plan, standard: Plan, plot: Path, as_json: bool) -> None:
     """Draw Figure 2, and print the gain."""
     from .plan_figures import draw_figure_2
 
-    model, gain = plan.model, plan.values[0] - standard.values[0]
+    model = plan.model
+    gain = plan.values[0] - standard.values[0]
     draw_figure_2(plot, model, gain)
     result = {
         "standard_value": standard.value,

@@ -9,7 +9,8 @@ from .text import announce, print_json, print_table
 
 def report_speed(results: SpeedResults, plot: Path, as_json: bool) -> None:
     """Print the timings, and draw the scaling if that was measured."""
-    rows, points = results.rows, results.scaling
+    rows = results.rows
+    points = results.scaling
     if points:
         draw_scaling(plot, points)
     if as_json:
@@ -50,7 +51,8 @@ def report_speed(results: SpeedResults, plot: Path, as_json: bool) -> None:
                 for point in points
             ],
         )
-        table, stock = results.table_process_bytes, results.stock_process_bytes
+        table = results.table_process_bytes
+        stock = results.stock_process_bytes
         print(f"Process bytes for a table of a million rows: {table:,.0f}")
         print(f"Process bytes for 1,000 units against 20,000 prices: {stock:,.0f}")
         announce({"Scaling plot": plot})

@@ -77,7 +77,8 @@ def _as_flag(found: re.Match[str], of_history: bool) -> str:
     if found["columns"]:
         pairs = re.findall(r'"([^"]+)": "?([^",]+)', found["columns"])
         return " ".join(f"--column {role}={heading}" for role, heading in pairs)
-    name, value = found["name"], (found["value"] or "").strip("'\"")
+    name = found["name"]
+    value = (found["value"] or "").strip("'\"")
     if found[0] in _FLAGS or name is None:
         return _FLAGS.get(found[0], found[0])
     if name in _OF_HISTORY and of_history:

@@ -41,7 +41,8 @@ def single_regret(steps: int) -> Comparison:
 
 def copying(model: Model) -> Comparison:
     """A `deepcopy` in mid-episode, as a tree search makes it. The copy must play on alike."""
-    ours, peer = gym.make("SMDP-v0", model=model), gym.make("FrozenLake-v1")
+    ours = gym.make("SMDP-v0", model=model)
+    peer = gym.make("FrozenLake-v1")
     for env in (ours, peer):
         env.reset(seed=0)
         env.step(0)
@@ -84,7 +85,8 @@ def adapted(copies: int) -> Comparison:
     from .. import SB3VecEnv
 
     ours, bare = (gym.make_vec("SMDPGrid-v0", copies) for _ in range(2))
-    adapter, actions = SB3VecEnv(ours), np.random.default_rng(0).integers(2, size=(200, copies))
+    adapter = SB3VecEnv(ours)
+    actions = np.random.default_rng(0).integers(2, size=(200, copies))
 
     def through_adapter() -> list[Array]:
         adapter.seed(0)
@@ -122,7 +124,8 @@ def simulating(episodes: int) -> Comparison:
         env.reset(seed=0)
         returns = [0.0] * episodes
         for episode in range(episodes):
-            (observation, _), ended = env.reset(), False
+            (observation, _) = env.reset()
+            ended = False
             while not ended:
                 observation, reward, ended, _, _ = env.step(plan.policy(observation))
                 returns[episode] += float(reward)
@@ -142,7 +145,8 @@ def _stepper(env: Env, steps: int) -> Callable[[], tuple[list[float], list[Info]
 
     def run() -> tuple[list[float], list[Info]]:
         env.reset(seed=0)
-        returns, infos = [], []
+        returns = []
+        infos = []
         total = 0.0
         for action in actions:
             _, reward, terminated, truncated, info = env.step(action)

@@ -4,12 +4,14 @@ from smdp_gym import Model
 
 from .timing import Comparison
 
-_ACTIONS, _OUTCOMES = 4, 5
+_ACTIONS = 4
+_OUTCOMES = 5
 
 
 def exploring(n_states: int) -> Comparison:
     """States in a ring, with 20 outcomes each, whose function does next to no work of its own."""
-    n, p = max(n_states, _OUTCOMES), 1 / _OUTCOMES
+    n = max(n_states, _OUTCOMES)
+    p = 1 / _OUTCOMES
 
     def actions(state: int) -> dict[int, list[tuple[int, float, float]]]:
         return {

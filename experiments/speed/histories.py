@@ -17,7 +17,8 @@ from smdp_gym.problems.offers import checked_rows, checked_settings, sample_fare
 
 from .timing import Comparison, close
 
-CAPACITY, WAIT = 480, 3
+CAPACITY = 480
+WAIT = 3
 
 
 def study(path: Path) -> tuple[float, planners.Backtest]:

@@ -13,7 +13,8 @@ from smdp_gym.support import Floats, Ints
 
 from .timing import Comparison
 
-_PATHS, _SOLVES = 100, 5
+_PATHS = 100
+_SOLVES = 5
 
 
 def _program(demand: Demand, left: Ints, epoch: int) -> tuple[float, Floats]:
@@ -29,7 +30,8 @@ def by_bid_prices(demand: Demand) -> Floats:
     horizon, n_requests = demand.probability.shape
     draws = np.random.default_rng(0).random((horizon, _PATHS))
     arrivals = np.array(list(map(np.searchsorted, demand.cumulative, draws)))
-    fares, returns = demand.mean_rewards, np.zeros(_PATHS)
+    fares = demand.mean_rewards
+    returns = np.zeros(_PATHS)
     for path in range(_PATHS):
         left = demand.capacities.copy()
         for epochs in np.array_split(np.arange(horizon), _SOLVES):

@@ -49,7 +49,8 @@ def building(side: int) -> Comparison:
 
     def check(built: Model, plan: planners.Plan) -> bool:
         """From the middle cell, "up" goes there 6 times in 10, or else to each other neighbour."""
-        moves, cell = stage_at(built, 0).expanded().transitions, side // 2 * (side + 1)
+        moves = stage_at(built, 0).expanded().transitions
+        cell = side // 2 * (side + 1)
         up = moves.outcomes_of(moves.first_pair[cell])
         return (
             (moves.next_state[up] - cell).tolist() == [-side, -1, 0, 1, side]
@@ -97,7 +98,8 @@ def whole_command(side: int) -> Comparison:
 
     def check(summary: dict[str, float], value: float) -> bool:
         model = grid(side, side, HORIZON)
-        plan, ahead = planners.solve(model), planners.solve_lookahead(model)
+        plan = planners.solve(model)
+        ahead = planners.solve_lookahead(model)
         printed = summary["value"], summary["lookahead_value"], value
         return (
             close(printed, (plan.value, ahead.value, plan.value))
@@ -117,7 +119,8 @@ def whole_command(side: int) -> Comparison:
 def writing_the_rule(model: Model, scratch: Path) -> Comparison:
     from pyarrow import csv
 
-    plan, path = planners.solve(model), scratch / "rule.csv"
+    plan = planners.solve(model)
+    path = scratch / "rule.csv"
 
     def write() -> Path:
         plan.write_rule(path)

@@ -48,10 +48,13 @@ def always_moving(state: int, actions: Actions) -> float:
 
 def obeys(result: Evaluation, model: Model, rule: Rule = sequential) -> bool:
     """Whether a sample of each epoch's values follows by `rule` from those of the next."""
-    values, epochs, generator = result.values, decision_epochs(model), np.random.default_rng(0)
+    values = result.values
+    epochs = decision_epochs(model)
+    generator = np.random.default_rng(0)
     count = min(_STATES_CHECKED // len(epochs), model.n_states)
     for epoch in epochs:
-        stage, later = stage_at(model, epoch).expanded(), values[epoch + 1 if model.horizon else 0]
+        stage = stage_at(model, epoch).expanded()
+        later = values[epoch + 1 if model.horizon else 0]
         moves = stage.transitions
         for state in generator.choice(model.n_states, count, replace=False).tolist():
             actions = []

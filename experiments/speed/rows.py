@@ -45,7 +45,8 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
     def endless(states: int, *shape: int) -> Callable[[], Model]:
         return partial(solvers.random_model, size(states), *shape, horizon=None, discount=0.999)
 
-    large, medium = square(1000, 20), square(300, 20)
+    large = square(1000, 20)
+    medium = square(300, 20)
     dense = partial(solvers.random_model, size(2000), 5, size(200), horizon=50)
     add = beside("QuantEcon backward_induction", solvers.finite)
     add("large", "solve, 1000x1000 grid, horizon 20", 0.3, large)
@@ -119,19 +120,19 @@ def all_rows(scratch: Path, shrink: int = 1) -> dict[str, Row]:
     add = beside("solve it as made by grid", files.solving_a_table)
     add("table", "solve that table's model", None, side, scratch)
 
-    prices, units = size(stock.PRICES), size(stock.UNITS)
+    prices = size(stock.PRICES)
+    units = size(stock.UNITS)
     add = beside("a NumPy recursion for that problem", partial(stock.selling, building=True))
     add("stock", "build and solve 1,000 units x 365 epochs x 20,000 prices", 2, prices, units)
     beside("the same recursion", stock.selling)("stock-solve", "solve that", 1, prices, units)
     add = beside("with 20,000", growth(stock.selling))
     add("stock-prices", "solve it with 2 million prices", 10, 100 * prices, prices, units)
 
-    spokes, epochs = size(8), size(600)
-    usual, wide, long = (
-        (spokes, epochs, 0.9),
-        (10 * spokes, epochs, 0.9),
-        (spokes, 10 * epochs, 0.09),
-    )
+    spokes = size(8)
+    epochs = size(600)
+    usual = (spokes, epochs, 0.9)
+    wide = (10 * spokes, epochs, 0.9)
+    long = (spokes, 10 * epochs, 0.09)
     add = beside("100 paths of the deterministic LP, solved 5 times each", networks.selling_seats)
     add("network", "solve_network, airline of 16 legs, 600 epochs", 0.5, usual)
     add = beside("that airline", growth(networks.selling_seats))

@@ -59,7 +59,8 @@ def _measure(side: int) -> dict[str, float]:
     resident = _peak_after(planners.solve, model)
     allocated = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    states, outcomes = model.n_states, stage_at(model, 0).expanded().transitions.n_outcomes
+    states = model.n_states
+    outcomes = stage_at(model, 0).expanded().transitions.n_outcomes
     solve_seconds = min(Timer(partial(planners.solve, model)).repeat(5, 1))
     del model
     return {

@@ -65,7 +65,8 @@ def finite(model: Model) -> Comparison:
     """QuantEcon's rewards cannot vary in time, so it and the check keep the first epoch's."""
     from quantecon.markov import backward_induction
 
-    problem, ends = as_quantecon(model), model.terminal_rewards
+    problem = as_quantecon(model)
+    ends = model.terminal_rewards
 
     def check(plan: planners.Plan, theirs: tuple[Floats, Ints]) -> bool:
         steady = with_stages(model, [stage_at(model, 0).expanded()])
@@ -85,7 +86,8 @@ def finite(model: Model) -> Comparison:
 
 def infinite_horizon(model: Model, method: str) -> Comparison:
     """QuantEcon's `method`, asked for the error bound that ours reaches."""
-    problem, accuracy = as_quantecon(model), planners.solve(model).error_bound
+    problem = as_quantecon(model)
+    accuracy = planners.solve(model).error_bound
 
     # Its epsilon is twice the error of the values.
     peer = partial(problem.solve, method, epsilon=2 * accuracy, max_iter=10**6)
@@ -98,9 +100,12 @@ def beside_mdpsolver(model: Model) -> Comparison:
     """Its modified policy iteration on all cores, asked for the error bound that ours reaches."""
     import mdpsolver
 
-    stage, accuracy = stage_at(model, 0).expanded(), planners.solve(model).error_bound
-    moves, shape = stage.transitions, (model.n_states, model.n_actions, -1)
-    solver, rewards = mdpsolver.model(), stage.rewards.amount.reshape(shape[:2]).tolist()
+    stage = stage_at(model, 0).expanded()
+    accuracy = planners.solve(model).error_bound
+    moves = stage.transitions
+    shape = (model.n_states, model.n_actions, -1)
+    solver = mdpsolver.model()
+    rewards = stage.rewards.amount.reshape(shape[:2]).tolist()
     shares, targets = (
         each.reshape(shape).tolist() for each in (moves.probability, moves.next_state)
     )
@@ -123,16 +128,20 @@ def _agree(plan: planners.Plan, theirs: Floats) -> bool:
 
 
 def paper_algorithm(model: Model) -> Comparison:
-    ours, peer = partial(planners.solve, model, "lp"), partial(_algorithm_1, model)
+    ours = partial(planners.solve, model, "lp")
+    peer = partial(_algorithm_1, model)
     return Comparison(ours, peer, lambda plan, values: close(plan.values[0], values, 1e-7))
 
 
 def _algorithm_1(grid: Model) -> Floats:
     """Equation 16 as printed: for each epoch and state, a dense LP in X(j, k) for every j and k."""
-    values, count = grid.terminal_rewards, grid.n_states
+    values = grid.terminal_rewards
+    count = grid.n_states
     for epoch in reversed(decision_epochs(grid)):
         stage = stage_at(grid, epoch).expanded()
-        moves, next_values, values = stage.transitions, values, np.empty(count)
+        moves = stage.transitions
+        next_values = values
+        values = np.empty(count)
         for state in range(count):
             pairs = moves.pairs_of(state)
             probabilities = np.zeros((len(pairs), count))
@@ -157,17 +166,25 @@ def capped(model: Model, cap: float) -> Comparison:
 
 def _plain_capped(grid: Model, cap: float) -> float:
     """The capped optimum of an undiscounted grid, in z and X alone, by `linprog`'s default."""
-    transitions, epochs = stage_at(grid, 0).expanded().transitions, len(decision_epochs(grid))
-    pair, forced = transitions.outcome_pair, transitions.pair_forced
-    z, shown = np.arange(transitions.n_pairs), np.flatnonzero(~forced[pair])
-    x, limit, taken = len(z) + np.arange(len(shown)), np.arange(len(shown)), pair.copy()
+    transitions = stage_at(grid, 0).expanded().transitions
+    epochs = len(decision_epochs(grid))
+    pair = transitions.outcome_pair
+    forced = transitions.pair_forced
+    z = np.arange(transitions.n_pairs)
+    shown = np.flatnonzero(~forced[pair])
+    x = len(z) + np.arange(len(shown))
+    limit = np.arange(len(shown))
+    taken = pair.copy()
     taken[shown] = x
-    width, chance, first = len(z) + len(x), transitions.probability, transitions.first_pair[:-1]
+    width = len(z) + len(x)
+    chance = transitions.probability
+    first = transitions.first_pair[:-1]
     arrive = sparse_matrix((grid.n_states, width), (transitions.next_state, taken, chance))
     enter = sparse_matrix((len(z), grid.n_states), (first, np.arange(grid.n_states), 1))
     phases = (z, z, 1), (z[~forced] + 1, z[~forced], -1), (pair[shown] + 1, x, chance[shown])
     limits = sparse_matrix((len(x), width), (limit, x, 1), (limit, pair[shown], -1))
-    each, before = sparse.eye_array(epochs), sparse.eye_array(epochs, k=-1)
+    each = sparse.eye_array(epochs)
+    before = sparse.eye_array(epochs, k=-1)
     rewards = [
         *(stage_at(grid, t).expanded().rewards.amount for t in range(epochs)),
         grid.terminal_rewards,
@@ -186,7 +203,8 @@ def _plain_capped(grid: Model, cap: float) -> float:
 def unrolled(grid: Model) -> Comparison:
     import stormpy
 
-    checked, goal = _as_storm(grid), stormpy.parse_properties('Rmax=? [F "done"]')[0]
+    checked = _as_storm(grid)
+    goal = stormpy.parse_properties('Rmax=? [F "done"]')[0]
 
     def check(plan: planners.Plan, result: Any) -> bool:
         return close(plan.values[0], [result.at(state) for state in range(grid.n_states)], 1e-6)
@@ -207,10 +225,12 @@ def _as_storm(grid: Model) -> object:
     """
     import stormpy
 
-    transitions, cells = stage_at(grid, 0).expanded().transitions, grid.n_states
+    transitions = stage_at(grid, 0).expanded().transitions
+    cells = grid.n_states
     pair = transitions.outcome_pair
     shown = np.flatnonzero(~transitions.pair_forced[pair])
-    size, epochs = cells + len(shown), decision_epochs(grid)
+    size = cells + len(shown)
+    epochs = decision_epochs(grid)
     end = len(epochs) * size + cells
     # Where drawing each outcome leads, counted from its epoch's first node.
     node = size + transitions.next_state

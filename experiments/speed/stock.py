@@ -10,7 +10,9 @@ from smdp_gym.support import Floats
 
 from .timing import Comparison, close
 
-UNITS, EPOCHS, PRICES = 1000, 365, 20_000
+UNITS = 1000
+EPOCHS = 365
+PRICES = 20_000
 
 
 def sample_prices(count: int) -> Floats:
@@ -28,7 +30,8 @@ def stock_model(prices: Floats, units: int) -> Model:
 
 def by_numpy(prices: Floats, units: int) -> float:
     """Sorted prices, their tail sums, and one `searchsorted` an epoch."""
-    prices, values = np.sort(prices), np.zeros(units + 1)
+    prices = np.sort(prices)
+    values = np.zeros(units + 1)
     tail_sums = np.append(prices[::-1].cumsum()[::-1], 0) / len(prices)
     for _ in range(EPOCHS):
         cutoffs = np.diff(values)

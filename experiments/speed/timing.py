@@ -16,9 +16,11 @@ from smdp_gym.support import notify
 from ..extras import MissingExtraError
 
 # A short call is repeated for about this long, so that one timing is not all noise.
-_LEAST_SECONDS, _WARM_UP_SECONDS = 0.1, 1.0
+_LEAST_SECONDS = 0.1
+_WARM_UP_SECONDS = 1.0
 # Once a row has had this long, it stops after _FEWEST_ROUNDS.
-_PATIENCE_SECONDS, _FEWEST_ROUNDS = 30, 3
+_PATIENCE_SECONDS = 30
+_FEWEST_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ def growth(compare: Callable[..., Comparison]) -> Callable[..., Comparison]:
     """From `compare(size, ...)`, our side of it at one size beside our side at a smaller one."""
 
     def prepare(size: object, smaller: object, *others: object) -> Comparison:
-        large, small = compare(size, *others), compare(smaller, *others)
+        large = compare(size, *others)
+        small = compare(smaller, *others)
 
         def check(one: object, other: object) -> bool:
             return large.check(one, large.peer()) and small.check(other, small.peer())

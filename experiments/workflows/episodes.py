@@ -38,7 +38,8 @@ def check_flags(request: HistoryRequest) -> None:
 
 def checked_labels(request: HistoryRequest, source: "HistoryRows") -> Array | None:
     """Each row's episode, if the request names any. An episode's rows must be together."""
-    labels, noun = source.episodes, request.per or "episode"
+    labels = source.episodes
+    noun = request.per or "episode"
     if request.per is not None:
         if source.dates is None:
             raise InputError(
@@ -51,7 +52,8 @@ def checked_labels(request: HistoryRequest, source: "HistoryRows") -> Array | No
     starts = run_starts(labels)
     _, firsts, runs = np.unique(labels[starts], return_index=True, return_inverse=True)
     if (returns := np.flatnonzero(firsts[runs] != np.arange(len(starts)))).size:
-        row, first = starts[returns[0]], starts[firsts[runs[returns[0]]]]
+        row = starts[returns[0]]
+        first = starts[firsts[runs[returns[0]]]]
         remedy = "put each episode's rows together, or order them with --date"
         if request.per:
             remedy = "write all dates in one time zone"
@@ -94,7 +96,8 @@ def episode_name(request: HistoryRequest, source: "HistoryRows", history: Histor
     """The episode whose forecasts the rule uses; None without forecasts."""
     if (row := _forecast_row(history)) is None:
         return None
-    noun, label = request.per or "episode", _label(request, source, row)
+    noun = request.per or "episode"
+    label = _label(request, source, row)
     if history.calendar and history.calendar.upcoming is not None:
         return f"the next {noun}, {label}"
     reach = (
@@ -105,7 +108,8 @@ def episode_name(request: HistoryRequest, source: "HistoryRows", history: Histor
 
 def position_names(request: HistoryRequest, source: "HistoryRows", history: History) -> list[str]:
     """For each offer of an episode, its time if the dates give one, or else its number."""
-    length, row = history.episode.most_offers, _forecast_row(history)
+    length = history.episode.most_offers
+    row = _forecast_row(history)
     times = _usual_times(request, source, history)
     if row is not None and source.dates is not None and (request.per or times is not None):
         times = _times(request, source.dates[row : row + length])

@@ -27,7 +27,8 @@ from .requests import ProblemSource
 if TYPE_CHECKING:
     import pyarrow as pa
 
-_RECORDED_EPISODES, _CURVE_POINTS = 1000, 25
+_RECORDED_EPISODES = 1000
+_CURVE_POINTS = 25
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,17 @@ def simulate_policy(
     record: bool,
 ) -> Simulation:
     """Play one policy, or two on the same draws. The options are those of `planners.simulate`."""
-    encoder, steps = WrapperChain.of(problem).encoder, None
+    encoder = WrapperChain.of(problem).encoder
+    steps = None
     if record and episodes is None and precision is None:
         episodes = _RECORDED_EPISODES
 
     def fresh_policies() -> list[PolicyLike]:
         return [named_policy(problem, name) for name in names]
 
-    policies, exact, has_memory = fresh_policies(), None, False
+    policies = fresh_policies()
+    exact = None
+    has_memory = False
     with running(*names):
         try:
             if not isinstance(problem, ResourceNetwork):
@@ -70,7 +74,8 @@ def simulate_policy(
                 )
                 exact = first - sum(others)
         except NeedsEpisodes:  # Finding that out has left traces in the policy's memory.
-            has_memory, policies = True, fresh_policies()
+            has_memory = True
+            policies = fresh_policies()
         if record and len(names) == 1 and precision is None and not variance_reduction:
             # Played once, so that this holds for a policy that tosses its own coins too.
             assert episodes is not None
@@ -145,7 +150,8 @@ def train_and_score(
 ) -> ScoredTraining:
     """`learner` is ppo or q-learning. The agent is saved before it is scored."""
     require_memory(24 * episodes, f"--episodes {episodes}")  # Before the training, not after it.
-    model, every = open_observed(source), max(steps // _CURVE_POINTS, 1)
+    model = open_observed(source)
+    every = max(steps // _CURVE_POINTS, 1)
     if isinstance(model, ResourceNetwork):
         raise network_refusal(source.problem)
     references = ReferenceValues.of(model)
@@ -155,13 +161,15 @@ def train_and_score(
 
         callback = RegretCallback(model, every)
         agent = train_ppo(model, steps, seed, one_hot=one_hot, callback=callback)
-        title, curve = "PPO", callback.history
+        title = "PPO"
+        curve = callback.history
         if save is not None:
             save_agent(agent, save)
     else:
         from ..agents.q_learning import train_q_learning
 
-        title, (agent, curve) = "Q-learning", train_q_learning(model, steps, seed, every)
+        title = "Q-learning"
+        (agent, curve) = train_q_learning(model, steps, seed, every)
     values = {}
     for name in ("random", "standard", learner, "optimal"):
         policy = agent if name == learner else named_policy(model, name)

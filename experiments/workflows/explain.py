@@ -65,15 +65,18 @@ def _judge(
     next_state: str | None,
 ) -> tuple[str, dict[str, object]]:
     """The answer as a sentence, and for JSON. In a problem about costs, `amount` is a cost."""
-    model, epoch = plan.model, check_epoch(plan.model, epoch)
-    here, costs = model.state_index(state), is_about_costs(model)
+    model = plan.model
+    epoch = check_epoch(plan.model, epoch)
+    here = model.state_index(state)
+    costs = is_about_costs(model)
     reward = 0.0 - real_number("--offer", amount) if costs else real_number("--offer", amount)
     if costs and amount < 0:
         notify(f"this problem is in costs, so --offer {amount:g} is one that pays {reward:g}")
     pair, there = _find_move(model, epoch, here, action, next_state)
     transitions = stage_at(model, epoch).transitions
     move = state, model.actions[transitions.action[pair]], model.states[there]
-    cutoff, accepts = plan.cutoff(*move, epoch), plan.accepts(*move, reward, epoch)
+    cutoff = plan.cutoff(*move, epoch)
+    accepts = plan.accepts(*move, reward, epoch)
     details = {"action": move[1], "next_state": move[2], "reward": reward}
     details |= {"cutoff": cutoff, "accepts": accepts}
     if transitions.pair_blind[pair]:
@@ -107,7 +110,8 @@ def _judge(
 
 def _apart(cutoff: float, amount: float) -> str:
     """`cutoff`, with more digits than usual if rounding would carry it onto or past `amount`."""
-    size, other = abs(cutoff), abs(amount)
+    size = abs(cutoff)
+    other = abs(amount)
     for text in (number(cutoff), *(f"{cutoff:.{digits}g}" for digits in range(7, 13))):
         if np.sign(abs(float(text.replace(",", ""))) - other) == np.sign(size - other):
             break
@@ -119,7 +123,8 @@ def _find_move(
 ) -> tuple[int, int]:
     """The offer's pair and next state. Either may be left out where only one can be meant."""
     transitions = stage_at(model, epoch).transitions
-    pairs, place = transitions.pairs_of(state), f"state {quote(model.states[state])}"
+    pairs = transitions.pairs_of(state)
+    place = f"state {quote(model.states[state])}"
     if not pairs:
         raise InputError(f"{place} is terminal in epoch {epoch}, so it gets no offer")
     shown = [pair for pair in pairs if transitions.pair_shown[pair]]

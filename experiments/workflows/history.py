@@ -127,7 +127,8 @@ class HistoryStudy:
     @cached_property
     def sizes(self) -> Ints:
         """Every size that can fit, up to the history's largest."""
-        sizes, capacity = self.history.sizes, self.rule.episode.capacity
+        sizes = self.history.sizes
+        capacity = self.rule.episode.capacity
         return np.arange(min(sizes.min(), 1), min(sizes.max(), capacity) + 1)
 
     @property
@@ -145,9 +146,12 @@ def study_history(
     request: HistoryRequest, history: History, source: "HistoryRows", notices: Sequence[str] = ()
 ) -> HistoryStudy:
     """Fit the rule for what `open_history` gave, and backtest it if the history is long enough."""
-    window, levels = request.window, request.levels
+    window = request.window
+    levels = request.levels
     blocks, effort = _effort(request, history)
-    result, verdict, latest = None, Ranking(frozenset()), history.latest(window)
+    result = None
+    verdict = Ranking(frozenset())
+    latest = history.latest(window)
     with effort.shown("Fitting and backtesting") as heartbeat:
         if blocks:
             result, verdict = run_backtest(history, blocks, window, levels, effort.fits, heartbeat)

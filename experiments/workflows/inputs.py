@@ -160,11 +160,13 @@ def running(*names: str) -> Iterator[None]:
     except (Exception, SystemExit) as error:  # The user's code may do anything.
         if not theirs:
             raise
-        culprits, place = theirs, ""
+        culprits = theirs
+        place = ""
         for frame in traceback.extract_tb(error.__traceback__):
             file = Path(frame.filename)
             if owners := [name for name in theirs if _file_stem(name) == file.stem]:
-                culprits, place = owners, f" at line {frame.lineno} of {file.name}"
+                culprits = owners
+                place = f" at line {frame.lineno} of {file.name}"
         raise InputError(
             f"policy {' or '.join(map(quote, culprits))} failed{place}: "
             f"{type(error).__name__}: {error}"

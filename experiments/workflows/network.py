@@ -66,8 +66,10 @@ def refuse_flags(problem: Model | ResourceNetwork, for_models: list[str], other:
 
 def solve_with_yardsticks(network: ResourceNetwork, group_size: int, seed: int) -> SolvedNetwork:
     """The plan, the value of having no rule, and the bound that the field quotes."""
-    plan, demand = planners.solve_network(network, group_size, seed), demand_of(network)
-    singles, workers = decompose(demand, grouping(demand, 1)), Threads(None)
+    plan = planners.solve_network(network, group_size, seed)
+    demand = demand_of(network)
+    singles = decompose(demand, grouping(demand, 1))
+    workers = Threads(None)
     no_prices = np.zeros((network.horizon + 1, singles.first_state[-1]))
     keys = np.random.SeedSequence(seed).generate_state(_PATHS, np.uint64)
     with workers.started():
@@ -131,7 +133,8 @@ def _asked(network: ResourceNetwork, question: NetworkQuestion) -> list[_Asked]:
 def _units(network: ResourceNetwork, flag: str, items: list[str] | None, default: Ints) -> Ints:
     """(n_resources,) from RESOURCE=UNITS items, and `default` for the resources not named."""
     labels = tuple(network.capacities)
-    resources, given = LabelIndex(labels, "resource"), dict[Label, int]()
+    resources = LabelIndex(labels, "resource")
+    given = dict[Label, int]()
     for item in items or ():
         name, has_units, text = item.rpartition("=")
         if not has_units or not text.strip().isdecimal() or len(text) > 20:
@@ -145,7 +148,8 @@ def _units(network: ResourceNetwork, flag: str, items: list[str] | None, default
 def _verdict(
     plan: NetworkPlan, epoch: int, left: Ints, name: Label | None, uses: Ints, reward: float | None
 ) -> Verdict:
-    prices, labels = plan.policy.prices, tuple(plan.network.capacities)
+    prices = plan.policy.prices
+    labels = tuple(plan.network.capacities)
     groups = [sorted(group) for group in prices.members if uses[group].any()]
     parts = np.zeros((len(groups), len(uses)), np.int64)
     for part, group in zip(parts, groups, strict=True):

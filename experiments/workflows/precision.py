@@ -7,7 +7,8 @@ import numpy as np
 
 from smdp_gym.support import Floats
 
-_SAMPLE, _MOST_DECIMALS = 2000, 12
+_SAMPLE = 2000
+_MOST_DECIMALS = 12
 
 
 class Precision(NamedTuple):

@@ -20,7 +20,8 @@ from .inputs import open_problem
 from .requests import Goal, ProblemSource, read_number
 
 # The outcomes that the lookahead may hold, and pass over: about 100 MB, and a second or two.
-_MOST_LISTED, _MOST_SORTED = 10**6, 5 * 10**7
+_MOST_LISTED = 10**6
+_MOST_SORTED = 5 * 10**7
 # Their terminal state is an empty budget, which a good plan need not reach.
 _BUDGET_PROBLEMS = ("SMDPAdmissions-v0", "SMDPInvestment-v0")
 
@@ -58,8 +59,10 @@ class SolvedProblem:
 def solve_problem(name: str, model: Model, goal: Goal) -> SolvedProblem:
     """Find the plans and their yardsticks."""
     log = log_of(model)
-    plans, standard = solve_for(model, goal), planners.solve_standard(model, **goal.limits)
-    lookahead, cut_off = _look_ahead(plans.sequential, goal), cut_off_probability(plans.asked)
+    plans = solve_for(model, goal)
+    standard = planners.solve_standard(model, **goal.limits)
+    lookahead = _look_ahead(plans.sequential, goal)
+    cut_off = cut_off_probability(plans.asked)
     if cut_off is not None and cut_off > 0.5 and not name.endswith(_BUDGET_PROBLEMS):
         notify(
             f"in {100 * cut_off:.4g}% of episodes the plan does not reach a terminal state within "
@@ -98,7 +101,8 @@ def require_cutoffs(goal: Goal, options: dict[str, object]) -> None:
 def solve_for(model: Model, goal: Goal) -> Plans:
     """With both options, the order is the best without caps, and the caps then apply in it."""
     caps = _caps(model, goal.max_density) if goal.max_density else None
-    sequential, ordered = planners.solve(model, goal.method, **goal.limits), None
+    sequential = planners.solve(model, goal.method, **goal.limits)
+    ordered = None
     if goal.best_order or goal.heuristic:
         model = planners.best_order(model, heuristic=goal.heuristic)
         ordered = planners.solve(model, goal.method, **goal.limits)
@@ -132,7 +136,8 @@ def _look_ahead(sequential: Plan, goal: Goal) -> Evaluation | None:
 
 def _only_first_is_random(stage: Stage) -> bool:
     """If so, seeing every action at once shows nothing more. An unseen one counts as its mean."""
-    transitions, (lowest, highest) = stage.transitions, stage.reward_range()
+    transitions = stage.transitions
+    (lowest, highest) = stage.reward_range()
     later = transitions.pair_phase[transitions.outcome_pair] > 0
     if transitions.unseen is not None:
         later &= ~transitions.unseen[transitions.outcome_pair]
@@ -142,7 +147,8 @@ def _only_first_is_random(stage: Stage) -> bool:
 
 def _caps(model: Model, items: list[str]) -> Floats | float:
     """The caps by epoch and state, or one for all. CAP holds where no STATE=CAP does."""
-    general, named = np.inf, {}
+    general = np.inf
+    named = {}
     for item in items:
         state, has_state, text = item.rpartition("=")
         try:

@@ -76,7 +76,8 @@ def _write_sheets(file: Path, sheets: dict[str, list[Sequence[object]]]) -> None
     book.remove(book.worksheets[0])
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
-        sheet.freeze_panes, sheet.sheet_format.defaultColWidth = "B2", 16
+        sheet.freeze_panes = "B2"
+        sheet.sheet_format.defaultColWidth = 16
         for row in rows:
             sheet.append(row)
     book.save(saved := io.BytesIO())

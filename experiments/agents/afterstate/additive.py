@@ -11,8 +11,12 @@ from .pooling import numbered
 
 # What is left of a resource, from -1 to 1. The last units are worth most, so knots crowd there.
 _KNOTS = 2 * np.linspace(0, 1, 11) ** 1.5 - 1
-_STATES, _OFFERS, _NEIGHBOURS = 400, 400, 0.05  # for one epoch; the last is a share of the horizon
-_SMOOTHING, _ROUNDING = 1e-4, 1e-5
+# for one epoch; the last is a share of the horizon
+_STATES = 400
+_OFFERS = 400
+_NEIGHBOURS = 0.05
+_SMOOTHING = 1e-4
+_ROUNDING = 1e-5
 
 
 class AdditiveValues(StateValues):
@@ -23,7 +27,8 @@ class AdditiveValues(StateValues):
     """
 
     def __init__(self, seed: int) -> None:
-        self._seed, self._seen = seed, list[Array]()
+        self._seed = seed
+        self._seen = list[Array]()
 
     @override
     def add(self, steps: Steps) -> None:
@@ -34,22 +39,21 @@ class AdditiveValues(StateValues):
 
     @override
     def rule(self, exploring: bool) -> Rule:
-        (seen,), horizon, generator = self._seen, self.horizon, np.random.default_rng(self._seed)
+        (seen,) = self._seen
+        horizon = self.horizon
+        generator = np.random.default_rng(self._seed)
         epochs = epochs_at(seen[:, TIME_LEFT], horizon)
         order = np.argsort(epochs, kind="stable")
-        starts, reach = (
-            np.searchsorted(epochs[order], np.arange(horizon + 1)),
-            _NEIGHBOURS * horizon,
-        )
+        starts = np.searchsorted(epochs[order], np.arange(horizon + 1))
+        reach = _NEIGHBOURS * horizon
         slopes = np.zeros((horizon + 1, (seen.shape[1] - STOCK) // 2, len(_KNOTS) - 1))
         for epoch in reversed(range(horizon)):
             # An epoch that was not reached yet is taken to be like the last that was.
             middle = min(epoch, epochs.max())
-            low, high = max(round(middle - reach), 0), min(round(middle + reach) + 1, horizon)
-            near, own = (
-                order[starts[low] : starts[high]],
-                order[starts[middle] : starts[middle + 1]],
-            )
+            low = max(round(middle - reach), 0)
+            high = min(round(middle + reach) + 1, horizon)
+            near = order[starts[low] : starts[high]]
+            own = order[starts[middle] : starts[middle + 1]]
             recent = generator.choice(own[len(own) // 2 :], _STATES)
             gain = _fitted_gain(slopes[epoch + 1], _stocks(seen[recent])[0], seen[near], generator)
             slopes[epoch] = slopes[epoch + 1] + gain
@@ -87,8 +91,10 @@ def _fitted_gain(
     counts = np.bincount(kind).astype(float)
     if len(first) > _OFFERS:
         counts = generator.multinomial(_OFFERS, counts / len(kind)) * len(kind) / _OFFERS
-    first, counts = first[counts > 0], counts[counts > 0]
-    uses, amounts = _Uses(units[first]), shown[first, AMOUNT]
+    first = first[counts > 0]
+    counts = counts[counts > 0]
+    uses = _Uses(units[first])
+    amounts = shown[first, AMOUNT]
     # A request is seen only where it fits, so its rate is taken over those steps alone.
     sample = _stocks(near[generator.integers(len(near), size=2 * _STATES)])[0]
     rates = counts / np.maximum(uses.fit(sample).mean(axis=0) * len(near), counts)

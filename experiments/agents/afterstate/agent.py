@@ -23,20 +23,27 @@ class Afterstate:
     """
 
     def __init__(self, env: Envs, seed: int, tries: int, tosses: float, growth: float) -> None:
-        self._env, self._seed, self._tosses, self._growth = env, seed, tosses, growth
+        self._env = env
+        self._seed = seed
+        self._tosses = tosses
+        self._growth = growth
         is_network = env.single_observation_space.high[AMOUNT] == AMOUNT_REACH  # type: ignore[attr-defined]
         self._values: StateValues = AdditiveValues(seed) if is_network else TableValues(tries)
         self._recent: list[Steps] = []
-        self._rounds, self._greedy = 0, dict[int, Rule]()
+        self._rounds = 0
+        self._greedy = dict[int, Rule]()
 
     def learn(self, steps: int) -> None:
         """Take about `steps` steps."""
-        count, coins = self._env.num_envs, np.random.default_rng(self._seed)
+        count = self._env.num_envs
+        coins = np.random.default_rng(self._seed)
         observations, _ = self._env.reset(seed=self._seed)
-        rule, due = None, self._rounds + _FIRST_ROUNDS
+        rule = None
+        due = self._rounds + _FIRST_ROUNDS
         for _ in range(steps // count):
             if self._rounds >= due:
-                rule, due = self._rule(exploring=True), round(due * (1 + self._growth))
+                rule = self._rule(exploring=True)
+                due = round(due * (1 + self._growth))
             accept = coins.random(count) < 0.5
             if rule is not None:
                 greedy, known = rule(observations)
@@ -44,7 +51,8 @@ class Afterstate:
                 accept = np.where(known & follows, greedy, accept)
             step = step_and_restart(self._env, accept.astype(np.int64))
             self._recent.append(Steps(observations, accept, step.reward, step.arrival, step.ended))
-            observations, self._rounds = step.observation, self._rounds + 1
+            observations = step.observation
+            self._rounds = self._rounds + 1
 
     def predict(self, observations: Array, deterministic: bool = True) -> tuple[Ints, None]:
         """The greedy choices on all that was seen. Before the first plan, it accepts everything."""

@@ -30,7 +30,8 @@ def differ(values: Array, counts: Floats, cells: Ints, groups: Ints) -> bool:
 
     total, n_cells = spread(cells)
     within, n_groups = spread(cells * (groups.max(initial=0) + 1) + groups)
-    between, rest = n_groups - n_cells, counts.sum() - n_groups
+    between = n_groups - n_cells
+    rest = counts.sum() - n_groups
     if not between or not rest or total < 1e-12:
         return False
     limit = 1.1 + _DEVIATIONS * np.sqrt(2 / between + 2 / rest)
@@ -53,18 +54,22 @@ class Draws:
     def __init__(
         self, epoch: Ints, place: Ints, reward: Floats, after: Ints, count: Floats, n_places: int
     ) -> None:
-        self._epoch, self.counts = epoch, np.bincount(place, count, n_places)
+        self._epoch = epoch
+        self.counts = np.bincount(place, count, n_places)
         usual = _means(reward, count, place)
         shift = _means(reward, count, epoch * n_places + place) - usual
         is_settled = count @ (reward - usual - shift) ** 2 < _SETTLED * (count @ shift**2)
-        self._shift, reward = shift * is_settled, usual if is_settled else reward
+        self._shift = shift * is_settled
+        reward = usual if is_settled else reward
         self._varies = any(differ(each, count, place, epoch) for each in (reward, after))
-        self._rows, (first, number) = (place, reward, after, count), numbered(place, reward, after)
+        self._rows = (place, reward, after, count)
+        (first, number) = numbered(place, reward, after)
         self.pooled = place[first], reward[first], after[first], np.bincount(number, count)
 
     def mean(self, epoch: int, worth: Callable[[Ints, Floats, Ints], Floats]) -> Floats:
         """(n_places,) the mean of `worth(place, reward, after)` in this epoch, or NaN."""
-        own, size = slice(*np.searchsorted(self._epoch, (epoch, epoch + 1))), len(self.counts)
+        own = slice(*np.searchsorted(self._epoch, (epoch, epoch + 1)))
+        size = len(self.counts)
         rows: list[Array] = [each[own] for each in self._rows]
         shift = np.zeros(size)
         shift[rows[0]] = self._shift[own]
@@ -83,7 +88,9 @@ class Amounts:
     """The amounts of offers that are alike in all states. They are sorted by epoch."""
 
     def __init__(self, epoch: Ints, amount: Floats, count: Floats) -> None:
-        self._epoch, self._amount, self._count = epoch, amount, count
+        self._epoch = epoch
+        self._amount = amount
+        self._count = count
         self._varies = differ(amount, count, 0 * epoch, epoch)
         self._pooled = _tails(amount, count)
 

@@ -33,7 +33,9 @@ def fit_pay(
     rows = np.flatnonzero(plain if np.any(paid[plain]) else kind == 0)
     rows = rows[:: len(rows) // _MOST_ROWS + 1]
     discount = _discount(epoch[rows], amount[rows], paid[rows])
-    n_kinds, rows, ones = kind.max(initial=0) + 1, np.arange(len(paid)), np.ones(len(paid))
+    n_kinds = kind.max(initial=0) + 1
+    rows = np.arange(len(paid))
+    ones = np.ones(len(paid))
     # An accepted offer's reward is certain, so it outweighs the draws that were not seen.
     weight = np.sqrt(count) * np.where(kind == 0, 1, 0.01)
     columns = np.concatenate([0 * kind, 1 + kind, 1 + n_kinds + end.clip(0)])

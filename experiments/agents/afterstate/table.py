@@ -34,20 +34,25 @@ class TableValues(StateValues):
     """A place is known once each choice there that shows no result was tried `tries` times."""
 
     def __init__(self, tries: int) -> None:
-        self._tries, self._width = tries, 0  # of a state's variables
+        # of a state's variables
+        self._tries = tries
+        self._width = 0
         self._numbers: dict[bytes, int] = {}
-        self._times, self._tally = np.ones(1, np.float32), list[_StepTable]()
+        self._times = np.ones(1, np.float32)
+        self._tally = list[_StepTable]()
 
     @override
     def add(self, steps: Steps) -> None:
-        seen, shown = steps.observation, steps.observation[:, SHOWN] == 1
+        seen = steps.observation
+        shown = steps.observation[:, SHOWN] == 1
         self._width = self._width or _state_width(steps, shown & steps.accepted)
         self._times = np.union1d(self._times, steps.arrival[:, TIME_LEFT])
         self.horizon = horizon_from(self._times)
         here, there = self._keys(seen)
         offered = np.full(len(seen), -1)
         offered[shown] = self._number(there[shown])
-        place, arrival = self._number(here), self._number(self._keys(steps.arrival)[0])
+        place = self._number(here)
+        arrival = self._number(self._keys(steps.arrival)[0])
         before = seen[:, TIME_LEFT], place, seen[:, AMOUNT].astype(float), offered
         new = *before, steps.accepted, steps.reward, arrival, steps.ended, np.ones(len(seen))
         *columns, draws = map(np.concatenate, zip(*self._tally, new, strict=True))
@@ -69,7 +74,8 @@ class TableValues(StateValues):
 
     def _keys(self, observations: Array) -> tuple[Array, Array]:
         """Of each observation's place, and of the place that it offers."""
-        middle, phase = VARIABLES + self._width, observations[:, [PHASE_SHARE]]
+        middle = VARIABLES + self._width
+        phase = observations[:, [PHASE_SHARE]]
         here = np.hstack([phase, observations[:, VARIABLES:middle]])
         there = np.hstack([0 * phase, observations[:, middle : middle + self._width]])
         return row_keys(here), row_keys(there)
@@ -102,9 +108,12 @@ class _Induction:
     def __init__(
         self, tally: _StepTable, phases: Floats, horizon: int, tries: int, exploring: bool
     ) -> None:
-        n_places, epoch = len(phases), epochs_at(tally.time, horizon)
+        n_places = len(phases)
+        epoch = epochs_at(tally.time, horizon)
         require_memory(24 * horizon * n_places, "a table of the states that afterstate has seen")
-        self._horizon, self._starts, self._levels = horizon, phases == 0, np.unique(phases)
+        self._horizon = horizon
+        self._starts = phases == 0
+        self._levels = np.unique(phases)
         self._pay = pay = _pay(tally, epoch, self._starts)
         seen_ends = pay.terminal[np.isfinite(pay.terminal)]
         terminal = np.nan_to_num(pay.terminal, nan=seen_ends.mean() if seen_ends.size else 0)
@@ -123,13 +132,17 @@ class _Induction:
 
     def _sweep(self, tally: _StepTable, epoch: Ints, terminal: Floats, hope: float | None) -> None:
         """Fill the tables. With `hope`, a place that is not known pays that in every epoch."""
-        horizon, n_places = self._horizon, len(terminal)
+        horizon = self._horizon
+        n_places = len(terminal)
         is_terminal = np.bincount(tally.arrival, tally.ended & (epoch < horizon - 1), n_places) > 0
-        worth, bounds = terminal, np.searchsorted(epoch, np.arange(horizon + 1))
+        worth = terminal
+        bounds = np.searchsorted(epoch, np.arange(horizon + 1))
         for now in reversed(range(horizon)):
             # What a place was in this very epoch overrules what it was in others.
-            rows, shown = slice(*bounds[now : now + 2]), np.ones(n_places, bool)
-            shown[tally.place[rows]], ends = tally.offered[rows] >= 0, is_terminal.copy()
+            rows = slice(*bounds[now : now + 2])
+            shown = np.ones(n_places, bool)
+            shown[tally.place[rows]] = tally.offered[rows] >= 0
+            ends = is_terminal.copy()
             ends[tally.place[rows]] = False
             self._after[now, :-1], self._after[now, -1] = worth, worth[self._starts].mean()
             # A step that stays within the epoch arrives at a later phase, so those come first.
@@ -151,7 +164,8 @@ class _Induction:
         def plain(_: Ints, reward: Floats, after: Ints) -> Floats:
             return reward + worth[after]
 
-        reject, accept = phase.rejections.mean(epoch, plain), np.full(len(worth), np.nan)
+        reject = phase.rejections.mean(epoch, plain)
+        accept = np.full(len(worth), np.nan)
         if phase.blind_accepts.pooled[0].size:
             accept = phase.blind_accepts.mean(epoch, plain)
             self._blind_accept[epoch, :-1] &= ~(accept < reject)
@@ -194,7 +208,8 @@ def _pay(tally: _StepTable, epoch: Ints, starts: Bools) -> Pay:
     rows = starts[tally.arrival]
     is_offer = (tally.accepted & (tally.offered >= 0))[rows]
     outcome = numbered(tally.place[rows], tally.accepted[rows], tally.arrival[rows])[1]
-    kind, end = np.where(is_offer, 0, outcome + 1), np.where(tally.ended, tally.arrival, -1)[rows]
+    kind = np.where(is_offer, 0, outcome + 1)
+    end = np.where(tally.ended, tally.arrival, -1)[rows]
     amount = tally.amount[rows] * is_offer
     return fit_pay(
         epoch[rows], amount, kind, end, tally.reward[rows], tally.draws[rows], len(starts)
@@ -209,7 +224,8 @@ def _phase(tally: _StepTable, epoch: Ints, own: Floats, places: Bools, pay: Pay)
         return Draws(*(each[rows] for each in columns), len(places))  # type: ignore[arg-type, call-arg]
 
     inside = places[tally.place]
-    shown, offer = inside & (tally.offered >= 0), pay.slope * tally.amount + pay.level
+    shown = inside & (tally.offered >= 0)
+    offer = pay.slope * tally.amount + pay.level
     move = numbered(tally.place[shown], tally.offered[shown])[1]
     is_shared = shown.any() and not differ(offer[shown], tally.draws[shown], epoch[shown], move)
     return _Phase(
