@@ -14,12 +14,12 @@ from PIL import Image
 
 import planners
 import smdp_gym
-from smdp_experiments.bench.figures import charts
-from smdp_experiments.bench.reference import reference_results, with_reference
-from smdp_experiments.bench.results import read_results
-from smdp_experiments.canvas import COLOURS, canvas
+from smdp_experiments.bench.reporting.figures import charts
+from smdp_experiments.bench.results.folder import read_results
+from smdp_experiments.bench.results.reference import reference_results, with_reference
 from smdp_experiments.cli import main
 from smdp_experiments.reports.plan_figures import draw_crowding
+from smdp_experiments.support.canvas import COLOURS, canvas
 from smdp_gym.support import atomic_write
 
 DOCS = Path(__file__).resolve().parent

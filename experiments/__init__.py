@@ -6,14 +6,14 @@ Names load on first use, so that the command starts quickly and works without to
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .extras import require_extra
+from .support.extras import require_extra
 
 if TYPE_CHECKING:
     from .agents.adapter import SB3VecEnv
     from .agents.callback import RegretCallback
     from .agents.deep import load_agent, train_ppo
-    from .bench.agents import Arena
     from .bench.api import benchmark, report
+    from .bench.running.agents import Arena
     from .scoring import score
 
 __all__ = [
@@ -28,7 +28,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Arena": ".bench.agents",
+    "Arena": ".bench.running.agents",
     "RegretCallback": ".agents.callback",
     "SB3VecEnv": ".agents.adapter",
     "benchmark": ".bench.api",

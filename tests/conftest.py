@@ -103,7 +103,7 @@ def refused(smdp):
 @pytest.fixture
 def no_workers(monkeypatch):
     """Do a benchmark's runs in this process, as starting a worker takes seconds."""
-    from smdp_experiments.bench import campaign, run
+    from smdp_experiments.bench.running import campaign, run
 
     monkeypatch.setattr(campaign, "run_locally", lambda jobs, _: (run.perform(j) for j in jobs))
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 from manual import NUMBER, PAGES, ROOT, blocks, run_python, run_shell
 
-from smdp_experiments.bench.hardness import hardness
-from smdp_experiments.bench.tasks import NAMED, NETWORKS, TASKS
+from smdp_experiments.bench.tasks.hardness import hardness
+from smdp_experiments.bench.tasks.suites import NAMED, NETWORKS, TASKS
 
 SLOW_PAGES = {"results", "speed", "benchmark", "training", "variants", "networks", "evaluating"}
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, get_args, get_type_hints
 from smdp_gym import InputError
 from smdp_gym.support import PathLike, notify, whole_number
 
-from .campaign import run_benchmark
-from .own_tasks import Request
-from .reference import with_reference
-from .results import MOST_SEEDS, Checkpoint, Results, read_results
-from .standings import Standing, all_standings, has_gain, unmeasured
+from .reporting.standings import Standing, all_standings, has_gain, unmeasured
+from .results.folder import MOST_SEEDS, Checkpoint, Results, read_results
+from .results.reference import with_reference
+from .running.campaign import run_benchmark
+from .tasks.own import Request
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -111,7 +111,7 @@ def report(
         >>> smdp_experiments.report("runs")["task"].to_pylist()
         ['routing-v0', 'all']
     """
-    from .report import write_report
+    from .reporting.page import write_report
 
     results = read_results(Path(folder))
     results = with_reference(results) if reference else results

@@ -10,7 +10,7 @@ from typing import TextIO
 
 import typer
 
-from ..extras import MissingExtraError
+from ..support.extras import MissingExtraError
 from .bench import bench
 from .compare import compare
 from .explain import explain

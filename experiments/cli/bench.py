@@ -31,7 +31,7 @@ def bench(
     horizon: int | None = option("N", "The horizon of your own tasks.", min=1),
 ) -> None:
     """Train agents on our tasks or your own, and score them."""
-    from ..bench.campaign import run_benchmark
+    from ..bench.running.campaign import run_benchmark
     from ..reports.standings import report_benchmark
 
     results = run_benchmark(

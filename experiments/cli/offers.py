@@ -52,10 +52,10 @@ def offers(
     as_json: bool = JSON,
 ) -> None:
     """Fit a rule to past offers, and test whether it would have paid."""
-    from ..output_files import prepare_outputs
-    from ..reports.history import notify_doubts, report_study
-    from ..reports.history_files import write_study
+    from ..reports.history.answer import notify_doubts, report_study
+    from ..reports.history.files import write_study
     from ..reports.text import history_flags
+    from ..support.output_files import prepare_outputs
     from ..workflows.history import open_history, study_history
 
     files = prepare_outputs([request.file], cutoffs=cutoffs, plot=plot, page=page, save=save)

@@ -15,8 +15,8 @@ def paper(
     as_json: bool = JSON,
 ) -> None:
     """Run the paper's experiment and draw its Figure 2."""
-    from ..output_files import PICTURES, prepare
     from ..reports.solution import report_paper
+    from ..support.output_files import PICTURES, prepare
     from ..workflows.solve import solve_as_paper
 
     source = ProblemSource("SMDPGrid-v0", keywords=keywords)

@@ -15,9 +15,9 @@ def report(
     reference: bool = switch("--reference", "Add the baselines' results on the same tasks."),
 ) -> None:
     """Turn a results folder into one HTML page and a table."""
-    from ..bench.reference import with_reference
-    from ..bench.report import write_report
-    from ..bench.results import read_results
+    from ..bench.reporting.page import write_report
+    from ..bench.results.folder import read_results
+    from ..bench.results.reference import with_reference
     from ..reports.standings import report_page
 
     results = with_reference(read_results(folder)) if reference else read_results(folder)

@@ -37,8 +37,8 @@ def simulate(
     """Estimate a policy's value by Monte Carlo."""
     from smdp_gym import ResourceNetwork
 
-    from ..output_files import prepare_outputs
     from ..reports.evaluation import report_simulation
+    from ..support.output_files import prepare_outputs
     from ..workflows.evaluate import simulate_policy
     from ..workflows.inputs import open_observed
 

@@ -40,9 +40,9 @@ def solve(
     """
     from smdp_gym import Model
 
-    from ..output_files import prepare_outputs
     from ..reports.network import report_network, require_price_table
     from ..reports.solution import report_solution
+    from ..support.output_files import prepare_outputs
     from ..workflows.inputs import open_model_or_network
     from ..workflows.network import refuse_flags, solve_with_yardsticks
     from ..workflows.solve import require_cutoffs, solve_problem

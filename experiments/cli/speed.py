@@ -4,7 +4,7 @@ from pathlib import Path
 
 import typer
 
-from ..extras import require_extra
+from ..support.extras import require_extra
 from .options import JSON, option, was_given
 
 
@@ -19,8 +19,8 @@ def speed(
 ) -> None:
     """Time our planners and environments beside their peers."""
     require_extra("speed")
-    from ..output_files import PICTURES, prepare
     from ..reports.speed import report_speed
+    from ..support.output_files import PICTURES, prepare
     from ..workflows.speed import measure_speed
 
     if not names or "scaling" in names:

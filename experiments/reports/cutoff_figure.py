@@ -14,7 +14,7 @@ from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, stage_at, unseen_actions
 from smdp_gym.support import Floats, Ints, listing, number
 
-from ..canvas import COLOURS, draw_board, short, whole_ticks
+from ..support.canvas import COLOURS, draw_board, short, whole_ticks
 
 Span = tuple[float, float]
 _MOST_ROWS = 1000

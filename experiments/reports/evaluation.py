@@ -31,7 +31,7 @@ def report_simulation(
     name = " minus ".join(result.names)
     measure = "Return" if against is None else "Difference in return"
     if plot is not None:
-        from ..canvas import short
+        from ..support.canvas import short
         from .measurement_figures import draw_returns
 
         title = f"{short(Path(problem).name)}: {short(name, 45)}"

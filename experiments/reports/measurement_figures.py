@@ -8,8 +8,8 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from smdp_gym.support import Floats, number
 
-from ..canvas import COLOURS, GREY, canvas, short
 from ..scoring import ReferenceValues
+from ..support.canvas import COLOURS, GREY, canvas, short
 
 _MOST_BARS = 60
 

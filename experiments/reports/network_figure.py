@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from planners import NetworkPlan
 from smdp_gym.support import Floats, notify
 
-from ..canvas import canvas, short, whole_ticks
+from ..support.canvas import canvas, short, whole_ticks
 
 _MOST_PANELS = 16
 _MOST_TILES = 400

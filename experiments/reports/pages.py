@@ -17,12 +17,12 @@ from smdp_gym.model.data import decision_epochs, has_unseen, stage_at
 from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Array, atomic_write, number, plural, printable, track
 
-from ..canvas import canvas
+from ..support.canvas import canvas
 from ..workflows.history import HistoryStudy
 from .cutoff_figure import draw_cutoffs
-from .history import recommendation_text, verdict_text, warnings_of
-from .history_figure import draw_history
-from .history_rule import fixed_cutoff_text
+from .history.answer import recommendation_text, verdict_text, warnings_of
+from .history.figure import draw_history
+from .history.rule import fixed_cutoff_text
 
 _MOST_CUTOFFS = 5 * 10**6  # 16 bytes each, as text
 

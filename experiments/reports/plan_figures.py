@@ -21,7 +21,7 @@ from smdp_gym.model.data import (
 )
 from smdp_gym.support import Floats
 
-from ..canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short, stacked
+from ..support.canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short, stacked
 from .cutoff_figure import draw_cutoffs, has_choices, noise_of
 
 Panel = Callable[[Figure | SubFigure, Plan], None]

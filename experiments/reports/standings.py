@@ -7,8 +7,7 @@ from pathlib import Path
 
 from smdp_gym.support import printable
 
-from ..bench.results import Results
-from ..bench.standings import (
+from ..bench.reporting.standings import (
     OVERALL,
     all_standings,
     footnotes,
@@ -16,6 +15,7 @@ from ..bench.standings import (
     marks,
     shown_standings,
 )
+from ..bench.results.folder import Results
 from .text import announce, print_json, print_table
 
 # One table of all the columns would fold its numbers on a terminal of 80 characters.

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from smdp_gym import InputError, OutOfMemoryError
 from smdp_gym.support import notify
 
-from ..extras import MissingExtraError
+from ..support.extras import MissingExtraError
 
 # A short call is repeated for about this long, so that one timing is not all noise.
 _LEAST_SECONDS = 0.1

@@ -19,7 +19,7 @@ from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.model.core import model_of
 from smdp_gym.support import Floats, require_memory
 
-from ..problem_names import network_refusal
+from ..loading.problem_names import network_refusal
 from ..scoring import ReferenceValues
 from .inputs import named_policy, open_observed, running
 from .requests import ProblemSource

@@ -21,10 +21,10 @@ from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.support import notify, quote
 
-from ..extras import require_extra
-from ..problem_names import model_or_network, named_problem
+from ..loading.problem_names import model_or_network, named_problem
+from ..loading.user_code import UserModule
 from ..scoring import random_policy
-from ..user_code import UserModule
+from ..support.extras import require_extra
 from .requests import ProblemSource, everyday_number
 
 # These keywords hold labels, names or lists, in which a comma is no decimal mark.

@@ -11,7 +11,7 @@ from smdp_gym.problems.offers import sample_fares
 from smdp_gym.problems.routing import NETWORKS
 from smdp_gym.support.output import TABLE_SUFFIXES, atomic_write, write_rows
 
-from ..output_files import prepare
+from ..support.output_files import prepare
 
 _NIGHTS: list[Sequence[object]] = [
     ("resource", "capacity", "model_horizon"),

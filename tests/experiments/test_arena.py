@@ -15,10 +15,10 @@ from switches import switch
 
 import planners
 import smdp_gym
-from smdp_experiments.bench.agents import AgentSpec
-from smdp_experiments.bench.meter import FREE_RESETS
-from smdp_experiments.bench.results import read_results
-from smdp_experiments.bench.run import Job, perform
+from smdp_experiments.bench.results.folder import read_results
+from smdp_experiments.bench.running.agents import AgentSpec
+from smdp_experiments.bench.running.meter import FREE_RESETS
+from smdp_experiments.bench.running.run import Job, perform
 
 MODEL = smdp_gym.routing()
 PLAN = planners.solve(MODEL)

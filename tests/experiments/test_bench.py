@@ -10,9 +10,9 @@ import pytest
 from distributed import Client, LocalCluster
 from manual import ROOT, blocks
 
-from smdp_experiments.bench import campaign, workers
-from smdp_experiments.bench.agents import find_agent
-from smdp_experiments.bench.run import Job, perform
+from smdp_experiments.bench.running import campaign, workers
+from smdp_experiments.bench.running.agents import find_agent
+from smdp_experiments.bench.running.run import Job, perform
 
 SMALL = ("--task", "routing-v0", "--steps", 3000, "--workers", 1)
 

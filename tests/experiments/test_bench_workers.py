@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 from distributed import LocalCluster
 
-from smdp_experiments.bench import workers
-from smdp_experiments.bench.agents import find_agent
-from smdp_experiments.bench.run import Job
+from smdp_experiments.bench.running import workers
+from smdp_experiments.bench.running.agents import find_agent
+from smdp_experiments.bench.running.run import Job
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 

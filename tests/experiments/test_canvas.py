@@ -6,7 +6,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from smdp_experiments.canvas import canvas, draw_board
+from smdp_experiments.support.canvas import canvas, draw_board
 
 
 def draw(label="Value"):

@@ -88,13 +88,13 @@ def test_errors_are_one_line(refused, arguments, message):
 
 
 def test_a_missing_extra_says_what_to_install(refused, monkeypatch):
-    monkeypatch.setattr("smdp_experiments.extras.find_spec", lambda name: None)
+    monkeypatch.setattr("smdp_experiments.support.extras.find_spec", lambda name: None)
     assert 'pip install ".[rl]"' in refused("compare", "SMDPGrid-v0")
 
 
 @pytest.mark.slow
 def test_q_learning_is_compared_without_the_extra(smdp, refused, monkeypatch, tmp_path):
-    monkeypatch.setattr("smdp_experiments.extras.find_spec", lambda name: None)
+    monkeypatch.setattr("smdp_experiments.support.extras.find_spec", lambda name: None)
     command = ("compare", "SMDPRouting-v0", "--learner", "q-learning", "--plot", tmp_path / "a.png")
     result = smdp(*command, "--steps", 20_000, "--episodes", 100, "--json").json
     assert result["q-learning"]["value"] == result["curve"][-1]["value"]

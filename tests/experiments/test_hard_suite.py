@@ -8,13 +8,14 @@ import planners
 import smdp_gym
 from planners.evaluation.sampling import simulate_in_batches
 from planners.wrappers.chain import WrapperChain
-from smdp_experiments.bench import hard, yardsticks
-from smdp_experiments.bench.agents import make_baseline, open_arena
-from smdp_experiments.bench.hardness import hardness
-from smdp_experiments.bench.meter import Meter
-from smdp_experiments.bench.tasks import HARD, Task
+from smdp_experiments.bench.running.agents import make_baseline, open_arena
+from smdp_experiments.bench.running.meter import Meter
+from smdp_experiments.bench.tasks import hard
+from smdp_experiments.bench.tasks.hardness import hardness
+from smdp_experiments.bench.tasks.suites import HARD, Task
 from smdp_experiments.scoring import ReferenceValues, constant_value
 from smdp_gym.model.data import stage_at
+from tools import yardsticks
 
 
 @pytest.mark.sliced(every=9)

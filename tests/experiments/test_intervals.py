@@ -9,17 +9,17 @@ from matplotlib.figure import Figure
 from scipy import stats
 from seed_coverage import experiments, improvement_coverage, our_coverage
 
-from smdp_experiments.bench import drawing, figures, paper
-from smdp_experiments.bench.intervals import (
+from smdp_experiments.bench.reporting import drawing, figures, paper
+from smdp_experiments.bench.reporting.intervals import (
     Scale,
     Statistic,
     estimate,
     probability_of_improvement,
     share_reaching,
 )
-from smdp_experiments.bench.reference import reference_results
-from smdp_experiments.bench.results import read_results
-from smdp_experiments.bench.standings import NO_INTERVAL, scale_of, standings
+from smdp_experiments.bench.reporting.standings import NO_INTERVAL, scale_of, standings
+from smdp_experiments.bench.results.folder import read_results
+from smdp_experiments.bench.results.reference import reference_results
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -7,9 +7,9 @@ import planners
 import smdp_gym
 from smdp_experiments import Arena, score
 from smdp_experiments.agents.settings import SETTINGS
-from smdp_experiments.bench.agents import make_baseline, open_arena
-from smdp_experiments.bench.meter import Meter
-from smdp_experiments.bench.tasks import GROUPS, TASKS
+from smdp_experiments.bench.running.agents import make_baseline, open_arena
+from smdp_experiments.bench.running.meter import Meter
+from smdp_experiments.bench.tasks.suites import GROUPS, TASKS
 from smdp_experiments.scoring import ReferenceValues
 from smdp_gym.envs.versions import AutoresetMode
 

@@ -10,11 +10,11 @@ from network_shapes import SHAPES
 
 import planners
 from smdp_experiments import benchmark, report
-from smdp_experiments.bench import networks
-from smdp_experiments.bench.agents import AgentSpec
-from smdp_experiments.bench.results import read_results
-from smdp_experiments.bench.run import Job, perform
-from smdp_experiments.bench.tasks import NETWORKS, Task
+from smdp_experiments.bench.results.folder import read_results
+from smdp_experiments.bench.running import network_values as networks
+from smdp_experiments.bench.running.agents import AgentSpec
+from smdp_experiments.bench.running.run import Job, perform
+from smdp_experiments.bench.tasks.suites import NETWORKS, Task
 from smdp_gym import InputError, Notice, Request, ResourceNetwork
 
 USES = {"a": 1}, {"b": 1}, {"c": 1}, {"a": 1, "b": 1}, {"b": 1, "c": 1}

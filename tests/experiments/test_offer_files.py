@@ -122,7 +122,7 @@ def test_what_is_too_large_is_refused(refused, tmp_path, monkeypatch):
 
 
 def test_a_picture_needs_no_model_and_says_if_the_rule_is_untested(write, tmp_path, monkeypatch):
-    monkeypatch.delattr("smdp_experiments.reports.history_files.history_model")
+    monkeypatch.delattr("smdp_experiments.reports.history.files.history_model")
     write(
         History(PRICES[:30], ONES[:30], EpisodeSettings(20, None, 2, False, 1.0)),
         plot=tmp_path / "p.svg",

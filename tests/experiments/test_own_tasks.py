@@ -10,7 +10,7 @@ from gymnasium_versions import CLIFF
 
 import smdp_gym
 from smdp_experiments import benchmark, report
-from smdp_experiments.bench.results import read_results
+from smdp_experiments.bench.results.folder import read_results
 
 TABLE = """state,action,next_state,probability,reward
 here,first,done,0.5,10

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from smdp_experiments.problem_names import named_problem
+from smdp_experiments.loading.problem_names import named_problem
 
 TEXT = """\
 from collections import namedtuple

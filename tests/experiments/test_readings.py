@@ -17,10 +17,10 @@ from foreign import (
 )
 
 import smdp_experiments
-from smdp_experiments.bench import campaign
-from smdp_experiments.bench.agents import AgentSpec
-from smdp_experiments.bench.results import prepare_folder, read_results, write_run
-from smdp_experiments.bench.run import Job, perform
+from smdp_experiments.bench.results.folder import prepare_folder, read_results, write_run
+from smdp_experiments.bench.running import campaign
+from smdp_experiments.bench.running.agents import AgentSpec
+from smdp_experiments.bench.running.run import Job, perform
 from smdp_gym import Notice
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -77,7 +77,7 @@ def with_a_spare(least):
 )
 @pytest.mark.filterwarnings("ignore::smdp_gym.Notice")  # So few episodes miss rare outcomes.
 def test_the_better_reading_is_used_and_recorded(make, reading, monkeypatch):
-    monkeypatch.setattr("smdp_experiments.bench.judging.FINAL_EPISODES", 30)
+    monkeypatch.setattr("smdp_experiments.bench.running.judging.FINAL_EPISODES", 30)
     run = once(make)
     assert run.error is None, run.traceback
     assert (run.checkpoints[-1].value, run.sampled) == (WORTH, False)

@@ -10,13 +10,14 @@ from manual import ROOT
 import smdp_gym
 from smdp_experiments import benchmark, report
 from smdp_experiments.agents.settings import SETTINGS
-from smdp_experiments.bench import reference
-from smdp_experiments.bench.agents import find_agent
-from smdp_experiments.bench.networks import network_references
-from smdp_experiments.bench.results import Results, read_results
-from smdp_experiments.bench.standings import all_standings, standings
-from smdp_experiments.bench.tasks import NAMED, TASKS
+from smdp_experiments.bench.reporting.standings import all_standings, standings
+from smdp_experiments.bench.results import reference
+from smdp_experiments.bench.results.folder import Results, read_results
+from smdp_experiments.bench.running.agents import find_agent
+from smdp_experiments.bench.running.network_values import network_references
+from smdp_experiments.bench.tasks.suites import NAMED, TASKS
 from smdp_gym import InputError, Notice
+from tools.write_reference import write_reference
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -69,7 +70,7 @@ def test_another_budget_or_problem_gets_none(no_workers, tmp_path):
 
 def test_written_curves_give_the_standings_of_their_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(reference, "FILE", tmp_path / "reference.json")
-    reference.write_reference([FIXTURES / "results-v4"], reference.FILE)
+    write_reference([FIXTURES / "results-v4"], reference.FILE)
     rows = all_standings(reference.with_reference(read_results(FIXTURES / "results-v4")))
     own = {(row.task, f"{row.agent} (ref)"): row for row in rows if not row.reference}
     assert len(own) == len(rows) / 2
@@ -78,7 +79,7 @@ def test_written_curves_give_the_standings_of_their_runs(tmp_path, monkeypatch):
             assert found == (pytest.approx(true, 1e-4, 1e-5) if type(true) is float else true)
     for version, message in ((1, "runs that failed"), (2, "other tasks or agents")):
         with pytest.raises(InputError, match=message):
-            reference.write_reference([FIXTURES / f"results-v{version}"], reference.FILE)
+            write_reference([FIXTURES / f"results-v{version}"], reference.FILE)
 
 
 def test_the_manual_gives_these_results():

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smdp_experiments.bench import curves, figures, intervals, paper
-from smdp_experiments.bench.results import Results, Run, read_results
-from smdp_experiments.bench.standings import all_standings
+from smdp_experiments.bench.reporting import curves, figures, intervals, paper
+from smdp_experiments.bench.reporting.standings import all_standings
+from smdp_experiments.bench.results.folder import Results, Run, read_results
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "results-v1"
 ODD_NAME = '<b>&"'

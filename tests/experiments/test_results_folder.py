@@ -12,9 +12,10 @@ import psutil
 import pytest
 
 from smdp_experiments import benchmark
-from smdp_experiments.bench import campaign, locking, run, workers
-from smdp_experiments.bench.agents import find_agent
-from smdp_experiments.bench.results import prepare_folder, read_results, write_run
+from smdp_experiments.bench.results import locking
+from smdp_experiments.bench.results.folder import prepare_folder, read_results, write_run
+from smdp_experiments.bench.running import campaign, run, workers
+from smdp_experiments.bench.running.agents import find_agent
 from smdp_gym import InputError, Notice, offers
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

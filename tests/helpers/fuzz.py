@@ -28,9 +28,9 @@ import spreadsheets
 
 import planners
 import smdp_gym
-from smdp_experiments.bench.report import write_page
-from smdp_experiments.bench.results import read_results
-from smdp_experiments.bench.standings import write_standings
+from smdp_experiments.bench.reporting.page import write_page
+from smdp_experiments.bench.reporting.standings import write_standings
+from smdp_experiments.bench.results.folder import read_results
 from smdp_gym.files.networks.reading import is_network_file
 from smdp_gym.files.tables.history import read_history
 from smdp_gym.model.data import total_outcomes

@@ -20,7 +20,7 @@ import smdp_experiments
 import smdp_gym
 from planners.networks.solve import deterministic_bound
 from smdp_experiments.agents.settings import SETTINGS
-from smdp_experiments.bench.tasks import NAMED
+from smdp_experiments.bench.tasks.suites import NAMED
 from smdp_experiments.cli.app import app, main
 
 PACKAGES = smdp_gym, planners, smdp_experiments

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from smdp_experiments.bench.intervals import Scale, estimate, probability_of_improvement
+from smdp_experiments.bench.reporting.intervals import Scale, estimate, probability_of_improvement
 
 
 def normal(random, shape):

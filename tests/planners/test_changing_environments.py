@@ -17,8 +17,8 @@ import planners
 import smdp_gym
 from planners.wrappers.chain import WrapperChain
 from smdp_experiments import SB3VecEnv
-from smdp_experiments.bench.agents import open_arena
-from smdp_experiments.bench.judging import judge
+from smdp_experiments.bench.running.agents import open_arena
+from smdp_experiments.bench.running.judging import judge
 from smdp_gym import InputError, Model, Notice, Request, ResourceNetwork
 from smdp_gym.envs.single import SequentialEnv
 

@@ -10,7 +10,7 @@ import pytest
 import saved_objects
 
 import planners
-from smdp_experiments.bench.own_tasks import find_tasks
+from smdp_experiments.bench.tasks.own import find_tasks
 from smdp_gym import Distribution, Model, admissions, grid
 
 

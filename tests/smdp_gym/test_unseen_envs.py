@@ -15,9 +15,9 @@ from stable_baselines3.common import env_checker
 import planners
 import smdp_gym
 from smdp_experiments import Arena, SB3VecEnv
-from smdp_experiments.bench.agents import make_baseline, open_arena
-from smdp_experiments.bench.hardness import hardness
-from smdp_experiments.bench.meter import Meter
+from smdp_experiments.bench.running.agents import make_baseline, open_arena
+from smdp_experiments.bench.running.meter import Meter
+from smdp_experiments.bench.tasks.hardness import hardness
 from smdp_gym import Distribution, Model, Unseen
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*use one Distribution")

@@ -4,7 +4,7 @@ import codecs
 import hashlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,9 +14,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from smdp_gym import InputError
 from smdp_gym.files.source import naming, read_bytes
-from smdp_gym.support import SCRATCH_FILES, atomic_write, quote
+from smdp_gym.support import SCRATCH_FILES, atomic_write, listing, quote
 
-from ..scoring import ReferenceValues
+from ...scoring import ReferenceValues
 
 # Each version only adds keys, which have their defaults in what an earlier one wrote.
 FORMAT_VERSION = 5
@@ -184,6 +184,12 @@ class Results:
             for agent in self.settings.agents
             if (exact := [run.losses for run in self.of(task, agent) if run.losses is not None])
         }
+
+
+def reading_note(reading: Sequence[str]) -> str:
+    """What follows an agent's name to say how its `predict` was read."""
+    what = f"through {listing(reading, 3)}" if reading else "for the arena's own environment"
+    return f"was taken to answer {what}"
 
 
 def read_results(folder: Path) -> Results:

@@ -14,7 +14,7 @@ from smdp_gym import InputError, Notice, ResourceNetwork
 from smdp_gym.envs.networks.features import AMOUNT
 from smdp_gym.support import Array, quote
 
-from ..scoring import ReferenceValues
+from ...scoring import ReferenceValues
 
 # for a sampled value, at a checkpoint and at the last
 EPISODES = 200

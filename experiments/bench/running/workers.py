@@ -25,8 +25,8 @@ from planners.wrappers.layers import swapped
 from smdp_gym import InputError
 from smdp_gym.support import printable
 
-from ..local_imports import import_from
-from .results import Run
+from ...loading.local_imports import import_from
+from ..results.folder import Run
 from .run import Job, perform
 
 _CONNECT_SECONDS = 10

@@ -8,7 +8,7 @@ import numpy as np
 
 from smdp_gym.support import plural
 
-from ..workflows.history import HistoryStudy
+from ...workflows.history import HistoryStudy
 
 _UNIT = re.compile(
     r"(second|minute|hour|day|night|week|month|mile|kilo|tonne|seat|room|unit|item)s?", re.I

@@ -21,11 +21,11 @@ from planners.wrappers.layers import SteppedObjects
 from smdp_gym import InputError, Notice
 from smdp_gym.support import Progress, label_text, quote
 
+from ..results.folder import Checkpoint, Losses, MistakeRecord, Run, Source
+from ..tasks.suites import NAMED, Task, TaskProblem
 from .agents import AgentSpec, encoder_for, open_arena
 from .judging import Scoring, judge, references_of
 from .meter import ELSEWHERE, Meter
-from .results import Checkpoint, Losses, MistakeRecord, Run, Source
-from .tasks import NAMED, Task, TaskProblem
 
 _LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 

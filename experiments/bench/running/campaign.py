@@ -14,17 +14,11 @@ from smdp_gym import InputError, ResourceNetwork
 from smdp_gym.envs.encodings import check_encoding
 from smdp_gym.support import Progress, label_text, listing, notify, printable, quote
 
-from ..agents.settings import DEFAULT_AGENTS, HARD_AGENTS, NEED_A_HORIZON
-from ..canvas import grid_shape
-from ..extras import require_extra
-from ..scoring import constant_value
-from .agents import TABULAR, AgentSpec, find_agent
-from .hardness import hardness
-from .judging import has_losses, references_of
-from .locking import claim_folder
-from .networks import constant_network_value, reference_plan
-from .own_tasks import Request, find_tasks
-from .results import (
+from ...agents.settings import DEFAULT_AGENTS, HARD_AGENTS, NEED_A_HORIZON
+from ...scoring import constant_value
+from ...support.canvas import grid_shape
+from ...support.extras import require_extra
+from ..results.folder import (
     MOST_NAMES,
     Results,
     Run,
@@ -32,11 +26,17 @@ from .results import (
     TaskRecord,
     prepare_folder,
     read_results,
+    reading_note,
     write_run,
 )
+from ..results.locking import claim_folder
+from ..tasks.hardness import hardness
+from ..tasks.own import Request, find_tasks
+from ..tasks.suites import HARD, Task, TaskProblem
+from .agents import TABULAR, AgentSpec, find_agent
+from .judging import has_losses, references_of
+from .network_values import constant_network_value, reference_plan
 from .run import Job, library_versions
-from .standings import reading_note
-from .tasks import HARD, Task, TaskProblem
 from .workers import run_locally, run_on_cluster
 
 # In 300ths of the budget. They crowd at the start, where learning is fastest.

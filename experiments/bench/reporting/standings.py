@@ -9,8 +9,8 @@ import numpy as np
 from smdp_gym.support import Floats, listing
 from smdp_gym.support.output import write_rows
 
+from ..results.folder import Results, TaskRecord, reading_note
 from .intervals import FEWEST_SEEDS, SAME, Scale, estimate, interquartile_mean
-from .results import Results, TaskRecord
 
 OVERALL = "all"
 # What a baseline assumes about the tasks, if that is more than any learner would.
@@ -147,12 +147,6 @@ def interval_notes(rows: Sequence[Standing]) -> list[str]:
     """For a table of scores: why some have no interval, if any has none."""
     is_missing = any(row.score is not None and row.score_low is None for row in rows)
     return [NO_INTERVAL] if is_missing else []
-
-
-def reading_note(reading: Sequence[str]) -> str:
-    """What follows an agent's name to say how its `predict` was read."""
-    what = f"through {listing(reading, 3)}" if reading else "for the arena's own environment"
-    return f"was taken to answer {what}"
 
 
 def unmeasured(results: Results, task: str, agent: str) -> Standing:

@@ -22,16 +22,16 @@ from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.envs.versions import AutoresetMode
 from smdp_gym.support import quote
 
-from ..agents.afterstate.agent import Afterstate
-from ..agents.model_based import ModelBased
-from ..agents.optimistic import Optimistic
-from ..agents.q_learning import QLearning
-from ..agents.settings import SETTINGS
-from ..extras import require_extra
-from ..local_imports import ModuleSource, local_imports
-from ..user_code import UserModule
+from ...agents.afterstate.agent import Afterstate
+from ...agents.model_based import ModelBased
+from ...agents.optimistic import Optimistic
+from ...agents.q_learning import QLearning
+from ...agents.settings import SETTINGS
+from ...loading.local_imports import ModuleSource, local_imports
+from ...loading.user_code import UserModule
+from ...support.extras import require_extra
+from ..tasks.suites import TaskProblem
 from .meter import Meter
-from .tasks import TaskProblem
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ def make_baseline(name: str, arena: Arena, seed: int) -> object:
     if name in _WITHOUT_TORCH:
         keywords.pop("observation", None)
         return _WITHOUT_TORCH[name](env, seed, **keywords)
-    from ..agents.deep import build_agent
+    from ...agents.deep import build_agent
 
     return build_agent(name, env, seed)
 

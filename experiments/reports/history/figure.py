@@ -14,9 +14,9 @@ from typing_extensions import override
 
 from smdp_gym.support import Array, Floats, plural
 
-from ..canvas import COLOURS, GREY, canvas, short, stacked
-from ..workflows.history import HistoryStudy
-from .cutoff_figure import Span, draw_heat_map, span_of
+from ...support.canvas import COLOURS, GREY, canvas, short, stacked
+from ...workflows.history import HistoryStudy
+from ..cutoff_figure import Span, draw_heat_map, span_of
 
 _MOST_SIZES = 200
 _MOST_CELLS = 1000

@@ -6,9 +6,9 @@ from pathlib import Path
 from smdp_gym.support import atomic_write, notify, printable, quote, track
 from smdp_gym.support.output import write_rows
 
+from ..results.folder import Results
 from .drawing import MOST_IN_A_COLUMN
 from .figures import charts
-from .results import Results
 from .standings import (
     OVERALL,
     Standing,

@@ -18,8 +18,8 @@ from smdp_gym.model.network import demand_of, network_of
 from smdp_gym.model.rewards import Rewards
 from smdp_gym.support import label_text, notify, quote
 
-from ..problem_names import SET_ADVICE, UnknownProblem, model_behind, model_or_network
-from .tasks import GROUPS, NAMED, NETWORK_EPISODES, Task, TaskProblem
+from ...loading.problem_names import SET_ADVICE, UnknownProblem, model_behind, model_or_network
+from .suites import GROUPS, NAMED, NETWORK_EPISODES, Task, TaskProblem
 
 Request = tuple[str | None, object]  # a name, if the user gave one, and a task or an agent
 

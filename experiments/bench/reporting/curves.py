@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..results.folder import Results
 from .intervals import Statistic, estimate, share_reaching
-from .results import Results
 from .standings import OVERALL, Measure, finals, measurements, scale_of
 
 Curve = dict[float, Statistic]

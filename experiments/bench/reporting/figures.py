@@ -13,12 +13,13 @@ from matplotlib.figure import Figure
 
 from smdp_gym.support import number
 
-from ..canvas import canvas, short
+from ...support.canvas import canvas, short
+from ..results.folder import Results, TaskRecord
+from ..tasks.suites import family_and_size
 from . import drawing
 from .curves import Curve, learning_curve, performance_profile
 from .drawing import LOWEST_SHOWN, POINTS, Look, Panel
 from .intervals import FEWEST_SEEDS, estimate, probability_of_improvement
-from .results import Results, TaskRecord
 from .standings import (
     NO_INTERVAL,
     OVERALL,
@@ -30,7 +31,6 @@ from .standings import (
     standings,
     unmeasured,
 )
-from .tasks import family_and_size
 
 _MOST_COMPARED = 10
 _BANDS = f"Lines are interquartile means, and bands are 95% intervals. {NO_INTERVAL}"

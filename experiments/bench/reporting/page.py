@@ -12,10 +12,10 @@ import jinja2
 from planners.policies.explain import pays
 from smdp_gym.support import atomic_write, number, printable, track
 
-from ..output_files import prepare
+from ...support.output_files import prepare
+from ..results.folder import Losses, MistakeRecord, Results
 from .figures import Chart, charts
 from .paper import write_paper
-from .results import Losses, MistakeRecord, Results
 from .standings import (
     NO_INTERVAL,
     OVERALL,

@@ -13,10 +13,10 @@ from matplotlib.ticker import EngFormatter, Formatter, LogLocator, NullFormatter
 
 from smdp_gym.support import Floats
 
-from ..canvas import COLOURS, GREY, draw_board, short
+from ...support.canvas import COLOURS, GREY, draw_board, short
+from ..results.folder import TaskRecord
 from .curves import Curve
 from .intervals import Statistic
-from .results import TaskRecord
 
 # inches, and the size of all text in a paper
 COLUMN = 3.3

@@ -19,10 +19,16 @@ from smdp_gym.model.data import total_outcomes
 from smdp_gym.support import listing
 from smdp_gym.support.methods import module_of
 
-from ..scoring import ReferenceValues
+from ...scoring import ReferenceValues
+from ..tasks.suites import TaskProblem
 from .agents import ArenaEnv, ArenaVectorEnv, open_arena, real_environment
-from .networks import EPISODES, FINAL_EPISODES, network_references, network_value, reference_plan
-from .tasks import TaskProblem
+from .network_values import (
+    EPISODES,
+    FINAL_EPISODES,
+    network_references,
+    network_value,
+    reference_plan,
+)
 
 MOST_EXACT = 2_000_000  # outcomes over all epochs
 _LARGEST_MAP = 500_000  # epochs times states

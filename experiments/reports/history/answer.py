@@ -12,10 +12,10 @@ from planners.histories.backtest import FEWEST_BLOCKS
 from planners.histories.verdict import BASELINE, SIMPLEST_FIRST
 from smdp_gym.support import notify, plural, printable, quote
 
-from ..workflows.episodes import period_of_cycle
-from ..workflows.history import HistoryStudy
-from .history_rule import fixed_cutoff_text, rule_text, schedule_text
-from .text import announce_files, print_json, print_table, with_flags
+from ...workflows.episodes import period_of_cycle
+from ...workflows.history import HistoryStudy
+from ..text import announce_files, print_json, print_table, with_flags
+from .rule import fixed_cutoff_text, rule_text, schedule_text
 
 _NAMES = {"schedule": "the schedule", "fixed_cutoff": "a fixed cut-off", "rule": "the rule"}
 _CYCLE_ADVICE = re.compile(r"episodes=(, with a label for each cycle of ([0-9]+) rows)")

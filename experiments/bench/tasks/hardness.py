@@ -9,7 +9,7 @@ from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, stage_at
 from smdp_gym.support import Bools, Floats, Ints
 
-from .results import Hardness
+from ..results.folder import Hardness
 
 
 def hardness(model: Model) -> Hardness | None:

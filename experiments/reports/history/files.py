@@ -10,7 +10,7 @@ from smdp_gym.problems.offers import history_model, level_model
 from smdp_gym.support import Bools, Floats, notify, require_memory, track
 from smdp_gym.support.output import MAX_SHEET_ROWS, write_rows
 
-from ..workflows.history import HistoryStudy
+from ...workflows.history import HistoryStudy
 
 
 def write_study(study: HistoryStudy, files: dict[str, Path]) -> None:
@@ -18,11 +18,11 @@ def write_study(study: HistoryStudy, files: dict[str, Path]) -> None:
     if "cutoffs" in files:
         _write_cutoffs(files["cutoffs"], study)
     if "page" in files:
-        from .pages import write_history_page
+        from ..pages import write_history_page
 
         write_history_page(files["page"], study)
     if "plot" in files:
-        from .history_figure import draw_history
+        from .figure import draw_history
 
         draw_history(files["plot"], study, study.request.file)
     if "save" in files:

@@ -1,0 +1,1 @@
+"""Results as standings, figures, a page, or files for a paper."""

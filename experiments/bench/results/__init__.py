@@ -1,0 +1,1 @@
+"""What runs leave on disk: results folders, and the reference results."""

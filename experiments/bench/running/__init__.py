@@ -1,0 +1,1 @@
+"""Train agents on tasks, and score them at each checkpoint."""

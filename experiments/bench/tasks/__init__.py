@@ -1,0 +1,1 @@
+"""What agents are trained on: our suites, and users' own problems."""

@@ -1,0 +1,1 @@
+"""From a name that a user gives to their problem, agent or other code."""

@@ -1,0 +1,1 @@
+"""What `smdp offers` shows and writes."""

@@ -1,0 +1,1 @@
+"""What the other folders share: the look of figures, output files, and optional dependencies."""
