@@ -123,7 +123,7 @@ def draw_tutorial(path: Path) -> None:
     """Also report-page.png and paper-figure.png."""
     save_example("tutorials/researcher.md")
     run("bench --agent mine=my_agent:make_agent --task routing-v0", "report --reference")
-    photograph("results/report.html", path.with_name("report-page.png"), 900)
+    photograph("results/report.html", path.with_name("report-page.png"), 884)
     curves, regret, *_ = charts(with_reference(read_results(Path("results"))), "routing-v0")
     curves.save(path)
     regret.save(path.with_name("paper-figure.png"), "routing-v0")
