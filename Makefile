@@ -56,10 +56,10 @@ pictures: install
 # All baselines on all suites, which takes over an hour. It resumes if it is stopped.
 reference: install
 	for suite in hard network all; do $(BIN)/smdp bench --task $$suite --out .reference/$$suite || exit 1; done
-	$(BIN)/python -m tools.write_reference .reference/hard .reference/network .reference/all
+	$(BIN)/python -m smdp_experiments.tools.write_reference .reference/hard .reference/network .reference/all
 
 yardsticks: install
-	$(BIN)/python -m tools.yardsticks
+	$(BIN)/python -m smdp_experiments.tools.yardsticks
 
 # Two processes, each with its own seeds. For a longer run: make fuzz FUZZ_CASES=100000
 fuzz: install

@@ -85,14 +85,14 @@ def test_the_reference_lists_every_name():
     assert sorted(listed) == sorted(exported)
 
 
-def test_every_subpackage_is_shipped():
+def test_every_subpackage_is_shipped_but_the_maintainers_tools():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     found = [
         ".".join([package.__name__, *path.parent.relative_to(package.__path__[0]).parts])
         for package in PACKAGES
         for path in Path(package.__path__[0]).rglob("__init__.py")
     ]
-    assert sorted(listed) == sorted(found)
+    assert sorted([*listed, "smdp_experiments.tools"]) == sorted(found)
 
 
 def test_one_version_everywhere(smdp):

@@ -73,8 +73,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Sequence[str] | None) -> int:
+    def show_notice(message: Warning | str, *details: object, **more: object) -> None:
+        _say("note", _spelled(message, arguments))
+
     with warnings.catch_warnings():
-        warnings.showwarning = _show_notice
+        warnings.showwarning = show_notice
         try:
             return int(app(arguments, prog_name="smdp", standalone_mode=False) or 0)
         except typer.TyperException as error:
@@ -97,13 +100,9 @@ def _run(arguments: Sequence[str] | None) -> int:
         except ValueError as error:
             from smdp_gym import InputError
 
-            from ..reports.text import as_typed, with_flags
-
             if not isinstance(error, InputError):
                 raise
-            return _fail(
-                as_typed(with_flags(str(error)), sys.argv if arguments is None else arguments)
-            )
+            return _fail(_spelled(error, arguments))
 
 
 def _discard(stream: TextIO) -> None:
@@ -123,10 +122,20 @@ def _fail(message: str, status: int = 1) -> int:
     return status
 
 
-def _show_notice(message: Warning | str, *details: object, **more: object) -> None:
-    from ..reports.text import with_flags
+def _spelled(raised: Exception | str, arguments: Sequence[str] | None) -> str:
+    """An error or a notice, with the flags of the command that `arguments` ran."""
+    from smdp_gym.support import message_of
 
-    _say("note", with_flags(str(message)))
+    from ..reports.text import as_typed, with_flags
+    from .flags import spelling_of
+
+    words = sys.argv[1:] if arguments is None else arguments
+    commands = typer.main.get_group(app).commands
+    command = next((commands[word] for word in words if word in commands), None)
+    message = message_of(raised)
+    # TRANSITIONAL: with_flags and as_typed go once every message names its options as data.
+    text = message if command is None else message.spelled(spelling_of(command, words))
+    return as_typed(with_flags(text, of_history="offers" in words[:1]), words)
 
 
 def _say(kind: str, message: str) -> None:

@@ -78,7 +78,7 @@ def _show_offer(game: Game) -> str:
     outcome = game.outcome
     state = game.state
     transitions = decisions.transitions
-    landing = None if transitions.pair_blind[pair] else int(transitions.next_state[outcome])
+    landing = None if transitions.pair_unseen[pair] else int(transitions.next_state[outcome])
     where = "unseen" if landing is None else f"to {printable(model.states[landing])}"
     offer = f"{_action(game, pair)}: {where}"
     later = {each: _action(game, each) for each in transitions.pairs_of(state) if each > pair}
@@ -88,7 +88,7 @@ def _show_offer(game: Game) -> str:
         )
         for each in later:
             later[each] += (
-                f" ({'unseen, ' if transitions.pair_blind[each] else ''}{_on_average(game, each)})"
+                f" ({'unseen, ' if transitions.pair_unseen[each] else ''}{_on_average(game, each)})"
             )
     else:
         next_rewards = model.terminal_rewards
@@ -97,7 +97,7 @@ def _show_offer(game: Game) -> str:
         if landing is not None:
             offer += f", which {pays(next_rewards[landing])} next"
         for each in later:
-            later[each] += " (unseen)" if transitions.pair_blind[each] else ""
+            later[each] += " (unseen)" if transitions.pair_unseen[each] else ""
         if max(cells.shape) <= _WIDEST_BOARD:
             print("What each cell pays next:")
             print(board_text(cells, next_rewards, state, landing))

@@ -109,7 +109,7 @@ def draw_crowding(uncapped: Plan, figure: Figure | SubFigure, capped: Plan) -> N
         figure.colorbar(image, ax=panels, label=f"Share of the swarm in epoch {row + 1}")
         return
     axes = figure.subplots()
-    ends = stage_at(model, len(free)).transitions.n_available == 0
+    ends = stage_at(model, len(free)).transitions.is_terminal
     shown = np.sort(np.lexsort((-free.max(axis=0), ends))[:_MOST_DENSITIES])
     bars = {"With the cap": held.max(axis=0), "Without": free.max(axis=0)}
     _draw_paired_bars(axes, model, shown.tolist(), bars)
@@ -128,7 +128,7 @@ def draw_roads(figure: Figure | SubFigure, plan: Plan) -> None:
     forced = transitions.pair_forced[road]
     count = min(transitions.n_pairs, _MOST_ROADS)
     shown = transitions.pair_shown[road]
-    blind = transitions.pair_blind[road]
+    blind = transitions.pair_unseen[road]
     kinds = [
         ("Turn", shown & (decisions.accept > 0), "o", COLOURS[0]),
         ("Drive on", shown & (decisions.accept == 0), "X", COLOURS[1]),

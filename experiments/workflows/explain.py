@@ -79,7 +79,7 @@ def _judge(
     accepts = plan.accepts(*move, reward, epoch)
     details = {"action": move[1], "next_state": move[2], "reward": reward}
     details |= {"cutoff": cutoff, "accepts": accepts}
-    if transitions.pair_blind[pair]:
+    if transitions.pair_unseen[pair]:
         sentence = (
             f"{'Take' if accepts else 'Pass'} {printable(move[1])}: it is unseen, so the choice "
             "comes before the draw, and the amount plays no part."
@@ -137,7 +137,7 @@ def _find_move(
     if next_state is not None:
         return pair, model.state_index(next_state)
     targets = np.unique(transitions.next_state[transitions.outcomes_of(pair)]).tolist()
-    if len(targets) > 1 and not transitions.pair_blind[pair]:
+    if len(targets) > 1 and not transitions.pair_unseen[pair]:
         known = listing(quote(model.states[each]) for each in targets)
         raise InputError(
             f"from {place}, this offer may lead to {known}: say which, with --next-state"

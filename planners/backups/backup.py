@@ -15,7 +15,7 @@ from smdp_gym.support import Floats, Kernel, frozen
 from . import kernels
 from .kernels import Arrays
 from .rule import DecisionRule
-from .threads import Threads, split_states
+from .threads import Threads, by_outcomes
 
 
 class Backup(ABC):
@@ -35,8 +35,8 @@ class Backup(ABC):
             kept, where others are found again from the values.
         is_sparse: Whether `accept` is an array of truth values, so that following a rule is
             cheaper than finding one.
-        walks: "up" or "down", if `maximise` fills `out` state by state in that direction and so can
-            work in place.
+        sweep_direction: "up" or "down", if `maximise` fills `out` state by state in that
+            direction, and so can work in place.
         rounding_terms: How many roundings each outcome adds to a step.
         error: The most that the last step can be off, beyond its rounding.
     """
@@ -44,7 +44,7 @@ class Backup(ABC):
     description: ClassVar[str] = "Solving"
     is_costly: ClassVar[bool] = False
     is_sparse: ClassVar[bool] = False
-    walks: ClassVar[Literal["up", "down"] | None] = None
+    sweep_direction: ClassVar[Literal["up", "down"] | None] = None
     rounding_terms = 1
     error = 0.0
 
@@ -89,7 +89,7 @@ class Backup(ABC):
         """Fill `out` with the values of following `rule`."""
         transitions = stage_at(self.model, epoch).transitions
         worth = self.occupancy(epoch, rule) * outcome_values(self.model, epoch, next_values)
-        ended = transitions.n_available == 0
+        ended = transitions.is_terminal
         out[:] = np.where(ended, self.model.terminal_rewards, transitions.sum_by_state(worth))
 
     def offer_probabilities(self, epoch: int, rule: DecisionRule) -> Floats:
@@ -111,9 +111,8 @@ class Backup(ABC):
     ) -> None:
         """Call `kernel(low, high, arrays, *more)` for all states; an outcome costs it `effort`."""
         work = effort * stage.transitions.n_outcomes + self.model.n_states
-        bounds = split_states(stage.transitions, self.threads.count_pieces(work))
         arrays = arrays_of(self.model, stage, next_values)
-        self.threads.run(kernel.for_work(work), bounds, arrays, *more)
+        self.threads.share(kernel, by_outcomes(stage.transitions), work, arrays, *more)
 
 
 def arrays_of(model: Model, stage: Stage, next_values: Floats) -> Arrays:

@@ -37,7 +37,7 @@ def backup_for(model: Model, threads: Threads | None = None) -> SequentialBackup
 class DistributionBackup(SequentialBackup):
     """W(k) = E[max(Q(k, o), W(k + 1))], without listing a distribution."""
 
-    walks = "up"
+    sweep_direction = "up"
     rounding_terms = 8  # A tail sum is rounded as if it were several outcomes.
 
     @override

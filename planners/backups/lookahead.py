@@ -31,7 +31,7 @@ class LookaheadBackup(Backup):
     """
 
     description = "Looking ahead"
-    walks = "up"
+    sweep_direction = "up"
 
     @override
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:

@@ -69,6 +69,6 @@ def cutoffs_for(
     -inf. `next_values` are discounted. A blind action's is -inf or inf, as `accept` says.
     """
     least = np.where(np.isnan(continuation), -np.inf, continuation - TIE * np.abs(continuation))
-    blind = transitions.pair_blind
+    blind = transitions.pair_unseen
     least[blind] = np.where(accept[transitions.first_outcome[:-1][blind]], -np.inf, np.inf)
     return least[transitions.outcome_pair] - next_values[transitions.next_state]

@@ -64,7 +64,7 @@ class EnumeratedBackup(SequentialBackup):
     """The optimal choice, in one pass over the outcomes."""
 
     is_sparse = True
-    walks = "down"
+    sweep_direction = "down"
 
     @override
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:

@@ -6,15 +6,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
 from smdp_gym.model.transitions import Transitions
-from smdp_gym.support import core_quota, whole_number
+from smdp_gym.support import Kernel, core_quota, whole_number
 
 # In inner-loop turns. Less does not repay waking a thread; more would keep Ctrl-C waiting.
 SMALLEST_PIECE = 200_000
 LARGEST_PIECE = 2_000_000
+
+# From a number of pieces to their bounds. It may give fewer.
+Split: TypeAlias = Callable[[int], list[int]]
 
 _core_quota = cache(core_quota)  # Reading it takes longer than a small solve.
 
@@ -56,6 +60,13 @@ class Threads:
             return self.count * -(-work // (self.count * LARGEST_PIECE))
         return max(min(self.count, work // SMALLEST_PIECE), 1)
 
+    def share(self, kernel: Kernel, bounds: Split, work: int, *arguments: object) -> None:
+        """Call `kernel(low, high, *arguments)` on pieces of a job of `work` inner-loop turns.
+
+        `bounds(n_pieces)` says where to cut: see `evenly` and `by_outcomes`.
+        """
+        self.run(kernel.for_work(work), bounds(self.count_pieces(work)), *arguments)
+
     def run(self, function: Callable[..., None], bounds: Sequence[int], *arguments: object) -> None:
         """Call `function(low, high, *arguments)` for each two neighbours in `bounds`."""
         pieces = list(pairwise(bounds))
@@ -81,10 +92,25 @@ class Threads:
                 each.result()
 
 
-def split_states(transitions: Transitions, n_pieces: int) -> list[int]:
-    """The bounds of at most `n_pieces` runs of states with about equal numbers of outcomes."""
-    if n_pieces == 1:
-        return [0, transitions.n_states]
-    marks = [transitions.n_outcomes * piece // n_pieces for piece in range(1, n_pieces)]
-    pairs = transitions.first_outcome.searchsorted(np.array(marks, np.int32)).astype(np.int32)
-    return sorted({0, *transitions.first_pair.searchsorted(pairs).tolist(), transitions.n_states})
+def evenly(count: int, smallest: int = 1) -> Split:
+    """Cuts `count` items into equal pieces, of at least `smallest` items if there are several."""
+
+    def bounds(n_pieces: int) -> list[int]:
+        n_pieces = max(min(n_pieces, count // smallest), 1)
+        return [count * piece // n_pieces for piece in range(n_pieces + 1)]
+
+    return bounds
+
+
+def by_outcomes(transitions: Transitions) -> Split:
+    """Cuts the states into runs with about equal numbers of outcomes."""
+
+    def bounds(n_pieces: int) -> list[int]:
+        if n_pieces == 1:
+            return [0, transitions.n_states]
+        marks = [transitions.n_outcomes * piece // n_pieces for piece in range(1, n_pieces)]
+        pairs = transitions.first_outcome.searchsorted(np.array(marks, np.int32)).astype(np.int32)
+        states = transitions.first_pair.searchsorted(pairs).tolist()
+        return sorted({0, *states, transitions.n_states})
+
+    return bounds

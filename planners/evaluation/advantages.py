@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smdp_gym import InputError, Model
-from smdp_gym.envs.dynamics import BLIND, Tables, look_up, pair_at
+from smdp_gym.envs.dynamics import Tables, look_up, pair_at
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE, decode
+from smdp_gym.envs.positions import UNSEEN
 from smdp_gym.model.data import decision_epochs, has_unseen, stage_at, transitions_of
 from smdp_gym.model.packing import PackedRewards
 from smdp_gym.model.stage import Stage
@@ -93,7 +94,7 @@ def add_gaps(
         if outcomes[copy] >= 0:
             pair, next_state, reward = look_up(tables, packed, epoch, state, phase, outcomes[copy])
             advantage = advantage_of(optimum, epoch, state, pair, next_state, reward)
-        elif outcomes[copy] == BLIND:
+        elif outcomes[copy] == UNSEEN:
             advantage = blind_advantage(tables, optimum, epoch, state, phase)
         sums[copy] += max(advantage, 0.0) - advantage * accept[copy]
 
@@ -143,7 +144,7 @@ class Advantages:
         epoch = epoch if self.model.horizon else 0
         optimum = self.optimum
         advantages = np.asarray(advantage_of(optimum, epoch, *offers))  # type: ignore[arg-type]
-        blind = transitions.pair_blind[pair]
+        blind = transitions.pair_unseen[pair]
         advantages[blind] = optimum.blind[epoch * optimum.n_pairs + pair[blind]]
         return advantages
 
@@ -180,7 +181,7 @@ def _blind_advantages(plan: Plan, thresholds: Floats, rounding: Floats) -> Float
             for each in (outcome_values(model, epoch, later), noise)
         )
         margin = (mean - thresholds[epoch, : len(mean)])[
-            pairs := np.flatnonzero(transitions.pair_blind)
+            pairs := np.flatnonzero(transitions.pair_unseen)
         ]
         is_real = np.abs(margin) > tie[pairs] + rounding[epoch, transitions.pair_state[pairs]]
         row[pairs] = model.discount**epoch * margin * is_real

@@ -142,7 +142,7 @@ class RareOutcomes:
             if stage.n_expanded > len(draws) or (probability * draws < _FEW_DRAWS).any():
                 lead = self._leads(epoch)
                 variance = transitions.sum_by_pair(probability * (lead**2 + rewards.variances()))
-                extreme = rewards.beyond(lead, reach(variance[transitions.outcome_pair], draws))
+                extreme = rewards.tail_mean(lead, reach(variance[transitions.outcome_pair], draws))
                 parts = transitions.sum_by_pair(probability * extreme * draws / count)
                 effect = max(effect, model.discount**epoch * parts.max())
         return float(effect)

@@ -70,7 +70,7 @@ def cut_off_probability(plan: Plan) -> float | None:
         return None
     stages = [Stage(stage.transitions, Rewards(nothing, Level.STATE)) for stage in stages_of(model)]
     unpaid = backup_for(replace(with_stages(model, stages), terminal_rewards=nothing, discount=1.0))
-    probability = (stage_at(model, model.horizon).transitions.n_available > 0).astype(np.float64)
+    probability = (stage_at(model, model.horizon).transitions.is_active).astype(np.float64)
     with unpaid.threads.started():
         for epoch in reversed(range(model.horizon)):
             if not probability.any():

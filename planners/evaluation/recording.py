@@ -11,8 +11,9 @@ from typing_extensions import override
 from smdp_gym import InputError
 from smdp_gym.envs.base_encoding import Observation
 from smdp_gym.envs.base_env import EpisodeError, Info
-from smdp_gym.envs.dynamics import BLIND, as_views, look_up
+from smdp_gym.envs.dynamics import as_views, look_up
 from smdp_gym.envs.observations import EPOCH, PHASE, STATE
+from smdp_gym.envs.positions import UNSEEN
 from smdp_gym.envs.single import Action, SequentialEnv, SingleEnv
 from smdp_gym.envs.vector import NativeVectorEnv, Seeds
 from smdp_gym.model.core import model_of
@@ -156,7 +157,7 @@ class RecordRegret(
             tables, packed = core.encoding.views
             pair, next_state, reward = look_up(tables, packed, epoch, state, phase, outcome)
             advantage = advantage_of(self._views, epoch, state, pair, next_state, reward)
-        elif outcome == BLIND:
+        elif outcome == UNSEEN:
             advantage = blind_advantage(core.encoding.views[0], self._views, epoch, state, phase)
         if advantage < 0 if action else advantage > 0:
             self._regret += abs(float(advantage))

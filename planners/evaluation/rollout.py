@@ -15,6 +15,7 @@ from smdp_gym.model.data import expanded, packed_at, stage_at
 from smdp_gym.model.packing import INDEX, PackedRewards, draw_outcome, reward_of
 from smdp_gym.support import Array, Floats, Ints, Kernel, frozen, random_word, uniform
 
+from ..backups.threads import evenly
 from .advantages import Advantages
 from .agents.adapter import PolicyAdapter
 
@@ -116,11 +117,12 @@ class Rollout:
         earned = np.zeros_like(returns)
         for epoch in count():
             work = _WORK_PER_EPOCH * len(live)
-            bounds = np.linspace(0, len(live), threads.count_pieces(work) + 1).astype(int).tolist()
             origin = (epoch + 1) << 32  # That leaves room in the stream for every phase.
             arrays = self._epoch(epoch, states)
             packed = packed_at(model, epoch)
-            threads.run(_play.for_work(work), bounds, arrays, packed, origin, keys, states, earned)
+            threads.share(
+                _play, evenly(len(live)), work, arrays, packed, origin, keys, states, earned
+            )
             if states.min() < 0:
                 returns[live] = earned
                 going = np.flatnonzero(states >= 0)

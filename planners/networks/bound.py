@@ -22,7 +22,7 @@ from smdp_gym.support import (
     spans,
 )
 
-from ..backups.threads import Threads
+from ..backups.threads import Threads, evenly
 from ..solvers.solution import require_finite
 from .fares import Fares
 from .groups import ResourceGroups, sweep_groups
@@ -99,11 +99,9 @@ def tighten(
         if (bound := float(require_finite(values[0, groups.first_state[1:] - 1].sum()))) < best:
             best, values, best_values = bound, best_values, values
         if not is_last:
-            bounds = np.linspace(0, horizon, threads.count_pieces(10 * accepted.size) + 1).astype(
-                int
-            )
-            threads.run(
-                _descend.for_work(work), bounds.tolist(), split, accepted, mean, square, rate, step
+            effort = 10 * accepted.size
+            threads.share(
+                _descend, evenly(horizon), effort, split, accepted, mean, square, rate, step
             )
         heartbeat()
     return best, best_values

@@ -11,7 +11,7 @@ import numpy as np
 from smdp_gym.model.network import Demand
 from smdp_gym.support import Bools, Floats, Ints, Kernel, offsets, require_memory
 
-from ..backups.threads import Threads
+from ..backups.threads import Threads, evenly
 
 Members: TypeAlias = list[list[int]]  # each group's resources
 
@@ -131,6 +131,5 @@ def sweep_groups(
     kernel: Kernel, groups: ResourceGroups, threads: Threads, work: int, *more: object
 ) -> None:
     """Call `kernel(low, high, groups, *more)` for all groups, which is `work` turns in all."""
-    count = len(groups.first_use) - 1
-    bounds = np.linspace(0, count, min(threads.count_pieces(work), count) + 1).astype(int)
-    threads.run(kernel.for_work(work), bounds.tolist(), groups, *more)
+    n_groups = len(groups.first_use) - 1
+    threads.share(kernel, evenly(n_groups), work, groups, *more)

@@ -12,7 +12,7 @@ from smdp_gym.model.network import Demand
 from smdp_gym.model.packing import PackedRewards, drawn_reward
 from smdp_gym.support import Floats, Ints, Kernel, allocating_kernel, draw, helper, uniform
 
-from ..backups.threads import Threads
+from ..backups.threads import Threads, evenly
 from .groups import ResourceGroups
 
 _index = np.uint64
@@ -59,10 +59,8 @@ class Paths(NamedTuple):
 
     def _run(self, kernel: Kernel, values: Floats, keys: Ints, *more: object) -> None:
         work = len(keys) * self.work_per_path
-        n_pieces = min(self.threads.count_pieces(work), 1 + len(keys) // _PATHS_PER_PIECE)
-        bounds = np.linspace(0, len(keys), n_pieces + 1).astype(int).tolist()
-        function = kernel.for_work(work)
-        self.threads.run(function, bounds, self.groups, self.demand, values, keys, *more)
+        pieces = evenly(len(keys), _PATHS_PER_PIECE)
+        self.threads.share(kernel, pieces, work, self.groups, self.demand, values, keys, *more)
 
 
 @allocating_kernel

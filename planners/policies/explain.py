@@ -61,7 +61,7 @@ def explain(policy: PlannedPolicy, state: int, epoch: int) -> list[str]:
             else:
                 own = moves.take((moves.state == state) & (moves.action == action))
                 condition = _condition(own, model, costs)
-            if stage_at(policy.problem, epoch).transitions.pair_blind[pair]:
+            if stage_at(policy.problem, epoch).transitions.pair_unseen[pair]:
                 share = policy.cached("rule", epoch, policy.rule).accept[outcomes.start]
                 advice = {0: "pass it", 1: "take it"}.get(
                     share, f"take it with probability {number(share)}"

@@ -9,7 +9,7 @@ from smdp_gym.envs.observations import EPOCH, PHASE, STATE, Offer, decode
 from smdp_gym.model.data import stage_at
 from smdp_gym.model.labels import Labels
 from smdp_gym.model.stage import Stage
-from smdp_gym.support import Array, Floats, Ints, grouped, label_text
+from smdp_gym.support import Array, Bools, Floats, Ints, bisect_each, grouped, label_text
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -36,7 +36,7 @@ def offers_of(stage: Stage, epoch: int, outcomes: Ints) -> OfferBatch:
     """The offers of these outcomes."""
     transitions = stage.transitions
     pair = transitions.outcome_pair[outcomes]
-    blind = transitions.pair_blind[pair]
+    blind = transitions.pair_unseen[pair]
     return OfferBatch(
         np.full(len(pair), epoch),
         transitions.pair_state[pair],
@@ -74,14 +74,14 @@ def find_outcomes(stage: Stage, pair: Ints, next_state: Ints, reward: Floats) ->
     start, end = (np.where(pair >= 0, transitions.first_outcome[pair + k], 0) for k in (0, 1))
 
     def first_from(least: Floats) -> Ints:
-        low, high = start.astype(np.int64), end
-        while (searching := low < high).any():
-            middle = np.minimum((low + high) // 2, last)
-            target = transitions.next_state[middle]
-            before = (target == next_state) & (stage.outcome_rewards(middle) < least)
-            before = searching & (before | (target < next_state))
-            low = np.where(before, middle + 1, low)
-            high = np.where(before, high, middle)
+        def comes_before(outcomes: Ints) -> Bools:
+            outcomes = np.minimum(outcomes, last)
+            target = transitions.next_state[outcomes]
+            pays_less = (target == next_state) & (stage.outcome_rewards(outcomes) < least)
+            is_before: Bools = (target < next_state) | pays_less
+            return is_before
+
+        low = bisect_each(start.astype(np.int64), end, comes_before)
         found = np.minimum(low, last)
         return np.where((low < end) & (transitions.next_state[found] == next_state), found, -1)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError
-from smdp_gym.envs.base_encoding import Encoding
+from smdp_gym.envs.base_encoding import ModelEncoding
 from smdp_gym.envs.observations import EPOCH
 from smdp_gym.support import Floats, Ints, whole_number
 
@@ -31,7 +31,7 @@ class Policy:
         1
     """
 
-    def __init__(self, encoding: Encoding, rules: MarkovPolicy, seed: int = 0) -> None:
+    def __init__(self, encoding: ModelEncoding, rules: MarkovPolicy, seed: int = 0) -> None:
         self._encoding = encoding
         self._rules = rules
         self._generator = np.random.default_rng(whole_number("seed", seed))
@@ -135,7 +135,7 @@ def planned_of(policy: Policy) -> PlannedPolicy:
     return policy._rules.origin
 
 
-def adapted(policy: Policy, encoding: Encoding) -> Policy:
+def adapted(policy: Policy, encoding: ModelEncoding) -> Policy:
     """The same policy, for the observations of `encoding` and its model."""
     twin = copy(policy)
     twin._encoding = encoding

@@ -45,7 +45,7 @@ class TransferredPolicy(MarkovPolicy):
         offered = np.flatnonzero(stage.transitions.outcome_offered)
         accept = np.ones(stage.n_expanded)
         accept[offered] = self.answers(epoch, offers_of(stage, epoch, offered))
-        return DecisionRule(stage.transitions.alike_if_blind(accept))
+        return DecisionRule(stage.transitions.alike_if_unseen(accept))
 
     @override
     def judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:

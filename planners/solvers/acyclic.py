@@ -19,11 +19,11 @@ def one_pass(backup: Backup) -> Solution | None:
     model = backup.model
     stage = stage_at(backup.model, 0)
     moves = transition_matrix(stage.transitions, np.ones(stage.transitions.n_outcomes))
-    if backup.walks is None or (order := ends_first(moves)) is None:
+    if backup.sweep_direction is None or (order := ends_first(moves)) is None:
         return None
     depth = np.zeros(model.n_states, np.int64)
     _depths.for_work(moves.nnz)(order, moves.indptr, moves.indices, depth)
-    order = order if backup.walks == "up" else order[::-1]
+    order = order if backup.sweep_direction == "up" else order[::-1]
     renumbered = with_stages(model, [stage.take(order)])
     renumbered = replace(renumbered, terminal_rewards=model.terminal_rewards[order])
     found = np.zeros(model.n_states)

@@ -40,7 +40,7 @@ class InducedChain(NamedTuple):
     def of(backup: Backup, rule: DecisionRule) -> "InducedChain":
         nothing, paid = np.zeros((2, backup.model.n_states))
         backup.evaluate(0, rule, nothing, paid)
-        active = stage_at(backup.model, 0).transitions.n_available > 0
+        active = stage_at(backup.model, 0).transitions.is_active
         return InducedChain(rule, backup.occupancy(0, rule), paid * active)
 
     def where(
@@ -75,7 +75,7 @@ def require_playable(backup: FixedBackup) -> None:
         Stage(transitions, Rewards(np.ones(model.n_states), Level.STATE)), ~reached
     )
     timed = replace(with_stages(model, [stage]), terminal_rewards=np.zeros(model.n_states))
-    counts = (stage.transitions.n_available > 0).astype(np.float64)
+    counts = (stage.transitions.is_active).astype(np.float64)
     clock = InducedChain(rule, taken[reached[transitions.outcome_state]], counts)
     if (length := model.start @ _totals(backup_for(timed), clock).values[0]) > _LONGEST_PLAYED:
         raise InputError(
@@ -101,7 +101,7 @@ def _totals(backup: Backup, chain: InducedChain) -> Solution:
 
 def trapped(transitions: Transitions, taken: Floats) -> Bools:
     """(n_states,) the states from which this occupancy reaches no terminal state."""
-    return np.isinf(distances(transitions, transitions.n_available == 0, taken > 0))
+    return np.isinf(distances(transitions, transitions.is_terminal, taken > 0))
 
 
 def circling(transitions: Transitions, taken: Floats) -> Bools:
@@ -109,7 +109,7 @@ def circling(transitions: Transitions, taken: Floats) -> Bools:
     component = components(transition_matrix(transitions, taken))
     own = component[transitions.outcome_state]
     reached = component[transitions.next_state]
-    return ~np.isin(component, own[(taken > 0) & (own != reached)]) & (transitions.n_available > 0)
+    return ~np.isin(component, own[(taken > 0) & (own != reached)]) & (transitions.is_active)
 
 
 def components(moves: "csr_array") -> Ints:
@@ -159,7 +159,7 @@ class ChainSolver:
     def values(self, chain: InducedChain) -> Floats:
         """(n_states,) what a chain that ends earns."""
         solve = self._solver(chain)
-        values = np.where(self.transitions.n_available > 0, 0.0, self.model.terminal_rewards)
+        values = np.where(self.transitions.is_active, 0.0, self.model.terminal_rewards)
         previous = np.inf
         for _ in range(_REFINEMENTS):
             correction, exact = solve(self.gain(chain, values))
@@ -198,7 +198,7 @@ class ChainSolver:
         from scipy import sparse
         from scipy.sparse.linalg import spsolve_triangular
 
-        active = self.transitions.n_available > 0
+        active = self.transitions.is_active
         leaving = np.where(active, self._leaving(chain), 1.0)
         moves = transition_matrix(self.transitions, chain.taken * self.leaves / leaving[self.state])
         if (order := ends_first(moves)) is not None:

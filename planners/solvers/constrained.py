@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from smdp_gym import InputError, Model, SolverError
-from smdp_gym.envs.base_encoding import Encoding
+from smdp_gym.envs.base_encoding import ModelEncoding
 from smdp_gym.model.core import with_rewards
 from smdp_gym.model.data import decision_epochs, expanded, stage_at, total_outcomes
 from smdp_gym.support import Floats, frozen, quote, require_memory, weighted_sum, whole_number
@@ -125,7 +125,7 @@ def solve_constrained(
 
 
 def _checked_plan(
-    encoding: Encoding,
+    encoding: ModelEncoding,
     program: Program,
     solution: Vertex,
     caps: Floats,
@@ -180,7 +180,7 @@ def _checked_plan(
 def _present_values(model: Model, epoch: int) -> Floats:
     """(n_outcomes,) what the environment pays for each outcome: discounted, and with any ending."""
     stage = stage_at(model, epoch).expanded()
-    ends = (stage_at(model, epoch + 1).expanded().transitions.n_available == 0) | (
+    ends = (stage_at(model, epoch + 1).expanded().transitions.is_terminal) | (
         epoch + 1 == model.horizon
     )
     closing = (model.discount * model.terminal_rewards * ends)[stage.transitions.next_state]

@@ -40,7 +40,7 @@ def read_caps(model: Model, max_density: Any) -> Floats:
         )
     if given.ndim == 0:
         for epoch, row_caps in enumerate(caps, 1):
-            row_caps[stage_at(model, epoch).expanded().transitions.n_available == 0] = np.inf
+            row_caps[stage_at(model, epoch).expanded().transitions.is_terminal] = np.inf
     return caps
 
 

@@ -67,7 +67,7 @@ def _fixed_point(backup: Backup, limits: Limits) -> tuple[Floats, float, Decisio
     stage = stage_at(backup.model, 0)
     discount = backup.model.discount
     transitions = stage.transitions
-    active = stage.transitions.n_available > 0
+    active = stage.transitions.is_active
     largest_reward = stage.rewards.magnitudes().amount.max()
     rounding = relative_rounding(backup)
     systems = LinearSystems(transitions, discount)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from smdp_gym import Model
-from smdp_gym.envs.base_encoding import Encoding
+from smdp_gym.envs.base_encoding import ModelEncoding
 
 from ..backups.backup import Backup
 from ..backups.distributions import backup_for
@@ -34,7 +34,7 @@ def solver_for(model: Model) -> Solver:
     return Solver(shortest_path.optimise, chains.evaluate, False)
 
 
-def optimal_plan(backup: Backup, encoding: Encoding, limits: Limits = NO_LIMITS) -> Plan:
+def optimal_plan(backup: Backup, encoding: ModelEncoding, limits: Limits = NO_LIMITS) -> Plan:
     """The best plan that `backup` allows, for the model and the observations of `encoding`."""
     values, error_bound, rules = solver_for(backup.model).optimise(backup, limits)
     policy = PlannedPolicy(encoding.model, values, backup, rules)

@@ -12,7 +12,7 @@ import numpy as np
 from typing_extensions import override
 
 from smdp_gym import InputError, Model, SolverError
-from smdp_gym.envs.base_encoding import Encoding
+from smdp_gym.envs.base_encoding import ModelEncoding
 from smdp_gym.model.data import stage_at, total_outcomes
 from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Floats, quote, require_memory
@@ -21,7 +21,7 @@ from ..backups.backup import Backup, outcome_values
 from ..backups.distributions import backup_for
 from ..backups.kernels import TIE
 from ..backups.rule import DecisionRule, cutoffs_for
-from ..backups.threads import Threads, split_states
+from ..backups.threads import Threads, by_outcomes
 from ..policies.markov import PlannedPolicy
 from ..policies.plan import Plan
 from ..policies.policy import Policy
@@ -37,7 +37,7 @@ _RARE = 1e-8
 _ROUNDING = 1e-10
 
 
-def solve_by_lp(encoding: Encoding, threads: Threads, limits: Limits) -> Plan:
+def solve_by_lp(encoding: ModelEncoding, threads: Threads, limits: Limits) -> Plan:
     """The optimal plan, by one linear program an epoch."""
     model = encoding.model
     solver = solver_for(encoding.model)
@@ -91,11 +91,11 @@ def _solve_epoch(
         accept[outcomes], duals[pairs] = program.solve(q_value[outcomes], epoch)
 
     # HiGHS drops tiny coefficients, so the value is taken from the policy, not from its report.
-    taken = transitions.probability * transitions.alike_if_blind(accept)
+    taken = transitions.probability * transitions.alike_if_unseen(accept)
     rejected = transitions.sum_by_pair(transitions.probability - taken)
     earned = _from_each_phase(transitions, transitions.sum_by_pair(taken * q_value), rejected)
     size = _from_each_phase(transitions, transitions.sum_by_pair(taken * np.abs(q_value)), rejected)
-    active = transitions.n_available > 0
+    active = transitions.is_active
     first = transitions.pair_phase == 0
     values[:] = model.terminal_rewards
     values[active] = earned[first]
@@ -125,7 +125,7 @@ def _programs(
     """Those that cover an epoch. The first are `kept` for as long as only the costs change."""
     if kept and kept[0].transitions is not transitions:
         kept.clear()
-    bounds = split_states(transitions, 1 + transitions.n_outcomes // _OUTCOMES_PER_PROGRAM)
+    bounds = by_outcomes(transitions)(1 + transitions.n_outcomes // _OUTCOMES_PER_PROGRAM)
     runs = list(pairwise(np.unique(transitions.first_pair[bounds]).tolist()))
     yield from kept
     for run in runs[len(kept) :]:

@@ -14,7 +14,7 @@ from smdp_gym.support import Bools, Floats, Ints, Kernel
 from ..backups.backup import Backup, arrays_of
 from ..backups.kernels import Arrays
 from ..backups.rule import DecisionRule
-from ..backups.threads import split_states
+from ..backups.threads import by_outcomes
 
 _index = np.uint64
 _ONE = _index(1)
@@ -45,7 +45,8 @@ class PartialEvaluation:
         moves = self._moves
         work = len(rule.accept)
         arrays = arrays_of(model, self._stage, model.terminal_rewards)
-        bounds = split_states(self._stage.transitions, threads.count_pieces(work))
+        # `_pack` lays out each piece on its own, so `_multiply` must get the same pieces.
+        bounds = by_outcomes(self._stage.transitions)(threads.count_pieces(work))
         threads.run(_pack.for_work(work), bounds, arrays, rule.accept, model.discount, moves)
         work = int(moves.length.sum()) + model.n_states
 

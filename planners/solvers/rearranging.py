@@ -10,7 +10,7 @@ from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import Ints, Kernel
 
 from ..backups.kernels import share_next_states
-from ..backups.threads import Threads, split_states
+from ..backups.threads import Threads, by_outcomes
 
 _index = np.uint64
 _ONE = _index(1)
@@ -51,8 +51,7 @@ class Rearranger:
         before = old.first_pair, old.action, old.first_outcome, old.next_state, old.probability
         action = np.empty_like(old.action)
         probability = np.empty(work)
-        bounds = split_states(old, threads.count_pieces(work))
-        threads.run(_move.for_work(work), bounds, pairs, before, (action, probability), links)
+        threads.share(_move, by_outcomes(old), work, pairs, before, (action, probability), links)
         first_outcome, next_state = map(_shared, kept, links) if links else kept
         unseen = None if old.unseen is None else old.unseen[pairs]
         return Transitions(old.first_pair, action, first_outcome, next_state, probability, unseen)

@@ -80,7 +80,7 @@ def _first_chain(backup: Backup) -> InducedChain:
     transitions = stage_at(backup.model, 0).transitions
     if rule := backup.first_rule():
         return InducedChain.of(backup, rule)
-    distance = distances(transitions, transitions.n_available == 0)
+    distance = distances(transitions, transitions.is_terminal)
     if np.isinf(distance).any():
         raise _endless(model, np.isinf(distance))
     nearer = distance[transitions.outcome_state] - distance[transitions.next_state]

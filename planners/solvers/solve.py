@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from smdp_gym import InputError, ResourceNetwork
-from smdp_gym.envs.base_encoding import Encoding
+from smdp_gym.envs.base_encoding import ModelEncoding
 from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.envs.networks.listed import ListedFeatures
@@ -66,7 +66,7 @@ def solve(
     return optimal_plan(backup_for(encoding.model, Threads(threads)), encoding, limits)
 
 
-def _listed(problem: Problem | ResourceNetwork) -> Encoding:
+def _listed(problem: Problem | ResourceNetwork) -> ModelEncoding:
     """The encoding to solve for. A network's environment keeps its own observations."""
     if isinstance(problem, ResourceNetwork):
         return encoding_for(problem.to_model())

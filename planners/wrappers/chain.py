@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from smdp_gym import InputError, Model, ResourceNetwork
-from smdp_gym.envs.base_encoding import Encoder, Encoding
+from smdp_gym.envs.base_encoding import ModelEncoding, ProblemEncoding
 from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.model.core import model_of
@@ -96,7 +96,7 @@ class Link(NamedTuple):
 class WrapperChain:
     """Our own environment, if there is one, and the links around it from the inside out."""
 
-    encoder: Encoder
+    encoder: ProblemEncoding
     core: AnyEnv = None
     links: tuple[Link, ...] = ()
     unapplied: tuple[str, ...] = ()  # the names of foreign layers around all that
@@ -110,10 +110,10 @@ class WrapperChain:
         return chain
 
     @property
-    def encoding(self) -> Encoding:
+    def encoding(self) -> ModelEncoding:
         """That of a model. Whatever needs listed states comes by here, so a network is refused."""
         model_of(self.encoder.problem)
-        assert isinstance(self.encoder, Encoding)
+        assert isinstance(self.encoder, ModelEncoding)
         return self.encoder
 
     @property
@@ -194,7 +194,7 @@ def take_apart(problem: AnyEnv) -> WrapperChain:
         return replace(_common_chain(copies or [_exposed(core)]), unapplied=foreign)
     if not (copies := inside(problem) or _local_copies(problem)):
         own = getattr(problem, "encoding", None)
-        encoder = own if isinstance(own, Encoder) else encoding_for(model_of(problem))
+        encoder = own if isinstance(own, ProblemEncoding) else encoding_for(model_of(problem))
         return WrapperChain(encoder, problem)
     first = _common_chain(copies)
     link = Link(problem, _effect(problem, first.encoder.problem))

@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from smdp_gym import InputError, ResourceNetwork
-from smdp_gym.envs.base_encoding import Encoder
+from smdp_gym.envs.base_encoding import ProblemEncoding
 from smdp_gym.envs.base_env import STEP_NUMBERS, EpisodeError
 from smdp_gym.envs.networks.environments import NetworkEnv
 from smdp_gym.envs.observations import Offer
@@ -30,7 +30,7 @@ _TAKE_PART = Effect.REMEMBERS, Effect.CHANGES_PLAY
 _LOOK_BENEATH = (None, "TransformObservation", "AddRenderObservation", "ActionMasker")
 
 
-def looks_beneath(wrappers: WrapperChain) -> bool:
+def reads_environment(wrappers: WrapperChain) -> bool:
     """Whether a wrapper may read the environment, and not just the observation it is handed."""
     return any(
         link.known_as in _LOOK_BENEATH and (link.effect is Effect.OBSERVES or link.known_as)
@@ -48,7 +48,7 @@ class Snapshot:
     def __init__(self, wrappers: WrapperChain, exits: ExitStack) -> None:
         self._wrappers = wrappers
         self._exits = exits
-        self._places = looks_beneath(wrappers)
+        self._places = reads_environment(wrappers)
         self._core = self._top = self._borrow(wrappers)
         self._encoding = self._core.encoding
         self._cores = [self._core]  # With those of any other copies that are stepped along.
@@ -147,7 +147,7 @@ class Snapshot:
         offer = self._core.offer
         return offer if isinstance(self._core, gym.Env) else offer[0]  # type: ignore[no-any-return]
 
-    def view(self, encoding: Encoder, indices: Ints) -> Observations:
+    def view(self, encoding: ProblemEncoding, indices: Ints) -> Observations:
         """What the observation wrappers make of these index observations."""
         observations = encoding.encode(indices)
         observers = [each.wrapper for each in self._links if each.effect is Effect.OBSERVES]

@@ -16,18 +16,7 @@ from ..model.packing import INDEX, RANK_BIT, PackedRewards
 from ..model.transitions import Transitions
 from ..support.arrays import Array, Bools, Floats, Ints, owners
 from ..support.errors import InputError, quote
-from .dynamics import (
-    BLIND,
-    UNSEEN,
-    Tables,
-    as_views,
-    blocks_of,
-    build_packed,
-    build_tables,
-    is_choice,
-    joined,
-    look_up,
-)
+from .dynamics import Tables, as_views, blocks_of, build_packed, build_tables, joined, look_up
 from .observations import (
     EPOCH,
     NEXT_STATE,
@@ -42,13 +31,14 @@ from .observations import (
     observation_sizes,
     write,
 )
+from .positions import NO_CHOICE, UNSEEN, is_choice
 
 Space: TypeAlias = spaces.Space[Any]
 Observation: TypeAlias = Any  # An array, or an int with observation="discrete".
 Start: TypeAlias = Any  # A state's index, or -1 to draw one. For a network, what is left.
 
 
-class Encoder(ABC):
+class ProblemEncoding(ABC):
     """What the environments, and whatever plays them, need of a model or of a network.
 
     An *index observation* is a row of whole numbers that says where an episode stands.
@@ -89,7 +79,7 @@ class Encoder(ABC):
 
     @abstractmethod
     def locate(self, indices: Ints) -> Ints:
-        """The outcome that each index observation shows, or BLIND or UNSEEN."""
+        """The outcome that each index observation shows, or UNSEEN or NO_CHOICE."""
 
     @abstractmethod
     def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
@@ -120,7 +110,7 @@ class Encoder(ABC):
             )
 
 
-class Encoding(Encoder):
+class ModelEncoding(ProblemEncoding):
     """Turns a model's index observations into those of `space`, and back.
 
     An *outcome* is as in `dynamics`, and negative if nothing is shown.
@@ -177,11 +167,11 @@ class Encoding(Encoder):
         return joined([stage_at(self.model, each).counts for each in blocks_of(self.model)[0]])
 
     @cached_property
-    def pair_blind(self) -> Bools | None:
+    def pair_unseen(self) -> Bools | None:
         """(n_pairs,) of the tables; None for a model without unseen actions."""
         if not has_unseen(self.model):
             return None
-        return joined([each.pair_blind for each in self.transitions])
+        return joined([each.pair_unseen for each in self.transitions])
 
     @property
     def transitions(self) -> list[Transitions]:
@@ -225,7 +215,7 @@ class Encoding(Encoder):
         blind = self.blind_pairs(epoch, state, phase) >= 0
         valid = np.where(shown, rank < count, (blind | (phase == 0)) & (rank == 0))
         self.require_valid(valid, indices)
-        return np.where(shown, first + rank * stride, np.where(blind, BLIND, UNSEEN))
+        return np.where(shown, first + rank * stride, np.where(blind, UNSEEN, NO_CHOICE))
 
     @override
     def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
@@ -268,10 +258,10 @@ class Encoding(Encoder):
 
     def blind_pairs(self, epoch: Ints, state: Ints, phase: Ints) -> Ints:
         """The pair of the tables at each position if it is blind, and otherwise -1."""
-        if self.pair_blind is None:
+        if self.pair_unseen is None:
             return np.full(len(state), -1)
         pair, exists = self._pairs(epoch, state, phase)
-        return np.where(exists & self.pair_blind.take(pair, mode="clip"), pair, -1)
+        return np.where(exists & self.pair_unseen.take(pair, mode="clip"), pair, -1)
 
     def _pairs(self, epoch: Ints, state: Ints, phase: Ints) -> tuple[Ints, Bools]:
         """The pair of the tables at each position, and whether there is one."""

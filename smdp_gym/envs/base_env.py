@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 
 from ..support.errors import InputError, quote
-from .base_encoding import Encoder, Start
+from .base_encoding import ProblemEncoding, Start
 from .encodings import encoding_for
 from .registry import portable
 
@@ -57,7 +57,7 @@ class BaseEnv:
     _spec: EnvSpec | None = None
     last_step = 0  # Its number, from `STEP_NUMBERS`.
 
-    def __init__(self, encoding: Encoder, render_mode: str | None) -> None:
+    def __init__(self, encoding: ProblemEncoding, render_mode: str | None) -> None:
         if render_mode not in (None, *(modes := self.metadata["render_modes"])):
             raise InputError(
                 f"render_mode must be {' or '.join(map(repr, modes))}, not {quote(render_mode)}"

@@ -18,12 +18,8 @@ from ..model.packing import INDEX, RANK_BIT, PackedRewards, draw_outcome, reward
 from ..support.arrays import Array, Bools, Floats, Ints, frozen, offsets
 from ..support.compiled import Kernel, draw, helper, uniform
 from ..support.memory import require_memory
-from .observations import EPOCH, PHASE, RANK, STATE, Index, write
-
-# In place of an outcome that is shown.
-UNSEEN = -1  # The state has a single action.
-OVER = -2  # The episode has ended.
-BLIND = -3  # The action on offer is taken or passed before its draw.
+from .observations import EPOCH, PHASE, RANK, STATE, write
+from .positions import NO_CHOICE, OVER, UNSEEN, is_choice
 
 _T = TypeVar("_T", bound=NamedTuple)
 
@@ -163,21 +159,15 @@ def offer(
     phase: int,
     uniform_draw: float,
 ) -> int:
-    """Draw the outcome that this phase shows, or give BLIND or UNSEEN."""
+    """Draw the outcome that this phase shows, or give UNSEEN or NO_CHOICE."""
     slot = tables.state_base[epoch if tables.n_stages > 1 else 0] + state
     pair = tables.first_pair[slot] + phase
     if not tables.pair_shown[pair]:
-        return BLIND if pair + 1 < tables.first_pair[slot + 1] else UNSEEN
+        return UNSEEN if pair + 1 < tables.first_pair[slot + 1] else NO_CHOICE
     first = tables.first_outcome
     if packed is None:  # All that `draw_outcome` would do. The call slows the interpreted step.
         return draw(tables.cumulative, uniform_draw, first[pair], first[pair + 1] - 1)
     return draw_outcome(first, tables.cumulative, packed, pair, uniform_draw)
-
-
-@helper
-def is_choice(outcome: Index) -> bool | Bools:
-    """Whether there is something to reject."""
-    return (outcome >= 0) | (outcome == BLIND)
 
 
 @helper
@@ -197,7 +187,7 @@ def advance(
     slot = tables.state_base[stage] + state
     pair = tables.first_pair[slot] + phase
     if outcome < 0 or not accept:
-        if not accept or outcome != BLIND:
+        if not accept or outcome != UNSEEN:
             last = tables.first_pair[slot + 1] - 1
             if pair + 1 < last:
                 return epoch, state, phase + 1, 0.0, False
@@ -230,7 +220,7 @@ class Copies(NamedTuple):
 
     observation: Ints  # (n, entries) as indices
     action_mask: Ints  # (n, 2)
-    outcome: Ints  # (n,) the outcome that is shown, BLIND, UNSEEN or OVER
+    outcome: Ints  # (n,) the outcome that is shown, UNSEEN, NO_CHOICE or OVER
 
 
 @helper

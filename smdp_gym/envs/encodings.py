@@ -10,13 +10,14 @@ from ..model.core import Model
 from ..model.packing import INDEX, RANK_BIT
 from ..support.arrays import Array, Ints
 from ..support.errors import InputError, quote
-from .base_encoding import Encoding, Observation, Space
-from .dynamics import BLIND, UNSEEN, joined
+from .base_encoding import ModelEncoding, Observation, Space
+from .dynamics import joined
 from .features import Features
 from .observations import EPOCH, PHASE, RANK, STATE, as_batch
+from .positions import NO_CHOICE, UNSEEN
 
 
-class Indices(Encoding):
+class Indices(ModelEncoding):
     """`(state, phase, next_state, epoch)`, and for some models a rank."""
 
     name = "indices"
@@ -48,7 +49,7 @@ class Indices(Encoding):
         return np.array((state, phase, next_state, epoch, rank))
 
 
-class Discrete(Encoding):
+class Discrete(ModelEncoding):
     """Epoch by epoch: a number for each state with nothing shown, then one for each offer.
 
     A blind pair in the first phase has its state's number, as it has the same indices. A later one
@@ -62,9 +63,9 @@ class Discrete(Encoding):
         """(n_outcomes + 1,) counts the offers, of which a distribution has one for each value."""
         tables = self.tables
         counts = tables.pair_shown.repeat(np.diff(tables.first_outcome)) * self.counts
-        if self.pair_blind is not None:
+        if self.pair_unseen is not None:
             later = joined([each.pair_phase > 0 for each in self.transitions])
-            counts[tables.first_outcome[:-1][self.pair_blind & later]] = 1
+            counts[tables.first_outcome[:-1][self.pair_unseen & later]] = 1
         return np.append(0, np.cumsum(counts))
 
     @cached_property
@@ -95,7 +96,7 @@ class Discrete(Encoding):
         first, width, before = self._layout
         epoch = indices[:, EPOCH]
         stage = np.minimum(epoch, len(first) - 1)
-        if self.pair_blind is not None:
+        if self.pair_unseen is not None:
             pair = self.blind_pairs(epoch, indices[:, STATE], phase := indices[:, PHASE])
             outcomes = np.where(
                 (pair >= 0) & (phase > 0), self.tables.first_outcome[pair], outcomes
@@ -109,7 +110,7 @@ class Discrete(Encoding):
     def observe_one(self, epoch: int, state: int, phase: int, outcome: int) -> Observation:
         first, width, before = self._layout
         stage = min(epoch, len(first) - 1)
-        if outcome == BLIND and phase > 0:
+        if outcome == UNSEEN and phase > 0:
             tables = self.views[0]
             outcome = tables.first_outcome[
                 tables.first_pair[tables.state_base[stage] + state] + phase
@@ -131,21 +132,23 @@ class Discrete(Encoding):
         later, local = np.divmod(numbers - first[stage], width[stage])
         shown = local >= tables.n_states
         offer = local - tables.n_states + before[stage]
-        outcomes = np.where(shown, np.searchsorted(self._offers_before, offer, "right") - 1, UNSEEN)
+        outcomes = np.where(
+            shown, np.searchsorted(self._offers_before, offer, "right") - 1, NO_CHOICE
+        )
         pair = self.move_keys[outcomes] // (tables.n_states + 1)
         slot = np.searchsorted(tables.first_pair, pair.astype(np.uint32), "right") - 1
         state = np.where(shown, slot % tables.n_states, local)
         phase = (pair - tables.first_pair[slot]) * shown
         outcomes += (offer - self._offers_before[outcomes]) * shown << RANK_BIT
-        outcomes[shown & ~tables.pair_shown[pair]] = BLIND
+        outcomes[shown & ~tables.pair_shown[pair]] = UNSEEN
         return self.indices(stage + later, state, phase, outcomes)
 
 
-_BY_NAME: dict[str, type[Encoding]] = {e.name: e for e in (Indices, Discrete, Features)}
+_BY_NAME: dict[str, type[ModelEncoding]] = {e.name: e for e in (Indices, Discrete, Features)}
 ENCODINGS = tuple(_BY_NAME)
 
 
-def encoding_for(model: Model, name: str = "indices") -> Encoding:
+def encoding_for(model: Model, name: str = "indices") -> ModelEncoding:
     """The encoding that `observation=name` selects. It does its work when first used."""
     check_encoding(name)
     return _BY_NAME[name](model)

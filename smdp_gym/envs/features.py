@@ -15,10 +15,11 @@ from ..model.core import Model
 from ..model.data import most_actions, stages_of
 from ..model.labels import Labels
 from ..problems.grid import coordinates_of
-from ..support.arrays import Array, Floats, Ints, distinct
-from .base_encoding import Encoding, Observation, Space
-from .dynamics import BLIND, OVER, UNSEEN, look_up
+from ..support.arrays import Array, Bools, Floats, Ints, bisect_each, distinct
+from .base_encoding import ModelEncoding, Observation, Space
+from .dynamics import look_up
 from .observations import EPOCH, NEXT_STATE, PHASE, RANK, STATE, Index
+from .positions import NO_CHOICE, OVER, UNSEEN
 
 AMOUNT, TIME_LEFT, PHASE_SHARE, SHOWN, VARIABLES = range(5)
 # Decisions hinge on the amount, whose extremes are rare. With more room, networks learn it sooner.
@@ -34,7 +35,7 @@ _MOST_ONE_HOT = 64
 _NUMBER = re.compile(r"((?:(?<!\w)-)?(?:\d+(?:\.\d+)?|(?<![\w.])\.\d+)(?:[eE][+-]?\d+)?)", re.ASCII)
 
 
-class Features(Encoding):
+class Features(ModelEncoding):
     """Amount, time left, phase, whether anything is shown, and both states' variables.
 
     A model with unseen actions adds whether the choice is blind, and that action's variables.
@@ -51,7 +52,7 @@ class Features(Encoding):
     @cached_property
     def _blind_variables(self) -> Array:
         """(n_actions + 1, k) a 1 and each action's variables, then zeros for no blind choice."""
-        if self.pair_blind is None:
+        if self.pair_unseen is None:
             return np.zeros((1, 0), np.float32)
         table = np.column_stack([np.ones(self.model.n_actions), *_columns(self.model.actions)])
         return np.pad(table.astype(np.float32) + 0, ((0, 1), (0, 0)))
@@ -141,7 +142,7 @@ class Features(Encoding):
     @override
     def observe_one(self, epoch: int, state: int, phase: int, outcome: int) -> Observation:
         # An episode with no horizon may end in a state that looks like its own first, blind phase.
-        if any(self._digits) or (outcome == OVER and self.pair_blind is not None):
+        if any(self._digits) or (outcome == OVER and self.pair_unseen is not None):
             return super().observe_one(epoch, state, phase, outcome)
         amount = 0.0
         next_state = -1
@@ -157,9 +158,9 @@ class Features(Encoding):
         end = middle + variables.shape[1]
         features[VARIABLES:middle] = variables[state]
         features[middle:end] = variables[next_state]
-        if self.pair_blind is not None:
+        if self.pair_unseen is not None:
             action = -1
-            if outcome == BLIND:
+            if outcome == UNSEEN:
                 tables = self.views[0]
                 slot = tables.state_base[min(epoch, tables.n_stages - 1)] + state
                 action = self._pair_action[tables.first_pair[slot] + phase]
@@ -189,21 +190,20 @@ class Features(Encoding):
         first, count, stride = self.move_outcomes(epoch, state, phase, next_state)
         shown = (batch[:, SHOWN] == 1) & (count > 0)
         blind = self.blind_pairs(epoch, state, phase) >= 0
-        first = np.where(shown, first, UNSEEN)
+        first = np.where(shown, first, NO_CHOICE)
         phase = phase * (shown | blind)
         low = np.zeros_like(count)
         high = (count - 1) * shown
         if rank_digits.size:
             low = high = np.minimum(from_binary(rank_digits), high)
         indices = self.indices(epoch, state, phase, first)
-        while (searching := low < high).any():
-            middle = (low + high) // 2
-            amounts = self.amounts(indices, first + middle * stride)
-            below = searching & (self._scaled(amounts) < batch[:, AMOUNT])
-            low = np.where(below, middle + 1, low)
-            high = np.where(below, high, middle)
-        # That was the nearest guess. It is right if it gives the same features.
-        outcomes = first + low * stride
+
+        def pays_too_little(ranks: Ints) -> Bools:
+            amounts = self.amounts(indices, first + ranks * stride)
+            return np.less(self._scaled(amounts), batch[:, AMOUNT])
+
+        # This is the nearest guess. It is right if it gives the same features.
+        outcomes = first + bisect_each(low, high, pays_too_little) * stride
         indices = self.indices(epoch, state, phase, outcomes)
         self.require_valid((self.observe(indices, outcomes) == batch).all(axis=1), given)
         return indices

@@ -58,7 +58,7 @@ def encode(transitions: Transitions, epoch: int, outcomes: Ints, width: int) -> 
     next_state = transitions.next_state[outcomes]
     rank = transitions.rank[outcomes]
     if transitions.unseen is not None:
-        blind = transitions.pair_blind[pair]
+        blind = transitions.pair_unseen[pair]
         next_state[blind] = transitions.n_states
         rank[blind] = 0
     write(observations.T, state, phase, next_state, epoch, rank)
@@ -80,7 +80,7 @@ def decode(stage: Stage, observations: Ints) -> tuple[Ints, Ints, Floats]:
     amount = np.full(len(pair), np.nan)
     blind = phase < transitions.n_available[state] - 1
     shown = blind & (next_state < transitions.n_states)
-    blind[blind] = transitions.pair_blind[pair[blind]]
+    blind[blind] = transitions.pair_unseen[pair[blind]]
     shown &= ~blind
     pair[~(shown | blind)], outcome[blind] = -1, transitions.first_outcome[pair[blind]]
 
@@ -97,9 +97,14 @@ def decode(stage: Stage, observations: Ints) -> tuple[Ints, Ints, Floats]:
     return pair, outcome, amount
 
 
+def shows_outcome(observations: Ints, n_states: int) -> Bools:
+    """Whether each index observation shows an outcome. If not, its next state is `n_states`."""
+    return np.less(observations[:, NEXT_STATE], n_states)
+
+
 def has_choice(model: Model, observations: Ints) -> Bools:
     """Whether rejecting is a real choice at each index observation of an episode under way."""
-    choice: Bools = observations[:, NEXT_STATE] < model.n_states
+    choice = shows_outcome(observations, model.n_states)
     if has_unseen(model):
         for epoch, rows in grouped(observations[:, EPOCH]):
             n_available = stage_at(model, epoch).transitions.n_available

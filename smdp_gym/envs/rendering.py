@@ -11,9 +11,10 @@ from ..model.core import Model
 from ..model.data import layout_of, stage_at
 from ..support.arrays import Array, Bools, Floats
 from ..support.errors import number, printable
-from .base_encoding import Encoding
-from .dynamics import BLIND, OVER, look_up
+from .base_encoding import ModelEncoding
+from .dynamics import look_up
 from .lettering import BLUE, GREY, INK, PALE, RED, put_text
+from .positions import OVER, UNSEEN
 
 _WALL = 70, 70, 70
 _IMAGE_SIDE = 440
@@ -36,7 +37,7 @@ class _Scene:
     actions: Sequence[int] = ()  # in viewing order; none at the end
 
 
-def render(encoding: Encoding, position: Sequence[int], mode: str) -> Frame:
+def render(encoding: ModelEncoding, position: Sequence[int], mode: str) -> Frame:
     """The frame for `(epoch, state, phase, outcome)`."""
     model = encoding.model
     scene = _scene(encoding, *position)
@@ -51,7 +52,7 @@ def render(encoding: Encoding, position: Sequence[int], mode: str) -> Frame:
     return "\n".join(lines) + "\n"
 
 
-def _scene(encoding: Encoding, epoch: int, state: int, phase: int, outcome: int) -> _Scene:
+def _scene(encoding: ModelEncoding, epoch: int, state: int, phase: int, outcome: int) -> _Scene:
     model = encoding.model
     here = f"state {printable(model.states[state])}"
     if outcome == OVER:
@@ -65,7 +66,7 @@ def _scene(encoding: Encoding, epoch: int, state: int, phase: int, outcome: int)
     actions = transitions.action[transitions.pairs_of(state)].tolist()
     if outcome < 0:
         text = f"Only action: {action}, taken unseen"
-        if outcome == BLIND:
+        if outcome == UNSEEN:
             text = f"On offer: {action}, unseen until it is accepted"
         return _Scene(state, None, stage.rewards.amount, (heading, text), 0.0, actions)
     _, landing, reward = look_up(*encoding.views, epoch, state, phase, outcome)

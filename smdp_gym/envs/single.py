@@ -9,11 +9,12 @@ from typing_extensions import override
 
 from ..support.arrays import Bools, Ints
 from ..support.errors import InputError, quote
-from .base_encoding import Encoder, Encoding, Observation
+from .base_encoding import ModelEncoding, Observation, ProblemEncoding
 from .base_env import STEP_NUMBERS, BaseEnv, EpisodeError, Info
-from .dynamics import BLIND, OVER, advance, begin, is_choice, offer
+from .dynamics import advance, begin, offer
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
+from .positions import OVER, UNSEEN, is_choice
 from .registry import build_problem
 from .rendering import Frame, Window, render
 
@@ -31,7 +32,7 @@ class SingleEnv(BaseEnv, gym.Env[Observation, Action]):
     played_on = ("uniforms",)
     _window: Window | None = None  # It opens with the first frame.
 
-    def __init__(self, encoding: Encoder, render_mode: str | None) -> None:
+    def __init__(self, encoding: ProblemEncoding, render_mode: str | None) -> None:
         super().__init__(encoding, render_mode)
         self.action_space = gym.spaces.Discrete(2)
         self.observation_space = encoding.space
@@ -109,7 +110,7 @@ class SequentialEnv(SingleEnv):
         Those of the problem's function, such as `smdp_gym.grid`; `model=` for `SMDP-v0`.
     """
 
-    encoding: Encoding
+    encoding: ModelEncoding
     position: tuple[int, int, int, int] | None  # epoch, state, phase, outcome
 
     def __init__(
@@ -165,7 +166,7 @@ class SequentialEnv(SingleEnv):
         if self.render_mode == "human":
             self.render()
         observation = self.encoding.observe_one(epoch, state, phase, outcome)
-        mask = _CHOICE if outcome >= 0 or outcome == BLIND else _ENDED if over else _NO_CHOICE
+        mask = _CHOICE if outcome >= 0 or outcome == UNSEEN else _ENDED if over else _NO_CHOICE
         return observation, reward, over, False, {"action_mask": mask.copy()}
 
     @property

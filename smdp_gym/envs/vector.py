@@ -12,11 +12,12 @@ from ..support.arrays import Array, Bools, Floats, Ints
 from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
 from .attributes import CopyAttributes
-from .base_encoding import Encoder, Encoding, Observation, Start
+from .base_encoding import ModelEncoding, Observation, ProblemEncoding, Start
 from .base_env import STEP_NUMBERS, BaseEnv, EpisodeError, Info
-from .dynamics import OVER, Copies, is_choice, reset_copies, step_copies
+from .dynamics import Copies, reset_copies, step_copies
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
+from .positions import OVER, is_choice
 from .registry import build_problem
 from .rendering import Frame, render
 from .single import Action
@@ -47,7 +48,7 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
 
     def __init__(
         self,
-        encoding: Encoder,
+        encoding: ProblemEncoding,
         num_envs: int,
         autoreset_mode: AutoresetMode | str,
         render_mode: str | None,
@@ -262,7 +263,7 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
 class SequentialVectorEnv(NativeVectorEnv):
     """`num_envs` copies of `SequentialEnv`."""
 
-    encoding: Encoding
+    encoding: ModelEncoding
 
     def __init__(
         self,

@@ -259,7 +259,7 @@ def checked_settings(
         )
     rewards = read_terminal_rewards(terminal_rewards, states)
     if horizon is None and discount == 1 and (idle := idle_states(stages[0])).any():
-        active = stages[0].transitions.n_available > 0
+        active = stages[0].transitions.is_active
         if isinstance(start, np.ndarray) and np.array_equal(start, active / active.sum()):
             start = None  # The default, which `replace` hands on.
         if (lost := idle & (rewards != 0)).any():
@@ -269,7 +269,7 @@ def checked_settings(
             )
         stages = [made_terminal(stages[0], idle)]
         rewards = np.where(idle, 0.0, rewards)
-    start = read_start(start, states, stages[0].transitions.n_available > 0)
+    start = read_start(start, states, stages[0].transitions.is_active)
     kept = tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon]))
     return horizon, discount, start, rewards, kept
 

@@ -95,7 +95,7 @@ def _list_end_states(ends: dict[str, str | None]) -> None:
 
 
 def _ever_active(model: Model) -> Bools:
-    active: Bools = np.logical_or.reduce([each.n_available > 0 for each in transitions_of(model)])
+    active: Bools = np.logical_or.reduce([each.is_active for each in transitions_of(model)])
     return active
 
 
@@ -135,7 +135,7 @@ def _notify_missing_epochs(model: Model) -> None:
     ever_active = _ever_active(model)
     for epoch, stage in enumerate(stages_of(model)):
         transitions = stage.transitions
-        stuck = reached & ever_active & (transitions.n_available == 0)
+        stuck = reached & ever_active & (transitions.is_terminal)
         for state in np.flatnonzero(stuck).tolist():
             gaps.append(f"{quote(model.states[state])} in epoch {epoch}")
         arrivals = transitions.next_state[reached[transitions.outcome_state]]

@@ -26,7 +26,7 @@ def idle_states(stage: Stage) -> Bools:
     """(n_states,) the states from which nothing is ever paid, and no terminal state is reached."""
     transitions = stage.transitions
     (least, most) = stage.reward_range()
-    eventful = transitions.n_available == 0
+    eventful = transitions.is_terminal
     eventful[transitions.outcome_state[(least != 0) | (most != 0)]] = True
     return ~eventful if eventful.all() else np.isinf(distances(transitions, eventful))
 

@@ -141,7 +141,7 @@ class Rewards(FrozenArrays):
         """(n_outcomes,) of each outcome's reward."""
         return 0.0
 
-    def beyond(self, lead: Floats, reach: Floats) -> Floats:
+    def tail_mean(self, lead: Floats, reach: Floats) -> Floats:
         """(n_outcomes,) the mean of |x| where that exceeds `reach`, and of 0 elsewhere.
 
         x is `lead` plus the distance of the outcome's reward from its own mean.
@@ -234,9 +234,9 @@ class SharedRewards(Rewards):
         return self.distributions.scale**2 * self.distributions.each(lambda each: each.variance)
 
     @override
-    def beyond(self, lead: Floats, reach: Floats) -> Floats:
+    def tail_mean(self, lead: Floats, reach: Floats) -> Floats:
         shared = self.distributions
-        means = super().beyond(lead, reach)
+        means = super().tail_mean(lead, reach)
         for index, rows in grouped(shared.support):
             if index >= 0:
                 support = shared.supports[index]

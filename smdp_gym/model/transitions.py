@@ -4,7 +4,7 @@ A *pair* is a state with one of its available actions. States own consecutive pa
 order; pairs own consecutive outcomes, sorted by next state and then by reward. A *move* is a pair
 with one of its next states.
 
-A state's last action is *forced*. Any other is a choice: *shown*, or *blind* if marked unseen.
+A state's last action is *forced*. Any other is a choice: *shown*, or *unseen* if it is so marked.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +13,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..support.arrays import Array, Bools, Floats, Ints, frozen, owners, segment_cumsum, spans
+from ..support.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    bisect_each,
+    frozen,
+    owners,
+    segment_cumsum,
+    spans,
+)
 from .frozen import FrozenArrays
 
 MAX_OUTCOMES = 2**31 - 1
@@ -48,6 +58,26 @@ class Transitions(FrozenArrays):
         """(n_states,) the number of actions in each state; 0 makes it terminal."""
         return frozen(np.diff(self.first_pair))
 
+    @property
+    def is_terminal(self) -> Bools:
+        """(n_states,) whether it has no action."""
+        return np.equal(self.n_available, 0)
+
+    @property
+    def is_active(self) -> Bools:
+        """(n_states,) whether it has an action."""
+        return np.greater(self.n_available, 0)
+
+    @property
+    def has_unseen(self) -> bool:
+        """Whether any pair is marked unseen."""
+        return self.unseen is not None
+
+    @cached_property
+    def pair_marked(self) -> Bools:
+        """(n_pairs,) whether it is marked unseen. A forced pair may be, too."""
+        return frozen(np.zeros(self.n_pairs, bool)) if self.unseen is None else self.unseen
+
     @cached_property
     def pair_state(self) -> Ints:
         """(n_pairs,)"""
@@ -66,12 +96,17 @@ class Transitions(FrozenArrays):
     @cached_property
     def pair_shown(self) -> Bools:
         """(n_pairs,) whether its outcome is shown before the choice."""
-        return frozen(~(self.pair_forced | self.pair_blind))
+        return frozen(~(self.pair_forced | self.pair_unseen))
 
     @cached_property
-    def pair_blind(self) -> Bools:
+    def pair_unseen(self) -> Bools:
         """(n_pairs,) whether it is taken or passed before its outcome is drawn."""
         return frozen(~self.pair_forced & (False if self.unseen is None else self.unseen))
+
+    @property
+    def outcome_forced(self) -> Bools:
+        """(n_outcomes,)"""
+        return self.pair_forced[self.outcome_pair]
 
     @property
     def outcome_shown(self) -> Bools:
@@ -82,7 +117,7 @@ class Transitions(FrozenArrays):
     def outcome_offered(self) -> Bools:
         """(n_outcomes,) one for each offer. A blind pair has one, for which its first stands."""
         offered = self.outcome_shown
-        offered[self.first_outcome[:-1][self.pair_blind]] = True
+        offered[self.first_outcome[:-1][self.pair_unseen]] = True
         return offered
 
     @cached_property
@@ -125,10 +160,10 @@ class Transitions(FrozenArrays):
         """(n_outcomes,) -> (n_pairs,)"""
         return np.add.reduceat(values, self.first_outcome[:-1])
 
-    def alike_if_blind(self, answers: _A) -> _A:
+    def alike_if_unseen(self, answers: _A) -> _A:
         """`answers` by outcome, with each blind pair's first copied to its others, in place."""
         if self.unseen is not None:
-            blind = np.flatnonzero(self.pair_blind[self.outcome_pair])
+            blind = np.flatnonzero(self.pair_unseen[self.outcome_pair])
             answers[blind] = answers[self.first_outcome[self.outcome_pair[blind]]]
         return answers
 
@@ -151,14 +186,12 @@ class Transitions(FrozenArrays):
 
     def first_of_move(self, pairs: Ints, next_states: Ints) -> Ints:
         """Each pair's first outcome with that next state, or -1 if it has none."""
-        low = self.first_outcome[pairs].astype(np.int64)
+        first = self.first_outcome[pairs].astype(np.int64)
         end = self.first_outcome[pairs + 1]
-        high = end
-        last = self.n_outcomes - 1
-        while (searching := low < high).any():  # One bisection for all pairs.
-            middle = (low + high) // 2
-            before = searching & (self.next_state[np.minimum(middle, last)] < next_states)
-            low = np.where(before, middle + 1, low)
-            high = np.where(before, high, middle)
-        found = (low < end) & (self.next_state[np.minimum(low, last)] == next_states)
-        return np.where(found, low, -1)
+
+        def target_of(outcomes: Ints) -> Ints:
+            return self.next_state.take(outcomes, mode="clip")
+
+        found = bisect_each(first, end, lambda outcomes: target_of(outcomes) < next_states)
+        exists = (found < end) & (target_of(found) == next_states)
+        return np.where(exists, found, -1)

@@ -177,7 +177,7 @@ def _in_natural_order(model: ModelData) -> bool:
 
 def _needs_state_rows(model: ModelData) -> bool:
     """Whether the outcomes alone would lose a state, or its index, start or terminal reward."""
-    active = stages_of(model)[0].transitions.n_available > 0
+    active = stages_of(model)[0].transitions.is_active
     if model.terminal_rewards.any() or not np.array_equal(model.start, active / active.sum()):
         return True
     moves = [

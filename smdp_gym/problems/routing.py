@@ -143,13 +143,13 @@ def _model(
     discount: float,
 ) -> Model:
     stage, junctions, names = stage_from_labelled_rows(rows, listed_order)
-    goal = _destination(destination, junctions, stage.transitions.n_available == 0)
+    goal = _destination(destination, junctions, stage.transitions.is_terminal)
     if stage.transitions.n_available[goal]:
         rows = [row for row in rows if row[0] != junctions[goal]]
         if all(row[2] != junctions[goal] for row in rows):
             raise InputError(f"no road leads to the destination, {quote(destination)}")
         stage, junctions, names = stage_from_labelled_rows(rows, listed_order)
-        goal = _destination(destination, junctions, stage.transitions.n_available == 0)
+        goal = _destination(destination, junctions, stage.transitions.is_terminal)
     if horizon == "auto":
         edges = stage.transitions.outcome_state, stage.transitions.next_state
         horizon = longest_episode(*edges, len(junctions)) or 2 * len(junctions)
@@ -249,7 +249,7 @@ def _values(model: Model) -> Iterator[Floats]:
     values = model.terminal_rewards
     while True:
         yield values
-        continuation = np.where(transitions.n_available > 0, -np.inf, 0.0)
+        continuation = np.where(transitions.is_active, -np.inf, 0.0)
         for states, group, target, probability, paid in phases:
             best = np.maximum(paid + model.discount * values[target], continuation[states][group])
             continuation[states] = np.bincount(group, probability * best)

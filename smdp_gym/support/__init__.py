@@ -5,6 +5,7 @@ from .arrays import (
     Bools,
     Floats,
     Ints,
+    bisect_each,
     distinct,
     frozen,
     grouped,
@@ -29,6 +30,7 @@ from .errors import (
     whole_number,
 )
 from .memory import core_quota, require_memory
+from .messages import Placeholder, advice, argument, joined, message_of, option
 from .output import (
     SCRATCH_FILES,
     PathLike,

@@ -1,7 +1,7 @@
 """Array types, and helpers for arrays that are cut into consecutive segments."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -85,3 +85,19 @@ def standard_error(samples: Floats) -> float:
     _, exponent = math.frexp(float(np.abs(samples).max()))
     deviation = float(np.ldexp(samples, -exponent).std(ddof=1))
     return math.ldexp(deviation / math.sqrt(len(samples)), exponent)
+
+
+def bisect_each(low: Ints, high: Ints, lies_after: Callable[[Ints], Bools]) -> Ints:
+    """Many binary searches at once: for each, the first place from `low` to `high` that will do.
+
+    `lies_after(places)` says, for each search, whether its answer lies after that place. A search
+    that has ended is still asked about its answer, which can be `high`, and the reply is ignored.
+    """
+    searching = low < high
+    while searching.any():
+        middle = (low + high) // 2
+        is_later = searching & lies_after(middle)
+        low = np.where(is_later, middle + 1, low)
+        high = np.where(is_later, high, middle)
+        searching = low < high
+    return low

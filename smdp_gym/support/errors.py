@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Floats
+from .messages import argument
 
 
 class InputError(ValueError):
@@ -66,7 +67,7 @@ class Notice(UserWarning):
 
 def notify(message: str) -> None:
     """Issue a `Notice`."""
-    warnings.warn(message, Notice, stacklevel=3)
+    warnings.warn(Notice(message), stacklevel=3)
 
 
 def quote(value: object) -> str:
@@ -88,11 +89,18 @@ def listing(texts: Iterable[str], most: int = 8) -> str:
     return ", ".join(items[:most]) + rest
 
 
+def _named(name: str) -> str:
+    """`name` in a message. It is an argument's keyword, or else words that describe a value."""
+    return argument(name) if type(name) is str and name.isidentifier() else name
+
+
 def whole_number(name: str, value: object, least: int = 0) -> int:
     """`value` as an int of at least `least`."""
     is_mistaken = isinstance(value, bool | np.timedelta64)
     if is_mistaken or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {quote(value)}")
+        raise InputError(
+            _named(name) + f" must be a whole number of at least {least}, not {quote(value)}"
+        )
     return int(value)
 
 
@@ -104,7 +112,7 @@ def real_number(name: str, value: object, low: float = -math.inf, high: float = 
     if isinstance(value, bool) or not math.isfinite(number) or not low <= number <= high:
         limits = f" from {low:g} to {high:g}" if high < math.inf else f" of at least {low:g}"
         limits = "" if low == -math.inf else limits
-        raise InputError(f"{name} must be a finite number{limits}, not {quote(value)}")
+        raise InputError(_named(name) + f" must be a finite number{limits}, not {quote(value)}")
     return number
 
 

@@ -14,8 +14,8 @@ from smdp_experiments.bench.tasks import hard
 from smdp_experiments.bench.tasks.hardness import hardness
 from smdp_experiments.bench.tasks.suites import HARD, Task
 from smdp_experiments.scoring import ReferenceValues, constant_value
+from smdp_experiments.tools import yardsticks
 from smdp_gym.model.data import stage_at
-from tools import yardsticks
 
 
 @pytest.mark.sliced(every=9)

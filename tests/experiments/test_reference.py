@@ -16,8 +16,8 @@ from smdp_experiments.bench.results.folder import Results, read_results
 from smdp_experiments.bench.running.agents import find_agent
 from smdp_experiments.bench.running.network_values import network_references
 from smdp_experiments.bench.tasks.suites import NAMED, TASKS
+from smdp_experiments.tools.write_reference import write_reference
 from smdp_gym import InputError, Notice
-from tools.write_reference import write_reference
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from planners.wrappers.layers import AnyEnv, Env, Envs, Info, Space
 from smdp_gym import InputError, ResourceNetwork
-from smdp_gym.envs.base_encoding import Encoder
+from smdp_gym.envs.base_encoding import ProblemEncoding
 from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.envs.versions import AutoresetMode
@@ -71,7 +71,7 @@ class ArenaVectorEnv(VectorEnv[Any, Any, Any]):
     """What `make_vec` gives."""
 
 
-def encoder_for(problem: TaskProblem, observation: str) -> Encoder:
+def encoder_for(problem: TaskProblem, observation: str) -> ProblemEncoding:
     """How an agent that asks for `observation` sees the problem. A network has features only."""
     if isinstance(problem, ResourceNetwork):
         return NetworkFeatures(problem)

@@ -7,7 +7,7 @@ import numpy as np
 from planners.evaluation.advantages import Advantages
 from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, stage_at
-from smdp_gym.support import Bools, Floats, Ints
+from smdp_gym.support import Bools, Floats, Ints, bisect_each
 
 from ..results.folder import Hardness
 
@@ -40,7 +40,7 @@ def hardness(model: Model) -> Hardness | None:
 
 def _pays(model: Model, epoch: int) -> Bools:
     """(n_states,) whether arriving from `epoch` ends the episode with a terminal reward."""
-    ends = stage_at(model, epoch + 1).transitions.n_available == 0
+    ends = stage_at(model, epoch + 1).transitions.is_terminal
     return (ends | (epoch + 1 == model.horizon)) & (model.terminal_rewards != 0)  # type: ignore[no-any-return]
 
 
@@ -54,13 +54,8 @@ def _decisions(gaps: Advantages, epoch: int, outcomes: Ints) -> tuple[int, float
         return gaps.advantages_of(epoch, stage.transitions, outcomes, amounts)
 
     def first_rank(holds: partial[Bools]) -> Ints:
-        low, high = np.zeros_like(sizes), sizes
-        while (searching := low < high).any():  # An advantage rises with the rank.
-            middle = (low + high) // 2
-            later = searching & ~holds(advantages(middle))
-            low = np.where(later, middle + 1, low)
-            high = np.where(later, high, middle)
-        return low
+        # An advantage rises with the rank.
+        return bisect_each(np.zeros_like(sizes), sizes, lambda ranks: ~holds(advantages(ranks)))
 
     tied, better = (first_rank(partial(compare, 0.0)) for compare in (np.less_equal, np.less))
     nearest = np.append(-advantages(tied - 1)[tied > 0], advantages(better)[better < sizes])

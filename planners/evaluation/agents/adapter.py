@@ -114,7 +114,7 @@ class PolicyAdapter(Player):
         accept = np.ones(transitions.n_outcomes)
         for rows, answers in self._ask(epoch, batch):
             accept[batch.outcomes[rows]] = answers
-        return DecisionRule(transitions.alike_if_blind(accept))
+        return DecisionRule(transitions.alike_if_unseen(accept))
 
     def expanded_rule(self, epoch: int, states: Ints | None = None) -> DecisionRule:
         """`rule`, by the outcomes of the expanded stage."""

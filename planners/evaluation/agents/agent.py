@@ -16,7 +16,7 @@ from smdp_gym.support.methods import module_of
 from ...wrappers.chain import Effect, WrapperChain
 from ...wrappers.foreign import foreign_layers, not_applied
 from ...wrappers.layers import AnyEnv, Observations, Space, is_playable
-from ...wrappers.snapshot import looks_beneath
+from ...wrappers.snapshot import reads_environment
 
 
 class Agent:
@@ -171,7 +171,7 @@ def _as_trained(policy: Any, space: Space | None, wrappers: WrapperChain) -> Wra
     if (
         (wrappers.core is None or space != wrappers.space)
         and encoder.space == trained.encoder.space
-        and (trained.encoder.problem == model or not looks_beneath(trained))
+        and (trained.encoder.problem == model or not reads_environment(trained))
         and not trained.opaque
     ):
         return WrapperChain(encoder, trained.core, trained.links)

@@ -1,7 +1,7 @@
 """The rules of a network's step, written once for the single and the vector environment.
 
 A *position* is an index observation: the epoch, the outcome, and what is left of each resource. An
-*outcome* is a request with the rank of its reward (see `model.packing`), or UNSEEN or OVER.
+*outcome* is a request with the rank of its reward (see `model.packing`), or NO_CHOICE or OVER.
 Every epoch takes two random numbers, whatever is left, so all policies meet the same requests.
 """
 
@@ -11,7 +11,8 @@ from ...model.network import Demand
 from ...model.packing import INDEX, RANK_BIT, PackedRewards
 from ...support.arrays import Bools, Floats, Ints
 from ...support.compiled import Kernel, draw, helper
-from ..dynamics import OVER, UNSEEN, Copies, copy_uniform
+from ..dynamics import Copies, copy_uniform
+from ..positions import NO_CHOICE, OVER
 
 WHEN, OUTCOME, LEFT = range(3)
 
@@ -32,7 +33,7 @@ def arrive(demand: Demand, position: Ints, which: float, how_much: float) -> Non
     if epoch == len(demand.probability):
         position[OUTCOME] = OVER
         return
-    position[OUTCOME] = UNSEEN
+    position[OUTCOME] = NO_CHOICE
     request = draw(demand.cumulative[epoch], which, 0, n_requests)
     if request == n_requests:
         return

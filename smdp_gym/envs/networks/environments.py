@@ -9,8 +9,8 @@ from typing_extensions import override
 from ...support.arrays import Array, Bools, Floats, Ints
 from ..base_encoding import Start
 from ..base_env import STEP_NUMBERS, EpisodeError, Info
-from ..dynamics import OVER, UNSEEN
 from ..observations import Offer
+from ..positions import NO_CHOICE, OVER
 from ..registry import build_network
 from ..rendering import Frame
 from ..single import NOT_UNDER_WAY, Action, SingleEnv, checked_action
@@ -64,7 +64,7 @@ class NetworkEnv(SingleEnv):
         super().reset(seed=seed)
         self.lent_at = None
         self.forget_draws()
-        return self._show([0, UNSEEN, *left.tolist()])
+        return self._show([0, NO_CHOICE, *left.tolist()])
 
     @override
     def step(self, action: Action) -> tuple[Array, float, bool, bool, Info]:

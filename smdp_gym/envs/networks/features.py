@@ -13,7 +13,7 @@ from ...model.network import ResourceNetwork, demand_of, units_by_resource
 from ...model.packing import INDEX
 from ...support.arrays import Array, Bools, Floats, Ints, frozen
 from ...support.errors import InputError, quote
-from ..base_encoding import Encoder, Space
+from ..base_encoding import ProblemEncoding, Space
 from ..observations import Offer
 from .dynamics import LEFT, OUTCOME, WHEN, amount_of
 
@@ -24,7 +24,7 @@ AMOUNT_REACH = 3.0
 _MOST_EPOCHS = 2**24  # Beyond this, float32 would not tell neighbours apart.
 
 
-class Bookings(NamedTuple):
+class NetworkState(NamedTuple):
     """Where some episodes stand. With nothing shown, `uses` and `amount` are 0."""
 
     epoch: Ints  # (n,)
@@ -33,7 +33,7 @@ class Bookings(NamedTuple):
     amount: Floats  # (n,)
 
 
-class NetworkFeatures(Encoder):
+class NetworkFeatures(ProblemEncoding):
     """Turns a network's positions (see `dynamics`) into float32 vectors, and reads those back."""
 
     name = "features"
@@ -114,12 +114,14 @@ class NetworkFeatures(Encoder):
         """The request that each position shows, or -1."""
         return np.where(self.has_choice(indices), indices[:, OUTCOME] & INDEX, -1)
 
-    def read(self, indices: Ints) -> Bookings:
+    def read(self, indices: Ints) -> NetworkState:
         """What these positions show."""
         shown = self.has_choice(indices)
         amounts = amount_of(self.demand.rewards, indices[:, OUTCOME] * shown)  # type: ignore[arg-type]
         uses = self._units.take(self.requests(indices), axis=0)
-        return Bookings(indices[:, WHEN], indices[:, LEFT:], uses, np.where(shown, amounts, 0.0))
+        return NetworkState(
+            indices[:, WHEN], indices[:, LEFT:], uses, np.where(shown, amounts, 0.0)
+        )
 
     @override
     def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
@@ -143,7 +145,7 @@ class NetworkFeatures(Encoder):
         with np.errstate(over="ignore"):
             return np.asarray(amounts / self._largest * AMOUNT_REACH, np.float32)
 
-    def features(self, bookings: Bookings) -> Array:
+    def features(self, bookings: NetworkState) -> Array:
         """The observations of `bookings`."""
         epoch, left, uses, amount = bookings
         middle = STOCK + left.shape[1]
@@ -170,7 +172,7 @@ class NetworkFeatures(Encoder):
             features[middle:] = (stock - self._units[outcome & INDEX]) * self._per_unit - 1
         return features
 
-    def decode(self, observations: object) -> Bookings:
+    def decode(self, observations: object) -> NetworkState:
         """What one observation or a batch shows: the amount to seven digits, the rest exactly."""
         given = self.checked_batch(observations, f"{STOCK + 2 * len(self._per_unit)} numbers")
         self.require_valid((np.abs(given) <= AMOUNT_REACH).all(axis=1), given)
@@ -184,6 +186,6 @@ class NetworkFeatures(Encoder):
         uses = (left - after).clip(0) * (epoch < horizon)[:, None]
         amount = batch[:, AMOUNT] / AMOUNT_REACH * self._largest * uses.any(axis=1)
         # That was the nearest guess. It is right if it gives the same features.
-        bookings = Bookings(epoch, left, uses, amount)
+        bookings = NetworkState(epoch, left, uses, amount)
         self.require_valid((self.features(bookings) == batch).all(axis=1), given)
         return bookings

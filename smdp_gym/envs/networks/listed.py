@@ -6,14 +6,14 @@ import numpy as np
 from typing_extensions import override
 
 from ...model.core import Model
-from ...support.arrays import Array, Ints
-from ..base_encoding import Encoding, Space
-from ..dynamics import UNSEEN
+from ...support.arrays import Array, Bools, Ints, bisect_each
+from ..base_encoding import ModelEncoding, Space
 from ..observations import EPOCH, NEXT_STATE, STATE
-from .features import Bookings, NetworkFeatures
+from ..positions import NO_CHOICE
+from .features import NetworkFeatures, NetworkState
 
 
-class ListedFeatures(Encoding):
+class ListedFeatures(ModelEncoding):
     """A network's observations, for the indices of its `to_model()`."""
 
     name = "features"
@@ -40,7 +40,7 @@ class ListedFeatures(Encoding):
             for each in (state, np.where(outcomes >= 0, indices[:, NEXT_STATE], state))
         )
         amount = self.amounts(indices, outcomes) * (left != after).any(axis=1)
-        return self._features.features(Bookings(indices[:, EPOCH], left, left - after, amount))
+        return self._features.features(NetworkState(indices[:, EPOCH], left, left - after, amount))
 
     @override
     def decode(self, observations: object) -> Ints:
@@ -52,17 +52,16 @@ class ListedFeatures(Encoding):
         scaled = self._features.scaled
         first, count, stride = self.move_outcomes(epoch, state, phase, next_state)
         count *= state != next_state
-        first = np.where(count > 0, first, UNSEEN)
+        first = np.where(count > 0, first, NO_CHOICE)
         indices = self.indices(epoch, state, phase, first)
         low = np.zeros_like(count)
         high = np.maximum(count - 1, 0)
-        while (searching := low < high).any():
-            middle = (low + high) // 2
-            amounts = self.amounts(indices, first + middle * stride)
-            below = searching & (scaled(amounts) < scaled(amount))
-            low = np.where(below, middle + 1, low)
-            high = np.where(below, high, middle)
-        outcomes = first + low * stride
+
+        def pays_too_little(ranks: Ints) -> Bools:
+            amounts = self.amounts(indices, first + ranks * stride)
+            return np.less(scaled(amounts), scaled(amount))
+
+        outcomes = first + bisect_each(low, high, pays_too_little) * stride
         indices = self.indices(epoch, state, phase, outcomes)
         given = self._features.features(bookings)
         self.require_valid((self.observe(indices, outcomes) == given).all(axis=1), given)

@@ -109,7 +109,7 @@ def attach(name: str, amounts: Matrix, transitions: Transitions, n_actions: int)
     action = transitions.action
     if amounts.shape == (n_states,):
         by_state = amounts.toarray() if is_sparse(amounts) else amounts
-        paid = np.where(transitions.n_available > 0, by_state, 0.0).astype(np.float64)
+        paid = np.where(transitions.is_active, by_state, 0.0).astype(np.float64)
         return Stage(transitions, Rewards(paid, Level.STATE))
     if amounts.shape == (n_states, n_actions):
         return Stage(transitions, Rewards(_entries(amounts, state, action), Level.PAIR))

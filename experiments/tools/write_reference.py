@@ -1,6 +1,6 @@
 """Write the reference results that ship with the package, from results folders.
 
-python -m tools.write_reference FOLDER ...
+python -m smdp_experiments.tools.write_reference FOLDER ...
 """
 
 import json
@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from smdp_experiments.bench.results.folder import Run, read_results
-from smdp_experiments.bench.results.reference import FILE
 from smdp_gym import InputError
 from smdp_gym.support import atomic_write
+
+from ..bench.results.folder import Run, read_results
+from ..bench.results.reference import FILE
 
 _FIGURES = "regret", "stderr", "online_regret"
 _DIGITS = 6

@@ -10,12 +10,13 @@ from typing_extensions import override
 
 import planners
 from planners.wrappers.layers import Envs
-from smdp_experiments.agents.afterstate.base import epochs_at, horizon_from
-from smdp_experiments.agents.afterstate.pooling import numbered
 from smdp_gym import Request, ResourceNetwork
 from smdp_gym.envs import features
 from smdp_gym.envs.networks import features as network_features
 from smdp_gym.support import Array, Bools, Floats, Ints
+
+from ..agents.afterstate.base import epochs_at, horizon_from
+from ..agents.afterstate.pooling import numbered
 
 _OFFERS = 6  # in an episode of either family of markets
 

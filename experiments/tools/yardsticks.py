@@ -1,6 +1,6 @@
 """How much of a task's gain one threshold gets, and how much a learner that knows its form.
 
-`python -m tools.yardsticks [TASK ...]` prints both, by default for the hard and
+`python -m smdp_experiments.tools.yardsticks [TASK ...]` prints both, by default for the hard and
 network suites.
 """
 
@@ -11,22 +11,16 @@ from functools import cache, partial
 import numpy as np
 
 from planners.wrappers.chain import WrapperChain
-from smdp_experiments.bench.reporting.intervals import interquartile_mean
-from smdp_experiments.bench.running.agents import AgentSpec, Arena, encoder_for, real_environment
-from smdp_experiments.bench.running.judging import judge, references_of
-from smdp_experiments.bench.running.run import Job, perform
-from smdp_experiments.bench.tasks.suites import (
-    HARD,
-    NAMED,
-    NETWORKS,
-    Task,
-    TaskProblem,
-    family_and_size,
-)
 from smdp_gym import SolverError
 from smdp_gym.envs.features import AMOUNT
 from smdp_gym.support import Array, Floats
-from tools.informed import Informed, ManyMarketsLearner, MarketsLearner, NetworkLearner
+
+from ..bench.reporting.intervals import interquartile_mean
+from ..bench.running.agents import AgentSpec, Arena, encoder_for, real_environment
+from ..bench.running.judging import judge, references_of
+from ..bench.running.run import Job, perform
+from ..bench.tasks.suites import HARD, NAMED, NETWORKS, Task, TaskProblem, family_and_size
+from .informed import Informed, ManyMarketsLearner, MarketsLearner, NetworkLearner
 
 # The other families have just the form that `afterstate` assumes.
 _INFORMED: dict[str, type[Informed]] = {

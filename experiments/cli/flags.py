@@ -1,0 +1,55 @@
+"""How a command spells the options that an error or a notice names."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from smdp_gym.support.messages import NoValue, Option
+
+# Keywords whose flag is not their own name with dashes.
+_RENAMED = {"columns": "--column"}
+# Keywords of a problem or of its reader. A command without a flag for one may take it by `--set`.
+_OF_A_PROBLEM = {
+    *("rewards", "order", "two_way", "weight", "destination", "resources", "resources_sheet"),
+    *("capacity", "wait", "must_fill", "observation", "unseen"),
+}
+
+
+@dataclass(frozen=True)
+class CommandSpelling:
+    """A `Spelling` for one run of a command."""
+
+    flags: Collection[str]  # all that the command has
+    typed: Collection[str]  # those that the user gave
+
+    def __call__(self, option: Option) -> str | None:
+        """Such as `--horizon inf` or `--set order=listed`; None if the command has no such flag."""
+        flag = _RENAMED.get(option.keyword, "--" + option.keyword.replace("_", "-"))
+        if option.value is NoValue.AS_GIVEN:
+            # Otherwise the value came from elsewhere, such as a file or `--set`.
+            return flag if flag in self.typed else option.keyword
+        if flag in self.flags:
+            return _with_value(flag, option.value)
+        if "--set" in self.flags and option.keyword in _OF_A_PROBLEM:
+            value = "" if option.value is NoValue.TO_GIVE else option.value
+            return f"--set {option.keyword}={value}"
+        return None
+
+
+def spelling_of(command: Any, words: Sequence[str]) -> CommandSpelling:
+    """The spelling for one of Typer's commands, which was run with these words."""
+    flags = {flag for parameter in command.params for flag in parameter.opts}
+    typed = {word.partition("=")[0] for word in words}
+    return CommandSpelling(flags, flags & typed)
+
+
+def _with_value(flag: str, value: object) -> str:
+    if value is NoValue.TO_GIVE or value is True:
+        return flag
+    if value is None and flag == "--horizon":
+        return "--horizon inf"
+    if isinstance(value, dict):
+        return " ".join(f"{flag} {key}={each}" for key, each in value.items())
+    if isinstance(value, list | tuple):
+        return f"{flag} {','.join(map(str, value))}"
+    return f"{flag} {value}"

@@ -1,0 +1,1 @@
+"""What only maintainers run. It is left out of the wheel."""

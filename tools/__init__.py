@@ -1,1 +1,0 @@
-"""What only maintainers run. None of it is installed."""
