@@ -28,6 +28,11 @@ class OfferBatch(NamedTuple):
     next_state: Ints
     reward: Floats
 
+    @property
+    def is_unseen(self) -> Bools:
+        """Whether each offer is of an unseen action, which shows no next state and no reward."""
+        return np.less(self.next_state, 0)
+
     def take(self, rows: Array | list[int]) -> "OfferBatch":
         return OfferBatch._make(column[rows] for column in self)
 
