@@ -1,6 +1,7 @@
 """Get bytes and text out of a user's file, within stated limits, and name it in errors."""
 
 import codecs
+import copy
 import gzip
 import io
 import lzma
@@ -13,6 +14,7 @@ from typing import Any, TypeAlias
 
 from ..support.errors import InputError, notify, quote
 from ..support.memory import require_memory
+from ..support.messages import message_of
 from ..support.output import PathLike
 
 DataFrame: TypeAlias = Any  # of pandas, polars or Arrow, none of which is imported to say so
@@ -49,9 +51,16 @@ def naming(path: PathLike) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{os.fspath(path)}: {error}") from None
+        raise reworded(error, f"{os.fspath(path)}: " + message_of(error)) from None
     except OSError as error:
         raise InputError(f"{os.fspath(path)}: {error.strerror or error}") from error
+
+
+def reworded(error: InputError, message: str) -> InputError:
+    """An error of the same class and with the same fields, but with another message."""
+    changed = copy.copy(error)
+    changed.args = (message,)
+    return changed
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:

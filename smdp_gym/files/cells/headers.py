@@ -8,6 +8,7 @@ from datetime import datetime
 from typing import Literal, NamedTuple
 
 from ...support.errors import InputError, listing, notify, quote
+from ...support.messages import option
 
 # Titles, notes and blank lines above the header can take this many rows.
 HEADER_SEARCH_ROWS = 100
@@ -38,8 +39,21 @@ class Header(NamedTuple):
     rows: int = 1  # 0 if the table has no header, and the headings are made up
 
 
-class NoHeaderError(InputError):
-    """No row names the required columns."""
+class MissingColumnError(InputError):
+    """A table lacks the column for `role`, such as "state". It is None if there is no table."""
+
+    def __init__(self, message: str, role: str | None = None) -> None:
+        super().__init__(message)
+        self.role = role
+
+
+class NoHeaderError(MissingColumnError):
+    """No row names all the required columns, so another kind of header may be tried."""
+
+
+def column_option(role: str) -> str:
+    """The option that gives a column this role: `columns={"state": "HEADING"}`."""
+    return option("columns", {role: "HEADING"})
 
 
 def plain(heading: str) -> str:
@@ -156,7 +170,7 @@ class HeaderFinder:
                 ". If the header is missing, give each column by its position from 1, as in "
                 f"columns={{{places}}} and so on"
             )
-        return NoHeaderError(message)
+        return NoHeaderError(message, role)
 
     def _completed(self, header: Header) -> Header:
         for place in sorted(set(range(len(header.cells))) - set(header.roles.values())):
