@@ -14,7 +14,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each may import those before it.
 FOLDERS = {"smdp_gym": "smdp_gym", "planners": "planners", "smdp_experiments": "experiments"}
-SOLVERS = [f"planners.solvers.{each}" for each in ("finite_horizon", "discounted", "shortest_path")]
+SOLVERS = [f"planners.horizons.{each}" for each in ("finite", "discounted", "shortest_path")]
 PATHS = {
     ".".join([package, *path.relative_to(ROOT / folder).with_suffix("").parts]).removesuffix(
         ".__init__"
@@ -58,9 +58,14 @@ def test_the_planners_have_no_loose_modules():
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_one_module_picks_by_the_kind_of_horizon(solver):
     users = {module for module in NODES for each in imports(module) if solver in each}
-    assert {module for module in users if top(module) == "planners"} == {
-        "planners.solvers.horizons"
-    }
+    assert {module for module in users if top(module) == "planners"} == {"planners.horizons.choice"}
+
+
+def test_the_solvers_of_the_horizons_need_only_the_backups():
+    inside = [module for module in NODES if module.startswith("planners.horizons.")]
+    sources = {source for module in inside for source, _ in imports(module)}
+    subpackages = {source.split(".")[1] for source in sources if top(source) == "planners"}
+    assert subpackages == {"backups", "horizons"}
 
 
 def test_only_one_backup_and_the_kernels_that_draw_can_tell_how_rewards_are_stored():

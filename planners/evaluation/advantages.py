@@ -26,10 +26,10 @@ from ..backups.backup import outcome_values, values_after
 from ..backups.distributions import backup_for
 from ..backups.kernels import TIE
 from ..backups.threads import Threads
+from ..horizons.solution import reward_sizes
 from ..policies.markov import PlannedPolicy
 from ..policies.plan import Plan
 from ..policies.policy import planned_of
-from ..solvers.solution import reward_sizes
 from ..solvers.solve import solve
 
 # With no horizon, values within the solver's error bound are tied. One huge penalty inflates that

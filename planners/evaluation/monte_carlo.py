@@ -25,11 +25,11 @@ from smdp_gym.support import (
 )
 
 from ..backups.threads import Threads
+from ..horizons.chains import require_playable
+from ..horizons.choice import solver_for
 from ..networks.solve import NetworkPlan
 from ..networks.surplus import Surplus
 from ..policies.plan import PolicyLike
-from ..solvers.chains import require_playable
-from ..solvers.horizons import solver_for
 from ..wrappers.chain import Problem, WrapperChain
 from .advantages import Advantages
 from .agents.adapter import PolicyAdapter

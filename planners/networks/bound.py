@@ -23,7 +23,7 @@ from smdp_gym.support import (
 )
 
 from ..backups.threads import Threads, evenly
-from ..solvers.solution import require_finite
+from ..horizons.solution import require_finite
 from .fares import Fares
 from .groups import ResourceGroups, sweep_groups
 

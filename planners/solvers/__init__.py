@@ -1,1 +1,1 @@
-"""From a backup to values and a plan, for each kind of horizon."""
+"""The planners that users call, each of which gives a plan or a viewing order."""

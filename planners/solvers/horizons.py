@@ -1,7 +1,6 @@
-"""Pick the solver for a model's kind of horizon."""
+"""Run a model's solver on a backup, and wrap what it finds as a plan or an evaluation."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from smdp_gym import Model
 from smdp_gym.envs.base_encoding import ModelEncoding
@@ -10,28 +9,11 @@ from ..backups.backup import Backup
 from ..backups.distributions import backup_for
 from ..backups.fixed import FixedBackup
 from ..backups.rule import DecisionRule
+from ..horizons.choice import solver_for
+from ..horizons.solution import NO_LIMITS, Limits
 from ..policies.markov import PlannedPolicy
 from ..policies.plan import Evaluation, Plan
 from ..policies.policy import Policy
-from . import chains, discounted, finite_horizon, shortest_path
-from .solution import NO_LIMITS, Limits, Solution
-
-
-class Solver(NamedTuple):
-    """The methods for one kind of horizon."""
-
-    optimise: Callable[[Backup, Limits], Solution]
-    evaluate: Callable[[FixedBackup], Solution]
-    always_ends: bool  # whatever the policy does
-
-
-def solver_for(model: Model) -> Solver:
-    """The solver for a finite horizon, a discount, or neither."""
-    if model.horizon is not None:
-        return Solver(finite_horizon.optimise, finite_horizon.optimise, True)
-    if model.discount < 1:
-        return Solver(discounted.optimise, discounted.optimise, True)
-    return Solver(shortest_path.optimise, chains.evaluate, False)
 
 
 def optimal_plan(backup: Backup, encoding: ModelEncoding, limits: Limits = NO_LIMITS) -> Plan:

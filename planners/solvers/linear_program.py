@@ -22,12 +22,12 @@ from ..backups.distributions import backup_for
 from ..backups.kernels import TIE
 from ..backups.rule import DecisionRule, cutoffs_for
 from ..backups.threads import Threads, by_outcomes
+from ..horizons.choice import solver_for
+from ..horizons.solution import Limits
 from ..policies.markov import PlannedPolicy
 from ..policies.plan import Plan
 from ..policies.policy import Policy
 from . import highs
-from .horizons import solver_for
-from .solution import Limits
 
 # The relative gap that is allowed between a state's value and its dual bound.
 _GAP = 1e-8

@@ -10,12 +10,12 @@ from smdp_gym.support import Floats, distinct, notify, quote, require_memory
 from ..backups.backup import Backup, outcome_values
 from ..backups.rule import DecisionRule
 from ..backups.threads import Threads
+from ..horizons.choice import solver_for
+from ..horizons.solution import NO_LIMITS
 from ..policies.policy import planned_of
 from ..wrappers.chain import Problem, exact_chain
-from .horizons import solver_for
 from .order_search import MOST_ACTIONS, best_orders
 from .rearranging import Rearranger
-from .solution import NO_LIMITS
 from .solve import solve
 
 

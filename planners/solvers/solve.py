@@ -16,11 +16,12 @@ from smdp_gym.support import quote
 from ..backups.distributions import backup_for
 from ..backups.lookahead import LookaheadBackup
 from ..backups.threads import Threads
+from ..horizons.choice import solver_for
+from ..horizons.solution import Limits
 from ..policies.plan import Evaluation, Plan
 from ..wrappers.chain import Problem, WrapperChain, exact_chain, notify_if_ignored
-from .horizons import optimal_plan, solver_for
+from .horizons import optimal_plan
 from .linear_program import solve_by_lp
-from .solution import Limits
 
 
 def solve(

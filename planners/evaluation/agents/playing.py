@@ -14,7 +14,7 @@ from smdp_gym.envs.observations import STATE
 from smdp_gym.model.data import stage_at
 from smdp_gym.support import Ints, quote, random_word, require_memory
 
-from ...solvers.horizons import solver_for
+from ...horizons.choice import solver_for
 from ...wrappers.snapshot import Snapshot
 from .player import Player
 

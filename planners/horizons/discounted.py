@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
 from smdp_gym.model.data import stage_at
 from smdp_gym.support import Floats, Progress, frozen, notify
@@ -16,6 +17,7 @@ from ..backups.rule import DecisionRule
 from .linear_systems import LinearSystems
 from .partial_evaluation import PartialEvaluation
 from .solution import NO_LIMITS, ROUNDOFF, Limits, Solution, relative_rounding, require_finite
+from .solver import StationarySolver
 
 # Plain steps go on while this many of them halve the error; fewer once it may be rounding alone.
 _STEPS_TO_HALVE = 24
@@ -41,25 +43,31 @@ class _Iteration(NamedTuple):
         return (self.high - self.low) / 2
 
 
-def optimise(backup: Backup, limits: Limits = NO_LIMITS) -> Solution:
-    """The V with T(V) = V, and the most that any entry can be off.
+class DiscountedSolver(StationarySolver):
+    """Finds the fixed point of the backup."""
 
-    For any V, the fixed point lies between T(V) + c min(T(V) - V) and T(V) + c max(T(V) - V), where
-    c = discount / (1 - discount) (MacQueen, 1966). So the error bound rests on the last step alone,
-    and V may be found in any way. Each round of the loop tries to halve the spread of T(V) - V:
+    always_ends = True
 
-    1. Value iteration, V <- T(V), is cheap, and does that in a few steps if the model mixes fast.
-    2. Once the rule that attains T(V) has nearly settled, that rule's own steps are cheaper still.
-       This is modified policy iteration.
-    3. If neither helps, one step of policy iteration fixes the rule, and solves a linear system
-       for its values.
+    @override
+    def optimise(self, backup: Backup, limits: Limits = NO_LIMITS) -> Solution:
+        """The V with T(V) = V, and the most that any entry can be off.
 
-    It ends when the spread is within the rounding of a step, or the rule repeats, or at `limits`.
-    """
-    with np.errstate(over="ignore", invalid="ignore"), backup.threads.started():
-        values, error_bound, rule = _fixed_point(backup, limits)
-    rules = [rule] if rule and backup.is_costly else None
-    return Solution(frozen(require_finite(values)[None]), error_bound, rules)
+        For any V, the fixed point lies between T(V) + c min(T(V) - V) and T(V) + c max(T(V) - V), where
+        c = discount / (1 - discount) (MacQueen, 1966). So the error bound rests on the last step alone,
+        and V may be found in any way. Each round of the loop tries to halve the spread of T(V) - V:
+
+        1. Value iteration, V <- T(V), is cheap, and does that in a few steps if the model mixes fast.
+        2. Once the rule that attains T(V) has nearly settled, that rule's own steps are cheaper still.
+           This is modified policy iteration.
+        3. If neither helps, one step of policy iteration fixes the rule, and solves a linear system
+           for its values.
+
+        It ends when the spread is within the rounding of a step, or the rule repeats, or at `limits`.
+        """
+        with np.errstate(over="ignore", invalid="ignore"), backup.threads.started():
+            values, error_bound, rule = _fixed_point(backup, limits)
+        rules = [rule] if rule and backup.is_costly else None
+        return Solution(frozen(require_finite(values)[None]), error_bound, rules)
 
 
 def _fixed_point(backup: Backup, limits: Limits) -> tuple[Floats, float, DecisionRule | None]:

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from typing_extensions import override
 
 from smdp_gym import InputError, Model, SolverError
 from smdp_gym.model.data import stage_at, with_stages
@@ -18,13 +19,24 @@ from smdp_gym.model.stage import Stage
 from smdp_gym.support import Bools, Floats, frozen, notify, quote
 
 from ..backups.backup import Backup
+from ..backups.fixed import FixedBackup
 from ..backups.kernels import TIE
 from ..backups.occupancy import transition_matrix
 from ..backups.rule import DecisionRule
 from ..backups.sequential import SequentialBackup
 from .acyclic import one_pass
-from .chains import ChainSolver, InducedChain, circling, components, too_slow, trapped
+from .chains import (
+    ChainSolver,
+    InducedChain,
+    circling,
+    components,
+    evaluate,
+    require_playable,
+    too_slow,
+    trapped,
+)
 from .solution import NO_LIMITS, ROUNDOFF, Limits, Solution
+from .solver import StationarySolver
 
 _SPARE_ROUNDS = 1000
 # Relative to the values: a loop that gains less than this an epoch gains by rounding only.
@@ -32,24 +44,38 @@ _REAL_GAIN = 1e-12
 _FAR_TAIL = 1e-11
 
 
-def optimise(backup: Backup, limits: Limits = NO_LIMITS) -> Solution:
-    """The optimum over the proper rules, which are those that end, and one that attains it."""
-    if solution := one_pass(backup):
-        limits.notify_if_missed(solution.error_bound)
-        return solution
-    solver = ChainSolver(backup)
-    with np.errstate(over="ignore", invalid="ignore"), backup.threads.started():
-        values, best = _improve(backup, solver, _first_chain(backup), limits.max_iterations)
-        error_bound = solver.error(best, values)
-        if not np.isfinite(error_bound):
-            raise too_slow()
-        error_bound = max(error_bound, _shortfall(backup, solver, best, values))
-    limits.notify_if_missed(error_bound)
-    rule = best.rule
-    if isinstance(backup, SequentialBackup):
-        _notify_of_far_tails(backup, values)
-        rule = _tie_broken(backup, solver, best, values, error_bound)
-    return Solution(frozen(values[None]), error_bound, [rule])
+class ShortestPathSolver(StationarySolver):
+    """Only a terminal state ends an episode, so a policy may never end."""
+
+    always_ends = False
+
+    @override
+    def optimise(self, backup: Backup, limits: Limits = NO_LIMITS) -> Solution:
+        """The optimum over the proper rules, which are those that end, and one that attains it."""
+        if solution := one_pass(backup):
+            limits.notify_if_missed(solution.error_bound)
+            return solution
+        solver = ChainSolver(backup)
+        with np.errstate(over="ignore", invalid="ignore"), backup.threads.started():
+            values, best = _improve(backup, solver, _first_chain(backup), limits.max_iterations)
+            error_bound = solver.error(best, values)
+            if not np.isfinite(error_bound):
+                raise too_slow()
+            error_bound = max(error_bound, _shortfall(backup, solver, best, values))
+        limits.notify_if_missed(error_bound)
+        rule = best.rule
+        if isinstance(backup, SequentialBackup):
+            _notify_of_far_tails(backup, values)
+            rule = _tie_broken(backup, solver, best, values, error_bound)
+        return Solution(frozen(values[None]), error_bound, [rule])
+
+    @override
+    def evaluate(self, backup: FixedBackup) -> Solution:
+        return evaluate(backup)
+
+    @override
+    def require_playable(self, backup: FixedBackup) -> None:
+        require_playable(backup)
 
 
 def _greedy(backup: Backup, values: Floats) -> InducedChain:

@@ -1,0 +1,1 @@
+"""From a backup to values: one solver for each kind of horizon."""
