@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from functools import partial
@@ -17,15 +16,19 @@ from smdp_gym.model.data import stages_of
 from smdp_gym.model.network import demand_of, network_of
 from smdp_gym.model.rewards import Rewards
 from smdp_gym.support import label_text, notify, quote
+from smdp_gym.support.messages import Advice, Message, NoValue, message_of, option
 
-from ...loading.problem_names import SET_ADVICE, UnknownProblem, model_behind, model_or_network
+from ...loading.problem_names import UnknownProblem, model_behind, model_or_network
 from .suites import GROUPS, NAMED, NETWORK_EPISODES, Task, TaskProblem
 
 Request = tuple[str | None, object]  # a name, if the user gave one, and a task or an agent
 
-OWN_STEPS = 300_000
-# Advice that a task cannot follow.
-_OF_READING = re.compile(r"\b(columns|encoding|decimal|sheet|start|discount|rewards|resources)=")
+OWN_STEPS = 300_000  # The budget on a user's own model.
+# A file's reader takes these keywords, but the benchmark has no way to pass them on.
+_READER_KEYWORDS = {
+    *("columns", "encoding", "decimal", "sheet"),
+    *("start", "discount", "rewards", "resources"),
+}
 
 
 def find_tasks(
@@ -35,72 +38,116 @@ def find_tasks(
     ours: set[str] = set()
     own: dict[str, Task] = {}
     for name, problem in requests:
-        if name is None and isinstance(problem, str) and problem in {**GROUPS, **NAMED}:
+        if name is None and isinstance(problem, str) and _is_ours(problem):
             ours.update(GROUPS.get(problem, [problem]))
             continue
+
         if name is None:
             name, problem = _with_name(problem, len(own) + 1)
-        name = name.encode(errors="replace").decode()
-        if name in GROUPS or name in NAMED or not name:
+        name = name.encode(errors="replace").decode()  # A lone surrogate cannot be saved as JSON.
+        if not name or _is_ours(name):
             raise InputError(f"a task of your own cannot be named {quote(name)}")
-        task = _own_task(name, _model(problem, horizon, observation))
-        if own.setdefault(name, task).sha256 != task.sha256:
+
+        task = _own_task(name, _load_problem(problem, horizon, observation))
+        first_of_that_name = own.setdefault(name, task)
+        if first_of_that_name.sha256 != task.sha256:
             raise InputError(f"two tasks are named {quote(name)}")
+
     if horizon is not None and not own:
         raise InputError("a horizon can be given only to tasks of your own: ours never change")
-    return {**{name: task for name, task in NAMED.items() if name in ours}, **own}
+    return {name: task for name, task in NAMED.items() if name in ours} | own
 
 
-def _with_name(problem: object, place: int) -> tuple[str, object]:
+def _is_ours(name: object) -> bool:
+    """Whether this is the name of one of our tasks, or of a group of them."""
+    return name in GROUPS or name in NAMED
+
+
+def _with_name(problem: object, number: int) -> tuple[str, object]:
+    """A name and the problem: from `NAME=PROBLEM`, or else its path, or else "task `number`"."""
     if isinstance(problem, str) and "=" in problem and not os.path.exists(problem):
         name, _, problem = problem.partition("=")
         return name, problem
-    name = os.fspath(problem) if isinstance(problem, str | os.PathLike) else f"task {place}"
-    return name, problem
+    if isinstance(problem, str | os.PathLike):
+        return os.fspath(problem), problem
+    return f"task {number}", problem
 
 
-def _model(problem: object, horizon: int | None, observation: str) -> TaskProblem:
+def _load_problem(problem: object, horizon: int | None, observation: str) -> TaskProblem:
+    """The model or the network behind anything that may be given as a task."""
     settings = {} if horizon is None else {"horizon": horizon}
-    if isinstance(problem, ResourceNetwork) or hasattr(getattr(problem, "unwrapped", 0), "network"):
-        if settings:
+
+    holds_network = hasattr(getattr(problem, "unwrapped", None), "network")
+    if isinstance(problem, ResourceNetwork) or holds_network:
+        if horizon is not None:
             raise InputError(
-                "horizon= cannot change a finished network: build it with that horizon"
+                option("horizon") + " cannot change a finished network: build it with that horizon"
             )
         return network_of(problem)
+
     if isinstance(problem, Model):
         return problem if horizon is None else problem.replace(horizon=horizon)
+
     if isinstance(problem, gym.Env | gym.vector.VectorEnv):
         model = model_behind(problem, settings, "the environment")
         if hasattr(problem.unwrapped, "encoding"):
-            chain = WrapperChain.of(problem)
-            if chain.observing or chain.encoding.name not in ("indices", observation):
-                notify(
-                    f"a task is the environment's model alone: agents see {observation!r}, as "
-                    "observation= says, and put on wrappers of their own"
-                )
+            _notify_if_seen_otherwise(WrapperChain.of(problem), observation)
         return model
+
     if not isinstance(problem, str | os.PathLike):
         raise InputError(
             f"a task is a name, a path, a Model, a network or an environment, not {quote(problem)}"
         )
-    if problem in GROUPS or problem in NAMED:
+    if _is_ours(problem):
         raise InputError(f"{quote(problem)} keeps its own name: give it without another")
+    return _load_named(os.fspath(problem), settings)
+
+
+def _notify_if_seen_otherwise(chain: WrapperChain, observation: str) -> None:
+    """Give a notice if the user's environment shows observations that agents will not get."""
+    if chain.observing or chain.encoding.name not in ("indices", observation):
+        notify(
+            f"a task is the environment's model alone: agents see {observation!r}, as "
+            + option("observation")
+            + " says, and put on wrappers of their own"
+        )
+
+
+def _load_named(name: str, settings: dict[str, int]) -> TaskProblem:
+    """The problem in a file, an environment id or a module, with errors that fit the benchmark."""
     try:
-        return model_or_network(os.fspath(problem), settings)
+        return model_or_network(name, settings)
     except UnknownProblem:
         raise InputError(
-            f"unknown task {quote(os.fspath(problem))}; choose {', '.join([*GROUPS, *NAMED])}, "
+            f"unknown task {quote(name)}; choose {', '.join([*GROUPS, *NAMED])}, "
             "or give your own as a file, an environment id or my_module:make_model"
         ) from None
     except InputError as error:
-        if SET_ADVICE in str(error):
-            raise InputError(str(error).partition(SET_ADVICE)[0]) from None
-        if not _OF_READING.search(str(error)):
-            raise
-        raise InputError(
-            f"{error}. The benchmark has no such option: build the model in a function, "
-            "and give that as my_module:make_model"
-        ) from None
+        message = _without_useless_advice(message_of(error))
+        if _asks_for_reader_keyword(message):
+            raise InputError(
+                message + ". The benchmark has no such option: build the model in a function, "
+                "and give that as my_module:make_model"
+            ) from None
+        if message.parts != message_of(error).parts:
+            raise InputError(message) from None
+        raise
+
+
+def _without_useless_advice(message: Message) -> Message:
+    """Drop advice that the benchmark's user cannot take: they can set only a problem's horizon."""
+    parts = []
+    for part in message.parts:
+        is_useless = isinstance(part, Advice) and any(
+            each.keyword != "horizon" for each in part.clause.options()
+        )
+        parts.append(Message(part).spelled(lambda _: None) if is_useless else part)
+    return Message(*parts)
+
+
+def _asks_for_reader_keyword(message: Message) -> bool:
+    to_give = {each.keyword for each in message.options() if each.value is not NoValue.AS_GIVEN}
+    return not to_give.isdisjoint(_READER_KEYWORDS)
 
 
 def _own_task(name: str, model: TaskProblem) -> Task:
@@ -118,9 +165,9 @@ def _own_task(name: str, model: TaskProblem) -> Task:
 
 
 def _fingerprint(model: TaskProblem) -> str:
-    """The same for the same problem, in any process."""
+    """A hash that is the same for the same problem, in any process. Results folders hold it."""
     digest = hashlib.sha256()
-    numbers = dict[int, int]()
+    numbers_by_id: dict[int, int] = {}  # of the dataclasses that have been hashed
 
     def add(part: object) -> None:
         if isinstance(part, np.ndarray):
@@ -130,16 +177,21 @@ def _fingerprint(model: TaskProblem) -> str:
                 add(each)
         elif isinstance(part, Rewards):
             add((part.amount, part.level, part.distributions))
-        elif is_dataclass(part) and id(part) not in numbers:
-            numbers[id(part)] = len(numbers)
-            values = (getattr(part, each.name) for each in fields(part))
+        elif not is_dataclass(part):
+            digest.update(f"{part!a},".encode())
+        elif id(part) in numbers_by_id:
+            # What several epochs share is read once, and after that named by its number.
+            add(numbers_by_id[id(part)])
+        else:
+            numbers_by_id[id(part)] = len(numbers_by_id)
+            values = [getattr(part, each.name) for each in fields(part)]
             add(tuple(each for each in values if each is not None))
-        else:  # What epochs share is read once.
-            digest.update(f"{numbers[id(part)] if is_dataclass(part) else part!a},".encode())
 
     if isinstance(model, ResourceNetwork):
         add(demand_of(model))
     else:
         add((model.horizon, model.discount, model.start, model.terminal_rewards, stages_of(model)))
-        add(ascii([list(map(label_text, labels)) for labels in (model.states, model.actions)]))
+        states = [label_text(state) for state in model.states]
+        actions = [label_text(action) for action in model.actions]
+        add(ascii([states, actions]))
     return digest.hexdigest()
