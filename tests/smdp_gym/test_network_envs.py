@@ -134,3 +134,8 @@ def test_stable_baselines3_trains_through_the_adapter():
     agent = sb3.PPO("MlpPolicy", envs, n_steps=8, batch_size=32, n_epochs=1, seed=0).learn(32)
     expected = planners.record(envs, agent, 1)["reward"].to_numpy().sum()
     assert planners.simulate(CERTAIN, agent, 5).mean == expected
+
+
+def test_nothing_is_on_offer_before_the_first_reset():
+    assert gym.make(ID, network=CERTAIN).unwrapped.offer is None
+    assert gym.make_vec(ID, 2, network=CERTAIN).offer == (None, None)

@@ -15,6 +15,7 @@ from ...support.arrays import Array, Bools, Floats, Ints, frozen
 from ...support.errors import InputError, quote
 from ..base_encoding import ProblemEncoding, Space
 from ..observations import Offer
+from ..positions import is_choice
 from .dynamics import LEFT, OUTCOME, WHEN, amount_of
 
 ACTION = "accept"  # of every offer, as in the network's listed model
@@ -126,6 +127,7 @@ class NetworkFeatures(ProblemEncoding):
     @override
     def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
         epochs, left, uses, amounts = self.read(indices)
+        uses[~is_choice(outcomes)] = 0  # Before the first reset, the indices mean nothing.
         columns = (each.tolist() for each in (left, left - uses, amounts, epochs))
         return tuple(
             Offer(tuple(before), ACTION, tuple(after), amount, epoch) if before != after else None
