@@ -9,6 +9,7 @@ import numpy as np
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import check_epoch, decision_epochs, stage_at, stages_of
 from smdp_gym.model.labels import LabelIndex, Names
+from smdp_gym.model.rewards import Support
 from smdp_gym.support import Array, Floats, Ints, distinct, listing, quote, require_memory, track
 
 from .markov import PlannedPolicy
@@ -17,11 +18,17 @@ from .offers import label_column
 if TYPE_CHECKING:
     import pyarrow as pa
 
-_SAME = 1e-8  # of the values: wider than any tolerance for ties
+# Amounts that differ by this fraction of the values are the same. No tolerance for ties is as wide.
+_SAME = 1e-8
+_BYTES_PER_MOVE = 100
+_TYPICAL_TOP = 0.95  # the quantile of a distribution that counts as the most that it pays
 
 
 class Cutoffs(NamedTuple):
-    """One epoch's distinct (state, action, next state) with a choice. Each is (n_moves,)."""
+    """The cut-offs of some *moves*: each a state, an action with a choice, and a next state.
+
+    Every array is (n_moves,).
+    """
 
     state: Ints
     action: Ints
@@ -33,14 +40,18 @@ class Cutoffs(NamedTuple):
 
     @property
     def cutoff(self) -> Floats:
+        """The cut-off that users see: `tie` if a tie is accepted, and otherwise `least`."""
         return np.maximum(self.tie, self.least)
 
     def take(self, rows: Array) -> "Cutoffs":
+        """Only these moves, given as indices or as a mask."""
         return Cutoffs._make(column[rows] for column in self)
 
 
 def _least_accepted(policy: PlannedPolicy, epoch: int) -> Floats:
-    if (cutoffs := policy.cutoffs(epoch)) is None:
+    """(n_outcomes,) the least amount that is accepted. It raises if the rule has no such thing."""
+    cutoffs = policy.cutoffs(epoch)
+    if cutoffs is None:
         raise InputError(
             "this plan has no cut-offs: it may pass over a better offer, as a constrained plan "
             "does to keep within its limits; plan.write_rule lists its decisions"
@@ -50,44 +61,62 @@ def _least_accepted(policy: PlannedPolicy, epoch: int) -> Floats:
 
 def cutoffs_at(policy: PlannedPolicy, epoch: int) -> Cutoffs:
     """The cut-offs of one of the `decision_epochs`."""
-    model = policy.model
-    least = _least_accepted(policy, epoch)
-    stage = stage_at(model, epoch)
+    least_by_outcome = _least_accepted(policy, epoch)
+    stage = stage_at(policy.model, epoch)
     transitions = stage.transitions
-    (lowest, highest) = stage.reward_range()
-    first = np.flatnonzero(transitions.rank == 0)
-    chosen = ~transitions.pair_forced[transitions.outcome_pair[first]]
-    pair = transitions.outcome_pair[first[chosen]]
-    next_state = transitions.next_state[first[chosen]]
-    least = np.maximum.reduceat(least, first)[chosen]
-    next_values = policy.next_values(epoch)
-    thresholds = policy.continuation(epoch)[pair]
-    tie = thresholds - model.discount * next_values[next_state]
-    # A rule that must end, or that does not look, may draw its line well away from the tie.
-    size = np.maximum(np.abs(thresholds), np.abs(next_values).max())
-    tie = np.where(np.abs(tie - least) <= _SAME * size, tie, least)
-    with np.errstate(invalid="ignore"):
-        tie[np.abs(tie) <= np.abs(tie - least)] = 0.0  # Only rounding is left of the difference.
+    lowest, highest = stage.reward_range()
+
+    # A move's outcomes are consecutive, from the one that pays least, which has rank 0.
+    move_starts = np.flatnonzero(transitions.rank == 0)
+    move_pair = transitions.outcome_pair[move_starts]
+    has_choice = ~transitions.pair_forced[move_pair]
+    first = move_starts[has_choice]
+    pair = move_pair[has_choice]
+    next_state = transitions.next_state[first]
+    least = np.maximum.reduceat(least_by_outcome, move_starts)[has_choice]
+
     return Cutoffs(
-        transitions.pair_state[pair],
-        transitions.action[pair],
-        next_state,
-        tie,
-        least,
-        lowest[first[chosen]],
-        np.maximum.reduceat(highest, first)[chosen],
+        state=transitions.pair_state[pair],
+        action=transitions.action[pair],
+        next_state=next_state,
+        tie=_ties(policy, epoch, pair, next_state, least),
+        least=least,
+        lowest=lowest[first],
+        highest=np.maximum.reduceat(highest, move_starts)[has_choice],
     )
 
 
+def _ties(policy: PlannedPolicy, epoch: int, pair: Ints, next_state: Ints, least: Floats) -> Floats:
+    """`Cutoffs.tie` for some moves, given the `least` that each accepts. All are (n_moves,)."""
+    next_values = policy.next_values(epoch)
+    thresholds = policy.continuation(epoch)[pair]
+    tie = thresholds - policy.model.discount * next_values[next_state]
+
+    # A rule that must end, or that does not look, may draw its line well away from the tie.
+    size = np.maximum(np.abs(thresholds), np.abs(next_values).max())
+    is_at_tie = np.abs(tie - least) <= _SAME * size
+    tie = np.where(is_at_tie, tie, least)
+
+    # Where the two values cancel, only rounding is left of their difference.
+    with np.errstate(invalid="ignore"):
+        is_rounding = np.abs(tie) <= np.abs(tie - least)
+    tie[is_rounding] = 0.0
+    return tie
+
+
 def all_cutoffs(policy: PlannedPolicy) -> tuple[Ints, Cutoffs]:
-    """The moves of all epochs, end to end, and the epoch of each."""
-    model = policy.model
+    """The epoch of each move, and the moves of all epochs, end to end."""
     epochs = decision_epochs(policy.model)
-    most = max(np.count_nonzero(stage_at(model, each).transitions.rank == 0) for each in epochs)
-    require_memory(100 * int(most) * len(epochs), "the table of cut-offs")
-    parts = [cutoffs_at(policy, epoch) for epoch in track(epochs, "Finding the cut-offs")]
-    epoch = np.repeat(epochs, [len(part.state) for part in parts])
-    return epoch, Cutoffs._make(map(np.concatenate, zip(*parts, strict=True)))
+    most_moves = 0
+    for epoch in epochs:
+        rank = stage_at(policy.model, epoch).transitions.rank
+        most_moves = max(most_moves, int(np.count_nonzero(rank == 0)))
+    require_memory(_BYTES_PER_MOVE * most_moves * len(epochs), "the table of cut-offs")
+
+    by_epoch = [cutoffs_at(policy, epoch) for epoch in track(epochs, "Finding the cut-offs")]
+    move_epoch = np.repeat(epochs, [len(moves.state) for moves in by_epoch])
+    columns = [np.concatenate(pieces) for pieces in zip(*by_epoch, strict=True)]
+    return move_epoch, Cutoffs._make(columns)
 
 
 def cutoff_table(policy: PlannedPolicy) -> "pa.Table":
@@ -95,7 +124,7 @@ def cutoff_table(policy: PlannedPolicy) -> "pa.Table":
     import pyarrow as pa
 
     model = policy.model
-    (epoch, moves) = all_cutoffs(policy)
+    epoch, moves = all_cutoffs(policy)
     return pa.table(
         {
             "epoch": epoch,
@@ -112,19 +141,23 @@ def cutoff_of(
 ) -> tuple[float, float]:
     """One move's `cutoff` and `least`. Both are -inf for a last action, which is taken unseen."""
     model = policy.model
-    epoch = check_epoch(policy.model, epoch)
+    epoch = check_epoch(model, epoch)
     transitions = stage_at(model, epoch).transitions
     here = model.state_index(state)
     pair = find_pair(model, epoch, here, action)
+
     targets = transitions.next_state[transitions.outcomes_of(pair)]
-    is_blind = next_state is None and not transitions.pair_shown[pair]
-    there = targets[0] if is_blind else model.state_index(next_state)
+    # All the moves of an action that shows nothing have one cut-off, so the first will do.
+    is_unseen = next_state is None and not transitions.pair_shown[pair]
+    there = targets[0] if is_unseen else model.state_index(next_state)
     if there not in targets:
         place = Names(model.states, model.actions, epoch).place(here, transitions.action[pair])
         known = listing(quote(model.states[each]) for each in np.unique(targets))
         raise InputError(f"{place} never leads to {quote(next_state)}, but to {known}")
-    cutoffs = policy.cached("moves", epoch, partial(_by_outcome, policy))
-    cutoff, least = cutoffs[transitions.first_outcome[pair] + np.searchsorted(targets, there)]
+
+    outcome = transitions.first_outcome[pair] + np.searchsorted(targets, there)
+    by_outcome = policy.cached("moves", epoch, partial(_by_outcome, policy))
+    cutoff, least = by_outcome[outcome]
     return float(cutoff), float(least)
 
 
@@ -133,8 +166,8 @@ def _by_outcome(policy: PlannedPolicy, epoch: int) -> Floats:
     transitions = stage_at(policy.model, epoch).transitions
     moves = cutoffs_at(policy, epoch)
     both = np.full((transitions.n_outcomes, 2), -np.inf)
-    first = (transitions.rank == 0) & ~transitions.pair_forced[transitions.outcome_pair]
-    both[first] = np.column_stack([moves.cutoff, moves.least])
+    starts_move = (transitions.rank == 0) & ~transitions.outcome_forced
+    both[starts_move] = np.column_stack([moves.cutoff, moves.least])
     return both
 
 
@@ -143,7 +176,8 @@ def find_pair(model: Model, epoch: int, state: int, action: Hashable) -> int:
     transitions = stage_at(model, epoch).transitions
     pairs = transitions.pairs_of(state)
     offered = [model.actions[transitions.action[pair]] for pair in pairs]
-    if (phase := LabelIndex(offered, "action").get(action)) is None:
+    phase = LabelIndex(offered, "action").get(action)
+    if phase is None:
         rest = f"its actions are {listing(map(quote, offered))}" if offered else "it is terminal"
         raise InputError(
             f"in epoch {epoch}, state {quote(model.states[state])} has no action "
@@ -157,8 +191,14 @@ def is_about_costs(model: Model) -> bool:
 
     A distribution's top twentieth is left out, because the tail of a normal cost crosses zero.
     """
+
+    def typical_top(support: Support) -> float:
+        below = support.tails[1]
+        return float(support.values[np.searchsorted(below, _TYPICAL_TOP) - 1])
+
     amounts = [model.terminal_rewards]
     for stage in distinct(stages_of(model)):
-        top = stage.measured(lambda each: each.values[np.searchsorted(each.tails[1], 0.95) - 1])
-        amounts.append(top)
-    return not any((each > 0).any() for each in amounts) and any(each.any() for each in amounts)
+        amounts.append(stage.measured(typical_top))
+    something_pays = any((each > 0).any() for each in amounts)
+    something_costs = any((each < 0).any() for each in amounts)
+    return something_costs and not something_pays

@@ -20,6 +20,7 @@ from ..backups.kernels import TIE
 from ..backups.rule import DecisionRule
 from ..backups.sequential import SequentialBackup
 from ..backups.threads import Threads
+from ..horizons.choice import solver_for
 
 _CACHED_OUTCOMES = 2**26
 _T = TypeVar("_T")
@@ -47,41 +48,56 @@ class MarkovPolicy(ABC):
 
     @abstractmethod
     def judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
-        """The probability of accepting any offers of these pairs.
+        """The probability of accepting each of some offers, which the model need not hold.
 
-        A NaN amount stands for its mean. So does a next state of -1, where nothing is shown.
+        The three arrays and the result are (n_offers,). A NaN amount stands for the pair's mean
+        reward. A next state of -1 says that nothing is shown, and the pair's mean value counts.
         """
 
     def probabilities(self, indices: Ints) -> Floats:
         """The probability of accepting each index observation; 1 where nothing is shown."""
         probabilities = np.ones(len(indices))
+        most_epochs = solver_for(self.model).most_epochs
         for epoch, rows in grouped(indices[:, EPOCH]):
-            if epoch == self.model.horizon:
+            if epoch == most_epochs:  # These episodes are over.
                 continue
             stage = stage_at(self.model, epoch)
             pair, outcome, amounts = decode(stage, indices[rows])
-            rule = self.cached("rule", epoch, self.rule)
+            rule = self.cached_rule(epoch)
+
+            # `decode` gives -1 for an outcome that the model lacks, and for a pair with no choice.
             known = outcome >= 0
             probabilities[rows[known]] = rule.probabilities(stage, outcome[known], amounts[known])
-            if (new := (pair >= 0) & ~known).any():
+            new = (pair >= 0) & ~known
+            if new.any():
                 next_state = indices[rows[new], NEXT_STATE]
                 probabilities[rows[new]] = self.judge(epoch, pair[new], next_state, amounts[new])
         return probabilities
 
+    def cached_rule(self, epoch: int) -> DecisionRule:
+        """`rule(epoch)`, which is kept for the next call."""
+        return self.cached("rule", epoch, self.rule)
+
     def expanded_rule(self, epoch: int) -> DecisionRule:
-        """The rule by the outcomes of the expanded stage."""
+        """The rule for the expanded stage, in which each value of a distribution is an outcome."""
         stage = stage_at(self.model, epoch)
         return self.cached(
             "expanded", epoch, lambda _: self.rule(epoch).expanded(stage), stage.n_expanded
         )
 
     def cached(self, name: str, epoch: int, make: Callable[[int], _T], size: int = 0) -> _T:
-        """`make(epoch)`, kept while there is room. It has `size` entries, or one an outcome."""
-        if (found := self._cache.get((name, epoch))) is None:
-            size = size or stage_at(self.model, epoch).transitions.n_outcomes
+        """`make(epoch)`, which is kept under `name` until the cache is full.
+
+        `size` is the number of its entries, by default one for each of the epoch's outcomes.
+        """
+        found = self._cache.get((name, epoch))
+        if found is None:
+            if size == 0:
+                size = stage_at(self.model, epoch).transitions.n_outcomes
             if len(self._cache) * size > _CACHED_OUTCOMES:
                 self._cache.clear()
-            found = self._cache[name, epoch] = make(epoch)
+            found = make(epoch)
+            self._cache[name, epoch] = found
         return found
 
     def amounts_or_means(self, epoch: int, pair: Ints, amounts: Floats) -> Floats:
@@ -93,7 +109,10 @@ class MarkovPolicy(ABC):
 
 
 class PlannedPolicy(MarkovPolicy):
-    """The greedy rules of a backup for some values, unless a solver gave `rules` of its own.
+    """A plan's policy. In each epoch it makes the best choices, given the next epoch's values.
+
+    It finds each rule when asked, so a plan stores only values. Where those choices would not do,
+    as under constraints, the solver gives `rules` instead.
 
     Attributes:
         problem: The model that was solved. `model` is that as the backup sees it: expanded, or
@@ -123,8 +142,10 @@ class PlannedPolicy(MarkovPolicy):
     def rule(self, epoch: int, threads: Threads | None = None) -> DecisionRule:
         if self.rules is not None:
             return self.rules[epoch]
+
+        # The copy has threads of its own, so that several callers can ask at once.
         backup = copy(self.backup)
-        backup.threads = threads or Threads(backup.threads.count)
+        backup.threads = Threads(backup.threads.count) if threads is None else threads
         return backup.rule_for(epoch, self.next_values(epoch))
 
     def next_values(self, epoch: int) -> Floats:
@@ -133,42 +154,63 @@ class PlannedPolicy(MarkovPolicy):
 
     def continuation(self, epoch: int) -> Floats:
         """(n_pairs,) what rejecting is worth if the policy is followed after; NaN if it cannot."""
-        rule = self.cached("rule", epoch, self.rule)
+        rule = self.cached_rule(epoch)
         return backup_for(self.model).continuation(epoch, rule, self.next_values(epoch))
 
     def cutoffs(self, epoch: int) -> Floats | None:
         """(n_outcomes,) the least amounts accepted; None if the rule does not go by amounts."""
-        rule = self.cached("rule", epoch, self.rule)
+        rule = self.cached_rule(epoch)
         if self.rules is not None or not isinstance(self.backup, SequentialBackup):
             return rule.cutoffs
         return self.backup.cutoffs(epoch, rule, self.next_values(epoch))
 
     @override
     def judge(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Array:
-        model = self.model
         transitions = stage_at(self.model, epoch).transitions
-        shown = (
-            np.ones(len(pair), bool) if transitions.unseen is None else ~transitions.unseen[pair]
-        )
+        is_unseen = transitions.pair_marked[pair]
         cutoffs = self.cached("cutoffs", epoch, self.cutoffs)
-        if cutoffs is None and (new := np.flatnonzero(~np.isnan(amounts) & shown)).size:
-            state = transitions.pair_state[pair[new[0]]]
-            action = transitions.action[pair[new[0]]]
-            raise InputError(
-                f"{Names(model.states, model.actions, epoch).place(state, action)}: a plan without "
-                "cut-offs, such as a constrained plan, cannot judge an amount that it has not "
-                f"seen, such as {amounts[new[0]]:.15g}; solve this model instead"
-            )
+        if cutoffs is None:
+            self._refuse_new_amounts(epoch, pair[~is_unseen], amounts[~is_unseen])
+
         amounts = self.amounts_or_means(epoch, pair, amounts)
         threshold = self.continuation(epoch)[pair]
-        worth = amounts + model.discount * self.next_values(epoch)[next_state]
-        if (next_state < 0).any():
-            q_value = outcome_values(model, epoch, self.next_values(epoch))
-            means = transitions.sum_by_pair(transitions.probability * q_value)
-            worth = np.where(next_state < 0, means[pair], worth)
-        answers = ~(worth < threshold - TIE * np.abs(threshold))
-        if cutoffs is not None:  # Where they are known, they also settle ties.
+        q_values = self._q_values(epoch, pair, next_state, amounts)
+        # An action that cannot be rejected has the threshold NaN, and so is never worse.
+        is_worse = q_values < threshold - TIE * np.abs(threshold)
+        answers = ~is_worse
+
+        if cutoffs is not None:  # For a move that the model has, they also settle ties.
             move = transitions.first_of_move(pair, next_state)
             answers = np.where(move >= 0, amounts >= cutoffs[move], answers)
-        accept = self.cached("rule", epoch, self.rule).accept
-        return np.where(shown, answers, accept[transitions.first_outcome[pair]])
+
+        # An unseen action gets the same answer whatever it would have shown.
+        unseen_answers = self.cached_rule(epoch).accept[transitions.first_outcome[pair]]
+        return np.where(is_unseen, unseen_answers, answers)
+
+    def _q_values(self, epoch: int, pair: Ints, next_state: Ints, amounts: Floats) -> Floats:
+        """(n_offers,) what accepting each is worth. Where nothing is shown, it is the mean."""
+        next_values = self.next_values(epoch)
+        q_values = amounts + self.model.discount * next_values[next_state]
+        shows_nothing = next_state < 0
+        if not shows_nothing.any():
+            return q_values
+
+        transitions = stage_at(self.model, epoch).transitions
+        by_outcome = outcome_values(self.model, epoch, next_values)
+        means = transitions.sum_by_pair(transitions.probability * by_outcome)
+        return np.where(shows_nothing, means[pair], q_values)
+
+    def _refuse_new_amounts(self, epoch: int, pair: Ints, amounts: Floats) -> None:
+        """Raise if any of these offers names an amount. Only cut-offs could judge it."""
+        with_amount = np.flatnonzero(~np.isnan(amounts))
+        if not with_amount.size:
+            return
+
+        first = with_amount[0]
+        transitions = stage_at(self.model, epoch).transitions
+        names = Names(self.model.states, self.model.actions, epoch)
+        place = names.place(transitions.pair_state[pair[first]], transitions.action[pair[first]])
+        raise InputError(
+            f"{place}: a plan without cut-offs, such as a constrained plan, cannot judge an "
+            f"amount that it has not seen, such as {amounts[first]:.15g}; solve this model instead"
+        )

@@ -21,7 +21,7 @@ class OfferPolicy:
     batch: bool
 
     def __call__(self, offer: Offer | None) -> Any:
-        if offer is None:
+        if offer is None:  # There is nothing to decide.
             return 1
         if not isinstance(offer, Offer):
             raise InputError(
@@ -29,15 +29,21 @@ class OfferPolicy:
             )
         if not self.batch:
             return self.rule(offer)
-        columns = (label_array([field], np.zeros(1, int)) for field in offer)
-        return np.ravel(self.rule(Offer._make(columns)))[0]
+
+        # The rule takes arrays, so it is asked about a batch of one.
+        columns = [label_array([field], np.zeros(1, int)) for field in offer]
+        answers = self.rule(Offer._make(columns))
+        return np.ravel(answers)[0]
 
     def answers(self, columns: Any) -> Any:
         """The rule's answers, unchecked, for an `Offer` of arrays."""
         if self.batch:
             return self.rule(columns)
+
         answers = []
-        for offer in map(Offer._make, zip(*(column.tolist() for column in columns), strict=True)):
+        lists = [column.tolist() for column in columns]
+        for fields in zip(*lists, strict=True):
+            offer = Offer._make(fields)
             try:
                 answers.append(self.rule(offer))
             except Exception as error:

@@ -13,6 +13,7 @@ from smdp_gym.model.transitions import Transitions
 from smdp_gym.support import (
     Floats,
     PathLike,
+    argument,
     real_number,
     require_memory,
     weighted_sum,
@@ -20,6 +21,7 @@ from smdp_gym.support import (
 )
 
 from ..backups.occupancy import next_density, transition_matrix
+from ..horizons.choice import solver_for
 from ..wrappers.chain import Problem, WrapperChain
 from .cutoffs import cutoff_of, cutoff_table
 from .explain import explain
@@ -65,7 +67,10 @@ class Evaluation:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Evaluation):
-    """A policy with its values, and the paper's objects for it.
+    """A solved model: a policy, its values, and ways to read its rule.
+
+    `cutoffs`, `accepts` and `explain` speak in the model's labels. `thresholds`, `acceptance`,
+    `transition_matrix` and `density` give the arrays that the paper defines.
 
     Attributes:
         policy: Plays in the environments, and works with `evaluate` and `simulate`.
@@ -122,7 +127,8 @@ class Plan(Evaluation):
             >>> round(plan.cutoff("2 left", "admit", "1 left", epoch=12), 2)
             5.86
         """
-        return cutoff_of(self._planned, state, action, next_state, epoch)[0]
+        cutoff, _ = cutoff_of(self._planned, state, action, next_state, epoch)
+        return cutoff
 
     def accepts(
         self, state: Hashable, action: Hashable, next_state: Hashable, reward: float, epoch: int = 0
@@ -148,8 +154,11 @@ class Plan(Evaluation):
             >>> plan.accepts("2 left", "admit", "1 left", 6.25, epoch=12)
             True
         """
-        least = cutoff_of(self._planned, state, action, next_state, epoch)[1]
-        if np.isinf(least) and reward != reward:  # An unseen action's offer holds NaN.
+        _, least = cutoff_of(self._planned, state, action, next_state, epoch)
+
+        # An unseen action's offer holds NaN, and its cut-off is -inf to take it or inf to pass.
+        is_nan = reward != reward
+        if np.isinf(least) and is_nan:
             return least < 0
         return real_number("reward", reward) >= least
 
@@ -218,13 +227,14 @@ class Plan(Evaluation):
         return adapted(self.policy, WrapperChain.of(other).encoding)
 
     def thresholds(self, epoch: int = 0) -> Floats:
-        """(n_states, n_phases) what rejecting is worth, W(k + 1), if the plan is followed after.
+        """What rejecting is worth in each state and phase k, which is the paper's W(k + 1).
 
         Args:
             epoch: The epoch, from 0.
 
         Returns:
-            The table, with NaN where a state has no choice in that phase.
+            An (n_states, n_phases) table, with NaN where a state has no choice in that phase.
+            The plan is followed after the rejection.
 
         Raises:
             InputError: For an epoch beyond the horizon.
@@ -237,20 +247,24 @@ class Plan(Evaluation):
         """
         epoch = check_epoch(self.model, epoch)
         transitions = stage_at(self.model, epoch).transitions
-        shape = (self.model.n_states, most_actions(self.model))
-        require_memory(8 * shape[0] * shape[1], "the table of thresholds")
-        table = np.full(shape, np.nan)
+        n_states = self.model.n_states
+        n_actions = most_actions(self.model)
+        require_memory(8 * n_states * n_actions, "the table of thresholds")
+
+        table = np.full((n_states, n_actions), np.nan)
         table[transitions.pair_state, transitions.pair_phase] = self._planned.continuation(epoch)
-        return table[:, : max(shape[1] - 1, 1)]
+        n_phases = max(n_actions - 1, 1)  # No state can reject in the last column.
+        return table[:, :n_phases]
 
     def acceptance(self, state: Hashable, epoch: int = 0) -> Floats:
-        """(n_states, the state's actions) the paper's P_i(j, k, t), for the label i = `state`.
+        """How likely one state is to accept each move, which is the paper's P_i(j, k, t).
 
         Args:
             state: The state's label.
             epoch: The epoch, from 0.
 
         Returns:
+            A matrix with a row for each next state and a column for each of the state's actions.
             Entry (j, k) is the probability of accepting a move to j shown in phase k, averaged
             over the outcomes that lead to j. It is 0 if there is none, and 1 for the last action.
 
@@ -267,6 +281,7 @@ class Plan(Evaluation):
         transitions = stage_at(self.model, epoch).expanded().transitions
         pairs = transitions.pairs_of(self.model.state_index(state))
         accept = self._planned.expanded_rule(epoch).accept
+
         matrix = np.zeros((self.model.n_states, len(pairs)))
         for phase, pair in enumerate(pairs):
             outcomes = transitions.outcomes_of(pair)
@@ -296,16 +311,18 @@ class Plan(Evaluation):
             >>> plan.transition_matrix().toarray().round(9).tolist()
             [[0.0, 0.0], [1.0, 0.0]]
         """
-        return transition_matrix(*self._occupancy(epoch)).T
+        transitions, taken = self._occupancy(epoch)
+        return transition_matrix(transitions, taken).T
 
     def density(self, epochs: int | None = None) -> Floats:
-        """(epochs + 1, n_states) the paper's x(t), with x(t + 1) = M_t x(t) from the start.
+        """Where the plan leads from the start: the paper's x(t), with x(t + 1) = M_t x(t).
 
         Args:
             epochs: How many to follow; by default the horizon.
 
         Returns:
-            The probability of each state, by epoch. A terminal state counts only on arrival.
+            (epochs + 1, n_states) the probability of each state in each epoch. A terminal state
+            counts only on arrival.
 
         Raises:
             InputError: If `epochs` exceeds the horizon, or there is neither.
@@ -317,12 +334,16 @@ class Plan(Evaluation):
             [[1.0, 0.0], [0.0, 1.0]]
         """
         model = self.model
-        if epochs is None and model.horizon is None:
+        solver = solver_for(model)
+        if epochs is None and solver.is_stationary:
             raise InputError("with no horizon there is no last epoch: say density(epochs=...)")
         count = whole_number("epochs", model.horizon if epochs is None else epochs)
-        if model.horizon is not None and count > model.horizon:
-            raise InputError(f"epochs must be at most the horizon, {model.horizon}, not {count}")
+        if count > solver.most_epochs:
+            raise InputError(
+                argument("epochs") + f" must be at most the horizon, {model.horizon}, not {count}"
+            )
         require_memory(8 * (count + 1) * model.n_states, "the density")
+
         density = np.empty((count + 1, model.n_states))
         density[0] = model.start
         for epoch in range(count):
@@ -335,9 +356,10 @@ class Plan(Evaluation):
         return planned_of(self.policy)
 
     def _occupancy(self, epoch: int) -> tuple[Transitions, Floats]:
+        """The epoch's transitions, and the chance that a visit to its state takes each outcome."""
         policy = self._planned
         epoch = check_epoch(self.model, epoch)
-        taken = policy.backup.occupancy(epoch, policy.cached("rule", epoch, policy.rule))
+        taken = policy.backup.occupancy(epoch, policy.cached_rule(epoch))
         return stage_at(policy.model, epoch).transitions, taken
 
 

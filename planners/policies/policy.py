@@ -4,19 +4,21 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
-from smdp_gym import InputError
 from smdp_gym.envs.base_encoding import ModelEncoding
 from smdp_gym.envs.observations import EPOCH
-from smdp_gym.support import Floats, Ints, whole_number
+from smdp_gym.support import Floats, whole_number
 
+from ..horizons.choice import solver_for
+from .base import BasePolicy, require_observation_alone
 from .markov import MarkovPolicy, PlannedPolicy
 from .transfer import TransferredPolicy
 
 _CACHED_OBSERVATIONS = 2**18
 
 
-class Policy:
+class Policy(BasePolicy):
     """A plan's rule. `policy(observation)` is an action, and a batch gives a batch of actions.
 
     It reads the observations of the model or environment that was solved. Those hold indices, so
@@ -35,8 +37,10 @@ class Policy:
         self._encoding = encoding
         self._rules = rules
         self._generator = np.random.default_rng(whole_number("seed", seed))
+        # The probability of accepting, for single observations that were asked about before.
         self._known: dict[tuple[int, ...], float] = {}
 
+    @override
     def __call__(self, observation: Any) -> Any:
         """The action for one observation, or an array of actions for a batch.
 
@@ -55,50 +59,27 @@ class Policy:
             >>> policy([[0, 0, 1, 0, 0], [0, 0, 1, 0, 1]]).tolist()
             [0, 1]
         """
-        if isinstance(observation, tuple) and observation and isinstance(observation[-1], dict):
-            raise InputError(
-                "a policy takes the observation alone, not all that reset or step gave"
-            )
+        require_observation_alone(observation)
         observation = np.asarray(observation)
-        if observation.ndim != len(self._encoding.space.shape or ()):
+
+        is_batch = observation.ndim != len(self._encoding.space.shape or ())
+        if is_batch:
             probabilities = self.accept_probability(observation)
-            return (self._generator.random(len(probabilities)) < probabilities).astype(np.int64)
+            draws = self._generator.random(len(probabilities))
+            return (draws < probabilities).astype(np.int64)
+
         key = tuple(observation.ravel().tolist())
         probability = self._known.get(key)
         if probability is None:
             if len(self._known) >= _CACHED_OBSERVATIONS:
                 self._known.clear()
-            probability = self._known[key] = float(self.accept_probability(observation)[0])
-        return int(probability >= 1 or (probability > 0 and self._generator.random() < probability))
+            probability = float(self.accept_probability(observation)[0])
+            self._known[key] = probability
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Ints, None]:
-        """As in Stable-Baselines3. A randomised policy samples, whatever `deterministic` says.
-
-        Args:
-            observation: One, or a batch.
-            state: Not used.
-            episode_start: Not used.
-            deterministic: Not used.
-
-        Returns:
-            The actions, and None for a state.
-
-        Raises:
-            InputError: For what is no observation of this model.
-
-        Example:
-            >>> import planners, smdp_gym
-            >>> policy = planners.solve(smdp_gym.routing("three-exits")).policy
-            >>> policy.predict([[0, 0, 1, 0, 1]])
-            (array([1]), None)
-        """
-        return np.asarray(self(observation)), None
+        # A sure answer uses up no random number.
+        if 0 < probability < 1:
+            return int(self._generator.random() < probability)
+        return int(probability >= 1)
 
     def accept_probability(self, observations: Any) -> Floats:
         """The probability of accepting, for each of a batch of observations.
@@ -119,8 +100,11 @@ class Policy:
             [0.0]
         """
         batch = np.array(observations)
-        ignores_epochs = self._encoding.model.horizon is None and self._encoding.name == "indices"
-        if ignores_epochs and batch.ndim and batch.shape[-1] > EPOCH:
+
+        # With no horizon, the rule of epoch 0 serves in whichever epoch an observation names.
+        is_stationary = solver_for(self._encoding.model).is_stationary
+        has_epoch = self._encoding.name == "indices" and batch.ndim > 0 and batch.shape[-1] > EPOCH
+        if is_stationary and has_epoch:
             batch[..., EPOCH] = 0
         return self._rules.probabilities(self._encoding.decode(batch))
 

@@ -1,4 +1,7 @@
-"""Carry a plan's policy over to another model."""
+"""Carry a plan's policy over to another model.
+
+Throughout, *own* means the model that the plan was solved for, and *other* the one it now plays.
+"""
 
 import numpy as np
 from typing_extensions import override
@@ -13,8 +16,9 @@ from smdp_gym.support import Array, Bools, Floats, Ints, notify, quote, run_star
 
 from ..backups.rule import DecisionRule
 from ..backups.threads import Threads
+from ..horizons.choice import solver_for
 from .markov import MarkovPolicy, PlannedPolicy
-from .offers import OfferBatch, find_outcomes, offers_of
+from .offers import NOT_SHOWN, OfferBatch, find_outcomes, offers_of
 
 
 class TransferredPolicy(MarkovPolicy):
@@ -22,14 +26,17 @@ class TransferredPolicy(MarkovPolicy):
 
     def __init__(self, origin: PlannedPolicy, model: Model) -> None:
         own = origin.problem
-        if own.horizon is not None and (model.horizon or np.inf) > own.horizon:
-            wanted = "no horizon" if model.horizon is None else f"horizon {model.horizon}"
+        solver = solver_for(model)
+        if solver.most_epochs > solver_for(own).most_epochs:
+            wanted = "no horizon" if solver.is_stationary else f"horizon {model.horizon}"
             raise InputError(
                 f"the plan ends after {own.horizon} epochs, and this model has {wanted}: solve "
                 "the plan's model again with that horizon"
             )
+
         super().__init__(expanded(model))
         self._origin = origin
+        # For each of the other model's states and actions, the plan's own index, or -1.
         self._states = _matches(model.states, own.states, "state")
         self._actions = _matches(model.actions, own.actions, "action")
         self._noticed: set[str] = set()
@@ -55,88 +62,119 @@ class TransferredPolicy(MarkovPolicy):
         return self.answers(epoch, offers._replace(next_state=next_state, reward=amounts))
 
     def answers(self, epoch: int, offers: OfferBatch) -> Floats:
-        """The probability of accepting each of one epoch's offers."""
-        own_epoch = epoch if self.origin.model.horizon else 0
+        """(n_offers,) the probability of accepting each of the other model's offers in `epoch`."""
+        own_epoch = solver_for(self.origin.model).rule_epoch(epoch)
         own = stage_at(self.origin.model, own_epoch).expanded()
         other = stage_at(self.model, epoch)
-        pairs = self._pairs(own.transitions, other.transitions)
-        their_pair = other.transitions.first_pair[offers.state] + offers.phase
-        pair = pairs[their_pair]
-        next_state = self._states[offers.next_state]
-        next_state[blind := offers.next_state < 0] = -1
 
-        probabilities = np.zeros(len(pair))
-        known = (pair >= 0) & ((next_state >= 0) | blind)
-        if not known.all():
+        # Put the offers in the plan's own indices.
+        own_pair_of = self._own_pairs(own.transitions, other.transitions)
+        other_pair = other.transitions.first_pair[offers.state] + offers.phase
+        pair = own_pair_of[other_pair]
+        next_state = self._states[offers.next_state]
+        is_known = (pair >= 0) & ((next_state >= 0) | offers.is_unseen)
+        next_state[offers.is_unseen] = NOT_SHOWN
+
+        if not is_known.all():
             self._notice(
                 "the plan's model lacks some states or actions, and their offers are rejected",
-                offers.take(~known),
+                offers.take(~is_known),
             )
-            offers = offers.take(known)
-            pair = pair[known]
-            their_pair = their_pair[known]
-            next_state = next_state[known]
-        moved = own.transitions.pair_phase[pair] != offers.phase
-        if (moved := moved | own.transitions.pair_forced[pair]).any():
+            offers = offers.take(is_known)
+            pair = pair[is_known]
+            other_pair = other_pair[is_known]
+            next_state = next_state[is_known]
+
+        in_other_phase = own.transitions.pair_phase[pair] != offers.phase
+        is_reordered = in_other_phase | own.transitions.pair_forced[pair]
+        if is_reordered.any():
             self._notice(
                 "the plan is for another viewing order, and keeps the thresholds of its own",
-                offers.take(moved),
+                offers.take(is_reordered),
             )
-        varies = _pays_several(own)[pair] | _pays_several(other)[their_pair]
-        first, exact = find_outcomes(own, pair, next_state, offers.reward)
-        outcome = np.where(varies, exact, first)
+
+        # Where the plan's model has the same outcome, its rule answers. If an action pays a single
+        # amount in both models, the next state alone tells the outcome.
+        amount_matters = _pays_several(own)[pair] | _pays_several(other)[other_pair]
+        same_move, same_amount = find_outcomes(own, pair, next_state, offers.reward)
+        outcome = np.where(amount_matters, same_amount, same_move)
         accept = self.origin.expanded_rule(own_epoch).accept
         answers = accept[outcome].astype(np.float64)
-        if (new := outcome < 0).any():
-            amounts = np.where(varies, offers.reward, np.nan)[new]
+
+        # Any other offer is judged against the plan's thresholds.
+        new = outcome < 0
+        if new.any():
+            amounts = np.where(amount_matters, offers.reward, np.nan)[new]
             answers[new] = self.origin.judge(own_epoch, pair[new], next_state[new], amounts)
-        if own.transitions.unseen is not None:
+
+        # Where the plan picks an action unseen, it waits for that one, in any viewing order.
+        if own.transitions.has_unseen:
             chosen = _chosen_pairs(own.transitions, accept)
-            answers[self._comes_later(other.transitions, pairs, chosen)[their_pair]] = 0
-        probabilities[known] = answers
+            must_wait = _precedes_chosen(other.transitions, own_pair_of, chosen)
+            answers[must_wait[other_pair]] = 0
+
+        probabilities = np.zeros(len(is_known))
+        probabilities[is_known] = answers
         return probabilities
 
-    def _pairs(self, own: Transitions, other: Transitions) -> Ints:
+    def _own_pairs(self, own: Transitions, other: Transitions) -> Ints:
         """For each pair of the other model, the plan's pair with the same labels, or -1."""
         if not own.n_pairs:
             return np.full(other.n_pairs, -1)
+
+        # A key is one number for a state and an action, both in the plan's own indices.
         n_actions = self.origin.model.n_actions
-        keys = own.pair_state.astype(np.int64) * n_actions + own.action
+        own_keys = own.pair_state.astype(np.int64) * n_actions + own.action
         state = self._states[other.pair_state]
         action = self._actions[other.action]
-        wanted = state * n_actions + action
-        order = np.argsort(keys)
-        found = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
-        return np.where((keys[found] == wanted) & (state >= 0) & (action >= 0), found, -1)
+        wanted_keys = state * n_actions + action
 
-    @staticmethod
-    def _comes_later(other: Transitions, pairs: Ints, chosen: Bools) -> Bools:
-        """For each pair of the other model, whether a chosen action is still to come after it."""
-        is_chosen = (pairs >= 0) & chosen[pairs]
-        phase = np.full(other.n_states, -1)
-        phase[other.pair_state[is_chosen]] = other.pair_phase[is_chosen]
-        later: Bools = other.pair_phase < phase[other.pair_state]
-        return later
+        order = np.argsort(own_keys)
+        place = np.searchsorted(own_keys, wanted_keys, sorter=order)
+        nearest = order[np.minimum(place, own.n_pairs - 1)]
+        is_match = (own_keys[nearest] == wanted_keys) & (state >= 0) & (action >= 0)
+        return np.where(is_match, nearest, -1)
 
     def _notice(self, message: str, offers: OfferBatch) -> None:
-        if message not in self._noticed:
-            self._noticed.add(message)
-            states = self.model.states
-            action = self.model.actions[offers.action[0]]
-            target = f" to {quote(states[offers.next_state[0]])}" * int(offers.next_state[0] >= 0)
-            notify(
-                f"{message}; the first is action {quote(action)} from state "
-                f"{quote(states[offers.state[0]])}{target}"
-            )
+        """Give the notice once, with the first of `offers` as an example."""
+        if message in self._noticed:
+            return
+        self._noticed.add(message)
+
+        states = self.model.states
+        action = self.model.actions[offers.action[0]]
+        example = f"action {quote(action)} from state {quote(states[offers.state[0]])}"
+        if not offers.is_unseen[0]:
+            example += f" to {quote(states[offers.next_state[0]])}"
+        notify(f"{message}; the first is {example}")
 
 
 def _chosen_pairs(transitions: Transitions, accept: Array) -> Bools:
-    """(n_pairs,) the one action that is taken, in each state that shows nothing."""
-    looks = np.bincount(transitions.pair_state, transitions.pair_shown)[transitions.pair_state] > 0
-    accepted = np.flatnonzero((accept[transitions.first_outcome[:-1]] == 1) & ~looks)
+    """(n_pairs,) whether it is the action that is taken, in a state that shows no outcome at all.
+
+    `accept` is (n_outcomes,) the rule's probability of accepting.
+    """
+    shown_per_state = np.bincount(transitions.pair_state, transitions.pair_shown)
+    shows_nothing = shown_per_state[transitions.pair_state] == 0
+    is_accepted = accept[transitions.first_outcome[:-1]] == 1
+    accepted = np.flatnonzero(is_accepted & shows_nothing)
+
+    first_of_each_state = accepted[run_starts(transitions.pair_state[accepted])]
     chosen = np.zeros(transitions.n_pairs, bool)
-    chosen[accepted[run_starts(transitions.pair_state[accepted])]] = True
+    chosen[first_of_each_state] = True
     return chosen
+
+
+def _precedes_chosen(other: Transitions, own_pair_of: Ints, chosen: Bools) -> Bools:
+    """For each pair of the other model, whether its state's chosen action is still to come.
+
+    `own_pair_of` is the result of `_own_pairs`, and `chosen` that of `_chosen_pairs`.
+    """
+    is_chosen = (own_pair_of >= 0) & chosen[own_pair_of]
+    chosen_phase = np.full(other.n_states, -1)
+    chosen_phase[other.pair_state[is_chosen]] = other.pair_phase[is_chosen]
+    precedes: Bools = other.pair_phase < chosen_phase[other.pair_state]
+    return precedes
 
 
 def _matches(labels: Labels, known: Labels, kind: str) -> Ints:
@@ -158,6 +196,8 @@ def _pays_several(stage: Stage) -> Bools:
     first = stage.transitions.first_outcome[:-1]
     if stage.rewards.level != Level.OUTCOME:
         return np.zeros(len(first), bool)
-    return np.minimum.reduceat(stage.rewards.amount, first) < np.maximum.reduceat(
-        stage.rewards.amount, first
-    )
+
+    lowest = np.minimum.reduceat(stage.rewards.amount, first)
+    highest = np.maximum.reduceat(stage.rewards.amount, first)
+    differ: Bools = lowest < highest
+    return differ
