@@ -27,49 +27,73 @@ from ..horizons.solution import require_finite
 from .fares import Fares
 from .groups import ResourceGroups, sweep_groups
 
-_index = np.uint64
+_index = np.uint64  # An unsigned index spares compiled code the test for a negative one.
 _ONE = _index(1)
-# Adam's two rates
-_MOMENTUM = 0.8
-_MEMORY = 0.95
+# Adam's decay rates for the mean gradient and the mean squared gradient, and its guard against 0.
+_BETA_1 = 0.8
+_BETA_2 = 0.95
+_EPSILON = 1e-6
+_TURNS_PER_ENTRY = 10  # the rough cost of one state or one share in one epoch
 _NEGLIGIBLE = 1e-12  # A state that is this unlikely does not count in a gradient.
 
 
 class Split(NamedTuple):
-    """The shares of some fares, which own consecutive shares. Arrays by epoch change in place."""
+    """How each fare's reward is divided among its groups, in each epoch.
+
+    A fare has one share for each group that its request uses, and its shares are consecutive.
+    The search changes `amount` and `ranked` in place.
+    """
 
     probability: Floats  # (horizon, n_fares)
     reward: Floats  # (n_fares,)
-    first_share: Ints  # (n_fares + 1,)
-    fare: Ints  # (n_shares,)
-    group: Ints  # (n_shares,)
-    amount: Floats  # (horizon, n_shares)
+    first_share: Ints  # (n_fares + 1,) where each fare's shares begin
+    fare: Ints  # (n_shares,) the fare that it is a share of
+    group: Ints  # (n_shares,) the group that gets it
+    amount: Floats  # (horizon, n_shares) a fare's shares add up to its reward
     first_ranked: Ints  # (n_uses + 1,) where each use's shares begin in a row of `ranked`
     ranked: Ints  # (horizon, n_shares) each use's shares, largest first as of the last pass
 
 
 def first_split(groups: ResourceGroups, fares: Fares, costs: Floats) -> Split:
-    """Each group gets its `costs`, (n_requests, n_groups), and an even part of what is left."""
-    counts = np.diff(groups.first_part)[fares.request]
-    use = groups.part_use[spans(groups.first_part[fares.request], counts)]
-    fare = np.repeat(np.arange(len(counts)), counts)
+    """The split to start from, which is the same in every epoch.
+
+    Of each reward, a group gets its `costs`, (n_requests, n_groups), and an even part of the rest.
+    """
+    shares_per_fare = np.diff(groups.first_part)[fares.request]
+    parts = spans(groups.first_part[fares.request], shares_per_fare)
+    use = groups.part_use[parts]
+    fare = np.repeat(np.arange(len(shares_per_fare)), shares_per_fare)
     group = groups.use_group[use]
+
     amount = costs[fares.request[fare], group]
-    amount += ((fares.reward - np.bincount(fare, amount)) / counts)[fare]
+    rest = fares.reward - np.bincount(fare, amount)
+    amount += (rest / shares_per_fare)[fare]
+
+    shares_per_use = np.bincount(use, minlength=groups.n_uses)
     ranked = np.lexsort((-amount, use)).astype(np.int32)
-    by_epoch = (len(fares.probability), 1)
+    horizon = len(fares.probability)
     return Split(
-        *(fares.probability, fares.reward, offsets(counts), fare, group, np.tile(amount, by_epoch)),
-        offsets(np.bincount(use, minlength=len(groups.step))),
-        np.tile(ranked, by_epoch),
+        probability=fares.probability,
+        reward=fares.reward,
+        first_share=offsets(shares_per_fare),
+        fare=fare,
+        group=group,
+        amount=np.tile(amount, (horizon, 1)),
+        first_ranked=offsets(shares_per_use),
+        ranked=np.tile(ranked, (horizon, 1)),
     )
 
 
 def joined_split(groups: ResourceGroups, fares: Fares, singles: Split, group_of: Ints) -> Split:
-    """The split in which each group gets the shares that its resources had as `singles`."""
-    n_groups = len(groups.first_use) - 1
-    split = first_split(groups, fares, np.zeros((len(groups.first_part) - 1, n_groups)))
-    key = singles.fare * n_groups + group_of[singles.group]
+    """The split in which each group gets the sum of its resources' shares.
+
+    `singles` is a split among single resources, and `group_of` is (n_resources,) their groups.
+    """
+    n_requests = len(groups.first_part) - 1
+    split = first_split(groups, fares, np.zeros((n_requests, groups.n_groups)))
+
+    # Sorted by fare and then by group, each run of single shares makes up one share of `split`.
+    key = singles.fare * groups.n_groups + group_of[singles.group]
     order = np.argsort(key, kind="stable")
     split.amount[:] = np.add.reduceat(singles.amount[:, order], run_starts(key[order]), axis=1)
     return split
@@ -82,29 +106,47 @@ def tighten(
     threads: Threads,
     heartbeat: Callable[[], None],
 ) -> tuple[float, Floats]:
-    """The least bound met in a step at each of `rates`, and its values by epoch and state.
+    """Improve `split` in place by gradient descent, with one step for each learning rate.
 
-    A rate is a share of the reward. `heartbeat` is called after each step.
+    The result is the least bound met, and the groups' values for it, (horizon + 1, n_states).
+    The `rates` are fractions of the reward. `heartbeat` is called after each step.
     """
     horizon = len(split.probability)
-    best = np.inf
-    values, best_values = (np.zeros((horizon + 1, groups.first_state[-1])) for _ in range(2))
-    accepted, mean, square = np.zeros((3, *split.amount.shape))
-    work = 10 * horizon * (len(groups.fits) + len(split.fare))
+    full_states = groups.first_state[1:] - 1
+    best_bound = np.inf
+    best_values = np.zeros((horizon + 1, groups.first_state[-1]))
+    values = np.zeros(best_values.shape)
+    accepted = np.zeros(split.amount.shape)
+    first_moment = np.zeros(split.amount.shape)
+    second_moment = np.zeros(split.amount.shape)
+    solving_work = _TURNS_PER_ENTRY * horizon * (len(groups.fits) + len(split.fare))
+    descending_work = _TURNS_PER_ENTRY * accepted.size
+
     for step, rate in enumerate(rates, 1):
         is_last = step == len(rates)
-        sweep_groups(
-            _solve_groups, groups, threads, work, split, values, accepted[: horizon * (not is_last)]
-        )
-        if (bound := float(require_finite(values[0, groups.first_state[1:] - 1].sum()))) < best:
-            best, values, best_values = bound, best_values, values
+        # The last step needs no gradient, and with no rows to fill the kernel skips that pass.
+        to_fill = accepted[:0] if is_last else accepted
+        sweep_groups(_solve_groups, groups, threads, solving_work, split, values, to_fill)
+
+        bound = float(require_finite(values[0, full_states].sum()))
+        if bound < best_bound:
+            best_bound = bound
+            values, best_values = best_values, values
+
         if not is_last:
-            effort = 10 * accepted.size
             threads.share(
-                _descend, evenly(horizon), effort, split, accepted, mean, square, rate, step
+                _descend,
+                evenly(horizon),
+                descending_work,
+                split,
+                accepted,
+                first_moment,
+                second_moment,
+                rate,
+                step,
             )
         heartbeat()
-    return best, best_values
+    return best_bound, best_values
 
 
 @helper
@@ -120,20 +162,23 @@ def _rank(
     ranked = split.ranked[epoch]
     amount = split.amount[epoch]
     probability = split.probability[epoch]
-    for place in range(first + _ONE, end):  # They are nearly in order from the last pass.
+
+    # Insertion sort is quickest, because they are nearly in order from the last pass.
+    for place in range(first + _ONE, end):
         share = ranked[place]
         hole = _index(place)
         while hole > first and amount[_index(ranked[hole - _ONE])] < amount[_index(share)]:
             ranked[hole] = ranked[hole - _ONE]
             hole -= _ONE
         ranked[hole] = share
+
     for count in range(end - first):
         own = _index(ranked[first + count])
         chance = probability[_index(split.fare[own])]
         amounts[count + _ONE] = amount[own]
         chances[count + _ONE] = chances[count] + chance
         earnings[count + _ONE] = earnings[count] + chance * amount[own]
-    amounts[end - first + _ONE] = -np.inf
+    amounts[end - first + _ONE] = -np.inf  # This stops the walk in `_count_above`.
 
 
 @helper
@@ -150,11 +195,18 @@ def _count_above(amounts: Floats, price: float, count: np.uint64) -> np.uint64:
 def _solve_groups(
     low: int, high: int, groups: ResourceGroups, split: Split, values: Floats, accepted: Floats
 ) -> None:
-    """Fill the groups' `values` backwards, and then the chance that each share is `accepted`."""
+    """Solve groups `low` to `high`, each on its own, for its shares of the rewards.
+
+    It fills their part of `values`, (horizon + 1, n_states), and of `accepted`, (horizon,
+    n_shares): the chance that the group would accept the share if it came, which is the gradient.
+    """
+    # The first three are for `_rank`. `mass[k]` is the chance that just the k largest are accepted.
     amounts, chances, earnings, mass = np.zeros((4, len(split.fare) + 2))
     for group in range(low, high):
         states = slice(groups.first_state[group], groups.first_state[group + 1])
         size = _index(groups.first_state[group + 1] - groups.first_state[group])
+
+        # Backward induction: a share is accepted if it exceeds the price of its use.
         for epoch in range(len(values) - 2, -1, -1):
             now = values[epoch, states]
             later = values[epoch + 1, states]
@@ -170,13 +222,15 @@ def _solve_groups(
                         price = later[state] - later[state - step]
                         count = _count_above(amounts, price, count)
                         now[state] += earnings[count] - chances[count] * price
+
+        # Forwards from the full state, follow the distribution of the group's state.
         density = np.zeros(size)
-        arriving = np.zeros(size)
+        next_density = np.zeros(size)
         density[-1] = 1.0
         for epoch in range(len(accepted)):
             later = values[epoch + 1, states]
             for state in range(size):
-                arriving[state] = density[state]
+                next_density[state] = density[state]
             for use in range(groups.first_use[group], groups.first_use[group + 1]):
                 _rank(split, epoch, use, amounts, chances, earnings)
                 fits = groups.fits[groups.first_fit[use] :]
@@ -184,17 +238,20 @@ def _solve_groups(
                 count = _index(0)
                 for state in range(step, size):
                     if density[state] > _NEGLIGIBLE and fits[state]:
-                        count = _count_above(amounts, later[state] - later[state - step], count)
+                        price = later[state] - later[state - step]
+                        count = _count_above(amounts, price, count)
                         mass[count] += density[state]
-                        arriving[state] -= density[state] * chances[count]
-                        arriving[state - step] += density[state] * chances[count]
+                        next_density[state] -= density[state] * chances[count]
+                        next_density[state - step] += density[state] * chances[count]
+
+                # The k-th largest share is accepted wherever k or more are.
                 total = 0.0
                 first = split.first_ranked[use]
                 for rank in range(split.first_ranked[use + 1] - first, 0, -1):
                     total = total + mass[rank]
                     mass[rank] = 0.0
                     accepted[epoch, split.ranked[epoch, first + rank - 1]] = total
-            density, arriving = arriving, density
+            density, next_density = next_density, density
 
 
 @Kernel
@@ -203,35 +260,42 @@ def _descend(
     high: int,
     split: Split,
     accepted: Floats,
-    mean: Floats,
-    square: Floats,
+    first_moment: Floats,
+    second_moment: Floats,
     rate: float,
     step: int,
 ) -> None:
-    """One step of Adam: a group that accepts a fare more often than the others gets less of it."""
-    rate *= (1 - _MEMORY ** float(step)) ** 0.5 / (1 - _MOMENTUM ** float(step))
+    """One step of Adam on `split.amount`, for epochs `low` to `high`.
+
+    A group that accepts a fare more often than the others gets less of it. The three arrays are
+    (horizon, n_shares), and `step` counts from 1.
+    """
+    rate *= (1 - _BETA_2 ** float(step)) ** 0.5 / (1 - _BETA_1 ** float(step))  # bias correction
     for epoch in range(low, high):
         chance = accepted[epoch]
         amount = split.amount[epoch]
-        moment = mean[epoch]
-        spread = square[epoch]
+        mean = first_moment[epoch]
+        square = second_moment[epoch]
         for fare in range(_index(len(split.reward))):
             first = _index(split.first_share[fare])
             end = _index(split.first_share[fare + _ONE])
             if end - first < 2 or split.probability[epoch, fare] == 0:
                 continue
-            average = 0.0
+
+            even_part = 1.0 / (end - first)
+            average_chance = 0.0
+            for share in range(first, end):
+                average_chance += chance[share] * even_part
+
             excess = -split.reward[fare]
-            part = 1.0 / (end - first)
             for share in range(first, end):
-                average += chance[share] * part
-            for share in range(first, end):
-                slope = chance[share] - average
-                moment[share] += (1 - _MOMENTUM) * (slope - moment[share])
-                spread[share] += (1 - _MEMORY) * (slope * slope - spread[share])
-                amount[share] -= (
-                    rate * split.reward[fare] * moment[share] / (np.sqrt(spread[share]) + 1e-6)
-                )
+                gradient = chance[share] - average_chance
+                mean[share] += (1 - _BETA_1) * (gradient - mean[share])
+                square[share] += (1 - _BETA_2) * (gradient * gradient - square[share])
+                scale = np.sqrt(square[share]) + _EPSILON
+                amount[share] -= rate * split.reward[fare] * mean[share] / scale
                 excess += amount[share]
-            for share in range(first, end):  # The bound holds only if the shares sum to the reward.
-                amount[share] -= excess * part
+
+            # The bound holds only if the shares sum to the reward.
+            for share in range(first, end):
+                amount[share] -= excess * even_part

@@ -10,6 +10,10 @@ from smdp_gym.support import Floats, Ints, weighted_sum
 
 from ..solvers.highs import CAREFUL, LinearProgram
 
+# A third of the kept values lie in the upper tail, between these probabilities of a higher reward.
+_FARTHEST_TAIL = 1e-5
+_NEAREST_TAIL = 0.1
+
 
 class Fares(NamedTuple):
     """A *fare* is a request with one reward, of at least 0. A request has one or more."""
@@ -20,38 +24,62 @@ class Fares(NamedTuple):
 
 
 def spread_rewards(demand: Demand, most: int) -> tuple[Ints, Floats, Floats]:
-    """Each fare's request, its reward, and its part of that request's probability.
+    """Three arrays, (n_fares,): each fare's request, its reward, and its chance given that request.
 
     A distribution of more than about `most` values is spread: each value's probability moves to the
     two kept values around it, so that its mean stays. The optimum is convex in the rewards, so that
     never lowers it, and a bound for the fares holds for the network.
     """
     packed = demand.rewards
-    parts = []
+    all_requests = []
+    all_rewards = []
+    all_chances = []
     for request, (first, end) in enumerate(zip(packed.first, packed.end, strict=True)):
         rewards = packed.scale[request] * packed.values[first:end] + packed.shift[request]
-        below = packed.below[first : end + 1]
         # What pays less than nothing is never accepted.
         rewards = np.maximum(rewards, 0)
-        shares = _probabilities(packed, first, end)
+        chances = _probabilities(packed, first, end)
         if len(rewards) > most:
-            # They crowd at the top, which is what sells when little is left.
-            levels = np.r_[np.linspace(0, 1, most * 2 // 3), 1 - np.geomspace(1e-5, 0.1, most // 3)]
-            places = np.searchsorted(below[1:], levels).clip(0, len(rewards) - 1)
-            kept = np.unique(rewards[np.r_[places, -1]])
-            position = np.interp(rewards, kept, np.arange(len(kept)))
-            lower = position.astype(int)
-            upper = shares * (position - lower)
-            spread = np.bincount(np.r_[lower, lower + 1], np.r_[shares - upper, upper])
+            cumulative = packed.below[first + 1 : end + 1]
+            kept = _values_to_keep(rewards, cumulative, most)
+            chances = _spread_onto(kept, rewards, chances)
             rewards = kept
-            shares = spread[: len(kept)].astype(np.float64)
-        parts.append((np.full(len(rewards), request), rewards, shares))
-    requests, rewards, shares = map(np.concatenate, zip(*parts, strict=True))
-    return requests, rewards, shares
+
+        all_requests.append(np.full(len(rewards), request))
+        all_rewards.append(rewards)
+        all_chances.append(chances)
+    return np.concatenate(all_requests), np.concatenate(all_rewards), np.concatenate(all_chances)
+
+
+def _values_to_keep(rewards: Floats, cumulative: Floats, most: int) -> Floats:
+    """About `most` quantiles of the ascending `rewards`, with the least and the greatest."""
+    even_levels = np.linspace(0, 1, most * 2 // 3)
+    # They crowd at the top, which is what sells when little is left.
+    top_levels = 1 - np.geomspace(_FARTHEST_TAIL, _NEAREST_TAIL, most // 3)
+    levels = np.concatenate([even_levels, top_levels])
+
+    last = len(rewards) - 1
+    places = np.searchsorted(cumulative, levels).clip(0, last)
+    return np.unique(rewards[np.append(places, last)])
+
+
+def _spread_onto(kept: Floats, rewards: Floats, chances: Floats) -> Floats:
+    """The chance of each `kept` value, once each reward's has moved to the two around it."""
+    position = np.interp(rewards, kept, np.arange(len(kept)))
+    lower = position.astype(int)
+    to_upper = chances * (position - lower)
+    to_lower = chances - to_upper
+
+    targets = np.concatenate([lower, lower + 1])
+    spread = np.bincount(targets, np.concatenate([to_lower, to_upper]))
+    return spread[: len(kept)].astype(np.float64)
 
 
 def _probabilities(packed: PackedRewards, first: int, end: int) -> Floats:
-    """Of one request's values. Each is from its nearer tail, so tiny ones keep their digits."""
+    """The probabilities of one request's values, which are `first` to `end` in `packed`.
+
+    Each is a difference in its nearer tail, so that tiny ones keep their digits.
+    """
     below = packed.below[first : end + 1]
     above = packed.above[first : end + 1]
     return np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
@@ -60,24 +88,22 @@ def _probabilities(packed: PackedRewards, first: int, end: int) -> Floats:
 def deterministic_program(demand: Demand, fares: Fares) -> tuple[float, Floats]:
     """The most that could be earned if each fare came exactly as often as expected.
 
-    That is a bound too. It also gives what a unit of each resource is then worth.
+    That is a bound too. The second result is (n_resources,) the dual price of one unit of each.
     """
     from scipy import sparse
 
+    n_resources = len(demand.capacities)
     expected = fares.probability.sum(axis=0)
     units = sparse.csr_array(demand.units)[fares.request]
+
+    # The sales of each fare are limited by the capacities, and by how often it is expected.
     matrix = sparse.vstack([units.T, sparse.identity(len(expected))], format="csr").astype(float)
     high = np.r_[demand.capacities, expected]
-    vertex = LinearProgram(matrix, np.full(len(high), -np.inf), high, CAREFUL).maximise(
-        fares.reward
-    )
-    prices = (
-        np.zeros(len(demand.capacities))
-        if vertex is None
-        else vertex.prices[: units.shape[1]].clip(0)
-    )
+    low = np.full(len(high), -np.inf)
+    vertex = LinearProgram(matrix, low, high, CAREFUL).maximise(fares.reward)
+    prices = np.zeros(n_resources) if vertex is None else vertex.prices[:n_resources].clip(0)
+
     # By weak duality this holds for any prices, whatever the solver's tolerances.
     surplus = np.maximum(fares.reward - units @ prices, 0)
-    return weighted_sum(demand.capacities.astype(np.float64), prices) + weighted_sum(
-        expected, surplus
-    ), prices
+    worth_of_capacity = weighted_sum(demand.capacities.astype(np.float64), prices)
+    return worth_of_capacity + weighted_sum(expected, surplus), prices

@@ -15,7 +15,8 @@ from smdp_gym.support import Floats, Ints, Kernel, allocating_kernel, draw, help
 from ..backups.threads import Threads, evenly
 from .groups import ResourceGroups
 
-_index = np.uint64
+NO_USE = -1  # for `add_prices`, to skip none
+_index = np.uint64  # An unsigned index spares compiled code the test for a negative one.
 _PATHS_PER_PIECE = 32
 
 
@@ -47,17 +48,19 @@ class Paths(NamedTuple):
     def visits(self, values: Floats, keys: Ints) -> Visits:
         """The states and prices that the rule of `values` meets."""
         horizon = len(self.demand.probability)
-        states = np.empty((horizon, len(self.groups.first_use) - 1, len(keys)), np.int64)
-        prices = np.empty((horizon, len(self.groups.step), len(keys)))
+        states = np.empty((horizon, self.groups.n_groups, len(keys)), np.int64)
+        prices = np.empty((horizon, self.groups.n_uses, len(keys)))
         self._run(_visit, values, keys, states, prices)
         return Visits(states, prices)
 
     @property
     def work_per_path(self) -> int:
-        """In inner-loop turns."""
-        return len(self.demand.probability) * (len(self.groups.part_use) + len(self.groups.step))
+        """The inner-loop turns that playing one path takes."""
+        horizon = len(self.demand.probability)
+        return horizon * (len(self.groups.part_use) + self.groups.n_uses)
 
     def _run(self, kernel: Kernel, values: Floats, keys: Ints, *more: object) -> None:
+        """Call `kernel(low, high, groups, demand, values, keys, *more)` for all the paths."""
         work = len(keys) * self.work_per_path
         pieces = evenly(len(keys), _PATHS_PER_PIECE)
         self.threads.share(kernel, pieces, work, self.groups, self.demand, values, keys, *more)
@@ -79,15 +82,19 @@ def _estimate(
     states = np.empty((len(groups.first_use) - 1, high - low), np.int64)
     control_prices = np.empty((len(groups.step), high - low))
     total = np.empty(high - low)
-    own = estimates[low:high]
+    path_estimates = estimates[low:high]
     _start_full(groups, states)
     for epoch in range(len(demand.probability)):
         _fill_prices(groups, control[epoch + 1], states, control_prices)
+
+        # Add the surplus that is to be expected, before the request is known.
         for request in range(n_requests):
             chance = demand.probability[epoch, request]
             if chance > 0:
-                add_prices(groups, control_prices, request, -1, total)
-                add_surplus(demand.rewards, request, chance, total, own)
+                add_prices(groups, control_prices, request, NO_USE, total)
+                add_surplus(demand.rewards, request, chance, total, path_estimates)
+
+        # Add what the request that comes earns, less its surplus.
         for path in range(high - low):
             request, reward = _arrival(demand, epoch, keys[low + path])
             if request == n_requests:
@@ -97,9 +104,9 @@ def _estimate(
                 control_price += control_prices[groups.part_use[part], path]
             # The reward less its surplus, written so that a huge reward loses no digits.
             if _sell(groups, values[epoch + 1], request, reward, states, path):
-                own[path] += min(reward, control_price)
+                path_estimates[path] += min(reward, control_price)
             else:
-                own[path] -= max(reward - control_price, 0.0)
+                path_estimates[path] -= max(reward - control_price, 0.0)
 
 
 @allocating_kernel
@@ -143,19 +150,20 @@ def _fill_prices(groups: ResourceGroups, later: Floats, states: Ints, prices: Fl
     """Fill `prices`, (n_uses, n_paths), from the next epoch's values and the paths' `states`."""
     for use in range(len(prices)):
         group = groups.use_group[use]
-        own = later[groups.first_state[group] :]
+        values = later[groups.first_state[group] :]
         fits = groups.fits[groups.first_fit[use] :]
         step = _index(groups.step[use])
         row = prices[use]
         for path in range(_index(len(row))):
             state = _index(states[group, path])
-            row[path] = own[state] - own[state - step] if fits[state] else np.inf
+            row[path] = values[state] - values[state - step] if fits[state] else np.inf
 
 
 @helper
 def _arrival(demand: Demand, epoch: int, key: np.uint64) -> tuple[int, float]:
     """The request that comes in `epoch`, and its reward. `n_requests` stands for none."""
     n_requests = len(demand.units)
+    # Each epoch has two of the key's random numbers: one for the request, and one for its reward.
     request = draw(demand.cumulative[epoch], uniform(key, 2 * epoch), 0, n_requests)
     if request == n_requests:
         return request, 0.0
@@ -178,6 +186,7 @@ def _sell(
         price += later[state] - later[state - groups.step[use]]
     if reward < price:
         return False
+
     for part in parts:
         use = groups.part_use[part]
         states[groups.use_group[use], path] -= groups.step[use]
@@ -186,13 +195,16 @@ def _sell(
 
 @helper
 def add_prices(
-    groups: ResourceGroups, prices: Floats, request: int, but: int, total: Floats
+    groups: ResourceGroups, prices: Floats, request: int, skipped_use: int, total: Floats
 ) -> None:
-    """Fill `total` with the sum of the request's `prices` on each path, `but` for one use."""
+    """Fill `total`, (n_paths,), with the sum of the prices of the request's uses, less one.
+
+    `prices` is (n_uses, n_paths). With `NO_USE` for `skipped_use`, all of them count.
+    """
     for path in range(_index(len(total))):
         total[path] = 0.0
     for part in range(groups.first_part[request], groups.first_part[request + 1]):
-        if groups.part_use[part] != but:
+        if groups.part_use[part] != skipped_use:
             row = prices[groups.part_use[part]]
             for path in range(_index(len(total))):
                 total[path] += row[path]
@@ -205,12 +217,12 @@ def add_surplus(
     """Add `chance` times E[max(reward - price, 0)] to `out`, for each path."""
     scale = packed.scale[request]
     shift = packed.shift[request]
-    if scale == 0:
+    if scale == 0:  # The reward is fixed, at `shift`.
         for path in range(_index(len(out))):
             out[path] += chance * max(shift - price[path], 0.0)
         return
     for path in range(_index(len(out))):
         if price[path] < np.inf:
-            least = (price[path] - shift) / scale
+            least = (price[path] - shift) / scale  # the price, on the scale of the packed values
             cut = draw(packed.values, least, packed.first[request], packed.end[request])
             out[path] += chance * scale * (packed.partial[cut] - least * packed.above[cut])

@@ -3,15 +3,15 @@
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
-from smdp_gym import InputError
 from smdp_gym.envs.networks.features import NetworkFeatures
-from smdp_gym.support import Ints
 
+from ..policies.base import BasePolicy, require_observation_alone
 from .prices import Prices
 
 
-class NetworkPolicy:
+class NetworkPolicy(BasePolicy):
     """A network plan's rule. `policy(observation)` is an action, and a batch gives a batch.
 
     It accepts a request whose reward covers the prices of what it uses. Observations hold amounts
@@ -29,6 +29,7 @@ class NetworkPolicy:
         self.prices = prices
         self._features = NetworkFeatures(prices.network)
 
+    @override
     def __call__(self, observation: Any) -> Any:
         """The action for one observation, or an array of actions for a batch.
 
@@ -47,43 +48,15 @@ class NetworkPolicy:
             >>> planners.solve_network(envs).policy(envs.reset(seed=0)[0]).shape
             (3,)
         """
-        if isinstance(observation, tuple) and observation and isinstance(observation[-1], dict):
-            raise InputError(
-                "a policy takes the observation alone, not all that reset or step gave"
-            )
+        require_observation_alone(observation)
         epoch, left, uses, amount = self._features.decode(observation)
-        cutoffs = self.prices.cutoffs(
-            np.minimum(epoch, self.prices.network.horizon - 1), left, uses
-        )
+
+        # The final observation of an episode lies beyond the last epoch that has prices.
+        last_epoch = self.prices.network.horizon - 1
+        cutoffs = self.prices.cutoffs(np.minimum(epoch, last_epoch), left, uses)
+
         # Rounded alike, a reward that equals its cut-off is still accepted.
-        actions = (self._features.scaled(amount) >= self._features.scaled(cutoffs)).astype(np.int64)
-        return actions if np.ndim(observation) > 1 else int(actions[0])
-
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Ints, None]:
-        """As in Stable-Baselines3.
-
-        Args:
-            observation: One, or a batch.
-            state: Not used.
-            episode_start: Not used.
-            deterministic: Not used.
-
-        Returns:
-            The actions, and None for a state.
-
-        Raises:
-            InputError: For what is no observation of this network.
-
-        Example:
-            >>> import gymnasium as gym, planners
-            >>> envs = gym.make_vec("smdp_gym:SMDPNetwork-v0", 3)
-            >>> planners.solve_network(envs).policy.predict(envs.reset(seed=0)[0])[0].shape
-            (3,)
-        """
-        return np.asarray(self(observation)), None
+        accepts = self._features.scaled(amount) >= self._features.scaled(cutoffs)
+        actions = accepts.astype(np.int64)
+        is_batch = np.ndim(observation) > 1
+        return actions if is_batch else int(actions[0])

@@ -26,12 +26,15 @@ class Prices:
         `left` and `uses` are (n, n_resources) units, and `left` is within the capacities.
         """
         fits = np.asarray((uses <= left).all(axis=1))
+        taken = np.where(fits[:, None], uses, 0)
         before = self.states(left)
-        after = self.states(left - uses * fits[:, None])
-        row = np.reshape(epoch, (-1, 1)) + 1
+        after = self.states(left - taken)
+
+        next_epoch = np.reshape(epoch, (-1, 1)) + 1
+        loss_by_group = self.values[next_epoch, before] - self.values[next_epoch, after]
         # Added in order, as on the sample paths, so that a tie goes the same way.
-        losses = np.cumsum(self.values[row, before] - self.values[row, after], axis=1)[:, -1]
-        return np.where(fits, losses, np.inf)
+        loss = np.cumsum(loss_by_group, axis=1)[:, -1]
+        return np.where(fits, loss, np.inf)
 
     def states(self, left: Ints) -> Ints:
         """(n, n_groups) where in `values` each group stands, for (n, n_resources) units left."""
@@ -42,9 +45,10 @@ class Prices:
     def of_resource(self, resource: int) -> Floats:
         """(horizon, capacity) the price of one unit with 1, 2, ... left, and all else unsold."""
         capacities = demand_of(self.network).capacities
-        group = int(self._strides[resource].argmax())
-        full = capacities @ self._strides[:, group] + self._first_state[group]
-        states = full - self._strides[resource, group] * np.arange(capacities[resource], -1, -1)
+        group = int(self._strides[resource].argmax())  # Its stride is 0 in every other group.
+        full_state = capacities @ self._strides[:, group] + self._first_state[group]
+        units_sold = np.arange(capacities[resource], -1, -1)
+        states = full_state - self._strides[resource, group] * units_sold
         return np.diff(self.values[1:, states], axis=1)
 
     @cached_property
@@ -58,5 +62,6 @@ class Prices:
 
     @cached_property
     def _first_state(self) -> Ints:
+        """(n_groups,) where each group's states begin in a row of `values`."""
         sizes = demand_of(self.network).capacities @ self._strides + 1
         return np.asarray(np.cumsum(sizes) - sizes)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from smdp_gym.support import Floats, Ints, notify, standard_error
+from smdp_gym.support import Floats, Ints, advice, notify, option, standard_error
 
 from .groups import span_of
 from .paths import Paths
@@ -16,9 +16,11 @@ _MOST_ROUNDS = 15
 PATHS_PER_ROUND = 64
 # A sum of prices can miss what resources that go together are worth, either way. The factor that
 # is nearest to 1 settles a tie between a reward and its price in favour of the sale.
-_FACTORS = (0.999, 0.9, 0.8), (1.1, 1.2)
+_LOWER_FACTORS = (0.999, 0.9, 0.8)
+_HIGHER_FACTORS = (1.1, 1.2)
 _HOPELESS = 0.002  # After a factor that loses this share, those beyond it are not tried.
-# Two rules are compared on twice as many paths at each look, up to this much work in all.
+# Two rules are compared by a sequential test. Its first look is at `_FIRST_LOOK` paths, and each
+# further look doubles them, as long as that takes at most `_WORK_TO_COMPARE` inner-loop turns.
 _FIRST_LOOK = 64
 _FEWEST_LOOKS = 2
 _MOST_LOOKS = 8
@@ -54,22 +56,31 @@ def best_values(
         contest.challenge(values, margin=0)
     report(n_rounds / (n_rounds + 1))
 
-    # These change the prices in states that no path reached too, so a lead must be clear.
-    bases = [bound_values] if contest.best is bound_values else [contest.best, bound_values]
-    for base in bases:
-        for factors in _FACTORS:
-            for factor in factors:
-                if contest.challenge(factor * base, margin=_CLEAR) < -_HOPELESS:
-                    break
+    best_of_rounds = contest.best
+    _try_multiples(contest, best_of_rounds)
+    if best_of_rounds is not bound_values:
+        _try_multiples(contest, bound_values)
+
     no_prices = np.zeros_like(bound_values)
     contest.challenge(no_prices, margin=_CLEAR)
     if contest.best is no_prices:
+        remedy = ": plan resources that are asked for together as one group, with a larger "
         notify(
             "no prices were found that earn as much as first come, first served, so the rule "
-            "accepts whatever fits, and its cut-offs of 0 do not tell what a unit is worth: plan "
-            "resources that are asked for together as one group, with a larger group_size"
+            "accepts whatever fits, and its cut-offs of 0 do not tell what a unit is worth"
+            + advice(remedy + option("group_size"))
         )
     return contest.best
+
+
+def _try_multiples(contest: "_Contest", values: Floats) -> None:
+    """Enter ever lower multiples of `values` in the contest, and then ever higher ones."""
+    for factors in (_LOWER_FACTORS, _HIGHER_FACTORS):
+        for factor in factors:
+            # This changes the prices in states that no path reached too, so a lead must be clear.
+            lead = contest.challenge(factor * values, margin=_CLEAR)
+            if lead < -_HOPELESS:
+                break
 
 
 class _Contest:
@@ -92,11 +103,14 @@ class _Contest:
             if look == len(self._best_estimates):
                 self._best_estimates.append(self._paths.estimates(self.best, self._control, keys))
             estimates.append(self._paths.estimates(values, self._control, keys))
-            leads = np.concatenate(estimates) - np.concatenate(self._best_estimates[: look + 1])
+
+            best_on_same_paths = np.concatenate(self._best_estimates[: look + 1])
+            leads = np.concatenate(estimates) - best_on_same_paths
             lead = float(leads.mean())
             stderr = standard_error(leads)
             if abs(lead) > _DECISIVE * stderr:
                 break
+
         earned = float(self._best_estimates[0].mean())
         if lead > margin * stderr:
             self.best = values
@@ -109,4 +123,5 @@ def _keys_by_look(paths: Paths, seeds: np.random.SeedSequence) -> list[Ints]:
     totals = _FIRST_LOOK * 2 ** np.arange(_MOST_LOOKS)
     n_affordable = np.count_nonzero(totals * paths.work_per_path <= _WORK_TO_COMPARE)
     totals = totals[: max(n_affordable, _FEWEST_LOOKS)]
-    return np.split(seeds.generate_state(totals[-1], np.uint64), totals[:-1])
+    keys = seeds.generate_state(totals[-1], np.uint64)
+    return np.split(keys, totals[:-1])

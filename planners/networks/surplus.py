@@ -1,4 +1,8 @@
-"""A control variate for any policy on a network: the luck in the surplus over some prices."""
+"""A control variate for any policy on a network, made from a plan's prices.
+
+An episode earns more when its requests happen to pay well above their prices. That surplus, less
+its expectation, has mean 0, so subtracting it from a return removes noise and adds no bias.
+"""
 
 import numpy as np
 
@@ -7,7 +11,7 @@ from smdp_gym.model.network import Demand
 from smdp_gym.support import Floats, Ints, allocating_kernel
 
 from .groups import ResourceGroups, decompose
-from .paths import add_prices, add_surplus
+from .paths import NO_USE, add_prices, add_surplus
 from .prices import Prices
 
 
@@ -25,19 +29,23 @@ class Surplus:
         Its mean is 0, however the policy got there.
         """
         prices = self._prices
-        demand = self._features.demand
         groups = self._groups
         epoch, left, uses, amount = self._features.read(indices)
-        expected = np.zeros(len(indices))
-        states = prices.states(left)
-        expect = _expect.for_work(len(indices) * len(groups.part_use))
+
+        # The kernel takes a run of observations from one epoch at a time.
         bounds = np.flatnonzero(np.diff(epoch, prepend=-1, append=-1))
-        expect(groups, demand, prices.values, epoch[bounds[:-1]], bounds, states, expected)
-        return np.maximum(amount - prices.cutoffs(epoch, left, uses), 0) - expected
+        run_epochs = epoch[bounds[:-1]]
+        states = prices.states(left)
+        expected = np.zeros(len(indices))
+        kernel = _add_expected_surplus.for_work(len(indices) * len(groups.part_use))
+        kernel(groups, self._features.demand, prices.values, run_epochs, bounds, states, expected)
+
+        surplus = np.maximum(amount - prices.cutoffs(epoch, left, uses), 0)
+        return surplus - expected
 
 
 @allocating_kernel
-def _expect(
+def _add_expected_surplus(
     groups: ResourceGroups,
     demand: Demand,
     values: Floats,
@@ -46,7 +54,10 @@ def _expect(
     states: Ints,
     out: Floats,
 ) -> None:
-    """Add the expected surplus to `out`, for the groups' `states`. `bounds` part them by epoch."""
+    """Add to `out`, (n,), the surplus that one epoch is expected to bring in each row of `states`.
+
+    `states` is (n, n_groups). Its rows `bounds[k]` to `bounds[k + 1]` are in epoch `epochs[k]`.
+    """
     for run in range(len(epochs)):
         epoch = epochs[run]
         low = bounds[run]
@@ -63,8 +74,9 @@ def _expect(
                 prices[use, row] = (
                     later[state] - later[state - groups.step[use]] if fits else np.inf
                 )
+
         for request in range(len(demand.units)):
             chance = demand.probability[epoch, request]
             if chance > 0:
-                add_prices(groups, prices, request, -1, total)
+                add_prices(groups, prices, request, NO_USE, total)
                 add_surplus(demand.rewards, request, chance, total, out[low:high])

@@ -9,6 +9,7 @@ import pytest
 from network_shapes import long_stays
 
 import planners
+from smdp_gym.support import require_memory
 
 CODE = """
 from smdp_gym import Distribution, Request, ResourceNetwork
@@ -198,6 +199,28 @@ def test_refusals(refused, command, words):
     assert words in refused(*command.split())
 
 
+def test_a_smaller_group_is_advised_only_by_a_command_that_can_give_one(refused, monkeypatch):
+    def require_no_memory(n_bytes, what):
+        require_memory(10**20, what)
+
+    monkeypatch.setattr("planners.networks.solve.require_memory", require_no_memory)
+    assert "fewer epochs or a smaller --group-size)" in refused("solve", FERRY)
+    assert "(try larger units or fewer epochs)" in refused("simulate", FERRY)
+
+
+def test_a_larger_group_is_advised_only_by_a_command_that_can_give_one(smdp, monkeypatch):
+    def accept_any_challenger(contest, values, margin):
+        """The last challenger is the rule without prices."""
+        contest.best = values
+        return 0.0
+
+    monkeypatch.setattr("planners.networks.selection._Contest.challenge", accept_any_challenger)
+    assert "with a larger --group-size" in smdp("solve", FERRY).err
+    notices = smdp("simulate", FERRY, "--episodes", 20).err
+    assert "accepts whatever fits" in notices
+    assert "group" not in notices
+
+
 def test_a_wide_gap_on_a_small_network_is_closed_by_the_advice(smdp, monkeypatch):
     network = long_stays(0)
     network.save("hotel.smdp")
@@ -205,5 +228,5 @@ def test_a_wide_gap_on_a_small_network_is_closed_by_the_advice(smdp, monkeypatch
     exact = smdp("solve", "hotel.smdp", "--group-size", 7)
     assert "too small to measure" in exact.out
     assert "--group-size" not in exact.out
-    monkeypatch.setattr("smdp_experiments.reports.network._QUICKLY_EXACT", 1000)
+    monkeypatch.setattr("smdp_experiments.reports.network.answer._QUICKLY_EXACT", 1000)
     assert "--group-size" not in smdp("solve", "hotel.smdp").out
