@@ -9,11 +9,20 @@ from typing_extensions import override
 from smdp_gym import InputError
 from smdp_gym.problems.offers import Column
 from smdp_gym.problems.parts.dependence import doubt_text, find_doubts
-from smdp_gym.support import Floats, notify, plural, real_number, whole_number
+from smdp_gym.support import (
+    Floats,
+    Ints,
+    argument,
+    notify,
+    option,
+    plural,
+    real_number,
+    whole_number,
+)
 
 from ..evaluation.monte_carlo import summarise
 from .effort import Effort
-from .fitting import Blocks, Heartbeat, fit, replay
+from .fitting import TAKE_ALL, Blocks, Heartbeat, fit, no_heartbeat, replay
 from .rows import EpisodeLabels, History, checked_history
 from .verdict import BASELINE, SIMPLEST_FIRST, Ranking, judge
 
@@ -21,7 +30,10 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 FEWEST_BLOCKS = 10
-_SPARE_LEVELS = 10_000
+_ALWAYS_ALLOWED_LEVELS = 10_000  # however short the history
+_SUGGESTED_LEVELS = 20
+_CONFIDENCE = 0.95
+_ROUNDING = 1e-9  # In floats, 100 * 0.29 is just under 29.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,23 +143,27 @@ def backtest(
         >>> planners.backtest(prices, capacity=3, horizon=20).recommended
         'rule'
     """
-    terms = capacity, horizon, wait, must_fill, discount
+    terms = (capacity, horizon, wait, must_fill, discount)
     history = checked_history(rewards, terms, sizes, episodes, forecasts, outcomes)
+
     blocks = count_blocks(history, holdout)
-    length = history.episode.most_offers
     if blocks < FEWEST_BLOCKS:
-        message = (
+        length = history.episode.most_offers
+        shortage = (
             f"the held-out rows give {plural(blocks, 'block')} of {plural(length, 'offer')}, and "
             f"a test needs at least {FEWEST_BLOCKS}"
         )
-        if not blocks:
-            raise InputError(f"{message}: use a longer history, or a shorter episode")
-        notify(f"{message}, so the results are mostly luck")
+        if blocks == 0:
+            raise InputError(f"{shortage}: use a longer history, or a shorter episode")
+        notify(f"{shortage}, so the results are mostly luck")
+
     levels = checked_levels(levels, history)
     window = None if window is None else whole_number("window", window, 1)
     effort = Effort.of(history, blocks, window, levels)
-    if delay := effort.delay:
-        notify(f"{delay}. Fewer levels=, or sizes and a capacity in a coarser unit, are quicker")
+    if effort.delay:
+        quicker = option("levels") + ", or sizes and a capacity in a coarser unit, are quicker"
+        notify(f"{effort.delay}. Fewer " + quicker)
+
     with effort.shown("Backtesting") as heartbeat:
         result, _ = run_backtest(history, blocks, window, levels, effort.fits, heartbeat)
     if doubt := doubt_about(history, window, levels, result):
@@ -159,9 +175,11 @@ def checked_levels(levels: int, history: History) -> int:
     """The number of levels. A few more than there are rows just give each row its own."""
     levels = whole_number("levels", levels, 1)
     rows = len(history.rewards)
-    if levels > max(rows, _SPARE_LEVELS):
+    if levels > max(rows, _ALWAYS_ALLOWED_LEVELS):
         raise InputError(
-            f"levels= asks for more levels than the history's {rows:,} rows: try levels=20"
+            option("levels")
+            + f" asks for more levels than the history's {rows:,} rows: try "
+            + option("levels", _SUGGESTED_LEVELS)
         )
     return levels
 
@@ -169,10 +187,12 @@ def checked_levels(levels: int, history: History) -> int:
 def count_blocks(history: History, holdout: float) -> int:
     """The number of blocks to replay: the last ones, as many as the held-out share fills."""
     if not 0 < real_number("holdout", holdout) < 1:
-        raise InputError(f"holdout must lie between 0 and 1, not {holdout}")
-    rows = len(history.rewards)
-    length = history.episode.most_offers
-    return max(min(int(rows * holdout + 1e-9) // length, rows // length - 1), 0)
+        raise InputError(argument("holdout") + f" must lie between 0 and 1, not {holdout}")
+
+    held_out_rows = int(len(history.rewards) * holdout + _ROUNDING)
+    blocks = held_out_rows // history.episode.most_offers
+    most_blocks = max(history.n_blocks - 1, 0)  # One is kept for the first fit.
+    return min(blocks, most_blocks)
 
 
 def run_backtest(
@@ -181,73 +201,113 @@ def run_backtest(
     window: int | None,
     levels: int,
     fits: int,
-    heartbeat: Heartbeat = float,
+    heartbeat: Heartbeat = no_heartbeat,
 ) -> tuple[Backtest, Ranking]:
     """The backtest of the last `blocks` blocks, with at most so many `fits`."""
     import pyarrow as pa
 
     length = history.episode.most_offers
-    stride = -(-blocks // fits)
-    numbers = np.arange(len(history.rewards) // length)[-blocks:]
-    parts = []
-    for block in range(0, blocks, stride):
-        now = int(numbers[block]) * length
+    block_numbers = np.arange(history.n_blocks)[-blocks:]
+    blocks_per_fit = -(-blocks // fits)  # rounded up
+    replays = []
+    for done in range(0, blocks, blocks_per_fit):
+        now = int(block_numbers[done]) * length
         rule = fit(history, history.first_fitted(now, window), now, levels, heartbeat)
-        parts.append(replay(history, rule, now, min(stride, blocks - block), heartbeat))
-    results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    verdict = _verdict(history, results, heartbeat)
-    first_rows = history.calendar.first_rows[numbers] if history.calendar else numbers * length
+        count = min(blocks_per_fit, blocks - done)
+        replays.append(replay(history, rule, now, count, heartbeat))
+
+    results = {}
+    for name in replays[0]:
+        results[name] = np.concatenate([each[name] for each in replays])
+    ranking = _ranking(history, results, heartbeat)
+
+    first_rows: Ints
+    if history.calendar is None:
+        first_rows = block_numbers * length
+        left_out = 0
+    else:
+        first_rows = history.calendar.first_rows[block_numbers]
+        left_out = history.calendar.left_out
     means = {name: float(each.mean()) for name, each in results.items()}
-    return Backtest(
+    gains = results["earned"] - results[BASELINE]
+    result = Backtest(
         **means,
-        gain_interval=summarise(results["earned"] - results[BASELINE], 0.95).interval,
+        gain_interval=summarise(gains, _CONFIDENCE).interval,
         episodes=blocks,
         blocks=pa.table({"first_row": first_rows, **results}),
-        recommended=verdict.recommended,
-        fits=len(parts),
-        left_out=history.calendar.left_out if history.calendar else 0,
-    ), verdict
+        recommended=ranking.recommended,
+        fits=len(replays),
+        left_out=left_out,
+    )
+    return result, ranking
 
 
-def _verdict(history: History, results: dict[str, Floats], heartbeat: Heartbeat) -> Ranking:
+def _ranking(history: History, results: dict[str, Floats], heartbeat: Heartbeat) -> Ranking:
+    """Which ways of deciding beat which, from the results of `replay`."""
     if len(results[BASELINE]) < FEWEST_BLOCKS:
         return Ranking(frozenset())
-    results = results | {"rule": results["earned"]}
-    earned = {name: results[name] for name in (*SIMPLEST_FIRST, BASELINE) if name in results}
+
+    by_way = results | {"rule": results["earned"]}
+    ways = (*SIMPLEST_FIRST, BASELINE)
+    earned = {way: by_way[way] for way in ways if way in by_way}
     if history.outcomes is None and not history.doubts:
-        return judge(earned, None)
-    count = len(history.rewards) // history.episode.most_offers
-    paid, losses = (Blocks.of(history, 0, count, sign * history.paid) for sign in (1, -1))
-    # An outcome's prize could as well have fallen on an offer that taking everything takes.
-    is_hidden = history.outcomes is not None
-    baseline = paid.hindsight(heartbeat) if is_hidden else paid.earned(paid.taken(-np.inf))
-    return judge(earned, float((-losses.hindsight(heartbeat) - baseline).min()))
+        return judge(earned, worst_gain=None)
+    return judge(earned, _worst_gain(history, heartbeat))
+
+
+def _worst_gain(history: History, heartbeat: Heartbeat) -> float:
+    """The least that any way of deciding could gain over taking everything, in any block."""
+    paid = Blocks.of(history, 0, history.n_blocks, history.paid)
+    if history.outcomes is None:
+        baseline = paid.earned(paid.taken_by_cutoff(TAKE_ALL))
+    else:
+        # An outcome's prize could as well have fallen on an offer that taking everything takes.
+        baseline = paid.hindsight(heartbeat)
+
+    # The worst choices are the best ones for the negated amounts.
+    negated = Blocks.of(history, 0, history.n_blocks, -history.paid)
+    least_earned = -negated.hindsight(heartbeat)
+    return float((least_earned - baseline).min())
 
 
 def doubt_about(
     history: History, window: int | None, levels: int, result: Backtest | None, sign: int = 1
 ) -> str | None:
-    """What the model still overlooks under these options, and what that did; None if nothing.
+    """The notice that the offers cycle, depend on each other or drift; None if they do not.
 
+    It leaves out what these options already allow for, and says how the rule fared in `result`.
     Averages are quoted times `sign`, so that costs read as they do in the user's file.
     """
-    remedied = {"dependence": levels > 1, "drift": levels > 1 or window is not None}
-    if history.calendar is None:
-        doubts = history.doubts if sign > 0 else find_doubts(-history.rewards)
-        noun = "offer"
-    elif all(remedied.values()):
+    is_remedied = {
+        "cycle": history.calendar is not None,
+        "dependence": levels > 1,
+        "drift": levels > 1 or window is not None,
+    }
+    if all(is_remedied.values()):
         return None
+
+    if history.calendar is None:
+        noun = "offer"
+        doubts = history.doubts if sign > 0 else find_doubts(-history.rewards)
     else:
-        doubts = find_doubts(sign * history.split(0, len(history.rewards))[1], "error")
         noun = "error"
-    remedied["cycle"] = history.calendar is not None
-    doubts = [each for each in doubts if not remedied[each.kind]]
+        _, errors = history.split(0, len(history.rewards))
+        doubts = find_doubts(sign * errors, noun)
+    doubts = [doubt for doubt in doubts if not is_remedied[doubt.kind]]
+
+    # With outcomes, the promise and the earnings are in different amounts, and cannot be compared.
     if not doubts or result is None or history.outcomes is not None:
         return doubt_text(doubts, noun)
-    shortfall = result.blocks["promised"].to_numpy() - result.blocks["earned"].to_numpy()
-    effect = "Even so, the rule did about as well as it promised"
+    return doubt_text(doubts, noun, _how_it_fared(result))
+
+
+def _how_it_fared(result: Backtest) -> str:
+    """A sentence that compares what the rule earned with what it promised."""
     if result.earned > result.promised:
-        effect = "Even so, the rule did better than it promised"
-    elif summarise(shortfall, 0.95).interval[0] > 0:
-        effect = "The rule did worse than it promised"
-    return doubt_text(doubts, noun, effect)
+        return "Even so, the rule did better than it promised"
+
+    shortfall = result.blocks["promised"].to_numpy() - result.blocks["earned"].to_numpy()
+    least_shortfall, _ = summarise(shortfall, _CONFIDENCE).interval
+    if least_shortfall > 0:
+        return "The rule did worse than it promised"
+    return "Even so, the rule did about as well as it promised"

@@ -13,9 +13,10 @@ from .rows import History
 _FITTING_WORK = 1_500_000_000
 _FEWEST_FITS = 2
 _MOST_FITS = 20
-# The second is in seconds.
 _TURNS_A_SECOND = 2e8
-PATIENCE = 30
+PATIENCE = 30  # seconds; a longer wait is announced
+_MOST_MINUTES = 120  # A wait this long is given in hours.
+_MOST_SHOWN = 0.99  # The work is an estimate, so the bar stops short of its end.
 
 
 class Effort(NamedTuple):
@@ -26,14 +27,19 @@ class Effort(NamedTuple):
 
     @staticmethod
     def of(history: History, blocks: int, window: int | None, levels: int) -> "Effort":
-        end = len(history.rewards)
-        length = history.episode.most_offers
+        """The effort for a backtest of the last `blocks` blocks, which may be none."""
         # Only rows before the first block set the number of fits, so that no later one sways it.
-        now = (end // length - blocks) * length if blocks else end
-        rule, cutoff = fitting_work(history, history.first_fitted(now, window), now, levels)
-        fits = min(max(_FITTING_WORK // (rule + cutoff), _FEWEST_FITS), _MOST_FITS, blocks)
-        rules = fits if history.forecasts is None else blocks
-        return Effort(fits, (rules + 1) * rule + (fits + 1) * cutoff)
+        end = len(history.rewards)
+        if blocks:
+            end = (history.n_blocks - blocks) * history.episode.most_offers
+        first = history.first_fitted(end, window)
+        rule_work, cutoff_work = fitting_work(history, first, end, levels)
+
+        affordable = _FITTING_WORK // (rule_work + cutoff_work)
+        fits = min(max(affordable, _FEWEST_FITS), _MOST_FITS, blocks)
+        # With forecasts, each block expects other amounts, and so needs a rule of its own.
+        n_rules = fits if history.forecasts is None else blocks
+        return Effort(fits, (n_rules + 1) * rule_work + (fits + 1) * cutoff_work)
 
     @property
     def seconds(self) -> float:
@@ -45,8 +51,11 @@ class Effort(NamedTuple):
         if self.seconds < PATIENCE:
             return None
         minutes = max(round(self.seconds / 60), 1)
-        count, unit = (minutes, "minute") if minutes < 120 else (round(minutes / 60), "hour")
-        return f"fitting will take roughly {plural(count, unit)}"
+        if minutes < _MOST_MINUTES:
+            duration = plural(minutes, "minute")
+        else:
+            duration = plural(round(minutes / 60), "hour")
+        return f"fitting will take roughly {duration}"
 
     @contextmanager
     def shown(self, description: str) -> Iterator[Heartbeat]:
@@ -56,7 +65,7 @@ class Effort(NamedTuple):
         def heartbeat(turns: float) -> None:
             nonlocal done
             done += turns
-            progress.update(min(done, 0.99 * self.work))
+            progress.update(min(done, _MOST_SHOWN * self.work))
 
         with Progress(description, self.work) as progress:
             yield heartbeat

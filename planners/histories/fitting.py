@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from smdp_gym.problems.offers import EpisodeSettings, Levels
-from smdp_gym.support import Bools, Floats, Ints, require_memory
+from smdp_gym.support import Bools, Floats, Ints, option, require_memory
 
 from . import kernels
 from .kernels import KernelSettings, Sample
@@ -28,50 +28,76 @@ _COARSEST = 24
 _MODEL_WORK = 1_000_000
 _REPLAYED_OFFERS = 200_000
 _PIECE = 30_000_000  # turns between two reports of progress
+_FEWEST_REPLAYED_BLOCKS = 50
+_ROUNDING = 1e-12  # Cut-offs whose values differ by this fraction are equally good.
 _NO_LEVELS = Levels.of(np.zeros(1), 1)
+# A *rate* is a fixed cut-off on the reward per unit of size. Two rates have a special meaning.
+TAKE_ALL = -np.inf
+_BEST_RULE = np.nan
 
 Heartbeat: TypeAlias = Callable[[float], object]  # It is told how many more turns are done.
 
 
+def no_heartbeat(turns: float) -> None:
+    """The `Heartbeat` for work that shows no progress."""
+
+
 class Blocks(NamedTuple):
-    """Offers as (n_blocks, length) arrays."""
+    """Runs of offers, each of which is played as one episode."""
 
     settings: KernelSettings
-    rewards: Floats
-    sizes: Ints
+    rewards: Floats  # (n_blocks, length)
+    sizes: Ints  # (n_blocks, length)
 
     @staticmethod
     def of(history: History, first: int, count: int, rewards: Floats | None = None) -> "Blocks":
         """`count` blocks from row `first`, perhaps with another column for the rewards."""
+        if rewards is None:
+            rewards = history.rewards
         length = history.episode.most_offers
         rows = slice(first, first + count * length)
-        amounts = (history.rewards if rewards is None else rewards)[rows].reshape(count, length)
-        return Blocks(history.settings, amounts, history.sizes[rows].reshape(count, length))
+        shape = (count, length)
+        return Blocks(
+            history.settings, rewards[rows].reshape(shape), history.sizes[rows].reshape(shape)
+        )
 
-    def taken(self, rate: float, values: Floats | None = None, levels: Ints | None = None) -> Bools:
-        """What the cut-off `rate` takes; or if it is NaN, the rule with these `values`."""
+    def part(self, first: int, end: int) -> "Blocks":
+        """Blocks `first` to `end - 1` of these."""
+        return Blocks(self.settings, self.rewards[first:end], self.sizes[first:end])
+
+    def taken_by_cutoff(self, rate: float) -> Bools:
+        """(n_blocks, length) the offers that the fixed cut-off `rate` takes."""
+        # The kernel then reads neither values nor levels, so any arrays of their types will do.
+        return self._play(rate, values=np.zeros((0, 0, 0)), levels=self.sizes)
+
+    def taken_by_rule(self, values: Floats, levels: Ints) -> Bools:
+        """(n_blocks, length) what the rule with these `values` takes, given each offer's level."""
+        return self._play(_BEST_RULE, values, levels)
+
+    def _play(self, rate: float, values: Floats, levels: Ints) -> Bools:
         taken = np.zeros(self.rewards.shape, bool)
-        levels = self.sizes if levels is None else levels  # A cut-off reads neither.
-        values = np.zeros((0, 0, 0)) if values is None else values
-        kernels.play.for_work(10 * taken.size)(*self, levels, rate, values, taken)
+        kernel = kernels.play.for_work(10 * taken.size)
+        kernel(self.settings, self.rewards, self.sizes, levels, rate, values, taken)
         return taken
 
     def earned(self, taken: Bools) -> Floats:
-        """(n_blocks,) what those offers pay."""
+        """(n_blocks,) the discounted sum of the offers that are `taken`."""
         weights = self.settings.discount ** np.arange(taken.shape[1])
         totals: Floats = np.einsum("bt,bt,t->b", self.rewards, taken, weights)
         return totals
 
-    def hindsight(self, heartbeat: Heartbeat = float) -> Floats:
+    def hindsight(self, heartbeat: Heartbeat = no_heartbeat) -> Floats:
         """(n_blocks,) the most that each can pay."""
-        earned = np.empty(len(self.rewards))
+        n_blocks, length = self.rewards.shape
+        earned = np.empty(n_blocks)
         values = np.empty(self.settings.capacity + 1)
-        work = self.rewards.shape[1] * self.settings.capacity
-        kernel = kernels.hindsight.for_work(work * len(earned))
-        step = _PIECE // work + 1
-        for first in range(0, len(earned), step):
-            some = slice(first, first + step)
-            kernel(self.settings, self.rewards[some], self.sizes[some], values, earned[some])
+        work_per_block = length * self.settings.capacity
+        kernel = kernels.hindsight.for_work(work_per_block * n_blocks)
+
+        blocks_per_piece = _PIECE // work_per_block + 1
+        for first in range(0, n_blocks, blocks_per_piece):
+            piece = slice(first, first + blocks_per_piece)
+            kernel(self.settings, self.rewards[piece], self.sizes[piece], values, earned[piece])
             heartbeat(0)
         return earned
 
@@ -102,92 +128,118 @@ class FittedRule:
         It is -inf where the offer must be taken, and NaN where it does not fit.
         """
         settings = self._settings
+        # The last column of the values is for the start of an episode, and is no level.
+        next_values = self.values[1:] if settings.epochs else self.values
+        later = settings.discount * next_values[:, :, :-1]
+
         left = np.arange(self.episode.capacity + 1)
-        later = settings.discount * self.values[1 if settings.epochs else 0 :, :, :-1]
-        passed, taken = (np.maximum(left - used - settings.wait, 0) for used in (0, size))
-        cutoffs: Floats = later[:, passed] - later[:, taken]
+        left_if_passed = np.maximum(left - settings.wait, 0)
+        left_if_taken = np.maximum(left - size - settings.wait, 0)
+        cutoffs: Floats = later[:, left_if_passed] - later[:, left_if_taken]
+
         if settings.must_fill:
-            cutoffs[settings.epochs - np.arange(settings.epochs)[:, None] <= left] = -np.inf
+            offers_to_come = settings.epochs - np.arange(settings.epochs)
+            cutoffs[offers_to_come[:, None] <= left] = -np.inf
         cutoffs[:, : max(size, 1)] = np.nan
         return cutoffs
 
-    def expecting(self, expected: Floats, heartbeat: Heartbeat = float) -> "FittedRule":
+    def expecting(self, expected: Floats, heartbeat: Heartbeat = no_heartbeat) -> "FittedRule":
         """The rule with the same errors, for an episode with other expected amounts."""
         values = _best_values(self._settings, self.sample, expected, heartbeat)
         return replace(self, expected=expected, values=values)
 
     def taken(self, blocks: Blocks) -> Bools:
-        """What the rule takes."""
+        """(n_blocks, length) the offers that the rule takes."""
         errors = blocks.rewards if self.expected is None else blocks.rewards - self.expected
-        return blocks.taken(np.nan, self.values, self.levels.level_of(errors))
+        return blocks.taken_by_rule(self.values, self.levels.level_of(errors))
 
     def schedule(self) -> Bools:
         """By offer, whether the schedule takes it. That is the best rule if nothing is in error."""
         assert self.expected is not None
-        sure = _sample(np.zeros(1), np.ones(1, np.int64), _NO_LEVELS)
-        rule = replace(self, levels=_NO_LEVELS, sample=sure).expecting(self.expected)
-        offers = np.array([self.expected])
-        return rule.taken(Blocks(self._settings, offers, np.ones(offers.shape, np.int64))).ravel()
+        no_errors = _sample(np.zeros(1), np.ones(1, np.int64), _NO_LEVELS)
+        rule = replace(self, levels=_NO_LEVELS, sample=no_errors).expecting(self.expected)
+
+        rewards = np.array([self.expected])
+        as_expected = Blocks(self._settings, rewards, np.ones(rewards.shape, np.int64))
+        return rule.taken(as_expected).ravel()
 
 
 def fit(
-    history: History, first: int, end: int, levels: int = 1, heartbeat: Heartbeat = float
+    history: History, first: int, end: int, levels: int = 1, heartbeat: Heartbeat = no_heartbeat
 ) -> FittedRule:
     """The rules for rows `first` to `end - 1`. No other amount, and no outcome, bears on them."""
     expected, errors = history.split(first, end)
     sizes = history.sizes[first:end]
     if expected is None:
-        chain = Levels.of(errors, levels)
-        order = history.by_size
-        order = order[(order >= first) & (order < end)] - first
+        error_levels = Levels.of(errors, levels)
+        # The errors are the rewards themselves, which the history has sorted once for all fits.
+        is_fitted = (history.by_size >= first) & (history.by_size < end)
+        order = history.by_size[is_fitted] - first
     else:
-        chain = Levels.of(errors, levels, len(expected))
+        error_levels = Levels.of(errors, levels, len(expected))
         order = order_by_size(errors, sizes)
-    sample = _sample(errors[order], sizes, chain)
+
+    sample = _sample(errors[order], sizes, error_levels)
     values = _best_values(history.settings, sample, expected, heartbeat)
     rate = _best_rate(history, first, end, sample, heartbeat)
-    return FittedRule(history.episode, chain, sample, expected, values, rate)
+    return FittedRule(history.episode, error_levels, sample, expected, values, rate)
 
 
 def replay(
-    history: History, rule: FittedRule, first: int, count: int, heartbeat: Heartbeat = float
+    history: History, rule: FittedRule, first: int, count: int, heartbeat: Heartbeat = no_heartbeat
 ) -> dict[str, Floats]:
-    """The results of `Backtest`, by name, for `count` blocks from row `first`."""
-    offers, paid = (Blocks.of(history, first, count, each) for each in (None, history.paid))
-    promised = np.full(count, rule.value)
-    taken = np.empty((2, *offers.sizes.shape), bool)
-    for block in range(1 if history.forecasts is None else count):
-        if block and history.forecasts is not None:
-            row = first + block * taken.shape[2]
-            rule = rule.expecting(history.forecasts[row : row + taken.shape[2]], heartbeat)
-        own = slice(None) if history.forecasts is None else slice(block, block + 1)
-        promised[own] = rule.value
-        taken[0, own] = rule.taken(Blocks(offers.settings, offers.rewards[own], offers.sizes[own]))
-        taken[1, own] = history.has_schedule and rule.schedule()
+    """Play `count` blocks from row `first`. The result has the amounts of `Backtest`, by block."""
+    offers = Blocks.of(history, first, count)
+    promised = np.empty(count)
+    taken_by_rule = np.empty(offers.sizes.shape, bool)
+    taken_by_schedule = np.zeros(offers.sizes.shape, bool)
+
+    # One rule serves all the blocks, unless each has forecasts of its own.
+    length = history.episode.most_offers
+    blocks_per_rule = count if history.forecasts is None else 1
+    for block in range(0, count, blocks_per_rule):
+        if block > 0 and history.forecasts is not None:
+            row = first + block * length
+            rule = rule.expecting(history.forecasts[row : row + length], heartbeat)
+        end = block + blocks_per_rule
+        promised[block:end] = rule.value
+        taken_by_rule[block:end] = rule.taken(offers.part(block, end))
+        if history.has_schedule:
+            taken_by_schedule[block:end] = rule.schedule()
+
+    # Choices go by what the offers showed, and earn what they turned out to pay.
+    paid = Blocks.of(history, first, count, history.paid)
     results = {
         "promised": promised,
-        "earned": paid.earned(taken[0]),
-        "accept_all": paid.earned(offers.taken(-np.inf)),
-        "fixed_cutoff": paid.earned(offers.taken(rule.rate)),
+        "earned": paid.earned(taken_by_rule),
+        "accept_all": paid.earned(offers.taken_by_cutoff(TAKE_ALL)),
+        "fixed_cutoff": paid.earned(offers.taken_by_cutoff(rule.rate)),
         "hindsight": paid.hindsight(heartbeat),
     }
-    return results | ({"schedule": paid.earned(taken[1])} if history.has_schedule else {})
+    if history.has_schedule:
+        results["schedule"] = paid.earned(taken_by_schedule)
+    return results
 
 
 def fitting_work(history: History, first: int, end: int, levels: int) -> tuple[int, int]:
     """Roughly the inner-loop turns that `fit` takes for the rule, and for the fixed cut-off."""
-    n_levels = len(Levels.of(history.split(first, end)[1], levels).edges) + 1
+    _, errors = history.split(first, end)
+    n_levels = len(Levels.of(errors, levels).edges) + 1
     n_sizes = int(np.count_nonzero(np.bincount(history.sizes[first:end])))
-    work = _work(history.settings, n_sizes, n_levels)
+    rule_work = _work(history.settings, n_sizes, n_levels)
+
     # Each round of the search keeps two of its grid's intervals.
-    tries = math.ceil(_COARSEST * math.log(end - first, _COARSEST / 2)) + 1
-    return work, tries * (work if _is_modelled(history, work) else _REPLAYED_OFFERS)
+    rounds = math.log(end - first, _COARSEST / 2)
+    tries = math.ceil(_COARSEST * rounds) + 1
+    work_per_try = rule_work if _is_modelled(history, rule_work) else _REPLAYED_OFFERS
+    return rule_work, tries * work_per_try
 
 
 def _work(settings: KernelSettings, n_sizes: int, n_levels: int) -> int:
     """The inner-loop turns that valuing one rule takes."""
     cells = max(settings.epochs, 1) * settings.capacity * n_levels
-    return cells * (n_sizes + n_levels + 1) + 50 * n_sizes * (n_levels + 1)
+    first_searches = 50 * n_sizes * (n_levels + 1)  # A bisection takes some fifty turns.
+    return cells * (n_sizes + n_levels + 1) + first_searches
 
 
 def _is_modelled(history: History, work: int) -> bool:
@@ -196,84 +248,119 @@ def _is_modelled(history: History, work: int) -> bool:
 
 
 def _sample(errors: Floats, sizes: Ints, levels: Levels) -> Sample:
-    """`errors` are in the sample's order already, and `sizes` in any."""
-    by_size = np.bincount(sizes)
-    sizes = np.flatnonzero(by_size)
-    ends = np.cumsum(by_size[sizes])
+    """The `Sample` of some rows. `errors` are in its order already, and `sizes` in any."""
+    rows_per_size = np.bincount(sizes)
+    distinct_sizes = np.flatnonzero(rows_per_size)
+    ends = np.cumsum(rows_per_size[distinct_sizes])
+    starts = ends - rows_per_size[distinct_sizes]
+
     edges = np.r_[-np.inf, levels.edges, np.inf]
-    bounds = np.array(
-        [
-            low + np.searchsorted(errors[low:high], edges)
-            for low, high in zip(ends - by_size[sizes], ends, strict=True)
-        ]
-    )
+    bounds = np.empty((len(distinct_sizes), len(edges)), np.int64)
+    for index, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        bounds[index] = start + np.searchsorted(errors[start:end], edges)
+    rows_per_level = np.diff(bounds).sum(axis=0)
+
+    # Each run of one size and level is summed from its end.
     tails = np.empty(len(errors))
     for low, high in pairwise(np.unique(bounds).tolist()):
         np.cumsum(errors[low:high][::-1], out=tails[low:high][::-1])
-    return Sample(errors, tails, sizes, bounds, np.diff(bounds).sum(axis=0), levels.chain)
+    return Sample(errors, tails, distinct_sizes, bounds, rows_per_level, levels.chain)
 
 
 def _best_values(
     settings: KernelSettings, sample: Sample, expected: Floats | None, heartbeat: Heartbeat
 ) -> Floats:
-    return _valued(settings, sample, expected, np.array([np.nan]), heartbeat)[0]
+    """The best rule's values, as `FittedRule` holds them."""
+    values, _ = _induct(settings, sample, expected, np.array([_BEST_RULE]), heartbeat)
+    return values
 
 
-def _valued(
+def _induct(
     settings: KernelSettings,
     sample: Sample,
     expected: Floats | None,
     rates: Floats,
     heartbeat: Heartbeat,
 ) -> tuple[Floats, Floats]:
-    """The values under the last of `rates`, and what each promises. NaN is the best rule."""
-    shape = settings.epochs + 1, settings.capacity + 1, len(sample.chain)
-    require_memory(16 * math.prod(shape), "the table of values by horizon=, capacity= and levels=")
+    """Backward induction in the fitted model, once for each of `rates`.
+
+    The results are the table of values for the last rate, and (n_rates,) what each promises.
+    """
+    n_rows = settings.epochs + 1
+    shape = (n_rows, settings.capacity + 1, len(sample.chain))
+    options = option("horizon") + ", " + option("capacity") + " and " + option("levels")
+    require_memory(16 * math.prod(shape), "the table of values by " + options)
+
     values = np.zeros(shape)
     promises = np.empty(len(rates))
-    scratch = np.empty_like(sample.bounds), np.empty(shape[2])
-    shifts = np.zeros(shape[0]) if expected is None else np.array(expected)
+    cuts = np.empty_like(sample.bounds)
+    level_values = np.empty(len(sample.chain))
+    shifts = np.zeros(n_rows) if expected is None else np.array(expected)
+
     work = len(rates) * _work(settings, len(sample.sizes), len(sample.counts))
-    cells = max(settings.epochs, 1) * settings.capacity
     kernel = kernels.induct.for_work(10 * work)
-    pieces = 1 if len(rates) > 1 else work // _PIECE + 1  # Several rates share the one table.
-    for first, end in pairwise(cells * piece // pieces for piece in range(pieces + 1)):
-        kernel(settings, sample, shifts, rates, first, end, *scratch, values, promises)
-        heartbeat(work / pieces)
+    n_cells = max(settings.epochs, 1) * settings.capacity
+    # Several rates take turns in the one table, so their work cannot be cut into pieces.
+    n_pieces = 1 if len(rates) > 1 else work // _PIECE + 1
+    bounds = [n_cells * piece // n_pieces for piece in range(n_pieces + 1)]
+    for first, end in pairwise(bounds):
+        kernel(settings, sample, shifts, rates, first, end, cuts, level_values, values, promises)
+        heartbeat(work / n_pieces)
     return values, promises
 
 
 def _best_rate(
     history: History, first: int, end: int, sample: Sample, heartbeat: Heartbeat
 ) -> float:
-    """The fixed cut-off that does best on these rows."""
-    order, rates = history.by_rate
-    rates = np.append(rates[(order >= first) & (order < end)], np.inf)
-    rates = rates[np.append(True, rates[1:] > rates[:-1])]
+    """The fixed cut-off that does best on rows `first` to `end - 1`; the lowest, if several do."""
+    rates = _candidate_rates(history, first, end)
     work = _work(history.settings, len(sample.sizes), len(sample.counts))
     blocks = None
     if not _is_modelled(history, work):
         blocks = _stretches(history, first, end)
         work = 10 * blocks.rewards.size
-    points = max(_SEARCH_WORK // work, _COARSEST)
-    while True:
-        tried = np.linspace(0, len(rates) - 1, min(points, len(rates))).round().astype(int)
+
+    def values_of(tried: Floats) -> Floats:
         if blocks is None:
-            promises = _valued(history.settings, sample, None, rates[tried], heartbeat)[1]
-        else:
-            promises = np.array([blocks.earned(blocks.taken(r)).sum() for r in rates[tried]])
-            heartbeat(len(tried) * _REPLAYED_OFFERS)
-        best = int(np.argmax(promises >= promises.max() - 1e-12 * abs(promises.max())))
-        if len(tried) == len(rates):
+            _, promises = _induct(history.settings, sample, None, tried, heartbeat)
+            return promises
+        totals = [blocks.earned(blocks.taken_by_cutoff(rate)).sum() for rate in tried]
+        heartbeat(len(tried) * _REPLAYED_OFFERS)
+        return np.array(totals)
+
+    most_points = max(_SEARCH_WORK // work, _COARSEST)
+    while True:
+        n_points = min(most_points, len(rates))
+        grid = np.linspace(0, len(rates) - 1, n_points).round().astype(int)
+        values = values_of(rates[grid])
+        is_best = values >= values.max() - _ROUNDING * abs(values.max())
+        best = int(np.argmax(is_best))
+        if n_points == len(rates):
             return float(rates[best])
-        rates = rates[tried[max(best - 1, 0)] : tried[min(best + 1, len(tried) - 1)] + 1]
+
+        # Narrow the search to the rates between the best point's two neighbours.
+        low = grid[max(best - 1, 0)]
+        high = grid[min(best + 1, n_points - 1)]
+        rates = rates[low : high + 1]
+
+
+def _candidate_rates(history: History, first: int, end: int) -> Floats:
+    """The distinct rates of these rows in ascending order, and then inf, which takes nothing."""
+    rows, all_rates = history.by_rate
+    is_fitted = (rows >= first) & (rows < end)
+    rates = np.append(all_rates[is_fitted], np.inf)
+    is_new = np.append(True, rates[1:] > rates[:-1])
+    distinct: Floats = rates[is_new]
+    return distinct
 
 
 def _stretches(history: History, first: int, end: int) -> Blocks:
     """Blocks spread evenly over these rows: episodes, or else stretches that may wrap around."""
     length = history.episode.most_offers
-    count = end - first
-    starts = np.arange(0, count, length if history.calendar else 1)
-    starts = starts[:: 1 + len(starts) * length // max(_REPLAYED_OFFERS, 50 * length)]
-    rows = first + (starts[:, None] + np.arange(length)) % count
+    n_rows = end - first
+    starts = np.arange(0, n_rows, length if history.calendar else 1)
+
+    most_offers = max(_REPLAYED_OFFERS, _FEWEST_REPLAYED_BLOCKS * length)
+    stride = 1 + len(starts) * length // most_offers
+    rows = first + (starts[::stride, None] + np.arange(length)) % n_rows
     return Blocks(history.settings, history.rewards[rows], history.sizes[rows])

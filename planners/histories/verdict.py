@@ -11,10 +11,12 @@ from smdp_gym.support import Floats
 
 from ..evaluation.monte_carlo import summarise
 
+# The ways of deciding that a backtest compares.
 SIMPLEST_FIRST = ("schedule", "fixed_cutoff", "rule")
 BASELINE = "accept_all"
-_LUCK = 0.025  # the most often that luck alone may win
-_ROUNDING = 1e-12
+_SIGNIFICANCE_LEVEL = 0.025  # one-sided
+_ROUNDING = 1e-12  # A relative difference this small is none.
+_HALVINGS = 40  # in the search for a saddlepoint
 
 
 class Ranking(NamedTuple):
@@ -23,34 +25,49 @@ class Ranking(NamedTuple):
     wins: frozenset[tuple[str, str]]  # (winner, loser)
 
     def beat(self, one: str, other: str = BASELINE) -> bool:
+        """Whether `one` earned significantly more than `other`."""
         return (one, other) in self.wins
 
     @property
     def recommended(self) -> str | None:
         """The simplest that beat taking everything, and that no other beat."""
         losers = {loser for _, loser in self.wins}
-        return next((n for n in SIMPLEST_FIRST if self.beat(n) and n not in losers), None)
+        for way in SIMPLEST_FIRST:
+            if self.beat(way) and way not in losers:
+                return way
+        return None
 
 
 def judge(earned: Mapping[str, Floats], worst_gain: float | None) -> Ranking:
-    """Compare what each way `earned` by block.
+    """Compare every two ways of deciding. `earned` holds (n_blocks,) amounts for each way's name.
 
-    `worst_gain` is None for independent offers that pay what they show, which need only the t
-    interval. Elsewhere it may be that nothing can gain. Then a win must stand with one more block
-    of that gain, and the ways share the chance of beating the baseline by luck.
+    `worst_gain` is None for independent offers that pay what they show, and a paired t test is
+    then enough. With other offers it may be that no way can gain, and the test is stricter: a win
+    must survive one more block in which it gains only `worst_gain`, and the comparisons with the
+    baseline share one significance level (Bonferroni's correction).
     """
     wins = set()
     for one, other in permutations(earned, 2):
         gains = earned[one] - earned[other]
         gains[np.abs(gains) <= _ROUNDING * np.abs(earned[other])] = 0
-        luck = _LUCK / (len(earned) - 1 if worst_gain is not None and other == BASELINE else 1)
-        wins_by_t = summarise(gains, 1 - 2 * luck).interval[0] > 0
-        if wins_by_t and (
-            worst_gain is None
-            or chance_of_no_gain(np.append(gains, min(worst_gain, gains.min()))) < luck
-        ):
+
+        level = _SIGNIFICANCE_LEVEL
+        if worst_gain is not None and other == BASELINE:
+            level /= len(earned) - 1
+        if _is_significant(gains, level, worst_gain):
             wins.add((one, other))
     return Ranking(frozenset(wins))
+
+
+def _is_significant(gains: Floats, level: float, worst_gain: float | None) -> bool:
+    """Whether the mean of `gains` is above 0 at this one-sided significance `level`."""
+    least_mean, _ = summarise(gains, 1 - 2 * level).interval
+    passes_t_test = least_mean > 0
+    if worst_gain is None or not passes_t_test:
+        return passes_t_test
+
+    with_a_bad_block = np.append(gains, min(worst_gain, gains.min()))
+    return chance_of_no_gain(with_a_bad_block) < level
 
 
 def chance_of_no_gain(gains: Floats) -> float:
@@ -60,17 +77,26 @@ def chance_of_no_gain(gains: Floats) -> float:
     exponentials. The saddlepoint approximation gives it without sampling (Barndorff-Nielsen, 1986).
     A half stands for any chance that is not small.
     """
-    if gains.mean() <= 0.5 * gains.std() / math.sqrt(len(gains)):
+    standard_error = gains.std() / math.sqrt(len(gains))
+    if gains.mean() <= 0.5 * standard_error:
         return 0.5
     if gains.min() >= 0:
         return 0.0
+
+    # The saddlepoint is the tilt at which the gains sum to 0. At this scale it is between 0 and 1.
     scaled = gains / -gains.min()
     low = 0.0
     high = 1.0
-    for _ in range(40):
+    for _ in range(_HALVINGS):
         tilt = (low + high) / 2
         tilted = scaled / (1 + tilt * scaled)
-        low, high = (tilt, high) if tilted.sum() > 0 else (low, tilt)
+        if tilted.sum() > 0:
+            low = tilt
+        else:
+            high = tilt
+
+    # The corrected root of the likelihood ratio is very nearly standard normal.
     root = math.sqrt(2 * np.log1p(tilt * scaled).sum())
-    score = root + math.log(tilt * math.sqrt(tilted @ tilted) / root) / root
+    standardised_tilt = tilt * math.sqrt(tilted @ tilted)
+    score = root + math.log(standardised_tilt / root) / root
     return math.erfc(score / math.sqrt(2)) / 2
