@@ -23,14 +23,14 @@ def frozen(array: _A) -> _A:
 
 
 def offsets(lengths: Array) -> Ints:
-    """Where each segment starts, and where the last one ends."""
+    """Where each segment starts, and where the last one ends: [2, 0, 3] -> [0, 2, 2, 5]."""
     first = np.zeros(len(lengths) + 1, np.int32)
     np.cumsum(lengths, out=first[1:])
     return first
 
 
 def owners(first: Ints) -> Ints:
-    """The segment that each entry belongs to."""
+    """The segment of each entry, given their `offsets`: [0, 2, 2, 5] -> [0, 0, 2, 2, 2]."""
     return np.repeat(np.arange(len(first) - 1, dtype=np.int32), np.diff(first))
 
 
@@ -53,11 +53,13 @@ def grouped(keys: Ints) -> Iterator[tuple[int, Ints]]:
     """Each key that occurs, in ascending order, with its rows."""
     order = np.argsort(keys, kind="stable")
     first = run_starts(keys[order])
-    return zip(keys[order[first]].tolist(), np.split(order, first[1:]), strict=False)
+    distinct_keys = keys[order[first]].tolist()
+    rows = np.split(order, first[1:])
+    return zip(distinct_keys, rows, strict=False)  # With no keys, `split` still gives one piece.
 
 
 def distinct(objects: Iterable[_T]) -> list[_T]:
-    """Each object once, by identity, as epochs share what does not vary."""
+    """Each object once, compared by identity. Epochs share the objects that do not vary."""
     return list({id(each): each for each in objects}.values())
 
 
@@ -69,7 +71,9 @@ def segment_cumsum(values: Floats, first: Ints) -> Floats:
     lengths = np.diff(first)
     sums = np.empty_like(values)
     for length in np.unique(lengths):
-        index: Array = first[:-1][lengths == length, None] + np.arange(length, dtype=np.int32)
+        # The segments of one length are summed together, as the rows of a matrix.
+        starts = first[:-1][lengths == length]
+        index: Array = starts[:, None] + np.arange(length, dtype=np.int32)
         sums[index] = values[index].cumsum(axis=1)
     return sums
 
@@ -80,7 +84,7 @@ def weighted_sum(weights: Floats, values: Floats) -> float:
 
 
 def standard_error(samples: Floats) -> float:
-    """Of the mean of two or more samples, however large or small they are."""
+    """The standard error of the mean of two or more samples, however large or small they are."""
     # Scaling by a power of two is exact, and keeps the squares within the range of floats.
     _, exponent = math.frexp(float(np.abs(samples).max()))
     deviation = float(np.ldexp(samples, -exponent).std(ddof=1))

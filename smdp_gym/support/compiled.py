@@ -35,7 +35,7 @@ draw = partial(bisect_right)
 
 _index = np.uint64
 _ONE = _index(1)
-_WAYS = _index(5)
+_WAYS = _index(5)  # Each round of `_compiled_draw` cuts its range into this many parts.
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
 _STRIDE = _index(0x9E3779B97F4A7C15)
 _FIRST = _index(0xBF58476D1CE4E5B9)
@@ -78,10 +78,12 @@ def allocating_kernel(function: Function) -> Kernel:
 
 
 def _always(source: Function) -> Function:
+    """What numba's `overload` takes: a function that picks an implementation, given the types."""
     return lambda *types: source
 
 
 def _compile(function: Function, allocates: bool) -> Function:
+    """`function` under numba, with its machine code cached on disk where that is safe."""
     import numba
     from numba.extending import overload
 
@@ -94,10 +96,13 @@ def _compile(function: Function, allocates: bool) -> Function:
         if numba.core.cpu.CPUTargetOptions._nrt:
             options["_nrt"] = allocates
             inlined["_nrt"] = False
+
     with _lock:
         for original in _helpers.keys() - _known_to_numba:
-            overload(original, jit_options=inlined, strict=False)(_always(_helpers[original]))
+            register = overload(original, jit_options=inlined, strict=False)
+            register(_always(_helpers[original]))
             _known_to_numba.add(original)
+
     identity = repr((fingerprint(function, _helpers), options, inlined))
     with suppress(RuntimeError):  # No folder is writable, as in a read-only install.
         cached: Function = numba.njit(cache=True, **options)(function)
@@ -119,6 +124,7 @@ def random_word(key: Any, position: Any) -> Any:
 @helper
 def uniform(key: Any, position: Any) -> Any:
     """`random_word` as a number from 0 up to 1."""
+    # The top 53 bits are as many as a float holds.
     return np.int64(random_word(key, position) >> _index(11)) * 2.0**-53
 
 
@@ -126,6 +132,8 @@ def _compiled_draw(cumulative: Floats, uniform_draw: float, first: int, last: in
     """numba has no `bisect`. This counts instead of branching, as no processor predicts a draw."""
     low, high = _index(first), _index(last)
     size = high - low + _ONE
+
+    # Narrow the range: skip each part whose last sum is at most the draw.
     while size > _WAYS:
         stride = size // _WAYS
         passed = _index(0)
@@ -133,6 +141,8 @@ def _compiled_draw(cumulative: Floats, uniform_draw: float, first: int, last: in
             passed += _index(cumulative[low + _index(way) * stride - _ONE] <= uniform_draw)
         low += passed * stride
         size -= (_WAYS - _ONE) * stride
+
+    # Count the sums at most the draw among the few that are left.
     picked = low
     for way in range(_WAYS - _ONE):
         picked += _index(cumulative[min(low + _index(way), high)] <= uniform_draw)

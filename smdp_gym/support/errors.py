@@ -12,6 +12,8 @@ import numpy as np
 from .arrays import Floats
 from .messages import argument
 
+_LONGEST_QUOTE = 80  # characters
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the place.
@@ -74,12 +76,17 @@ def quote(value: object) -> str:
     """`value` as it appears in a message: on one line, short, and free of control codes."""
     # As a Python value, a date or a duration in nanoseconds would be a bare number.
     is_time = isinstance(value, np.datetime64 | np.timedelta64)
+    if isinstance(value, np.generic) and not is_time:
+        value = value.item()
     try:
-        text = repr(value.item() if isinstance(value, np.generic) and not is_time else value)
+        text = repr(value)
     except (RecursionError, ValueError):  # Python limits both the depth and an int's digits.
         text = f"<{type(value).__name__} too large to show>"
+
     text = text.replace("\n", " ")
-    return text if len(text) <= 80 else text[:77] + "..."
+    if len(text) <= _LONGEST_QUOTE:
+        return text
+    return text[: _LONGEST_QUOTE - len("...")] + "..."
 
 
 def listing(texts: Iterable[str], most: int = 8) -> str:
@@ -96,7 +103,7 @@ def _named(name: str) -> str:
 
 def whole_number(name: str, value: object, least: int = 0) -> int:
     """`value` as an int of at least `least`."""
-    is_mistaken = isinstance(value, bool | np.timedelta64)
+    is_mistaken = isinstance(value, bool | np.timedelta64)  # Both pass for integers.
     if is_mistaken or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(
             _named(name) + f" must be a whole number of at least {least}, not {quote(value)}"
@@ -110,10 +117,18 @@ def real_number(name: str, value: object, low: float = -math.inf, high: float = 
     is_duration = isinstance(value, np.timedelta64)
     number = float(value) if isinstance(value, numbers.Real) and not is_duration else math.nan
     if isinstance(value, bool) or not math.isfinite(number) or not low <= number <= high:
-        limits = f" from {low:g} to {high:g}" if high < math.inf else f" of at least {low:g}"
-        limits = "" if low == -math.inf else limits
+        limits = _limits_text(low, high)
         raise InputError(_named(name) + f" must be a finite number{limits}, not {quote(value)}")
     return number
+
+
+def _limits_text(low: float, high: float) -> str:
+    """Such as " from 0 to 1" or " of at least 0"."""
+    if low == -math.inf:
+        return ""
+    if high < math.inf:
+        return f" from {low:g} to {high:g}"
+    return f" of at least {low:g}"
 
 
 def _holds_times(value: Any) -> bool:
@@ -138,19 +153,25 @@ def float_array(name: str, value: Any) -> Floats:
             value = np.ma.filled(value.astype(np.float64), np.nan)
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{name} must be an array of real numbers ({error})") from None
+        raise InputError(_named(name) + f" must be an array of real numbers ({error})") from None
     except MemoryError as error:
-        raise OutOfMemoryError(f"{name} is too large for memory ({error})") from None
+        raise OutOfMemoryError(name + f" is too large for memory ({error})") from None
 
 
 def label_text(label: object) -> str:
     """`label` as users see it. A named tuple shows as its fields: `(stock=3, day=2)`."""
-    if not isinstance(label, tuple) or not (type(label) is tuple or hasattr(label, "_fields")):
+    if not isinstance(label, tuple):
         return str(label)
+    fields = getattr(label, "_fields", None)
+    if fields is None and type(label) is not tuple:  # Another subclass has its own way to show.
+        return str(label)
+
     parts = [label_text(part) if isinstance(part, tuple) else repr(part) for part in label]
-    if hasattr(label, "_fields"):
-        return f"({', '.join(map('{}={}'.format, label._fields, parts))})"
-    return f"({', '.join(parts)}{',' * (len(parts) == 1)})"
+    if fields is not None:
+        parts = [f"{field}={part}" for field, part in zip(fields, parts, strict=False)]
+    elif len(parts) == 1:
+        return f"({parts[0]},)"
+    return f"({', '.join(parts)})"
 
 
 def printable(label: object) -> str:
@@ -168,4 +189,6 @@ def plural(count: int, noun: str) -> str:
 
 def number(value: float) -> str:
     """`value` to six digits, without an exponent for everyday sizes."""
-    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value + 0.0:.6g}"
+    if 1e5 <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.6g}"  # Adding 0 turns -0 into 0.

@@ -45,6 +45,7 @@ def _describe(value: Any, stand_ins: Mapping[Any, Any], seen: set[Any]) -> Itera
 
 
 def _describe_code(code: CodeType) -> Iterator[str]:
+    """The bytecode, names and constants of `code` and its inner functions, but no line numbers."""
     yield repr((code.co_code, code.co_names, code.co_varnames))
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -63,12 +64,18 @@ def _names(code: CodeType) -> Iterator[str]:
 
 def _values_used(function: FunctionType) -> Iterator[Any]:
     """Its defaults, and the values that it may read from around it or from our other modules."""
-    yield from function.__defaults__ or ()
-    yield from (function.__kwdefaults__ or {}).values()
-    yield from (cell.cell_contents for cell in function.__closure__ or ())
+    if function.__defaults__:
+        yield from function.__defaults__
+    if function.__kwdefaults__:
+        yield from function.__kwdefaults__.values()
+    if function.__closure__:
+        yield from (cell.cell_contents for cell in function.__closure__)
+
     names = list(_names(function.__code__))
     values = [function.__globals__[name] for name in names if name in function.__globals__]
     yield from values
+
+    # Such as `kernels.LANES`, which it reads as an attribute of a module.
     for value in values:
         if isinstance(value, ModuleType) and value.__name__.startswith(_OUR_PACKAGES):
             yield from (vars(value)[name] for name in names if name in vars(value))

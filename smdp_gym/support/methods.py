@@ -1,4 +1,4 @@
-"""Whose code an object's method really is."""
+"""Find out whether an object's methods were patched, and where their code comes from."""
 
 from collections.abc import Iterable
 from types import FunctionType, MethodType
@@ -19,8 +19,10 @@ def replaced_methods(env: object, names: Iterable[str]) -> list[str]:
 def module_of(function: object) -> str:
     """Where a function was written, or "" for any other object.
 
-    `functools.wraps` copies `__module__`, and a proxy forwards it, so that cannot tell.
+    `__module__` would mislead, as `functools.wraps` copies it and a proxy forwards it.
     """
     if type(function) is MethodType:
         function = function.__func__
-    return str(function.__globals__.get("__name__")) if type(function) is FunctionType else ""
+    if type(function) is not FunctionType:
+        return ""
+    return str(function.__globals__.get("__name__"))

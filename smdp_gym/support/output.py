@@ -38,8 +38,9 @@ _INSIDE_ESCAPE = re.compile("(?<=_)(?=x[0-9A-Fa-f]{4}_)")
 
 _T = TypeVar("_T")
 
-_PATIENCE_SECONDS = 0.7
-_terminal = threading.Lock()
+_ANY_WRITE_PERMISSION = 0o222
+_PATIENCE_SECONDS = 0.7  # Work that ends sooner shows no bar.
+_terminal = threading.Lock()  # Held by the one `Progress` that may draw.
 
 
 def require_writable(path: PathLike) -> None:
@@ -49,7 +50,8 @@ def require_writable(path: PathLike) -> None:
     if not os.path.isfile(path):
         raise OSError(errno.EINVAL, "this is not an ordinary file", os.fspath(path))
     # The mode counts too, because root has access to everything.
-    if not (os.stat(path).st_mode & 0o222 and os.access(path, os.W_OK)):
+    is_marked_writable = os.stat(path).st_mode & _ANY_WRITE_PERMISSION
+    if not is_marked_writable or not os.access(path, os.W_OK):
         raise PermissionError(errno.EACCES, "the file is read-only", os.fspath(path))
 
 
@@ -94,19 +96,23 @@ def write_rows(
 
 
 def text_opening(labels: Iterable[object]) -> bytes:
-    """Excel garbles accents without a byte-order mark, but some scripts trip over one."""
+    """A byte-order mark if any label needs one, and otherwise nothing.
+
+    Excel garbles accents without the mark, but some scripts trip over it.
+    """
     return b"" if all(str(label).isascii() for label in labels) else codecs.BOM_UTF8
 
 
 def text_lines(rows: Iterable[Sequence[object]], suffix: str) -> Iterator[bytes]:
     """The lines of a .csv or .tsv file."""
-    # `writerow` gives back what `write` does.
+    # `writerow` returns whatever its file's `write` returns, so this "file" hands back each line.
     encoder = SimpleNamespace(write=lambda line: line.encode(errors="backslashreplace"))
     writer = csv.writer(encoder, delimiter="\t" if suffix == ".tsv" else ",")
     return (writer.writerow(map(_guarded, row)) for row in rows)
 
 
 def _guarded(value: object) -> object:
+    """`value`, with an apostrophe before it if a spreadsheet would run it as a formula."""
     if isinstance(value, str) and _FORMULA.match(value) and not _PLAIN_NUMBER.fullmatch(value):
         return "'" + value.lstrip()
     return value
@@ -114,10 +120,14 @@ def _guarded(value: object) -> object:
 
 def require_sheet(path: PathLike, n_rows: int, n_columns: int) -> None:
     """If `path` names a workbook, refuse a table that it cannot hold. The header is a row."""
-    sizes = (n_rows, MAX_SHEET_ROWS, "rows"), (n_columns, _MAX_SHEET_COLUMNS, "columns")
-    for count, most, what in sizes:
-        if count > most and os.fspath(path).lower().endswith(".xlsx"):
-            raise InputError(f"{path}: a sheet holds {most:,} {what} at most: write a .csv")
+    if n_rows > MAX_SHEET_ROWS:
+        limit = f"{MAX_SHEET_ROWS:,} rows"
+    elif n_columns > _MAX_SHEET_COLUMNS:
+        limit = f"{_MAX_SHEET_COLUMNS:,} columns"
+    else:
+        return
+    if os.fspath(path).lower().endswith(".xlsx"):
+        raise InputError(f"{path}: a sheet holds {limit} at most: write a .csv")
 
 
 def _workbook(path: PathLike, rows: Iterable[Sequence[object]]) -> bytes:
@@ -141,10 +151,13 @@ def _workbook(path: PathLike, rows: Iterable[Sequence[object]]) -> bytes:
                 f"{path}: a cell holds {_MAX_CELL_CHARACTERS:,} characters at most, and "
                 f"{quote(text)} has {len(text):,}: write a .csv"
             )
-        # Cut into runs, it is no escape. Writing _x005F_ would not do: openpyxl reads that as is.
+
+        # Text that looks like an escape is written in several runs, so that no reader decodes it.
+        # Escaping its underscore as _x005F_ would not do, as openpyxl reads that back unchanged.
         runs = _INSIDE_ESCAPE.split(text)
         if len(runs) > 1:
             return WriteOnlyCell(sheet, CellRichText(runs))
+
         # Setting the type last keeps "=1+1" a text, and a float at all of its 17 digits.
         made = WriteOnlyCell(sheet, text)
         is_number = not isinstance(value, str) and abs(value) <= sys.float_info.max
@@ -157,22 +170,33 @@ def _workbook(path: PathLike, rows: Iterable[Sequence[object]]) -> bytes:
             sheet.append([cell(value) for value in row])
         sheet.close()
     except BaseException as error:
-        # openpyxl keeps the rows in a temporary file. Left open, that would print a traceback
-        # when collected, and there is no public way to abandon it.
-        for stream in (sheet._rows, sheet._writer):
-            with suppress(Exception):
-                stream.close()
-        with suppress(Exception):
-            sheet._writer.cleanup()
+        _abandon(sheet)
         if type(error).__name__ == "SerialisationError":  # lxml's, where that is installed
             raise OSError(errno.EIO, f"a temporary file could not be written ({error})") from None
         raise
-    book.save(saved := io.BytesIO())
+
+    saved = io.BytesIO()
+    book.save(saved)
     return saved.getvalue()
 
 
+def _abandon(sheet: Any) -> None:
+    """Close and delete the temporary file in which openpyxl keeps a sheet's rows.
+
+    Left open, it would print a traceback when collected. There is no public way to do this.
+    """
+    for stream in (sheet._rows, sheet._writer):
+        with suppress(Exception):
+            stream.close()
+    with suppress(Exception):
+        sheet._writer.cleanup()
+
+
 class Progress:
-    """A context manager that shows `done` of `total` on standard error; the outermost one wins."""
+    """A context manager that shows a progress bar on standard error, if that is a terminal.
+
+    Where several are nested, only the outermost one shows.
+    """
 
     def __init__(self, description: str, total: float | None = None) -> None:
         self._description = description
@@ -182,12 +206,12 @@ class Progress:
     def __enter__(self) -> Self:
         self._due = time.monotonic() + _PATIENCE_SECONDS
         in_terminal = sys.stderr is not None and sys.stderr.isatty()
-        self._owner = in_terminal and _terminal.acquire(blocking=False)
+        self._has_terminal = in_terminal and _terminal.acquire(blocking=False)
         return self
 
     def update(self, done: float = 0) -> None:
         """Report how much is done in all."""
-        if not self._owner or time.monotonic() < self._due:
+        if not self._has_terminal or time.monotonic() < self._due:
             return
         if self._bar is None:
             from rich import console, markup, progress
@@ -202,7 +226,7 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
             self._bar.stop()
-        if self._owner:
+        if self._has_terminal:
             _terminal.release()
 
 
