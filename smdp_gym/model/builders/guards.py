@@ -9,6 +9,7 @@ from typing import NoReturn, TypeVar
 from weakref import WeakValueDictionary
 
 from ...support.errors import InputError, notify, quote
+from ...support.messages import message_of
 from ..distribution import Distribution, from_parts, parts_of
 from ..rewards import Support
 
@@ -16,6 +17,7 @@ _T = TypeVar("_T")
 
 _MOST_LEVELS = 300  # Python cannot print, compare or pickle a label that is much deeper.
 _MOST_LABEL_BYTES = 2**20
+_MOST_GROWTH = 10  # A larger label is still fine if it is at most this many times the first.
 _MOST_GENERATED = 5_000_000
 _REPEATED_VALUES_TO_NOTICE = 2_000_000
 NESTING = (
@@ -29,11 +31,13 @@ def blame(error: Exception, place: str, what: str, advice: str = "") -> NoReturn
     """Report an error in the user's code, with the line that raised it."""
     if isinstance(error, MemoryError):
         raise error
+
+    # The first frame is ours and the second the user's. The last line in their file is reported.
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [frame for frame in frames if frame.filename == frames[0].filename]
-    line = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
+    theirs = [frame for frame in frames if frame.filename == frames[0].filename]
+    line = f" at line {theirs[-1].lineno} of {Path(theirs[-1].filename).name}" if theirs else ""
     cause = f"{type(error).__name__}: {error}"
-    raise InputError(f"{place}: {what} failed{line}: {cause}{advice}") from error
+    raise InputError(f"{place}: {what} failed{line}: {cause}" + advice) from error
 
 
 def refuse_outcomes(error: Exception, place: str, outcomes: object) -> NoReturn:
@@ -41,11 +45,13 @@ def refuse_outcomes(error: Exception, place: str, outcomes: object) -> NoReturn:
     frames = traceback.extract_tb(error.__traceback__)
     if isinstance(error, RecursionError) and any(frame.name == "__hash__" for frame in frames):
         raise InputError(f"{place}: {NESTING}") from None
-    is_ours = frames[-1].filename in (frames[0].filename, bounded.__code__.co_filename)
+
+    our_files = (frames[0].filename, bounded.__code__.co_filename)  # The caller's, and this one.
+    is_ours = frames[-1].filename in our_files
     if isinstance(error, MemoryError) or not is_ours:
         blame(error, place, "the function")  # A generator runs only when it is read.
     if isinstance(error, InputError):
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{place}: " + message_of(error)) from None
     raise InputError(f"{place}: expected {_OUTCOMES}, not {quote(outcomes)} ({error})") from None
 
 
@@ -72,9 +78,9 @@ def label_bytes(label: object, most: float = float("inf")) -> int:
 
 def has_outgrown(label: object, first: object) -> bool:
     """Whether `label` is too deep or too large to be of the same kind as the `first` one."""
-    return label_bytes(label, _MOST_LABEL_BYTES) < 0 and (
-        label_bytes(label, 10 * label_bytes(first)) < 0
-    )
+    if label_bytes(label, _MOST_LABEL_BYTES) >= 0:
+        return False
+    return label_bytes(label, _MOST_GROWTH * label_bytes(first)) < 0
 
 
 def bounded(items: Iterable[_T], what: str) -> Iterator[_T]:
@@ -84,7 +90,7 @@ def bounded(items: Iterable[_T], what: str) -> Iterator[_T]:
     def refusal() -> Iterator[_T]:
         for _ in rest:
             raise InputError(f"{what} have no end after {_MOST_GENERATED:,}: make them finite")
-        yield from ()
+        yield from ()  # This makes it a generator, which runs only once the others are used up.
 
     return chain(islice(rest, _MOST_GENERATED), refusal())
 
@@ -111,10 +117,14 @@ class SharedSupports:
 
     def _meet(self, support: Support) -> None:
         self._met[id(support)] = support
-        self._equal[id(support)] = kept = self._kept.setdefault(support, support)
+        kept = self._kept.setdefault(support, support)
+        self._equal[id(support)] = kept
         self.n_met += len(support.values)
-        self.n_values += len(support.values) * (kept is support)
-        if self.n_met - self.n_values > _REPEATED_VALUES_TO_NOTICE and not self._has_noticed:
+        if kept is support:
+            self.n_values += len(support.values)
+
+        n_repeated = self.n_met - self.n_values
+        if n_repeated > _REPEATED_VALUES_TO_NOTICE and not self._has_noticed:
             self._has_noticed = True
             notify(
                 "the function makes an equal Distribution again and again, which is slow: "

@@ -16,37 +16,58 @@ from .rows import Rows, stage_from_rows
 
 # More than this many outcomes, over all distinct epochs, take minutes and gigabytes.
 _MOST_OUTCOMES = 30_000_000
+_PEAK_BYTES_AN_OUTCOME = 40
+_PEAK_BYTES_A_STATE = 200
+_ACTIONS = ("accept", "reject")
 
 
 def network_stages(
     capacities: Ints, units: Ints, probability: Floats, rewards: Sequence[float | Distribution]
 ) -> tuple[list[Stage], Labels, Labels]:
-    """The stage of each epoch, the states and the actions. The last state is the full one."""
+    """The stage of each epoch, the states and the actions. The last state is the full one.
+
+    `capacities` is (n_resources,), `units` (n_requests, n_resources), and `probability`
+    (horizon, n_requests). `rewards` has one for each request.
+    """
     shape = (capacities + 1).tolist()
-    epochs = np.unique(probability, axis=0, return_inverse=True)
     n_states = math.prod(shape)
-    if (size := n_states * len(epochs[0]) * (len(units) + 2)) > _MOST_OUTCOMES:
+    distinct_epochs, stage_of_epoch = np.unique(probability, axis=0, return_inverse=True)
+    outcomes_a_state = len(units) + 2  # Accepting any request or none, and rejecting.
+    _require_small(n_states, n_states * len(distinct_epochs) * outcomes_a_state)
+
+    # Each sale that is possible: a state, a request that fits in it, and the state after.
+    left = np.indices(shape).reshape(len(shape), -1).T  # (n_states, n_resources)
+    fits = np.column_stack([(left >= each).all(axis=1) for each in units])
+    state, request = np.nonzero(fits)
+    left_after = left[state] - units[request]
+    next_state = np.ravel_multi_index(tuple(left_after.T), shape)
+
+    # The rows come in three runs: "accept" with a sale, "accept" with none, and "reject".
+    names = Names(range(n_states), _ACTIONS)
+    every_state = np.arange(n_states)
+    stages = []
+    for chances in distinct_epochs:
+        no_sale = np.maximum(1 - np.bincount(state, chances[request], n_states), 0)
+        rows = Rows(
+            state=np.r_[state, every_state, every_state],
+            action=np.repeat([0, 1], [len(state) + n_states, n_states]),
+            next_state=np.r_[next_state, every_state, every_state],
+            probability=np.r_[chances[request], no_sale, np.ones(n_states)],
+            reward=np.concatenate([np.array(rewards)[request], np.zeros(2 * n_states)]),
+        )
+        stages.append(stage_from_rows(rows, rows.action, names))
+
+    labels = tuple(product(*map(range, shape)))
+    return [stages[each] for each in stage_of_epoch.ravel()], labels, _ACTIONS
+
+
+def _require_small(n_states: int, n_outcomes: int) -> None:
+    """Refuse a network that would take too long, or too much memory, to list."""
+    if n_outcomes > _MOST_OUTCOMES:
         count = f"{n_states:,}" if n_states < 10**9 else f"about 10^{math.log10(n_states):.0f}"
         raise InputError(
             f"this network has {count} states, too many to list: planners.solve_network gives a "
             "rule for it, with a bound on the optimum"
         )
-    require_memory(40 * size + 200 * n_states, "listing this network, which solve_network avoids,")
-    left = np.indices(shape).reshape(len(shape), -1).T
-    names = Names(range(n_states), ("accept", "reject"))
-    state, request = np.nonzero(np.column_stack([(left >= each).all(axis=1) for each in units]))
-    target = np.ravel_multi_index(tuple((left[state] - units[request]).T), shape)
-    everywhere = np.arange(n_states)
-    stages = []
-    for chances in epochs[0]:
-        nothing = np.maximum(1 - np.bincount(state, chances[request], n_states), 0)
-        rows = Rows(
-            np.r_[state, everywhere, everywhere],
-            np.repeat([0, 1], [len(state) + n_states, n_states]),
-            np.r_[target, everywhere, everywhere],
-            np.r_[chances[request], nothing, np.ones(n_states)],
-            np.concatenate([np.array(rewards)[request], np.zeros(2 * n_states)]),
-        )
-        stages.append(stage_from_rows(rows, rows.action, names))
-    labels = tuple(product(*map(range, shape)))
-    return [stages[each] for each in epochs[1].ravel()], labels, names.actions
+    n_bytes = _PEAK_BYTES_AN_OUTCOME * n_outcomes + _PEAK_BYTES_A_STATE * n_states
+    require_memory(n_bytes, "listing this network, which solve_network avoids,")

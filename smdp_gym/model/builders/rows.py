@@ -9,6 +9,7 @@ import numpy as np
 from ...support.arrays import Array, Bools, Floats, Ints, distinct, offsets, run_starts
 from ...support.errors import InputError, notify, quote
 from ...support.memory import within_memory
+from ...support.messages import argument
 from ..distribution import Distribution, mixture, origin_of, parts_of
 from ..labels import Label, Labels, Names, index_labels, numeric_values, place_of
 from ..rewards import Distributions, Level, Rewards, SharedRewards, Support
@@ -18,7 +19,8 @@ from ..transitions import Transitions
 SUM_TOLERANCE = 1e-8
 # Sums this close to 1 are left as they are, so that a model keeps its bits through a file.
 _ROUNDING = 1e-14
-_KEY_LIMIT = 2**63
+_KEY_LIMIT = 2**63  # Keys for sorting must fit in an int64.
+_PEAK_BYTES_A_ROW = 250
 # A table of all states and actions is made only up to this many entries a row.
 _DENSE_PAIRS = 8
 
@@ -36,7 +38,15 @@ class Rows(NamedTuple):
     unseen: Bools | None = None  # The same throughout a pair.
 
     def take(self, index: Array) -> "Rows":
-        return Rows(*(column[index] for column in self if column is not None))  # type: ignore[arg-type]
+        """The rows that `index` selects, by position or as a mask."""
+        return Rows(
+            state=self.state[index],
+            action=self.action[index],
+            next_state=self.next_state[index],
+            probability=self.probability[index],
+            reward=self.reward[index],
+            unseen=None if self.unseen is None else self.unseen[index],
+        )
 
 
 def viewing_order(rows: Rows, names: Names) -> Ints:
@@ -46,10 +56,12 @@ def viewing_order(rows: Rows, names: Names) -> Ints:
     which they first appear in that state.
     """
     value = numeric_values(names.actions)
-    order = np.argsort(np.argsort(value, kind="stable")).astype(np.int32).take(rows.action)
+    rank_of_action = np.argsort(np.argsort(value, kind="stable")).astype(np.int32)
+    order = rank_of_action.take(rows.action)
     is_text = np.isnan(value)
     if not is_text.any():
         return order
+
     listed = listed_order(rows, names)
     if is_text.all():
         return listed
@@ -62,14 +74,20 @@ def listed_order(rows: Rows, names: Names) -> Ints:
     """Each row's phase, if a state's actions are viewed in the order of their first rows."""
     pair = rows.state.astype(np.int64) * len(names.actions) + rows.action
     if len(names.states) * len(names.actions) > _DENSE_PAIRS * len(pair):
-        pair = np.unique(pair, return_inverse=True)[1]
-    first_row = np.full(pair.max() + 1, len(pair), np.int32)
-    np.minimum.at(first_row, pair, np.arange(len(pair), dtype=np.int32))
-    leaders = first_row[first_row < len(pair)]
+        _, pair = np.unique(pair, return_inverse=True)  # Number only the pairs that occur.
+
+    # The first row of each pair, sorted by state and then by position.
+    n_rows = len(pair)
+    first_row = np.full(pair.max() + 1, n_rows, np.int32)
+    np.minimum.at(first_row, pair, np.arange(n_rows, dtype=np.int32))
+    leaders = first_row[first_row < n_rows]
     leaders = leaders[np.lexsort((leaders, rows.state[leaders]))]
-    phase = np.zeros_like(first_row)
+
+    # A pair's phase is its distance from its state's first pair.
     state = rows.state[leaders]
-    phase[pair[leaders]] = np.arange(len(state)) - np.searchsorted(state, state)
+    first_of_state = np.searchsorted(state, state)
+    phase = np.zeros_like(first_row)
+    phase[pair[leaders]] = np.arange(len(state)) - first_of_state
     return phase.take(pair)
 
 
@@ -83,21 +101,36 @@ def stage_from_labelled_rows(
 
     Unless the draws are known to be `independent`, two actions with one distribution get a notice.
     """
+    indexed, names = _indexed_rows(rows)
+    keys = order(indexed, names)
+    stage = stage_from_rows(indexed, keys, names)
+
+    has_distributions = indexed.reward.dtype == object
+    if has_distributions and not independent:
+        origins = [origin_of(r) if isinstance(r, Distribution) else 0 for r in indexed.reward]
+        notify_one_distribution(indexed, np.array(origins), keys, names)
+    return stage, names.states, names.actions
+
+
+def _indexed_rows(rows: Iterable[Row]) -> tuple[Rows, Names]:
+    """The user's rows with indices in place of labels, and those labels."""
+    # Labels are numbered as they appear at first, and put in index order at the end.
     states: dict[Label, int] = {}
     actions: dict[Label, int] = {}
     indices = []
     probabilities = []
     rewards = []
     if not isinstance(rows, Iterable):
-        raise InputError(f"rows must be a list of outcomes, not {quote(rows)}")
-    for position, row in enumerate(within_memory(rows, 250, "rows")):
+        raise InputError(argument("rows") + f" must be a list of outcomes, not {quote(rows)}")
+    for position, row in enumerate(within_memory(rows, _PEAK_BYTES_A_ROW, "rows")):
         try:
             state, action, next_state, probability, reward = row
             if state != state or action != action or next_state != next_state:
                 raise ValueError("a label is NaN")
             source = states.setdefault(state, len(states))
             target = states.setdefault(next_state, len(states))
-            indices.append((source, actions.setdefault(action, len(actions)), target))
+            choice = actions.setdefault(action, len(actions))
+            indices.append((source, choice, target))
             probabilities.append(float(probability))
             rewards.append(reward if isinstance(reward, Distribution) else float(reward))
         except (TypeError, ValueError, OverflowError) as error:
@@ -107,38 +140,38 @@ def stage_from_labelled_rows(
             ) from None
     if not indices:
         raise InputError("rows is empty: a model needs at least one outcome")
+
     state_labels, state_index = index_labels(list(states))
     action_labels, action_index = index_labels(list(actions))
-    origin, choice, landing = np.array(indices).T
+    sources, choices, targets = np.array(indices).T
     indexed = Rows(
-        state_index[origin],
-        action_index[choice],
-        state_index[landing],
-        np.array(probabilities),
-        np.array(rewards),
+        state=state_index[sources],
+        action=action_index[choices],
+        next_state=state_index[targets],
+        probability=np.array(probabilities),
+        reward=np.array(rewards),
     )
-    names = Names(state_labels, action_labels)
-    stage = stage_from_rows(indexed, keys := order(indexed, names), names)
-    if not independent and indexed.reward.dtype == object:
-        origin = np.array([origin_of(r) if isinstance(r, Distribution) else 0 for r in rewards])
-        notify_one_distribution(indexed, origin, keys, names)
-    return stage, state_labels, action_labels
+    return indexed, Names(state_labels, action_labels)
 
 
 def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
     """Sort, check and merge `rows`. `order` is equal within a pair and sorts a state's pairs."""
     if rows.reward.dtype == object:
         return _stage_with_distributions(rows, order, names)
+
     index, first = _sort(rows, order, len(names.states))
-    leaders = index[first]
+    leaders = index[first]  # one row of each pair
     transitions = Transitions(
-        offsets(np.bincount(rows.state[leaders], minlength=len(names.states))),
-        rows.action[leaders].astype(np.int32),
-        np.append(first, len(index)).astype(np.int32),
-        rows.next_state.take(index).astype(np.int32, copy=False),
-        rows.probability.take(index),
-    ).marked(None if rows.unseen is None else rows.unseen[leaders])
+        first_pair=offsets(np.bincount(rows.state[leaders], minlength=len(names.states))),
+        action=rows.action[leaders].astype(np.int32),
+        first_outcome=np.append(first, len(index)).astype(np.int32),
+        next_state=rows.next_state.take(index).astype(np.int32, copy=False),
+        probability=rows.probability.take(index),
+    )
+    if rows.unseen is not None:
+        transitions = transitions.marked(rows.unseen[leaders])
     stage = Stage(transitions, Rewards(rows.reward.take(index)))
+
     check_probabilities(transitions, names)
     check_rewards(stage, names)
     stage = _merged(stage)
@@ -146,64 +179,105 @@ def stage_from_rows(rows: Rows, order: Ints, names: Names) -> Stage:
 
 
 def _stage_with_distributions(rows: Rows, order: Ints, names: Names) -> Stage:
-    """The stage of rows in which some rewards are distributions."""
+    """The stage of rows in which some rewards are distributions.
 
-    def moves(state: Ints, action: Ints, next_state: Ints) -> Ints:
-        pair = state.astype(np.int64) * len(names.actions) + action
-        return pair * len(names.states) + next_state
+    Each move that draws from one is first built as if it paid 0, and then given its distribution.
+    """
+    move = _move_keys(rows.state, rows.action, rows.next_state, names)
+    is_distribution = np.fromiter(
+        (isinstance(each, Distribution) for each in rows.reward), bool, len(move)
+    )
+    fixed = np.where(is_distribution, 0.0, rows.reward).astype(np.float64)
 
-    move = moves(*rows[:3])
-    rewards = rows.reward.copy()
-    is_drawn = np.fromiter((isinstance(each, Distribution) for each in rewards), bool, len(move))
-    plain = np.where(is_drawn, 0.0, rewards).astype(np.float64)
-    valid = (rows.probability > 0) & (rows.probability < np.inf) & np.isfinite(plain)
-    drawn = np.flatnonzero(valid & np.isin(move, move[is_drawn & valid]))
+    # All the rows of those moves, sorted by move. An invalid row is left to the usual checks.
+    valid = (rows.probability > 0) & (rows.probability < np.inf) & np.isfinite(fixed)
+    drawn = np.flatnonzero(valid & np.isin(move, move[is_distribution & valid]))
     drawn = drawn[np.argsort(move[drawn], kind="stable")]
     first = run_starts(move[drawn])
-    # The outcomes of an action that share a next state become one, so that ranks stay positions.
-    mixtures: dict[Hashable, Distribution] = {}
-    for low, high in zip(first.tolist(), [*first[1:].tolist(), len(drawn)], strict=False):
-        if high - low > 1:
-            group = drawn[low:high]
-            shares = (rows.probability[group] / rows.probability[group].sum()).tolist()
-            parts = list(zip(shares, rewards[group], strict=True))
-            key = tuple((p, parts_of(r) if isinstance(r, Distribution) else r) for p, r in parts)
-            rewards[group[0]] = mixtures.get(key) or mixtures.setdefault(key, mixture(parts))
-    plain[drawn] = 0.0
-    stage = stage_from_rows(rows._replace(reward=plain), order, names)
+    distributions = _one_distribution_a_move(rows, drawn, first)
+
+    fixed[drawn] = 0.0
+    stage = stage_from_rows(rows._replace(reward=fixed), order, names)
     if not len(drawn):
         return stage
+
+    # The one outcome that each of those moves has become.
     transitions = stage.transitions
-    supports = dict[Support, int]()
     action = transitions.action[transitions.outcome_pair]
-    own = moves(transitions.outcome_state, action, transitions.next_state)
-    by_move = np.argsort(own)
-    outcomes = by_move[np.searchsorted(own, move[drawn[first]], sorter=by_move)]
-    used, scales, shifts = zip(*map(parts_of, rewards[drawn[first]]), strict=True)
-    reward = np.array(stage.outcome_rewards())
-    scale = np.zeros(len(own))
-    reward[outcomes] = shifts
+    outcome_move = _move_keys(transitions.outcome_state, action, transitions.next_state, names)
+    by_move = np.argsort(outcome_move)
+    outcomes = by_move[np.searchsorted(outcome_move, move[drawn[first]], sorter=by_move)]
+    return _with_distributions(stage, outcomes, distributions)
+
+
+def _move_keys(state: Ints, action: Ints, next_state: Ints, names: Names) -> Ints:
+    """A number that identifies each (state, action, next state)."""
+    pair = state.astype(np.int64) * len(names.actions) + action
+    return pair * len(names.states) + next_state
+
+
+def _one_distribution_a_move(rows: Rows, drawn: Ints, first: Ints) -> Array:
+    """The distribution of each move, whose rows start at `first` among the `drawn` ones.
+
+    A move with several rows pays their mixture, so that a rank stays a position in one support.
+    """
+    distributions = rows.reward[drawn[first]]
+    sizes = np.diff(first, append=len(drawn))
+    mixtures: dict[Hashable, Distribution] = {}  # Equal mixtures are made once.
+    for move in np.flatnonzero(sizes > 1).tolist():
+        group = drawn[first[move] : first[move] + sizes[move]]
+        shares = rows.probability[group] / rows.probability[group].sum()
+        parts = list(zip(shares.tolist(), rows.reward[group], strict=True))
+        key = tuple((share, _comparable(reward)) for share, reward in parts)
+        mixed = mixtures.get(key)
+        if mixed is None:
+            mixed = mixture(parts)
+            mixtures[key] = mixed
+        distributions[move] = mixed
+    return distributions
+
+
+def _comparable(reward: Distribution | float) -> Hashable:
+    """`reward` in a form that compares by value, which a `Distribution` itself does not."""
+    return parts_of(reward) if isinstance(reward, Distribution) else reward
+
+
+def _with_distributions(stage: Stage, outcomes: Ints, distributions: Array) -> Stage:
+    """The stage in which these outcomes pay these distributions, one each."""
+    n_outcomes = stage.transitions.n_outcomes
+    used, scales, shifts = zip(*map(parts_of, distributions), strict=True)
+    amount = np.array(stage.outcome_rewards())
+    amount[outcomes] = shifts
+    scale = np.zeros(n_outcomes)
     scale[outcomes] = scales
+
     # Comparing two supports takes long, so each object is looked up once.
-    numbers = {id(each): supports.setdefault(each, len(supports)) for each in distinct(used)}
-    support = np.full(len(own), -1, np.int32)
-    support[outcomes] = [numbers[id(each)] for each in used]
+    supports = dict[Support, int]()
+    number_by_id = {id(each): supports.setdefault(each, len(supports)) for each in distinct(used)}
+    support = np.full(n_outcomes, -1, np.int32)
+    support[outcomes] = [number_by_id[id(each)] for each in used]
+
     shared = Distributions(tuple(supports), support, scale)
-    return Stage(transitions, SharedRewards(reward, Level.OUTCOME, shared))
+    return Stage(stage.transitions, SharedRewards(amount, Level.OUTCOME, shared))
 
 
 def _sort(rows: Rows, order: Ints, n_states: int) -> tuple[Ints, Ints]:
-    """What sorts `rows` by state, order, next state and reward, and where each pair then starts."""
+    """Sort `rows` by state, order, next state and reward.
+
+    Returns the rows' indices in that order, and the positions among those where each pair starts.
+    """
+    # One integer key stands for the first three. It is built in place, to save memory.
     key = rows.state.astype(np.int64)
     key *= int(order.max(initial=0)) + 1
     key += order
     row_bits = len(key).bit_length()
-    if (int(key.max(initial=0)) + 1) * n_states << row_bits >= _KEY_LIMIT:
-        key = np.unique(key, return_inverse=True)[1]
-    packable = (int(key.max(initial=0)) + 1) * n_states << row_bits < _KEY_LIMIT
+    if not _has_room(key, n_states, row_bits):
+        _, key = np.unique(key, return_inverse=True)  # Number only the pairs that occur.
+    can_hold_row = _has_room(key, n_states, row_bits)
     key *= n_states
     key += rows.next_state
-    if packable:  # With the row's number in its low bits, a key needs no slower argsort.
+
+    if can_hold_row:  # With the row's number in its low bits, a key needs no slower argsort.
         key <<= row_bits
         key |= np.arange(len(key), dtype=np.int32)
         key.sort()
@@ -212,13 +286,22 @@ def _sort(rows: Rows, order: Ints, n_states: int) -> tuple[Ints, Ints]:
     else:
         index = np.argsort(key)
         key = key[index]
+
+    # Rows with equal keys are sorted by reward, and then by probability.
     repeats = key[1:] == key[:-1]
     if repeats.any():
         tied = np.flatnonzero(np.append(repeats, False) | np.append(False, repeats))
         ties = index[tied]
         index[tied] = ties[np.lexsort((rows.probability[ties], rows.reward[ties], key[tied]))]
-    key //= n_states
+
+    key //= n_states  # Without the next state, it identifies the pair.
     return index, run_starts(key)
+
+
+def _has_room(pair_key: Ints, n_states: int, row_bits: int) -> bool:
+    """Whether a next state and a row's number can be packed below each of these keys."""
+    n_keys = (int(pair_key.max(initial=0)) + 1) * n_states
+    return (n_keys << row_bits) < _KEY_LIMIT
 
 
 def _merged(stage: Stage) -> Stage:
@@ -230,6 +313,7 @@ def _merged(stage: Stage) -> Stage:
     is_copy[old.first_outcome[:-1]] = False
     if not is_copy.any() and old.probability.all():
         return stage
+
     first = np.flatnonzero(~is_copy)
     probability = np.add.reduceat(old.probability, first)
     if not probability.all():
@@ -265,9 +349,11 @@ def check_probabilities(
             f"{_place(transitions, names, transitions.outcome_pair[outcome])}: a probability "
             f"cannot be negative or NaN, and one is {probability[outcome]}"
         )
+
     with np.errstate(over="ignore"):
         sums = transitions.sum_by_pair(probability)
-    if (off := np.abs(sums - 1) > tolerance).any():
+    off = np.abs(sums - 1) > tolerance
+    if off.any():
         pair = int(np.argmax(off))
         raise InputError(
             f"{_place(transitions, names, pair)}: the probabilities sum to {sums[pair]:.10g}, not 1"
@@ -276,8 +362,10 @@ def check_probabilities(
 
 def check_rewards(stage: Stage, names: Names, what: str = "a reward") -> None:
     """Raise unless every reward is finite."""
-    if (finite := np.isfinite(stage.rewards.amount)).all():
+    finite = np.isfinite(stage.rewards.amount)
+    if finite.all():
         return
+
     index = int(np.argmin(finite))
     if stage.rewards.is_by_state:
         place = place_of(names.states[index], names.epoch)
@@ -297,6 +385,7 @@ def notify_one_distribution(rows: Rows, origin: Ints, order: Ints, names: Names)
     `origin` is each row's `origin_of`, or 0 for a fixed reward. `order` sorts a state's actions
     into viewing order. Returns whether there was a notice.
     """
+    # Sorted like this, rows of one state with one origin are neighbours.
     drawn = np.flatnonzero((origin != 0) & (rows.probability > 0))
     drawn = drawn[np.lexsort((order[drawn], origin[drawn], rows.state[drawn]))]
     one = drawn[:-1]
@@ -310,10 +399,13 @@ def notify_one_distribution(rows: Rows, origin: Ints, order: Ints, names: Names)
         twins &= shown[one] | shown[other]
     if not twins.any():
         return False
-    pair = [one[twins.argmax()], other[twins.argmax()]]
-    first, second = (quote(names.actions[action]) for action in rows.action[pair])
+
+    found = twins.argmax()
+    place = place_of(names.states[rows.state[one[found]]], names.epoch)
+    first = quote(names.actions[rows.action[one[found]]])
+    second = quote(names.actions[rows.action[other[found]]])
     notify(
-        f"{place_of(names.states[rows.state[pair[0]]], names.epoch)}: actions {first} and {second} "
+        f"{place}: actions {first} and {second} "
         "use one Distribution, but each action draws its own value from it. If they should share "
         'one draw, put it in the state: see "Storage at one price" in the cookbook. If the draws '
         "are independent, make a separate Distribution for each action"
