@@ -1,19 +1,20 @@
 """The model that environments and planners share."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from typing_extensions import override
 
-from ..support.arrays import Bools, Floats
+from ..support.arrays import Bools, Floats, Ints
 from ..support.errors import InputError, notify, quote
 from ..support.memory import within_memory
+from ..support.messages import argument
 from ..support.output import PathLike
 from .builders.arrays import Matrix, stages_from_matrices
 from .builders.function import Unseen, explore, terminal_rewards_of
-from .builders.rows import Row, stage_from_labelled_rows
+from .builders.rows import Row, Rows, stage_from_labelled_rows
 from .data import (
     ModelData,
     Start,
@@ -34,6 +35,17 @@ from .stage import Stage, share
 from .timing import MEANINGS, require_changeable, timing_of
 from .tuples import picklable
 from .writing import write_archive, write_table
+
+_BYTES_AN_EPOCH = 1000  # roughly, at the least
+
+
+class LogCounts(NamedTuple):
+    """The observations that a model was estimated from. `TransitionLog` explains the fields."""
+
+    rows: Rows
+    order: Ints
+    epochs: Ints
+    counts: Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +75,9 @@ class Model(ModelData):
         >>> model.states, model.start.tolist()
         (('home', 'work'), [1.0, 0.0])
     """
+
+    # Not an argument of the class, so a changed, saved or pickled model starts without it.
+    _counts: LogCounts | None = field(default=None, init=False, compare=False)
 
     @staticmethod
     def from_function(
@@ -113,10 +128,13 @@ class Model(ModelData):
             raise InputError("a model that varies in time needs a horizon")
         horizon, discount = check_horizon(horizon, discount)
         epochs = horizon if time_varying else None
-        stages, found, offered = explore(actions, epochs, start, states, max_states)
-        rewards = terminal_rewards_of(terminal_rewards, found)
+        stages, state_labels, action_labels = explore(actions, epochs, start, states, max_states)
+        rewards = terminal_rewards_of(terminal_rewards, state_labels)
         # Even if its epochs are all alike, nothing is known of later ones.
-        return assemble(stages, found, offered, horizon, start, rewards, discount, time_varying)
+        is_cut = time_varying
+        return assemble(
+            stages, state_labels, action_labels, horizon, start, rewards, discount, is_cut
+        )
 
     @staticmethod
     def from_outcomes(
@@ -187,7 +205,7 @@ class Model(ModelData):
             >>> Model.from_arrays(np.full((2, 3, 2), 0.5), [0, 1], horizon=4)
             <Model: 2 states, 3 actions, horizon 4, discount 1>
         """
-        stages, states, actions = stages_from_matrices([(transitions, rewards)], False)
+        stages, states, actions = stages_from_matrices([(transitions, rewards)], numbered=False)
         return assemble(stages, states, actions, horizon, start, terminal_rewards, discount)
 
     @staticmethod
@@ -219,8 +237,8 @@ class Model(ModelData):
             >>> Model.from_epochs([(transitions, [0, 1]), (transitions, [5, 0])]).horizon
             2
         """
-        given = list(within_memory(epochs, 1000, "epochs"))
-        stages, states, actions = stages_from_matrices(given, True)
+        given = list(within_memory(epochs, _BYTES_AN_EPOCH, "epochs"))
+        stages, states, actions = stages_from_matrices(given, numbered=True)
         return assemble(
             share(stages), states, actions, len(stages), start, terminal_rewards, discount
         )
@@ -257,38 +275,48 @@ class Model(ModelData):
             >>> grid().replace(horizon=3, discount=0.9)
             <Model: 100 states, 5 actions, horizon 3, discount 0.9>
         """
-        others: dict[str, object] = {
+        settings: dict[str, object] = {
             "start": start,
             "terminal_rewards": terminal_rewards,
             "discount": discount,
+            "unseen": unseen,
         }
-        others["unseen"] = unseen
-        given = ["horizon"] * (horizon != "same") + [k for k, v in others.items() if v is not None]
-        horizon, discount = check_horizon(
-            self.horizon if horizon == "same" else horizon,
-            self.discount if discount is None else discount,
-        )
-        require_changeable(timing_of(self), given, horizon != self.horizon)
-        if was_cut(self) and (horizon or np.inf) > (self.horizon or 0):
+        given = [name for name, value in settings.items() if value is not None]
+        if horizon == "same":
+            horizon = self.horizon
+        else:
+            given.insert(0, "horizon")
+        if discount is None:
+            discount = self.discount
+        if start is None:
+            start = self.start
+        if terminal_rewards is None:
+            terminal_rewards = self.terminal_rewards
+
+        horizon, discount = check_horizon(horizon, discount)
+        require_changeable(timing_of(self), given, is_new_horizon=horizon != self.horizon)
+        is_longer = horizon is None or self.horizon is None or horizon > self.horizon
+        if was_cut(self) and is_longer:
             raise InputError(
                 f"the model varies in time and was cut to {self.horizon} epochs, so it cannot be "
                 "made longer: build it again with the horizon that you want"
             )
-        start = self.start if start is None else start
-        rewards = self.terminal_rewards if terminal_rewards is None else terminal_rewards
-        settings = (
+
+        model = assemble(
+            stages_of(self),
+            self.states,
+            self.actions,
             horizon,
             start,
-            terminal_rewards_of(rewards, self.states),
+            terminal_rewards_of(terminal_rewards, self.states),
             discount,
-            was_cut(self),
+            is_cut=was_cut(self),
+            timing=declared_timing(self),
+            layout=layout_of(self),
         )
-        stages = stages_of(self)
-        timing = declared_timing(self)
-        model = assemble(
-            stages, self.states, self.actions, *settings, timing=timing, layout=layout_of(self)
-        )
-        return model if unseen is None else with_unseen(model, _listed(unseen, self.actions))
+        if unseen is None:
+            return model
+        return with_unseen(model, _unseen_marks(unseen, self.actions))
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, without pickle, from which `load` gives an equal model.
@@ -331,7 +359,8 @@ class Model(ModelData):
             ('home', 'work')
         """
         write_table(self, path)
-        if (timing := timing_of(self)) != "plain":
+        timing = timing_of(self)
+        if timing != "plain":
             notify(
                 f"{MEANINGS[timing]}. A table does not record that, so read it back with "
                 "its own settings only, or save the model as .smdp"
@@ -350,13 +379,26 @@ class Model(ModelData):
         )
 
 
-def _listed(labels: Iterable[Label], actions: Labels) -> Bools:
-    """(n_actions,) whether each action is among `labels`."""
+def counts_of(model: Model) -> LogCounts | None:
+    """The observations behind a model that comes straight from a log; None for any other."""
+    return model._counts
+
+
+def set_counts(model: Model, counts: LogCounts) -> None:
+    """Record the observations behind a model that has just been built."""
+    object.__setattr__(model, "_counts", counts)
+
+
+def _unseen_marks(labels: Iterable[Label], actions: Labels) -> Bools:
+    """(n_actions,) whether each action is among the `labels` that were given as unseen."""
     if isinstance(labels, str) or not isinstance(labels, Iterable):
-        raise InputError(f"unseen must be a list of action labels, such as [{quote(labels)}]")
+        raise InputError(
+            argument("unseen") + f" must be a list of action labels, such as [{quote(labels)}]"
+        )
     index = LabelIndex(actions, "action")
     marks = np.zeros(len(actions), bool)
-    marks[[index.find(label, "unseen") for label in labels]] = True
+    for label in labels:
+        marks[index.find(label, "unseen")] = True
     return marks
 
 
@@ -373,11 +415,26 @@ def assemble(
     timing: Timing | None = "plain",
     layout: Bools | None = None,
 ) -> Model:
-    """Join checked stages and unchecked settings into a model."""
+    """Join checked stages and unchecked settings into a model.
+
+    There is one stage for each epoch, or one for all. For `is_cut`, `timing` and `layout`, see
+    `was_cut`, `Timing` and `layout_of`.
+    """
     states = compact(states)
     settings = checked_settings(stages, states, horizon, start, terminal_rewards, discount)
-    is_cut = is_cut or len(stages) > (horizon or 1)
-    return Model(states, compact(actions), *settings, layout, is_cut, timing)
+    drops_epochs = settings.horizon is not None and len(stages) > settings.horizon
+    return Model(
+        states,
+        compact(actions),
+        settings.horizon,
+        settings.discount,
+        settings.start,
+        settings.terminal_rewards,
+        settings.stages,
+        layout,
+        is_cut or drops_epochs,
+        timing,
+    )
 
 
 def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:
@@ -391,8 +448,10 @@ def with_rewards(model: Model, rewards: Sequence[Floats]) -> Model:
 
 def model_of(problem: object) -> Model:
     """`problem` itself, or the model that this environment holds."""
-    model = getattr(getattr(problem, "unwrapped", None), "model", problem)
-    if hasattr(getattr(getattr(problem, "unwrapped", None), "network", problem), "to_model"):
+    env = getattr(problem, "unwrapped", None)
+    model = getattr(env, "model", problem)
+    network = getattr(env, "network", problem)
+    if hasattr(network, "to_model"):  # Importing `ResourceNetwork` here would make a circle.
         raise InputError(
             "this needs listed states, which a network of resources does not have. "
             "planners.solve_network gives a rule for it, planners.simulate values any policy, and "

@@ -3,13 +3,14 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from ..support.arrays import Array, Bools, Floats, distinct
 from ..support.errors import InputError, float_array, notify, quote, real_number, whole_number
 from ..support.memory import require_memory
+from ..support.messages import argument
 from .ends import idle_states, made_terminal
 from .frozen import FrozenArrays
 from .labels import Label, LabelIndex, Labels
@@ -24,11 +25,16 @@ Start: TypeAlias = Hashable | Mapping[Label, float] | Sequence[float] | Array | 
 TerminalRewards: TypeAlias = float | Mapping[Label, float] | Sequence[float] | Array | None
 
 # "deadline": the last stages force a capacity to be filled, so they are tied to the horizon.
-# "paired": an offer takes two epochs. One cannot do, as an offer's level outlasts passing it, and
-# a model forgets an outcome that is rejected.
+# "paired": an offer takes two epochs. One would not do: a model forgets a rejected outcome, but
+# the level of the offers must be remembered after one is passed.
 Timing: TypeAlias = Literal["plain", "deadline", "paired"]
 
 _M = TypeVar("_M", bound="ModelData")
+
+_START_TOLERANCE = 1e-6  # by which the start's probabilities may miss a sum of 1
+_ROUNDING = 1e-14  # A sum this close to 1 is left as it is, so that a saved start keeps its bits.
+_BYTES_AN_OUTCOME = 32
+_BYTES_AN_EPOCH = 16
 
 # The actions of a model with a layout, in viewing order, each with its change of (row, column).
 MOVES = {"up": (-1, 0), "down": (1, 0), "left": (0, -1), "right": (0, 1), "stay": (0, 0)}
@@ -98,9 +104,10 @@ class ModelData(FrozenArrays):
         """
         stage = stage_at(self, check_epoch(self, epoch)).expanded()
         transitions = stage.transitions
+        action = transitions.action[transitions.outcome_pair]
         return zip(
             map(self.states.__getitem__, transitions.outcome_state.tolist()),
-            map(self.actions.__getitem__, transitions.action[transitions.outcome_pair].tolist()),
+            map(self.actions.__getitem__, action.tolist()),
             map(self.states.__getitem__, transitions.next_state.tolist()),
             transitions.probability.tolist(),
             stage.outcome_rewards().tolist(),
@@ -162,29 +169,32 @@ def expanded(model: _M) -> _M:
     if not shares_distributions(model):
         return model
     size = sum(stage.n_expanded for stage in distinct(model._stages))
-    require_memory(32 * size, f"{EXPANDING}, which this needs,")
+    require_memory(_BYTES_AN_OUTCOME * size, f"{EXPANDING}, which this needs,")
     return with_stages(model, [stage.expanded() for stage in model._stages])
 
 
 def has_unseen(model: ModelData) -> bool:
     """Whether some action is marked unseen."""
-    return any(each.unseen is not None for each in model._transitions)
+    return any(each.has_unseen for each in model._transitions)
 
 
 def unseen_actions(model: ModelData) -> Bools:
     """(n_actions,) whether the action is marked unseen in some state."""
     marks = np.zeros(model.n_actions, bool)
     for each in model._transitions:
-        if each.unseen is not None:
-            marks[each.action[each.unseen]] = True
+        if each.has_unseen:
+            marks[each.action[each.pair_marked]] = True
     return marks
 
 
 def with_unseen(model: _M, actions: Bools) -> _M:
     """The model in which these actions, (n_actions,), are unseen in every state, and no others."""
+    # Looking the new objects up by the ids of the old keeps shared whatever epochs shared.
     marked = {id(each): each.marked(actions[each.action]) for each in model._transitions}
-    stages = {id(s): Stage(marked[id(s.transitions)], s.rewards) for s in distinct(model._stages)}
-    return with_stages(model, [stages[id(stage)] for stage in model._stages])
+    new_stages = {}
+    for stage in distinct(model._stages):
+        new_stages[id(stage)] = Stage(marked[id(stage.transitions)], stage.rewards)
+    return with_stages(model, [new_stages[id(stage)] for stage in model._stages])
 
 
 def layout_of(model: ModelData) -> Bools | None:
@@ -209,7 +219,7 @@ def find_state(model: ModelData, label: object, argument: str) -> int:
 
 def decision_epochs(model: ModelData) -> range:
     """The epochs with a decision. With no end, epoch 0 stands for them all."""
-    return range(model.horizon or 1)
+    return range(1 if model.horizon is None else model.horizon)
 
 
 def check_epoch(model: ModelData, epoch: int) -> int:
@@ -218,7 +228,7 @@ def check_epoch(model: ModelData, epoch: int) -> int:
     if model.horizon is None:
         return 0
     if epoch >= model.horizon:
-        raise InputError(f"epoch must be from 0 to {model.horizon - 1}, not {epoch}")
+        raise InputError(argument("epoch") + f" must be from 0 to {model.horizon - 1}, not {epoch}")
     return epoch
 
 
@@ -229,9 +239,10 @@ def most_actions(model: ModelData) -> int:
 
 def most_ranks(model: ModelData) -> int:
     """The largest number of amounts that any move can pay."""
-    shared = distinct(model._stages) if shares_distributions(model) else []
-    ranks = (1 + int(each.rank.max(initial=0)) for each in model._transitions)
-    return max([*ranks, *(int(stage.counts.max(initial=1)) for stage in shared)])
+    counts = [1 + int(each.rank.max(initial=0)) for each in model._transitions]
+    if shares_distributions(model):
+        counts += [int(stage.counts.max(initial=1)) for stage in distinct(model._stages)]
+    return max(counts)
 
 
 def total_outcomes(model: ModelData) -> int:
@@ -241,6 +252,16 @@ def total_outcomes(model: ModelData) -> int:
     return sum(stage.n_expanded for stage in model._stages)
 
 
+class ModelSettings(NamedTuple):
+    """The fields of a model that `checked_settings` works out."""
+
+    horizon: int | None
+    discount: float
+    start: Floats  # (n_states,)
+    terminal_rewards: Floats  # (n_states,)
+    stages: tuple[Stage, ...]
+
+
 def checked_settings(
     stages: Sequence[Stage],
     states: Labels,
@@ -248,7 +269,7 @@ def checked_settings(
     start: Start,
     terminal_rewards: TerminalRewards,
     discount: float,
-) -> tuple[int | None, float, Floats, Floats, tuple[Stage, ...]]:
+) -> ModelSettings:
     """A model's horizon, discount, start, terminal rewards and stages, from what users gave."""
     horizon, discount = check_horizon(horizon, discount)
     if len(stages) > 1 and (horizon is None or horizon > len(stages)):
@@ -258,20 +279,36 @@ def checked_settings(
             "defined for it"
         )
     rewards = read_terminal_rewards(terminal_rewards, states)
-    if horizon is None and discount == 1 and (idle := idle_states(stages[0])).any():
-        active = stages[0].transitions.is_active
-        if isinstance(start, np.ndarray) and np.array_equal(start, active / active.sum()):
-            start = None  # The default, which `replace` hands on.
-        if (lost := idle & (rewards != 0)).any():
-            notify(
-                f"state {quote(states[int(lost.argmax())])} never ends and pays nothing, so with "
-                "no horizon it is worth 0, and its terminal reward is dropped"
-            )
-        stages = [made_terminal(stages[0], idle)]
-        rewards = np.where(idle, 0.0, rewards)
+
+    # With no horizon and no discount, a state that idles for ever is as good as an end.
+    if horizon is None and discount == 1:
+        idle = idle_states(stages[0])
+        if idle.any():
+            if _is_default_start(start, stages[0].transitions.is_active):
+                start = None  # `replace` hands the default on, but it must now avoid these states.
+            rewards = _without_idle_rewards(rewards, idle, states)
+            stages = [made_terminal(stages[0], idle)]
+
     start = read_start(start, states, stages[0].transitions.is_active)
-    kept = tuple(stages) if len(stages) in (1, horizon) else share(list(stages[:horizon]))
-    return horizon, discount, start, rewards, kept
+    if len(stages) not in (1, horizon):
+        stages = share(list(stages[:horizon]))
+    return ModelSettings(horizon, discount, start, rewards, tuple(stages))
+
+
+def _is_default_start(start: Start, active: Bools) -> bool:
+    """Whether `start` is the array that is uniform over the `active` states."""
+    return isinstance(start, np.ndarray) and np.array_equal(start, active / active.sum())
+
+
+def _without_idle_rewards(rewards: Floats, idle: Bools, states: Labels) -> Floats:
+    """(n_states,) the terminal rewards, but 0 in `idle` states, with a notice if any is lost."""
+    lost = idle & (rewards != 0)
+    if lost.any():
+        notify(
+            f"state {quote(states[int(lost.argmax())])} never ends and pays nothing, so with "
+            "no horizon it is worth 0, and its terminal reward is dropped"
+        )
+    return np.where(idle, 0.0, rewards)
 
 
 def check_horizon(horizon: int | None, discount: float) -> tuple[int | None, float]:
@@ -280,14 +317,16 @@ def check_horizon(horizon: int | None, discount: float) -> tuple[int | None, flo
     if horizon is None:
         return None, discount
     horizon = whole_number("horizon", horizon, 1)
-    require_memory(16 * horizon, f"a horizon of {quote(horizon)}")
+    require_memory(_BYTES_AN_EPOCH * horizon, f"a horizon of {quote(horizon)}")
     return horizon, discount
 
 
 def is_labelled(given: Any) -> bool:
     """Whether this is a mapping, or a pandas Series with an index of its own."""
+    if isinstance(given, Mapping):
+        return True
     is_series = hasattr(given, "items") and getattr(given, "ndim", 0) == 1
-    return isinstance(given, Mapping) or (is_series and list(given.index) != [*range(len(given))])
+    return is_series and list(given.index) != list(range(len(given)))
 
 
 def by_state(name: str, given: Any, states: Labels, default: float = 0.0) -> Floats:
@@ -307,11 +346,12 @@ def by_state(name: str, given: Any, states: Labels, default: float = 0.0) -> Flo
 def read_terminal_rewards(given: TerminalRewards, states: Labels) -> Floats:
     """Terminal rewards by state; 0 where none is given."""
     rewards = by_state("terminal_rewards", 0.0 if given is None else given, states)
-    if not (finite := np.isfinite(rewards)).all():
+    finite = np.isfinite(rewards)
+    if not finite.all():
         state = int(np.argmin(finite))
         raise InputError(
-            f"terminal_rewards must be finite, but state {quote(states[state])} has "
-            f"{rewards[state]}"
+            argument("terminal_rewards")
+            + f" must be finite, but state {quote(states[state])} has {rewards[state]}"
         )
     return rewards
 
@@ -322,23 +362,38 @@ def read_start(given: Any, states: Labels, active: Bools) -> Floats:
         raise InputError("no state has an action in the first epoch")
     if given is None:
         return active / np.float64(active.sum())
-    index = LabelIndex(states, "state")
-    if isinstance(given, np.ndarray) and given.ndim == 0:
-        given = given.item()
-    is_collection = isinstance(given, Sized) and not isinstance(given, str | bytes)
-    if isinstance(given, tuple) and any(isinstance(state, tuple) for state in states):
-        is_collection = False  # A mistaken label must not pass for probabilities.
-    if is_collection and not (isinstance(given, Hashable) and index.get(given) is not None):
-        start = by_state("start", given, states)
-    else:
-        start = np.zeros(len(states))
-        start[index.find(given, "start")] = 1.0
-    if not (valid := (start >= 0) & (start <= 1 + 1e-6)).all():
+
+    start = _start_probabilities(given, states)
+    valid = (start >= 0) & (start <= 1 + _START_TOLERANCE)
+    if not valid.all():
         state = int(np.argmin(valid))
         raise InputError(f"start gives state {quote(states[state])} probability {start[state]}")
+
     total = start.sum()
-    if abs(total - 1) > 1e-6:
+    if abs(total - 1) > _START_TOLERANCE:
         raise InputError(f"start: the probabilities sum to {total:.10g}, not 1")
-    if (stuck := (start > 0) & ~active).any():
+
+    stuck = (start > 0) & ~active
+    if stuck.any():
         raise InputError(f"start: state {quote(states[int(np.argmax(stuck))])} is terminal")
-    return start if abs(total - 1) < 1e-14 else start / total
+    return start if abs(total - 1) < _ROUNDING else start / total
+
+
+def _start_probabilities(given: Any, states: Labels) -> Floats:
+    """(n_states,) not yet checked, from one state's label or from probabilities."""
+    if isinstance(given, np.ndarray) and given.ndim == 0:
+        given = given.item()
+    index = LabelIndex(states, "state")
+
+    if not isinstance(given, Sized) or isinstance(given, str | bytes):
+        is_label = True
+    elif isinstance(given, tuple) and any(isinstance(state, tuple) for state in states):
+        is_label = True  # Even if it is unknown: a mistaken label must not pass for probabilities.
+    else:
+        is_label = isinstance(given, Hashable) and index.get(given) is not None
+    if not is_label:
+        return by_state("start", given, states)
+
+    start = np.zeros(len(states))
+    start[index.find(given, "start")] = 1.0
+    return start

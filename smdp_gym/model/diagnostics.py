@@ -9,30 +9,39 @@ from ..support.arrays import Bools
 from ..support.errors import listing, notify, quote
 from .core import Model
 from .data import stages_of, transitions_of
+from .labels import Labels
 from .rewards import Rewards
 from .stage import Stage
 
+# Limits on the search for misspelt labels, which is slow.
 _MOST_COMPARISONS = 20_000
-_LONGEST_COMPARED = 100
-_DIGITS = str.maketrans("", "", "0123456789-")
+_LONGEST_COMPARED = 100  # characters
+_LEAST_SIMILARITY = 0.72  # as `difflib` measures it
+_WITHOUT_DIGITS = str.maketrans("", "", "0123456789-")
+_FINGERPRINT_SPAN = 4.0  # more than the fingerprints of any two pairs differ by
 
 
 def notify_identical_actions(model: Model) -> None:
-    """Give a notice about identical actions."""
+    """Give a notice about the first two actions of a state that have the same outcomes."""
     # Rewards by state cannot tell two actions apart, so such stages differ by transitions only.
-    distinct = {
-        id(stage.transitions if stage.rewards.is_by_state else stage): stage
-        for stage in reversed(stages_of(model))
-    }
+    distinct = {}
+    for stage in reversed(stages_of(model)):
+        key = id(stage.transitions if stage.rewards.is_by_state else stage)
+        distinct[key] = stage
+
     for stage in reversed(distinct.values()):
-        if (twins := _identical_pairs(stage)) is not None:
-            state = model.states[stage.transitions.pair_state[twins[0]]]
-            one, other = (model.actions[stage.transitions.action[pair]] for pair in twins)
-            notify(
-                f"in state {quote(state)}, actions {quote(one)} and {quote(other)} are identical. "
-                "That is harmless in an ordinary MDP, but here each is a free second draw"
-            )
-            return
+        twins = _identical_pairs(stage)
+        if twins is None:
+            continue
+        transitions = stage.transitions
+        state = model.states[transitions.pair_state[twins[0]]]
+        one = model.actions[transitions.action[twins[0]]]
+        other = model.actions[transitions.action[twins[1]]]
+        notify(
+            f"in state {quote(state)}, actions {quote(one)} and {quote(other)} are identical. "
+            "That is harmless in an ordinary MDP, but here each is a free second draw"
+        )
+        return
 
 
 def _identical_pairs(stage: Stage) -> tuple[int, int] | None:
@@ -44,16 +53,15 @@ def _identical_pairs(stage: Stage) -> tuple[int, int] | None:
     if not stage.rewards.is_by_state:
         marks += np.sin(stage.measured(lambda each: each.mean))
     fingerprint = transitions.sum_by_pair(marks * transitions.probability)
-    order = np.argsort(fingerprint + 4.0 * transitions.pair_state, kind="stable")
+
+    # By state and then by fingerprint, so that equal actions are neighbours.
+    order = np.argsort(fingerprint + _FINGERPRINT_SPAN * transitions.pair_state, kind="stable")
     for position in np.flatnonzero(np.diff(fingerprint[order]) == 0):
         one = int(order[position])
         other = int(order[position + 1])
-        is_free = transitions.pair_shown[[one, other]].any()  # Unseen, a copy gains nothing.
-        if (
-            is_free
-            and transitions.pair_state[one] == transitions.pair_state[other]
-            and (_outcomes(stage, one) == _outcomes(stage, other))
-        ):
+        is_free_draw = transitions.pair_shown[[one, other]].any()  # Unseen, a copy gains nothing.
+        is_same_state = transitions.pair_state[one] == transitions.pair_state[other]
+        if is_free_draw and is_same_state and _outcomes(stage, one) == _outcomes(stage, other):
             return one, other
     return None
 
@@ -69,20 +77,30 @@ def _outcomes(stage: Stage, pair: int) -> tuple[bytes, bytes, Rewards]:
 
 def notify_typing_slips(model: Model) -> None:
     """Give notices about what a typing slip in a table would look like."""
-    if any((ends := _end_states(model)).values()):
+    ends = _end_states(model)
+    if any(ends.values()):
         _list_end_states(ends)
     _notify_missing_epochs(model)
-    for kind, labels in (("states", model.states), ("actions", model.actions)):
-        seen: dict[str, str] = {}
-        for label in labels:
-            if isinstance(label, str) and (twin := seen.setdefault(_folded(label), label)) != label:
-                notify(f"the {kind} {quote(twin)} and {quote(label)} look alike, but count as two")
-                break
+    _notify_look_alikes("states", model.states)
+    _notify_look_alikes("actions", model.actions)
+
+
+def _notify_look_alikes(kind: str, labels: Labels) -> None:
+    """Give a notice about the first two labels that differ only in case, spacing or the like."""
+    first_spelling: dict[str, str] = {}
+    for label in labels:
+        if not isinstance(label, str):
+            continue
+        twin = first_spelling.setdefault(_folded(label), label)
+        if twin != label:
+            notify(f"the {kind} {quote(twin)} and {quote(label)} look alike, but count as two")
+            return
 
 
 def notify_end_states(model: Model) -> None:
     """List a table's states without rows, unless `notify_typing_slips` does for a near match."""
-    if (ends := _end_states(model)) and not any(ends.values()):
+    ends = _end_states(model)
+    if ends and not any(ends.values()):
         _list_end_states(ends)
 
 
@@ -95,6 +113,7 @@ def _list_end_states(ends: dict[str, str | None]) -> None:
 
 
 def _ever_active(model: Model) -> Bools:
+    """(n_states,) whether it has an action in some epoch."""
     active: Bools = np.logical_or.reduce([each.is_active for each in transitions_of(model)])
     return active
 
@@ -107,27 +126,34 @@ def _end_states(model: Model) -> dict[str, str | None]:
         return {}
     labels = (str(model.states[state]) for state in np.flatnonzero(is_active).tolist())
     active = {_folded(label): label for label in labels}
-    compared = _MOST_COMPARISONS // max(len(active), 1)
-    return {
-        end: active.get(_folded(end)) or (_near_match(end, active) if place < compared else None)
-        for place, end in enumerate(ends)
-    }
+    n_searched = _MOST_COMPARISONS // max(len(active), 1)
+
+    meant = {}
+    for place, end in enumerate(ends):
+        match = active.get(_folded(end))
+        if not match:
+            match = _near_match(end, active) if place < n_searched else None
+        meant[end] = match
+    return meant
 
 
 def _near_match(label: str, others: dict[str, str]) -> str | None:
-    """The label that was meant. One of a series, as '0 left' is, is no slip."""
+    """The label that `label` may be a slip for, or None. `others` has labels by `_folded` form."""
     wanted = _folded(label)
-    words = wanted.translate(_DIGITS)
-    if (
-        wanted.isdigit()
-        or len(wanted) > _LONGEST_COMPARED
-        or any(other.translate(_DIGITS) == words for other in others)
-    ):
+    if wanted.isdigit() or len(wanted) > _LONGEST_COMPARED:
         return None
-    return next((others[near] for near in difflib.get_close_matches(wanted, others, 1, 0.72)), None)
+
+    # One of a series, as '0 left' is beside '1 left', is no slip.
+    words = wanted.translate(_WITHOUT_DIGITS)
+    if any(other.translate(_WITHOUT_DIGITS) == words for other in others):
+        return None
+
+    matches = difflib.get_close_matches(wanted, others, n=1, cutoff=_LEAST_SIMILARITY)
+    return others[matches[0]] if matches else None
 
 
 def _notify_missing_epochs(model: Model) -> None:
+    """Give a notice about states that are reached in an epoch for which they have no rows."""
     if len(transitions_of(model)) == 1:
         return
     gaps = []
@@ -135,7 +161,7 @@ def _notify_missing_epochs(model: Model) -> None:
     ever_active = _ever_active(model)
     for epoch, stage in enumerate(stages_of(model)):
         transitions = stage.transitions
-        stuck = reached & ever_active & (transitions.is_terminal)
+        stuck = reached & ever_active & transitions.is_terminal
         for state in np.flatnonzero(stuck).tolist():
             gaps.append(f"{quote(model.states[state])} in epoch {epoch}")
         arrivals = transitions.next_state[reached[transitions.outcome_state]]
@@ -145,8 +171,12 @@ def _notify_missing_epochs(model: Model) -> None:
 
 
 def _folded(label: str) -> str:
-    if label.isascii() and label.isalnum() and label[0] != "0":
+    """`label` without what a reader overlooks: case, spacing, leading zeros and a final ".0"."""
+    if label.isascii() and label.isalnum() and label[0] != "0":  # The usual case, done quickly.
         return label.lower()
-    text = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
-    text = text.removesuffix(".0").removesuffix(".")
-    return text.lstrip("0") or "0" if text.isdigit() else text
+
+    words = unicodedata.normalize("NFKC", label).casefold().split()
+    text = " ".join(words).removesuffix(".0").removesuffix(".")
+    if text.isdigit():
+        return text[:-1].lstrip("0") + text[-1]
+    return text

@@ -17,6 +17,7 @@ from .tuples import FieldOrders, field_orders, read_tuple
 Label: TypeAlias = Any  # Whatever the user names a state or an action by; it must be hashable.
 Labels = Sequence[Label]
 
+_MOST_LISTED = 6  # labels, in the error for an unknown one
 _INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
 
@@ -35,7 +36,9 @@ class Names(NamedTuple):
 
 def place_of(state: object, epoch: int | None = None) -> str:
     """A state and its epoch, as a message names them."""
-    return ("" if epoch is None else f"epoch {epoch}, ") + f"state {quote(state)}"
+    if epoch is None:
+        return f"state {quote(state)}"
+    return f"epoch {epoch}, state {quote(state)}"
 
 
 class LabelIndex:
@@ -54,7 +57,7 @@ class LabelIndex:
 
     @cached_property
     def _by_text(self) -> dict[str, int]:
-        pairs = reversed(self._by_value.items())
+        pairs = reversed(self._by_value.items())  # Of labels with one text, the first is kept.
         return {normal_form(label_text(label)): index for label, index in pairs}
 
     @cached_property
@@ -62,7 +65,9 @@ class LabelIndex:
         """The tuples that a table has made into text. None marks one that is written two ways."""
         found: dict[Hashable, int | None] = {}
         for index, label in enumerate(self._labels):
-            if isinstance(label, str) and label.startswith("(") and (parts := read_tuple(label)):
+            if not isinstance(label, str) or not label.startswith("("):
+                continue
+            if parts := read_tuple(label):
                 found[parts] = None if parts in found else index
         return found
 
@@ -73,30 +78,48 @@ class LabelIndex:
     def get(self, label: Label) -> int | None:
         """The index of `label`, or None."""
         if isinstance(self._labels, range):
-            if isinstance(label, numbers.Real) and float(label).is_integer():
-                label = int(float(label))
-            found = _INTEGER.fullmatch(str(label)) and str(int(label)) == str(label)
-            return int(label) if found and int(label) in self._labels else None
+            return self._get_number(label)
         try:
             index = self._by_value.get(label)
-        except TypeError:
+        except TypeError:  # It cannot be hashed, so it is no label.
             return None
         if index is not None:
             return index
+
         text = normal_form(label_text(label))
-        if (index := self._by_text.get(text)) is not None or read_tuple(text) is None:
+        index = self._by_text.get(text)
+        if index is not None:
             return index
+        return self._get_tuple(text)
+
+    def _get_number(self, label: Label) -> int | None:
+        """The index of 3, 3.0 or "3", but not "03", where the labels are 0, 1, 2, ..."""
+        if isinstance(label, numbers.Real) and float(label).is_integer():
+            label = int(float(label))
+        text = str(label)
+        if not _INTEGER.fullmatch(text):
+            return None
+        number = int(label)
+        return number if str(number) == text and number in self._labels else None
+
+    def _get_tuple(self, text: str) -> int | None:
+        """The index of the tuple that `text` spells, or None."""
+        if read_tuple(text) is None:  # This spares a pass over all the labels for their fields.
+            return None
         parts = read_tuple(text, self._field_orders)
-        return None if parts is None else self._by_value.get(parts, self._written_tuples.get(parts))
+        if parts is None:
+            return None
+        return self._by_value.get(parts, self._written_tuples.get(parts))
 
     def find(self, label: Label, argument: str) -> int:
         """The index of `label`, which the user gave as `argument`."""
         index = self.get(label)
         if index is None:
-            more = ", ..." if len(self._labels) > 6 else ""
-            known = listing(map(quote, self._labels[:6])) + more
+            known = listing(map(quote, self._labels[:_MOST_LISTED]))
+            if len(self._labels) > _MOST_LISTED:
+                known += ", ..."
             raise InputError(
-                f"{argument}: unknown {self._kind} {quote(label)}; the {self._kind}s are {known}"
+                argument + f": unknown {self._kind} {quote(label)}; the {self._kind}s are {known}"
             )
         return index
 
@@ -119,20 +142,32 @@ def compact(labels: Iterable[Label]) -> Labels:
 
 
 def index_labels(labels: Labels) -> tuple[Labels, Ints]:
-    """Put labels, given by first appearance, in index order. Also gives each one's new index."""
+    """Distinct labels in index order, and the new index of each of those given.
+
+    Whole numbers ascend. Any other labels keep the order in which they are given.
+    """
     are_ints = set(map(type, labels)) == {int}
-    if are_ints and (min(labels), max(labels)) == (0, len(labels) - 1):
+    if are_ints and min(labels) == 0 and max(labels) == len(labels) - 1:
         return range(len(labels)), np.fromiter(labels, np.int32, len(labels))
+
     order = list(range(len(labels)))
     if are_ints or all(map(_is_integer, labels)):
-        order.sort(key=list(map(int, labels)).__getitem__)
-    elif len(set(forms := list(map(normal_form, labels)))) < len(labels):
-        spellings: dict[Label, Label] = {}
-        for form, label in zip(forms, labels, strict=True):
-            spellings.setdefault(form, label)
-        index = dict(zip(spellings, order, strict=False))
-        return compact(spellings.values()), np.array([index[form] for form in forms], np.int32)
+        values = list(map(int, labels))
+        order.sort(key=values.__getitem__)
+    else:
+        forms = list(map(normal_form, labels))
+        if len(set(forms)) < len(labels):
+            return _merge_spellings(labels, forms)
     return compact(map(labels.__getitem__, order)), np.argsort(order).astype(np.int32)
+
+
+def _merge_spellings(labels: Labels, forms: Labels) -> tuple[Labels, Ints]:
+    """As `index_labels`, where labels of one normal form become the first of them."""
+    first_spelling: dict[Label, Label] = {}
+    for form, label in zip(forms, labels, strict=True):
+        first_spelling.setdefault(form, label)
+    index = {form: place for place, form in enumerate(first_spelling)}
+    return compact(first_spelling.values()), np.array([index[form] for form in forms], np.int32)
 
 
 def numeric_values(labels: Labels) -> Floats:

@@ -1,16 +1,17 @@
 """A network of resources: a problem whose states are too many to list."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from typing_extensions import override
 
-from ..support.arrays import Floats, Ints, frozen
+from ..support.arrays import Array, Floats, Ints, frozen
 from ..support.errors import InputError, float_array, quote, real_number, whole_number
 from ..support.memory import require_memory, within_memory
+from ..support.messages import argument
 from ..support.output import PathLike
 from .builders.network import network_stages
 from .core import Model, assemble
@@ -22,6 +23,8 @@ from .stage import share
 
 PROBABILITY_SLACK = 1e-8  # by which an epoch's probabilities may pass 1, from rounding
 MOST_UNITS = 2**24  # Beyond this, features in float32 would not tell neighbours apart.
+_ROUNDING = 1e-14  # A sum this close to 1 is left as it is, so that a saved network keeps its bits.
+_BYTES_A_REQUEST = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,7 @@ class Demand(NamedTuple):
 
     @property
     def mean_rewards(self) -> Floats:
-        """(n_requests,)"""
+        """(n_requests,) what each request pays on average."""
         packed = self.rewards
         return packed.scale * packed.partial[packed.first] + packed.shift
 
@@ -94,24 +97,19 @@ class ResourceNetwork:
     capacities: Mapping[Label, int]
     requests: Sequence[Request]
     horizon: int
+    _demand: Demand = field(init=False)  # The same network as arrays.
 
     def __post_init__(self) -> None:
         capacities = _checked_capacities(self.capacities)
         horizon = whole_number("horizon", self.horizon, 1)
-        if not isinstance(self.requests, Iterable):
-            raise InputError(f"requests must be a list of Request, not {quote(self.requests)}")
-        given = list(within_memory(self.requests, 1000, "requests"))
-        if not given:
-            raise InputError("requests is empty: a network needs at least one")
-        size = 8 * len(given) * (3 * horizon + len(capacities))
-        require_memory(size, f"a network of {len(given):,} requests and {horizon:,} epochs")
-        resources = LabelIndex(tuple(capacities), "resource")
-        requests = [
-            _checked_request(each, request_name(each, place), tuple(capacities), resources, horizon)
-            for place, each in enumerate(given)
-        ]
-        vars(self).update(capacities=MappingProxyType(capacities), horizon=horizon)
-        vars(self).update(requests=tuple(requests), _demand=_demand(capacities, requests, horizon))
+        requests = _checked_requests(self.requests, tuple(capacities), horizon)
+        demand = _build_demand(capacities, requests, horizon)
+
+        # Checked copies replace what was given. The class is frozen, so assignment would not do.
+        object.__setattr__(self, "capacities", MappingProxyType(capacities))
+        object.__setattr__(self, "requests", tuple(requests))
+        object.__setattr__(self, "horizon", horizon)
+        object.__setattr__(self, "_demand", demand)
 
     def to_model(self) -> Model:
         """The same problem with its states listed, for `planners.solve` and the other exact tools.
@@ -132,8 +130,18 @@ class ResourceNetwork:
         """
         demand = demand_of(self)
         rewards = [request.reward for request in self.requests]
-        stages, states, actions = network_stages(*demand[:3], rewards)
-        return assemble(share(stages), states, actions, self.horizon, states[-1], None, 1.0)
+        stages, states, actions = network_stages(
+            demand.capacities, demand.units, demand.probability, rewards
+        )
+        return assemble(
+            share(stages),
+            states,
+            actions,
+            self.horizon,
+            start=states[-1],  # where nothing has been sold
+            terminal_rewards=None,
+            discount=1.0,
+        )
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, without pickle, which `read_network` reads.
@@ -155,17 +163,17 @@ class ResourceNetwork:
             >>> read_network("flight.smdp") == network
             True
         """
-        write_network(path, self.capacities, list(map(vars, self.requests)), self.horizon)
+        write_network(path, self.capacities, self.requests, self.horizon)
 
     @override
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, ResourceNetwork):
             return NotImplemented
-        ours, theirs = (
-            (list(each.capacities), [r.name for r in each.requests]) for each in (self, other)
-        )
-        arrays = ([*demand[:3], *demand.rewards] for demand in map(demand_of, (self, other)))
-        return self is other or (ours == theirs and all(map(np.array_equal, *arrays)))
+        if self is other:
+            return True
+        if _labels_of(self) != _labels_of(other):
+            return False
+        return all(map(np.array_equal, _arrays_of(self), _arrays_of(other)))
 
     @override
     def __hash__(self) -> int:
@@ -188,13 +196,24 @@ class ResourceNetwork:
 
 def demand_of(network: ResourceNetwork) -> Demand:
     """The arrays of `network`."""
-    demand: Demand = vars(network)["_demand"]
-    return demand
+    return network._demand
+
+
+def _labels_of(network: ResourceNetwork) -> tuple[list[Label], list[str | None]]:
+    """The labels of its resources, and the names of its requests."""
+    return list(network.capacities), [request.name for request in network.requests]
+
+
+def _arrays_of(network: ResourceNetwork) -> list[Array]:
+    """All the numbers that define it."""
+    demand = network._demand
+    return [demand.capacities, demand.units, demand.probability, *demand.rewards]
 
 
 def network_of(problem: object) -> ResourceNetwork:
     """`problem` itself, or the network that this environment holds."""
-    network = getattr(getattr(problem, "unwrapped", None), "network", problem)
+    env = getattr(problem, "unwrapped", None)
+    network = getattr(env, "network", problem)
     if not isinstance(network, ResourceNetwork):
         raise InputError(
             f"expected a ResourceNetwork or its environment, not {quote(problem)}; planners.solve "
@@ -212,10 +231,11 @@ def request_name(request: object, place: int) -> str:
 def units_by_resource(given: object, resources: LabelIndex, default: Ints, what: str) -> Ints:
     """(n_resources,) from a mapping of resources to whole units, and `default` for the others."""
     if not hasattr(given, "items"):
-        raise InputError(f"{what} must map resources to units, not {quote(given)}")
+        raise InputError(what + f" must map resources to units, not {quote(given)}")
     units = default.copy()
     for label, amount in given.items():
-        units[resources.find(label, what)] = _units(f"{what}: the units of {quote(label)}", amount)
+        checked = _units(what + f": the units of {quote(label)}", amount)
+        units[resources.find(label, what)] = checked
     return units
 
 
@@ -224,16 +244,39 @@ def _units(what: str, amount: object) -> int:
     is_whole = isinstance(amount, float | np.floating) and float(amount).is_integer()
     units = whole_number(what, int(amount) if is_whole else amount)  # type: ignore[call-overload]
     if units > MOST_UNITS:
-        raise InputError(f"{what} must be at most {MOST_UNITS:,}, not {units:,}: use larger units")
+        raise InputError(what + f" must be at most {MOST_UNITS:,}, not {units:,}: use larger units")
     return units
 
 
 def _checked_capacities(given: Mapping[Label, int]) -> dict[Label, int]:
     if not hasattr(given, "items") or not len(given):
-        raise InputError(f"capacities must map one or more resources to units, not {quote(given)}")
+        raise InputError(
+            argument("capacities") + f" must map one or more resources to units, not {quote(given)}"
+        )
     return {
         label: _units(f"the capacity of {quote(label)}", units) for label, units in given.items()
     }
+
+
+def _checked_requests(requests: Iterable[Request], labels: Labels, horizon: int) -> list[Request]:
+    """Checked copies of `requests`, for a network whose resources have these `labels`."""
+    if not isinstance(requests, Iterable):
+        raise InputError(
+            argument("requests") + f" must be a list of Request, not {quote(requests)}"
+        )
+    given = list(within_memory(requests, _BYTES_A_REQUEST, "requests"))
+    if not given:
+        raise InputError("requests is empty: a network needs at least one")
+
+    numbers_a_request = 3 * horizon + len(labels)
+    what = f"a network of {len(given):,} requests and {horizon:,} epochs"
+    require_memory(8 * len(given) * numbers_a_request, what)
+
+    resources = LabelIndex(labels, "resource")
+    return [
+        _checked_request(request, request_name(request, place), labels, resources, horizon)
+        for place, request in enumerate(given)
+    ]
 
 
 def _checked_request(
@@ -245,38 +288,48 @@ def _checked_request(
     units = units_by_resource(request.uses, resources, np.zeros(len(labels), np.int64), what)
     if not units.any():
         raise InputError(f"{what} uses no resource: give it at least one unit of one")
+    uses = {labels[each]: int(units[each]) for each in np.flatnonzero(units).tolist()}
+
     reward = request.reward
-    reward = (
-        reward if isinstance(reward, Distribution) else real_number(f"{what}: the reward", reward)
-    )
-    probability = float_array(f"{what}: the probability", request.probability).copy()
+    if not isinstance(reward, Distribution):
+        reward = real_number(f"{what}: the reward", reward)
+
+    probability = _checked_probability(request.probability, what, horizon)
+    return Request(uses, reward, probability, request.name)
+
+
+def _checked_probability(given: object, what: str, horizon: int) -> float | Floats:
+    """The chance of the request called `what`: a float, or a read-only (horizon,) array."""
+    probability = float_array(f"{what}: the probability", given).copy()
     if probability.shape not in ((), (horizon,)):
         raise InputError(
             f"{what}: the probability must be one number, or one for each of the {horizon} epochs, "
             f"not shape {probability.shape}"
         )
-    if (
-        wrong := np.flatnonzero(~((probability >= 0) & (probability <= 1 + PROBABILITY_SLACK)))
-    ).size:
-        when = f" in epoch {wrong[0]}" * probability.ndim
+
+    is_by_epoch = probability.ndim == 1
+    valid = (probability >= 0) & (probability <= 1 + PROBABILITY_SLACK)
+    if not valid.all():
+        epoch = int(np.argmin(valid))
+        when = f" in epoch {epoch}" if is_by_epoch else ""
         raise InputError(
-            f"{what}: the probability{when} must be from 0 to 1, not {probability.flat[wrong[0]]}"
+            f"{what}: the probability{when} must be from 0 to 1, not {probability.flat[epoch]}"
         )
-    uses = {labels[each]: int(units[each]) for each in np.flatnonzero(units).tolist()}
-    return Request(
-        uses, reward, frozen(probability) if probability.ndim else float(probability), request.name
-    )
+    return frozen(probability) if is_by_epoch else float(probability)
 
 
-def _demand(capacities: dict[Label, int], requests: list[Request], horizon: int) -> Demand:
+def _build_demand(capacities: dict[Label, int], requests: list[Request], horizon: int) -> Demand:
+    """The arrays of checked requests, or an error if an epoch's probabilities pass 1."""
     column = {label: place for place, label in enumerate(capacities)}
     units = np.zeros((len(requests), len(column)), np.int64)
     probability = np.empty((horizon, len(requests)))
     for row, request in enumerate(requests):
         units[row, [column[label] for label in request.uses]] = list(request.uses.values())
         probability[:, row] = request.probability
+
     totals = probability.sum(axis=1)
-    if totals[epoch := int(totals.argmax())] > 1 + PROBABILITY_SLACK:
+    epoch = int(totals.argmax())
+    if totals[epoch] > 1 + PROBABILITY_SLACK:
         likeliest = int(probability[epoch].argmax())
         raise InputError(
             f"in epoch {epoch} the requests' probabilities sum to {totals[epoch]:.10g}, of which "
@@ -284,7 +337,14 @@ def _demand(capacities: dict[Label, int], requests: list[Request], horizon: int)
             f"{probability[epoch, likeliest]:g}. An epoch brings at most one request: use more "
             "epochs, each with smaller probabilities"
         )
-    probability[totals > 1 + 1e-14] /= totals[totals > 1 + 1e-14, None]
+    is_slightly_over = totals > 1 + _ROUNDING
+    probability[is_slightly_over] /= totals[is_slightly_over, None]
+
     cumulative = np.column_stack([probability.cumsum(axis=1), np.ones(horizon)])
-    arrays = np.array(list(capacities.values())), units, probability, cumulative
-    return Demand(*map(frozen, arrays), pack_rewards([request.reward for request in requests]))  # type: ignore[call-arg, arg-type]
+    return Demand(
+        capacities=frozen(np.array(list(capacities.values()))),
+        units=frozen(units),
+        probability=frozen(probability),
+        cumulative=frozen(cumulative),
+        rewards=pack_rewards([request.reward for request in requests]),
+    )

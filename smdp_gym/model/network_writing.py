@@ -14,10 +14,10 @@ from .writing import NETWORK_FORMAT, NETWORK_MANIFEST, NETWORK_VERSION, labels_t
 def write_network(
     path: PathLike,
     capacities: Mapping[Label, int],
-    requests: Sequence[Mapping[str, Any]],
+    requests: Sequence[Any],
     horizon: int,
 ) -> None:
-    """See `ResourceNetwork.save`. `requests` has the fields of each `Request`.
+    """See `ResourceNetwork.save`. `requests` are its `Request`s, whose module imports this one.
 
     Values that several distributions share are stored once, under a number.
     """
@@ -25,22 +25,26 @@ def write_network(
     arrays = dict[str, Array]()
     supports = dict[Support, int]()
     entries = []
-    names = labels_to_json([request["name"] for request in requests])
+    names = labels_to_json([request.name for request in requests])
     assert isinstance(names, list)
+
     for place, (request, name) in enumerate(zip(requests, names, strict=True)):
-        reward = request["reward"]
-        chance = request["probability"]
+        reward = request.reward
         if isinstance(reward, Distribution):
             support, scale, shift = parts_of(reward)
             key = supports.setdefault(support, len(supports))
             arrays[f"supports/{key}/values"] = support.values
             arrays[f"supports/{key}/probabilities"] = support.probabilities
             reward = {"support": key, "scale": scale, "shift": shift}
-        if not isinstance(chance, float):
-            arrays[f"probabilities/{place}"] = chance
-            chance = None
-        uses = [[index[label], units] for label, units in request["uses"].items()]
-        entries.append({"name": name, "uses": uses, "reward": reward, "probability": chance})
+
+        probability = request.probability
+        if not isinstance(probability, float):  # One for each epoch, stored as an array.
+            arrays[f"probabilities/{place}"] = probability
+            probability = None
+
+        uses = [[index[label], units] for label, units in request.uses.items()]
+        entries.append({"name": name, "uses": uses, "reward": reward, "probability": probability})
+
     manifest = {
         "format": NETWORK_FORMAT,
         "version": NETWORK_VERSION,

@@ -5,7 +5,6 @@ A *drawn* outcome is its index, with the rank of a distribution's value from bit
 """
 
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +17,11 @@ from .stage import Stage
 
 RANK_BIT = 32
 INDEX = 2**31 - 1  # Masking with this drops a rank, and tells numba that an index is not negative.
-_FIXED = Support(np.zeros(1), np.ones(1))
-_BY_STATE, _BY_PAIR, _BY_OUTCOME = map(int, Level)
+_FIXED = Support(np.zeros(1), np.ones(1))  # What a fixed amount "draws" from.
+# As plain integers, which kernels can read.
+_BY_STATE = int(Level.STATE)
+_BY_PAIR = int(Level.PAIR)
+_BY_OUTCOME = int(Level.OUTCOME)
 
 
 class PackedRewards(NamedTuple):
@@ -41,44 +43,55 @@ class PackedRewards(NamedTuple):
 def pack(stages: Sequence[Stage]) -> dict[int, PackedRewards] | None:
     """The packed rewards by each stage's `id`; None if no stage has a distribution."""
     stages = distinct(stages)
-    shared = [stage.rewards.distributions for stage in stages]
-    if not (supports := [support for each in shared if each for support in each.supports]):
+    supports: list[Support] = []
+    for stage in stages:
+        if stage.rewards.distributions is not None:
+            supports += stage.rewards.distributions.supports
+    if not supports:
         return None
+
     starts, tails = _end_to_end(supports)
     packed = {}
-    for stage, own in zip(stages, shared, strict=True):
-        count = stage.transitions.n_outcomes
-        own = own or Distributions((), np.full(count, -1), np.zeros(count))
-        first = frozen(own.each(starts.__getitem__, 0))
-        shift = frozen(stage.outcome_rewards())
-        packed[id(stage)] = PackedRewards(
-            first, frozen(first + own.counts), own.scale, shift, *tails
-        )
+    for stage in stages:
+        own = stage.rewards.distributions
+        if own is None:  # All its amounts are fixed.
+            count = stage.transitions.n_outcomes
+            own = Distributions(supports=(), support=np.full(count, -1), scale=np.zeros(count))
+        first = own.each(starts.__getitem__, fixed=starts[_FIXED])
+        end = first + own.counts
+        packed[id(stage)] = _packed(first, end, own.scale, stage.outcome_rewards(), tails)
     return packed
 
 
 def pack_rewards(rewards: Sequence[float | Distribution]) -> PackedRewards:
-    """Some rewards, each in the place of an outcome."""
+    """A list of rewards, packed as if each were that of one outcome."""
     parts = [
         parts_of(each) if isinstance(each, Distribution) else (_FIXED, 0.0, each)
         for each in rewards
     ]
-    supports, scale, shift = zip(*parts, strict=True)
+    supports, scales, shifts = zip(*parts, strict=True)
     starts, tails = _end_to_end(supports)
     first = np.array([starts[each] for each in supports])
-    columns = (
-        first,
-        first + [len(each.values) for each in supports],
-        np.array(scale),
-        np.array(shift),
+    end = first + [len(each.values) for each in supports]
+    return _packed(first, end, np.array(scales), np.array(shifts), tails)
+
+
+def _packed(first: Ints, end: Ints, scale: Floats, shift: Floats, tails: Floats) -> PackedRewards:
+    """Read-only `PackedRewards`, whose last four arrays are the rows of `tails`."""
+    values, below, above, partial = tails
+    return PackedRewards(
+        frozen(first), frozen(end), frozen(scale), frozen(shift), values, below, above, partial
     )
-    return PackedRewards(*map(frozen, columns), *tails)
 
 
 def _end_to_end(supports: Sequence[Support]) -> tuple[dict[Support, int], Floats]:
-    """Where each support starts among the `tails` of all, and those."""
-    sizes = {each: len(each.values) + 1 for each in [_FIXED, *supports]}
-    starts = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
+    """Join the `tails` of the distinct supports: where each starts, and the (4, n) result."""
+    starts: dict[Support, int] = {}
+    position = 0
+    for support in [_FIXED, *supports]:
+        if support not in starts:
+            starts[support] = position
+            position += len(support.values) + 1
     return starts, frozen(np.concatenate([each.tails for each in starts], axis=1))
 
 
@@ -123,5 +136,6 @@ def reward_of(
         outcome = drawn & INDEX
         value = packed.values[packed.first[outcome] + (drawn >> RANK_BIT)]
         return packed.scale[outcome] * value + packed.shift[outcome]  # type: ignore[no-any-return]
+    # Just one of the three terms counts. Multiplying picks it without a branch.
     index = (level == _BY_STATE) * state + (level == _BY_PAIR) * pair
     return amounts[base + index + (level == _BY_OUTCOME) * drawn]  # type: ignore[no-any-return]

@@ -1,7 +1,8 @@
 """How a stage's rewards are stored: an amount for each outcome, or shared distributions.
 
-An outcome that draws from a shared distribution is its move's only one. It stands for one
-*expanded* outcome for each value, and the position of that value is its *rank*.
+A move (a state, an action and a next state) that draws from a shared distribution is stored as
+one outcome. *Expanding* it gives an outcome for each of the distribution's values. The position of
+a value, counted from the smallest, is its *rank*.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,12 +23,15 @@ from .transitions import MAX_OUTCOMES, Transitions
 
 EXPANDING = "listing each distribution in each state"
 _NEIGHBOURS_AT_ONCE = 2**16
+_RELATIVE_ROUNDING = 1e-15
+_PEAK_BYTES_AN_OUTCOME = 64
 
+# Sums a distribution up in one number, such as its mean or its largest value.
 Measure = Callable[["Support"], float]
 
 
 class Level(IntEnum):
-    """What there is one amount for: the coarsest level that loses nothing."""
+    """Whether rewards are stored with one amount for each state, each pair or each outcome."""
 
     STATE = 0
     PAIR = 1
@@ -59,13 +63,19 @@ class Support(FrozenArrays):
 
     @cached_property
     def tails(self) -> Floats:
-        """(4, n + 1) by position: the value, the mass below, and the mass and sum from it on."""
+        """(4, n + 1) a column for each value v, and a last one for infinity.
+
+        The rows are v itself, P(X < v), P(X >= v), and the partial mean E[X; X >= v].
+        """
         tails = np.zeros((4, len(self.values) + 1))
-        tails[0] = np.append(self.values, np.inf)
-        tails[1, 1:] = _compensated_cumsum(self.probabilities)
-        for row, terms in ((2, self.probabilities), (3, self.probabilities * self.values)):
-            tails[row, -2::-1] = _compensated_cumsum(terms[::-1])
-        tails[1, -1] = tails[2, 0] = 1.0
+        values, below, above, partial = tails
+        values[:] = np.append(self.values, np.inf)
+        below[1:] = _compensated_cumsum(self.probabilities)
+        above[:-1] = _compensated_cumsum(self.probabilities[::-1])[::-1]
+        partial[:-1] = _compensated_cumsum((self.probabilities * self.values)[::-1])[::-1]
+        # Whatever the rounding, all the probabilities sum to 1.
+        below[-1] = 1.0
+        above[0] = 1.0
         return frozen(tails)
 
 
@@ -94,7 +104,8 @@ class Distributions(FrozenArrays):
 
     def each(self, measure: Measure, fixed: float = 0.0) -> Array:
         """(n_outcomes,) a measure of each outcome's support, and `fixed` where it has none."""
-        return np.array([*map(measure, self.supports), fixed])[self.support]
+        measures = [measure(support) for support in self.supports]
+        return np.array([*measures, fixed])[self.support]  # An index of -1 picks `fixed`.
 
     @cached_property
     def counts(self) -> Ints:
@@ -119,11 +130,13 @@ class Rewards(FrozenArrays):
         return self.level == Level.STATE
 
     def fixed(self, transitions: Transitions, outcomes: Ints | slice = slice(None)) -> Floats:
-        """What `outcomes` pay beside any draw."""
+        """The fixed part of what `outcomes` pay, to which any draw is added."""
         if self.level == Level.OUTCOME:
             return self.amount[outcomes]
         pair = transitions.outcome_pair[outcomes]
-        return self.amount[pair if self.level == Level.PAIR else transitions.pair_state[pair]]
+        if self.level == Level.PAIR:
+            return self.amount[pair]
+        return self.amount[transitions.pair_state[pair]]
 
     def amounts(self, transitions: Transitions, outcomes: Ints, ranks: Ints) -> Floats:
         """What `outcomes` pay at these ranks, which are 0 for a fixed amount."""
@@ -138,15 +151,15 @@ class Rewards(FrozenArrays):
         return self.fixed(transitions)
 
     def variances(self) -> Floats | float:
-        """(n_outcomes,) of each outcome's reward."""
+        """(n_outcomes,) the variance of each outcome's reward, or one number for them all."""
         return 0.0
 
-    def tail_mean(self, lead: Floats, reach: Floats) -> Floats:
-        """(n_outcomes,) the mean of |x| where that exceeds `reach`, and of 0 elsewhere.
+    def tail_mean(self, offset: Floats, threshold: Floats) -> Floats:
+        """(n_outcomes,) E[|x|; |x| > threshold], where x = offset + reward - mean reward.
 
-        x is `lead` plus the distance of the outcome's reward from its own mean.
+        Both arguments are (n_outcomes,). A fixed amount is its own mean, so there x is `offset`.
         """
-        return np.where(np.abs(lead) > reach, np.abs(lead), 0.0)
+        return np.where(np.abs(offset) > threshold, np.abs(offset), 0.0)
 
     def pair_range(self, transitions: Transitions) -> tuple[Floats, Floats]:
         """(n_pairs,) the least and the most that each pair can pay."""
@@ -161,17 +174,21 @@ class Rewards(FrozenArrays):
     def neighbours(
         self, transitions: Transitions, within: float
     ) -> Iterator[tuple[Floats, Floats]]:
-        """Batches of shown amounts and those of the next rank; at least all that are so close."""
+        """Batches of (lower, upper): amounts of neighbouring ranks that a shown move can pay.
+
+        All neighbours that are at most `within` apart are among them, and others may be.
+        """
         later = np.flatnonzero(transitions.outcome_shown & (transitions.rank > 0))
         yield self.fixed(transitions, later - 1), self.fixed(transitions, later)
 
     def magnitudes(self) -> "Rewards":
-        """The mean absolute amounts, by which rounding goes."""
+        """The mean absolute size of each reward, to which rounding errors are proportional."""
         return Rewards(np.abs(self.amount), self.level)
 
     def take(self, states: Ints, pairs: Ints, outcomes: Ints) -> "Rewards":
         """The rewards of a selection of the transitions, given at each level."""
-        return Rewards(self.amount[(states, pairs, outcomes)[self.level]], self.level)
+        selected = {Level.STATE: states, Level.PAIR: pairs, Level.OUTCOME: outcomes}
+        return Rewards(self.amount[selected[self.level]], self.level)
 
     def averaged(self, transitions: Transitions) -> "Rewards":
         """Each distribution replaced by its mean; `self` if there is none."""
@@ -199,6 +216,7 @@ class Rewards(FrozenArrays):
 
 
 def _constant_within(values: Floats, first: Ints) -> bool:
+    """Whether `values` change only where a segment starts. `first` has the segments' offsets."""
     changes = np.zeros(len(values) + 1, bool)
     changes[1:-1] = values[1:] != values[:-1]
     changes[first] = False
@@ -234,19 +252,24 @@ class SharedRewards(Rewards):
         return self.distributions.scale**2 * self.distributions.each(lambda each: each.variance)
 
     @override
-    def tail_mean(self, lead: Floats, reach: Floats) -> Floats:
+    def tail_mean(self, offset: Floats, threshold: Floats) -> Floats:
         shared = self.distributions
-        means = super().tail_mean(lead, reach)
+        means = super().tail_mean(offset, threshold)
         for index, rows in grouped(shared.support):
-            if index >= 0:
-                support = shared.supports[index]
-                scale = shared.scale[rows]
-                _, below, above, partial = support.tails
-                shift = lead[rows] - scale * support.mean  # x is this plus the scaled draw.
-                low = np.searchsorted(support.values, (-reach[rows] - shift) / scale)
-                high = np.searchsorted(support.values, (reach[rows] - shift) / scale, "right")
-                under = shift * below[low] + scale * (partial[0] - partial[low])
-                means[rows] = shift * above[high] + scale * partial[high] - under
+            if index < 0:  # Fixed amounts.
+                continue
+            support = shared.supports[index]
+            scale = shared.scale[rows]
+            shift = offset[rows] - scale * support.mean  # x is this plus the scaled draw.
+
+            # x is below -threshold at ranks before `low`, and above threshold from `high` on.
+            low = np.searchsorted(support.values, (-threshold[rows] - shift) / scale)
+            high = np.searchsorted(support.values, (threshold[rows] - shift) / scale, "right")
+
+            _, below, above, partial = support.tails
+            lower_tail = shift * below[low] + scale * (partial[0] - partial[low])
+            upper_tail = shift * above[high] + scale * partial[high]
+            means[rows] = upper_tail - lower_tail  # In the lower tail, |x| is -x.
         return means
 
     @override
@@ -254,17 +277,21 @@ class SharedRewards(Rewards):
         self, transitions: Transitions, within: float
     ) -> Iterator[tuple[Floats, Floats]]:
         yield from super().neighbours(transitions, within)
+
+        # Each distinct (support, scale, shift) that is shown, sorted by support.
         shared = self.distributions
         uses = np.column_stack([shared.support, shared.scale, self.amount])
         uses = np.unique(uses[transitions.outcome_shown & (shared.counts > 1)], axis=0)
         for support, group in groupby(uses.tolist(), itemgetter(0)):
             values = shared.supports[int(support)].values
-            order = np.argsort(steps := np.diff(values))
-            steps = steps[order]
+            gaps = np.diff(values)
+            ranks_by_gap = np.argsort(gaps)
+            gaps = gaps[ranks_by_gap]
             largest = max(-values[0], values[-1])
             for _, scale, shift in group:
-                rounding = 1e-15 * (scale * largest + abs(shift))
-                close = order[: np.searchsorted(steps, (within + rounding) / scale, "right")]
+                rounding = _RELATIVE_ROUNDING * (scale * largest + abs(shift))
+                n_close = np.searchsorted(gaps, (within + rounding) / scale, "right")
+                close = ranks_by_gap[:n_close]
                 for start in range(0, len(close), _NEIGHBOURS_AT_ONCE):
                     ranks = close[start : start + _NEIGHBOURS_AT_ONCE]
                     yield scale * values[ranks] + shift, scale * values[ranks + 1] + shift
@@ -289,19 +316,25 @@ class SharedRewards(Rewards):
     @override
     def expanded(self, transitions: Transitions) -> tuple[Transitions, Rewards]:
         shared = self.distributions
-        supports = self.distributions.supports
-        require_memory(64 * (count := int(shared.counts.sum())), f"{EXPANDING}, which this needs,")
+        supports = shared.supports
+        count = int(shared.counts.sum())
+        require_memory(_PEAK_BYTES_AN_OUTCOME * count, f"{EXPANDING}, which this needs,")
         if count > MAX_OUTCOMES:
             raise InputError(f"{EXPANDING} gives over {MAX_OUTCOMES:,} outcomes: use fewer values")
+
+        # All supports end to end, and then a certain 0 for the fixed amounts, whose support is -1.
         values = np.concatenate([*(each.values for each in supports), [0.0]])
         shares = np.concatenate([*(each.probabilities for each in supports), [1.0]])
-        first = offsets(np.array([len(each.values) for each in supports]))[shared.support]
-        place = spans(first, shared.counts)
-        row = owners(offsets(shared.counts))
+        first_value = offsets(np.array([len(each.values) for each in supports]))
+
+        # For each new outcome: its place among those values, and the outcome that it comes from.
+        place = spans(first_value[shared.support], shared.counts)
+        first_new = offsets(shared.counts)
+        source = owners(first_new)
         expanded = replace(
             transitions,
-            first_outcome=offsets(shared.counts)[transitions.first_outcome],
-            next_state=transitions.next_state[row],
-            probability=transitions.probability[row] * shares[place],
+            first_outcome=first_new[transitions.first_outcome],
+            next_state=transitions.next_state[source],
+            probability=transitions.probability[source] * shares[place],
         )
-        return expanded, Rewards(shared.scale[row] * values[place] + self.amount[row])
+        return expanded, Rewards(shared.scale[source] * values[place] + self.amount[source])

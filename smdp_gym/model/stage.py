@@ -31,8 +31,11 @@ class Stage(FrozenArrays):
 
     def __init__(self, transitions: Transitions, rewards: Rewards, *older: Any) -> None:
         if older:  # Older pickles give the fields of the rewards one by one.
-            rewards = (SharedRewards if any(older[1:]) else Rewards)(rewards, *older)  # type: ignore[arg-type]
-        vars(self).update(transitions=transitions, rewards=rewards)
+            has_distributions = any(older[1:])
+            kind = SharedRewards if has_distributions else Rewards
+            rewards = kind(rewards, *older)  # type: ignore[arg-type]
+        object.__setattr__(self, "transitions", transitions)
+        object.__setattr__(self, "rewards", rewards)
 
     @property
     def counts(self) -> Ints:
@@ -42,10 +45,12 @@ class Stage(FrozenArrays):
     @cached_property
     def n_expanded(self) -> int:
         """The number of outcomes, counting each value of a distribution."""
-        return self.transitions.n_outcomes if self.averaged() is self else int(self.counts.sum())
+        if self._averaged is None:
+            return self.transitions.n_outcomes
+        return int(self.counts.sum())
 
     def outcome_rewards(self, outcomes: Ints | slice = slice(None)) -> Floats:
-        """What `outcomes` pay beside any draw. In an expanded stage that is all."""
+        """The fixed part of what `outcomes` pay. In an expanded stage, there is no other part."""
         return self.rewards.fixed(self.transitions, outcomes)
 
     def amounts(self, outcomes: Ints, ranks: Ints) -> Floats:
@@ -58,7 +63,9 @@ class Stage(FrozenArrays):
 
     def reward_range(self) -> tuple[Floats, Floats]:
         """(n_outcomes,) the least and the most that each outcome can pay."""
-        return self.measured(lambda each: each.values[0]), self.measured(lambda e: e.values[-1])
+        least = self.measured(lambda support: support.values[0])
+        most = self.measured(lambda support: support.values[-1])
+        return least, most
 
     def top_probabilities(self) -> Floats | float:
         """(n_outcomes,) the probability that each outcome pays the most that it can."""
@@ -67,7 +74,7 @@ class Stage(FrozenArrays):
 
     def averaged(self) -> "Stage":
         """The stage with each distribution replaced by its mean."""
-        return self._averaged or self
+        return self if self._averaged is None else self._averaged
 
     def expanded(self) -> "Stage":
         """The stage with an outcome for each value of each distribution, which may be huge."""
@@ -80,47 +87,58 @@ class Stage(FrozenArrays):
     def take(self, states: Ints, active: Bools | None = None) -> "Stage":
         """The stage with its states in this order, and actions only for the `active` ones."""
         old = self.transitions
-        counts = old.n_available[states] * (True if active is None else active)
-        pairs = spans(old.first_pair[states], counts)
+        n_available = old.n_available[states]
+        if active is not None:
+            n_available = np.where(active, n_available, 0)
+        pairs = spans(old.first_pair[states], n_available)
         outcomes = old.outcomes_in(pairs)
+        new_index = np.argsort(states).astype(np.int32)
+
         new = Transitions(
-            offsets(counts),
-            old.action[pairs],
-            offsets(np.diff(old.first_outcome)[pairs]),
-            np.argsort(states).astype(np.int32)[old.next_state[outcomes]],
-            old.probability[outcomes],
-        ).marked(None if old.unseen is None else old.unseen[pairs])
+            first_pair=offsets(n_available),
+            action=old.action[pairs],
+            first_outcome=offsets(np.diff(old.first_outcome)[pairs]),
+            next_state=new_index[old.next_state[outcomes]],
+            probability=old.probability[outcomes],
+        )
+        if old.has_unseen:
+            new = new.marked(old.pair_marked[pairs])
         return Stage(new, self.rewards.take(states, pairs, outcomes))
 
     @cached_property
     def _averaged(self) -> "Stage | None":
-        """None in place of the stage itself, as that circle would keep its arrays in memory."""
+        """None if there is no distribution. Caching `self` would keep its arrays in memory."""
         rewards = self.rewards.averaged(self.transitions)
         return None if rewards is self.rewards else Stage(self.transitions, rewards)
 
     @cached_property
     def _expanded(self) -> "Stage":
-        return Stage(*self.rewards.expanded(self.transitions))
+        transitions, rewards = self.rewards.expanded(self.transitions)
+        return Stage(transitions, rewards)
 
 
 def share(stages: list[Stage]) -> tuple[Stage, ...]:
     """Store what several epochs have in common once. One stage stands for all if none differs."""
     if len(stages) == 1:
         return tuple(stages)
+
     by_content: dict[Transitions, Transitions] = {}
     by_identity: dict[int, Transitions] = {}
     amounts: dict[int, Floats] = {}
     distinct: dict[tuple[int, int, Level, Distributions | None], Stage] = {}
     shared = []
     for stage in stages:
+        # Comparing transitions takes long, so each object is looked up by its content only once.
         if id(stage.transitions) not in by_identity:
             twin = by_content.setdefault(stage.transitions, stage.transitions)
             by_identity[id(stage.transitions)] = twin
         transitions = by_identity[id(stage.transitions)]
+
         rewards = stage.rewards
         amount = amounts.setdefault(hash(rewards.amount.tobytes()), rewards.amount)
-        if np.array_equal(amount, rewards.amount):
+        if np.array_equal(amount, rewards.amount):  # Otherwise only the hashes were equal.
             rewards = replace(rewards, amount=amount)
+
         key = (id(transitions), id(rewards.amount), rewards.level, rewards.distributions)
         shared.append(distinct.setdefault(key, Stage(transitions, rewards)))
     return tuple(shared[:1] if len(distinct) == 1 else shared)

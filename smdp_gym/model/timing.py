@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..support.errors import InputError, notify
+from ..support.messages import option
 from .data import ModelData, Timing, declared_timing, stage_at
 
 MEANINGS: dict[Timing, str] = {
@@ -25,7 +26,9 @@ def require_changeable(timing: Timing, given: list[str], is_new_horizon: bool) -
         advice = "build it again with the horizon that you want"
     else:
         return
-    raise InputError(f"{MEANINGS[timing]}, so it cannot take another {setting}=: {advice}")
+    raise InputError(
+        f"{MEANINGS[timing]}, so it cannot take another " + option(setting) + f": {advice}"
+    )
 
 
 def timing_of(model: ModelData) -> Timing:
@@ -35,9 +38,8 @@ def timing_of(model: ModelData) -> Timing:
     """
     if timing := declared_timing(model):
         return timing
-    last = model.states[-1]
-    is_start = isinstance(last, tuple) and last[1:] == ("start", None)
-    if model.actions == ("take", "pass", "wait") and is_start:
+
+    if _follows_levels(model):
         if model.discount < 1:
             notify(
                 f"this model's rewards and cut-offs are the true amounts divided by "
@@ -46,9 +48,12 @@ def timing_of(model: ModelData) -> Timing:
         return "paired"
     if not _forces_filling(model):
         return "plain"
+
     first = stage_at(model, 0).transitions
+    units_used = first.outcome_state - first.next_state
     # With no wait, `take` (action 0) uses one unit and `pass` (action 1) none.
-    if (first.outcome_state - first.next_state > 1 - first.action[first.outcome_pair]).any():
+    used_without_wait = 1 - first.action[first.outcome_pair]
+    if (units_used > used_without_wait).any():
         notify(
             "this model must fill its capacity, but waiting uses the capacity up too, so its rule "
             "may take too few offers: build it again without the wait"
@@ -56,16 +61,24 @@ def timing_of(model: ModelData) -> Timing:
     return "deadline"
 
 
+def _follows_levels(model: ModelData) -> bool:
+    """Whether it has the labels of a model of offers with levels."""
+    last = model.states[-1]
+    is_start = isinstance(last, tuple) and last[1:] == ("start", None)
+    return is_start and model.actions == ("take", "pass", "wait")
+
+
 def _forces_filling(model: ModelData) -> bool:
     """Whether `pass` is missing just where as many units are left as offers, or more."""
     is_numbered = isinstance(model.states, range)
     if model.actions != ("take", "pass") or not is_numbered or model.horizon is None:
         return False
-    left = np.arange(model.n_states)
-    return all(
-        np.array_equal(
-            stage_at(model, epoch).transitions.n_available,
-            (left > 0) * (1 + (left < model.horizon - epoch)),
-        )
-        for epoch in reversed(range(model.horizon))
-    )
+
+    units_left = np.arange(model.n_states)
+    for epoch in reversed(range(model.horizon)):
+        offers_left = model.horizon - epoch
+        n_actions = np.where(units_left < offers_left, 2, 1)
+        n_actions[0] = 0  # With no units left, the episode is over.
+        if not np.array_equal(stage_at(model, epoch).transitions.n_available, n_actions):
+            return False
+    return True

@@ -80,12 +80,12 @@ class Transitions(FrozenArrays):
 
     @cached_property
     def pair_state(self) -> Ints:
-        """(n_pairs,)"""
+        """(n_pairs,) the state that it belongs to."""
         return frozen(owners(self.first_pair))
 
     @cached_property
     def pair_phase(self) -> Ints:
-        """(n_pairs,)"""
+        """(n_pairs,) its place in its state's viewing order, from 0."""
         return frozen(np.arange(self.n_pairs, dtype=np.int32) - self.first_pair[self.pair_state])
 
     @cached_property
@@ -101,44 +101,46 @@ class Transitions(FrozenArrays):
     @cached_property
     def pair_unseen(self) -> Bools:
         """(n_pairs,) whether it is taken or passed before its outcome is drawn."""
-        return frozen(~self.pair_forced & (False if self.unseen is None else self.unseen))
+        return frozen(~self.pair_forced & self.pair_marked)
 
     @property
     def outcome_forced(self) -> Bools:
-        """(n_outcomes,)"""
+        """(n_outcomes,) whether its pair is forced."""
         return self.pair_forced[self.outcome_pair]
 
     @property
     def outcome_shown(self) -> Bools:
-        """(n_outcomes,)"""
+        """(n_outcomes,) whether its pair is shown."""
         return self.pair_shown[self.outcome_pair]
 
     @property
     def outcome_offered(self) -> Bools:
-        """(n_outcomes,) one for each offer. A blind pair has one, for which its first stands."""
+        """(n_outcomes,) whether it is an offer: any shown one, or an unseen pair's first."""
         offered = self.outcome_shown
         offered[self.first_outcome[:-1][self.pair_unseen]] = True
         return offered
 
     @cached_property
     def outcome_pair(self) -> Ints:
-        """(n_outcomes,)"""
+        """(n_outcomes,) the pair that it belongs to."""
         return frozen(owners(self.first_outcome))
 
     @property
     def outcome_state(self) -> Ints:
-        """(n_outcomes,)"""
+        """(n_outcomes,) the state that it leaves."""
         return self.pair_state[self.outcome_pair]
 
     @cached_property
     def rank(self) -> Ints:
         """(n_outcomes,) the position among a pair's outcomes that share a next state."""
-        repeats = np.append(False, self.next_state[1:] == self.next_state[:-1])[: self.n_outcomes]
+        repeats = np.zeros(self.n_outcomes, bool)  # the next state of the outcome before
+        repeats[1:] = self.next_state[1:] == self.next_state[:-1]
         repeats[self.first_outcome[:-1]] = False
         if not repeats.any():
             return frozen(np.zeros(self.n_outcomes, np.int32))
         position = np.arange(self.n_outcomes, dtype=np.int32)
-        return frozen(position - np.maximum.accumulate(np.where(repeats, 0, position)))
+        first_of_move = np.maximum.accumulate(np.where(repeats, 0, position))
+        return frozen(position - first_of_move)
 
     @cached_property
     def cumulative(self) -> Floats:
@@ -157,31 +159,33 @@ class Transitions(FrozenArrays):
         return spans(first, self.first_outcome[pairs + 1] - first)
 
     def sum_by_pair(self, values: Floats) -> Floats:
-        """(n_outcomes,) -> (n_pairs,)"""
+        """(n_pairs,) the sum of `values`, (n_outcomes,), over each pair's outcomes."""
         return np.add.reduceat(values, self.first_outcome[:-1])
 
     def alike_if_unseen(self, answers: _A) -> _A:
-        """`answers` by outcome, with each blind pair's first copied to its others, in place."""
-        if self.unseen is not None:
-            blind = np.flatnonzero(self.pair_unseen[self.outcome_pair])
-            answers[blind] = answers[self.first_outcome[self.outcome_pair[blind]]]
+        """`answers` by outcome, with each unseen pair's first copied to its others, in place."""
+        if self.has_unseen:
+            outcomes = np.flatnonzero(self.pair_unseen[self.outcome_pair])
+            first_of_pair = self.first_outcome[self.outcome_pair[outcomes]]
+            answers[outcomes] = answers[first_of_pair]
         return answers
 
     def mean_if_unseen(self, amounts: Floats) -> Floats:
         """`amounts` by outcome, with an unseen pair's mean in place of its own."""
-        if self.unseen is None:
+        if not self.has_unseen:
             return amounts
         means = self.sum_by_pair(self.probability * amounts)
         pair = self.outcome_pair
-        return np.where(self.unseen[pair], means[pair], amounts)
+        return np.where(self.pair_marked[pair], means[pair], amounts)
 
     def marked(self, unseen: Bools | None) -> "Transitions":
         """The same transitions, with these pairs unseen and no others."""
-        unseen = unseen if unseen is not None and unseen.any() else None
+        if unseen is not None and not unseen.any():
+            unseen = None  # There is one way to store no marks, so that equal models compare equal.
         return self if unseen is self.unseen else replace(self, unseen=unseen)
 
     def sum_by_state(self, values: Floats) -> Floats:
-        """(n_outcomes,) -> (n_states,)"""
+        """(n_states,) the sum of `values`, (n_outcomes,), over each state's outcomes."""
         return np.bincount(self.outcome_state, values, self.n_states).astype(np.float64)
 
     def first_of_move(self, pairs: Ints, next_states: Ints) -> Ints:

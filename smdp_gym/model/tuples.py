@@ -14,6 +14,9 @@ import numpy as np
 
 # The order of a named tuple's fields, by their set.
 FieldOrders = Mapping[frozenset[str], tuple[str, ...]]
+_LONGEST_TUPLE = 1000  # characters
+_JSON_WORDS = {"true": True, "false": False, "null": None}
+# Matches a quoted text, as group 1, or else an opening bracket.
 _BRACKET = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\(""")
 
 
@@ -27,17 +30,20 @@ def named_tuple(name: str, fields: tuple[str, ...]) -> Any:
 
 
 def _restored(name: str, fields: tuple[str, ...], values: Iterable[object]) -> object:
+    """One named tuple of that class. Pickles name this function."""
     return named_tuple(name, fields)._make(values)
 
 
 def kinds_in(labels: Iterable[Any]) -> set[Any]:
     """The types of these labels, and of their parts at any depth."""
     kinds = set(map(type, labels))
-    tuples = {kind for kind in kinds if issubclass(kind, tuple)}
-    if not tuples:
+    tuple_kinds = {kind for kind in kinds if issubclass(kind, tuple)}
+    if not tuple_kinds:
         return kinds
-    whole = labels if tuples == kinds else (each for each in labels if type(each) in tuples)
-    return kinds | kinds_in(list(chain.from_iterable(whole)))
+    if tuple_kinds != kinds:
+        labels = (each for each in labels if type(each) in tuple_kinds)
+    parts = list(chain.from_iterable(labels))
+    return kinds | kinds_in(parts)
 
 
 def field_orders(labels: Iterable[object]) -> FieldOrders:
@@ -54,19 +60,25 @@ def without_numpy(labels: list[object]) -> list[object]:
 
 def picklable(labels: Sequence[object]) -> Sequence[object]:
     """`labels`, with a stand-in for each named tuple whose class pickle could not find."""
-    kinds = () if isinstance(labels, range) else kinds_in(labels)
-    lost = {
-        kind: named_tuple(kind.__name__, kind._fields)
-        for kind in kinds
-        if _is_named(kind)
-        and getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is not kind
-    }
-    if not lost:
+    if isinstance(labels, range):
         return labels
-    return tuple(_rebuilt(label, lambda kind: lost.get(kind, kind)) for label in labels)
+    stand_ins = {}
+    for kind in kinds_in(labels):
+        if _is_named(kind) and not _is_importable(kind):
+            stand_ins[kind] = named_tuple(kind.__name__, kind._fields)
+    if not stand_ins:
+        return labels
+    return tuple(_rebuilt(label, lambda kind: stand_ins.get(kind, kind)) for label in labels)
+
+
+def _is_importable(kind: type) -> bool:
+    """Whether pickle would find this class by its module and name."""
+    module = sys.modules.get(kind.__module__)
+    return getattr(module, kind.__qualname__, None) is kind
 
 
 def _rebuilt(label: object, kind_for: Callable[[type], type]) -> object:
+    """A copy of `label` with Python's numbers, and tuples of the classes that `kind_for` picks."""
     if isinstance(label, tuple):
         return tuple.__new__(kind_for(type(label)), [_rebuilt(part, kind_for) for part in label])
     return label.item() if isinstance(label, np.generic) else label
@@ -81,31 +93,43 @@ def read_tuple(text: str, orders: FieldOrders | None = None) -> tuple[object, ..
 
     The text is parsed, never evaluated. Given `orders`, fields must be known, and are sorted.
     """
-
-    def read(node: ast.expr) -> Any:
-        if isinstance(node, ast.Name):
-            return {"true": True, "false": False, "null": None}.get(node.id, node.id)
-        if isinstance(node, ast.Tuple | ast.List):
-            return tuple(map(read, node.elts))
-        if not isinstance(node, ast.Call):
-            return ast.literal_eval(node)
-        if not node.keywords:
-            return tuple(map(read, node.args))
-        values = {str(each.arg): read(each.value) for each in node.keywords}
-        if node.args or len(values) < len(node.keywords):
-            raise ValueError("name every field once, or none")
-        fields = tuple(values) if orders is None else orders[frozenset(values)]
-        return _restored("State", fields, map(values.__getitem__, fields))
-
-    if len(text) > 1000 or not any(mark in text for mark in ",=(["):
+    if len(text) > _LONGEST_TUPLE or not any(mark in text for mark in ",=(["):
         return None
-    # As a call, a list of fields is Python. A bracket inside quotes is left as it is.
-    calls = _BRACKET.sub(lambda found: found[1] or "_(", text.strip())
+
+    # `(stock=3)` is not Python, but the call `_(stock=3)` is. So every bracket becomes a call.
+    calls = _BRACKET.sub(_as_call, text.strip())
     try:
         with warnings.catch_warnings(action="ignore"):  # Python warns of a label such as "1if".
-            found = read(ast.parse(f"_({calls})", mode="eval").body)
+            tree = ast.parse(f"_({calls})", mode="eval")
+            found = _value_of(tree.body, orders)
         hash(found)
     except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, MemoryError):
         return None
+
+    # If the text had brackets of its own, the outer call was one too many.
     is_wrapped = type(found) is tuple and len(found) == 1 and isinstance(found[0], tuple)
     return found[0] if is_wrapped else found  # type: ignore[no-any-return]
+
+
+def _as_call(found: re.Match[str]) -> str:
+    """The replacement for a match of `_BRACKET`. Quoted text is left as it is."""
+    quoted = found[1]
+    return "_(" if quoted is None else quoted
+
+
+def _value_of(node: ast.expr, orders: FieldOrders | None) -> Any:
+    """The label that a parsed expression spells. A bare word is text, and a call is a tuple."""
+    if isinstance(node, ast.Name):
+        return _JSON_WORDS.get(node.id, node.id)
+    if isinstance(node, ast.Tuple | ast.List):
+        return tuple(_value_of(part, orders) for part in node.elts)
+    if not isinstance(node, ast.Call):
+        return ast.literal_eval(node)
+    if not node.keywords:
+        return tuple(_value_of(part, orders) for part in node.args)
+
+    values = {str(each.arg): _value_of(each.value, orders) for each in node.keywords}
+    if node.args or len(values) < len(node.keywords):
+        raise ValueError("name every field once, or none")
+    fields = tuple(values) if orders is None else orders[frozenset(values)]
+    return _restored("State", fields, [values[field] for field in fields])

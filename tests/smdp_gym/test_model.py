@@ -11,8 +11,9 @@ from reference import THREE_EXITS, random_arrays
 from scipy import sparse
 
 import planners
-from smdp_gym import InputError, Model, from_gymnasium, grid
-from smdp_gym.model.data import stages_of
+from smdp_gym import InputError, Model, Notice, from_gymnasium, grid, load, read_table
+from smdp_gym.files.tables.logs import log_of
+from smdp_gym.model.data import stages_of, with_stages
 
 P, R = np.full((2, 2, 2), 0.5), np.ones((2, 2))
 
@@ -210,3 +211,19 @@ def test_a_series_is_read_by_its_labels():
     model = Model.from_outcomes(THREE_EXITS, 1, terminal_rewards=ends, start=1 - ends / 100)
     assert (model.terminal_rewards.tolist(), model.start.tolist()) == ([0, 100], [1, 0])
     assert model.replace(terminal_rewards=pandas.Series([1, 2])).terminal_rewards.tolist() == [1, 2]
+
+
+def test_only_a_model_straight_from_a_log_has_its_counts(tmp_path):
+    path = tmp_path / "log.csv"
+    path.write_text("state,action,next_state,count,reward\na,go,a,3,1\na,go,b,1,2\n")
+    with pytest.warns(Notice):
+        model = read_table(path, 2)
+    assert log_of(model).counts.tolist() == [3, 1]
+
+    model.save(tmp_path / "log.smdp")
+    copies = [model.replace(), load(tmp_path / "log.smdp"), pickle.loads(pickle.dumps(model))]
+    copies.append(with_stages(model, stages_of(model)))
+    for other in copies:
+        assert log_of(other) is None
+        assert other == model
+        assert hash(other) == hash(model)
