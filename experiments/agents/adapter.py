@@ -23,6 +23,7 @@ from .stepping import restart, step_and_restart
 _T = TypeVar("_T")
 _Step = tuple[Array, Array, Array, list[Info]]  # observations, rewards, ends and infos
 
+# As they are on import, so that a later patch of the class shows.
 _OWN_STEP = NativeVectorEnv.step
 _OWN_RESET = NativeVectorEnv.reset
 
@@ -72,15 +73,14 @@ class SB3VecEnv(VecEnv):
     @override
     def reset(self) -> Array:
         env = self.gymnasium_env
-        first = self._seeds[0]
         options = self._one_each("options", self._options)
-        is_one_seed = self._seeds == [
-            None if first is None else first + copy for copy in range(self.num_envs)
-        ]
-        seed: Any = first if is_one_seed else self._seeds
-        observation, info = env.reset(seed=seed, options=dict(options[0] or {}) or None)
+        is_one_seed = self._seeds_count_up()
+        seed: Any = self._seeds[0] if is_one_seed else self._seeds
+
+        observation, info = env.reset(seed=seed, options=dict(options[0]) if options[0] else None)
         observation = np.array(observation)
         self.reset_infos = _split(info, self.num_envs)
+
         if is_one_seed and self._pool is None:
             seed = None  # The copies share a generator, which would repeat its draws.
         # Gymnasium takes one dict for all copies, so those with another one start again.
@@ -89,10 +89,18 @@ class SB3VecEnv(VecEnv):
                 fresh, info = restart(env, np.arange(self.num_envs) == copy, seed, own)
                 observation[copy] = fresh[copy]
                 self.reset_infos[copy] = _split(info, self.num_envs)[copy]
+
         self._reset_keys = set().union(*self.reset_infos)
         self._reset_seeds()
         self._reset_options()
         return observation
+
+    def _seeds_count_up(self) -> bool:
+        """Whether the copies' seeds are what Stable-Baselines3 makes of one seed, or of none."""
+        first = self._seeds[0]
+        if first is None:
+            return self._seeds == [None] * self.num_envs
+        return self._seeds == [first + copy for copy in range(self.num_envs)]
 
     @override
     def step_async(self, actions: Array) -> None:
@@ -102,8 +110,12 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         env = self.gymnasium_env
         # A subclass, or a method that was patched in, may do more than ours.
-        is_bare = type(env).step is _OWN_STEP and "step" not in vars(env)
-        is_bare = is_bare and type(env).reset is _OWN_RESET and "reset" not in vars(env)
+        is_bare = (
+            type(env).step is _OWN_STEP
+            and type(env).reset is _OWN_RESET
+            and "step" not in vars(env)
+            and "reset" not in vars(env)
+        )
         observation, rewards, ended, infos = self._step_bare(env) if is_bare else self._step_any()
         self._note(rewards, ended, infos)
         return observation, rewards.astype(np.float32), ended, infos
@@ -115,10 +127,16 @@ class SB3VecEnv(VecEnv):
         ended = terminated | truncated
         masks = env.copies.action_mask
         infos = [{"action_mask": mask} for mask in masks.copy()]
-        if len(index := ended.nonzero()[0]):
+
+        index = ended.nonzero()[0]
+        if len(index):
             env.restart(index, env.encoding.start({}))
-            parts = observation[index], (~terminated[index]).tolist(), masks[index]
-            for copy, arrival, is_cut, mask in zip(index.tolist(), *parts, strict=True):
+            arrivals = observation[index]
+            were_cut = (~terminated[index]).tolist()
+            fresh_masks = masks[index]  # The restart has written to `masks`.
+            for copy, arrival, is_cut, mask in zip(
+                index.tolist(), arrivals, were_cut, fresh_masks, strict=True
+            ):
                 info = infos[copy]
                 self.reset_infos[copy] = {"action_mask": mask}
                 info["terminal_observation"] = arrival
@@ -127,6 +145,7 @@ class SB3VecEnv(VecEnv):
         return observation, rewards, ended, infos
 
     def _step_any(self) -> _Step:
+        """Step any vector environment, and give its infos as Stable-Baselines3 expects them."""
         step = step_and_restart(self.gymnasium_env, self._actions)
         infos = _split(step.info, self.num_envs)
         restarts = None if step.reset_info is None else _split(step.reset_info, self.num_envs)
@@ -154,14 +173,16 @@ class SB3VecEnv(VecEnv):
 
     @override
     def get_images(self) -> list[Any]:
-        return list(self.gymnasium_env.render() or ())
+        frames = self.gymnasium_env.render()
+        return list(frames) if frames else []
 
     @override
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if self._copies_have(attr_name):
             return self._pick(self._pool.call("get_wrapper_attr", attr_name), indices)
         value = getattr(self._owner(attr_name), attr_name)
-        return self._share(value, attr_name in BY_COPY and not callable(value), indices)
+        by_copy = attr_name in BY_COPY and not callable(value)
+        return self._share(value, by_copy, indices)
 
     @override
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
@@ -220,10 +241,12 @@ class SB3VecEnv(VecEnv):
         return self._pool is not None and all(self._pool.call("has_wrapper_attr", name))
 
     def _owner(self, name: str) -> Envs:
+        """The outermost layer that has this attribute, or else the innermost of all."""
         having = (layer for layer in self._layers if hasattr(layer, name))
         return next(having, self.gymnasium_env.unwrapped)
 
     def _share(self, value: Any, by_copy: bool, indices: VecEnvIndices) -> list[Any]:
+        """A list for the copies in `indices`: each gets its own entry if `by_copy`, or else all."""
         values = value if by_copy and value is not None else [value] * self.num_envs
         return self._pick(values, indices)
 
@@ -249,7 +272,8 @@ class MonitoredVecEnv(SB3VecEnv):
 
     @override
     def reset(self) -> Array:
-        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
+        self._returns = np.zeros(self.num_envs)
+        self._lengths = np.zeros(self.num_envs, int)
         return super().reset()
 
     @override
@@ -258,7 +282,8 @@ class MonitoredVecEnv(SB3VecEnv):
         self._lengths += 1
         for copy in np.flatnonzero(ended).tolist():
             infos[copy]["episode"] = {"r": self._returns.item(copy), "l": self._lengths.item(copy)}
-        self._returns[ended] = self._lengths[ended] = 0
+        self._returns[ended] = 0
+        self._lengths[ended] = 0
 
     @override
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
@@ -273,12 +298,15 @@ def _split(info: Info | list[Info], count: int) -> list[Info]:
         return info
     rows: list[Info] = [{} for _ in range(count)]
     for key, values in info.items():
-        if str(key).startswith("_") and key[1:] in info:
+        is_mask = str(key).startswith("_") and key[1:] in info
+        if is_mask:
             continue
+
         if isinstance(values, dict):
             values = _split(values, count)
         elif getattr(values, "shape", ())[:1] != (count,):
-            values = [values] * count
+            values = [values] * count  # One value for all copies.
+
         present = info.get(f"_{key}")
         if present is None or np.all(present):
             for row, value in zip(rows, values, strict=True):

@@ -52,7 +52,7 @@ class RegretCallback(BaseCallback):
         self._every = whole_number("every", every, 1)
         self._deterministic = deterministic
         self._references = ReferenceValues.of(model)
-        self._said: set[str] = set()
+        self._said: set[str] = set()  # the warnings that were passed on
         self.history: list[dict[str, float]] = []
 
     @override
@@ -61,7 +61,9 @@ class RegretCallback(BaseCallback):
 
     @override
     def _on_step(self) -> bool:
-        if self.num_timesteps // self._every > self.history[-1]["steps"] // self._every:
+        # The steps grow by the number of copies, so they may jump over a multiple of `every`.
+        last_recorded = self.history[-1]["steps"]
+        if self.num_timesteps // self._every > last_recorded // self._every:
             self._record()
         return True
 
@@ -97,6 +99,7 @@ class RegretCallback(BaseCallback):
 
 @contextmanager
 def _each_warning_once(said: set[str]) -> Iterator[None]:
+    """Pass on only the warnings that are not yet in `said`, and add them to it."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", Notice)
         yield
@@ -108,7 +111,7 @@ def _each_warning_once(said: set[str]) -> Iterator[None]:
 
 @contextmanager
 def _generators_kept() -> Iterator[None]:
-    """Training draws from the global generators, and so may a policy or a wrapper."""
+    """Restore the global generators afterwards: training draws from them, and so may a policy."""
     python = random.getstate()
     numpy = np.random.get_state()
     try:
@@ -120,13 +123,14 @@ def _generators_kept() -> Iterator[None]:
 
 
 def _borrowed_statistics(training: AnyEnv, given: Problem) -> Iterator[tuple[Info, str, object]]:
-    """The swaps by which each normaliser of `given` uses the statistics of its like in training."""
+    """Swaps that give each normaliser in `given` the statistics of its counterpart in training."""
     lenders = _normalisers(training)
     for layer in _normalisers(given):
-        like = [each for each in lenders if type(each).__name__ == type(layer).__name__]
-        if like and layer not in lenders:
-            lenders.remove(like[0])
-            yield layer.__dict__, "obs_rms", like[0].obs_rms
+        same_kind = [each for each in lenders if type(each).__name__ == type(layer).__name__]
+        if same_kind and layer not in lenders:
+            lender = same_kind[0]
+            lenders.remove(lender)
+            yield layer.__dict__, "obs_rms", lender.obs_rms
 
 
 def _normalisers(env: AnyEnv) -> list[AnyEnv]:

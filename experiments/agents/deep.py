@@ -24,6 +24,7 @@ from planners.wrappers.chain import Problem, WrapperChain
 from planners.wrappers.layers import Envs, swapped
 from smdp_gym import InputError
 from smdp_gym.support import PathLike, Progress, atomic_write, listing, notify, quote, whole_number
+from smdp_gym.support.messages import argument
 
 from .adapter import MonitoredVecEnv
 from .networks import EmbeddingDQNPolicy, EmbeddingPolicy
@@ -46,11 +47,16 @@ def build_agent(name: str, env: Envs, seed: int, *, anneal: bool = True) -> Base
     algorithm = keywords.pop("algorithm")
     del keywords["num_envs"]
     keywords.pop("observation", None)
-    has_indices = isinstance(env.single_observation_space, gym.spaces.MultiDiscrete)
-    policy: type | str = EmbeddingDQNPolicy if algorithm == "DQN" else EmbeddingPolicy
-    policy = policy if keywords.pop("embeddings") and has_indices else "MlpPolicy"
+    wants_embeddings = keywords.pop("embeddings")
     if anneal:
-        keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
+        rate = keywords["learning_rate"]
+        keywords["learning_rate"] = LinearSchedule(start=rate, end=0.0, end_fraction=1.0)
+
+    has_indices = isinstance(env.single_observation_space, gym.spaces.MultiDiscrete)
+    policy: type | str = "MlpPolicy"
+    if wants_embeddings and has_indices:
+        policy = EmbeddingDQNPolicy if algorithm == "DQN" else EmbeddingPolicy
+
     scaled = VecNormalize(MonitoredVecEnv(env), norm_obs=False, clip_reward=math.inf, gamma=1.0)
     with one_torch_thread():
         agent: BaseAlgorithm = getattr(sb3, algorithm)(
@@ -109,18 +115,22 @@ def train_ppo(
     steps = whole_number("steps", steps, 1)
     seed = whole_number("seed", seed)
     callbacks = _as_callbacks(callback)
+
     chain = WrapperChain.of(model)
-    if dropped := [*chain.observing, *chain.changing]:
+    dropped = [*chain.observing, *chain.changing]
+    if dropped:
         notify(
             f"train_ppo trains without {listing(dropped)}, so judge its agent on the environment "
             "without wrappers. To train with them, give the environment to PPO yourself"
         )
+
     encoding = chain.encoding.name
     name = "ppo-onehot" if one_hot or encoding != "indices" else "ppo"
     copies = SETTINGS[name]["num_envs"]
     env = gym.make_vec("SMDP-v0", copies, model=chain.model, observation=encoding)
+    rollout_steps = copies * SETTINGS[name]["n_steps"]
     # The rate is set after each rollout, so under two of them it would be near 0 in every update.
-    agent = build_agent(name, env, seed, anneal=steps >= 2 * copies * SETTINGS[name]["n_steps"])
+    agent = build_agent(name, env, seed, anneal=steps >= 2 * rollout_steps)
 
     def show_progress(*_: object) -> bool:
         progress.update(agent.num_timesteps)
@@ -139,8 +149,8 @@ def _as_callbacks(callback: object) -> list[BaseCallback]:
         return [callback]
     if isinstance(callback, type) or not callable(callback):
         raise InputError(
-            "callback must be a Stable-Baselines3 callback, a function or a list of them, "
-            f"not {quote(callback)}"
+            argument("callback") + " must be a Stable-Baselines3 callback, a function or a list "
+            f"of them, not {quote(callback)}"
         )
     return [ConvertCallback(callback)]
 
@@ -148,11 +158,17 @@ def _as_callbacks(callback: object) -> list[BaseCallback]:
 def _wrapped_alike(callbacks: list[BaseCallback]) -> AbstractContextManager[None]:
     """`EvalCallback` insists on a `VecNormalize` like ours, so lend it one that changes nothing."""
     idle = partial(VecNormalize, training=False, norm_obs=False, norm_reward=False)
-    bare = (each for each in _evaluators(callbacks) if not isinstance(each.eval_env, VecNormalize))
-    return swapped((vars(each), "eval_env", idle(each.eval_env)) for each in bare)
+    # Made one at a time, so that a callback that is listed twice is not wrapped twice.
+    swaps = (
+        (vars(evaluator), "eval_env", idle(evaluator.eval_env))
+        for evaluator in _evaluators(callbacks)
+        if not isinstance(evaluator.eval_env, VecNormalize)
+    )
+    return swapped(swaps)
 
 
 def _evaluators(callbacks: list[Any]) -> Iterator[EvalCallback]:
+    """Each `EvalCallback` among these, and among the callbacks that they hold."""
     for each in filter(None, callbacks):
         if isinstance(each, EvalCallback):
             yield each
@@ -205,9 +221,11 @@ def load_agent(path: PathLike) -> Any:
 
 
 def _algorithm(file: BinaryIO, path: PathLike) -> type[BaseAlgorithm]:
+    """The class that saved the agent in `file`, told from its policy and its settings."""
     with zipfile.ZipFile(file) as archive:
         settings = json.loads(archive.read("data"))
     policy = pickle.loads(base64.b64decode(settings["policy_class"][":serialized:"]))
+
     ancestors = [kind.__name__ for kind in policy.__mro__]
     names = [_BY_POLICY[each] for each in ancestors if each in _BY_POLICY]
     if "ActorCriticPolicy" in ancestors:
@@ -218,5 +236,6 @@ def _algorithm(file: BinaryIO, path: PathLike) -> type[BaseAlgorithm]:
             f"the agent in {path}, whose policy is {policy.__name__}, is none of {known}: use "
             "its own class's load"
         )
+
     library = sb3 if hasattr(sb3, names[0]) else import_module("sb3_contrib")
     return getattr(library, names[0])  # type: ignore[no-any-return]

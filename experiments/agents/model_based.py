@@ -10,8 +10,11 @@ from smdp_gym.model.core import assemble
 from smdp_gym.model.labels import Names
 from smdp_gym.support import Bools, Floats, Ints
 
+from .columns import concatenated
 from .experience import Experience, OutcomeColumns, RewardEstimate, look_up, pooled_over_epochs
 from .stepping import step_and_restart
+
+_ROUNDS_BETWEEN_PLANS = 16  # the fewest, where a round is one step of every copy
 
 
 class ModelBased:
@@ -38,18 +41,23 @@ class ModelBased:
         generator = np.random.default_rng(self._seed)
         observations, info = self._env.reset(seed=self._seed)
         choice = _may_reject(info, count)
+
+        # The current plan: the keys of the offers that it knows, and whether it accepts each.
         known = np.zeros(0, int)
         accept = np.zeros(1, bool)
-        due = 16 * count
+        least_wait = _ROUNDS_BETWEEN_PLANS * count
+        due = least_wait
         for taken in range(0, steps - count + 1, count):
             if taken >= due:
                 known, accept = _GreedyPolicy(experience, generator).table()
-                due = taken + max(16 * count, int(self._growth * taken))
+                due = taken + max(least_wait, int(self._growth * taken))
+
             position, found = look_up(known, experience.encode(experience.offers(observations)))
             explore = ~found | (generator.random(count) < self._epsilon)
             actions = np.where(explore, generator.integers(0, 2, count), accept[position])
             step = step_and_restart(self._env, actions)
             experience.record(observations, choice, actions, step)
+
             choice = _may_reject(step.info, count)
             if step.reset_info is not None:
                 choice = np.where(step.ended, _may_reject(step.reset_info, count), choice)
@@ -60,7 +68,8 @@ class ModelBased:
         """The optimal choices if the mean estimate were the truth."""
         if not len(self._experience.tally().key):
             return np.ones(len(observations), int), None
-        self._greedy = self._greedy or _GreedyPolicy(self._experience, None)
+        if self._greedy is None:
+            self._greedy = _GreedyPolicy(self._experience, None)
         return self._greedy.accepts(self._experience.offers(observations)).astype(int), None
 
 
@@ -72,93 +81,141 @@ def _may_reject(info: Info | list[Info], count: int) -> Bools:
 
 
 class _GreedyPolicy:
-    """The optimal rule of one estimate: an optimistic sample with a generator, the mean without."""
+    """The optimal rule for one estimate of the model.
+
+    Given a generator, the estimate is a posterior sample that is optimistic about the unknown.
+    Without one, it is the mean.
+    """
 
     def __init__(self, experience: Experience, generator: np.random.Generator | None) -> None:
         self._experience = experience
         horizon = experience.horizon
+        optimistic = generator is not None
         tally = experience.tally()
         self._reward = RewardEstimate(experience, tally)
-        self._unknown = self._reward.mean
-        if generator is not None:
-            # Where nothing has paid yet, the unknown must still look better than the known.
-            self._unknown = self._reward.best + (not np.any(self._reward.best - self._reward.mean))
+        self._unknown = self._unknown_reward(optimistic)
+
         pooled = pooled_over_epochs(experience, tally)
-        tally = pooled or tally
+        if pooled is not None:
+            tally = pooled
+        # Normalised gamma draws are a sample from the Dirichlet posterior.
         weight = tally.draws if generator is None else generator.gamma(tally.draws)
         offers = experience.decode(tally.key)
-        unseen = tally.unseen > 0
-        self._blind = experience.blind.copy()
-        if pooled is not None:
-            offers = OutcomeColumns._make(np.tile(column, horizon) for column in offers)
+        drawn_late = tally.drawn_late > 0
+        self._unseen = experience.unseen.copy()
+
+        if pooled is not None:  # Every epoch gets the same outcomes.
+            offers = concatenated([offers] * horizon)
             offers = offers._replace(epoch=np.repeat(np.arange(horizon), len(weight)))
             weight = np.tile(weight, horizon)
-            unseen = np.tile(unseen, horizon)
-            self._blind[:] = self._blind.any(axis=0)
+            drawn_late = np.tile(drawn_late, horizon)
+            self._unseen[:] = self._unseen.any(axis=0)
         self._offers = offers
-        rows, epochs = self._rows(weight, unseen, optimistic=generator is not None)
+
+        guesses, guess_epochs = self._guesses(drawn_late, optimistic)
+        rows = concatenated([self._observed_rows(weight), guesses])
+        epochs = np.append(offers.epoch, guess_epochs)
         plan = self._plan(rows, epochs)
+
         self._values = plan.values
-        self._mean_q_value = np.zeros((horizon, experience.n_states, experience.sizes[1] + 1))
-        q_values = rows.reward + plan.values[epochs + 1, rows.next_state]
-        np.add.at(
-            self._mean_q_value, (epochs, rows.state, rows.action), rows.probability * q_values
-        )
-        self._thresholds = np.full((horizon, experience.n_states + 1, experience.sizes[1]), np.nan)
+        self._mean_q_value = self._mean_q_values(rows, epochs)
+        self._thresholds = np.full((horizon, experience.n_states + 1, experience.n_phases), np.nan)
         for epoch, table in enumerate(self._thresholds):
             thresholds = plan.thresholds(epoch)
             table[:, : thresholds.shape[1]] = thresholds
 
-    def _rows(self, weight: Floats, unseen: Bools, optimistic: bool) -> tuple[Rows, Ints]:
-        """The estimate's outcomes, with phases for actions, and the epoch of each."""
+    def _unknown_reward(self, optimistic: bool) -> Floats:
+        """What an offer like no other is taken to pay: [before the last epoch, in it]."""
+        if not optimistic:
+            return self._reward.mean
+        # Where all rewards so far are equal, the unknown must still look better than the known.
+        are_all_equal = np.array_equal(self._reward.best, self._reward.mean)
+        return self._reward.best + (1.0 if are_all_equal else 0.0)
+
+    def _observed_rows(self, weight: Floats) -> Rows:
+        """The outcomes that were drawn, with phases for actions. `weight` sets their chances."""
+        offers = self._offers
+        pair = np.ravel_multi_index(offers.place, self._unseen.shape)
+        return Rows(
+            state=offers.state,
+            action=offers.phase,
+            next_state=offers.next_state,
+            probability=weight / np.bincount(pair, weight)[pair],
+            reward=self._reward(offers, self._unknown),
+            unseen=self._unseen[offers.place],
+        )
+
+    def _guesses(self, drawn_late: Bools, optimistic: bool) -> tuple[Rows, Ints]:
+        """Made-up outcomes for what was never drawn, and the epoch of each.
+
+        A guess leaves for an extra, terminal state, and pays for the rest of the episode at once.
+        """
         experience = self._experience
         offers = self._offers
-        horizon = experience.horizon
-        beyond = experience.n_states
-        n_phases = experience.sizes[1]
-        pair = np.ravel_multi_index(offers.place, self._blind.shape)
-        probability = weight / np.bincount(pair, weight)[pair]
-        reward = self._reward(offers, self._unknown)
-        blind = self._blind[offers.place]
-        seen = offers.state, offers.phase, offers.next_state, probability, reward, blind
+        extra_state = experience.n_states
+        extra_phase = experience.n_phases
 
-        # A guess leaves for the state `beyond`, and pays for the rest of the episode at once. One
-        # stands for each blind action that was never taken. Until a state's last action is found,
-        # one more stands for all that may follow.
-        guessed = np.pad(self._blind, ((0, 0), (0, 0), (0, 1)))
-        guessed[offers.place] = False
-        guessed[:, :, n_phases] = ~experience.terminal
-        forced = unseen & ~blind
-        guessed[offers.epoch[forced], offers.state[forced], n_phases] = False
-        epoch, state, phase = np.nonzero(guessed)
+        # One stands for each unseen action that was never taken.
+        is_guessed = np.pad(self._unseen, ((0, 0), (0, 0), (0, 1)))
+        is_guessed[offers.place] = False
+        # Until a state's last action is found, one more stands for all that may follow.
+        is_guessed[:, :, extra_phase] = ~experience.terminal
+        is_last_action = drawn_late & ~self._unseen[offers.place]
+        is_guessed[offers.epoch[is_last_action], offers.state[is_last_action], extra_phase] = False
+
+        epoch, state, phase = np.nonzero(is_guessed)
         early, last = np.maximum(self._unknown, 0) if optimistic else self._unknown
-        remainder = early * (horizon - 1 - epoch) + last
-        guesses = np.broadcast_arrays(state, phase, beyond, 1.0, remainder, False)
-        return Rows(*map(np.append, seen, guesses)), np.append(offers.epoch, epoch)
+        rows = Rows(
+            state=state,
+            action=phase,
+            next_state=np.full_like(state, extra_state),
+            probability=np.ones(len(state)),
+            reward=early * (experience.horizon - 1 - epoch) + last,
+            unseen=np.zeros(len(state), bool),
+        )
+        return rows, epoch
 
     def _plan(self, rows: Rows, epochs: Ints) -> planners.Plan:
+        """Solve the model whose outcomes are `rows`, each in its epoch."""
         experience = self._experience
-        horizon = self._experience.horizon
-        names = Names(range(experience.n_states + 1), range(experience.sizes[1] + 1))
+        horizon = experience.horizon
+        names = Names(range(experience.n_states + 1), range(experience.n_phases + 1))
         by_epoch = (rows.take(epochs == epoch) for epoch in range(horizon))
         stages = [stage_from_rows(each, each.action, names) for each in by_epoch]
-        model = assemble(stages, names.states, names.actions, horizon, None, None, 1.0)
+        model = assemble(
+            stages,
+            names.states,
+            names.actions,
+            horizon,
+            start=None,
+            terminal_rewards=None,
+            discount=1.0,
+        )
         return planners.solve(model, threads=1)
+
+    def _mean_q_values(self, rows: Rows, epochs: Ints) -> Floats:
+        """(horizon, n_states, n_phases + 1) what each action is worth before its draw."""
+        experience = self._experience
+        means = np.zeros((experience.horizon, experience.n_states, experience.n_phases + 1))
+        q_values = rows.reward + self._values[epochs + 1, rows.next_state]
+        np.add.at(means, (epochs, rows.state, rows.action), rows.probability * q_values)
+        return means
 
     def accepts(self, offers: OutcomeColumns) -> Bools:
         """Whether each offer's Q-value reaches its threshold. True where that is not known."""
-        q_value = (
-            self._reward(offers, self._unknown) + self._values[offers.epoch + 1, offers.next_state]
-        )
-        q_value = np.where(self._blind[offers.place], self._mean_q_value[offers.place], q_value)
-        return ~(q_value < self._thresholds[offers.place])
+        place = offers.place
+        next_value = self._values[offers.epoch + 1, offers.next_state]
+        if_shown = self._reward(offers, self._unknown) + next_value
+        q_value = np.where(self._unseen[place], self._mean_q_value[place], if_shown)
+        return ~(q_value < self._thresholds[place])
 
     def table(self) -> tuple[Ints, Bools]:
         """The sorted keys of all known offers, and whether each is accepted."""
-        epoch, state, phase = np.nonzero(self._blind)
-        nothing = np.full_like(state, self._experience.n_states)
-        blind = OutcomeColumns(state, phase, nothing, epoch, 0 * state)
-        offers = OutcomeColumns._make(map(np.append, self._offers, blind))
+        epoch, state, phase = np.nonzero(self._unseen)
+        no_outcome = np.full_like(state, self._experience.n_states)
+        unseen = OutcomeColumns(state, phase, no_outcome, epoch, rank=np.zeros_like(state))
+        offers = concatenated([self._offers, unseen])
+
         keys = self._experience.encode(offers)
         order = np.argsort(keys)
         return keys[order], self.accepts(offers)[order]

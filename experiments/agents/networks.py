@@ -31,10 +31,16 @@ class Embeddings(BaseFeaturesExtractor):
         # Each vector is the sum of a fine embedding and a coarse one that learns sooner.
         ranked = (RANK,) if len(sizes) > RANK else ()
         keys = [
-            *((EPOCH, STATE), (STATE,)),
-            *((EPOCH, NEXT_STATE), (NEXT_STATE,)),
-            *((PHASE, *ranked), (EPOCH,)),
+            (EPOCH, STATE),  # where the agent is
+            (STATE,),
+            (EPOCH, NEXT_STATE),  # where the offer leads
+            (NEXT_STATE,),
+            (PHASE, *ranked),  # which offer
+            (EPOCH,),
         ]
+
+        # All six embeddings share one table. Each has its rows from its origin on, and an
+        # observation's row among those is its entries times their strides.
         strides = torch.zeros((len(sizes), len(keys)), dtype=torch.long)
         origins = []
         rows = 0
@@ -45,15 +51,19 @@ class Embeddings(BaseFeaturesExtractor):
                 strides[entry, column] = stride
                 stride *= sizes[entry]
             rows += stride
+
         self.register_buffer("strides", strides)
         self.register_buffer("origins", torch.tensor(origins))
         self.table = torch.nn.Parameter(0.05 * torch.randn(rows, size))
 
     @override
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        """From (batch, entries) observations to (batch, 3 * size) features."""
         rows = (observations.long()[:, :, None] * self.strides).sum(1) + self.origins
         vectors = self.table.index_select(0, rows.flatten()).view(len(rows), 3, 2, -1)
-        return (vectors[:, :, 0] + vectors[:, :, 1]).flatten(1)
+        fine = vectors[:, :, 0]
+        coarse = vectors[:, :, 1]
+        return (fine + coarse).flatten(1)
 
 
 class _RawIndices(BasePolicy):

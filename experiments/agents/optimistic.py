@@ -12,9 +12,10 @@ from smdp_gym.support import Ints
 
 from .stepping import step_and_restart
 
+# The indices of a place's two values.
 _MEAN = 0
-_HOPEFUL = 1
-_STALE = 1.1
+_OPTIMISTIC = 1
+_STALE = 1.1  # Once the optimistic value has grown by this factor, every place is backed up.
 
 
 @dataclass(slots=True, eq=False)
@@ -22,12 +23,15 @@ class _ActionValue:
     """What followed each time that a choice was made."""
 
     count: int = 0
-    paid: float = 0.0
+    paid: float = 0.0  # the sum of the rewards
     draws: int = 0  # of the offer, if the choice is to accept one
     arrivals: "dict[_Place, int]" = field(default_factory=dict)
 
     def value(self, kind: int, untried: float, doubt: float = 0.0) -> float:
-        """The mean, with `doubt * sqrt(count)` further tries that are worth `untried`."""
+        """The mean of the reward plus the next place's value of this `kind`.
+
+        It counts `doubt * sqrt(count)` imagined tries too, each of which is worth `untried`.
+        """
         if not self.count:
             return untried
         total = self.paid + sum(count * each.values[kind] for each, count in self.arrivals.items())
@@ -62,7 +66,10 @@ class Optimistic:
         self._prior = prior
         self._doubt = doubt
         self._places: dict[tuple[int, int, int], _Place] = {}
-        self._best = self._worst = self._last_hope = 0.0
+        # The most and the least that an episode has earned, from any of its steps on.
+        self._best = 0.0
+        self._worst = 0.0
+        self._untried_at_last_sweep = 0.0
 
     def learn(self, steps: int) -> None:
         """Take about `steps` steps."""
@@ -70,61 +77,88 @@ class Optimistic:
         observations, _ = self._env.reset(seed=self._seed)
         paths: list[list[tuple[_Place, float]]] = [[] for _ in range(count)]
         for _ in range(steps // count):
-            seen = [self._note(each) for each in observations.tolist()]
+            seen = [self._count_draw(each) for each in observations.tolist()]
             actions = [self._accepts(place, offer) for place, offer in seen]
             step = step_and_restart(self._env, np.array(actions, np.int64))
-            results = step.arrival.tolist(), step.reward.tolist(), step.terminated, step.ended
+
             for path, (place, offer), accepted, arrival, reward, terminated, ended in zip(
-                paths, seen, actions, *results, strict=True
+                paths,
+                seen,
+                actions,
+                step.arrival.tolist(),
+                step.reward.tolist(),
+                step.terminated,
+                step.ended,
+                strict=True,
             ):
                 choice = offer if accepted else place.reject
-                choice.count, choice.paid = choice.count + 1, choice.paid + reward
+                choice.count += 1
+                choice.paid += reward
                 if not terminated:
                     after = self._place(arrival)
                     choice.arrivals[after] = choice.arrivals.get(after, 0) + 1
                 path.append((place, reward))
                 if ended:
-                    self._digest(path)
+                    self._learn_from_episode(path)
                     path.clear()
             observations = step.observation
 
     def predict(self, observations: Ints, deterministic: bool = True) -> tuple[Ints, None]:
         """The better choice by the mean values. An untried one is worth what its place is."""
         actions = []
+        unknown_place = _Place()
+        unknown_offer = _ActionValue()
         for each in observations.tolist():
-            place = self._places.get((each[STATE], each[PHASE], each[EPOCH])) or _Place()
-            offer = place.offers.get(tuple(each)) or _ActionValue()
+            place = self._places.get((each[STATE], each[PHASE], each[EPOCH]), unknown_place)
+            offer = place.offers.get(tuple(each), unknown_offer)
             usual = place.values[_MEAN]
             actions.append(offer.value(_MEAN, usual) >= place.reject.value(_MEAN, usual))
         return np.array(actions, np.int64), None
 
     @property
-    def _hope(self) -> float:
-        return self._best + ((self._best - self._worst) / 2 or 1.0)
+    def _untried(self) -> float:
+        """The optimistic value of what has not been tried: more than any episode has earned."""
+        bonus = (self._best - self._worst) / 2
+        return self._best + (bonus if bonus else 1.0)
 
     def _place(self, observation: list[int]) -> _Place:
+        """The observation's place, which is added if it is new."""
         key = observation[STATE], observation[PHASE], observation[EPOCH]
-        return self._places.get(key) or self._places.setdefault(key, _Place([0.0, self._hope]))
+        place = self._places.get(key)
+        if place is None:
+            place = _Place(values=[0.0, self._untried])
+            self._places[key] = place
+        return place
 
-    def _note(self, observation: list[int]) -> tuple[_Place, _ActionValue]:
+    def _count_draw(self, observation: list[int]) -> tuple[_Place, _ActionValue]:
+        """Note that this offer was drawn. Gives its place, and the value of accepting it."""
         place = self._place(observation)
         key = tuple(observation)
-        offer = place.offers.get(key) or place.offers.setdefault(key, _ActionValue())
-        offer.draws = offer.draws + 1
-        place.fresh = place.fresh + 1
+        offer = place.offers.get(key)
+        if offer is None:
+            offer = _ActionValue()
+            place.offers[key] = offer
+        offer.draws += 1
+        place.fresh += 1
         return place, offer
 
     def _accepts(self, place: _Place, offer: _ActionValue) -> bool:
-        if not offer.count or not place.reject.count:
-            return bool(place.reject.count)
-        outlook = _HOPEFUL, self._hope, self._doubt
-        return offer.value(*outlook) >= place.reject.value(*outlook)
+        """The choice in training: first try rejecting, then accepting, and then be optimistic."""
+        if not place.reject.count:
+            return False
+        if not offer.count:
+            return True
+        untried = self._untried
+        accept = offer.value(_OPTIMISTIC, untried, self._doubt)
+        reject = place.reject.value(_OPTIMISTIC, untried, self._doubt)
+        return accept >= reject
 
-    def _digest(self, path: list[tuple[_Place, float]]) -> None:
+    def _learn_from_episode(self, path: list[tuple[_Place, float]]) -> None:
+        """`path` has the place and the reward of each step."""
         earned = np.cumsum([reward for _, reward in reversed(path)])
         self._best = max(self._best, float(earned.max()))
         self._worst = min(self._worst, float(earned.min()))
-        if self._hope > _STALE * self._last_hope:
+        if self._untried > _STALE * self._untried_at_last_sweep:
             self._sweep()
         else:
             # A backup reads all of a place's offers, so one with many waits for more news.
@@ -132,23 +166,29 @@ class Optimistic:
             self._back_up(due)
 
     def _sweep(self) -> None:
-        """Back up every place, the latest first. A higher hope must reach abandoned ones too."""
-        self._last_hope = self._hope
+        """Back up every place, the latest first. More optimism must reach abandoned ones too."""
+        self._untried_at_last_sweep = self._untried
+        # A key reads (state, phase, epoch), so backwards it sorts by time.
         keys = sorted(self._places, key=lambda key: key[::-1], reverse=True)
         self._back_up([self._places[key] for key in keys if self._places[key].offers])
 
     def _back_up(self, places: Iterable[_Place]) -> None:
-        hope = self._hope
-        outlooks = ((_MEAN, -np.inf, 0.0), 0.0), ((_HOPEFUL, hope, self._doubt), self._prior)
+        """Set each place's values to the mean, over its draws, of the better choice."""
+        best_case = self._untried
+        # The kind of value, what an untried choice is worth, the doubt, and the imagined draws.
+        outlooks = (
+            (_MEAN, -np.inf, 0.0, 0.0),
+            (_OPTIMISTIC, best_case, self._doubt, self._prior),
+        )
         for place in places:
-            offers = place.offers.values()
             place.fresh = 0
-            for outlook, prior in outlooks:
-                rest = place.reject.value(*outlook)
-                total = prior * hope
+            for kind, untried, doubt, prior in outlooks:
+                reject = place.reject.value(kind, untried, doubt)
+                total = prior * best_case
                 count = prior
-                for offer in offers:
-                    if (value := max(offer.value(*outlook), rest)) > -np.inf:
-                        total = total + offer.draws * value
-                        count = count + offer.draws
-                place.values[outlook[0]] = total / count if count else 0.0
+                for offer in place.offers.values():
+                    value = max(offer.value(kind, untried, doubt), reject)
+                    if value > -np.inf:
+                        total += offer.draws * value
+                        count += offer.draws
+                place.values[kind] = total / count if count else 0.0

@@ -16,6 +16,11 @@ from ..scoring import ReferenceValues
 from .settings import SETTINGS
 from .stepping import VectorStep, step_and_restart
 
+# What is known of one observation: [Q(reject), Q(accept), visits of reject, visits of accept].
+# It is a plain list for speed. An action is the index of its Q-value, as 0 rejects and 1 accepts.
+_Entry = list[float]
+_VISITS = 2  # The visits of an action are at this plus the action.
+
 
 class QLearning:
     """Epsilon-greedy, undiscounted, with step size 1 / visits ** `decay` and an optimistic start.
@@ -29,8 +34,7 @@ class QLearning:
         self._epsilon = epsilon
         self._decay = decay
         self._sizes = tuple(env.single_observation_space.nvec.tolist())  # type: ignore[attr-defined]
-        # observation -> [Q(reject), Q(accept), visits of reject, visits of accept]
-        self._table: dict[int, list[float]] = {}
+        self._table: dict[int, _Entry] = {}  # by flattened observation
 
     def learn(self, steps: int, after_step: Callable[[int], None] = lambda taken: None) -> None:
         """Take about `steps` steps, and tell `after_step` how many have been taken."""
@@ -44,20 +48,25 @@ class QLearning:
             explore = generator.random(count) < self._epsilon
             actions = np.where(explore, generator.integers(0, 2, count), greedy)
             step = step_and_restart(self._env, actions)
-            bounds = optimism.after(observations[:, EPOCH], step)
-            for entry, action, reward, ended, after, bound in zip(
+
+            untried_values = optimism.after(observations[:, EPOCH], step)
+            for entry, action, reward, terminated, next_entry, untried in zip(
                 entries,
                 actions.tolist(),
                 step.reward.tolist(),
                 step.terminated.tolist(),
                 self._entries(step.arrival),
-                bounds.tolist(),
+                untried_values.tolist(),
                 strict=True,
             ):
-                if not ended:
-                    reward += max(after[0] if after[2] else bound, after[1] if after[3] else bound)
-                entry[2 + action] += 1
-                entry[action] += (reward - entry[action]) * entry[2 + action] ** -self._decay
+                target = reward
+                if not terminated:
+                    reject, accept, rejects, accepts = next_entry
+                    target += max(reject if rejects else untried, accept if accepts else untried)
+                entry[_VISITS + action] += 1
+                step_size = entry[_VISITS + action] ** -self._decay
+                entry[action] += (target - entry[action]) * step_size
+
             observations = step.observation
             after_step(taken)
 
@@ -67,10 +76,14 @@ class QLearning:
         choices = [_choose(entry, untried_first=False) if entry else 1 for entry in entries]
         return np.array(choices), None
 
-    def _entries(self, observations: Ints) -> list[list[float]]:
+    def _entries(self, observations: Ints) -> list[_Entry]:
+        """The entry of each observation. One is added for any that is new."""
         table = self._table
         keys = self._keys(observations)
-        return [table.get(key) or table.setdefault(key, [0.0, 0.0, 0, 0]) for key in keys]
+        for key in keys:
+            if key not in table:
+                table[key] = [0.0, 0.0, 0, 0]
+        return [table[key] for key in keys]
 
     def _keys(self, observations: Ints) -> list[int]:
         return np.ravel_multi_index(tuple(observations.T), self._sizes).tolist()  # type: ignore[no-any-return]
@@ -84,10 +97,12 @@ def train_q_learning(
     keywords = dict(SETTINGS["q-learning"])
     if chain.encoding.name != "indices":
         raise InputError("Q-learning needs the default observation, 'indices'")
-    env = gym.make_vec("SMDP-v0", copies := keywords.pop("num_envs"), model=chain.model)
+
+    copies = keywords.pop("num_envs")
+    env = gym.make_vec("SMDP-v0", copies, model=chain.model)
     agent = QLearning(env, seed, **keywords)
     references = ReferenceValues.of(problem)
-    steps += -steps % copies
+    steps += -steps % copies  # Round up to a whole step of every copy.
     curve: list[dict[str, float]] = []
 
     def record(taken: int) -> None:
@@ -113,13 +128,14 @@ class _Optimism:
         """Note a step taken in `epochs`, and give the optimistic value of each copy's arrival."""
         self._earned[np.arange(len(epochs)), epochs] += step.reward
         if step.ended.any():
-            returns = self._earned[step.ended, ::-1].cumsum(axis=1)[:, ::-1]
-            self._best = np.maximum(self._best, returns.max(axis=0))
+            returns_to_go = self._earned[step.ended, ::-1].cumsum(axis=1)[:, ::-1]
+            self._best = np.maximum(self._best, returns_to_go.max(axis=0))
             self._earned[step.ended] = 0
         return np.where(np.isfinite(self._best), self._best, 0.0)[step.arrival[:, EPOCH]]
 
 
-def _choose(entry: list[float], untried_first: bool) -> int:
+def _choose(entry: _Entry, untried_first: bool) -> int:
+    """The greedy action if both were tried. If not, an untried one or a tried one, as asked."""
     reject, accept, rejects, accepts = entry
     if rejects and accepts:
         return int(accept >= reject)

@@ -11,6 +11,7 @@ from planners.wrappers.layers import AnyEnv, Envs, Info, swapped
 from smdp_gym import InputError
 from smdp_gym.envs.versions import AutoresetMode, require_reset_mask
 from smdp_gym.support import Array, Bools, Floats
+from smdp_gym.support.messages import option
 
 Seed = int | list[int | None] | None  # for all copies, or for each
 
@@ -24,9 +25,8 @@ class VectorStep(NamedTuple):
     ended: Bools  # terminated or truncated
     observation: Array  # what to act on next
     info: Info | list[Info]  # as `step` gave it
-    reset_info: Info | list[Info] | None = (
-        None  # as `reset` gave it, if the environment did not restart by itself
-    )
+    # As `reset` gave it, if the environment did not restart by itself.
+    reset_info: Info | list[Info] | None = None
 
 
 def step_and_restart(env: Envs, actions: Array) -> VectorStep:
@@ -55,6 +55,7 @@ def _copied(info: Any) -> Any:
 
 
 def _final_observations(info: Info | list[Info], ended: Bools, shape: tuple[int, ...]) -> Array:
+    """(n_ended, *shape) the last observation of each copy that has just ended and restarted."""
     if isinstance(info, list):  # From DictInfoToList.
         final = np.array([info[copy]["final_obs"] for copy in np.flatnonzero(ended)])
     else:
@@ -63,7 +64,7 @@ def _final_observations(info: Info | list[Info], ended: Bools, shape: tuple[int,
     if final.shape[1:] != shape:
         raise InputError(
             'a wrapper changes the observations but not info["final_obs"]: '
-            'make the environment with autoreset_mode="NextStep"'
+            "make the environment with " + option("autoreset_mode", "NextStep")
         )
     return final
 
@@ -72,16 +73,20 @@ def restart(
     env: Envs, chosen: Bools, seed: Seed = None, options: Info | None = None
 ) -> tuple[Array, Info]:
     """Reset the `chosen` copies, and leave the others as they are in every wrapper."""
-    return _reset_some(env, seed, {**(options or {}), "reset_mask": chosen.copy()})
+    masked = {} if options is None else dict(options)
+    masked["reset_mask"] = chosen.copy()
+    return _reset_some(env, seed, masked)
 
 
 def _reset_some(env: AnyEnv, seed: Seed, options: Info) -> tuple[Array, Info]:
+    """`env.reset`, made to honour `options["reset_mask"]` in each layer that would not."""
     # Each layer gets its own dict: SyncVectorEnv removes the mask, and RecordEpisodeStatistics
     # above it would then forget every copy's episode.
     options = dict(options)
     require_reset_mask(env)
     if not isinstance(env, VectorWrapper) or "reset_mask" not in options:
         return env.reset(seed=seed, options=options)  # type: ignore[no-any-return]
+
     chosen = options["reset_mask"]
     inner = env.env
     if isinstance(env, NormalizeObservation):  # Its reset refuses a mask.
@@ -93,11 +98,13 @@ def _reset_some(env: AnyEnv, seed: Seed, options: Info) -> tuple[Array, Info]:
         observation = env.observations(observation)
         env.update_running_mean = learning
         return observation, info
+
     if isinstance(env, NormalizeReward):  # Its reset ignores a mask.
         env.accumulated_reward[chosen] = 0
         if hasattr(env, "_prev_dones"):
             env._prev_dones[chosen] = 0
         return _reset_some(inner, seed, options)
+
     with swapped([(vars(env), "env", _Relay(inner))]):
         return env.reset(seed=seed, options=options)  # type: ignore[arg-type]
 
@@ -107,7 +114,7 @@ class _Relay(VectorWrapper):
 
     @override
     def reset(self, *, seed: Seed = None, options: Info | None = None) -> tuple[Array, Info]:
-        return _reset_some(self.env, seed, options or {})
+        return _reset_some(self.env, seed, {} if options is None else options)
 
     def __getattr__(self, name: str) -> object:
         return getattr(self.env, name)

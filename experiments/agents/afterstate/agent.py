@@ -6,6 +6,7 @@ from planners.wrappers.layers import Envs
 from smdp_gym.envs.networks.features import AMOUNT, AMOUNT_REACH
 from smdp_gym.support import Array, Ints
 
+from ..columns import concatenated
 from ..stepping import step_and_restart
 from .additive import AdditiveValues
 from .base import Rule, StateValues, Steps
@@ -29,9 +30,9 @@ class Afterstate:
         self._growth = growth
         is_network = env.single_observation_space.high[AMOUNT] == AMOUNT_REACH  # type: ignore[attr-defined]
         self._values: StateValues = AdditiveValues(seed) if is_network else TableValues(tries)
-        self._recent: list[Steps] = []
-        self._rounds = 0
-        self._greedy = dict[int, Rule]()
+        self._recent: list[Steps] = []  # not yet added to the values
+        self._rounds = 0  # A round is one step of every copy.
+        self._greedy: Rule | None = None  # for `predict`, until the next step
 
     def learn(self, steps: int) -> None:
         """Take about `steps` steps."""
@@ -44,26 +45,31 @@ class Afterstate:
             if self._rounds >= due:
                 rule = self._rule(exploring=True)
                 due = round(due * (1 + self._growth))
+
             accept = coins.random(count) < 0.5
             if rule is not None:
                 greedy, known = rule(observations)
-                follows = coins.random(count) >= min(self._tosses / self._values.horizon, 0.5)
-                accept = np.where(known & follows, greedy, accept)
+                epsilon = min(self._tosses / self._values.horizon, 0.5)
+                follows_rule = coins.random(count) >= epsilon
+                accept = np.where(known & follows_rule, greedy, accept)
+
             step = step_and_restart(self._env, accept.astype(np.int64))
             self._recent.append(Steps(observations, accept, step.reward, step.arrival, step.ended))
             observations = step.observation
-            self._rounds = self._rounds + 1
+            self._rounds += 1
+            self._greedy = None
 
     def predict(self, observations: Array, deterministic: bool = True) -> tuple[Ints, None]:
         """The greedy choices on all that was seen. Before the first plan, it accepts everything."""
         if self._rounds < _FIRST_ROUNDS:
             return np.ones(len(observations), np.int64), None
-        if self._rounds not in self._greedy:
-            self._greedy = {self._rounds: self._rule(exploring=False)}
-        return self._greedy[self._rounds](observations)[0].astype(np.int64), None
+        if self._greedy is None:
+            self._greedy = self._rule(exploring=False)
+        accept, _ = self._greedy(observations)
+        return accept.astype(np.int64), None
 
     def _rule(self, exploring: bool) -> Rule:
         if self._recent:
-            self._values.add(Steps._make(map(np.concatenate, zip(*self._recent, strict=True))))
+            self._values.add(concatenated(self._recent))
             self._recent = []
         return self._values.rule(exploring)

@@ -42,7 +42,9 @@ def horizon_from(times: Array) -> int:
     reached = np.unique(times)
     if len(reached) < 2:
         raise InputError("afterstate plans by backward induction, so it needs a horizon")
-    return round(2 * (len(reached) - 1) / (1 - float(reached[0])))
+    epochs_passed = len(reached) - 1
+    time_passed = 1 - float(reached[0])  # A whole episode takes 2.
+    return round(2 * epochs_passed / time_passed)
 
 
 def epochs_at(times: Array, horizon: int) -> Ints:

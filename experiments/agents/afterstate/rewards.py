@@ -6,7 +6,15 @@ import numpy as np
 
 from smdp_gym.support import Bools, Floats, Ints
 
+OFFER = 0  # the kind of a step that accepted a shown offer
+NO_END = -1  # in place of where the episode ended
+
 _MOST_ROWS = 2000  # that the discount is fitted to
+# An accepted offer's reward is certain, so it outweighs the draws that were not seen.
+_UNSEEN_WEIGHT = 0.01
+# Where the two cannot be told apart, a reward is taken for the step's and not for the end's.
+_STEP_RIDGE = 1e-11
+_TERMINAL_RIDGE = 1e-7
 
 
 class Pay(NamedTuple):
@@ -21,33 +29,53 @@ class Pay(NamedTuple):
 def fit_pay(
     epoch: Ints, amount: Floats, kind: Ints, end: Ints, paid: Floats, count: Floats, n_places: int
 ) -> Pay:
-    """Least squares on the steps that ended an epoch.
+    """Least squares on the steps that ended an epoch. Each array has a row for `count` of them.
 
-    `kind` is 0 for an accepted offer, and numbers the other outcomes, which have no `amount`.
-    `end` is the place where the episode ended, or -1.
+    `kind` is `OFFER` for an accepted offer, and numbers the other outcomes, which have no `amount`.
+    `end` is the place where the episode ended, or `NO_END`.
     """
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
-    plain: Bools = (kind == 0) & (end < 0)
-    rows = np.flatnonzero(plain if np.any(paid[plain]) else kind == 0)
-    rows = rows[:: len(rows) // _MOST_ROWS + 1]
-    discount = _discount(epoch[rows], amount[rows], paid[rows])
-    n_kinds = kind.max(initial=0) + 1
-    rows = np.arange(len(paid))
-    ones = np.ones(len(paid))
-    # An accepted offer's reward is certain, so it outweighs the draws that were not seen.
-    weight = np.sqrt(count) * np.where(kind == 0, 1, 0.01)
-    columns = np.concatenate([0 * kind, 1 + kind, 1 + n_kinds + end.clip(0)])
-    entries = np.concatenate([amount, ones, end >= 0]) * np.tile(weight * discount**epoch, 3)
-    size = 1 + n_kinds + n_places
-    design = sparse.csc_array((entries, (np.tile(rows, 3), columns)), (len(paid), size))
+    is_offer: Bools = kind == OFFER
+    has_ended: Bools = end != NO_END
+
+    # The discount shows best in offers whose pay includes no terminal reward.
+    is_plain = is_offer & ~has_ended
+    sample = np.flatnonzero(is_plain if np.any(paid[is_plain]) else is_offer)
+    sample = sample[:: len(sample) // _MOST_ROWS + 1]
+    discount = _discount(epoch[sample], amount[sample], paid[sample])
+
+    # The unknowns are the slope, a level for each kind, and a terminal reward for each place.
+    slope_column = 0
+    first_level = 1
+    first_terminal = first_level + kind.max(initial=0) + 1
+    n_unknowns = first_terminal + n_places
+
+    # Each step has three entries in the design matrix, one for each sort of unknown.
+    n_steps = len(paid)
+    weight = np.sqrt(count) * np.where(is_offer, 1, _UNSEEN_WEIGHT)
+    rows = np.tile(np.arange(n_steps), 3)
+    columns = np.concatenate(
+        [np.full_like(kind, slope_column), first_level + kind, first_terminal + end.clip(0)]
+    )
+    entries = np.concatenate([amount, np.ones(n_steps), has_ended.astype(float)])
+    entries = entries * np.tile(weight * discount**epoch, 3)
+    design = sparse.csc_array((entries, (rows, columns)), (n_steps, n_unknowns))
+
     normal = design.T @ design
-    # Where the two cannot be told apart, a reward is taken for the step's and not for the end's.
-    ridge = normal.diagonal() * np.where(np.arange(size) > n_kinds, 1e-7, 1e-11) + 1e-300
+    is_terminal_reward = np.arange(n_unknowns) >= first_terminal
+    ridge = normal.diagonal() * np.where(is_terminal_reward, _TERMINAL_RIDGE, _STEP_RIDGE)
+    ridge = ridge + 1e-300  # An unknown that no step bears on must not make the system singular.
     fitted = spsolve((normal + sparse.diags_array(ridge)).tocsc(), design.T @ (weight * paid))
-    ended = np.bincount(end[end >= 0], minlength=n_places) > 0
-    return Pay(discount, fitted[0], fitted[1], np.where(ended, fitted[1 + n_kinds :], np.nan))
+
+    is_an_end = np.bincount(end[has_ended], minlength=n_places) > 0
+    return Pay(
+        discount=discount,
+        slope=fitted[slope_column],
+        level=fitted[first_level + OFFER],
+        terminal=np.where(is_an_end, fitted[first_terminal:], np.nan),
+    )
 
 
 def _discount(epoch: Ints, amount: Floats, paid: Floats) -> float:
@@ -56,9 +84,11 @@ def _discount(epoch: Ints, amount: Floats, paid: Floats) -> float:
 
     def error(discount: float) -> float:
         design = np.column_stack([amount, np.ones(len(amount))]) * (discount**epoch)[:, None]
-        return float(np.sum((paid - design @ np.linalg.lstsq(design, paid)[0]) ** 2))
+        coefficients = np.linalg.lstsq(design, paid)[0]
+        return float(np.sum((paid - design @ coefficients) ** 2))
 
-    if (plain := error(1.0)) <= 1e-10 * float(paid @ paid):
+    undiscounted_error = error(1.0)
+    if undiscounted_error <= 1e-10 * float(paid @ paid):  # Only rounding is left to explain.
         return 1.0
     best = minimize_scalar(error, bounds=(0.01, 1), options={"xatol": 1e-9})
-    return float(best.x) if best.fun < plain / 4 else 1.0
+    return float(best.x) if best.fun < undiscounted_error / 4 else 1.0
