@@ -27,7 +27,7 @@ __all__ = [
     "train_ppo",
 ]
 
-_HOMES = {
+_MODULE_OF = {
     "Arena": ".bench.running.agents",
     "RegretCallback": ".agents.callback",
     "SB3VecEnv": ".agents.adapter",
@@ -40,8 +40,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _HOMES[name].startswith(".agents."):
+    module = _MODULE_OF[name]
+    if module.startswith(".agents."):  # These import Stable-Baselines3.
         require_extra("rl")
-    return getattr(import_module(_HOMES[name], __name__), name)
+    return getattr(import_module(module, __name__), name)

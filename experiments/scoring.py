@@ -11,8 +11,8 @@ from smdp_gym import Model
 from smdp_gym.model.data import averaged
 from smdp_gym.support import Floats, Ints
 
-# Closer than this, relatively, the random policy's value is the optimum but for rounding.
-_SAME = 1e-12
+# Two values whose relative difference is below this differ by rounding alone.
+_ROUNDING = 1e-12
 
 
 def random_policy(observations: Ints) -> Floats:
@@ -21,7 +21,8 @@ def random_policy(observations: Ints) -> Floats:
 
 
 def constant_value(model: Model, probability: float) -> float:
-    """The value of accepting with this probability, to which a distribution is just its mean."""
+    """The exact value of accepting every offer with this probability."""
+    # Such a policy ignores what it is shown, so each distribution can be replaced by its mean.
     return planners.evaluate(averaged(model), lambda _: probability).value
 
 
@@ -35,16 +36,17 @@ class ReferenceValues:
 
     @staticmethod
     def of(problem: Problem) -> "ReferenceValues":
+        """Those of a model, or of the model inside an environment."""
         model = take_apart(problem).model  # No wrapper bears on these, so none gets a notice.
         return ReferenceValues(
-            constant_value(model, 0.5),
-            planners.solve_standard(model).value,
-            planners.solve(model).value,
+            random=constant_value(model, 0.5),
+            standard=planners.solve_standard(model).value,
+            optimal=planners.solve(model).value,
         )
 
     def score(self, value: float) -> float:
         """0 for the random policy, 1 for the optimum. If those are equal, the score is 1."""
-        if abs(self.optimal - self.random) <= _SAME * abs(self.optimal):
+        if abs(self.optimal - self.random) <= _ROUNDING * abs(self.optimal):
             return 1.0
         return (value - self.random) / (self.optimal - self.random)
 
@@ -60,7 +62,9 @@ class ReferenceValues:
 def score(
     model: Problem, policy: PolicyLike, *, deterministic: bool = True, wrapped: bool | None = None
 ) -> float:
-    """The exact (value - random) / (optimal - random), where random accepts half the time.
+    """A policy's exact value, on a scale from 0 for a random policy to 1 for the optimal one.
+
+    That is (value - random) / (optimal - random). The random policy accepts half the time.
 
     Args:
         model: A `Model`, or any environment that `planners.evaluate` takes.

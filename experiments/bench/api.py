@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, get_args, get_type_hints
 
 from smdp_gym import InputError
 from smdp_gym.support import PathLike, notify, whole_number
+from smdp_gym.support.messages import argument
 
 from .reporting.standings import Standing, all_standings, has_gain, unmeasured
 from .results.folder import MOST_SEEDS, Checkpoint, Results, read_results
@@ -63,11 +64,15 @@ def benchmark(
         >>> runs["steps"][-1].as_py(), runs["score"][-1].as_py() > 0.9
         (6000, True)
     """
-    if (seeds := whole_number("seeds", seeds, 1)) > MOST_SEEDS:
-        raise InputError(f"seeds must be at most {MOST_SEEDS}, not {seeds}")
+    seeds = whole_number("seeds", seeds, 1)
+    if seeds > MOST_SEEDS:
+        raise InputError(argument("seeds") + f" must be at most {MOST_SEEDS}, not {seeds}")
+
     with ExitStack() as exits:
+        if out is None:
+            out = exits.enter_context(TemporaryDirectory())
         results = run_benchmark(
-            Path(exits.enter_context(TemporaryDirectory()) if out is None else out),
+            Path(out),
             _named(tasks),
             None if agents is None else _named(agents),
             seeds=seeds,
@@ -77,10 +82,12 @@ def benchmark(
             workers=None if workers is None else whole_number("workers", workers, 1),
             scheduler=scheduler,
         )
-    if failed := [run for run in results.runs if run.error is not None]:
-        cause = failed[0].traceback or failed[0].error
+
+    failed = [run for run in results.runs if run.error is not None]
+    if failed:
+        cause = failed[0].traceback if failed[0].traceback else failed[0].error
         notify(f"{len(failed)} of {len(results.runs)} runs failed, the first with: {cause}")
-    return _checkpoints(results)
+    return _checkpoint_table(results)
 
 
 def report(
@@ -114,38 +121,63 @@ def report(
     from .reporting.page import write_report
 
     results = read_results(Path(folder))
-    results = with_reference(results) if reference else results
-    write_report(results, Path(folder), *(Path(each) if each else None for each in (out, paper)))
-    return _table([row._asdict() for row in all_standings(results)], get_type_hints(Standing))
+    if reference:
+        results = with_reference(results)
+
+    page = Path(out) if out else None
+    paper_folder = Path(paper) if paper else None
+    write_report(results, Path(folder), page, paper_folder)
+
+    rows = [row._asdict() for row in all_standings(results)]
+    return _table(rows, get_type_hints(Standing))
 
 
 def _named(given: object) -> list[Request]:
+    """One item, a list or a dictionary, as (name, item) pairs. Only a dictionary has names."""
     if isinstance(given, Mapping):
         return [(str(name), each) for name, each in given.items()]
-    return [(None, each) for each in (given if isinstance(given, list | tuple) else [given])]
+    if isinstance(given, list | tuple):
+        return [(None, each) for each in given]
+    return [(None, given)]
 
 
-def _checkpoints(results: Results) -> "pa.Table":
+def _checkpoint_table(results: Results) -> "pa.Table":
+    """What `benchmark` returns: a row for each checkpoint, and one for each run that failed."""
     rows = []
     for name, task in results.settings.tasks.items():
         for agent in results.settings.agents:
             note = unmeasured(results, name, agent).note
-            for run in (*results.of(name, agent), *results.of(name, agent, failed=True)):
-                about = {"task": name, "agent": agent, "seed": run.seed, "error": run.error}
-                about["note"] = note
+            runs = results.of(name, agent) + results.of(name, agent, failed=True)
+            for run in runs:
+                about = {"task": name, "agent": agent, "seed": run.seed}
+                about |= {"error": run.error, "note": note}
+                if not run.checkpoints:
+                    rows.append(about)
                 for point in run.checkpoints:
                     share = task.references.gain_share(point.value) if has_gain(task) else None
                     rows.append({**about, **vars(point), "gain_share": share})
-                rows += [about] * (not run.checkpoints)
-    figures = {name: get_type_hints(Checkpoint)[name] for name in Checkpoint.model_fields}
-    kinds = {"task": str, "agent": str, "seed": int, **figures, "gain_share": float}
-    return _table(rows, {**kinds, "error": str, "note": str})
+
+    hints = get_type_hints(Checkpoint)
+    columns = {
+        "task": str,
+        "agent": str,
+        "seed": int,
+        **{name: hints[name] for name in Checkpoint.model_fields},
+        "gain_share": float,
+        "error": str,
+        "note": str,
+    }
+    return _table(rows, columns)
 
 
-def _table(rows: Sequence[Mapping[str, object]], kinds: dict[str, type]) -> "pa.Table":
-    """A column keeps its type, even if it holds only None."""
+def _table(rows: Sequence[Mapping[str, object]], columns: dict[str, type]) -> "pa.Table":
+    """`columns` has each column's type hint, so that one with nothing but None keeps its type."""
     import pyarrow as pa
 
-    types = {str: pa.string(), int: pa.int64(), float: pa.float64()}
-    schema = [(name, types[(get_args(kind) or [kind])[0]]) for name, kind in kinds.items()]
+    arrow_types = {str: pa.string(), int: pa.int64(), float: pa.float64()}
+    schema = []
+    for name, hint in columns.items():
+        alternatives = get_args(hint)  # `float | None` gives float and None.
+        kind = alternatives[0] if alternatives else hint
+        schema.append((name, arrow_types[kind]))
     return pa.Table.from_pylist(rows, pa.schema(schema))

@@ -1,5 +1,6 @@
 """How the report's figures are drawn, wide for the page or narrow for a column of a paper."""
 
+import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, Formatter, LogLocator, NullFormatter, PercentFormatter
 
 from smdp_gym.support import Floats
@@ -18,17 +20,19 @@ from ..results.folder import TaskRecord
 from .curves import Curve
 from .intervals import Statistic
 
-# inches, and the size of all text in a paper
+# Widths, in inches.
 COLUMN = 3.3
 BOTH_COLUMNS = 6.9
-POINTS = 8
+_PAGE = 9.0
+
+POINTS = 8  # the size of all text in a paper
 MOST_IN_A_COLUMN = 6  # panels
 LOWEST_SHOWN = -1.0  # Where the gain is small, an untrained agent's share of it is far below 0.
 _COLOURS = (*COLOURS, "#8C564B")
 _MARKERS = "osD^vPX*<"
 _MOST_NAMED_STATES = 16
 _MOST_MARKERS = 20
-_LONGEST_IN_TWO_COLUMNS = 21
+_LONGEST_IN_TWO_COLUMNS = 21  # characters of a name in a legend
 
 
 class Panel(NamedTuple):
@@ -47,49 +51,79 @@ class Look(NamedTuple):
 
 
 def look(name: str, index: int, is_reference: bool) -> Look:
-    line = {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
-    return Look(name, {**line, "linestyle": "--" if is_reference else "-"})
+    """The look of the agent with this index. Reference results are dashed."""
+    line = {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "linestyle": "--" if is_reference else "-",
+    }
+    return Look(name, line)
 
 
 def draw_panels(
     panels: Sequence[Panel], looks: Mapping[str, Look], figure: Figure, is_narrow: bool
 ) -> None:
     """Curves with their bands, and one legend for all."""
-    across = min(len(panels), 2 if is_narrow and len(panels) <= MOST_IN_A_COLUMN else 3)
-    down = -(-len(panels) // across)
+    fits_a_column = is_narrow and len(panels) <= MOST_IN_A_COLUMN
+    across = min(len(panels), 2 if fits_a_column else 3)
+    down = math.ceil(len(panels) / across)
     several = len(panels) > 1
     grid = figure.subplots(down, across, squeeze=False).ravel()
-    lines = {}
     for axes in grid[len(panels) :]:
         axes.remove()
+
+    lines = {}
     for axes, panel in zip(grid, panels, strict=False):
         for agent, curve in panel.curves.items():
-            x = list(curve)
-            (middle, low, high) = np.array(list(curve.values()), float).T
-            line = looks[agent].line
-            _draw_band(axes, np.array(x), low, high, line["color"], len(panel.curves))
-            every = 10 if len(x) > _MOST_MARKERS else 1
-            (lines[agent],) = axes.plot(x, middle, markevery=every, **line)
+            lines[agent] = _draw_curve(axes, curve, looks[agent], len(panel.curves))
         panel.finish(axes)
-        if several:
+        if several:  # They share their labels.
             figure.supxlabel(axes.get_xlabel(), size="medium")
             figure.supylabel(axes.get_ylabel(), size="medium")
             axes.set(xlabel="", ylabel="", title=short(panel.subject, 22))
+
     names = [looks[agent].name for agent in looks if agent in lines]
     handles = [lines[agent] for agent in looks if agent in lines]
-    options: dict[str, Any] = {"loc": "outside right center"}
-    size = (9.0, 2.3 * down + 0.4 if several else 4.2)
     if is_narrow:
-        columns = (1 + (max(map(len, names)) <= _LONGEST_IN_TWO_COLUMNS)) * (1 + (across > 2))
-        options = {"loc": "outside upper center" if several else "outside lower center"}
-        options.update(ncols=columns, columnspacing=0.8, handletextpad=0.4)
-        height = (1.25 * down + 0.3 if several else 2.3) + 0.17 * -(-len(names) // columns)
-        size = BOTH_COLUMNS if across > 2 else COLUMN, height
-    figure.set_size_inches(size)
+        legend_options = _size_for_a_paper(figure, across, down, names)
+    else:
+        figure.set_size_inches(_PAGE, 2.3 * down + 0.4 if several else 4.2)
+        legend_options = {"loc": "outside right center"}
+
     # Matplotlib hides a label that starts with an underscore, so the texts are set afterwards.
-    legend = figure.legend(handles, ["agent"] * len(handles), **options)
+    legend = figure.legend(handles, ["agent"] * len(handles), **legend_options)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set_text(name)
+
+
+def _size_for_a_paper(figure: Figure, across: int, down: int, names: list[str]) -> dict[str, Any]:
+    """Size the figure for its panels and a legend of `names`. Gives the legend's keywords."""
+    several = across * down > 1
+    width = COLUMN
+    legend_columns = 2 if max(map(len, names)) <= _LONGEST_IN_TWO_COLUMNS else 1
+    if across > 2:
+        width = BOTH_COLUMNS
+        legend_columns *= 2
+
+    panels_height = 1.25 * down + 0.3 if several else 2.3
+    legend_height = 0.17 * math.ceil(len(names) / legend_columns)
+    figure.set_size_inches(width, panels_height + legend_height)
+    return {
+        "loc": "outside upper center" if several else "outside lower center",
+        "ncols": legend_columns,
+        "columnspacing": 0.8,
+        "handletextpad": 0.4,
+    }
+
+
+def _draw_curve(axes: Axes, curve: Curve, style: Look, n_curves: int) -> Line2D:
+    """Draw one of `n_curves` with its band, and give its line."""
+    x = list(curve)
+    middle, low, high = np.array(list(curve.values()), float).T
+    _draw_band(axes, np.array(x), low, high, style.line["color"], n_curves)
+    marker_spacing = 10 if len(x) > _MOST_MARKERS else 1
+    (line,) = axes.plot(x, middle, markevery=marker_spacing, **style.line)
+    return line
 
 
 def _draw_band(axes: Axes, x: Floats, low: Floats, high: Floats, colour: str, bands: int) -> None:
@@ -122,6 +156,7 @@ def _by_steps(axes: Axes, label: str) -> None:
 
 
 def value_axes(references: Mapping[str, float], axes: Axes) -> None:
+    """For values by steps, with a named line at each of `references`."""
     _by_steps(axes, "Value")
     _name_references(axes, references)
 
@@ -135,7 +170,8 @@ def regret_axes(axes: Axes) -> None:
 
 def relative_axes(label: str, axes: Axes) -> None:
     """For a score or a share, with lines at 0 and 1. No agent's last point is cut off."""
-    lowest = min(LOWEST_SHOWN, *(1.1 * np.asarray(line.get_ydata())[-1] for line in axes.lines))
+    last_points = [np.asarray(line.get_ydata())[-1] for line in axes.lines]
+    lowest = min(LOWEST_SHOWN, 1.1 * min(last_points))
     _by_steps(axes, label)
     _draw_references(axes, {"optimal": 1.0, "zero": 0.0})
     if axes.get_ylim()[0] < lowest:
@@ -143,12 +179,14 @@ def relative_axes(label: str, axes: Axes) -> None:
 
 
 def budget_axes(label: str, axes: Axes) -> None:
+    """As `relative_axes`, but by the share of the budget that is spent."""
     relative_axes(label, axes)
     _logarithmic(axes.xaxis, PercentFormatter(1, decimals=0))
     axes.set(xlabel="Steps, as a share of each task's budget")
 
 
 def size_axes(label: str, sizes: Sequence[int], axes: Axes) -> None:
+    """For a score or a share by the `sizes` of a family's tasks."""
     _draw_references(axes, {"optimal": 1.0, "zero": 0.0})
     axes.set(xscale="log", xlabel="Size, as in the task's name", ylabel=label)
     axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
@@ -161,7 +199,12 @@ def profile_axes(label: str, axes: Axes) -> None:
 
 def _draw_references(axes: Axes, references: Mapping[str, float]) -> None:
     for name, value in references.items():
-        style = "-" if name in ("optimal", "plan") else ":" if name.endswith(" all") else "--"
+        if name in ("optimal", "plan"):
+            style = "-"
+        elif name in ("accept all", "reject all"):
+            style = ":"
+        else:
+            style = "--"
         axes.axhline(value, color=GREY, linewidth=0.8, linestyle=style, zorder=1)
 
 
@@ -170,12 +213,15 @@ def _name_references(axes: Axes, references: Mapping[str, float]) -> None:
     _draw_references(axes, references)
     is_narrow = matplotlib.rcParams["font.size"] == POINTS
     line_height = (0.085 if is_narrow else 0.045) * np.ptp(axes.get_ylim())
+
     groups: list[list[str]] = []
     for name in sorted(references, key=lambda name: -references[name]):
-        if groups and references[groups[-1][0]] - references[name] < line_height * len(groups[-1]):
-            groups[-1].append(name)
+        above = groups[-1] if groups else []
+        if above and references[above[0]] - references[name] < line_height * len(above):
+            above.append(name)
         else:
             groups.append([name])
+
     for group in groups:
         top = references[group[0]] + line_height / 2
         margin = axes.get_yaxis_transform()
@@ -184,7 +230,7 @@ def _name_references(axes: Axes, references: Mapping[str, float]) -> None:
 
 def draw_pairs(pairs: list[tuple[str, str, Statistic]], figure: Figure, is_narrow: bool) -> None:
     """The chance that the first of each pair of agents beats the second."""
-    size = (COLUMN, 0.8 + 0.3 * len(pairs)) if is_narrow else (9, 1.3 + 0.28 * len(pairs))
+    size = (COLUMN, 0.8 + 0.3 * len(pairs)) if is_narrow else (_PAGE, 1.3 + 0.28 * len(pairs))
     figure.set_size_inches(size)
     axes = figure.subplots()
     rows = range(len(pairs))
@@ -202,28 +248,29 @@ def draw_losses(
 ) -> None:
     """Each agent's (horizon, n_states) regret: by cell on a grid, else by epoch and state."""
     across = min(len(losses), 2 if is_narrow else 3)
-    down = -(-len(losses) // across)
+    down = math.ceil(len(losses) / across)
     size = (COLUMN, 1.6 * down + 0.8) if is_narrow else (3.2 * across + 1.4, 3 * down + 0.2)
     figure.set_size_inches(size)
     panels = figure.subplots(down, across, squeeze=False, sharey=True).ravel()
     for axes in panels[len(losses) :]:
         axes.remove()
-    boards = [
-        each.T if task.grid is None else each.sum(axis=0).reshape(task.grid) for _, each in losses
-    ]
+
+    if task.grid is None:
+        boards = [regret.T for _, regret in losses]
+    else:
+        boards = [regret.sum(axis=0).reshape(task.grid) for _, regret in losses]
     most = max(board.max() for board in boards)
     style = {"vmin": 0, "vmax": most if most > 0 else 1, "aspect": "equal" if task.grid else "auto"}
+    most_named = _MOST_NAMED_STATES // 2 if is_narrow else _MOST_NAMED_STATES
+
     for axes, (name, _), board in zip(panels, losses, boards, strict=False):
         image = draw_board(axes, board, "Reds", False, **style)
-        name = f"{short(name, 16)}\n" if is_narrow else f"{name}: "
-        axes.set_title(f"{name}{np.sum(board):.3g} in all")
+        heading = f"{short(name, 16)}\n" if is_narrow else f"{name}: "
+        axes.set_title(f"{heading}{np.sum(board):.3g} in all")
         axes.set_xlabel("Epoch" if task.grid is None else "Column")
-        if (
-            task.grid is None
-            and task.states
-            and len(task.states) <= _MOST_NAMED_STATES / 2**is_narrow
-        ):
+        if task.grid is None and task.states and len(task.states) <= most_named:
             axes.set_yticks(range(len(task.states)), [short(each, 14) for each in task.states])
-    place = "bottom" if is_narrow else "right"
-    figure.colorbar(image, ax=list(panels[: len(losses)]), label="Regret", location=place)
+
+    location = "bottom" if is_narrow else "right"
+    figure.colorbar(image, ax=list(panels[: len(losses)]), label="Regret", location=location)
     figure.supylabel("State" if task.grid is None else "Row", fontsize="medium")

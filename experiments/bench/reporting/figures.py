@@ -40,7 +40,8 @@ _SHARE = "Share of the gain"
 _RELATIVE: dict[Measure, str] = {"score": "Score", "gain_share": _SHARE}
 _FOR_THE_PAGE: dict[str, Any] = {"lines.markersize": 4}
 _FOR_A_PAPER: dict[str, Any] = {
-    **dict.fromkeys(("font.size", "axes.titlesize"), POINTS),
+    "font.size": POINTS,
+    "axes.titlesize": POINTS,
     "lines.markersize": 2.5,
     "lines.linewidth": 1,
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
@@ -51,10 +52,10 @@ _FOR_A_PAPER: dict[str, Any] = {
 class Chart:
     """One figure. `panels` have the numbers behind its lines."""
 
-    kind: str
+    kind: str  # its part of a file's name
     title: str
     caption: str
-    paint: Callable[[Figure, bool], None]  # sets the size too, for a paper if it is told so
+    paint: Callable[[Figure, bool], None]  # `paint(figure, is_narrow)` also sets the size.
     agents: list[str]
     panels: Sequence[Panel] = ()
 
@@ -64,7 +65,7 @@ class Chart:
         return "All tasks" if name == OVERALL else name
 
     def save(self, target: Path | BinaryIO, task: str | None = None) -> None:
-        """With its `task`, which it then names, the figure is for a paper."""
+        """Draw it for the page or, given the `task` to name in its title, for a paper."""
         with canvas(target, 1, 1, _FOR_THE_PAGE if task is None else _FOR_A_PAPER) as figure:
             self.paint(figure, task is not None)
             if task is not None and len(self.panels) <= 1:
@@ -84,65 +85,90 @@ def charts(results: Results, task: str) -> list[Chart]:
 def _overall(results: Results, looks: Mapping[str, Look]) -> Iterator[Chart]:
     tasks = results.settings.tasks
     caption = f"The final share in each family of tasks. {_BANDS}"
-    yield _lines(looks, "families", f"{_SHARE} by size", caption, _families(results))
+    yield _line_chart(looks, "families", f"{_SHARE} by size", caption, _families(results))
+
     if len(tasks) > 1:
         shown: Measure = "gain_share" if all(map(has_gain, tasks.values())) else "score"
-        finish = partial(drawing.relative_axes, _RELATIVE[shown])
+        label = _RELATIVE[shown]
+        finish = partial(drawing.relative_axes, label)
         panels = [
             Panel(name, _curves(results, name, learning_curve, shown), finish) for name in tasks
         ]
-        yield _lines(looks, "tasks", f"{_RELATIVE[shown]} by task", f"{_BANDS} {_CUT}", panels)
+        yield _line_chart(looks, "tasks", f"{label} by task", f"{_BANDS} {_CUT}", panels)
+
     for measure, label in _RELATIVE.items():
         kind = measure.replace("_", "-")
-        finish = partial(drawing.budget_axes, label)
-        panel = Panel(OVERALL, _curves(results, OVERALL, learning_curve, measure), finish)
-        yield _lines(looks, kind, f"{label} over all tasks", f"{_BANDS} {_CUT}", [panel])
-        finish = partial(drawing.profile_axes, label)
-        panel = Panel(OVERALL, _curves(results, OVERALL, performance_profile, measure), finish)
+        curves = _curves(results, OVERALL, learning_curve, measure)
+        panel = Panel(OVERALL, curves, partial(drawing.budget_axes, label))
+        yield _line_chart(looks, kind, f"{label} over all tasks", f"{_BANDS} {_CUT}", [panel])
+
+        profiles = _curves(results, OVERALL, performance_profile, measure)
+        panel = Panel(OVERALL, profiles, partial(drawing.profile_axes, label))
         caption = f"The share of runs that end at each level or above, {_WITH_INTERVALS}."
         title = f"Performance profiles: {label.lower()}"
-        yield _lines(looks, f"{kind}-profile", title, caption, [panel])
+        yield _line_chart(looks, f"{kind}-profile", title, caption, [panel])
+
+    yield from _head_to_head(results, looks)
+
+
+def _head_to_head(results: Results, looks: Mapping[str, Look]) -> Iterator[Chart]:
+    """The figure that compares each pair of agents, if there is a pair."""
     ranked = [row.agent for row in standings(results, OVERALL) if row.score is not None]
-    scores = {agent: finals(results, OVERALL, agent, "score") for agent in ranked[:_MOST_COMPARED]}
-    pairs = [
-        (looks[one].name, looks[other].name, probability_of_improvement(ours, theirs))
-        for (one, ours), (other, theirs) in combinations(scores.items(), 2)
-    ]
-    caption = "The chance that a run of one agent outscores a run of the other on a task drawn at "
-    caption += f"random, {_WITH_INTERVALS}. A tie counts half."
-    caption += f" These are the best {_MOST_COMPARED} agents." * (len(ranked) > _MOST_COMPARED)
-    if pairs:
-        paint = partial(drawing.draw_pairs, pairs)
-        yield Chart("improvement", "Which agent beats which", caption, paint, list(scores))
+    compared = ranked[:_MOST_COMPARED]
+    if len(compared) < 2:
+        return
+
+    scores = {agent: finals(results, OVERALL, agent, "score") for agent in compared}
+    pairs = []
+    for one, other in combinations(compared, 2):
+        chance = probability_of_improvement(scores[one], scores[other])
+        pairs.append((looks[one].name, looks[other].name, chance))
+
+    caption = (
+        "The chance that a run of one agent outscores a run of the other on a task drawn at "
+        f"random, {_WITH_INTERVALS}. A tie counts half."
+    )
+    if len(ranked) > _MOST_COMPARED:
+        caption += f" These are the best {_MOST_COMPARED} agents."
+    paint = partial(drawing.draw_pairs, pairs)
+    yield Chart("improvement", "Which agent beats which", caption, paint, compared)
 
 
 def _families(results: Results) -> Iterator[Panel]:
     """For each family that was run in several sizes, the final share against the size."""
     members: dict[str, dict[int, str]] = defaultdict(dict)
     for name, task in results.settings.tasks.items():
-        if task.sha256 is None and (found := family_and_size(name)):
-            members[found[0]][found[1]] = name
-    for family, names in members.items():
+        found = family_and_size(name)
+        if found is not None and task.sha256 is None:
+            family, size = found
+            members[family][size] = name
+
+    for family, names_by_size in members.items():
+        if len(names_by_size) < 2:
+            continue
         curves: dict[str, Curve] = defaultdict(dict)
-        for agent in results.settings.agents if len(names) > 1 else ():
-            for size, name in sorted(names.items()):
+        for agent in results.settings.agents:
+            for size, name in sorted(names_by_size.items()):
                 if shares := finals(results, name, agent, "gain_share"):
                     curves[agent][size] = estimate(shares, scale_of(results, name, "gain_share"))
-        yield Panel(family, curves, partial(drawing.size_axes, _SHARE, sorted(names)))
+        yield Panel(family, curves, partial(drawing.size_axes, _SHARE, sorted(names_by_size)))
 
 
 def _of_task(results: Results, name: str, looks: Mapping[str, Look]) -> Iterator[Chart]:
     task = results.settings.tasks[name]
     curves = _curves(results, name, learning_curve, "value")
     near, far = _references(task, curves)
-    caption = _BANDS + f" Off the scale: {', '.join(far)}." * bool(far)
+    caption = _BANDS
+    if far:
+        caption += f" Off the scale: {', '.join(far)}."
     panel = Panel(name, curves, partial(drawing.value_axes, near))
-    yield _lines(looks, "value", "Learning curves", caption, [panel])
-    panel = Panel(
-        name, _curves(results, name, learning_curve, "online_regret"), drawing.regret_axes
-    )
+    yield _line_chart(looks, "value", "Learning curves", caption, [panel])
+
+    curves = _curves(results, name, learning_curve, "online_regret")
+    panel = Panel(name, curves, drawing.regret_axes)
     caption = f"The sum of the gaps of all training steps so far. {_BANDS}"
-    yield _lines(looks, "online-regret", "Online regret", caption, [panel])
+    yield _line_chart(looks, "online-regret", "Online regret", caption, [panel])
+
     losses = results.losses(name)
     maps = [
         (looks[agent].name, np.mean([each.by_epoch_and_state for each in runs], axis=0))
@@ -157,14 +183,32 @@ def _references(
     task: TaskRecord, curves: Mapping[str, Curve]
 ) -> tuple[dict[str, float], list[str]]:
     """The reference values to draw, and in words those so far off as to squeeze the curves."""
-    best, standard = ("optimal", "standard") if task.bound is None else ("plan", "first come")
-    values = {best: task.optimal, "bound": task.bound, standard: task.standard}
-    values |= {"random": task.random, "accept all": task.accept_all, "reject all": task.reject_all}
-    drawn = [task.optimal, *(y.middle or 0 for curve in curves.values() for y in curve.values())]
-    reach = float(np.ptp(drawn)) / 2 or np.inf
-    known = {name: value for name, value in values.items() if value is not None}
-    near = {name: y for name, y in known.items() if min(drawn) - reach <= y <= max(drawn) + reach}
-    return near, [f"{name} ({number(y)})" for name, y in known.items() if name not in near]
+    is_network = task.bound is not None
+    values = {
+        "plan" if is_network else "optimal": task.optimal,
+        "bound": task.bound,
+        "first come" if is_network else "standard": task.standard,
+        "random": task.random,
+        "accept all": task.accept_all,
+        "reject all": task.reject_all,
+    }
+
+    drawn = [task.optimal]
+    for curve in curves.values():
+        drawn += [point.middle for point in curve.values() if point.middle is not None]
+    span = max(drawn) - min(drawn)
+    margin = span / 2 if span else np.inf
+
+    near = {}
+    far = []
+    for name, value in values.items():
+        if value is None:
+            continue
+        if min(drawn) - margin <= value <= max(drawn) + margin:
+            near[name] = value
+        else:
+            far.append(f"{name} ({number(value)})")
+    return near, far
 
 
 def _curves(
@@ -173,11 +217,12 @@ def _curves(
     curve_of: Callable[[Results, str, str, Measure], Curve],
     measure: Measure,
 ) -> dict[str, Curve]:
+    """By agent, for those that have such a curve."""
     curves = {agent: curve_of(results, task, agent, measure) for agent in results.settings.agents}
     return {agent: curve for agent, curve in curves.items() if curve}
 
 
-def _lines(
+def _line_chart(
     looks: Mapping[str, Look], kind: str, title: str, caption: str, panels: Iterable[Panel]
 ) -> Chart:
     shown = [panel for panel in panels if panel.curves]

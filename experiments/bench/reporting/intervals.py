@@ -9,7 +9,7 @@ from smdp_gym.support import Floats
 
 FEWEST_SEEDS = 5  # for an interval. Fewer too often miss that an agent sometimes fails.
 SAME = 1e-9  # Numbers that are relatively closer than this differ by rounding alone.
-_TAIL = 0.025
+_TAIL = 0.025  # the probability on each side of a 95% interval
 
 
 class Statistic(NamedTuple):
@@ -21,7 +21,7 @@ class Statistic(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """What is known of a measure before any run."""
+    """What is known of a measure before any run: its limits, and the size of its rounding."""
 
     least: float = -np.inf
     most: float = np.inf
@@ -62,15 +62,17 @@ def _margin(groups: Sequence[Floats], unit: float) -> float | None:
 
     ordered = np.sort(np.concatenate(groups))
     count = len(ordered)
-    outside = max(int(stats.binom.ppf(_TAIL, count, 0.25)) - 1, 0)
-    winsorized = [np.clip(group, ordered[outside], ordered[-1 - outside]) for group in groups]
+    n_clipped = max(int(stats.binom.ppf(_TAIL, count, 0.25)) - 1, 0)  # at each end
+    winsorized = [np.clip(group, ordered[n_clipped], ordered[-1 - n_clipped]) for group in groups]
     if all(np.ptp(group) <= SAME * max(unit, np.abs(group).max()) for group in winsorized):
         return None
+
     spread = max(np.ptp(group) for group in winsorized)  # A unit in which no square overflows.
     seeds = np.array([len(group) for group in groups])
     variances = seeds * np.array([np.var(group / spread, ddof=1) for group in winsorized])
     degrees_of_freedom = variances.sum() ** 2 / np.sum(variances**2 / (seeds - 1))  # Welch's
-    kept = count - 2 * (count // 4)
+
+    kept = count - 2 * (count // 4)  # the runs in the interquartile mean
     standard_error = spread * np.sqrt(variances.sum()) / kept
     return float(special.stdtrit(degrees_of_freedom, 1 - _TAIL) * standard_error)
 

@@ -11,6 +11,7 @@ import jinja2
 
 from planners.policies.explain import pays
 from smdp_gym.support import atomic_write, number, printable, track
+from smdp_gym.support.messages import option
 
 from ...support.output_files import prepare
 from ..results.folder import Losses, MistakeRecord, Results
@@ -33,11 +34,13 @@ _HEAD_BYTES = 4096
 
 def write_report(results: Results, folder: Path, out: Path | None, paper: Path | None) -> Path:
     """Write the page, which is returned, its table beside it, and any files for a paper."""
-    page = out or folder / "report.html"
-    prepare(page, (".html",), "out=", named=out is not None, is_ours=_is_report)
-    prepare(table := page.with_suffix(".csv"), (".csv",), "out=", named=False, is_ours=_is_report)
+    page = folder / "report.html" if out is None else out
+    prepare(page, (".html",), option("out"), named=out is not None, is_ours=_is_report)
+    table = page.with_suffix(".csv")
+    prepare(table, (".csv",), option("out"), named=False, is_ours=_is_report)
     if paper is not None:
-        prepare(paper / "table.tex", (".tex",), "paper=")
+        prepare(paper / "table.tex", (".tex",), option("paper"))
+
     write_page(page, results)
     write_standings(table, results)
     if paper is not None:
@@ -46,6 +49,7 @@ def write_report(results: Results, folder: Path, out: Path | None, paper: Path |
 
 
 def _is_report(path: Path) -> bool:
+    """Whether this file is a page or a table that we wrote, and so may be replaced."""
     with open(path, "rb") as file:
         head = file.read(_HEAD_BYTES).decode("utf-8-sig", "replace")
     if path.suffix == ".html":
@@ -81,6 +85,7 @@ def _plain(value: object) -> object:
 
 
 def _section(results: Results, name: str) -> dict[str, object]:
+    """What the template shows of one task."""
     task = results.settings.tasks[name]
     losses = results.losses(name)
     return {
@@ -106,12 +111,14 @@ def _costliest(losses: Sequence[Losses]) -> list[tuple[MistakeRecord, list[float
     costs = defaultdict(list)
     for each in losses:
         for mistake in each.mistakes:
-            costs[mistake.model_copy(update={"regret": 0.0})].append(mistake.regret)
+            # The same mistake costs a different amount in each run.
+            without_cost = mistake.model_copy(update={"regret": 0.0})
+            costs[without_cost].append(mistake.regret)
     return sorted(costs.items(), key=lambda item: -sum(item[1]))[:_MISTAKES_SHOWN]
 
 
 def _figures(results: Results, task: str) -> list[tuple[Chart, str]]:
-    """Each figure, with its picture as an address that holds the data."""
+    """Each figure, with its picture as a data URL."""
     figures = []
     for chart in charts(results, task):
         buffer = io.BytesIO()

@@ -1,14 +1,15 @@
 """The report as files for a paper: figures as PDF and SVG, curves as CSV, the table as LaTeX."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from smdp_gym.support import atomic_write, notify, printable, quote, track
 from smdp_gym.support.output import write_rows
 
-from ..results.folder import Results
+from ..results.folder import Results, file_name_part
 from .drawing import MOST_IN_A_COLUMN
-from .figures import charts
+from .figures import Chart, charts
 from .standings import (
     OVERALL,
     Standing,
@@ -21,7 +22,8 @@ from .standings import (
 )
 
 _CURVE_COLUMNS = ("task", "figure", "agent", "x", "y", "y_low", "y_high", "sampled", "note")
-_FIGURES = {
+# By heading in the table, a field of `Standing`.
+_TABLE_COLUMNS = {
     "Score": "score",
     "Share of the gain": "gain_share",
     "Regret": "regret",
@@ -38,44 +40,65 @@ _ESCAPES = str.maketrans(
 
 
 def write_paper(folder: Path, results: Results) -> None:
+    """Write each figure as PDF and SVG, and also curves.csv, table.tex and captions.tex."""
     tasks = results.settings.tasks
-    rows = []
-    captions = [r"% Needs \usepackage{graphicx}. Each figure has its true size: do not scale it."]
     # The number keeps apart names that lose characters, or differ only in case.
     stems = {
-        name: f"{place:02}-{re.sub('[^A-Za-z0-9]+', '-', name)[:40].strip('-')}"
-        for place, name in enumerate(tasks, 1)
+        name: f"{number:02}-{file_name_part(name).strip('-')}"
+        for number, name in enumerate(tasks, 1)
     }
+
+    curve_rows: list[tuple[object, ...]] = []
+    captions = [r"% Needs \usepackage{graphicx}. Each figure has its true size: do not scale it."]
     for task, stem in track([*stems.items(), (OVERALL, OVERALL)], "Drawing"):
-        about = {row.agent: row for row in standings(results, task)}
+        by_agent = {row.agent: row for row in standings(results, task)}
         for chart in charts(results, task):
+            file_name = f"{stem}_{chart.kind}"
             for suffix in ("pdf", "svg"):
-                chart.save(folder / f"{stem}_{chart.kind}.{suffix}", task)
-            notes = footnotes([about[agent] for agent in chart.agents])
-            text = " ".join(
-                [f"{chart.subject(task)}: {chart.title.lower()}.", chart.caption, *notes]
-            )
-            kind = "figure*" if len(chart.panels) > MOST_IN_A_COLUMN else "figure"
-            captions += ["", rf"\begin{{{kind}}}", rf"\includegraphics{{{stem}_{chart.kind}.pdf}}"]
-            captions += [rf"\caption{{{_escaped(text)}}}", rf"\end{{{kind}}}"]
-            for panel in chart.panels:
-                for agent, curve in panel.curves.items():
-                    row = unmeasured(
-                        results, panel.subject if panel.subject in tasks else task, agent
-                    )
-                    place = (panel.subject, chart.kind, agent)
-                    remarks = (row.sampled, row.note)
-                    rows += [(*place, x, *y, *remarks) for x, y in curve.items()]
-    write_rows(folder / "curves.csv", _CURVE_COLUMNS, rows, (*tasks, *results.settings.agents))
+                chart.save(folder / f"{file_name}.{suffix}", task)
+            notes = footnotes([by_agent[agent] for agent in chart.agents])
+            captions += ["", *_figure_in_latex(chart, task, file_name, notes)]
+            curve_rows += _curve_rows(results, task, chart)
+
+    labels = (*tasks, *results.settings.agents)
+    write_rows(folder / "curves.csv", _CURVE_COLUMNS, curve_rows, labels)
     table = _table(_in_one_order(results))
-    for name, text in (("table.tex", table), ("captions.tex", "\n".join([*captions, ""]))):
-        with atomic_write(folder / name) as file:
-            file.write(text.encode())
-    if beyond := re.search("[^\0-\xff]", table):
+    _write_text(folder / "table.tex", table)
+    _write_text(folder / "captions.tex", "\n".join([*captions, ""]))
+
+    if beyond_latin_1 := re.search("[^\0-\xff]", table):
         notify(
-            f"pdflatex may not know {quote(beyond[0])} in table.tex, and the figures' font may "
-            "lack it: compile with lualatex and a font that has it, or give a plainer NAME="
+            f"pdflatex may not know {quote(beyond_latin_1[0])} in table.tex, and the figures' font "
+            "may lack it: compile with lualatex and a font that has it, or give a plainer NAME="
         )
+
+
+def _write_text(path: Path, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def _figure_in_latex(chart: Chart, task: str, file_name: str, notes: list[str]) -> list[str]:
+    """The lines that include the figure, with its caption."""
+    caption = " ".join([f"{chart.subject(task)}: {chart.title.lower()}.", chart.caption, *notes])
+    environment = "figure*" if len(chart.panels) > MOST_IN_A_COLUMN else "figure"
+    return [
+        rf"\begin{{{environment}}}",
+        rf"\includegraphics{{{file_name}.pdf}}",
+        rf"\caption{{{_escaped(caption)}}}",
+        rf"\end{{{environment}}}",
+    ]
+
+
+def _curve_rows(results: Results, task: str, chart: Chart) -> Iterator[tuple[object, ...]]:
+    """A row of `_CURVE_COLUMNS` for each point in the figure."""
+    for panel in chart.panels:
+        # A panel may be of a family of tasks, which has no notes of its own.
+        noted_task = panel.subject if panel.subject in results.settings.tasks else task
+        for agent, curve in panel.curves.items():
+            row = unmeasured(results, noted_task, agent)
+            for x, (y, low, high) in curve.items():
+                yield panel.subject, chart.kind, agent, x, y, low, high, row.sampled, row.note
 
 
 def _in_one_order(results: Results) -> list[Standing]:
@@ -86,65 +109,94 @@ def _in_one_order(results: Results) -> list[Standing]:
     # A baseline that has no reference result on some task has none over all.
     rows = [row for row in rows if row.score is not None or not row.reference]
     rows.sort(key=lambda row: (blocks.index(row.task), order.index(row.agent)))
+
     overall = [row for row in rows if row.task == OVERALL]
     for label, kind in (("all, mean", "mean"), ("worst task", "worst")):
         for row in overall:
-            figures = {name: getattr(row, f"{kind}_{name}") for name in ("score", "gain_share")}
-            plain = Standing(label, row.agent, row.runs, row.failed, **figures)
-            rows.append(plain._replace(sampled=row.sampled, note=row.note))
+            summary = Standing(
+                label,
+                row.agent,
+                row.runs,
+                row.failed,
+                score=getattr(row, f"{kind}_score"),
+                gain_share=getattr(row, f"{kind}_gain_share"),
+                sampled=row.sampled,
+                note=row.note,
+            )
+            rows.append(summary)
     return rows
 
 
 def _table(rows: list[Standing]) -> str:
+    """The text of table.tex. A column with nothing in it is left out."""
     columns = {
-        heading: name
-        for heading, name in _FIGURES.items()
-        if any(getattr(row, name) is not None for row in rows)
+        heading: field
+        for heading, field in _TABLE_COLUMNS.items()
+        if any(getattr(row, field) is not None for row in rows)
     }
-    lines = [r"% Needs \usepackage{booktabs}.", r"{\footnotesize\setlength{\tabcolsep}{3pt}"]
-    lines += [rf"\begin{{tabular}}{{llr{'r' * len(columns)}}}", r"\toprule"]
-    lines.append(" & ".join(["Task", "Agent", "Runs", *columns]) + r" \\")
-    for before, row in zip([None, *rows], rows, strict=False):
-        first = before is None or before.task != row.task
-        cells = (
-            _escaped(row.task) if first else "",
+    headings = ["Task", "Agent", "Runs", *columns]
+    lines = [
+        r"% Needs \usepackage{booktabs}.",
+        r"{\footnotesize\setlength{\tabcolsep}{3pt}",
+        rf"\begin{{tabular}}{{llr{'r' * len(columns)}}}",
+        r"\toprule",
+        " & ".join(headings) + r" \\",
+    ]
+
+    previous_task = None
+    for row in rows:
+        starts_a_task = row.task != previous_task
+        previous_task = row.task
+        if starts_a_task:
+            lines.append(r"\midrule")
+        cells = [
+            _escaped(row.task) if starts_a_task else "",
             _escaped(row.agent + marks(row)),
             f"{row.runs} ({row.failed} failed)" if row.failed else str(row.runs),
-            *(_with_interval(row, name) for name in columns.values()),
-        )
-        lines += [r"\midrule"] * first + [" & ".join(cells) + r" \\"]
+        ]
+        cells += [_with_interval(row, field) for field in columns.values()]
+        lines.append(" & ".join(cells) + r" \\")
     lines.append(r"\bottomrule")
+
     has_intervals = any(row.score_low is not None for row in rows)
     about = "Interquartile means, with 95% intervals." if has_intervals else "Interquartile means."
     # The rows of means and of worst tasks never have an interval, nor a median.
     estimated = [row for row in rows if row.median_score is not None]
+    full_width = rf"\multicolumn{{{len(headings)}}}{{p{{12cm}}}}"
     for note in (about, *interval_notes(estimated), *footnotes(rows)):
-        cell = rf"\multicolumn{{{3 + len(columns)}}}{{p{{12cm}}}}"
-        lines.append(rf"{cell}{{\scriptsize {_escaped(note)}}} \\")
+        lines.append(rf"{full_width}{{\scriptsize {_escaped(note)}}} \\")
     return "\n".join([*lines, r"\end{tabular}}", ""])
 
 
 def _escaped(text: str) -> str:
+    """`text` as LaTeX that prints it unchanged. Two hyphens in a row would become a dash."""
     return re.sub("-(?=-)", "-{}", printable(text).translate(_ESCAPES))
 
 
-def _with_interval(row: Standing, name: str) -> str:
-    middle, low, high = (getattr(row, name + end, None) for end in ("", "_low", "_high"))
+def _with_interval(row: Standing, field: str) -> str:
+    """A cell of the table: the row's `field`, and then its interval if it has one."""
+    middle = getattr(row, field)
+    low = getattr(row, f"{field}_low", None)
+    high = getattr(row, f"{field}_high", None)
     if middle is None:
         return "--"
-    written = _amount if "regret" in name else "{:z.3f}".format
-    ends = (
-        ""
-        if low is None or high is None
-        else rf" {{\scriptsize $[{written(low)}, {written(high)}]$}}"
-    )
-    return f"${written(middle)}${ends}"
+
+    written = _amount if "regret" in field else "{:z.3f}".format
+    cell = f"${written(middle)}$"
+    if low is not None and high is not None:
+        cell += rf" {{\scriptsize $[{written(low)}, {written(high)}]$}}"
+    return cell
 
 
 def _amount(value: float) -> str:
-    """To three digits."""
-    digits, _, exponent = f"{value:z.3g}".partition("e")
-    if exponent and 0 < int(exponent) < 9:
-        thousands, rest = divmod(int(exponent), 3)
-        return rf"{float(digits) * 10**rest:.3g}\mathrm{{{' kM'[thousands]}}}"
-    return rf"{digits}\mathrm{{e}}{{{int(exponent)}}}" if exponent else digits
+    """To three digits, as LaTeX for such as 12.3, 25.6k or 3e-5."""
+    digits, _, exponent_text = f"{value:z.3g}".partition("e")
+    if not exponent_text:
+        return digits
+
+    exponent = int(exponent_text)
+    thousands, rest = divmod(exponent, 3)
+    suffix = {1: "k", 2: "M"}.get(thousands)
+    if suffix is None:
+        return rf"{digits}\mathrm{{e}}{{{exponent}}}"
+    return rf"{float(digits) * 10**rest:.3g}\mathrm{{{suffix}}}"

@@ -9,7 +9,7 @@ import numpy as np
 from smdp_gym.support import Floats, listing
 from smdp_gym.support.output import write_rows
 
-from ..results.folder import Results, TaskRecord, reading_note
+from ..results.folder import Results, TaskRecord, assumed_wrappers_note
 from .intervals import FEWEST_SEEDS, SAME, Scale, estimate, interquartile_mean
 
 OVERALL = "all"
@@ -83,7 +83,7 @@ def scale_of(results: Results, task: str, measure: Measure) -> Scale:
 
 
 def measurements(results: Results, task: str, agent: str, measure: Measure) -> dict[str, Floats]:
-    """(seeds, checkpoints) for `task`, or for each task that has the measure.
+    """By task, a (seeds, checkpoints) array: for `task`, or for each task that has the measure.
 
     Empty if the agent lacks one of them: an agent that crashes on the hard tasks must not lead
     by its scores on the easy ones.
@@ -104,7 +104,7 @@ def measurements(results: Results, task: str, agent: str, measure: Measure) -> d
 
 
 def finals(results: Results, task: str, agent: str, measure: Measure) -> list[Floats]:
-    """The last checkpoint of `measurements`."""
+    """The last checkpoint of `measurements`: for each task, a (seeds,) array."""
     return [each[:, -1] for each in measurements(results, task, agent, measure).values()]
 
 
@@ -132,10 +132,13 @@ def write_standings(path: Path, results: Results) -> None:
 
 def marks(row: Standing) -> str:
     """What follows the agent's name, and `footnotes` explains."""
-    return "*" * bool(row.note) + "~" * bool(row.sampled)
+    note_mark = "*" if row.note else ""
+    sampled_mark = "~" if row.sampled else ""
+    return note_mark + sampled_mark
 
 
 def footnotes(rows: Sequence[Standing]) -> list[str]:
+    """The lines to put under a table or a figure of these rows, each once."""
     notes = [f"* {row.agent} {row.note}." for row in rows if row.note]
     notes += ["~ Sampled by Monte Carlo, not exact." for row in rows if row.sampled]
     notes += [f"(ref) Reference results, from {row.reference}." for row in rows if row.reference]
@@ -153,48 +156,85 @@ def unmeasured(results: Results, task: str, agent: str) -> Standing:
     """A standing with only its counts and its note."""
     tasks = list(results.settings.tasks) if task == OVERALL else [task]
     runs = [run for each in tasks for run in results.of(each, agent)]
-    failed = sum(len(results.of(each, agent, failed=True)) for each in tasks)
     settings = results.settings.agents[agent]
+
     notes = [note for name, note in _ASSUMPTIONS.items() if name == settings.get("baseline")]
-    if unapplied := sorted({name for run in runs for name in run.unapplied}):
+    unapplied = sorted({name for run in runs for name in run.unapplied})
+    if unapplied:
         notes.append(f"was scored without {listing(unapplied, 3)}, which could not be applied")
-    read_on: dict[str, set[str]] = {}
+    notes += _notes_on_assumed_wrappers(results, tasks, agent)
+
+    versions = str(settings.get("reference", ""))
+    return Standing(
+        task,
+        agent,
+        runs=len(runs),
+        failed=sum(len(results.of(each, agent, failed=True)) for each in tasks),
+        sampled=sum(run.sampled for run in runs),
+        note="; ".join(notes) if notes else None,
+        reference=versions if versions else None,
+    )
+
+
+def _notes_on_assumed_wrappers(results: Results, tasks: list[str], agent: str) -> list[str]:
+    """Which wrappers were assumed on `tasks`. If that varies by task, each note says where."""
+    tasks_by_note: dict[str, set[str]] = {}
     for run in results.runs:
         if run.agent == agent and run.error is None and run.reading is not None:
-            read_on.setdefault(reading_note(run.reading), set()).add(run.task)
-    for how, where in sorted(read_on.items()):
-        if not where.isdisjoint(tasks):
-            names = listing([each for each in results.settings.tasks if each in where], 3)
-            notes.append(how if len(read_on) == 1 else f"{how} on {names}")
-    note = "; ".join(notes) or None
-    sampled = sum(run.sampled for run in runs)
-    row = Standing(task, agent, len(runs), failed, sampled=sampled, note=note)
-    return row._replace(reference=str(settings.get("reference", "")) or None)
+            tasks_by_note.setdefault(assumed_wrappers_note(run.reading), set()).add(run.task)
+
+    notes = []
+    for note, where in sorted(tasks_by_note.items()):
+        if where.isdisjoint(tasks):
+            continue
+        if len(tasks_by_note) == 1:
+            notes.append(note)
+        else:
+            names = [name for name in results.settings.tasks if name in where]
+            notes.append(f"{note} on {listing(names, 3)}")
+    return notes
 
 
 def _standing(results: Results, task: str, agent: str) -> Standing:
     row = unmeasured(results, task, agent)
-    if not (scores := finals(results, task, agent, "score")):
+    scores = finals(results, task, agent, "score")
+    if not scores:
         return row
+
     fields: dict[str, Any] = {"median_score": float(np.median(np.concatenate(scores)))}
     measures: list[Measure] = ["score", "gain_share"]
     for measure in measures:
-        ends = {
-            name: each[:, -1] for name, each in measurements(results, task, agent, measure).items()
-        }
-        if ends:
-            fields[f"mean_{measure}"] = float(np.mean([each.mean() for each in ends.values()]))
-        if ends and task == OVERALL:
-            least, name = min((interquartile_mean(each), name) for name, each in ends.items())
-            fields.update({f"worst_{measure}": least, f"worst_{measure}_task": name})
+        fields |= _mean_and_worst(results, task, agent, measure)
+
     if task != OVERALL:  # These are in the task's own units.
         measures += ["regret", "online_regret"]
         record = results.settings.tasks[task]
-        value = interquartile_mean(finals(results, task, agent, "value")[0])
-        fields.update(steps=record.checkpoints[-1], value=value)
-        fields.update(regret_to_bound=None if record.bound is None else record.bound - value)
+        (values,) = finals(results, task, agent, "value")
+        fields["steps"] = record.checkpoints[-1]
+        fields["value"] = interquartile_mean(values)
+        if record.bound is not None:
+            fields["regret_to_bound"] = record.bound - fields["value"]
+
     for measure in measures:
-        names = measure, f"{measure}_low", f"{measure}_high"
         groups = finals(results, task, agent, measure)
-        fields.update(zip(names, estimate(groups, scale_of(results, task, measure)), strict=True))
+        statistic = estimate(groups, scale_of(results, task, measure))
+        fields[measure] = statistic.middle
+        fields[f"{measure}_low"] = statistic.low
+        fields[f"{measure}_high"] = statistic.high
     return row._replace(**fields)
+
+
+def _mean_and_worst(results: Results, task: str, agent: str, measure: Measure) -> dict[str, object]:
+    """A standing's fields for the mean of `measure` and, over all tasks, for the worst task."""
+    curves = measurements(results, task, agent, measure)
+    if not curves:
+        return {}
+    finals_by_task = {name: each[:, -1] for name, each in curves.items()}
+
+    task_means = [each.mean() for each in finals_by_task.values()]
+    fields: dict[str, object] = {f"mean_{measure}": float(np.mean(task_means))}
+    if task == OVERALL:
+        worst, name = min((interquartile_mean(each), name) for name, each in finals_by_task.items())
+        fields[f"worst_{measure}"] = worst
+        fields[f"worst_{measure}_task"] = name
+    return fields

@@ -15,13 +15,14 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from smdp_gym import InputError
 from smdp_gym.files.source import naming, read_bytes
 from smdp_gym.support import SCRATCH_FILES, atomic_write, listing, quote
+from smdp_gym.support.messages import option
 
 from ...scoring import ReferenceValues
 
 # Each version only adds keys, which have their defaults in what an earlier one wrote.
 FORMAT_VERSION = 5
 _FIRST_WITH_SOURCES = 5
-MOST_NAMES = 100
+MOST_NAMES = 100  # of tasks, and of agents
 MOST_SEEDS = 1000
 
 
@@ -31,10 +32,14 @@ Count = Annotated[int, Field(ge=0, le=10**15)]
 
 
 class Record(BaseModel):
+    """An object in a results file. Its fields are the file's keys, so none may be renamed."""
+
     model_config = ConfigDict(strict=True, frozen=True, extra="forbid")
 
 
 class Hardness(Record):
+    """Exact measures of how hard a task is."""
+
     decisions: Count  # offers within reach on which one choice is better than the other
     smallest_gap: Amount | None  # the least that a wrong choice on one of those loses
     coin_chance: Amount  # that an episode of coin tosses is paid the task's largest reward
@@ -64,9 +69,16 @@ class TaskRecord(Record):
 
     @model_validator(mode="after")
     def _grid_fits(self) -> Self:
-        if self.grid is not None and self.grid[0] * self.grid[1] != len(self.states or ()):
-            raise ValueError("the grid does not fit the states")
+        if self.grid is not None:
+            height, width = self.grid
+            if height * width != _n_states(self):
+                raise ValueError("the grid does not fit the states")
         return self
+
+
+def _n_states(task: TaskRecord) -> int:
+    """How many states the record names."""
+    return 0 if task.states is None else len(task.states)
 
 
 class Source(Record):
@@ -96,6 +108,8 @@ class Settings(Record):
 
 
 class Checkpoint(Record):
+    """An agent's policy after some steps of training, and what that training cost."""
+
     steps: Count
     value: Amount
     regret: Amount
@@ -108,6 +122,8 @@ class Checkpoint(Record):
 
 
 class MistakeRecord(Record):
+    """A `planners.Mistake`, with its labels as text."""
+
     epoch: Count
     state: str
     action: str
@@ -144,7 +160,9 @@ class Run(Record):
 
     @model_validator(mode="after")
     def _ended_one_way(self) -> Self:
-        if (self.losses is not None or bool(self.checkpoints)) == (self.error is not None):
+        has_results = self.losses is not None or bool(self.checkpoints)
+        has_error = self.error is not None
+        if has_results == has_error:
             raise ValueError("a run has either results or an error")
         return self
 
@@ -156,6 +174,7 @@ class Run(Record):
 
 _R = TypeVar("_R", bound=Record)
 _MAX_BYTES = 2**26
+_LONGEST_IN_FILE_NAME = 40  # characters of a task's or an agent's name
 
 
 @dataclass(frozen=True)
@@ -174,22 +193,31 @@ class Results:
 
     def of(self, task: str, agent: str, failed: bool = False) -> list[Run]:
         """The runs that finished, or those that failed, by seed."""
-        wanted = task, agent, failed
-        return [run for run in self.runs if (run.task, run.agent, run.error is not None) == wanted]
+        runs = [run for run in self.runs if run.task == task and run.agent == agent]
+        if failed:
+            return [run for run in runs if run.error is not None]
+        return [run for run in runs if run.error is None]
 
     def losses(self, task: str) -> dict[str, list[Losses]]:
         """By agent, where its runs on `task` lose. An agent with no exact run is left out."""
-        return {
-            agent: exact
-            for agent in self.settings.agents
-            if (exact := [run.losses for run in self.of(task, agent) if run.losses is not None])
-        }
+        by_agent = {}
+        for agent in self.settings.agents:
+            losses = [run.losses for run in self.of(task, agent) if run.losses is not None]
+            if losses:
+                by_agent[agent] = losses
+        return by_agent
 
 
-def reading_note(reading: Sequence[str]) -> str:
-    """What follows an agent's name to say how its `predict` was read."""
-    what = f"through {listing(reading, 3)}" if reading else "for the arena's own environment"
-    return f"was taken to answer {what}"
+def assumed_wrappers_note(wrappers: Sequence[str]) -> str:
+    """What follows an agent's name, to say for which wrappers its `predict` was taken to answer."""
+    if wrappers:
+        return f"was taken to answer through {listing(wrappers, 3)}"
+    return "was taken to answer for the arena's own environment"
+
+
+def file_name_part(name: str) -> str:
+    """A task's or an agent's name, cut down to what is safe on any file system."""
+    return re.sub("[^A-Za-z0-9]+", "-", name)[:_LONGEST_IN_FILE_NAME]
 
 
 def read_results(folder: Path) -> Results:
@@ -221,8 +249,10 @@ def prepare_folder(folder: Path, settings: Settings) -> list[Run]:
         finished = [run for run in old.runs if run.error is None]
         if difference := next(_differences(old.settings, settings, finished), None):
             raise InputError(
-                f"{folder} was made with other settings ({difference}); choose another out="
+                f"{folder} was made with other settings ({difference}); choose another "
+                + option("out")
             )
+
     earlier = [_fingerprint(run) for run in finished if run.source is None]
     settings = settings.model_copy(update={"earlier_runs": earlier})
     _write(folder / "settings.json", settings, indent=1)
@@ -237,28 +267,38 @@ def write_run(folder: Path, run: Run) -> None:
 
 
 def _differences(old: Settings, new: Settings, finished: list[Run]) -> Iterator[str]:
+    """In words, each reason why runs under `new` cannot join the `finished` ones under `old`."""
     if old.version == 1:  # Its runs lack the figures of training.
         yield f"format version {old.version}, which can be reported but not added to"
     if old.seeds > new.seeds:
         yield f"{old.seeds} seeds, not {new.seeds}"
-    # An agent that is new, or has only ever failed, has no results to be mixed with.
-    unproven = {
-        "agents": set(new.agents) - {run.agent for run in finished},
+
+    # A new task, or an agent that is new or has only ever failed, has no results to be mixed with.
+    free_to_differ = {
         "tasks": set(new.tasks) - set(old.tasks),
+        "agents": set(new.agents) - {run.agent for run in finished},
+        "libraries": set(),
     }
-    for part in ("tasks", "agents", "libraries"):
-        # A task's description may be reworded.
-        wording = {"tasks": {"__all__": {"probes"}}}
-        before, after = (each.model_dump(exclude=wording)[part] for each in (old, new))
-        for name in {**before, **after}:
-            if before.get(name) != after.get(name) and name not in unproven.get(part, ()):
-                how = "has changed" if name in before and name in after else "is in only one"
-                if part == "agents" and name in before and "unhashed" in after.get(name, ()):
-                    how = "is a function, whose source is unknown; module:function can be resumed"
-                yield f"among the {part}, {quote(name)} {how}"
+    descriptions = {"tasks": {"__all__": {"probes"}}}  # These may be reworded.
+    old_parts = old.model_dump(exclude=descriptions)
+    new_parts = new.model_dump(exclude=descriptions)
+    for part, free_names in free_to_differ.items():
+        before = old_parts[part]
+        after = new_parts[part]
+        for name in before | after:
+            if name in free_names or before.get(name) == after.get(name):
+                continue
+            if name not in before or name not in after:
+                how = "is in only one"
+            elif part == "agents" and "unhashed" in after[name]:
+                how = "is a function, whose source is unknown; module:function can be resumed"
+            else:
+                how = "has changed"
+            yield f"among the {part}, {quote(name)} {how}"
 
 
 def _belongs(run: Run, settings: Settings) -> bool:
+    """Whether the settings call for this run, and its results have the shape that they imply."""
     task = settings.tasks.get(run.task)
     if task is None or run.agent not in settings.agents or run.seed >= settings.seeds:
         return False
@@ -267,7 +307,7 @@ def _belongs(run: Run, settings: Settings) -> bool:
     if run.losses is None:
         return run.error is not None or run.sampled or task.states is None
     rows = run.losses.by_epoch_and_state
-    return len(rows) == task.horizon and all(len(row) == len(task.states or ()) for row in rows)
+    return len(rows) == task.horizon and all(len(row) == _n_states(task) for row in rows)
 
 
 def _source_mismatch(run: Run, settings: Settings) -> str | None:
@@ -295,8 +335,7 @@ def _fingerprint(run: Run) -> str:
 def _file_name(run: Run) -> str:
     """Readable and safe on any file system; the hash keeps apart names that lose characters."""
     digest = hashlib.sha256(json.dumps([run.task, run.agent]).encode()).hexdigest()[:8]
-    task, agent = (re.sub("[^A-Za-z0-9]+", "-", name)[:40] for name in (run.task, run.agent))
-    return f"{task}_{agent}_{digest}_seed{run.seed}.json"
+    return f"{file_name_part(run.task)}_{file_name_part(run.agent)}_{digest}_seed{run.seed}.json"
 
 
 def _write(path: Path, record: Record, indent: int | None = None) -> None:
@@ -319,5 +358,6 @@ def _read(path: Path, kind: type[_R]) -> _R:
             return kind.model_validate_json(data)
         except ValidationError as error:
             first = error.errors()[0]
-            place = ".".join(map(str, first["loc"])) or "the file"
+            keys = ".".join(map(str, first["loc"]))
+            place = keys if keys else "the file"
             raise InputError(f"damaged at {quote(place)}: {first['msg']}") from None

@@ -8,6 +8,7 @@ from filelock import FileLock, Timeout
 
 from smdp_gym import InputError
 from smdp_gym.support import SCRATCH_FILES, notify
+from smdp_gym.support.messages import option
 
 _LOCK_FILE = ".lock"
 
@@ -27,7 +28,8 @@ def claim_folder(folder: Path) -> Iterator[None]:
         lock.acquire()
     except Timeout:
         raise InputError(
-            f"{folder} is in use by another benchmark; wait for that to end, or choose another out="
+            f"{folder} is in use by another benchmark; wait for that to end, or choose another "
+            + option("out")
         ) from None
     except PermissionError:
         raise
@@ -44,8 +46,12 @@ def claim_folder(folder: Path) -> Iterator[None]:
 
 
 def _refuse_foreign(folder: Path) -> None:
-    """This comes before the lock, whose file must not be left among a user's own."""
-    paths = list(folder.iterdir()) if folder.is_dir() else []
-    names = {path.name for path in paths if not path.match(SCRATCH_FILES)} - {_LOCK_FILE}
+    """Refuse a folder that holds a user's own files, before a lock file is left among them."""
+    if not folder.is_dir():
+        return
+    names = {path.name for path in folder.iterdir() if not path.match(SCRATCH_FILES)}
+    names.discard(_LOCK_FILE)
     if names and not (folder / "settings.json").exists():
-        raise InputError(f"{folder} holds other files, and no settings.json; choose another out=")
+        raise InputError(
+            f"{folder} holds other files, and no settings.json; choose another " + option("out")
+        )

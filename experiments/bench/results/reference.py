@@ -30,16 +30,21 @@ class _Reference(Record):
 
 def reference_results() -> Results:
     """All of them, as if from a folder. They have no maps of losses, and no times."""
-    found = _Reference.model_validate_json(FILE.read_bytes())
-    versions = ", ".join(f"{name} {version}" for name, version in found.libraries.items())
-    agents = {name + SUFFIX: {**own, "reference": versions} for name, own in found.agents.items()}
-    tasks = {name: each.task for name, each in found.tasks.items()}
-    runs = [
-        _run(name, each.task, agent, seed, figures)
-        for name, each in found.tasks.items()
-        for agent, figures in each.curves.items()
-        for seed in range(len(figures["regret"]))
-    ]
+    stored = _Reference.model_validate_json(FILE.read_bytes())
+    versions = ", ".join(f"{name} {version}" for name, version in stored.libraries.items())
+    agents = {
+        name + SUFFIX: {**settings, "reference": versions}
+        for name, settings in stored.agents.items()
+    }
+
+    tasks = {}
+    runs = []
+    for name, entry in stored.tasks.items():
+        tasks[name] = entry.task
+        for agent, figures in entry.curves.items():
+            for seed in range(len(figures["regret"])):
+                runs.append(_run(name, entry.task, agent, seed, figures))
+
     seeds = max(run.seed for run in runs) + 1
     return Results(Settings(tasks=tasks, agents=agents, seeds=seeds, libraries={}), runs)
 
@@ -48,27 +53,38 @@ def with_reference(results: Results) -> Results:
     """`results` with the baselines' runs on every task that is the same and has the same budget."""
     reference = reference_results()
     settings = results.settings
-    runs = list[Run]()
+
+    runs: list[Run] = []
     lacking = []
     for name, task in settings.tasks.items():
-        known = reference.settings.tasks.get(name)
-        if known is None or task.sha256:
-            lacking.append(f"{quote(name)}, which is not one of our tasks")
-        elif known.checkpoints != task.checkpoints:
-            lacking.append(f"{quote(name)}, unless its budget is {known.checkpoints[-1]:,} steps")
-        elif not math.isclose(_ceiling(known), _ceiling(task), rel_tol=1e-6):
-            what = "best value" if known.bound is None else "bound"
-            lacking.append(f"{quote(name)}, whose {what} here is not {_ceiling(known):.9g}")
-        else:
+        mismatch = _mismatch(task, reference.settings.tasks.get(name))
+        if mismatch is None:
             runs += [_measured_by(task, run) for run in reference.runs if run.task == name]
+        else:
+            lacking.append(f"{quote(name)}, {mismatch}")
     if lacking:
         notify(f"there are no reference results for {'; or for '.join(lacking)}")
+
     present = {run.agent for run in runs}
     agents = {name: own for name, own in reference.settings.agents.items() if name in present}
-    if taken := [name for name in agents if name in settings.agents]:
+    taken = [name for name in agents if name in settings.agents]
+    if taken:
         raise InputError(f"reference results need the name {listing(taken)}: rename your agent")
+
     settings = settings.model_copy(update={"agents": settings.agents | agents})
     return Results(settings, results.runs + runs)
+
+
+def _mismatch(task: TaskRecord, known: TaskRecord | None) -> str | None:
+    """Why the reference results on `known` do not hold for `task`, as words to follow its name."""
+    if known is None or task.sha256:
+        return "which is not one of our tasks"
+    if known.checkpoints != task.checkpoints:
+        return f"unless its budget is {known.checkpoints[-1]:,} steps"
+    if not math.isclose(_ceiling(known), _ceiling(task), rel_tol=1e-6):
+        what = "best value" if known.bound is None else "bound"
+        return f"whose {what} here is not {_ceiling(known):.9g}"
+    return None
 
 
 def _ceiling(task: TaskRecord) -> float:
@@ -89,9 +105,11 @@ def _measured_by(task: TaskRecord, run: Run) -> Run:
 def _run(
     name: str, task: TaskRecord, agent: str, seed: int, figures: dict[str, list[list[float]]]
 ) -> Run:
+    """One seed's run, from the stored `figures`: each has the shape (seeds, checkpoints)."""
     checkpoints = []
-    for place, steps in enumerate(task.checkpoints):
-        own: dict[str, Any] = {key: rows[seed][place] for key, rows in figures.items()}
-        own = task.references.measures(task.optimal - own["regret"]) | own
-        checkpoints.append(Checkpoint(steps=steps, **own))
+    for index, steps in enumerate(task.checkpoints):
+        stored: dict[str, Any] = {key: rows[seed][index] for key, rows in figures.items()}
+        value = task.optimal - stored["regret"]
+        fields: dict[str, Any] = task.references.measures(value) | stored
+        checkpoints.append(Checkpoint(steps=steps, **fields))
     return Run(task=name, agent=agent + SUFFIX, seed=seed, checkpoints=checkpoints)

@@ -13,6 +13,7 @@ from planners.wrappers.foreign import not_applied
 from smdp_gym import InputError, ResourceNetwork
 from smdp_gym.envs.encodings import check_encoding
 from smdp_gym.support import Progress, label_text, listing, notify, printable, quote
+from smdp_gym.support.messages import option
 
 from ...agents.settings import DEFAULT_AGENTS, HARD_AGENTS, NEED_A_HORIZON
 from ...scoring import constant_value
@@ -24,9 +25,9 @@ from ..results.folder import (
     Run,
     Settings,
     TaskRecord,
+    assumed_wrappers_note,
     prepare_folder,
     read_results,
-    reading_note,
     write_run,
 )
 from ..results.locking import claim_folder
@@ -41,6 +42,7 @@ from .workers import run_locally, run_on_cluster
 
 # In 300ths of the budget. They crowd at the start, where learning is fastest.
 _CHECKPOINTS = (3, 10, 20, 30, 60, 100, 150, 200, 250, 300)
+_WHOLE_BUDGET = _CHECKPOINTS[-1]
 
 
 def run_benchmark(
@@ -57,41 +59,67 @@ def run_benchmark(
 ) -> Results:
     """Do every run that `folder` lacks, failed ones included. Tasks and agents may have names."""
     if workers is not None and scheduler is not None:
-        raise InputError("workers= counts local processes, so it does not go with scheduler=")
+        raise InputError(
+            option("workers")
+            + " counts local processes, so it does not go with "
+            + option("scheduler")
+        )
     if scheduler is not None:
         require_extra("cluster")
     check_encoding(observation)
+
     with redirect_stdout(sys.stderr):  # Users' modules may print on import.
         chosen = find_tasks(tasks, horizon, observation)
         problems = {name: task.models()[1] for name, task in chosen.items()}
-        agents = [(None, each) for each in _default_agents(problems)] if agents is None else agents
+        if agents is None:
+            agents = [(None, each) for each in _default_agents(problems)]
         specs = [find_agent(agent, observation, name) for name, agent in _distinct(agents)]
-    if not 0 < len(chosen) <= MOST_NAMES or not 0 < len(specs) <= MOST_NAMES:
-        raise InputError(f"a benchmark needs from 1 to {MOST_NAMES} tasks, and as many agents")
-    fixed = [spec.name for spec in specs if spec.observation != observation]
-    if fixed and observation != "indices":
-        notify(f"{listing(fixed)} cannot take {observation!r} observations, and will use their own")
-    _check_networks(problems, specs)
-    names = [spec.name for spec in specs]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"two agents are named {quote(twice[0])}")
+    _check_choices(problems, specs, observation)
+
     settings = Settings(
         tasks={name: _describe(task, problems[name], steps) for name, task in chosen.items()},
         agents={spec.name: spec.settings for spec in specs},
         seeds=seeds,
         libraries=library_versions(),
     )
-    own = {name: task for name, task in chosen.items() if task.sha256}
-    jobs = [
-        Job(name, spec, seed, tuple(task.checkpoints), settings.libraries, own.get(name))
-        for (name, task), spec, seed in product(settings.tasks.items(), specs, range(seeds))
-    ]
+    jobs = _all_jobs(settings, chosen, specs)
     with claim_folder(folder):
         _do_missing(folder, settings, jobs, workers, scheduler)
         results = read_results(folder)
-    for message in dict.fromkeys(each for run in results.runs for each in _notices(run)):
-        notify(printable(message))
+
+    notices = [notice for run in results.runs for notice in _notices(run)]
+    for notice in dict.fromkeys(notices):
+        notify(printable(notice))
     return results
+
+
+def _check_choices(
+    problems: dict[str, TaskProblem], specs: list[AgentSpec], observation: str
+) -> None:
+    """Refuse tasks and agents that do not go together. Say if an agent sees something else."""
+    if not 0 < len(problems) <= MOST_NAMES or not 0 < len(specs) <= MOST_NAMES:
+        raise InputError(f"a benchmark needs from 1 to {MOST_NAMES} tasks, and as many agents")
+
+    fixed = [spec.name for spec in specs if spec.observation != observation]
+    if fixed and observation != "indices":
+        notify(f"{listing(fixed)} cannot take {observation!r} observations, and will use their own")
+    _check_networks(problems, specs)
+
+    names = [spec.name for spec in specs]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"two agents are named {quote(name)}")
+
+
+def _all_jobs(settings: Settings, tasks: dict[str, Task], specs: list[AgentSpec]) -> list[Job]:
+    """One for each task, agent and seed."""
+    jobs = []
+    for name, spec, seed in product(tasks, specs, range(settings.seeds)):
+        checkpoints = tuple(settings.tasks[name].checkpoints)
+        # A worker builds our tasks from their names, but a user's own must travel with the job.
+        own = tasks[name] if tasks[name].sha256 else None
+        jobs.append(Job(name, spec, seed, checkpoints, settings.libraries, own))
+    return jobs
 
 
 def _do_missing(
@@ -103,8 +131,9 @@ def _do_missing(
     total = len(every)
     if finished:
         print(f"{len(finished)} of {total} runs are finished already", file=sys.stderr)
+
     if scheduler is None:
-        runs = run_locally(jobs, workers or usable_cores())
+        runs = run_locally(jobs, workers if workers else usable_cores())
     else:
         runs = run_on_cluster(jobs, scheduler)
     with closing(runs), Progress("Benchmarking", total) as progress:
@@ -115,35 +144,48 @@ def _do_missing(
 
 
 def _notices(run: Run) -> Iterator[str]:
+    """What the user should know about how this run was scored."""
     agent = f"agent {quote(run.agent)}"
     if run.unapplied:
         yield f"for {agent}, {not_applied(run.unapplied)}"
     if run.reading is not None:
         yield (
-            f"{agent} {reading_note(run.reading)}, the reading of its predict that did best on "
-            f"{quote(run.task)}. To settle that, give it a method get_env() that returns the "
-            "wrapped environment for which predict answers, or None for the arena's own"
+            f"{agent} {assumed_wrappers_note(run.reading)}, the reading of its predict that did "
+            f"best on {quote(run.task)}. To settle that, give it a method get_env() that returns "
+            "the wrapped environment for which predict answers, or None for the arena's own"
         )
 
 
 def _distinct(agents: Iterable[Request]) -> list[Request]:
-    keyed = {(name, each if isinstance(each, str) else id(each)): each for name, each in agents}
-    return [(name, each) for (name, _), each in keyed.items()]
+    """Each request once. Texts are compared by value, and functions by identity."""
+    requests = {}
+    for name, agent in agents:
+        identity = agent if isinstance(agent, str) else id(agent)
+        requests[name, identity] = (name, agent)
+    return list(requests.values())
 
 
 def _default_agents(problems: dict[str, TaskProblem]) -> list[str]:
     """The baselines that can take all of these."""
     has_network = any(isinstance(each, ResourceNetwork) for each in problems.values())
     is_endless = any(each.horizon is None for each in problems.values())
-    unfit = [*(TABULAR if has_network else ()), *(NEED_A_HORIZON if is_endless else ())]
-    agents = HARD_AGENTS if has_network or problems.keys() & HARD.keys() else DEFAULT_AGENTS
+    has_hard_task = any(name in HARD for name in problems)
+
+    unfit: set[str] = set()
+    if has_network:
+        unfit.update(TABULAR)
+    if is_endless:
+        unfit.update(NEED_A_HORIZON)
+    agents = HARD_AGENTS if has_network or has_hard_task else DEFAULT_AGENTS
     return [name for name in agents if name not in unfit]
 
 
 def _check_networks(problems: dict[str, TaskProblem], specs: list[AgentSpec]) -> None:
     """A network has only the observation "features"."""
     networks = [name for name, each in problems.items() if isinstance(each, ResourceNetwork)]
-    for spec in specs if networks else ():
+    if not networks:
+        return
+    for spec in specs:
         if spec.settings.get("baseline") in TABULAR:
             raise InputError(
                 f"{quote(spec.name)} keeps a table of states, and those of the network "
@@ -157,6 +199,10 @@ def _check_networks(problems: dict[str, TaskProblem], specs: list[AgentSpec]) ->
 
 
 def _describe(task: Task, problem: TaskProblem, steps: int | None) -> TaskRecord:
+    """The task's entry in settings.json. `steps`, if given, replaces its budget."""
+    budget = steps if steps else task.steps
+    checkpoints = {budget * share // _WHOLE_BUDGET for share in _CHECKPOINTS} - {0}
+
     fields: dict[str, Any] = {"states": None, "grid": None, **vars(references_of(problem))}
     if isinstance(problem, ResourceNetwork):
         constant = partial(constant_network_value, problem)
@@ -168,7 +214,7 @@ def _describe(task: Task, problem: TaskProblem, steps: int | None) -> TaskRecord
             fields.update(states=list(map(label_text, problem.states)), grid=grid_shape(problem))
     return TaskRecord(
         probes=task.probes,
-        checkpoints=sorted({(steps or task.steps) * share // 300 for share in _CHECKPOINTS} - {0}),
+        checkpoints=sorted(checkpoints),
         horizon=problem.horizon,
         accept_all=constant(1.0),
         reject_all=constant(0.0),

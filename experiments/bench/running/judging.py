@@ -1,4 +1,9 @@
-"""The value of an agent in the middle of training: through its wrappers, or by sampling."""
+"""The value of an agent in the middle of training: through its wrappers, or by sampling.
+
+An agent may train on a wrapped environment. Its `predict` may then expect what the wrappers show,
+or the arena's own observations. If it has `get_env`, that settles which. If not, each candidate set
+of wrappers is tried, and the one that scores best is assumed.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -34,9 +39,11 @@ MOST_EXACT = 2_000_000  # outcomes over all epochs
 _LARGEST_MAP = 500_000  # epochs times states
 # Of the score. Chance alone can make an agent this much better without its observation wrappers.
 _TIE = 0.01
+_NOISE = 3  # standard errors by which a sampled value may be off
 
-# The names of the wrappers for which `predict` is taken to answer. Empty for the arena's own.
-Reading: TypeAlias = tuple[str, ...]
+# The names of the wrappers for which `predict` is taken to answer.
+AssumedWrappers: TypeAlias = tuple[str, ...]
+_NO_WRAPPERS: AssumedWrappers = ()  # It answers for the arena's own environment.
 
 
 class AgentValue(NamedTuple):
@@ -48,9 +55,9 @@ class AgentValue(NamedTuple):
 class Scoring(NamedTuple):
     """An agent at one checkpoint."""
 
-    values: dict[Reading, AgentValue]  # under each reading that is possible
-    best: Reading
-    is_chosen: bool = False  # whether the value depends on our choice of reading
+    values: dict[AssumedWrappers, AgentValue]  # under each assumption that is possible
+    best: AssumedWrappers
+    is_chosen: bool = False  # whether the value depends on which wrappers we assume
     unapplied: tuple[str, ...] = ()  # the names of foreign layers and of replaced methods
 
 
@@ -71,125 +78,163 @@ def judge(
     """
     value_on = partial(_value, agent, seed, is_final)
     if hasattr(agent, "get_env"):
-        if (env := agent.get_env()) is not None and (foreign := foreign_layers(env)):
-            raise InputError(
-                f"get_env() gives {listing(foreign)}, whose wrappers cannot be applied, because we "
-                f"cannot know what they do: {WHAT_WORKS}. get_env() then gives that environment, "
-                "or None for the arena's own"
-            )
-        with _unsealed(task, env) as chain:
-            reading = _wrappers(chain)
-            values = {reading: value_on(chain if reading else task)}
-        return Scoring(values, reading, unapplied=_replaced_in_arena([env]))
+        return _judge_as_declared(task, agent.get_env(), value_on)
+
     envs, unapplied = _held_environments(agent, stepped)
-    unapplied += _replaced_in_arena(envs or enclosed(agent))
+    unapplied += _replaced_in_arena(envs if envs else enclosed(agent))
     with ExitStack() as exits:
-        chains: dict[Reading, WrapperChain] = {}
+        chains: dict[AssumedWrappers, WrapperChain] = {}
         for env in envs:
-            chain = exits.enter_context(_unsealed(task, env))
-            chains.setdefault(_wrappers(chain), chain)
-        chains.pop((), None)
-        return _compare({**chains, (): task}, value_on)._replace(unapplied=unapplied)
+            chain = exits.enter_context(_with_real_environments(task, env))
+            if wrappers := _wrapper_names(chain):
+                chains.setdefault(wrappers, chain)
+        chains[_NO_WRAPPERS] = task
+        return _try_each(chains, value_on)._replace(unapplied=unapplied)
 
 
-def _held_environments(agent: object, stepped: list[object]) -> tuple[list[AnyEnv], Reading]:
+def _judge_as_declared(
+    task: WrapperChain, env: AnyEnv, value_on: Callable[[WrapperChain], AgentValue]
+) -> Scoring:
+    """Score an agent whose `get_env` gave `env`, which is None for the arena's own."""
+    foreign = None if env is None else foreign_layers(env)
+    if foreign:
+        raise InputError(
+            f"get_env() gives {listing(foreign)}, whose wrappers cannot be applied, because we "
+            f"cannot know what they do: {WHAT_WORKS}. get_env() then gives that environment, "
+            "or None for the arena's own"
+        )
+
+    with _with_real_environments(task, env) as chain:
+        wrappers = _wrapper_names(chain)
+        value = value_on(chain if wrappers else task)
+    return Scoring({wrappers: value}, wrappers, unapplied=_replaced_in_arena([env]))
+
+
+def _held_environments(
+    agent: object, stepped: list[object]
+) -> tuple[list[AnyEnv], tuple[str, ...]]:
     """The outermost environments that we can play, and the names of foreign layers around them.
 
-    They are sought among `stepped`, the agent's attributes, and its lists.
+    They are sought among `stepped`, the agent's attributes, and the first item of its lists.
     """
-    held = list(stepped)
+    candidates = list(stepped)
     for value in getattr(agent, "__dict__", {}).values():
-        held += value[:1] if isinstance(value, list | tuple) else [value]
+        candidates += value[:1] if isinstance(value, list | tuple) else [value]
+
     envs = []
-    unapplied = list[str]()
-    for place, env in enumerate(held):
+    unapplied: set[str] = set()
+    for index, env in enumerate(candidates):
         if env is agent or not is_environment(env):
             continue
-        if not (foreign := foreign_layers(env)):
+        foreign = foreign_layers(env)
+        if not foreign:
             envs.append(env)
-        elif (within := enclosed(env)) or place < len(stepped):
-            envs += within[:1]
-            unapplied += foreign
-    wrapped = {id(place[key]) for env in envs for place, key in slots_within(env)}
-    return [env for env in envs if id(env) not in wrapped], tuple(sorted(set(unapplied)))
+            continue
+        inside = enclosed(env)
+        was_stepped = index < len(stepped)
+        if inside or was_stepped:
+            envs += inside[:1]
+            unapplied.update(foreign)
+
+    inner_ids = {id(holder[key]) for env in envs for holder, key in slots_within(env)}
+    outermost = [env for env in envs if id(env) not in inner_ids]
+    return outermost, tuple(sorted(unapplied))
 
 
-def _replaced_in_arena(envs: list[AnyEnv]) -> Reading:
+def _replaced_in_arena(envs: list[AnyEnv]) -> tuple[str, ...]:
     """The methods that an agent has replaced on the arena's environments.
 
     They call the arena's own, which count steps of training, so judging cannot play them.
     """
-    names = {
-        f"the replaced {method} of {type(layer).__name__}"
-        for env in envs
-        for layer in all_layers(env)
-        if isinstance(layer, ArenaEnv | ArenaVectorEnv)
-        for method in ("reset", "step")
-        if module_of(getattr(layer, method)) != module_of(open_arena)
-    }
+    names = set()
+    for env in envs:
+        for layer in all_layers(env):
+            if not isinstance(layer, ArenaEnv | ArenaVectorEnv):
+                continue
+            for method in ("reset", "step"):
+                if module_of(getattr(layer, method)) != module_of(open_arena):
+                    names.add(f"the replaced {method} of {type(layer).__name__}")
     return tuple(sorted(names))
 
 
-def _wrappers(chain: WrapperChain) -> Reading:
-    """The names of those that may change what the agent sees or does."""
+def _wrapper_names(chain: WrapperChain) -> AssumedWrappers:
+    """The names of the chain's wrappers that may change what the agent sees or does."""
     return tuple(dict.fromkeys(chain.observing + chain.changing))
 
 
-def _compare(
-    chains: dict[Reading, WrapperChain], value_on: Callable[[WrapperChain], AgentValue]
+def _try_each(
+    chains: dict[AssumedWrappers, WrapperChain], value_on: Callable[[WrapperChain], AgentValue]
 ) -> Scoring:
-    """Try each reading of an agent without `get_env`, whose `predict` may do its wrappers' work.
+    """Score an agent through each candidate set of wrappers, and assume the one that does best.
 
-    The last of `chains` is the arena's own.
+    The first of `chains` is the likeliest, and the last is the arena's own.
     """
-    values = dict[Reading, AgentValue]()
+    values: dict[AssumedWrappers, AgentValue] = {}
     errors = []
-    for reading, chain in chains.items():
+    for wrappers, chain in chains.items():
         try:
-            values[reading] = value_on(chain)
-        except Warning:  # One that a filter has made an error does not rule a reading out.
+            values[wrappers] = value_on(chain)
+        except Warning:  # One that a filter has made an error does not rule a candidate out.
             raise
         except Exception as error:  # An agent may raise anything at observations of the wrong kind.
             errors.append(error)
     if not values:
         raise errors[0]
-    best = max(values, key=lambda reading: values[reading].value)
-    first = next(iter(chains))
-    actors = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
-    changes_actions = any(isinstance(link.wrapper, actors) for link in chains[first].links)
-    if len(chains) == len(values) == 2 and not changes_actions:
-        score = references_of(chains[()].encoder.problem).score
-        bare = values[()]
-        wrapped = values[first]
-        noise = 3 * ((bare.stderr or 0) + (wrapped.stderr or 0))
-        best = () if score(bare.value - noise) > score(wrapped.value) + _TIE else first
-    differ = len({each.value for each in values.values()}) > 1
-    return Scoring(values, best, differ or first not in values)
+
+    likeliest = next(iter(chains))
+    if len(chains) == len(values) == 2 and not _changes_actions(chains[likeliest]):
+        # Observation wrappers get the benefit of the doubt.
+        references = references_of(chains[_NO_WRAPPERS].encoder.problem)
+        is_better_bare = _clearly_beats(values[_NO_WRAPPERS], values[likeliest], references)
+        best = _NO_WRAPPERS if is_better_bare else likeliest
+    else:
+        best = max(values, key=lambda wrappers: values[wrappers].value)
+
+    values_differ = len({each.value for each in values.values()}) > 1
+    return Scoring(values, best, is_chosen=values_differ or likeliest not in values)
 
 
-def _value(agent: Any, seed: int, is_final: bool, problem: Any) -> AgentValue:
-    """The value through the chain `problem`: exact if it can be, and else sampled."""
+def _changes_actions(chain: WrapperChain) -> bool:
+    action_wrappers = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
+    return any(isinstance(link.wrapper, action_wrappers) for link in chain.links)
+
+
+def _clearly_beats(one: AgentValue, other: AgentValue, references: ReferenceValues) -> bool:
+    """Whether `one` leads by more than sampling error and chance can explain."""
+    noise = _NOISE * sum(each.stderr for each in (one, other) if each.stderr is not None)
+    return references.score(one.value - noise) > references.score(other.value) + _TIE
+
+
+def _value(agent: Any, seed: int, is_final: bool, chain: Any) -> AgentValue:
+    """The agent's value through a `WrapperChain`: exact if it can be, and else sampled."""
     episodes = FINAL_EPISODES if is_final else EPISODES
-    task = problem.encoder.problem
+    task = chain.encoder.problem
     plan = reference_plan(task) if isinstance(task, ResourceNetwork) else None
-    if problem.changing:
-        if played := simulate_through(problem, agent, episodes, seed, plan):
+
+    if chain.changing:
+        if played := simulate_through(chain, agent, episodes, seed, plan):
             return AgentValue(played.mean, played.stderr)
-        problem = WrapperChain(problem.encoder)
-    options: dict[str, Any] = {"threads": 1, "wrapped": bool(problem.links) or None}
+        chain = WrapperChain(chain.encoder)
+
+    wrapped = True if chain.links else None
     if plan is not None:
-        return AgentValue(*network_value(problem, agent, episodes, seed, options["wrapped"]))
+        value, stderr = network_value(chain, agent, episodes, seed, wrapped)
+        return AgentValue(value, stderr)
+
+    options: dict[str, Any] = {"threads": 1, "wrapped": wrapped}
     try:
-        if is_too_large(problem.model):
-            estimate = simulate_in_batches(problem, agent, episodes, seed, options["wrapped"])
+        if is_too_large(chain.model):
+            estimate = simulate_in_batches(chain, agent, episodes, seed, wrapped)
             return AgentValue(estimate.mean, estimate.stderr)
-        value = planners.evaluate(problem, agent, **options).value
-    except NeedsEpisodes:
+        value = planners.evaluate(chain, agent, **options).value
+    except NeedsEpisodes:  # The agent has memory.
         options.update(stepwise=True, variance_reduction=True)
-        estimate = planners.simulate(problem, agent, episodes, seed, **options)
+        estimate = planners.simulate(chain, agent, episodes, seed, **options)
         return AgentValue(estimate.mean, estimate.stderr)
-    wanted = is_final and has_losses(problem.model)
-    return AgentValue(value, regret=planners.regret(problem, agent, **options) if wanted else None)
+
+    if is_final and has_losses(chain.model):
+        return AgentValue(value, regret=planners.regret(chain, agent, **options))
+    return AgentValue(value)
 
 
 def is_too_large(model: Model) -> bool:
@@ -203,18 +248,24 @@ def has_losses(model: Model) -> bool:
 
 
 @contextmanager
-def _unsealed(task: WrapperChain, env: AnyEnv) -> Iterator[WrapperChain]:
-    """The agent's wrappers around real environments, which stand in for the arena's meanwhile."""
-    name = task.encoder.name
-    problem = task.encoder.problem
-    real = [
-        (place, key, real_environment(problem, getattr(own, "num_envs", None), 0, name))
-        for place, key in slots_within(env)
-        if isinstance(own := place[key], ArenaEnv | ArenaVectorEnv)
-    ]
-    with swapped(real):
-        chain = WrapperChain.of(env if real else task)
-        yield replace(chain, links=tuple(each for each in chain.links if not _only_trains(each)))
+def _with_real_environments(task: WrapperChain, env: AnyEnv) -> Iterator[WrapperChain]:
+    """The chain of `env`'s wrappers, with real environments in place of the arena's meanwhile.
+
+    The arena's hide the model, and would count the steps of scoring as training.
+    """
+    encoder = task.encoder
+    swaps = []
+    for holder, key in slots_within(env):
+        inner = holder[key]
+        if isinstance(inner, ArenaEnv | ArenaVectorEnv):
+            copies = getattr(inner, "num_envs", None)
+            real = real_environment(encoder.problem, copies, seed=0, observation=encoder.name)
+            swaps.append((holder, key, real))
+
+    with swapped(swaps):
+        chain = WrapperChain.of(env if swaps else task)
+        links = tuple(link for link in chain.links if not _only_trains(link))
+        yield replace(chain, links=links)
 
 
 def _only_trains(link: Link) -> bool:

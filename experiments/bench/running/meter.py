@@ -40,11 +40,13 @@ class Meter:
         self._process: int | None = os.getpid()
         self._free_resets = FREE_RESETS
         self._regret = 0.0
+        # The decisions whose gaps are not yet part of the regret.
         self._shown: list[Ints] = []
         self._actions: list[Array] = []
         self._episodes = 0
-        self._recent = 0
-        self._earned = 0.0
+        # The episodes that have ended since the last reading, and the sum of their returns.
+        self._recent_episodes = 0
+        self._recent_total = 0.0
 
     @override
     def __getstate__(self) -> dict[str, object]:
@@ -60,41 +62,46 @@ class Meter:
                 self._spend(copies - free)
 
     def before_step(self, copies: int) -> None:
+        """Pay for one step of each copy."""
         if not self._is_here():
             raise InputError(ELSEWHERE)
         self._spend(copies)
         self._free_resets += copies
 
     def note_decisions(self, shown: Ints, actions: ArrayLike) -> None:
+        """`shown` has each copy's index observation, and `actions` the agent's answer to it."""
         self._shown.append(shown)
         self._actions.append(np.array(actions).ravel())
         if len(self._shown) * len(shown) >= _BATCH:
-            self._judge()
+            self._add_up_gaps()
 
     def note_returns(self, returns: Array) -> None:
-        self._recent += len(returns)
-        self._earned += float(returns.sum())
+        """`returns` are those of the episodes that have just ended."""
+        self._recent_episodes += len(returns)
+        self._recent_total += float(returns.sum())
 
     def reading(self) -> dict[str, Any]:
         """A checkpoint's figures. The mean return is of the episodes since the last reading."""
-        self._judge()
-        mean = self._earned / self._recent if self._recent else None
-        self._episodes = self._episodes + self._recent
-        self._recent = 0
-        self._earned = 0.0
+        self._add_up_gaps()
+        mean = self._recent_total / self._recent_episodes if self._recent_episodes else None
+        self._episodes += self._recent_episodes
+        self._recent_episodes = 0
+        self._recent_total = 0.0
+
         regret = None if self._advantages is None else self._regret
         return {"online_regret": regret, "episodes": self._episodes, "training_return": mean}
 
-    def _judge(self) -> None:
+    def _add_up_gaps(self) -> None:
+        """Add what the waiting decisions lost to the online regret."""
         if self._shown and self._advantages is not None:
             accepted = np.concatenate(self._actions) == 1
-            self._regret += float(
-                self._advantages.gaps(np.concatenate(self._shown), accepted).sum()
-            )
+            gaps = self._advantages.gaps(np.concatenate(self._shown), accepted)
+            self._regret += float(gaps.sum())
         self._shown = []
         self._actions = []
 
     def _is_here(self) -> bool:
+        """Whether this is the process that made the meter. If not, it raises the alarm."""
         if self._process != os.getpid():
             self._alarm.touch()
         return self._process == os.getpid()

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -28,7 +29,8 @@ _CLEAR_LEAD = 4  # standard errors
 def reference_plan(network: ResourceNetwork) -> NetworkPlan:
     """The plan that agents are measured against. It pairs the resources where that is cheap."""
     entries = network.horizon * sum((each + 1) ** 2 for each in network.capacities.values()) / 2
-    return planners.solve_network(network, 2 if entries <= _MOST_PAIRED else 1, threads=1)
+    group_size = 2 if entries <= _MOST_PAIRED else 1
+    return planners.solve_network(network, group_size, threads=1)
 
 
 def network_value(
@@ -48,7 +50,10 @@ def _lead(
     seed: int = 0,
     wrapped: bool | None = None,
 ) -> planners.Estimate:
-    """Both meet the same requests, and the plan's prices take the luck out of their returns."""
+    """The policy's mean return less the plan's.
+
+    Both meet the same requests, and the plan's prices serve as a control variate.
+    """
     options: dict[str, Any] = {"threads": 1, "wrapped": wrapped, "variance_reduction": True}
     return planners.simulate(problem, policy, episodes, seed, against=plan.policy, **options)
 
@@ -58,22 +63,25 @@ def constant_network_value(network: ResourceNetwork, probability: float) -> floa
     if not probability:
         return 0.0
     plan = reference_plan(network)
-    return plan.value + _lead(plan, network, lambda seen: np.full(len(seen), probability)).mean
+    return plan.value + _lead(plan, network, _accepting_with(probability)).mean
 
 
 @lru_cache(2)
 def network_references(network: ResourceNetwork) -> ReferenceValues:
     """First come, first served stands for the standard plan, and the plan for the optimum."""
     plan = reference_plan(network)
+
+    # A trial with the random policy gives a notice if rare rewards make sampling unreliable.
     try:
         with warnings.catch_warnings(action="error", category=Notice):
-            _lead(plan, network, lambda seen: np.full(len(seen), 0.5), FINAL_EPISODES)
+            _lead(plan, network, _accepting_with(0.5), FINAL_EPISODES)
     except Notice:
         raise InputError(
             f"{quote(network)} has a reward so large and so rare that {FINAL_EPISODES:,} episodes "
             "cannot measure an agent on it: leave that out, or give network.to_model() as the "
             "task, which is scored exactly"
         ) from None
+
     lead = _lead(plan, network, _first_come)
     if lead.mean and lead.mean > -_CLEAR_LEAD * lead.stderr:
         raise InputError(
@@ -81,8 +89,17 @@ def network_references(network: ResourceNetwork) -> ReferenceValues:
             "is no measure of an agent: lower the capacities, or list resources that are always "
             "used together as one"
         )
-    return ReferenceValues(constant_network_value(network, 0.5), plan.value + lead.mean, plan.value)
+    return ReferenceValues(
+        random=constant_network_value(network, 0.5),
+        standard=plan.value + lead.mean,
+        optimal=plan.value,
+    )
+
+
+def _accepting_with(probability: float) -> Callable[[Array], Array]:
+    return lambda observations: np.full(len(observations), probability)
 
 
 def _first_come(observations: Array) -> Array:
+    """Accept every request that does not lose money."""
     return np.asarray(observations[:, AMOUNT] >= 0)

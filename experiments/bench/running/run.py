@@ -28,6 +28,7 @@ from .judging import Scoring, judge, references_of
 from .meter import ELSEWHERE, Meter
 
 _LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
+LONGEST_ERROR = 500  # characters that a run keeps of its error
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,14 @@ class Job:
     task: str
     agent: AgentSpec
     seed: int
-    checkpoints: tuple[int, ...]
+    checkpoints: tuple[int, ...]  # the steps at which the agent is scored
     libraries: dict[str, str]
     own: Task | None = None  # if the task is the user's
 
     def record(self, **outcome: Any) -> Run:
-        model = None if self.own is None else self.own.sha256
-        source = Source(task=model, agent=self.agent.settings, libraries=self.libraries)
+        """This job's run. `outcome` has the fields of its results, or of its error."""
+        task_hash = None if self.own is None else self.own.sha256
+        source = Source(task=task_hash, agent=self.agent.settings, libraries=self.libraries)
         return Run(task=self.task, agent=self.agent.name, seed=self.seed, source=source, **outcome)
 
 
@@ -69,10 +71,12 @@ class _StepCounter:
         self._scored: list[tuple[Scoring, dict[str, Any]]] = []  # with the figures of training
 
     def start(self, agent: object) -> None:
+        """Start the clock, as `agent` is about to train."""
         self._agent = agent
         self._began = time.perf_counter()
 
     def spend(self, steps: float) -> None:
+        """Count steps that are about to be taken, after scoring any checkpoint that they pass."""
         self._stepped.note()
         while self._due and self._taken + steps > self._due[0]:
             if self._agent is None:
@@ -83,33 +87,41 @@ class _StepCounter:
         self._taken += int(steps)
 
     def _score(self) -> None:
+        """Score the agent at the next checkpoint. The clock stands still meanwhile."""
         seconds = time.perf_counter() - self._began
         stepped = self._stepped.mostly_used_first()
+        is_final = len(self._due) == 1
         with warnings.catch_warnings():
-            if not (is_final := len(self._due) == 1):  # One notice is enough.
+            if not is_final:  # One notice is enough.
                 warnings.simplefilter("ignore", Notice)
-            verdict = judge(self._task, self._agent, stepped, self._seed, is_final)
+            scoring = judge(self._task, self._agent, stepped, self._seed, is_final)
+
         figures = {**self.meter.reading(), "steps": self._due.pop(0), "seconds": seconds}
-        self._scored.append((verdict, figures))
+        self._scored.append((scoring, figures))
         self._began = time.perf_counter() - seconds
 
     def outcome(self) -> dict[str, Any]:
         """The fields of the finished run.
 
-        All checkpoints take the final policy's reading: the best of each would flatter the curve.
+        All checkpoints assume the wrappers that suit the final policy best. To take the best at
+        each would flatter the curve.
         """
-        verdicts = [verdict for verdict, _ in self._scored]
-        reading = verdicts[-1].best
+        scorings = [scoring for scoring, _ in self._scored]
+        final = scorings[-1]
+        assumed = final.best
+
         checkpoints = []
-        for verdict, figures in self._scored:
-            value, stderr, regret = verdict.values.get(reading, verdict.values[verdict.best])
-            fields = {**figures, **self._references.measures(value), "stderr": stderr}
+        for scoring, figures in self._scored:
+            found = scoring.values.get(assumed, scoring.values[scoring.best])
+            fields = {**figures, **self._references.measures(found.value), "stderr": found.stderr}
             checkpoints.append(Checkpoint(**fields))
+
+        regret = final.values[assumed].regret
         return {
             "checkpoints": checkpoints,
             "losses": None if regret is None else _losses(regret),
-            "unapplied": sorted({name for each in verdicts for name in each.unapplied}),
-            "reading": list(reading) if any(each.is_chosen for each in verdicts) else None,
+            "unapplied": sorted({name for each in scorings for name in each.unapplied}),
+            "reading": list(assumed) if any(each.is_chosen for each in scorings) else None,
         }
 
 
@@ -126,29 +138,39 @@ def perform(job: Job) -> Run:
                 if alarm.exists():
                     raise InputError(ELSEWHERE)
         except (Exception, SystemExit) as error:
-            texts = f"{type(error).__name__}: {error}"[:500], traceback.format_exc()
-            summary, trace = (text.encode(errors="replace").decode() for text in texts)
-            return job.record(error=summary, traceback=trace)
+            summary = f"{type(error).__name__}: {error}"[:LONGEST_ERROR]
+            trace = traceback.format_exc()
+            return job.record(error=_valid_unicode(summary), traceback=_valid_unicode(trace))
+
+
+def _valid_unicode(text: str) -> str:
+    """`text` without lone surrogates, which cannot be saved as JSON."""
+    return text.encode(errors="replace").decode()
 
 
 def _train(job: Job, alarm: Path) -> Run:
     for name, version in library_versions().items():
         if job.libraries.get(name, version) != version:
             raise InputError(f"the worker has {name} {version}, not {job.libraries[name]}")
-    model, scored_on = (job.own or NAMED[job.task]).models()
-    counter = _StepCounter(model, scored_on, job, alarm)
+
+    task = NAMED[job.task] if job.own is None else job.own
+    trained_on, scored_on = task.models()
+    counter = _StepCounter(trained_on, scored_on, job, alarm)
+
     make_agent = job.agent.factory()
     _seed_globals(job)
-    arena = open_arena(model, job.seed, counter.meter, job.agent.observation)
+    arena = open_arena(trained_on, job.seed, counter.meter, job.agent.observation)
     agent: Any = make_agent(arena, job.seed)
-    if not hasattr(agent, "learn") or not (hasattr(agent, "predict") or callable(agent)):
+    can_predict = hasattr(agent, "predict") or callable(agent)
+    if not hasattr(agent, "learn") or not can_predict:
         raise InputError(
             f"make_agent must return an agent with learn and predict, not {quote(agent)}"
         )
+
     counter.start(agent)
     with suppress(_BudgetSpent):
         agent.learn(job.checkpoints[-1])
-        counter.spend(float("inf"))
+        counter.spend(float("inf"))  # An agent that stops early is scored at the remaining ones.
     return job.record(**counter.outcome())
 
 
@@ -175,7 +197,7 @@ def _losses(regret: planners.Regret) -> Losses:
 def _mistake(mistake: planners.Mistake) -> MistakeRecord:
     labels = ("state", "action", "next_state")
     fields = mistake._asdict() | {key: label_text(getattr(mistake, key)) for key in labels}
-    if np.isnan(mistake.reward):
+    if np.isnan(mistake.reward):  # The action was unseen.
         del fields["next_state"], fields["reward"]
     return MistakeRecord.model_validate(fields)
 

@@ -27,10 +27,11 @@ from smdp_gym.support import printable
 
 from ...loading.local_imports import import_from
 from ..results.folder import Run
-from .run import Job, perform
+from .run import LONGEST_ERROR, Job, perform
 
 _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2  # between counts of a cluster's workers
+_POLL_SECONDS = 0.05  # between looks for a run that has ended
 _IDLE_SECONDS = 1  # until a Dask worker's child leaves
 
 _thread = threading.local()
@@ -52,6 +53,7 @@ class _Worker:
         self.pool = self._new_pool()
 
     def submit(self, job: Job) -> Future[Run]:
+        """Start the job, in a new process if the last one has died."""
         while True:
             with suppress(BrokenExecutor):
                 return cast(Future[Run], self.pool.submit(_perform_as_recorded, job))
@@ -63,7 +65,7 @@ def run_locally(jobs: Sequence[Job], count: int) -> Generator[Run]:
     waiting = deque(jobs)
     workers = [_Worker() for _ in jobs[:count]]
     idle = list(workers)
-    busy = dict[Future[Run], tuple[Job, _Worker]]()
+    busy: dict[Future[Run], tuple[Job, _Worker]] = {}
     try:
         while waiting or busy:
             while waiting and idle:
@@ -111,18 +113,21 @@ def _prepare_worker() -> None:
 
 
 def _die_with_parent() -> None:
-    if (parent := multiprocessing.parent_process()) is not None:
+    parent = multiprocessing.parent_process()
+    if parent is not None:
         parent.join()
         os._exit(1)
 
 
 def _outcome(job: Job, future: Future[Run]) -> Run:
-    if (error := future.exception()) is None:
+    """The run that `future` gave, or a failed one that says why it gave none."""
+    error = future.exception()
+    if error is None:
         return future.result()
     # loky names a dead worker's exit code only in its message.
     if code := re.search(r"exit codes of the workers are \{\w+\((-?\d+)\)", str(error)):
         return job.record(error=f"its process died with exit code {code[1]}")
-    return job.record(error=f"{type(error).__name__}: {error}"[:500])
+    return job.record(error=f"{type(error).__name__}: {error}"[:LONGEST_ERROR])
 
 
 def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[Run]:
@@ -165,7 +170,7 @@ def _watch(completed: Any, client: Any, address: str) -> Generator[Future[Run]]:
                     )
                     print(printable(message), file=sys.stderr)
                 was_empty = is_empty
-        time.sleep(0.05)
+        time.sleep(_POLL_SECONDS)
 
 
 def _perform_in_child(job: Job) -> Run:

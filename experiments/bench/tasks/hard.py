@@ -1,12 +1,18 @@
 """The problems of the hard suite. Each family probes one thing; `seed` picks an instance."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from smdp_gym import Distribution, Model, offers
 
+# By action: its outcomes, each as (next state, probability, reward).
 _Actions = dict[str, list[tuple[object, float, Distribution | float]]]
+
+_END = -1  # the state in which a chain's episode ends
+_MARKET_OFFERS = 6
+_MONTHS = 12
 
 
 def chain(links: int, seed: int = 0) -> Model:
@@ -14,14 +20,15 @@ def chain(links: int, seed: int = 0) -> Model:
 
     Only the end of the chain pays well: there, four boxes hold 0 or 2 each.
     """
+    # At three links in four, the way out is offered first.
     out_first = np.random.default_rng(seed).permutation(links) % 4 > 0
 
     def actions(link: int) -> _Actions:
-        if link < 0:
+        if link == _END:
             return {}
         if link == links:
-            return {f"box {box}": [(-1, 0.5, 0), (-1, 0.5, 2)] for box in range(4)}
-        ways: _Actions = {"out": [(-1, 1, 0.01)], "on": [(link + 1, 1, 0)]}
+            return {f"box {box}": [(_END, 0.5, 0), (_END, 0.5, 2)] for box in range(4)}
+        ways: _Actions = {"out": [(_END, 1, 0.01)], "on": [(link + 1, 1, 0)]}
         return ways if out_first[link] else dict(reversed(ways.items()))
 
     return Model.from_function(actions, links + 1, start=0)
@@ -37,21 +44,20 @@ def markets(n_features: int, seed: int = 0, *, unseen: bool = False) -> Model:
     """Sell one item within six offers, in a market whose features set its prices.
 
     Play starts in one of 48 markets or, if `unseen`, in one of 48 others. The model holds them all,
-    so that both have the same observations.
+    so that both have the same observations. A state is a market's features, and then the number
+    of unsold items.
     """
+    n_markets = 48
     generator = np.random.default_rng(seed)
-    points = [tuple(each) for each in generator.uniform(-1, 1, (96, n_features)).round(4).tolist()]
+    points = generator.uniform(-1, 1, (2 * n_markets, n_features)).round(4).tolist()
     weights = generator.choice([-1, 1], n_features) / np.sqrt(n_features)
     spread = Distribution(np.linspace(-1, 1, 9))
 
-    def actions(state: tuple[float, ...]) -> _Actions:
-        *features, unsold = state
-        price = spread + 4 + 2 * float(np.tanh(weights @ features))
-        return {"sell": [((*features, 0), 1, price)], "keep": [(state, 1, 0)]} if unsold else {}
+    def price_in(features: list[float]) -> Distribution:
+        return spread + 4 + 2 * float(np.tanh(weights @ features))
 
-    states = [(*point, unsold) for point in points for unsold in (1, 0)]
-    starts = {(*point, 1): 1 / 48 for point in (points[48:] if unseen else points[:48])}
-    return Model.from_function(actions, 6, start=starts, states=states)
+    starts = points[n_markets:] if unseen else points[:n_markets]
+    return _sell_one_item(points, starts, price_in)
 
 
 def many_markets(n_features: int, seed: int = 0, *, unseen: bool = False) -> Model:
@@ -59,24 +65,42 @@ def many_markets(n_features: int, seed: int = 0, *, unseen: bool = False) -> Mod
 
     Play starts in one of 2,000 markets or, if `unseen`, in one of 200 others.
     """
+    n_training = 2000
+    n_held_out = 200
+    highest_price = 12
     generator = np.random.default_rng(seed)
-    points = generator.uniform(-1, 1, (2200, n_features)).round(4)
+    points = generator.uniform(-1, 1, (n_training + n_held_out, n_features)).round(4).tolist()
     weights = 2 * generator.choice([-1, 1], n_features) / np.sqrt(n_features)
-    amounts = np.arange(13)
-    ways = np.array([math.comb(12, each) for each in amounts.tolist()])
+    amounts = np.arange(highest_price + 1)
+    coefficients = np.array([math.comb(highest_price, each) for each in amounts.tolist()])
+
+    def price_in(features: list[float]) -> Distribution:
+        """A binomial distribution, whose log odds are linear in the features."""
+        odds = np.exp(weights @ features)
+        chances = coefficients * odds**amounts
+        return Distribution(amounts, chances / chances.sum())
+
+    starts = points[n_training:] if unseen else points[:n_training]
+    return _sell_one_item(points, starts, price_in)
+
+
+def _sell_one_item(
+    points: list[list[float]],
+    starts: list[list[float]],
+    price_in: Callable[[list[float]], Distribution],
+) -> Model:
+    """`points` has the features of each market, and play begins in one of `starts` at random."""
 
     def actions(state: tuple[float, ...]) -> _Actions:
         *features, unsold = state
         if not unsold:
             return {}
-        chances = ways * np.exp(weights @ features) ** amounts  # A binomial, by its log odds.
-        price = Distribution(amounts, chances / chances.sum())
-        return {"sell": [((*features, 0), 1, price)], "keep": [(state, 1, 0)]}
+        sold = (*features, 0)
+        return {"sell": [(sold, 1, price_in(features))], "keep": [(state, 1, 0)]}
 
-    states = [(*point, unsold) for point in points.tolist() for unsold in (1, 0)]
-    chosen = (points[2000:] if unseen else points[:2000]).tolist()
-    starts = {(*point, 1): 1 / len(chosen) for point in chosen}
-    return Model.from_function(actions, 6, start=starts, states=states)
+    states = [(*point, unsold) for point in points for unsold in (1, 0)]
+    start = {(*point, 1): 1 / len(starts) for point in starts}
+    return Model.from_function(actions, _MARKET_OFFERS, start=start, states=states)
 
 
 def seasons(horizon: int, units: int, seed: int = 0) -> Model:
@@ -86,11 +110,12 @@ def seasons(horizon: int, units: int, seed: int = 0) -> Model:
     """
     noise = np.random.default_rng(seed).normal(size=50)
     by_month = []
-    for time in (np.arange(12) + 0.5) / 12:
+    for time in (np.arange(_MONTHS) + 0.5) / _MONTHS:
         amounts = np.exp(0.25 * time**2 * noise)
         level = 1 + 0.05 * np.cos(2 * np.pi * time) - 0.1 * time
         by_month.append(Distribution(level * amounts / amounts.mean()))
-    return offers([by_month[12 * epoch // horizon] for epoch in range(horizon)], units, horizon)
+    by_epoch = [by_month[_MONTHS * epoch // horizon] for epoch in range(horizon)]
+    return offers(by_epoch, units, horizon)
 
 
 def rare_offer(rarity: int, seed: int = 0) -> Model:

@@ -1,7 +1,5 @@
 """How hard a task is, from its model and its optimal plan."""
 
-from functools import partial
-
 import numpy as np
 
 from planners.evaluation.advantages import Advantages
@@ -16,67 +14,88 @@ def hardness(model: Model) -> Hardness | None:
     """None for a model without a horizon. Only what some policy can reach counts."""
     if model.horizon is None:
         return None
-    gaps = Advantages(model)
-    reachable = model.start > 0
+
+    advantages = Advantages(model)
+    reachable_states = model.start > 0
     decisions = 0
-    smallest = np.inf
-    best = -np.inf
+    smallest_gap = np.inf
+    largest_reward = -np.inf
     for epoch in decision_epochs(model):
         stage = stage_at(model, epoch)
         transitions = stage.transitions
-        met = reachable[transitions.outcome_state]
-        count, least = _decisions(gaps, epoch, np.flatnonzero(met & transitions.outcome_offered))
-        reachable = np.bincount(transitions.next_state[met], minlength=model.n_states) > 0
-        paid = stage.reward_range()[1][met], model.terminal_rewards[reachable & _pays(model, epoch)]
-        decisions = decisions + count
-        smallest = min(smallest, least)
-        best = max(best, np.concatenate(paid).max(initial=-np.inf))
+        reachable_outcomes = reachable_states[transitions.outcome_state]
+
+        offered = np.flatnonzero(reachable_outcomes & transitions.outcome_offered)
+        count, gap = _decisions(advantages, epoch, offered)
+        decisions += count
+        smallest_gap = min(smallest_gap, gap)
+
+        arrivals = transitions.next_state[reachable_outcomes]
+        reachable_states = np.bincount(arrivals, minlength=model.n_states) > 0
+        _, highest_rewards = stage.reward_range()
+        ends = reachable_states & _pays_terminal_reward(model, epoch)
+        rewards = np.concatenate(
+            [highest_rewards[reachable_outcomes], model.terminal_rewards[ends]]
+        )
+        largest_reward = max(largest_reward, rewards.max(initial=-np.inf))
+
     return Hardness(
         decisions=decisions,
-        smallest_gap=float(smallest) if decisions else None,
-        coin_chance=_coin_chance(model, best),
+        smallest_gap=float(smallest_gap) if decisions else None,
+        coin_chance=_coin_chance(model, largest_reward),
     )
 
 
-def _pays(model: Model, epoch: int) -> Bools:
+def _pays_terminal_reward(model: Model, epoch: int) -> Bools:
     """(n_states,) whether arriving from `epoch` ends the episode with a terminal reward."""
-    ends = stage_at(model, epoch + 1).transitions.is_terminal
-    return (ends | (epoch + 1 == model.horizon)) & (model.terminal_rewards != 0)  # type: ignore[no-any-return]
+    is_terminal = stage_at(model, epoch + 1).transitions.is_terminal
+    is_last_epoch = epoch + 1 == model.horizon
+    pays: Bools = (is_terminal | is_last_epoch) & (model.terminal_rewards != 0)
+    return pays
 
 
-def _decisions(gaps: Advantages, epoch: int, outcomes: Ints) -> tuple[int, float]:
-    """How many offers of these outcomes are no ties, and the least that one can lose."""
-    stage = stage_at(gaps.model, epoch)
-    sizes = np.where(stage.transitions.outcome_shown, stage.counts, 1)[outcomes]
+def _decisions(advantages: Advantages, epoch: int, outcomes: Ints) -> tuple[int, float]:
+    """How many offers of these outcomes are no ties, and the least that a wrong choice loses."""
+    stage = stage_at(advantages.model, epoch)
+    # A shown outcome makes one offer for each amount that it can pay. They are ranked by amount.
+    n_ranks = np.where(stage.transitions.outcome_shown, stage.counts, 1)[outcomes]
 
-    def advantages(ranks: Ints) -> Floats:
-        amounts = stage.amounts(outcomes, ranks.clip(0, sizes - 1))
-        return gaps.advantages_of(epoch, stage.transitions, outcomes, amounts)
+    def advantage_at(ranks: Ints) -> Floats:
+        amounts = stage.amounts(outcomes, ranks.clip(0, n_ranks - 1))
+        return advantages.advantages_of(epoch, stage.transitions, outcomes, amounts)
 
-    def first_rank(holds: partial[Bools]) -> Ints:
-        # An advantage rises with the rank.
-        return bisect_each(np.zeros_like(sizes), sizes, lambda ranks: ~holds(advantages(ranks)))
+    # The advantage of accepting rises with the rank: first come offers to reject, then ties, and
+    # then offers to accept.
+    lowest = np.zeros_like(n_ranks)
+    first_tie = bisect_each(lowest, n_ranks, lambda ranks: advantage_at(ranks) < 0)
+    first_accept = bisect_each(lowest, n_ranks, lambda ranks: advantage_at(ranks) <= 0)
+    n_ties = first_accept - first_tie
 
-    tied, better = (first_rank(partial(compare, 0.0)) for compare in (np.less_equal, np.less))
-    nearest = np.append(-advantages(tied - 1)[tied > 0], advantages(better)[better < sizes])
-    return int(np.sum(sizes - (better - tied))), float(nearest.min(initial=np.inf))
+    reject_gaps = -advantage_at(first_tie - 1)[first_tie > 0]
+    accept_gaps = advantage_at(first_accept)[first_accept < n_ranks]
+    smallest_gap = np.append(reject_gaps, accept_gaps).min(initial=np.inf)
+    return int(np.sum(n_ranks - n_ties)), float(smallest_gap)
 
 
-def _coin_chance(model: Model, best: float) -> float:
-    """The probability that an episode of coin tosses is paid `best` at least once."""
-    # of being in each state, and not yet paid that
+def _coin_chance(model: Model, largest_reward: float) -> float:
+    """The probability that an episode of coin tosses is paid `largest_reward` at least once."""
     chance = 0.0
-    density = model.start
+    density = model.start  # the probability of being in each state, and not yet paid that
     for epoch in decision_epochs(model):
         stage = stage_at(model, epoch)
         transitions = stage.transitions
-        taken = 0.5 ** (transitions.pair_phase + ~transitions.pair_forced)
-        occupancy = (density[transitions.pair_state] * taken)[transitions.outcome_pair]
-        occupancy *= transitions.probability
-        lucky = occupancy * stage.top_probabilities() * (stage.reward_range()[1] == best)
-        density = np.bincount(transitions.next_state, occupancy - lucky, model.n_states).astype(
-            float
-        )
-        ends_well = _pays(model, epoch) & (model.terminal_rewards == best)
-        chance += lucky.sum() + density[ends_well].sum()
+
+        # An action is taken if all before it are rejected and, unless forced, it is accepted.
+        tosses = transitions.pair_phase + np.where(transitions.pair_forced, 0, 1)
+        pair_occupancy = density[transitions.pair_state] * 0.5**tosses
+        occupancy = pair_occupancy[transitions.outcome_pair] * transitions.probability
+
+        _, highest_rewards = stage.reward_range()
+        can_pay = highest_rewards == largest_reward
+        paid = np.where(can_pay, occupancy * stage.top_probabilities(), 0.0)
+        unpaid = occupancy - paid
+        density = np.bincount(transitions.next_state, unpaid, model.n_states).astype(float)
+
+        ends_well = _pays_terminal_reward(model, epoch) & (model.terminal_rewards == largest_reward)
+        chance += paid.sum() + density[ends_well].sum()
     return min(float(chance), 1.0)

@@ -21,17 +21,18 @@ NETWORK_EPISODES = 2000  # The budget on a network.
 class Task:
     """A problem and a budget of steps, where a step is one phase."""
 
-    probes: str
+    probes: str  # what it tests in an agent, in a few words
     build: Callable[[], TaskProblem]
     steps: int
-    quick: bool = False
+    quick: bool = False  # whether it is in the group "quick"
     unseen: Callable[[], Model] | None = None  # to score on, if not the one to train on
     sha256: str | None = None  # of the model, for a task of the user's own
 
     def models(self) -> tuple[TaskProblem, TaskProblem]:
         """The one to train on, and the one to score on."""
-        model = self.build()
-        return model, self.unseen() if self.unseen else model
+        trained_on = self.build()
+        scored_on = trained_on if self.unseen is None else self.unseen()
+        return trained_on, scored_on
 
 
 def _frozen_lake() -> Model:
@@ -45,12 +46,13 @@ def _slippery_cliff() -> Model:
 
 def _long_street() -> Model:
     """Three junctions in a row, each with twelve exits of four equally likely costs."""
-    roads = [
-        (f"Junction {here}", f"Exit {turn + 1}", f"Junction {here + 1}", dict.fromkeys(costs, 0.25))
-        for here in range(3)
-        for turn in range(12)
-        for costs in [[2 + 9 * level + (5 * turn + 3 * here + 4 * level) % 9 for level in range(4)]]
-    ]
+    roads = []
+    for here in range(3):
+        for turn in range(12):
+            # One cost from each band of nine, scrambled so that the exits differ.
+            costs = [2 + 9 * band + (5 * turn + 3 * here + 4 * band) % 9 for band in range(4)]
+            chances = dict.fromkeys(costs, 0.25)
+            roads.append((f"Junction {here}", f"Exit {turn + 1}", f"Junction {here + 1}", chances))
     return routing(roads)
 
 
@@ -106,6 +108,7 @@ def _network_tasks() -> Iterator[tuple[str, Task]]:
     airline = partial(smdp_gym.airline, load=1.15, fare_ratio=2.5)
     hotel = partial(smdp_gym.hotel, load=1.15)
     cargo = partial(smdp_gym.cargo, load=1.2)
+    # By family: what its size counts, its builder, and the horizon at each size.
     families: dict[str, tuple[str, Callable[..., ResourceNetwork], dict[int, int]]] = {
         "airline": ("spoke", airline, {2: 30, 4: 60, 6: 90}),
         "hotel": ("night", hotel, {4: 30, 7: 50, 14: 100}),
@@ -130,7 +133,7 @@ GROUPS = {
 
 
 def family_and_size(name: str) -> tuple[str, int] | None:
-    """Those of one of our tasks that come in several sizes."""
+    """Such as ("chain", 15) for "chain-15-v0". None unless the task comes in several sizes."""
     if name not in HARD and name not in NETWORKS:
         return None
     family, size, _ = name.rsplit("-", 2)
