@@ -82,7 +82,7 @@ def greedy(arena, seed):
 
 def fragile(arena, seed):
     # Seed 2 waits while the file "hold" is there, and kills its worker once if "kill" is.
-    from smdp_experiments.bench.agents import make_baseline
+    from smdp_experiments.bench.running.agents import make_baseline
     here = pathlib.Path(__file__).parent
     while seed == 2 and (here / "hold").exists():
         time.sleep(0.05)

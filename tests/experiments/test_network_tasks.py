@@ -11,7 +11,7 @@ from network_shapes import SHAPES
 import planners
 from smdp_experiments import benchmark, report
 from smdp_experiments.bench.results.folder import read_results
-from smdp_experiments.bench.running import network_values as networks
+from smdp_experiments.bench.running import network_values
 from smdp_experiments.bench.running.agents import AgentSpec
 from smdp_experiments.bench.running.run import Job, perform
 from smdp_experiments.bench.tasks.suites import NETWORKS, Task
@@ -78,16 +78,18 @@ def test_an_agents_sampled_value_is_its_exact_one(make):
 @pytest.mark.slow
 @pytest.mark.parametrize("most_paired", [0, 10**6])
 def test_the_optimum_lies_between_the_plan_and_its_bound(most_paired, monkeypatch):
-    monkeypatch.setattr(networks, "_MOST_PAIRED", most_paired)
-    for cached in (networks.reference_plan, networks.network_references):
-        monkeypatch.setattr(networks, cached.__name__, cached.__wrapped__)
-    assert len(networks.reference_plan(NETWORK).policy.prices.members) == (2 if most_paired else 3)
-    references = networks.network_references(NETWORK)
+    monkeypatch.setattr(network_values, "_MOST_PAIRED", most_paired)
+    for cached in (network_values.reference_plan, network_values.network_references):
+        monkeypatch.setattr(network_values, cached.__name__, cached.__wrapped__)
+    assert len(network_values.reference_plan(NETWORK).policy.prices.members) == (
+        2 if most_paired else 3
+    )
+    references = network_values.network_references(NETWORK)
     assert references.standard == pytest.approx(exact(0), rel=0.01)
     assert references.random == pytest.approx(
         planners.evaluate(MODEL, lambda _: 0.5).value, rel=0.01
     )
-    plan, best = networks.reference_plan(NETWORK), planners.solve(MODEL).value
+    plan, best = network_values.reference_plan(NETWORK), planners.solve(MODEL).value
     assert references.optimal - 4 * plan.stderr < best <= plan.bound
 
 

@@ -71,7 +71,7 @@ def test_a_running_benchmark_refuses_a_second_but_can_be_read(smdp, monkeypatch)
 
 HOLDER = """
 import multiprocessing, pathlib, time
-from smdp_experiments.bench.locking import claim_folder
+from smdp_experiments.bench.results.locking import claim_folder
 
 with claim_folder(pathlib.Path("results")):
     worker = multiprocessing.get_context("spawn").Process(target=time.sleep, args=(120,))
