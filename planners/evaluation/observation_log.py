@@ -7,7 +7,7 @@ import numpy as np
 from smdp_gym.support import Array
 
 from ..wrappers.layers import Observations
-from ..wrappers.snapshot import each_array, joined
+from ..wrappers.snapshot import concatenated, each_array
 from .agents.player import Player
 from .agents.playing import Step, seen_by
 
@@ -31,20 +31,27 @@ class ObservationLog:
 
     def add(self, steps: list[Step]) -> None:
         """Keep the episode that has just ended."""
-        last = seen_by(self._player, self._player.snapshot, *self._player.snapshot.end())
-        self._episodes.append(joined([*(step.observation for step in steps), last]))
+        snapshot = self._player.snapshot
+        last_observation, last_indices = snapshot.end()
+        observations = [step.observation for step in steps]
+        observations.append(seen_by(self._player, snapshot, last_observation, last_indices))
+
+        episode = concatenated(observations)
+        self._episodes.append(episode)
         self._lengths.append(len(steps))
-        each_array(self._count, self._episodes[-1])
+        each_array(self._count_bytes, episode)
 
     def columns(self) -> "dict[str, pa.Array]":
         """`observation` and `next_observation`, a row a step."""
-        seen = joined(self._episodes)
-        self._episodes = []
+        seen = concatenated(self._episodes)
+        self._episodes = []  # That frees their memory.
+
+        # Each earlier episode has one row more than it has steps.
         episode = np.repeat(np.arange(len(self._lengths)), self._lengths)
         rows = np.arange(len(episode)) + episode
         return {"observation": _column(seen, rows), "next_observation": _column(seen, rows + 1)}
 
-    def _count(self, part: Array) -> None:
+    def _count_bytes(self, part: Array) -> None:
         self.n_bytes += part.nbytes
 
 
@@ -55,8 +62,9 @@ def _column(batch: Observations, rows: Array) -> "pa.Array":
     if isinstance(batch, dict | tuple):
         parts = batch if isinstance(batch, dict) else dict(enumerate(batch))
         fields = [_column(part, rows) for part in parts.values()]
-        return pa.StructArray.from_arrays(fields, list(map(str, parts)))
+        return pa.StructArray.from_arrays(fields, [str(key) for key in parts])
+
     column = pa.array(batch[rows].ravel())
-    for size in batch.shape[:0:-1]:
+    for size in reversed(batch.shape[1:]):
         column = pa.FixedSizeListArray.from_arrays(column, size)
     return column

@@ -26,12 +26,15 @@ from .layers import AnyEnv, Env, Envs, Space, all_layers, inner_slot, inside, is
 from .remote import ask_copies
 
 _LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "minari", "planners"}
+_OURS = {"smdp_gym"}
+# Wrappers that hand every observation, action and reward on unchanged.
 _WATCHERS = {
     *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Autoreset"),
     *("RecordVideo", "RenderCollection", "HumanRendering", "DictInfoToList", "DataCollector"),
     *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "ActionMasker"),
     *("RecordRegret", "_VectorRecordRegret"),
 }
+# Wrappers whose observations depend on earlier steps.
 _HISTORIES = {"DelayObservation", "TimeAwareObservation", "FrameStackObservation", "VecFrameStack"}
 _PLAYING_METHODS = "reset", "step", "step_async", "step_wait"
 _OBSERVING_METHODS = "observation", "observations"
@@ -60,46 +63,63 @@ class Effect(Enum):
 
 
 class Link(NamedTuple):
+    """One wrapper of a chain, and what it does."""
+
     wrapper: AnyEnv
     effect: Effect
 
     @property
     def name(self) -> str:
+        """Its name in messages."""
         return _name_of(self.wrapper)
 
     @property
     def known_as(self) -> str | None:
-        """The library's class that this is. With methods of its own, it may do anything."""
+        """The name of the library's class that it behaves as.
+
+        None if it has methods of its own other than `__init__`, as it may then do anything.
+        """
         if replaced_methods(self.wrapper, _PLAYING_METHODS + _OBSERVING_METHODS):
             return None
         for kind in type(self.wrapper).__mro__:
             if kind.__module__.partition(".")[0] in _LIBRARIES:
                 return kind.__name__
             if any(callable(each) for name, each in vars(kind).items() if name != "__init__"):
-                break
+                return None
         return None
 
     @property
     def space(self) -> Space:
-        """Of one copy's observation, as it leaves this wrapper."""
-        prefix = "single_" * isinstance(self.wrapper, gym.vector.VectorEnv)
-        return getattr(self.wrapper, f"{prefix}observation_space")  # type: ignore[no-any-return]
+        """The space of one copy's observation, as it leaves this wrapper."""
+        if isinstance(self.wrapper, gym.vector.VectorEnv):
+            return self.wrapper.single_observation_space
+        space: Space = self.wrapper.observation_space
+        return space
 
     @property
     def settings(self) -> list[float]:
         """The plain numbers that one of Gymnasium's wrappers was made with."""
-        given = vars(self.wrapper).get("_saved_kwargs") or {}
-        return [each for each in given.values() if isinstance(each, int | float)]
+        keywords = vars(self.wrapper).get("_saved_kwargs")
+        if not keywords:
+            return []
+        return [each for each in keywords.values() if isinstance(each, int | float)]
 
 
 @dataclass(frozen=True)
 class WrapperChain:
-    """Our own environment, if there is one, and the links around it from the inside out."""
+    """An environment, taken apart.
+
+    Attributes:
+        encoder: The problem, and how our own environment encodes its observations.
+        core: Our own environment; None if only a model or a network was given.
+        links: The wrappers around `core`, from the inside out.
+        unapplied: The names of any foreign layers around all that, which we cannot apply.
+    """
 
     encoder: ProblemEncoding
     core: AnyEnv = None
     links: tuple[Link, ...] = ()
-    unapplied: tuple[str, ...] = ()  # the names of foreign layers around all that
+    unapplied: tuple[str, ...] = ()
 
     @staticmethod
     def of(problem: AnyEnv) -> "WrapperChain":
@@ -111,8 +131,8 @@ class WrapperChain:
 
     @property
     def encoding(self) -> ModelEncoding:
-        """That of a model. Whatever needs listed states comes by here, so a network is refused."""
-        model_of(self.encoder.problem)
+        """The `encoder`, for callers that need a model's listed states."""
+        model_of(self.encoder.problem)  # It refuses a network, and says what to do.
         assert isinstance(self.encoder, ModelEncoding)
         return self.encoder
 
@@ -122,7 +142,7 @@ class WrapperChain:
 
     @property
     def space(self) -> Space:
-        """Of one observation, as it leaves the outermost link."""
+        """The space of one observation, as it leaves the outermost link."""
         return self.links[-1].space if self.links else self.encoder.space
 
     @property
@@ -130,7 +150,7 @@ class WrapperChain:
         """The names of the wrappers that change play."""
         limit = getattr(self.core, "max_episode_steps", None)
         names = []
-        if self.core is not None and not _defined_by(self.core, {"smdp_gym"}):
+        if self.core is not None and not _defined_by(self.core, _OURS):
             names.append(_name_of(self.core))
         if _can_truncate(limit, self.encoder.problem):
             names.append("max_episode_steps")
@@ -145,18 +165,21 @@ class WrapperChain:
     def opaque(self) -> list[str]:
         """The names of the wrappers whose observations do not follow from the offer alone."""
         names = []
-        space = self.encoder.space
+        inner_space = self.encoder.space
         for link in self.links:
-            beneath = space
-            space = link.space
-            reshapes = link.effect is Effect.CHANGES_PLAY and space != beneath
+            outer_space = link.space
+            reshapes = link.effect is Effect.CHANGES_PLAY and outer_space != inner_space
             if reshapes or link.effect is Effect.REMEMBERS:
                 names.append(link.name)
+            inner_space = outer_space
         return names
 
     def find(self, name: str) -> AnyEnv:
         """The outermost wrapper of a library's class `name`, or None."""
-        return next((each.wrapper for each in self.links[::-1] if each.known_as == name), None)
+        for link in reversed(self.links):
+            if link.known_as == name:
+                return link.wrapper
+        return None
 
     def _names(self, effect: Effect) -> list[str]:
         return [link.name for link in self.links if link.effect is effect]
@@ -165,14 +188,16 @@ class WrapperChain:
 def exact_chain(problem: Problem | WrapperChain) -> WrapperChain:
     """The chain for an exact calculation, after a notice about any wrapper that it must ignore."""
     wrappers = WrapperChain.of(problem)
-    model_of(wrappers.encoder.problem)
+    model_of(wrappers.encoder.problem)  # It refuses a network.
     notify_if_ignored(problem, wrappers)
     return wrappers
 
 
 def notify_if_ignored(problem: Problem | WrapperChain, wrappers: WrapperChain) -> None:
-    """Name the wrappers that an exact calculation ignores. A chain that is given has had that."""
-    if not isinstance(problem, WrapperChain) and (changing := wrappers.changing):
+    """Give a notice that names the wrappers of `problem` that an exact calculation ignores."""
+    if isinstance(problem, WrapperChain):  # Whoever made the chain has given the notice.
+        return
+    if changing := wrappers.changing:
         notify(
             f"this exact result is for the model alone. It ignores {', '.join(changing)}, which "
             "may change rewards, actions or when episodes end; planners.simulate plays the "
@@ -189,16 +214,34 @@ def take_apart(problem: AnyEnv) -> WrapperChain:
     if isinstance(problem, ResourceNetwork):
         return WrapperChain(NetworkFeatures(problem))
     if foreign := foreign_layers(problem):
-        *_, core = layers(problem)
-        copies = enclosed(core) if is_environment(core) else []
-        return replace(_common_chain(copies or [_exposed(core)]), unapplied=foreign)
-    if not (copies := inside(problem) or _local_copies(problem)):
-        own = getattr(problem, "encoding", None)
-        encoder = own if isinstance(own, ProblemEncoding) else encoding_for(model_of(problem))
-        return WrapperChain(encoder, problem)
-    first = _common_chain(copies)
-    link = Link(problem, _effect(problem, first.encoder.problem))
-    return replace(first, links=(*first.links, link))
+        return replace(_chain_within_foreign(problem), unapplied=foreign)
+
+    wrapped = inside(problem)
+    if not wrapped:
+        wrapped = _local_copies(problem)
+    if not wrapped:
+        return _chain_of_core(problem)
+
+    inner = _common_chain(wrapped)
+    link = Link(problem, _effect(problem, inner.encoder.problem))
+    return replace(inner, links=(*inner.links, link))
+
+
+def _chain_of_core(core: AnyEnv) -> WrapperChain:
+    """The chain of one of our environments that has no wrappers."""
+    encoder = getattr(core, "encoding", None)
+    if not isinstance(encoder, ProblemEncoding):
+        encoder = encoding_for(model_of(core))
+    return WrapperChain(encoder, core)
+
+
+def _chain_within_foreign(env: AnyEnv) -> WrapperChain:
+    """The chain of our environment that another library's object holds."""
+    *_, foreign = layers(env)
+    copies = enclosed(foreign) if is_environment(foreign) else []
+    if not copies:
+        copies = [_exposed(foreign)]
+    return _common_chain(copies)
 
 
 def _exposed(foreign: AnyEnv) -> AnyEnv:
@@ -213,7 +256,7 @@ def _exposed(foreign: AnyEnv) -> AnyEnv:
 
 
 class _Description(NamedTuple):
-    """A copy in another process."""
+    """What a copy in another process tells us about itself."""
 
     wrappers: list[str]  # the names of their classes, outermost first
     altered: list[str]  # the names of those with methods that are no library's
@@ -223,54 +266,64 @@ class _Description(NamedTuple):
 
 
 def _describe(copy: Env) -> _Description:
+    """This runs in the copy's process."""
     *wrappers, core = layers(copy)
     pickled = b""
     with suppress(Exception):  # It may hold anything.
         pickled = pickle.dumps(core.unwrapped)
+
+    altered = []
+    for wrapper in wrappers:
+        if not _defined_by(wrapper, _LIBRARIES) or replaced_methods(wrapper, _OBSERVING_METHODS):
+            altered.append(_name_of(wrapper, _PLAYING_METHODS + _OBSERVING_METHODS))
+
     return _Description(
         wrappers=[type(each).__name__ for each in wrappers],
-        altered=[
-            _name_of(each, _PLAYING_METHODS + _OBSERVING_METHODS)
-            for each in wrappers
-            if not _defined_by(each, _LIBRARIES) or replaced_methods(each, _OBSERVING_METHODS)
-        ],
+        altered=altered,
         core_name=_name_of(core),
         core=pickled,
-        is_plain=_defined_by(core, {"smdp_gym"}),
+        is_plain=_defined_by(core, _OURS),
     )
 
 
 def _local_copies(env: AnyEnv) -> list[AnyEnv]:
-    """Stand-ins for environments in other processes, rebuilt from the names of their wrappers.
+    """Stand-ins for the copies that `env` runs in other processes. Empty if it runs none."""
+    if not is_remote(env):
+        return []
+    descriptions = ask_copies(env, _describe)
+    return [_rebuild(env, index, each) for index, each in enumerate(descriptions)]
+
+
+def _rebuild(env: AnyEnv, index: int, description: _Description | None) -> AnyEnv:
+    """A stand-in for copy `index` of `env`, from its core and the names of its wrappers.
 
     Asking for a wrapper itself would kill its process wherever it cannot be pickled.
     """
-    if not is_remote(env):
-        return []
-    copies = []
-    for index, sent in enumerate(ask_copies(env, _describe)):
-        if sent is None:
-            raise remote_error(env, f"copy {index}")
-        if sent.altered:
-            raise remote_error(env, sent.altered[0])
-        try:
-            copy = pickle.loads(sent.core)
-        except Exception:  # It may hold anything.
-            raise remote_error(env, f"{sent.core_name}, which cannot be pickled,") from None
-        if _defined_by(copy, {"smdp_gym"}) and not sent.is_plain:  # Its class is patched there.
-            raise remote_error(env, f"the step or reset of {sent.core_name}")
-        for name in reversed(sent.wrappers):
-            if name == "FlattenObservation":
-                copy = gym.wrappers.FlattenObservation(copy)
-            elif name == "TimeLimit" and sent.wrappers.count(name) == 1:
-                copy = gym.wrappers.TimeLimit(copy, env.get_attr("_max_episode_steps")[index])
-            elif name not in _WATCHERS - {"ActionMasker"}:
-                raise remote_error(env, name)
-        copies.append(copy)
-    return copies
+    if description is None:
+        raise remote_error(env, f"copy {index}")
+    if description.altered:
+        raise remote_error(env, description.altered[0])
+
+    try:
+        copy = pickle.loads(description.core)
+    except Exception:  # It may hold anything.
+        raise remote_error(env, f"{description.core_name}, which cannot be pickled,") from None
+    if _defined_by(copy, _OURS) and not description.is_plain:  # Its class is patched there.
+        raise remote_error(env, f"the step or reset of {description.core_name}")
+
+    for name in reversed(description.wrappers):
+        if name == "FlattenObservation":
+            copy = gym.wrappers.FlattenObservation(copy)
+        elif name == "TimeLimit" and description.wrappers.count(name) == 1:
+            limit = env.get_attr("_max_episode_steps")[index]
+            copy = gym.wrappers.TimeLimit(copy, limit)
+        elif name == "ActionMasker" or name not in _WATCHERS:
+            raise remote_error(env, name)
+    return copy
 
 
 def remote_error(env: object, wrapper: str) -> InputError:
+    """The refusal of a `wrapper` that we cannot apply because `env` runs other processes."""
     return InputError(
         f"{type(env).__name__} runs its copies in other processes, so {wrapper} cannot be applied "
         "here: pass the same environment made in this process, as by DummyVecEnv or SyncVectorEnv"
@@ -279,9 +332,10 @@ def remote_error(env: object, wrapper: str) -> InputError:
 
 def _common_chain(copies: list[AnyEnv]) -> WrapperChain:
     """The first copy's chain. It refuses copies that differ in their problem or their wrappers."""
-    first, *others = map(take_apart, copies)
+    first, *others = [take_apart(copy) for copy in copies]
 
     def outline(chain: WrapperChain) -> tuple[object, ...]:
+        """All that must be equal between copies."""
         settings = [each.settings for each in chain.links if each.effect is not Effect.NONE]
         encoder = chain.encoder
         return (
@@ -304,11 +358,14 @@ def _common_chain(copies: list[AnyEnv]) -> WrapperChain:
 
 
 def _effect(wrapper: AnyEnv, model: Model | ResourceNetwork) -> Effect:
-    if inner_slot(wrapper) not in ("env", "venv"):
+    """What `wrapper` does to an environment of `model`. An unknown one may change play."""
+    holds_copies = inner_slot(wrapper) not in ("env", "venv")
+    if holds_copies:
         is_plain = _defined_by(wrapper, {*_LIBRARIES, "smdp_experiments"})
         return Effect.VECTORISES if is_plain else Effect.CHANGES_PLAY
     if not _defined_by(wrapper, _LIBRARIES):
         return Effect.CHANGES_PLAY
+
     name = Link(wrapper, Effect.NONE).known_as
     if name in _WATCHERS:
         return Effect.NONE
@@ -327,13 +384,16 @@ def _defined_by(env: object, packages: set[str]) -> bool:
     """Whether the way in which `env` steps and resets comes from these packages."""
     if replaced_methods(env, _PLAYING_METHODS):
         return False
-    methods = (getattr(type(env), name, None) for name in _PLAYING_METHODS)
-    return all(module_of(each).partition(".")[0] in packages for each in methods if each)
+    for name in _PLAYING_METHODS:
+        method = getattr(type(env), name, None)
+        if method and module_of(method).partition(".")[0] not in packages:
+            return False
+    return True
 
 
 def altered_layers(env: AnyEnv) -> list[str]:
     """The names of the layers in this process whose way to step or reset is no library's."""
-    packages = {*_LIBRARIES, "smdp_gym"}
+    packages = _LIBRARIES | _OURS
     return [
         _name_of(layer)
         for layer in all_layers(env)
@@ -347,7 +407,7 @@ def _is_watched(env: object) -> bool:
 
 
 def _name_of(env: object, methods: tuple[str, ...] = _PLAYING_METHODS) -> str:
-    """For messages. A class's name alone would not show why a harmless wrapper is listed."""
+    """Its name in messages. The class alone would not show why a harmless wrapper is listed."""
     name = type(env).__name__
     replaced = replaced_methods(env, methods)
     return f"{name} with its {' and '.join(replaced)} replaced" if replaced else name
@@ -355,20 +415,34 @@ def _name_of(env: object, methods: tuple[str, ...] = _PLAYING_METHODS) -> str:
 
 def _can_truncate(limit: int | None, model: Model | ResourceNetwork) -> bool:
     """Whether some episode takes more than `limit` steps."""
-    if isinstance(model, ResourceNetwork):
-        return limit is not None and limit < model.horizon
-    if limit is None or (model.horizon or np.inf) * max(most_actions(model) - 1, 1) <= limit:
+    if limit is None:
         return False
-    # The most steps after which each state can be reached in this epoch.
-    longest = np.where(model.start > 0, 0, -np.inf)
-    for epoch in range(model.horizon or model.n_states):
+    if isinstance(model, ResourceNetwork):
+        return limit < model.horizon
+
+    # This module lies below the solvers, so it reads the horizon itself.
+    horizon = model.horizon
+    most_steps_per_epoch = max(most_actions(model) - 1, 1)
+    if horizon is not None and horizon * most_steps_per_epoch <= limit:
+        return False
+
+    # The most steps after which each state can be reached in this epoch; -inf if it cannot be.
+    steps_to_state = np.where(model.start > 0, 0, -np.inf)
+    for epoch in range(model.n_states if horizon is None else horizon):
         transitions = stage_at(model, epoch).transitions
         phase = transitions.pair_phase
-        steps = np.where(transitions.pair_forced, np.maximum(phase, 1), phase + 1)
-        totals = longest[transitions.pair_state] + steps
-        if not 0 < (most := totals.max(initial=0)) <= limit:
-            return bool(most > limit)
-        longest = np.full(model.n_states, -np.inf)
-        np.maximum.at(longest, transitions.next_state, totals[transitions.outcome_pair])
+        # Rejecting the last offer takes the forced action in the same step.
+        steps_in_epoch = np.where(transitions.pair_forced, np.maximum(phase, 1), phase + 1)
+        steps_after_pair = steps_to_state[transitions.pair_state] + steps_in_epoch
+        longest = steps_after_pair.max(initial=0)
+        if longest > limit:
+            return True
+        if longest == 0:  # Every episode has ended.
+            return False
+
+        steps_to_state = np.full(model.n_states, -np.inf)
+        steps_after_outcome = steps_after_pair[transitions.outcome_pair]
+        np.maximum.at(steps_to_state, transitions.next_state, steps_after_outcome)
+
     # With no horizon, an episode that outlasts the number of states has found a loop.
-    return model.horizon is None
+    return horizon is None

@@ -29,26 +29,41 @@ def is_environment(thing: object) -> bool:
 
 def foreign_layers(env: AnyEnv) -> tuple[str, ...]:
     """The class names of a foreign object and of the wrappers around it. Empty if there is none."""
-    *_, core = found = list(layers(env))
+    found = list(layers(env))
+    core = found[-1]
     packages = {kind.__module__.partition(".")[0] for kind in type(core).__mro__}
-    if is_playable(core) and (is_remote(core) or packages & {"smdp_gym", "smdp_experiments"}):
+    is_ours = not packages.isdisjoint({"smdp_gym", "smdp_experiments"})
+    if is_playable(core) and (is_remote(core) or is_ours):
         return ()
     return tuple(type(each).__name__ for each in found)
 
 
 def enclosed(env: AnyEnv) -> list[AnyEnv]:
-    """The nearest of our environments among a foreign one's attributes, with their wrappers."""
+    """The nearest of our environments among a foreign one's attributes, with their wrappers.
+
+    It searches breadth first, and gives all that it finds at the first depth that has any.
+    """
     level = [env]
     seen = {id(env)}
     for _ in range(_DEEPEST):
-        parts = islice((part for each in level for part in _parts(each)), _MOST_OBJECTS)
-        level = list({id(part): part for part in parts if id(part) not in seen}.values())
-        seen.update(map(id, level))
-        if ours := [each for each in level if is_playable(each) and not foreign_layers(each)]:
-            # A library may keep both the wrapped environment and the one beneath.
-            beneath = {id(inner) for each in ours for inner in islice(layers(each), 1, None)}
-            return [each for each in ours if id(each) not in beneath]
+        parts = (part for each in level for part in _parts(each))
+        new = {id(part): part for part in islice(parts, _MOST_OBJECTS) if id(part) not in seen}
+        seen.update(new)
+        level = list(new.values())
+
+        ours = [each for each in level if is_playable(each) and not foreign_layers(each)]
+        if ours:
+            return _outermost(ours)
     return []
+
+
+def _outermost(envs: list[AnyEnv]) -> list[AnyEnv]:
+    """Those that no other wraps. A library may keep both a wrapper and what lies beneath it."""
+    beneath: set[int] = set()
+    for env in envs:
+        _, *inner_layers = layers(env)
+        beneath.update(id(inner) for inner in inner_layers)
+    return [env for env in envs if id(env) not in beneath]
 
 
 def not_applied(names: Iterable[str]) -> str:
@@ -61,6 +76,7 @@ def not_applied(names: Iterable[str]) -> str:
 
 
 def _parts(thing: object) -> Iterable[object]:
+    """The first items of a container, or the values of an object's first attributes."""
     if isinstance(thing, type | ModuleType):
         return ()
     if isinstance(thing, list | tuple):

@@ -18,7 +18,7 @@ AnyEnv: TypeAlias = Any
 Observations: TypeAlias = Any
 # Looking at the stack is slow. A prime stride keeps out of step with an agent's own turns.
 _STRIDE = 23
-_MOST_STEPPED = 1000
+_MOST_STEPPED = 1000  # objects that `SteppedObjects` keeps
 
 
 def is_playable(env: object) -> bool:
@@ -32,18 +32,28 @@ def is_remote(env: object) -> bool:
 
 
 def inner_slot(env: object) -> str | None:
-    """The attribute in which `env` holds what it wraps."""
+    """The name of the attribute in which `env` holds what it wraps, or None if it wraps nothing."""
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         return "env"
-    # Stable-Baselines3's wrappers forward unknown attributes, so only `vars` tells them apart.
-    held = getattr(env, "__dict__", ()) if is_playable(env) else ()
-    return next((slot for slot in ("venv", "gymnasium_env", "envs") if slot in held), None)
+    if not is_playable(env):
+        return None
+
+    # Stable-Baselines3's wrappers forward unknown attributes, so `hasattr` would not tell.
+    attributes = getattr(env, "__dict__", ())
+    for slot in ("venv", "gymnasium_env", "envs"):
+        if slot in attributes:
+            return slot
+    return None
 
 
 def inside(env: AnyEnv) -> list[AnyEnv]:
     """What `env` wraps in this process: nothing, one environment, or its copies."""
     slot = inner_slot(env)
-    return [] if slot is None else list(env.envs) if slot == "envs" else [getattr(env, slot)]
+    if slot is None:
+        return []
+    if slot == "envs":
+        return list(env.envs)
+    return [getattr(env, slot)]
 
 
 def layers(env: AnyEnv) -> Iterator[AnyEnv]:
@@ -61,10 +71,13 @@ def all_layers(env: AnyEnv) -> Iterator[AnyEnv]:
 
 
 def slots_within(env: AnyEnv) -> Iterator[tuple[Any, str | int]]:
-    """A list or dictionary, and a key in it, for everything that `env` wraps at any depth."""
+    """A `(place, key)` for everything that `env` wraps at any depth, which is `place[key]`."""
     slot = str(inner_slot(env))
     for copy, inner in enumerate(inside(env)):
-        yield (env.envs, copy) if slot == "envs" else (vars(env), slot)
+        if slot == "envs":
+            yield env.envs, copy
+        else:
+            yield vars(env), slot
         yield from slots_within(inner)
 
 
@@ -79,12 +92,17 @@ def swapped(changes: Iterable[tuple[Any, str | int, object]]) -> Iterator[None]:
 
 
 def calling_objects() -> list[object]:
-    """The objects whose `step` is under way, which finds wrappers wherever an agent keeps them."""
-    found = list[object]()
+    """The `self` of each `step` on the call stack, innermost first.
+
+    That finds an agent's wrappers wherever it keeps them.
+    """
+    found: list[object] = []
     frame = inspect.currentframe()
     while frame is not None:
-        if (code := frame.f_code).co_name in ("step", "step_wait") and code.co_argcount:
-            found.append(frame.f_locals.get(code.co_varnames[0]))
+        code = frame.f_code
+        if code.co_name in ("step", "step_wait") and code.co_argcount > 0:
+            first_parameter = code.co_varnames[0]
+            found.append(frame.f_locals.get(first_parameter))
         frame = frame.f_back
     return found
 
@@ -94,21 +112,32 @@ class SteppedObjects:
 
     def __init__(self) -> None:
         self._steps = 0
-        self._counts = Counter[int]()
+        self._counts = Counter[int]()  # about how many steps went through each, by its id
         self._objects: dict[int, object] = {}
 
     def note(self) -> None:
-        """To be called during each step."""
+        """To be called during each step. It samples the first few, then one in `_STRIDE`."""
         self._steps += 1
-        if self._steps < _STRIDE or self._steps % _STRIDE == 0:
-            for each in calling_objects():
-                if len(self._objects) < _MOST_STEPPED:
-                    self._objects[id(each)] = each
-                if id(each) in self._objects:
-                    self._counts[id(each)] += 1 if self._steps < _STRIDE else _STRIDE
+        if self._steps < _STRIDE:
+            steps_represented = 1
+        elif self._steps % _STRIDE == 0:
+            steps_represented = _STRIDE
+        else:
+            return
+
+        for each in calling_objects():
+            if len(self._objects) < _MOST_STEPPED:
+                self._objects[id(each)] = each
+            if id(each) in self._objects:
+                self._counts[id(each)] += steps_represented
 
     def mostly_used_first(self) -> list[object]:
         """Those of the present step and all earlier ones, with the seldom used ones last."""
-        found = {id(each): each for each in calling_objects()} | self._objects
-        most = max(self._counts.values(), default=0)
-        return sorted(found.values(), key=lambda each: 2 * self._counts[id(each)] < most)
+        present = {id(each): each for each in calling_objects()}
+        found = present | self._objects
+        highest_count = max(self._counts.values(), default=0)
+
+        def is_seldom_used(each: object) -> bool:
+            return self._counts[id(each)] < highest_count / 2
+
+        return sorted(found.values(), key=is_seldom_used)
