@@ -51,13 +51,16 @@ class PolicyAdapter(Player):
                 "a network's plan plays on its network, not on a Model: use "
                 "planners.simulate(plan.network, plan)"
             )
-        policy = policy.policy if isinstance(policy, Plan) else policy
+        if isinstance(policy, Plan):
+            policy = policy.policy
+        self._cached_answers: dict[bytes, float] = {}  # a plan's, by index observation
+        self._all_offers: ObservationBatch | None = None  # those of the latest transitions
+
         self.planned: MarkovPolicy | None = None
-        self._known: dict[bytes, float] = {}
-        self._all: ObservationBatch | None = None
+        by_plan = None
         if isinstance(policy, Policy):
             self.planned = rules_of(adapted(policy, wrappers.encoding))
-        by_plan = None if self.planned is None else self.planned.probabilities
+            by_plan = self.planned.probabilities
         super().__init__(wrappers, policy, by_plan, deterministic, wrapped)
 
     @override
@@ -69,7 +72,8 @@ class PolicyAdapter(Player):
         width = len(self.wrappers.encoder.sizes)
         for epoch in decision_epochs(self.model):
             transitions = stage_at(self.model, epoch).expanded().transitions
-            if len(pairs := np.flatnonzero(~transitions.pair_forced)[:count]):
+            pairs = np.flatnonzero(~transitions.pair_forced)[:count]
+            if len(pairs):
                 outcomes = np.resize(transitions.outcomes_in(pairs), count)
                 return encode(transitions, epoch, outcomes, width)
         return np.zeros((0, width), np.int64)
@@ -83,19 +87,21 @@ class PolicyAdapter(Player):
     def answer(self, snapshot: Snapshot, indices: Ints) -> float:
         if self.planned is None:
             return super().answer(snapshot, indices)
-        if (key := indices.tobytes()) not in self._known:
-            self._known[key] = super().answer(snapshot, indices)
-        return self._known[key]
+        key = indices.tobytes()
+        if key not in self._cached_answers:
+            self._cached_answers[key] = super().answer(snapshot, indices)
+        return self._cached_answers[key]
 
     @cached_property
     def rule_model(self) -> Model:
-        """The model whose outcomes `rule` is by. Only a plan can do without expanding it."""
+        """The model whose outcomes index `rule`: the expanded one, unless the policy is a plan."""
         return expanded(self.model) if self.planned is None else self.planned.model
 
     def backup(self) -> FixedBackup:
         """The backup that evaluates the policy."""
         plan = self.planned
         inner = backup_for(self.rule_model, self.threads)
+        # A plan that was made by this kind of backup has its values already.
         if isinstance(plan, PlannedPolicy) and not plan.rules and type(plan.backup) is type(inner):
             return FixedBackup(inner, self.rule, plan.values)
         return FixedBackup(inner, self.rule)
@@ -104,13 +110,15 @@ class PolicyAdapter(Player):
         """The rule of `epoch`. If `states` is given, the others' entries mean nothing."""
         if self.planned is not None:
             return self.planned.rule(epoch, self.threads)
+
         transitions = stage_at(self.rule_model, epoch).transitions
         if states is not None:
             batch = ObservationBatch.of(transitions, states)
         else:
-            if self._all is None or self._all.transitions is not transitions:
-                self._all = ObservationBatch.of(transitions)
-            batch = self._all
+            if self._all_offers is None or self._all_offers.transitions is not transitions:
+                self._all_offers = ObservationBatch.of(transitions)
+            batch = self._all_offers
+
         accept = np.ones(transitions.n_outcomes)
         for rows, answers in self._ask(epoch, batch):
             accept[batch.outcomes[rows]] = answers
@@ -124,33 +132,44 @@ class PolicyAdapter(Player):
         """The probability of accepting each of these offers."""
         if isinstance(self.policy, OfferPolicy):
             return self.ask_offers(labelled(self.model, offers))
+
+        # A plan judges any amount this way, and not only the model's own.
+        transferred = None
+        if self.planned is not None:
+            transferred = TransferredPolicy(self.planned.origin, self.model)
+
         probabilities = np.empty(len(offers.epoch))
-        transfer = TransferredPolicy(self.planned.origin, self.model) if self.planned else None
         for epoch, rows in grouped(offers.epoch):
-            stage = stage_at(self.model, epoch).expanded()
-            some = offers.take(rows)
-            if transfer:
-                probabilities[rows] = transfer.answers(epoch, some)
-                continue
-            pair = stage.transitions.first_pair[some.state] + some.phase
-            outcomes = find_outcomes(stage, pair, some.next_state, some.reward)[1]
-            outcomes = np.where(
-                some.next_state < 0, stage.transitions.first_outcome[pair], outcomes
-            )
-            if (outcomes < 0).any():
-                raise InputError(
-                    f"{self.name(some, int(outcomes.argmin()))} is no outcome of this model, so "
-                    "it has no observation; an offer_policy or a plan can judge any amount"
-                )
-            distinct, position = np.unique(outcomes, return_inverse=True)
-            probabilities[rows] = self.ask_outcomes(epoch, distinct)[position]
+            of_epoch = offers.take(rows)
+            if transferred is not None:
+                probabilities[rows] = transferred.answers(epoch, of_epoch)
+            else:
+                outcomes = self._outcomes_of(epoch, of_epoch)
+                distinct, position = np.unique(outcomes, return_inverse=True)
+                probabilities[rows] = self.ask_outcomes(epoch, distinct)[position]
         return probabilities
+
+    def _outcomes_of(self, epoch: int, offers: OfferBatch) -> Ints:
+        """The expanded stage's outcome for each offer. An unseen action's first stands for it."""
+        stage = stage_at(self.model, epoch).expanded()
+        pair = stage.transitions.first_pair[offers.state] + offers.phase
+        _, outcomes = find_outcomes(stage, pair, offers.next_state, offers.reward)
+        outcomes = np.where(offers.is_unseen, stage.transitions.first_outcome[pair], outcomes)
+
+        is_missing = outcomes < 0
+        if is_missing.any():
+            raise InputError(
+                f"{self.name(offers, int(is_missing.argmax()))} is no outcome of this model, so "
+                "it has no observation; an offer_policy or a plan can judge any amount"
+            )
+        return outcomes
 
     def name(self, offers: OfferBatch, row: int) -> str:
         """One of `offers` in words."""
         return offer_name(labelled(self.model, offers.take([row])), 0)
 
     def _ask(self, epoch: int, batch: ObservationBatch) -> Iterator[tuple[slice, Floats]]:
+        """Slices that cover `batch`, each with the probabilities of accepting its offers."""
         stage = stage_at(self.model, epoch).expanded()
 
         def ask(rows: slice) -> Floats:
@@ -164,5 +183,8 @@ class PolicyAdapter(Player):
 
     def ask_outcomes(self, epoch: int, outcomes: Ints) -> Floats:
         """The probability of accepting each of these outcomes of the expanded stage."""
-        batch = ObservationBatch(stage_at(self.model, epoch).expanded().transitions, outcomes)
-        return np.concatenate([[], *(answers for _, answers in self._ask(epoch, batch))])
+        transitions = stage_at(self.model, epoch).expanded().transitions
+        probabilities = np.empty(len(outcomes))
+        for rows, answers in self._ask(epoch, ObservationBatch(transitions, outcomes)):
+            probabilities[rows] = answers
+        return probabilities

@@ -14,6 +14,7 @@ from smdp_gym.support import Floats, Ints
 # such entries, and for a quick policy up to the second.
 _ONE_HOT_ENTRIES = 2**23
 _MOST_ENTRIES = 2**30
+# The limits of a batch in rows, and by what factor it grows.
 _SMALLEST = 64
 _LARGEST = 2**14
 _GROWTH = 16
@@ -26,24 +27,32 @@ class Batches:
     """Starts with batches that fit in memory in one-hot form, and grows them for a quick policy."""
 
     def __init__(self, one_hot_width: int, grows: bool) -> None:
-        self.least, self._most = (
-            min(max(entries // one_hot_width, _SMALLEST), _LARGEST)
-            for entries in (_ONE_HOT_ENTRIES, _MOST_ENTRIES if grows else _ONE_HOT_ENTRIES)
-        )
+        self.first_size = _rows_within(_ONE_HOT_ENTRIES, one_hot_width)
+        self._largest_size = self.first_size
+        if grows:
+            self._largest_size = _rows_within(_MOST_ENTRIES, one_hot_width)
 
     def each(self, count: int, ask: Callable[[slice], Floats]) -> Iterator[tuple[slice, Floats]]:
         """Slices that cover `count` rows, each with its answers. Each call starts small."""
-        rows = slice(0, 0)
-        size = self.least
-        while rows.stop < count:
-            rows = slice(rows.stop, rows.stop + size)
+        first = 0
+        size = self.first_size
+        while first < count:
+            rows = slice(first, first + size)
             began = time.perf_counter()
             answers = ask(rows)
-            if (seconds := time.perf_counter() - began) < _QUICK_SECONDS:
-                size = min(size * _GROWTH, self._most)
+            seconds = time.perf_counter() - began
+
+            first += size
+            if seconds < _QUICK_SECONDS:
+                size = min(size * _GROWTH, self._largest_size)
             elif seconds > _SLOW_SECONDS:
-                size = self.least
+                size = self.first_size
             yield rows, answers
+
+
+def _rows_within(entries: int, width: int) -> int:
+    """How many rows of `width` hold about this many `entries`, within the limits of a batch."""
+    return min(max(entries // width, _SMALLEST), _LARGEST)
 
 
 @dataclass(eq=False)
@@ -63,12 +72,12 @@ class ObservationBatch:
             occupied[states] = True
             wanted &= occupied[transitions.pair_state]
         outcomes = transitions.outcomes_in(np.flatnonzero(wanted))
-        if transitions.unseen is not None:
+        if transitions.has_unseen:  # An unseen action is one offer, whatever its outcomes.
             outcomes = outcomes[transitions.outcome_offered[outcomes]]
         return ObservationBatch(transitions, outcomes)
 
     def indices(self, rows: slice, epoch: int, width: int) -> Ints:
-        """The index observations of some of them."""
+        """(rows, width) the index observations of some of the outcomes, in this epoch."""
         if self._indices is None:
             self._indices = np.empty((len(self.outcomes), width), np.int32)
             for first in range(0, len(self.outcomes), _LARGEST):

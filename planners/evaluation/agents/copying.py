@@ -17,27 +17,38 @@ def copy_sharing(thing: _T, shared: list[Any]) -> _T:
     with suppress(Exception):
         return deepcopy(thing, memo.copy())
 
-    def fails(part: Any) -> bool:
-        with suppress(Exception):
-            deepcopy(part, memo.copy())
-            return False
-        return True
-
-    failing = dict[int, Any]()
-    waiting = list[Any]([thing])
-    while waiting:
-        if id(part := waiting.pop()) not in failing and fails(part):
-            failing[id(part)] = part
-            waiting += _parts(part)
-    for part in failing.values():
-        if not any(id(each) in failing for each in _parts(part)) and not hasattr(part, "reset"):
+    uncopyable = _uncopyable_parts(thing, memo)
+    for part in uncopyable.values():
+        is_smallest = all(id(inner) not in uncopyable for inner in _parts(part))
+        if is_smallest and not hasattr(part, "reset"):
             memo[id(part)] = part
     return deepcopy(thing, memo)
 
 
+def _uncopyable_parts(thing: Any, memo: dict[int, Any]) -> dict[int, Any]:
+    """By id, `thing` and its parts at any depth on which `deepcopy` with this `memo` fails."""
+    uncopyable: dict[int, Any] = {}
+    waiting = [thing]
+    while waiting:
+        part = waiting.pop()
+        if id(part) in uncopyable:
+            continue
+        try:
+            deepcopy(part, memo.copy())
+        except Exception:  # It may hold anything.
+            uncopyable[id(part)] = part
+            waiting += _parts(part)
+    return uncopyable
+
+
 def _parts(thing: Any) -> list[Any]:
+    """The objects that `thing` holds directly."""
     if isinstance(thing, MethodType):
         return [thing.__self__]
-    if isinstance(thing, dict | list | tuple):
-        return list(thing.values() if isinstance(thing, dict) else thing)
-    return [] if isinstance(thing, ModuleType) else list(getattr(thing, "__dict__", {}).values())
+    if isinstance(thing, dict):
+        return list(thing.values())
+    if isinstance(thing, list | tuple):
+        return list(thing)
+    if isinstance(thing, ModuleType):
+        return []
+    return list(getattr(thing, "__dict__", {}).values())

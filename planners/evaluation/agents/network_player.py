@@ -37,8 +37,10 @@ class NetworkPlayer(Player):
     ) -> None:
         assert isinstance(wrappers.encoder, NetworkFeatures)
         self.features = wrappers.encoder
+        if isinstance(policy, Plan | NetworkPlan):
+            policy = policy.policy
+
         by_plan = None
-        policy = policy.policy if isinstance(policy, Plan | NetworkPlan) else policy
         if isinstance(policy, NetworkPolicy):
             by_plan = _by_prices(policy.prices, self.features)
         elif isinstance(policy, Policy):
@@ -48,9 +50,14 @@ class NetworkPlayer(Player):
     @override
     def shown(self, indices: Ints) -> Offer:
         epoch, left, uses, amount = self.features.read(indices)
-        columns: list[Any] = [amount, epoch.copy()]
-        actions = np.full(len(epoch), ACTION, object)
-        return Offer(_tuples(left), actions, _tuples(left - uses), *columns)
+        columns: dict[str, Any] = {
+            "state": _tuples(left),
+            "action": np.full(len(epoch), ACTION, object),
+            "next_state": _tuples(left - uses),
+            "reward": amount,
+            "epoch": epoch.copy(),
+        }
+        return Offer(**columns)
 
     @override
     def probes(self, count: int) -> Ints:
@@ -59,11 +66,15 @@ class NetworkPlayer(Player):
         env.reset(seed=0)
         found = env.indices()[:0]
         for _ in range(env.network.horizon):
-            found = np.concatenate([found, env.indices()[env.action_masks()[:, 0]]])
+            can_reject = env.action_masks()[:, 0]
+            found = np.concatenate([found, env.indices()[can_reject]])
             if len(found) >= count:
                 break
             env.step(np.zeros(env.num_envs))
-        return np.resize(found, (count, found.shape[1])) if len(found) else found
+
+        if len(found) == 0:
+            return found
+        return np.resize(found, (count, found.shape[1]))  # It repeats them if they are too few.
 
     @property
     @override
@@ -72,11 +83,15 @@ class NetworkPlayer(Player):
 
 
 def _tuples(stocks: Ints) -> Array:
+    """(rows,) each row of `stocks` as a tuple, which is a state's label."""
     return np.fromiter(map(tuple, stocks.tolist()), object, len(stocks))
 
 
 def _by_prices(prices: Prices, features: NetworkFeatures) -> Callable[[Ints], Floats]:
-    """Prices judge any request, so the network's demand may differ from the plan's."""
+    """The function by which a network's plan answers index observations.
+
+    Prices judge any request, so the network's demand may differ from the plan's.
+    """
 
     def outline(network: ResourceNetwork) -> tuple[object, ...]:
         return tuple(network.capacities.items()), network.horizon
@@ -96,8 +111,12 @@ def _by_prices(prices: Prices, features: NetworkFeatures) -> Callable[[Ints], Fl
 
 
 def _by_listed_plan(policy: Policy, features: NetworkFeatures) -> Callable[[Ints], Floats]:
+    """The function by which a plan of the network's `to_model()` answers index observations."""
     model = planned_of(policy).model
-    if model.n_states != math.prod(features.sizes[2:]) or model != features.network.to_model():
+    # Counting the states first avoids listing those of a large network.
+    _epochs, _uses, *stock_levels = features.sizes
+    n_stocks = math.prod(stock_levels)
+    if model.n_states != n_stocks or model != features.network.to_model():
         raise InputError(
             f"the plan is for {quote(model)}, which is not this network's to_model(): call "
             "planners.solve or planners.solve_network on the network"

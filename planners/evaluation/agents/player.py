@@ -29,9 +29,11 @@ class Player(ABC):
     Attributes:
         wrappers: The environment as given.
         pipeline: The encoding and the wrappers that make the policy's observations.
-        by_plan: If the policy is a plan's, its probabilities of accepting index observations.
-        agent: The policy, if it reads observations.
-        own: The user's own function or object, or their method's object, which may have a `reset`.
+        by_plan: If the policy is a plan's, a function from index observations to its
+            probabilities of accepting them.
+        agent: The policy, if it reads observations. None for a plan's or an offer policy.
+        user_object: What may have a `reset`: the user's function or agent, or the object whose
+            method they gave.
     """
 
     def __init__(
@@ -45,19 +47,31 @@ class Player(ABC):
         self.wrappers = wrappers
         self.policy = policy
         self.by_plan = by_plan
+        self.user_object = _user_object(policy)
+        self.exits = ExitStack()
+
         self.agent = None
         self.pipeline = WrapperChain(wrappers.encoder)
         self._normaliser = None
-        self.own: Any = policy.rule if isinstance(policy, OfferPolicy) else policy
-        if isinstance(self.own, MethodType) and not is_playable(self.own.__self__):
-            self.own = self.own.__self__
-        self.exits = ExitStack()
         if by_plan is None and not isinstance(policy, OfferPolicy):
             self.agent = Agent(policy, deterministic)
             self.pipeline, self._normaliser = observation_pipeline(self.agent, wrappers, wrapped)
+
         # Only play shows whether a wrapper of the user's own changes what a function would see.
-        is_unsaid = wrapped is None and self.agent is not None and not self.agent.predicts
-        self._may_miss_wrappers = is_unsaid and not wrappers.observing and bool(wrappers.changing)
+        is_function = self.agent is not None and not self.agent.predicts
+        self._may_miss_wrappers = (
+            is_function and wrapped is None and not wrappers.observing and bool(wrappers.changing)
+        )
+
+    @property
+    def is_stock_agent(self) -> bool:
+        """Whether the policy is one of Stable-Baselines3's own agents."""
+        return self.agent is not None and self.agent.is_stock
+
+    @property
+    def has_state(self) -> bool:
+        """Whether the policy is an agent whose `predict` has returned a state."""
+        return self.agent is not None and self.agent.has_state
 
     def notify_if_unwrapped(self, played: Any, seen: Any) -> None:
         """Give one notice if a function has `seen` something else than the environment gave."""
@@ -72,11 +86,12 @@ class Player(ABC):
         self.exits.close()
 
     def copy(self) -> Self:
-        """The adapter of a deep copy of the policy, on the same environment."""
+        """A player of a deep copy of the policy, on the same environment."""
+        shared = [self.wrappers.core, *(link.wrapper for link in self.wrappers.links)]
+        # One call copies all three, so that they still refer to each other.
+        parts = (self.policy, self.user_object, self.agent)
         twin = copy(self)
-        shared = [self.wrappers.core, *(w for w, _ in self.wrappers.links)]
-        parts = self.policy, self.own, self.agent
-        twin.policy, twin.own, twin.agent = copy_sharing(parts, shared)
+        twin.policy, twin.user_object, twin.agent = copy_sharing(parts, shared)
         return twin
 
     @abstractmethod
@@ -98,13 +113,14 @@ class Player(ABC):
             return self.by_plan(indices)
         if self.agent is None:
             return self.ask_offers(self.shown(indices))
-        batches = self.batches.each(
-            len(indices), lambda rows: self.ask_agent(self.view(indices[rows]), indices[rows])
-        )
-        return np.concatenate([answers for _, answers in batches])
+
+        def ask(rows: slice) -> Floats:
+            return self.ask_agent(self.view(indices[rows]), indices[rows])
+
+        return np.concatenate([answers for _, answers in self.batches.each(len(indices), ask)])
 
     def answer(self, snapshot: Snapshot, indices: Ints) -> float:
-        """The probability of accepting the offer that `snapshot` shows, unless an agent plays."""
+        """The probability of accepting the offer that `snapshot` shows. Not for an `agent`."""
         if self.by_plan is not None:
             return float(self.by_plan(indices)[0])
         answer = float(as_numbers(self.policy(snapshot.offer()), 1)[0])
@@ -126,18 +142,22 @@ class Player(ABC):
     @cached_property
     def batches(self) -> Batches:
         """How much to ask at a time."""
-        agent = self.agent
-        space = self.pipeline.encoder.space
-        width = sum(self.wrappers.encoder.sizes) + int(getattr(space, "n", 0))
-        return Batches(1 if agent is None else width, grows=not (agent and agent.is_stock))
+        one_hot_width = 1
+        if self.agent is not None:
+            n_discrete = int(getattr(self.pipeline.encoder.space, "n", 0))
+            one_hot_width = sum(self.wrappers.encoder.sizes) + n_discrete
+        return Batches(one_hot_width, grows=not self.is_stock_agent)
 
     def view(self, indices: Ints) -> Any:
         """What the agent sees of these index observations."""
         encoding = self.pipeline.encoder
-        if not self.pipeline.links:
-            is_plain = encoding.name == "indices"
-            return self.normalised(indices if is_plain else encoding.encode(indices.copy()))
-        return self.normalised(self.viewer.view(encoding, indices.copy()))
+        if self.pipeline.links:
+            observations = self.viewer.view(encoding, indices.copy())
+        elif encoding.name == "indices":
+            observations = indices
+        else:
+            observations = encoding.encode(indices.copy())
+        return self.normalised(observations)
 
     def normalised(self, seen: Any) -> Any:
         """Observations after the agent's own VecNormalize, if it has one."""
@@ -146,32 +166,48 @@ class Player(ABC):
     def ask_offers(self, offers: Offer) -> Floats:
         """An offer policy's probability of accepting each of `offers`, whose fields are arrays."""
         answers = as_numbers(self.policy.answers(offers), np.size(offers.epoch))
-        if (row := _invalid(answers)) is not None:
+        row = _first_invalid(answers)
+        if row is not None:
             raise _no_probability(answers[row], offer_name(offers, row))
         return answers
 
     def ask_agent(
-        self, seen: Any, indices: Ints, shown: bool = True, start: bool | None = None
+        self, seen: Any, indices: Ints, has_choice: bool = True, start: bool | None = None
     ) -> Floats:
-        """The agent's probability of accepting each row of `seen`. `start` is for real steps."""
+        """The agent's probability of accepting each row of `seen`, its view of `indices`.
+
+        In a real episode, `start` says whether this is the first step. Otherwise it is None.
+        """
         assert self.agent is not None
-        masks = self.viewer.masks(indices, shown) if self.agent.takes_masks else None
+        masks = self.viewer.masks(indices, has_choice) if self.agent.takes_masks else None
         try:
-            answer = self.agent.answers(each_array(np.array, seen), len(indices), masks, start)
+            own_copy = each_array(np.array, seen)  # The agent may write into it.
+            answer = self.agent.answers(own_copy, len(indices), masks, start)
         except InputError:
             raise
         except Exception as error:
             shape = each_array(np.shape, seen)
             error.add_note(f"A policy gets one observation a row, here {shape} in all.")
             raise
+
         answers = as_numbers(answer, len(indices))
-        if (row := _invalid(answers)) is not None:
+        row = _first_invalid(answers)
+        if row is not None:
             observation = each_array(lambda part: part[row].tolist(), seen)
             raise _no_probability(answers[row], f"observation {quote(observation)}")
         return answers
 
 
-def _invalid(answers: Floats) -> int | None:
+def _user_object(policy: Any) -> Any:
+    """The user's function or agent; or their method's object, unless that is an environment."""
+    given = policy.rule if isinstance(policy, OfferPolicy) else policy
+    if isinstance(given, MethodType) and not is_playable(given.__self__):
+        return given.__self__
+    return given
+
+
+def _first_invalid(answers: Floats) -> int | None:
+    """The first row whose answer is no probability, or None."""
     if not len(answers) or (answers.min() >= 0 and answers.max() <= 1):
         return None
     return int(np.argmin((answers >= 0) & (answers <= 1)))
@@ -186,7 +222,9 @@ def _no_probability(answer: float, place: str) -> InputError:
 
 def offer_name(offers: Offer, row: int) -> str:
     """One of `offers`, whose fields are arrays, in words."""
-    *labels, reward, epoch = (each[row] for each in offers)  # type: ignore[index]
-    state, action, next_state = map(quote, labels)
-    move = f" to {next_state} for {reward:g}" * (not np.isnan(reward))
-    return f"the offer of {action} from {state}{move} in epoch {epoch}"
+    columns: Any = offers
+    offer = Offer._make(column[row] for column in columns)
+    name = f"the offer of {quote(offer.action)} from {quote(offer.state)}"
+    if not np.isnan(offer.reward):  # An unseen action shows neither.
+        name += f" to {quote(offer.next_state)} for {offer.reward:g}"
+    return f"{name} in epoch {offer.epoch}"

@@ -20,6 +20,8 @@ from .player import Player
 
 # Only play can show that a policy with a memory never ends.
 _MOST_STEPS = 200_000
+_EXTRA_STEPS_PER_PAIR = 10  # A large model has longer episodes.
+_BYTES_PER_SEED = 64
 
 
 class Step(NamedTuple):
@@ -35,83 +37,111 @@ class Step(NamedTuple):
 
 
 def play_episodes(
-    adapter: Player, seed: int, first: int, last: int, resets: bool = True
+    player: Player, seed: int, first: int, last: int, resets: bool = True
 ) -> Iterator[list[Step]]:
-    """Play the environment as given. An episode's draws depend on its seed and number alone.
+    """The steps of episodes `first` to `last - 1`, in the environment as given.
 
-    If it `resets`, a policy with a method `reset` gets that call before each episode.
+    An episode's draws depend on `seed` and its number alone. If `resets` is true, a policy with a
+    method `reset` gets that call before each episode.
     """
-    resets = resets and can_reset(adapter.own)
-    require_memory(64 * (last - first), f"a run of {last - first:,} episodes")  # Their seeds.
-    key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-    seeds = random_word(key, np.arange(first, last, dtype=np.uint64)) >> np.uint64(2)
+    resets = resets and can_reset(player.user_object)
+    seeds = _episode_seeds(seed, first, last)
     coins = np.random.default_rng([seed, first])
-    longest = None
-    problem = adapter.wrappers.encoder.problem
-    if isinstance(problem, Model) and not solver_for(problem).always_ends:
-        longest = _MOST_STEPS + 10 * stage_at(problem, 0).transitions.n_pairs
+    step_limit = _step_limit(player)
+
     with ExitStack() as exits:
-        if adapter.agent and adapter.agent.hides_probabilities and "torch" in sys.modules:
-            exits.enter_context(sys.modules["torch"].random.fork_rng([]))
-            sys.modules["torch"].manual_seed(int(seeds[0]))
+        # Such an agent tosses its coins with torch's generator, which we seed and later restore.
+        if player.agent and player.agent.hides_probabilities and "torch" in sys.modules:
+            torch = sys.modules["torch"]
+            exits.enter_context(torch.random.fork_rng([]))
+            torch.manual_seed(int(seeds[0]))
+
         for each in seeds.tolist():
-            episode = play_episode(adapter, adapter.snapshot, each, coins, resets, asks_always=True)
-            steps = list(islice(episode, longest))
-            if not (steps[-1].terminated or steps[-1].truncated):
-                state = adapter.wrappers.model.states[steps[-1].indices[0, STATE]]
+            episode = play_episode(player, player.snapshot, each, coins, resets, asks_always=True)
+            steps = list(islice(episode, step_limit))
+            last_step = steps[-1]
+            if not (last_step.terminated or last_step.truncated):
+                state = player.wrappers.model.states[last_step.indices[0, STATE]]
                 raise InputError(
-                    f"the policy may never end: after {longest:,} steps an episode is still "
+                    f"the policy may never end: after {step_limit:,} steps an episode is still "
                     f"going, in state {quote(state)}. Give the model a horizon or a discount "
                     "below 1"
                 )
             yield steps
 
 
+def _episode_seeds(seed: int, first: int, last: int) -> Ints:
+    """(last - first,) a hash of `seed` and each episode's number, below 2**62."""
+    count = last - first
+    require_memory(_BYTES_PER_SEED * count, f"a run of {count:,} episodes")
+    key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    seeds: Ints = random_word(key, np.arange(first, last, dtype=np.uint64)) >> np.uint64(2)
+    return seeds
+
+
+def _step_limit(player: Player) -> int | None:
+    """After how many steps an episode counts as endless. None if every episode ends."""
+    problem = player.wrappers.encoder.problem
+    if not isinstance(problem, Model) or solver_for(problem).always_ends:
+        return None
+    return _MOST_STEPS + _EXTRA_STEPS_PER_PAIR * stage_at(problem, 0).transitions.n_pairs
+
+
 def play_episode(
-    adapter: Player,
+    player: Player,
     snapshot: Snapshot,
     seed: int,
     coins: np.random.Generator,
     resets: bool,
     asks_always: bool,
 ) -> Iterator[Step]:
-    """One episode. If it `asks_always`, an agent also sees the steps without a choice."""
-    agent = adapter.agent
+    """The steps of one episode. `seed` seeds the environment, and `coins` the policy's choices.
+
+    If `asks_always` is true, an agent also sees the steps without a choice.
+    """
+    agent = player.agent
     if resets:
-        adapter.own.reset()
-    played = snapshot.reset(seed)
+        player.user_object.reset()
+    observation = snapshot.reset(seed)
     start = True
     ended = False
     while not ended:
         indices = snapshot.indices()
-        is_choice = adapter.wrappers.encoder.has_choice(indices)[0]
-        seen = played if agent is None else None
+        has_choice = player.wrappers.encoder.has_choice(indices)[0]
+
+        seen = None
         probability = 1.0
         if agent is None:
-            probability = adapter.answer(snapshot, indices) if is_choice else 1.0
-        elif is_choice or asks_always:
-            seen = seen_by(adapter, snapshot, played, indices)
+            seen = observation
+            if has_choice:
+                probability = player.answer(snapshot, indices)
+        elif has_choice or asks_always:
+            seen = seen_by(player, snapshot, observation, indices)
             if start:
-                adapter.notify_if_unwrapped(played, seen)
+                player.notify_if_unwrapped(observation, seen)
             try:
-                probability = float(adapter.ask_agent(seen, indices, is_choice, start)[0])
+                probability = float(player.ask_agent(seen, indices, has_choice, start)[0])
             except Exception:  # A table over offers need not cover a step without a choice.
-                if is_choice:
+                if has_choice:
                     raise
             start = False
+
+        # A sure choice uses up no coin.
         accepted = probability >= 1 or (probability > 0 and coins.random() < probability)
-        played, reward, terminated, truncated = snapshot.step(int(accepted))
+        observation, reward, terminated, truncated = snapshot.step(int(accepted))
         ended = terminated or truncated
-        probability = np.nan if agent is not None and agent.hides_probabilities else probability
+        if agent is not None and agent.hides_probabilities:
+            probability = np.nan
         yield Step(indices, seen, probability, accepted, reward, terminated, truncated)
 
 
-def seen_by(adapter: Player, snapshot: Snapshot, played: Any, indices: Ints) -> Any:
-    """The policy's observation where `snapshot` gave `played`, whose indices are `indices`."""
-    if adapter.agent is None:
-        return played
-    is_own = adapter.pipeline.links and snapshot is adapter.viewer
-    return adapter.normalised(played) if is_own else adapter.view(indices)
+def seen_by(player: Player, snapshot: Snapshot, observation: Any, indices: Ints) -> Any:
+    """What the policy sees where `snapshot` gave `observation`, whose indices are `indices`."""
+    if player.agent is None:
+        return observation
+    if player.pipeline.links and snapshot is player.viewer:  # It has passed the agent's wrappers.
+        return player.normalised(observation)
+    return player.view(indices)
 
 
 def can_reset(rule: Any) -> bool:
