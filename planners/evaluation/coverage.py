@@ -16,6 +16,7 @@ from smdp_gym.model.data import decision_epochs, stage_at, total_outcomes
 from smdp_gym.support import Bools, Floats, Ints, notify
 
 from ..backups.backup import values_after
+from ..horizons.choice import solver_for
 from ..policies.markov import PlannedPolicy
 from ..policies.plan import Evaluation
 from ..solvers.horizons import policy_values
@@ -30,6 +31,7 @@ _FAR_QUANTILE = 1 - 0.5e-5
 _FEW_DRAWS = 5
 _LEAST_SAMPLE = 100  # In a smaller one, ordinary outcomes would count as rare.
 _ROUNDING = 1e-12
+_ROUNDING_OF_MEAN = 1e-9  # A mean of many returns is off by more than each of them.
 
 
 def notify_if_far_from_exact(
@@ -37,7 +39,8 @@ def notify_if_far_from_exact(
 ) -> bool:
     """Give a notice if `mean` is far from the first policy's exact value, less any second's.
 
-    The policies must have no memory. False if their exact values are out of reach.
+    The policies must have no memory. It returns whether it could compare, which it cannot if their
+    exact values are out of reach.
     """
     from scipy.special import stdtrit
 
@@ -46,15 +49,14 @@ def notify_if_far_from_exact(
         return False
     try:
         with warnings.catch_warnings(action="ignore", category=Notice):
-            results = list(map(_exact, adapters))
+            results = [_exact(adapter) for adapter in adapters]
     except Exception:  # A policy need not answer for offers that it never meets.
         return False
+
     exact = results[0].value - sum(each.value for each in results[1:])
-    rounding = sum(
-        each.error_bound + 1e-9 * abs(each.value) + _ROUNDING * np.abs(each.values).max()
-        for each in results
-    )
-    if abs(mean - exact) > stdtrit(count - 1, _FAR_QUANTILE) * stderr + rounding:
+    rounding = sum(_rounding_of(each) for each in results)
+    sampling_error = stdtrit(count - 1, _FAR_QUANTILE) * stderr
+    if abs(mean - exact) > sampling_error + rounding:
         notify(
             f"the exact value, {exact:.6g}, lies far outside the interval around {mean:.6g}, as "
             f"{count:,} episodes missed rare outcomes that matter: play more, or evaluate exactly"
@@ -63,25 +65,43 @@ def notify_if_far_from_exact(
 
 
 def _exact(adapter: PolicyAdapter) -> Evaluation:
-    """The policy's exact values, which a plan of this model has already."""
-    if isinstance(adapter.planned, PlannedPolicy) and adapter.model.horizon:
-        return Evaluation(adapter.model, adapter.planned.values, 0.0)
-    return policy_values(adapter.model, adapter.backup())
+    """The policy's exact values. With a horizon, a plan of this model has them already."""
+    model = adapter.model
+    if isinstance(adapter.planned, PlannedPolicy) and not solver_for(model).is_stationary:
+        return Evaluation(model, adapter.planned.values, 0.0)
+    return policy_values(model, adapter.backup())
+
+
+def _rounding_of(exact: Evaluation) -> float:
+    """How far a mean of returns may lie from this value without any sampling error."""
+    largest_value = float(np.abs(exact.values).max())
+    return exact.error_bound + _ROUNDING_OF_MEAN * abs(exact.value) + _ROUNDING * largest_value
 
 
 def count_visits(visited: Floats, indices: Ints) -> None:
     """Add to `visited`, by state, the epochs that begin among these index observations."""
-    np.add.at(visited, indices[indices[:, PHASE] == 0, STATE], 1)
+    begins_epoch = indices[:, PHASE] == 0
+    np.add.at(visited, indices[begins_epoch, STATE], 1)
+
+
+def _rare_beyond(variance: Any, draws: Any) -> Any:
+    """The distance from the mean beyond which only a few of this many `draws` are expected.
+
+    That follows from Chebyshev's inequality. It takes numbers or arrays.
+    """
+    return np.sqrt(np.maximum(draws, _LEAST_SAMPLE) * variance / _FEW_DRAWS)
 
 
 class RareOutcomes:
-    """How much a model's draws matter, whatever the policy. Next states count by `values`.
+    """How much a model's draws matter, whatever the policy.
 
-    Those are the optimal values unless others are given.
+    An outcome's worth is its reward plus the discounted value of its next state. Those values are
+    the optimal ones, unless other `values` are given.
     """
 
     def __init__(self, model: Model, values: Floats | None = None) -> None:
         self._model = model
+        self._solver = solver_for(model)
         self._given = values
 
     def notify_if_too_narrow(
@@ -98,7 +118,10 @@ class RareOutcomes:
                     f"all {count:,} episodes gave the same result, so the interval has no width "
                     "and leaves out any outcome that was too rare to be drawn: use more episodes"
                 )
-        elif (effect := self._rare_effect(count, visited)) > stderr:
+            return
+
+        effect = self._rare_effect(count, visited)
+        if effect > stderr:
             notify(
                 f"the model has outcomes too rare for {count:,} episodes that could move the "
                 f"value by {effect:.3g}, so the interval may be too narrow: use more episodes"
@@ -108,58 +131,70 @@ class RareOutcomes:
         """(n_states,) whether an action of the state has outcomes that differ in worth."""
         stage = stage_at(self._model, epoch)
         transitions = stage.transitions
-        differs = (self._leads(epoch) != 0) | (stage.counts > 1)
+        differs = (self._deviations(epoch) != 0) | (stage.counts > 1)
         return np.bincount(transitions.outcome_state, differs, transitions.n_states) > 0
 
     def _is_deterministic(self) -> bool:
+        """Whether a policy that tosses no coin always plays the same episode."""
         model = self._model
+        has_one_start = np.count_nonzero(model.start) == 1
+        stops_at_random = 0 < self._solver.survival < 1
+        if not has_one_start or stops_at_random:
+            return False
         stages = (stage_at(model, epoch) for epoch in decision_epochs(model))
-        return (
-            np.count_nonzero(model.start) == 1
-            and (model.horizon is not None or model.discount in (0, 1))
-            and all(stage.n_expanded == stage.transitions.n_pairs for stage in stages)
-        )
+        return all(stage.n_expanded == stage.transitions.n_pairs for stage in stages)
 
     def _rare_effect(self, count: int, visited: Floats | None) -> float:
         """The most that one action's rare, extreme outcomes add to the mean or take from it."""
         model = self._model
+        epochs = decision_epochs(model)
         visits = np.full(model.n_states, count) if visited is None else visited
-        if stage_at(model, 0) is not stage_at(model, model.horizon or 0):
+        if stage_at(model, 0) is not stage_at(model, self._solver.rule_epoch(len(epochs))):
             visits = np.minimum(visits, count)  # Each epoch has outcomes of its own.
 
-        def reach(variance: Any, draws: Any) -> Any:
-            # By Chebyshev's inequality, the draws are expected to hold only a few beyond this.
-            return np.sqrt(np.maximum(draws, _LEAST_SAMPLE) * variance / _FEW_DRAWS)
-
-        lead = np.abs(self._values[0] - model.start @ self._values[0])
-        effect = model.start @ (lead * (lead > reach(model.start @ lead**2, count)))
-        for epoch in decision_epochs(model):
+        effect = self._effect_of_start(count)
+        for epoch in epochs:
             stage = stage_at(model, epoch)
             transitions = stage.transitions
-            rewards = stage.rewards
             probability = transitions.probability
             draws = visits[transitions.outcome_state]
-            if stage.n_expanded > len(draws) or (probability * draws < _FEW_DRAWS).any():
-                lead = self._leads(epoch)
-                variance = transitions.sum_by_pair(probability * (lead**2 + rewards.variances()))
-                extreme = rewards.tail_mean(lead, reach(variance[transitions.outcome_pair], draws))
-                parts = transitions.sum_by_pair(probability * extreme * draws / count)
-                effect = max(effect, model.discount**epoch * parts.max())
+            has_distributions = stage.n_expanded > transitions.n_outcomes
+            if not has_distributions and not (probability * draws < _FEW_DRAWS).any():
+                continue
+
+            deviation = self._deviations(epoch)
+            mean_squares = deviation**2 + stage.rewards.variances()
+            variance = transitions.sum_by_pair(probability * mean_squares)
+            threshold = _rare_beyond(variance[transitions.outcome_pair], draws)
+            extreme = stage.rewards.tail_mean(deviation, threshold)
+            effect_by_pair = transitions.sum_by_pair(probability * extreme * draws / count)
+            effect = max(effect, model.discount**epoch * effect_by_pair.max())
         return float(effect)
 
-    def _leads(self, epoch: int) -> Floats:
+    def _effect_of_start(self, count: int) -> float:
+        """As `_rare_effect`, for the draw of the first state."""
+        start = self._model.start
+        values = self._values[0]
+        deviation = np.abs(values - start @ values)
+        is_extreme = deviation > _rare_beyond(start @ deviation**2, count)
+        return float(start @ np.where(is_extreme, deviation, 0.0))
+
+    def _deviations(self, epoch: int) -> Floats:
         """(n_outcomes,) each outcome's mean worth, less the mean of its action's."""
         stage = stage_at(self._model, epoch)
-        later = values_after(self._values, epoch)
         transitions = stage.transitions
-        worth = stage.rewards.measured(transitions, lambda support: support.mean)
-        worth = worth + self._model.discount * later[transitions.next_state]
-        worth -= worth[transitions.first_outcome[transitions.outcome_pair]]  # Equals give 0.
+        next_values = values_after(self._values, epoch)
+        mean_reward = stage.rewards.measured(transitions, lambda support: support.mean)
+        worth = mean_reward + self._model.discount * next_values[transitions.next_state]
+
+        # Measured from the action's first outcome, equal worths give exactly 0.
+        worth -= worth[transitions.first_outcome[transitions.outcome_pair]]
         mean = transitions.sum_by_pair(transitions.probability * worth)
         return worth - mean[transitions.outcome_pair]
 
     @cached_property
     def _values(self) -> Floats:
+        """The values of states, by epoch as in a plan."""
         if self._given is not None:
             return self._given
         try:

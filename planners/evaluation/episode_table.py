@@ -8,12 +8,16 @@ from smdp_gym import InputError, Model
 from smdp_gym.model.data import expanded, stage_at, stages_of
 from smdp_gym.model.labels import LabelIndex, Labels
 from smdp_gym.support import Bools, Floats, Ints, grouped, listing, offsets, quote, segment_cumsum
+from smdp_gym.support.messages import argument
 
+from ..horizons.choice import solver_for
 from ..policies.offers import OfferBatch
 from ..wrappers.chain import WrapperChain
 
 # Reading a number back from text may change its last digits, by up to this share.
 _PARSING_ERROR = 1e-12
+_LARGEST_COUNT = 2**53  # Above it, a float64 cannot hold every whole number.
+_NOT_SEEN = -1  # in place of a state that the table does not show
 
 
 class EpisodeTable:
@@ -21,58 +25,75 @@ class EpisodeTable:
 
     Attributes:
         first: (episodes + 1,) where each episode's rows begin.
-        is_choice: Whether the row is a choice. It is none where the state has a single action.
+        episode: By row, its episode, numbered from 0.
+        epoch, phase, state, reward, accepted: By row, those columns of the table.
+        is_choice: By row, whether it is a choice. It is none where the state has a single action.
     """
 
     def __init__(self, wrappers: WrapperChain, episodes: Any) -> None:
-        self._model = model = wrappers.model
+        model = wrappers.model
+        solver = solver_for(model)
+        self._model = model
+        self._is_stationary = solver.is_stationary
         self._table = _as_table(episodes)
-        self._rows = np.arange(self._table.num_rows)  # where each row is in the user's table
+
+        # Where each of our rows is in the user's table. Columns are read in this order.
+        self._rows = np.arange(self._table.num_rows)
         _, episode = self._distinct("episode")
         epoch = self._counts("epoch")
         phase = self._counts("phase")
-        # With no horizon the epoch stays 0, so only the table tells the order within an episode.
-        self._rows = np.lexsort((phase, epoch, episode) if model.horizon else (episode,))
-        self.episode, self.epoch, self.phase = (
-            each[self._rows] for each in (episode, epoch, phase)
-        )
+        if self._is_stationary:
+            # The epoch stays 0, so only the table tells the order within an episode.
+            self._rows = np.argsort(episode, kind="stable")
+            epoch = np.zeros_like(epoch)
+        else:
+            self._rows = np.lexsort((phase, epoch, episode))
+
+        self.episode = episode[self._rows]
+        self.epoch = epoch[self._rows]
+        self.phase = phase[self._rows]
         self.first = offsets(np.bincount(episode))
         self.state = self.indices("state", model.states)
-        self.reward, self.accepted = self.numbers("reward"), self._flags("accepted")
-        if model.horizon is None:
-            self.epoch[:] = 0
-        else:
-            self.refuse(self.epoch >= model.horizon, f"the model's horizon is {model.horizon}")
+        self.reward = self.numbers("reward")
+        self.accepted = self._flags("accepted")
+        self.refuse(self.epoch >= solver.most_epochs, f"the model's horizon is {model.horizon}")
         self._check_ends()
+
         n_actions, self._action, self._is_shown = self._actions()
         self.is_choice: Bools = n_actions > 1
-        self._next_state = np.full(len(self.state), -1)
+        self._next_state = np.full(len(self.state), _NOT_SEEN)
         self._next_state[self._is_shown] = self.indices("next_state", model.states, self._is_shown)
         if not wrappers.changing:
             self._check_order(n_actions)
 
     def to_go(self, amounts: Floats | None = None) -> Floats:
         """The sum of `amounts`, by default the rewards, from each row to the end of its episode."""
-        amounts = self.reward if amounts is None else amounts
-        return segment_cumsum(amounts[::-1].copy(), self.first[-1] - self.first[::-1])[::-1]
+        if amounts is None:
+            amounts = self.reward
+        # It is a running sum within each episode of the table read backwards.
+        n_rows = self.first[-1]
+        first_backwards = n_rows - self.first[::-1]
+        return segment_cumsum(amounts[::-1].copy(), first_backwards)[::-1]
 
     def offers(self) -> OfferBatch:
         """What the rows that are choices showed."""
         is_choice = self.is_choice
         action = self.indices("action", self._model.actions, is_choice)
         self.refuse(
-            _spread(is_choice, action != self._action[is_choice]),
+            _on_all_rows(action != self._action[is_choice], is_choice),
             "the model shows another action in this phase, so its viewing order is not the table's",
         )
+
         amounts = np.full(len(is_choice), np.nan)
-        amounts[self._is_shown] = _restore(self.numbers("offered", self._is_shown), self._model)
+        offered = self.numbers("offered", self._is_shown)
+        amounts[self._is_shown] = _undo_rounding(offered, self._model)
         return OfferBatch(
-            self.epoch[is_choice],
-            self.state[is_choice],
-            self.phase[is_choice],
-            action,
-            self._next_state[is_choice],
-            amounts[is_choice],
+            epoch=self.epoch[is_choice],
+            state=self.state[is_choice],
+            phase=self.phase[is_choice],
+            action=action,
+            next_state=self._next_state[is_choice],
+            reward=amounts[is_choice],
         )
 
     def refuse(self, wrong: Bools, reason: str) -> None:
@@ -80,39 +101,41 @@ class EpisodeTable:
         if wrong.any():
             row = int(self._rows[np.argmax(wrong)])
             episode = quote(self._table["episode"][row].as_py())
-            raise InputError(f"episodes, row {row} (episode {episode}): {reason}")
+            raise InputError(f"episodes, row {row} (episode {episode}): " + reason)
 
-    def numbers(self, name: str, needed: Bools | None = None, advice: str = "") -> Floats:
-        """The finite numbers in a column, on the rows where they are `needed`: all by default."""
+    def numbers(self, name: str, needed: Bools | None = None, remedy: str = "") -> Floats:
+        """The finite numbers in a column, on the rows where they are `needed`: all by default.
+
+        If one is missing, the error ends with `remedy`.
+        """
         import pyarrow as pa
 
         try:
             numbers = self._column(name, needed).cast(pa.float64()).to_numpy()
         except pa.ArrowException as error:
             raise InputError(f"episodes: {name} must hold numbers ({quote(str(error))})") from None
-        self.refuse(
-            _spread(needed, ~np.isfinite(numbers)), f"{name} is missing or infinite{advice}"
-        )
+        is_missing = _on_all_rows(~np.isfinite(numbers), needed)
+        self.refuse(is_missing, f"{name} is missing or infinite" + remedy)
         return np.asarray(numbers)
 
     def _column(self, name: str, needed: Bools | None) -> Any:
+        """An Arrow column in our order of rows, on those where it is `needed`."""
         import pyarrow as pa
 
         if self._table.column_names.count(name) != 1:
             raise InputError(
-                f"episodes must have one column {name!r}, as planners.record gives; its columns "
-                f"are {listing(map(quote, self._table.column_names), 12)}"
+                argument("episodes") + f" must have one column {name!r}, as planners.record gives; "
+                f"its columns are {listing(map(quote, self._table.column_names), 12)}"
             )
         column = self._table[name]
-        # Arrow cannot pick rows from string views.
         if pa.types.is_dictionary(column.type):
-            parts = [_plain(each.dictionary).take(each.indices) for each in column.chunks]
+            parts = [_without_views(each.dictionary).take(each.indices) for each in column.chunks]
             column = pa.chunked_array(parts)
-        return _plain(column).take(self._rows if needed is None else self._rows[needed])
+        return _without_views(column).take(self._rows if needed is None else self._rows[needed])
 
     def _counts(self, name: str) -> Ints:
         numbers = self.numbers(name)
-        wrong = (numbers < 0) | (numbers > 2**53) | (numbers != np.floor(numbers))
+        wrong = (numbers < 0) | (numbers > _LARGEST_COUNT) | (numbers != np.floor(numbers))
         self.refuse(wrong, f"{name} must be a whole number of at least 0")
         return numbers.astype(np.int64)
 
@@ -129,9 +152,9 @@ class EpisodeTable:
         column = self._column(name, needed)
         if not len(column):
             return [], np.zeros(0, np.int64)
-        self.refuse(
-            _spread(needed, column.is_null(nan_is_null=True).to_numpy()), f"{name} is missing"
-        )
+        is_null = column.is_null(nan_is_null=True).to_numpy()
+        self.refuse(_on_all_rows(is_null, needed), f"{name} is missing")
+
         try:
             values = column.unique().sort()
         except pa.ArrowException:
@@ -139,6 +162,7 @@ class EpisodeTable:
         return values.to_pylist(), pc.index_in(column, values).to_numpy().astype(np.int64)
 
     def indices(self, name: str, labels: Labels, needed: Bools | None = None) -> Ints:
+        """A column of labels as their indices in `labels`, on the rows where it is `needed`."""
         values, place = self._distinct(name, needed)
         index = LabelIndex(labels, name.removeprefix("next_"))
         found = []
@@ -151,24 +175,29 @@ class EpisodeTable:
 
     def _actions(self) -> tuple[Ints, Ints, Bools]:
         """By row: how many actions its state has, its phase's action, and whether that is shown."""
-        is_shown = np.zeros(len(self.state), bool)
-        count = np.zeros_like(self.state)
+        n_actions = np.zeros_like(self.state)
         action = np.zeros_like(self.state)
+        is_shown = np.zeros(len(self.state), bool)
+        # Epochs from the last stage on share it, so they are looked up together.
         stage = np.minimum(self.epoch, len(stages_of(self._model)) - 1)
         for epoch, rows in grouped(stage):
             transitions = stage_at(self._model, epoch).transitions
-            count[rows] = transitions.n_available[self.state[rows]]
-            rows = rows[self.phase[rows] < count[rows]]
-            pair = transitions.first_pair[self.state[rows]] + self.phase[rows]
-            action[rows] = transitions.action[pair]
-            is_shown[rows] = transitions.pair_shown[pair]
+            n_actions[rows] = transitions.n_available[self.state[rows]]
+            with_pair = rows[self.phase[rows] < n_actions[rows]]
+            pair = transitions.first_pair[self.state[with_pair]] + self.phase[with_pair]
+            action[with_pair] = transitions.action[pair]
+            is_shown[with_pair] = transitions.pair_shown[pair]
+
+        # The last of several actions has no step of its own.
+        n_phases = np.maximum(n_actions - 1, 1)
         self.refuse(
-            (count == 0) | (self.phase >= np.maximum(count - 1, 1)),
+            (n_actions == 0) | (self.phase >= n_phases),
             "the model has no step in this epoch, state and phase; is the table of another model?",
         )
-        return count, action, is_shown
+        return n_actions, action, is_shown
 
     def _check_ends(self) -> None:
+        """Each episode must terminate on its last row, and on no other."""
         terminated = self._flags("terminated")
         last = np.diff(self.episode, append=-1) != 0
         self.refuse(
@@ -185,62 +214,77 @@ class EpisodeTable:
 
     def _check_order(self, n_actions: Ints) -> None:
         """Each row must follow from the one before, or steps are missing or repeated."""
+        # Where each row leads. A rejection stays in the epoch if another offer follows.
         stays = ~self.accepted & (self.phase + 2 < n_actions)
-        epoch = self.epoch + (~stays if self._model.horizon else 0)
-        phase = np.where(stays, self.phase + 1, 0)
-        state = np.where(stays, self.state, -1)  # -1 where the move was not seen
-        state[self.accepted] = self._next_state[self.accepted]
-        last = self.first[1:] - 1
-        self.refuse(_spread(last, stays[last], len(stays)), "the model cannot end after this step")
-        epoch[last] = 0
-        phase[last] = 0
-        state[last] = -1
-        epoch, phase, state = (np.roll(each, 1) for each in (epoch, phase, state))
+        next_epoch = self.epoch.copy()
+        if not self._is_stationary:
+            next_epoch[~stays] += 1
+        next_phase = np.where(stays, self.phase + 1, 0)
+        next_state = np.where(stays, self.state, _NOT_SEEN)
+        next_state[self.accepted] = self._next_state[self.accepted]
+
+        is_last = np.zeros(len(stays), bool)
+        is_last[self.first[1:] - 1] = True
+        self.refuse(is_last & stays, "the model cannot end after this step")
+        # An episode's last row leads to the start of the next.
+        next_epoch[is_last] = 0
+        next_phase[is_last] = 0
+        next_state[is_last] = _NOT_SEEN
+
+        expected_epoch = np.roll(next_epoch, 1)
+        expected_phase = np.roll(next_phase, 1)
+        expected_state = np.roll(next_state, 1)
+        is_elsewhere = (expected_state != _NOT_SEEN) & (expected_state != self.state)
         self.refuse(
-            (epoch != self.epoch) | (phase != self.phase) | ((state >= 0) & (state != self.state)),
+            (expected_epoch != self.epoch) | (expected_phase != self.phase) | is_elsewhere,
             "a step before this one is missing, repeated or out of order. Keep episodes whole, "
             "each with a number of its own",
         )
 
 
 def _as_table(episodes: Any) -> Any:
+    """The user's table or frame as a `pyarrow.Table` with at least one row."""
     import pyarrow as pa
 
     try:
         table = pa.table(episodes.to_arrow() if hasattr(episodes, "to_arrow") else episodes)
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(
-            "episodes must be a table as planners.record gives, or a pandas or polars frame of "
-            f"it; this {type(episodes).__name__} cannot be read as one ({quote(str(error))})"
+            argument("episodes") + " must be a table as planners.record gives, or a pandas or "
+            f"polars frame of it; this {type(episodes).__name__} cannot be read as one "
+            f"({quote(str(error))})"
         ) from None
     if table.num_rows == 0:
-        raise InputError("episodes has no rows")
+        raise InputError(argument("episodes") + " has no rows")
     return table
 
 
-def _plain(column: Any) -> Any:
+def _without_views(column: Any) -> Any:
+    """The column with ordinary strings, as Arrow cannot pick rows from string views."""
     import pyarrow as pa
 
     return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column
 
 
-def _spread(rows: Any, marks: Bools, count: int | None = None) -> Bools:
-    """`marks`, which belong to some `rows`, as marks of all rows."""
-    if rows is None:
+def _on_all_rows(marks: Bools, chosen: Bools | None) -> Bools:
+    """`marks`, which has an entry for each `chosen` row, with False for the other rows."""
+    if chosen is None:
         return marks
-    spread = np.zeros(count or len(rows), bool)
-    spread[rows] = marks
-    return spread
+    all_marks = np.zeros(len(chosen), bool)
+    all_marks[chosen] = marks
+    return all_marks
 
 
-def _restore(amounts: Floats, model: Model) -> Floats:
+def _undo_rounding(amounts: Floats, model: Model) -> Floats:
     """The model's own amounts for those that a file rounded, as one digit can cross a cut-off."""
-    rewards = {
-        id(stage.rewards.amount): stage.rewards.amount for stage in stages_of(expanded(model))
-    }
-    known = np.unique(np.concatenate(list(rewards.values())))
+    # Stages may share one array, which need be read only once.
+    arrays = [stage.rewards.amount for stage in stages_of(expanded(model))]
+    distinct_arrays = {id(array): array for array in arrays}
+    known = np.unique(np.concatenate(list(distinct_arrays.values())))
+
     above = np.minimum(np.searchsorted(known, amounts), len(known) - 1)
     low = known[np.maximum(above - 1, 0)]
     high = known[above]
     nearest = np.where(amounts - low < high - amounts, low, high)
-    return np.where(np.isclose(amounts, nearest, _PARSING_ERROR, 0), nearest, amounts)
+    was_rounded = np.isclose(amounts, nearest, rtol=_PARSING_ERROR, atol=0)
+    return np.where(was_rounded, nearest, amounts)

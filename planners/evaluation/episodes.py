@@ -1,6 +1,6 @@
 """Record episodes as a table."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from smdp_gym import ResourceNetwork
 from smdp_gym.envs.features import row_keys
 from smdp_gym.envs.networks.features import ACTION, NetworkFeatures
 from smdp_gym.model.labels import Labels
-from smdp_gym.support import Ints, Progress, require_memory, whole_number
+from smdp_gym.support import Floats, Ints, Progress, require_memory, whole_number
 
 from ..networks.solve import NetworkPlan
 from ..policies.offers import OfferBatch, label_column, offers_shown
@@ -16,14 +16,17 @@ from ..policies.plan import PolicyLike
 from ..wrappers.chain import Problem, WrapperChain
 from .agents.adapter import PolicyAdapter
 from .agents.network_player import NetworkPlayer
+from .agents.player import Player
 from .agents.playing import play_episodes
 from .observation_log import ObservationLog
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-_BYTES_PER_STEP = 300
+# The memory that the table will need is estimated after this many episodes.
 _SAMPLED_EPISODES = 100
+_BYTES_PER_STEP = 300
+_COPIES_OF_OBSERVATIONS = 3  # the log, and the table's two columns
 
 
 def record(
@@ -69,65 +72,106 @@ def record(
 
     wrappers = WrapperChain.of(model)
     count = whole_number("episodes", episodes, 1)
-    numbers: list[int] = []
-    indices = []
-    rows = []
     encoder = wrappers.encoder
-    kind = NetworkPlayer if isinstance(encoder, NetworkFeatures) else PolicyAdapter
-    with (
-        kind(wrappers, policy, deterministic, wrapped) as adapter,
-        Progress("Recording", count) as progress,
-    ):
-        log = ObservationLog(adapter) if observations else None
-        for number, steps in enumerate(
-            play_episodes(adapter, whole_number("seed", seed), 0, count)
-        ):
-            numbers += [number] * len(steps)
-            indices.append(np.concatenate([step.indices for step in steps]))
-            rows.append(np.array([step[2:] for step in steps], np.float64))
-            if log:
-                log.add(steps)
-            progress.update(number)
-            if number + 1 == _SAMPLED_EPISODES:
-                size = _BYTES_PER_STEP * len(numbers) + (3 * log.n_bytes if log else 0)
-                require_memory(size * count // _SAMPLED_EPISODES, f"a table of {count:,} episodes")
-    probability, accepted, reward, terminated, truncated = np.concatenate(rows).T
-    forced = ~encoder.has_choice(seen := np.concatenate(indices))
-    extra = {}
+    player_class = NetworkPlayer if isinstance(encoder, NetworkFeatures) else PolicyAdapter
+    with player_class(wrappers, policy, deterministic, wrapped) as player:
+        log = ObservationLog(player) if observations else None
+        steps = _play(player, count, whole_number("seed", seed), log)
+
+    last_columns = {}
     if isinstance(encoder, NetworkFeatures):
-        offers, states, actions = _network_offers(encoder, seen)
-        extra = {"request": label_column(encoder.request_labels, encoder.requests(seen))}
+        offers, states, actions = _network_offers(encoder, steps.indices)
+        requests = encoder.requests(steps.indices)
+        last_columns["request"] = label_column(encoder.request_labels, requests)
     else:
-        offers = offers_shown(wrappers.model, seen)
+        offers = offers_shown(wrappers.model, steps.indices)
         states = wrappers.model.states
         actions = wrappers.model.actions
+    if log is not None:
+        last_columns.update(log.columns())
+
+    # A single action is taken whatever the policy answered.
+    is_forced = ~encoder.has_choice(steps.indices)
+    probability = np.where(is_forced, 1.0, steps.probability)
     return pa.table(
         {
-            "episode": np.array(numbers, np.int64),
+            "episode": steps.episode,
             "epoch": offers.epoch,
             "phase": offers.phase,
             "state": label_column(states, offers.state),
             "action": label_column(actions, offers.action),
             "next_state": label_column(states, offers.next_state),
-            "offered": pa.array(offers.reward, mask=offers.next_state < 0),
-            "accept_probability": pa.array(np.where(forced, 1.0, probability), from_pandas=True),
-            "accepted": forced | (accepted == 1),
-            "reward": reward,
-            "terminated": terminated == 1,
-            "truncated": truncated == 1,
-            **extra,
-            **(log.columns() if log else {}),
+            "offered": pa.array(offers.reward, mask=offers.is_unseen),
+            "accept_probability": pa.array(probability, from_pandas=True),  # NaN becomes null.
+            "accepted": is_forced | (steps.accepted == 1),
+            "reward": steps.reward,
+            "terminated": steps.terminated == 1,
+            "truncated": steps.truncated == 1,
+            **last_columns,
         }
     )
 
 
+class _Steps(NamedTuple):
+    """The fields of `Step` for many episodes, a row for each step. Flags are 0.0 or 1.0."""
+
+    episode: Ints
+    indices: Ints
+    probability: Floats
+    accepted: Floats
+    reward: Floats
+    terminated: Floats
+    truncated: Floats
+
+
+def _play(player: Player, count: int, seed: int, log: ObservationLog | None) -> _Steps:
+    """The steps of `count` episodes. Their observations go into `log`."""
+    lengths = []
+    indices = []
+    results = []
+    with Progress("Recording", count) as progress:
+        for number, steps in enumerate(play_episodes(player, seed, 0, count)):
+            lengths.append(len(steps))
+            indices.append(np.concatenate([step.indices for step in steps]))
+            rows = [
+                (step.probability, step.accepted, step.reward, step.terminated, step.truncated)
+                for step in steps
+            ]
+            results.append(np.array(rows, np.float64))
+            if log is not None:
+                log.add(steps)
+            progress.update(number)
+
+            if number + 1 == _SAMPLED_EPISODES:
+                size = _BYTES_PER_STEP * sum(lengths)
+                if log is not None:
+                    size += _COPIES_OF_OBSERVATIONS * log.n_bytes
+                require_memory(size * count // _SAMPLED_EPISODES, f"a table of {count:,} episodes")
+
+    episode = np.repeat(np.arange(count, dtype=np.int64), lengths)
+    probability, accepted, reward, terminated, truncated = np.concatenate(results).T
+    return _Steps(
+        episode, np.concatenate(indices), probability, accepted, reward, terminated, truncated
+    )
+
+
 def _network_offers(features: NetworkFeatures, indices: Ints) -> tuple[OfferBatch, Labels, Labels]:
-    """What these index observations show, with the states that they name and the one action."""
+    """What these index observations offer, and the labels of the offers' states and actions.
+
+    A network does not list its states, so they are numbered among those that occur here.
+    """
     epoch, left, uses, amount = features.read(indices)
-    both = np.concatenate([left, left - uses])
-    _, first, place = np.unique(row_keys(both), return_index=True, return_inverse=True)
-    (state, next_state) = np.split(place, 2)
-    zeros = np.zeros_like(epoch)
-    next_state = np.where(features.has_choice(indices), next_state, -1)
-    states = tuple(map(tuple, both[first].tolist()))
-    return OfferBatch(epoch, state, zeros, zeros, next_state, amount), states, (ACTION,)
+    stocks = np.concatenate([left, left - uses])
+    _, first_rows, numbers = np.unique(row_keys(stocks), return_index=True, return_inverse=True)
+    states = tuple(tuple(stock) for stock in stocks[first_rows].tolist())
+
+    state, next_state = np.split(numbers, 2)
+    offers = OfferBatch(
+        epoch=epoch,
+        state=state,
+        phase=np.zeros_like(epoch),
+        action=np.zeros_like(epoch),
+        next_state=np.where(features.has_choice(indices), next_state, -1),
+        reward=amount,
+    )
+    return offers, states, (ACTION,)

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from smdp_gym.model.data import stage_at, stages_of, transitions_of, with_stages
+from smdp_gym.model.data import decision_epochs, stage_at, stages_of, transitions_of, with_stages
 from smdp_gym.model.rewards import Level, Rewards
 from smdp_gym.model.stage import Stage
 from smdp_gym.support import frozen, weighted_sum
 
 from ..backups.distributions import backup_for
 from ..backups.threads import Threads
+from ..horizons.choice import solver_for
 from ..policies.plan import Evaluation, Plan, PolicyLike
 from ..policies.policy import planned_of
 from ..solvers.horizons import policy_values
@@ -59,20 +60,26 @@ def evaluate(
 
 
 def cut_off_probability(plan: Plan) -> float | None:
-    """The probability of reaching the horizon before a terminal state; None without either.
+    """The probability that the plan reaches the horizon before a terminal state.
 
-    It is the plan's value if only that pays, and takes one backward pass that keeps one row.
+    None if the model has no horizon or no terminal state.
     """
     policy = planned_of(plan.policy)
     model = policy.model
-    nothing = frozen(np.zeros(policy.model.n_states))
-    if model.horizon is None or all(each.n_available.all() for each in transitions_of(model)):
+    has_terminal_state = any(each.is_terminal.any() for each in transitions_of(model))
+    if solver_for(model).is_stationary or not has_terminal_state:
         return None
+
+    # It is the plan's value in a model that pays nothing, except 1 for going on at the horizon.
+    nothing = frozen(np.zeros(model.n_states))
     stages = [Stage(stage.transitions, Rewards(nothing, Level.STATE)) for stage in stages_of(model)]
-    unpaid = backup_for(replace(with_stages(model, stages), terminal_rewards=nothing, discount=1.0))
-    probability = (stage_at(model, model.horizon).transitions.is_active).astype(np.float64)
+    unpaid_model = replace(with_stages(model, stages), terminal_rewards=nothing, discount=1.0)
+    unpaid = backup_for(unpaid_model)
+
+    epochs = decision_epochs(model)
+    probability = stage_at(model, len(epochs)).transitions.is_active.astype(np.float64)
     with unpaid.threads.started():
-        for epoch in reversed(range(model.horizon)):
+        for epoch in reversed(epochs):
             if not probability.any():
                 break
             later = probability

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import filterfalse
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from typing_extensions import override
@@ -23,9 +22,9 @@ from smdp_gym.support import (
     standard_error,
     whole_number,
 )
+from smdp_gym.support.messages import argument
 
 from ..backups.threads import Threads
-from ..horizons.chains import require_playable
 from ..horizons.choice import solver_for
 from ..networks.solve import NetworkPlan
 from ..networks.surplus import Surplus
@@ -36,10 +35,11 @@ from .agents.adapter import PolicyAdapter
 from .agents.memory import memory_of
 from .agents.network_player import NetworkPlayer
 from .agents.player import Player
-from .agents.playing import can_reset, play_episodes
-from .coverage import RareOutcomes, count_visits, notify_if_far_from_exact
-from .network_rollout import notify_of_rare_requests, play_in_batches, play_in_order, surplus_for
+from .agents.playing import can_reset
+from .coverage import RareOutcomes, notify_if_far_from_exact
+from .network_rollout import NetworkRollout, notify_of_rare_requests, surplus_for
 from .rollout import Rollout
+from .stepwise import StepwiseRollout, judge_by_gaps, judge_by_surplus
 
 _DEFAULT_EPISODES = 100_000
 _DEFAULT_STEPWISE = 10_000
@@ -47,12 +47,17 @@ _NETWORK_DIVISOR = 10  # A network's episodes are long, and their returns vary l
 _MOST_EPISODES = 100_000_000
 # A small first sample can miss a rare outcome, show no spread, and stop far too soon.
 _FIRST_SAMPLE = 10_000
-_BATCH = 2**20
-_JUDGED_AT_ONCE = 2**16
+# To reach a precision, the sample grows to a little more than seems needed, but not without limit.
+_GROWTH_MARGIN = 1.1
+_MOST_GROWTH = 100
+_BATCH = 2**20  # episodes that are played in one call
+_BYTES_PER_TOTAL = 24  # with the copies that summarising makes
 # With fewer episodes that lose anything, the spread of the gaps is poorly known.
 _FEWEST_LOSSES = 20
 
-# Takes the first episode, one past the last, and a function to call with the share done.
+# A rollout's `play`. It takes the first episode, one past the last, and a function to call with the
+# share done. It gives a row for each episode: its return and, for variance reduction, its
+# shortfall, whose mean is a known baseline less the policy's value.
 _Play = Callable[[int, int, Callable[[float], None]], Floats]
 
 
@@ -119,7 +124,7 @@ def simulate(
             by itself for a wrapper that changes play, and for a policy that shows a memory.
         variance_reduction: Estimate the optimal value less what the policy's decisions lose,
             which is unbiased and far less noisy for a good policy. `returns` stay the real ones.
-            On a network, it takes the luck in the surplus over a plan's prices out of each return.
+            On a network, it uses a plan's prices as a control variate.
 
     Returns:
         The estimate with its standard error and interval, and each episode's return. A `Notice`
@@ -140,14 +145,15 @@ def simulate(
     wrappers = WrapperChain.of(model)
     check_confidence(confidence)
     if precision is not None and real_number("precision", precision) <= 0:
-        raise InputError(f"precision must be above 0, not {precision}")
+        raise InputError(argument("precision") + f" must be above 0, not {precision}")
     if variance_reduction and wrappers.changing:
         raise InputError(
-            "variance_reduction rests on the problem's own rewards and ends, which do not hold "
-            f"under {', '.join(wrappers.changing)}: leave out one or the other"
+            argument("variance_reduction") + " rests on the problem's own rewards and ends, which "
+            f"do not hold under {', '.join(wrappers.changing)}: leave out one or the other"
         )
+
     policies = [policy] if against is None else [policy, against]
-    sample = _Sampling(episodes, precision, confidence)
+    sampling = _Sampling(episodes, precision, confidence)
     workers = Threads(threads)
     with workers.started(), ExitStack() as exits:
         if isinstance(wrappers.encoder, NetworkFeatures):
@@ -156,13 +162,14 @@ def simulate(
                 for each in policies
             ]
             surplus = surplus_for(players, threads) if variance_reduction else None
-            return _on_network(players, seed, sample, stepwise, surplus)
+            return _on_network(players, seed, sampling, stepwise, surplus)
+
         advantages = Advantages(wrappers.model, threads) if variance_reduction else None
         adapters = [
             exits.enter_context(PolicyAdapter(wrappers, each, deterministic, wrapped, workers))
             for each in policies
         ]
-        return _on_model(adapters, seed, sample, stepwise, advantages)
+        return _on_model(adapters, seed, sampling, stepwise, advantages)
 
 
 class _Sampling(NamedTuple):
@@ -173,170 +180,206 @@ class _Sampling(NamedTuple):
     confidence: float
 
     def draw(
-        self, plays: Sequence[_Play], usual: int, base: float | None
+        self, plays: Sequence[_Play], default_episodes: int, baseline: float | None
     ) -> tuple[Estimate, Floats]:
-        """The estimate for the first of `plays` less any second, and the totals of each episode.
+        """The estimate for the first of `plays`, less any second, and the episodes' totals.
 
-        Those are a row of returns and, with a `base`, a row of what to take from that instead.
+        Without a `baseline`, the totals are (1, episodes) returns, and the estimate is their mean.
+        With one, a second row holds shortfalls, and the estimate is the baseline less their mean.
         """
-        episodes = self.episodes
         precision = self.precision
+        episodes = self.episodes
         if episodes is None:
-            episodes = usual if precision is None else _MOST_EPISODES
+            episodes = default_episodes if precision is None else _MOST_EPISODES
         limit = whole_number("episodes", episodes, 1)
-        target = limit if precision is None else min(limit, usual, _FIRST_SAMPLE)
-        totals = np.zeros((1 if base is None else 2, 0))
+        target = limit if precision is None else min(limit, default_episodes, _FIRST_SAMPLE)
+
+        totals = np.zeros((1 if baseline is None else 2, 0))
         while True:
             totals = _extend(totals, target, plays)
-            samples = totals[0] if base is None else base - totals[1]
-            estimate = summarise(samples, self.confidence, totals[0])
+            returns = totals[0]
+            samples = returns if baseline is None else baseline - totals[1]
+            estimate = summarise(samples, self.confidence, returns)
+
             half_width = estimate.interval[1] - estimate.mean
             if precision is None or half_width <= precision:
-                break
+                return estimate, totals
             if target == limit:
                 notify(f"stopped at {limit:,} episodes, with a precision of only {half_width:.3g}")
-                break
-            growth = min(1.1 * min(half_width / precision, 10) ** 2, 100)
+                return estimate, totals
+
+            # The width falls with the square root of the number of episodes.
+            excess_width = min(half_width / precision, math.sqrt(_MOST_GROWTH))
+            growth = min(_GROWTH_MARGIN * excess_width**2, _MOST_GROWTH)
             target = min(math.ceil(target * growth), limit)
-        return estimate, totals
 
 
-class _Manner:
-    """Whether policies are played step by step. Probing one takes calls, so it is put off."""
+class _RolloutMode:
+    """Whether policies are played step by step, or many episodes side by side.
 
-    def __init__(self, players: Sequence[Player], asked: bool) -> None:
+    Attributes:
+        is_stepwise: True if the user asked for it, a wrapper changes play or a policy has a memory.
+        has_memory: Probes a player, once. That calls the policy, so it is done only if needed.
+    """
+
+    def __init__(self, players: Sequence[Player], asked_for_stepwise: bool) -> None:
+        self._asked_for_stepwise = asked_for_stepwise
         self.has_memory = cache(lambda player: memory_of(player) is not None)
-        changing = bool(players[0].wrappers.changing)
-        self._asked = asked
-        self.stepwise = asked or changing or any(map(self.has_memory, players))
+        self.is_stepwise = (
+            asked_for_stepwise
+            or bool(players[0].wrappers.changing)
+            or any(self.has_memory(player) for player in players)
+        )
+
+    @property
+    def default_episodes(self) -> int:
+        """How many episodes of a model are played if the user does not say."""
+        return _DEFAULT_STEPWISE if self.is_stepwise else _DEFAULT_EPISODES
 
     def resets(self, player: Player) -> bool:
         """Whether the policy's `reset` is called before each episode."""
-        return self._asked or (can_reset(player.own) and self.has_memory(player))
+        if self._asked_for_stepwise:
+            return True
+        return can_reset(player.user_object) and self.has_memory(player)
 
 
 def _on_model(
     adapters: Sequence[PolicyAdapter],
     seed: int,
-    sample: _Sampling,
-    asked: bool,
+    sampling: _Sampling,
+    stepwise: bool,
     advantages: Advantages | None,
 ) -> Estimate:
+    """`simulate` on a model, for one policy or the difference of two."""
     wrappers = adapters[0].wrappers
-    manner = _Manner(adapters, asked)
-    if not solver_for(wrappers.model).always_ends and not wrappers.changing:
-        for adapter in filterfalse(manner.has_memory, adapters):
-            require_playable(adapter.backup())
-    stepwise = manner.stepwise
+    mode = _RolloutMode(adapters, stepwise)
+    solver = solver_for(wrappers.model)
+    if not solver.always_ends and not wrappers.changing:
+        for adapter in adapters:
+            if not mode.has_memory(adapter):
+                solver.require_playable(adapter.backup())
+
+    judge = None
+    baseline = None
+    if advantages is not None:
+        judge = partial(judge_by_gaps, advantages)
+        # In a difference of two policies, the optimal value cancels.
+        baseline = advantages.plan.value if len(adapters) == 1 else 0.0
+
     visited = np.zeros(wrappers.model.n_states)
-    plays: list[_Play] = [
-        partial(_play_stepwise, each, seed, advantages, manner.resets(each), visited)
-        if stepwise
-        else Rollout(each, seed, advantages).play
-        for each in adapters
-    ]
-    base = None if advantages is None else advantages.plan.value if len(plays) == 1 else 0.0
-    estimate, totals = sample.draw(
-        plays, _DEFAULT_STEPWISE if stepwise else _DEFAULT_EPISODES, base
-    )
-    count = totals.shape[1]
-    losses = 0 if advantages is None else np.count_nonzero(totals[1])
-    # Played step by step, any policy but a plan's may have a memory that nothing has shown.
-    is_table = not stepwise or all(each.planned is not None for each in adapters)
-    is_table &= not wrappers.changing
-    result = estimate.mean, estimate.stderr, count
-    if 0 < losses < _FEWEST_LOSSES:
+    plays: list[_Play] = []
+    for adapter in adapters:
+        if mode.is_stepwise:
+            plays.append(StepwiseRollout(adapter, seed, mode.resets(adapter), judge, visited).play)
+        else:
+            plays.append(Rollout(adapter, seed, advantages).play)
+    estimate, totals = sampling.draw(plays, mode.default_episodes, baseline)
+
+    n_losing = 0 if advantages is None else np.count_nonzero(totals[1])
+    if 0 < n_losing < _FEWEST_LOSSES:
         notify(
-            f"only {losses} of {count:,} episodes lost anything, so the interval may be too "
-            "narrow: play more"
+            f"only {n_losing} of {len(estimate.returns):,} episodes lost anything, so the interval "
+            "may be too narrow: play more"
         )
-    elif count > 1 and not (is_table and notify_if_far_from_exact(adapters, *result)):
-        rare = RareOutcomes(wrappers.model, advantages.plan.values if advantages else None)
-        rare.notify_if_too_narrow(*result, visited / len(adapters) if stepwise else None)
+    else:
+        visits_per_policy = visited / len(adapters) if mode.is_stepwise else None
+        _check_coverage(estimate, adapters, mode, advantages, visits_per_policy)
     return estimate
+
+
+def _check_coverage(
+    estimate: Estimate,
+    adapters: Sequence[PolicyAdapter],
+    mode: _RolloutMode,
+    advantages: Advantages | None,
+    visited: Floats | None,
+) -> None:
+    """Give a notice if the interval is far from the exact value, or may have missed outcomes."""
+    wrappers = adapters[0].wrappers
+    count = len(estimate.returns)
+    if count == 1:  # The interval is infinite.
+        return
+
+    # Played step by step, any policy but a plan's may have a memory that nothing has shown.
+    are_tables = not mode.is_stepwise or all(each.planned is not None for each in adapters)
+    if are_tables and not wrappers.changing:
+        was_compared = notify_if_far_from_exact(adapters, estimate.mean, estimate.stderr, count)
+        if was_compared:
+            return
+
+    optimal_values = None if advantages is None else advantages.plan.values
+    rare = RareOutcomes(wrappers.model, optimal_values)
+    rare.notify_if_too_narrow(estimate.mean, estimate.stderr, count, visited)
 
 
 def _on_network(
     players: Sequence[NetworkPlayer],
     seed: int,
-    sample: _Sampling,
-    asked: bool,
+    sampling: _Sampling,
+    stepwise: bool,
     surplus: Surplus | None,
 ) -> Estimate:
-    manner = _Manner(players, asked)
-    plays: list[_Play] = [
-        partial(play_in_order, each, seed, surplus, manner.resets(each))
-        if manner.stepwise
-        else partial(play_in_batches, each, seed, surplus)
-        for each in players
-    ]
-    usual = (_DEFAULT_STEPWISE if manner.stepwise else _DEFAULT_EPISODES) // _NETWORK_DIVISOR
-    estimate, totals = sample.draw(plays, usual, None if surplus is None else 0.0)
-    notify_of_rare_requests(players[0].features, estimate.stderr, totals.shape[1])
+    """`simulate` on a network, for one policy or the difference of two."""
+    mode = _RolloutMode(players, stepwise)
+    judge = None
+    baseline = None
+    if surplus is not None:
+        judge = partial(judge_by_surplus, surplus)
+        baseline = 0.0
+
+    plays: list[_Play] = []
+    for player in players:
+        if mode.is_stepwise:
+            plays.append(StepwiseRollout(player, seed, mode.resets(player), judge).play)
+        else:
+            plays.append(NetworkRollout(player, seed, surplus).play)
+    estimate, _ = sampling.draw(plays, mode.default_episodes // _NETWORK_DIVISOR, baseline)
+
+    notify_of_rare_requests(players[0].features, estimate.stderr, len(estimate.returns))
     return estimate
 
 
-def _play_stepwise(
-    adapter: PolicyAdapter,
-    seed: int,
-    advantages: Advantages | None,
-    resets: bool,
-    visited: Floats,
-    first: int,
-    last: int,
-    heartbeat: Callable[[float], None],
-) -> Floats:
-    """As `Rollout.play`, in the environment itself. It counts its epochs in `visited`."""
-    totals = np.zeros((last - first, 1 if advantages is None else 2))
-    unjudged: list[tuple[int, Any, bool]] = []
-    for row, steps in enumerate(play_episodes(adapter, seed, first, last, resets)):
-        totals[row, 0] = sum(step.reward for step in steps)
-        count_visits(visited, np.concatenate([step.indices for step in steps]))
-        heartbeat(row / len(totals))
-        if advantages is not None:
-            unjudged += [(row, step.indices[0], step.accepted) for step in steps]
-            if len(unjudged) >= _JUDGED_AT_ONCE or row + 1 == len(totals):
-                rows, indices, accepted = map(np.array, zip(*unjudged, strict=True))
-                np.add.at(totals[:, 1], rows, advantages.gaps(indices, accepted))
-                unjudged = []
-    return totals
-
-
 def _extend(totals: Floats, target: int, plays: Sequence[_Play]) -> Floats:
-    """Play on to `target` episodes. The rows of `totals` are their returns and their gaps."""
-    require_memory(24 * len(totals) * target, f"a sample of {target:,} episodes")
-    longer = np.empty((len(totals), target))
-    done = totals.shape[1]
-    longer[:, :done] = totals
+    """`totals`, which has a column for each episode so far, after playing on to `target`."""
+    n_rows, n_done = totals.shape
+    require_memory(_BYTES_PER_TOTAL * n_rows * target, f"a sample of {target:,} episodes")
+    longer = np.empty((n_rows, target))
+    longer[:, :n_done] = totals
+
     with Progress("Simulating", target) as progress:
-        for first in range(done, target, _BATCH):
+
+        def report(first: int, last: int, share: float) -> None:
+            progress.update(first + share * (last - first))
+
+        for first in range(n_done, target, _BATCH):
             last = min(first + _BATCH, target)
-
-            def heartbeat(share: float, first: int = first, last: int = last) -> None:
-                progress.update(first + share * (last - first))
-
-            played = [play(first, last, heartbeat) for play in plays]
-            longer[:, first:last] = (played[0] - sum(played[1:])).T
+            heartbeat = partial(report, first, last)
+            of_policy, *of_rivals = [play(first, last, heartbeat) for play in plays]
+            longer[:, first:last] = (of_policy - sum(of_rivals)).T
             progress.update(last)
     return frozen(longer)
 
 
 def check_confidence(confidence: float) -> None:
+    """Refuse a level of confidence that does not lie between 0 and 1."""
     if not 0 < real_number("confidence", confidence) < 1:
-        raise InputError(f"confidence must lie between 0 and 1, not {confidence}")
+        raise InputError(argument("confidence") + f" must lie between 0 and 1, not {confidence}")
 
 
 def summarise(samples: Floats, confidence: float, returns: Floats | None = None) -> Estimate:
     """The mean of `samples` with its Student's t interval. By default they are the returns too."""
     from scipy.special import stdtrit
 
-    returns = samples if returns is None else returns
-    # The mean of equal numbers can differ from them by rounding.
-    is_certain = samples.min() == samples.max()
+    if returns is None:
+        returns = samples
     count = len(samples)
-    mean = float(samples[0] if is_certain else samples.mean())
+    # The mean of equal numbers can differ from them by rounding.
+    are_equal = samples.min() == samples.max()
+    mean = float(samples[0] if are_equal else samples.mean())
     if count == 1:
         return Estimate(mean, math.inf, (-math.inf, math.inf), returns)
-    stderr = 0.0 if is_certain else standard_error(samples)
-    half_width = float(stdtrit(count - 1, (1 + confidence) / 2)) * stderr
+
+    stderr = 0.0 if are_equal else standard_error(samples)
+    t_quantile = float(stdtrit(count - 1, (1 + confidence) / 2))
+    half_width = t_quantile * stderr
     return Estimate(mean, stderr, (mean - half_width, mean + half_width), returns)

@@ -22,7 +22,7 @@ from smdp_gym.support import Bools, Floats, listing, quote
 from ..wrappers.chain import WrapperChain, altered_layers
 from ..wrappers.foreign import is_environment
 from ..wrappers.layers import AnyEnv, inside, is_playable
-from .advantages import Advantages, add_gaps, advantage_of, blind_advantage
+from .advantages import Advantages, add_gaps, advantage_of, unseen_advantage
 
 # One copy's gap costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_COPY = 10
@@ -81,7 +81,8 @@ class RecordRegret(
 
     def __init__(self, env: Any, *, every_step: bool = False) -> None:
         # Asking another library's environment for an attribute can start it, or never end.
-        if (is_environment(env) and not is_playable(env)) or hasattr(env, "num_envs"):
+        is_foreign = is_environment(env) and not is_playable(env)
+        if is_foreign or hasattr(env, "num_envs"):
             raise InputError(f"RecordRegret cannot wrap a {type(env).__name__}: {_WRAP_EACH}")
         if not isinstance(getattr(env, "unwrapped", None), SingleEnv):
             raise InputError(f"RecordRegret needs an smdp-gym environment, not {quote(env)}")
@@ -95,6 +96,7 @@ class RecordRegret(
 
     @override
     def __getstate__(self) -> Info:
+        # Memory views cannot be pickled, so they are made again on loading.
         return {key: value for key, value in vars(self).items() if key != "_views"}
 
     def __setstate__(self, state: Info) -> None:
@@ -121,11 +123,11 @@ class RecordRegret(
         """
         self._require_same_core()
         _refuse_changes(altered_layers(self.env))
-        result = self.env.reset(seed=seed, options=options)
+        observation, info = self.env.reset(seed=seed, options=options)
         self._regret = 0.0
         if self._every_step:
-            result[1]["regret"] = np.float64(0)  # TorchRL asks an info for its dtype.
-        return result
+            info["regret"] = np.float64(0)  # TorchRL asks an info for its dtype.
+        return observation, info
 
     @override
     def step(self, action: Action) -> tuple[Observation, Any, bool, bool, Info]:
@@ -152,20 +154,27 @@ class RecordRegret(
         core = self._core
         epoch, state, phase, outcome = core.position
         result = self.env.step(action)
+        _, _, terminated, truncated, info = result
+
+        # This runs on every step, so it compares the markers itself and saves the calls.
         advantage = 0.0
         if outcome >= 0:
             tables, packed = core.encoding.views
             pair, next_state, reward = look_up(tables, packed, epoch, state, phase, outcome)
             advantage = advantage_of(self._views, epoch, state, pair, next_state, reward)
         elif outcome == UNSEEN:
-            advantage = blind_advantage(core.encoding.views[0], self._views, epoch, state, phase)
-        if advantage < 0 if action else advantage > 0:
+            tables, _ = core.encoding.views
+            advantage = unseen_advantage(tables, self._views, epoch, state, phase)
+        is_mistake = advantage < 0 if action else advantage > 0
+        if is_mistake:
             self._regret += abs(float(advantage))
-        if (is_over := result[2] or result[3]) or self._every_step:
+
+        ended = terminated or truncated
+        if ended or self._every_step:
             self._require_same_core()
-            regret = math.nan if is_over and not result[2] else self._regret
-            result[4]["regret"] = np.float64(regret) if self._every_step else regret
-        if is_over:
+            regret = math.nan if truncated and not terminated else self._regret
+            info["regret"] = np.float64(regret) if self._every_step else regret
+        if ended:
             self._regret = 0.0
         return result
 
@@ -202,15 +211,16 @@ class _VectorRecordRegret(VectorWrapper):
             raise EpisodeError("the first reset must start every copy")
         self._require_same_copies()
         _refuse_changes(altered_layers(self.env))
-        result = self.env.reset(seed=seed, options=options)
+
+        observations, info = self.env.reset(seed=seed, options=options)
         if self._regret is None or chosen is None:
             self._regret = np.zeros(self.num_envs)
         else:
             self._regret[np.asarray(chosen)] = 0.0
         if self._every_step:
             started = np.ones(self.num_envs, bool) if chosen is None else np.array(chosen)
-            _report(result[1], np.zeros(self.num_envs), started)
-        return result
+            _report(info, np.zeros(self.num_envs), started)
+        return observations, info
 
     @override
     def step(self, actions: Action) -> tuple[Observation, Floats, Bools, Bools, Info]:
@@ -218,23 +228,30 @@ class _VectorRecordRegret(VectorWrapper):
         if self._regret is None:
             raise EpisodeError(_NOT_RESET)
         sums = self._with_gaps(self._regret, actions)
-        result = _, _, terminated, truncated, info = self.env.step(actions)
+        result = self.env.step(actions)
+        _, _, terminated, truncated, info = result
         self._regret = sums
-        if np.count_nonzero(ended := terminated | truncated):
-            self._require_same_copies()
-            regret = sums * ended
-            sums -= regret
-            regret[ended > terminated] = np.nan
-            if isinstance(info, list):
-                _report([each.get("final_info", {}) for each in info], regret, ended)
-            elif "final_info" in info:
-                _report(info["final_info"], regret.copy(), ended.copy())
+
+        ended = terminated | truncated
+        if not np.count_nonzero(ended):
             if self._every_step:
-                regret = regret + sums
-                ended = np.ones_like(ended)
-            _report(info, regret, ended)
-        elif self._every_step:
-            _report(info, sums.copy(), np.ones_like(ended))
+                _report(info, sums.copy(), np.ones_like(ended))
+            return result
+
+        # Move the sums of the episodes that ended into `final`. A truncated one has no regret.
+        self._require_same_copies()
+        final = sums * ended
+        sums -= final
+        final[ended > terminated] = np.nan
+
+        if isinstance(info, list):
+            _report([each.get("final_info", {}) for each in info], final, ended)
+        elif "final_info" in info:
+            _report(info["final_info"], final.copy(), ended.copy())
+        if self._every_step:
+            _report(info, final + sums, np.ones_like(ended))
+        else:
+            _report(info, final, ended)
         return result
 
     def _require_same_copies(self) -> None:
@@ -242,13 +259,15 @@ class _VectorRecordRegret(VectorWrapper):
             raise InputError(_SWAPPED)
 
     def _with_gaps(self, regret: Floats, actions: Action) -> Floats:
-        """A new array, as the environment may yet refuse the actions."""
+        """`regret` plus the gaps of `actions`. It is a new array, as they may yet be refused."""
         core = self._core
         sums = regret.copy()
         accept = np.asarray(actions).ravel() == 1
         if len(accept) != len(sums):
             raise InputError(f"actions must have shape {sums.shape}, not {np.shape(actions)}")
-        if isinstance(core, SequentialEnv):
+
+        if isinstance(core, SequentialEnv):  # Each copy is an environment of its own.
+            # A position holds the epoch, the state, the phase and the outcome.
             positions = np.array(self._base.get_attr("position"))
             indices = np.empty_like(positions)
             outcomes = positions[:, 3].copy()
@@ -256,6 +275,7 @@ class _VectorRecordRegret(VectorWrapper):
         else:
             indices = core.copies.observation
             outcomes = core.copies.outcome
+
         add = add_gaps.for_work(_WORK_PER_COPY * len(sums))
         tables = core.encoding.tables
         packed = core.encoding.packed
@@ -281,7 +301,7 @@ def _report(info: Info | list[Info], regret: Floats, present: Bools) -> None:
 def _core_of(env: Any) -> Any:
     """Our environment beneath the wrappers, which must hand every action on as it is."""
     wrappers = WrapperChain.of(env)
-    model_of(wrappers.encoder.problem)
+    model_of(wrappers.encoder.problem)  # It refuses a network.
     _refuse_changes([*wrappers.changing, *wrappers.unapplied])
     return wrappers.core
 

@@ -16,13 +16,18 @@ from smdp_gym.model.packing import INDEX, PackedRewards, draw_outcome, reward_of
 from smdp_gym.support import Array, Floats, Ints, Kernel, frozen, random_word, uniform
 
 from ..backups.threads import evenly
+from ..horizons.choice import solver_for
 from .advantages import Advantages
 from .agents.adapter import PolicyAdapter
 
+# One epoch of one episode costs about as much as this many turns of a planner's inner loop.
 _WORK_PER_EPOCH = 20
+_ENDED = -1  # in place of the state of an episode that has ended
 
 
 class _Epoch(NamedTuple):
+    """What `_play` needs of one epoch: its transitions and rewards, and the policy's rule."""
+
     first_pair: Ints
     first_outcome: Ints
     next_state: Ints
@@ -34,8 +39,8 @@ class _Epoch(NamedTuple):
     terminal_reward: Floats
     n_available_next: Ints  # (n_states,) 0 where arriving ends the episode
     weight: float  # of this epoch's reward
-    terminal_weight: float
-    survival: float
+    terminal_weight: float  # of a terminal reward after it
+    survival: float  # the probability that the discount lets an episode go on
 
 
 @Kernel
@@ -49,11 +54,13 @@ def _play(
     states: Ints,
     totals: Floats,
 ) -> None:
-    """Play one epoch of some episodes. The state of one that ends becomes -1.
+    """Play one epoch of the episodes `low` to `high - 1`, and update `states` and `totals`.
 
     Each row of `totals` sums an episode's rewards and its gaps. `packed` is None unless the
-    model shares distributions.
+    model shares distributions. An episode's key names its stream of random numbers. In that stream,
+    the number at `origin` decides survival. Each phase then has two: the outcome and the coin.
     """
+    # `& INDEX` drops any rank from a draw, and tells numba that an index is not negative.
     first_outcome = epoch.first_outcome
     cumulative = epoch.cumulative
     accept = epoch.accept
@@ -86,85 +93,108 @@ def _play(
         if ended and survives:
             earned += epoch.terminal_weight * epoch.terminal_reward[arrival]
         totals[episode, 0] += earned
-        states[episode] = -1 if ended or not survives else np.int64(arrival)
+        states[episode] = _ENDED if ended or not survives else np.int64(arrival)
 
 
 class Rollout:
-    """Plays a policy's episodes by number: the same number and seed give the same return."""
+    """Plays a policy's episodes by number: the same number and seed give the same return.
+
+    With `advantages`, it also sums the gaps of each episode's decisions.
+    """
 
     def __init__(self, adapter: PolicyAdapter, seed: int, advantages: Advantages | None) -> None:
-        self._threads = adapter.threads
         self._adapter = adapter
+        self._advantages = advantages
         self._model = adapter.rule_model if advantages is None else expanded(adapter.model)
-        self._stationary_table = lru_cache(1)(self._table)
-        self._advantages = lru_cache(1)(advantages.at if advantages else lambda epoch: np.zeros(0))
-        self._width = 1 if advantages is None else 2
+        self._solver = solver_for(self._model)
         self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+        # With no horizon, every epoch asks for those of epoch 0.
+        self._cached_accept_table = lru_cache(1)(self._accept_table)
+        self._cached_advantage_table = lru_cache(1)(self._advantage_table)
 
     def play(self, first: int, last: int, heartbeat: Callable[[float], None]) -> Floats:
         """A row for each of the episodes `first` to `last - 1`: its return, and any sum of gaps.
 
         It calls `heartbeat` with the share that is done.
         """
-        threads = self._threads
-        model = self._model
+        n_episodes = last - first
+        totals = np.zeros((n_episodes, 1 if self._advantages is None else 2))
+        most_epochs = self._solver.most_epochs
+
+        # These four have a row for each episode that is still going.
+        live = np.arange(n_episodes)
         keys = random_word(self._key, np.arange(first, last, dtype=np.uint64))
-        starts = np.flatnonzero(model.start)
-        uniform_draw = uniform(keys, 0)
-        states = starts[np.searchsorted(np.cumsum(model.start[starts])[:-1], uniform_draw, "right")]
-        returns = np.zeros((last - first, self._width))
-        live = np.arange(last - first)
-        earned = np.zeros_like(returns)
+        states = self._start_states(keys)
+        earned = np.zeros_like(totals)
         for epoch in count():
             work = _WORK_PER_EPOCH * len(live)
             origin = (epoch + 1) << 32  # That leaves room in the stream for every phase.
             arrays = self._epoch(epoch, states)
-            packed = packed_at(model, epoch)
-            threads.share(
+            packed = packed_at(self._model, epoch)
+            self._adapter.threads.share(
                 _play, evenly(len(live)), work, arrays, packed, origin, keys, states, earned
             )
-            if states.min() < 0:
-                returns[live] = earned
-                going = np.flatnonzero(states >= 0)
+
+            if states.min() == _ENDED:
+                totals[live] = earned
+                going = np.flatnonzero(states != _ENDED)
                 live = live[going]
                 keys = keys[going]
                 states = states[going]
                 earned = earned[going]
-            if not len(live):
+            if len(live) == 0:
                 break
-            heartbeat(max(epoch / (model.horizon or np.inf), 1 - len(live) / len(returns)))
-        return returns
+            heartbeat(max(epoch / most_epochs, 1 - len(live) / n_episodes))
+        return totals
 
-    def _table(self, epoch: int, states: Ints | None = None) -> Array:
-        """What `_Epoch.accept` holds."""
+    def _start_states(self, keys: Ints) -> Ints:
+        """Each episode's first state, from the first number of its stream."""
+        start = self._model.start
+        possible = np.flatnonzero(start)
+        boundaries = np.cumsum(start[possible])[:-1]
+        states: Ints = possible[np.searchsorted(boundaries, uniform(keys, 0), "right")]
+        return states
+
+    def _accept_table(self, epoch: int, states: Ints | None = None) -> Array:
+        """What `_Epoch.accept` holds. If `states` is given, the others' entries mean nothing."""
         if packed_at(self._model, epoch) is None:
             return self._adapter.expanded_rule(epoch, states).accept
         rule = self._adapter.rule(epoch)
-        return np.where(rule.accept, -np.inf, np.inf) if rule.cutoffs is None else rule.cutoffs
+        if rule.cutoffs is None:
+            return np.where(rule.accept, -np.inf, np.inf)
+        return rule.cutoffs
+
+    def _advantage_table(self, epoch: int) -> Floats:
+        """What `_Epoch.advantage` holds."""
+        return np.zeros(0) if self._advantages is None else self._advantages.at(epoch)
 
     def _epoch(self, epoch: int, states: Ints) -> _Epoch:
+        """The arrays for playing `epoch` from these states."""
         model = self._model
-        stage = stage_at(self._model, epoch)
+        solver = self._solver
+        stage = stage_at(model, epoch)
         transitions = stage.transitions
-        n_available_next = stage_at(model, epoch + 1).transitions.n_available
-        if model.horizon is None:
-            accept = self._stationary_table(0)
-            weights = (1.0, 1.0, model.discount)
+        if solver.is_stationary:
+            accept = self._cached_accept_table(0)
         else:
-            accept = self._table(epoch, states)
-            weights = (model.discount**epoch, model.discount ** (epoch + 1), 1.0)
-            if epoch + 1 == model.horizon:
-                n_available_next = frozen(np.zeros_like(n_available_next))
+            accept = self._accept_table(epoch, states)
+
+        n_available_next = stage_at(model, epoch + 1).transitions.n_available
+        if solver.is_last(epoch):
+            n_available_next = frozen(np.zeros_like(n_available_next))
+
         return _Epoch(
-            transitions.first_pair.view(np.uint32),
-            transitions.first_outcome.view(np.uint32),
-            transitions.next_state.view(np.uint32),
-            transitions.cumulative,
-            stage.rewards.amount,
-            int(stage.rewards.level),
-            accept,
-            self._advantages(epoch if model.horizon else 0),
-            model.terminal_rewards,
-            n_available_next,
-            *weights,
+            first_pair=transitions.first_pair.view(np.uint32),
+            first_outcome=transitions.first_outcome.view(np.uint32),
+            next_state=transitions.next_state.view(np.uint32),
+            cumulative=transitions.cumulative,
+            reward=stage.rewards.amount,
+            level=int(stage.rewards.level),
+            accept=accept,
+            advantage=self._cached_advantage_table(solver.rule_epoch(epoch)),
+            terminal_reward=model.terminal_rewards,
+            n_available_next=n_available_next,
+            weight=solver.weight(epoch),
+            terminal_weight=solver.weight(epoch + 1),
+            survival=solver.survival,
         )
