@@ -22,7 +22,7 @@ from smdp_gym.support import (
 
 from ..evaluation.monte_carlo import summarise
 from .effort import Effort
-from .fitting import TAKE_ALL, Blocks, Heartbeat, fit, no_heartbeat, replay
+from .fitting import TAKE_ALL, Heartbeat, OfferBlocks, fit, no_heartbeat, replay
 from .rows import EpisodeLabels, History, checked_history
 from .verdict import BASELINE, SIMPLEST_FIRST, Ranking, judge
 
@@ -257,7 +257,7 @@ def _ranking(history: History, results: dict[str, Floats], heartbeat: Heartbeat)
 
 def _worst_gain(history: History, heartbeat: Heartbeat) -> float:
     """The least that any way of deciding could gain over taking everything, in any block."""
-    paid = Blocks.of(history, 0, history.n_blocks, history.paid)
+    paid = OfferBlocks.of(history, 0, history.n_blocks, history.paid)
     if history.outcomes is None:
         baseline = paid.earned(paid.taken_by_cutoff(TAKE_ALL))
     else:
@@ -265,7 +265,7 @@ def _worst_gain(history: History, heartbeat: Heartbeat) -> float:
         baseline = paid.hindsight(heartbeat)
 
     # The worst choices are the best ones for the negated amounts.
-    negated = Blocks.of(history, 0, history.n_blocks, -history.paid)
+    negated = OfferBlocks.of(history, 0, history.n_blocks, -history.paid)
     least_earned = -negated.hindsight(heartbeat)
     return float((least_earned - baseline).min())
 

@@ -42,7 +42,7 @@ def no_heartbeat(turns: float) -> None:
     """The `Heartbeat` for work that shows no progress."""
 
 
-class Blocks(NamedTuple):
+class OfferBlocks(NamedTuple):
     """Runs of offers, each of which is played as one episode."""
 
     settings: KernelSettings
@@ -50,20 +50,22 @@ class Blocks(NamedTuple):
     sizes: Ints  # (n_blocks, length)
 
     @staticmethod
-    def of(history: History, first: int, count: int, rewards: Floats | None = None) -> "Blocks":
+    def of(
+        history: History, first: int, count: int, rewards: Floats | None = None
+    ) -> "OfferBlocks":
         """`count` blocks from row `first`, perhaps with another column for the rewards."""
         if rewards is None:
             rewards = history.rewards
         length = history.episode.most_offers
         rows = slice(first, first + count * length)
         shape = (count, length)
-        return Blocks(
+        return OfferBlocks(
             history.settings, rewards[rows].reshape(shape), history.sizes[rows].reshape(shape)
         )
 
-    def part(self, first: int, end: int) -> "Blocks":
+    def part(self, first: int, end: int) -> "OfferBlocks":
         """Blocks `first` to `end - 1` of these."""
-        return Blocks(self.settings, self.rewards[first:end], self.sizes[first:end])
+        return OfferBlocks(self.settings, self.rewards[first:end], self.sizes[first:end])
 
     def taken_by_cutoff(self, rate: float) -> Bools:
         """(n_blocks, length) the offers that the fixed cut-off `rate` takes."""
@@ -148,7 +150,7 @@ class FittedRule:
         values = _best_values(self._settings, self.sample, expected, heartbeat)
         return replace(self, expected=expected, values=values)
 
-    def taken(self, blocks: Blocks) -> Bools:
+    def taken(self, blocks: OfferBlocks) -> Bools:
         """(n_blocks, length) the offers that the rule takes."""
         errors = blocks.rewards if self.expected is None else blocks.rewards - self.expected
         return blocks.taken_by_rule(self.values, self.levels.level_of(errors))
@@ -160,7 +162,7 @@ class FittedRule:
         rule = replace(self, levels=_NO_LEVELS, sample=no_errors).expecting(self.expected)
 
         rewards = np.array([self.expected])
-        as_expected = Blocks(self._settings, rewards, np.ones(rewards.shape, np.int64))
+        as_expected = OfferBlocks(self._settings, rewards, np.ones(rewards.shape, np.int64))
         return rule.taken(as_expected).ravel()
 
 
@@ -189,7 +191,7 @@ def replay(
     history: History, rule: FittedRule, first: int, count: int, heartbeat: Heartbeat = no_heartbeat
 ) -> dict[str, Floats]:
     """Play `count` blocks from row `first`. The result has the amounts of `Backtest`, by block."""
-    offers = Blocks.of(history, first, count)
+    offers = OfferBlocks.of(history, first, count)
     promised = np.empty(count)
     taken_by_rule = np.empty(offers.sizes.shape, bool)
     taken_by_schedule = np.zeros(offers.sizes.shape, bool)
@@ -208,7 +210,7 @@ def replay(
             taken_by_schedule[block:end] = rule.schedule()
 
     # Choices go by what the offers showed, and earn what they turned out to pay.
-    paid = Blocks.of(history, first, count, history.paid)
+    paid = OfferBlocks.of(history, first, count, history.paid)
     results = {
         "promised": promised,
         "earned": paid.earned(taken_by_rule),
@@ -354,7 +356,7 @@ def _candidate_rates(history: History, first: int, end: int) -> Floats:
     return distinct
 
 
-def _stretches(history: History, first: int, end: int) -> Blocks:
+def _stretches(history: History, first: int, end: int) -> OfferBlocks:
     """Blocks spread evenly over these rows: episodes, or else stretches that may wrap around."""
     length = history.episode.most_offers
     n_rows = end - first
@@ -363,4 +365,4 @@ def _stretches(history: History, first: int, end: int) -> Blocks:
     most_offers = max(_REPLAYED_OFFERS, _FEWEST_REPLAYED_BLOCKS * length)
     stride = 1 + len(starts) * length // most_offers
     rows = first + (starts[::stride, None] + np.arange(length)) % n_rows
-    return Blocks(history.settings, history.rewards[rows], history.sizes[rows])
+    return OfferBlocks(history.settings, history.rewards[rows], history.sizes[rows])
