@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,6 +31,7 @@ from .source import naming, read_bytes, unpacking
 
 _MAX_BYTES = 2**33
 _BYTES_PER_LABEL = 200
+_VERSION_WITH_UNSEEN = 3  # Only a model with unseen actions is saved in this version.
 
 Json: TypeAlias = Any  # A part of the manifest, not yet checked.
 
@@ -56,46 +58,65 @@ def load(path: PathLike) -> Model:
         naming(path),
         unpacking(read_bytes(path, _MAX_BYTES), _MAX_BYTES, "a saved model") as archive,
     ):
-        if NETWORK_MANIFEST in archive.NameToInfo:
-            raise InputError(
-                "this is a saved network, not a model: open it with smdp_gym.read_network"
-            )
-        manifest = json.loads(archive.read(MANIFEST))
-        require(manifest["format"] == ARCHIVE_FORMAT, "another format")
-        if manifest["version"] not in range(1, ARCHIVE_VERSION + 1):
-            raise InputError(
-                f"this model has format version {quote(manifest['version'])}, and this release "
-                f"reads up to version {ARCHIVE_VERSION}: upgrade smdp-gym"
-            )
-        start, terminal_rewards = (
-            read_array(archive, name) for name in ("start", "terminal_rewards")
-        )
+        manifest = _read_manifest(archive)
+        start = read_array(archive, "start")
+        terminal_rewards = read_array(archive, "terminal_rewards")
         names = Names(labels_from_json(manifest["states"]), labels_from_json(manifest["actions"]))
         require(len(start) == len(names.states), "the start has the wrong length")
         # No array bounds this count, as an action need not be available anywhere.
         require_memory(_BYTES_PER_LABEL * len(names.actions), "the list of actions")
-        stages = _read_stages(
-            archive, manifest["stages"], _read_distributions(archive, manifest), names
-        )
-        is_marked = any(stage.transitions.unseen is not None for stage in stages)
-        require(is_marked == (manifest["version"] == 3), "the unseen actions are missing")
+
+        distributions = _read_distributions(archive, manifest)
+        stages = _read_stages(archive, manifest["stages"], distributions, names)
+        has_unseen = any(stage.transitions.has_unseen for stage in stages)
+        needs_unseen = manifest["version"] == _VERSION_WITH_UNSEEN
+        require(has_unseen == needs_unseen, "the unseen actions are missing")
         require(len(stages) in (1, manifest["horizon"]), "the stages do not fit the horizon")
-        cells = None if manifest["grid"] is None else _read_cells(archive, manifest["grid"], names)
-        require(cells is None or all(each.rewards.is_by_state for each in stages), "not a grid")
-        require(
-            (timing := manifest.get("timing")) in (None, "plain", *MEANINGS), "an unknown timing"
+
+        cells = None
+        if manifest["grid"] is not None:
+            cells = _read_cells(archive, manifest["grid"], names)
+            require(all(stage.rewards.is_by_state for stage in stages), "not a grid")
+
+        timing = manifest.get("timing")
+        require(timing in (None, "plain", *MEANINGS), "an unknown timing")
+        build = partial(
+            assemble,
+            stages,
+            names.states,
+            names.actions,
+            manifest["horizon"],
+            start,
+            terminal_rewards,
+            manifest["discount"],
+            is_cut=manifest.get("cut") is True,
+            layout=cells,
         )
-        settings = manifest["horizon"], start, terminal_rewards, manifest["discount"]
-        parts = stages, names.states, names.actions, *settings, manifest.get("cut") is True
-        model = assemble(*parts, timing=timing, layout=cells)
-    if timing is None:
-        model = assemble(*parts, timing=(timing := timing_of(model)), layout=cells)
+        model = build(timing=timing)
+
+    if timing is None:  # The file does not state it, so the model's shape must tell.
+        timing = timing_of(model)
+        model = build(timing=timing)
     if timing == "paired":
         notify(
             f"{MEANINGS[timing]}. Even its standard value knows each offer's level. For cut-offs "
             "by offer, use `smdp offers --cutoffs`"
         )
     return model
+
+
+def _read_manifest(archive: zipfile.ZipFile) -> Json:
+    """The description of a saved model, if it is one in a version that this release reads."""
+    if NETWORK_MANIFEST in archive.NameToInfo:
+        raise InputError("this is a saved network, not a model: open it with smdp_gym.read_network")
+    manifest = json.loads(archive.read(MANIFEST))
+    require(manifest["format"] == ARCHIVE_FORMAT, "another format")
+    if manifest["version"] not in range(1, ARCHIVE_VERSION + 1):
+        raise InputError(
+            f"this model has format version {quote(manifest['version'])}, and this release "
+            f"reads up to version {ARCHIVE_VERSION}: upgrade smdp-gym"
+        )
+    return manifest
 
 
 def require(condition: object, problem: str) -> None:
@@ -106,38 +127,52 @@ def require(condition: object, problem: str) -> None:
 
 def read_array(archive: zipfile.ZipFile, name: str, kind: str = "<f8") -> Array:
     """The member `name`, as numbers of this `kind`."""
-    return np.frombuffer(archive.read(name), kind).astype(kind[1:])
+    native_kind = kind.removeprefix("<")
+    return np.frombuffer(archive.read(name), kind).astype(native_kind)
 
 
 def _read_stages(
-    archive: zipfile.ZipFile, entries: Json, shared: list[Distributions], names: Names
+    archive: zipfile.ZipFile, entries: Json, distributions: list[Distributions], names: Names
 ) -> list[Stage]:
-    blocks = {
-        block: _read_transitions(archive, block, names) for block in {entry[0] for entry in entries}
-    }
-    rewards = {
-        key: read_array(archive, f"rewards/{key}") for key in {entry[1] for entry in entries}
-    }
+    """A stage for each of the manifest's `entries`. Equal entries share one stage.
+
+    An entry lists the number of its transitions, the number of its rewards, their level, and, if
+    some rewards are drawn, the number of its distributions.
+    """
+    blocks = {entry[0] for entry in entries}
+    transitions = {block: _read_transitions(archive, block, names) for block in blocks}
+    keys = {entry[1] for entry in entries}
+    amounts = {key: read_array(archive, f"rewards/{key}") for key in keys}
+
     stages = {}
-    for block, key, level, *drawn in dict.fromkeys(map(tuple, entries)):
-        transitions = blocks[block]
-        paid = Rewards(rewards[key], Level[level.upper()])
-        sizes = transitions.n_states, transitions.n_pairs, transitions.n_outcomes
-        require(len(paid.amount) == sizes[paid.level], "rewards have the wrong length")
-        stage = Stage(transitions, paid)
-        check_rewards(stage, names)
-        if len(repeats := np.flatnonzero(transitions.rank)):
-            ascending = stage.outcome_rewards(repeats) > stage.outcome_rewards(repeats - 1)
-            require(ascending.all(), "outcomes are out of order")
+    for entry in dict.fromkeys(map(tuple, entries)):
+        block, key, level, *drawn = entry
+        rewards = Rewards(amounts[key], Level[level.upper()])
+        stage = _checked_stage(transitions[block], rewards, names)
         if drawn:
-            stage = Stage(transitions, SharedRewards(paid.amount, paid.level, shared[drawn[0]]))
-            require(_distributions_fit(stage, shared[drawn[0]]), "distributions do not fit")
-        stages[block, key, level, *drawn] = stage
+            shared = distributions[drawn[0]]
+            stage = Stage(stage.transitions, SharedRewards(rewards.amount, rewards.level, shared))
+            require(_distributions_fit(stage, shared), "distributions do not fit")
+        stages[entry] = stage
     return [stages[tuple(entry)] for entry in entries]
 
 
+def _checked_stage(transitions: Transitions, rewards: Rewards, names: Names) -> Stage:
+    size_by_level = (transitions.n_states, transitions.n_pairs, transitions.n_outcomes)
+    require(len(rewards.amount) == size_by_level[rewards.level], "rewards have the wrong length")
+    stage = Stage(transitions, rewards)
+    check_rewards(stage, names)
+
+    # An action's outcomes with one next state must ascend in their rewards.
+    repeats = np.flatnonzero(transitions.rank)
+    if len(repeats):
+        ascending = stage.outcome_rewards(repeats) > stage.outcome_rewards(repeats - 1)
+        require(ascending.all(), "outcomes are out of order")
+    return stage
+
+
 def _read_distributions(archive: zipfile.ZipFile, manifest: Json) -> list[Distributions]:
-    """Version 1 has none."""
+    """The distributions of the rewards that are drawn. Version 1 has none."""
     entries = manifest.get("draws", ())
     supports = {key: read_support(archive, key) for key in set().union(*entries)}
     return [
@@ -152,9 +187,8 @@ def _read_distributions(archive: zipfile.ZipFile, manifest: Json) -> list[Distri
 
 def read_support(archive: zipfile.ZipFile, key: int) -> Support:
     """The values and probabilities that are stored under this number."""
-    values, shares = (
-        read_array(archive, f"supports/{key}/{part}") for part in ("values", "probabilities")
-    )
+    values = read_array(archive, f"supports/{key}/values")
+    shares = read_array(archive, f"supports/{key}/probabilities")
     require(len(values) == len(shares) and np.isfinite(values).all(), "a value is missing")
     require((values[1:] > values[:-1]).all(), "values are out of order")
     is_whole = ((shares > 0) & (shares <= 1)).all() and abs(shares.sum() - 1) < SUM_TOLERANCE
@@ -163,49 +197,75 @@ def read_support(archive: zipfile.ZipFile, key: int) -> Support:
 
 
 def _distributions_fit(stage: Stage, shared: Distributions) -> bool:
+    """Whether every outcome has either no distribution, or a valid one with finite rewards."""
     rank = stage.transitions.rank
+    if stage.rewards.level != Level.OUTCOME:
+        return False
+    if not len(shared.support) == len(shared.scale) == len(rank):
+        return False
+    if not ((shared.support >= -1) & (shared.support < len(shared.supports))).all():
+        return False
+
     is_drawn = shared.support >= 0
     with np.errstate(over="ignore", invalid="ignore"):
-        return bool(
-            stage.rewards.level == Level.OUTCOME
-            and len(shared.support) == len(shared.scale) == len(rank)
-            and ((shared.support >= -1) & (shared.support < len(shared.supports))).all()
-            and np.where(is_drawn, shared.scale > 0, shared.scale == 0).all()
-            and not (rank + np.append(rank[1:], 0))[is_drawn].any()
-            and np.isfinite(stage.reward_range()).all()
-        )
+        if not np.where(is_drawn, shared.scale > 0, shared.scale == 0).all():
+            return False
+        # A drawn outcome must be the only one of its action with that next state.
+        next_rank = np.append(rank[1:], 0)
+        if (rank + next_rank)[is_drawn].any():
+            return False
+        return bool(np.isfinite(stage.reward_range()).all())
 
 
 def _read_transitions(archive: zipfile.ZipFile, block: int, names: Names) -> Transitions:
-    """The kernels check no index, so every one is checked here."""
-    read = Transitions(
-        *(
-            read_array(archive, f"transitions/{block}/{part}", kind)
-            for part, kind in ARCHIVE_PARTS.items()
-        )
+    """The transitions under this number. The kernels check no index, so all are checked here."""
+
+    def part(name: str) -> Array:
+        return read_array(archive, f"transitions/{block}/{name}", ARCHIVE_PARTS[name])
+
+    transitions = Transitions(
+        first_pair=part("first_pair"),
+        action=part("action"),
+        first_outcome=part("first_outcome"),
+        next_state=part("next_state"),
+        probability=part("probability"),
     )
-    for first, n_segments, n_entries, least in (
-        (read.first_pair, len(names.states), read.n_pairs, 0),
-        (read.first_outcome, read.n_pairs, read.n_outcomes, 1),
-    ):
-        fits = len(first) == n_segments + 1 and first[0] == 0 and first[-1] == n_entries
-        require(fits and (np.diff(first.astype(np.int64)) >= least).all(), "offsets do not fit")
-    for index, labels in ((read.action, names.actions), (read.next_state, names.states)):
-        require(((index >= 0) & (index < len(labels))).all(), "an index is out of range")
-    require(
-        len(read.probability) == read.n_outcomes and read.probability.all(),
-        "a probability is missing",
+    _require_offsets(transitions.first_pair, len(names.states), transitions.n_pairs, least=0)
+    _require_offsets(
+        transitions.first_outcome, transitions.n_pairs, transitions.n_outcomes, least=1
     )
-    falls = np.flatnonzero(np.diff(read.next_state) < 0) + 1
-    require(np.isin(falls, read.first_outcome).all(), "outcomes are out of order")
-    check_probabilities(read, names)
-    if (name := f"transitions/{block}/unseen") not in archive.NameToInfo:
-        return read
-    require(len(unseen := read_array(archive, name, "<i4")) == read.n_pairs, "a mark is missing")
-    return read.marked(unseen != 0)
+    _require_indices(transitions.action, len(names.actions))
+    _require_indices(transitions.next_state, len(names.states))
+
+    probability = transitions.probability
+    is_complete = len(probability) == transitions.n_outcomes and probability.all()
+    require(is_complete, "a probability is missing")
+    # Next states ascend within an action, so they can fall only where another one starts.
+    falls = np.flatnonzero(np.diff(transitions.next_state) < 0) + 1
+    require(np.isin(falls, transitions.first_outcome).all(), "outcomes are out of order")
+    check_probabilities(transitions, names)
+
+    member = f"transitions/{block}/unseen"
+    if member not in archive.NameToInfo:
+        return transitions
+    unseen = read_array(archive, member, "<i4")
+    require(len(unseen) == transitions.n_pairs, "a mark is missing")
+    return transitions.marked(unseen != 0)
+
+
+def _require_offsets(first: Array, n_segments: int, n_entries: int, least: int) -> None:
+    """Require that `first` cuts `n_entries` into `n_segments`, each of at least `least`."""
+    spans_all = len(first) == n_segments + 1 and first[0] == 0 and first[-1] == n_entries
+    lengths = np.diff(first.astype(np.int64))
+    require(spans_all and (lengths >= least).all(), "offsets do not fit")
+
+
+def _require_indices(index: Array, count: int) -> None:
+    require(((index >= 0) & (index < count)).all(), "an index is out of range")
 
 
 def _read_cells(archive: zipfile.ZipFile, shape: list[int], names: Names) -> Bools:
+    """(height, width) which cells of a grid's layout are states."""
     height, width = shape
     cells = read_array(archive, "cells", "<u1").astype(bool).reshape(height, width)
     require(cells.sum() == len(names.states) and names.actions == tuple(MOVES), "not a grid")

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 from ..support.errors import InputError, notify, quote
 from ..support.memory import require_memory
-from ..support.messages import message_of
+from ..support.messages import message_of, option
 from ..support.output import PathLike
 
 DataFrame: TypeAlias = Any  # of pandas, polars or Arrow, none of which is imported to say so
@@ -26,14 +26,14 @@ ZIP_MAGIC = b"PK\x03\x04"
 OLE_MAGIC = b"\xd0\xcf\x11\xe0"
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 _XZ_MAGIC = b"\xfd7zXZ\0"
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_FOREIGN = {
+_NOT_TEXT = {
     OLE_MAGIC: "an Office file, not text",
     _GZIP_MAGIC: "compressed with gzip; unpack it first",
     _XZ_MAGIC: "compressed with xz; unpack it first",
@@ -41,6 +41,9 @@ _FOREIGN = {
 }
 # Parsing a file takes about this many times its size in memory.
 _WORKING_COPIES = 6
+_GZIP_WINDOW_BITS = 31  # Tells zlib to expect gzip's header.
+_SAMPLED_BYTES = 2000  # to recognise UTF-16
+_END_OF_FILE = b"\x1a"  # Old DOS programs end their text with it.
 
 
 @contextmanager
@@ -72,7 +75,8 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         # A pipe or a device states no size.
         while piece := file.read(2**20):
             pieces.append(piece)
-            _check_size(size := size + len(piece), limit, "the file")
+            size += len(piece)
+            _check_size(size, limit, "the file")
     if size == 0:
         raise InputError("the file is empty")
     return b"".join(pieces)
@@ -88,6 +92,7 @@ def decompressed(data: bytes, limit: int) -> bytes:
     """`data` itself, or what it holds if it is packed with xz or gzip: at most `limit` bytes."""
     if not data.startswith((_XZ_MAGIC, _GZIP_MAGIC)):
         return data
+
     pieces = []
     size = 0
     packed = io.BytesIO(data)
@@ -97,7 +102,8 @@ def decompressed(data: bytes, limit: int) -> bytes:
     ):
         while piece := file.read(2**22):
             pieces.append(piece)
-            _check_size(size := size + len(piece), limit, "the unpacked file")
+            size += len(piece)
+            _check_size(size, limit, "the unpacked file")
     return b"".join(pieces)
 
 
@@ -107,7 +113,7 @@ def unpacked_start(head: bytes, size: int) -> bytes:
         if head.startswith(_XZ_MAGIC):
             return lzma.LZMADecompressor().decompress(head, size)
         if head.startswith(_GZIP_MAGIC):
-            return zlib.decompressobj(wbits=31).decompress(head, size)
+            return zlib.decompressobj(wbits=_GZIP_WINDOW_BITS).decompress(head, size)
     return head
 
 
@@ -128,7 +134,8 @@ def unpacking(data: bytes, limit: int, kind: str) -> Iterator[zipfile.ZipFile]:
     with decoding(kind), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
         _check_size(sum(member.file_size for member in members), limit, "the unpacked file")
-        if {member.compress_type for member in members} - {0, zipfile.ZIP_DEFLATED}:
+        methods = {member.compress_type for member in members}
+        if methods - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
             raise ValueError("unknown compression")
         yield archive
 
@@ -148,7 +155,7 @@ def decoding(kind: str) -> Iterator[None]:
 
 def as_utf8(data: bytes, encoding: str | None, name: str) -> bytes:
     """The text in `data` as UTF-8, without a byte-order mark."""
-    for magic, kind in _FOREIGN.items():
+    for magic, kind in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"this is {kind}")
     declared = encoding or marked_encoding(data)
@@ -160,35 +167,38 @@ def as_utf8(data: bytes, encoding: str | None, name: str) -> bytes:
             raise InputError(f"unknown encoding {quote(encoding)}") from None
         except UnicodeError as error:
             if declared is not None:
-                raise InputError(
-                    f"this is not valid {declared} ({error}); give another encoding="
-                ) from None
+                problem = f"this is not valid {declared} ({error}); give another "
+                raise InputError(problem + option("encoding")) from None
             data = _from_windows(data, name)
     if b"\0" in data:
         raise InputError("this is not text: it holds NUL bytes")
-    return data.rstrip(b"\x1a")
+    return data.rstrip(_END_OF_FILE)
 
 
 def marked_encoding(data: bytes) -> str | None:
     """The encoding that the first bytes show, if they do."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     # UTF-16 without a mark shows by its NUL bytes, which fall on one side in Latin text.
-    even = data[:2000:2].count(0)
-    odd = data[1:2000:2].count(0)
-    if max(even, odd) > min(len(data), 2000) // 8:
+    sample = data[:_SAMPLED_BYTES]
+    even = sample[0::2].count(0)
+    odd = sample[1::2].count(0)
+    if max(even, odd) > len(sample) // 8:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
 def _from_windows(data: bytes, name: str) -> bytes:
+    """Text in Windows-1252 as UTF-8, with a notice that this encoding was assumed."""
     try:
         converted = data.decode("cp1252").encode()
     except UnicodeDecodeError:
-        raise InputError("this is not UTF-8, UTF-16 or Windows-1252: give its encoding=") from None
-    if b"\0" not in data:
-        notify(f"{name} is not UTF-8, so it was read as Windows-1252; encoding= overrides that")
+        problem = "this is not UTF-8, UTF-16 or Windows-1252: give its " + option("encoding")
+        raise InputError(problem) from None
+    if b"\0" not in data:  # Otherwise it is about to be refused.
+        assumption = f"{name} is not UTF-8, so it was read as Windows-1252; "
+        notify(assumption + option("encoding") + " overrides that")
     return converted
 
 

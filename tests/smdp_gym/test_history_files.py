@@ -111,7 +111,7 @@ def test_refusals(read, text, options, message):
         ("who,fare\na,1\nb,2\n,3\nc,4\nd,8\n,12\n,15\n", "total in row"),
         ("fare\n1\n2\n\n4\n8\n", "skipped 1 row "),
         ("who,fare\na,1\nb,2\nx,\ny,\nc,4\nd,8\n", "skipped 2 rows"),
-        ("d,fare\n4/1/25,1\n3/1/25,2\n2/1/25,4\n1/1/25,8\n", "newest first.*date='d'"),
+        ("d,fare\n4/1/25,1\n3/1/25,2\n2/1/25,4\n1/1/25,8\n", 'newest first.*date="d"'),
     ],
 )
 def test_notices(read, text, message):

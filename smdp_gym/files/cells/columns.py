@@ -7,8 +7,9 @@ import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,7 @@ from ...model.labels import normal_form
 from ...support.arrays import Array, Bools, Floats, Ints
 from ...support.errors import InputError, listing, quote
 from ...support.memory import require_memory
+from ...support.messages import argument, message_of, option
 from ...support.output import GUARDED_FORMULA
 from .distributions import NAMED, named_distribution, parameters_in
 from .headers import PERCENT, HeaderFinder, NoHeaderError, Role
@@ -36,11 +38,38 @@ _FINER_THAN_PERCENT = re.compile(
 _NO_LABEL = re.compile(r"\W*|[(\[].*[)\]]|units?|text|name|label|id|str(ing)?", re.IGNORECASE)
 
 _DURATION = re.compile(r"-?([0-9]+ days?,? \+?)?[0-9]+:[0-9]{2}(:[0-9]{2}([.,][0-9]+)?)?")
-_OTHER = {".": ",", ",": "."}
+_OTHER_MARK = {".": ",", ",": "."}
 _CURRENCIES = "$€£¥"
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", **dict.fromkeys(_CURRENCIES)})
-_LONGEST = 100
-_PLACES = 10.0 ** -np.arange(20)
+_LONGEST = 100  # characters in a number
+_PLACES = 10.0 ** -np.arange(20)  # the size of the last digit, by the number of decimals
+_LAST_ASCII = 127
+_BYTES_A_DISTRIBUTION = 2**22
+# Such as 0.5 or 1.2345. With three decimals, the point might separate thousands.
+_CLEAR_POINT = r"^-?[0-9]*\.([0-9]{1,2}|[0-9]{4,})$"
+
+
+class _Cell(NamedTuple):
+    row: int
+    role: str
+
+
+class _Number(NamedTuple):
+    value: float
+    last_place: float  # the size of its last printed digit: 0.01 for 1.25, and 0 for a fraction
+
+
+_NO_NUMBER = _Number(math.nan, math.nan)
+
+
+@dataclass
+class _MarkEvidence:
+    """What a table's numbers show about its decimal mark."""
+
+    # For each mark, the first cell in which it must be the decimal mark, as in 0,5.
+    certain: dict[str, _Cell] = field(default_factory=dict)
+    doubtful: _Cell | None = None  # the first cell such as 1,234
+    implied: str | None = None  # A cell such as 1,234,567 implies the other mark.
 
 
 def name_columns(
@@ -57,7 +86,7 @@ def name_columns(
             with suppress(NoHeaderError):
                 return name_columns(cells, decimal, *others)
         raise
-    if not len(sheet.row_numbers):
+    if not sheet.n_rows:
         raise InputError("the table has a header but no rows")
     _refuse_finer_shares(sheet)
     _notify_of_currencies(sheet)
@@ -66,7 +95,7 @@ def name_columns(
 
 def _refuse_finer_shares(sheet: Sheet) -> None:
     """Refuse a probability in a unit such as per mille, which would be read as a fraction."""
-    for role in (role for role in sheet.roles if _kind(sheet, role) == "share"):
+    for role in _roles_of_kind(sheet, "share"):
         if unit := _FINER_THAN_PERCENT.search(sheet.heading(role)):
             raise InputError(
                 f"column {sheet.title(role)} is in {quote(unit[0])}, which is not converted: "
@@ -76,28 +105,31 @@ def _refuse_finer_shares(sheet: Sheet) -> None:
 
 def _notify_of_currencies(sheet: Sheet) -> None:
     """Give a notice if the amounts have more than one currency sign."""
-    first: dict[str, int] = {}
-    for role in (role for role in sheet.roles if _kind(sheet, role) == "amount"):
+    first_row: dict[str, int] = {}  # by sign
+    for role in _roles_of_kind(sheet, "amount"):
         column = sheet.columns[role]
-        if any(raw.max() > 127 or ord("$") in raw for raw in cell_bytes(column)):
-            for sign in _CURRENCIES:
-                if (found := matches(column, re.escape(sign))).any():
-                    first.setdefault(sign, int(sheet.row_numbers[np.argmax(found)]))
-    if len(first) > 1:
-        places = listing(f"{sign} in row {row}" for sign, row in first.items())
+        if not any(raw.max() > _LAST_ASCII or ord("$") in raw for raw in cell_bytes(column)):
+            continue
+        for sign in _CURRENCIES:
+            has_sign = matches(column, re.escape(sign))
+            if has_sign.any():
+                first_row.setdefault(sign, int(sheet.row_numbers[np.argmax(has_sign)]))
+    if len(first_row) > 1:
+        places = listing(f"{sign} in row {row}" for sign, row in first_row.items())
         sheet.notify(f"the amounts mix currencies ({places}), and none was converted: use one")
 
 
 def _labels_and_numbers(sheet: Sheet) -> tuple[list[str], list[str]]:
+    """The roles of the columns of labels, and of the columns that a total row would add up."""
     # Columns without a role are read only where they may hold a matrix's numbers.
-    present = {role: sheet.known.get(role, Role(kind="amount")) for role in sheet.roles}
-    return (
-        [role for role, meaning in present.items() if meaning.kind == "label"],
-        [role for role, meaning in present.items() if meaning.is_number and meaning.summed],
-    )
+    meanings = {role: sheet.known.get(role, Role(kind="amount")) for role in sheet.roles}
+    labels = [role for role, meaning in meanings.items() if meaning.kind == "label"]
+    numbers = [role for role, meaning in meanings.items() if meaning.is_number and meaning.summed]
+    return labels, numbers
 
 
 def _without_units(sheet: Sheet) -> Sheet:
+    """The sheet without its first row, if that gives units. One such as % joins its heading."""
     labels, numbers = _labels_and_numbers(sheet)
     units = {role: sheet.text(0, role) for role in numbers}
     if not any(units.values()) or any(re.match(r"\W*[0-9]", unit) for unit in units.values()):
@@ -111,20 +143,30 @@ def _without_units(sheet: Sheet) -> Sheet:
             header[sheet.roles[role]] += " (%)"
         elif finer := _FINER_THAN_PERCENT.search(unit):
             header[sheet.roles[role]] += f" ({finer[0]})"
-    return replace(sheet.take(np.arange(len(sheet.row_numbers)) > 0), header=header)
+    return replace(sheet.without_first_row(), header=header)
 
 
 def _without_totals(sheet: Sheet) -> Sheet:
-    """A total has amounts, and no label but a word such as "Total"; the last row needs no word."""
+    """The sheet without its rows of totals.
+
+    A total has amounts, and no label but a word such as "Total". The last row needs no such word.
+    """
     labels, numbers = _labels_and_numbers(sheet)
     if len(labels) < 2 or not numbers or all(sheet.filled(role).all() for role in labels):
         return sheet
-    named = np.sum([sheet.filled(role) for role in labels], axis=0)
-    is_total = (named == 1) & np.any([sheet.filled(role) for role in numbers], axis=0)
-    if is_total.any():
-        part = sheet.take(is_total)
-        is_total[is_total] = np.any([matches(part.columns[r], f"(?i){TOTAL}") for r in labels], 0)
-    is_total[-1] |= named[-1] == 0 and any(sheet.filled(role)[-1] for role in numbers)
+
+    n_labels = np.sum([sheet.filled(role) for role in labels], axis=0)
+    has_number = np.any([sheet.filled(role) for role in numbers], axis=0)
+    is_suspect = (n_labels == 1) & has_number
+
+    is_total = np.zeros(sheet.n_rows, bool)
+    if is_suspect.any():
+        suspects = sheet.take(is_suspect)
+        says_total = [matches(suspects.columns[role], f"(?i){TOTAL}") for role in labels]
+        is_total[is_suspect] = np.any(says_total, axis=0)
+    if n_labels[-1] == 0 and has_number[-1]:
+        is_total[-1] = True
+
     if is_total.any():
         rows = listing(map(str, sheet.row_numbers[is_total]))
         sheet.notify(f"skipped the total in row {rows}")
@@ -140,76 +182,102 @@ def read_labels(sheet: Sheet, *roles: str) -> tuple[list[str], list[Ints]]:
     encoded = pc.dictionary_encode(pa.chunked_array(chunks, pa.string())).combine_chunks()
     labels = encoded.dictionary.to_pylist()
     codes = encoded.indices.to_numpy()
-    guarded = sheet.delimiter and pc.any(pc.starts_with(encoded.dictionary, "'")).as_py()
-    if guarded:
+
+    # In text files, an apostrophe keeps a spreadsheet from running a label as a formula.
+    is_text_file = sheet.delimiter is not None
+    is_guarded = is_text_file and pc.any(pc.starts_with(encoded.dictionary, "'")).as_py()
+    if is_guarded:
         labels = [re.sub(GUARDED_FORMULA, r"\1", label) for label in labels]
-    if guarded or not pc.all(pc.string_is_ascii(encoded.dictionary)).as_py():
-        first: dict[str, int] = {}
+
+    if is_guarded or not pc.all(pc.string_is_ascii(encoded.dictionary)).as_py():
+        first: dict[str, int] = {}  # by normal form, the place of its first spelling
         same = [first.setdefault(normal_form(label), place) for place, label in enumerate(labels)]
-        kept, merged = np.unique(same, return_inverse=True)
+        kept, new_codes = np.unique(same, return_inverse=True)
         labels = [labels[place] for place in kept.tolist()]
-        codes = merged[codes]
+        codes = new_codes[codes]
     return labels, np.split(codes, len(roles))
 
 
 def decimal_mark(sheet: Sheet, given: str | None) -> str:
     """The table's decimal mark. 1,234 may mean two things, so other cells must settle it."""
     if given not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {quote(given)}")
+        raise InputError(argument("decimal") + f" must be '.' or ',', not {quote(given)}")
     # A workbook's own numbers come with a point, whatever the spreadsheet shows.
     if given == "." or (given == "," and not sheet.has_fractions):
         return given
+
     roles = [role for role in sheet.columns if _kind(sheet, role) in ("share", "amount")]
     roles = [role for role in roles if role not in sheet.typed]
-    only_points = sheet.delimiter != ";" and not any(
-        has_character(sheet.columns[role], ",") for role in roles
-    )
+    columns = [sheet.columns[role] for role in roles]
+    # Spreadsheets put semicolons between cells where the comma is the decimal mark.
+    only_points = sheet.delimiter != ";" and not any(has_character(each, ",") for each in columns)
     # The first rows nearly always settle it, which spares a search of the others.
-    if only_points and any(
-        matches(sheet.columns[role][:100], r"^-?[0-9]*\.([0-9]{1,2}|[0-9]{4,})$").any()
-        for role in roles
-    ):
+    if only_points and any(matches(each[:100], _CLEAR_POINT).any() for each in columns):
         return "."
-    certain: dict[str, tuple[int, str]] = {}
-    doubtful = None
-    implied = None
+
+    evidence = _evidence_of_marks(sheet, roles)
+    has_point = "." in evidence.certain or sheet.has_fractions
+    comma = evidence.certain.get(",")
+    if comma is not None and has_point:
+        problem = "has a decimal comma, but other cells have a point"
+        raise sheet.error(comma.row, comma.role, problem)
+    if has_point:
+        return "."
+    if comma is not None:
+        return ","
+    if evidence.implied is not None:
+        return evidence.implied
+
+    doubtful = evidence.doubtful
+    if doubtful is None:
+        return "."
+    if only_points and not _looks_grouped(sheet.columns[doubtful.role]):
+        doubt = "was read with a decimal point; if the point marks thousands, say "
+        sheet.notify(sheet.about_cell(doubtful.row, doubtful.role, doubt + option("decimal", ",")))
+        return "."
+    problem = "may have decimals or thousands, and no other cell tells which: say "
+    problem += option("decimal", ".") + " or " + option("decimal", ",")
+    raise sheet.error(doubtful.row, doubtful.role, problem)
+
+
+def _evidence_of_marks(sheet: Sheet, roles: list[str]) -> _MarkEvidence:
+    """Search the columns of these roles for points and commas."""
+    evidence = _MarkEvidence()
     for role in roles:
         column, rows = _spelled_numbers(sheet.columns[role])
-        for mark in (mark for mark in _OTHER if has_character(column, mark)):
-            unclear = matches(column, rf"^[^0-9.,]*[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}[^0-9.,]*$")
-            unclear &= _kind(sheet, role) == "amount"
-            clear = matches(column, rf"^[^{mark}]*[{mark}][0-9]+[^.,]*$") & ~unclear
-            if clear.any():
-                certain.setdefault(mark, (int(rows[np.argmax(clear)]), role))
-            if unclear.any():
-                doubtful = doubtful or (int(rows[np.argmax(unclear)]), role)
+        for mark in ".,":
+            if not has_character(column, mark):
+                continue
+            decimals = rf"^[^{mark}]*[{mark}][0-9]+[^.,]*$"
+            thousands = rf"^[^0-9.,]*[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}[^0-9.,]*$"
             millions = rf"^[^0-9.,]*[0-9]{{1,3}}([{mark}][0-9]{{3}}){{2,}}[^0-9.,]*$"
+
+            is_unclear = matches(column, thousands)
+            is_unclear &= _kind(sheet, role) == "amount"  # A share is never in the thousands.
+            is_clear = matches(column, decimals) & ~is_unclear
+            if is_clear.any():
+                evidence.certain.setdefault(mark, _Cell(int(rows[np.argmax(is_clear)]), role))
+            if is_unclear.any() and evidence.doubtful is None:
+                evidence.doubtful = _Cell(int(rows[np.argmax(is_unclear)]), role)
             if matches(column, millions).any():
-                implied = _OTHER[mark]
-    if "," in certain and ("." in certain or sheet.has_fractions):
-        raise sheet.error(*certain[","], "has a decimal comma, but other cells have a point")
-    if certain or sheet.has_fractions:
-        return next(iter(certain), ".")
-    if implied or doubtful is None:
-        return implied or "."
-    if only_points and not _looks_grouped(sheet.columns[doubtful[1]]):
-        doubt = 'was read with a decimal point; if the point marks thousands, say decimal=","'
-        sheet.notify(f"{sheet.error(*doubtful, doubt)}")
-        return "."
-    raise sheet.error(
-        *doubtful,
-        "may have decimals or thousands, and no other cell tells which: say "
-        'decimal="." or decimal=","',
-    )
+                evidence.implied = _OTHER_MARK[mark]
+    return evidence
 
 
 def _looks_grouped(column: Texts) -> bool:
-    """Whether it is like 893, 640, 1.701 and 2.250: decimals would be 893.000, or else 2.25."""
-    whole, hundreds, pointed, padded = (
-        int(matches(column, f"^[^0-9.]*{digits}[^0-9.]*$").sum())
-        for digits in ("[0-9]+", "[0-9]{3}", r"[0-9]+\.[0-9]+", r"[0-9]+\.[0-9]+0")
-    )
-    return padded > 0 and pointed > 1 and hundreds > max(whole / 2, 1)
+    """Whether its points seem to separate thousands, as in 893, 640, 1.701 and 2.250.
+
+    A program that wrote decimals would have written either 893.000 or 2.25.
+    """
+
+    def count(digits: str) -> int:
+        return int(matches(column, f"^[^0-9.]*{digits}[^0-9.]*$").sum())
+
+    n_whole = count("[0-9]+")
+    n_hundreds = count("[0-9]{3}")
+    n_with_point = count(r"[0-9]+\.[0-9]+")
+    n_with_last_zero = count(r"[0-9]+\.[0-9]+0")
+    return n_with_last_zero > 0 and n_with_point > 1 and n_hundreds > max(n_whole / 2, 1)
 
 
 def _spelled_numbers(column: Texts) -> tuple[Texts, Ints | range]:
@@ -225,7 +293,12 @@ def _kind(sheet: Sheet, role: str) -> str:
     return sheet.known[role].kind if role in sheet.known else "other"
 
 
+def _roles_of_kind(sheet: Sheet, kind: str) -> list[str]:
+    return [role for role in sheet.roles if _kind(sheet, role) == kind]
+
+
 def _mark(sheet: Sheet, role: str) -> str:
+    """A column's decimal mark. Numbers from a data frame were turned into text with a point."""
     return "." if role in sheet.typed else sheet.mark
 
 
@@ -261,23 +334,29 @@ def numbers_or_nan(sheet: Sheet, role: str) -> Floats:
     """A column's numbers, with NaN for each cell that holds none."""
     column = sheet.columns[role]
     mark = _mark(sheet, role)
-    values = None
-    plain = _ungrouped(column, mark)
-    if mark == "." or not has_character(plain, "."):
-        try:
-            plain = plain if mark == "." else pc.replace_substring(plain, ",", ".")
-            values = pc.cast(plain, pa.float64()).to_numpy()
-        except pa.ArrowInvalid:
-            pass
+    values = _plain_numbers(column, mark)
     if values is None:
-        values = convert_cells(column, lambda text: _parse(text, mark)[0])
+        values = convert_cells(column, lambda text: _parse(text, mark).value)
     scale = _header_scale(sheet, role)
     return np.asarray(values if scale is None else values * scale, np.float64)
 
 
+def _plain_numbers(column: Texts, mark: str) -> Floats | None:
+    """The column's numbers by Arrow's fast parser, or None if some cell is beyond it."""
+    column = _ungrouped(column, mark)
+    if mark == ",":
+        if has_character(column, "."):
+            return None
+        column = pc.replace_substring(column, ",", ".")
+    try:
+        return np.asarray(pc.cast(column, pa.float64()).to_numpy())
+    except pa.ArrowInvalid:
+        return None
+
+
 def _ungrouped(column: Texts, mark: str) -> Texts:
     """Without thousands separators, if every one of them stands where it should."""
-    other = _OTHER[mark]
+    other = _OTHER_MARK[mark]
     grouped = rf"^-?([0-9]+|[1-9][0-9]{{0,2}}([{other}][0-9]{{3}})+)([{mark}][0-9]+)?$"
     if has_character(column, other) and matches(column, grouped).all():
         return pc.replace_substring(column, other, "")
@@ -287,21 +366,29 @@ def _ungrouped(column: Texts, mark: str) -> Texts:
 def read_amounts(sheet: Sheet, role: str) -> Array:
     """As `read_numbers`, but a cell may name a distribution. The array then holds objects."""
     column = sheet.columns[role]
-    if not has_character(column, "(") or not (named := matches(column, NAMED)).any():
+    if not has_character(column, "("):
         return read_numbers(sheet, role)
-    amounts = np.empty(len(named), object)
-    known = dict[str, Distribution]()
-    if not named.all():
-        amounts[~named] = read_numbers(sheet.take(~named), role)
-    for row, text in zip(np.flatnonzero(named), column.filter(named).to_pylist(), strict=True):
-        if text not in known:
-            numbers = [_parse(each, _mark(sheet, role))[0] for each in parameters_in(text) or ()]
+    is_named = matches(column, NAMED)
+    if not is_named.any():
+        return read_numbers(sheet, role)
+
+    amounts = np.empty(sheet.n_rows, object)
+    if not is_named.all():
+        amounts[~is_named] = read_numbers(sheet.take(~is_named), role)
+
+    mark = _mark(sheet, role)
+    by_text: dict[str, Distribution] = {}
+    texts = column.filter(is_named).to_pylist()
+    for row, text in zip(np.flatnonzero(is_named), texts, strict=True):
+        if text not in by_text:
+            parameters = [_parse(each, mark).value for each in parameters_in(text) or ()]
+            size = _BYTES_A_DISTRIBUTION * (len(by_text) + 1)
             try:
-                require_memory(2**22 * (len(known) + 1), "this many distinct distributions")
-                known[text] = named_distribution(text, numbers)
+                require_memory(size, "this many distinct distributions")
+                by_text[text] = named_distribution(text, parameters)
             except InputError as error:
-                raise sheet.error(row, role, str(error)) from None
-        amounts[row] = known[text]
+                raise sheet.error(row, role, message_of(error)) from None
+        amounts[row] = by_text[text]
     return amounts
 
 
@@ -315,8 +402,9 @@ def rounding_slack(sheet: Sheet, role: str) -> Floats:
     mark = _mark(sheet, role)
     scale = _header_scale(sheet, role)
     if scale is not None or any(has_character(column, sign) for sign in "eE%/"):
-        last_place = convert_cells(column, lambda text: _parse(text, mark)[1])
-        last_place *= 1.0 if scale is None else scale
+        last_place = convert_cells(column, lambda text: _parse(text, mark).last_place)
+        if scale is not None:
+            last_place *= scale
     else:
         position = pc.find_substring(column, mark).to_numpy()
         decimals = pc.binary_length(column).to_numpy() - position - 1
@@ -328,15 +416,16 @@ def bare_percentages(sheet: Sheet, role: str) -> Bools:
     """Which cells are percentages only by their heading, as 50 is under "Probability (%)"."""
     is_share = role in sheet.roles and _kind(sheet, role) == "share"
     if not is_share or role in sheet.fractions or not PERCENT.search(sheet.heading(role)):
-        return np.zeros(len(sheet.row_numbers), bool)
+        return np.zeros(sheet.n_rows, bool)
     return sheet.filled(role) & ~matches(sheet.columns[role], "[%/]")
 
 
 def settle_percentages(sheet: Sheet, role: str, groups: Ints | None = None) -> Sheet:
-    """The sheet, with a column marked as fractions if its sums belie a % in its heading.
+    """The sheet, with this column marked as fractions if it holds those despite a % in its heading.
 
-    Its shares sum to at most 1 within each of `groups`, or else each by itself. Such a heading
-    often stays above fractions when a spreadsheet's percentages are exported.
+    Such a heading often stays above fractions when a spreadsheet's percentages are exported. The
+    sums tell: fractions add up to at most 1 within each of `groups`, a number for each row.
+    Without groups, each row stands alone.
     """
     bare = bare_percentages(sheet, role)
     if not bare.any():
@@ -345,10 +434,12 @@ def settle_percentages(sheet: Sheet, role: str, groups: Ints | None = None) -> S
     shares = np.nan_to_num(numbers_or_nan(as_fractions, role))
     sums = shares if groups is None else np.bincount(groups, shares)[groups]
     # Halfway between 1 and 100 by ratio, so that a slip does not change the reading.
-    return as_fractions if shares[bare].max() < 2 and np.median(sums[bare]) < 10 else sheet
+    are_fractions = shares[bare].max() < 2 and np.median(sums[bare]) < 10
+    return as_fractions if are_fractions else sheet
 
 
 def _header_scale(sheet: Sheet, role: str) -> Floats | None:
+    """(n_rows,) factors that apply a % in the column's heading, or None if there is none."""
     bare = bare_percentages(sheet, role)
     return np.where(bare, 0.01, 1.0) if bare.any() else None
 
@@ -360,22 +451,29 @@ def convert_cells(column: Texts, convert: Callable[[str], float], dtype: type = 
     return converted[np.asarray(encoded.indices, np.int64)]
 
 
-def _parse(text: str, mark: str) -> tuple[float, float]:
-    """The value and the size of its last printed digit; NaN if `text` is no number."""
+def _parse(text: str, mark: str) -> _Number:
+    """The number in a cell, given the decimal `mark`. It is NaN if there is none."""
     text = text[: _LONGEST + 1].translate(_SIGNS).strip()
-    if text.startswith("(") and text.endswith(")"):
+    if text.startswith("(") and text.endswith(")"):  # as accountants write a loss
         text = "-" + text[1:-1].strip()
     if fraction := re.fullmatch(r"([+-]?[0-9]+) */ *(0*[1-9][0-9]*)", text):
-        return int(fraction[1]) / int(fraction[2]), 0.0
-    separator = rf"[{_OTHER[mark]}\s'\u2019]"
-    number = re.fullmatch(
+        return _Number(int(fraction[1]) / int(fraction[2]), last_place=0.0)
+
+    separator = rf"[{_OTHER_MARK[mark]}\s'\u2019]"  # of thousands
+    found = re.fullmatch(
         rf"([+-]?)\s*([0-9]*|[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+)(?:[{mark}]([0-9]*))?"
         r"([eE][+-]?[0-9]{1,3})?\s*(%?)",
         text,
     )
-    if number is None or len(text) > _LONGEST or not (number[2] or number[3]):
-        return math.nan, math.nan
-    sign, whole, decimals, exponent, percent = (group or "" for group in number.groups())
-    exact = Decimal(f"{sign}{re.sub('[^0-9]', '', whole) or 0}.{decimals}{exponent}")
-    exact = exact.scaleb(-2) if percent else exact
-    return float(exact), 10.0 ** min(int(exact.as_tuple().exponent), 0)
+    if found is None or len(text) > _LONGEST:
+        return _NO_NUMBER
+    sign, whole, decimals, exponent, percent = found.groups(default="")
+    if not whole and not decimals:
+        return _NO_NUMBER
+
+    digits = re.sub("[^0-9]", "", whole)
+    exact = Decimal(f"{sign}0{digits}.{decimals}{exponent}")
+    if percent:
+        exact = exact.scaleb(-2)
+    last_place = 10.0 ** min(int(exact.as_tuple().exponent), 0)
+    return _Number(float(exact), last_place)

@@ -10,10 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...support.arrays import Array, Ints
-from ...support.errors import InputError, notify, quote
+from ...support.errors import InputError, notify
+from ...support.messages import option
 from .columns import convert_cells, has_character, matches
 from .headers import Role
-from .sheets import Sheet, Texts
+from .sheets import Sheet, Texts, skip_rows_option
 
 DATE_ORDERS = ("day-first", "month-first")
 _MONTHS = "january february march april may june july august september october november december"
@@ -40,14 +41,19 @@ _MONTH_TO_MINUTE = rf"{_MONTH}[0-3][0-9]([01][0-9]|2[0-4])[0-5][0-9]"
 _WITH_A_SHORT_YEAR = rf"^[2-9][0-9]{_MONTH_TO_MINUTE}$"
 _MAYBE_A_SHORT_YEAR = rf"^[0-9]{{1,2}}{_MONTH_TO_MINUTE}([0-5][0-9])?$"
 _ABOUT_TIME = re.compile("date|datum|time|year|day|when|epoch|created", re.IGNORECASE)
-_NONE = np.iinfo(np.int64).min  # NumPy's "not a time"
+_NOT_A_TIME = np.iinfo(np.int64).min  # as NumPy stores it
+# Times are counted in microseconds.
 _SECOND = 10**6
-_DAY = 86_400 * 10**6
+_SECONDS_A_DAY = 86_400
+_DAY = _SECONDS_A_DAY * _SECOND
 _HOUR = 3_600 * _SECOND
 _AUTUMN_MONTHS = (2, 3, 4, 9, 10, 11)  # in which clocks go back, in either hemisphere
 _MOMENT = "datetime64[us]"
 NO_DATE = "is not a date such as 2025-12-31, 31/12/2025 or 31 Dec 2025 14:30"
 _SAMPLE = 200
+_SUNDAY = 3  # Days count from Thursday, 1 January 1970.
+_SPREADSHEET_1970 = 25_569  # A spreadsheet counts its days from 1900.
+_FIRST_SHORT_YEAR = 69  # Years of two digits run from 1969 to 2068.
 
 
 def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
@@ -59,10 +65,12 @@ def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
     sheet.refuse(~sheet.filled(role), role, NO_DATE)
     for zone in (None, "UTC"):
         with contextlib.suppress(pa.ArrowInvalid):
-            pc.cast(column[:1], iso := pa.timestamp("us", zone))  # A cast is slow to fail.
+            iso = pa.timestamp("us", zone)
+            pc.cast(column[:1], iso)  # A cast of the whole column is slow to fail.
             return np.asarray(pc.cast(column, iso).to_numpy())
     if matches(column, r"^[0-9]{1,19}(\.[0-9]+)?$").all():
         return _from_numbers(sheet, role)
+
     column = _with_colons(column)
     if not has_character(column, ":") and not has_character(column, "T"):
         return _days(sheet, role, column, order).view(_MOMENT)
@@ -70,8 +78,9 @@ def read_dates(sheet: Sheet, role: str, order: str | None) -> Array:
     days = _days(sheet, role, pc.struct_field(parts, 0), order)
     clock = pc.struct_field(parts, 1)
     times = _times(sheet, role, clock)
-    if (zoned := matches(clock, _ZONED)).any():
-        sheet.refuse(~zoned, role, "has no time zone, but other cells have one")
+    has_zone = matches(clock, _ZONED)
+    if has_zone.any():
+        sheet.refuse(~has_zone, role, "has no time zone, but other cells have one")
     return (days + times).view(_MOMENT)
 
 
@@ -83,48 +92,66 @@ def _with_colons(column: Texts) -> Texts:
 
 def episode_advice(sheet: Sheet, role: str) -> str:
     """What to do with a column that holds no dates, but may still tell the days apart."""
+    condition = "If the rows are in order of time and the column only names their episodes, say "
+    wanted = option("episode", _name_to_type(sheet, role))
+    return condition + wanted + " in place of " + option("date") + " and " + option("per")
+
+
+def _name_to_type(sheet: Sheet, role: str) -> str | int:
+    """A column's heading, or its position from 1 if a shell would need quotes around that."""
     heading = sheet.heading(role)
-    name = heading if re.fullmatch(r"[\w.,-]+", heading) else str(sheet.roles[role] + 1)
-    return (
-        f"If the rows are in order of time and the column only names their episodes, say "
-        f"episode={quote(name)} in place of date= and per="
-    )
+    return heading if re.fullmatch(r"[\w.,-]+", heading) else sheet.roles[role] + 1
 
 
 def time_order(sheet: Sheet, date_order: str | None) -> tuple[Ints, Array | None]:
     """The rows from the earliest to the latest, and each row's local date, if it has one."""
     if "date" not in sheet.roles:
-        for role in sheet.roles:
-            if not sheet.known.get(role, Role()).is_number and _runs_backwards(
-                sheet, role, date_order
-            ):
-                notify(
-                    f"{sheet.name} seems to run newest first, but its order was taken for the "
-                    f"order in time; date={sheet.title(role)} sorts it"
-                )
-                break
-        return np.arange(len(sheet.row_numbers)), None
+        _notify_if_newest_first(sheet, date_order)
+        return np.arange(sheet.n_rows), None
+
     dates = read_dates(sheet, "date", date_order)
     _notify_of_short_years(sheet, dates)
-    order = np.arange(len(dates))
-    falls = np.sum(dates[1:] < dates[:-1])
-    rises = np.sum(dates[1:] > dates[:-1])
-    if falls > 4 * rises:
-        order = order[::-1]
-        if (tied := dates[1:] == dates[:-1]).any():
-            first, second = sheet.row_numbers[np.argmax(tied) :][:2]
+    rows = _oldest_end_first(sheet, dates)
+
+    is_count = dates.dtype.kind != "M"  # as in day 1, 2, 3
+    if is_count:
+        return rows[np.argsort(dates[rows], kind="stable")], None
+    local_dates = _local_dates(sheet, "date", date_order)
+    if local_dates is not None:  # `dates` are in UTC, whose clocks never go back.
+        return rows[np.argsort(dates[rows], kind="stable")], local_dates
+    keys = _across_clock_changes(dates[rows].view(np.int64))
+    return rows[np.argsort(keys, kind="stable")], dates
+
+
+def _notify_if_newest_first(sheet: Sheet, date_order: str | None) -> None:
+    """Give a notice if a column that was not named as the date holds dates that fall."""
+    for role in sheet.roles:
+        is_number = sheet.known.get(role, Role()).is_number
+        if not is_number and _runs_backwards(sheet, role, date_order):
             notify(
-                f"{sheet.name} runs newest first, so rows of one date were taken to do so too: "
-                f"row {second} before row {first}. If they do not, give date= a column that "
-                "tells them apart"
+                f"{sheet.name} seems to run newest first, but its order was taken for the order "
+                "in time; " + option("date", _name_to_type(sheet, role)) + " sorts it"
             )
-    if dates.dtype.kind != "M":
-        return order[np.argsort(dates[order], kind="stable")], None
-    local = _local_dates(sheet, "date", date_order)
-    if local is not None:
-        return order[np.argsort(dates[order], kind="stable")], local
-    keys = _across_clock_changes(dates[order].view(np.int64))
-    return order[np.argsort(keys, kind="stable")], dates
+            return
+
+
+def _oldest_end_first(sheet: Sheet, dates: Array) -> Ints:
+    """The rows as listed, or in reverse if the dates mostly fall. That orders rows of one date."""
+    rows = np.arange(len(dates))
+    n_falls = np.sum(dates[1:] < dates[:-1])
+    n_rises = np.sum(dates[1:] > dates[:-1])
+    if n_falls <= 4 * n_rises:
+        return rows
+
+    is_tied = dates[1:] == dates[:-1]
+    if is_tied.any():
+        first = np.argmax(is_tied)
+        notify(
+            f"{sheet.name} runs newest first, so rows of one date were taken to do so too: "
+            f"row {sheet.row_numbers[first + 1]} before row {sheet.row_numbers[first]}. If they "
+            "do not, give " + option("date") + " a column that tells them apart"
+        )
+    return rows[::-1]
 
 
 def _notify_of_short_years(sheet: Sheet, dates: Array) -> None:
@@ -139,7 +166,7 @@ def _notify_of_short_years(sheet: Sheet, dates: Array) -> None:
             f"was read as Unix time, {dates[row].astype('datetime64[s]')}; if it starts with a "
             "year of two digits, write the year with four"
         )
-        sheet.notify(f"{sheet.error(row, 'date', doubt)}")
+        sheet.notify(sheet.about_cell(row, "date", doubt))
 
 
 def _across_clock_changes(moments: Ints) -> Ints:
@@ -153,11 +180,13 @@ def _across_clock_changes(moments: Ints) -> Ints:
     days = landings // _DAY
     months = landings.view(_MOMENT).astype("datetime64[M]").astype(np.int64) % 12 + 1
     _, day_of_fall, falls_a_day = np.unique(days, return_inverse=True, return_counts=True)
+
     is_change = moments[falls] <= landings
     is_change &= landings % _DAY < 5 * _HOUR
-    is_change &= days % 7 == 3  # 4 January 1970 was a Sunday.
+    is_change &= days % 7 == _SUNDAY
     is_change &= np.isin(months, _AUTUMN_MONTHS)
     is_change &= falls_a_day[day_of_fall] == 1
+
     keys = moments.copy()
     next_falls = np.append(falls[1:], len(moments) - 1)
     for place in np.flatnonzero(is_change):
@@ -187,35 +216,54 @@ def _runs_backwards(sheet: Sheet, role: str, order: str | None) -> bool:
     if is_number and not _ABOUT_TIME.search(sheet.heading(role)):
         return False
     sample = Sheet(sheet.header, sheet.roles, {role: cells}, rows)
-    trends = [0.0]
-    for reading in (order,) if order else DATE_ORDERS:
+    trends = [0.0]  # from -1 if the dates only fall, to 1 if they only rise
+    for possible_order in _possible_orders(order):
         with contextlib.suppress(InputError):
-            steps = np.sign(np.diff(read_dates(sample, role, reading).astype(np.float64)))
+            dates = read_dates(sample, role, possible_order)
+            steps = np.sign(np.diff(dates.astype(np.float64)))
             trends.append(steps.sum() / max(np.count_nonzero(steps), 1))
     return min(trends) <= -0.8 and max(trends) < 1
 
 
+def _possible_orders(order: str | None) -> tuple[str, ...]:
+    """The order of day and month that the user gave, or else both."""
+    return (order,) if order else DATE_ORDERS
+
+
 def _from_numbers(sheet: Sheet, role: str) -> Array:
+    """Dates from a column of plain numbers, whose size tells what they count.
+
+    They may be digits such as 20260105, Unix time, a spreadsheet's days, or years. Other small
+    whole numbers only count, as in day 1, 2, 3, and are returned as they are.
+    """
     column = sheet.columns[role]
     numbers = np.asarray(pc.cast(column, pa.float64()).to_numpy())
     low, high = numbers.min(), numbers.max()
-    compact = matches(column, _COMPACT)
-    if compact.mean() > 0.5:  # One faulty cell must not turn all the others into Unix time.
-        sheet.refuse(~compact, role, NO_DATE)
+
+    is_compact = matches(column, _COMPACT)
+    if is_compact.mean() > 0.5:  # One faulty cell must not turn all the others into Unix time.
+        sheet.refuse(~is_compact, role, NO_DATE)
         days = _days(sheet, role, pc.utf8_slice_codeunits(column, 0, 8), None)
         clock = pc.utf8_rpad(pc.utf8_slice_codeunits(column, 8, 14), 4, "0")
         return (days + _times(sheet, role, clock)).view(_MOMENT)
     if matches(column, _WITH_A_SHORT_YEAR).all():
         raise sheet.error(0, role, "seems to have a year of two digits: write it with four")
-    for unit in (1e6, 1e3, 1.0, 1e-3):  # Unix time, from 1973 to 2286
+
+    # Unix time from 1973 to 2286, in seconds, milliseconds, microseconds or nanoseconds.
+    for unit in (1e6, 1e3, 1.0, 1e-3):
         if low * unit >= 1e14 and high * unit < 1e16:
             return np.asarray(np.rint(numbers * unit).astype(np.int64).view(_MOMENT))
-    if low >= 20_000 and high < 70_000:  # A spreadsheet's days, which reach 1970 at 25,569.
-        return np.asarray(np.rint((numbers - 25_569) * 86_400).astype("datetime64[s]"), _MOMENT)
-    # As numbers, 31122025 and 31.12 would be sorted by their day.
-    if (odd := numbers % 1 > 0).any() or (low >= 10_000 and (odd := ~compact).any()):
-        raise sheet.error(np.argmax(odd), role, NO_DATE)
-    if low >= 1000 and high < 2200:
+
+    if low >= 20_000 and high < 70_000:  # A spreadsheet's days, from 1954 to 2091.
+        seconds = np.rint((numbers - _SPREADSHEET_1970) * _SECONDS_A_DAY)
+        return np.asarray(seconds.astype("datetime64[s]"), _MOMENT)
+
+    # As numbers, 31.12 and 31122025 would be sorted by their day.
+    sheet.refuse(numbers % 1 > 0, role, NO_DATE)
+    if low >= 10_000:
+        sheet.refuse(~is_compact, role, NO_DATE)
+
+    if low >= 1000 and high < 2200:  # Years.
         return np.asarray((numbers - 1970).astype("datetime64[Y]").astype(_MOMENT))
     return numbers
 
@@ -229,31 +277,40 @@ def _days(sheet: Sheet, role: str, column: Texts, order: str | None) -> Ints:
     def read(way: str) -> Ints:
         return np.asarray(np.array([_day(each, way) for each in fields], np.int64)[codes])
 
-    readings = [read(way) for way in ((order,) if order else DATE_ORDERS)]
-    fitting = [each for each in readings if _NONE not in each]
+    candidates = [read(way) for way in _possible_orders(order)]
+    fitting = [days for days in candidates if _NOT_A_TIME not in days]
     if not fitting:
-        row = max(int(np.argmax(each == _NONE)) for each in readings)
-        swapped = any(_day(fields[codes[row]], way) != _NONE for way in DATE_ORDERS)
-        clash = f"is not {order}" if order else "has day and month in another order than above"
-        if swapped:
+        # Up to this row, some order still fitted.
+        row = max(int(np.argmax(days == _NOT_A_TIME)) for days in candidates)
+        is_date = any(_day(fields[codes[row]], way) != _NOT_A_TIME for way in DATE_ORDERS)
+        if is_date:
+            clash = f"is not {order}" if order else "has day and month in another order than above"
             raise sheet.error(row, role, clash)
-        faulty = min(np.count_nonzero(each == _NONE) for each in readings)
-        advice = f"; skip_rows={sheet.row_numbers[row]} leaves the row out"
-        if 2 * faulty > len(codes):
-            advice = f". That goes for {faulty:,} of {len(codes):,} rows. "
-            advice += episode_advice(sheet, role)
-        raise sheet.error(row, role, NO_DATE + advice)
-    unclear = (
-        "may have the day or the month first, and no other cell tells which: say "
-        'date_order="day-first" or date_order="month-first"'
-    )
-    sheet.refuse(fitting[0] != fitting[-1], role, unclear)
-    if not order and not _in_order(fitting[0]):
-        other = read("year-first")
-        if _NONE not in other and _in_order(other):
-            unclear = "may start with its year: write years in full, or else give date_order="
-            sheet.refuse(other != fitting[0], role, unclear)
-    return fitting[0]
+        n_faulty = min(int(np.count_nonzero(days == _NOT_A_TIME)) for days in candidates)
+        raise _no_date_error(sheet, role, row, n_faulty)
+
+    days = fitting[0]
+    unclear = "may have the day or the month first, and no other cell tells which: say "
+    unclear += option("date_order", "day-first") + " or " + option("date_order", "month-first")
+    sheet.refuse(days != fitting[-1], role, unclear)
+
+    # 25-01-31 may also be in 2025. That is likely if only so the rows are in order.
+    if not order and not _in_order(days):
+        year_first = read("year-first")
+        if _NOT_A_TIME not in year_first and _in_order(year_first):
+            unclear = "may start with its year: write years in full, or else give "
+            sheet.refuse(year_first != days, role, unclear + option("date_order"))
+    return days
+
+
+def _no_date_error(sheet: Sheet, role: str, row: int, n_faulty: int) -> InputError:
+    """The error for a cell that holds no date, in a column with `n_faulty` such cells."""
+    if 2 * n_faulty > sheet.n_rows:
+        remedy = f". That goes for {n_faulty:,} of {sheet.n_rows:,} rows. "
+        remedy += episode_advice(sheet, role)
+    else:
+        remedy = "; " + skip_rows_option([sheet.row_numbers[row]]) + " leaves the row out"
+    return sheet.error(row, role, NO_DATE + remedy)
 
 
 def _in_order(moments: Ints) -> bool:
@@ -262,6 +319,7 @@ def _in_order(moments: Ints) -> bool:
 
 
 def _fields(text: str) -> list[str]:
+    """The parts of a date: "Mon, 5th of Jan 2026" gives ["5", "jan", "2026"]."""
     text = re.sub(rf"{_WEEKDAY}|(?<=[0-9])(st|nd|rd|th)\b|\bof\b", "", text[:100].lower())
     if re.fullmatch(_COMPACT, text) and len(text) <= 8:
         return [each for each in (text[:4], text[4:6], text[6:]) if each]
@@ -269,11 +327,15 @@ def _fields(text: str) -> list[str]:
 
 
 def _day(fields: list[str], order: str) -> int:
-    if len(fields) == 2 and 4 in map(len, filter(str.isdigit, fields)):  # A month: 2025-12
-        year_first = fields[0].isdigit() and len(fields[0]) == 4
-        fields = [*(fields if year_first else fields[::-1]), "1"]
+    """Microseconds from 1970 to the day with these `fields`, or `_NOT_A_TIME`."""
+    if len(fields) == 2:  # A month, such as 2025-12 or Dec 2025, stands for its first day.
+        if _is_full_year(fields[0]):
+            fields = [fields[0], fields[1], "1"]
+        elif _is_full_year(fields[1]):
+            fields = [fields[1], fields[0], "1"]
     if len(fields) != 3:
-        return _NONE
+        return _NOT_A_TIME
+
     first, second, last = fields
     if first in _MONTH_NUMBERS:
         month, day, year = fields
@@ -283,34 +345,61 @@ def _day(fields: list[str], order: str) -> int:
         day, month, year = fields
     else:
         month, day, year = fields
+
     try:
-        century = {2: 1900 if int(year) >= 69 else 2000, 4: 0}[len(year)]
-        found = datetime.date(century + int(year), int(_MONTH_NUMBERS.get(month, month)), int(day))
-    except (KeyError, ValueError, OverflowError):
-        return _NONE
+        month_number = int(_MONTH_NUMBERS.get(month, month))
+        found = datetime.date(_year(year), month_number, int(day))
+    except (ValueError, OverflowError):
+        return _NOT_A_TIME
     return (found - datetime.date(1970, 1, 1)).days * _DAY
 
 
+def _is_full_year(text: str) -> bool:
+    return text.isdigit() and len(text) == 4
+
+
+def _year(text: str) -> int:
+    """The year that four digits or two stand for. Any other text is a ValueError."""
+    year = int(text)
+    if len(text) == 4:
+        return year
+    if len(text) == 2:
+        return 1900 + year if year >= _FIRST_SHORT_YEAR else 2000 + year
+    raise ValueError(f"{text} is no year")
+
+
 def _time(text: str) -> int:
-    """Microseconds since midnight."""
-    if not (found := _TIME.fullmatch(text[:100].lower() or "0:00")):
-        return _NONE
-    hour, minute, second, half, sign, zone_hours, zone_minutes = found.groups("0")
-    if half == "a" and int(hour) > 12:
-        return _NONE
-    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "p")
-    zone = (60 * int(zone_hours) + int(zone_minutes)) * (-1 if sign == "-" else 1)
+    """Microseconds since midnight, in UTC if `text` has a zone, or `_NOT_A_TIME`."""
+    if not text:
+        return 0
+    found = _TIME.fullmatch(text[:100].lower())
+    if found is None:
+        return _NOT_A_TIME
+    hour, minute, second, half_of_day, zone_sign, zone_hours, zone_minutes = found.groups("0")
+
+    hours = int(hour)
+    if half_of_day == "a":
+        if hours > 12:
+            return _NOT_A_TIME
+        hours = hours % 12
+    elif half_of_day == "p":
+        hours = hours % 12 + 12
+
     seconds = 60 * (60 * hours + int(minute)) + float(second.replace(",", "."))
     since_midnight = round(seconds * _SECOND)
     if hour == "24":
-        if since_midnight != _DAY or half != "0":
-            return _NONE
-        since_midnight -= 1
-    return since_midnight - 60 * zone * _SECOND
+        if since_midnight != _DAY or half_of_day in ("a", "p"):
+            return _NOT_A_TIME
+        since_midnight -= 1  # It stays in its day.
+
+    minutes_ahead = 60 * int(zone_hours) + int(zone_minutes)
+    if zone_sign == "-":
+        minutes_ahead = -minutes_ahead
+    return since_midnight - 60 * minutes_ahead * _SECOND
 
 
 def _times(sheet: Sheet, role: str, clock: Texts) -> Ints:
     """Microseconds since midnight, for the part of each cell that gives its time."""
     times = convert_cells(clock, _time, np.int64)
-    sheet.refuse(times == _NONE, role, "has no time such as 14:30, 2:30 PM or 14:30+01:00")
+    sheet.refuse(times == _NOT_A_TIME, role, "has no time such as 14:30, 2:30 PM or 14:30+01:00")
     return times

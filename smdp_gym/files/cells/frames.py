@@ -27,7 +27,8 @@ def frame_columns(frame: DataFrame) -> list[LazyColumn]:
         series = [(name, frame.iloc[:, place]) for place, name in enumerate(frame.columns)]
         for level, name in enumerate(frame.index.names):
             if name is not None and name not in frame.columns:
-                series.insert(level, (name, frame.index.get_level_values(level).to_series()))
+                values = frame.index.get_level_values(level).to_series()
+                series.insert(level, (name, values))
         return [(str(name), partial(_from_pandas, each)) for name, each in series]
     try:
         table = pa.table(frame.to_arrow() if hasattr(frame, "to_arrow") else frame)
@@ -59,6 +60,7 @@ def _from_arrow(table: pa.Table, place: int) -> pa.ChunkedArray:
 
 
 def _from_pandas(series: DataFrame) -> pa.ChunkedArray:
+    """A pandas column as an Arrow one. Cells that Arrow has no plain type for become text."""
     try:
         values = pa.array(series, from_pandas=True)
         stored = getattr(values.type, "value_type", values.type)
@@ -74,10 +76,12 @@ def _from_pandas(series: DataFrame) -> pa.ChunkedArray:
 def _plain(cell: object) -> object:
     """One spelling for a label, whichever of NumPy's or Python's types holds it."""
     if isinstance(cell, tuple):
-        return getattr(cell, "_make", tuple)(map(_plain, cell))
+        make = getattr(cell, "_make", tuple)  # A named tuple keeps its names.
+        return make(map(_plain, cell))
     if isinstance(cell, np.timedelta64):  # NumPy counts it among the numbers.
         return cell.astype("timedelta64[us]").item()
-    cell = cell.item() if isinstance(cell, np.number | np.str_) else cell
+    if isinstance(cell, np.number | np.str_):
+        cell = cell.item()
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
@@ -91,13 +95,14 @@ def parquet_columns(data: bytes) -> list[LazyColumn]:
         size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
         if size > MAX_TABLE_BYTES:
             raise InputError(f"the unpacked file is too large: over {MAX_TABLE_BYTES >> 20:,} MiB")
-        require_memory(
-            size + _PARQUET_BYTES_A_CELL * about.num_rows * about.num_columns, "the table"
-        )
+        n_cells = about.num_rows * about.num_columns
+        require_memory(size + _PARQUET_BYTES_A_CELL * n_cells, "the table")
+
         table = file.read(use_threads=False)
         table.validate(full=True)
         # pandas stores an index of evenly spaced numbers as a description, not as a column.
-        for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        from_pandas = table.schema.pandas_metadata or {}
+        for index in from_pandas.get("index_columns", ()):
             if isinstance(index, dict) and index["name"] not in (None, *table.column_names):
                 values = index["start"] + index["step"] * np.arange(table.num_rows)
                 table = table.add_column(0, str(index["name"]), pa.array(values))
@@ -109,23 +114,35 @@ def as_text(values: pa.ChunkedArray) -> pa.ChunkedArray:
     if pa.types.is_boolean(values.type):
         return pc.if_else(values, "True", "False")
     if pa.types.is_floating(values.type):
-        # Arrow prints the shortest digits that give the same bits back.
-        values = values.cast(pa.string() if values.type == pa.float32() else pa.float64())
-        values = values.cast(pa.float64())
-        values = pc.if_else(pc.is_nan(values), None, values)
-        # pandas turns whole numbers into floats if one is missing, and 1e+10 is another label.
-        whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**53))
-        if pc.all(whole).as_py():
-            values = values.cast(pa.int64())
-    elif pa.types.is_timestamp(values.type):
-        values = pc.local_timestamp(values) if values.type.tz else values
-        return pc.replace_substring_regex(values.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
-    elif pa.types.is_time(values.type):
+        return _floats_as_text(values)
+    if pa.types.is_timestamp(values.type):
+        local = pc.local_timestamp(values) if values.type.tz else values
+        return pc.replace_substring_regex(local.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
+    if pa.types.is_time(values.type):
         return pc.replace_substring_regex(values.cast(pa.string()), r"\.0+$", "")
-    elif pa.types.is_duration(values.type):
-        # Such as 0:10:00. Arrow would print the ticks, which pass for a number.
-        durations = values.cast(pa.duration("us"), safe=False)
-        distinct = pc.unique(durations).drop_null()
-        texts = pa.chunked_array([list(map(str, distinct.to_pylist()))], pa.string())
-        return texts.take(pc.index_in(durations, distinct))
+    if pa.types.is_duration(values.type):
+        return _durations_as_text(values)
     return values.cast(pa.string())
+
+
+def _floats_as_text(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The shortest digits that give the same bits back. NaN becomes a missing value."""
+    if values.type == pa.float32():
+        values = values.cast(pa.string())  # Widened directly, 0.1 would be 0.10000000149.
+    values = values.cast(pa.float64())
+    values = pc.if_else(pc.is_nan(values), None, values)
+
+    # pandas turns whole numbers into floats if one is missing, and 1e+10 is another label.
+    is_whole = pc.equal(pc.floor(values), values)
+    is_exact = pc.less(pc.abs(values), 2.0**53)
+    if pc.all(pc.and_(is_whole, is_exact)).as_py():
+        values = values.cast(pa.int64())
+    return values.cast(pa.string())
+
+
+def _durations_as_text(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Such as 0:10:00. Arrow would print the ticks, which pass for a number."""
+    durations = values.cast(pa.duration("us"), safe=False)
+    distinct = pc.unique(durations).drop_null()
+    texts = pa.chunked_array([list(map(str, distinct.to_pylist()))], pa.string())
+    return texts.take(pc.index_in(durations, distinct))

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,7 @@ import pyarrow.csv
 
 from ...support.arrays import Array, Bools, Floats, Ints
 from ...support.errors import InputError, listing, notify, quote
+from ...support.messages import Placeholder, option
 from ..source import (
     MAX_TABLE_BYTES,
     OLE_MAGIC,
@@ -37,28 +38,34 @@ _MAX_COLUMNS = 2**14
 _HEADER_SEARCH_BYTES = 2**16
 _THREADED_BYTES = 2**22
 _DELIMITERS = ",;\t|"
+# Text may start with PAR1 too, but not with the first byte of a page's header after it.
+_PARQUET_START = PARQUET_MAGIC + b"\x15"
 _NO_DELIMITER = "\x1f"  # In a table of one column, a comma belongs to its cell.
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows under the header."""
+    """The rows under a table's header, with a column of text for each role."""
 
-    header: Sequence[str]
-    roles: dict[str, int]
+    header: Sequence[str]  # every heading, also of the columns without a role
+    roles: dict[str, int]  # each role's place in the header
     columns: dict[str, Texts]  # by role, trimmed
     row_numbers: Ints  # as an editor or a spreadsheet shows them
     delimiter: str | None = None  # None unless it was delimited text
     has_fractions: bool = False  # whether a workbook's cell holds a number with decimals
     typed: frozenset[str] = frozenset()  # the roles that a frame held as numbers
     fractions: frozenset[str] = frozenset()  # the roles that hold fractions under a % heading
-    known: Mapping[str, Role] = field(default_factory=dict)
+    known: Mapping[str, Role] = field(default_factory=dict)  # the roles that were looked for
     name: str = ""  # of the source, for notices
     subject: str = ""  # the role whose cell names a row in errors
     mark: str = "."  # the decimal mark
     blank_rows: int = 0  # how many were dropped
     numbers: dict[str, Floats] = field(default_factory=dict)  # by role, once they are parsed
     _filled: dict[str, Bools] = field(default_factory=dict, init=False)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.row_numbers)
 
     @property
     def unused_headings(self) -> list[str]:
@@ -78,7 +85,7 @@ class Sheet:
     def filled(self, role: str) -> Bools:
         """Which rows have something in this column."""
         if role not in self.columns:
-            return np.zeros(len(self.row_numbers), bool)
+            return np.zeros(self.n_rows, bool)
         if role not in self._filled:
             self._filled[role] = pc.binary_length(self.columns[role]).to_numpy() > 0
         return self._filled[role]
@@ -91,14 +98,21 @@ class Sheet:
         numbers = {role: values[kept] for role, values in self.numbers.items()}
         return replace(self, columns=columns, numbers=numbers, row_numbers=self.row_numbers[kept])
 
-    def error(self, row: int | np.intp, role: str, problem: str) -> InputError:
-        """An error about one cell."""
-        text = self.text(row, role)
+    def without_first_row(self) -> "Sheet":
+        return self.take(np.arange(self.n_rows) > 0)
+
+    def about_cell(self, row: int | np.intp, role: str, problem: str) -> str:
+        """A message about one cell: its place, its text, and then the `problem`."""
         place = f"row {self.row_numbers[row]}"
         if role != self.subject and self.filled(self.subject)[row]:
             place += f" ({quote(self.text(row, self.subject))})"
-        place += f", column {self.title(role)}"
-        return InputError(f"{place}: {quote(text) if text else 'the empty cell'} {problem}")
+        text = self.text(row, role)
+        cell = quote(text) if text else "the empty cell"
+        return f"{place}, column {self.title(role)}: {cell} " + problem
+
+    def error(self, row: int | np.intp, role: str, problem: str) -> InputError:
+        """An error about one cell."""
+        return InputError(self.about_cell(row, role, problem))
 
     def refuse(self, bad: Bools, role: str, problem: str) -> None:
         """Raise the error about this column's first `bad` cell, if there is one."""
@@ -107,7 +121,12 @@ class Sheet:
 
     def notify(self, message: str) -> None:
         """Give a notice that starts with the table's name."""
-        notify(f"{self.name}: {message}")
+        notify(f"{self.name}: " + message)
+
+
+def skip_rows_option(row_numbers: Iterable[int]) -> str:
+    """The option that leaves these rows out of a history, such as `skip_rows=21,22`."""
+    return option("skip_rows", Placeholder(",".join(map(str, row_numbers))))
 
 
 # A source's cells, from which a header picks the columns.
@@ -136,7 +155,7 @@ def cells_in(
     prepare: Callable[[bytes], bytes] = bytes,
 ) -> Cells:
     """As `open_cells`, for the bytes of the file called `name`."""
-    if data.startswith(PARQUET_MAGIC + b"\x15"):
+    if data.startswith(_PARQUET_START):
         read = partial(_read_frame, parquet_columns(data))
     elif data.startswith((ZIP_MAGIC, OLE_MAGIC)):
         read = partial(_read_workbook, open_sheets(data, sheet))
@@ -154,18 +173,29 @@ def _read_delimited(data: bytes, finder: HeaderFinder) -> Sheet:
             reader = csv.reader(texts[first:], delimiter=delimiter, skipinitialspace=True)
             row = next(reader)[:_MAX_COLUMNS]
             # A quote in a title could swallow the real header, which a later turn then finds.
-            if (header := finder.header(row)) is not None:
+            header = finder.header(row)
+            if header is not None:
                 skipped = first + reader.line_num * header.rows
                 start = sum(map(len, lines[:skipped]))
-                between = delimiter if len(row) > 1 else _NO_DELIMITER
-                columns = _parse_fast(data, start, between, len(row), header.roles)
-                if columns is not None:
-                    return _sheet_of(header, columns, skipped + 1, delimiter=delimiter)
-                rows = _parse_tolerantly(data[start:], between, len(row), skipped + 1)
-                if between == ",":
-                    rows = watching_commas(rows, len(row), max(finder.needed(header)))
-                return _sheet_of(header, *_transposed(rows, header.roles), delimiter=delimiter)
+                return _read_rows(data, start, skipped + 1, delimiter, header, finder)
     raise finder.failure()
+
+
+def _read_rows(
+    data: bytes, start: int, first_row: int, delimiter: str, header: Header, finder: HeaderFinder
+) -> Sheet:
+    """The rows under `header`, which begin at byte `start` with the row numbered `first_row`."""
+    width = len(header.cells)
+    separator = delimiter if width > 1 else _NO_DELIMITER
+    columns = _parse_fast(data, start, separator, width, header.roles)
+    if columns is not None:
+        return _sheet_of(header, columns, first_row, delimiter=delimiter)
+
+    rows = _parse_tolerantly(data[start:], separator, width, first_row)
+    if separator == ",":
+        rows = watching_commas(rows, width, max(finder.needed(header)))
+    columns, row_numbers = _transposed(rows, header.roles)
+    return _sheet_of(header, columns, row_numbers, delimiter=delimiter)
 
 
 def _delimiters(lines: Sequence[str], finder: HeaderFinder) -> str:
@@ -193,7 +223,7 @@ def _parse_fast(
 ) -> dict[str, Texts] | None:
     """Arrow's parser, for text with one full row on each line. None for any other."""
     quoted = data.find(b'"', start) >= 0
-    if quoted and data.find(b' "', start) >= 0:
+    if quoted and data.find(b' "', start) >= 0:  # Arrow takes a quote after a space for text.
         return None
     large = len(data) > _THREADED_BYTES
     names = {role: str(column) for role, column in roles.items()}
@@ -212,9 +242,14 @@ def _parse_fast(
     except pa.ArrowInvalid:
         return None
     # Arrow lets a quote that is never closed swallow the rows after it.
-    if quoted and table.num_rows != data.count(b"\n", start) + (not data.endswith(b"\n")):
+    if quoted and table.num_rows != _count_lines(data, start):
         return None
     return {role: table[name] for role, name in names.items()}
+
+
+def _count_lines(data: bytes, start: int) -> int:
+    n_breaks = data.count(b"\n", start)
+    return n_breaks if data.endswith(b"\n") else n_breaks + 1
 
 
 def _parse_tolerantly(
@@ -259,50 +294,71 @@ def _transposed(
 
 def _read_workbook(pages: Sequence[Page], finder: HeaderFinder) -> Sheet:
     """Read the one page of a workbook that has a header."""
+    page, header, skipped = _page_with_table(pages, finder)
+
+    # A heading or a row of units that says % applies to 0.5, but not to a cell shown as 50%.
+    top_rows = page.head[: skipped + 1]
+    in_percent = []
+    for role, place in header.roles.items():
+        is_share = finder.known.get(role, Role()).kind == "share"
+        if is_share and any(PERCENT.search(row[place]) for row in top_rows if place < len(row)):
+            in_percent.append(place)
+
+    columns, has_fractions = page.columns(header.roles, skipped, finder.needed(header), in_percent)
+    return _sheet_of(header, columns, skipped + 1, has_fractions=has_fractions)
+
+
+def _page_with_table(pages: Sequence[Page], finder: HeaderFinder) -> tuple[Page, Header, int]:
+    """The only page that has a header, that header, and the number of rows above the data."""
     tables = []
     for page in pages:
         for above, row in enumerate(page.head):
-            if (header := finder.header(row)) is not None:
-                tables.append((page, above + header.rows, header))
+            header = finder.header(row)
+            if header is not None:
+                tables.append((page, header, above + header.rows))
                 break
     if not tables:
         raise finder.failure()
     if len(tables) > 1:
         titles = listing(quote(page.title) for page, _, _ in tables)
-        raise InputError(f"sheets {titles} all hold tables: choose one with sheet=")
-    ((page, skipped, header),) = tables
-    # A heading or a row of units that says % applies to 0.5, but not to a cell shown as 50%.
-    in_percent = [
-        place
-        for role, place in header.roles.items()
-        if finder.known.get(role, Role()).kind == "share"
-        and any(PERCENT.search("".join(row[place : place + 1])) for row in page.head[: skipped + 1])
-    ]
-    columns, has_fractions = page.columns(header.roles, skipped, finder.needed(header), in_percent)
-    return _sheet_of(header, columns, skipped + 1, has_fractions=has_fractions)
+        raise InputError(f"sheets {titles} all hold tables: choose one with " + option("sheet"))
+    return tables[0]
 
 
 def cell_bytes(column: Texts) -> Iterator[Array]:
     """The bytes behind a column's cells, which are far faster to search than the cells."""
     for chunk in column.chunks:
-        if (buffer := chunk.buffers()[2]) is not None and buffer.size:
-            yield np.frombuffer(buffer, np.uint8)
+        characters = chunk.buffers()[2]  # after the marks of validity and the offsets
+        if characters is not None and characters.size:
+            yield np.frombuffer(characters, np.uint8)
 
 
-def _sheet_of(header: Header, columns: dict[str, Texts], rows: Ints | int, **facts: Any) -> Sheet:
+def _sheet_of(
+    header: Header,
+    columns: dict[str, Texts],
+    rows: Ints | int,
+    *,
+    delimiter: str | None = None,
+    has_fractions: bool = False,
+    typed: frozenset[str] = frozenset(),
+) -> Sheet:
     """These columns, trimmed and without blank rows. `rows` is each row's number, or the first."""
     for role, column in columns.items():
         # As signed bytes, all that is not ASCII sorts below the space too.
         if any(raw.view(np.int8).min() <= ord(" ") for raw in cell_bytes(column)):
             columns[role] = pc.utf8_trim_whitespace(column)
-    first = next(iter(columns))
-    numbers = np.arange(len(columns[first])) + rows if isinstance(rows, int) else rows
-    sheet = Sheet(header.cells, header.roles, columns, numbers, **facts)
-    if not (kept := sheet.filled(first)).all():
+
+    first_role = next(iter(columns))
+    row_numbers = np.arange(len(columns[first_role])) + rows if isinstance(rows, int) else rows
+    sheet = Sheet(header.cells, header.roles, columns, row_numbers, delimiter, has_fractions, typed)
+
+    kept = sheet.filled(first_role)
+    if not kept.all():  # Mostly it is, which spares a look at the other columns.
         kept = np.logical_or.reduce([sheet.filled(role) for role in sheet.roles])
     if not kept.any():
         raise InputError("the table has a header but no rows")
-    return replace(sheet, blank_rows=len(kept) - int(np.count_nonzero(kept))).take(kept)
+    n_blank = len(kept) - int(np.count_nonzero(kept))
+    return replace(sheet, blank_rows=n_blank).take(kept)
 
 
 def _read_frame(columns: Sequence[LazyColumn], finder: HeaderFinder) -> Sheet:
@@ -318,16 +374,8 @@ def _read_frame(columns: Sequence[LazyColumn], finder: HeaderFinder) -> Sheet:
             values = read()
             if pa.types.is_dictionary(values.type):
                 values = values.cast(values.type.value_type)
-            is_moment = finder.known.get(role, Role()).kind == "moment"
-            if is_moment and pa.types.is_timestamp(values.type):
-                # The offset stays, as local time runs through an hour twice in autumn.
-                zone = None if values.type.tz == "UTC" else values.type.tz
-                values = values.cast(pa.timestamp("us", zone), safe=False)
-                values = values.cast(pa.string()) if zone else values
-            if is_moment and pa.types.is_duration(values.type):
-                # Time since some start gives the rows an order, but no dates.
-                ranks = pc.rank(values.combine_chunks(), tiebreaker="dense")
-                values = pc.if_else(values.is_valid(), ranks, None)
+            if finder.known.get(role, Role()).kind == "moment":
+                values = _as_moments(values)
             if pa.types.is_floating(values.type) or pa.types.is_decimal(values.type):
                 typed.add(role)
             texts[role] = pc.fill_null(as_text(values), "")
@@ -337,3 +385,17 @@ def _read_frame(columns: Sequence[LazyColumn], finder: HeaderFinder) -> Sheet:
                 raise InputError(f"column {quote(heading)} {problem}") from None
     header = header._replace(roles={role: header.roles[role] for role in texts})
     return _sheet_of(header, texts, 0, typed=frozenset(typed))
+
+
+def _as_moments(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A frame's column of times, in a form whose text keeps their order."""
+    if pa.types.is_timestamp(values.type):
+        # The offset stays, as local time runs through an hour twice in autumn.
+        zone = None if values.type.tz == "UTC" else values.type.tz
+        values = values.cast(pa.timestamp("us", zone), safe=False)
+        return values.cast(pa.string()) if zone else values
+    if pa.types.is_duration(values.type):
+        # Time since some start gives the rows an order, but no dates.
+        ranks = pc.rank(values.combine_chunks(), tiebreaker="dense")
+        return pc.if_else(values.is_valid(), ranks, None)
+    return values

@@ -15,13 +15,14 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property, partial
 from io import BytesIO
-from typing import TypeAlias
+from typing import NamedTuple
 from xml.etree.ElementTree import Element, fromstring, iterparse
 
 import pyarrow as pa
 
 from ...support.errors import InputError, listing, quote
 from ...support.memory import require_memory
+from ...support.messages import option
 from ..source import MAX_TABLE_BYTES, OLE_MAGIC, decoding, unpacking
 from .headers import HEADER_SEARCH_ROWS
 
@@ -36,6 +37,8 @@ _REFERENCE = re.compile(r"\$?([A-Z]{1,7})\$?([0-9]{1,10})")
 _MERGE = re.compile(rb"""mergeCell\s[^>]*?ref\s*=\s*["']([^"':]+):([^"']+)""")
 # Sheets in which these find nothing, as most are, need not be parsed twice.
 _PLAIN_START = re.compile(rb'<sheetData>\s*<row [^>]*>\s*<c r="')
+_ERROR_CELL = re.compile(rb"""t=["']e["']""")
+_FORMULA = re.compile(rb"<f\b")
 _FORMULA_WITHOUT_RESULT = re.compile(rb"<f\b[^<]*+(?:</f>)?+(?!<v>[^<])")
 _FORMULA_NOT_ZERO = re.compile(rb"<f\b[^<]*+(?:</f>)?+<v>(?!0?<)")
 _UNUSUAL_CELL = rb'<c\b(?! r="[A-Z][0-9]{1,%d}")'
@@ -45,7 +48,14 @@ _PROTECTED = "this workbook is password-protected; save a copy without the passw
 _ESCAPE = re.compile(rb"_(?=x[0-9A-Fa-f]{4}_)")
 _BUILT_IN_PERCENT_FORMATS = {"9": "0%", "10": "0.00%"}
 
-_Area: TypeAlias = tuple[int, int, int, int]  # top, left, bottom and right, all included
+
+class _Area(NamedTuple):
+    """A rectangle of cells, with all four edges included."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
 
 
 @dataclass
@@ -55,8 +65,9 @@ class Page:
     title: str
     rows: Sequence[Sequence[object]] = ()  # read only after the survey
     merged: list[_Area] = field(default_factory=list)
-    find_percentages: Callable[[], list[_Area]] = list  # those shown so; slow, and seldom needed
-    faults: dict[tuple[int, int], str] = field(default_factory=dict)
+    # Gives the cells that are shown as percentages. That is slow, and seldom needed.
+    find_percentages: Callable[[], list[_Area]] = list
+    faults: dict[tuple[int, int], str] = field(default_factory=dict)  # by row and column
     _height: int = 0
     _width: int = 0
     _filled: int = 0
@@ -65,11 +76,13 @@ class Page:
         self.faults[row, column] = f"holds the error {quote(text)}; correct it"
 
     def add_cells(self, last_row: int, last_column: int, count: int = 1) -> None:
+        """Note `count` filled cells that reach this far, for `check_size`."""
         self._height = max(self._height, last_row + 1)
         self._width = max(self._width, last_column + 1)
         self._filled += count
 
     def check_size(self) -> None:
+        """Refuse a sheet whose rectangle is huge and nearly empty, or too large for memory."""
         area = self._height * self._width
         if area > max(_SMALL_AREA, _MOST_GAPS_A_CELL * self._filled):
             raise InputError(
@@ -103,27 +116,40 @@ class Page:
         for (row, column), fault in self.faults.items():
             if row >= first_row and column in needed:
                 raise InputError(f"sheet {quote(self.title)}, cell {_name(row, column)} {fault}")
+
+        percentages = self._percentages() if in_percent else []
         columns = {}
         has_fractions = False
-        percentages = self.find_percentages() if in_percent else []
-        corners = {area[:2] for area in percentages}
-        percentages += [area for area in self.merged if area[:2] in corners]
-        for role, index in roles.items():
-            cells = [row[index] if index < len(row) else "" for row in self.rows]
-            for top, left, bottom, right in self.merged:
-                if left <= index <= right and top < len(cells) and left < len(self.rows[top]):
-                    span = slice(top, bottom + 1)
-                    cells[span] = [self.rows[top][left]] * len(cells[span])
-            has_fractions = has_fractions or any(
-                type(c) is float and not c.is_integer() for c in cells[first_row:]
-            )
-            for top, left, bottom, right in percentages if index in in_percent else ():
-                if left <= index <= right:
-                    cells[top : bottom + 1] = map(_as_percentage, cells[top : bottom + 1])
+        for role, place in roles.items():
+            cells = self._cells_of_column(place)
+            if not has_fractions:
+                has_fractions = any(
+                    type(cell) is float and not cell.is_integer() for cell in cells[first_row:]
+                )
+            if place in in_percent:
+                for area in percentages:
+                    if area.left <= place <= area.right:
+                        span = slice(area.top, area.bottom + 1)
+                        cells[span] = map(_as_percentage, cells[span])
             del cells[:first_row]
             with decoding(_KIND):
                 columns[role] = pa.chunked_array([list(map(_text, cells))], pa.string())
         return columns, has_fractions
+
+    def _percentages(self) -> list[_Area]:
+        """The cells that are shown as percentages. A merged area follows its first cell."""
+        areas = self.find_percentages()
+        corners = {(area.top, area.left) for area in areas}
+        return areas + [area for area in self.merged if (area.top, area.left) in corners]
+
+    def _cells_of_column(self, place: int) -> list[object]:
+        """A column's values, with a merged cell's value in each row that it covers."""
+        cells = [row[place] if place < len(row) else "" for row in self.rows]
+        for top, left, bottom, right in self.merged:
+            if left <= place <= right and top < len(cells) and left < len(self.rows[top]):
+                span = slice(top, bottom + 1)
+                cells[span] = [self.rows[top][left]] * len(cells[span])
+        return cells
 
 
 def _name(row: int, column: int) -> str:
@@ -136,7 +162,9 @@ def _name(row: int, column: int) -> str:
 
 
 def _position(name: str) -> tuple[int, int]:
-    if not (found := _REFERENCE.fullmatch(name.upper())) or not int(found[2]):
+    """The row and the column, from 0, of a cell such as F2."""
+    found = _REFERENCE.fullmatch(name.upper())
+    if found is None or int(found[2]) == 0:
         raise ValueError(f"no cell is called {name}")
     column = 0
     for letter in found[1]:
@@ -166,6 +194,7 @@ def _xlsx_parts(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
     members = {name.lower().replace("\\", "/"): name for name in archive.namelist()}
 
     def links(part: str) -> Iterator[tuple[dict[str, str], str]]:
+        """The attributes of each link from this part, and the part that it leads to."""
         folder, name = posixpath.split(part)
         listed = members[posixpath.join(folder, "_rels", f"{name}.rels")]
         for link in fromstring(archive.read(listed)):
@@ -188,60 +217,83 @@ def _survey_xlsx(title: str, xml: bytes, stale: bool) -> Page:
     """A sheet's merged and faulty cells. A `stale` writer may store 0 as every formula's result."""
     page = Page(title)
     for first, last in _MERGE.findall(xml):
-        page.merged.append((*_position(first.decode()), *_position(last.decode())))
-    placeholders = stale and not _FORMULA_NOT_ZERO.search(xml)
-    digits = len(str(xml.count(b"<row ")))
-    if (
-        _PLAIN_START.search(xml)
-        and not re.search(_UNUSUAL_CELL % digits, xml)
-        and not (re.search(rb"<f\b", xml) if placeholders else _FORMULA_WITHOUT_RESULT.search(xml))
-        and not re.search(rb"""t=["']e["']""", xml)
-    ):
+        top, left = _position(first.decode())
+        bottom, right = _position(last.decode())
+        page.merged.append(_Area(top, left, bottom, right))
+
+    zeros_are_placeholders = stale and not _FORMULA_NOT_ZERO.search(xml)
+    if _is_plain(xml, zeros_are_placeholders):
         require_memory(10 * len(xml), f"sheet {quote(title)}")
         return page
+
     for row, column, cell in _xlsx_cells(xml):
-        if not (inside := {_local(part.tag): part.text for part in cell}):
+        # A cell's children are its formula "f", its value "v", or its inline string "is".
+        inside = {_local(part.tag): part.text for part in cell}
+        if not inside:
             continue
         page.add_cells(row, column)
         result = inside.get("v")
         gave_text = "is" in inside or (cell.get("t") == "str" and "v" in inside)
+        lacks_result = not result or (zeros_are_placeholders and result == "0")
         if cell.get("t") == "e":
             page.add_error(row, column, result or "")
-        elif "f" in inside and not gave_text and (not result or (placeholders and result == "0")):
+        elif "f" in inside and not gave_text and lacks_result:
             page.faults[row, column] = _NEVER_CALCULATED
     page.check_size()
     return page
+
+
+def _is_plain(xml: bytes, zeros_are_placeholders: bool) -> bool:
+    """Whether a search of the bytes shows that a sheet has no faulty cell, and none far out."""
+    row_digits = len(str(xml.count(b"<row ")))
+    if not _PLAIN_START.search(xml) or re.search(_UNUSUAL_CELL % row_digits, xml):
+        return False
+    uncalculated = _FORMULA if zeros_are_placeholders else _FORMULA_WITHOUT_RESULT
+    return not uncalculated.search(xml) and not _ERROR_CELL.search(xml)
 
 
 def _xlsx_cells(xml: bytes) -> Iterator[tuple[int, int, Element]]:
     """Each cell of a sheet, after its row and its column."""
     row = -1
     for cells in _elements(xml, "row"):
-        row = int(cells.get("r", row + 2)) - 1
+        # A row or a cell that does not state its place follows the one before it.
+        number = cells.get("r")
+        row = row + 1 if number is None else int(number) - 1
         column = -1
         for cell in cells:
-            row, column = _position(name) if (name := cell.get("r")) else (row, column + 1)
+            if name := cell.get("r"):
+                row, column = _position(name)
+            else:
+                column += 1
             yield row, column, cell
 
 
 def _xlsx_percentages(data: bytes, part: str) -> list[_Area]:
     """The cells of the sheet in this `part` of the archive that are shown as percentages."""
     with unpacking(data, MAX_TABLE_BYTES, _KIND) as archive:
-        formats = dict(_BUILT_IN_PERCENT_FORMATS)
-        styles: list[str] = []
-        for name in archive.namelist():
-            if name.lower().endswith("styles.xml"):
-                for group in _elements(archive.read(name), "numFmts", "cellXfs"):
-                    if _local(group.tag) == "cellXfs":
-                        styles = [each.get("numFmtId", "") for each in group]
-                    else:
-                        formats |= {e.get("numFmtId", ""): e.get("formatCode", "") for e in group}
-        is_percent = {str(n): _shows_percent(formats.get(key, "")) for n, key in enumerate(styles)}
+        styles = _percent_styles(archive)
         return [
-            (row, column, row, column)
+            _Area(row, column, row, column)
             for row, column, cell in _xlsx_cells(archive.read(part))
-            if is_percent.get(cell.get("s", "0"))
+            if cell.get("s", "0") in styles
         ]
+
+
+def _percent_styles(archive: zipfile.ZipFile) -> set[str]:
+    """The numbers, as text, of the cell styles that show a percentage."""
+    formats = dict(_BUILT_IN_PERCENT_FORMATS)  # by id
+    format_ids: list[str] = []  # by style
+    for name in archive.namelist():
+        if not name.lower().endswith("styles.xml"):
+            continue
+        for group in _elements(archive.read(name), "numFmts", "cellXfs"):
+            if _local(group.tag) == "cellXfs":
+                format_ids = [style.get("numFmtId", "") for style in group]
+            else:
+                for each in group:
+                    formats[each.get("numFmtId", "")] = each.get("formatCode", "")
+    codes = [formats.get(format_id, "") for format_id in format_ids]
+    return {str(style) for style, code in enumerate(codes) if _shows_percent(code)}
 
 
 def _shows_percent(number_format: str) -> bool:
@@ -250,6 +302,7 @@ def _shows_percent(number_format: str) -> bool:
 
 
 def _as_percentage(value: object) -> object:
+    """0.5 as "50%". What is no number stays as it is."""
     return f"{Decimal(repr(value)).scaleb(2):f}%" if type(value) in (int, float) else value
 
 
@@ -261,7 +314,7 @@ def _survey_ods(xml: bytes) -> dict[str, Page]:
     percentages: list[_Area] = []
     for element in _elements(xml, "table", "table-row"):
         given = _attributes(element)
-        if _local(element.tag) == "table":
+        if _local(element.tag) == "table":  # It is complete only after its rows.
             page.title = given.get("name", "")
             page.check_size()
             page.find_percentages = percentages.copy
@@ -273,25 +326,36 @@ def _survey_ods(xml: bytes) -> dict[str, Page]:
         height = int(given.get("number-rows-repeated", 1))
         column = 0
         for cell in element:
-            given = _attributes(cell)
-            width = int(given.get("number-columns-repeated", 1))
-            down, across = (
-                int(given.get(f"number-{way}-spanned", 1)) for way in ("rows", "columns")
-            )
-            if down * across > 1:
-                page.merged.append((row, column, row + down - 1, column + across - 1))
-            if has_value := any("value" in name for name in given):
-                page.add_cells(row + height - 1, column + width - 1, height * width)
-            kinds = {kind for name, kind in cell.items() if _local(name) == "value-type"}
-            if "percentage" in kinds:
-                percentages.append((row, column, row + height - 1, column + width - 1))
-            if "error" in kinds:
-                page.add_error(row, column, "".join(cell.itertext()).strip())
-            elif "formula" in given and not has_value and not len(cell):
-                page.faults[row, column] = _NEVER_CALCULATED
+            width = int(_attributes(cell).get("number-columns-repeated", 1))
+            area = _Area(row, column, row + height - 1, column + width - 1)
+            _survey_ods_cell(cell, area, page, percentages)
             column += width
         row += height
     return pages
+
+
+def _survey_ods_cell(cell: Element, area: _Area, page: Page, percentages: list[_Area]) -> None:
+    """Note in `page` and in `percentages` what a cell holds. It is repeated throughout `area`."""
+    given = _attributes(cell)
+    top, left, bottom, right = area
+
+    down = int(given.get("number-rows-spanned", 1))
+    across = int(given.get("number-columns-spanned", 1))
+    if down * across > 1:
+        page.merged.append(_Area(top, left, top + down - 1, left + across - 1))
+
+    has_value = any("value" in name for name in given)
+    if has_value:
+        page.add_cells(bottom, right, count=(bottom - top + 1) * (right - left + 1))
+
+    # LibreOffice states a second type in a namespace of its own, and only that one says "error".
+    kinds = {kind for name, kind in cell.items() if _local(name) == "value-type"}
+    if "percentage" in kinds:
+        percentages.append(area)
+    if "error" in kinds:
+        page.add_error(top, left, "".join(cell.itertext()).strip())
+    elif "formula" in given and not has_value and not len(cell):
+        page.faults[top, left] = _NEVER_CALCULATED
 
 
 def open_sheets(data: bytes, sheet: str | None) -> list[Page]:
@@ -301,20 +365,23 @@ def open_sheets(data: bytes, sheet: str | None) -> list[Page]:
 
 
 def _chosen(visible: dict[str, bool], sheet: str | None) -> list[str]:
+    """The titles of the sheets to read. `visible` says for every title whether it is shown."""
     if sheet is not None and str(sheet) not in visible:
         raise InputError(f"there is no sheet {quote(sheet)}, only {listing(map(quote, visible))}")
     titles = [title for title in visible if visible[title]] if sheet is None else [str(sheet)]
     if not titles:
-        raise InputError("the workbook has no visible sheet: name one with sheet=")
+        raise InputError("the workbook has no visible sheet: name one with " + option("sheet"))
     return titles
 
 
 def _open_zipped(data: bytes, sheet: str | None) -> list[Page]:
+    """As `open_sheets`, for xlsx and ods. calamine reads a sheet only after its survey."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     with unpacking(data, MAX_TABLE_BYTES, _KIND) as archive:
         names = archive.namelist()
-        if is_ods := "content.xml" in names:
+        is_ods = "content.xml" in names
+        if is_ods:
             if b"encryption-data" in archive.read("META-INF/manifest.xml"):
                 raise InputError(_PROTECTED)
             by_title = _survey_ods(archive.read("content.xml"))
@@ -324,7 +391,8 @@ def _open_zipped(data: bytes, sheet: str | None) -> list[Page]:
             raise InputError("this is a binary workbook (xlsb); save it as xlsx or CSV")
         else:
             parts, stale = _xlsx_parts(archive)
-            data = _escaped(archive) or data
+            data = _with_underscores_escaped(archive, data)
+
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         visible = {
             each.name: each.visible == SheetVisibleEnum.Visible
@@ -333,26 +401,26 @@ def _open_zipped(data: bytes, sheet: str | None) -> list[Page]:
         }
         pages = []
         for title in _chosen(visible, sheet):
-            page = (
-                by_title[title]
-                if is_ods
-                else _survey_xlsx(title, archive.read(parts[title]), stale)
-            )
-            if not is_ods:
+            if is_ods:
+                page = by_title[title]
+            else:
+                page = _survey_xlsx(title, archive.read(parts[title]), stale)
                 page.find_percentages = partial(_xlsx_percentages, data, parts[title])
             page.rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
             pages.append(page)
         return pages
 
 
-def _escaped(archive: zipfile.ZipFile) -> bytes | None:
-    """A mended copy, if needed: openpyxl leaves the text _x0041_ to be read as A."""
+def _with_underscores_escaped(archive: zipfile.ZipFile, data: bytes) -> bytes:
+    """`data`, or a mended copy: openpyxl leaves the text _x0041_ to be read as the letter A."""
     names = archive.namelist()
     if "docProps/app.xml" not in names or b"Openpyxl" not in archive.read("docProps/app.xml"):
-        return None
+        return data
     if not any(_ESCAPE.search(archive.read(name)) for name in names):
-        return None
-    with zipfile.ZipFile(copy := io.BytesIO(), "w") as mended:
+        return data
+
+    copy = io.BytesIO()
+    with zipfile.ZipFile(copy, "w") as mended:
         for name in names:
             xml = archive.read(name)
             has_cells = "worksheets/" in name or "sharedStrings" in name
@@ -385,19 +453,20 @@ def _open_xls(data: bytes, sheet: str | None) -> list[Page]:
         with decoding(_KIND):
             formats = [book.format_map[style.format_key].format_str for style in book.xf_list]
             return [
-                (row, column, row, column)
+                _Area(row, column, row, column)
                 for row in range(cells.nrows)
                 for column, cell in enumerate(cells.row(row))
                 if _shows_percent(formats[cell.xf_index] or "")
             ]
 
     pages = []
-    for title in _chosen({each.name: not each.visibility for each in book.sheets()}, sheet):
+    visible = {each.name: not each.visibility for each in book.sheets()}
+    for title in _chosen(visible, sheet):
         cells = book.sheet_by_name(title)
         page = Page(title)
         page.find_percentages = partial(percentages, cells)
         for top, below, left, beyond in cells.merged_cells:
-            page.merged.append((top, left, below - 1, beyond - 1))
+            page.merged.append(_Area(top, left, below - 1, beyond - 1))
         for row in range(cells.nrows):
             for column, cell in enumerate(cells.row(row)):
                 if cell.ctype == xlrd.XL_CELL_ERROR:
@@ -408,6 +477,7 @@ def _open_xls(data: bytes, sheet: str | None) -> list[Page]:
 
 
 def _text(value: object) -> str:
+    """A cell's value as text, without a needless .0, midnight or zero seconds."""
     if type(value) is str:
         return value
     if type(value) is float:
