@@ -12,7 +12,8 @@ from ...support.errors import InputError, quote
 from ...support.memory import require_memory
 
 _HUB = 0
-_GAP = r"(?:\s|#[^\r\n]*+)*+"
+_WORDS_AN_ENTRY = 6  # [ from to class ] probability
+_GAP = r"(?:\s|#[^\r\n]*+)*+"  # white space and comments
 _COUNT = rf"{_GAP}[0-9]++[ \t]*+(?=[#\r\n])"
 FIRST_COUNT = re.compile(_COUNT)
 # Two counts and a flight, with which no table or map starts.
@@ -30,18 +31,24 @@ class _Lines:
 
     def _words(self, text: str) -> Iterator[list[str]]:
         for self.number, line in enumerate(re.split("\r\n?|\n", text), 1):
-            if words := line.partition("#")[0].replace("[", " [ ").replace("]", " ] ").split():
+            without_comment = line.partition("#")[0]
+            words = without_comment.replace("[", " [ ").replace("]", " ] ").split()
+            if words:
                 yield words
 
     def take(self, what: str, count: int | None = None) -> list[str]:
-        if (words := next(self.rest, None)) is None:
+        """The words of the next line, which should hold `what`, in `count` words if given."""
+        words = next(self.rest, None)
+        if words is None:
             raise InputError(f"the file ends before {what}")
         if count not in (None, len(words)):
             raise self.error(f"expected {what}, not {quote(' '.join(words))}")
         return words
 
     def count(self, what: str) -> int:
-        return self.whole(self.take(what, 1)[0], what, 1)
+        """The positive whole number that stands alone on the next line."""
+        (word,) = self.take(what, count=1)
+        return self.whole(word, what, least=1)
 
     def whole(self, word: str, what: str, least: int = 0) -> int:
         if not re.fullmatch(r"[0-9]{1,15}(\.0*)?", word) or float(word) < least:
@@ -74,10 +81,12 @@ def read_benchmark(text: str) -> ResourceNetwork:
 
 
 def _name(itinerary: Itinerary | tuple[str, ...]) -> str:
-    return "{}-{} class {}".format(*itinerary)
+    origin, destination, fare_class = itinerary
+    return f"{origin}-{destination} class {fare_class}"
 
 
 def _number(word: str) -> float:
+    """The number in `word`, or NaN. Python alone would accept 1_000."""
     try:
         return math.nan if "_" in word else float(word)
     except ValueError:
@@ -85,6 +94,7 @@ def _number(word: str) -> float:
 
 
 def _flights(lines: _Lines) -> dict[str, int]:
+    """The seats of each flight, by a name such as "1-0"."""
     capacities = dict[str, int]()
     count = lines.count("the number of flights")
     for place in range(1, count + 1):
@@ -106,7 +116,7 @@ def _itineraries(
         *words, fare = lines.take(f"itinerary {place} of {count} (from, to, class, fare)", 4)
         itinerary = tuple(lines.whole(each, "an airport or a class") for each in words)
         what = f"request {quote(_name(itinerary))}"
-        (origin, end, _) = itinerary
+        origin, end, _ = itinerary
         if itinerary in offered:
             raise lines.error(f"{what} is listed twice")
         if not math.isfinite(_number(fare)):
@@ -114,24 +124,30 @@ def _itineraries(
         legs = [f"{origin}-{end}"]
         if legs[0] not in capacities and _HUB not in (origin, end):
             legs = [f"{origin}-{_HUB}", f"{_HUB}-{end}"]
-        for leg in (leg for leg in legs if leg not in capacities):
-            raise lines.error(f"{what} needs flight {quote(leg)}, which is not listed")
+        for leg in legs:
+            if leg not in capacities:
+                raise lines.error(f"{what} needs flight {quote(leg)}, which is not listed")
         offered[itinerary] = dict.fromkeys(legs, 1), float(fare)
     return offered
 
 
 def _epoch(lines: _Lines, epoch: int, horizon: int, places: dict[tuple[str, ...], int]) -> Floats:
-    """(n_itineraries,) probabilities. Each must be given, or a line cut short would pass."""
+    """(n_itineraries,) probabilities, from the next line.
+
+    `places` has each itinerary's index, by its three words. Every itinerary must be given, or a
+    line that was cut short would pass.
+    """
     first, *words = lines.take(f"the probabilities of epoch {epoch} (it states {horizon} epochs)")
     if first != str(epoch):
         raise lines.error(f"expected the line of epoch {epoch}, but it starts with {quote(first)}")
     chances = [math.nan] * len(places)
-    for start in range(0, len(words), 6):
-        entry = words[start : start + 6]
-        if len(entry) < 6 or entry[0] + entry[4] != "[]":
+    for start in range(0, len(words), _WORDS_AN_ENTRY):
+        entry = words[start : start + _WORDS_AN_ENTRY]
+        if len(entry) < _WORDS_AN_ENTRY or entry[0] != "[" or entry[4] != "]":
             found = quote(" ".join(entry))
             raise lines.error(f"expected [ from to class ] and a probability, not {found}")
-        place = places.get(key := tuple(entry[1:4]))
+        key = tuple(entry[1:4])
+        place = places.get(key)
         chance = _number(entry[5])
         if place is None:
             raise lines.error(f"request {quote(_name(key))} is not among the itineraries")
@@ -143,8 +159,11 @@ def _epoch(lines: _Lines, epoch: int, horizon: int, places: dict[tuple[str, ...]
                 f"{quote(entry[5])}"
             )
         chances[place] = chance
-    for key in (key for key, place in places.items() if math.isnan(chances[place])):
-        raise lines.error(f"request {quote(_name(key))} has no probability in epoch {epoch}")
-    if (total := sum(chances)) > 1 + PROBABILITY_SLACK:
+
+    for key, place in places.items():
+        if math.isnan(chances[place]):
+            raise lines.error(f"request {quote(_name(key))} has no probability in epoch {epoch}")
+    total = sum(chances)
+    if total > 1 + PROBABILITY_SLACK:
         raise lines.error(f"the probabilities of epoch {epoch} sum to {total:.10g}, more than 1")
     return np.array(chances)

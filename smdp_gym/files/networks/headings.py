@@ -11,7 +11,7 @@ from ...support.errors import InputError, quote
 from ...support.output import GUARDED_FORMULA
 from ..cells.headers import HeaderFinder, Role, one_spelling
 from ..cells.workbooks import open_sheets
-from ..tables.roles import REQUIRED, ROLES
+from ..tables.roles import ROLES
 
 _HORIZON = {"model_horizon": Role("horizon", "other")}
 RESOURCE_ROLES = {
@@ -54,36 +54,64 @@ class RequestFinder(HeaderFinder):
     """
 
     def __init__(self, resources: Sequence[str], columns: Mapping[str, str], demand: str) -> None:
+        """`demand` is the one of `DEMANDS` that the header must name."""
         own = {role: heading for role, heading in columns.items() if role in REQUEST_ROLES}
-        super().__init__(REQUEST_ROLES, ("reward", demand), own, "all")
+        super().__init__(REQUEST_ROLES, ("reward", demand), own, others="all")
+        self._demand = demand
+        self._usual = HeaderFinder(REQUEST_ROLES, (), own)
+
+        # Each resource's index by its name, and the indices that share each loose spelling.
         self._exact = {normal_form(label): place for place, label in enumerate(resources)}
         self._resources = resources
         self._loose = defaultdict[str, list[int]](list)
         for label, place in self._exact.items():
             self._loose[_loosely(label)].append(place)
-        self._units = {units_role(place): Role(kind="amount") for place in range(len(resources))}
-        self._usual = HeaderFinder(REQUEST_ROLES, (), own)
-        self.known = REQUEST_ROLES | self._units
+
+        units = {units_role(place): Role(kind="amount") for place in range(len(resources))}
+        self.known = REQUEST_ROLES | units
+
+    @override
+    def required_in_words(self) -> str:
+        if self._demand == "probability":  # The user chose neither, so either would do.
+            return "reward, and probability or count"
+        return super().required_in_words()
 
     @override
     def candidates(self, row: Sequence[str]) -> dict[str, list[int]]:
         texts = [normal_form(re.sub(GUARDED_FORMULA, r"\1", cell.strip())) for cell in row]
-        is_named = [text in self._exact and text not in self.given.values() for text in texts]
-        found = self._usual.candidates(["" if n else c for n, c in zip(is_named, row, strict=True)])
+
+        # A resource may be called "price", so its column is hidden from the usual headings.
+        without_resources = list(row)
+        for place, text in enumerate(texts):
+            if text in self._exact and text not in self.given.values():
+                without_resources[place] = ""
+        found = self._usual.candidates(without_resources)
+
         taken = {place for places in found.values() for place in places}
         repeated = None
         for place, text in enumerate(texts):
-            alike = [self._exact[text]] if text in self._exact else self._loose.get(_loosely(text))
-            if place in taken or not alike or len(alike) > 1:
+            resource = self._resource_headed(text)
+            if resource is None or place in taken:
                 continue
-            if found.setdefault(units_role(alike[0]), [place]) != [place]:
-                repeated = self._resources[alike[0]]
+            role = units_role(resource)
+            if role in found:
+                repeated = self._resources[resource]
+            else:
+                found[role] = [place]
         if repeated is not None and "reward" in found:
             raise InputError(f"resource {quote(repeated)} has two columns: rename or delete one")
         return found
 
+    def _resource_headed(self, heading: str) -> int | None:
+        """The index of the one resource that `heading` names, or None."""
+        if heading in self._exact:
+            return self._exact[heading]
+        alike = self._loose.get(_loosely(heading), [])
+        return alike[0] if len(alike) == 1 else None
+
 
 def _loosely(text: str) -> str:
+    """`text` without case, spaces or underscores, and with a date in one spelling."""
     return "".join(one_spelling(text).casefold().split()).replace("_", "")
 
 
@@ -98,5 +126,5 @@ def holds_both_tables(workbook: bytes) -> bool:
     return (
         has_header(RESOURCE_ROLES, "resource", "capacity")
         and any(has_header(REQUEST_ROLES, "reward", demand) for demand in DEMANDS)
-        and not has_header(ROLES, *REQUIRED[:2])
+        and not has_header(ROLES, "state", "action")
     )

@@ -10,6 +10,7 @@ from typing import Literal
 from ...model.network import ResourceNetwork
 from ...model.writing import MANIFEST, NETWORK_MANIFEST
 from ...support.errors import InputError, Notice, quote, whole_number
+from ...support.messages import option
 from ...support.output import PathLike
 from ..source import (
     MAX_TABLE_BYTES,
@@ -31,6 +32,7 @@ from .benchmark import FIRST_COUNT, OPENING, read_benchmark
 from .saved import read_saved
 
 _HEAD_BYTES = 2**16
+_ZIP_HEADER_BYTES = 30  # The name of an archive's first member follows them.
 
 
 def read_network(
@@ -96,57 +98,76 @@ def read_network(
     """
     is_auto = isinstance(horizon, str) and horizon == "auto"
     epochs = None if is_auto else whole_number("horizon", horizon, 1)
-    with naming_table(path):
-        data = None
-        if not is_frame(path):
+    data = None
+    if not is_frame(path):
+        with naming_table(path):
             data = decompressed(read_bytes(path, MAX_TABLE_BYTES), MAX_TABLE_BYTES)
-        if data is not None and (
-            network := _whole(data, encoding, name_of(path), resources is not None)
-        ):
-            for_tables = {"resources": resources, "columns": columns, "decimal": decimal}
-            for_tables |= {"sheet": sheet, "resources_sheet": resources_sheet}
-            for keyword in (key for key, value in for_tables.items() if value is not None):
-                raise InputError(f"{keyword}= is for tables, and this file holds a whole network")
-            if epochs not in (None, network.horizon):
-                raise InputError(
-                    f"this network has {network.horizon} epochs, which horizon= cannot change"
+            network = _whole_network(data, encoding, name_of(path), resources is not None)
+            if network is not None:
+                _refuse_table_options(
+                    resources=resources,
+                    columns=columns,
+                    decimal=decimal,
+                    sheet=sheet,
+                    resources_sheet=resources_sheet,
                 )
-            return network
+                if epochs not in (None, network.horizon):
+                    fact = f"this network has {network.horizon} epochs, which "
+                    raise InputError(fact + option("horizon") + " cannot change")
+                return network
+
     # Arrow takes a tenth of a second to import, which users without tables need not pay.
     from .tables import TableFile, read_tables
 
-    first = TableFile(path, data, sheet)
+    request_file = TableFile(path, data, sheet)
     if resources is not None:
-        second = TableFile(resources, None, resources_sheet)
+        resource_file = TableFile(resources, None, resources_sheet)
     elif data is not None and data.startswith((ZIP_MAGIC, OLE_MAGIC)):
-        second = TableFile(path, data, resources_sheet)
+        resource_file = TableFile(path, data, resources_sheet)
     else:
         raise InputError(
             f"{name_of(path)}: this is not a saved network, benchmark text or a workbook. If it is "
-            "a table of requests, give the table of resources and capacities with resources="
+            "a table of requests, give the table of resources and capacities with "
+            + option("resources")
         )
-    return read_tables(first, second, epochs, columns, encoding, decimal)
+    return read_tables(request_file, resource_file, epochs, columns, encoding, decimal)
 
 
-def _whole(data: bytes, encoding: str | None, name: str, is_paired: bool) -> ResourceNetwork | None:
-    """The network in a saved file or in benchmark text. None for any other file.
+def _refuse_table_options(**given: object) -> None:
+    for keyword, value in given.items():
+        if value is not None:
+            raise InputError(
+                option(keyword) + " is for tables, and this file holds a whole network"
+            )
 
-    If it `is_paired` with a table of resources, a number on its first line may be a title.
-    """
+
+def _whole_network(
+    data: bytes, encoding: str | None, name: str, has_resource_table: bool
+) -> ResourceNetwork | None:
+    """The network in a saved file or in benchmark text. None for any other file."""
     members = members_of(data)
     if MANIFEST in members:
         raise InputError("this is a saved model, not a network: open it with smdp_gym.load")
-    if NETWORK_MANIFEST in members or data[30:].startswith(NETWORK_MANIFEST.encode()):
+    if NETWORK_MANIFEST in members or _starts_as_saved_network(data):
         return read_saved(data)
-    if (OPENING if is_paired else FIRST_COUNT).match(_opening(data, encoding)):
+
+    # If a table is expected, a number on the first line may be its title, so more must fit.
+    benchmark_start = OPENING if has_resource_table else FIRST_COUNT
+    if benchmark_start.match(_opening(data, encoding)):
         return read_benchmark(as_utf8(data, encoding, name).decode())
     return None
 
 
+def _starts_as_saved_network(data: bytes) -> bool:
+    """Whether the first member is a network's manifest. That shows even in a file cut short."""
+    return data.startswith(NETWORK_MANIFEST.encode(), _ZIP_HEADER_BYTES)
+
+
 def _opening(data: bytes, encoding: str | None = None) -> str:
     """The start of `data` as text, well enough to tell its format by the digits."""
+    assumed = encoding or marked_encoding(data) or "utf-8"
     try:
-        head = data[:_HEAD_BYTES].decode(encoding or marked_encoding(data) or "utf-8", "replace")
+        head = data[:_HEAD_BYTES].decode(assumed, "replace")
     except (LookupError, UnicodeError):
         raise InputError(f"unknown encoding {quote(encoding)}") from None
     return head.lstrip("\ufeff")
@@ -159,26 +180,36 @@ def is_network_file(path: PathLike) -> bool:
     a pipe, which can be read only once. This raises no error and gives no notice.
     """
     try:
-        if not os.path.isfile(path):
-            return False
-        with open(path, "rb") as file:
-            head = file.read(_HEAD_BYTES)
-        if not head.startswith((ZIP_MAGIC, OLE_MAGIC)):
-            return OPENING.match(_opening(unpacked_start(head, _HEAD_BYTES))) is not None
-        if head[30:].startswith(NETWORK_MANIFEST.encode()):
-            return True
-        if head.startswith(ZIP_MAGIC):
-            with zipfile.ZipFile(path) as archive:
-                if {MANIFEST, NETWORK_MANIFEST} & set(archive.namelist()):
-                    return MANIFEST not in archive.namelist()
-        if not _mentions_capacity(data := read_bytes(path, MAX_TABLE_BYTES)):
-            return False
-        from .headings import holds_both_tables
-
-        with warnings.catch_warnings(action="ignore", category=Notice):
-            return holds_both_tables(data)
+        return os.path.isfile(path) and _holds_network(path)
     except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
         return False
+
+
+def _holds_network(path: PathLike) -> bool:
+    """As `is_network_file`, but a faulty file raises an error. The cheapest tests come first."""
+    with open(path, "rb") as file:
+        head = file.read(_HEAD_BYTES)
+    if not head.startswith((ZIP_MAGIC, OLE_MAGIC)):
+        text = _opening(unpacked_start(head, _HEAD_BYTES))
+        return OPENING.match(text) is not None
+
+    if _starts_as_saved_network(head):
+        return True
+    if head.startswith(ZIP_MAGIC):
+        with zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+        if MANIFEST in members:
+            return False
+        if NETWORK_MANIFEST in members:
+            return True
+
+    workbook = read_bytes(path, MAX_TABLE_BYTES)
+    if not _mentions_capacity(workbook):
+        return False
+    from .headings import holds_both_tables  # It imports Arrow.
+
+    with warnings.catch_warnings(action="ignore", category=Notice):
+        return holds_both_tables(workbook)
 
 
 def _mentions_capacity(workbook: bytes) -> bool:

@@ -30,13 +30,15 @@ def read_saved(data: bytes) -> ResourceNetwork:
             require(0 < stored["scale"] < math.inf and stored["support"] >= 0, "a wrong scale")
             scale = float(stored["scale"])
             shift = float(stored["shift"])
-            return from_parts(supports[stored["support"]], 1, 0) * scale + shift
+            unscaled = from_parts(supports[stored["support"]], 1, 0)
+            return unscaled * scale + shift
 
         requests = []
         for place, entry in enumerate(manifest["requests"]):
             uses = {labels[index]: units for index, units in entry["uses"] if index >= 0}
             require(len(uses) == len(entry["uses"]), "a request's resources do not fit")
-            if (chance := entry["probability"]) is None:
+            chance = entry["probability"]
+            if chance is None:  # It varies by epoch.
                 chance = read_array(archive, f"probabilities/{place}")
             (name,) = labels_from_json([entry["name"]])
             requests.append(Request(uses, reward(entry["reward"]), chance, name))

@@ -11,8 +11,9 @@ from functools import partial
 from typing_extensions import override
 
 from ...support.errors import InputError, listing, notify, quote
+from ...support.messages import option
 from ..cells.columns import name_columns, read_labels, read_numbers
-from ..cells.headers import NUMBER_LIKE, Header, HeaderFinder, NoHeaderError, Role, plain
+from ..cells.headers import Header, HeaderFinder, NoHeaderError, Role, looks_like_number, plain
 from ..cells.sheets import Sheet, open_cells
 from ..source import TableSource, naming_table
 
@@ -23,6 +24,7 @@ _ENDS = {
 _TIMES = ("weight", "time", "traveltime", "cost")
 _DIRECTIONS = ("oneway", "twoway", "directed", "direction", "bidirectional")
 _MISSING = ("na", "n/a", "nan", "inf", "none", "null", "-", "?")
+# A line with spaces between its cells, perhaps with a dict of attributes and a comment.
 _SPACED = re.compile(r"[^\s,;|]+ +[^\s,;|]+( +[^\s,;|]+)*( +[0-9]+,[0-9]+| +\{.*\})?( +#.*)?")
 
 
@@ -39,46 +41,72 @@ class _EdgeFinder(HeaderFinder):
         cells = [cell.strip() for cell in row]
         while len(cells) > 3 and not cells[-1]:
             cells.pop()
-        is_timed = len(cells) == 3 and NUMBER_LIKE.fullmatch(cells[2][:100])
-        if not self._by_position:
-            found = None if is_timed else super().header(row, certain)
-            return found and self._with_time(found)
-        if len(cells) not in (2, 3) or not all(cells[:2]) or re.search("^# |[;\t|]", cells[0]):
+        ends_in_number = len(cells) == 3 and looks_like_number(cells[2])
+        if self._by_position:
+            return self._header_by_position(row, cells, ends_in_number, certain)
+        if ends_in_number:  # This is an edge, even if its junctions are called u and v.
             return None
-        roles = dict(zip(("from", "to", "time"), range(len(cells)), strict=False))
-        is_data = is_timed or not any(cells[2:]) or cells[2].lower() in _MISSING
+        header = super().header(row, certain)
+        return None if header is None else self._with_time(header)
+
+    def _header_by_position(
+        self, row: Sequence[str], cells: list[str], ends_in_number: bool, certain: bool
+    ) -> Header | None:
+        """The header of a table of from, to and perhaps a time. `cells` is `row`, trimmed."""
+        if len(cells) not in (2, 3) or not cells[0] or not cells[1]:
+            return None
+        if re.search("^# |[;\t|]", cells[0]):  # a comment, or a row cut at the wrong delimiter
+            return None
+
+        lacks_time = len(cells) == 2 or not cells[2] or cells[2].lower() in _MISSING
+        is_data = ends_in_number or lacks_time
         if is_data and not certain:
-            return Header(list(roles), roles, 0)
+            headings = ["from", "to", "time"][: len(cells)]
+            return Header(headings, {role: place for place, role in enumerate(headings)}, rows=0)
         if not is_data:
             notify(f"the columns {listing(map(quote, cells))} were taken as from, to and time")
         return self._with_time(Header(row, {"from": 0, "to": 1}))
 
     def _with_time(self, header: Header) -> Header:
         """`header` with the column of times: the one that `weight` names, or else the likeliest."""
-        cells = enumerate(map(str.strip, header.cells))
-        others = {i: cell for i, cell in cells if cell and i not in header.roles.values()}
-        if marks := [cell for cell in others.values() if plain(cell) in _DIRECTIONS]:
+        others = {}  # the headings besides those of the ends, by their place
+        for place, cell in enumerate(header.cells):
+            if cell.strip() and place not in header.roles.values():
+                others[place] = cell.strip()
+
+        directions = [cell for cell in others.values() if plain(cell) in _DIRECTIONS]
+        if directions:
             notify(
-                f"column {quote(marks[0])} is not used: list each direction that can be driven as "
-                "a row of its own, and say two_way=False"
+                f"column {quote(directions[0])} is not used: list each direction that can be "
+                "driven as a row of its own, and say " + option("two_way", False)
             )
-        bare = {place: plain(re.split(r"[(\[]", cell)[0]) for place, cell in others.items()}
-        for name in _TIMES if self._weight is None else [str(self._weight)]:
-            exact = [place for place, cell in others.items() if cell == name]
-            if named := exact or [place for place, cell in bare.items() if cell == plain(name)]:
-                break
-        else:
-            named = list(others) if self._weight is None else []
-            if len(named) == 1 and not self._by_position:
-                notify(
-                    f"column {quote(others[named[0]])} was taken as the time; weight= names another"
-                )
-        if len(named) == 1:
-            return header._replace(roles={**header.roles, "time": named[0]})
+
+        places = self._named_times(others)
+        if not places and self._weight is None:
+            places = list(others)
+            if len(places) == 1 and not self._by_position:
+                assumption = f"column {quote(others[places[0]])} was taken as the time; "
+                notify(assumption + option("weight") + " names another")
+
+        if len(places) == 1:
+            return header._replace(roles={**header.roles, "time": places[0]})
         if others or self._weight is not None:
-            known = listing(map(quote, others.values())) or "no other columns"
-            raise InputError(f"weight= must name the column of times, among {known}")
+            known = listing(map(quote, others.values())) if others else "no other columns"
+            raise InputError(option("weight") + f" must name the column of times, among {known}")
         return header
+
+    def _named_times(self, headings: dict[int, str]) -> list[int]:
+        """The places of the `headings` that are `weight`, or without one a usual name for times."""
+        names = _TIMES if self._weight is None else (str(self._weight),)
+        without_units = {i: plain(re.split(r"[(\[]", cell)[0]) for i, cell in headings.items()}
+        for name in names:
+            exact = [place for place, cell in headings.items() if cell == name]
+            if exact:
+                return exact
+            alike = [place for place, cell in without_units.items() if cell == plain(name)]
+            if alike:
+                return alike
+        return []
 
     @override
     def failure(self) -> InputError:
@@ -99,10 +127,13 @@ def read_edges(
     with naming_table(source):
         cells = open_cells(source, encoding, sheet, partial(_delimited, weight))
 
-        def timed(finder: HeaderFinder) -> Sheet:
+        def with_time_role(finder: HeaderFinder) -> Sheet:
             return replace(cells(finder), known={**_ENDS, "time": Role("", "amount")})
 
-        table = name_columns(timed, decimal, _EdgeFinder(weight, False), _EdgeFinder(weight, True))
+        by_heading = _EdgeFinder(weight, by_position=False)
+        by_position = _EdgeFinder(weight, by_position=True)
+        table = name_columns(with_time_role, decimal, by_heading, by_position)
+
         for role in _ENDS:
             table.refuse(~table.filled(role), role, "must name a junction")
         labels, ends = read_labels(table, *_ENDS)
@@ -120,7 +151,8 @@ def _delimited(weight: Hashable, data: bytes) -> bytes:
     # A line from the middle, since a title or a footnote may have spaces too.
     if filled and _SPACED.fullmatch(filled[len(filled) // 2]):
         rows = (_fields(line, number, weight) for number, line in enumerate(lines, 1))
-        csv.writer(text := io.StringIO(), delimiter="\t").writerows(rows)
+        text = io.StringIO()
+        csv.writer(text, delimiter="\t").writerows(rows)
         data = text.getvalue().encode()
     return data
 
@@ -133,7 +165,8 @@ def _fields(line: str, number: int, weight: Hashable) -> list[str]:
         return fields
     key = "weight" if weight is None else weight
     try:
-        data = dict(ast.literal_eval(re.sub(r"np\.\w+\(", "(", brace + rest)))
+        literal = re.sub(r"np\.\w+\(", "(", brace + rest)  # NumPy writes np.float64(1.5).
+        data = dict(ast.literal_eval(literal))
     except (ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
         data = None
     if data is None or len(fields) != 2:
@@ -144,6 +177,7 @@ def _fields(line: str, number: int, weight: Hashable) -> list[str]:
     if key in data:
         return [*fields, str(data[key])]
     if data or weight is not None:
-        known = listing(map(quote, data)) or "nothing"
-        raise InputError(f"row {number} has no {quote(key)}; it has {known} (weight= names one)")
+        known = listing(map(quote, data)) if data else "nothing"
+        problem = f"row {number} has no {quote(key)}; it has {known} "
+        raise InputError(problem + "(" + option("weight") + " names one)")
     return fields

@@ -1,6 +1,6 @@
 """Time in a table: the stages that its epoch column makes, and the rows that end an episode."""
 
-from itertools import count, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ...support.arrays import Bools, Ints, run_starts
 from ...support.errors import InputError, notify, plural
 from ...support.memory import require_memory
 from ..cells.columns import read_labels, read_numbers
+from ..cells.headers import column_option
 from ..cells.sheets import Sheet
 
 MAX_EPOCHS = 100_000
@@ -18,13 +19,16 @@ EVERY_EPOCH = -1
 
 TRUTH = dict.fromkeys(["true", "t", "yes", "y", "x", "1", "1.0", "wahr", "vrai"], 1)
 TRUTH |= dict.fromkeys(["false", "f", "no", "n", "-", "0", "0.0", "falsch", "faux", ""], 0)
+_NEITHER = -1
 
 
 def read_epochs(sheet: Sheet) -> Ints:
     """Each row's epoch from 0, or `EVERY_EPOCH` where the cell is blank."""
-    epochs = np.full(len(sheet.row_numbers), EVERY_EPOCH, np.int32)
-    if not (dated := sheet.filled("epoch")).any():
+    epochs = np.full(sheet.n_rows, EVERY_EPOCH, np.int32)
+    dated = sheet.filled("epoch")
+    if not dated.any():
         return epochs
+
     part = sheet.take(dated)
     numbers = read_numbers(part, "epoch")
     wrong = (numbers < 0) | (numbers >= MAX_EPOCHS) | (numbers % 1 != 0)
@@ -41,45 +45,59 @@ def read_epochs(sheet: Sheet) -> Ints:
 def build_stages(
     rows: Rows, order: Ints, epochs: Ints, names: Names, horizon: int | None
 ) -> tuple[Stage, ...]:
-    """Rows of one epoch replace the undated rows of the same state and action."""
+    """One stage if no row has an epoch, and else a stage for each epoch.
+
+    The rows of an epoch replace the undated rows of the same state and action. `order` and `epochs`
+    have each row's key in the viewing order, and its epoch.
+    """
     if epochs.max() == EVERY_EPOCH:
         return (stage_from_rows(rows, order, names),)
     if horizon is None:
         raise InputError("the table varies by epoch, so an infinite horizon is not defined for it")
+
     by_epoch = np.argsort(epochs, kind="stable")
     bounds = [*run_starts(epochs[by_epoch]), len(epochs)]
-    own = {int(epochs[by_epoch[low]]): by_epoch[low:high] for low, high in pairwise(bounds)}
-    undated = own.pop(EVERY_EPOCH, by_epoch[:0])
-    if not len(undated):
-        missing = next(epoch for epoch in range(len(own) + 1) if epoch not in own)
+    dated = {int(epochs[by_epoch[low]]): by_epoch[low:high] for low, high in pairwise(bounds)}
+    undated = dated.pop(EVERY_EPOCH, by_epoch[:0])
+    _check_coverage(set(dated), len(undated) > 0, horizon)
+
+    bytes_a_stage = 24 * len(undated) + 16 * len(names.states)
+    require_memory(len(dated) * bytes_a_stage + 100 * horizon, f"a model of {horizon:,} epochs")
+
+    pair = rows.state.astype(np.int64) * len(names.actions) + rows.action
+    usual = stage_from_rows(rows.take(undated), order[undated], names)
+    stages = [usual] * horizon
+    for epoch, own in dated.items():
+        if epoch < horizon:
+            is_replaced = np.isin(pair[undated], pair[own])
+            index = np.concatenate([undated[~is_replaced], own])
+            in_epoch = names._replace(epoch=epoch)
+            stages[epoch] = stage_from_rows(rows.take(index), order[index], in_epoch)
+    return share(stages)
+
+
+def _check_coverage(epochs: set[int], has_undated: bool, horizon: int) -> None:
+    """Refuse an epoch without rows, or report rows past the horizon. `epochs` have rows."""
+    if not has_undated:
+        missing = next(epoch for epoch in range(len(epochs) + 1) if epoch not in epochs)
         if missing < horizon:
             raise InputError(
                 f"no row is for epoch {missing}, but the horizon is {horizon}; a row with a blank "
                 "epoch holds in every epoch"
             )
-    elif max(own) >= horizon:
+    elif max(epochs) >= horizon:
         notify(
-            f"the rows for epoch {max(own)} are not used: epochs count from 0, so with horizon "
+            f"the rows for epoch {max(epochs)} are not used: epochs count from 0, so with horizon "
             f"{horizon} the last is {horizon - 1}"
         )
-    size = len(own) * (24 * len(undated) + 16 * len(names.states)) + 100 * horizon
-    require_memory(size, f"a model of {horizon:,} epochs")
-
-    pair = rows.state.astype(np.int64) * len(names.actions) + rows.action
-    usual = stage_from_rows(rows.take(undated), order[undated], names)
-    stages = [usual] * horizon
-    for epoch, index in own.items():
-        if epoch < horizon:
-            index = np.concatenate([undated[~np.isin(pair[undated], pair[index])], index])
-            stages[epoch] = stage_from_rows(
-                rows.take(index), order[index], names._replace(epoch=epoch)
-            )
-    return share(stages)
 
 
 def read_endings(sheet: Sheet, rows: Rows) -> Bools:
     """Which rows end the episode for a reason other than a time limit."""
-    terminated, done, truncated = (_flags(sheet, r) for r in ("terminated", "done", "truncated"))
+    terminated = _flags(sheet, "terminated")
+    done = _flags(sheet, "done")
+    truncated = _flags(sheet, "truncated")
+
     if terminated is not None and (done is None or sheet.filled("terminated").any()):
         return terminated
     if done is None or not done.any():
@@ -93,47 +111,69 @@ def read_endings(sheet: Sheet, rows: Rows) -> Bools:
                 "after one decision; rename it if it means something else"
             )
         return done
-    limits, reason = _time_limits(rows, done, "count" not in sheet.roles)
+
+    # In a log, "done" may also mark a time limit.
+    is_limit, reason = _time_limits(rows, done, one_by_one="count" not in sheet.roles)
+    ends = done & ~is_limit
     if (done & np.isin(rows.next_state, rows.state)).any():
-        sheet.notify(
-            f"column {sheet.title('done')} may mark a time limit as well as "
-            f"a real end. It was read as an end in {plural(int((done & ~limits).sum()), 'row')}"
-            f", and as a time limit in {limits.sum():,}{reason * bool(limits.any())}. A truncated "
-            'column settles it, and so does columns={"terminated": "HEADING"} if all are real'
+        message = (
+            f"column {sheet.title('done')} may mark a time limit as well as a real end. It was "
+            f"read as an end in {plural(int(ends.sum()), 'row')}, and as a time limit in "
+            f"{is_limit.sum():,}"
         )
-    return done & ~limits
+        if is_limit.any():
+            message += reason
+        message += ". A truncated column settles it, and so does "
+        sheet.notify(message + column_option("terminated") + " if all are real")
+    return ends
 
 
 def _flags(sheet: Sheet, role: str) -> Bools | None:
+    """A column of true and false. None if it is missing, or holds something else throughout."""
     if role not in sheet.roles:
         return None
     texts, (codes,) = read_labels(sheet, role)
-    truth = np.array([TRUTH.get(text.casefold().replace(",", "."), -1) for text in texts])[codes]
-    if (truth < 0).any() and (truth[sheet.filled(role)] < 0).all():
+    meanings = [TRUTH.get(text.casefold().replace(",", "."), _NEITHER) for text in texts]
+    truth = np.array(meanings)[codes]
+
+    is_neither = truth == _NEITHER
+    if is_neither.any() and is_neither[sheet.filled(role)].all():
         sheet.notify(f"column {sheet.title(role)} is not used, as it holds neither true nor false")
         return None
-    sheet.refuse(truth < 0, role, "is neither true nor false")
+    sheet.refuse(is_neither, role, "is neither true nor false")
     return np.asarray(truth == 1)
 
 
 def _time_limits(rows: Rows, done: Bools, one_by_one: bool) -> tuple[Bools, str]:
-    """The `done` rows of a log that seem to be cut off by a time limit, and why they do."""
-    move = np.unique(np.column_stack(rows[:3]), axis=0, return_inverse=True)[1].ravel()
-    goes_on = done & np.isin(move, move[~done])
+    """The `done` rows of a log that seem to be cut off by a time limit, and a clause on why.
+
+    `one_by_one` says that each row is one step, and not a count of equal steps.
+    """
+    triples = np.column_stack([rows.state, rows.action, rows.next_state])
+    _, move = np.unique(triples, axis=0, return_inverse=True)
+    move = move.ravel()
+    goes_on_elsewhere = done & np.isin(move, move[~done])
+
     in_sequence = (done[:-1] | (rows.next_state[:-1] == rows.state[1:])).all()
     if not (one_by_one and in_sequence):
-        return goes_on, ", as the episode goes on after the same transition elsewhere"
+        return goes_on_elsewhere, ", as the episode goes on after the same transition elsewhere"
+
+    # The log lists whole episodes, so each one's length can be put in its last row.
     length = np.zeros(len(done), np.int64)
     length[done] = np.diff(np.flatnonzero(done), prepend=-1)
-    longest = length == length.max()
+    is_longest = length == length.max()
+    is_one_shorter = length == length.max() - 1
+
     # Episodes that end by chance thin out with length, but a limit makes them pile up at it.
-    piled_up = (goes_on & longest).sum() > (goes_on & (length == length.max() - 1)).sum()
-    by_chance = (goes_on & ~longest).any()
-    if not piled_up or (by_chance and longest.sum() < 3):
+    piles_up = (goes_on_elsewhere & is_longest).sum() > (goes_on_elsewhere & is_one_shorter).sum()
+    some_end_by_chance = (goes_on_elsewhere & ~is_longest).any()
+    if not piles_up or (some_end_by_chance and is_longest.sum() < 3):
         return np.zeros_like(done), ""
-    ends_anyway = np.isin(move, move[done & ~longest]) & ~goes_on
-    limits = longest & ~ends_anyway & np.isin(rows.next_state, rows.next_state[~done])
-    return limits, f", as they come after {length.max():,} steps, which no episode exceeds"
+
+    ends_anyway = np.isin(move, move[done & ~is_longest]) & ~goes_on_elsewhere
+    could_go_on = np.isin(rows.next_state, rows.next_state[~done])
+    is_limit = is_longest & ~ends_anyway & could_go_on
+    return is_limit, f", as they come after {length.max():,} steps, which no episode exceeds"
 
 
 def end_episodes(rows: Rows, ends: Bools, states: Labels) -> tuple[Rows, Bools, Labels]:
@@ -142,15 +182,27 @@ def end_episodes(rows: Rows, ends: Bools, states: Labels) -> tuple[Rows, Bools, 
     A state whose rows only end where they are, and pay nothing, is terminal: Gymnasium lists its
     holes and goals so. An ending in any other state that has rows leads to one more, `"end"`.
     """
-    idle = ends & (rows.state == rows.next_state) & (rows.reward == 0)
-    live = np.bincount(rows.state[~idle], minlength=len(states)) > 0
-    # Only an ending can show that such a state is no place to make a last, free move.
-    live[rows.next_state[~ends]] |= np.isin(rows.next_state[~ends], rows.state)
-    if not live.any():
-        live[rows.state] = True
-    kept = live[rows.state]
-    if (diverted := ends & kept & live[rows.next_state]).any():
-        names = ("end" if number == 1 else f"end {number}" for number in count(1))
-        rows = rows._replace(next_state=np.where(diverted, len(states), rows.next_state))
-        states = (*states, next(name for name in names if name not in states))
+    is_idle = ends & (rows.state == rows.next_state) & (rows.reward == 0)
+    is_active = np.bincount(rows.state[~is_idle], minlength=len(states)) > 0  # by state
+    # If an episode enters a state with idle rows and goes on, those are a last, free move.
+    entered = rows.next_state[~ends]
+    is_active[entered] |= np.isin(entered, rows.state)
+    if not is_active.any():
+        is_active[rows.state] = True
+
+    kept = is_active[rows.state]
+    is_diverted = ends & kept & is_active[rows.next_state]
+    if is_diverted.any():
+        rows = rows._replace(next_state=np.where(is_diverted, len(states), rows.next_state))
+        states = (*states, _label_for_end(states))
     return rows, kept, states
+
+
+def _label_for_end(states: Labels) -> str:
+    """The first of "end", "end 2", "end 3" and so on that is not among `states`."""
+    label = "end"
+    number = 1
+    while label in states:
+        number += 1
+        label = f"end {number}"
+    return label

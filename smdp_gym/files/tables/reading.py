@@ -65,27 +65,44 @@ def read_table(
     from ..cells.sheets import open_cells
     from .interpret import build_model, index_outcomes, outcome_columns, outcome_rows
     from .rewards import has_rewards, joined_rewards, read_second_table
-    from .roles import REQUIRED, ROLES, notify_unused
+    from .roles import ROLES, notify_unused
 
     with naming_table(path):
         own = given_columns(columns)
-        moved = [role for role in own if role.startswith("rewards.") or role in ("reward", "cost")]
-        second = {r.removeprefix("rewards."): own.pop(r) for r in moved if rewards is not None}
+        second: dict[str, str] = {}
+        if rewards is not None:
+            own, second = _columns_of_each_table(own)
         cells = open_cells(path, encoding, sheet)
         table = outcome_columns(cells, own, decimal)
         if has_rewards(table) or rewards is not None:  # Otherwise an error names every heading.
             notify_unused(table)
         payable = None if rewards is None else table.take(outcome_rows(table))
+
     added = None
     if payable is not None:
         with naming_table(rewards):
             payments = read_second_table(rewards, table, second, encoding, decimal)
             added = joined_rewards(payable, payments)
+
     with naming_table(path):
-        everything = HeaderFinder(ROLES, REQUIRED[:2], own, "headed")
+        everything = HeaderFinder(ROLES, ("state", "action"), own, others="headed")
         outcomes = index_outcomes(table, added, order, few, lambda: cells(everything))
         model = build_model(table, outcomes, horizon, start, terminal_rewards, discount)
     notify_typing_slips(model)
     if outcomes.counts is not None:
-        keep_log(TransitionLog(model, *outcomes[:3], outcomes.counts))
+        keep_log(
+            TransitionLog(model, outcomes.rows, outcomes.order, outcomes.epochs, outcomes.counts)
+        )
     return model
+
+
+def _columns_of_each_table(columns: dict[str, str]) -> tuple[dict[str, str], dict[str, str]]:
+    """The user's headings by role: those for the first table, and those for the rewards."""
+    first = {}
+    second = {}
+    for role, heading in columns.items():
+        if role.startswith("rewards.") or role in ("reward", "cost"):
+            second[role.removeprefix("rewards.")] = heading
+        else:
+            first[role] = heading
+    return first, second

@@ -1,4 +1,4 @@
-"""The columns that a table of outcomes can have, one for each next state among them."""
+"""The columns that a table of outcomes can have, and the layout with one for each next state."""
 
 import re
 from dataclasses import replace
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from ...model.labels import normal_form
 from ...support.errors import InputError, notify, quote
 from ..cells.columns import decimal_mark, matches, read_labels, read_numbers
-from ..cells.headers import PERCENT, Role, one_spelling, plain
+from ..cells.headers import PERCENT, Role, column_option, one_spelling, plain
 from ..cells.sheets import Sheet
 
 ROLES = {
@@ -40,6 +40,7 @@ ROLES = {
     "seen": Role("", "other", dispensable=True),
 }
 REQUIRED = ("state", "action", "next_state")
+_BLANK_OR_ZERO = r"^(-|0*[.,]?0* ?%?)$"
 # Words that suggest a role, but are too vague to assign it.
 _HINTS = {
     "cost": "cost costs fee fees toll tolls penalty",
@@ -55,16 +56,18 @@ _HINTS = {
 def notify_unused(sheet: Sheet) -> None:
     """Give a notice for each unused column that sounds as if it mattered."""
     for heading in sheet.unused_headings:
-        words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading[:200])}
-        role = next((role for role, hints in _HINTS.items() if words & set(hints.split())), None)
+        role = _hinted_role(heading)
+        if role is None:
+            continue
+        is_vacant = role in sheet.known and role not in sheet.roles
         unused = f"{sheet.name}: column {quote(heading)} is not used"
-        if role == "seen" and role in sheet.known and role not in sheet.roles:
+        if is_vacant and role == "seen":
             notify(
                 f"{unused}, so every action is shown. To take an action unseen, give it a no in a "
                 "column headed seen"
             )
-        elif role in sheet.known and role not in sheet.roles:
-            notify(f'{unused}. If it is the {role}, say columns={{"{role}": "HEADING"}}')
+        elif is_vacant:
+            notify(f"{unused}. If it is the {role}, say " + column_option(role))
         elif role in ("cost", "reward"):
             notify(
                 f"{unused}: the {role} is column {quote(sheet.heading(role))} alone. If both "
@@ -72,79 +75,116 @@ def notify_unused(sheet: Sheet) -> None:
             )
 
 
+def _hinted_role(heading: str) -> str | None:
+    """The role that a word in `heading` suggests, as Toll does in "RoadToll"."""
+    words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading[:200])}
+    for role, hints in _HINTS.items():
+        if words & set(hints.split()):
+            return role
+    return None
+
+
 def to_long_form(sheet: Sheet, decimal: str | None) -> Sheet | None:
-    """The table with a row for each outcome, or None if it is no such matrix."""
+    """A matrix, with a column of probabilities for each next state, as a row for each outcome.
+
+    The result is None if `sheet` is no such matrix.
+    """
     sheet = _with_seen_as_state(sheet)
-    names, of_states = _next_states(sheet)
+    label_of, of_states = _next_states(sheet)
     others = [role for role in sheet.roles if role not in sheet.known and role not in of_states]
     # A state without rows of its own shows only by the probabilities under it.
     endings = [role for role in others if _holds_probabilities(sheet, role)]
-    targets = sorted(of_states + endings, key=sheet.roles.__getitem__)
-    if "probability" in set(sheet.roles) - set(targets) or not (of_states or len(endings) > 1):
+    targets = sorted(of_states + endings, key=lambda role: sheet.roles[role])
+    if "probability" in sheet.roles and "probability" not in targets:
+        return None
+    if not of_states and len(endings) < 2:
         return None
 
-    count = len(sheet.row_numbers)
-    chunks = [chunk for role in targets for chunk in sheet.columns[role].chunks]
-    cells = pa.chunked_array(chunks, pa.string())
-    given = ~matches(cells, r"^(-|0*[.,]?0* ?%?)$").reshape(len(targets), count)
-    sheet.refuse(given.sum(axis=0) == 0, "action", "has no probability for any next state")
-    row, target = np.nonzero(given.T)
-    roles = {r: place for r, place in sheet.roles.items() if r in sheet.known and r not in targets}
-    columns = {role: sheet.columns[role].take(row) for role in roles}
-    labels = pa.chunked_array([[names[role] for role in targets]], pa.string())
-    columns |= {"next_state": labels.take(target), "probability": cells.take(target * count + row)}
-    taken = {sheet.roles[role] for role in targets}
-    header = ["" if place in taken else cell for place, cell in enumerate(sheet.header)]
+    long = _stacked(sheet, targets, [label_of[role] for role in targets])
     if endings:
-        named = ", ".join(quote(names[role]) for role in endings[:8])
+        named = ", ".join(quote(label_of[role]) for role in endings[:8])
         sheet.notify(f"these columns were read as next states that end the episode: {named}")
-    in_percent = any(PERCENT.search(sheet.heading(role)) for role in targets)
-    long = replace(
-        sheet,
-        header=[*header, "next state", "probability" + " (%)" * in_percent],
-        roles=roles | {"next_state": len(header), "probability": len(header) + 1},
-        columns=columns,
-        row_numbers=sheet.row_numbers[row],
-        typed=sheet.typed | ({"probability"} if sheet.typed & set(targets) else set()),
-    )
     return replace(long, mark=decimal_mark(long, decimal))
+
+
+def _stacked(sheet: Sheet, targets: list[str], labels: list[str]) -> Sheet:
+    """The sheet with a row for each probability in the columns `targets`, which have `labels`."""
+    chunks = [chunk for role in targets for chunk in sheet.columns[role].chunks]
+    cells = pa.chunked_array(chunks, pa.string())  # one column after another
+    is_given = ~matches(cells, _BLANK_OR_ZERO).reshape(len(targets), sheet.n_rows)
+    sheet.refuse(is_given.sum(axis=0) == 0, "action", "has no probability for any next state")
+    row, target = np.nonzero(is_given.T)
+
+    kept = [role for role in sheet.roles if role in sheet.known and role not in targets]
+    columns = {role: sheet.columns[role].take(row) for role in kept}
+    columns["next_state"] = pa.chunked_array([labels], pa.string()).take(target)
+    columns["probability"] = cells.take(target * sheet.n_rows + row)
+
+    # The two new columns come last. The old ones lose their headings, so as not to seem unused.
+    stacked_places = {sheet.roles[role] for role in targets}
+    header = ["" if place in stacked_places else cell for place, cell in enumerate(sheet.header)]
+    roles = {role: sheet.roles[role] for role in kept}
+    roles["next_state"] = len(header)
+    roles["probability"] = len(header) + 1
+    in_percent = any(PERCENT.search(sheet.heading(role)) for role in targets)
+    header += ["next state", "probability (%)" if in_percent else "probability"]
+
+    typed = sheet.typed
+    if typed & set(targets):
+        typed |= {"probability"}
+    row_numbers = sheet.row_numbers[row]
+    return replace(
+        sheet, header=header, roles=roles, columns=columns, row_numbers=row_numbers, typed=typed
+    )
 
 
 def _with_seen_as_state(sheet: Sheet) -> Sheet:
     """The sheet without the role `seen`, if that column holds a next state's probabilities."""
     if "seen" not in sheet.roles:
         return sheet
-    is_state = "seen" in map(plain, read_labels(sheet, "state")[0])
+    states, _ = read_labels(sheet, "state")
+    is_state = "seen" in map(plain, states)
     if not is_state and not matches(sheet.columns["seen"], "^0?[.,]0*[1-9]|%$").any():
         return sheet
-    free = {role: role for role in sheet.roles} | {"seen": f"#{sheet.roles['seen']}"}
+
+    renamed = {role: role for role in sheet.roles} | {"seen": f"#{sheet.roles['seen']}"}
     return replace(
         sheet,
-        roles={free[role]: place for role, place in sheet.roles.items()},
-        columns={free[role]: cells for role, cells in sheet.columns.items()},
-        typed=frozenset(free.get(role, role) for role in sheet.typed),
+        roles={renamed[role]: place for role, place in sheet.roles.items()},
+        columns={renamed[role]: cells for role, cells in sheet.columns.items()},
+        typed=frozenset(renamed.get(role, role) for role in sheet.typed),
     )
 
 
 def _next_states(sheet: Sheet) -> tuple[dict[str, str], list[str]]:
-    """The label that each column would stand for, and the columns of states that have rows."""
-    states = set(map(normal_form, read_labels(sheet, "state")[0]))
+    """The next state that each role would stand for, and the roles of states that have rows."""
+    texts, _ = read_labels(sheet, "state")
+    states = set(map(normal_form, texts))
+    label_of = {}
+    for role in sheet.roles:
+        label_of[role] = normal_form(sheet.heading(role).removesuffix("(%)").strip())
+
+    # A heading may spell a state differently, unless that would confuse two states.
     by_spelling = {one_spelling(state).casefold(): state for state in states}
-    names = {
-        role: normal_form(sheet.heading(role).removesuffix("(%)").strip()) for role in sheet.roles
-    }
     if len(by_spelling) == len(states):
-        for role in set(names) - set(sheet.known):
-            names[role] = by_spelling.get(one_spelling(names[role]).casefold(), names[role])
-    # A state can be called P or N, which are also short for roles.
-    free = [role for role in names if role not in ("state", "action")]
-    return names, [r for r in free if names[r] in states and plain(names[r]) != plain(r)]
+        for role in set(label_of) - set(sheet.known):
+            spelling = one_spelling(label_of[role]).casefold()
+            label_of[role] = by_spelling.get(spelling, label_of[role])
+
+    # A state can be called P or N, which are also short for roles. Only a role's full name wins.
+    of_states = []
+    for role, label in label_of.items():
+        if role not in ("state", "action") and label in states and plain(label) != plain(role):
+            of_states.append(role)
+    return label_of, of_states
 
 
 def _holds_probabilities(sheet: Sheet, role: str) -> bool:
+    """Whether a column could hold probabilities, with either decimal mark."""
     if plain(sheet.heading(role)) in ("total", "sum", "rowsum", "check"):
         return False
-    part = sheet.take(sheet.filled(role) & pc.not_equal(sheet.columns[role], "-").to_numpy())
+    is_no_dash = pc.not_equal(sheet.columns[role], "-").to_numpy()
+    part = sheet.take(sheet.filled(role) & is_no_dash)
     most = 100 if PERCENT.search(sheet.heading(role)) else 1
     for mark in ".,":
         try:

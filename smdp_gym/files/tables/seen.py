@@ -23,13 +23,22 @@ def read_unseen(groups: Groups) -> Bools | None:
     A blank cell follows the other rows of its group, then its undated rows, and else means yes.
     """
     sheet = groups.sheet
-    if not sheet.filled("seen").any() or (answer := _answers(sheet)) is None:
+    if not sheet.filled("seen").any():
         return None
+    answer = _answers(sheet)
+    if answer is None:
+        return None
+
+    # For each row, whether any row of its group says so.
     group = groups.number
-    says_no, says_yes = (np.bincount(group, answer == each)[group] > 0 for each in (_NO, _YES))
-    if (both := says_no & says_yes).any():
-        own = group == group[both.argmax()]
-        first, second = sorted(int(np.argmax(own & (answer == each))) for each in (_NO, _YES))
+    says_no = np.bincount(group, answer == _NO)[group] > 0
+    says_yes = np.bincount(group, answer == _YES)[group] > 0
+    says_both = says_no & says_yes
+    if says_both.any():
+        in_group = group == group[says_both.argmax()]
+        first_no = int(np.argmax(in_group & (answer == _NO)))
+        first_yes = int(np.argmax(in_group & (answer == _YES)))
+        first, second = sorted([first_no, first_yes])
         raise groups.error(
             second,
             f"column {sheet.title('seen')} says {quote(sheet.text(second, 'seen'))}, but row "
@@ -41,8 +50,10 @@ def read_unseen(groups: Groups) -> Bools | None:
             f"column {sheet.title('seen')} never says no, and a blank cell means yes, so every "
             "action is shown"
         )
+
     pair = groups.state.astype(np.int64) * len(groups.names.actions) + groups.action
-    usually_no = np.isin(pair, pair[(answer == _NO) & (groups.epoch == EVERY_EPOCH)])
+    is_undated_no = (answer == _NO) & (groups.epoch == EVERY_EPOCH)
+    usually_no = np.isin(pair, pair[is_undated_no])
     return np.asarray(says_no | (usually_no & ~says_yes))
 
 
@@ -51,15 +62,18 @@ def _answers(sheet: Sheet) -> Ints | None:
     texts, (codes,) = read_labels(sheet, "seen")
     meanings = [_ANSWERS.get(text.casefold().replace(",", "."), _OTHER) for text in texts]
     answer: Ints = np.array(meanings)[codes]
-    if not (is_other := answer == _OTHER).any():
+    is_other = answer == _OTHER
+    if not is_other.any():
         if (answer == _NO).any() and not any(map(str.isalpha, texts)):
             sheet.notify(
                 f"column {sheet.title('seen')} was read as marks, so an action with a 0 is taken "
                 "unseen: write yes and no to confirm that, or else rename the column"
             )
         return answer
+
     row = int(is_other.argmax())
-    if (answer <= _YES).any() and not re.search("[0-9]", sheet.text(row, "seen")):
+    has_yes_or_no = np.isin(answer, (_NO, _YES)).any()
+    if has_yes_or_no and not re.search("[0-9]", sheet.text(row, "seen")):
         raise sheet.error(
             row, "seen", "is neither yes nor no; rename the column if it means something else"
         )
