@@ -18,7 +18,7 @@ from smdp_experiments.bench.reporting.figures import charts
 from smdp_experiments.bench.results.folder import read_results
 from smdp_experiments.bench.results.reference import reference_results, with_reference
 from smdp_experiments.cli import main
-from smdp_experiments.reports.plan_figures import draw_crowding
+from smdp_experiments.reports.plan.figures import draw_crowding
 from smdp_experiments.support.canvas import COLOURS, canvas
 from smdp_gym.support import atomic_write
 

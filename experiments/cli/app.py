@@ -24,21 +24,15 @@ from .solve import solve
 from .speed import speed
 from .template import template
 
+# In the order in which `smdp --help` lists them.
+_COMMANDS = (solve, offers, explain, template, play, simulate, paper, compare, bench, report, speed)
+_FAILED = 1
+_BAD_USAGE = 2
+_INTERRUPTED = 130  # as shells report Ctrl-C
+
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _each in (
-    solve,
-    offers,
-    explain,
-    template,
-    play,
-    simulate,
-    paper,
-    compare,
-    bench,
-    report,
-    speed,
-):
-    app.command()(_each)
+for _command in _COMMANDS:
+    app.command()(_command)
 
 
 @app.callback(invoke_without_command=True)
@@ -61,31 +55,36 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.excepthook = _show_fault
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+
     try:
         status = _run(arguments)
         if sys.stdout is not None:
             sys.stdout.flush()  # At exit, a failure could no longer be handled.
     except OSError as error:
-        # The flush at exit must not fail too. A closed pipe, as under `| head`, is no error.
-        _discard(sys.stdout)
-        return 1 if isinstance(error, BrokenPipeError) else _fail(error.strerror or str(error))
+        _discard(sys.stdout)  # The flush at exit must not fail too.
+        if isinstance(error, BrokenPipeError):  # As under `| head`, which needs no message.
+            return _FAILED
+        return _fail(error.strerror or str(error))
     return status
 
 
 def _run(arguments: Sequence[str] | None) -> int:
+    """Run the command, with one line for each notice and for any error that was foreseen."""
+
     def show_notice(message: Warning | str, *details: object, **more: object) -> None:
         _say("note", _spelled(message, arguments))
 
     with warnings.catch_warnings():
         warnings.showwarning = show_notice
         try:
-            return int(app(arguments, prog_name="smdp", standalone_mode=False) or 0)
+            status = app(arguments, prog_name="smdp", standalone_mode=False)
+            return 0 if status is None else int(status)
         except typer.TyperException as error:
-            return _fail(error.format_message(), 2)
+            return _fail(error.format_message(), _BAD_USAGE)
         except (KeyboardInterrupt, typer.Abort) as error:
             if isinstance(error.__cause__, EOFError):  # Typer takes any such error for Ctrl-D.
                 return _fail(f"a file ended too soon: {error.__cause__}")
-            return 130
+            return _INTERRUPTED
         except BrokenPipeError:
             raise
         except OSError as error:
@@ -117,7 +116,7 @@ def _show_fault(kind: type, error: BaseException, trace: TracebackType | None) -
         _fail(f"unexpected {kind.__name__}: {error}. For the traceback, set PYTHONDEVMODE=1")
 
 
-def _fail(message: str, status: int = 1) -> int:
+def _fail(message: str, status: int = _FAILED) -> int:
     _say("error", message)
     return status
 
@@ -139,11 +138,14 @@ def _spelled(raised: Exception | str, arguments: Sequence[str] | None) -> str:
 
 
 def _say(kind: str, message: str) -> None:
+    """Write one line, such as "note: ...", to the standard error."""
     from smdp_gym.support import printable
 
     if sys.stderr is None:  # `print` would then write among the results.
         return
+
+    line = printable(" ".join(message.splitlines()))
     try:
-        print(f"{kind}: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
+        print(f"{kind}: {line}", file=sys.stderr)
     except OSError:
         _discard(sys.stderr)

@@ -32,11 +32,13 @@ def bench(
 ) -> None:
     """Train agents on our tasks or your own, and score them."""
     from ..bench.running.campaign import run_benchmark
-    from ..reports.standings import report_benchmark
+    from ..reports.measurements.standings import report_benchmark
 
+    # Each is (name, what it names). Here any name is still part of the text, as NAME=TASK.
+    named_tasks = [(None, task) for task in tasks or ["quick"]]
     results = run_benchmark(
         out,
-        [(None, task) for task in tasks or ["quick"]],
+        named_tasks,
         [(None, agent) for agent in agents] if agents else None,
         seeds=seeds,
         steps=steps,

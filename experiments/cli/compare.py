@@ -29,7 +29,7 @@ def compare(
     """Train PPO, and score it against the optimum."""
     from smdp_gym import InputError
 
-    from ..reports.evaluation import report_training
+    from ..reports.measurements.evaluation import report_training
     from ..support.extras import require_extra
     from ..support.output_files import PICTURES, prepare
     from ..workflows.evaluate import train_and_score

@@ -41,22 +41,22 @@ def explain(
     """Say in plain words what to accept in one state."""
     from smdp_gym import Model
 
-    from ..reports.network import report_cutoffs, report_verdict
-    from ..reports.solution import report_explanation
+    from ..reports.network.answer import report_cutoffs, report_verdict
+    from ..reports.plan.answer import report_explanation
     from ..workflows.explain import explain_state
     from ..workflows.inputs import open_model_or_network
     from ..workflows.network import judge_requests, refuse_flags
 
     problem = open_model_or_network(source)
-    refuse_flags(
-        problem,
-        given_flags(context, "state", "action", "next_state", *GOAL_NAMES),
-        given_flags(context, "request", "uses", "left", "group_size", "seed"),
-    )
+    for_models = given_flags(context, "state", "action", "next_state", *GOAL_NAMES)
+    for_networks = given_flags(context, "request", "uses", "left", "group_size", "seed")
+    refuse_flags(problem, for_models, for_networks)
+
     if isinstance(problem, Model):
         explanation = explain_state(problem, goal, state, epoch, offer, action, next_state)
         report_explanation(explanation, as_json)
         return
+
     question = NetworkQuestion(epoch, offer, request, uses, left)
     verdicts = judge_requests(problem, question, group_size, seed)
     if request is None and not uses:

@@ -10,8 +10,21 @@ from smdp_gym.support.messages import NoValue, Option
 _RENAMED = {"columns": "--column"}
 # Keywords of a problem or of its reader. A command without a flag for one may take it by `--set`.
 _OF_A_PROBLEM = {
-    *("rewards", "order", "two_way", "weight", "destination", "resources", "resources_sheet"),
-    *("capacity", "wait", "must_fill", "observation", "unseen"),
+    "capacity",
+    "destination",
+    "discount",
+    "horizon",
+    "must_fill",
+    "observation",
+    "order",
+    "resources",
+    "resources_sheet",
+    "rewards",
+    "start",
+    "two_way",
+    "unseen",
+    "wait",
+    "weight",
 }
 
 
@@ -44,6 +57,7 @@ def spelling_of(command: Any, words: Sequence[str]) -> CommandSpelling:
 
 
 def _with_value(flag: str, value: object) -> str:
+    """The flag as it would be typed to give this value."""
     if value is NoValue.TO_GIVE or value is True:
         return flag
     if value is None and flag == "--horizon":

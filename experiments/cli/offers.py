@@ -5,13 +5,15 @@ from pathlib import Path
 
 import typer
 
-from ..workflows.requests import HistoryRequest
-from .options import JSON, number_option, option, option_group, switch
+from ..workflows.requests import HistoryRequest, split_rows
+from .options import JSON, given_flags, number_option, option, option_group, switch
 
 
 def _check_rows(text: str | None) -> str | None:
-    if not all(re.fullmatch("[0-9]{1,12}", row) for row in (text or "").replace(",", " ").split()):
-        raise typer.BadParameter("give row numbers such as 7,12", param_hint="--skip-rows")
+    """Refuse a --skip-rows that is no list of row numbers."""
+    for row in split_rows(text):
+        if not re.fullmatch("[0-9]{1,12}", row):
+            raise typer.BadParameter("give row numbers such as 7,12", param_hint="--skip-rows")
     return text
 
 
@@ -45,6 +47,7 @@ def _check_rows(text: str | None) -> str | None:
 )
 def offers(
     request: HistoryRequest,
+    context: typer.Context,
     cutoffs: Path | None = option("FILE", "Write every cut-off as .csv, .tsv or .xlsx."),
     plot: Path | None = option("FILE", "Draw the rule and its gain as .png, .svg or .pdf."),
     page: Path | None = option("FILE", "Write an .html page that answers: take or pass?"),
@@ -54,16 +57,21 @@ def offers(
     """Fit a rule to past offers, and test whether it would have paid."""
     from ..reports.history.answer import notify_doubts, report_study
     from ..reports.history.files import write_study
-    from ..reports.text import history_flags
+    from ..reports.text import notices_once
     from ..support.output_files import prepare_outputs
     from ..workflows.history import open_history, study_history
+    from .flags import spelling_of
 
+    typed = given_flags(context, *context.params)
+    spelling = spelling_of(context.command, typed)
     files = prepare_outputs([request.file], cutoffs=cutoffs, plot=plot, page=page, save=save)
-    with history_flags() as notices:
-        history, source = open_history(request)
+
     # A block of its own, so that the notices about the file come before the long wait.
-    with history_flags():
+    with notices_once() as notices:
+        history, source = open_history(request)
+
+    with notices_once():
         study = study_history(request, history, source, notices)
         notify_doubts(study, as_json)
-        write_study(study, files)
-    report_study(study, files, as_json)
+        write_study(study, files, spelling)
+    report_study(study, files, as_json, spelling)

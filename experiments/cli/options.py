@@ -44,32 +44,33 @@ def was_given(context: typer.Context, name: str) -> bool:
 
 def given_flags(context: typer.Context, *names: str) -> list[str]:
     """The flags that the user typed, of the options with these names."""
-    options = (each for each in context.command.params if each.name in names)
-    return [each.opts[0] for each in options if was_given(context, str(each.name))]
+    named = [each for each in context.command.params if each.name in names]
+    return [each.opts[0] for each in named if was_given(context, str(each.name))]
 
 
 def option_group(request: type, **flags: object) -> Callable[[Command], Command]:
     """A decorator that adds a flag for each field of the dataclass `request` to a command.
 
-    The command gets them as one argument: the one that it annotates with that class.
+    The command gets them as one argument: the one that it annotates with that class. Typer finds
+    a command's flags in its signature, so the decorator puts the fields there in that one's place.
     """
-    fields = [
-        field.replace(default=flags[name])
-        for name, field in inspect.signature(request).parameters.items()
-    ]
+    fields = inspect.signature(request).parameters.values()
+    flag_parameters = [field.replace(default=flags[field.name]) for field in fields]
 
     def decorate(command: Command) -> Command:
-        own = inspect.signature(command).parameters.values()
-        (whole,) = (each for each in own if each.annotation is request)
+        parameters = inspect.signature(command).parameters.values()
+        (grouped,) = [each for each in parameters if each.annotation is request]
+        others = [each for each in parameters if each is not grouped]
 
         @functools.wraps(command)
         def run(**given: object) -> None:
-            given[whole.name] = request(**{name: given.pop(name) for name in flags})
+            values = {name: given.pop(name) for name in flags}
+            given[grouped.name] = request(**values)
             command(**given)
 
-        kept = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *fields) if each != whole]
-        run.__signature__ = inspect.Signature(kept)  # type: ignore[attr-defined]
-        run.__annotations__ = {each.name: each.annotation for each in kept}
+        shown = [each.replace(kind=each.KEYWORD_ONLY) for each in others + flag_parameters]
+        run.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in shown}
         return run
 
     return decorate

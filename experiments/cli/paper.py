@@ -15,10 +15,12 @@ def paper(
     as_json: bool = JSON,
 ) -> None:
     """Run the paper's experiment and draw its Figure 2."""
-    from ..reports.solution import report_paper
+    from ..reports.plan.answer import report_paper
     from ..support.output_files import PICTURES, prepare
     from ..workflows.solve import solve_as_paper
 
     source = ProblemSource("SMDPGrid-v0", keywords=keywords)
     prepare(plot, PICTURES, "--plot", source.inputs, was_given(context, "plot"))
-    report_paper(*solve_as_paper(source), plot, as_json)
+
+    sequential, standard = solve_as_paper(source)
+    report_paper(sequential, standard, plot, as_json)

@@ -10,8 +10,9 @@ def play(
     seed: int | None = option(None, "Seeds the noise; by default each game differs.", min=0),
 ) -> None:
     """Play an episode yourself, and see what each choice cost."""
-    from ..reports.game import play_in_terminal
+    from ..reports.plan.game import play_in_terminal
     from ..workflows.game import Game
     from ..workflows.inputs import open_problem
 
-    play_in_terminal(source.problem, Game(open_problem(source), seed))
+    game = Game(open_problem(source), seed)
+    play_in_terminal(source.problem, game)

@@ -18,7 +18,11 @@ def report(
     from ..bench.reporting.page import write_report
     from ..bench.results.folder import read_results
     from ..bench.results.reference import with_reference
-    from ..reports.standings import report_page
+    from ..reports.measurements.standings import report_page
 
-    results = with_reference(read_results(folder)) if reference else read_results(folder)
-    report_page(results, write_report(results, folder, out, paper), paper, as_json)
+    results = read_results(folder)
+    if reference:
+        results = with_reference(results)
+
+    page = write_report(results, folder, out, paper)
+    report_page(results, page, paper, as_json)

@@ -37,17 +37,26 @@ def simulate(
     """Estimate a policy's value by Monte Carlo."""
     from smdp_gym import ResourceNetwork
 
-    from ..reports.evaluation import report_simulation
+    from ..reports.measurements.evaluation import report_simulation
     from ..support.output_files import prepare_outputs
     from ..workflows.evaluate import simulate_policy
     from ..workflows.inputs import open_observed
 
     names = [policy] if against is None else [policy, against]
     prepare_outputs([*source.inputs, *names], plot=plot, record=record)
+
     problem = open_observed(source)
     if isinstance(problem, ResourceNetwork) and not was_given(context, "policy"):
         names[0] = "plan"
+
     result = simulate_policy(
-        problem, names, episodes, seed, precision, not stochastic, variance_reduction, bool(record)
+        problem,
+        names,
+        episodes,
+        seed,
+        precision=precision,
+        deterministic=not stochastic,
+        variance_reduction=variance_reduction,
+        record=record is not None,
     )
     report_simulation(source.problem, result, plot, record, as_json)

@@ -40,8 +40,8 @@ def solve(
     """
     from smdp_gym import Model
 
-    from ..reports.network import report_network, require_price_table
-    from ..reports.solution import report_solution
+    from ..reports.network.answer import report_network, require_price_table
+    from ..reports.plan.answer import report_solution
     from ..support.output_files import prepare_outputs
     from ..workflows.inputs import open_model_or_network
     from ..workflows.network import refuse_flags, solve_with_yardsticks
@@ -52,11 +52,15 @@ def solve(
     )
     problem = open_model_or_network(source)
     for_models = given_flags(context, "rule", "page", *GOAL_NAMES)
-    refuse_flags(problem, for_models, given_flags(context, "group_size", "seed"))
+    for_networks = given_flags(context, "group_size", "seed")
+    refuse_flags(problem, for_models, for_networks)
+
     if isinstance(problem, Model):
         require_cutoffs(goal, {"--cutoffs": cutoffs, "--page": page})
-        report_solution(solve_problem(source.problem, problem, goal), files, as_json)
-        return
-    if cutoffs is not None:
-        require_price_table(cutoffs, problem, group_size)
-    report_network(source.problem, solve_with_yardsticks(problem, group_size, seed), files, as_json)
+        solved_model = solve_problem(source.problem, problem, goal)
+        report_solution(solved_model, files, as_json)
+    else:
+        if cutoffs is not None:
+            require_price_table(cutoffs, problem, group_size)
+        solved_network = solve_with_yardsticks(problem, group_size, seed)
+        report_network(source.problem, solved_network, files, as_json)

@@ -19,7 +19,7 @@ def speed(
 ) -> None:
     """Time our planners and environments beside their peers."""
     require_extra("speed")
-    from ..reports.speed import report_speed
+    from ..reports.measurements.speed import report_speed
     from ..support.output_files import PICTURES, prepare
     from ..workflows.speed import measure_speed
 

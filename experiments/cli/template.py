@@ -24,5 +24,10 @@ def template(
 
     if history and network:
         raise InputError("--history and --network are two kinds of template: give only one")
-    write = write_history_template if history else write_table_template
-    announce(write_network_template(file) if network else write(file))
+
+    if network:
+        announce(write_network_template(file))
+    elif history:
+        announce(write_history_template(file))
+    else:
+        announce(write_table_template(file))

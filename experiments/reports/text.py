@@ -9,8 +9,9 @@ from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 
-from smdp_gym import InputError, Model, ResourceNetwork
-from smdp_gym.support import notify, number, printable
+from smdp_gym import Model, ResourceNetwork
+from smdp_gym.support import message_of, notify, number, plural, printable
+from smdp_gym.support.messages import Message
 
 _FLAGS = {
     "horizon=None": "--horizon inf",
@@ -57,20 +58,18 @@ def as_typed(message: str, arguments: Sequence[str]) -> str:
 
 
 @contextmanager
-def history_flags() -> Iterator[list[str]]:
-    """Put the flags of `smdp offers` into errors and notices, and give each notice once.
+def notices_once() -> Iterator[list[Message]]:
+    """Hold back the notices of a block, and give each of them once when it has ended well.
 
-    The list holds those notices once the block has ended.
+    The list holds those notices from then on.
     """
-    said: list[str] = []
-    try:
-        with warnings.catch_warnings(record=True) as notices:
-            yield said
-    except InputError as error:
-        raise InputError(with_flags(str(error), of_history=True)) from None
-    for message in dict.fromkeys(str(each.message) for each in notices):
-        said.append(with_flags(message, of_history=True))
-        notify(said[-1])
+    notices: list[Message] = []
+    with warnings.catch_warnings(record=True) as caught:
+        yield notices
+
+    notices += dict.fromkeys(message_of(each.message) for each in caught)
+    for notice in notices:
+        notify(notice)
 
 
 def _as_flag(found: re.Match[str], of_history: bool) -> str:
@@ -96,11 +95,14 @@ def print_json(result: Mapping[str, object]) -> None:
 
 
 def _finite(value: object) -> object:
+    """`value` with None for each infinity or NaN, however deep it lies."""
     if isinstance(value, dict):
         return {key: _finite(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_finite(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -111,12 +113,14 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     from rich.text import Text
 
     rows = list(rows)
+
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for column, heading in enumerate(header):
         numeric = any(isinstance(row[column], int | float | Decimal) for row in rows)
         table.add_column(Text(heading), justify="right" if numeric else "left", overflow="fold")
     for row in rows:
         table.add_row(*(Text(_cell(value)) for value in row))
+
     console = Console()
     console.print(Text(printable(title), style="bold"), soft_wrap=True)
     console.print(table)
@@ -133,17 +137,20 @@ def _cell(value: object) -> str:
 
 
 def describe(name: str, model: Model | ResourceNetwork) -> str:
-    """A heading for results about `model`."""
+    """A heading for results about `model`, such as "hotel: 4 resources, 1 request, horizon 30"."""
     if isinstance(model, ResourceNetwork):
-        counts = f"{len(model.capacities):,} resources, {len(model.requests):,} kinds of request"
-        return f"{name}: {counts}, horizon {model.horizon}"
-    horizon = "no horizon" if model.horizon is None else f"horizon {model.horizon}"
-    discount = "" if model.discount == 1 else f", discount {model.discount}"
-    return f"{name}: {model.n_states:,} states, {horizon}{discount}"
+        facts = [plural(len(model.capacities), "resource"), plural(len(model.requests), "request")]
+    else:
+        facts = [plural(model.n_states, "state")]
+
+    facts.append("no horizon" if model.horizon is None else f"horizon {model.horizon}")
+    if isinstance(model, Model) and model.discount != 1:
+        facts.append(f"discount {model.discount}")
+    return f"{name}: {', '.join(facts)}"
 
 
 def announce(files: Mapping[str, object]) -> None:
-    """Say where each file is."""
+    """Print a line such as "Picture: rule.png" for each file that is not None."""
     for what, path in files.items():
         if path is not None:
             print(f"{what}: {printable(path)}")

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _RECORDED_EPISODES = 1000
 _CURVE_POINTS = 25
+_BYTES_PER_EPISODE = 24
 
 
 @dataclass(frozen=True)
@@ -48,63 +49,89 @@ def simulate_policy(
     names: list[str],
     episodes: int | None,
     seed: int,
+    *,
     precision: float | None,
-    greedy: bool,
+    deterministic: bool,
     variance_reduction: bool,
     record: bool,
 ) -> Simulation:
     """Play one policy, or two on the same draws. The options are those of `planners.simulate`."""
-    encoder = WrapperChain.of(problem).encoder
-    steps = None
+    model = WrapperChain.of(problem).encoder.problem
     if record and episodes is None and precision is None:
         episodes = _RECORDED_EPISODES
+    is_plain_mean = len(names) == 1 and precision is None and not variance_reduction
 
     def fresh_policies() -> list[PolicyLike]:
         return [named_policy(problem, name) for name in names]
 
     policies = fresh_policies()
-    exact = None
-    has_memory = False
     with running(*names):
+        exact = None
+        has_memory = False
         try:
-            if not isinstance(problem, ResourceNetwork):
-                first, *others = (
-                    planners.evaluate(problem, each, deterministic=greedy).value
-                    for each in policies
-                )
-                exact = first - sum(others)
+            exact = _exact_lead(problem, policies, deterministic)
         except NeedsEpisodes:  # Finding that out has left traces in the policy's memory.
             has_memory = True
             policies = fresh_policies()
-        if record and len(names) == 1 and precision is None and not variance_reduction:
+
+        if record and is_plain_mean:
             # Played once, so that this holds for a policy that tosses its own coins too.
             assert episodes is not None
-            steps = planners.record(problem, policies[0], episodes, seed, deterministic=greedy)
-            estimate = summarise(_returns(steps), 0.95)
-            if isinstance(encoder, NetworkFeatures):
-                notify_of_rare_requests(encoder, estimate.stderr, episodes)
-            else:
-                rare = RareOutcomes(model_of(problem))
-                rare.notify_if_too_narrow(estimate.mean, estimate.stderr, episodes, None)
-        else:
-            estimate = planners.simulate(
-                problem,
-                policies[0],
-                episodes,
-                seed,
-                against=policies[1] if len(names) > 1 else None,
-                precision=precision,
-                deterministic=greedy,
-                stepwise=has_memory or record,
-                variance_reduction=variance_reduction,
+            played = planners.record(
+                problem, policies[0], episodes, seed, deterministic=deterministic
             )
-            if record:
-                steps = _replay(problem, fresh_policies(), estimate.returns, seed, greedy)
-    return Simulation(encoder.problem, names, seed, exact, estimate, steps)
+            estimate = _estimate_from(problem, played, episodes)
+            return Simulation(model, names, seed, exact, estimate, played)
+
+        estimate = planners.simulate(
+            problem,
+            policies[0],
+            episodes,
+            seed,
+            against=policies[1] if len(names) > 1 else None,
+            precision=precision,
+            deterministic=deterministic,
+            stepwise=has_memory or record,
+            variance_reduction=variance_reduction,
+        )
+        steps = None
+        if record:
+            steps = _replay(problem, fresh_policies(), estimate.returns, seed, deterministic)
+    return Simulation(model, names, seed, exact, estimate, steps)
 
 
-def _returns(table: "pa.Table") -> Floats:
-    return np.bincount(table["episode"].to_numpy(), table["reward"].to_numpy()).astype(float)
+def _exact_lead(
+    problem: Problem | ResourceNetwork, policies: list[PolicyLike], deterministic: bool
+) -> float | None:
+    """The first policy's exact value, less that of any second; None for a network."""
+    if isinstance(problem, ResourceNetwork):
+        return None
+    values = [
+        planners.evaluate(problem, policy, deterministic=deterministic).value for policy in policies
+    ]
+    return values[0] - sum(values[1:])
+
+
+def _estimate_from(
+    problem: Problem | ResourceNetwork, steps: "pa.Table", episodes: int
+) -> Estimate:
+    """The mean return of recorded episodes, with a notice if they are too few for rare events."""
+    estimate = summarise(_returns(steps), 0.95)
+
+    encoder = WrapperChain.of(problem).encoder
+    if isinstance(encoder, NetworkFeatures):
+        notify_of_rare_requests(encoder, estimate.stderr, episodes)
+    else:
+        rare = RareOutcomes(model_of(problem))
+        rare.notify_if_too_narrow(estimate.mean, estimate.stderr, episodes, None)
+    return estimate
+
+
+def _returns(steps: "pa.Table") -> Floats:
+    """(n_episodes,) the sum of each recorded episode's rewards."""
+    episode = steps["episode"].to_numpy()
+    reward = steps["reward"].to_numpy()
+    return np.bincount(episode, weights=reward).astype(float)
 
 
 def _replay(
@@ -112,14 +139,18 @@ def _replay(
     policies: list[PolicyLike],
     returns: Floats,
     seed: int,
-    greedy: bool,
+    deterministic: bool,
 ) -> "pa.Table":
-    """The first policy's part of the episodes that gave `returns`."""
+    """Play again the episodes that gave `returns`, and give the first policy's steps."""
     tables = [
-        planners.record(problem, p, len(returns), seed, deterministic=greedy) for p in policies
+        planners.record(problem, policy, len(returns), seed, deterministic=deterministic)
+        for policy in policies
     ]
-    first, *others = map(_returns, tables)
-    if not np.allclose(first - sum(others), returns, rtol=0, atol=1e-9 * np.abs(first).max()):
+
+    replayed = [_returns(table) for table in tables]
+    lead = replayed[0] - sum(replayed[1:])
+    rounding = 1e-9 * np.abs(replayed[0]).max()
+    if not np.allclose(lead, returns, rtol=0, atol=rounding):
         raise InputError(
             "the policy plays other episodes each time for one seed, so --record cannot go with "
             "--against, --precision or --variance-reduction: let it give a probability of "
@@ -149,12 +180,14 @@ def train_and_score(
     save: Path | None,
 ) -> ScoredTraining:
     """`learner` is ppo or q-learning. The agent is saved before it is scored."""
-    require_memory(24 * episodes, f"--episodes {episodes}")  # Before the training, not after it.
+    # Checked before the training, so that none is wasted.
+    require_memory(_BYTES_PER_EPISODE * episodes, f"--episodes {episodes}")
     model = open_observed(source)
-    every = max(steps // _CURVE_POINTS, 1)
     if isinstance(model, ResourceNetwork):
         raise network_refusal(source.problem)
     references = ReferenceValues.of(model)
+
+    every = max(steps // _CURVE_POINTS, 1)
     if learner == "ppo":
         from ..agents.callback import RegretCallback
         from ..agents.deep import save_agent, train_ppo
@@ -169,10 +202,12 @@ def train_and_score(
         from ..agents.q_learning import train_q_learning
 
         title = "Q-learning"
-        (agent, curve) = train_q_learning(model, steps, seed, every)
+        agent, curve = train_q_learning(model, steps, seed, every)
+
     values = {}
     for name in ("random", "standard", learner, "optimal"):
         policy = agent if name == learner else named_policy(model, name)
         value = planners.evaluate(model, policy).value
-        values[name] = value, planners.simulate(model, policy, episodes, seed)
+        estimate = planners.simulate(model, policy, episodes, seed)
+        values[name] = (value, estimate)
     return ScoredTraining(model_of(model), title, curve, references, values)

@@ -7,7 +7,7 @@ import numpy as np
 
 from planners import Plan
 from planners.policies.cutoffs import cutoffs_at, find_pair, is_about_costs
-from planners.policies.explain import requirement
+from planners.policies.explain import explain, requirement
 from planners.policies.policy import planned_of
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import check_epoch, stage_at
@@ -45,15 +45,26 @@ def explain_state(
             "the epochs of a model with levels are not its offers, so it cannot be explained: "
             "get its rule from smdp offers, with --cutoffs FILE or --page FILE"
         )
-    label = model.states[int(model.start.argmax()) if state is None else model.state_index(state)]
+
+    index = int(model.start.argmax()) if state is None else model.state_index(state)
+    label = model.states[index]
     plan = solve_for(model, goal).asked
-    # Labels stand unquoted in these sentences, so only this one phrase is turned into a flag.
-    phrases = "more that plan.write_rule lists", "more that --rule lists"
-    lines = [line.replace(*phrases) for line in plan.explain(label, epoch)]
+    lines = explain(planned_of(plan.policy), index, epoch, rule_writer="--rule")
     if offer is None:
         return Explanation(label, epoch, lines, {})
+
     verdict, details = _judge(plan, label, epoch, offer, action, next_state)
     return Explanation(label, epoch, [*lines, verdict], details)
+
+
+class _Offer(NamedTuple):
+    """An offer's place in the model, by indices, and what it pays."""
+
+    epoch: int
+    state: int
+    pair: int
+    next_state: int
+    reward: float
 
 
 def _judge(
@@ -66,56 +77,79 @@ def _judge(
 ) -> tuple[str, dict[str, object]]:
     """The answer as a sentence, and for JSON. In a problem about costs, `amount` is a cost."""
     model = plan.model
-    epoch = check_epoch(plan.model, epoch)
+    epoch = check_epoch(model, epoch)
     here = model.state_index(state)
-    costs = is_about_costs(model)
-    reward = 0.0 - real_number("--offer", amount) if costs else real_number("--offer", amount)
-    if costs and amount < 0:
-        notify(f"this problem is in costs, so --offer {amount:g} is one that pays {reward:g}")
+    is_cost = is_about_costs(model)
+    reward = real_number("--offer", amount)
+    if is_cost:
+        reward = 0.0 - reward  # Unlike -reward, this gives no negative zero.
+        if amount < 0:
+            notify(f"this problem is in costs, so --offer {amount:g} is one that pays {reward:g}")
+
     pair, there = _find_move(model, epoch, here, action, next_state)
     transitions = stage_at(model, epoch).transitions
-    move = state, model.actions[transitions.action[pair]], model.states[there]
-    cutoff = plan.cutoff(*move, epoch)
-    accepts = plan.accepts(*move, reward, epoch)
-    details = {"action": move[1], "next_state": move[2], "reward": reward}
-    details |= {"cutoff": cutoff, "accepts": accepts}
+    action_label = model.actions[transitions.action[pair]]
+    next_label = model.states[there]
+    cutoff = plan.cutoff(state, action_label, next_label, epoch)
+    accepts = plan.accepts(state, action_label, next_label, reward, epoch)
+    details: dict[str, object] = {
+        "action": action_label,
+        "next_state": None if transitions.pair_unseen[pair] else next_label,
+        "reward": reward,
+        "cutoff": cutoff,
+        "accepts": accepts,
+    }
+
     if transitions.pair_unseen[pair]:
         sentence = (
-            f"{'Take' if accepts else 'Pass'} {printable(move[1])}: it is unseen, so the choice "
-            "comes before the draw, and the amount plays no part."
+            f"{'Take' if accepts else 'Pass'} {printable(action_label)}: it is unseen, so the "
+            "choice comes before the draw, and the amount plays no part."
         )
-        return sentence, details | {"next_state": None}
-    reason = "it is the last choice, and is taken unseen"
-    if not transitions.pair_forced[pair]:
-        moves = cutoffs_at(planned_of(plan.policy), epoch)
-        own = (moves.state == here) & (moves.action == transitions.action[pair])
-        (tie,), (least,) = moves.take(own & (moves.next_state == there))[3:5]
-        words = requirement(tie, least, costs, lambda value: _apart(value, reward))
-        reason = f"the rule takes one that {words}"
-        usual = stage_at(model, epoch).averaged().outcome_rewards()[transitions.outcomes_of(pair)]
-        if not costs and amount > 0 and (usual.min() < 0 or -np.inf < tie < 0):
-            notify(
-                f"this problem has rewards, so --offer {amount:.15g} is read as one: for a cost, "
-                f"say --offer {-amount:.15g}"
-            )
-    offered = (
-        f"{'costs' if costs or reward < 0 else 'pays'} {amount if costs else abs(amount):.15g}"
-    )
+        return sentence, details
+
+    if transitions.pair_forced[pair]:
+        reason = "it is the last choice, and is taken unseen"
+    else:
+        reason = _cutoff_reason(plan, _Offer(epoch, here, pair, there, reward), is_cost)
+    verb = "costs" if is_cost or reward < 0 else "pays"
+    size = amount if is_cost else abs(amount)
     sentence = (
-        f"{'Accept' if accepts else 'Reject'} {printable(move[1])}, to {printable(move[2])}: "
-        f"this offer {offered}, and {reason}."
+        f"{'Accept' if accepts else 'Reject'} {printable(action_label)}, to "
+        f"{printable(next_label)}: this offer {verb} {size:.15g}, and {reason}."
     )
     return sentence, details
 
 
-def _apart(cutoff: float, amount: float) -> str:
+def _cutoff_reason(plan: Plan, offer: _Offer, is_cost: bool) -> str:
+    """What the rule requires of a shown offer; and a notice, if a cost may have lost its sign."""
+    stage = stage_at(plan.model, offer.epoch)
+    action = stage.transitions.action[offer.pair]
+    moves = cutoffs_at(planned_of(plan.policy), offer.epoch)
+    is_of_pair = (moves.state == offer.state) & (moves.action == action)
+    move = moves.take(is_of_pair & (moves.next_state == offer.next_state))
+    (tie,) = move.tie
+    (least,) = move.least
+    words = requirement(tie, least, is_cost, lambda value: _cutoff_text(value, offer.reward))
+
+    usual_rewards = stage.averaged().outcome_rewards()[stage.transitions.outcomes_of(offer.pair)]
+    costs_are_usual = usual_rewards.min() < 0 or -np.inf < tie < 0
+    if not is_cost and offer.reward > 0 and costs_are_usual:
+        notify(
+            f"this problem has rewards, so --offer {offer.reward:.15g} is read as one: for a cost, "
+            f"say --offer {-offer.reward:.15g}"
+        )
+    return f"the rule takes one that {words}"
+
+
+def _cutoff_text(cutoff: float, amount: float) -> str:
     """`cutoff`, with more digits than usual if rounding would carry it onto or past `amount`."""
-    size = abs(cutoff)
-    other = abs(amount)
-    for text in (number(cutoff), *(f"{cutoff:.{digits}g}" for digits in range(7, 13))):
-        if np.sign(abs(float(text.replace(",", ""))) - other) == np.sign(size - other):
-            break
-    return text
+    true_side = np.sign(abs(cutoff) - abs(amount))
+    longer_texts = [f"{cutoff:.{digits}g}" for digits in range(7, 13)]
+    for text in [number(cutoff), *longer_texts]:
+        shown = float(text.replace(",", ""))
+        if np.sign(abs(shown) - abs(amount)) == true_side:
+            return text
+    return longer_texts[-1]
 
 
 def _find_move(
@@ -127,13 +161,20 @@ def _find_move(
     place = f"state {quote(model.states[state])}"
     if not pairs:
         raise InputError(f"{place} is terminal in epoch {epoch}, so it gets no offer")
+
     shown = [pair for pair in pairs if transitions.pair_shown[pair]]
-    meant = shown or list(pairs[:-1] or pairs)
+    if shown:
+        meant = shown
+    elif len(pairs) > 1:
+        meant = list(pairs[:-1])  # The last action is never on offer.
+    else:
+        meant = list(pairs)
     if action is None and len(meant) > 1:
         known = listing(quote(model.actions[transitions.action[pair]]) for pair in meant)
         verb = "shows" if shown else "has"
         raise InputError(f"{place} {verb} {known}: say which is on offer, with --action")
     pair = meant[0] if action is None else find_pair(model, epoch, state, action)
+
     if next_state is not None:
         return pair, model.state_index(next_state)
     targets = np.unique(transitions.next_state[transitions.outcomes_of(pair)]).tolist()

@@ -10,6 +10,7 @@ from planners.policies.policy import planned_of
 from planners.policies.tables import Decisions
 from smdp_gym import Model
 from smdp_gym.envs.observations import EPOCH, STATE, decode
+from smdp_gym.envs.positions import is_choice
 from smdp_gym.model.data import stage_at
 from smdp_gym.support import Ints
 
@@ -23,29 +24,44 @@ class Game:
         self.seed = secrets.randbelow(10**6) if seed is None else seed
         self.earned = 0.0
         self.ended = False
-        self._decisions_in = lru_cache(1)(partial(Decisions.of, planned_of(plan.policy)))
+
+        # An epoch may have many offers, so its decisions are kept.
+        decisions_in = partial(Decisions.of, planned_of(plan.policy))
+        self._decisions_in = lru_cache(maxsize=1)(decisions_in)
+
         self._env = gym.make("SMDP-v0", model=model)
-        self._observe(self._env.reset(seed=self.seed)[0])
+        observation, _ = self._env.reset(seed=self.seed)
+        self._observe(observation)
         self.best = float(plan.values[0, self.state])  # what the optimal rule expects
 
     def _observe(self, observation: Ints) -> None:
         self.epoch = int(observation[EPOCH])
         self.state = int(observation[STATE])
-        if not self.ended:
-            self.decisions = self._decisions_in(self.epoch)
-            shown = decode(stage_at(self.model, self.epoch).expanded(), observation[None])
-            # Both are -1 if there is no choice. Its first outcome stands for a blind pair.
-            self.pair = int(shown[0][0])
-            self.outcome = int(shown[1][0])
+        if self.ended:
+            return
+
+        self.decisions = self._decisions_in(self.epoch)
+        stage = stage_at(self.model, self.epoch).expanded()
+        pairs, outcomes, _ = decode(stage, observation[None])
+        # Both are NO_CHOICE if there is none. An unseen pair's first outcome stands for it.
+        self.pair = int(pairs[0])
+        self.outcome = int(outcomes[0])
+
+    @property
+    def has_choice(self) -> bool:
+        """Whether there is an offer to accept or reject."""
+        return bool(is_choice(self.outcome))
 
     def judge(self, accepted: bool) -> tuple[bool, float]:
         """Whether the rule accepts the offer, and what this answer costs in expected reward."""
         decisions = self.decisions
         outcome = self.outcome
         rule_accepts = bool(decisions.accept[outcome])
+        if accepted == rule_accepts:
+            return rule_accepts, 0.0
+
         margin = abs(decisions.if_accepted[outcome] - decisions.if_rejected[outcome])
-        cost = float(margin * self.model.discount**self.epoch) if accepted != rule_accepts else 0.0
-        return rule_accepts, cost
+        return rule_accepts, float(margin * self.model.discount**self.epoch)
 
     def step(self, accepted: bool) -> float:
         """Answer the offer, and give the reward."""

@@ -22,7 +22,7 @@ from planners.histories.fitting import FittedRule, fit
 from planners.histories.rows import History, checked_history
 from planners.histories.verdict import Ranking
 from smdp_gym import InputError
-from smdp_gym.problems.offers import rounded_up
+from smdp_gym.problems.offers import EpisodeSettings, rounded_up
 from smdp_gym.support import Floats, Ints, notify, number
 
 from . import episodes
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from smdp_gym.files.tables.history import HistoryRows
 
 _MOST_UNITS = 2**62
+_QUICK_SECONDS = PATIENCE / 5
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class HistoryStudy:
     backtest: Backtest | None  # None if the blocks are too few
     verdict: Ranking
     doubt: str | None  # the notice that the offers cycle, depend on each other or drift
-    notices: tuple[str, ...] = ()  # what the command has said of the file already
+    notices: tuple[str, ...] = ()  # what the command has said of the file already, as Messages
 
     @property
     def rows(self) -> int:
@@ -71,7 +72,7 @@ class HistoryStudy:
     @property
     def noun(self) -> str:
         """What people call an episode."""
-        return self.request.per or "episode"
+        return self.request.episode_noun
 
     @cached_property
     def scheduled(self) -> list[int] | None:
@@ -81,6 +82,10 @@ class HistoryStudy:
     @cached_property
     def precision(self) -> Precision:
         return Precision.of(self.history.rewards)
+
+    def as_amounts(self, rewards: Floats) -> Floats:
+        """Rewards in the file's sign, in which a cost is positive."""
+        return self.sign * rewards + 0.0  # Adding 0 turns a negative zero into 0.
 
     def amount_text(self, reward: float) -> str:
         """A reward for people: in the file's sign, and to the precision of its amounts."""
@@ -98,8 +103,9 @@ class HistoryStudy:
     def interval(self, first: str, second: str) -> tuple[float, float]:
         """The 95% interval of the paired difference between two of the backtest's results."""
         assert self.backtest is not None
-        one, other = (self.backtest.blocks[name].to_numpy() for name in (first, second))
-        return summarise(one - other, 0.95).interval
+        blocks = self.backtest.blocks
+        differences = blocks[first].to_numpy() - blocks[second].to_numpy()
+        return summarise(differences, 0.95).interval
 
     @property
     def is_cost(self) -> bool:
@@ -132,9 +138,17 @@ class HistoryStudy:
         return np.arange(min(sizes.min(), 1), min(sizes.max(), capacity) + 1)
 
     @property
-    def limits(self) -> Floats:
-        """Level k holds the rewards from `limits[k]` to below `limits[k + 1]`."""
-        return np.concatenate([[-np.inf], self.rule.levels.edges, [np.inf]])
+    def n_levels(self) -> int:
+        return len(self.rule.levels.edges) + 1
+
+    @property
+    def has_levels(self) -> bool:
+        return self.n_levels > 1
+
+    @property
+    def has_times(self) -> bool:
+        """Whether the `position_names` are times, and not merely numbers."""
+        return not self.position_names[0].startswith(episodes.NUMBERED)
 
     def in_units(self, count: int) -> float:
         """A size or a capacity in the user's unit: 3 tenths are 0.3, and 10 tenths are 1."""
@@ -148,31 +162,71 @@ def study_history(
     """Fit the rule for what `open_history` gave, and backtest it if the history is long enough."""
     window = request.window
     levels = request.levels
-    blocks, effort = _effort(request, history)
+    blocks = _blocks_to_replay(request, history)
+    effort = _effort(request, history)
+    latest = history.latest(window)
+
     result = None
     verdict = Ranking(frozenset())
-    latest = history.latest(window)
     with effort.shown("Fitting and backtesting") as heartbeat:
         if blocks:
             result, verdict = run_backtest(history, blocks, window, levels, effort.fits, heartbeat)
         rule = fit(latest, 0, len(latest.rewards), levels, heartbeat)
-    doubt = doubt_about(history, window, levels, result, 1 if request.cost is None else -1)
+
+    sign = 1 if request.cost is None else -1
     return HistoryStudy(
-        request, source, latest, history.has_schedule, rule, result, verdict, doubt, tuple(notices)
+        request=request,
+        source=source,
+        history=latest,
+        has_schedule=history.has_schedule,
+        rule=rule,
+        backtest=result,
+        verdict=verdict,
+        doubt=doubt_about(history, window, levels, result, sign),
+        notices=tuple(notices),
     )
 
 
-def _effort(request: HistoryRequest, history: History) -> tuple[int, Effort]:
-    """The blocks to replay, which are none if too few for a test, and the work in all."""
+def _blocks_to_replay(request: HistoryRequest, history: History) -> int:
+    """The number of held-out blocks, or 0 if they are too few for a test."""
     blocks = count_blocks(history, request.holdout)
-    blocks *= blocks >= FEWEST_BLOCKS
-    return blocks, Effort.of(history, blocks, request.window, request.levels)
+    return blocks if blocks >= FEWEST_BLOCKS else 0
+
+
+def _effort(request: HistoryRequest, history: History) -> Effort:
+    """The work of fitting and backtesting."""
+    blocks = _blocks_to_replay(request, history)
+    return Effort.of(history, blocks, request.window, request.levels)
 
 
 def open_history(request: HistoryRequest) -> tuple[History, "HistoryRows"]:
     """The checked history, and the file's rows behind it. A notice says if fitting will be slow."""
     from smdp_gym.files.tables.history import read_history  # It imports Arrow.
 
+    _check_flags(request)
+    settings = EpisodeSettings(
+        capacity=_count_units("--capacity", request.capacity, request.size_unit, least=1),
+        horizon=request.horizon,
+        wait=_count_units("--wait", request.wait, request.size_unit, least=0),
+        must_fill=request.must_fill,
+        discount=request.discount,
+    )
+
+    source = read_history(request.file, **request.reading)
+    sizes = _checked_sizes(request, source, settings.capacity)
+    labels = episodes.checked_labels(request, source)
+    history = checked_history(
+        source.rewards, settings, sizes, labels, source.forecasts, source.outcomes
+    )
+
+    episodes.notify_odd_times(request, source, history)
+    checked_levels(request.levels, history)
+    _notify_if_slow(request, history)
+    return history, source
+
+
+def _check_flags(request: HistoryRequest) -> None:
+    """Refuse flags that cannot work, before the file is read."""
     unit = request.size_unit
     if (request.reward is None) == (request.cost is None):
         raise InputError("name the amounts' column with one of --reward COLUMN and --cost COLUMN")
@@ -181,60 +235,62 @@ def open_history(request: HistoryRequest) -> tuple[History, "HistoryRows"]:
     if unit != 1 and request.size is None:
         raise InputError("--size-unit is for the sizes of a column: name it with --size")
     episodes.check_flags(request)
-    terms = (
-        _in_units("--capacity", request.capacity, unit, 1),
-        request.horizon,
-        _in_units("--wait", request.wait, unit, 0),
-        request.must_fill,
-        request.discount,
-    )
-    source = read_history(request.file, **request.reading)
-    if (sizes := source.sizes) is not None:
-        sizes = _whole_sizes(sizes[: source.known], unit)
-        if sizes.min() > terms[0]:
-            raise InputError(
-                f"no offer fits: the smallest size is {number(sizes.min() * unit)}, and "
-                f"--capacity is {number(request.capacity)}"
-            )
-        sizes = np.pad(sizes, (0, len(source.rewards) - source.known))
-    labels = episodes.checked_labels(request, source)
-    history = checked_history(
-        source.rewards, terms, sizes, labels, source.forecasts, source.outcomes
-    )
-    episodes.notify_odd_times(request, source, history)
-    checked_levels(request.levels, history)
-    if delay := _effort(request, history)[1].delay:
-        quicker = ["fewer --levels"] * (request.levels > 1)
-        coarser = _quick_unit(request, history) if request.size else None
-        quicker += [f"--size-unit {coarser:g}" if coarser else "a smaller --capacity or --horizon"]
-        notify(f"{delay}. It is quicker with {', or '.join(quicker)}")
-    return history, source
+
+
+def _checked_sizes(request: HistoryRequest, source: "HistoryRows", capacity: int) -> Floats | None:
+    """(n_rows,) each size in whole units, and 0 for a row with no amount yet; or None."""
+    if source.sizes is None:
+        return None
+
+    sizes = _whole_sizes(source.sizes[: source.known], request.size_unit)
+    if sizes.min() > capacity:
+        raise InputError(
+            f"no offer fits: the smallest size is {number(sizes.min() * request.size_unit)}, and "
+            f"--capacity is {number(request.capacity)}"
+        )
+    n_upcoming = len(source.rewards) - source.known
+    return np.pad(sizes, (0, n_upcoming))
+
+
+def _notify_if_slow(request: HistoryRequest, history: History) -> None:
+    delay = _effort(request, history).delay
+    if not delay:
+        return
+
+    remedies = ["fewer --levels"] if request.levels > 1 else []
+    coarser = _quick_unit(request, history) if request.size else None
+    remedies.append(f"--size-unit {coarser:g}" if coarser else "a smaller --capacity or --horizon")
+    notify(f"{delay}. It is quicker with {', or '.join(remedies)}")
 
 
 def _quick_unit(request: HistoryRequest, history: History) -> float | None:
     """The finest size unit that divides the capacity and the wait, and is quick."""
     episode = history.episode
-    whole = math.gcd(episode.capacity, episode.wait)
-    for factor in (each * 10**power for power in range(12) for each in (1, 2, 5)):
-        if factor > 1 and whole % factor == 0:
-            terms = episode._replace(
-                capacity=episode.capacity // factor, wait=episode.wait // factor
-            )
-            coarse = replace(history, sizes=-(-history.sizes // factor), episode=terms)
-            if _effort(request, coarse)[1].seconds < PATIENCE / 5:
-                return float(factor * request.size_unit)
+    round_factors = [digit * 10**power for power in range(12) for digit in (1, 2, 5)]
+    for factor in round_factors[1:]:
+        if episode.capacity % factor or episode.wait % factor:
+            continue
+
+        coarse_episode = episode._replace(
+            capacity=episode.capacity // factor, wait=episode.wait // factor
+        )
+        coarse_sizes = -(-history.sizes // factor)  # rounded up
+        coarse = replace(history, sizes=coarse_sizes, episode=coarse_episode)
+        if _effort(request, coarse).seconds < _QUICK_SECONDS:
+            return float(factor * request.size_unit)
     return None
 
 
-def _in_units(option: str, amount: float, unit: float, least: int) -> int:
+def _count_units(flag: str, amount: float, unit: float, least: int) -> int:
+    """How many of `unit` the flag's `amount` is: a whole number, and at least `least`."""
     units = amount / unit
     if not least - 1e-9 <= units < math.inf:
-        raise InputError(f"{option} must be a number of at least {least * unit:g}, not {amount:g}")
+        raise InputError(f"{flag} must be a number of at least {least * unit:g}, not {amount:g}")
     if units > _MOST_UNITS:
-        raise InputError(f"{option} {amount:g} is too large to count in steps of {unit:g}")
+        raise InputError(f"{flag} {amount:g} is too large to count in steps of {unit:g}")
     if not math.isclose(units, round(units), rel_tol=1e-12):
         raise InputError(
-            f"{option} {amount:.15g} is not a multiple of {unit:g}: give a --size-unit that "
+            f"{flag} {amount:.15g} is not a multiple of {unit:g}: give a --size-unit that "
             "divides it"
         )
     return round(units)

@@ -29,9 +29,18 @@ from .requests import ProblemSource, everyday_number
 
 # These keywords hold labels, names or lists, in which a comma is no decimal mark.
 _NOT_NUMBERS = {
-    *("start", "destination", "sheet", "weight", "roads"),
-    *("rewards", "rounds", "seasons", "unseen"),
+    "destination",
+    "rewards",
+    "roads",
+    "rounds",
+    "seasons",
+    "sheet",
+    "start",
+    "unseen",
+    "weight",
 }
+_MAYBE_A_LIST = re.compile(r"\s*[+-]?[1-9][0-9]*,[0-9]+\s*")  # such as 3,5
+_AS_JSON = {"True": "true", "False": "false", "None": "null"}
 
 
 def open_problem(source: ProblemSource) -> Model:
@@ -45,16 +54,20 @@ def open_model_or_network(source: ProblemSource) -> Model | ResourceNetwork:
 
 
 def _keywords(source: ProblemSource) -> dict[str, Any]:
-    keywords = {key: _keyword(key, text) for key, text in _pairs("--set", source.keywords).items()}
+    """The problem's keywords, from --set and from the flags that stand for one."""
+    typed = _pairs("--set", source.keywords)
+    keywords = {key: _read_value(key, text) for key, text in typed.items()}
+
     if source.horizon is not None:
-        keywords["horizon"] = _keyword("horizon", source.horizon)
+        keywords["horizon"] = _read_value("horizon", source.horizon)
     if str(keywords.get("horizon")).lower() in ("inf", "infinity"):
         keywords["horizon"] = None
     if source.columns:
         keywords["columns"] = _pairs("--column", source.columns)
-    for option in ("discount", "start", "encoding", "decimal", "sheet"):
-        if getattr(source, option) is not None:
-            keywords[option] = getattr(source, option)
+    for key in ("discount", "start", "encoding", "decimal", "sheet"):
+        value = getattr(source, key)
+        if value is not None:
+            keywords[key] = value
     return keywords
 
 
@@ -62,7 +75,9 @@ def open_observed(source: ProblemSource) -> Problem | ResourceNetwork:
     """As `open_model_or_network`, but an environment if `--set observation=` picks an encoding."""
     keywords = _pairs("--set", source.keywords)
     observation = keywords.pop("observation", None)
-    model = open_model_or_network(replace(source, keywords=list(map("=".join, keywords.items()))))
+    others = [f"{key}={text}" for key, text in keywords.items()]
+    model = open_model_or_network(replace(source, keywords=others))
+
     if observation is None:
         return model
     if isinstance(model, ResourceNetwork):
@@ -70,22 +85,27 @@ def open_observed(source: ProblemSource) -> Problem | ResourceNetwork:
     return gym.make("SMDP-v0", model=model, observation=_parse(observation))
 
 
-def _pairs(option: str, items: list[str] | None) -> dict[str, str]:
-    """The KEY=VALUE items of a repeated option."""
+def _pairs(flag: str, items: list[str] | None) -> dict[str, str]:
+    """The KEY=VALUE items of a repeated flag."""
+    pairs = {}
     for item in items or ():
-        if "=" not in item:
-            raise InputError(f"{option} needs KEY=VALUE, not {quote(item)}")
-    return {key.strip(): value for key, _, value in (item.partition("=") for item in items or ())}
+        key, equals, value = item.partition("=")
+        if not equals:
+            raise InputError(f"{flag} needs KEY=VALUE, not {quote(item)}")
+        pairs[key.strip()] = value
+    return pairs
 
 
-def _keyword(key: str, text: str) -> object:
+def _read_value(key: str, text: str) -> object:
+    """A keyword's value from what was typed: a number such as 0,95 or 95%, JSON, or text."""
     try:
         number = None if key in _NOT_NUMBERS else everyday_number(text)
     except ValueError as error:
         raise InputError(f"{key}: {error}") from None
     if number is None:
         return _parse(text)
-    if re.fullmatch(r"\s*[+-]?[1-9][0-9]*,[0-9]+\s*", text):
+
+    if _MAYBE_A_LIST.fullmatch(text):
         notify(f"{key}={text} was read as the number {number}; a list needs brackets, [{text}]")
     return number
 
@@ -95,7 +115,7 @@ def _parse(text: str) -> object:
     if re.fullmatch(r"-?\.[0-9]+", text):  # JSON wants a digit before the point.
         return float(text)
     try:
-        return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+        return json.loads(_AS_JSON.get(text, text))
     except (ValueError, RecursionError):
         if text.startswith("{"):  # JSON has no numbers as keys, as in {1: 0.9, 5: 0.1}.
             with suppress(ValueError, SyntaxError, TypeError, RecursionError):
@@ -107,13 +127,21 @@ def named_policy(problem: Problem | ResourceNetwork, name: str) -> PolicyLike:
     """The policy that `--policy` names, for a model, a network or an environment."""
     if name == "random":
         return random_policy
-    known = "optimal, standard, random"
+
     if isinstance(problem, ResourceNetwork):
-        known = "plan, first-come, optimal, random"
         if name in ("plan", "first-come", "optimal"):
             return _network_policy(problem, name)
-    elif name in ("optimal", "standard"):
-        return (planners.solve if name == "optimal" else planners.solve_standard)(problem).policy
+        return _users_policy(name, built_in="plan, first-come, optimal, random")
+
+    if name == "optimal":
+        return planners.solve(problem).policy
+    if name == "standard":
+        return planners.solve_standard(problem).policy
+    return _users_policy(name, built_in="optimal, standard, random")
+
+
+def _users_policy(name: str, built_in: str) -> PolicyLike:
+    """A saved agent, or `module:function`. A refusal lists the `built_in` names too."""
     if Path(name).is_file():
         if name.endswith(".py"):
             raise InputError(f"say which policy in the file is meant, as in {name}:my_policy")
@@ -122,10 +150,11 @@ def named_policy(problem: Problem | ResourceNetwork, name: str) -> PolicyLike:
 
         agent: PolicyLike = load_agent(name)
         return agent
+
     module, _, attribute = name.rpartition(":")
     if not module or not attribute:
         raise InputError(
-            f"policy {quote(name)} is not {known}, an agent's file, or module:function"
+            f"policy {quote(name)} is not {built_in}, an agent's file, or module:function"
         )
     with running(name):
         policy: PolicyLike = UserModule.find(module).load(attribute)
@@ -150,28 +179,39 @@ def _network_policy(network: ResourceNetwork, name: str) -> PolicyLike:
 
 @contextmanager
 def running(*names: str) -> Iterator[None]:
-    """Where these policies may run users' code: its errors are one line, and it spoils no JSON."""
-    theirs = [name for name in names if ":" in name]
+    """A block in which the policies with these names may run a user's code.
+
+    An error in that code becomes one line, and what it prints stays out of the results.
+    """
+    users_policies = [name for name in names if ":" in name]
     try:
         with redirect_stdout(sys.stderr):
             yield
     except (InputError, MemoryError):
         raise
     except (Exception, SystemExit) as error:  # The user's code may do anything.
-        if not theirs:
+        if not users_policies:
             raise
-        culprits = theirs
-        place = ""
-        for frame in traceback.extract_tb(error.__traceback__):
-            file = Path(frame.filename)
-            if owners := [name for name in theirs if _file_stem(name) == file.stem]:
-                culprits = owners
-                place = f" at line {frame.lineno} of {file.name}"
-        raise InputError(
-            f"policy {' or '.join(map(quote, culprits))} failed{place}: "
-            f"{type(error).__name__}: {error}"
-        ) from None
+        raise InputError(_describe_failure(error, users_policies)) from None
+
+
+def _describe_failure(error: BaseException, names: list[str]) -> str:
+    """Blame the policy whose file comes last in the traceback, or failing that all of them."""
+    culprits = names
+    place = ""
+    for frame in traceback.extract_tb(error.__traceback__):
+        file = Path(frame.filename)
+        owners = [name for name in names if _file_stem(name) == file.stem]
+        if owners:
+            culprits = owners
+            place = f" at line {frame.lineno} of {file.name}"
+
+    quoted = " or ".join(map(quote, culprits))
+    return f"policy {quoted} failed{place}: {type(error).__name__}: {error}"
 
 
 def _file_stem(name: str) -> str:
-    return Path(name.rpartition(":")[0]).name.removesuffix(".py").rpartition(".")[2]
+    """Such as "mine", for both `folder/mine.py:policy` and `package.mine:policy`."""
+    module, _, _ = name.rpartition(":")
+    dotted = Path(module).name.removesuffix(".py")
+    return dotted.split(".")[-1]

@@ -4,25 +4,43 @@ import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
+# Such as 0.95, -0,95, .5 or 95 %. The groups are the number and any per cent sign.
 _EVERYDAY = re.compile(r"\s*([+-]?(?:[0-9]+(?:[.,][0-9]+)?|[.,][0-9]+))\s*(%?)\s*")
+# Such as 1,250, in which the comma may as well separate thousands.
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
 def everyday_number(text: str) -> float | None:
-    """The number in `text`, if it has a decimal comma or a per cent sign."""
-    if not (found := _EVERYDAY.fullmatch(text)) or not ("," in text or found[2]):
+    """The number in `text` if it has a decimal comma or a per cent sign, and otherwise None."""
+    found = _EVERYDAY.fullmatch(text)
+    if found is None:
         return None
     digits, percent = found.groups()
+    if "," not in digits and not percent:
+        return None
+
+    with_point = digits.replace(",", ".")
     if _THOUSANDS.fullmatch(digits):
-        whole, decimal = (digits.replace(",", mark) + percent for mark in ("", "."))
-        raise ValueError(f"{digits}{percent} could be {whole} or {decimal}: write one of those")
+        whole = digits.replace(",", "")
+        raise ValueError(
+            f"{digits}{percent} could be {whole}{percent} or {with_point}{percent}: "
+            "write one of those"
+        )
+
     # An exponent rounds once, where dividing by 100 would round twice.
-    return float(digits.replace(",", ".") + ("e-2" if percent else ""))
+    exponent = "e-2" if percent else ""
+    return float(with_point + exponent)
+
+
+def split_rows(text: str | None) -> list[str]:
+    """The items of --skip-rows, which commas or spaces separate."""
+    return [] if text is None else text.replace(",", " ").split()
 
 
 def read_number(text: str) -> float:
     """The number in `text`, or a ValueError that says what is wrong."""
-    if (number := everyday_number(text)) is not None:
+    number = everyday_number(text)
+    if number is not None:
         return number
     try:
         return float(text)
@@ -48,7 +66,8 @@ class ProblemSource:
     def inputs(self) -> list[str]:
         """Whatever may name a file to read, the problem first."""
         values = [item.partition("=")[2] for item in self.keywords or ()]
-        return [self.problem.removeprefix("smdp_gym:"), *values, *(v.strip('"') for v in values)]
+        unquoted = [value.strip('"') for value in values]
+        return [self.problem.removeprefix("smdp_gym:"), *values, *unquoted]
 
 
 @dataclass(frozen=True)
@@ -113,7 +132,24 @@ class HistoryRequest:
     @property
     def reading(self) -> dict[str, Any]:
         """The keywords of `read_history`."""
-        names = "reward cost size date date_order encoding decimal sheet skip_unusable keep_totals"
-        names += " episode forecast outcome"
-        rows = list(map(int, (self.skip_rows or "").replace(",", " ").split()))
-        return {name: getattr(self, name) for name in names.split()} | {"skip_rows": rows}
+        return {
+            "reward": self.reward,
+            "cost": self.cost,
+            "size": self.size,
+            "date": self.date,
+            "episode": self.episode,
+            "forecast": self.forecast,
+            "outcome": self.outcome,
+            "date_order": self.date_order,
+            "encoding": self.encoding,
+            "decimal": self.decimal,
+            "sheet": self.sheet,
+            "skip_rows": [int(row) for row in split_rows(self.skip_rows)],
+            "skip_unusable": self.skip_unusable,
+            "keep_totals": self.keep_totals,
+        }
+
+    @property
+    def episode_noun(self) -> str:
+        """What people call an episode: "day", "week" or "episode"."""
+        return "episode" if self.per is None else self.per

@@ -14,7 +14,7 @@ from smdp_gym import InputError, Model
 from smdp_gym.files.tables.logs import log_of
 from smdp_gym.model.data import shares_distributions, stages_of, total_outcomes
 from smdp_gym.model.stage import Stage
-from smdp_gym.support import Floats, notify, quote
+from smdp_gym.support import Floats, message_of, notify, quote
 
 from .inputs import open_problem
 from .requests import Goal, ProblemSource, read_number
@@ -35,11 +35,12 @@ class Plans(NamedTuple):
 
     @property
     def uncapped(self) -> Plan:
-        return self.ordered or self.sequential
+        return self.sequential if self.ordered is None else self.ordered
 
     @property
     def asked(self) -> Plan:
-        return self.capped or self.uncapped
+        """The plan under all the options that were given."""
+        return self.uncapped if self.capped is None else self.capped
 
 
 @dataclass(frozen=True)
@@ -62,14 +63,17 @@ def solve_problem(name: str, model: Model, goal: Goal) -> SolvedProblem:
     plans = solve_for(model, goal)
     standard = planners.solve_standard(model, **goal.limits)
     lookahead = _look_ahead(plans.sequential, goal)
+
     cut_off = cut_off_probability(plans.asked)
     if cut_off is not None and cut_off > 0.5 and not name.endswith(_BUDGET_PROBLEMS):
         notify(
             f"in {100 * cut_off:.4g}% of episodes the plan does not reach a terminal state within "
             f"the horizon. If it should, {_how_to_allow_longer(model)}"
         )
+
     held_out = None if log is None else judge_log(log, goal.best_order, goal.heuristic)
-    return SolvedProblem(name, goal, plans, standard, lookahead, cut_off, log is not None, held_out)
+    is_log = log is not None
+    return SolvedProblem(name, goal, plans, standard, lookahead, cut_off, is_log, held_out)
 
 
 def _how_to_allow_longer(model: Model) -> str:
@@ -102,10 +106,12 @@ def solve_for(model: Model, goal: Goal) -> Plans:
     """With both options, the order is the best without caps, and the caps then apply in it."""
     caps = _caps(model, goal.max_density) if goal.max_density else None
     sequential = planners.solve(model, goal.method, **goal.limits)
+
     ordered = None
     if goal.best_order or goal.heuristic:
         model = planners.best_order(model, heuristic=goal.heuristic)
         ordered = planners.solve(model, goal.method, **goal.limits)
+
     capped = None if caps is None else planners.solve_constrained(model, caps)
     return Plans(sequential, ordered, capped)
 
@@ -114,35 +120,43 @@ def _look_ahead(sequential: Plan, goal: Goal) -> Evaluation | None:
     """The lookahead values; or None and a notice, if they are infinite or need a large listing."""
     model = sequential.model
     if shares_distributions(model):
-        stages = {id(stage): stage for stage in stages_of(model)}.values()
-        if all(map(_only_first_is_random, stages)):
+        distinct_stages = {id(stage): stage for stage in stages_of(model)}.values()
+        if all(_only_first_is_random(stage) for stage in distinct_stages):
             return sequential
-        size = sum(stage.n_expanded for stage in stages)
-        if size > _MOST_LISTED or total_outcomes(model) > _MOST_SORTED:
+
+        n_listed = sum(stage.n_expanded for stage in distinct_stages)
+        if n_listed > _MOST_LISTED or total_outcomes(model) > _MOST_SORTED:
             notify(
                 "the lookahead value is left blank: it would list each distribution in each state, "
                 f"{total_outcomes(model):,} outcomes in all. In Python, solve_lookahead does that"
             )
             return None
+
     try:
         return planners.solve_lookahead(model, **goal.limits)
     except InputError as error:
         # With neither a horizon nor a discount, seeing more may turn a loop into a profit.
         if model.horizon or model.discount < 1:
             raise
-        notify(f"the lookahead value is left blank: with every action in view, {error}")
+        notify("the lookahead value is left blank: with every action in view, " + message_of(error))
         return None
 
 
 def _only_first_is_random(stage: Stage) -> bool:
-    """If so, seeing every action at once shows nothing more. An unseen one counts as its mean."""
+    """Whether only each state's first action has a random result, apart from unseen actions.
+
+    If so, seeing every action at once shows nothing more, as an unseen one counts as its mean.
+    """
     transitions = stage.transitions
-    (lowest, highest) = stage.reward_range()
-    later = transitions.pair_phase[transitions.outcome_pair] > 0
+    pair = transitions.outcome_pair  # Each array from here on is (n_outcomes,).
+    is_later = transitions.pair_phase[pair] > 0
     if transitions.unseen is not None:
-        later &= ~transitions.unseen[transitions.outcome_pair]
-    has_several = np.diff(transitions.first_outcome)[transitions.outcome_pair] > 1
-    return not (later & (has_several | (lowest < highest))).any()
+        is_later &= ~transitions.unseen[pair]
+
+    lowest, highest = stage.reward_range()
+    has_alternatives = np.diff(transitions.first_outcome)[pair] > 1
+    is_random = has_alternatives | (lowest < highest)
+    return not (is_later & is_random).any()
 
 
 def _caps(model: Model, items: list[str]) -> Floats | float:
@@ -161,6 +175,7 @@ def _caps(model: Model, items: list[str]) -> Floats | float:
             named[model.state_index(state)] = cap
         else:
             general = cap
+
     caps = read_caps(model, general)
     caps[:, list(named)] = list(named.values())
     return caps if named else general

@@ -31,9 +31,12 @@ def measure_speed(names: list[str] | None, rounds: int) -> SpeedResults:
     with tempfile.TemporaryDirectory() as scratch, Progress(""):
         rows = all_rows(Path(scratch))
         known = [*rows, "scaling"]
-        if unknown := [name for name in names or () if name not in known]:
-            raise InputError(f"unknown row {quote(unknown[0])}; choose {', '.join(known)}")
-        for name in names or known:
+        chosen = names if names else known
+        for name in chosen:
+            if name not in known:
+                raise InputError(f"unknown row {quote(name)}; choose {', '.join(known)}")
+
+        for name in chosen:
             print(f"Measuring {name}", file=sys.stderr)
             if name == "scaling":
                 results.scaling = scaling.measure_scaling(scaling.SIDES)

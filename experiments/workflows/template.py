@@ -34,11 +34,11 @@ _STAYS: list[Sequence[object]] = [
 
 def write_table_template(file: Path) -> dict[str, object]:
     """A problem with a row for each outcome."""
-    rows = [
-        (junction, road, target, probability, cost)
-        for junction, road, target, costs in NETWORKS["three-exits"]
-        for cost, probability in costs.items()
-    ]
+    rows = []
+    for junction, road, target, costs in NETWORKS["three-exits"]:
+        for cost, probability in costs.items():
+            rows.append((junction, road, target, probability, cost))
+
     _write_new(file, ("state", "action", "next_state", "probability", "cost"), rows)
     return {"Table": file, "Edit it, then run": f"smdp solve {shlex.quote(str(file))}"}
 
@@ -49,6 +49,7 @@ def write_history_template(file: Path) -> dict[str, object]:
     times = (datetime(2024, 1, 1) + timedelta(minutes=3 * row) for row in range(len(fares)))
     rows = zip(map(str, times), fares.tolist(), minutes.tolist(), strict=True)
     _write_new(file, ("date", "fare", "minutes"), rows)
+
     shift = "--reward fare --size minutes --capacity 240 --wait 3"
     command = f"smdp offers {shlex.quote(str(file))} {shift}"
     return {"A history of made-up taxi fares": file, "For a four-hour shift, run": command}
@@ -61,12 +62,15 @@ def write_network_template(file: Path) -> dict[str, object]:
     if file.suffix.lower() == ".xlsx":
         _write_sheets(file, {"Requests": _STAYS, "Resources": _NIGHTS})
         return {"A made-up hotel": file, "Edit it, then run": command}
-    second = file.with_stem(f"{file.stem}-resources")
-    _require_new(second)
-    for path, (header, *rows) in (second, _NIGHTS), (file, _STAYS):
-        write_rows(path, list(map(str, header)), rows, ())
-    command += f" --set {shlex.quote(f'resources={second}')}"
-    return {"A made-up hotel's requests": file, "Its rooms": second, "Edit them, then run": command}
+
+    rooms = file.with_stem(f"{file.stem}-resources")
+    _require_new(rooms)
+    for path, table in ((rooms, _NIGHTS), (file, _STAYS)):
+        header = [str(heading) for heading in table[0]]
+        write_rows(path, header, table[1:], ())
+
+    command += " --set " + shlex.quote(f"resources={rooms}")
+    return {"A made-up hotel's requests": file, "Its rooms": rooms, "Edit them, then run": command}
 
 
 def _write_sheets(file: Path, sheets: dict[str, list[Sequence[object]]]) -> None:
@@ -80,7 +84,9 @@ def _write_sheets(file: Path, sheets: dict[str, list[Sequence[object]]]) -> None
         sheet.sheet_format.defaultColWidth = 16
         for row in rows:
             sheet.append(row)
-    book.save(saved := io.BytesIO())
+
+    saved = io.BytesIO()
+    book.save(saved)
     with atomic_write(file) as output:
         output.write(saved.getvalue())
 

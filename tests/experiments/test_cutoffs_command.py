@@ -8,7 +8,7 @@ from browser import drive
 from matplotlib.figure import Figure
 
 import planners
-from smdp_experiments.reports.plan_figures import draw_values, rule_panel
+from smdp_experiments.reports.plan.figures import draw_values, rule_panel
 from smdp_gym import Distribution, Model
 from smdp_gym.model.stage import Stage
 

@@ -116,7 +116,7 @@ def test_the_saved_model_with_levels_has_the_rules_value(name, write, tmp_path):
 def test_what_is_too_large_is_refused(refused, tmp_path, monkeypatch):
     long = History(PRICES[:3], ONES[:3], EpisodeSettings(1000, 1100, 0, False, 1.0))
     assert "1,100,000 cut-offs, too many for xlsx" in refused(*command(long, cutoffs="c.xlsx"))
-    monkeypatch.setattr("smdp_experiments.reports.pages._MOST_CUTOFFS", 10)
+    monkeypatch.setattr("smdp_experiments.reports.history.page.MOST_NUMBERS", 10)
     assert "a page holds 10 values" in refused(*command(CASES["stock"], page="p.html"))
     assert [path.name for path in tmp_path.iterdir()] == ["<"]
 

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 from matplotlib.figure import Figure
 
-from smdp_experiments.reports.measurement_figures import draw_returns
+from smdp_experiments.reports.measurements.figures import draw_returns
 from smdp_gym import Model
 
 EXITS = ("simulate", "SMDPRouting-v0", "--set", "roads=three-exits")

@@ -14,9 +14,9 @@ from smdp_gym import Model
 from smdp_gym.model.data import stage_at, unseen_actions
 from smdp_gym.support import listing, notify, number, printable
 
-from ..workflows.explain import Explanation
-from ..workflows.solve import SolvedProblem
-from .text import announce, announce_files, describe, print_json, print_table
+from ...workflows.explain import Explanation
+from ...workflows.solve import SolvedProblem
+from ..text import announce, announce_files, describe, print_json, print_table
 
 _MOST_PRICES = 5
 _ROWS = {
@@ -32,36 +32,50 @@ _MANY_VALUES = 100  # for each outcome, on average
 
 def report_solution(solved: SolvedProblem, files: dict[str, Path], as_json: bool) -> None:
     """Write `files`, whose keys are the names of their flags, and print the values."""
-    plans = solved.plans
-    plan = solved.plans.asked
     model = solved.plans.sequential.model
     heading = describe(solved.name, model)
+    _write_files(solved, files, heading)
+
+    summary = _summary(solved)
+    if as_json:
+        print_json(summary)
+    else:
+        _print_values(heading, summary)
+        _print_remarks(summary, model)
+        announce_files(files)
+
+
+def _write_files(solved: SolvedProblem, files: dict[str, Path], heading: str) -> None:
+    plan = solved.plans.asked
     if "save" in files:
         plan.model.save(files["save"])
     if "rule" in files:
         plan.write_rule(files["rule"])
         stage = stage_at(plan.model, 0)
         is_long = stage.n_expanded > _MANY_VALUES * stage.transitions.n_outcomes
-        has_cutoffs = plans.capped is None
+        has_cutoffs = solved.plans.capped is None
         if is_long and has_cutoffs and "cutoffs" not in files:
             notify("--rule lists every value of each distribution; --cutoffs is far shorter")
     if "cutoffs" in files:
         write_cutoffs(planned_of(plan.policy), files["cutoffs"])
     if "plot" in files:
-        from .plan_figures import draw_crowding, draw_values, rule_panel
-
-        panel = partial(draw_crowding, plans.uncapped) if plans.capped else None
-        panel_below = panel or rule_panel(solved.name, model)
-        draw_values(files["plot"], heading, plan, solved.standard, panel_below)
+        _draw(solved, files["plot"], heading)
     if "page" in files:
-        from .pages import write_plan_page
+        from .page import write_plan_page
 
         write_plan_page(files["page"], plan, heading)
-    if as_json:
-        print_json(_summary(solved))
+
+
+def _draw(solved: SolvedProblem, path: Path, heading: str) -> None:
+    """Draw the values, above the rule or, under caps, above what the caps do to the density."""
+    from .figures import draw_crowding, draw_values, rule_panel
+
+    plans = solved.plans
+    if plans.capped is None:
+        panel_below = rule_panel(solved.name, plans.sequential.model)
     else:
-        _print_summary(heading, _summary(solved), model)
-        announce_files(files)
+        panel_below = partial(draw_crowding, plans.uncapped)
+    draw_values(path, heading, plans.asked, solved.standard, panel_below)
 
 
 def _summary(solved: SolvedProblem) -> dict[str, Any]:
@@ -75,12 +89,13 @@ def _summary(solved: SolvedProblem) -> dict[str, Any]:
         "value": plan.value,
         "standard_value": standard.value,
         "sequential_value": plans.sequential.value,
-        "lookahead_value": lookahead and lookahead.value,
+        "lookahead_value": None if lookahead is None else lookahead.value,
         "gain": plan.value - standard.value,
         "n_states": model.n_states,
         "horizon": model.horizon,
         "discount": model.discount,
     }
+
     if model.horizon is None:
         results = (plan, plans.sequential, standard, lookahead)
         summary["error_bound"] = max(result.error_bound for result in results if result)
@@ -88,31 +103,48 @@ def _summary(solved: SolvedProblem) -> dict[str, Any]:
         summary.update(best_order_value=plans.ordered.value, first_order=_first_order(model))
     if plans.capped is not None:
         summary.update(capped_value=plan.value, highest_prices=_highest_prices(plans.capped))
+
     starts = np.flatnonzero(model.start)
     summary["method"] = solved.goal.method
     summary["start"] = model.states[int(starts[0])] if len(starts) == 1 else None
     summary.update(n_start_states=len(starts), cut_off_probability=solved.cut_off)
-    if solved.is_log:
-        judged = "best_order" if plans.ordered else "sequential"
-        summary["held_out"] = solved.held_out and {**solved.held_out._asdict(), "plan": judged}
+
+    if solved.held_out is not None:
+        judged = "sequential" if plans.ordered is None else "best_order"
+        summary["held_out"] = {**solved.held_out._asdict(), "plan": judged}
+    elif solved.is_log:
+        summary["held_out"] = None
     return summary
 
 
-def _print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
+def _print_values(heading: str, summary: dict[str, Any]) -> None:
+    """The table of each plan's value, and the gain of the one that was asked for."""
     rows = [(name, summary[key], words) for key, (name, words) in _ROWS.items() if key in summary]
-    asked = [name for name, _, _ in rows if name != "Lookahead"][-1]
+    plan_names = [name for name, _, _ in rows if name != "Lookahead"]
+    asked = plan_names[-1].lower()
+
     is_rounding = abs(summary["gain"]) <= 1e-12 * abs(summary["value"])
-    gain = "Gain", 0.0 if is_rounding else summary["gain"], f"{asked.lower()} minus standard"
-    print_table(heading, ("", "Value", ""), [*rows, gain])
+    gain = 0.0 if is_rounding else summary["gain"]
+    rows.append(("Gain", gain, f"{asked} minus standard"))
+    print_table(heading, ("", "Value", ""), rows)
+
+
+def _print_remarks(summary: dict[str, Any], model: Model) -> None:
+    """The start, and a line or a table for each other fact that applies."""
     print(f"Start: {_describe_start(model)}.")
-    if unseen := [printable(each) for each in compress(model.actions, unseen_actions(model))]:
+
+    unseen = [printable(each) for each in compress(model.actions, unseen_actions(model))]
+    if unseen:
         print(f"Taken or passed unseen, also with lookahead: {listing(unseen)}.")
-    if (cut_off := summary["cut_off_probability"]) is not None:
+
+    cut_off = summary["cut_off_probability"]
+    if cut_off is not None:
         print(f"Chance that the horizon comes before a terminal state: {100 * cut_off:.4g}%.")
     if "error_bound" in summary:
         print(f"Each value is within {summary['error_bound']:.1e} of the exact one.")
     if "held_out" in summary:
-        print(_describe_held_out(summary["held_out"], "capped_value" in summary))
+        print(_describe_held_out(summary["held_out"], is_capped="capped_value" in summary))
+
     if order := summary.get("first_order"):
         actions = listing(map(printable, order["actions"]), 16)
         print(f"At the start, in state {printable(order['state'])}, look in this order: {actions}")
@@ -128,14 +160,15 @@ def _print_summary(heading: str, summary: dict[str, Any], model: Model) -> None:
 def _describe_held_out(result: dict[str, Any] | None, is_capped: bool) -> str:
     if result is None:
         return "Held-out value: none, as the log is too short or cannot be halved."
-    value, low, high, promised = (
-        number(result[key]) for key in ("value", "low", "high", "fitted_value")
-    )
-    rule = f"{result['plan'].replace('_', '-')} rule{' without caps' * is_capped}"
+
+    rule = result["plan"].replace("_", "-") + " rule"
+    if is_capped:
+        rule += " without caps"
+    interval = f"from {number(result['low'])} to {number(result['high'])}"
     return (
-        f"Held-out value: {value}, with a 95% interval from {low} to {high}.\n"
+        f"Held-out value: {number(result['value'])}, with a 95% interval {interval}.\n"
         f"That is the {rule}, fitted on half of the log and judged on the rest; "
-        f"it promised {promised}."
+        f"it promised {number(result['fitted_value'])}."
     )
 
 
@@ -160,13 +193,17 @@ def _first_order(model: Model) -> dict[str, object]:
 
 
 def _highest_prices(plan: ConstrainedPlan) -> list[dict[str, object]]:
-    prices = plan.density_prices
-    best = np.unravel_index(np.argsort(-prices, None, "stable")[:_MOST_PRICES], prices.shape)
-    return [
-        {"epoch": row + 1, "state": plan.model.states[state], "price": float(prices[row, state])}
-        for row, state in np.transpose(best).tolist()
-        if prices[row, state] > 0
-    ]
+    """The few caps with the highest shadow prices above 0, highest first."""
+    prices = plan.density_prices  # (horizon, n_states), from epoch 1
+    highest = np.argsort(-prices, axis=None, kind="stable")[:_MOST_PRICES]
+
+    found: list[dict[str, object]] = []
+    for index in highest.tolist():
+        row, state = divmod(index, prices.shape[1])
+        price = float(prices[row, state])
+        if price > 0:
+            found.append({"epoch": row + 1, "state": plan.model.states[state], "price": price})
+    return found
 
 
 def report_explanation(result: Explanation, as_json: bool) -> None:
@@ -181,11 +218,12 @@ def report_explanation(result: Explanation, as_json: bool) -> None:
 
 def report_paper(plan: Plan, standard: Plan, plot: Path, as_json: bool) -> None:
     """Draw Figure 2, and print the gain."""
-    from .plan_figures import draw_figure_2
+    from .figures import draw_figure_2
 
     model = plan.model
     gain = plan.values[0] - standard.values[0]
     draw_figure_2(plot, model, gain)
+
     result = {
         "standard_value": standard.value,
         "value": plan.value,
@@ -196,6 +234,7 @@ def report_paper(plan: Plan, standard: Plan, plot: Path, as_json: bool) -> None:
     if as_json:
         print_json({**result, "plot": plot})
         return
+
     names = ("Standard", "Sequential, by LP", "Gain", "Least gain of a cell", "Most gain of a cell")
     rows = zip(names, result.values(), strict=True)
     print_table(describe("The paper's grid", model), ("", "Value"), rows)

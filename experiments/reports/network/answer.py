@@ -10,12 +10,12 @@ import numpy as np
 from planners import NetworkPlan
 from smdp_gym import InputError, ResourceNetwork
 from smdp_gym.model.labels import Label
-from smdp_gym.support import label_text, listing, plural, printable, track
+from smdp_gym.support import label_text, listing, printable, track
 from smdp_gym.support.columns import Block, Coded, write_columns
 from smdp_gym.support.output import require_sheet
 
-from ..workflows.network import SolvedNetwork, Verdict
-from .text import announce, print_json, print_table
+from ...workflows.network import SolvedNetwork, Verdict
+from ..text import announce, describe, print_json, print_table
 
 _HEADER = ("resource", "epoch", "left", "price", "total")
 _FILES = {"cutoffs": "Prices", "plot": "Picture", "save": "Network"}
@@ -23,51 +23,69 @@ _DECISIONS = {True: "accept", False: "reject", None: "depends on the amount"}
 # Beyond this gap, the exact rule is advised if its table has at most this many entries.
 _WIDE_GAP = 0.025
 _QUICKLY_EXACT = 5_000_000
+_Z_95 = 1.96  # standard errors to each side of a 95% interval
+_MOST_EXTRA_PLACES = 11
 
 
 def report_network(name: str, solved: SolvedNetwork, files: dict[str, Path], as_json: bool) -> None:
     """Write `files`, whose keys are the names of their flags, and print the value and the bound."""
     plan = solved.plan
-    network = solved.plan.network
-    counts = plural(len(network.capacities), "resource"), plural(len(network.requests), "request")
-    heading = f"{name}: {', '.join(counts)}, horizon {network.horizon}"
+    network = plan.network
+    heading = describe(name, network)
+
     if "save" in files:
         network.save(files["save"])
     if "cutoffs" in files:
         labels = network.capacities
         write_columns(files["cutoffs"], _HEADER, _price_blocks(plan), labels, _n_prices(network))
     if "plot" in files:
-        from .network_figure import draw_prices
+        from .figure import draw_prices
 
         draw_prices(files["plot"], heading, plan)
+
     if as_json:
         print_json(_summary(solved))
         return
-    places = _places(max(plan.bound, plan.value), 4)
 
-    def sampled(value: float, stderr: float) -> tuple[Decimal, str]:
-        return _rounded(value, places), f"sampled, ± {_rounded(1.96 * stderr, places, True):,f}"
-
-    rows = [
-        ("First come, first served", *sampled(solved.first_come, solved.first_come_stderr)),
-        ("This rule", *sampled(plan.value, plan.stderr)),
-        ("Bound", _rounded(plan.bound, places, True), "no rule earns more on average"),
-        ("Deterministic LP", _rounded(solved.lp_bound, places, True), "the customary bound"),
-    ]
-    print_table(heading, ("", "Value", ""), rows)
-    is_measured = plan.bound - plan.value > 1.96 * plan.stderr + 1e-9 * plan.bound
-    gap = f"of {_rounded(100 * plan.gap, _places(100 * plan.gap, 2)):f}%"
-    print(
-        f"The rule earns about {rows[1][1]:,f}, and no rule can earn more than {rows[2][1]:,f}: "
-        f"a gap {gap if is_measured else 'too small to measure'}."
-    )
+    _print_values(heading, solved)
     if plan.gap > _WIDE_GAP and _n_exact_entries(network) <= _QUICKLY_EXACT:
+        proviso = ", without --cutoffs" if "cutoffs" in files else ""
         print(
             "This network is small enough to find the best rule itself: "
-            f"give --group-size {len(network.capacities)}"
-            f"{', without --cutoffs' if 'cutoffs' in files else ''}."
+            f"give --group-size {len(network.capacities)}{proviso}."
         )
     announce({_FILES[flag]: path for flag, path in files.items()})
+
+
+def _print_values(heading: str, solved: SolvedNetwork) -> None:
+    """The table of the rule's value beside its yardsticks, and a sentence on the gap."""
+    plan = solved.plan
+    places = _places(max(plan.bound, plan.value), digits=4)
+    first_come = _rounded(solved.first_come, places)
+    value = _rounded(plan.value, places)
+    bound = _rounded(plan.bound, places, up=True)
+    lp_bound = _rounded(solved.lp_bound, places, up=True)
+
+    def margin(stderr: float) -> str:
+        return f"sampled, ± {_rounded(_Z_95 * stderr, places, up=True):,f}"
+
+    rows = [
+        ("First come, first served", first_come, margin(solved.first_come_stderr)),
+        ("This rule", value, margin(plan.stderr)),
+        ("Bound", bound, "no rule earns more on average"),
+        ("Deterministic LP", lp_bound, "the customary bound"),
+    ]
+    print_table(heading, ("", "Value", ""), rows)
+
+    noise = _Z_95 * plan.stderr + 1e-9 * plan.bound
+    if plan.bound - plan.value > noise:
+        percent = 100 * plan.gap
+        gap = f"of {_rounded(percent, _places(percent, digits=2)):f}%"
+    else:
+        gap = "too small to measure"
+    print(
+        f"The rule earns about {value:,f}, and no rule can earn more than {bound:,f}: a gap {gap}."
+    )
 
 
 def _n_exact_entries(network: ResourceNetwork) -> int:
@@ -109,9 +127,10 @@ def _n_prices(network: ResourceNetwork) -> int:
 
 
 def _price_blocks(plan: NetworkPlan) -> Iterator[Block]:
+    """The columns of `_HEADER`, one resource at a time."""
     labels = list(plan.network.capacities)
     for resource, label in enumerate(track(labels, "Writing the prices")):
-        prices = plan.policy.prices.of_resource(resource)
+        prices = plan.policy.prices.of_resource(resource)  # (horizon, capacity)
         epoch, unit = np.indices(prices.shape).reshape(2, -1)
         if prices.size:
             yield (
@@ -133,7 +152,7 @@ def report_cutoffs(verdicts: list[Verdict], epoch: int, as_json: bool) -> None:
         places = _places_apart(each)
         fits = math.isfinite(each.cutoff)
         reward = None if each.reward is None else _rounded(each.reward, places)
-        cutoff = _rounded(each.cutoff, places, True) if fits else None
+        cutoff = _rounded(each.cutoff, places, up=True) if fits else None
         decision = _DECISIONS[each.accepts] if fits else "does not fit"
         rows.append((printable(each.request), reward, cutoff, decision))
     title = f"In epoch {epoch}, accept a request if it pays at least its cut-off"
@@ -145,37 +164,56 @@ def report_verdict(verdict: Verdict, epoch: int, as_json: bool) -> None:
     if as_json:
         print_json({"epoch": epoch, **_details(verdict)})
         return
-    what = "this request" if verdict.request is None else printable(verdict.request)
-    what = f"request {what}" if isinstance(verdict.request, int) else what
+
+    name = _request_name(verdict.request)
     if math.isinf(verdict.cutoff):
-        lacking = [
-            f"{units:,} of {printable(label)} with {each.left[label]:,} left"
-            for each in verdict.charges
-            for label, units in each.uses.items()
-            if units > each.left[label]
-        ]
-        print(f"Reject {what}: it does not fit, as it needs {listing(lacking)}.")
+        print(f"Reject {name}: it does not fit, as it needs {listing(_shortages(verdict))}.")
         return
+
     places = _places_apart(verdict)
-    cutoff = _rounded(verdict.cutoff, places, True)
-    # Rounding the running sum makes the column add up to the cut-off.
-    sums = np.cumsum([0.0, *(each.price for each in verdict.charges)]).tolist()
-    shown = [_rounded(each, places, True) for each in sums]
-    rows = [
-        (" + ".join(map(printable, each.uses)), _joined(each.left), _joined(each.uses), high - low)
-        for each, low, high in zip(verdict.charges, shown, shown[1:], strict=False)
-    ]
-    header = "Resource", "Left", "Takes", "Price"
-    print_table(f"The prices in epoch {epoch}", header, [*rows, ("Cut-off", None, None, cutoff)])
+    cutoff = _rounded(verdict.cutoff, places, up=True)
+    rows = [*_charge_rows(verdict, places), ("Cut-off", None, None, cutoff)]
+    print_table(f"The prices in epoch {epoch}", ("Resource", "Left", "Takes", "Price"), rows)
     if verdict.reward is None:
-        print(f"Accept {what} if it pays at least {cutoff:,f}.")
+        print(f"Accept {name} if it pays at least {cutoff:,f}.")
         return
-    decision, relation = ("Accept", "covers") if verdict.accepts else ("Reject", "is below")
+
     reward = _rounded(verdict.reward, places)
-    print(f"{decision} {what}: it pays {reward:,f}, which {relation} the cut-off of {cutoff:,f}.")
+    if verdict.accepts:
+        print(f"Accept {name}: it pays {reward:,f}, which covers the cut-off of {cutoff:,f}.")
+    else:
+        print(f"Reject {name}: it pays {reward:,f}, which is below the cut-off of {cutoff:,f}.")
+
+
+def _request_name(request: Label | None) -> str:
+    if request is None:
+        return "this request"
+    return f"request {request}" if isinstance(request, int) else printable(request)
+
+
+def _shortages(verdict: Verdict) -> Iterator[str]:
+    """Words for each resource of which too little is left."""
+    for charge in verdict.charges:
+        for label, units in charge.uses.items():
+            if units > charge.left[label]:
+                yield f"{units:,} of {printable(label)} with {charge.left[label]:,} left"
+
+
+def _charge_rows(verdict: Verdict, places: int) -> Iterator[tuple[object, ...]]:
+    """A row for each charge. Rounding the running sum makes the prices add up to the cut-off."""
+    total = 0.0
+    for charge in verdict.charges:
+        shown_before = _rounded(total, places, up=True)
+        total += charge.price
+        price = _rounded(total, places, up=True) - shown_before
+
+        resources = " + ".join(map(printable, charge.uses))
+        yield resources, _units_cell(charge.left), _units_cell(charge.uses), price
 
 
 def _details(verdict: Verdict) -> dict[str, object]:
+    """A verdict as JSON."""
+
     def by_text(units: Mapping[Label, int]) -> dict[str, int]:
         return {label_text(label): count for label, count in units.items()}
 
@@ -187,27 +225,35 @@ def _details(verdict: Verdict) -> dict[str, object]:
     return details
 
 
-def _joined(units: Mapping[Label, int]) -> int | str:
+def _units_cell(units: Mapping[Label, int]) -> int | str:
+    """Such as 3 for one resource, or "3 + 1" for a group."""
     counts = list(units.values())
     return counts[0] if len(counts) == 1 else " + ".join(map(str, counts))
 
 
 def _places(value: float, digits: int) -> int:
     """The decimal places that show `digits` digits of `value`."""
-    return max(0, digits - 1 - math.floor(math.log10(abs(value) or 1)))
+    exponent = 0 if value == 0 else math.floor(math.log10(abs(value)))
+    return max(0, digits - 1 - exponent)
 
 
 def _places_apart(verdict: Verdict) -> int:
     """Two decimal places; more for small amounts, or if rounding would contradict the decision."""
-    if math.isinf(verdict.cutoff):
-        return max(2, _places(verdict.reward or 0, 3))
-    least = max(2, _places(max(abs(verdict.reward or 0), verdict.cutoff), 3))
-    for places in range(least, least + 12):
-        if verdict.reward is None or verdict.accepts == (
-            _rounded(verdict.reward, places) >= _rounded(verdict.cutoff, places, True)
-        ):
-            break
-    return places
+    size = 0.0 if verdict.reward is None else abs(verdict.reward)
+    fits = not math.isinf(verdict.cutoff)
+    if fits:
+        size = max(size, verdict.cutoff)
+    least = max(2, _places(size, digits=3))
+    if not fits or verdict.reward is None:
+        return least
+
+    most = least + _MOST_EXTRA_PLACES
+    for places in range(least, most):
+        reward = _rounded(verdict.reward, places)
+        cutoff = _rounded(verdict.cutoff, places, up=True)
+        if (reward >= cutoff) == verdict.accepts:
+            return places
+    return most
 
 
 def _rounded(value: float, places: int, up: bool = False) -> Decimal:

@@ -21,7 +21,7 @@ from smdp_gym.model.data import (
 )
 from smdp_gym.support import Floats
 
-from ..support.canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short, stacked
+from ...support.canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short, stacked
 from .cutoff_figure import draw_cutoffs, has_choices, noise_of
 
 Panel = Callable[[Figure | SubFigure, Plan], None]
@@ -49,39 +49,47 @@ def draw_values(
     model = plan.model
     gain = plan.values[0] - standard.values[0]
     gain[np.abs(gain) <= noise_of(plan, 0) + noise_of(standard, 0)] = 0
-    sign = -1 if is_about_costs(model) else 1
+    is_cost = is_about_costs(model)
+    sign = -1 if is_cost else 1
+    values = sign * plan.values[0]
+
     cells = layout_of(model)
     shown = _states_to_show(model, gain)
     height = 4.4 if cells is not None else 1.5 + 0.26 * len(shown)
-    with canvas(path, 10, height + 4.2 * (extra_panel is not None)) as figure:
+    extra_height = 0 if extra_panel is None else 4.2
+    with canvas(path, 10, height + extra_height) as figure:
         figure.suptitle(short(title, 90))
         if extra_panel is None:
             top = figure.add_subfigure(figure.add_gridspec()[0])
         else:
-            top, bottom = stacked(figure, height, 4.2)
+            top, bottom = stacked(figure, height, extra_height)
             extra_panel(bottom, plan)
+
         left, right = top.subplots(1, 2, sharey=cells is None)
         if cells is not None:
-            top.colorbar(draw_cells(left, cells, sign * plan.values[0]))
-            top.colorbar(draw_cells(right, cells, gain, **({} if gain.any() else _NO_GAIN)))
+            gain_scale = {} if gain.any() else _NO_GAIN
+            top.colorbar(draw_cells(left, cells, values))
+            top.colorbar(draw_cells(right, cells, gain, **gain_scale))
         else:
-            bars = {
-                "This rule": sign * plan.values[0],
-                "Without looking": sign * standard.values[0],
-            }
+            bars = {"This rule": values, "Without looking": sign * standard.values[0]}
             _draw_paired_bars(left, model, shown, bars)
-            right.barh(np.arange(len(shown)), gain[shown], 0.6, color=COLOURS[2])
+            _draw_gain_bars(right, gain[shown])
             top.legend(loc="outside lower left", ncols=2)
-            if not gain[shown].any():
-                right.set(xlim=(0, 1), xticks=[0])
-                right.text(0.5, 0.5, "No gain", ha="center", va="center", transform=right.transAxes)
-            elif len(shown) == _MOST_BARS:
-                right.set_xlabel(f"The {_MOST_BARS} states that gain most")
-        left.set_title(f"{'Value' if sign > 0 else 'Expected cost'}, by start state")
+        left.set_title(f"{'Expected cost' if is_cost else 'Value'}, by start state")
         right.set_title("Gain over the standard plan")
 
 
+def _draw_gain_bars(axes: Axes, gains: Floats) -> None:
+    axes.barh(np.arange(len(gains)), gains, 0.6, color=COLOURS[2])
+    if not gains.any():
+        axes.set(xlim=(0, 1), xticks=[0])
+        axes.text(0.5, 0.5, "No gain", ha="center", va="center", transform=axes.transAxes)
+    elif len(gains) == _MOST_BARS:
+        axes.set_xlabel(f"The {_MOST_BARS} states that gain most")
+
+
 def _draw_paired_bars(axes: Axes, model: Model, shown: list[int], bars: dict[str, Floats]) -> None:
+    """Two bars for each of the `shown` states. `bars` has two (n_states,) arrays, by label."""
     rows = np.arange(len(shown))
     for shift, colour, label in zip((-0.2, 0.2), (COLOURS[0], GREY), bars, strict=True):
         axes.barh(rows + shift, bars[label][shown], 0.4, color=colour, label=label)
@@ -90,15 +98,17 @@ def _draw_paired_bars(axes: Axes, model: Model, shown: list[int], bars: dict[str
 
 
 def _states_to_show(model: Model, gain: Floats) -> list[int]:
-    active = np.flatnonzero(stage_at(model, 0).transitions.n_available)
-    return sorted(active[np.argsort(-gain[active], kind="stable")[:_MOST_BARS]].tolist())
+    """Of the states that are not terminal, those that gain most, in the model's order."""
+    active = np.flatnonzero(stage_at(model, 0).transitions.is_active)
+    most_first = active[np.argsort(-gain[active], kind="stable")]
+    return sorted(most_first[:_MOST_BARS].tolist())
 
 
 def draw_crowding(uncapped: Plan, figure: Figure | SubFigure, capped: Plan) -> None:
     """Both densities: on a grid in the most crowded epoch, otherwise each state's highest."""
     model = capped.model
-    cells = layout_of(capped.model)
-    free = uncapped.density()[1:]
+    cells = layout_of(model)
+    free = uncapped.density()[1:]  # No cap applies to the start.
     held = capped.density()[1:]
     if cells is not None:
         row = int(free.max(axis=1).argmax())
@@ -108,9 +118,11 @@ def draw_crowding(uncapped: Plan, figure: Figure | SubFigure, capped: Plan) -> N
             axes.set_title(f"{words} the cap: at most {density[row].max():.3g} in a cell")
         figure.colorbar(image, ax=panels, label=f"Share of the swarm in epoch {row + 1}")
         return
+
     axes = figure.subplots()
-    ends = stage_at(model, len(free)).transitions.is_terminal
-    shown = np.sort(np.lexsort((-free.max(axis=0), ends))[:_MOST_DENSITIES])
+    is_terminal = stage_at(model, len(free)).transitions.is_terminal
+    most_crowded_first = np.lexsort((-free.max(axis=0), is_terminal))  # Terminal states go last.
+    shown = np.sort(most_crowded_first[:_MOST_DENSITIES])
     bars = {"With the cap": held.max(axis=0), "Without": free.max(axis=0)}
     _draw_paired_bars(axes, model, shown.tolist(), bars)
     axes.set_title("The highest density in any epoch")
@@ -121,34 +133,43 @@ def draw_roads(figure: Figure | SubFigure, plan: Plan) -> None:
     """Each road's possible costs, marked by what the driver does on seeing them."""
     model = plan.model
     decisions = Decisions.of(planned_of(plan.policy), 0)
-    axes = figure.subplots()
     transitions = decisions.transitions
+    n_roads = min(transitions.n_pairs, _MOST_ROADS)
+
+    # Each of these is (n_outcomes,).
     road = transitions.outcome_pair
     cost = -decisions.reward
-    forced = transitions.pair_forced[road]
-    count = min(transitions.n_pairs, _MOST_ROADS)
-    shown = transitions.pair_shown[road]
-    blind = transitions.pair_unseen[road]
+    shown = transitions.outcome_shown
+    unseen = transitions.pair_unseen[road]
+    taken = decisions.accept > 0
+
     kinds = [
-        ("Turn", shown & (decisions.accept > 0), "o", COLOURS[0]),
-        ("Drive on", shown & (decisions.accept == 0), "X", COLOURS[1]),
-        ("Last road, taken unseen", forced, "s", GREY),
+        ("Turn", shown & taken, "o", COLOURS[0]),
+        ("Drive on", shown & ~taken, "X", COLOURS[1]),
+        ("Last road, taken unseen", transitions.outcome_forced, "s", GREY),
     ]
-    if blind.any():
-        kinds.append(("Unseen: take it", blind & (decisions.accept > 0), "D", COLOURS[0]))
-        kinds.append(("Unseen: pass it", blind & (decisions.accept == 0), "D", COLOURS[1]))
-    for label, chosen, marker, colour in kinds:
-        chosen &= road < count
-        axes.scatter(cost[chosen], road[chosen], 60, colour, marker=marker, label=label, zorder=2)
-    names = [
-        f"{short(model.states[state], 16)}: {short(model.actions[action], 18)}"
-        for state, action in zip(transitions.pair_state[:count], transitions.action, strict=False)
-    ]
-    axes.set_yticks(range(count), names)
-    for first in np.flatnonzero(transitions.pair_phase[:count] == 0)[1:]:
+    if unseen.any():
+        kinds.append(("Unseen: take it", unseen & taken, "D", COLOURS[0]))
+        kinds.append(("Unseen: pass it", unseen & ~taken, "D", COLOURS[1]))
+
+    axes = figure.subplots()
+    for label, is_of_kind, marker, colour in kinds:
+        drawn = is_of_kind & (road < n_roads)
+        axes.scatter(cost[drawn], road[drawn], 60, colour, marker=marker, label=label, zorder=2)
+
+    names = []
+    for pair in range(n_roads):
+        junction = short(model.states[transitions.pair_state[pair]], 16)
+        names.append(f"{junction}: {short(model.actions[transitions.action[pair]], 18)}")
+    axes.set_yticks(range(n_roads), names)
+
+    # A line parts each junction's roads from those of the one before.
+    first_roads = np.flatnonzero(transitions.pair_phase[:n_roads] == 0)
+    for first in first_roads[1:]:
         axes.axhline(first - 0.5, color="#dddddd", linewidth=1)
-    part = f", for the first {count} roads" if count < transitions.n_pairs else ""
-    axes.set(ylim=(count - 0.5, -0.5), xlabel="Cost" if blind.any() else "Cost seen at the turn")
+
+    part = f", for the first {n_roads} roads" if n_roads < transitions.n_pairs else ""
+    axes.set(ylim=(n_roads - 0.5, -0.5), xlabel="Cost" if unseen.any() else "Cost seen at the turn")
     axes.set_title(f"The rule in the first epoch{part}")
     figure.legend(loc="outside right center")
 
@@ -163,6 +184,7 @@ def draw_highest_prices(figure: Figure | SubFigure, plan: Plan) -> None:
     """The highest price that is paid."""
 
     def minus_price(decisions: Decisions) -> Floats:
+        # A state is the budget left, so a move lowers it by the price.
         transitions = decisions.transitions
         return (transitions.next_state - transitions.outcome_state).astype(np.float64)
 
@@ -183,6 +205,7 @@ def _marginal_offers(plan: Plan, merit: Callable[[Decisions], Floats]) -> Floats
 
 
 def _draw(figure: Figure | SubFigure, board: Floats, title: str, across: str, up: str) -> None:
+    """A heat map of `_marginal_offers`, less state 0, in which nothing is left."""
     axes = figure.subplots()
     label = "Grey: accept nothing" if np.isnan(board[1:]).any() else ""
     figure.colorbar(draw_board(axes, board, origin="lower", aspect="auto"), label=label)

@@ -1,0 +1,1 @@
+"""What `smdp simulate`, `compare`, `bench`, `report` and `speed` show of what they measured."""

@@ -1,0 +1,1 @@
+"""What `smdp solve` and `smdp explain` show of a network of resources."""
