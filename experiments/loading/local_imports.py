@@ -29,32 +29,50 @@ class ModuleSource:
 
 
 def local_imports(name: str, path: str, text: bytes, is_lone: bool) -> dict[str, ModuleSource]:
-    """Every local module that the module `name` can import, directly or not, by name."""
-    home = [os.path.dirname(path)] if is_lone else []
+    """Every local module that the module `name` can import, directly or not, by name.
+
+    A lone module, which is outside any package, is not itself among them.
+    """
+    if is_lone:
+        home = [os.path.dirname(path)]
+        waiting = list(_imported(name, path, text))
+        seen = {name}
+    else:
+        home = []
+        waiting = [name]
+        seen = set()
+
     found: dict[str, ModuleSource] = {}
-    waiting = list(_imported(name, path, text)) if is_lone else [name]
-    seen = {name} if is_lone else set()
     while waiting:
         wanted = waiting.pop()
         parent, _, last = wanted.rpartition(".")
         if parent and parent not in seen:
-            waiting += [wanted, parent]
-        elif wanted not in seen:
-            seen.add(wanted)
-            folders = found[parent].folders if parent in found else None
-            if folders and last == "*":
-                waiting += [f"{parent}.{each.name}" for each in pkgutil.iter_modules(folders)]
-            elif folders or not parent:
-                spec = PathFinder.find_spec(last, folders) if folders else _top_level(last, home)
-                if spec is not None and _is_local(spec):
-                    source = found[wanted] = _read(spec)
-                    waiting += _imported(wanted, source.path, source.text)
+            waiting += [wanted, parent]  # Its package comes first, which says where to look.
+            continue
+        if wanted in seen:
+            continue
+        seen.add(wanted)
+
+        folders = found[parent].folders if parent in found else None
+        if parent and not folders:  # The parent is not local, or is no package.
+            continue
+        if folders and last == "*":
+            waiting += [f"{parent}.{each.name}" for each in pkgutil.iter_modules(folders)]
+            continue
+
+        spec = PathFinder.find_spec(last, folders) if folders else _top_level(last, home)
+        if spec is not None and _is_local(spec):
+            source = _read(spec)
+            found[wanted] = source
+            waiting += _imported(wanted, source.path, source.text)
     return dict(sorted(found.items()))
 
 
 def _top_level(name: str, home: list[str]) -> ModuleSpec | None:
+    """The module outside any package that `name` means, to a file in the folders `home`."""
     if name in _OURS or name == "__main__":
         return None
+
     spec = _look_up(name, None)
     neighbour = PathFinder.find_spec(name, home)
     # Two agents in two folders may each have a neighbour of this name.
@@ -66,26 +84,42 @@ def _top_level(name: str, home: list[str]) -> ModuleSpec | None:
 def _look_up(name: str, folders: Sequence[str] | None) -> ModuleSpec | None:
     """Unlike `find_spec`, this imports nothing, and ignores what is imported already."""
     finders = [finder for finder in sys.meta_path if finder is not _finder]
-    return next(filter(None, (finder.find_spec(name, folders) for finder in finders)), None)
+    for finder in finders:
+        spec = finder.find_spec(name, folders)
+        if spec is not None:
+            return spec
+    return None
 
 
 def _is_local(spec: ModuleSpec) -> bool:
-    libraries = [sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib")]
-    libraries += [*site.getsitepackages(), site.getusersitepackages()]
-    places = [spec.origin] if spec.origin else spec.submodule_search_locations or []
-    return any(
-        place.exists()
-        and not {"site-packages", "dist-packages"} & set(place.parts)
-        and not any(place.is_relative_to(library) for library in libraries)
-        for place in map(Path, places)
-        if not spec.origin or spec.has_location
-    )
+    """Whether the module is the user's own: on the disk, and in no folder of installed code."""
+    if not spec.origin:  # A package without __init__.py, which may have several folders.
+        places = list(spec.submodule_search_locations or [])
+    elif spec.has_location:
+        places = [spec.origin]
+    else:  # It is built into Python.
+        return False
+    return any(place.exists() and not _is_installed(place) for place in map(Path, places))
+
+
+def _is_installed(place: Path) -> bool:
+    if "site-packages" in place.parts or "dist-packages" in place.parts:
+        return True
+    libraries = [
+        sysconfig.get_path("stdlib"),
+        sysconfig.get_path("platstdlib"),
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+    ]
+    return any(place.is_relative_to(library) for library in libraries)
 
 
 def _read(spec: ModuleSpec) -> ModuleSource:
-    folders = spec.submodule_search_locations
-    text = Path(spec.origin).read_bytes() if spec.origin else b""
-    return ModuleSource(spec.origin or "", text, None if folders is None else list(folders))
+    locations = spec.submodule_search_locations
+    folders = None if locations is None else list(locations)
+    if not spec.origin:
+        return ModuleSource(path="", text=b"", folders=folders)
+    return ModuleSource(spec.origin, Path(spec.origin).read_bytes(), folders)
 
 
 def _imported(name: str, path: str, text: bytes) -> Iterator[str]:
@@ -95,6 +129,7 @@ def _imported(name: str, path: str, text: bytes) -> Iterator[str]:
         tree = ast.parse(text)
     except (SyntaxError, ValueError):  # It is compiled, or will fail if it is ever imported.
         return
+
     for node in ast.walk(tree):
         match node:
             case ast.Import(names=aliases):
@@ -107,16 +142,23 @@ def _imported(name: str, path: str, text: bytes) -> Iterator[str]:
                 func=ast.Name(id="import_module" | "__import__")
                 | ast.Attribute(attr="import_module" | "__import__")
             ):
-                match node.args:
-                    case [ast.Constant(value=str(literal))] if literal[:1] not in ".":
-                        yield literal
-                    case _:  # A computed name may be that of any neighbour.
-                        prefix = f"{package}." if package else ""
-                        for each in pkgutil.iter_modules([os.path.dirname(path)], prefix):
-                            yield f"{each.name}.*" if each.ispkg else each.name
+                yield from _imported_by_call(node, package, os.path.dirname(path))
+
+
+def _imported_by_call(call: ast.Call, package: str, folder: str) -> Iterator[str]:
+    """What a call such as `import_module(name)` may import, in a module that lies in `folder`."""
+    match call.args:
+        case [ast.Constant(value=str(literal))] if literal and not literal.startswith("."):
+            yield literal
+        case _:  # A computed name may be that of any neighbour.
+            prefix = f"{package}." if package else ""
+            for each in pkgutil.iter_modules([folder], prefix):
+                yield f"{each.name}.*" if each.ispkg else each.name
 
 
 class _Loader(SourceFileLoader):
+    """Runs the given text as if it were the file at `path`."""
+
     def __init__(self, name: str, path: str, text: bytes) -> None:
         super().__init__(name, path)
         self._text = text
@@ -135,17 +177,24 @@ class _SourceFinder:
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: object = None
     ) -> ModuleSpec | None:
-        if (source := self.sources.get(name)) is None:
+        source = self.sources.get(name)
+        if source is None:
             return None
-        if not source.path:
-            spec = ModuleSpec(name, None, is_package=True)
-            spec.submodule_search_locations = list(source.folders or [])
-            return _look_up(name, path) or spec
-        if not source.path.endswith(".py"):
+
+        if not source.path:  # A package without __init__.py has no text to run.
+            spec = _look_up(name, path)
+            if spec is None:
+                spec = ModuleSpec(name, None, is_package=True)
+                spec.submodule_search_locations = list(source.folders or [])
+            return spec
+        if not source.path.endswith(".py"):  # A compiled module must come from the disk.
             return None
+
         place = source.path
-        if not os.path.exists(place) and (here := _look_up(name, path)) and here.has_location:
-            place = here.origin or place  # This machine's copy has the data files beside it.
+        if not os.path.exists(place):
+            here = _look_up(name, path)
+            if here is not None and here.has_location and here.origin:
+                place = here.origin  # This machine's copy has the data files beside it.
         return spec_from_file_location(name, place, loader=_Loader(name, place, source.text))
 
 

@@ -28,12 +28,14 @@ class UserModule:
         if os.getcwd() not in sys.path:
             sys.path.insert(0, os.getcwd())
         importlib.invalidate_caches()
+
         if os.path.dirname(name):
             path = Path(name).resolve()
             text = path.read_bytes()
             if str(path.parent) not in sys.path:
                 sys.path.append(str(path.parent))  # It may import its neighbours.
-            return UserModule(f"_smdp_user_{path.stem}", str(path), text, True)
+            return UserModule(f"_smdp_user_{path.stem}", str(path), text, is_lone=True)
+
         name = name.removesuffix(".py")
         spec = importlib.util.find_spec(name)
         if spec is None or spec.origin is None:
@@ -42,8 +44,12 @@ class UserModule:
         return UserModule(name, spec.origin, Path(spec.origin).read_bytes(), is_lone)
 
     def with_imports(self) -> "UserModule":
-        """It with the local modules that it imports. Load it first: it may extend `sys.path`."""
-        return replace(self, imports=local_imports(self.name, self.path, self.text, self.is_lone))
+        """A copy that holds the local modules that this one imports.
+
+        Call `load` first, because running the module may extend `sys.path`.
+        """
+        imports = local_imports(self.name, self.path, self.text, self.is_lone)
+        return replace(self, imports=imports)
 
     @property
     def sha256(self) -> str:
@@ -57,9 +63,11 @@ class UserModule:
         """Its `attribute`. A lone module is run afresh, so no run sees what another left in it."""
         if not self.is_lone:
             return getattr(importlib.import_module(self.name), attribute)
+
         spec = importlib.util.spec_from_file_location(self.name, self.path)
         if spec is None:
             raise ImportError(f"{self.path} is not a .py file")
-        module = sys.modules[self.name] = importlib.util.module_from_spec(spec)
+        module = importlib.util.module_from_spec(spec)
+        sys.modules[self.name] = module
         exec(compile(self.text, self.path, "exec"), vars(module))
         return getattr(module, attribute)
