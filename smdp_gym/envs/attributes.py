@@ -1,12 +1,17 @@
-"""`call`, `get_attr` and `set_attr` for a vector environment whose copies are no objects."""
+"""`call`, `get_attr` and `set_attr` for a native vector environment.
+
+Gymnasium passes these on to each copy. Our copies are rows of arrays and not objects, so the vector
+environment answers for them.
+"""
 
 from typing import Any
 
 from ..support.errors import InputError, listing, quote
 from .base_env import Info
 
-# A single environment's names. The vector one answers the first kind with an entry for each copy.
+# Attributes for which the vector environment has an entry for each copy.
 BY_COPY = "action_masks", "offer", "render"
+# Attributes that all copies share: a single environment's name, and the vector one's.
 _SHARED = {
     "model": "model",
     "network": "network",
@@ -30,15 +35,20 @@ class CopyAttributes:
 
     def call(self, name: str, *args: object, **kwargs: object) -> tuple[Any, ...]:
         """For each copy, its attribute `name`, or the result of calling that if it is a method."""
-        known = [*BY_COPY, *(each for each, own in _SHARED.items() if hasattr(self, own))]
+        shared = [each for each, own_name in _SHARED.items() if hasattr(self, own_name)]
+        known = [*BY_COPY, *shared]
         if name not in known:
             raise CopyAttributeError(
-                f"the copies of a native vector environment have {listing(known, 8)}, but no "
+                f"the copies of a native vector environment have {listing(known)}, but no "
                 f"{quote(name)}; {_ADVICE}"
             )
+
         value = getattr(self, _SHARED.get(name, name))
-        value = value(*args, **kwargs) if callable(value) else value
-        return tuple(value) if name in BY_COPY and value is not None else (value,) * self.num_envs
+        if callable(value):
+            value = value(*args, **kwargs)
+        if name in BY_COPY and value is not None:
+            return tuple(value)
+        return (value,) * self.num_envs
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """The same as `call(name)`."""
@@ -51,8 +61,10 @@ class CopyAttributes:
                 f"a native vector environment can set only render_mode, not {quote(name)}: make a "
                 f"new one with other keywords; {_ADVICE}"
             )
+
         given = list(values) if isinstance(values, list | tuple) else [values] * self.num_envs
-        for mode in (modes := (None, *self.metadata["render_modes"])):
+        modes = (None, *self.metadata["render_modes"])
+        for mode in modes:
             if given == [mode] * self.num_envs:
                 self.render_mode = mode
                 return

@@ -12,6 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 
 from ..support.errors import InputError, quote
+from ..support.messages import argument
 from .base_encoding import ProblemEncoding, Start
 from .encodings import encoding_for
 from .registry import portable
@@ -19,14 +20,15 @@ from .registry import portable
 # PCG64, which Gymnasium seeds, moves by `state * _MULTIPLIER + inc` in 128 bits at each draw.
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _MASK = 2**128 - 1
-_MOST_DRAWS_LOG2 = 32
-# Attributes, by their names in the pickles of releases 1.0.0 and 1.1.0.
+_MOST_DRAWS_LOG2 = 32  # A change that takes more draws than this counts as reseeding.
+# Attributes, by their names in the pickles of releases 1.0.0 to 1.2.0.
 _RENAMED = {
     "_np_random": "_generator",
     "spec": "_spec",
     "_luck": "uniforms",
     "_position": "position",
     "_copies": "copies",
+    "lent_at": "state_when_exposed",
 }
 
 # Each step of any environment takes the next number. That shows which one a wrapper has stepped.
@@ -41,10 +43,11 @@ class EpisodeError(InputError, gym.error.ResetNeeded):
 
 
 class BaseEnv:
-    """It precedes Gymnasium's base class. A copy is independent once it has a new generator.
+    """The mixin of all our environments. List it before Gymnasium's class, which it overrides.
 
-    The environments hold randomness outside the generator: numbers drawn ahead, or a stream for
-    each copy. They forget it when the generator is replaced, or reseeded in place.
+    For speed, the environments hold randomness outside the generator: numbers drawn ahead, or a
+    stream for each copy. They forget it when the generator is replaced, or reseeded in place. So a
+    deep copy, as a tree search makes one, has a future of its own once it is reseeded.
     """
 
     metadata: Info
@@ -53,14 +56,16 @@ class BaseEnv:
     _np_random_seed: int | None = None
     # The generator's state when outside code got hold of it. Reading a state takes as long as a
     # step, so a step looks for reseeding only if this is set.
-    lent_at: _State | None = None
+    state_when_exposed: _State | None = None
     _spec: EnvSpec | None = None
     last_step = 0  # Its number, from `STEP_NUMBERS`.
 
     def __init__(self, encoding: ProblemEncoding, render_mode: str | None) -> None:
-        if render_mode not in (None, *(modes := self.metadata["render_modes"])):
+        modes = self.metadata["render_modes"]
+        if render_mode not in (None, *modes):
+            known = " or ".join(map(repr, modes))
             raise InputError(
-                f"render_mode must be {' or '.join(map(repr, modes))}, not {quote(render_mode)}"
+                argument("render_mode") + f" must be {known}, not {quote(render_mode)}"
             )
         self.metadata = dict(self.metadata)  # Gymnasium's vector environments write to it.
         self.encoding = encoding
@@ -74,10 +79,12 @@ class BaseEnv:
 
     def chosen_start(self, options: Info | None, *others: str) -> Start:
         """The start that `options` asks for, or else the usual one. `others` are valid keys too."""
-        for key in options or ():
+        if not options:
+            options = {}
+        for key in options:
             if key not in ("state", *others):
                 raise InputError(f"reset has no option {quote(key)}; 'state' sets the start")
-        return self.encoding.start(options or {})
+        return self.encoding.start(options)
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
@@ -100,7 +107,7 @@ class BaseEnv:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and portable(spec)
+        self._spec = None if spec is None else portable(spec)
 
     @property
     def np_random_seed(self) -> int:
@@ -112,15 +119,15 @@ class BaseEnv:
     def _np_random(self) -> np.random.Generator | None:
         """Gymnasium's `np_random` and `reset` read and set the generator through this."""
         generator = self.own_generator()
-        if self.lent_at is None:
-            self.lent_at = generator.bit_generator.state
+        if self.state_when_exposed is None:
+            self.state_when_exposed = generator.bit_generator.state
         return generator
 
     @_np_random.setter
     def _np_random(self, generator: np.random.Generator | None) -> None:
         if generator is not self._generator:
             self._generator = generator
-            self.lent_at = None
+            self.state_when_exposed = None
             self.forget_draws()
 
     def own_generator(self) -> np.random.Generator:
@@ -130,10 +137,13 @@ class BaseEnv:
         return self._generator
 
     def detect_reseeding(self) -> None:
-        """Drop what was drawn ahead if the generator was reseeded since it was lent."""
-        before = self.lent_at
-        self.lent_at = None
-        if before and not _only_drawn_from(before, self.own_generator().bit_generator.state):
+        """Drop what was drawn ahead if the generator was reseeded since it was exposed."""
+        before = self.state_when_exposed
+        self.state_when_exposed = None
+        if before is None:
+            return
+        after = self.own_generator().bit_generator.state
+        if not _only_drawn_from(before, after):
             self.forget_draws()
 
     def forget_draws(self) -> None:
@@ -150,6 +160,7 @@ def _only_drawn_from(before: _State, after: _State) -> bool:
         return all(
             np.array_equal(part, after["state"][key]) for key, part in before["state"].items()
         )
+
     state = before["state"]["state"]
     increment = before["state"]["inc"]
     target = after["state"]["state"]
@@ -158,7 +169,10 @@ def _only_drawn_from(before: _State, after: _State) -> bool:
     for bit in range(_MOST_DRAWS_LOG2):
         if state == target:
             return True
-        if (state ^ target) >> bit & 1:
+        bit_differs = ((state ^ target) >> bit) & 1
+        if bit_differs:
             state = (state * multiplier + increment) & _MASK
-        multiplier, increment = multiplier**2 & _MASK, (multiplier + 1) * increment & _MASK
+        # The same jump twice is the next bit's.
+        increment = ((multiplier + 1) * increment) & _MASK
+        multiplier = multiplier**2 & _MASK
     return False

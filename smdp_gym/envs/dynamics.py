@@ -2,12 +2,16 @@
 
 The single environment interprets `offer` and `advance` on memoryviews, whose items are plain
 Python numbers. The vector environment runs them inside the kernels below.
-An *outcome* is a drawn one (see `model.packing`), by its position in the tables.
+A call costs the interpreter much, so these functions repeat a line rather than share it, and they
+compare the markers of `positions` directly.
+
+- A *pair* is a state with one of its actions.
+- A *slot* is a state in one block of transitions: its place in `Tables.first_pair`.
+- An *outcome* is a drawn one (see `model.packing`), by its place in the tables.
 """
 
 from dataclasses import make_dataclass
 from functools import cache
-from itertools import accumulate, count
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -29,80 +33,121 @@ class Tables(NamedTuple):
 
     state_base: Ints  # (n_stages,) where this stage's states begin in first_pair
     reward_base: Ints  # (n_stages,) added to a state, pair or outcome to find its reward
-    level: Ints  # (n_stages,)
-    first_pair: Ints
-    first_outcome: Ints
-    next_state: Ints
-    rank: Ints
-    cumulative: Floats
-    reward: Floats
+    level: Ints  # (n_stages,) whether its rewards are by state, by pair or by outcome
+    first_pair: Ints  # (n_slots + 1,)
+    first_outcome: Ints  # (n_pairs + 1,)
+    next_state: Ints  # (n_outcomes,)
+    rank: Ints  # (n_outcomes,) among the outcomes with the same pair and next state
+    cumulative: Floats  # (n_outcomes,) probability, within the pair
+    reward: Floats  # the stages' distinct arrays of amounts, end to end
     terminal_reward: Floats  # (n_states,)
     start_state: Ints  # the states that an episode can start in
-    start_cumulative: Floats
+    start_cumulative: Floats  # the cumulative probability of those
     n_states: int
     n_stages: int
     horizon: int  # 0 if there is no end
     discount: float
-    pair_shown: Bools = np.zeros(0, bool)  # The default lets pickles of release 1.0.0 open.
+    # (n_pairs,) The default lets pickles of release 1.0.0 open.
+    pair_shown: Bools = np.zeros(0, bool)
 
 
-def blocks_of(model: Model) -> tuple[list[int], Ints]:
-    """The first epoch of each block of transitions that the tables join, and each stage's block."""
+class Blocks(NamedTuple):
+    """Stages with the same transitions form a *block*, which the tables hold only once."""
+
+    first_epochs: list[int]  # where each block is first used
+    of_stage: Ints  # (n_stages,) each stage's block
+
+
+def blocks_of(model: Model) -> Blocks:
+    """The model's blocks, numbered in order of their first use."""
     # Stages with the same transitions may draw from different distributions.
-    keys = [id(s if shares_distributions(model) else s.transitions) for s in stages_of(model)]
-    block_of = dict(zip(dict.fromkeys(keys), count()))
-    block = np.array([block_of[key] for key in keys])
-    return np.unique(block, return_index=True)[1].tolist(), block
+    by_whole_stage = shares_distributions(model)
+    numbers: dict[int, int] = {}
+    first_epochs: list[int] = []
+    of_stage = []
+    for epoch, stage in enumerate(stages_of(model)):
+        key = id(stage if by_whole_stage else stage.transitions)
+        if key not in numbers:
+            numbers[key] = len(first_epochs)
+            first_epochs.append(epoch)
+        of_stage.append(numbers[key])
+    return Blocks(first_epochs, np.array(of_stage))
 
 
 def build_packed(model: Model) -> PackedRewards | None:
     """The rewards by outcome of the tables, or None if the model has no distribution."""
-    if not (parts := [part for epoch in blocks_of(model)[0] if (part := packed_at(model, epoch))]):
+    by_block = [packed_at(model, epoch) for epoch in blocks_of(model).first_epochs]
+    parts = [part for part in by_block if part is not None]
+    if not parts:
         return None
-    require_memory(64 * sum(len(part.first) for part in parts), "the environment's tables")
-    names = "first", "end", "scale", "shift"
+
+    n_outcomes = sum(len(part.first) for part in parts)
+    require_memory(64 * n_outcomes, "the environment's tables")
+    # All blocks share the other fields.
     return parts[0]._replace(
-        **{name: joined([getattr(part, name) for part in parts]) for name in names}
+        first=joined([part.first for part in parts]),
+        end=joined([part.end for part in parts]),
+        scale=joined([part.scale for part in parts]),
+        shift=joined([part.shift for part in parts]),
     )
 
 
 def build_tables(model: Model) -> Tables:
-    """The tables of `model`. Where it has distributions, `packed` holds the amounts."""
-    (epochs, block) = blocks_of(model)
+    """The tables of `model`. Where it has distributions, `build_packed` gives the amounts."""
     stages = stages_of(model)
-    blocks = [stages[epoch].transitions for epoch in epochs]
-    rewards = {id(stage.rewards.amount): stage.rewards.amount for stage in stages}
-    first_reward = dict(
-        zip(rewards, accumulate(map(len, rewards.values()), initial=0), strict=False)
-    )
+    first_epochs, block_of_stage = blocks_of(model)
+    blocks = [stages[epoch].transitions for epoch in first_epochs]
+    pairs_per_slot = joined([block.n_available for block in blocks])
+    outcomes_per_pair = joined([np.diff(block.first_outcome) for block in blocks])
+
+    # A stage numbers its rewards from 0, but the tables number pairs and outcomes through all the
+    # blocks. `origin` is the difference. The three columns are the levels: state, pair and outcome.
+    reward, first_reward = _joined_rewards(model)
     level = np.array([stage.rewards.level for stage in stages])
-    # A pair or an outcome is counted through all the blocks, and a state is not.
-    sizes = np.array([(0, each.n_pairs, each.n_outcomes) for each in blocks])
-    origin = (sizes.cumsum(axis=0) - sizes)[block, level]
+    sizes = np.array([(0, block.n_pairs, block.n_outcomes) for block in blocks])
+    before_block = sizes.cumsum(axis=0) - sizes
+    origin = before_block[block_of_stage, level]
+
     start_state = np.flatnonzero(model.start)
     return Tables(
-        _unsigned(block * model.n_states),
-        frozen([first_reward[id(stage.rewards.amount)] for stage in stages] - origin),
-        frozen(level),
-        _unsigned(offsets(joined([each.n_available for each in blocks]))),
-        _unsigned(offsets(joined([np.diff(each.first_outcome) for each in blocks]))),
-        _unsigned(joined([each.next_state for each in blocks])),
-        joined([each.rank for each in blocks]),
-        joined([each.cumulative for each in blocks]),
-        joined(list(rewards.values())),
-        model.terminal_rewards,
-        frozen(start_state),
-        frozen(np.cumsum(model.start[start_state])),
-        model.n_states,
-        len(stages),
-        model.horizon or 0,
-        model.discount,
-        joined([each.pair_shown for each in blocks]),
+        state_base=_unsigned(block_of_stage * model.n_states),
+        reward_base=frozen(first_reward - origin),
+        level=frozen(level),
+        first_pair=_unsigned(offsets(pairs_per_slot)),
+        first_outcome=_unsigned(offsets(outcomes_per_pair)),
+        next_state=_unsigned(joined([block.next_state for block in blocks])),
+        rank=joined([block.rank for block in blocks]),
+        cumulative=joined([block.cumulative for block in blocks]),
+        reward=reward,
+        terminal_reward=model.terminal_rewards,
+        start_state=frozen(start_state),
+        start_cumulative=frozen(np.cumsum(model.start[start_state])),
+        n_states=model.n_states,
+        n_stages=len(stages),
+        horizon=0 if model.horizon is None else model.horizon,
+        discount=model.discount,
+        pair_shown=joined([block.pair_shown for block in blocks]),
     )
+
+
+def _joined_rewards(model: Model) -> tuple[Floats, Ints]:
+    """The stages' distinct arrays of amounts as one, and (n_stages,) where each stage's begin."""
+    arrays = []
+    begins_at: dict[int, int] = {}
+    length = 0
+    first_reward = []
+    for stage in stages_of(model):
+        amounts = stage.rewards.amount
+        if id(amounts) not in begins_at:
+            begins_at[id(amounts)] = length
+            length += len(amounts)
+            arrays.append(amounts)
+        first_reward.append(begins_at[id(amounts)])
+    return joined(arrays), np.array(first_reward)
 
 
 def _unsigned(indices: Array) -> Array:
-    """numba checks each signed index for being negative, which would cost a third of a step."""
+    """As uint32. numba checks a signed index for being negative, which costs a third of a step."""
     return frozen(indices.astype(np.int32, copy=False).view(np.uint32))
 
 
@@ -120,18 +165,19 @@ def begin(tables: Tables, uniform_draw: float) -> int:
 
 @cache
 def _with_slots(fields: tuple[str, ...]) -> type:
+    """A plain class with these fields."""
     return make_dataclass("Views", fields, slots=True)
 
 
 def as_views(arrays: _T) -> _T:
-    """The same fields in slots, with memoryviews for arrays. The interpreter reads those sooner."""
+    """The same fields in slots, with memoryviews for arrays, which Python reads more quickly."""
     views = (each.data if isinstance(each, np.ndarray) else each for each in arrays)
     return cast(_T, _with_slots(arrays._fields)(*views))
 
 
 @helper
 def pair_at(tables: Tables, epoch: int, state: int, phase: int) -> int:
-    """The pair on offer, in its own stage."""
+    """The pair on offer, numbered as in its own stage and not as in the tables."""
     slot = tables.state_base[epoch if tables.n_stages > 1 else 0]
     return tables.first_pair[slot + state] + phase - tables.first_pair[slot]  # type: ignore[no-any-return]
 
@@ -182,12 +228,16 @@ def advance(
     uniform_draw: float,
     survival_draw: float,
 ) -> tuple[int, int, int, float, bool]:
-    """Carry out one choice: the new epoch, state and phase, the reward, and whether it is over."""
+    """Carry out one choice: the new epoch, state and phase, the reward, and whether it is over.
+
+    `uniform_draw` draws the outcome of an action that is taken unseen. With no horizon, the episode
+    goes on only if `survival_draw` is below the discount.
+    """
     stage = epoch if tables.n_stages > 1 else 0
     slot = tables.state_base[stage] + state
     pair = tables.first_pair[slot] + phase
-    if outcome < 0 or not accept:
-        if not accept or outcome != UNSEEN:
+    if outcome < 0 or not accept:  # Anything but accepting a shown outcome.
+        if not accept or outcome != UNSEEN:  # On to the next action; the last one is forced.
             last = tables.first_pair[slot + 1] - 1
             if pair + 1 < last:
                 return epoch, state, phase + 1, 0.0, False
@@ -198,14 +248,17 @@ def advance(
     level = tables.level[stage]
     reward = reward_of(tables.reward, base, level, packed, state, pair, outcome)
     state = tables.next_state[outcome & INDEX]
+
     if tables.horizon == 0:
         if survival_draw >= tables.discount:
             return 0, state, 0, reward, True
         over = tables.first_pair[state] == tables.first_pair[state + 1]
-        return 0, state, 0, reward + tables.terminal_reward[state] if over else reward, over
+        if over:
+            reward += tables.terminal_reward[state]
+        return 0, state, 0, reward, over
 
     over = epoch + 1 == tables.horizon
-    if not over:
+    if not over:  # A state with no action is terminal.
         slot = tables.state_base[epoch + 1 if tables.n_stages > 1 else 0] + state
         over = tables.first_pair[slot] == tables.first_pair[slot + 1]
     if over:
@@ -219,7 +272,7 @@ class Copies(NamedTuple):
     """Where each copy of a vector environment stands."""
 
     observation: Ints  # (n, entries) as indices
-    action_mask: Ints  # (n, 2)
+    action_mask: Ints  # (n, 2) whether rejecting and accepting are real choices
     outcome: Ints  # (n,) the outcome that is shown, UNSEEN, NO_CHOICE or OVER
 
 
@@ -227,6 +280,7 @@ class Copies(NamedTuple):
 def _place(
     tables: Tables, copies: Copies, copy: int, epoch: int, state: int, phase: int, outcome: int
 ) -> None:
+    """Write one copy's position into its observation, its mask and its outcome."""
     shown = outcome >= 0
     index = outcome & INDEX
     rank = 0
@@ -241,7 +295,7 @@ def _place(
 
 @helper
 def copy_uniform(key: np.uint64, streams: Ints, copy: int, n_draws: int, which: int) -> float:
-    """One of a copy's `n_draws`: from its own stream if it has one, or else from `key`."""
+    """Number `which` of a copy's `n_draws`: from its own stream if it has one, else from `key`."""
     if len(streams) > 0 and streams[copy] != 0:
         return uniform(streams[copy], which)  # type: ignore[no-any-return]
     return uniform(key, n_draws * copy + which)  # type: ignore[no-any-return]
@@ -257,7 +311,7 @@ def reset_copies(
     key: np.uint64,
     streams: Ints,
 ) -> None:
-    """Start the `chosen` copies anew, in state `start` unless that is -1."""
+    """Start the `chosen` copies anew, in state `start`, or in a drawn one if that is negative."""
     for copy in chosen:
         state = begin(tables, copy_uniform(key, streams, copy, 2, 0)) if start < 0 else start
         outcome = offer(tables, packed, 0, state, 0, copy_uniform(key, streams, copy, 2, 1))
@@ -275,7 +329,7 @@ def step_copies(
     rewards: Floats,
     ended: Bools,
 ) -> None:
-    """Step every copy. One whose episode is over starts anew instead."""
+    """Step every copy, and fill `rewards` and `ended`. One that has ended starts anew instead."""
     observation = copies.observation
     for copy in range(len(accept)):
         uniform_draw = copy_uniform(key, streams, copy, 3, 0)
@@ -302,7 +356,9 @@ def step_copies(
         observation[copy, PHASE] = phase
         rewards[copy] = reward
         ended[copy] = over
-    # Choices cannot be predicted and offers can, so apart the processor overlaps many offers.
+
+    # The offers have a loop of their own. Its branches are predictable, unlike the agent's choices,
+    # so the processor can work on many copies at once.
     for copy in range(len(accept)):
         epoch = observation[copy, EPOCH] & INDEX
         state = observation[copy, STATE] & INDEX

@@ -1,6 +1,7 @@
 """What an agent sees: indices, one discrete number, or features. Each decodes to the indices."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -10,11 +11,12 @@ from ..model.core import Model
 from ..model.packing import INDEX, RANK_BIT
 from ..support.arrays import Array, Ints
 from ..support.errors import InputError, quote
-from .base_encoding import ModelEncoding, Observation, Space
+from ..support.messages import argument, option
+from .base_encoding import NO_PAIR, ModelEncoding, Observation, Space
 from .dynamics import joined
 from .features import Features
 from .observations import EPOCH, PHASE, RANK, STATE, as_batch
-from .positions import NO_CHOICE, UNSEEN
+from .positions import NO_CHOICE, UNSEEN, is_shown
 
 
 class Indices(ModelEncoding):
@@ -49,102 +51,128 @@ class Indices(ModelEncoding):
         return np.array((state, phase, next_state, epoch, rank))
 
 
-class Discrete(ModelEncoding):
-    """Epoch by epoch: a number for each state with nothing shown, then one for each offer.
+class _Numbering(NamedTuple):
+    """Where each stage's observations lie among the numbers of `Discrete`."""
 
-    A blind pair in the first phase has its state's number, as it has the same indices. A later one
-    is one offer, for which its first outcome stands.
+    first: Ints  # (n_stages,) its first number
+    width: Ints  # (n_stages,) how many numbers an epoch of it has
+    offers_before: Ints  # (n_stages,) how many offers precede its own in the tables
+
+
+class Discrete(ModelEncoding):
+    """One whole number for each observation.
+
+    They are given out epoch by epoch: first one for each state with nothing shown, then one for
+    each offer. Epochs after the last stage repeat that stage's numbering.
+
+    An unseen pair in the first phase has its state's number, as it has the same indices. A later
+    one is one offer, for which its first outcome stands.
     """
 
     name = "discrete"
 
     @cached_property
     def _offers_before(self) -> Ints:
-        """(n_outcomes + 1,) counts the offers, of which a distribution has one for each value."""
+        """(n_outcomes + 1,) the offers before each outcome. A distribution has one a value."""
         tables = self.tables
-        counts = tables.pair_shown.repeat(np.diff(tables.first_outcome)) * self.counts
+        outcome_shown = tables.pair_shown.repeat(np.diff(tables.first_outcome))
+        n_offers = np.where(outcome_shown, self.counts, 0)
         if self.pair_unseen is not None:
-            later = joined([each.pair_phase > 0 for each in self.transitions])
-            counts[tables.first_outcome[:-1][self.pair_unseen & later]] = 1
-        return np.append(0, np.cumsum(counts))
+            in_later_phase = joined([each.pair_phase > 0 for each in self.transitions])
+            stand_ins = tables.first_outcome[:-1][self.pair_unseen & in_later_phase]
+            n_offers[stand_ins] = 1
+        return np.append(0, np.cumsum(n_offers))
 
     @cached_property
-    def _layout(self) -> tuple[Ints, Ints, Ints]:
-        """By stage: its first number, how many it has, and the offers that precede it in tables."""
+    def _numbering(self) -> _Numbering:
         tables = self.tables
+        # Each stage's first slot, and the one after its last.
         slots = tables.state_base + np.array([[0], [tables.n_states]])
-        before, after = self._offers_before[tables.first_outcome[tables.first_pair[slots]]]
+        outcomes = tables.first_outcome[tables.first_pair[slots]]
+        before, after = self._offers_before[outcomes]
         width = tables.n_states + after - before
-        return np.cumsum(width) - width, width, before
+        return _Numbering(np.cumsum(width) - width, width, before)
 
     @cached_property
     @override
     def space(self) -> Space:
-        widths = self._layout[1].tolist()
+        widths = self._numbering.width.tolist()
         horizon = self.model.horizon
-        count = sum(widths) + widths[-1] * ((horizon or 1) - len(widths))
-        count += self.model.n_states if horizon else 0
+        n_epochs = 1 if horizon is None else horizon
+        count = sum(widths) + widths[-1] * (n_epochs - len(widths))
+        if horizon is not None:
+            count += self.model.n_states  # for the states at the horizon
         if count > np.iinfo(np.int64).max:
             raise InputError(
-                f"observation='discrete' needs {count:,} numbers for this model, which does not "
-                "fit in 64 bits: use 'features' or 'indices'"
+                option("observation", "discrete")
+                + f" needs {count:,} numbers for this model, which does not fit in 64 bits: "
+                'use "features" or "indices"'
             )
         return spaces.Discrete(count)
 
     @override
     def observe(self, indices: Ints, outcomes: Ints) -> Array:
-        first, width, before = self._layout
+        first, width, offers_before = self._numbering
         epoch = indices[:, EPOCH]
+        state = indices[:, STATE]
         stage = np.minimum(epoch, len(first) - 1)
         if self.pair_unseen is not None:
-            pair = self.blind_pairs(epoch, indices[:, STATE], phase := indices[:, PHASE])
-            outcomes = np.where(
-                (pair >= 0) & (phase > 0), self.tables.first_outcome[pair], outcomes
-            )
-        at = np.maximum(outcomes, 0)
-        offer = self._offers_before[at & INDEX] + (at >> RANK_BIT) - before[stage]
-        local = np.where(outcomes >= 0, self.model.n_states + offer, indices[:, STATE])
-        return first[stage] + (epoch - stage) * width[stage] + local
+            phase = indices[:, PHASE]
+            pair = self.unseen_pairs(epoch, state, phase)
+            has_stand_in = (pair != NO_PAIR) & (phase > 0)
+            outcomes = np.where(has_stand_in, self.tables.first_outcome[pair], outcomes)
+
+        drawn = np.maximum(outcomes, 0)  # Outcome 0 stands in for a marker.
+        offer = self._offers_before[drawn & INDEX] + (drawn >> RANK_BIT) - offers_before[stage]
+        within_epoch = np.where(is_shown(outcomes), self.model.n_states + offer, state)
+        return first[stage] + (epoch - stage) * width[stage] + within_epoch
 
     @override
     def observe_one(self, epoch: int, state: int, phase: int, outcome: int) -> Observation:
-        first, width, before = self._layout
+        first, width, offers_before = self._numbering
         stage = min(epoch, len(first) - 1)
         if outcome == UNSEEN and phase > 0:
             tables = self.views[0]
-            outcome = tables.first_outcome[
-                tables.first_pair[tables.state_base[stage] + state] + phase
-            ]
+            pair = tables.first_pair[tables.state_base[stage] + state] + phase
+            outcome = tables.first_outcome[pair]
+
+        within_epoch = state
         if outcome >= 0:
             offer = self._offers_before.item(outcome & INDEX) + (outcome >> RANK_BIT)
-            state = self.tables.n_states + offer - before.item(stage)
-        return first.item(stage) + (epoch - stage) * width.item(stage) + state
+            within_epoch = self.tables.n_states + offer - offers_before.item(stage)
+        return first.item(stage) + (epoch - stage) * width.item(stage) + within_epoch
 
     @override
     def decode(self, observations: object) -> Ints:
         batch = self.checked_batch(observations, "one whole number")
-        tables = self.tables
         count = self.space.n  # type: ignore[attr-defined]
         self.require_valid((batch >= 0) & (batch < count) & (batch == np.floor(batch)), batch)
         numbers = batch.astype(np.int64)
-        first, width, before = self._layout
+
+        tables = self.tables
+        first, width, offers_before = self._numbering
         stage = np.searchsorted(first, numbers, "right") - 1
-        later, local = np.divmod(numbers - first[stage], width[stage])
-        shown = local >= tables.n_states
-        offer = local - tables.n_states + before[stage]
-        outcomes = np.where(
-            shown, np.searchsorted(self._offers_before, offer, "right") - 1, NO_CHOICE
-        )
-        pair = self.move_keys[outcomes] // (tables.n_states + 1)
+        epochs_after_stage, within_epoch = np.divmod(numbers - first[stage], width[stage])
+        is_offer = within_epoch >= tables.n_states
+
+        # From here on, the rows that are no offer hold any number, and `np.where` drops them.
+        offer = within_epoch - tables.n_states + offers_before[stage]
+        found = np.searchsorted(self._offers_before, offer, "right") - 1
+        index = np.where(is_offer, found, 0)
+        rank = offer - self._offers_before[index]
+        pair = self.move_keys[index] // (tables.n_states + 1)
         slot = np.searchsorted(tables.first_pair, pair.astype(np.uint32), "right") - 1
-        state = np.where(shown, slot % tables.n_states, local)
-        phase = (pair - tables.first_pair[slot]) * shown
-        outcomes += (offer - self._offers_before[outcomes]) * shown << RANK_BIT
-        outcomes[shown & ~tables.pair_shown[pair]] = UNSEEN
-        return self.indices(stage + later, state, phase, outcomes)
+
+        state = np.where(is_offer, slot % tables.n_states, within_epoch)
+        phase = np.where(is_offer, pair - tables.first_pair[slot], 0)
+        outcomes = np.where(is_offer, index + (rank << RANK_BIT), NO_CHOICE)
+        outcomes[is_offer & ~tables.pair_shown[pair]] = UNSEEN
+        return self.indices(stage + epochs_after_stage, state, phase, outcomes)
 
 
-_BY_NAME: dict[str, type[ModelEncoding]] = {e.name: e for e in (Indices, Discrete, Features)}
+_BY_NAME: dict[str, type[ModelEncoding]] = {
+    encoding.name: encoding for encoding in (Indices, Discrete, Features)
+}
 ENCODINGS = tuple(_BY_NAME)
 
 
@@ -158,4 +186,4 @@ def check_encoding(name: object) -> None:
     """Raise unless `observation=name` selects an encoding."""
     if not isinstance(name, str) or name not in ENCODINGS:
         known = ", ".join(map(repr, ENCODINGS))
-        raise InputError(f"observation must be one of {known}, not {quote(name)}")
+        raise InputError(argument("observation") + f" must be one of {known}, not {quote(name)}")

@@ -9,8 +9,8 @@ GREY = "#6b6b6b"
 RED = "#d1342f"
 BLUE = "#1f6fb2"
 
-_SMALLEST = 12
-_LONGEST = 200  # More characters than fit in any frame.
+_SMALLEST_SIZE = 12
+_MOST_CHARACTERS = 200  # More characters than fit in any frame.
 
 
 def put_text(
@@ -23,25 +23,40 @@ def put_text(
 
 @lru_cache(4096)
 def _fitted(text: str, room: int, size: int) -> tuple[str, Any]:
-    text = _cut(text, _LONGEST)
+    """What to draw of `text` so that it is at most `room` pixels wide, and in which font."""
+    text = _cut(text, _MOST_CHARACTERS)
     path = _font_for(text)
-    letters = _letters(path)
-    whole = "".join(c if ord(c) in letters else c.encode("unicode_escape").decode() for c in text)
-    while size > _SMALLEST and _font(path, size).getlength(whole) > room:
+    whole = _escaped(text, _letters(path))
+
+    while size > _SMALLEST_SIZE and _font(path, size).getlength(whole) > room:
         size -= 1
     font = _font(path, size)
+
     text = whole
     length = len(whole)
-    while length > 1 and (width := font.getlength(text)) > room:
+    while length > 1:
+        width = font.getlength(text)
+        if width <= room:
+            break
         length = min(length - 1, int(length * room / width) + 1)
         text = _cut(whole, length)
     return text, font
 
 
+def _escaped(text: str, letters: frozenset[int]) -> str:
+    """`text`, with an escape code for each character that is not among a font's `letters`."""
+    return "".join(
+        character if ord(character) in letters else character.encode("unicode_escape").decode()
+        for character in text
+    )
+
+
 def _cut(text: str, length: int) -> str:
-    """Labels often differ only at their ends, so those stay."""
+    """`text` with its middle left out, if it is too long. Labels often differ only at the ends."""
+    if len(text) <= length:
+        return text
     half = max(length // 2, 1)
-    return text if len(text) <= length else f"{text[:half]}…{text[-half:]}"
+    return f"{text[:half]}…{text[-half:]}"
 
 
 def _font_for(text: str) -> str:
@@ -60,6 +75,7 @@ def _font_for(text: str) -> str:
 
 @cache
 def _letters(path: str) -> frozenset[int]:
+    """The code points that the font at `path` can draw."""
     from matplotlib.ft2font import FT2Font
 
     try:

@@ -1,4 +1,7 @@
-"""Index observations: `(state, phase, next_state, epoch)`, and for some models a rank."""
+"""Index observations: `(state, phase, next_state, epoch)`, and for some models a rank.
+
+The rank tells apart the amounts with which one action can reach one next state, from the least up.
+"""
 
 from typing import NamedTuple, TypeAlias
 
@@ -44,56 +47,66 @@ def write(
 def observation_sizes(model: Model) -> tuple[int, ...]:
     """The number of values that each entry takes."""
     n_ranks = most_ranks(model)
-    n_phases = max(most_actions(model) - 1, 1)
-    sizes = (model.n_states, n_phases, model.n_states + 1, (model.horizon or 0) + 1)
+    n_phases = max(most_actions(model) - 1, 1)  # The last action has no phase of its own.
+    n_next_states = model.n_states + 1  # The last one means that nothing is shown.
+    n_epochs = 1 if model.horizon is None else model.horizon + 1
+    sizes = (model.n_states, n_phases, n_next_states, n_epochs)
     return (*sizes, n_ranks) if n_ranks > 1 else sizes
 
 
 def encode(transitions: Transitions, epoch: int, outcomes: Ints, width: int) -> Ints:
     """(len(outcomes), width) the observations that offer `outcomes`."""
     pair = transitions.outcome_pair[outcomes]
-    observations = np.empty((len(outcomes), width), np.int64)
     state = transitions.pair_state[pair]
     phase = transitions.pair_phase[pair]
     next_state = transitions.next_state[outcomes]
     rank = transitions.rank[outcomes]
-    if transitions.unseen is not None:
-        blind = transitions.pair_unseen[pair]
-        next_state[blind] = transitions.n_states
-        rank[blind] = 0
+    if transitions.has_unseen:
+        unseen = transitions.pair_unseen[pair]
+        next_state[unseen] = transitions.n_states
+        rank[unseen] = 0
+
+    observations = np.empty((len(outcomes), width), np.int64)
     write(observations.T, state, phase, next_state, epoch, rank)
     return observations
 
 
 def decode(stage: Stage, observations: Ints) -> tuple[Ints, Ints, Floats]:
-    """The pair, the outcome and the amount that each of one epoch's observations shows.
+    """The pair, the outcome and the amount that each of one epoch's observations shows, each (n,).
 
     The pair is -1 where there is nothing to decide. The outcome is -1 there too, and where the
-    pair has no such outcome. The amount is then NaN. A blind pair gives its first outcome and NaN,
-    whatever else the observation holds.
+    pair has no such outcome. The amount is then NaN. An unseen pair gives its first outcome and
+    NaN, whatever else the observation holds.
     """
     transitions = stage.transitions
-    counts = stage.counts
-    state, phase, next_state = (observations[:, entry] for entry in (STATE, PHASE, NEXT_STATE))
+    state = observations[:, STATE]
+    phase = observations[:, PHASE]
     pair = transitions.first_pair[state] + phase
+
+    can_reject = phase < transitions.n_available[state] - 1
+    unseen = np.zeros_like(can_reject)
+    unseen[can_reject] = transitions.pair_unseen[pair[can_reject]]
+    shown = can_reject & ~unseen & shows_outcome(observations, transitions.n_states)
+    pair[~(shown | unseen)] = -1
+
     outcome = np.full(len(pair), -1)
     amount = np.full(len(pair), np.nan)
-    blind = phase < transitions.n_available[state] - 1
-    shown = blind & (next_state < transitions.n_states)
-    blind[blind] = transitions.pair_unseen[pair[blind]]
-    shown &= ~blind
-    pair[~(shown | blind)], outcome[blind] = -1, transitions.first_outcome[pair[blind]]
+    outcome[unseen] = transitions.first_outcome[pair[unseen]]
 
-    first = transitions.first_of_move(pair[shown], next_state[shown])
+    first = transitions.first_of_move(pair[shown], observations[shown, NEXT_STATE])
     rank = observations[shown, RANK] if observations.shape[1] > RANK else np.zeros_like(first)
     # A rank counts a distribution's values, or else the move's outcomes.
-    later = rank * (counts[first] == 1)
-    found = np.minimum(first + later, transitions.n_outcomes - 1)
-    exists = (first >= 0) & (transitions.rank[found] == later) & (rank - later < counts[found])
+    n_values = stage.counts
+    outcome_rank = np.where(n_values[first] == 1, rank, 0)
+    value_rank = rank - outcome_rank
+    found = np.minimum(first + outcome_rank, transitions.n_outcomes - 1)
+    has_outcome = (first >= 0) & (transitions.rank[found] == outcome_rank)
+    exists = has_outcome & (value_rank < n_values[found])
+
     rows = np.flatnonzero(shown)[exists]
     found = found[exists]
     outcome[rows] = found
-    amount[rows] = stage.amounts(found, (rank - later)[exists])
+    amount[rows] = stage.amounts(found, value_rank[exists])
     return pair, outcome, amount
 
 
@@ -113,7 +126,7 @@ def has_choice(model: Model, observations: Ints) -> Bools:
 
 
 def as_array(observations: object) -> Array:
-    """`observations` as an array, of objects if its rows differ in length."""
+    """`observations` as an array. Ragged rows give an array of objects, which callers refuse."""
     try:
         return np.asarray(observations)
     except ValueError:

@@ -27,15 +27,23 @@ from ..problems.networks import airline
 from ..problems.offers import offers, sample_fares
 from ..problems.routing import routing
 from ..support.errors import ArgumentError, InputError, quote
+from ..support.messages import option
 from ..support.output import PathLike
 from .versions import AutoresetMode
 
 _Built = TypeVar("_Built")
 
+_HEAD_BYTES = 4096  # So much of a file is read to tell its kind.
+_FIRST_ENTRY_BYTES = 64  # A zip file names its first entry within these.
+_BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
 
-def _given(model: Any = None, **keywords: object) -> Model:
+
+def _given_model(model: Any = None, **keywords: object) -> Model:
+    """The model of `SMDP-v0`. `keywords` go to its reader, or else to `Model.replace`."""
     if model is None:
-        raise InputError("SMDP-v0 needs a problem: pass model=, a Model, a data frame or a path")
+        raise InputError(
+            "SMDP-v0 needs a problem: pass " + option("model") + ", a Model, a data frame or a path"
+        )
     if is_frame(model):
         return call_with(partial(read_table, model), keywords, name_of(model))
     if isinstance(model, str | os.PathLike):
@@ -43,8 +51,11 @@ def _given(model: Any = None, **keywords: object) -> Model:
         if reader is not load:
             return call_with(partial(reader, model), keywords, os.fspath(model))
         model = load(model)
+
     finished = model_of(model)
-    return call_with(finished.replace, keywords, "a finished model") if keywords else finished
+    if not keywords:
+        return finished
+    return call_with(finished.replace, keywords, "a finished model")
 
 
 def _offers(rewards: Any = None, **keywords: object) -> Model:
@@ -56,7 +67,7 @@ def _offers(rewards: Any = None, **keywords: object) -> Model:
 
 
 PROBLEMS: dict[str, Callable[..., Model]] = {
-    "SMDP-v0": _given,
+    "SMDP-v0": _given_model,
     "SMDPGrid-v0": grid,
     "SMDPRouting-v0": routing,
     "SMDPAdmissions-v0": admissions,
@@ -70,7 +81,8 @@ ENV_IDS = (*PROBLEMS, NETWORK_ID)
 def call_with(build: Callable[..., _Built], keywords: Mapping[str, object], name: str) -> _Built:
     """Call `build` with users' `keywords`, and name any that it does not take."""
     parameters = inspect.signature(build).parameters.values()
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+    takes_any_keyword = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    if not takes_any_keyword:
         known = [parameter.name for parameter in parameters]
         for keyword in keywords:
             if keyword not in known:
@@ -90,7 +102,8 @@ def build_problem(env_id: str, keywords: Mapping[str, object]) -> Model:
 def build_network(keywords: Mapping[str, Any]) -> ResourceNetwork:
     """The network of `SMDPNetwork-v0`: `network=` or its file, or else an `airline`."""
     others = dict(keywords)
-    if (network := others.pop("network", None)) is None:
+    network = others.pop("network", None)
+    if network is None:
         return call_with(airline, others, NETWORK_ID)
     if isinstance(network, str | os.PathLike):
         return call_with(partial(read_network, network), others, os.fspath(network))
@@ -143,10 +156,13 @@ def portable(spec: EnvSpec) -> EnvSpec:
         spec = replace(spec, kwargs=plain)
     if not all(isinstance(each, str | int | float | None) for each in spec.kwargs.values()):
         spec = replace(spec, kwargs=_SharedKeywords(spec.kwargs))
-    model = spec.kwargs.get("model", spec.kwargs.get("network"))
-    if (model is None or isinstance(model, str)) and not is_frame(spec.kwargs.get("rewards")):
+
+    problem = spec.kwargs.get("model", spec.kwargs.get("network"))
+    is_object = problem is not None and not isinstance(problem, str)
+    if not is_object and not is_frame(spec.kwargs.get("rewards")):
         return spec
-    return _ModelSpec(**{each.name: getattr(spec, each.name) for each in fields(spec) if each.init})
+    arguments = {field.name: getattr(spec, field.name) for field in fields(spec) if field.init}
+    return _ModelSpec(**arguments)
 
 
 def register() -> None:
@@ -168,17 +184,21 @@ def register() -> None:
 def reader_for(path: PathLike) -> Callable[..., Model]:
     """`load`, `read_map` or `read_table`: by the name's ending, or else by the first bytes."""
     suffix = Path(path).suffix.lower()
-    if suffix in (".smdp", ".map"):
-        return load if suffix == ".smdp" else read_map
+    if suffix == ".smdp":
+        return load
+    if suffix == ".map":
+        return read_map
     if not Path(path).is_file():
         return read_table
+
     with naming(path), open(path, "rb") as file:
-        head = file.read(4096)
-    if head.startswith(PARQUET_MAGIC):
+        head = file.read(_HEAD_BYTES)
+    if head.startswith(ZIP_MAGIC):  # A saved model, or a workbook.
+        is_saved_model = MANIFEST.encode() in head[:_FIRST_ENTRY_BYTES]
+        return load if is_saved_model else read_table
+    if head.startswith(PARQUET_MAGIC) or suffix in (".csv", ".tsv"):
         return read_table
-    if head.startswith(ZIP_MAGIC):
-        return load if MANIFEST.encode() in head[:64] else read_table
+
     # Without its NUL bytes and byte-order mark, a map in any Unicode encoding is ASCII.
-    text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
-    is_map = suffix not in (".csv", ".tsv") and looks_like_map(text.decode(errors="ignore"))
-    return read_map if is_map else read_table
+    text = head.replace(b"\0", b"").lstrip(_BYTE_ORDER_MARKS).decode(errors="ignore")
+    return read_map if looks_like_map(text) else read_table

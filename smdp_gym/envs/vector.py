@@ -1,4 +1,9 @@
-"""The native vector environment behind `gym.make_vec`."""
+"""The native vector environment behind `gym.make_vec`.
+
+A kernel makes all its random numbers from a *key*, which is one draw of the generator. After a list
+of seeds, each copy has a *stream* instead: a key of its own, which moves on at each use. Its
+episodes then do not depend on the other copies.
+"""
 
 from typing import Any, TypeAlias
 
@@ -11,13 +16,14 @@ from typing_extensions import override
 from ..support.arrays import Array, Bools, Floats, Ints
 from ..support.errors import InputError, quote, whole_number
 from ..support.memory import require_memory
+from ..support.messages import Placeholder, argument, option
 from .attributes import CopyAttributes
 from .base_encoding import ModelEncoding, Observation, ProblemEncoding, Start
 from .base_env import STEP_NUMBERS, BaseEnv, EpisodeError, Info
 from .dynamics import Copies, reset_copies, step_copies
 from .encodings import encoding_for
 from .observations import EPOCH, PHASE, STATE, Offer
-from .positions import OVER, is_choice
+from .positions import OVER, is_choice, is_over
 from .registry import build_problem
 from .rendering import Frame, render
 from .single import Action
@@ -25,8 +31,7 @@ from .versions import AutoresetMode, checked_mode
 
 # A step of one copy costs about as much as this many turns of a planner's inner loop.
 WORK_PER_COPY = 20
-# A copy's own stream is a key that moves on by this. Keys are odd and this is even, so that 0 can
-# stand for no stream.
+# A stream moves on by this. Streams are odd and this is even, so that 0 can stand for no stream.
 _STREAM_STEP = np.uint64(0xD1342543DE82EF96)
 
 Seeds: TypeAlias = Any  # None, one whole number, or for each copy one of those.
@@ -61,17 +66,22 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
             self.max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1)
         super().__init__(encoding, render_mode)
         self.metadata["autoreset_mode"] = self.autoreset_mode
+
+        space = self.encoding.space
         self.single_action_space = gym.spaces.Discrete(2)
-        self.single_observation_space = space = self.encoding.space
+        self.single_observation_space = space
         # The batch's space and a step's results hold several arrays of observations.
-        entries = max(space.shape or (1,))
-        require_memory((100 + 50 * entries) * self.num_envs, f"num_envs={quote(num_envs)}")
+        n_entries = space.shape[0] if space.shape else 1
+        bytes_per_copy = 100 + 50 * n_entries
+        asked_for = option("num_envs", Placeholder(quote(num_envs)))
+        require_memory(bytes_per_copy * self.num_envs, asked_for)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(space, self.num_envs)
+
         self.copies = Copies(
-            np.zeros((self.num_envs, len(self.encoding.sizes)), np.int64),
-            np.zeros((self.num_envs, 2), np.int8),
-            np.full(self.num_envs, OVER, np.int64),
+            observation=np.zeros((self.num_envs, len(self.encoding.sizes)), np.int64),
+            action_mask=np.zeros((self.num_envs, 2), np.int8),
+            outcome=np.full(self.num_envs, OVER, np.int64),
         )
         self._steps = np.zeros(self.num_envs, np.int64)  # Counted only under a time limit.
         self._streams = np.zeros(0, np.uint64)  # One for each copy, after a list of seeds.
@@ -81,7 +91,8 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
     def __setstate__(self, state: Info) -> None:
         super().__setstate__(state)
         if "_streams" not in state:  # Pickled by release 1.0.0.
-            self.max_episode_steps, self._steps = None, np.zeros(self.num_envs, np.int64)
+            self.max_episode_steps = None
+            self._steps = np.zeros(self.num_envs, np.int64)
             self.forget_draws()
 
     def start_copies(self, chosen: Ints, start: Start, key: np.uint64, streams: Ints) -> None:
@@ -106,11 +117,14 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
     def reset(self, *, seed: Seeds = None, options: Info | None = None) -> tuple[Array, Info]:
         """Start every copy anew, or those in `options["reset_mask"]`."""
         start = self.chosen_start(options, "reset_mask")
-        chosen = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        chosen = np.ones(self.num_envs, bool)
+        if options and "reset_mask" in options:
+            chosen = np.asarray(options["reset_mask"])
         if chosen.dtype != bool or chosen.shape != (self.num_envs,):
             raise InputError(f'options["reset_mask"] must be {self.num_envs} booleans')
         if not self._started and not chosen.all():
             raise EpisodeError("the first reset must start every copy")
+
         self.detect_reseeding()
         self._seed(seed, chosen)
         self.restart(np.flatnonzero(chosen), start)
@@ -122,29 +136,36 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
         """Reject (0) or accept (1) the outcome on offer in each copy."""
         rewards, ended, truncated = self.advance(actions)
         final: Info = {}
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and (done := ended | truncated).any():
-            final = self._final_info(done)
-            self.restart(done.nonzero()[0], self.encoding.start({}))
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+            done = ended | truncated
+            if done.any():
+                final = self._final_info(done)
+                self.restart(done.nonzero()[0], self.encoding.start({}))
         info = self._info(np.ones(self.num_envs, bool)) | final
         return self.observe(), rewards, ended, truncated, info
 
     def advance(self, actions: Action) -> tuple[Floats, Bools, Bools]:
-        """The rewards, terminations and truncations of a step, after which no copy restarts."""
+        """A step's rewards, terminations and truncations. Copies that end in it stay ended."""
         self.last_step = next(STEP_NUMBERS)
         accept = self._checked(actions)
         self.detect_reseeding()
+
         copies = self.copies
         count = self.num_envs
         limit = self.max_episode_steps
         if limit is not None:
+            # A copy that the last step truncated starts anew in this one, as if it had ended.
             copies.outcome[self._steps >= limit] = OVER
             self._steps = np.where(copies.outcome == OVER, 0, self._steps + 1)
+
         rewards = np.empty(count)
         ended = np.empty(count, bool)
         self.advance_copies(accept, self._key(), self._streams, rewards, ended)
         if len(self._streams):
             self._streams[self._streams != 0] += _STREAM_STEP
-        return rewards, ended, np.zeros(count, bool) if limit is None else self._steps >= limit
+
+        truncated = np.zeros(count, bool) if limit is None else self._steps >= limit
+        return rewards, ended, truncated
 
     @property
     def offer(self) -> tuple[Offer | None, ...]:
@@ -179,43 +200,57 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
         self._started = True
 
     def _seed(self, seed: Seeds, chosen: Bools) -> None:
+        """Seed the generator with one number, or the streams of the `chosen` copies with a list."""
         if seed is None:
             return
-        if not isinstance(seed, list | tuple | range) and np.ndim(seed) == 0:
-            seed = whole_number("seed", seed)
-            if chosen.all() or not len(self._streams):
-                super().reset(seed=seed)  # The new generator ends the streams.
-                return
-            seed = range(seed, seed + self.num_envs)
-        if len(seed) != self.num_envs:
-            raise InputError(f"seed must list {self.num_envs} seeds, one a copy, not {len(seed)}")
-        seeds = [None if each is None else whole_number("seed", each) for each in seed]
+        if isinstance(seed, list | tuple | range) or np.ndim(seed) > 0:
+            self._seed_streams(seed, chosen)
+            return
+
+        seed = whole_number("seed", seed)
+        if len(self._streams) and not chosen.all():
+            # The other copies keep their streams, so these need streams too.
+            self._seed_streams(range(seed, seed + self.num_envs), chosen)
+        else:
+            super().reset(seed=seed)  # The new generator ends the streams.
+
+    def _seed_streams(self, given: Seeds, chosen: Bools) -> None:
+        """Give each `chosen` copy the stream of its seed. With None, it keeps any that it has."""
+        if len(given) != self.num_envs:
+            raise InputError(
+                argument("seed") + f" must list {self.num_envs} seeds, one a copy, not {len(given)}"
+            )
+        seeds = [None if each is None else whole_number("seed", each) for each in given]
         if not len(self._streams):
             self._streams = np.zeros(self.num_envs, np.uint64)
-        everyone = chosen.all()
+
+        all_chosen = chosen.all()
         for copy in np.flatnonzero(chosen):
             if seeds[copy] is not None:
                 key = np.random.SeedSequence(seeds[copy]).generate_state(1, np.uint64)[0]
                 self._streams[copy] = key | np.uint64(1)
-            elif everyone and not self._streams[copy]:
+            elif all_chosen and not self._streams[copy]:
                 self._streams[copy] = self._key() | np.uint64(1)
 
     def _checked(self, actions: Action) -> Bools:
+        """(num_envs,) whether each copy accepts. Raise if the step cannot be taken."""
         if not self._started:
             raise EpisodeError("step needs an episode: call reset first")
         if self.autoreset_mode is AutoresetMode.DISABLED:
-            done = self.copies.outcome == OVER
+            done = is_over(self.copies.outcome)
             if self.max_episode_steps is not None:
                 done |= self._steps >= self.max_episode_steps
             if done.any():
                 raise EpisodeError(
                     f"the episode of copy {np.argmax(done)} has ended: reset it with reset_mask"
                 )
+
         actions = np.asarray(actions)
         if actions.shape != (self.num_envs,):
             raise InputError(f"actions must have shape ({self.num_envs},), not {actions.shape}")
         accept: Bools = actions == 1
-        if np.count_nonzero(valid := accept | (actions == 0)) < self.num_envs:
+        valid = accept | (actions == 0)
+        if np.count_nonzero(valid) < self.num_envs:
             copy = np.argmin(valid)
             raise InputError(
                 f"the action of copy {copy} must be 0 (reject) or 1 (accept), "
@@ -225,11 +260,14 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
 
     def restart(self, index: Ints, start: Start) -> None:
         """Start the copies with these numbers anew."""
-        own = index[self._streams[index] != 0] if len(self._streams) else None
-        key = self._key() if own is None or len(own) < len(index) else np.uint64(0)
-        self.start_copies(index, start, key, self._streams)
-        if own is not None:
-            self._streams[own] += _STREAM_STEP
+        if len(self._streams):
+            with_stream = index[self._streams[index] != 0]
+            # The generator is left alone unless some copy draws from it.
+            key = self._key() if len(with_stream) < len(index) else np.uint64(0)
+            self.start_copies(index, start, key, self._streams)
+            self._streams[with_stream] += _STREAM_STEP
+        else:
+            self.start_copies(index, start, self._key(), self._streams)
         if self.max_episode_steps is not None:
             self._steps[index] = 0
 
@@ -238,15 +276,18 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
         return self.encoding.observe(self.copies.observation, self.copies.outcome)
 
     def _final_info(self, done: Bools) -> Info:
+        """What the `done` copies last showed, in Gymnasium's layout. Other rows hold zeros."""
         observations = self.observe()
         np.multiply(observations.T, done, out=observations.T)
-        mask = self.copies.action_mask
-        cut_short = self.max_episode_steps is not None
+        if self.max_episode_steps is None:  # Only a truncated copy has a choice left.
+            mask = np.zeros_like(self.copies.action_mask)
+        else:
+            mask = self.copies.action_mask * done[:, None]
         return {
             "final_obs": observations,
             "_final_obs": done.copy(),
             "final_info": {
-                "action_mask": mask * done[:, None] if cut_short else np.zeros_like(mask),
+                "action_mask": mask,
                 "_action_mask": done.copy(),
             },
             "_final_info": done.copy(),
@@ -257,6 +298,7 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
         return np.uint64(self.own_generator().bit_generator.random_raw())
 
     def _info(self, present: Bools) -> Info:
+        """In Gymnasium's layout, a key with an underscore says which copies have that entry."""
         return {"action_mask": self.copies.action_mask.copy(), "_action_mask": present}
 
 

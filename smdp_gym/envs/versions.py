@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import gymnasium as gym
 
 from ..support.errors import InputError, quote
+from ..support.messages import argument, option
 
 __all__ = ["AutoresetMode", "checked_mode", "require_reset_mask"]
 
@@ -28,23 +29,29 @@ else:
 
 
 def checked_mode(given: AutoresetMode | str) -> AutoresetMode:
-    """The mode of this name, if the installed Gymnasium has it. Its wrappers miscount in others."""
+    """The mode of this name. One that Gymnasium lacks is refused: its wrappers would miscount."""
     try:
         mode = AutoresetMode(given)
     except ValueError:
         known = ", ".join(repr(each.value) for each in AutoresetMode)
-        raise InputError(f"autoreset_mode must be one of {known}, not {quote(given)}") from None
+        raise InputError(
+            argument("autoreset_mode") + f" must be one of {known}, not {quote(given)}"
+        ) from None
     if not HAS_AUTORESET_MODES and mode is not AutoresetMode.NEXT_STEP:
-        raise _too_old(f"autoreset_mode={mode.value!r}", "use 'NextStep'")
+        raise _too_old(option("autoreset_mode", mode.value), 'use "NextStep"')
     return mode
 
 
 def require_reset_mask(env: object) -> None:
     """Refuse a vector environment or wrapper of Gymnasium's that cannot reset only some copies."""
-    pools = gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv
-    if not HAS_AUTORESET_MODES and isinstance(
-        env, (*pools, gym.wrappers.vector.RecordEpisodeStatistics)
-    ):
+    if HAS_AUTORESET_MODES:
+        return
+    without_reset_mask = (
+        gym.vector.SyncVectorEnv,
+        gym.vector.AsyncVectorEnv,
+        gym.wrappers.vector.RecordEpisodeStatistics,
+    )
+    if isinstance(env, without_reset_mask):
         raise _too_old(
             f"restarting one copy of a {type(env).__name__}",
             "use the native vector environment, without RecordEpisodeStatistics",
@@ -53,6 +60,6 @@ def require_reset_mask(env: object) -> None:
 
 def _too_old(what: str, advice: str) -> InputError:
     return InputError(
-        f"{what} needs Gymnasium 1.1 or later, and {gym.__version__} is installed: upgrade it, "
+        what + f" needs Gymnasium 1.1 or later, and {gym.__version__} is installed: upgrade it, "
         f"or {advice}"
     )

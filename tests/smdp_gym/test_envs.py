@@ -332,5 +332,5 @@ def test_what_the_copies_cannot_answer_or_take_is_refused():
 @pytest.mark.parametrize("mode", ["SameStep", "Disabled"])
 def test_a_mode_that_gymnasium_lacks_is_refused(env_id, mode, monkeypatch):
     monkeypatch.setattr("smdp_gym.envs.versions.HAS_AUTORESET_MODES", False)
-    with pytest.raises(InputError, match=f"'{mode}' needs Gymnasium 1.1"):
+    with pytest.raises(InputError, match=f'"{mode}" needs Gymnasium 1.1'):
         gym.make_vec(env_id, 2, autoreset_mode=mode)

@@ -1,4 +1,4 @@
-"""Blind phases in the environments, and in what plays them."""
+"""Unseen phases in the environments, and in what plays them."""
 
 import copy
 import io
@@ -25,7 +25,7 @@ ENCODINGS = "indices", "discrete", "features"
 
 
 def mixed(horizon=3, discount=0.9):
-    """Blind phases first, later and in a row, among shown ones; a horizon makes them vary."""
+    """Unseen phases first, later and in a row, among shown ones; a horizon makes them vary."""
 
     def actions(state, epoch=0):
         price = Distribution([1, 4, 9], [0.3, 0.4, 0.3])
@@ -77,16 +77,16 @@ def assert_mean(samples, expected):
     assert abs(np.mean(samples) - expected) < 4 * np.std(samples) / math.sqrt(len(samples))
 
 
-def test_a_blind_phase_is_a_choice_that_shows_nothing():
+def test_an_unseen_phase_is_a_choice_that_shows_nothing():
     env = make(model := mixed())
     observation, info = env.reset(seed=0)
     for phase, action in enumerate(["bet", "look", "leap", "hop"]):
-        blind = action != "look"
+        unseen = action != "look"
         assert observation[1] == phase
-        assert (observation[2] == model.n_states) == blind
+        assert (observation[2] == model.n_states) == unseen
         assert info["action_mask"].tolist() == env.action_masks().tolist() == [1, 1]
         assert env.offer.action == action
-        assert (env.offer.next_state is None) == math.isnan(env.offer.reward) == blind
+        assert (env.offer.next_state is None) == math.isnan(env.offer.reward) == unseen
         twin = pickle.loads(pickle.dumps(copy.deepcopy(env)))
         observation, reward, _, _, info = env.step(0)
     assert (model.states[observation[0]], reward) == ("a", 1)
@@ -128,7 +128,7 @@ def test_encodings_round_trip_and_agree_in_both_environments(name, horizon):
         assert np.array_equal(env.action_masks(), mask)
 
 
-def test_a_shown_phase_cannot_be_placed_as_blind():
+def test_a_shown_phase_cannot_be_placed_as_unseen():
     env = make(model := mixed())
     with pytest.raises(smdp_gym.InputError, match="no observation of this model"):
         env.place_at([0, 1, model.n_states, 0, 0])
@@ -173,7 +173,7 @@ def test_with_every_action_unseen_the_grid_is_the_ordinary_mdp():
     assert_mean(returns, 663.9734180285565)
 
 
-def test_a_frame_names_the_blind_action():
+def test_a_frame_names_the_unseen_action():
     env = make(mixed(), render_mode="ansi")
     env.reset(seed=0)
     assert "On offer: bet, unseen until it is accepted" in env.render()
@@ -183,21 +183,21 @@ def exits(*unseen):
     return smdp_gym.routing("three-exits").replace(unseen=[f"Exit {each}" for each in unseen])
 
 
-def test_features_say_which_blind_action_is_on_offer():
+def test_features_say_which_unseen_action_is_on_offer():
     env = make(exits(1, 2), observation="features")
     assert env.reset(seed=0)[0][-2:].tolist() == [1, -1]
     assert env.step(0)[0][-2:].tolist() == [1, 0]
     assert env.step(0)[0][-2:].tolist() == [0, 0]
 
 
-def test_the_adapter_hands_on_the_masks_of_blind_phases():
+def test_the_adapter_hands_on_the_masks_of_unseen_phases():
     envs = SB3VecEnv(gym.make_vec("SMDP-v0", 2, model=exits(1, 2)))
     envs.reset()
     envs.step(np.array([0, 1]))
     assert np.array_equal(envs.env_method("action_masks"), np.ones((2, 2)))
 
 
-def test_the_meter_and_hardness_count_blind_decisions():
+def test_the_meter_and_hardness_count_unseen_decisions():
     # Exit 2 costs 17.6 on average, and Exit 3 costs 17.
     model = exits(2)
     meter = Meter(model, lambda steps: None, alarm=None)
@@ -211,7 +211,7 @@ def test_the_meter_and_hardness_count_blind_decisions():
     assert (found.decisions, found.smallest_gap) == (3, pytest.approx(0.6))
 
 
-def test_play_prices_a_blind_choice(smdp, monkeypatch):
+def test_play_prices_an_unseen_choice(smdp, monkeypatch):
     exits(1, 2).save("exits.smdp")
     monkeypatch.setattr(sys, "stdin", io.StringIO("n\ny\n"))
     out = smdp("play", "exits.smdp").out

@@ -1,7 +1,9 @@
 """The rules of a network's step, written once for the single and the vector environment.
 
 A *position* is an index observation: the epoch, the outcome, and what is left of each resource. An
-*outcome* is a request with the rank of its reward (see `model.packing`), or NO_CHOICE or OVER.
+*outcome* is a request with the rank of its reward (see `model.packing`). As for a model, it can
+instead be a marker of `positions`: NO_CHOICE or OVER, but never UNSEEN.
+
 Every epoch takes two random numbers, whatever is left, so all policies meet the same requests.
 """
 
@@ -14,6 +16,7 @@ from ...support.compiled import Kernel, draw, helper
 from ..dynamics import Copies, copy_uniform
 from ..positions import NO_CHOICE, OVER
 
+# The entries of a position. `LEFT` is the first of one for each resource.
 WHEN, OUTCOME, LEFT = range(3)
 
 
@@ -26,24 +29,27 @@ def amount_of(packed: PackedRewards, outcome: int) -> float:
 
 
 @helper
-def arrive(demand: Demand, position: Ints, which: float, how_much: float) -> None:
+def arrive(demand: Demand, position: Ints, request_draw: float, reward_draw: float) -> None:
     """Set the outcome of `position` from two random numbers, for the request and its reward."""
     epoch = position[WHEN]
     n_requests = len(demand.units)
     if epoch == len(demand.probability):
         position[OUTCOME] = OVER
         return
+
     position[OUTCOME] = NO_CHOICE
-    request = draw(demand.cumulative[epoch], which, 0, n_requests)
-    if request == n_requests:
+    request = draw(demand.cumulative[epoch], request_draw, 0, n_requests)
+    if request == n_requests:  # No request comes.
         return
     units = demand.units[request]
     for resource in range(len(units)):
-        if units[resource] > position[LEFT + resource]:
+        if units[resource] > position[LEFT + resource]:  # It does not fit.
             return
+
+    # A value's cumulative probability is what lies `below` the next one.
     packed = demand.rewards
     second = packed.first[request] + 1
-    rank = draw(packed.below, how_much, second, packed.end[request]) - second
+    rank = draw(packed.below, reward_draw, second, packed.end[request]) - second
     position[OUTCOME] = request + (rank << RANK_BIT)
 
 
@@ -62,6 +68,7 @@ def settle(demand: Demand, position: Ints, accept: bool) -> float:
 
 @helper
 def _begin(position: Ints, left: Ints) -> None:
+    """Put `position` at the first epoch, with this much `left`."""
     position[WHEN] = 0
     for resource in range(len(left)):
         position[LEFT + resource] = left[resource]
@@ -69,10 +76,14 @@ def _begin(position: Ints, left: Ints) -> None:
 
 @helper
 def _show(demand: Demand, copies: Copies, copy: int, key: np.uint64, streams: Ints) -> None:
+    """Draw one copy's request, and write its outcome and its mask."""
     position = copies.observation[copy]
-    which = copy_uniform(key, streams, copy, 2, 0)
-    arrive(demand, position, which, copy_uniform(key, streams, copy, 2, 1))
-    copies.outcome[copy] = outcome = position[OUTCOME]
+    request_draw = copy_uniform(key, streams, copy, 2, 0)
+    reward_draw = copy_uniform(key, streams, copy, 2, 1)
+    arrive(demand, position, request_draw, reward_draw)
+
+    outcome = position[OUTCOME]
+    copies.outcome[copy] = outcome
     copies.action_mask[copy, 0] = outcome >= 0
     copies.action_mask[copy, 1] = outcome != OVER
 
@@ -97,7 +108,7 @@ def step_network_copies(
     rewards: Floats,
     ended: Bools,
 ) -> None:
-    """Step every copy. One whose episode is over starts anew instead."""
+    """Step every copy, and fill `rewards` and `ended`. One that has ended starts anew instead."""
     for copy in range(len(accept)):
         if copies.outcome[copy] == OVER:
             _begin(copies.observation[copy], demand.capacities)

@@ -9,11 +9,10 @@ from typing_extensions import override
 from ...support.arrays import Array, Bools, Floats, Ints
 from ..base_encoding import Start
 from ..base_env import STEP_NUMBERS, EpisodeError, Info
-from ..observations import Offer
 from ..positions import NO_CHOICE, OVER
 from ..registry import build_network
 from ..rendering import Frame
-from ..single import NOT_UNDER_WAY, Action, SingleEnv, checked_action
+from ..single import NOT_UNDER_WAY, Action, SingleEnv, action_mask, checked_action
 from ..vector import WORK_PER_COPY, NativeVectorEnv
 from ..versions import AutoresetMode
 from .dynamics import OUTCOME, arrive, reset_network_copies, settle, step_network_copies
@@ -50,6 +49,7 @@ class NetworkEnv(SingleEnv):
     """
 
     encoding: NetworkFeatures
+    outcome_entry = OUTCOME
 
     def __init__(
         self, *, render_mode: str | None = None, observation: str = "features", **keywords: object
@@ -62,7 +62,7 @@ class NetworkEnv(SingleEnv):
         """Start an episode. `seed` seeds the requests only, never the network."""
         left = self.chosen_start(options)
         super().reset(seed=seed)
-        self.lent_at = None
+        self.state_when_exposed = None
         self.forget_draws()
         return self._show([0, NO_CHOICE, *left.tolist()])
 
@@ -72,29 +72,18 @@ class NetworkEnv(SingleEnv):
         self.last_step = next(STEP_NUMBERS)
         if self.position is None or self.position[OUTCOME] == OVER:
             raise EpisodeError(NOT_UNDER_WAY)
-        position: Any = list(self.position)  # The interpreter reads a list sooner than an array.
-        reward = settle(self.encoding.demand, position, bool(checked_action(action)))
+        accept = bool(checked_action(action))
+
+        position: Any = list(self.position)  # Python reads a list more quickly than an array.
+        reward = settle(self.encoding.demand, position, accept)
         self.detect_reseeding()
         observation, info = self._show(position)
-        return observation, float(reward), bool(position[OUTCOME] == OVER), False, info
+        over = bool(position[OUTCOME] == OVER)
+        return observation, float(reward), over, False, info
 
-    @property
-    def offer(self) -> Offer | None:
-        """The request on offer, with tuples of what is left as states; None if there is none."""
-        if self.position is None:
-            return None
-        return self.encoding.offers(indices := self.indices(), indices[:, OUTCOME])[0]
-
-    def action_masks(self) -> Bools:
-        """(2,) whether rejecting and accepting are real choices, as sb3-contrib asks for it."""
-        outcome = OVER if self.position is None else self.position[OUTCOME]
-        return np.array([outcome >= 0, outcome != OVER])
-
-    def indices(self) -> Ints:
-        """The present observation as indices, in a batch of one."""
-        if self.position is None:
-            raise EpisodeError("there is no observation yet: call reset first")
-        return np.array([self.position])
+    @override
+    def indices_of(self, position: Sequence[int]) -> Ints:
+        return np.array([position])
 
     def place_at(self, indices: Ints) -> None:
         """Stand at this one index observation."""
@@ -105,13 +94,16 @@ class NetworkEnv(SingleEnv):
         return network_frame(self.encoding, position, mode)
 
     def _show(self, position: Any) -> tuple[Array, Info]:
-        """Draw the request of `position`'s epoch, and stand there."""
-        draws = self.uniforms or self.draw_ahead()
+        """Draw the request of `position`'s epoch, stand there, and give what the agent sees."""
+        draws = self.uniforms
+        if not draws:
+            draws = self.draw_ahead()
         arrive(self.encoding.demand, position, draws.pop(), draws.pop())
         self.position = tuple(map(int, position))
+
         if self.render_mode == "human":
             self.render()
-        mask = self.action_masks().astype(np.int8)
+        mask = action_mask(self.position[OUTCOME]).copy()
         return self.encoding.observe_one(self.position), {"action_mask": mask}
 
 
@@ -148,4 +140,5 @@ class NetworkVectorEnv(NativeVectorEnv):
 
     @override
     def frames(self, mode: str) -> tuple[Frame, ...]:
-        return tuple(network_frame(self.encoding, each, mode) for each in self.indices().tolist())
+        positions = self.indices().tolist()
+        return tuple(network_frame(self.encoding, position, mode) for position in positions)

@@ -1,4 +1,8 @@
-"""A network's observations: the amount, time left, whether it is shown, and the two stocks."""
+"""A network's observations, as float32 vectors.
+
+One holds the amount, the time left, whether a request is shown, what is left of each resource, and
+what would be left after accepting.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -13,12 +17,14 @@ from ...model.network import ResourceNetwork, demand_of, units_by_resource
 from ...model.packing import INDEX
 from ...support.arrays import Array, Bools, Floats, Ints, frozen
 from ...support.errors import InputError, quote
+from ...support.messages import argument
 from ..base_encoding import ProblemEncoding, Space
 from ..observations import Offer
-from ..positions import is_choice
+from ..positions import is_shown
 from .dynamics import LEFT, OUTCOME, WHEN, amount_of
 
 ACTION = "accept"  # of every offer, as in the network's listed model
+NO_REQUEST = -1
 AMOUNT, TIME_LEFT, SHOWN, STOCK = range(4)
 # The largest reward's entry. Amounts are scaled and not shifted, so each keeps seven digits.
 AMOUNT_REACH = 3.0
@@ -43,18 +49,26 @@ class NetworkFeatures(ProblemEncoding):
     def __init__(self, network: ResourceNetwork, observation: str = "features") -> None:
         if not isinstance(observation, str) or observation != self.name:
             raise InputError(
-                f"a network's states are not listed, so observation must be 'features', not "
-                f"{quote(observation)}; SMDP-v0 takes network.to_model() for a small one"
+                "a network's states are not listed, so "
+                + argument("observation")
+                + f" must be 'features', not {quote(observation)}; SMDP-v0 takes "
+                "network.to_model() for a small one"
             )
         if network.horizon > _MOST_EPOCHS:
             raise InputError(f"a network's observations hold at most {_MOST_EPOCHS:,} epochs")
+
         self.network = network
         self.demand = demand_of(network)
+        # What one unit adds to a stock's entry, which runs from -1 to 1.
         self._per_unit = 2 / np.maximum(self.demand.capacities, 1)
+
         packed = self.demand.rewards
-        ends = packed.scale * packed.values[[packed.first, packed.end - 1]] + packed.shift
-        self._largest = float(np.abs(ends).max()) or 1.0
-        # The last row serves where nothing is shown.
+        extreme_values = packed.values[[packed.first, packed.end - 1]]
+        extreme_amounts = packed.scale * extreme_values + packed.shift
+        largest = float(np.abs(extreme_amounts).max())
+        self._largest = largest if largest > 0 else 1.0
+
+        # (n_requests + 1, n_resources) with a last row of zeros, for NO_REQUEST.
         self._units = np.pad(self.demand.units, ((0, 1), (0, 0)))
 
     @override
@@ -96,10 +110,13 @@ class NetworkFeatures(ProblemEncoding):
         if isinstance(given, tuple | list | np.ndarray) and np.shape(given) == capacities.shape:
             given = dict(zip(labels, given, strict=True))
         left = units_by_resource(given, LabelIndex(labels, "resource"), capacities, what)
-        if (over := np.flatnonzero(left > capacities)).size:
+
+        too_much = left > capacities
+        if too_much.any():
+            resource = int(np.argmax(too_much))
             raise InputError(
-                f"{what}: resource {quote(labels[over[0]])} has a capacity of "
-                f"{capacities[over[0]]}, so {left[over[0]]} cannot be left"
+                f"{what}: resource {quote(labels[resource])} has a capacity of "
+                f"{capacities[resource]}, so {left[resource]} cannot be left"
             )
         return frozen(left)
 
@@ -109,30 +126,40 @@ class NetworkFeatures(ProblemEncoding):
 
     @override
     def has_choice(self, indices: Ints) -> Bools:
-        return indices[:, OUTCOME] >= 0
+        return np.asarray(is_shown(indices[:, OUTCOME]))  # A network has no unseen actions.
 
     def requests(self, indices: Ints) -> Ints:
-        """The request that each position shows, or -1."""
-        return np.where(self.has_choice(indices), indices[:, OUTCOME] & INDEX, -1)
+        """(n,) the request that each position shows, or NO_REQUEST."""
+        outcomes = indices[:, OUTCOME]
+        return np.where(is_shown(outcomes), outcomes & INDEX, NO_REQUEST)
 
     def read(self, indices: Ints) -> NetworkState:
         """What these positions show."""
-        shown = self.has_choice(indices)
-        amounts = amount_of(self.demand.rewards, indices[:, OUTCOME] * shown)  # type: ignore[arg-type]
-        uses = self._units.take(self.requests(indices), axis=0)
+        outcomes = indices[:, OUTCOME]
+        shown = is_shown(outcomes)
+        drawn = np.maximum(outcomes, 0)  # Outcome 0 stands in for a marker.
+        amounts = amount_of(self.demand.rewards, drawn)  # type: ignore[arg-type]
         return NetworkState(
-            indices[:, WHEN], indices[:, LEFT:], uses, np.where(shown, amounts, 0.0)
+            epoch=indices[:, WHEN],
+            left=indices[:, LEFT:],
+            uses=self._units.take(self.requests(indices), axis=0),
+            amount=np.where(shown, amounts, 0.0),
         )
 
     @override
-    def offers(self, indices: Ints, outcomes: Ints) -> tuple[Offer | None, ...]:
-        epochs, left, uses, amounts = self.read(indices)
-        uses[~is_choice(outcomes)] = 0  # Before the first reset, the indices mean nothing.
-        columns = (each.tolist() for each in (left, left - uses, amounts, epochs))
-        return tuple(
-            Offer(tuple(before), ACTION, tuple(after), amount, epoch) if before != after else None
-            for before, after, amount, epoch in zip(*columns, strict=True)
+    def describe_choices(self, indices: Ints, outcomes: Ints) -> list[Offer]:
+        state = self.read(indices)
+        rows = zip(
+            state.left.tolist(),
+            (state.left - state.uses).tolist(),
+            state.amount.tolist(),
+            state.epoch.tolist(),
+            strict=True,
         )
+        return [
+            Offer(tuple(before), ACTION, tuple(after), amount, epoch)
+            for before, after, amount, epoch in rows
+        ]
 
     @override
     def encode(self, indices: Ints) -> Array:
@@ -147,9 +174,9 @@ class NetworkFeatures(ProblemEncoding):
         with np.errstate(over="ignore"):
             return np.asarray(amounts / self._largest * AMOUNT_REACH, np.float32)
 
-    def features(self, bookings: NetworkState) -> Array:
-        """The observations of `bookings`."""
-        epoch, left, uses, amount = bookings
+    def features(self, state: NetworkState) -> Array:
+        """(n, STOCK + 2 * n_resources) the observations of `state`."""
+        epoch, left, uses, amount = state
         middle = STOCK + left.shape[1]
         features = np.empty((len(left), middle + left.shape[1]), np.float32)
         features[:, AMOUNT] = self.scaled(amount)
@@ -179,15 +206,24 @@ class NetworkFeatures(ProblemEncoding):
         given = self.checked_batch(observations, f"{STOCK + 2 * len(self._per_unit)} numbers")
         self.require_valid((np.abs(given) <= AMOUNT_REACH).all(axis=1), given)
         batch = given.astype(np.float32).astype(float)
+
+        # Each step takes the nearest guess, and the check at the end says whether all were right.
         horizon = self.network.horizon
-        left, after = (
-            np.rint((each + 1) / self._per_unit).astype(np.int64).clip(0, self.demand.capacities)
-            for each in np.split(batch[:, STOCK:], 2, axis=1)
-        )
-        epoch = np.rint((1 - batch[:, TIME_LEFT]) / 2 * horizon).astype(np.int64).clip(0, horizon)
-        uses = (left - after).clip(0) * (epoch < horizon)[:, None]
-        amount = batch[:, AMOUNT] / AMOUNT_REACH * self._largest * uses.any(axis=1)
-        # That was the nearest guess. It is right if it gives the same features.
-        bookings = NetworkState(epoch, left, uses, amount)
-        self.require_valid((self.features(bookings) == batch).all(axis=1), given)
-        return bookings
+        time_gone = (1 - batch[:, TIME_LEFT]) / 2
+        epoch = np.rint(time_gone * horizon).astype(np.int64).clip(0, horizon)
+
+        stock_before, stock_after = np.split(batch[:, STOCK:], 2, axis=1)
+        left = self._units_in(stock_before)
+        uses = (left - self._units_in(stock_after)).clip(0)
+        uses[epoch == horizon] = 0  # No request comes at the end.
+
+        shown = uses.any(axis=1)
+        amount = batch[:, AMOUNT] / AMOUNT_REACH * self._largest * shown
+        state = NetworkState(epoch, left, uses, amount)
+        self.require_valid((self.features(state) == batch).all(axis=1), given)
+        return state
+
+    def _units_in(self, stock: Floats) -> Ints:
+        """(n, n_resources) the whole units that come nearest to these entries of observations."""
+        units: Ints = np.rint((stock + 1) / self._per_unit).astype(np.int64)
+        return units.clip(0, self.demand.capacities)
