@@ -51,15 +51,23 @@ def admissions(
     applicants = whole_number("applicants", applicants, 1)
     means = read_means("rounds", rounds, 0, _TOP_SCORE)
     require_memory(len(means) * (2000 * scholarships + 200 * applicants), "this admissions problem")
-    horizon, discount = check_horizon(
-        len(means) * applicants if horizon == "auto" else horizon, discount
-    )
+    if horizon == "auto":
+        horizon = len(means) * applicants
+    horizon, discount = check_horizon(horizon, discount)
 
-    def actions(left: int, scores: Chances) -> Actions:
+    def actions(scores: Chances, left: int) -> Actions:
         if left == 0:
             return {}
-        return {"admit": [(left - 1, p, score) for score, p in scores], "decline": [(left, 1, 0)]}
+        admit = [(left - 1, probability, score) for score, probability in scores]
+        return {"admit": admit, "decline": [(left, 1, 0)]}
 
-    by_round = [binomial(0, _TOP_SCORE, mean) for mean in means]
-    settings = horizon, start, terminal_rewards, discount
-    return seasonal_model(actions, scholarships, by_round, applicants, *settings)
+    return seasonal_model(
+        actions,
+        stock=scholarships,
+        seasons=[binomial(0, _TOP_SCORE, mean) for mean in means],
+        season_length=applicants,
+        horizon=horizon,
+        start=start,
+        terminal_rewards=terminal_rewards,
+        discount=discount,
+    )

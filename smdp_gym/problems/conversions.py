@@ -13,6 +13,7 @@ from ..model.data import Start, TerminalRewards, read_start
 from ..model.labels import Labels, Names, index_labels
 from ..support.arrays import Bools, Floats
 from ..support.errors import InputError, float_array, notify, quote
+from ..support.messages import argument, option
 from ..support.methods import module_of, replaced_methods
 
 _Layer: TypeAlias = Any  # an environment or a wrapper, of Gymnasium or of Gym, or a bare table
@@ -22,6 +23,9 @@ _Matrix: TypeAlias = Any  # what NumPy reads as an array, a SciPy sparse matrix,
 END = "end"
 _START_DISTRIBUTIONS = ("initial_state_distrib", "isd", "initial_state_distribution")
 _START_STATES = ("start_state_index", "start_state", "initial_state")
+_OFF_TABLE = -1  # The next state of a terminating outcome whose own is not in the table.
+# Gymnasium's and Gym's modules whose wrappers only watch.
+_WATCHING_MODULES = (".common", ".rendering", ".monitor")
 
 
 def from_gymnasium(
@@ -58,7 +62,7 @@ def from_gymnasium(
     """
     if isinstance(env, str):
         raise InputError(f"expected an environment, not its id: pass gym.make({quote(env)})")
-    layers = [env]
+    layers = [env]  # from the outermost wrapper inwards
     while "env" in getattr(layers[-1], "__dict__", ()):
         layers.append(layers[-1].env)
     name, table = _find_table(layers)
@@ -70,23 +74,39 @@ def from_gymnasium(
             f"({error!r})"
         ) from None
 
-    n_states = len(names.states)
     own_start = _own_start(layers, names.states)
     if start is None and own_start is None:
-        notify(f"{name} names no start, so it is uniform over the live states; start= sets one")
+        notify(
+            f"{name} names no start, so it is uniform over the live states; "
+            + option("start")
+            + " sets one"
+        )
     terminal = _terminal(rows, ends, _may_start(own_start, start, names.states))
+
+    # Terminal states lose their actions. An outcome that ends anywhere else leads to "end".
+    states = names.states
+    n_states = len(states)
     kept = ~terminal[rows.state]
     diverted = kept & ends & ~terminal[rows.next_state]
     rows.next_state[diverted] = n_states
-    states = names.states
     if diverted.any():
-        states = (*states, END + "'" * sum(str(each).startswith(END) for each in states))
-    start = own_start if start is None else start
-    if isinstance(start, np.ndarray | list) and len(np.atleast_1d(start)) == n_states > 1:
-        start = np.pad(start, (0, len(states) - n_states))
+        states = (*states, _end_label(states))
+
+    if start is None:
+        start = own_start
+    is_by_state = isinstance(start, np.ndarray | list) and len(np.atleast_1d(start)) == n_states
+    if is_by_state and n_states > 1:
+        start = np.pad(np.asarray(start), (0, len(states) - n_states))
+
     rows = rows.take(kept)
     stage = stage_from_rows(rows, rows.action, Names(states, names.actions))
     return assemble([stage], states, names.actions, horizon, start, terminal_rewards, discount)
+
+
+def _end_label(states: Labels) -> str:
+    """`END`, with a prime for each state whose label it might be taken for."""
+    n_alike = sum(str(state).startswith(END) for state in states)
+    return END + "'" * n_alike
 
 
 def _find_table(layers: list[_Layer]) -> tuple[str, _Table]:
@@ -94,15 +114,20 @@ def _find_table(layers: list[_Layer]) -> tuple[str, _Table]:
     if isinstance(layers[0], Mapping | Sequence):
         return "the table", layers[0]
     inner = layers[-1]
-    name = getattr(getattr(inner, "spec", None), "id", None) or type(inner).__name__
+    spec = getattr(inner, "spec", None)
+    name = getattr(spec, "id", None)
+    if not name:
+        name = type(inner).__name__
+
     depth = next((depth for depth, each in enumerate(layers) if hasattr(each, "P")), None)
     if depth is None:
         raise InputError(f"{name} has no transition table P, so it cannot be converted")
     if getattr(inner, "fickle_passenger", False):
         raise InputError(f"{name}: fickle_passenger is not part of its table P; turn it off")
+
     for wrapper in layers[:depth]:
         step = getattr(type(wrapper), "step", gym.Wrapper.step)
-        only_watches = module_of(step).endswith((".common", ".rendering", ".monitor"))
+        only_watches = module_of(step).endswith(_WATCHING_MODULES)
         if not only_watches and step not in (gym.Wrapper.step, gym.ObservationWrapper.step):
             notify(f"{name}: what {type(wrapper).__name__} changes is not in P, and is left out")
     if any(replaced_methods(layer, ["step"]) for layer in layers):
@@ -111,36 +136,43 @@ def _find_table(layers: list[_Layer]) -> tuple[str, _Table]:
 
 
 def _items(table: _Table) -> Iterable[tuple[Hashable, _Table]]:
+    """One level of a table, as labels with their entries. A sequence's labels are its indices."""
     return table.items() if isinstance(table, Mapping) else enumerate(table)
 
 
 def _read(table: _Table) -> tuple[Rows, Bools, Names]:
-    """The outcomes and whether each ends the episode. One that ends off the table leads to -1."""
+    """The table's outcomes, (n_rows,) whether each ends the episode, and the labels."""
     states = index_labels([state for state, _ in _items(table)])[0]
-    actions = index_labels(
-        list({action: 0 for _, own in _items(table) for action, _ in _items(own)})
-    )[0]
-    state_index, action_index = ({each: i for i, each in enumerate(x)} for x in (states, actions))
+    listed_actions = [action for _, by_action in _items(table) for action, _ in _items(by_action)]
+    actions = index_labels(list(dict.fromkeys(listed_actions)))[0]
+    state_index = {state: index for index, state in enumerate(states)}
+    action_index = {action: index for index, action in enumerate(actions)}
+
     entries = []
-    for state, own in _items(table):
-        for action, outcomes in _items(own):
+    for state, by_action in _items(table):
+        for action, outcomes in _items(by_action):
             for probability, target, reward, ends in outcomes:
                 if isinstance(ends, str):
                     raise TypeError(f"terminated must be True or False, not {quote(ends)}")
                 if probability != 0 and not ends and target not in state_index:
                     raise ValueError(f"state {quote(state)} leads to {quote(target)}, not in P")
-                place = state_index[state], action_index[action], state_index.get(target, -1)
-                entries += [(*place, bool(ends), probability, reward)] * bool(probability != 0)
+                next_state = state_index.get(target, _OFF_TABLE)
+                move = state_index[state], action_index[action], next_state
+                if probability != 0:
+                    entries.append((*move, bool(ends), probability, reward))
+
     columns = np.array(entries, dtype=np.float64).T
     state, action, next_state, ends = columns[:4].astype(np.int32)
-    return Rows(state, action, next_state, *columns[4:]), ends == 1, Names(states, actions)
+    probability, reward = columns[4:]
+    return Rows(state, action, next_state, probability, reward), ends == 1, Names(states, actions)
 
 
 def _own_start(layers: list[_Layer], states: Labels) -> Start:
     """The start that the outermost layer states, if any does."""
     for layer in layers:
         for name in _START_DISTRIBUTIONS:
-            if (found := getattr(layer, name, None)) is not None and not callable(found):
+            found = getattr(layer, name, None)
+            if found is not None and not callable(found):
                 return found if isinstance(found, Mapping) else np.ravel(found)
         for name in _START_STATES:
             found = getattr(layer, name, None)
@@ -162,15 +194,21 @@ def _may_start(own: Start, given: Start, states: Labels) -> Bools:
 
 
 def _terminal(rows: Rows, ends: Bools, may_start: Bools) -> Bools:
-    """By state, with a last entry of False for -1: whether no episode is ever alive there."""
-    terminal, acts = np.zeros((2, len(may_start) + 1), bool)
+    """(n_states + 1,) whether no episode goes on from each state; False at the end, for _OFF_TABLE.
+
+    Those are the states that only terminating outcomes enter, unless play can start and act there.
+    """
+    terminal = np.zeros(len(may_start) + 1, bool)
     terminal[rows.next_state[ends]] = True
-    terminal[rows.next_state[~ends & (rows.state != rows.next_state)]] = False
+    enters_alive = ~ends & (rows.state != rows.next_state)
+    terminal[rows.next_state[enters_alive]] = False
+
     # Toy-text tables let a terminal state lead to itself, for nothing.
-    idle = (rows.state == rows.next_state) & (rows.reward == 0)
-    acts[rows.state[~idle]] = True
-    terminal &= ~(acts & np.append(may_start, False))
-    terminal[-1] = False
+    is_idle = (rows.state == rows.next_state) & (rows.reward == 0)
+    can_act = np.zeros_like(terminal)
+    can_act[rows.state[~is_idle]] = True
+    terminal[can_act & np.append(may_start, False)] = False
+    terminal[_OFF_TABLE] = False
     return terminal
 
 
@@ -206,8 +244,11 @@ def from_mdptoolbox(
         <Model: 2 states, 3 actions, horizon 4, discount 1>
     """
     if not _is_stack(transitions):
-        raise InputError("transitions must have shape (A, S, S), or be A matrices of shape (S, S)")
-    rewards = _state_first("rewards", rewards) if _is_stack(rewards) else rewards
+        raise InputError(
+            argument("transitions") + " must have shape (A, S, S), or be A matrices of shape (S, S)"
+        )
+    if _is_stack(rewards):
+        rewards = _state_first("rewards", rewards)
     matrix = _without_infeasible(_state_first("transitions", transitions), rewards)
     return Model.from_arrays(
         matrix, rewards, horizon, start=start, terminal_rewards=terminal_rewards, discount=discount
@@ -218,21 +259,28 @@ def _without_infeasible(matrix: _Matrix, rewards: _Matrix) -> _Matrix:
     """`matrix` with a row of zeros for each action that can pay -inf."""
     from scipy import sparse
 
-    rewards = rewards if is_sparse(rewards) else float_array("rewards", rewards)
+    if not is_sparse(rewards):
+        rewards = float_array("rewards", rewards)
     n_rows, n_states = matrix.shape
-    if rewards.shape == (n_states, n_rows // n_states):
-        infeasible = ((rewards.toarray() if is_sparse(rewards) else rewards) == -np.inf).ravel()
+    n_actions = n_rows // n_states
+    if rewards.shape == (n_states, n_actions):
+        dense = rewards.toarray() if is_sparse(rewards) else rewards
+        infeasible = (dense == -np.inf).ravel()
     elif rewards.shape == matrix.shape:
-        infeasible = (matrix != 0).multiply(sparse.csr_array(rewards == -np.inf)).sum(axis=1) > 0
+        possible_and_infinite = (matrix != 0).multiply(sparse.csr_array(rewards == -np.inf))
+        infeasible = possible_and_infinite.sum(axis=1) > 0
     else:
         return matrix
-    if (stuck := infeasible.reshape(n_states, -1).all(axis=1)).any():
+
+    stuck = infeasible.reshape(n_states, -1).all(axis=1)
+    if stuck.any():
         raise InputError(f"state {np.argmax(stuck)}: every action pays -inf")
     matrix.data[np.repeat(infeasible, np.diff(matrix.indptr))] = 0
     return matrix
 
 
 def _is_stack(matrices: _Matrix) -> bool:
+    """Whether this is a matrix for each action."""
     try:
         return not is_sparse(matrices) and (is_sparse(matrices[0]) or np.ndim(matrices[0]) == 2)
     except (TypeError, LookupError, ValueError):
@@ -243,21 +291,22 @@ def _state_first(name: str, matrices: _Matrix) -> _Matrix:
     """A stack of (S, S) matrices as one sparse (S*A, S) matrix."""
     from scipy import sparse
 
-    # float32 is kept, as its probabilities are allowed a wider rounding.
-    stack = [
-        each
-        if is_sparse(each) or getattr(each, "dtype", None) == np.float32
-        else float_array(name, each)
-        for each in matrices
-    ]
+    stack = []
+    for matrix in matrices:
+        # float32 is kept, as its probabilities are allowed a wider rounding.
+        is_ready = is_sparse(matrix) or getattr(matrix, "dtype", None) == np.float32
+        stack.append(matrix if is_ready else float_array(name, matrix))
+
     n_states = stack[0].shape[0]
     for action, matrix in enumerate(stack):
         if matrix.shape != (n_states, n_states):
             raise InputError(
                 f"{name} of action {action} has shape {matrix.shape}, not ({n_states}, {n_states})"
             )
-    rows = np.arange(len(stack) * n_states).reshape(len(stack), n_states).T.ravel()
-    return sparse.vstack([sparse.csr_array(each) for each in stack], format="csr")[rows]
+
+    action_first = sparse.vstack([sparse.csr_array(each) for each in stack], format="csr")
+    order = np.arange(len(stack) * n_states).reshape(len(stack), n_states).T.ravel()
+    return action_first[order]
 
 
 def from_quantecon(
@@ -298,26 +347,32 @@ def from_quantecon(
 
     if not all(hasattr(ddp, name) for name in ("R", "Q", "beta", "s_indices", "a_indices")):
         raise InputError(f"expected a QuantEcon DiscreteDP, not {quote(ddp)}")
+
     n_states = ddp.Q.shape[-1]
     reward = float_array("R", ddp.R).ravel()
     feasible = np.flatnonzero(reward != -np.inf)
-    if ddp.s_indices is None:
+    if ddp.s_indices is None:  # the product form
         state, action = np.divmod(feasible, ddp.R.shape[1])
     else:
         state = ddp.s_indices[feasible]
         action = ddp.a_indices[feasible]
-    matrix = sparse.csr_array(ddp.Q.reshape((len(reward), n_states)))[feasible]
-    if (empty := abs(matrix).sum(axis=1) == 0).any():
+
+    by_pair = sparse.csr_array(ddp.Q.reshape((len(reward), n_states)))[feasible]
+    empty = abs(by_pair).sum(axis=1) == 0
+    if empty.any():
         pair = np.argmax(empty)
         raise InputError(
             f"state {state[pair]}, action {action[pair]}: the probabilities sum to 0, not 1"
         )
+
+    # `from_arrays` takes a row for every state and action, which is empty if that is unavailable.
     n_actions = int(action.max()) + 1
-    entries = matrix.tocoo()
+    entries = by_pair.tocoo()
     row = (state.astype(np.int64) * n_actions + action)[entries.row]
     matrix = sparse.csr_array((entries.data, (row, entries.col)), (n_states * n_actions, n_states))
     rewards = sparse.csr_array((reward[feasible], (state, action)), (n_states, n_actions))
-    discount = ddp.beta if discount is None else discount
+    if discount is None:
+        discount = ddp.beta
     return Model.from_arrays(
         matrix, rewards, horizon, start=start, terminal_rewards=terminal_rewards, discount=discount
     )

@@ -3,6 +3,7 @@
 import os
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,14 +27,20 @@ _FREE = ".GS0"
 _BLOCKED = "@OTW#X1"
 _DRAWN_FLOORS = " \u00b7"
 _DRAWN_WALLS = "x%+-|=\u2588\u2593\u25a0" + "".join(map(chr, range(0x2500, 0x2580)))
+_MARK_SIGNS = "*$@^><"  # Like a letter or a digit, one of these may mark a place.
 _MAX_BYTES = 2**26
 _MAX_CELLS = 2**27
 # A letter or a digit that is no more common than this marks a place, such as the start.
 _MOST_MARKS = 4
+# A file looks like a map if at least this share of its symbols are those of maps.
+_LEAST_KNOWN_SHARE = 0.6
+# A line of a Moving AI header: "type octile", "height 32", "width 32" or "map".
 _HEADER_LINE = re.compile(
     r"\s*(?:type\s+\S+|(height|width)\s+([0-9]{1,9})|(map))\s*", re.IGNORECASE
 )
+# Such as "12", "12 20" or "12x20".
 _SIZE_LINE = re.compile(r"\s*([0-9]{1,9})(?:(?:\s*[,xX]\s*|\s+)([0-9]{1,9}))?\s*")
+# Such as "1 0 1" or "1,0,1".
 _SPACED_ROW = re.compile(r"\s*[^\s,;](?:[\s,;]+[^\s,;])+[\s,;]*")
 
 
@@ -76,9 +83,11 @@ def grid(
         >>> grid(3, 4, horizon=5)
         <Model: 12 states, 5 actions, horizon 5, discount 1>
     """
-    shape = whole_number("height", height, 1), whole_number("width", width, 1)
-    _require_room(shape[0] * shape[1], check_horizon(horizon, discount)[0])
-    cells = np.ones(shape, bool)
+    height = whole_number("height", height, 1)
+    width = whole_number("width", width, 1)
+    horizon, discount = check_horizon(horizon, discount)
+    _require_room(height * width, horizon)
+    cells = np.ones((height, width), bool)
     return _grid_on(cells, horizon, success, reward_seed, discount, start, terminal_rewards)
 
 
@@ -97,36 +106,59 @@ def _grid_on(
     _require_room(n_states, horizon)
     generator = np.random.default_rng(whole_number("reward_seed", reward_seed))
     transitions = _transitions(cells, real_number("success", success, 0, 1))
-    rewards = generator.uniform(0, 100, ((horizon or 0) + 1, n_states))
-    stages = [Stage(transitions, Rewards(row, Level.STATE)) for row in rewards[: horizon or 1]]
-    if terminal_rewards is None and horizon is not None:
-        terminal_rewards = rewards[-1]
-    settings = horizon, start, terminal_rewards, discount
-    return assemble(stages, range(n_states), tuple(MOVES), *settings, layout=cells)
+
+    if horizon is None:
+        by_epoch = generator.uniform(0, 100, (1, n_states))
+    else:
+        rewards = generator.uniform(0, 100, (horizon + 1, n_states))
+        by_epoch = rewards[:horizon]
+        if terminal_rewards is None:
+            terminal_rewards = rewards[horizon]
+
+    stages = [Stage(transitions, Rewards(row, Level.STATE)) for row in by_epoch]
+    states = range(n_states)
+    return assemble(
+        stages, states, tuple(MOVES), horizon, start, terminal_rewards, discount, layout=cells
+    )
 
 
 def _require_room(n_states: int, horizon: int | None) -> None:
+    """Raise if such a grid would not fit in memory, or in the indices of a model."""
     what = f"a grid of {n_states:,} cells with horizon {horizon}"
-    require_memory(n_states * _BYTES_PER_CELL + (8 * n_states + 400) * (horizon or 1), what)
+    n_stages = 1 if horizon is None else horizon
+    bytes_per_stage = 8 * n_states + 400
+    require_memory(n_states * _BYTES_PER_CELL + bytes_per_stage * n_stages, what)
     if n_states * len(MOVES) ** 2 > MAX_OUTCOMES:
         raise InputError(f"{what} is too large: the limit is {MAX_OUTCOMES:,} outcomes")
 
 
-def _transitions(cells: Bools, success: float) -> Transitions:
+def _targets(cells: Bools) -> Ints:
+    """(n_states, n_moves) the state that each move aims at, or -1 if that cell is not free."""
     height, width = cells.shape
-    index = np.full((height + 2, width + 2), -1, np.int32)
-    index[1:-1, 1:-1][cells] = np.arange(cells.sum(), dtype=np.int32)
-    target = np.stack(
-        [index[1 + dr :][:height, 1 + dc :][:, :width][cells] for dr, dc in MOVES.values()], axis=1
-    )
+    state_at = np.full((height + 2, width + 2), -1, np.int32)  # with a border of obstacles
+    state_at[1:-1, 1:-1][cells] = np.arange(cells.sum(), dtype=np.int32)
+    by_move = []
+    for down, right in MOVES.values():
+        shifted = state_at[1 + down : 1 + down + height, 1 + right : 1 + right + width]
+        by_move.append(shifted[cells])
+    return np.stack(by_move, axis=1)
+
+
+def _transitions(cells: Bools, success: float) -> Transitions:
+    """The slippery moves among the free `cells`."""
+    target = _targets(cells)
     available = target >= 0
+
+    # A cell's probabilities depend only on its *pattern*: a bit for each move that is available.
     pattern = np.packbits(available, axis=1, bitorder="little")[:, 0]
     by_pattern = _probabilities_by_pattern(success)
-    lengths = np.count_nonzero(by_pattern, axis=2).astype(np.int32)
+    n_outcomes = np.count_nonzero(by_pattern, axis=2).astype(np.int32)
     first_pair = offsets(available.sum(axis=1))
-    first_outcome = offsets(lengths[pattern][available])
+    first_outcome = offsets(n_outcomes[pattern][available])
+
     next_state = np.empty(first_outcome[-1], np.int32)
     probability = np.empty(first_outcome[-1])
+    targets_of_each_move = _BY_TARGET * len(MOVES)
     # Blocks keep the scratch arrays in the processor's cache.
     for low in range(0, len(target), _CELLS_PER_BLOCK):
         high = min(low + _CELLS_PER_BLOCK, len(target))
@@ -134,17 +166,18 @@ def _transitions(cells: Bools, success: float) -> Transitions:
         dense = by_pattern[pattern[low:high]].ravel()
         possible = dense > 0
         probability[block] = dense[possible]
-        next_state[block] = target[low:high, _BY_TARGET * len(MOVES)].ravel()[possible]
+        next_state[block] = target[low:high, targets_of_each_move].ravel()[possible]
+
     action = np.broadcast_to(np.arange(len(MOVES), dtype=np.int32), available.shape)[available]
     return Transitions(first_pair, action, first_outcome, next_state, probability)
 
 
 def _probabilities_by_pattern(success: float) -> Floats:
-    """[bits of the available actions, action, target in ascending order] -> probability."""
+    """(n_patterns, n_moves, n_moves) the chance that a move reaches each target, by _BY_TARGET."""
     n_moves = len(MOVES)
     by_pattern = np.zeros((2**n_moves, n_moves, n_moves))
     for pattern, probability in enumerate(by_pattern):
-        moves = [move for move in range(n_moves) if pattern >> move & 1]
+        moves = [move for move in range(n_moves) if (pattern >> move) & 1]
         for move in moves:
             probability[move, moves] = (1 - success) / max(len(moves) - 1, 1)
             probability[move, move] = success if len(moves) > 1 else 1.0
@@ -153,7 +186,8 @@ def _probabilities_by_pattern(success: float) -> Floats:
 
 def coordinates_of(model: Model) -> tuple[Ints, ...]:
     """The states' rows and their columns, or nothing if the model is no grid."""
-    return () if (layout := layout_of(model)) is None else np.nonzero(layout)
+    layout = layout_of(model)
+    return () if layout is None else np.nonzero(layout)
 
 
 def read_map(
@@ -215,40 +249,40 @@ def looks_like_map(text: str) -> bool:
     lines = [line for line in text.splitlines()[:20] if line.strip()]
     if lines and re.fullmatch(r"\s*type +\w+\s*", lines[0]):
         return True
-    lines = lines[1:] if len(lines) > 1 and _SIZE_LINE.fullmatch(lines[0]) else lines
-    symbols = "".join(_unspaced(lines[:-1] or lines)).replace(" ", "")
-    known = sum(map(symbols.count, {*_FREE, *_BLOCKED, *_DRAWN_FLOORS, *_DRAWN_WALLS, "*"}))
-    return known >= 0.6 * len(symbols) > 0 and not re.search("[,;\t]|[a-wyz]{3}", symbols)
+    if len(lines) > 1 and _SIZE_LINE.fullmatch(lines[0]):
+        lines = lines[1:]
+    if len(lines) > 1:
+        lines = lines[:-1]  # The last one may be cut short.
+
+    symbols = "".join(_unspaced(lines)).replace(" ", "")
+    has_separators_or_words = re.search("[,;\t]|[a-wyz]{3}", symbols)
+    if not symbols or has_separators_or_words:
+        return False
+    of_maps = {*_FREE, *_BLOCKED, *_DRAWN_FLOORS, *_DRAWN_WALLS, "*"}
+    n_known = sum(symbols.count(symbol) for symbol in of_maps)
+    return n_known >= _LEAST_KNOWN_SHARE * len(symbols)
+
+
+class _MapText(NamedTuple):
+    """A map's lines, sorted into its header and the rest."""
+
+    has_header: bool
+    stated: dict[str, int]  # the header's "height" and "width", if it gives them
+    rows: list[str]
+    line_numbers: list[int]  # of the rows, from 1
 
 
 def _read_layout(lines: list[str]) -> tuple[Bools, list[str] | None]:
-    """Which cells are free, and for a maze what was assumed."""
-    stated: dict[str, int] = {}
-    numbers = []
-    rows = list[str]()
-    has_header = False
-    while lines and not lines[-1].strip():
-        lines.pop()
-    for number, line in enumerate(lines, 1):
-        if not rows and (header := _HEADER_LINE.fullmatch(line)):
-            has_header = True
-            stated |= {header[1].lower(): int(header[2])} if header[1] else {}
-        elif line.strip() or (rows and len(line) >= len(rows[-1]) and " " in "".join(rows)):
-            numbers.append(number)
-            rows.append(line.rstrip())
-    given = rows
-    size = None if has_header else _stated_size(rows)
-    if size is not None:
-        numbers = numbers[1:]
-        rows = rows[1:]
-    rows = _unspaced(rows)
-    indent = min((len(row) - len(row.lstrip(" ")) for row in rows if row), default=0)
-    rows = [row[indent:] for row in rows]
+    """(height, width) which cells are free, and what was assumed; None for a plain map."""
+    text = _split_header(lines)
+    size = None if text.has_header else _stated_size(text.rows)
+    first_row = 0 if size is None else 1
+    rows = _unindented(_unspaced(text.rows[first_row:]))
+    width = text.stated.get("width", max(map(len, rows), default=0))
     counts = Counter("".join(rows))
-    width = stated.get("width", max(map(len, rows), default=0))
-
     floors, walls = _symbols(counts)
-    for number, row in zip(numbers, rows, strict=True):
+
+    for number, row in zip(text.line_numbers[first_row:], rows, strict=True):
         if foreign := set(row) - floors - walls:
             symbol = min(foreign, key=row.index)
             raise InputError(
@@ -256,45 +290,79 @@ def _read_layout(lines: list[str]) -> tuple[Bools, list[str] | None]:
                 f"neither free ({_FREE}, a space, or a letter that marks a place) nor an obstacle "
                 f"({_BLOCKED})"
             )
-        if "width" in stated and len(row) != width:
+        if "width" in text.stated and len(row) != width:
             raise InputError(f"line {number} has {len(row)} cells, but the width is {width}")
-    if len(rows) != stated.get("height", len(rows)):
-        raise InputError(f"the header says height {stated['height']}, but {len(rows)} rows follow")
-    # A maze that is drawn with walls between its rooms may count the rooms.
-    if size is not None and not ({len(rows), width} & {*size, *(2 * n + 1 for n in size)}) >= (
-        {len(rows), width} if len(size) == 2 else {len(rows)}
-    ):
+    stated_height = text.stated.get("height", len(rows))
+    if len(rows) != stated_height:
+        raise InputError(f"the header says height {stated_height}, but {len(rows)} rows follow")
+    if size is not None and not _fits_size(size, len(rows), width):
         raise InputError(
-            f"the first line, {quote(given[0])}, looks like a size, but the maze has {len(rows)} "
-            f"rows of {width} cells"
+            f"the first line, {quote(text.rows[0])}, looks like a size, but the maze has "
+            f"{len(rows)} rows of {width} cells"
         )
-    if len(rows) * width > _MAX_CELLS:
-        raise InputError(f"{len(rows):,} rows of up to {width:,} cells are too many")
-    padding = " " if " " in counts else "\0"
-    codes = np.frombuffer(
-        "".join(row.ljust(width, padding) for row in rows).encode("utf-32-le"), "<u4"
-    )
-    cells = np.isin(codes, [ord(symbol) for symbol in floors])
-    if not cells.any():
-        raise InputError("the map has no free cell")
+
+    has_blank_floor = " " in counts
+    cells = _free_cells(rows, width, floors, padding=" " if has_blank_floor else "\0")
 
     is_ragged = any(len(row) < width for row in rows)
-    is_plain = rows == given and not is_ragged and set(counts) <= set(".0" + _BLOCKED)
-    if is_plain or (has_header and not is_ragged and set(counts) <= set(_FREE + _BLOCKED)):
-        return cells.reshape(-1, width), None
-    remarks = [f"Obstacles are {listing(map(quote, sorted(walls))) or 'absent'}"]
-    remarks += [f"short lines end in {'floor' if ' ' in counts else 'obstacles'}"] * is_ragged
-    return cells.reshape(-1, width), remarks
+    is_plain = rows == text.rows and set(counts) <= set(".0" + _BLOCKED)
+    is_moving_ai = text.has_header and set(counts) <= set(_FREE + _BLOCKED)
+    if not is_ragged and (is_plain or is_moving_ai):
+        return cells, None
+
+    obstacles = listing(map(quote, sorted(walls))) if walls else "absent"
+    remarks = [f"Obstacles are {obstacles}"]
+    if is_ragged:
+        remarks.append(f"short lines end in {'floor' if has_blank_floor else 'obstacles'}")
+    return cells, remarks
+
+
+def _split_header(lines: list[str]) -> _MapText:
+    """Read the header, if there is one, and drop the blank lines that are no rows."""
+    end = len(lines)
+    while end and not lines[end - 1].strip():
+        end -= 1
+
+    has_header = False
+    stated = {}
+    rows: list[str] = []
+    line_numbers = []
+    for number, line in enumerate(lines[:end], 1):
+        header = None if rows else _HEADER_LINE.fullmatch(line)
+        if header:
+            has_header = True
+            if header[1]:
+                stated[header[1].lower()] = int(header[2])
+        elif line.strip() or _is_row_of_floor(line, rows):
+            rows.append(line.rstrip())
+            line_numbers.append(number)
+    return _MapText(has_header, stated, rows, line_numbers)
+
+
+def _is_row_of_floor(blank_line: str, rows_above: list[str]) -> bool:
+    """A blank line is a row if it is as long as the last, in a maze that has spaces for floor."""
+    if not rows_above:
+        return False
+    return len(blank_line) >= len(rows_above[-1]) and any(" " in row for row in rows_above)
 
 
 def _stated_size(rows: list[str]) -> list[int] | None:
-    """The numbers of a first line that gives a size, and is no row of cells."""
+    """The one or two numbers of a first line that gives a size, and is no row of cells."""
     found = _SIZE_LINE.fullmatch(rows[0]) if len(rows) > 1 else None
     if found is None:
         return None
-    is_row = len(rows[0]) == len(rows[1]) and all(_SIZE_LINE.fullmatch(row) for row in rows)
-    is_digits = found[2] is None and len(found[1]) > 3
-    return None if is_row or is_digits else [int(each) for each in found.groups() if each]
+    is_like_the_rest = len(rows[0]) == len(rows[1]) and all(map(_SIZE_LINE.fullmatch, rows))
+    is_run_of_digits = found[2] is None and len(found[1]) > 3
+    if is_like_the_rest or is_run_of_digits:
+        return None
+    return [int(number) for number in found.groups() if number]
+
+
+def _fits_size(size: list[int], height: int, width: int) -> bool:
+    """Whether `size` is the maze's height, or its two sides in either order."""
+    # A maze that is drawn with walls between its rooms may count the rooms.
+    allowed = {*size, *(2 * n_rooms + 1 for n_rooms in size)}
+    return height in allowed and (len(size) == 1 or width in allowed)
 
 
 def _unspaced(rows: list[str]) -> list[str]:
@@ -304,12 +372,38 @@ def _unspaced(rows: list[str]) -> list[str]:
     return rows
 
 
+def _unindented(rows: list[str]) -> list[str]:
+    """The rows without the spaces that all of them start with."""
+    indent = min((len(row) - len(row.lstrip(" ")) for row in rows if row), default=0)
+    return [row[indent:] for row in rows]
+
+
 def _symbols(counts: Counter[str]) -> tuple[set[str], set[str]]:
     """The symbols of free cells and of obstacles, among those that occur."""
-    walls = set(counts) & {*_BLOCKED, *_DRAWN_WALLS} or set(counts) & {"*"}
-    marks = {each for each, count in counts.items() if count <= _MOST_MARKS}
-    if " " in counts and not all(map(str.isalnum, walls)):
+    present = set(counts)
+    walls = present & {*_BLOCKED, *_DRAWN_WALLS}
+    if not walls:
+        walls = present & {"*"}
+
+    has_drawn_walls = not all(map(str.isalnum, walls))
+    if " " in present and has_drawn_walls:
         # Beside drawn walls and blank floor, a lone O or X is a start or a goal.
-        walls -= {each for each in marks if counts[each] == 1 and (each.isalnum() or each == "@")}
-    marks = {each for each in marks if each.isalnum() or each in "*$@^><"}
-    return (set(counts) & {*_FREE, *_DRAWN_FLOORS} | marks) - walls, walls
+        lone = {symbol for symbol in present if counts[symbol] == 1}
+        walls -= {symbol for symbol in lone if symbol.isalnum() or symbol == "@"}
+
+    rare = {symbol for symbol in present if counts[symbol] <= _MOST_MARKS}
+    marks = {symbol for symbol in rare if symbol.isalnum() or symbol in _MARK_SIGNS}
+    floors = (present & {*_FREE, *_DRAWN_FLOORS}) | marks
+    return floors - walls, walls
+
+
+def _free_cells(rows: list[str], width: int, floors: set[str], padding: str) -> Bools:
+    """(len(rows), width) which cells hold one of `floors`, once short rows end in `padding`."""
+    if len(rows) * width > _MAX_CELLS:
+        raise InputError(f"{len(rows):,} rows of up to {width:,} cells are too many")
+    symbols = "".join(row.ljust(width, padding) for row in rows)
+    code_points = np.frombuffer(symbols.encode("utf-32-le"), "<u4")
+    cells = np.isin(code_points, [ord(symbol) for symbol in floors])
+    if not cells.any():
+        raise InputError("the map has no free cell")
+    return cells.reshape(-1, width)

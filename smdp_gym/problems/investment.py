@@ -6,6 +6,7 @@ from ..model.core import Model
 from ..model.data import Start, TerminalRewards, check_horizon
 from ..support.errors import InputError, real_number, whole_number
 from ..support.memory import require_memory
+from ..support.messages import argument
 from .parts.seasons import Actions, Chances, binomial, read_means, seasonal_model
 
 _WIDEST_PRICE_RANGE = 1000
@@ -53,20 +54,37 @@ def investment(
     low = whole_number("lowest_price", lowest_price, 1)
     high = whole_number("highest_price", highest_price, low)
     if high - low > _WIDEST_PRICE_RANGE:
-        raise InputError(f"highest_price can exceed lowest_price by {_WIDEST_PRICE_RANGE} at most")
+        raise InputError(
+            argument("highest_price")
+            + " can exceed "
+            + argument("lowest_price")
+            + f" by {_WIDEST_PRICE_RANGE} at most"
+        )
     budget = whole_number("budget", budget, low)
     means = read_means("seasons", seasons, low, high)
     horizon, discount = check_horizon(horizon, discount)
-    require_memory(budget * (high - low + 2) * (150 + 24 * len(means)), f"a budget of {budget:,}")
+    n_outcomes = budget * (high - low + 2)
+    require_memory(n_outcomes * (150 + 24 * len(means)), f"a budget of {budget:,}")
     worth = real_number("worth", worth)
 
-    def actions(left: int, prices: Chances) -> Actions:
+    def actions(prices: Chances, left: int) -> Actions:
         if left < low:
             return {}
-        buy = [
-            (left - cost, p, worth - cost) if cost <= left else (left, p, 0) for cost, p in prices
-        ]
+        buy = []
+        for price, probability in prices:
+            if price <= left:
+                buy.append((left - price, probability, worth - price))
+            else:
+                buy.append((left, probability, 0))
         return {"buy": buy, "wait": [(left, 1, 0)]}
 
-    by_month = [binomial(low, high, mean) for mean in means]
-    return seasonal_model(actions, budget, by_month, 1, horizon, start, terminal_rewards, discount)
+    return seasonal_model(
+        actions,
+        stock=budget,
+        seasons=[binomial(low, high, mean) for mean in means],
+        season_length=1,
+        horizon=horizon,
+        start=start,
+        terminal_rewards=terminal_rewards,
+        discount=discount,
+    )

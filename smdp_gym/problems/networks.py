@@ -14,8 +14,14 @@ from ..model.network import Request, ResourceNetwork
 from ..support.arrays import Floats
 from ..support.errors import InputError, float_array, quote, real_number, whole_number
 from ..support.memory import require_memory
+from ..support.messages import argument
 
 _WEEK = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_WEEKEND = (4, 5)  # Friday and Saturday night
+_HUB = 0
+_EARLY = -1
+_LATE = 1
+_MOST_CAPACITY = 2**62
 # By kind of shipment: its units of weight and of volume, and its share of the requests.
 _SHIPMENTS = {
     "parcels": (1, 1, 0.35),
@@ -24,7 +30,7 @@ _SHIPMENTS = {
     "textiles": (2, 4, 0.15),
     "machines": (5, 4, 0.1),
 }
-# What a shipment offers, as a multiple of its usual price.
+# What a shipment offers, as a multiple of its usual price, with the probability of that.
 _MARKUPS = {0.5: 0.2, 0.75: 0.25, 1.0: 0.25, 1.25: 0.15, 1.75: 0.1, 2.5: 0.05}
 
 
@@ -35,7 +41,7 @@ class _Product(NamedTuple):
     uses: dict[str, int]
     reward: float | Distribution
     weight: float  # in proportion to its expected number
-    lateness: float = 0.0  # from -1, for one that comes early, to 1
+    lateness: float = 0.0  # from _EARLY to _LATE
 
 
 def airline(
@@ -78,26 +84,41 @@ def airline(
     spokes = whole_number("spokes", spokes, 1)
     connections = min(whole_number("connections", connections), spokes - 1)
     fare_ratio = real_number("fare_ratio", fare_ratio, 1)
-    _require_room(2 * spokes * (2 + connections), 2 * spokes, horizon)
+    _require_room(
+        n_requests=2 * spokes * (2 + connections), n_resources=2 * spokes, horizon=horizon
+    )
+
+    # An airport's place is a point in the complex plane, with the hub at the origin.
     random = np.random.default_rng(whole_number("seed", seed))
-    places = random.uniform(40, 100, spokes + 1) * np.exp(2j * np.pi * random.random(spokes + 1))
+    distances = random.uniform(40, 100, spokes + 1)
+    directions = np.exp(2j * np.pi * random.random(spokes + 1))
+    places = distances * directions
+    places[_HUB] = 0
     sizes = random.uniform(0.6, 1.4, spokes + 1)
-    places[0] = 0
-    sizes[0] = max(connections, 1) / 2
-    others = range(1, spokes + 1)
-    trips = [(each, 0) for each in others] + [(0, each) for each in others]
-    legs = [f"{origin}-{end}" for origin, end in trips]
-    trips += [(each, (each + step) % spokes + 1) for each in others for step in range(connections)]
+    sizes[_HUB] = max(connections, 1) / 2
+
+    airports = range(1, spokes + 1)
+    flights = [(spoke, _HUB) for spoke in airports] + [(_HUB, spoke) for spoke in airports]
+    trips = list(flights)
+    for spoke in airports:  # to the spokes with the next numbers
+        trips += [(spoke, (spoke + step) % spokes + 1) for step in range(connections)]
+
     products = []
     for origin, end in trips:
-        uses = {leg: 1 for leg in (f"{origin}-0", f"0-{end}") if leg != "0-0"}
+        uses = {}
+        if origin != _HUB:
+            uses[f"{origin}-{_HUB}"] = 1
+        if end != _HUB:
+            uses[f"{_HUB}-{end}"] = 1
         fare = round(30 + 0.6 * abs(places[origin] - places[end]))
         weight = sizes[origin] * sizes[end]
         products += [
-            _Product(f"{origin}-{end} cheap", uses, fare, 0.7 * weight, -1),
-            _Product(f"{origin}-{end} dear", uses, fare * fare_ratio, 0.3 * weight, 1),
+            _Product(f"{origin}-{end} cheap", uses, fare, 0.7 * weight, _EARLY),
+            _Product(f"{origin}-{end} dear", uses, fare * fare_ratio, 0.3 * weight, _LATE),
         ]
-    return _network([[leg] for leg in legs], products, horizon, load, arrival)
+
+    each_leg_alone = [[f"{origin}-{end}"] for origin, end in flights]
+    return _network(each_leg_alone, products, horizon, load, arrival)
 
 
 def hotel(
@@ -141,15 +162,24 @@ def hotel(
     """
     nights = whole_number("nights", nights, 1)
     longest_stay = min(whole_number("longest_stay", longest_stay, 1), nights)
-    prices = np.unique(given := float_array("rates", rates))
+    given = float_array("rates", rates)
+    prices = np.unique(given)
     if given.ndim > 1 or not (prices.size and np.isfinite(prices).all() and prices[0] > 0):
-        raise InputError(f"rates must be one or more prices above 0, not {quote(rates)}")
+        raise InputError(
+            argument("rates") + f" must be one or more prices above 0, not {quote(rates)}"
+        )
     weekend = _positive("weekend", weekend)
-    _require_room(nights * longest_stay * len(prices), nights, horizon)
+    _require_room(
+        n_requests=nights * longest_stay * len(prices), n_resources=nights, horizon=horizon
+    )
+
     random = np.random.default_rng(whole_number("seed", seed))
     labels = [f"{_WEEK[night % 7]} {night + 1}" for night in range(nights)]
-    popularity = np.where(np.isin(np.arange(nights) % 7, (4, 5)), weekend, 1.0)
+    is_weekend = np.isin(np.arange(nights) % 7, _WEEKEND)
+    popularity = np.where(is_weekend, weekend, 1.0)
     popularity *= random.uniform(0.9, 1.1, nights)
+    lateness_by_price = np.linspace(_EARLY, _LATE, len(prices))
+
     products = []
     for first, length in product(range(nights), range(1, longest_stay + 1)):
         if first + length > nights:
@@ -157,8 +187,9 @@ def hotel(
         stay = slice(first, first + length)
         weight = popularity[stay].mean() * 0.65**length * random.uniform(0.8, 1.2)
         uses = dict.fromkeys(labels[stay], 1)
-        for price, lateness in zip(prices.tolist(), np.linspace(-1, 1, len(prices)), strict=True):
-            name = f"{labels[first]}, {length} night{'s' * (length > 1)} at {price:g}"
+        duration = "1 night" if length == 1 else f"{length} nights"
+        for price, lateness in zip(prices.tolist(), lateness_by_price, strict=True):
+            name = f"{labels[first]}, {duration} at {price:g}"
             products.append(_Product(name, uses, price * length, weight / price, lateness))
     return _network([labels], products, horizon, load, arrival)
 
@@ -198,31 +229,40 @@ def cargo(
         <ResourceNetwork: 4 resources, 15 requests, horizon 60>
     """
     legs = whole_number("legs", legs, 1)
-    _require_room(2 * legs * len(_SHIPMENTS), 2 * legs, horizon)
+    _require_room(n_requests=2 * legs * len(_SHIPMENTS), n_resources=2 * legs, horizon=horizon)
+
     random = np.random.default_rng(whole_number("seed", seed))
     numbers = range(1, legs + 1)
     markup = Distribution(_MARKUPS)
     routes = [(leg,) for leg in numbers] + [(leg, leg + 1) for leg in numbers[:-1]]
+
     products = []
-    for route, (kind, (weight, volume, share)) in product(routes, _SHIPMENTS.items()):
-        sizes = {"weight": weight, "volume": volume}
-        uses = {f"{limit} {leg}": units for leg in route for limit, units in sizes.items()}
+    for route, kind in product(routes, _SHIPMENTS):
+        weight, volume, share = _SHIPMENTS[kind]
+        uses = {}
+        for leg in route:
+            uses[f"weight {leg}"] = weight
+            uses[f"volume {leg}"] = volume
         price = round(max(weight, volume) * (20 + 80 * len(route)) * random.uniform(0.8, 1.2))
+        popularity = share * random.uniform(0.7, 1.3)
         name = f"{kind} on leg {' and '.join(map(str, route))}"
-        products.append(_Product(name, uses, price * markup, share * random.uniform(0.7, 1.3)))
-    alike = [[f"{limit} {leg}" for leg in numbers] for limit in ("weight", "volume")]
-    return _network(alike, products, horizon, load, arrival)
+        products.append(_Product(name, uses, price * markup, popularity))
+
+    weights = [f"weight {leg}" for leg in numbers]
+    volumes = [f"volume {leg}" for leg in numbers]
+    return _network([weights, volumes], products, horizon, load, arrival)
 
 
 def _positive(name: str, value: float) -> float:
-    if (checked := real_number(name, value)) <= 0:
-        raise InputError(f"{name} must be above 0, not {quote(value)}")
+    checked = real_number(name, value)
+    if checked <= 0:
+        raise InputError(argument(name) + f" must be above 0, not {quote(value)}")
     return checked
 
 
 def _require_room(n_requests: int, n_resources: int, horizon: int) -> None:
-    each = 1000 + 8 * (6 * whole_number("horizon", horizon, 1) + n_resources)
-    require_memory(n_requests * each, "this network")
+    bytes_per_request = 1000 + 8 * (6 * whole_number("horizon", horizon, 1) + n_resources)
+    require_memory(n_requests * bytes_per_request, "this network")
 
 
 def _network(
@@ -231,17 +271,24 @@ def _network(
     """The network that sells `products`. The resources in each list of `alike` get one capacity."""
     load = _positive("load", load)
     arrival = _positive("arrival", real_number("arrival", arrival, 0, 1))
+
+    # (n_products, horizon) A product's chance rises or falls with time, as its lateness says.
     time = (2 * np.arange(horizon) + 1) / horizon - 1  # from -1 to 1
     chances: Floats = np.array([each.weight * (1 + each.lateness * time) for each in products])
     chances *= arrival / chances.sum(axis=0)
+
+    # The units of each resource that are expected to be asked for.
     asked = {label: 0.0 for labels in alike for label in labels}
     for each, count in zip(products, chances.sum(axis=1).tolist(), strict=True):
         for label, units in each.uses.items():
             asked[label] += units * count
+
     capacities: dict[str, int] = {}
     for labels in alike:
         mean = sum(asked[label] for label in labels) / len(labels)
-        capacities |= dict.fromkeys(labels, max(round(min(mean / load, 2**62)), 1))
+        capacity = round(min(mean / load, _MOST_CAPACITY))
+        capacities |= dict.fromkeys(labels, max(capacity, 1))
+
     requests = [
         Request(each.uses, each.reward, chance, each.name)
         for each, chance in zip(products, chances, strict=True)

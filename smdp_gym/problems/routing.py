@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from itertools import islice, pairwise
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from ..model.diagnostics import notify_typing_slips
 from ..model.distribution import Distribution
 from ..model.ends import longest_episode
 from ..model.labels import LabelIndex, Labels
-from ..support.arrays import Bools, Floats
+from ..model.stage import Stage
+from ..support.arrays import Bools, Floats, Ints
 from ..support.errors import InputError, listing, notify, quote, real_number
+from ..support.messages import argument, option
 from ..support.output import PathLike
 from .parts.roads import Delays, Roads, is_network, is_table, one_way_edges, read_delays, roads_to
 
@@ -46,8 +48,8 @@ NETWORKS: dict[str, list[tuple[str, str, str, dict[int, float]]]] = {
 # A junction, a road, the next junction, a probability and a reward.
 _Outcome = tuple[Hashable, Hashable, Hashable, float, float | Distribution]
 
-_SETTLED = 1e-14
-_SPARE_EPOCHS = 20_000
+_SETTLED = 1e-14  # A value that changes by less than this share has converged.
+_SPARE_EPOCHS = 20_000  # How many roads a trip may take beyond one for each junction.
 
 
 def routing(
@@ -104,34 +106,53 @@ def routing(
     if isinstance(roads, Mapping) and all(isinstance(edge, tuple) for edge in roads):
         roads = [(*edge[:2], time) for edge, time in roads.items()]
     roads = _resolved(roads)
+
     if not is_network(roads, weight):
         if weight is not None or two_way:
-            raise InputError("weight= and two_way= are for a graph or a list of (from, to, time)")
+            raise InputError(
+                option("weight")
+                + " and "
+                + option("two_way")
+                + " are for a graph or a list of (from, to, time)"
+            )
         return _model(_outcomes(roads, delays), destination, horizon, late_cost, start, discount)
+
     edges = one_way_edges(roads, weight, two_way, encoding, decimal, sheet)
     named, destination, start = roads_to(edges, destination, start)
     rows = _outcomes(named, delays)
-    unlimited = _model(rows, destination, 1, None, start, discount)
+    # Its horizon is a stand-in: `_values` finds its values for any number of roads.
+    unlimited = _model(rows, destination, horizon=1, late_cost=None, start=start, discount=discount)
     if is_table(roads):
         notify_typing_slips(unlimited)
+
     ample = None if horizon is None else _ample_horizon(unlimited)
     if horizon == "auto":
-        if (horizon := ample) is None:
+        if ample is None:
             raise InputError(
                 f"the best trip may circle for over {_SPARE_EPOCHS:,} roads, waiting for a clear "
-                "one; give a horizon="
+                "one; give a " + option("horizon")
             )
         if late_cost is None:
             return unlimited.replace(horizon=ample)
+        horizon = ample
+
     model = _model(rows, destination, horizon, late_cost, start, discount)
-    if model.horizon and ample:
-        value = _value(model, min(model.horizon, ample + _SPARE_EPOCHS))
-        if not np.isclose(value, free := _value(unlimited, ample), 1e-9, 0):
-            notify(
-                f"with a horizon of {model.horizon:,} roads and its late cost, the trip costs "
-                f"{-value:.10g}; with no limit it costs {-free:.10g}"
-            )
+    if ample is not None:
+        _notify_if_limited(model, unlimited, ample)
     return model
+
+
+def _notify_if_limited(model: Model, unlimited: Model, ample_horizon: int) -> None:
+    """Say so if `model`'s horizon or late cost changes what the trip costs."""
+    if model.horizon is None:
+        return
+    value = _value(model, min(model.horizon, ample_horizon + _SPARE_EPOCHS))
+    unlimited_value = _value(unlimited, ample_horizon)
+    if not np.isclose(value, unlimited_value, rtol=1e-9, atol=0):
+        notify(
+            f"with a horizon of {model.horizon:,} roads and its late cost, the trip costs "
+            f"{-value:.10g}; with no limit it costs {-unlimited_value:.10g}"
+        )
 
 
 def _model(
@@ -142,31 +163,41 @@ def _model(
     start: Start,
     discount: float,
 ) -> Model:
+    """The model with these outcomes. The other arguments are those of `routing`."""
     stage, junctions, names = stage_from_labelled_rows(rows, listed_order)
     goal = _destination(destination, junctions, stage.transitions.is_terminal)
-    if stage.transitions.n_available[goal]:
+    if not stage.transitions.is_terminal[goal]:
+        # A trip ends at the destination, so the roads that leave it are dropped.
         rows = [row for row in rows if row[0] != junctions[goal]]
-        if all(row[2] != junctions[goal] for row in rows):
+        if all(target != junctions[goal] for _, _, target, _, _ in rows):
             raise InputError(f"no road leads to the destination, {quote(destination)}")
         stage, junctions, names = stage_from_labelled_rows(rows, listed_order)
         goal = _destination(destination, junctions, stage.transitions.is_terminal)
+
     if horizon == "auto":
-        edges = stage.transitions.outcome_state, stage.transitions.next_state
-        horizon = longest_episode(*edges, len(junctions)) or 2 * len(junctions)
+        transitions = stage.transitions
+        longest = longest_episode(transitions.outcome_state, transitions.next_state, len(junctions))
+        horizon = longest if longest else 2 * len(junctions)  # With loops, there is no longest.
+
     if horizon is None and discount == 1:
         if late_cost is not None:
-            raise InputError("with no horizon a trip is never late: leave out late_cost")
+            raise InputError(
+                "with no horizon a trip is never late: leave out " + argument("late_cost")
+            )
         late_cost = 0.0
     if late_cost is None:
-        late_cost = len(junctions) * float(np.abs(stage.reward_range()).max())
+        dearest = float(np.abs(stage.reward_range()).max())
+        late_cost = len(junctions) * dearest
     terminal_rewards = np.full(len(junctions), -real_number("late_cost", late_cost))
     terminal_rewards[goal] = 0
-    start = rows[0][0] if start is None else start
+
+    if start is None:
+        start = rows[0][0]  # the first road's junction
     return assemble([stage], junctions, names, horizon, start, terminal_rewards, discount)
 
 
 def _resolved(roads: Roads) -> Roads:
-    """A graph, a table or a list."""
+    """What the user gave as a graph, a table or a list. A name gives its list of roads."""
     if isinstance(roads, str) and roads in NETWORKS:
         return NETWORKS[roads]
     if isinstance(roads, str | os.PathLike):
@@ -178,7 +209,8 @@ def _resolved(roads: Roads) -> Roads:
         return list(roads)
     known = ", ".join(map(repr, NETWORKS))
     raise InputError(
-        f"roads must be {known}, a list of roads, a graph or an existing file, not {quote(roads)}"
+        argument("roads")
+        + f" must be {known}, a list of roads, a graph or an existing file, not {quote(roads)}"
     )
 
 
@@ -189,10 +221,10 @@ def _outcomes(roads: Roads, delays: Delays | None) -> list[_Outcome]:
     for position, road in enumerate(roads):
         try:
             junction, name, target, costs = road
-            costs = costs.items() if isinstance(costs, Mapping) else costs
-            for cost, probability in costs if isinstance(costs, Iterable) else [(costs, 1)]:
+            for cost, probability in _cost_pairs(costs):
+                amount = cost if isinstance(cost, Distribution) else float(cost)
                 for multiple, share in multiples:
-                    reward = -multiple * (cost if isinstance(cost, Distribution) else float(cost))
+                    reward = -multiple * amount
                     rows.append((junction, name, target, float(probability) * share, reward))
         except (TypeError, ValueError):
             raise InputError(
@@ -202,11 +234,22 @@ def _outcomes(roads: Roads, delays: Delays | None) -> list[_Outcome]:
     return rows
 
 
+def _cost_pairs(costs: Any) -> Iterable[tuple[Any, Any]]:
+    """A road's costs with their probabilities, from a mapping, a list of pairs or a single cost."""
+    if isinstance(costs, Mapping):
+        return costs.items()
+    if isinstance(costs, Iterable):
+        return costs
+    return [(costs, 1)]
+
+
 def _destination(given: Hashable, junctions: Labels, dead_end: Bools) -> int:
+    """The destination's index: the `given` junction, or else the one dead end."""
     ends = np.flatnonzero(dead_end).tolist()
     if given is None and not ends:
         raise InputError(
-            "a road leaves every junction, so say which is the destination, with destination="
+            "a road leaves every junction, so say which is the destination, with "
+            + option("destination")
         )
     index = LabelIndex(junctions, "junction")
     goal = ends[0] if given is None else index.find(given, "destination")
@@ -225,32 +268,54 @@ def _ample_horizon(model: Model) -> int | None:
     """
     steps = islice(pairwise(_values(model)), model.n_states + _SPARE_EPOCHS)
     for horizon, (values, longer) in enumerate(steps):
-        if np.allclose(values, longer, _SETTLED, 0):
+        if np.allclose(values, longer, rtol=_SETTLED, atol=0):
             return max(horizon, 1)
     return None
 
 
 def _value(model: Model, horizon: int) -> float:
-    return float(model.start @ next(islice(_values(model), horizon, None)))
+    """The optimal value from the start, with `horizon` roads to go."""
+    values = next(islice(_values(model), horizon, None))
+    return float(model.start @ values)
 
 
-def _values(model: Model) -> Iterator[Floats]:
-    """The optimal values with 0, 1, 2, ... roads to go."""
-    stage = stage_at(model, 0).expanded()
+class _Phase(NamedTuple):
+    """The outcomes of the roads that are viewed in one phase."""
+
+    states: Ints  # the junctions that have such a road
+    owner: Ints  # (n,) each outcome's junction, by its place in `states`
+    next_state: Ints  # (n,)
+    probability: Floats  # (n,)
+    reward: Floats  # (n,)
+
+
+def _phases_backwards(stage: Stage) -> list[_Phase]:
+    """The stage's outcomes by phase, with the last phase first."""
     transitions = stage.transitions
     reward = stage.outcome_rewards()
     phase = transitions.pair_phase[transitions.outcome_pair]
     order = np.argsort(-phase, kind="stable")
     phases = []
     for rows in np.split(order, np.flatnonzero(np.diff(phase[order])) + 1):
-        states, group = np.unique(transitions.outcome_state[rows], return_inverse=True)
-        outcomes = transitions.next_state[rows], transitions.probability[rows], reward[rows]
-        phases.append((states, group, *outcomes))
+        states, owner = np.unique(transitions.outcome_state[rows], return_inverse=True)
+        next_state = transitions.next_state[rows]
+        probability = transitions.probability[rows]
+        phases.append(_Phase(states, owner, next_state, probability, reward[rows]))
+    return phases
+
+
+def _values(model: Model) -> Iterator[Floats]:
+    """(n_states,) the optimal values with 0, 1, 2, ... roads to go, by backward induction."""
+    stage = stage_at(model, 0).expanded()
+    phases = _phases_backwards(stage)
     values = model.terminal_rewards
     while True:
         yield values
-        continuation = np.where(transitions.is_active, -np.inf, 0.0)
-        for states, group, target, probability, paid in phases:
-            best = np.maximum(paid + model.discount * values[target], continuation[states][group])
-            continuation[states] = np.bincount(group, probability * best)
+        # What the later phases are worth. The last road has none, so it cannot be rejected.
+        continuation = np.where(stage.transitions.is_active, -np.inf, 0.0)
+        for phase in phases:
+            accepting = phase.reward + model.discount * values[phase.next_state]
+            rejecting = continuation[phase.states][phase.owner]
+            best = np.maximum(accepting, rejecting)
+            continuation[phase.states] = np.bincount(phase.owner, phase.probability * best)
         values = continuation
