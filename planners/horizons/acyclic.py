@@ -10,33 +10,48 @@ from smdp_gym.support import Ints, Kernel, frozen
 from ..backups.backup import Backup
 from ..backups.occupancy import transition_matrix
 from ..backups.threads import Threads
-from .chains import ends_first
+from .chains import reverse_topological_order
 from .solution import Solution, relative_rounding, require_finite, reward_sizes
 
 
-def one_pass(backup: Backup) -> Solution | None:
+def solve_acyclic(backup: Backup) -> Solution | None:
     """The solution; None if the model has a loop, or the backup cannot work in place."""
-    model = backup.model
-    stage = stage_at(backup.model, 0)
-    moves = transition_matrix(stage.transitions, np.ones(stage.transitions.n_outcomes))
-    if backup.sweep_direction is None or (order := ends_first(moves)) is None:
+    if backup.sweep_direction is None:
         return None
+    model = backup.model
+    stage = stage_at(model, 0)
+    moves = transition_matrix(stage.transitions, np.ones(stage.transitions.n_outcomes))
+    order = reverse_topological_order(moves)
+    if order is None:
+        return None
+
     depth = np.zeros(model.n_states, np.int64)
     _depths.for_work(moves.nnz)(order, moves.indptr, moves.indices, depth)
-    order = order if backup.sweep_direction == "up" else order[::-1]
+
+    # Renumber the states, so that the backup's sweep meets each one after those that it leads to.
+    if backup.sweep_direction == "down":
+        order = order[::-1]
     renumbered = with_stages(model, [stage.take(order)])
     renumbered = replace(renumbered, terminal_rewards=model.terminal_rewards[order])
-    found = np.zeros(model.n_states)
+
+    # The sweep reads what it has just written, so it must run in one piece.
+    in_place = backup.like(renumbered, Threads(1, splits=False))
+    swept = np.zeros(model.n_states)
+    in_place.maximise(0, swept, swept)
     values = np.empty((1, model.n_states))
-    backup.like(renumbered, Threads(1, splits=False)).maximise(0, found, found)
-    values[0, order] = require_finite(found)
-    size = np.abs(found).max() + reward_sizes(stage).max()
-    return Solution(frozen(values), float(depth.max() * relative_rounding(backup) * size))
+    values[0, order] = require_finite(swept)
+
+    size = np.abs(swept).max() + reward_sizes(stage).max()
+    error_bound = float(depth.max() * relative_rounding(backup) * size)
+    return Solution(frozen(values), error_bound)
 
 
 @Kernel
-def _depths(order: Ints, first: Ints, reached: Ints, depth: Ints) -> None:
-    """Fill `depth` with the most moves that an episode can take from each state."""
+def _depths(order: Ints, first_link: Ints, next_state: Ints, depth: Ints) -> None:
+    """Fill `depth` with the most moves that an episode can take from each state.
+
+    `first_link` and `next_state` are a CSR matrix of the moves, and `order` has the ends first.
+    """
     for state in order:
-        for link in range(first[state], first[state + 1]):
-            depth[state] = max(depth[state], depth[reached[link]] + 1)
+        for link in range(first_link[state], first_link[state + 1]):
+            depth[state] = max(depth[state], depth[next_state[link]] + 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -25,8 +25,16 @@ from .solution import ROUNDOFF, Solution, relative_rounding, require_finite, rew
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+# The most rounds of iterative refinement, each of which solves for what the last one missed.
 _REFINEMENTS = 200
+# Relative to the values: below this, a correction that no longer halves is taken for rounding.
+_SMALL_CORRECTION = 1e-10
+# In epochs, on average.
 _LONGEST_PLAYED = 1e7
+
+# From (n_states,) amounts for each epoch in a state, to their totals until the end, and whether
+# those are exact but for rounding.
+_Accumulator: TypeAlias = Callable[[Floats], tuple[Array, bool]]
 
 
 class InducedChain(NamedTuple):
@@ -34,14 +42,17 @@ class InducedChain(NamedTuple):
 
     rule: DecisionRule
     taken: Floats  # (n_outcomes,) the rule's occupancy
-    paid: Floats  # (n_states,) the expected reward of one epoch
+    reward: Floats  # (n_states,) the expected reward of one epoch
 
     @staticmethod
     def of(backup: Backup, rule: DecisionRule) -> "InducedChain":
-        nothing, paid = np.zeros((2, backup.model.n_states))
-        backup.evaluate(0, rule, nothing, paid)
-        active = stage_at(backup.model, 0).transitions.is_active
-        return InducedChain(rule, backup.occupancy(0, rule), paid * active)
+        """The chain of `rule` on the backup's model."""
+        model = backup.model
+        no_future = np.zeros(model.n_states)
+        reward = np.zeros(model.n_states)
+        backup.evaluate(0, rule, no_future, reward)
+        is_active = stage_at(model, 0).transitions.is_active
+        return InducedChain(rule, backup.occupancy(0, rule), reward * is_active)
 
     def where(
         self, transitions: Transitions, states: Bools, other: "InducedChain"
@@ -50,81 +61,96 @@ class InducedChain(NamedTuple):
         return InducedChain(
             self.rule.where(transitions, states, other.rule),
             np.where(states[transitions.outcome_state], self.taken, other.taken),
-            np.where(states, self.paid, other.paid),
+            np.where(states, self.reward, other.reward),
         )
 
 
-def evaluate(backup: FixedBackup) -> Solution:
-    """The values of a policy that must end, with a bound on their error."""
-    return _totals(backup, InducedChain.of(backup, backup.rules(0)))
+def evaluate_chain(backup: Backup, chain: InducedChain) -> Solution:
+    """What `chain` earns from each state, with an error bound. Refuses one that may never end."""
+    model = backup.model
+    is_endless = recurrent_states(stage_at(model, 0).transitions, chain.taken)
+    if is_endless.any():
+        state = model.states[int(is_endless.argmax())]
+        raise InputError(
+            f"the policy may never end: from state {quote(state)} it reaches no terminal state. "
+            "Give the model a horizon or a discount below 1"
+        )
+
+    solver = ChainSolver(backup)
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = solver.values(chain)
+        error_bound = solver.error_bound(chain, values)
+    if not np.isfinite(error_bound):
+        raise too_slow()
+    return Solution(frozen(values[None]), error_bound)
 
 
 def require_playable(backup: FixedBackup) -> None:
     """Refuse a policy whose episodes may never end, or would last too long to play."""
-    from scipy.sparse.csgraph import dijkstra
-
-    model = backup.model
-    rule = backup.rules(0)
-    transitions = stage_at(model, 0).transitions
-    taken = backup.occupancy(0, rule)
-    moves = transition_matrix(transitions, taken)
-    starts = np.flatnonzero(model.start)
-    reached = np.isfinite(dijkstra(moves, indices=starts, unweighted=True, min_only=True))
-    # Where no episode comes, the rule does not matter. Elsewhere each epoch counts 1.
-    stage = made_terminal(
-        Stage(transitions, Rewards(np.ones(model.n_states), Level.STATE)), ~reached
-    )
-    timed = replace(with_stages(model, [stage]), terminal_rewards=np.zeros(model.n_states))
-    counts = (stage.transitions.is_active).astype(np.float64)
-    clock = InducedChain(rule, taken[reached[transitions.outcome_state]], counts)
-    if (length := model.start @ _totals(backup_for(timed), clock).values[0]) > _LONGEST_PLAYED:
+    length = _mean_length(backup)
+    if length > _LONGEST_PLAYED:
         raise InputError(
             f"an episode of this policy lasts {length:.3g} epochs on average, which is too long to "
             "play; planners.evaluate gives its exact value"
         )
 
 
-def _totals(backup: Backup, chain: InducedChain) -> Solution:
+def _mean_length(backup: FixedBackup) -> float:
+    """The expected number of epochs in an episode: the policy's value if each epoch pays 1."""
+    from scipy.sparse.csgraph import dijkstra
+
     model = backup.model
-    if (endless := circling(stage_at(model, 0).transitions, chain.taken)).any():
-        raise InputError(
-            f"the policy may never end: from state {quote(model.states[int(endless.argmax())])} it "
-            "reaches no terminal state. Give the model a horizon or a discount below 1"
-        )
-    solver = ChainSolver(backup)
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = solver.values(chain)
-        if not np.isfinite(error := solver.error(chain, values)):
-            raise too_slow()
-    return Solution(frozen(values[None]), error)
+    transitions = stage_at(model, 0).transitions
+    rule = backup.rules(0)
+    taken = backup.occupancy(0, rule)
+
+    moves = transition_matrix(transitions, taken)
+    starts = np.flatnonzero(model.start)
+    is_reached = np.isfinite(dijkstra(moves, indices=starts, unweighted=True, min_only=True))
+
+    # Where no episode comes, the rule need not end, so those states are made terminal.
+    one_an_epoch = Rewards(np.ones(model.n_states), Level.STATE)
+    stage = made_terminal(Stage(transitions, one_an_epoch), ~is_reached)
+    counting = replace(with_stages(model, [stage]), terminal_rewards=np.zeros(model.n_states))
+    chain = InducedChain(
+        rule,
+        taken=taken[is_reached[transitions.outcome_state]],
+        reward=stage.transitions.is_active.astype(np.float64),
+    )
+    lengths = evaluate_chain(backup_for(counting), chain).values[0]
+    return float(model.start @ lengths)
 
 
-def trapped(transitions: Transitions, taken: Floats) -> Bools:
-    """(n_states,) the states from which this occupancy reaches no terminal state."""
+def trapped_states(transitions: Transitions, taken: Floats) -> Bools:
+    """(n_states,) the states from which the occupancy `taken` reaches no terminal state."""
     return np.isinf(distances(transitions, transitions.is_terminal, taken > 0))
 
 
-def circling(transitions: Transitions, taken: Floats) -> Bools:
-    """(n_states,) the states to which this occupancy returns for ever."""
-    component = components(transition_matrix(transitions, taken))
-    own = component[transitions.outcome_state]
-    reached = component[transitions.next_state]
-    return ~np.isin(component, own[(taken > 0) & (own != reached)]) & (transitions.is_active)
+def recurrent_states(transitions: Transitions, taken: Floats) -> Bools:
+    """(n_states,) the active states to which the occupancy `taken` returns for ever."""
+    component = strong_components(transition_matrix(transitions, taken))
+    origin = component[transitions.outcome_state]
+    destination = component[transitions.next_state]
+    with_an_exit = origin[(taken > 0) & (origin != destination)]
+    return ~np.isin(component, with_an_exit) & transitions.is_active
 
 
-def components(moves: "csr_array") -> Ints:
+def strong_components(moves: "csr_array") -> Ints:
     """(n_states,) one number for each set of states that can all reach each other."""
     from scipy.sparse.csgraph import connected_components
 
-    return np.asarray(connected_components(moves, connection="strong")[1])
+    _, component = connected_components(moves, connection="strong")
+    return np.asarray(component)
 
 
-def ends_first(moves: "csr_array") -> Ints | None:
-    """The states, each after all that it moves to; None if there is a loop."""
-    # SciPy numbers components as its depth-first search completes them, which the test confirms.
-    component = components(moves)
-    (tails, heads) = moves.nonzero()
-    return np.argsort(component) if (component[tails] > component[heads]).all() else None
+def reverse_topological_order(moves: "csr_array") -> Ints | None:
+    """(n_states,) the states, each after all that it moves to; None if there is a loop."""
+    # SciPy numbers components as its depth-first search completes them, which is checked here.
+    component = strong_components(moves)
+    origins, destinations = moves.nonzero()
+    if (component[origins] > component[destinations]).all():
+        return np.argsort(component)
+    return None
 
 
 class ChainSolver:
@@ -132,91 +158,114 @@ class ChainSolver:
 
     Sums are over differences of values, and a return to the same state is left out. So a rule that
     waits long for a rare outcome loses no digits.
+
+    Attributes:
+        rounding: The relative rounding of one step.
+        reward_sizes: (n_outcomes,) the absolute value of each reward.
+        leaves_state: (n_outcomes,) whether it leads to another state.
     """
 
     def __init__(self, backup: Backup, systems: LinearSystems | None = None) -> None:
         stage = stage_at(backup.model, 0)
+        transitions = stage.transitions
         self.model = backup.model
-        self.transitions = stage.transitions
-        self.systems = systems or LinearSystems(stage.transitions, 1.0)
+        self.transitions = transitions
+        self.systems = LinearSystems(transitions, discount=1.0) if systems is None else systems
         self.rounding = relative_rounding(backup)
-        self.sizes = reward_sizes(stage)
-        self.state = self.transitions.outcome_state
-        self.leaves = self.transitions.next_state != self.state
+        self.reward_sizes = reward_sizes(stage)
+        self._outcome_state = transitions.outcome_state
+        self.leaves_state = transitions.next_state != self._outcome_state
 
     def rises(self, values: Floats) -> Floats:
         """(n_outcomes,) the next state's value less the state's own."""
-        return values[self.transitions.next_state] - values[self.state]
+        return values[self.transitions.next_state] - values[self._outcome_state]
 
-    def gain(self, chain: InducedChain, values: Floats) -> Floats:
-        """(n_states,) what one epoch of `chain` adds to `values`."""
-        return chain.paid + self.transitions.sum_by_state(chain.taken * self.rises(values))
+    def residual(self, chain: InducedChain, values: Floats) -> Floats:
+        """(n_states,) the Bellman residual: what one epoch of `chain` adds to `values`."""
+        return chain.reward + self.transitions.sum_by_state(chain.taken * self.rises(values))
 
     def noise(self, chain: InducedChain, sizes: Floats) -> Floats:
-        """(n_states,) the most that rounding shifts a sum of rewards and terms of these sizes."""
-        return self.rounding * self.transitions.sum_by_state(chain.taken * (self.sizes + sizes))
+        """(n_states,) the most that rounding shifts a residual, given (n_outcomes,) term sizes."""
+        mean_size = self.transitions.sum_by_state(chain.taken * (self.reward_sizes + sizes))
+        return self.rounding * mean_size
 
     def values(self, chain: InducedChain) -> Floats:
-        """(n_states,) what a chain that ends earns."""
-        solve = self._solver(chain)
+        """(n_states,) what a chain that ends earns, by iterative refinement."""
+        accumulate = self._accumulator(chain)
         values = np.where(self.transitions.is_active, 0.0, self.model.terminal_rewards)
-        previous = np.inf
+        previous_change = np.inf
         for _ in range(_REFINEMENTS):
-            correction, exact = solve(self.gain(chain, values))
+            correction, is_exact = accumulate(self.residual(chain, values))
             values = values + correction
+
             change = np.abs(require_finite(correction)).max()
             size = np.abs(values).max()
-            is_small = exact or change < 1e-10 * size
-            if change <= 4 * ROUNDOFF * size or (is_small and change > previous / 2):
+            is_converged = change <= 4 * ROUNDOFF * size
+            may_be_rounding = is_exact or change < _SMALL_CORRECTION * size
+            has_stalled = change > previous_change / 2
+            if is_converged or (may_be_rounding and has_stalled):
                 break
-            previous = change
+            previous_change = change
         return values
 
-    def moves(self, chain: InducedChain) -> float:
-        """At least the expected number of changes of state, from any state; inf if out of reach."""
-        counting = chain._replace(paid=self._leaving(chain))
-        solve = self._solver(chain)
+    def moves_bound(self, chain: InducedChain) -> float:
+        """A bound on the expected number of changes of state from any start, or else inf."""
+        counting = chain._replace(reward=self._leaving_probability(chain))
+        accumulate = self._accumulator(chain)
         counts = np.zeros(self.model.n_states)
         for _ in range(_REFINEMENTS):
-            if (np.abs(gain := self.gain(counting, counts)) <= counting.paid / 4).all():
+            residual = self.residual(counting, counts)
+            # If at most a quarter of each move is missed, twice the count is safely above.
+            if (np.abs(residual) <= counting.reward / 4).all():
                 return 2 * float(counts.max())
-            counts = counts + solve(gain)[0]
+            correction, _ = accumulate(residual)
+            counts = counts + correction
         return np.inf
 
-    def error(self, chain: InducedChain, values: Floats) -> float:
+    def error_bound(self, chain: InducedChain, values: Floats) -> float:
         """The most that `values` differ from those of `chain`."""
-        slack = np.abs(self.gain(chain, values)) + self.noise(chain, np.abs(self.rises(values)))
-        leaving = self._leaving(chain)
-        each_move = float(np.max(slack / np.where(leaving > 0, leaving, 1)))
-        return each_move and each_move * self.moves(chain)
+        residual = np.abs(self.residual(chain, values))
+        error_an_epoch = residual + self.noise(chain, np.abs(self.rises(values)))
+        leaving = self._leaving_probability(chain)
+        error_a_move = float(np.max(error_an_epoch / np.where(leaving > 0, leaving, 1)))
+        if error_a_move == 0:
+            return 0.0
+        return error_a_move * self.moves_bound(chain)
 
-    def _leaving(self, chain: InducedChain) -> Floats:
-        return self.transitions.sum_by_state(chain.taken * self.leaves)
+    def _leaving_probability(self, chain: InducedChain) -> Floats:
+        """(n_states,) the probability that one epoch leads to another state."""
+        return self.transitions.sum_by_state(chain.taken * self.leaves_state)
 
-    def _solver(self, chain: InducedChain) -> Callable[[Floats], tuple[Array, bool]]:
-        """From an amount for each epoch in a state, to its total until the end."""
+    def _accumulator(self, chain: InducedChain) -> _Accumulator:
+        """Solves the linear system of `chain`, through its jump chain, which skips the waits."""
         from scipy import sparse
         from scipy.sparse.linalg import spsolve_triangular
 
-        active = self.transitions.is_active
-        leaving = np.where(active, self._leaving(chain), 1.0)
-        moves = transition_matrix(self.transitions, chain.taken * self.leaves / leaving[self.state])
-        if (order := ends_first(moves)) is not None:
-            lower = sparse.csr_matrix(sparse.identity(len(order)) - moves[order][:, order])
+        is_active = self.transitions.is_active
+        leaving = np.where(is_active, self._leaving_probability(chain), 1.0)
+        jump_probability = chain.taken * self.leaves_state / leaving[self._outcome_state]
+        jumps = transition_matrix(self.transitions, jump_probability)
+        order = reverse_topological_order(jumps)
+        if order is not None:
+            triangular = sparse.csr_matrix(sparse.identity(len(order)) - jumps[order][:, order])
 
-        def solve(amounts: Floats) -> tuple[Array, bool]:
-            if not (amounts := amounts / leaving).any():
-                return amounts, True
+        def accumulate(amounts: Floats) -> tuple[Array, bool]:
+            each_stay = amounts / leaving
+            if not each_stay.any():
+                return each_stay, True
+
             if order is not None:
-                amounts[order] = spsolve_triangular(lower, amounts[order])
-                return amounts, True
+                totals = np.empty_like(each_stay)
+                totals[order] = spsolve_triangular(triangular, each_stay[order])
+                return totals, True
+
             try:
-                totals, exact = self.systems.solve(moves, amounts)
+                totals, is_exact = self.systems.solve(jumps, each_stay)
             except RuntimeError:  # SuperLU found the system singular.
                 raise too_slow() from None
-            return totals * active, exact
+            return totals * is_active, is_exact
 
-        return solve
+        return accumulate
 
 
 def too_slow() -> SolverError:

@@ -1,46 +1,47 @@
-"""No horizon, and a discount below 1: the fixed point of the backup."""
+"""No horizon, and a discount below 1: the V with T(V) = V, where T is the backup.
+
+The error bound rests on the last step alone (see `iteration.py`), so V may be found in any way.
+Three algorithms take turns, and each turn tries to halve the spread of T(V) - V:
+
+1. Value iteration, V <- T(V), is cheap, and does that in a few steps if the model mixes fast.
+2. Modified policy iteration takes over once the rule that attains T(V) has nearly settled, as that
+   rule's own steps are cheaper still.
+3. If neither helps, policy iteration fixes the rule, and solves a linear system for its values.
+
+The search ends when the spread is within the rounding of a step, or the rule repeats, or at the
+caller's limits.
+"""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from enum import Enum, auto
 
 import numpy as np
 from typing_extensions import override
 
 from smdp_gym.model.data import stage_at
-from smdp_gym.support import Floats, Progress, frozen, notify
+from smdp_gym.support import Floats, Progress, frozen, notify, option
 
 from ..backups.backup import Backup
 from ..backups.kernels import TIE
 from ..backups.occupancy import transition_matrix
-from ..backups.rule import DecisionRule
+from .iteration import Iteration
 from .linear_systems import LinearSystems
 from .partial_evaluation import PartialEvaluation
-from .solution import NO_LIMITS, ROUNDOFF, Limits, Solution, relative_rounding, require_finite
+from .solution import NO_LIMITS, ROUNDOFF, Limits, Solution, require_finite
 from .solver import StationarySolver
 
-# Plain steps go on while this many of them halve the error; fewer once it may be rounding alone.
+# Cheap steps go on while this many of them halve the spread; fewer once it may be rounding alone.
 _STEPS_TO_HALVE = 24
 _STEPS_TO_POLISH = 3
-# A rule is worth following once the error is this share of the first, until it nears the rounding.
+# A rule counts as settled once the spread is this share of the first.
 _SETTLED = 0.1
+# Value iteration keeps its rules from this multiple of the settled spread on, to have one ready.
+_NEARLY_SETTLED = 3
+# A rule is worth following only while the spread is this many times the roundoff of the values.
 _ABOVE_ROUNDING = 10
+# The progress bar counts the digits that are right, up to those of a float64.
 _DIGITS = 15
-
-
-class _Iteration(NamedTuple):
-    before: Floats
-    after: Floats
-    low: float  # the least and the most that a value changed
-    high: float
-    noise: float  # the most that the step itself can be off
-    size: float  # of the largest value
-    limit: float  # the size that the values are heading for
-    rule: DecisionRule | None  # the one that attains the step, if it was kept
-
-    @property
-    def spread(self) -> float:
-        return (self.high - self.low) / 2
 
 
 class DiscountedSolver(StationarySolver):
@@ -50,120 +51,190 @@ class DiscountedSolver(StationarySolver):
 
     @override
     def optimise(self, backup: Backup, limits: Limits = NO_LIMITS) -> Solution:
-        """The V with T(V) = V, and the most that any entry can be off.
-
-        For any V, the fixed point lies between T(V) + c min(T(V) - V) and T(V) + c max(T(V) - V), where
-        c = discount / (1 - discount) (MacQueen, 1966). So the error bound rests on the last step alone,
-        and V may be found in any way. Each round of the loop tries to halve the spread of T(V) - V:
-
-        1. Value iteration, V <- T(V), is cheap, and does that in a few steps if the model mixes fast.
-        2. Once the rule that attains T(V) has nearly settled, that rule's own steps are cheaper still.
-           This is modified policy iteration.
-        3. If neither helps, one step of policy iteration fixes the rule, and solves a linear system
-           for its values.
-
-        It ends when the spread is within the rounding of a step, or the rule repeats, or at `limits`.
-        """
         with np.errstate(over="ignore", invalid="ignore"), backup.threads.started():
-            values, error_bound, rule = _fixed_point(backup, limits)
-        rules = [rule] if rule and backup.is_costly else None
-        return Solution(frozen(require_finite(values)[None]), error_bound, rules)
+            values, error_bound, rules = _fixed_point(backup, limits)
+        return Solution(frozen(require_finite(values)), error_bound, rules)
 
 
-def _fixed_point(backup: Backup, limits: Limits) -> tuple[Floats, float, DecisionRule | None]:
-    model = backup.model
-    stage = stage_at(backup.model, 0)
-    discount = backup.model.discount
-    transitions = stage.transitions
-    active = stage.transitions.is_active
-    largest_reward = stage.rewards.magnitudes().amount.max()
-    rounding = relative_rounding(backup)
-    systems = LinearSystems(transitions, discount)
-    reach = discount / (1 - discount)
-    steps = 0
+class _Turn(Enum):
+    """How one algorithm's turn ended."""
 
-    def result(last: _Iteration) -> tuple[Floats, float, DecisionRule | None]:
-        values = last.after + active * (reach * (last.low + last.high) / 2)
-        noise = last.noise + rounding * float(np.abs(values).max())
-        return values, float(reach * last.spread + noise / (1 - discount)), last.rule
+    CONTINUE = auto()  # The next turn may go to any algorithm.
+    STALLED = auto()  # Policy iteration must take the next.
+    CONVERGED = auto()  # Rounding leaves nothing more to gain.
 
-    def is_enough(last: _Iteration) -> bool:
-        return limits.tolerance is not None and result(last)[1] <= limits.tolerance
 
-    def step(before: Floats, keeps_rule: bool = False) -> _Iteration:
-        nonlocal steps
-        steps += 1
-        after = np.empty_like(before)
-        keeps_rule = keeps_rule or backup.is_costly
-        rule = (backup.greedy if keeps_rule else backup.maximise)(0, before, after)
-        change = after - before
-        size = float(max(before.max(), -before.min()))
-        noise = backup.error + rounding * (size + largest_reward)
-        low = float(change.min())
-        high = float(change.max())
-        return _Iteration(
-            before, after, low, high, noise, size, max(size, reach * max(low, -high)), rule
-        )
-
+def _fixed_point(backup: Backup, limits: Limits) -> Solution:
+    """Give the three algorithms their turns, until one converges or a limit is reached."""
     with Progress(backup.description, _DIGITS) as progress:
-        last = step(model.terminal_rewards)
-        taken = None
-        follower = PartialEvaluation(backup) if backup.is_sparse else None
-        settled = _SETTLED * last.spread
-        while last.spread > 2 * ROUNDOFF * last.limit and not is_enough(last):
-            if steps == limits.max_iterations:
-                notify(
-                    f"stopped at max_iterations={steps}, where the values may be off by "
-                    f"{result(last)[1]:.3g}"
-                )
-                return result(last)
-            progress.update(max(math.log10((last.size or last.spread) / last.spread), 0))
-            goal = last.spread / 2
-            if (
-                follower
-                and last.rule
-                and _ABOVE_ROUNDING * ROUNDOFF * last.limit < last.spread < settled
-            ):
-                # The better the rule, the longer it pays to follow it.
-                aim = last.spread * (_SETTLED * last.spread / settled)
-                aim = ROUNDOFF * last.limit if (is_final := aim < last.noise) else aim
-                aim = max(aim, (limits.tolerance or 0) * (1 - discount) / 2)
-                correction, mixes = _followed(follower.of(last.rule), last.after - last.before, aim)
-                last = step(last.before + correction, keeps_rule=True)
-                if is_final and mixes and last.spread <= last.noise:
-                    break
-                follower = follower if mixes and last.spread <= goal else None
-                continue
-            patience = _STEPS_TO_HALVE if last.spread > last.noise else _STEPS_TO_POLISH
-            for _ in range(0 if backup.is_costly else patience):
-                last = step(last.after, follower is not None and last.spread < 3 * settled)
-                if last.spread <= goal or steps == limits.max_iterations:
-                    break
+        iteration = Iteration(backup, limits)
+        modified_policy_iteration = _ModifiedPolicyIteration(iteration)
+        policy_iteration = _PolicyIteration(iteration)
+
+        turn = _Turn.CONTINUE
+        while turn is not _Turn.CONVERGED and iteration.needs_more():
+            if iteration.is_out_of_steps():
+                return _stopped_early(iteration)
+            progress.update(_digits_right(iteration))
+
+            if modified_policy_iteration.is_worthwhile():
+                turn = modified_policy_iteration.take_turn()
             else:
-                if last.spread <= last.noise:
-                    break
-                rule = last.rule or backup.rule_for(0, last.before)
-                previous = taken
-                taken = backup.occupancy(0, rule)
-                correction, exact = systems.solve(
-                    transition_matrix(transitions, taken), last.after - last.before
-                )
-                last = step(last.before + correction * active)
-                # A rule accepts near-ties, so it may fall short of the step by that much for ever.
-                if last.spread <= last.noise + TIE * last.size:
-                    break
-                if exact and previous is not None and np.array_equal(previous, taken):
-                    break
-    limits.notify_if_missed((found := result(last))[1])
-    return found
+                turn = _value_iteration(iteration, modified_policy_iteration.wants_rule)
+            if turn is _Turn.STALLED:
+                turn = policy_iteration.take_turn()
+
+    solution = iteration.solution()
+    limits.notify_if_missed(solution.error_bound)
+    return solution
 
 
-def _followed(move: Callable[[Floats], Floats], change: Floats, aim: float) -> tuple[Floats, bool]:
-    """The sum of a rule's changes until their spread is `aim`, and whether it came to that."""
+def _stopped_early(iteration: Iteration) -> Solution:
+    """The solution so far, with a notice that the steps ran out."""
+    solution = iteration.solution()
+    notify(
+        "stopped at "
+        + option("max_iterations", iteration.n_steps)
+        + f", where the values may be off by {solution.error_bound:.3g}"
+    )
+    return solution
+
+
+def _digits_right(iteration: Iteration) -> float:
+    """About how many digits of the values no longer change."""
+    last = iteration.last
+    if last.size == 0:
+        return 0.0
+    return max(math.log10(last.size / last.spread), 0)
+
+
+def _value_iteration(iteration: Iteration, wants_rule: Callable[[], bool]) -> _Turn:
+    """Repeat V <- T(V) until the spread has halved. A step keeps its rule if `wants_rule()`."""
+    goal = iteration.last.spread / 2
+    if iteration.backup.is_costly:
+        most_steps = 0
+    elif iteration.last.spread > iteration.last.noise:
+        most_steps = _STEPS_TO_HALVE
+    else:
+        most_steps = _STEPS_TO_POLISH
+
+    for _ in range(most_steps):
+        iteration.step_from(iteration.last.after, keeps_rule=wants_rule())
+        if iteration.last.spread <= goal or iteration.is_out_of_steps():
+            return _Turn.CONTINUE
+
+    if iteration.last.spread <= iteration.last.noise:
+        return _Turn.CONVERGED
+    return _Turn.STALLED
+
+
+class _ModifiedPolicyIteration:
+    """Follows the last step's rule for some epochs, then takes one full step.
+
+    It retires after the first turn in which that does not halve the spread.
+    """
+
+    def __init__(self, iteration: Iteration) -> None:
+        backup = iteration.backup
+        self._iteration = iteration
+        self._settled_spread = _SETTLED * iteration.last.spread
+        # None if it has retired, or if following a rule is no cheaper than a full step.
+        self._evaluation = PartialEvaluation(backup) if backup.is_sparse else None
+
+    def wants_rule(self) -> bool:
+        """Whether its turn may come after the next step, which must then keep its rule."""
+        if self._evaluation is None:
+            return False
+        return self._iteration.last.spread < _NEARLY_SETTLED * self._settled_spread
+
+    def is_worthwhile(self) -> bool:
+        """Whether a settled rule is at hand, and the spread is still well above rounding."""
+        last = self._iteration.last
+        if self._evaluation is None or last.rule is None:
+            return False
+        floor = _ABOVE_ROUNDING * ROUNDOFF * last.final_size
+        return floor < last.spread < self._settled_spread
+
+    def take_turn(self) -> _Turn:
+        iteration = self._iteration
+        start = iteration.last
+        assert self._evaluation is not None
+        assert start.rule is not None
+
+        # The better the rule, the longer it pays to follow it.
+        aim = start.spread * (_SETTLED * start.spread / self._settled_spread)
+        is_final = aim < start.noise
+        if is_final:
+            aim = ROUNDOFF * start.final_size
+        aim = max(aim, iteration.tolerated_spread() / 2)
+
+        propagate = self._evaluation.of(start.rule)
+        correction, has_reached_aim = _sum_of_changes(propagate, start.change(), aim)
+        iteration.step_from(start.before + correction, keeps_rule=True)
+
+        end = iteration.last
+        if is_final and has_reached_aim and end.spread <= end.noise:
+            return _Turn.CONVERGED
+        has_halved = end.spread <= start.spread / 2
+        if not (has_reached_aim and has_halved):
+            self._evaluation = None
+        return _Turn.CONTINUE
+
+
+def _sum_of_changes(
+    propagate: Callable[[Floats], Floats], change: Floats, aim: float
+) -> tuple[Floats, bool]:
+    """Add up `change`, `propagate(change)` and so on, until a term's spread is at most `aim`.
+
+    Returns the (n_states,) sum, and whether it came to that. It gives up once the spread is slow
+    to halve.
+    """
     total = change.copy()
     goal = np.inf
-    patience = _STEPS_TO_HALVE
-    while patience and not (spread := np.ptp(change) / 2) <= aim:
-        goal, patience = (spread / 2, _STEPS_TO_HALVE) if spread < goal else (goal, patience - 1)
-        total += (change := move(change))
-    return total, patience > 0
+    steps_left = _STEPS_TO_HALVE
+    while steps_left > 0:
+        spread = np.ptp(change) / 2
+        if spread <= aim:
+            return total, True
+
+        if spread < goal:
+            goal = spread / 2
+            steps_left = _STEPS_TO_HALVE
+        else:
+            steps_left -= 1
+        change = propagate(change)
+        total += change
+    return total, False
+
+
+class _PolicyIteration:
+    """Solves a linear system for the values of the last step's rule, then takes one full step."""
+
+    def __init__(self, iteration: Iteration) -> None:
+        model = iteration.backup.model
+        self._iteration = iteration
+        self._transitions = stage_at(model, 0).transitions
+        self._systems = LinearSystems(self._transitions, model.discount)
+        self._last_occupancy: Floats | None = None
+
+    def take_turn(self) -> _Turn:
+        iteration = self._iteration
+        backup = iteration.backup
+        start = iteration.last
+
+        rule = backup.rule_for(0, start.before) if start.rule is None else start.rule
+        previous = self._last_occupancy
+        occupancy = backup.occupancy(0, rule)
+        self._last_occupancy = occupancy
+
+        moves = transition_matrix(self._transitions, occupancy)
+        correction, is_exact = self._systems.solve(moves, start.change())
+        iteration.step_from(start.before + correction * self._transitions.is_active)
+
+        # A rule accepts near-ties, so it may fall short of the step by that much for ever.
+        end = iteration.last
+        if end.spread <= end.noise + TIE * end.size:
+            return _Turn.CONVERGED
+        if is_exact and previous is not None and np.array_equal(previous, occupancy):
+            return _Turn.CONVERGED
+        return _Turn.CONTINUE

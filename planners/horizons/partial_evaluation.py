@@ -23,9 +23,9 @@ _ONE = _index(1)
 class _SparseRows(NamedTuple):
     """A sparse matrix. Each piece of states packs its rows from its own first outcome on."""
 
-    length: Ints  # (n_states,)
-    next_state: Ints
-    probability: Floats
+    length: Ints  # (n_states,) the number of entries in each row
+    next_state: Ints  # (n_outcomes,) each entry's column
+    probability: Floats  # (n_outcomes,) each entry, times the discount
 
 
 class PartialEvaluation:
@@ -34,34 +34,39 @@ class PartialEvaluation:
     def __init__(self, backup: Backup) -> None:
         self._backup = backup
         self._stage = stage_at(backup.model, 0)
-        size = self._stage.transitions.n_outcomes
-        counts = np.empty(backup.model.n_states, np.uint32)
-        self._moves = _SparseRows(counts, np.empty(size, np.uint32), np.empty(size))
+        n_outcomes = self._stage.transitions.n_outcomes
+        self._moves = _SparseRows(
+            length=np.empty(backup.model.n_states, np.uint32),
+            next_state=np.empty(n_outcomes, np.uint32),
+            probability=np.empty(n_outcomes),
+        )
 
     def of(self, rule: DecisionRule) -> Callable[[Floats], Floats]:
         """The function x -> discount * P x, for the rule's matrix P. Valid until the next call."""
         model = self._backup.model
         threads = self._backup.threads
         moves = self._moves
-        work = len(rule.accept)
         arrays = arrays_of(model, self._stage, model.terminal_rewards)
+
         # `_pack` lays out each piece on its own, so `_multiply` must get the same pieces.
-        bounds = by_outcomes(self._stage.transitions)(threads.count_pieces(work))
-        threads.run(_pack.for_work(work), bounds, arrays, rule.accept, model.discount, moves)
+        n_outcomes = len(rule.accept)
+        bounds = by_outcomes(self._stage.transitions)(threads.count_pieces(n_outcomes))
+        threads.run(_pack.for_work(n_outcomes), bounds, arrays, rule.accept, model.discount, moves)
         work = int(moves.length.sum()) + model.n_states
 
-        def step(amounts: Floats) -> Floats:
+        def propagate(amounts: Floats) -> Floats:
             result = np.empty_like(amounts)
             threads.run(_multiply.for_work(work), bounds, arrays, moves, amounts, result)
             return result
 
-        return step
+        return propagate
 
 
 @Kernel
 def _pack(
     low: int, high: int, arrays: Arrays, accept: Bools, discount: float, moves: _SparseRows
 ) -> None:
+    """Fill the rows `low` to `high - 1` of `moves` with discount * P, for the rule `accept`."""
     first_pair = arrays.first_pair
     first_outcome = arrays.first_outcome
     place = _index(first_outcome[first_pair[low]])
@@ -71,19 +76,22 @@ def _pack(
         for pair in range(_index(first_pair[state]), _index(first_pair[state + _ONE])):
             first = _index(first_outcome[pair])
             end = _index(first_outcome[pair + _ONE])
-            onward = 0.0
+            rejected = 0.0
             takes_any = False
             for outcome in range(first, end):
                 takes_any |= accept[outcome]
             if not takes_any:
                 continue
+
+            # To spare a branch, each outcome is written, and a rejected one is then overwritten.
             for outcome in range(first, end):
                 share = reached * arrays.probability[outcome]
                 moves.next_state[place] = arrays.next_state[outcome]
                 moves.probability[place] = share
                 place += _index(accept[outcome])
-                onward += share * (1.0 - accept[outcome])
-            if (reached := onward) == 0:
+                rejected += share * (1.0 - accept[outcome])
+            reached = rejected
+            if reached == 0:
                 break
         moves.length[state] = place - start
 
@@ -92,6 +100,7 @@ def _pack(
 def _multiply(
     low: int, high: int, arrays: Arrays, moves: _SparseRows, amounts: Floats, result: Floats
 ) -> None:
+    """Fill the entries `low` to `high - 1` of `result` with those of `moves @ amounts`."""
     end = _index(arrays.first_outcome[arrays.first_pair[low]])
     for state in range(_index(low), _index(high)):
         start = end
