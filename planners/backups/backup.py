@@ -73,8 +73,12 @@ class Backup(ABC):
         self.greedy(epoch, next_values, out)
 
     def maximise_rows(self, rows: Floats) -> int:
-        """Fill one or more rows of values, backwards from the last, and give how many."""
-        self.maximise(len(rows) - 2, rows[-1], rows[-2])
+        """`maximise` for one or more epochs, from the latest backwards. Returns how many.
+
+        `rows` (n, n_states) is for the epochs 0 to n - 1, and only its last row is known.
+        """
+        epoch = len(rows) - 2
+        self.maximise(epoch, rows[epoch + 1], rows[epoch])
         return 1
 
     def rule_for(self, epoch: int, next_values: Floats) -> DecisionRule:
@@ -88,18 +92,18 @@ class Backup(ABC):
     def evaluate(self, epoch: int, rule: DecisionRule, next_values: Floats, out: Floats) -> None:
         """Fill `out` with the values of following `rule`."""
         transitions = stage_at(self.model, epoch).transitions
-        worth = self.occupancy(epoch, rule) * outcome_values(self.model, epoch, next_values)
-        ended = transitions.is_terminal
-        out[:] = np.where(ended, self.model.terminal_rewards, transitions.sum_by_state(worth))
+        taken = self.occupancy(epoch, rule)
+        q_value = outcome_values(self.model, epoch, next_values)
+        expected = transitions.sum_by_state(taken * q_value)
+        out[:] = np.where(transitions.is_terminal, self.model.terminal_rewards, expected)
 
     def offer_probabilities(self, epoch: int, rule: DecisionRule) -> Floats:
         """(n_outcomes,) the probability that each outcome is drawn, given its state."""
         stage = stage_at(self.model, epoch)
         transitions = stage.transitions
-        reach = np.empty(stage.transitions.n_pairs)
-        self.sweep(
-            kernels.reach, stage, self.model.terminal_rewards, rule.accept, rule.order, reach
-        )
+        reach = np.empty(transitions.n_pairs)
+        unread_values = self.model.terminal_rewards
+        self.sweep(kernels.reach, stage, unread_values, rule.accept, rule.order, reach)
         return np.repeat(reach, np.diff(transitions.first_outcome)) * transitions.probability
 
     def occupancy(self, epoch: int, rule: DecisionRule) -> Floats:
@@ -109,7 +113,10 @@ class Backup(ABC):
     def sweep(
         self, kernel: Kernel, stage: Stage, next_values: Floats, *more: object, effort: int = 1
     ) -> None:
-        """Call `kernel(low, high, arrays, *more)` for all states; an outcome costs it `effort`."""
+        """Call `kernel(low, high, arrays, *more)` on pieces that cover all states.
+
+        `effort` is the number of inner-loop turns that one outcome costs the kernel.
+        """
         work = effort * stage.transitions.n_outcomes + self.model.n_states
         arrays = arrays_of(self.model, stage, next_values)
         self.threads.share(kernel, by_outcomes(stage.transitions), work, arrays, *more)
@@ -120,14 +127,16 @@ def arrays_of(model: Model, stage: Stage, next_values: Floats) -> Arrays:
     transitions = stage.transitions
     amount = stage.rewards.amount
     level = stage.rewards.level
+    by_pair = level != Level.STATE
+    outcome_reward = amount if level == Level.OUTCOME else None
     return Arrays(
         transitions.first_pair.view(np.uint32),
         transitions.first_outcome.view(np.uint32),
         transitions.next_state.view(np.uint32),
         transitions.probability,
         amount,
-        level != Level.STATE,
-        amount if level == Level.OUTCOME else None,
+        by_pair,
+        outcome_reward,
         model.terminal_rewards,
         discounted(next_values, model.discount),
         transitions.unseen,
@@ -141,11 +150,13 @@ def discounted(values: Floats, discount: float) -> Floats:
 
 def values_after(values: Floats, epoch: int) -> Floats:
     """V[epoch + 1]. With no horizon, `values` has a single row that holds for every epoch."""
-    row: Floats = values[min(epoch + 1, len(values) - 1)]
+    last_row = len(values) - 1
+    row: Floats = values[min(epoch + 1, last_row)]
     return row
 
 
 def outcome_values(model: Model, epoch: int, next_values: Floats) -> Floats:
     """(n_outcomes,) Q(k, o): what accepting each outcome is worth, with a distribution's mean."""
     stage = stage_at(model, epoch).averaged()
-    return stage.outcome_rewards() + (model.discount * next_values)[stage.transitions.next_state]
+    discounted_values = model.discount * next_values
+    return stage.outcome_rewards() + discounted_values[stage.transitions.next_state]

@@ -14,9 +14,13 @@ from .sequential import EnumeratedBackup, SequentialBackup
 
 
 class FixedBackup(Backup):
-    """Has no choice: `rules` gives the rule of each epoch, by the outcomes of `inner.model`.
+    """Follows a given policy, so it has nothing to choose.
 
-    If they are the greedy rules of `inner` for some `planned` values, they need not be made.
+    Args:
+        inner: The backup that evaluates one rule on the model.
+        rules: From an epoch to its rule, by the outcomes of `inner.model`.
+        planned: A plan's table of values, if `rules` are the greedy rules of `inner` for those.
+            They can then be evaluated without being made, which is quicker.
     """
 
     description = "Evaluating"
@@ -31,7 +35,9 @@ class FixedBackup(Backup):
         self.threads = inner.threads
         self.rounding_terms = inner.rounding_terms
         self.rules: Callable[[int], DecisionRule] = lru_cache(1)(rules)
-        self._inner, self._planned = inner, None if has_unseen(self.model) else planned
+        self._inner = inner
+        # The kernel that takes that shortcut knows no unseen actions.
+        self._planned = None if has_unseen(self.model) else planned
 
     @override
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
@@ -41,7 +47,8 @@ class FixedBackup(Backup):
     @override
     def maximise(self, epoch: int, next_values: Floats, out: Floats) -> None:
         if self._planned is not None and isinstance(self._inner, EnumeratedBackup):
-            self._inner.evaluate_greedy(epoch, values_after(self._planned, epoch), next_values, out)
+            planned_values = values_after(self._planned, epoch)
+            self._inner.evaluate_greedy(epoch, planned_values, next_values, out)
         else:
             self.evaluate(epoch, self.rules(epoch), next_values, out)
 

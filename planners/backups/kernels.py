@@ -1,5 +1,8 @@
 """One epoch of each backward recursion, for the states from `low` to `high - 1`.
 
+Q(k, o) is what accepting the outcome o of a state's k-th action is worth. W(k), the continuation
+value, is what the state is worth once the actions before the k-th have been rejected.
+
 The recursions visit a state's actions last to first. So the kernels also walk states and
 outcomes downwards: memory is then read as one stream, which processors prefetch, and long rows run
 three times as fast. Indices are unsigned, which spares numba's check for negative ones.
@@ -29,15 +32,15 @@ class Arrays(NamedTuple):
     next_state: Ints  # (n_outcomes,)
     probability: Floats  # (n_outcomes,)
     reward: Floats  # by state or by pair; read only if outcome_reward is None
-    by_pair: bool
-    outcome_reward: Floats | None  # numba compiles each case on its own
+    by_pair: bool  # whether `reward` is by pair
+    outcome_reward: Floats | None  # (n_outcomes,); numba compiles each case on its own
     terminal_reward: Floats  # (n_states,)
     next_values: Floats  # (n_states,) discount * V[t + 1]
     unseen: Bools | None  # (n_pairs,)
 
 
 @helper
-def _ends(arrays: Arrays, high: int) -> tuple[Index, Index, Index]:
+def _walk_start(arrays: Arrays, high: int) -> tuple[Index, Index, Index]:
     """Where a walk downwards starts: one past its last state, pair and outcome."""
     state = _index(high)
     pair = _index(arrays.first_pair[state])
@@ -46,12 +49,16 @@ def _ends(arrays: Arrays, high: int) -> tuple[Index, Index, Index]:
 
 @helper
 def shared_reward(arrays: Arrays, state: Index, pair: Index) -> Any:
+    """The reward that all of a pair's outcomes pay, unless rewards are by outcome."""
     return arrays.reward[pair if arrays.by_pair else state]
 
 
 @helper
 def _reward(outcome_reward: Floats | None, pair_reward: float, outcome: Index) -> Any:
-    """numba drops a branch on None only for an argument, hence this function of its own."""
+    """What an outcome pays.
+
+    numba drops a branch on None only for an argument, hence this function of its own.
+    """
     if outcome_reward is None:
         return pair_reward
     return outcome_reward[outcome]
@@ -59,14 +66,14 @@ def _reward(outcome_reward: Floats | None, pair_reward: float, outcome: Index) -
 
 @helper
 def q_of(arrays: Arrays, reward: float, outcome: Index) -> Any:
-    return (
-        _reward(arrays.outcome_reward, reward, outcome)
-        + arrays.next_values[arrays.next_state[outcome]]
-    )
+    """Q(k, o), where `reward` is the pair's `shared_reward`."""
+    paid = _reward(arrays.outcome_reward, reward, outcome)
+    return paid + arrays.next_values[arrays.next_state[outcome]]
 
 
 @helper
 def is_unseen(unseen: Bools | None, pair: Index) -> Any:
+    """Whether the pair is marked unseen. Pass `arrays.unseen`, so that numba drops the branch."""
     if unseen is None:
         return False
     return unseen[pair]
@@ -84,7 +91,10 @@ def mean_q(arrays: Arrays, reward: float, first: Index, end: Index) -> float:
 
 @helper
 def fill_q(arrays: Arrays, state: Index, pair: Index, out: Floats, origin: Index) -> None:
-    """Put what is known of the pair's Q-values in `out`, whose entry 0 is the outcome `origin`."""
+    """Put the pair's Q-values in `out`, whose entry 0 is the outcome `origin`.
+
+    Each outcome of an unseen pair gets their mean, as that is all that is known when choosing.
+    """
     reward = shared_reward(arrays, state, pair)
     first = _index(arrays.first_outcome[pair])
     end = _index(arrays.first_outcome[pair + _ONE])
@@ -111,6 +121,7 @@ def share_next_states(first_outcome: Ints, next_state: Ints, first: Index, last:
 
 @helper
 def _least_accepted(threshold: float) -> float:
+    """The least Q-value that ties with `threshold`."""
     return threshold - TIE * abs(threshold)
 
 
@@ -118,7 +129,7 @@ def _least_accepted(threshold: float) -> float:
 def _choose(
     arrays: Arrays, reward: float, outcome: Index, continuation: float, accept: Bools | None
 ) -> Any:
-    """p(k, o) max(Q(k, o), W(k + 1))"""
+    """p(k, o) max(Q(k, o), W(k + 1)). It marks the choice in `accept`, unless that is None."""
     q_value = q_of(arrays, reward, outcome)
     if accept is not None:
         accept[outcome] = q_value >= _least_accepted(continuation)
@@ -129,9 +140,10 @@ def _choose(
 def threshold(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools | None) -> None:
     """W(k) = E[max(Q(k, o), W(k + 1))], or max(E[Q(k, o)], W(k + 1)) for an unseen action.
 
-    It marks the accepted outcomes unless `accept` is None.
+    `values` (n_states,) receives each state's first W. Unless `accept` (n_outcomes,) is None, it
+    receives whether each outcome is accepted.
     """
-    state, pair, outcome = _ends(arrays, high)
+    state, pair, outcome = _walk_start(arrays, high)
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
@@ -148,13 +160,15 @@ def threshold(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools
                 outcome = first
                 continuation = mean if mean > continuation else continuation
                 continue
+
             outcome -= _ONE
             total = _choose(arrays, reward, outcome, continuation, accept)
             # Two outcomes a turn halve the chain of additions that wait for each other.
             while outcome > first + _ONE:
                 outcome -= _TWO
-                one = _choose(arrays, reward, outcome, continuation, accept)
-                total += one + _choose(arrays, reward, outcome + _ONE, continuation, accept)
+                lower = _choose(arrays, reward, outcome, continuation, accept)
+                upper = _choose(arrays, reward, outcome + _ONE, continuation, accept)
+                total += lower + upper
             if outcome > first:
                 outcome -= _ONE
                 total += _choose(arrays, reward, outcome, continuation, accept)
@@ -166,11 +180,12 @@ def threshold(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools
 def evaluate(
     low: int, high: int, arrays: Arrays, values: Floats, accept: Array, continuations: Floats | None
 ) -> None:
-    """The value of accepting with the probabilities `accept`, which are 1 for a last action.
+    """Fill `values` (n_states,) with what a given rule is worth.
 
-    Unless `continuations` is None, it receives what rejecting each pair is worth.
+    `accept` (n_outcomes,) has its probabilities, which are 1 for a last action. Unless
+    `continuations` (n_pairs,) is None, it receives what rejecting each pair is worth.
     """
-    state, pair, outcome = _ends(arrays, high)
+    state, pair, outcome = _walk_start(arrays, high)
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
@@ -179,7 +194,8 @@ def evaluate(
             pair -= _ONE
             reward = shared_reward(arrays, state, pair)
             first = _index(arrays.first_outcome[pair])
-            earned = rejected = 0.0
+            earned = 0.0
+            rejected = 0.0
             while outcome > first:
                 outcome -= _ONE
                 taken = arrays.probability[outcome] * accept[outcome]
@@ -197,9 +213,11 @@ def evaluate_greedy(
 ) -> None:
     """`evaluate` for the rule that `threshold` makes from `planned_values`, in a single pass.
 
-    No action may be unseen.
+    It runs two recursions side by side. The one on `planned_values`, (n_states,) and discounted,
+    decides what is accepted. The one on `arrays.next_values` adds up what that earns. No action may
+    be unseen.
     """
-    state, pair, outcome = _ends(arrays, high)
+    state, pair, outcome = _walk_start(arrays, high)
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
@@ -217,12 +235,9 @@ def evaluate_greedy(
                 paid = _reward(arrays.outcome_reward, reward, outcome)
                 planned_q = paid + planned_values[arrays.next_state[outcome]]
                 q_value = q_of(arrays, reward, outcome)
-                planned += arrays.probability[outcome] * (
-                    planned_q if planned_q > threshold else threshold
-                )
-                earned += arrays.probability[outcome] * (
-                    q_value if planned_q >= least else continuation
-                )
+                probability = arrays.probability[outcome]
+                planned += probability * (planned_q if planned_q > threshold else threshold)
+                earned += probability * (q_value if planned_q >= least else continuation)
             threshold = planned
             continuation = earned
         values[state] = continuation
@@ -232,9 +247,12 @@ def evaluate_greedy(
 def reach(
     low: int, high: int, arrays: Arrays, accept: Array, order: Ints | None, out: Floats
 ) -> None:
-    """Fill `out` with the probability of reaching each pair's phase: the paper's z(k)."""
-    first_pair = arrays[0]
-    first_outcome = arrays[1]
+    """Fill `out` (n_pairs,) with the probability of reaching each pair: the paper's z(k).
+
+    `accept` and `order` are those of a `DecisionRule`.
+    """
+    first_pair = arrays.first_pair
+    first_outcome = arrays.first_outcome
     probability = arrays.probability
     for state in range(low, high):
         reached = 1.0

@@ -12,11 +12,15 @@ if TYPE_CHECKING:
 
 
 def transition_matrix(transitions: Transitions, taken: Floats) -> "csr_array":
-    """The sparse matrix whose entry (i, j) is the probability of moving from state i to j."""
+    """The sparse matrix whose entry (i, j) is the probability of moving from state i to j.
+
+    `taken` (n_outcomes,) is the occupancy.
+    """
     from scipy import sparse
 
+    first_in_row = transitions.first_outcome[transitions.first_pair]
     matrix = sparse.csr_array(
-        (taken, transitions.next_state, transitions.first_outcome[transitions.first_pair]),
+        (taken, transitions.next_state, first_in_row),
         shape=(transitions.n_states, transitions.n_states),
         copy=True,
     )
@@ -26,6 +30,9 @@ def transition_matrix(transitions: Transitions, taken: Floats) -> "csr_array":
 
 
 def next_density(transitions: Transitions, density: Floats, taken: Floats) -> Floats:
-    """(n_states,) the probability of each state in the next epoch."""
+    """(n_states,) the probability of each state in the next epoch.
+
+    `density` (n_states,) is that of this epoch, and `taken` (n_outcomes,) the occupancy.
+    """
     mass = density[transitions.outcome_state] * taken
     return np.bincount(transitions.next_state, mass, transitions.n_states).astype(np.float64)

@@ -1,8 +1,6 @@
 """What a policy does in one epoch."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -30,16 +28,20 @@ class DecisionRule:
     order: Ints | None = None
 
     def probabilities(self, stage: Stage, outcomes: Ints, amounts: Floats) -> Floats:
-        """The probability of accepting these outcomes of `stage`, when they pay these amounts."""
-        answers = self.accept[outcomes].astype(np.float64)
+        """(n,) the probability of accepting n `outcomes` of `stage`, when they pay `amounts`.
+
+        An amount is NaN if it is not known. It matters only for an outcome that is a distribution.
+        """
+        probability = self.accept[outcomes].astype(np.float64)
         if self.cutoffs is not None:
-            drawn = (stage.counts[outcomes] > 1) & ~np.isnan(amounts)
-            answers[drawn] = amounts[drawn] >= self.cutoffs[outcomes[drawn]]
-        return answers
+            by_amount = (stage.counts[outcomes] > 1) & ~np.isnan(amounts)
+            probability[by_amount] = amounts[by_amount] >= self.cutoffs[outcomes[by_amount]]
+        return probability
 
     def expanded(self, stage: Stage) -> "DecisionRule":
         """The same rule, by the outcomes of `stage.expanded()`."""
-        if (listed := stage.expanded()) is stage:
+        listed = stage.expanded()
+        if listed is stage:
             return self
         outcomes = np.repeat(np.arange(len(self.accept)), stage.counts)
         return DecisionRule(self.probabilities(stage, outcomes, listed.outcome_rewards()))
@@ -47,17 +49,21 @@ class DecisionRule:
     def where(
         self, transitions: Transitions, states: Bools, other: "DecisionRule"
     ) -> "DecisionRule":
-        """This rule in the marked `states`, and `other` in the rest."""
+        """This rule in the marked `states`, and `other` in the rest.
 
-        def mixed(owners: Ints, own: Array | None, others: Array | None) -> Any:
-            return None if own is None or others is None else np.where(states[owners], own, others)
+        It has cut-offs, or an order, only if both rules do.
+        """
+        is_own_outcome = states[transitions.outcome_state]
+        accept = np.where(is_own_outcome, self.accept, other.accept)
 
-        by_outcome = partial(mixed, transitions.outcome_state)
-        return DecisionRule(
-            by_outcome(self.accept, other.accept),
-            by_outcome(self.cutoffs, other.cutoffs),
-            mixed(transitions.pair_state, self.order, other.order),
-        )
+        cutoffs = None
+        if self.cutoffs is not None and other.cutoffs is not None:
+            cutoffs = np.where(is_own_outcome, self.cutoffs, other.cutoffs)
+
+        order = None
+        if self.order is not None and other.order is not None:
+            order = np.where(states[transitions.pair_state], self.order, other.order)
+        return DecisionRule(accept, cutoffs, order)
 
 
 def cutoffs_for(
@@ -65,10 +71,17 @@ def cutoffs_for(
 ) -> Floats:
     """(n_outcomes,) the least amounts that are worth as much as rejecting, ties included.
 
-    `continuation` is what rejecting each pair is worth, and NaN for a last action, whose cut-off is
-    -inf. `next_values` are discounted. A blind action's is -inf or inf, as `accept` says.
+    Args:
+        transitions: Those of the epoch.
+        continuation: (n_pairs,) what rejecting is worth. It is NaN for a last action, whose
+            cut-off is -inf.
+        next_values: (n_states,) already discounted.
+        accept: (n_outcomes,) read only for unseen actions, whose cut-off is -inf if they are
+            taken and inf if not.
     """
-    least = np.where(np.isnan(continuation), -np.inf, continuation - TIE * np.abs(continuation))
-    blind = transitions.pair_unseen
-    least[blind] = np.where(accept[transitions.first_outcome[:-1][blind]], -np.inf, np.inf)
-    return least[transitions.outcome_pair] - next_values[transitions.next_state]
+    least_q = np.where(np.isnan(continuation), -np.inf, continuation - TIE * np.abs(continuation))
+
+    is_unseen = transitions.pair_unseen
+    is_taken = accept[transitions.first_outcome[:-1][is_unseen]]
+    least_q[is_unseen] = np.where(is_taken, -np.inf, np.inf)
+    return least_q[transitions.outcome_pair] - next_values[transitions.next_state]

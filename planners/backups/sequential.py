@@ -1,4 +1,4 @@
-"""The backups that view actions in the model's order, on rewards with one amount an outcome."""
+"""Backups that view actions in the model's order, and the best one for listed outcomes."""
 
 import numpy as np
 from typing_extensions import override
@@ -14,7 +14,10 @@ from .rule import DecisionRule, cutoffs_for
 
 
 class SequentialBackup(Backup):
-    """Its rules can be put as cut-offs. It evaluates any rule that keeps the viewing order."""
+    """Views a state's actions one by one, in the model's order, as the environment does.
+
+    So its rules can be put as cut-offs, and it can evaluate any rule that keeps that order.
+    """
 
     @staticmethod
     @override
@@ -30,7 +33,7 @@ class SequentialBackup(Backup):
         out: Floats,
         continuation: Floats | None = None,
     ) -> None:
-        """`continuation`, if given, receives what rejecting each pair is worth."""
+        """As for any backup. `continuation` (n_pairs,) receives what rejecting is worth."""
         stage = stage_at(self.model, epoch).averaged()
         self.sweep(kernels.evaluate, stage, next_values, out, rule.accept, continuation)
 
@@ -47,13 +50,14 @@ class SequentialBackup(Backup):
         if rule.cutoffs is not None:
             return rule.cutoffs
         transitions = stage_at(self.model, epoch).transitions
-        discount = self.model.discount
         continuation = self.continuation(epoch, rule, next_values)
-        return cutoffs_for(transitions, continuation, discount * next_values, rule.accept)
+        discounted_values = self.model.discount * next_values
+        return cutoffs_for(transitions, continuation, discounted_values, rule.accept)
 
     def rule_from(self, epoch: int, cutoffs: Floats) -> DecisionRule:
-        """The rule that accepts these amounts or more."""
-        return DecisionRule(stage_at(self.model, epoch).outcome_rewards() >= cutoffs, cutoffs)
+        """The rule that accepts the (n_outcomes,) amounts `cutoffs` or more."""
+        accept = stage_at(self.model, epoch).outcome_rewards() >= cutoffs
+        return DecisionRule(accept, cutoffs)
 
     def magnitudes(self, epoch: int, rule: DecisionRule) -> Rewards:
         """The mean absolute amount that each outcome pays when `rule` accepts it."""
@@ -61,7 +65,7 @@ class SequentialBackup(Backup):
 
 
 class EnumeratedBackup(SequentialBackup):
-    """The optimal choice, in one pass over the outcomes."""
+    """The optimal choice where each outcome pays one amount, in one pass over the outcomes."""
 
     is_sparse = True
     sweep_direction = "down"

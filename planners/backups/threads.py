@@ -25,14 +25,23 @@ _core_quota = cache(core_quota)  # Reading it takes longer than a small solve.
 
 def usable_cores() -> int:
     """The number of cores that this process may run on, within its quota of processor time."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _core_quota() or cores or 1)
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+
+    quota = _core_quota()
+    return min(cores, quota) if quota else cores
 
 
 class Threads:
-    """How many threads may work. They live for one `run`, or for a `started` block.
+    """Runs a kernel on pieces of a job, side by side.
 
-    So a process can fork between calls. Unless it `splits` work, all states are swept in one piece.
+    The threads live for one `run`, or for a `started` block. So a process can fork between calls.
+
+    Args:
+        count: How many threads may work, the caller's own included. By default, one for each core.
+        splits: If false, a job is always one piece, as a sweep that works in place needs.
     """
 
     def __init__(self, count: int | None = None, splits: bool = True) -> None:
@@ -56,8 +65,10 @@ class Threads:
         """How many pieces to cut `work` inner-loop turns into."""
         if not self._splits:
             return 1
-        if work > self.count * LARGEST_PIECE:
-            return self.count * -(-work // (self.count * LARGEST_PIECE))
+        most_in_a_round = self.count * LARGEST_PIECE
+        if work > most_in_a_round:
+            n_rounds = (work + most_in_a_round - 1) // most_in_a_round
+            return self.count * n_rounds
         return max(min(self.count, work // SMALLEST_PIECE), 1)
 
     def share(self, kernel: Kernel, bounds: Split, work: int, *arguments: object) -> None:
@@ -70,26 +81,29 @@ class Threads:
     def run(self, function: Callable[..., None], bounds: Sequence[int], *arguments: object) -> None:
         """Call `function(low, high, *arguments)` for each two neighbours in `bounds`."""
         pieces = list(pairwise(bounds))
-        helping = []
         unclaimed = iter(pieces)
-        helpers = min(self.count, len(pieces)) - 1
 
-        def work() -> None:
-            for piece in unclaimed:
-                function(*piece, *arguments)
+        def take_pieces() -> None:
+            for low, high in unclaimed:
+                function(low, high, *arguments)
 
-        if helpers < 1:
-            return work()
-        with nullcontext(self._pool) if self._pool else ThreadPoolExecutor(helpers) as pool:
+        # The calling thread works too.
+        n_helpers = min(self.count, len(pieces)) - 1
+        if n_helpers < 1:
+            take_pieces()
+            return
+
+        futures = []
+        with nullcontext(self._pool) if self._pool else ThreadPoolExecutor(n_helpers) as pool:
             try:
                 with suppress(RuntimeError):  # Once the main thread has ended, none can start.
-                    for _ in range(helpers):
-                        helping.append(pool.submit(work))
-                work()
+                    for _ in range(n_helpers):
+                        futures.append(pool.submit(take_pieces))
+                take_pieces()
             finally:
-                pieces.clear()
-            for each in helping:
-                each.result()
+                pieces.clear()  # After an error or Ctrl-C, the helpers find no more to take.
+            for future in futures:
+                future.result()
 
 
 def evenly(count: int, smallest: int = 1) -> Split:
@@ -108,9 +122,10 @@ def by_outcomes(transitions: Transitions) -> Split:
     def bounds(n_pieces: int) -> list[int]:
         if n_pieces == 1:
             return [0, transitions.n_states]
-        marks = [transitions.n_outcomes * piece // n_pieces for piece in range(1, n_pieces)]
-        pairs = transitions.first_outcome.searchsorted(np.array(marks, np.int32)).astype(np.int32)
-        states = transitions.first_pair.searchsorted(pairs).tolist()
+        # Find the outcome at each cut, then the pair and the state that begin there or next.
+        outcomes = [transitions.n_outcomes * piece // n_pieces for piece in range(1, n_pieces)]
+        pairs = transitions.first_outcome.searchsorted(np.array(outcomes, np.int32))
+        states = transitions.first_pair.searchsorted(pairs.astype(np.int32)).tolist()
         return sorted({0, *states, transitions.n_states})
 
     return bounds
