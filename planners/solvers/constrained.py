@@ -15,11 +15,12 @@ from smdp_gym.support import Floats, frozen, quote, require_memory, weighted_sum
 
 from ..backups.distributions import backup_for
 from ..backups.rule import DecisionRule
+from ..horizons.choice import solver_for
 from ..policies.markov import PlannedPolicy
 from ..policies.plan import Plan
 from ..policies.policy import Policy, planned_of
 from ..wrappers.chain import Problem, exact_chain
-from .constrained_program import Budget, Program, read_budgets, read_caps
+from .constrained_program import Budget, Program, listed_transitions, read_budgets, read_caps
 from .highs import LARGE, LinearProgram, Vertex, sparse_matrix
 from .horizons import rule_values
 from .linear_program import acceptance
@@ -29,7 +30,9 @@ _TOLERANCE = 1e-7  # as a share of each cap and budget, and of the value
 _CANCELLING = 1e-13  # the rounding of a total, as a share of its terms' absolute values
 # A phase that the program reaches less often than this is within the solver's rounding of never.
 _NEVER = 1e-12
+# What the program and its solver take.
 _BYTES_PER_OUTCOME = 4000
+# Caps that need raising by no more than this are feasible, but for the solver's rounding.
 _NEGLIGIBLE = 1e-11
 _TOO_WIDE = (
     "the linear program found no answer that passes the exact check: a cap or budget is only just "
@@ -105,110 +108,169 @@ def solve_constrained(
     require_memory(_BYTES_PER_OUTCOME * total_outcomes(model), "the constrained linear program")
     caps = read_caps(model, max_density)
     limits = read_budgets(model, budgets)
+
     program = Program(model, caps, limits)
-    objective = program.coefficients([_present_values(model, t) for t in decision_epochs(model)])
-    is_infeasible = False
-    for solution in program.solutions(objective):
+    payments = [_present_values(model, epoch) for epoch in decision_epochs(model)]
+    problem = _ConstrainedProblem(encoding, payments, caps, limits, program)
+
+    seems_infeasible = False
+    for solution in program.solutions(program.coefficients(payments)):
         if solution is None:
-            is_infeasible = True
+            seems_infeasible = True
             if limits:  # The solver drops tiny costs, and negative ones may be what makes room.
                 continue
             break
         # A tiny probability is mostly the solver's noise, but a tight limit may call for one.
-        for rounded in (True, False):
-            if plan := _checked_plan(encoding, program, solution, caps, limits, seed, rounded):
+        for rounds_noise in (True, False):
+            if plan := _checked_plan(problem, solution, seed, rounds_noise):
                 return plan
+
     _require_affordable(model, limits)
-    if is_infeasible:
-        raise diagnose(model, program, caps, np.isscalar(max_density), limits)
+    if seems_infeasible:
+        raise _diagnosis(problem, has_one_cap=np.isscalar(max_density))
     raise SolverError(_TOO_WIDE)
 
 
-def _checked_plan(
-    encoding: ModelEncoding,
-    program: Program,
-    solution: Vertex,
-    caps: Floats,
-    limits: Sequence[Budget],
-    seed: int,
-    rounded: bool,
-) -> ConstrainedPlan | None:
-    """The plan of `solution`; None unless exact evaluation shows it feasible and optimal."""
-    model = encoding.model
-    payments = [_present_values(model, epoch) for epoch in decision_epochs(model)]
-    prices = np.maximum(solution.prices, 0)
-    cap_prices = np.where(program.cap_rows >= 0, prices[program.cap_rows], 0.0)
-    budget_prices = (prices[program.budget_rows] / program.budget_scales).tolist()
-    priced = solve(_priced(model, payments, cap_prices, limits, budget_prices))
-    rules = []
-    for epoch in decision_epochs(model):
-        taken, reached = program.shares(solution.variables, epoch)
-        default = planned_of(priced.policy).rule(epoch).accept
-        if rounded:
-            rules.append(DecisionRule(acceptance(taken, reached * (reached > _NEVER), default)))
-        else:
-            rules.append(DecisionRule(acceptance(taken, reached, default, rounding=0)))
+@dataclass(frozen=True)
+class _ConstrainedProblem:
+    """What the user asked for, and its linear program."""
 
-    def total(amounts: Sequence[Floats]) -> float:
-        return rule_values(with_rewards(model, amounts), rules.__getitem__).value
+    encoding: ModelEncoding
+    payments: list[Floats]  # for each epoch, (n_outcomes,) what is to be maximised
+    caps: Floats  # (horizon, n_states)
+    budgets: list[Budget]
+    program: Program
 
-    backup = backup_for(expanded(model))
-    values = rule_values(backup.model, rules.__getitem__).values
-    policy = Policy(encoding, PlannedPolicy(model, values, backup, rules), seed)
-    plan = ConstrainedPlan(
-        *(model, values, 0.0, policy),
-        frozen(cap_prices),
-        {budget.name: price for budget, price in zip(limits, budget_prices, strict=True)},
-        {budget.name: total(budget.costs) for budget in limits},
-    )
-    # By weak duality, nothing within the constraints earns more than the priced optimum plus
-    # the price of all that they allow.
-    allowed = weighted_sum(cap_prices, np.minimum(caps, 1))
-    allowed += sum(plan.budget_prices[budget.name] * budget.limit for budget in limits)
-    size = total([np.abs(each) for each in payments])
-    gap = priced.value + allowed - plan.value
-    is_optimal = gap <= _TOLERANCE * size + _CANCELLING * abs(allowed)
-    is_within = (plan.density()[1:] <= caps * (1 + _TOLERANCE)).all() and all(
-        plan.budget_totals[budget.name] - budget.limit
-        <= _TOLERANCE * abs(budget.limit)
-        + _CANCELLING * total([np.abs(each) for each in budget.costs])
-        for budget in limits
-    )
-    return plan if is_optimal and is_within else None
+    @property
+    def model(self) -> Model:
+        return self.encoding.model
 
 
 def _present_values(model: Model, epoch: int) -> Floats:
-    """(n_outcomes,) what the environment pays for each outcome: discounted, and with any ending."""
+    """(n_outcomes,) what each outcome pays, with any terminal reward, discounted to the start."""
     stage = stage_at(model, epoch).expanded()
-    ends = (stage_at(model, epoch + 1).expanded().transitions.is_terminal) | (
-        epoch + 1 == model.horizon
+    ends_episode = listed_transitions(model, epoch + 1).is_terminal
+    ends_episode = ends_episode | solver_for(model).is_last(epoch)
+    on_arrival = model.discount * model.terminal_rewards * ends_episode
+    paid = stage.outcome_rewards() + on_arrival[stage.transitions.next_state]
+    present_values: Floats = model.discount**epoch * paid
+    return present_values
+
+
+def _checked_plan(
+    problem: _ConstrainedProblem, solution: Vertex, seed: int, rounds_noise: bool
+) -> ConstrainedPlan | None:
+    """The plan of `solution`; None unless exact evaluation shows it feasible and optimal."""
+    model = problem.model
+    program = problem.program
+    prices = np.maximum(solution.prices, 0)
+    cap_prices = np.where(program.is_capped, prices[program.cap_rows], 0.0)
+    budget_prices = (prices[program.budget_rows] / program.budget_scales).tolist()
+    relaxed = solve(_lagrangian(problem, cap_prices, budget_prices))
+    rules = _rules_of(problem, solution, relaxed, rounds_noise)
+
+    backup = backup_for(expanded(model))
+    values = rule_values(backup.model, rules.__getitem__).values
+    names = [budget.name for budget in problem.budgets]
+    totals = [_expected_total(model, rules, budget.costs) for budget in problem.budgets]
+    plan = ConstrainedPlan(
+        model=model,
+        values=values,
+        error_bound=0.0,
+        policy=Policy(problem.encoding, PlannedPolicy(model, values, backup, rules), seed),
+        density_prices=frozen(cap_prices),
+        budget_prices=dict(zip(names, budget_prices, strict=True)),
+        budget_totals=dict(zip(names, totals, strict=True)),
     )
-    closing = (model.discount * model.terminal_rewards * ends)[stage.transitions.next_state]
-    payments: Floats = model.discount**epoch * (stage.outcome_rewards() + closing)
-    return payments
+
+    if _is_optimal(problem, plan, rules, relaxed.value) and _is_feasible(problem, plan, rules):
+        return plan
+    return None
 
 
-def _priced(
-    model: Model,
-    payments: Sequence[Floats],
-    cap_prices: Floats,
-    budgets: Sequence[Budget],
-    budget_prices: Sequence[float],
+def _lagrangian(
+    problem: _ConstrainedProblem, cap_prices: Floats, budget_prices: Sequence[float]
 ) -> Model:
     """The problem without constraints, in which each outcome pays for what it uses of them."""
     rewards = []
-    for epoch, paid in enumerate(payments):
-        reward = paid - cap_prices[epoch, stage_at(model, epoch).expanded().transitions.next_state]
-        for budget, price in zip(budgets, budget_prices, strict=True):
+    for epoch, paid in enumerate(problem.payments):
+        next_state = listed_transitions(problem.model, epoch).next_state
+        reward = paid - cap_prices[epoch, next_state]
+        for budget, price in zip(problem.budgets, budget_prices, strict=True):
             reward -= price * budget.costs[epoch]
         rewards.append(reward)
-    return with_rewards(model, rewards)
+    return with_rewards(problem.model, rewards)
+
+
+def _rules_of(
+    problem: _ConstrainedProblem, solution: Vertex, relaxed: Plan, rounds_noise: bool
+) -> list[DecisionRule]:
+    """Each epoch's rule in `solution`. Where that never comes, it is the rule of `relaxed`."""
+    rules = []
+    for epoch in decision_epochs(problem.model):
+        taken, reached = problem.program.by_outcome(solution.variables, epoch)
+        default = planned_of(relaxed.policy).rule(epoch).accept
+        if rounds_noise:
+            accept = acceptance(taken, np.where(reached > _NEVER, reached, 0.0), default)
+        else:
+            accept = acceptance(taken, reached, default, rounding=0)
+        rules.append(DecisionRule(accept))
+    return rules
+
+
+def _expected_total(
+    model: Model, rules: Sequence[DecisionRule], amounts: Sequence[Floats]
+) -> float:
+    """What following `rules` collects of `amounts`, which are by epoch and outcome."""
+    return rule_values(with_rewards(model, amounts), rules.__getitem__).value
+
+
+def _absolute_total(
+    model: Model, rules: Sequence[DecisionRule], amounts: Sequence[Floats]
+) -> float:
+    """`_expected_total` of the absolute amounts, which sets the scale of its rounding."""
+    return _expected_total(model, rules, [np.abs(each) for each in amounts])
+
+
+def _is_optimal(
+    problem: _ConstrainedProblem,
+    plan: ConstrainedPlan,
+    rules: Sequence[DecisionRule],
+    lagrangian_value: float,
+) -> bool:
+    """Whether the plan's value meets the bound that its prices give.
+
+    By weak duality, nothing within the constraints earns more than the Lagrangian's optimum plus
+    the price of all that they allow.
+    """
+    allowance = weighted_sum(plan.density_prices, np.minimum(problem.caps, 1))
+    allowance += sum(plan.budget_prices[budget.name] * budget.limit for budget in problem.budgets)
+    gap = lagrangian_value + allowance - plan.value
+    size = _absolute_total(problem.model, rules, problem.payments)
+    return bool(gap <= _TOLERANCE * size + _CANCELLING * abs(allowance))
+
+
+def _is_feasible(
+    problem: _ConstrainedProblem, plan: ConstrainedPlan, rules: Sequence[DecisionRule]
+) -> bool:
+    """Whether the plan keeps within every cap and budget, up to the tolerance."""
+    if not (plan.density()[1:] <= problem.caps * (1 + _TOLERANCE)).all():
+        return False
+
+    for budget in problem.budgets:
+        excess = plan.budget_totals[budget.name] - budget.limit
+        rounding = _CANCELLING * _absolute_total(problem.model, rules, budget.costs)
+        is_within = excess <= _TOLERANCE * abs(budget.limit) + rounding
+        if not is_within:
+            return False
+    return True
 
 
 def _require_affordable(model: Model, budgets: Sequence[Budget]) -> None:
     """Refuse a budget that no policy meets, even alone."""
     for budget in budgets:
-        least = -solve(with_rewards(model, [-costs for costs in budget.costs])).value
+        savings = [-costs for costs in budget.costs]
+        least = -solve(with_rewards(model, savings)).value
         if least > budget.limit:
             raise InputError(
                 f"infeasible: budget {quote(budget.name)} is {budget.limit:g}, and the lowest that "
@@ -216,35 +278,29 @@ def _require_affordable(model: Model, budgets: Sequence[Budget]) -> None:
             )
 
 
-def diagnose(
-    model: Model, program: Program, caps: Floats, uniform: bool, budgets: Sequence[Budget]
-) -> InputError:
-    """The error for a program that did not solve."""
-    from scipy import sparse
-
-    # One more variable raises every cap, and is minimised.
-    rows = program.cap_rows[program.cap_rows >= 0]
-    relief = sparse_matrix((len(program.low), 1), (rows, np.zeros_like(rows), -1))
-    matrix = sparse.hstack([program.matrix, relief], format="csr")
-    solver = LinearProgram(matrix, program.low, program.high, LARGE)
-    solution = solver.maximise(np.append(np.zeros(program.n_columns), -1))
-    if solution is None and len(budgets) > 1:
+def _diagnosis(problem: _ConstrainedProblem, has_one_cap: bool) -> InputError:
+    """The error for a program that did not solve, which says by how much to raise the caps."""
+    program = problem.program
+    solution = _least_raise(program)
+    if solution is None and len(problem.budgets) > 1:
         return InputError("infeasible: each budget can be met, but not all of them together")
     if solution is None or solution.variables[-1] <= _NEGLIGIBLE:
         return SolverError(_TOO_WIDE)
+    needed_raise = solution.variables[-1]
 
-    excess = solution.variables[-1]
-    row, state = np.argwhere(program.cap_rows >= 0)[np.argmax(solution.prices[rows])]
-    cap = caps[row, state]
-    within = " within the budgets" * bool(budgets)
-    if uniform:
-        message = (
-            f"a cap of {cap:g}{within}; the lowest that can be met is {_rounded_up(cap + excess)}"
-        )
+    # The cap with the highest shadow price is the one most in the way.
+    cap_prices = solution.prices[program.cap_rows[program.is_capped]]
+    row, state = np.argwhere(program.is_capped)[np.argmax(cap_prices)]
+    cap = problem.caps[row, state]
+
+    within = " within the budgets" if problem.budgets else ""
+    if has_one_cap:
+        lowest = _rounded_up(cap + needed_raise)
+        message = f"a cap of {cap:g}{within}; the lowest that can be met is {lowest}"
     else:
         message = (
-            f"these caps{within}, such as {cap:g} for state {quote(model.states[state])} in epoch "
-            f"{row + 1}; raising each by {_rounded_up(excess)} would do"
+            f"these caps{within}, such as {cap:g} for state {quote(problem.model.states[state])} "
+            f"in epoch {row + 1}; raising each by {_rounded_up(needed_raise)} would do"
         )
     if cap == 0:
         message += (
@@ -254,7 +310,19 @@ def diagnose(
     return InputError(f"infeasible: no policy meets {message}")
 
 
+def _least_raise(program: Program) -> Vertex | None:
+    """Solve `program` with one more variable, the last, which raises every cap and is minimised."""
+    from scipy import sparse
+
+    rows = program.cap_rows[program.is_capped]
+    new_column = sparse_matrix((len(program.low), 1), (rows, np.zeros_like(rows), -1))
+    matrix = sparse.hstack([program.matrix, new_column], format="csr")
+    objective = np.append(np.zeros(program.n_columns), -1)
+    return LinearProgram(matrix, program.low, program.high, LARGE).maximise(objective)
+
+
 def _rounded_up(value: float) -> str:
     """Six digits that are not below `value`, but for the solver's own rounding."""
-    context = decimal.Context(6, decimal.ROUND_CEILING)
-    return f"{float(context.create_decimal(f'{value:.11e}')):g}"
+    without_noise = f"{value:.11e}"
+    upwards = decimal.Context(prec=6, rounding=decimal.ROUND_CEILING)
+    return f"{float(upwards.create_decimal(without_noise)):g}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,36 +11,54 @@ from smdp_gym.model.builders.arrays import attach
 from smdp_gym.model.builders.rows import check_rewards
 from smdp_gym.model.data import by_state, decision_epochs, is_labelled, stage_at
 from smdp_gym.model.labels import Names
-from smdp_gym.support import Floats, Ints, float_array, quote, real_number
+from smdp_gym.model.transitions import Transitions
+from smdp_gym.support import Floats, Ints, argument, float_array, quote, real_number
 
-from .highs import LARGE, LinearProgram, Vertex, sparse_matrix
+from ..horizons.choice import solver_for
+from .highs import LARGE, LinearProgram, Vertex, scale_of, sparse_matrix
+
+# In place of the number of a row or a column that does not exist.
+_ABSENT = -1
+
+
+def listed_transitions(model: Model, epoch: int) -> Transitions:
+    """The epoch's transitions with each distribution expanded. The program is by their outcomes."""
+    return stage_at(model, epoch).expanded().transitions
 
 
 def read_caps(model: Model, max_density: Any) -> Floats:
     """(horizon, n_states) the caps in epochs 1 to the horizon; infinite where there is none."""
-    if model.horizon is None:
+    if solver_for(model).is_stationary:
         raise InputError("caps and budgets are not defined for an infinite horizon: give a horizon")
-    shape = (model.horizon, model.n_states)
+    horizon = len(decision_epochs(model))
+    by_state_shape = (model.n_states,)
+    shape = (horizon, model.n_states)
+
     if is_labelled(max_density):
         max_density = by_state("max_density", max_density, model.states, np.inf)
     given = float_array("max_density", np.inf if max_density is None else max_density)
-    if given.shape not in ((), shape[1:], shape):
+    if given.shape not in ((), by_state_shape, shape):
         raise InputError(
-            f"max_density has shape {given.shape}, but must be one number, one for each state "
-            f"{shape[1:]}, or one for each of the epochs 1 to {shape[0]} and each state {shape}"
+            argument("max_density")
+            + f" has shape {given.shape}, but must be one number, one for each state "
+            f"{by_state_shape}, or one for each of the epochs 1 to {horizon} and each state {shape}"
         )
     caps = np.broadcast_to(given, shape).copy()
-    if not (valid := caps >= 0).all():
-        row, state = np.unravel_index(np.argmin(valid), shape)
-        place = (f" for state {quote(model.states[int(state)])}", f" in epoch {row + 1}")[
-            : given.ndim
-        ]
-        raise InputError(
-            f"max_density cannot be negative or NaN, but is {caps[row, state]}{''.join(place)}"
-        )
+
+    is_valid = caps >= 0
+    if not is_valid.all():
+        row, state = np.unravel_index(np.argmin(is_valid), shape)
+        complaint = f" cannot be negative or NaN, but is {caps[row, state]}"
+        if given.ndim >= 1:
+            complaint += f" for state {quote(model.states[int(state)])}"
+        if given.ndim == 2:
+            complaint += f" in epoch {row + 1}"
+        raise InputError(argument("max_density") + complaint)
+
+    # A single number does not cap the terminal states.
     if given.ndim == 0:
-        for epoch, row_caps in enumerate(caps, 1):
-            row_caps[stage_at(model, epoch).expanded().transitions.is_terminal] = np.inf
+        for epoch in range(1, horizon + 1):
+            caps[epoch - 1, listed_transitions(model, epoch).is_terminal] = np.inf
     return caps
 
 
@@ -54,36 +72,49 @@ class Budget:
 
 
 def read_budgets(model: Model, budgets: Any) -> list[Budget]:
-    if not isinstance(budgets, Mapping | None):
-        raise InputError(f"budgets must map names to (costs, limit), not {quote(budgets)}")
-    return [_read_budget(model, name, entry) for name, entry in (budgets or {}).items()]
+    """Check the user's `{name: (costs, limit)}` or None, and put its costs by outcome."""
+    if budgets is None:
+        return []
+    if not isinstance(budgets, Mapping):
+        raise InputError(
+            argument("budgets") + f" must map names to (costs, limit), not {quote(budgets)}"
+        )
+    return [_read_budget(model, name, entry) for name, entry in budgets.items()]
 
 
 def _read_budget(model: Model, name: Any, entry: Any) -> Budget:
     what = f"budget {quote(name)}"
     if not isinstance(entry, tuple | list) or len(entry) != 2:
         raise InputError(f"{what} must be (costs, limit), not {quote(entry)}")
-    limit = real_number(f"the limit of {what}", entry[1])
-    distinct: dict[int, Floats] = {}
+    given_costs, given_limit = entry
+    limit = real_number(f"the limit of {what}", given_limit)
+
+    # Epochs that share their transitions share their costs.
+    by_transitions: dict[int, Floats] = {}
     costs = []
     for epoch in decision_epochs(model):
-        key = id(stage_at(model, epoch).expanded().transitions)
-        if key not in distinct:
-            distinct[key] = _outcome_costs(model, epoch, entry[0], what)
-        costs.append(distinct[key])
+        key = id(listed_transitions(model, epoch))
+        if key not in by_transitions:
+            by_transitions[key] = _outcome_costs(model, epoch, given_costs, what)
+        costs.append(by_transitions[key])
     return Budget(name, costs, limit)
 
 
 def _outcome_costs(model: Model, epoch: int, costs: Any, what: str) -> Floats:
+    """(n_outcomes,) from a function or an array of `costs`. `what` names the budget in errors."""
     if callable(costs):
-        moves = [outcome[:3] for outcome in model.outcomes(epoch)]
-        return np.array([_cost(f"{what} for {quote(move)}", costs(*move)) for move in moves])
-    stage = attach(what, costs, stage_at(model, epoch).expanded().transitions, model.n_actions)
+        amounts = []
+        for state, action, next_state, *_ in model.outcomes(epoch):
+            place = f"{what} for {quote((state, action, next_state))}"
+            amounts.append(_as_cost(place, costs(state, action, next_state)))
+        return np.array(amounts)
+
+    stage = attach(what, costs, listed_transitions(model, epoch), model.n_actions)
     check_rewards(stage, Names(model.states, model.actions), f"a cost of {what}")
     return stage.outcome_rewards()
 
 
-def _cost(what: str, answer: Any) -> float:
+def _as_cost(what: str, answer: Any) -> float:
     """A truth value counts the moves for which it holds."""
     return float(answer) if isinstance(answer, bool | np.bool_) else real_number(what, answer)
 
@@ -93,41 +124,59 @@ class _Columns:
     """One epoch's variables, for the outcomes of states that some policy can reach."""
 
     outcomes: Ints
-    taken: Ints  # X of each of those outcomes; for a last action that is its z
-    reached: Ints  # z of each one's pair
+    taken: Ints  # the column of X for each of those outcomes; for a last action that is its z
+    reached: Ints  # the column of z for each one's pair
+
+
+class _Density(NamedTuple):
+    """An epoch's variables x. Both arrays are (n_states,), and _ABSENT where no policy comes."""
+
+    column: Ints
+    defining_row: Ints
+
+
+class _LimitRows(NamedTuple):
+    """Some caps or a budget, with what is needed to measure each in a unit of its own."""
+
+    rows: Ints  # those that state the limits
+    summing_rows: Ints  # those that add up what is limited
+    sizes: Floats  # the absolute values of the limits
 
 
 class Program:
     """The constraints `low <= matrix @ variables <= high`, on variables of at least 0.
 
-    An epoch's variables are z for each pair, X for each offer, and the density
-    x of each state in the next epoch.
+    An epoch's variables are z, the probability of reaching each pair; X, that of reaching it and
+    being ready to accept each offer; and x, the density of each state in the next epoch.
+
+    Attributes:
+        is_capped: (horizon, n_states) whether the program has a row for that cap.
+        cap_rows: (horizon, n_states) that row, where it has.
+        budget_rows: (n_budgets,) the row of each budget.
+        budget_scales: (n_budgets,) what that row has been divided by.
     """
 
     def __init__(self, model: Model, caps: Floats, budgets: Sequence[Budget]) -> None:
         self._model = model
-        self.n_columns = self._n_rows = 0
+        self.n_columns = 0
+        self._n_rows = 0
         self._blocks: list[tuple[Ints, Ints, Any]] = []
         self._bounds: list[Floats] = []
         self._epochs: list[_Columns] = []
-        self.cap_rows = np.full(caps.shape, -1)
-        # The rows of limits, the rows that sum what is limited, and the sizes of the limits.
-        self._limits: list[tuple[Ints, Ints, Floats]] = []
+        self._limits: list[_LimitRows] = []
+
+        self.cap_rows = np.full(caps.shape, _ABSENT)
         density = None
         for epoch in decision_epochs(model):
-            density, arrivals = self._add_epoch(epoch, density)
-            capped = np.flatnonzero((density >= 0) & (caps[epoch] < 1))
-            rows = self.cap_rows[epoch, capped] = self._rows(-np.inf, caps[epoch, capped])
-            self._blocks.append((rows, density[capped], 1))
-            self._limits.append((rows, arrivals[capped], caps[epoch, capped]))
+            density = self._add_epoch(epoch, density)
+            self._add_caps(epoch, density, caps[epoch])
+        self.is_capped = self.cap_rows != _ABSENT
+
         self.budget_rows = np.zeros(len(budgets), int)
         self.budget_scales = np.ones(len(budgets))
         for index, budget in enumerate(budgets):
-            costs = self.coefficients(budget.costs)
-            scale = self.budget_scales[index] = np.abs(costs).max() or 1.0
-            row = self.budget_rows[[index]] = self._rows(-np.inf, [budget.limit / scale])
-            self._blocks.append((row, np.flatnonzero(costs), costs[costs != 0] / scale))
-            self._limits.append((row, row, np.array([abs(budget.limit) / scale])))
+            self._add_budget(index, budget)
+
         self.matrix = sparse_matrix((self._n_rows, self.n_columns), *self._blocks)
         self.low, self.high = np.hstack(self._bounds)
 
@@ -138,93 +187,157 @@ class Program:
         and budget by its own limit, and scales each variable to entries of at most 1. The third
         goes half as far, for where that loses other entries.
         """
-        from scipy import sparse
-
         yield LinearProgram(self.matrix, self.low, self.high, LARGE).maximise(objective)
-        units = np.ones(len(self.low))
-        sizes = np.abs(self.matrix.data)
-        for rows, totals, limits in self._limits:
-            for row, total, limit in zip(rows, totals, limits, strict=True):
-                entries = sizes[slice(*self.matrix.indptr[total : total + 2])]
-                units[[row, total]] = limit or entries.min(initial=1)  # Any use exceeds 0.
-        for unit in (units, np.sqrt(units)):
-            matrix = sparse.diags_array(1 / unit) @ self.matrix
-            shares = 1 / np.maximum(abs(matrix).max(axis=0).toarray().ravel(), 1)
-            matrix = (matrix @ sparse.diags_array(shares)).tocsr()
-            solver = LinearProgram(matrix, self.low / unit, self.high / unit, LARGE)
-            found = solver.maximise(objective * shares)
-            yield found and Vertex(found.variables * shares, found.prices / unit)
+        row_units = self._row_units()
+        yield self._solve_rescaled(objective, row_units)
+        yield self._solve_rescaled(objective, np.sqrt(row_units))
 
     def coefficients(self, amounts: Sequence[Floats]) -> Floats:
-        """The expected total of `amounts`, by epoch and outcome, as a linear function."""
+        """(n_columns,) the expected total of `amounts`, by epoch and outcome, as a linear form."""
         total = np.zeros(self.n_columns)
         for epoch, columns in enumerate(self._epochs):
-            expected = (
-                stage_at(self._model, epoch).expanded().transitions.probability * amounts[epoch]
-            )
+            expected = listed_transitions(self._model, epoch).probability * amounts[epoch]
             np.add.at(total, columns.taken, expected[columns.outcomes])
         return total
 
-    def shares(self, variables: Floats, epoch: int) -> tuple[Floats, Floats]:
-        """X and z for each of the epoch's outcomes."""
+    def by_outcome(self, variables: Floats, epoch: int) -> tuple[Floats, Floats]:
+        """X and z of a solution, each (n_outcomes,). They are 0 where no policy comes."""
         columns = self._epochs[epoch]
-        taken, reached = np.zeros(
-            (2, stage_at(self._model, epoch).expanded().transitions.n_outcomes)
-        )
+        n_outcomes = listed_transitions(self._model, epoch).n_outcomes
+        taken = np.zeros(n_outcomes)
+        reached = np.zeros(n_outcomes)
         taken[columns.outcomes] = variables[columns.taken]
         reached[columns.outcomes] = variables[columns.reached]
         return taken, reached
 
-    def _add_epoch(self, epoch: int, density: Ints | None) -> tuple[Ints, Ints]:
-        """Takes and gives the column of each state's x, or -1 where it cannot be reached.
+    def _row_units(self) -> Floats:
+        """(n_rows,) the size of the limit that each row serves, and 1 for any other row."""
+        units = np.ones(self._n_rows)
+        entry_sizes = np.abs(self.matrix.data)
+        first_entry = self.matrix.indptr
+        for limits in self._limits:
+            for row, summing_row, size in zip(
+                limits.rows, limits.summing_rows, limits.sizes, strict=True
+            ):
+                unit = size
+                if size == 0:  # Any use exceeds that, so the least use must show.
+                    entries = entry_sizes[first_entry[summing_row] : first_entry[summing_row + 1]]
+                    unit = entries.min(initial=1)
+                units[[row, summing_row]] = unit
+        return units
 
-        It also gives the row that defines each x.
+    def _solve_rescaled(self, objective: Floats, row_units: Floats) -> Vertex | None:
+        """Solve with each row divided by its unit. The result is in the original units."""
+        from scipy import sparse
+
+        matrix = sparse.diags_array(1 / row_units) @ self.matrix
+        largest_in_column = abs(matrix).max(axis=0).toarray().ravel()
+        column_scales = 1 / np.maximum(largest_in_column, 1)
+        matrix = (matrix @ sparse.diags_array(column_scales)).tocsr()
+
+        program = LinearProgram(matrix, self.low / row_units, self.high / row_units, LARGE)
+        found = program.maximise(objective * column_scales)
+        if found is None:
+            return None
+        return Vertex(found.variables * column_scales, found.prices / row_units)
+
+    def _add_epoch(self, epoch: int, density: _Density | None) -> _Density:
+        """Add an epoch's variables and rows. `density` is its own, or None for the first epoch.
+
+        Returns the density of the next.
         """
-        transitions = stage_at(self._model, epoch).expanded().transitions
+        transitions = listed_transitions(self._model, epoch)
         start = self._model.start
-        present = start > 0 if density is None else density >= 0
-        pairs = np.flatnonzero(present[transitions.pair_state])
+
+        # Only the states that some policy can reach get variables. From here on, pairs and
+        # outcomes are numbered among theirs.
+        is_reachable = start > 0 if density is None else density.column != _ABSENT
+        pairs = np.flatnonzero(is_reachable[transitions.pair_state])
         outcomes = transitions.outcomes_in(pairs)
-        pair = np.searchsorted(pairs, transitions.outcome_pair[outcomes])
-        state = transitions.pair_state[pairs]
-        first = transitions.pair_phase[pairs] == 0
-        onward = ~transitions.pair_forced[pairs]
-        chosen = onward[pair]
+        outcome_pair = np.searchsorted(pairs, transitions.outcome_pair[outcomes])
+        pair_state = transitions.pair_state[pairs]
+        is_first = transitions.pair_phase[pairs] == 0
+        has_next = ~transitions.pair_forced[pairs]
+        is_optional = has_next[outcome_pair]
         probability = transitions.probability[outcomes]
-        z = self._columns(len(pairs))
-        taken = z[pair]
-        offered = transitions.outcome_offered[outcomes]  # A blind pair's outcomes share one X.
-        x = self._columns(int(offered.sum()))
-        taken[chosen] = x[np.cumsum(offered)[chosen] - 1]
-        self._epochs.append(_Columns(outcomes, taken, z[pair]))
+
+        # An unseen pair is one offer, so its outcomes share one X. A last action's X is its z.
+        begins_offer = transitions.outcome_offered[outcomes]
+        offer = np.cumsum(begins_offer) - 1
+        z_columns = self._new_columns(len(pairs))
+        offer_columns = self._new_columns(int(begins_offer.sum()))
+        taken = z_columns[outcome_pair]
+        taken[is_optional] = offer_columns[offer[is_optional]]
+        self._epochs.append(_Columns(outcomes, taken, reached=z_columns[outcome_pair]))
 
         # z(first) = x(state), and z(k + 1) = z(k) - sum_o p(k, o) X(k, o)
-        supply = start[state] * first * (density is None)
-        rows = self._rows(supply, supply)
-        self._blocks += [(rows, z, 1), (rows[onward] + 1, z[onward], -1)]
-        self._blocks.append((rows[pair[chosen]] + 1, taken[chosen], probability[chosen]))
+        supply = np.zeros(len(pairs))
+        if density is None:
+            supply[is_first] = start[pair_state[is_first]]
+        rows = self._new_rows(supply, supply)
+        self._add_entries(rows, z_columns, 1)
+        self._add_entries(rows[has_next] + 1, z_columns[has_next], -1)
+        next_rows = rows[outcome_pair[is_optional]] + 1
+        self._add_entries(next_rows, taken[is_optional], probability[is_optional])
         if density is not None:
-            self._blocks.append((rows[first], density[state[first]], -1))
+            self._add_entries(rows[is_first], density.column[pair_state[is_first]], -1)
 
         # X(k, o) <= z(k)
-        rows = self._rows(-np.inf, np.zeros(len(x)))
-        self._blocks += [(rows, x, 1), (rows, z[pair[offered]], -1)]
+        rows = self._new_rows(-np.inf, np.zeros(len(offer_columns)))
+        self._add_entries(rows, offer_columns, 1)
+        self._add_entries(rows, z_columns[outcome_pair[begins_offer]], -1)
 
-        # x(j) = the sum of p(k, o) X(k, o) over the outcomes that lead to j
-        targets, target = np.unique(transitions.next_state[outcomes], return_inverse=True)
-        arrived = np.full(transitions.n_states, -1)
-        arrived[targets] = self._columns(len(targets))
-        rows = self._rows(0.0, np.zeros(len(targets)))
-        self._blocks += [(rows, arrived[targets], 1), (rows[target], taken, -probability)]
-        arrivals = np.full(transitions.n_states, -1)
-        arrivals[targets] = rows
-        return arrived, arrivals
+        return self._add_density(transitions.next_state[outcomes], taken, probability)
 
-    def _columns(self, count: int) -> Ints:
+    def _add_density(self, next_state: Ints, taken: Ints, probability: Floats) -> _Density:
+        """Add x(j) = the sum of p(k, o) X(k, o) over the outcomes that lead to j.
+
+        The arguments are by outcome, and `taken` has the columns of X.
+        """
+        targets, outcome_target = np.unique(next_state, return_inverse=True)
+        columns = self._new_columns(len(targets))
+        rows = self._new_rows(0.0, np.zeros(len(targets)))
+        self._add_entries(rows, columns, 1)
+        self._add_entries(rows[outcome_target], taken, -probability)
+
+        n_states = self._model.n_states
+        density = _Density(np.full(n_states, _ABSENT), np.full(n_states, _ABSENT))
+        density.column[targets] = columns
+        density.defining_row[targets] = rows
+        return density
+
+    def _add_caps(self, epoch: int, density: _Density, caps: Floats) -> None:
+        """Add x(j) <= caps(j) for the `density` that follows `epoch`, where that can bind."""
+        capped = np.flatnonzero((density.column != _ABSENT) & (caps < 1))
+        rows = self._new_rows(-np.inf, caps[capped])
+        self._add_entries(rows, density.column[capped], 1)
+        self.cap_rows[epoch, capped] = rows
+        self._limits.append(_LimitRows(rows, density.defining_row[capped], caps[capped]))
+
+    def _add_budget(self, index: int, budget: Budget) -> None:
+        """Add the row that limits the expected total of the budget's costs."""
+        costs = self.coefficients(budget.costs)
+        scale = scale_of(costs)
+        columns = np.flatnonzero(costs)
+        row = self._new_rows(-np.inf, [budget.limit / scale])
+        self._add_entries(row, columns, costs[columns] / scale)
+        self.budget_rows[index] = row[0]
+        self.budget_scales[index] = scale
+        self._limits.append(_LimitRows(row, row, np.array([abs(budget.limit) / scale])))
+
+    def _new_columns(self, count: int) -> Ints:
+        """The numbers of `count` new variables."""
+        first = self.n_columns
         self.n_columns += count
-        return np.arange(self.n_columns - count, self.n_columns)
+        return np.arange(first, self.n_columns)
 
-    def _rows(self, low: Any, high: Any) -> Ints:
+    def _new_rows(self, low: Any, high: Any) -> Ints:
+        """The numbers of new rows, one for each entry of `high`. `low` may be a single number."""
         self._bounds.append(np.array(np.broadcast_arrays(low, high), np.float64))
+        first = self._n_rows
         self._n_rows += len(high)
-        return np.arange(self._n_rows - len(high), self._n_rows)
+        return np.arange(first, self._n_rows)
+
+    def _add_entries(self, rows: Ints, columns: Ints, entries: Any) -> None:
+        """Put one number, or one for each place, into the matrix."""
+        self._blocks.append((rows, columns, entries))

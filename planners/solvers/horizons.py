@@ -18,17 +18,17 @@ from ..policies.policy import Policy
 
 def optimal_plan(backup: Backup, encoding: ModelEncoding, limits: Limits = NO_LIMITS) -> Plan:
     """The best plan that `backup` allows, for the model and the observations of `encoding`."""
-    values, error_bound, rules = solver_for(backup.model).optimise(backup, limits)
-    policy = PlannedPolicy(encoding.model, values, backup, rules)
-    return Plan(encoding.model, values, error_bound, Policy(encoding, policy))
+    solution = solver_for(backup.model).optimise(backup, limits)
+    policy = PlannedPolicy(encoding.model, solution.values, backup, solution.rules)
+    return Plan(encoding.model, solution.values, solution.error_bound, Policy(encoding, policy))
 
 
 def policy_values(model: Model, backup: FixedBackup) -> Evaluation:
     """The values of the backup's policy on `model`."""
-    values, error_bound, _ = solver_for(model).evaluate(backup)
-    return Evaluation(model, values, error_bound)
+    solution = solver_for(model).evaluate(backup)
+    return Evaluation(model, solution.values, solution.error_bound)
 
 
 def rule_values(model: Model, rules: Callable[[int], DecisionRule]) -> Evaluation:
-    """The values of following `rules`, which gives a rule by the outcomes of `model`."""
+    """The values of following `rules`, which gives each epoch's rule by the model's outcomes."""
     return policy_values(model, FixedBackup(backup_for(model), rules))

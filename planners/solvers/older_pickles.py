@@ -18,44 +18,61 @@ from ..wrappers.chain import exact_chain
 from .constrained import ConstrainedPlan
 from .horizons import optimal_plan
 
+# In those releases, each kind of plan had a class of policy of its own.
+_POLICY_CLASSES = (
+    "ThresholdPolicy",
+    "StandardPolicy",
+    "EndingPolicy",
+    "EndingStandardPolicy",
+    "TablePolicy",
+    "ConstrainedPolicy",
+    "_TransferredPolicy",
+)
 
-class _OlderPolicy:
-    """Becomes a `Policy` as it is read. Each kind of plan had a class of its own."""
+
+class _OlderPolicy(Policy):
+    """Stands in for each of those classes, and becomes a `Policy` as it is read."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        model = state["_model"]
-        kind = type(self).__name__
-        encoding = state.get("_encoding") or exact_chain(model).encoding
-        if "_transfer" in state:
-            policy = adapted(state["_transfer"].policy, encoding)
-        else:
-            rules = None
-            seen = model
-            if "_given" in state:
-                rules = list(map(DecisionRule, state["_given"]))
-                seen = expanded(model)
-            elif "Standard" in kind:
-                seen = with_unseen(model, np.ones(model.n_actions, bool))
-            backup = backup_for(seen)
-            if "Ending" in kind:  # Its values do not say which ties go to a rule that ends.
-                policy = optimal_plan(backup, encoding).policy
-            else:
-                policy = Policy(encoding, PlannedPolicy(model, state["_values"], backup, rules))
+        policy = _rebuilt(type(self).__name__, state)
         vars(self).update(vars(policy) | {"_generator": state["_generator"]})
         self.__class__ = Policy  # type: ignore[assignment]
 
 
+def _rebuilt(class_name: str, state: dict[str, Any]) -> Policy:
+    """Today's policy for the attributes `state` of an instance of the older class."""
+    model = state["_model"]
+    encoding = state.get("_encoding")
+    if encoding is None:
+        encoding = exact_chain(model).encoding
+    if "_transfer" in state:
+        return adapted(state["_transfer"].policy, encoding)
+
+    rules = None
+    solved_model = model
+    if "_given" in state:
+        rules = [DecisionRule(accept) for accept in state["_given"]]
+        solved_model = expanded(model)
+    elif "Standard" in class_name:
+        solved_model = with_unseen(model, np.ones(model.n_actions, bool))
+    backup = backup_for(solved_model)
+
+    # A shortest path's values do not say which ties go to a rule that ends, so it is solved again.
+    if "Ending" in class_name:
+        return optimal_plan(backup, encoding).policy
+    return Policy(encoding, PlannedPolicy(model, state["_values"], backup, rules))
+
+
 def register_older_names() -> None:
     """Put a class wherever such a pickle looks for one."""
-    kinds = "Threshold", "Standard", "Ending", "EndingStandard", "Table", "Constrained"
-    names = [f"{kind}Policy" for kind in (*kinds, "_Transferred")]
-    policies = {name: type(name, (_OlderPolicy,), {}) for name in names}
-    modules: dict[str, dict[str, type]] = {
+    policies = {name: type(name, (_OlderPolicy,), {}) for name in _POLICY_CLASSES}
+    classes_by_module: dict[str, dict[str, type]] = {
         "planners.plan": {"Evaluation": Evaluation, "Plan": Plan},
         "planners.policies": {**policies, "Transfer": SimpleNamespace},
         "planners.offers": {"OfferPolicy": OfferPolicy},
         "planners.constrained": {},
         "planners.constrained.solve": {"ConstrainedPlan": ConstrainedPlan},
     }
-    for module, classes in modules.items():
-        vars(sys.modules.setdefault(module, ModuleType(module))).update(classes)
+    for name, classes in classes_by_module.items():
+        module = sys.modules.setdefault(name, ModuleType(name))
+        vars(module).update(classes)

@@ -5,18 +5,20 @@ from typing_extensions import override
 
 from smdp_gym import InputError, Model
 from smdp_gym.model.data import most_actions, stage_at, total_outcomes, transitions_of, with_stages
-from smdp_gym.support import Floats, distinct, notify, quote, require_memory
+from smdp_gym.support import Floats, Ints, distinct, notify, option, quote, require_memory
 
 from ..backups.backup import Backup, outcome_values
 from ..backups.rule import DecisionRule
 from ..backups.threads import Threads
 from ..horizons.choice import solver_for
-from ..horizons.solution import NO_LIMITS
 from ..policies.policy import planned_of
 from ..wrappers.chain import Problem, exact_chain
 from .order_search import MOST_ACTIONS, best_orders
 from .rearranging import Rearranger
 from .solve import solve
+
+# What a reordered model and its rules take, at most.
+_BYTES_PER_OUTCOME = 25
 
 
 def best_order(model: Problem, *, heuristic: bool = False, threads: int | None = None) -> Model:
@@ -45,25 +47,34 @@ def best_order(model: Problem, *, heuristic: bool = False, threads: int | None =
         -7.64
     """
     model = exact_chain(model).model
-    count = most_actions(model)
-    if count > MOST_ACTIONS:
-        _allow_heuristic(model, count, heuristic)
-    require_memory(25 * total_outcomes(model), "a model with a viewing order for each epoch")
+    n_actions = most_actions(model)
+    is_heuristic = n_actions > MOST_ACTIONS
+    if is_heuristic:
+        _refuse_or_notify(model, n_actions, heuristic)
+    require_memory(
+        _BYTES_PER_OUTCOME * total_outcomes(model), "a model with a viewing order for each epoch"
+    )
+
     backup = _OrderingBackup(model, Threads(threads))
     solver = solver_for(model)
-    if count > MOST_ACTIONS and model.horizon is None and solver.always_ends:
+    if is_heuristic and solver.is_stationary and solver.always_ends:
         # Local search need not converge; one step from the given order's values cannot lose.
-        rules = [backup.rule_for(0, solve(model, threads=threads).values[0])]
+        given_values = solve(model, threads=threads).values[0]
+        rules = [backup.rule_for(0, given_values)]
     else:
-        rules = solver.optimise(backup, NO_LIMITS).rules or []
-    arrange = Rearranger(backup.threads)
+        solution = solver.optimise(backup)
+        assert solution.rules is not None  # The backup is costly, so its rules are kept.
+        rules = solution.rules
+
+    rearrange = Rearranger(backup.threads)
+    stages = []
     with backup.threads.started():
-        stages = [
-            arrange(stage_at(backup.model, epoch), rule.order)
-            for epoch, rule in enumerate(rules)
-            if rule.order is not None
-        ]
-    return with_stages(model, stages[:1] if len(distinct(stages)) == 1 else stages)
+        for epoch, rule in enumerate(rules):
+            assert rule.order is not None
+            stages.append(rearrange(stage_at(backup.model, epoch), rule.order))
+    if len(distinct(stages)) == 1:
+        stages = stages[:1]
+    return with_stages(model, stages)
 
 
 class _OrderingBackup(Backup):
@@ -76,30 +87,47 @@ class _OrderingBackup(Backup):
     def greedy(self, epoch: int, next_values: Floats, out: Floats) -> DecisionRule:
         stage = stage_at(self.model, epoch)
         transitions = stage.transitions
-        count = int(stage.transitions.n_available.max(initial=1))
-        order = first_order = np.arange(transitions.n_pairs, dtype=np.int32)
-        if count > MOST_ACTIONS:
-            q_value = transitions.mean_if_unseen(outcome_values(self.model, epoch, next_values))
-            top = np.maximum.reduceat(q_value, transitions.first_outcome[:-1])
-            first_order = np.lexsort((-top, transitions.pair_state)).astype(np.int32)
+        n_actions = int(transitions.n_available.max(initial=1))
+        order = np.arange(transitions.n_pairs, dtype=np.int32)
+        # Only local search has a second order to start from.
+        other_start: Ints = order
+        if n_actions > MOST_ACTIONS:
+            other_start = self._by_best_outcome(epoch, next_values)
+
+        # Each action is in half of the subsets.
+        effort = 2 ** max(min(n_actions, MOST_ACTIONS) - 1, 0)
         accept = np.empty(transitions.n_outcomes, bool)
-        effort = 2 ** max(min(count, MOST_ACTIONS) - 1, 0)
-        self.sweep(best_orders, stage, next_values, out, order, first_order, accept, effort=effort)
+        self.sweep(best_orders, stage, next_values, out, order, other_start, accept, effort=effort)
         return DecisionRule(accept, order=order)
 
     @override
     def first_rule(self) -> DecisionRule:
         """The given order's optimum. Orders that tie may differ in whether they can end."""
-        accept = planned_of(solve(self.model, threads=self.threads.count).policy).rule(0).accept
-        return DecisionRule(accept, order=np.arange(stage_at(self.model, 0).transitions.n_pairs))
+        plan = solve(self.model, threads=self.threads.count)
+        accept = planned_of(plan.policy).rule(0).accept
+        given_order = np.arange(stage_at(self.model, 0).transitions.n_pairs)
+        return DecisionRule(accept, order=given_order)
+
+    def _by_best_outcome(self, epoch: int, next_values: Floats) -> Ints:
+        """(n_pairs,) each state's pairs, sorted by their best Q-value, the highest first."""
+        transitions = stage_at(self.model, epoch).transitions
+        q_value = transitions.mean_if_unseen(outcome_values(self.model, epoch, next_values))
+        best = np.maximum.reduceat(q_value, transitions.first_outcome[:-1])
+        return np.lexsort((-best, transitions.pair_state)).astype(np.int32)
 
 
-def _allow_heuristic(model: Model, count: int, allowed: bool) -> None:
-    widest = np.max([each.n_available for each in transitions_of(model)], axis=0).argmax()
+def _refuse_or_notify(model: Model, n_actions: int, allows_heuristic: bool) -> None:
+    """Tell the user that a state has too many actions for the exact search."""
+    n_available = [transitions.n_available for transitions in transitions_of(model)]
+    widest = np.max(n_available, axis=0).argmax()
     cause = (
-        f"state {quote(model.states[widest])} has {count} actions, and the best order is found "
+        f"state {quote(model.states[widest])} has {n_actions} actions, and the best order is found "
         f"for at most {MOST_ACTIONS}"
     )
-    if not allowed:
-        raise InputError(f"{cause}; heuristic=True finds one that is never worse than the given")
+    if not allows_heuristic:
+        raise InputError(
+            f"{cause}; "
+            + option("heuristic", True)
+            + " finds one that is never worse than the given"
+        )
     notify(f"{cause}. This order is heuristic: no worse than the given, but maybe not the best")

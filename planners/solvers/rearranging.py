@@ -1,13 +1,13 @@
 """Stages in another viewing order."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from smdp_gym.model.rewards import Level, Rewards
 from smdp_gym.model.stage import Stage
 from smdp_gym.model.transitions import Transitions
-from smdp_gym.support import Ints, Kernel
+from smdp_gym.support import Floats, Ints, Kernel
 
 from ..backups.kernels import share_next_states
 from ..backups.threads import Threads, by_outcomes
@@ -16,48 +16,96 @@ _index = np.uint64
 _ONE = _index(1)
 
 
+class _Choices(NamedTuple):
+    """The arrays of `Transitions` that every new order changes."""
+
+    action: Ints  # (n_pairs,)
+    probability: Floats  # (n_outcomes,)
+
+
+class _Links(NamedTuple):
+    """Those that no order changes if each state's actions share their next states."""
+
+    first_outcome: Ints  # (n_pairs + 1,)
+    next_state: Ints  # (n_outcomes,)
+
+
 class Rearranger:
-    """Stages that share something and get the same order still share it."""
+    """Puts stages in another viewing order.
+
+    It remembers what it has made. So stages that share their transitions and get the same order
+    still share them, which saves memory over a long horizon.
+    """
 
     def __init__(self, threads: Threads) -> None:
         self._threads = threads
-        self._moved: dict[tuple[int, bytes], Transitions] = {}
-        self._made: dict[tuple[int, int], Stage] = {}
-        self._alike: dict[int, bool] = {}
+        self._transitions: dict[tuple[int, bytes], Transitions] = {}  # by the old ones and order
+        self._stages: dict[tuple[int, int], Stage] = {}  # by the old one and new transitions
+        self._has_fixed_links: dict[int, bool] = {}  # by the old transitions
 
     def __call__(self, stage: Stage, pairs: Ints) -> Stage:
-        """`pairs` permutes each state's own."""
-        old = stage.transitions
+        """`stage` with its pairs in the order `pairs` (n_pairs,), which permutes each state's."""
         pairs = pairs.astype(np.int32, copy=False)
-        if (key := (id(old), pairs.tobytes())) not in self._moved:
-            self._moved[key] = self._permuted(old, pairs)
-        new = self._moved[key]
-        reward = stage.rewards.amount
-        if (twin := (id(stage), id(new))) not in self._made:
-            if stage.rewards.level != Level.STATE:
-                reward = reward[
-                    pairs if stage.rewards.level == Level.PAIR else old.outcomes_in(pairs)
-                ]
-            self._made[twin] = Stage(new, Rewards(reward, stage.rewards.level))
-        return self._made[twin]
+        order_key = (id(stage.transitions), pairs.tobytes())
+        if order_key not in self._transitions:
+            self._transitions[order_key] = self._permuted(stage.transitions, pairs)
+        transitions = self._transitions[order_key]
+
+        stage_key = (id(stage), id(transitions))
+        if stage_key not in self._stages:
+            self._stages[stage_key] = Stage(transitions, _permuted_rewards(stage, pairs))
+        return self._stages[stage_key]
 
     def _permuted(self, old: Transitions, pairs: Ints) -> Transitions:
-        threads = self._threads
+        """`old` in the order `pairs`. It shares the links that stay the same."""
         work = old.n_outcomes
-        kept = old.first_outcome, old.next_state
-        if id(old) not in self._alike:
-            self._alike[id(old)] = _actions_are_alike.for_work(work)(old.first_pair, *kept)
-        links = None if self._alike[id(old)] else tuple(map(np.copy, kept))
-        before = old.first_pair, old.action, old.first_outcome, old.next_state, old.probability
-        action = np.empty_like(old.action)
-        probability = np.empty(work)
-        threads.share(_move, by_outcomes(old), work, pairs, before, (action, probability), links)
-        first_outcome, next_state = map(_shared, kept, links) if links else kept
-        unseen = None if old.unseen is None else old.unseen[pairs]
-        return Transitions(old.first_pair, action, first_outcome, next_state, probability, unseen)
+        if id(old) not in self._has_fixed_links:
+            are_alike = _actions_are_alike.for_work(work)
+            self._has_fixed_links[id(old)] = are_alike(
+                old.first_pair, old.first_outcome, old.next_state
+            )
+
+        old_choices = _Choices(old.action, old.probability)
+        old_links = _Links(old.first_outcome, old.next_state)
+        choices = _Choices(np.empty_like(old.action), np.empty(old.n_outcomes))
+        links = None
+        if not self._has_fixed_links[id(old)]:
+            links = _Links(old.first_outcome.copy(), old.next_state.copy())
+        self._threads.share(
+            _permute,
+            by_outcomes(old),
+            work,
+            pairs,
+            old.first_pair,
+            old_choices,
+            old_links,
+            choices,
+            links,
+        )
+
+        first_outcome = old.first_outcome
+        next_state = old.next_state
+        if links is not None:
+            first_outcome = _old_if_equal(first_outcome, links.first_outcome)
+            next_state = _old_if_equal(next_state, links.next_state)
+        unseen = old.pair_marked[pairs] if old.has_unseen else None
+        return Transitions(
+            old.first_pair, choices.action, first_outcome, next_state, choices.probability, unseen
+        )
 
 
-def _shared(old: Ints, new: Ints) -> Ints:
+def _permuted_rewards(stage: Stage, pairs: Ints) -> Rewards:
+    """The stage's rewards, with its pairs in the order `pairs`."""
+    amount = stage.rewards.amount
+    level = stage.rewards.level
+    if level == Level.PAIR:
+        amount = amount[pairs]
+    elif level == Level.OUTCOME:
+        amount = amount[stage.transitions.outcomes_in(pairs)]
+    return Rewards(amount, level)
+
+
+def _old_if_equal(old: Ints, new: Ints) -> Ints:
     return old if np.array_equal(old, new) else new
 
 
@@ -73,17 +121,26 @@ def _actions_are_alike(first_pair: Ints, first_outcome: Ints, next_state: Ints) 
 
 
 @Kernel
-def _move(low: int, high: int, pairs: Ints, before: Any, after: Any, links: Any) -> None:
-    """`after` gets actions and probabilities; `links`, unless None, bounds and next states."""
-    first_pair, action, first_outcome, next_state, probability = before
+def _permute(
+    low: int,
+    high: int,
+    pairs: Ints,
+    first_pair: Ints,
+    old_choices: _Choices,
+    old_links: _Links,
+    choices: _Choices,
+    links: _Links | None,
+) -> None:
+    """Fill `choices`, and `links` unless it is None, for the states from `low` to `high - 1`."""
+    first_outcome = old_links.first_outcome
     place = _index(first_outcome[first_pair[low]])
     for pair in range(_index(first_pair[low]), _index(first_pair[high])):
         old = _index(pairs[pair])
-        after[0][pair] = action[old]
+        choices.action[pair] = old_choices.action[old]
         if links is not None:
-            links[0][pair] = place
+            links.first_outcome[pair] = place
         for outcome in range(_index(first_outcome[old]), _index(first_outcome[old + _ONE])):
-            after[1][place] = probability[outcome]
+            choices.probability[place] = old_choices.probability[outcome]
             if links is not None:
-                links[1][place] = next_state[outcome]
+                links.next_state[place] = old_links.next_state[outcome]
             place += _ONE

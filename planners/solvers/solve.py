@@ -1,4 +1,4 @@
-"""The optimum, and the two values that frame it."""
+"""The sequential, standard and lookahead solvers."""
 
 from dataclasses import replace
 from typing import Literal
@@ -11,7 +11,7 @@ from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.envs.networks.listed import ListedFeatures
 from smdp_gym.model.data import with_unseen
-from smdp_gym.support import quote
+from smdp_gym.support import argument, quote
 
 from ..backups.distributions import backup_for
 from ..backups.lookahead import LookaheadBackup
@@ -58,22 +58,25 @@ def solve(
         >>> round(planners.solve(smdp_gym.grid()).value, 2)
         748.8
     """
-    encoding = _listed(model)
+    encoding = _encoding_to_solve(model)
     limits = Limits(tolerance, max_iterations)
     if method == "lp":
         return solve_by_lp(encoding, Threads(threads), limits)
     if method != "threshold":
-        raise InputError(f"method must be 'threshold' or 'lp', not {quote(method)}")
+        raise InputError(argument("method") + f" must be 'threshold' or 'lp', not {quote(method)}")
     return optimal_plan(backup_for(encoding.model, Threads(threads)), encoding, limits)
 
 
-def _listed(problem: Problem | ResourceNetwork) -> ModelEncoding:
-    """The encoding to solve for. A network's environment keeps its own observations."""
+def _encoding_to_solve(problem: Problem | ResourceNetwork) -> ModelEncoding:
+    """The model to solve, with the observations that its policy will get.
+
+    A network becomes a model that lists its states. Its environment keeps its own observations.
+    """
     if isinstance(problem, ResourceNetwork):
         return encoding_for(problem.to_model())
     wrappers = WrapperChain.of(problem)
-    if isinstance(features := wrappers.encoder, NetworkFeatures):
-        wrappers = replace(wrappers, encoder=ListedFeatures(features))
+    if isinstance(wrappers.encoder, NetworkFeatures):
+        wrappers = replace(wrappers, encoder=ListedFeatures(wrappers.encoder))
     notify_if_ignored(problem, wrappers)
     return wrappers.encoding
 
@@ -105,8 +108,8 @@ def solve_standard(
         663.97
     """
     encoding = exact_chain(model).encoding
-    blind = with_unseen(encoding.model, np.ones(encoding.model.n_actions, bool))
-    backup = backup_for(blind, Threads(threads))
+    all_unseen = with_unseen(encoding.model, np.ones(encoding.model.n_actions, bool))
+    backup = backup_for(all_unseen, Threads(threads))
     return optimal_plan(backup, encoding, Limits(tolerance, max_iterations))
 
 
@@ -140,7 +143,6 @@ def solve_lookahead(
     """
     model = exact_chain(model).model
     limits = Limits(tolerance, max_iterations)
-    values, error_bound, _ = solver_for(model).optimise(
-        LookaheadBackup(model, Threads(threads)), limits
-    )
-    return Evaluation(model, values, error_bound)
+    backup = LookaheadBackup(model, Threads(threads))
+    solution = solver_for(model).optimise(backup, limits)
+    return Evaluation(model, solution.values, solution.error_bound)

@@ -121,7 +121,7 @@ def test_the_lp_is_right_or_refuses_on_extreme_models(tiny, prize):
             continue
         # It may refuse only a gamble whose mean lies beyond all the digits of the other rewards.
         assert abs(tiny * prize) > 1e15
-        assert "method='threshold'" in refusal
+        assert 'method="threshold"' in refusal
 
 
 def test_any_status_but_optimal_is_an_error(monkeypatch):
