@@ -17,10 +17,11 @@ from smdp_gym.envs.base_encoding import ModelEncoding, ProblemEncoding
 from smdp_gym.envs.encodings import encoding_for
 from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.model.core import model_of
-from smdp_gym.model.data import most_actions, stage_at
+from smdp_gym.model.data import decision_epochs, most_actions, stage_at
 from smdp_gym.support import notify, quote
 from smdp_gym.support.methods import module_of, replaced_methods
 
+from ..horizons.choice import solver_for
 from .foreign import WHAT_WORKS, enclosed, foreign_layers, is_environment, not_applied
 from .layers import AnyEnv, Env, Envs, Space, all_layers, inner_slot, inside, is_remote, layers
 from .remote import ask_copies
@@ -420,15 +421,15 @@ def _can_truncate(limit: int | None, model: Model | ResourceNetwork) -> bool:
     if isinstance(model, ResourceNetwork):
         return limit < model.horizon
 
-    # This module lies below the solvers, so it reads the horizon itself.
-    horizon = model.horizon
+    solver = solver_for(model)
     most_steps_per_epoch = max(most_actions(model) - 1, 1)
-    if horizon is not None and horizon * most_steps_per_epoch <= limit:
+    if solver.most_epochs * most_steps_per_epoch <= limit:
         return False
 
     # The most steps after which each state can be reached in this epoch; -inf if it cannot be.
     steps_to_state = np.where(model.start > 0, 0, -np.inf)
-    for epoch in range(model.n_states if horizon is None else horizon):
+    epochs = range(model.n_states) if solver.is_stationary else decision_epochs(model)
+    for epoch in epochs:
         transitions = stage_at(model, epoch).transitions
         phase = transitions.pair_phase
         # Rejecting the last offer takes the forced action in the same step.
@@ -445,4 +446,4 @@ def _can_truncate(limit: int | None, model: Model | ResourceNetwork) -> bool:
         np.maximum.at(steps_to_state, transitions.next_state, steps_after_outcome)
 
     # With no horizon, an episode that outlasts the number of states has found a loop.
-    return horizon is None
+    return solver.is_stationary
