@@ -112,7 +112,7 @@ def record(
     )
 
 
-class _Steps(NamedTuple):
+class _RecordedSteps(NamedTuple):
     """The fields of `Step` for many episodes, a row for each step. Flags are 0.0 or 1.0."""
 
     episode: Ints
@@ -124,7 +124,7 @@ class _Steps(NamedTuple):
     truncated: Floats
 
 
-def _play(player: Player, count: int, seed: int, log: ObservationLog | None) -> _Steps:
+def _play(player: Player, count: int, seed: int, log: ObservationLog | None) -> _RecordedSteps:
     """The steps of `count` episodes. Their observations go into `log`."""
     lengths = []
     indices = []
@@ -150,7 +150,7 @@ def _play(player: Player, count: int, seed: int, log: ObservationLog | None) -> 
 
     episode = np.repeat(np.arange(count, dtype=np.int64), lengths)
     probability, accepted, reward, terminated, truncated = np.concatenate(results).T
-    return _Steps(
+    return _RecordedSteps(
         episode, np.concatenate(indices), probability, accepted, reward, terminated, truncated
     )
 
