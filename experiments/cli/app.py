@@ -125,16 +125,15 @@ def _spelled(raised: Exception | str, arguments: Sequence[str] | None) -> str:
     """An error or a notice, with the flags of the command that `arguments` ran."""
     from smdp_gym.support import message_of
 
-    from ..reports.text import as_typed, with_flags
     from .flags import spelling_of
 
     words = sys.argv[1:] if arguments is None else arguments
     commands = typer.main.get_group(app).commands
-    command = next((commands[word] for word in words if word in commands), None)
     message = message_of(raised)
-    # TRANSITIONAL: with_flags and as_typed go once every message names its options as data.
-    text = message if command is None else message.spelled(spelling_of(command, words))
-    return as_typed(with_flags(text, of_history="offers" in words[:1]), words)
+    for word in words:
+        if word in commands:
+            return message.spelled(spelling_of(commands[word], words))
+    return message
 
 
 def _say(kind: str, message: str) -> None:

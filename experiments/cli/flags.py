@@ -39,12 +39,16 @@ class CommandSpelling:
         """Such as `--horizon inf` or `--set order=listed`; None if the command has no such flag."""
         flag = _RENAMED.get(option.keyword, "--" + option.keyword.replace("_", "-"))
         if option.value is NoValue.AS_GIVEN:
-            # Otherwise the value came from elsewhere, such as a file or `--set`.
+            # If the flag was not typed, the value came from elsewhere, such as a file or `--set`.
             return flag if flag in self.typed else option.keyword
+
+        value = option.value
+        if option.keyword == "horizon" and value is None:
+            value = "inf"
         if flag in self.flags:
-            return _with_value(flag, option.value)
+            return _with_value(flag, value)
         if "--set" in self.flags and option.keyword in _OF_A_PROBLEM:
-            value = "" if option.value is NoValue.TO_GIVE else option.value
+            value = "" if value is NoValue.TO_GIVE else value
             return f"--set {option.keyword}={value}"
         return None
 
@@ -60,8 +64,6 @@ def _with_value(flag: str, value: object) -> str:
     """The flag as it would be typed to give this value."""
     if value is NoValue.TO_GIVE or value is True:
         return flag
-    if value is None and flag == "--horizon":
-        return "--horizon inf"
     if isinstance(value, dict):
         return " ".join(f"{flag} {key}={each}" for key, each in value.items())
     if isinstance(value, list | tuple):

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,49 +11,6 @@ from pathlib import Path
 from smdp_gym import Model, ResourceNetwork
 from smdp_gym.support import message_of, notify, number, plural, printable
 from smdp_gym.support.messages import Message
-
-_FLAGS = {
-    "horizon=None": "--horizon inf",
-    "heuristic=True": "--heuristic",
-    "columns=": "--column",
-    "plan.write_rule": "--rule",
-    "group_size": "--group-size",
-}
-_OPTIONS: tuple[str, ...] = ("horizon", "start", "discount", "encoding", "decimal", "sheet")
-_OPTIONS += ("method", "heuristic", "tolerance", "max_iterations")
-_OPTIONS += ("out", "paper", "workers", "scheduler")
-_SET_KEYWORDS: tuple[str, ...] = ("rewards", "order", "two_way", "weight", "destination")
-_SET_KEYWORDS += ("resources", "resources_sheet")
-# `smdp offers` has a flag for each of these. Elsewhere, `--set` gives the terms of SMDPOffers-v0.
-_TERMS = ("capacity", "wait", "must_fill")
-_OF_HISTORY: tuple[str, ...] = (*_TERMS, "levels", "window", "reward", "cost", "size")
-_OF_HISTORY += ("date", "date_order", "skip_rows", "skip_unusable", "keep_totals")
-_OF_HISTORY += ("per", "episode", "forecast", "outcome")
-_KEYWORD = re.compile(
-    rf"""(?<!\w)(?P<mark>['"])(?:(?:\\.|[^\\]){{0,78}}?(?P=mark)|.{{76}}\.\.\.)  # as `quote` gives
-    | (?<![^\s(]) (?:
-        columns=(?P<columns>\{{"[^}}]*"?)\}} | columns= | plan\.write_rule | group_size
-        | (?P<name>{"|".join(_OPTIONS + _SET_KEYWORDS + _OF_HISTORY)})=
-          (?P<value>True|False|None|[A-Z]+|(?<=per=)(?:day|week)|(?:(?<=iterations=)|(?<=levels=|window=))[0-9]+
-            |(?<=skip_rows=)[0-9]+(?:,[0-9]+)*|'[\w.,-]+'|"[\w.,-]+")?
-    ) (?=[.,;:)]*(?:\s|$))""",
-    re.VERBOSE,
-)
-
-
-def with_flags(message: str, *, of_history: bool = False) -> str:
-    """A library's message, with the command's flags in place of Python's keywords."""
-    return _KEYWORD.sub(lambda found: _as_flag(found, of_history), message)
-
-
-def as_typed(message: str, arguments: Sequence[str]) -> str:
-    """A complaint about a keyword's value, with the flag in its place if that is what was typed."""
-    typed = {each.partition("=")[0] for each in arguments}
-
-    def flag(found: re.Match[str]) -> str:
-        return name if (name := "--" + found[0].replace("_", "-")) in typed else found[0]
-
-    return re.sub(r"(?:^|(?<=: ))[a-z_]+(?= must | cannot )", flag, message)
 
 
 @contextmanager
@@ -70,23 +26,6 @@ def notices_once() -> Iterator[list[Message]]:
     notices += dict.fromkeys(message_of(each.message) for each in caught)
     for notice in notices:
         notify(notice)
-
-
-def _as_flag(found: re.Match[str], of_history: bool) -> str:
-    if found["columns"]:
-        pairs = re.findall(r'"([^"]+)": "?([^",]+)', found["columns"])
-        return " ".join(f"--column {role}={heading}" for role, heading in pairs)
-    name = found["name"]
-    value = (found["value"] or "").strip("'\"")
-    if found[0] in _FLAGS or name is None:
-        return _FLAGS.get(found[0], found[0])
-    if name in _OF_HISTORY and of_history:
-        value = "" if value == "True" else value
-    elif name in _OF_HISTORY and name not in _TERMS:
-        return found[0]
-    elif name in _SET_KEYWORDS + _TERMS:
-        return f"--set {name}={value}"
-    return f"--{name.replace('_', '-')} {value}".rstrip()
 
 
 def print_json(result: Mapping[str, object]) -> None:

@@ -57,7 +57,7 @@ def explain_state(
     return Explanation(label, epoch, [*lines, verdict], details)
 
 
-class _Offer(NamedTuple):
+class _LocatedOffer(NamedTuple):
     """An offer's place in the model, by indices, and what it pays."""
 
     epoch: int
@@ -110,7 +110,7 @@ def _judge(
     if transitions.pair_forced[pair]:
         reason = "it is the last choice, and is taken unseen"
     else:
-        reason = _cutoff_reason(plan, _Offer(epoch, here, pair, there, reward), is_cost)
+        reason = _cutoff_reason(plan, _LocatedOffer(epoch, here, pair, there, reward), is_cost)
     verb = "costs" if is_cost or reward < 0 else "pays"
     size = amount if is_cost else abs(amount)
     sentence = (
@@ -120,7 +120,7 @@ def _judge(
     return sentence, details
 
 
-def _cutoff_reason(plan: Plan, offer: _Offer, is_cost: bool) -> str:
+def _cutoff_reason(plan: Plan, offer: _LocatedOffer, is_cost: bool) -> str:
     """What the rule requires of a shown offer; and a notice, if a cost may have lost its sign."""
     stage = stage_at(plan.model, offer.epoch)
     action = stage.transitions.action[offer.pair]

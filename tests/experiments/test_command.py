@@ -1,10 +1,12 @@
 from pathlib import Path
 
 import pytest
+import typer
 from gymnasium_versions import CLIFF
 
-from smdp_experiments.reports.text import with_flags
-from smdp_gym.support import quote
+from smdp_experiments.cli.app import app
+from smdp_experiments.cli.flags import spelling_of
+from smdp_gym.support import advice, argument, option
 
 
 @pytest.mark.parametrize("method", ["threshold", "lp"])
@@ -104,19 +106,35 @@ def test_q_learning_is_compared_without_the_extra(smdp, refused, monkeypatch, tm
     assert "needs the default observation" in refused(*command, "--set", "observation=features")
 
 
+def spelling_for(*words):
+    return spelling_of(typer.main.get_group(app).commands[words[0]], words)
+
+
 @pytest.mark.parametrize(
-    ("message", "shown"),
+    ("command", "message", "shown"),
     [
-        ("give a horizon=", "give a --horizon"),
-        ("it's endless (horizon=None), isn't it", "it's endless (--horizon inf), isn't it"),
-        ('say decimal="." or decimal=","', "say --decimal . or --decimal ,"),
-        ("method='threshold' or heuristic=True.", "--method threshold or --heuristic."),
-        ('say order="listed"; or two_way=False', "say --set order=listed; or --set two_way=False"),
-        ('columns={"state": 1, "a.b": "HEADING"}', "--column state=1 --column a.b=HEADING"),
-        ("'a start= b' or \"it's sheet= \": start=", "'a start= b' or \"it's sheet= \": --start"),
-        (quote("a start= " * 20), quote("a start= " * 20)),
-        ("horizon=5.csv: a/start= b", "horizon=5.csv: a/start= b"),
+        ("solve", "give a " + option("horizon"), "give a --horizon"),
+        ("solve", "endless (" + option("horizon", None) + ")", "endless (--horizon inf)"),
+        ("solve", option("decimal", ","), "--decimal ,"),
+        ("solve", option("method", "threshold"), "--method threshold"),
+        ("solve", option("heuristic", True), "--heuristic"),
+        ("solve", option("order", "listed"), "--set order=listed"),
+        ("solve", option("two_way", False), "--set two_way=False"),
+        ("solve", option("columns", {"state": 1, "a.b": "A"}), "--column state=1 --column a.b=A"),
+        ("solve", option("wait") + " or " + option("levels", 20), "--set wait= or levels=20"),
+        ("offers", option("wait") + " or " + option("levels", 20), "--wait or --levels 20"),
+        ("offers", option("skip_rows", [7, 12]), "--skip-rows 7,12"),
+        ("paper", option("horizon", None), "--set horizon=inf"),
+        ("solve", "slow" + advice(": try " + option("group_size", 2)), "slow: try --group-size 2"),
+        ("simulate", "slow" + advice(": try " + option("group_size", 2)), "slow"),
+        ("solve --max-iterations=0", argument("max_iterations"), "--max-iterations"),
+        ("solve --set discount=2", argument("discount"), "discount"),
+        (
+            "solve",
+            "'a start= b' horizon=5.csv: " + option("start"),
+            "'a start= b' horizon=5.csv: --start",
+        ),
     ],
 )
-def test_keywords_become_flags_outside_users_text(message, shown):
-    assert with_flags(message) == shown
+def test_a_command_spells_options_as_its_own_flags(command, message, shown):
+    assert message.spelled(spelling_for(*command.split())) == shown

@@ -9,6 +9,7 @@ import pytest
 from network_shapes import long_stays
 
 import planners
+from smdp_gym import Request, ResourceNetwork
 from smdp_gym.support import require_memory
 
 CODE = """
@@ -230,3 +231,12 @@ def test_a_wide_gap_on_a_small_network_is_closed_by_the_advice(smdp, monkeypatch
     assert "--group-size" not in exact.out
     monkeypatch.setattr("smdp_experiments.reports.network.answer._QUICKLY_EXACT", 1000)
     assert "--group-size" not in smdp("solve", "hotel.smdp").out
+
+
+def test_every_command_gives_one_heading_with_right_plurals(smdp):
+    request = Request(uses={"seat": 1}, reward=5, probability=0.5)
+    ResourceNetwork({"seat": 1}, [request], horizon=3).save("one.smdp")
+
+    heading = "one.smdp: 1 resource, 1 request, horizon 3"
+    assert heading in smdp("solve", "one.smdp").out
+    assert heading in smdp("simulate", "one.smdp", "--episodes", 20).out

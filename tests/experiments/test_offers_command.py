@@ -6,7 +6,6 @@ import pytest
 
 import planners
 import smdp_gym
-from smdp_experiments.reports.text import with_flags
 
 RESULTS = "promised", "earned", "accept_all", "fixed_cutoff", "hindsight", "episodes"
 RESULTS += "schedule", "recommended", "fits", "left_out"
@@ -152,10 +151,6 @@ def test_bad_terms_are_refused_by_their_flags(refused, flags, message):
 def test_a_small_negative_size_is_not_rounded_away(refused):
     write(fare=[12, 30], minutes=[2, -0.5])
     assert "negative" in refused(*SHIFT, "--capacity", 9, "--wait", 1)
-
-
-def test_other_commands_do_not_name_flags_that_they_lack():
-    assert with_flags("give wait= or levels=20") == "give --set wait= or levels=20"
 
 
 def test_large_amounts_with_a_small_spread_keep_the_digits_that_matter(smdp):

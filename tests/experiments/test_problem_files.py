@@ -62,6 +62,13 @@ def test_settings_reach_the_model(smdp, name, flags, value):
     assert smdp("solve", f"problem.py:{name}", *flags, "--json").json["value"] == value
 
 
+def test_a_users_own_error_keeps_its_words(refused):
+    words = "my_graph(weight=None) fails, and so does start=HOME: horizon must be 3"
+    Path("mine.py").write_text(f"raise ValueError({words!r})\n")
+    line = refused("solve", "mine.py:model", "--horizon", 2)
+    assert line == f"error: mine.py, line 1: ValueError: {words}"
+
+
 def test_states_show_as_their_fields(smdp):
     assert "(stock=2, day=2)" in smdp("explain", "problem.py:model", "--state", "( 2,2 )").out
     assert smdp("explain", "problem.py:model", "--json").json["state"] == [3, 2]
