@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -10,32 +11,46 @@ import numpy as np
 import planners
 from planners.wrappers.layers import AnyEnv, Env, Info
 from smdp_gym import Model, grid
-from smdp_gym.support import Array, Bools, Floats
+from smdp_gym.support import Array, Bools, Floats, standard_error
 
 from ..agents.stepping import step_and_restart
 from ..scoring import random_policy
 from .timing import Comparison
 
 _LONGEST_EPISODE = 36  # steps, on the grid
-_Steps = list[tuple[Floats, Bools, Info | None]]  # rewards, ends, and any info with regrets
+_VECTOR_STEPS = 200
+_VectorSteps = list[tuple[Floats, Bools, Info | None]]  # rewards, ends, and any info with regrets
+
+
+class _Episodes(NamedTuple):
+    """Those that a single environment finished."""
+
+    returns: list[float]
+    last_infos: list[Info]
 
 
 def single(steps: int) -> Comparison:
     """Random actions, with resets. The peer is another problem, so the check is of ours alone."""
     value = planners.evaluate(grid(), random_policy).value
-    ours, peer = (_stepper(gym.make(name), steps) for name in ("SMDPGrid-v0", "FrozenLake-v1"))
-    return Comparison(ours, peer, lambda played, _: _estimates(played[0], value))
+    return Comparison(
+        ours=_stepper(gym.make("SMDPGrid-v0"), steps),
+        peer=_stepper(gym.make("FrozenLake-v1"), steps),
+        check=lambda played, _: _estimates(played.returns, value),
+    )
 
 
 def single_regret(steps: int) -> Comparison:
     """The wrapper must leave the returns as they are, and its mean must be the exact regret."""
     regret = planners.regret(grid(), random_policy).total
+
+    def check(wrapped: _Episodes, bare: _Episodes) -> bool:
+        regrets = [info["regret"] for info in wrapped.last_infos]
+        return wrapped.returns == bare.returns and _estimates(regrets, regret)
+
     return Comparison(
-        _stepper(planners.RecordRegret(gym.make("SMDPGrid-v0")), steps),
-        _stepper(gym.make("SMDPGrid-v0"), steps),
-        lambda ours, bare: (
-            ours[0] == bare[0] and _estimates([info["regret"] for info in ours[1]], regret)
-        ),
+        ours=_stepper(planners.RecordRegret(gym.make("SMDPGrid-v0")), steps),
+        peer=_stepper(gym.make("SMDPGrid-v0"), steps),
+        check=check,
     )
 
 
@@ -56,37 +71,40 @@ def copying(model: Model) -> Comparison:
 def vector(copies: int) -> Comparison:
     """Random actions in every copy. The mean of our first returns must be the exact value."""
 
-    def check(steps: _Steps, _: _Steps) -> bool:
-        rewards, ended = (np.array([step[part] for step in steps]) for part in (0, 1))
+    def check(steps: _VectorSteps, peer_steps: _VectorSteps) -> bool:
+        rewards = np.array([step[0] for step in steps])
+        ended = np.array([step[1] for step in steps])
         first_returns = rewards.cumsum(axis=0)[ended.argmax(axis=0), np.arange(copies)]
         return _estimates(first_returns, planners.evaluate(grid(), random_policy).value)
 
-    envs = (gym.make_vec(id, copies, "vector_entry_point") for id in ("SMDPGrid-v0", "CartPole-v1"))
-    ours, peer = map(_vector_stepper, envs)
+    ours = _vector_stepper(gym.make_vec("SMDPGrid-v0", copies, "vector_entry_point"))
+    peer = _vector_stepper(gym.make_vec("CartPole-v1", copies, "vector_entry_point"))
     return Comparison(ours, peer, check)
 
 
 def vector_regret(copies: int) -> Comparison:
     """As `vector`, with and without the wrapper, whose mean must be the exact regret."""
 
-    def check(steps: _Steps, _: _Steps) -> bool:
+    def check(steps: _VectorSteps, peer_steps: _VectorSteps) -> bool:
         # Each copy's first episode only, as stopping at a fixed step favours short ones.
         first = np.full(copies, np.nan)
-        for info in (step[2] for step in steps if step[2]):
-            first = np.where(info["_regret"] & np.isnan(first), info["regret"], first)
+        for _, _, info in steps:
+            if info is not None:
+                first = np.where(info["_regret"] & np.isnan(first), info["regret"], first)
         return _estimates(first, planners.regret(grid(), random_policy).total)
 
-    inner, bare = (gym.make_vec("SMDPGrid-v0", copies) for _ in range(2))
-    return Comparison(_vector_stepper(planners.RecordRegret(inner)), _vector_stepper(bare), check)
+    wrapped = planners.RecordRegret(gym.make_vec("SMDPGrid-v0", copies))
+    bare = gym.make_vec("SMDPGrid-v0", copies)
+    return Comparison(_vector_stepper(wrapped), _vector_stepper(bare), check)
 
 
 def adapted(copies: int) -> Comparison:
     """`SB3VecEnv` beside steps and masked resets without it. Their rewards must be equal."""
     from .. import SB3VecEnv
 
-    ours, bare = (gym.make_vec("SMDPGrid-v0", copies) for _ in range(2))
-    adapter = SB3VecEnv(ours)
-    actions = np.random.default_rng(0).integers(2, size=(200, copies))
+    adapter = SB3VecEnv(gym.make_vec("SMDPGrid-v0", copies))
+    bare = gym.make_vec("SMDPGrid-v0", copies)
+    actions = np.random.default_rng(0).integers(2, size=(_VECTOR_STEPS, copies))
 
     def through_adapter() -> list[Array]:
         adapter.seed(0)
@@ -100,13 +118,13 @@ def adapted(copies: int) -> Comparison:
     return Comparison(through_adapter, directly, lambda a, b: np.array_equal(a, np.float32(b)))
 
 
-def _vector_stepper(env: AnyEnv) -> Callable[[], _Steps]:
+def _vector_stepper(env: AnyEnv) -> Callable[[], _VectorSteps]:
     """A call that takes 200 steps, always with the same random actions, and gives the first few."""
-    actions = np.random.default_rng(0).integers(2, size=(200, env.num_envs))
+    actions = np.random.default_rng(0).integers(2, size=(_VECTOR_STEPS, env.num_envs))
 
-    def run() -> _Steps:
+    def run() -> _VectorSteps:
         env.reset(seed=0)
-        steps: _Steps = []
+        steps: _VectorSteps = []
         for each in actions:
             _, reward, ended, _, info = env.step(each)
             if len(steps) < _LONGEST_EPISODE:
@@ -117,6 +135,7 @@ def _vector_stepper(env: AnyEnv) -> Callable[[], _Steps]:
 
 
 def simulating(episodes: int) -> Comparison:
+    """`simulate` beside the loop that a user would write. Both must estimate the plan's value."""
     env = gym.make("SMDPGrid-v0")
     plan = planners.solve(env)
 
@@ -124,7 +143,7 @@ def simulating(episodes: int) -> Comparison:
         env.reset(seed=0)
         returns = [0.0] * episodes
         for episode in range(episodes):
-            (observation, _) = env.reset()
+            observation, _ = env.reset()
             ended = False
             while not ended:
                 observation, reward, ended, _, _ = env.step(plan.policy(observation))
@@ -139,11 +158,11 @@ def simulating(episodes: int) -> Comparison:
     )
 
 
-def _stepper(env: Env, steps: int) -> Callable[[], tuple[list[float], list[Info]]]:
+def _stepper(env: Env, steps: int) -> Callable[[], _Episodes]:
     """A call that takes random actions, and gives each episode's return and last info."""
     actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()  # type: ignore[attr-defined]
 
-    def run() -> tuple[list[float], list[Info]]:
+    def run() -> _Episodes:
         env.reset(seed=0)
         returns = []
         infos = []
@@ -156,10 +175,12 @@ def _stepper(env: Env, steps: int) -> Callable[[], tuple[list[float], list[Info]
                 returns.append(total)
                 infos.append(info)
                 total = 0.0
-        return returns, infos
+        return _Episodes(returns, infos)
 
     return run
 
 
 def _estimates(returns: Floats | list[float], value: float) -> bool:
-    return bool(abs(np.mean(returns) - value) < 5 * np.std(returns) / np.sqrt(len(returns)))
+    """Whether their mean is within five standard errors of `value`."""
+    stderr = standard_error(np.asarray(returns))
+    return bool(abs(np.mean(returns) - value) < 5 * stderr)

@@ -46,7 +46,8 @@ def reading_a_workbook(side: int, scratch: Path) -> Comparison:
 
     model, table = write_table(side, scratch)
     frame = pandas.read_csv(table)
-    frame.to_excel(path := table.with_suffix(".xlsx"), index=False, engine="openpyxl")
+    path = table.with_suffix(".xlsx")
+    frame.to_excel(path, index=False, engine="openpyxl")
     return Comparison(
         partial(read_table, path, 20),
         lambda: CalamineWorkbook.from_path(path).get_sheet_by_index(0).to_python(),

@@ -14,6 +14,7 @@ from planners.histories.fitting import fit
 from planners.histories.rows import History
 from smdp_gym import offers
 from smdp_gym.problems.offers import checked_rows, checked_settings, sample_fares
+from smdp_gym.support import standard_error
 
 from .timing import Comparison, close
 
@@ -25,9 +26,12 @@ def study(path: Path) -> tuple[float, planners.Backtest]:
     """The value of the rule fitted on all rows, and the backtest."""
     from smdp_gym.files.tables.history import read_history  # It imports Arrow.
 
-    fares, minutes, *_ = read_history(path, reward="fare", size="minutes")
-    episode = checked_settings(CAPACITY, None, WAIT, False, 1.0)
-    rule = fit(History(*checked_rows(fares, minutes, episode), episode), 0, len(fares))
+    rows = read_history(path, reward="fare", size="minutes")
+    fares = rows.rewards
+    minutes = rows.sizes
+    episode = checked_settings(CAPACITY, horizon=None, wait=WAIT, must_fill=False, discount=1.0)
+    rewards, sizes = checked_rows(fares, minutes, episode)
+    rule = fit(History(rewards, sizes, episode), 0, len(fares))
     return rule.value, planners.backtest(fares, CAPACITY, sizes=minutes, wait=WAIT)
 
 
@@ -41,9 +45,10 @@ def studying(rows: int, scratch: Path) -> Comparison:
 
     def check(result: tuple[float, planners.Backtest], frame: Sized) -> bool:
         """The fares are independent, so held-out blocks must earn about the model's value too."""
-        earned = result[1].blocks["earned"].to_numpy()
-        error = 5 * earned.std() / len(earned) ** 0.5
-        return len(frame) == rows and close(result[0], value) and abs(earned.mean() - value) < error
+        fitted_value, backtest = result
+        earned = backtest.blocks["earned"].to_numpy()
+        earns_its_value = abs(earned.mean() - value) < 5 * standard_error(earned)
+        return len(frame) == rows and close(fitted_value, value) and earns_its_value
 
     return Comparison(partial(study, path), partial(pandas.read_csv, path), check)
 

@@ -1,6 +1,7 @@
 """An airline's network, beside the usual practice: bid prices from the deterministic LP."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
@@ -15,6 +16,14 @@ from .timing import Comparison
 
 _PATHS = 100
 _SOLVES = 5
+
+
+class AirlineShape(NamedTuple):
+    """The arguments of `airline` that the rows vary."""
+
+    spokes: int
+    horizon: int
+    arrival: float  # the chance of a request in an epoch
 
 
 def _program(demand: Demand, left: Ints, epoch: int) -> tuple[float, Floats]:
@@ -35,26 +44,26 @@ def by_bid_prices(demand: Demand) -> Floats:
     for path in range(_PATHS):
         left = demand.capacities.copy()
         for epochs in np.array_split(np.arange(horizon), _SOLVES):
-            is_open = fares >= _program(demand, left, epochs[0])[1] - 1e-9
+            _, bid_prices = _program(demand, left, epochs[0])
+            is_open = fares >= bid_prices - 1e-9
             for request in arrivals[epochs, path].tolist():
-                if request < n_requests and is_open[request]:
-                    fits = (demand.units[request] <= left).all()
-                    left -= fits * demand.units[request]
-                    returns[path] += fits * fares[request]
+                is_wanted = request < n_requests and is_open[request]
+                if is_wanted and (demand.units[request] <= left).all():
+                    left -= demand.units[request]
+                    returns[path] += fares[request]
     return returns
 
 
-def selling_seats(shape: tuple[int, int, float]) -> Comparison:
-    """On the airline with these spokes, epochs and chance of a request in an epoch."""
-    spokes, horizon, arrival = shape
-    network = airline(spokes, horizon, arrival=arrival)
+def selling_seats(shape: AirlineShape) -> Comparison:
+    """`solve_network` beside valuing bid prices on `_PATHS` paths."""
+    network = airline(shape.spokes, shape.horizon, arrival=shape.arrival)
     demand = demand_of(network)
 
     def check(plan: NetworkPlan, returns: Floats) -> bool:
         """The rule earns no less than bid prices do, and the bound is no looser than the LP."""
         least = returns.mean() - 4 * returns.std() / np.sqrt(len(returns))
-        most = _program(demand, demand.capacities, 0)[0]
-        return bool(least <= plan.value <= plan.bound + 4 * plan.stderr and plan.bound <= most)
+        lp_bound, _ = _program(demand, demand.capacities, 0)
+        return bool(least <= plan.value <= plan.bound + 4 * plan.stderr and plan.bound <= lp_bound)
 
     return Comparison(
         partial(planners.solve_network, network), partial(by_bid_prices, demand), check

@@ -25,12 +25,14 @@ HORIZON = 20
 
 
 def moves_on(observations: Ints) -> Bools:
+    """A one-line policy: accept any offer that leaves the state."""
     return observations[:, NEXT_STATE] != observations[:, STATE]  # type: ignore[no-any-return]
 
 
 def beside_solve(
     work: Callable[[], object], model: Model, check: Callable[..., bool]
 ) -> Comparison:
+    """`work` beside solving `model`."""
     return Comparison(work, partial(planners.solve, model), check)
 
 
@@ -129,10 +131,11 @@ def writing_the_rule(model: Model, scratch: Path) -> Comparison:
     def check(written: Path, _: None) -> bool:
         """The rows of a state's first action give that state's value."""
         rows = csv.read_csv(written)
-        names = "epoch", "state", "phase", "probability", "value_if_accepted", "value_if_rejected"
-        epoch, state, phase, share, taken, rest = (rows[name].to_numpy() for name in names)
-        chosen = np.where(rows["accept_probability"].to_numpy() == 1, taken, rest)
-        values = np.bincount(epoch * model.n_states + state, share * chosen * (phase == 0))
+        column = {name: rows[name].to_numpy() for name in rows.column_names}
+        is_accepted = column["accept_probability"] == 1
+        chosen = np.where(is_accepted, column["value_if_accepted"], column["value_if_rejected"])
+        parts = np.where(column["phase"] == 0, column["probability"] * chosen, 0)
+        values = np.bincount(column["epoch"] * model.n_states + column["state"], parts)
         return len(rows) == total_outcomes(model) and close(values, plan.values[:-1].ravel())
 
     table = csv.read_csv(write())

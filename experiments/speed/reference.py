@@ -9,6 +9,8 @@ import numpy as np
 from planners import Evaluation
 from smdp_gym import Model
 from smdp_gym.model.data import decision_epochs, stage_at
+from smdp_gym.model.stage import Stage
+from smdp_gym.support import Floats
 
 # For each action in viewing order, its outcomes as (probability, Q, next state).
 Actions = list[list[tuple[float, float, int]]]
@@ -19,6 +21,7 @@ _STATES_CHECKED = 2000  # in all epochs together
 
 
 def sequential(state: int, actions: Actions) -> float:
+    """Accept an outcome if it is worth more than the rest of the actions."""
     rest = -math.inf
     for outcomes in reversed(actions):
         rest = sum(p * max(q, rest) for p, q, _ in outcomes)
@@ -30,6 +33,7 @@ def best_of_all_orders(state: int, actions: Actions) -> float:
 
 
 def lookahead(state: int, actions: Actions) -> float:
+    """The mean of the best of all actions' draws, from its distribution function."""
     levels = sorted({q for outcomes in actions for _, q, _ in outcomes})
     at_most = [
         math.prod(sum(p for p, q, _ in outcomes if q <= level) for outcomes in actions)
@@ -55,14 +59,21 @@ def obeys(result: Evaluation, model: Model, rule: Rule = sequential) -> bool:
     for epoch in epochs:
         stage = stage_at(model, epoch).expanded()
         later = values[epoch + 1 if model.horizon else 0]
-        moves = stage.transitions
         for state in generator.choice(model.n_states, count, replace=False).tolist():
-            actions = []
-            for pair in moves.pairs_of(state):
-                own = moves.outcomes_of(pair)
-                q = stage.outcome_rewards(own) + model.discount * later[moves.next_state[own]]
-                columns = moves.probability[own], q, moves.next_state[own]
-                actions.append(list(zip(*(each.tolist() for each in columns), strict=True)))
+            actions = _actions_of(stage, state, model.discount * later)
             if not math.isclose(values[epoch, state], rule(state, actions), rel_tol=1e-13):
                 return False
     return not model.horizon or np.array_equal(values[-1], model.terminal_rewards)
+
+
+def _actions_of(stage: Stage, state: int, later: Floats) -> Actions:
+    """The state's actions, given the next epoch's discounted values."""
+    transitions = stage.transitions
+    actions = []
+    for pair in transitions.pairs_of(state):
+        own = transitions.outcomes_of(pair)
+        probabilities = transitions.probability[own].tolist()
+        targets = transitions.next_state[own]
+        worth = stage.outcome_rewards(own) + later[targets]
+        actions.append(list(zip(probabilities, worth.tolist(), targets.tolist(), strict=True)))
+    return actions

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,8 @@ _WARM_UP_SECONDS = 1.0
 _PATIENCE_SECONDS = 30
 _FEWEST_ROUNDS = 3
 
+_Size = TypeVar("_Size")
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -34,23 +36,20 @@ class Comparison:
     reset_peer: Callable[[], None] | None = None  # before each timing, which is then of one call
 
 
-def growth(compare: Callable[..., Comparison]) -> Callable[..., Comparison]:
-    """From `compare(size, ...)`, our side of it at one size beside our side at a smaller one."""
+def growth(compare: Callable[[_Size], Comparison], size: _Size, smaller: _Size) -> Comparison:
+    """Our side of `compare` at one size, beside our side at a smaller one."""
+    large = compare(size)
+    small = compare(smaller)
 
-    def prepare(size: object, smaller: object, *others: object) -> Comparison:
-        large = compare(size, *others)
-        small = compare(smaller, *others)
+    def check(large_answer: object, small_answer: object) -> bool:
+        return large.check(large_answer, large.peer()) and small.check(small_answer, small.peer())
 
-        def check(one: object, other: object) -> bool:
-            return large.check(one, large.peer()) and small.check(other, small.peer())
-
-        return Comparison(large.ours, small.ours, check)
-
-    return prepare
+    return Comparison(large.ours, small.ours, check)
 
 
 def close(ours: ArrayLike, theirs: ArrayLike, tolerance: float = 1e-9) -> bool:
-    return bool(np.allclose(ours, theirs, tolerance, 0))
+    """Whether they agree to this relative tolerance."""
+    return bool(np.allclose(ours, theirs, rtol=tolerance, atol=0))
 
 
 @contextmanager
@@ -68,23 +67,25 @@ def measure(name: str, comparison: Comparison, rounds: int) -> dict[str, Any]:
     if not comparison.check(comparison.ours(), comparison.peer()):
         raise InputError(f"{name}: the two answers differ, so their times cannot be compared")
     calls = {"ours": comparison.ours, "peer": comparison.peer, **comparison.others}
-    repeats = dict.fromkeys(calls, 1)
-    resets = {"peer": comparison.reset_peer} if comparison.reset_peer else {}
-    # The check has warmed up a call that takes long. A short one may yet be compiled.
+
+    # The check has warmed up a peer that takes long. A short call may yet be compiled.
     is_slow = time.perf_counter() - began > _PATIENCE_SECONDS / _FEWEST_ROUNDS
-    for key in [key for key in calls if key != "peer" or not (is_slow or resets)]:
-        warm = time.perf_counter() + _WARM_UP_SECONDS
-        while time.perf_counter() < warm:
-            repeats[key] = int(_LEAST_SECONDS / _seconds(calls[key], 1)) + 1
+    calls_peer_once = is_slow or comparison.reset_peer is not None
+    repeats = {
+        key: 1 if key == "peer" and calls_peer_once else _warm_up(call)
+        for key, call in calls.items()
+    }
+
     times: dict[str, list[float]] = {key: [] for key in calls}
-    began = time.perf_counter()
-    while (done := len(times["ours"])) < rounds:
-        if done >= _FEWEST_ROUNDS and time.perf_counter() - began > _PATIENCE_SECONDS:
+    deadline = time.perf_counter() + _PATIENCE_SECONDS
+    for done in range(rounds):
+        if done >= _FEWEST_ROUNDS and time.perf_counter() > deadline:
             break
         for key, call in calls.items():
-            if key in resets:
-                resets[key]()
+            if key == "peer" and comparison.reset_peer is not None:
+                comparison.reset_peer()
             times[key].append(_seconds(call, repeats[key]))
+
     ratios = np.divide(times["ours"], times["peer"])
     return {
         "ratio": float(np.median(ratios)),
@@ -94,7 +95,17 @@ def measure(name: str, comparison: Comparison, rounds: int) -> dict[str, Any]:
     }
 
 
+def _warm_up(call: Callable[[], object]) -> int:
+    """Call it for a while, and give the number of calls that one timing should take."""
+    repeats = 1
+    until = time.perf_counter() + _WARM_UP_SECONDS
+    while time.perf_counter() < until:
+        repeats = int(_LEAST_SECONDS / _seconds(call, 1)) + 1
+    return repeats
+
+
 def _seconds(call: Callable[[], object], repeats: int) -> float:
+    """The mean time of a call."""
     gc.collect()
     began = time.perf_counter()
     for _ in range(repeats):

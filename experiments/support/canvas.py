@@ -34,6 +34,7 @@ _STYLE: Any = {
 }
 _MOST_NUMBERS_DOWN = 12
 _MOST_NUMBERS_ACROSS = 24
+_BRIGHTNESS_OF_RGB = (0.3, 0.6, 0.1)
 
 
 @contextmanager
@@ -84,7 +85,11 @@ def whole_ticks(*axes: Axis) -> None:
 
 def grid_shape(model: Model) -> tuple[int, int] | None:
     """The height and width to draw the states in, if they are a grid's."""
-    return None if (cells := layout_of(model)) is None else (len(cells), cells.shape[1])
+    cells = layout_of(model)
+    if cells is None:
+        return None
+    height, width = cells.shape
+    return height, width
 
 
 def draw_cells(axes: Axes, cells: Bools, values: Floats, **style: Any) -> AxesImage:
@@ -105,9 +110,11 @@ def draw_board(
     filled = np.argwhere(~np.isnan(board))
     across = _MOST_NUMBERS_ACROSS if style.get("aspect") == "auto" else _MOST_NUMBERS_DOWN
     fits = numbered and len(board) <= _MOST_NUMBERS_DOWN and board.shape[1] <= across
-    if fits and len(filled) and 5 <= np.nanmax(np.abs(board)) < 10_000:
+    rounds_well = len(filled) > 0 and 5 <= np.nanmax(np.abs(board)) < 10_000
+    if fits and rounds_well:
         for row, column in filled:
             value = board[row, column]
-            ink = "black" if np.dot(image.to_rgba(value)[:3], (0.3, 0.6, 0.1)) > 0.5 else "white"
+            brightness = np.dot(image.to_rgba(value)[:3], _BRIGHTNESS_OF_RGB)
+            ink = "black" if brightness > 0.5 else "white"
             axes.text(column, row, str(round(value)), ha="center", va="center", c=ink, size=8)
     return image

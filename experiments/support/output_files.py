@@ -32,9 +32,10 @@ def _is_our_figure(path: Path) -> bool:
             dpi = round(image.info.get("dpi", [0])[0])
     except (OSError, ValueError, Image.DecompressionBombError):
         return False
-    return software == SIGNATURE or (
-        software.startswith("Matplotlib") and dpi == DPI and size == _UNSIGNED_SIZES.get(path.name)
-    )
+    if software == SIGNATURE:
+        return True
+    has_our_shape = dpi == DPI and size == _UNSIGNED_SIZES.get(path.name)
+    return software.startswith("Matplotlib") and has_our_shape
 
 
 def prepare(
@@ -47,37 +48,40 @@ def prepare(
 ) -> None:
     """Check an output file and make its folder, before any long work.
 
-    `inputs` are what the command may read, the problem first. A file that the user has not
-    `named` is replaced only if it is our own earlier output.
+    `option` is how the user gives the file, for messages. `inputs` are what the command may read,
+    the problem first. A file that the user has not `named` is replaced only if it is our own
+    earlier output.
     """
     if path is None:
         return
+    place = option + f" {path}: "
     if path.suffix.lower() not in suffixes:
-        raise InputError(f"{option} {path}: the name must end in {' or '.join(suffixes)}")
+        raise InputError(place + f"the name must end in {' or '.join(suffixes)}")
     if path.is_dir():
-        raise InputError(f"{option} {path}: this is a folder")
+        raise InputError(place + "this is a folder")
     if path.exists():
-        for place, source in enumerate(inputs):
+        for number, source in enumerate(inputs):
             if os.path.exists(source) and path.samefile(source):
-                what = "a file that the command reads" if place else "the problem itself"
-                raise InputError(f"{option} {path}: this would overwrite {what}")
+                what = "a file that the command reads" if number else "the problem itself"
+                raise InputError(place + f"this would overwrite {what}")
         if not named and not (path.is_file() and is_ours(path)):
             raise InputError(
                 f"{path} would be replaced, but smdp did not write it: "
-                f"move it, or choose another name with {option}"
+                "move it, or choose another name with " + option
             )
         require_writable(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except FileExistsError as error:
-        raise InputError(f"{option} {path}: {error.filename} is not a folder") from None
+        raise InputError(place + f"{error.filename} is not a folder") from None
 
 
 def prepare_outputs(inputs: Sequence[str], **paths: Path | None) -> dict[str, Path]:
     """`prepare` the file of each flag, such as `plot=`. Gives those that were asked for."""
     files = {flag: path for flag, path in paths.items() if path is not None}
     for (one, path), (other, twin) in combinations(files.items(), 2):
-        if one not in _SUFFIXES and other not in _SUFFIXES and realpath(path) == realpath(twin):
+        are_tables = one not in _SUFFIXES and other not in _SUFFIXES  # Others differ by suffix.
+        if are_tables and realpath(path) == realpath(twin):
             raise InputError(f"--{one} and --{other} both name {path}: give each a file of its own")
     for flag, path in files.items():
         prepare(path, _SUFFIXES.get(flag, TABLE_SUFFIXES), f"--{flag}", inputs)

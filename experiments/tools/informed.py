@@ -35,11 +35,14 @@ class Informed(ABC):
         coins = np.random.default_rng(self._seed)
         observations, _ = self._env.reset(seed=self._seed)
         seen = []
+        paid = []
         for _ in range(steps // count):
-            after, rewards, *_ = self._env.step((coins.random(count) < self.chance).astype(int))
-            seen.append((observations, rewards))
+            accepts = coins.random(count) < self.chance
+            after, rewards, *_ = self._env.step(accepts.astype(int))
+            seen.append(observations)
+            paid.append(rewards)
             observations = after
-        self.fit(*map(np.concatenate, zip(*seen, strict=True)))
+        self.fit(np.concatenate(seen), np.concatenate(paid))
 
     def predict(self, observations: Array, deterministic: bool = True) -> tuple[Ints, None]:
         return self.accepts(observations.astype(float)).astype(np.int64), None
@@ -76,7 +79,9 @@ class _MarketLearner(Informed):
 class MarketsLearner(_MarketLearner):
     """Knows that a price is 4 + 2 tanh(w . x) plus one of nine steps. Its prior on w is normal."""
 
-    _STEPS = np.linspace(-1, 1, 9)
+    _STEPS = np.linspace(-1, 1, 9)  # a quarter apart
+    _N_LEVELS = 16  # from 2 to 6, that one price leaves possible
+    _N_PRICES = _N_LEVELS + len(_STEPS) - 1
 
     @override
     def fit_markets(self, design: Floats, market: Ints, prices: Floats) -> None:
@@ -89,28 +94,47 @@ class MarketsLearner(_MarketLearner):
     @override
     def accepts(self, observations: Floats) -> Bools:
         design, prices, epochs = self.read(observations)
-        # A price leaves 16 levels possible, a step apart. Level k and step j give price k + j.
-        levels = 2 + (prices[:, None] + 1e-4) % 0.25 - 1e-4 + np.arange(16) / 4
-        implied = (levels / 2 - 2).clip(-0.999999, 0.999999)
+        # The prices that go with each row's: level k and step j give price k + j of those.
+        lowest = 2 + (prices[:, None] + 1e-4) % 0.25 - 1e-4
+        levels = lowest + np.arange(self._N_LEVELS) / 4
+        taken = self._best_rule(levels, self._prior(design, levels))
+        own_price = np.rint((prices - levels[:, 0] + 1) * 4).astype(np.int64)
+        own_price = own_price.clip(0, self._N_PRICES - 1)
+        return np.asarray(taken[epochs, np.arange(len(prices)), own_price])
+
+    def _prior(self, design: Floats, levels: Floats) -> Floats:
+        """(n, _N_LEVELS) how likely each level is for each row's market, up to a factor."""
+        tanh = (levels / 2 - 2).clip(-0.999999, 0.999999)
+        mean = (design @ self._mean)[:, None]
         variance = np.sum(design @ self._covariance * design, axis=1, keepdims=True) + 1e-8
-        surprise = (np.arctanh(implied) - (design @ self._mean)[:, None]) ** 2 / variance
-        prior = np.exp((surprise.min(axis=1, keepdims=True) - surprise) / 2) / (1 - implied**2)
-        which = np.arange(16)[:, None] + np.arange(9)
+        surprise = (np.arctanh(tanh) - mean) ** 2 / variance
+        density = np.exp((surprise.min(axis=1, keepdims=True) - surprise) / 2)
+        return np.asarray(density / (1 - tanh**2))  # by the change of variable
+
+    def _best_rule(self, levels: Floats, prior: Floats) -> Bools:
+        """(_OFFERS, n, _N_PRICES) whether to accept each price in each epoch, in each row's market.
+
+        Still having the item tells something of the level, so the rule and the belief that goes
+        with it improve each other in turn.
+        """
+        price_of = np.arange(self._N_LEVELS)[:, None] + np.arange(len(self._STEPS))
+        sum_by_price = np.eye(self._N_PRICES)[price_of.ravel()]
         paid = levels[..., None] + self._STEPS
         belief = np.tile(prior, (_OFFERS, 1, 1))
-        taken = np.ones((_OFFERS, len(prices), 24), bool)
-        for _ in range(5):  # The rule and the belief that goes with it improve each other.
+        taken = np.ones((_OFFERS, len(levels), self._N_PRICES), bool)
+        for _ in range(5):
             later = np.zeros_like(levels)
             for epoch in reversed(range(_OFFERS)):
-                lead = belief[epoch][..., None] * (paid - later[..., None])
-                taken[epoch] = lead.reshape(len(prices), -1) @ np.eye(24)[which.ravel()] >= 0
-                later = np.where(taken[epoch][:, which], paid, later[..., None]).mean(axis=2)
-            belief[1:] = prior * np.cumprod(1 - taken[:-1, :, which].mean(axis=3) + 1e-9, axis=0)
-        own = np.rint((prices - levels[:, 0] + 1) * 4).astype(np.int64).clip(0, 23)
-        return np.asarray(taken[epochs, np.arange(len(prices)), own])
+                advantage = belief[epoch][..., None] * (paid - later[..., None])
+                taken[epoch] = advantage.reshape(len(levels), -1) @ sum_by_price >= 0
+                later = np.where(taken[epoch][:, price_of], paid, later[..., None]).mean(axis=2)
+            unsold = 1 - taken[:-1, :, price_of].mean(axis=3) + 1e-9
+            belief[1:] = prior * np.cumprod(unsold, axis=0)
+        return taken
 
 
 def _by(labels: Ints, values: Floats) -> list[Floats]:
+    """The values of each label, from 0 up."""
     return np.split(values[np.argsort(labels)], np.cumsum(np.bincount(labels))[:-1])
 
 
@@ -154,14 +178,18 @@ class NetworkLearner(Informed):
         epochs = epochs_at(times, self._horizon)
         is_shown = observations[:, network_features.SHOWN]
         shown = observations[is_shown == 1].astype(float)
-        taken = np.subtract(*np.split(shown[:, network_features.STOCK :], 2, axis=1))
+        before, after = np.split(shown[:, network_features.STOCK :], 2, axis=1)
+        taken = before - after
+        # Stocks span -1 to 1, and the least that is ever taken is one unit.
         self._capacities = np.rint(2 / np.where(taken > 0, taken, 2).min(axis=0)).astype(np.int64)
         left, uses = self._units(shown)
         first, kind = numbered(uses, shown[:, network_features.AMOUNT])
         counts = np.zeros((self._horizon, len(first)))
         np.add.at(counts, (epochs[is_shown == 1], kind), 1)
         basis = np.vander(np.linspace(-1, 1, self._horizon), 3)
-        chances = (basis @ np.linalg.lstsq(basis, counts / np.bincount(epochs)[:, None])[0]).clip(0)
+        frequencies = counts / np.bincount(epochs)[:, None]
+        parabolas = np.linalg.lstsq(basis, frequencies)[0]
+        chances = (basis @ parabolas).clip(0)
         chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1)
         requests = [
             Request(dict(enumerate(uses[row].tolist())), shown[row, network_features.AMOUNT], each)
@@ -172,12 +200,14 @@ class NetworkLearner(Informed):
 
     def _units(self, observations: Floats) -> tuple[Ints, Ints]:
         """What is left, and what the request takes."""
-        stocks = np.split(observations[:, network_features.STOCK :], 2, axis=1)
-        left, after = (np.rint((each + 1) / 2 * self._capacities).astype(int) for each in stocks)
-        return left, left - after
+        before, after = np.split((observations[:, network_features.STOCK :] + 1) / 2, 2, axis=1)
+        left = np.rint(before * self._capacities).astype(int)
+        left_after = np.rint(after * self._capacities).astype(int)
+        return left, left - left_after
 
     @override
     def accepts(self, observations: Floats) -> Bools:
         epochs = epochs_at(observations[:, network_features.TIME_LEFT], self._horizon)
-        cutoffs = self._prices.cutoffs(epochs, *self._units(observations))
+        left, uses = self._units(observations)
+        cutoffs = self._prices.cutoffs(epochs, left, uses)
         return observations[:, network_features.AMOUNT] >= cutoffs

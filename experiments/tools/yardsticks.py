@@ -72,7 +72,9 @@ def informed_share(task: Task, family: str, seeds: int = 5) -> float:
     agent = AgentSpec("informed", {"observation": "features"}, partial(_maker, family))
     values = []
     for seed in range(seeds):
-        if (run := perform(Job(family, agent, seed, (task.steps,), {}, task))).error:
+        job = Job(family, agent, seed, checkpoints=(task.steps,), libraries={}, own=task)
+        run = perform(job)
+        if run.error:
             raise SolverError(run.traceback)
         values.append(run.checkpoints[-1].value)
     return references_of(task.models()[1]).gain_share(interquartile_mean(np.array(values)))
@@ -85,7 +87,7 @@ def _maker(family: str) -> Callable[[Arena, int], object]:
 if __name__ == "__main__":
     for name in sys.argv[1:] or [*HARD, *NETWORKS]:
         task = NAMED[name]
-        (family, _) = family_and_size(name) or ("", 0)
+        family, _ = family_and_size(name) or ("", 0)
         informed = (
             f"{informed_share(task, family):z.4f}" if family in _INFORMED else "as afterstate"
         )

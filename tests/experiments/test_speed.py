@@ -55,8 +55,8 @@ def wrong_answers(answer):
             yield "error: it failed"
         case (float(value), planners.Backtest() as backtest):
             yield 1.001 * value, backtest
-        case ([float(), *_] as returns, infos):
-            yield [1.5 * each for each in returns], infos
+        case ([float(), *_] as returns, _):
+            yield answer._replace(returns=[1.5 * each for each in returns])
         case [np.ndarray(), *_]:
             yield [rewards + 1 for rewards in answer]
         case [(_, _, _), *_]:
