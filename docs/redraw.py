@@ -31,15 +31,18 @@ LAYERS = {
         "bench": "the benchmark\nand its report",
         "speed": "timings beside\npeers",
         "agents": "tabular and\ndeep baselines",
+        "loading": "users' problems\nand code",
+        "support": "figures' look,\noutput files",
     },
     "planners: solving and evaluating": {
         "histories": "rules from\npast data",
         "evaluation": "exact, sampled\nand regret",
         "networks": "several\nresources",
-        "solvers": "one for each\nkind of horizon",
+        "solvers": "solve, programs\nand orders",
         "policies": "plans, rules\nand cut-offs",
-        "backups": "one step of\nthe recursion",
         "wrappers": "what surrounds\nan environment",
+        "horizons": "a solver for each\nkind of horizon",
+        "backups": "one step of\nthe recursion",
     },
     "smdp_gym: models and environments": {
         "envs": "single and\nvector",
@@ -157,7 +160,7 @@ def draw_epoch(path: Path) -> None:
 
 
 def draw_architecture(path: Path) -> None:
-    with canvas(path, 8.5, 5) as figure:
+    with canvas(path, 10, 5) as figure:
         axes = figure.subplots()
         axes.set(xlim=(0, 5), ylim=(3.7, 0))
         axes.set_axis_off()

@@ -42,7 +42,7 @@ class Tally(NamedTuple):
     drawn_late: Floats
 
 
-class _Steps(NamedTuple):
+class _UntalliedSteps(NamedTuple):
     """Steps that are not yet in the tally."""
 
     observations: Ints
@@ -95,13 +95,13 @@ class Experience:
         # By `place`: whether the action there is known to be unseen.
         self.unseen = np.zeros((self.horizon, self.n_states, self.n_phases), bool)
         self._tally = _draws(np.zeros(0, int), np.zeros(0, bool), np.zeros(0), drawn_late=False)
-        self._waiting: list[_Steps] = []
+        self._waiting: list[_UntalliedSteps] = []
 
     def record(self, observations: Ints, choice: Bools, actions: Ints, step: VectorStep) -> None:
         """Note one step of each copy. `choice` marks where the mask allowed rejecting."""
         is_unseen = choice & ~shows_outcome(observations, self.n_states)
         self.unseen[self.offers(observations[is_unseen]).place] = True
-        steps = _Steps(observations, actions, step.arrival, step.reward, step.terminated)
+        steps = _UntalliedSteps(observations, actions, step.arrival, step.reward, step.terminated)
         self._waiting.append(steps)
 
     def offers(self, observations: Ints) -> OutcomeColumns:
@@ -135,7 +135,7 @@ class Experience:
             self._tally = combine(rows.key, rows)
         return self._tally
 
-    def _draws_in(self, steps: _Steps) -> tuple[Tally, Tally]:
+    def _draws_in(self, steps: _UntalliedSteps) -> tuple[Tally, Tally]:
         """The draws that were shown before the choice, and those that only the arrival showed."""
         offers = self.offers(steps.observations)
         is_shown = shows_outcome(steps.observations, self.n_states)

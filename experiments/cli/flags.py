@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from smdp_gym.problems.parts.dependence import CycleLabels
 from smdp_gym.support.messages import NoValue, Option
 
 # Keywords whose flag is not their own name with dashes.
@@ -45,6 +46,8 @@ class CommandSpelling:
         value = option.value
         if option.keyword == "horizon" and value is None:
             value = "inf"
+        if isinstance(value, CycleLabels):  # A history's `episodes` are no number to simulate.
+            return None
         if flag in self.flags:
             return _with_value(flag, value)
         if "--set" in self.flags and option.keyword in _OF_A_PROBLEM:

@@ -150,8 +150,7 @@ def _only_first_is_random(stage: Stage) -> bool:
     transitions = stage.transitions
     pair = transitions.outcome_pair  # Each array from here on is (n_outcomes,).
     is_later = transitions.pair_phase[pair] > 0
-    if transitions.unseen is not None:
-        is_later &= ~transitions.unseen[pair]
+    is_later &= ~transitions.pair_marked[pair]
 
     lowest, highest = stage.reward_range()
     has_alternatives = np.diff(transitions.first_outcome)[pair] > 1

@@ -19,7 +19,7 @@ from ..backups.backup import values_after
 from ..horizons.choice import solver_for
 from ..policies.markov import PlannedPolicy
 from ..policies.plan import Evaluation
-from ..solvers.horizons import policy_values
+from ..solvers.plans import policy_values
 from ..solvers.solve import solve
 from .agents.adapter import PolicyAdapter
 

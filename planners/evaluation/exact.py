@@ -14,7 +14,7 @@ from ..backups.threads import Threads
 from ..horizons.choice import solver_for
 from ..policies.plan import Evaluation, Plan, PolicyLike
 from ..policies.policy import planned_of
-from ..solvers.horizons import policy_values
+from ..solvers.plans import policy_values
 from ..wrappers.chain import Problem, exact_chain
 from .agents.adapter import PolicyAdapter
 from .agents.memory import require_memoryless

@@ -65,7 +65,7 @@ class NetworkRollout:
                 if asked.any():
                     probability[asked] = player.answers(indices[asked])
                 if self._surplus is not None:
-                    control_variate[rows] += self._surplus.luck(indices)
+                    control_variate[rows] += self._surplus.control_variate(indices)
 
                 # Unlike `step`, this makes no observations, which only an agent needs.
                 accepted = coins.random(count) < probability

@@ -35,7 +35,7 @@ from ..backups.threads import Threads
 from ..horizons.choice import solver_for
 from ..policies.offers import labelled, offers_of
 from ..policies.plan import PolicyLike
-from ..solvers.horizons import policy_values
+from ..solvers.plans import policy_values
 from ..solvers.solve import solve
 from ..wrappers.chain import Problem, exact_chain
 from .agents.adapter import PolicyAdapter

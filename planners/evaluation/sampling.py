@@ -94,7 +94,7 @@ def simulate_through(
 
     if plan is not None:
         surplus = Surplus(plan.policy.prices, NetworkFeatures(plan.network))
-        control_variate = surplus.luck(log.indices)
+        control_variate = surplus.control_variate(log.indices)
         return summarise(sum_by_episode(log.rewards - control_variate), _CONFIDENCE)
 
     advantages = Advantages(wrappers.model, threads=1)

@@ -47,7 +47,7 @@ def judge_by_gaps(advantages: Advantages, episodes: Sequence[Episode]) -> Floats
 
 def judge_by_surplus(surplus: Surplus, episodes: Sequence[Episode]) -> Floats:
     """A network's `Judge`: each episode's control variate less its return. The baseline is 0."""
-    return np.array([surplus.luck(each.indices).sum() - each.total for each in episodes])
+    return np.array([surplus.control_variate(each.indices).sum() - each.total for each in episodes])
 
 
 class StepwiseRollout:

@@ -291,7 +291,7 @@ def doubt_about(
         doubts = history.doubts if sign > 0 else find_doubts(-history.rewards)
     else:
         noun = "error"
-        _, errors = history.split(0, len(history.rewards))
+        _, errors = history.expected_and_errors(0, len(history.rewards))
         doubts = find_doubts(sign * errors, noun)
     doubts = [doubt for doubt in doubts if not is_remedied[doubt.kind]]
 

@@ -170,7 +170,7 @@ def fit(
     history: History, first: int, end: int, levels: int = 1, heartbeat: Heartbeat = no_heartbeat
 ) -> FittedRule:
     """The rules for rows `first` to `end - 1`. No other amount, and no outcome, bears on them."""
-    expected, errors = history.split(first, end)
+    expected, errors = history.expected_and_errors(first, end)
     sizes = history.sizes[first:end]
     if expected is None:
         error_levels = Levels.of(errors, levels)
@@ -225,7 +225,7 @@ def replay(
 
 def fitting_work(history: History, first: int, end: int, levels: int) -> tuple[int, int]:
     """Roughly the inner-loop turns that `fit` takes for the rule, and for the fixed cut-off."""
-    _, errors = history.split(first, end)
+    _, errors = history.expected_and_errors(first, end)
     n_levels = len(Levels.of(errors, levels).edges) + 1
     n_sizes = int(np.count_nonzero(np.bincount(history.sizes[first:end])))
     rule_work = _work(history.settings, n_sizes, n_levels)

@@ -29,7 +29,7 @@ from ..horizons.choice import solver_for
 from ..policies.plan import Evaluation, Plan
 from ..policies.policy import planned_of
 from ..solvers import ordering
-from ..solvers.horizons import rule_values
+from ..solvers.plans import rule_values
 from ..solvers.rearranging import Rearranger
 from ..solvers.solve import solve
 

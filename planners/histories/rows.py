@@ -102,7 +102,7 @@ class History:
         outcomes = None if self.outcomes is None else self.outcomes[first:]
         return History(self.rewards[first:], self.sizes[first:], self.episode, calendar, outcomes)
 
-    def split(self, first: int, end: int) -> tuple[Floats | None, Floats]:
+    def expected_and_errors(self, first: int, end: int) -> tuple[Floats | None, Floats]:
         """Part rows `first` to `end - 1` into what is expected and what is error.
 
         The first result is (most_offers,) the amounts expected of the episode after these rows,

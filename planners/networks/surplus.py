@@ -23,7 +23,7 @@ class Surplus:
         self._features = features
         self._groups = decompose(features.demand, prices.members)
 
-    def luck(self, indices: Ints) -> Floats:
+    def control_variate(self, indices: Ints) -> Floats:
         """The surplus at each index observation, less what was expected before its request came.
 
         Its mean is 0, however the policy got there.

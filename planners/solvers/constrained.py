@@ -22,8 +22,8 @@ from ..policies.policy import Policy, planned_of
 from ..wrappers.chain import Problem, exact_chain
 from .constrained_program import Budget, Program, listed_transitions, read_budgets, read_caps
 from .highs import LARGE, LinearProgram, Vertex, sparse_matrix
-from .horizons import rule_values
 from .linear_program import acceptance
+from .plans import rule_values
 from .solve import solve
 
 _TOLERANCE = 1e-7  # as a share of each cap and budget, and of the value

@@ -16,7 +16,7 @@ from ..policies.plan import Evaluation, Plan
 from ..policies.policy import Policy, adapted
 from ..wrappers.chain import exact_chain
 from .constrained import ConstrainedPlan
-from .horizons import optimal_plan
+from .plans import optimal_plan
 
 # In those releases, each kind of plan had a class of policy of its own.
 _POLICY_CLASSES = (

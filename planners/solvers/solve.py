@@ -20,8 +20,8 @@ from ..horizons.choice import solver_for
 from ..horizons.solution import Limits
 from ..policies.plan import Evaluation, Plan
 from ..wrappers.chain import Problem, WrapperChain, exact_chain, notify_if_ignored
-from .horizons import optimal_plan
 from .linear_program import solve_by_lp
+from .plans import optimal_plan
 
 
 def solve(

@@ -156,7 +156,7 @@ class NativeVectorEnv(BaseEnv, CopyAttributes, VectorEnv[Observation, Action, Ar
         if limit is not None:
             # A copy that the last step truncated starts anew in this one, as if it had ended.
             copies.outcome[self._steps >= limit] = OVER
-            self._steps = np.where(copies.outcome == OVER, 0, self._steps + 1)
+            self._steps = np.where(is_over(copies.outcome), 0, self._steps + 1)
 
         rewards = np.empty(count)
         ended = np.empty(count, bool)

@@ -279,7 +279,7 @@ def _value(model: Model, horizon: int) -> float:
     return float(model.start @ values)
 
 
-class _Phase(NamedTuple):
+class _RoadsInPhase(NamedTuple):
     """The outcomes of the roads that are viewed in one phase."""
 
     states: Ints  # the junctions that have such a road
@@ -289,7 +289,7 @@ class _Phase(NamedTuple):
     reward: Floats  # (n,)
 
 
-def _phases_backwards(stage: Stage) -> list[_Phase]:
+def _phases_backwards(stage: Stage) -> list[_RoadsInPhase]:
     """The stage's outcomes by phase, with the last phase first."""
     transitions = stage.transitions
     reward = stage.outcome_rewards()
@@ -300,7 +300,7 @@ def _phases_backwards(stage: Stage) -> list[_Phase]:
         states, owner = np.unique(transitions.outcome_state[rows], return_inverse=True)
         next_state = transitions.next_state[rows]
         probability = transitions.probability[rows]
-        phases.append(_Phase(states, owner, next_state, probability, reward[rows]))
+        phases.append(_RoadsInPhase(states, owner, next_state, probability, reward[rows]))
     return phases
 
 

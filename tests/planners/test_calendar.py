@@ -110,7 +110,7 @@ def test_every_result_against_brute_force(seed):
 def test_the_fitted_rule_against_its_model(seed):
     rewards, terms, columns = random_case(seed)
     history = checked_history(rewards, tuple(terms.values()), **columns)
-    expected, errors = history.split(0, 24)
+    expected, errors = history.expected_and_errors(0, 24)
     rows = errors, history.sizes, history.episode
     one, three = fit(history, 0, 24), fit(history, 0, 24, 3)
     assert one.value == pytest.approx(planners.solve(history_model(*rows, expected)).value)

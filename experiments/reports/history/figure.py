@@ -213,7 +213,7 @@ def _level_limits(study: HistoryStudy) -> Floats:
 
     The outer levels are cut short, so that a few extreme offers do not flatten the steps.
     """
-    _, errors = study.history.split(0, len(study.history.rewards))
+    _, errors = study.history.expected_and_errors(0, len(study.history.rewards))
     low, high = np.quantile(errors, [0.01, 0.99])
 
     edges = study.rule.levels.edges

@@ -36,7 +36,7 @@ def write_study(study: HistoryStudy, files: dict[str, Path], spelling: Spelling)
 def _save_model(path: Path, study: HistoryStudy) -> None:
     history = study.history
     levels = study.rule.levels
-    expected, errors = history.split(0, len(history.rewards))
+    expected, errors = history.expected_and_errors(0, len(history.rewards))
     if study.has_levels:
         model = level_model(errors, history.sizes, history.episode, levels, expected)
     else:

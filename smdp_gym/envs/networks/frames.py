@@ -25,7 +25,7 @@ _STOCK_LEFT = 442
 _MOST_ROWS = 24
 
 
-class _Row(NamedTuple):
+class _ResourceRow(NamedTuple):
     """One resource in a frame."""
 
     label: str
@@ -55,7 +55,7 @@ def network_frame(features: NetworkFeatures, position: Sequence[int], mode: str)
     left = state.left[0].tolist()
     uses = state.uses[0].tolist()
     rows = [
-        _Row(printable(label), capacity, left[resource], uses[resource])
+        _ResourceRow(printable(label), capacity, left[resource], uses[resource])
         for resource, (label, capacity) in enumerate(network.capacities.items())
     ]
     if mode != "ansi":
@@ -64,14 +64,14 @@ def network_frame(features: NetworkFeatures, position: Sequence[int], mode: str)
     return "\n".join([heading, offer, *stocks]) + "\n"
 
 
-def _stock_text(row: _Row) -> str:
+def _stock_text(row: _ResourceRow) -> str:
     text = f"{row.left:,} of {row.capacity:,} left"
     if row.uses > 0:
         text += f", takes {row.uses:,}"
     return text
 
 
-def _image(heading: str, offer: str, time_gone: float, rows: list[_Row]) -> Array:
+def _image(heading: str, offer: str, time_gone: float, rows: list[_ResourceRow]) -> Array:
     """The heading, a bar for the share of the time that has gone, the offer, and the resources."""
     from PIL import Image, ImageDraw
 
@@ -94,7 +94,7 @@ def _image(heading: str, offer: str, time_gone: float, rows: list[_Row]) -> Arra
     return np.array(image)
 
 
-def _rows_that_fit(rows: list[_Row]) -> list[_Row]:
+def _rows_that_fit(rows: list[_ResourceRow]) -> list[_ResourceRow]:
     """All rows, or so many that a line stays free. Those that the request takes are kept first."""
     if len(rows) <= _MOST_ROWS:
         return rows
@@ -103,7 +103,7 @@ def _rows_that_fit(rows: list[_Row]) -> list[_Row]:
     return [rows[index] for index in kept]
 
 
-def _draw_row(pen: Any, row: _Row, y: int) -> None:
+def _draw_row(pen: Any, row: _ResourceRow, y: int) -> None:
     """A resource's label, bar and numbers, centred on the height `y`."""
     put_text(pen, row.label, (_MARGIN, y), _LABEL_WIDTH, 14, fill=INK, anchor="lm")
     room = _WIDTH - _MARGIN - _STOCK_LEFT

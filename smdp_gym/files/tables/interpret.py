@@ -26,7 +26,7 @@ from .roles import REQUIRED, ROLES, to_long_form
 from .seen import read_unseen
 
 
-class Outcomes(NamedTuple):
+class TableOutcomes(NamedTuple):
     """A table's outcomes by index, and the state that each row of its sheet names."""
 
     rows: Rows
@@ -69,7 +69,7 @@ def outcome_rows(sheet: Sheet) -> Bools:
 
 def index_outcomes(
     sheet: Sheet, added: Floats | None, order: str, few: int, read_whole: Callable[[], Sheet]
-) -> Outcomes:
+) -> TableOutcomes:
     """Replace labels by indices, and text by numbers.
 
     `added` are a second table's rewards, and `order` and `few` are as in `read_table`.
@@ -111,7 +111,7 @@ def index_outcomes(
         if counts is not None:
             counts = counts[kept]
 
-    return Outcomes(
+    return TableOutcomes(
         rows=rows,
         order=order_keys,
         epochs=epochs,
@@ -125,7 +125,7 @@ def index_outcomes(
 
 def build_model(
     sheet: Sheet,
-    outcomes: Outcomes,
+    outcomes: TableOutcomes,
     horizon: int | Literal["auto"] | None,
     start: Start,
     terminal_rewards: TerminalRewards,
@@ -151,7 +151,7 @@ def build_model(
     return model
 
 
-def _notify_unpaid_endings(sheet: Sheet, outcomes: Outcomes, model: Model) -> None:
+def _notify_unpaid_endings(sheet: Sheet, outcomes: TableOutcomes, model: Model) -> None:
     """Give a notice if an outcome that was led to "end" misses its own state's terminal reward."""
     left = outcomes.left_at_end
     is_unpaid = model.terminal_rewards[left] != model.terminal_rewards[-1]
@@ -194,7 +194,7 @@ def _rewards(sheet: Sheet, added: Floats | None) -> Floats:
         return own_rewards(sheet) + added
 
 
-def _own_horizon(sheet: Sheet, outcomes: Outcomes) -> int | None:
+def _own_horizon(sheet: Sheet, outcomes: TableOutcomes) -> int | None:
     """The horizon that the table states, else its number of epochs, else its longest episode."""
     if sheet.filled("model_horizon").any():
         if pc.any(pc.equal(sheet.columns["model_horizon"], "inf")).as_py():
@@ -226,7 +226,7 @@ def _setting(sheet: Sheet, role: str, default: float) -> float:
     return float(values[0])
 
 
-def _by_state(sheet: Sheet, outcomes: Outcomes, role: str, given: Any) -> Any:
+def _by_state(sheet: Sheet, outcomes: TableOutcomes, role: str, given: Any) -> Any:
     """The caller's start or terminal rewards, or else the table's."""
     n_states = len(outcomes.names.states)
     if given is not None:
