@@ -10,7 +10,7 @@ from smdp_gym import InputError
 from smdp_gym.support import PathLike, notify, whole_number
 from smdp_gym.support.messages import argument
 
-from .reporting.standings import Standing, all_standings, has_gain, unmeasured
+from .reporting.standings import Standing, all_standings, has_gain, standing_without_scores
 from .results.folder import MOST_SEEDS, Checkpoint, Results, read_results
 from .results.reference import with_reference
 from .running.campaign import run_benchmark
@@ -146,7 +146,7 @@ def _checkpoint_table(results: Results) -> "pa.Table":
     rows = []
     for name, task in results.settings.tasks.items():
         for agent in results.settings.agents:
-            note = unmeasured(results, name, agent).note
+            note = standing_without_scores(results, name, agent).note
             runs = results.of(name, agent) + results.of(name, agent, failed=True)
             for run in runs:
                 about = {"task": name, "agent": agent, "seed": run.seed}

@@ -6,6 +6,8 @@ value, is what the state is worth once the actions before the k-th have been rej
 The recursions visit a state's actions last to first. So the kernels also walk states and
 outcomes downwards: memory is then read as one stream, which processors prefetch, and long rows run
 three times as fast. Indices are unsigned, which spares numba's check for negative ones.
+
+A state's last action is forced. Each recursion starts from a continuation value that makes it so.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -17,10 +19,12 @@ from smdp_gym.support import Array, Bools, Floats, Ints, Kernel, helper
 Index: TypeAlias = int | np.uint64
 _index = np.uint64
 _signed = np.int64
+# An unsigned index plus a plain 1 would no longer be unsigned.
 _ONE = _index(1)
 _TWO = _index(2)
 
 # Outcomes this close to their threshold, relatively, differ by rounding only: ties, which accept.
+# That is about a hundred roundings of a float64.
 TIE = 2e-14
 
 
@@ -48,25 +52,25 @@ def _walk_start(arrays: Arrays, high: int) -> tuple[Index, Index, Index]:
 
 
 @helper
-def shared_reward(arrays: Arrays, state: Index, pair: Index) -> Any:
+def pair_reward(arrays: Arrays, state: Index, pair: Index) -> Any:
     """The reward that all of a pair's outcomes pay, unless rewards are by outcome."""
     return arrays.reward[pair if arrays.by_pair else state]
 
 
 @helper
-def _reward(outcome_reward: Floats | None, pair_reward: float, outcome: Index) -> Any:
+def _reward(outcome_reward: Floats | None, otherwise: float, outcome: Index) -> Any:
     """What an outcome pays.
 
     numba drops a branch on None only for an argument, hence this function of its own.
     """
     if outcome_reward is None:
-        return pair_reward
+        return otherwise
     return outcome_reward[outcome]
 
 
 @helper
 def q_of(arrays: Arrays, reward: float, outcome: Index) -> Any:
-    """Q(k, o), where `reward` is the pair's `shared_reward`."""
+    """Q(k, o), where `reward` is the pair's `pair_reward`."""
     paid = _reward(arrays.outcome_reward, reward, outcome)
     return paid + arrays.next_values[arrays.next_state[outcome]]
 
@@ -95,7 +99,7 @@ def fill_q(arrays: Arrays, state: Index, pair: Index, out: Floats, origin: Index
 
     Each outcome of an unseen pair gets their mean, as that is all that is known when choosing.
     """
-    reward = shared_reward(arrays, state, pair)
+    reward = pair_reward(arrays, state, pair)
     first = _index(arrays.first_outcome[pair])
     end = _index(arrays.first_outcome[pair + _ONE])
     unseen = is_unseen(arrays.unseen, pair)
@@ -105,16 +109,19 @@ def fill_q(arrays: Arrays, state: Index, pair: Index, out: Floats, origin: Index
 
 
 @helper
-def share_next_states(first_outcome: Ints, next_state: Ints, first: Index, last: Index) -> bool:
-    """Whether the pairs from `first` to `last - 1`, one at least, have the same next states."""
+def share_next_states(first_outcome: Ints, next_state: Ints, first: Index, end: Index) -> bool:
+    """Whether the pairs from `first` to `end - 1`, one at least, have the same next states.
+
+    The lookahead backup can then sort those once for all the pairs.
+    """
     origin = _index(first_outcome[first])
-    end = _index(first_outcome[last])
+    end_outcome = _index(first_outcome[end])
     width = _index(first_outcome[first + _ONE]) - origin
     same = True
-    for pair in range(first + _ONE, last):
+    for pair in range(first + _ONE, end):
         same &= _index(first_outcome[pair + _ONE] - first_outcome[pair]) == width
     if same:
-        for outcome in range(origin + width, end):
+        for outcome in range(origin + width, end_outcome):
             same &= next_state[outcome] == next_state[outcome - width]
     return same
 
@@ -147,10 +154,11 @@ def threshold(low: int, high: int, arrays: Arrays, values: Floats, accept: Bools
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
+        # Anything beats -inf, so the last action is always accepted.
         continuation = -np.inf if pair > first_pair else arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
-            reward = shared_reward(arrays, state, pair)
+            reward = pair_reward(arrays, state, pair)
             first = _index(arrays.first_outcome[pair])
             if is_unseen(arrays.unseen, pair):
                 mean = mean_q(arrays, reward, first, outcome)
@@ -189,10 +197,11 @@ def evaluate(
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
+        # The last action is never rejected, so this 0 gets no weight.
         continuation = 0.0 if pair > first_pair else arrays.terminal_reward[state]
         while pair > first_pair:
             pair -= _ONE
-            reward = shared_reward(arrays, state, pair)
+            reward = pair_reward(arrays, state, pair)
             first = _index(arrays.first_outcome[pair])
             earned = 0.0
             rejected = 0.0
@@ -221,13 +230,13 @@ def evaluate_greedy(
     while state > _index(low):
         state -= _ONE
         first_pair = _index(arrays.first_pair[state])
-        threshold = -np.inf
-        continuation = arrays.terminal_reward[state]
+        planned_rest = -np.inf
+        continuation = arrays.terminal_reward[state]  # It stays only if there is no action.
         while pair > first_pair:
             pair -= _ONE
-            reward = shared_reward(arrays, state, pair)
+            reward = pair_reward(arrays, state, pair)
             first = _index(arrays.first_outcome[pair])
-            least = _least_accepted(threshold)
+            least = _least_accepted(planned_rest)
             planned = 0.0
             earned = 0.0
             while outcome > first:
@@ -236,9 +245,9 @@ def evaluate_greedy(
                 planned_q = paid + planned_values[arrays.next_state[outcome]]
                 q_value = q_of(arrays, reward, outcome)
                 probability = arrays.probability[outcome]
-                planned += probability * (planned_q if planned_q > threshold else threshold)
+                planned += probability * (planned_q if planned_q > planned_rest else planned_rest)
                 earned += probability * (q_value if planned_q >= least else continuation)
-            threshold = planned
+            planned_rest = planned
             continuation = earned
         values[state] = continuation
 
@@ -247,15 +256,17 @@ def evaluate_greedy(
 def reach(
     low: int, high: int, arrays: Arrays, accept: Array, order: Ints | None, out: Floats
 ) -> None:
-    """Fill `out` (n_pairs,) with the probability of reaching each pair: the paper's z(k).
+    """Fill `out` (n_pairs,) with the probability of reaching each pair.
 
-    `accept` and `order` are those of a `DecisionRule`.
+    That is z(k) in El Chamie and Acikmese (2015). `accept` and `order` are those of a
+    `DecisionRule`.
     """
     first_pair = arrays.first_pair
     first_outcome = arrays.first_outcome
     probability = arrays.probability
     for state in range(low, high):
         reached = 1.0
+        # Signed, as `pair` must have one type whether or not it comes from `order`.
         for place in range(_signed(first_pair[state]), _signed(first_pair[state + 1])):
             pair = place if order is None else order[place]
             out[pair] = reached

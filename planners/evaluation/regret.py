@@ -29,7 +29,7 @@ from smdp_gym.support import (
 )
 
 from ..backups.backup import arrays_of
-from ..backups.kernels import Arrays, q_of, shared_reward
+from ..backups.kernels import Arrays, pair_reward, q_of
 from ..backups.rule import DecisionRule
 from ..backups.threads import Threads
 from ..horizons.choice import solver_for
@@ -254,7 +254,7 @@ def _trace(arrays: Arrays, accept: Array, weight: Floats, thresholds: Floats, ou
             pair = first + phase
             thresholds[phase] = later
             total = 0.0
-            reward = shared_reward(arrays, state, pair)
+            reward = pair_reward(arrays, state, pair)
             for outcome in range(_index(first_outcome[pair]), _index(first_outcome[pair + _ONE])):
                 total += probability[outcome] * max(q_of(arrays, reward, outcome), later)
             later = total
@@ -265,7 +265,7 @@ def _trace(arrays: Arrays, accept: Array, weight: Floats, thresholds: Floats, ou
             phase = _index(each)
             pair = first + phase
             has_choice = phase + _ONE < count
-            reward = shared_reward(arrays, state, pair)
+            reward = pair_reward(arrays, state, pair)
             onward = 0.0
             by_accepts = 0.0
             by_rejects = 0.0

@@ -23,8 +23,12 @@ class Policy(BasePolicy):
 
     It reads the observations of the model or environment that was solved. Those hold indices, so
     for any other, take `plan.policy_for(other)`; `evaluate` and `simulate` do that themselves.
-    An offer that the model deems impossible is judged by its action's mean reward and its next
+    An observation can show an outcome to which the model gives no chance, as when the real
+    environment differs from it. That offer is judged by its action's mean reward and its next
     state's value.
+
+    The examples use index observations: `(state, phase, next_state, epoch, rank)`. Only a model in
+    which one move can pay several amounts has the rank, which counts them from the least.
 
     Example:
         >>> import planners, smdp_gym
@@ -76,7 +80,7 @@ class Policy(BasePolicy):
             probability = float(self.accept_probability(observation)[0])
             self._known[key] = probability
 
-        # A sure answer uses up no random number.
+        # Unlike a batch, a single sure answer uses up no random number.
         if 0 < probability < 1:
             return int(self._generator.random() < probability)
         return int(probability >= 1)
@@ -88,7 +92,7 @@ class Policy(BasePolicy):
             observations: One a row.
 
         Returns:
-            One probability for each, which is 1 where nothing is shown.
+            One probability for each, which is 1 where there is no choice.
 
         Raises:
             InputError: For what is no observation of this model.
@@ -103,8 +107,9 @@ class Policy(BasePolicy):
 
         # With no horizon, the rule of epoch 0 serves in whichever epoch an observation names.
         is_stationary = solver_for(self._encoding.model).is_stationary
-        has_epoch = self._encoding.name == "indices" and batch.ndim > 0 and batch.shape[-1] > EPOCH
-        if is_stationary and has_epoch:
+        n_columns = batch.shape[-1] if batch.ndim else 0
+        has_epoch_column = self._encoding.name == "indices" and EPOCH in range(n_columns)
+        if is_stationary and has_epoch_column:
             batch[..., EPOCH] = 0
         return self._rules.probabilities(self._encoding.decode(batch))
 
@@ -120,7 +125,10 @@ def planned_of(policy: Policy) -> PlannedPolicy:
 
 
 def adapted(policy: Policy, encoding: ModelEncoding) -> Policy:
-    """The same policy, for the observations of `encoding` and its model."""
+    """The same policy, for the observations of `encoding` and its model.
+
+    Both draw from one generator, so that adapting a policy again does not replay its coin tosses.
+    """
     twin = copy(policy)
     twin._encoding = encoding
     twin._known = {}

@@ -51,7 +51,8 @@ class Decisions:
         epoch = check_epoch(policy.model, epoch)
         stage = stage_at(policy.model, epoch).expanded()
 
-        # A standard plan treats every action as unseen, but a table shows the problem's own marks.
+        # A standard plan never looks, so its `model` has every action marked unseen. The table is
+        # about the user's `problem`, and must tell only that problem's unseen actions.
         problem_marks = stage_at(policy.problem, epoch).transitions.unseen
         transitions = stage.transitions.marked(problem_marks)
 
@@ -88,11 +89,12 @@ def _blocks(policy: PlannedPolicy) -> Iterator[Block]:
     solver = solver_for(model)
     states = list(map(label_text, model.states))
     actions = list(map(label_text, model.actions))
-    phases = range(len(actions))
+    phases = range(len(actions))  # No state has more actions than the model.
     for epoch in track(decision_epochs(model), "Writing the rule"):
         decisions = Decisions.of(policy, epoch)
         transitions = decisions.transitions
         pair = transitions.outcome_pair
+        # A `Coded` column is its distinct values, and each row's place among them.
         yield (
             Coded([solver.epoch_label(epoch)], np.zeros_like(pair)),
             Coded(states, transitions.outcome_state),
@@ -120,7 +122,7 @@ def _decision_codes(decisions: Decisions) -> Ints:
 def write_cutoffs(policy: PlannedPolicy, path: PathLike) -> None:
     """The rows of `Plan.cutoffs`. In a problem about costs, `highest_cost` is minus `cutoff`."""
     model = policy.model
-    epochs, moves = all_cutoffs(policy)
+    epochs, moves = all_cutoffs(policy)  # A move is a state, an action and a next state.
     if _overfills_sheet(path, len(epochs)):
         raise InputError(f"there are {len(epochs):,} cut-offs, too many for xlsx: use .csv")
 

@@ -1,4 +1,8 @@
-"""Which figures the report has, for the page and for a paper alike."""
+"""Which figures the report has, for the page and for a paper alike.
+
+The *share of the gain* is 0 for the best policy that does not look, and 1 for the optimum. A step's
+*gap* is what its choice loses against the better one.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -28,8 +32,8 @@ from .standings import (
     has_gain,
     marks,
     scale_of,
+    standing_without_scores,
     standings,
-    unmeasured,
 )
 
 _MOST_COMPARED = 10
@@ -66,8 +70,11 @@ class Chart:
 
     def save(self, target: Path | BinaryIO, task: str | None = None) -> None:
         """Draw it for the page or, given the `task` to name in its title, for a paper."""
-        with canvas(target, 1, 1, _FOR_THE_PAGE if task is None else _FOR_A_PAPER) as figure:
-            self.paint(figure, task is not None)
+        for_a_paper = task is not None
+        style = _FOR_A_PAPER if for_a_paper else _FOR_THE_PAGE
+        # The size is a placeholder: `paint` sets the real one.
+        with canvas(target, width=1, height=1, style=style) as figure:
+            self.paint(figure, for_a_paper)
             if task is not None and len(self.panels) <= 1:
                 drawing.name_subject(figure, self.subject(task))
 
@@ -76,8 +83,10 @@ def charts(results: Results, task: str) -> list[Chart]:
     """The figures of one task, or those over all tasks. One with nothing to show is left out."""
     looks = {}
     for index, agent in enumerate(results.settings.agents):
-        row = unmeasured(results, task, agent)
-        looks[agent] = drawing.look(short(agent, 20) + marks(row), index, bool(row.reference))
+        row = standing_without_scores(results, task, agent)
+        footnote_marks = marks(row)
+        label = short(agent, 20) + footnote_marks
+        looks[agent] = drawing.look(label, index, bool(row.reference))
     found = _overall(results, looks) if task == OVERALL else _of_task(results, task, looks)
     return [chart for chart in found if chart.agents]
 
@@ -139,7 +148,8 @@ def _families(results: Results) -> Iterator[Panel]:
     members: dict[str, dict[int, str]] = defaultdict(dict)
     for name, task in results.settings.tasks.items():
         found = family_and_size(name)
-        if found is not None and task.sha256 is None:
+        is_built_in = task.sha256 is None  # Only a user's own task has a hash.
+        if found is not None and is_built_in:
             family, size = found
             members[family][size] = name
 
@@ -183,6 +193,8 @@ def _references(
     task: TaskRecord, curves: Mapping[str, Curve]
 ) -> tuple[dict[str, float], list[str]]:
     """The reference values to draw, and in words those so far off as to squeeze the curves."""
+    # A network of resources has no known optimum. Its `optimal` is our plan's value, which an agent
+    # may beat, and its `standard` is first come, first served.
     is_network = task.bound is not None
     values = {
         "plan" if is_network else "optimal": task.optimal,
@@ -193,10 +205,10 @@ def _references(
         "reject all": task.reject_all,
     }
 
-    drawn = [task.optimal]
+    must_show = [task.optimal]
     for curve in curves.values():
-        drawn += [point.middle for point in curve.values() if point.middle is not None]
-    span = max(drawn) - min(drawn)
+        must_show += [point.middle for point in curve.values() if point.middle is not None]
+    span = max(must_show) - min(must_show)
     margin = span / 2 if span else np.inf
 
     near = {}
@@ -204,7 +216,7 @@ def _references(
     for name, value in values.items():
         if value is None:
             continue
-        if min(drawn) - margin <= value <= max(drawn) + margin:
+        if min(must_show) - margin <= value <= max(must_show) + margin:
             near[name] = value
         else:
             far.append(f"{name} ({number(value)})")

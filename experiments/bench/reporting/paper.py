@@ -17,8 +17,8 @@ from .standings import (
     interval_notes,
     marks,
     shown_standings,
+    standing_without_scores,
     standings,
-    unmeasured,
 )
 
 _CURVE_COLUMNS = ("task", "figure", "agent", "x", "y", "y_low", "y_high", "sampled", "note")
@@ -96,7 +96,7 @@ def _curve_rows(results: Results, task: str, chart: Chart) -> Iterator[tuple[obj
         # A panel may be of a family of tasks, which has no notes of its own.
         noted_task = panel.subject if panel.subject in results.settings.tasks else task
         for agent, curve in panel.curves.items():
-            row = unmeasured(results, noted_task, agent)
+            row = standing_without_scores(results, noted_task, agent)
             for x, (y, low, high) in curve.items():
                 yield panel.subject, chart.kind, agent, x, y, low, high, row.sampled, row.note
 

@@ -152,7 +152,7 @@ def interval_notes(rows: Sequence[Standing]) -> list[str]:
     return [NO_INTERVAL] if is_missing else []
 
 
-def unmeasured(results: Results, task: str, agent: str) -> Standing:
+def standing_without_scores(results: Results, task: str, agent: str) -> Standing:
     """A standing with only its counts and its note."""
     tasks = list(results.settings.tasks) if task == OVERALL else [task]
     runs = [run for each in tasks for run in results.of(each, agent)]
@@ -196,7 +196,7 @@ def _notes_on_assumed_wrappers(results: Results, tasks: list[str], agent: str) -
 
 
 def _standing(results: Results, task: str, agent: str) -> Standing:
-    row = unmeasured(results, task, agent)
+    row = standing_without_scores(results, task, agent)
     scores = finals(results, task, agent, "score")
     if not scores:
         return row

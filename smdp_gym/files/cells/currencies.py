@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from ...support.arrays import Bools
-from .columns import matches
+from .numbers import matches
 from .sheets import Sheet, Texts, cell_bytes
 
 _CODES = (

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from ...support.arrays import Array, Ints
 from ...support.errors import InputError, notify
 from ...support.messages import option
-from .columns import convert_cells, has_character, matches
 from .headers import Role
+from .numbers import convert_cells, has_character, matches
 from .sheets import Sheet, Texts, skip_rows_option
 
 DATE_ORDERS = ("day-first", "month-first")

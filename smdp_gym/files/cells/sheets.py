@@ -30,7 +30,8 @@ from ..source import (
 from .commas import NumberedRow, watching_commas
 from .frames import LazyColumn, as_text, frame_columns, parquet_columns
 from .headers import HEADER_SEARCH_ROWS, PERCENT, Header, HeaderFinder, Role
-from .workbooks import Page, open_sheets
+from .survey import Page
+from .workbooks import open_sheets
 
 Texts: TypeAlias = pa.ChunkedArray  # one column's cells, as strings
 

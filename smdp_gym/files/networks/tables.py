@@ -14,16 +14,9 @@ from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import InputError, listing, number, quote
 from ...support.memory import require_memory
 from ...support.messages import Option, message_of, option
-from ..cells.columns import (
-    bare_percentages,
-    matches,
-    name_columns,
-    numbers_or_nan,
-    read_amounts,
-    read_labels,
-    read_numbers,
-)
+from ..cells.columns import name_columns, read_labels
 from ..cells.headers import MissingColumnError, NoHeaderError, given_columns
+from ..cells.numbers import bare_percentages, matches, numbers_or_nan, read_amounts, read_numbers
 from ..cells.sheets import Cells, Sheet, cells_in, open_cells
 from ..source import TableSource, name_of, naming_table
 from .headings import (

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import quote
-from ..cells.columns import TOTAL, matches, numbers_or_nan
+from ..cells.columns import TOTAL
+from ..cells.numbers import matches, numbers_or_nan
 from ..cells.sheets import Sheet
 from ..tables.subtotals import find_subtotals
 from ..tables.sums import SUMMARY, groups_beside

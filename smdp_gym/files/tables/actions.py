@@ -11,8 +11,9 @@ from ...model.labels import Names
 from ...support.arrays import Array, Floats, Ints
 from ...support.errors import InputError, listing, notify, plural, quote
 from ...support.messages import argument, option
-from ..cells.columns import read_labels, read_numbers, rounding_slack, settle_percentages
+from ..cells.columns import read_labels
 from ..cells.headers import column_option
+from ..cells.numbers import read_numbers, rounding_slack, settle_percentages
 from ..cells.sheets import Sheet
 
 # Probabilities that passed through float32 miss 1 by this much, whatever their digits say.

@@ -12,8 +12,9 @@ from typing_extensions import override
 
 from ...support.errors import InputError, listing, notify, quote
 from ...support.messages import option
-from ..cells.columns import name_columns, read_labels, read_numbers
+from ..cells.columns import name_columns, read_labels
 from ..cells.headers import Header, HeaderFinder, NoHeaderError, Role, looks_like_number, plain
+from ..cells.numbers import read_numbers
 from ..cells.sheets import Sheet, open_cells
 from ..source import TableSource, naming_table
 

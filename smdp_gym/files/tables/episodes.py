@@ -10,8 +10,9 @@ from ...model.stage import Stage, share
 from ...support.arrays import Bools, Ints, run_starts
 from ...support.errors import InputError, notify, plural
 from ...support.memory import require_memory
-from ..cells.columns import read_labels, read_numbers
+from ..cells.columns import read_labels
 from ..cells.headers import column_option
+from ..cells.numbers import read_numbers
 from ..cells.sheets import Sheet
 
 MAX_EPOCHS = 100_000

@@ -12,10 +12,10 @@ from typing_extensions import override
 from ...support.arrays import Array, Bools, Floats, Ints
 from ...support.errors import InputError, listing, notify, plural, quote
 from ...support.messages import argument, option
-from ..cells.columns import decimal_mark, matches, numbers_or_nan, why_no_number
 from ..cells.currencies import CURRENCY, without_currency
 from ..cells.dates import DATE_ORDERS, NO_DATE, episode_advice, time_order
 from ..cells.headers import Header, HeaderFinder, NoHeaderError, Role
+from ..cells.numbers import decimal_mark, matches, numbers_or_nan, why_no_number
 from ..cells.sheets import Sheet, open_cells
 from ..source import TableSource, naming_table
 from . import totals

@@ -16,8 +16,9 @@ from ...model.labels import Labels, Names, index_labels
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import InputError, notify, quote, whole_number
 from ...support.messages import option
-from ..cells.columns import name_columns, read_labels, read_numbers, settle_percentages
+from ..cells.columns import name_columns, read_labels
 from ..cells.headers import HeaderFinder, NoHeaderError
+from ..cells.numbers import read_numbers, settle_percentages
 from ..cells.sheets import Cells, Sheet
 from .actions import Groups, estimated_probabilities, read_order, stated_probabilities
 from .episodes import EVERY_EPOCH, build_stages, end_episodes, read_endings, read_epochs

@@ -8,8 +8,9 @@ from ...model.labels import normal_form
 from ...support.arrays import Array, Bools, Ints
 from ...support.errors import InputError, listing, notify, quote
 from ...support.messages import Option, message_of, option
-from ..cells.columns import name_columns, read_amounts, read_labels
+from ..cells.columns import name_columns, read_labels
 from ..cells.headers import HeaderFinder, MissingColumnError, NoHeaderError, column_option, plain
+from ..cells.numbers import read_amounts
 from ..cells.sheets import Sheet, open_cells
 from ..source import TableSource
 from .roles import REQUIRED, ROLES, notify_unused

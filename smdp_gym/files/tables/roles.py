@@ -9,8 +9,9 @@ import pyarrow.compute as pc
 
 from ...model.labels import normal_form
 from ...support.errors import InputError, notify, quote
-from ..cells.columns import decimal_mark, matches, read_labels, read_numbers
+from ..cells.columns import read_labels
 from ..cells.headers import PERCENT, Role, column_option, one_spelling, plain
+from ..cells.numbers import decimal_mark, matches, read_numbers
 from ..cells.sheets import Sheet
 
 ROLES = {

@@ -8,8 +8,9 @@ import pyarrow.compute as pc
 
 from ...support.arrays import Bools, Floats, Ints
 from ...support.errors import quote
-from ..cells.columns import TOTAL, matches
+from ..cells.columns import TOTAL
 from ..cells.headers import NUMBER_LIKE
+from ..cells.numbers import matches
 from ..cells.sheets import Sheet, cell_bytes, skip_rows_option
 from .subtotals import find_subtotals
 from .sums import MANY, SEVERAL, SUMMARY, adds_up, groups_beside, label_roles, rounding_unit
