@@ -150,7 +150,8 @@ def _only_first_is_random(stage: Stage) -> bool:
     transitions = stage.transitions
     pair = transitions.outcome_pair  # Each array from here on is (n_outcomes,).
     is_later = transitions.pair_phase[pair] > 0
-    is_later &= ~transitions.pair_marked[pair]
+    if transitions.has_unseen:  # Otherwise this would be a needless pass over all outcomes.
+        is_later &= ~transitions.pair_marked[pair]
 
     lowest, highest = stage.reward_range()
     has_alternatives = np.diff(transitions.first_outcome)[pair] > 1
