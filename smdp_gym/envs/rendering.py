@@ -39,7 +39,8 @@ class _Scene:
     landing: int | None  # the next state, if one is shown
     rewards: Floats  # by state; only a grid draws them
     caption: tuple[str, str]  # two lines
-    amount: float = 0.0  # of the shown outcome
+    state_note: str = "state"  # under the state's box
+    move_note: str = ""  # above the arrow of the shown outcome
     actions: Sequence[int] = ()  # in viewing order; none at the end
 
 
@@ -72,18 +73,29 @@ def _scene(encoding: ModelEncoding, epoch: int, state: int, phase: int, outcome:
     action = printable(model.actions[actions[phase]])
     heading = f"Epoch {epoch}, {here}" if model.horizon else f"In {here}"
 
+    # Beside the next state, a reward for the present one would read as the next state's.
+    is_by_state = stage.rewards.is_by_state
+    state_note = "state"
+    if is_by_state:
+        state_note = f"being here pays {number(stage.rewards.amount[state])}"
+        heading += f": {state_note}"
+
     landing = None
-    amount = 0.0
+    move_note = ""
     if is_shown(outcome):
         tables, packed = encoding.views
         _, landing, amount = look_up(tables, packed, epoch, state, phase, outcome)
         next_state = printable(model.states[landing])
-        offer = f"On offer: {action}, which leads to {next_state} and pays {number(amount)}"
+        offer = f"On offer: {action}, which leads to {next_state}"
+        if not is_by_state:
+            move_note = f"pays {number(amount)}"
+            offer += f" and {move_note}"
     elif is_unseen(outcome):
         offer = f"On offer: {action}, unseen until it is accepted"
     else:
         offer = f"Only action: {action}, taken unseen"
-    return _Scene(state, landing, stage.rewards.amount, (heading, offer), amount, actions)
+    caption = heading, offer
+    return _Scene(state, landing, stage.rewards.amount, caption, state_note, move_note, actions)
 
 
 def board_text(cells: Bools, rewards: Floats, state: int, landing: int | None) -> str:
@@ -162,11 +174,11 @@ def _action_status(index: int, phase: int, count: int) -> str:
 
 def _draw_move(pen: Any, model: Model, scene: _Scene) -> None:
     """The state on the left, and an arrow to what the offer leads to on the right."""
-    _draw_state(pen, model.states[scene.state], _CARD_LEFT, RED, "state")
+    _draw_state(pen, model.states[scene.state], _CARD_LEFT, RED, scene.state_note)
     x = _CARD_RIGHT - _STATE_BOX_WIDTH
     if scene.landing is not None:
         _draw_state(pen, model.states[scene.landing], x, BLUE, "next state, if accepted")
-        _draw_arrow(pen, f"pays {number(scene.amount)}")
+        _draw_arrow(pen, scene.move_note)
     elif len(scene.actions) > 1:
         _draw_state(pen, "?", x, PALE, "drawn once it is accepted")
         _draw_arrow(pen, "unseen")

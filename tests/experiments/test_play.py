@@ -66,3 +66,18 @@ def test_labels_stay_text(game):
     out = game("y\n", "odd.smdp")
     assert "\x1b" not in out
     assert re.search(r"0 +\[red\]a\\x1b\[2J +\[b\]bus: to b, pays 3 +accept +accept +0", out)
+
+
+def test_a_reward_by_state_is_not_shown_as_the_offers(game):
+    rows = [("a", "bus", "b", 1, 3), ("a", "cab", "c", 1, 3)]
+    Model.from_outcomes(rows, 1).save("stay.smdp")
+    out = game("y\n", "stay.smdp")
+    assert "Being here pays 3, whatever you choose.\nOn offer is bus: to b.\n" in out
+    assert "That leads to b, and this step pays 3 for having been in a." in out
+
+
+def test_a_grid_says_which_cell_paid(game):
+    out = game("y\n" * 2, "SMDPGrid-v0", "--horizon", 2, "--seed", 0)
+    first, second = re.findall(r"state (\d+);.*\nBeing here pays ([\d.]+),", out)
+    assert f"this step pays {first[1]} for having been in {first[0]}." in out
+    assert f"for having been in {second[0]} and for ending in" in out

@@ -258,13 +258,21 @@ def test_a_text_frame_shows_rewards_agent_and_offer():
     env.reset(options={"state": 0})
     rewards = np.random.default_rng(0).uniform(0, 100, (10, 4))
     lines = env.render().splitlines()
-    assert lines[1].startswith("On offer: down, which leads to 2")
+    assert lines[0] == f"Epoch 0, state 0: being here pays {rewards[0, 0]:.6g}"
+    assert lines[1] == "On offer: down, which leads to 2"
     assert lines[2:4] == [
         "[{:3.0f}] {:3.0f} ".format(*rewards[0]),
         "({:3.0f}) {:3.0f} ".format(*rewards[0, 2:]),
     ]
     env.step(1)
     assert f"[{rewards[1, 2]:3.0f}]" in env.render()
+
+
+def test_a_reward_by_state_is_not_shown_as_the_offers():
+    model = Model.from_outcomes([("a", "bus", "b", 1, 3), ("a", "cab", "c", 1, 3)], 1)
+    env = gym.make("SMDP-v0", model=model, render_mode="ansi")
+    env.reset()
+    assert env.render() == "Epoch 0, state a: being here pays 3\nOn offer: bus, which leads to b\n"
 
 
 def test_other_models_render_their_labels_as_plain_text():

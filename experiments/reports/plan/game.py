@@ -29,6 +29,9 @@ def play_in_terminal(name: str, game: Game) -> None:
     while not game.ended:
         here = printable(model.states[game.state])
         print(f"\nEpoch {epoch}, state {here}; {number(game.earned)} earned so far.")
+        if _pays_by_state(game):
+            amount = stage_at(model, game.epoch).rewards.amount[game.state]
+            print(f"Being here {pays(amount)}, whatever you choose.")
 
         accepted = True
         if game.has_choice:
@@ -55,12 +58,33 @@ def _play_answer(game: Game, accepted: bool) -> bool:
     is_forced = not game.has_choice or rejects_last_offer
     subject = f"{_action(game, last_pair)}, taken unseen," if is_forced else "That"
 
+    is_by_state = _pays_by_state(game)
+    origin = printable(game.model.states[game.state])
+
     reward = game.step(accepted)
     if not accepted and not is_forced:
         return False
     arrival = printable(game.model.states[game.state])
-    print(f"{subject} leads to {arrival}, and this step {pays(reward)}.")
+    reason = ""
+    if is_by_state:
+        reason = f" for having been in {origin}"
+        if _has_terminal_reward(game):
+            reason += f" and for ending in {arrival}"
+    print(f"{subject} leads to {arrival}, and this step {pays(reward)}{reason}.")
     return True
+
+
+def _pays_by_state(game: Game) -> bool:
+    """Whether this epoch's reward is for the present state, and not for the move."""
+    return stage_at(game.model, game.epoch).rewards.is_by_state
+
+
+def _has_terminal_reward(game: Game) -> bool:
+    """Whether the game has ended with one. An end that the discount draws pays none."""
+    model = game.model
+    is_at_horizon = game.epoch == model.horizon
+    is_terminal = not game.decisions.transitions.is_active[game.state]
+    return (is_at_horizon or is_terminal) and bool(model.terminal_rewards[game.state])
 
 
 def _print_review(game: Game, choices: list[Sequence[object]], total_cost: float) -> None:
@@ -108,6 +132,7 @@ def _show_offer(game: Game) -> str:
         offer = f"{_action(game, game.pair)}: to {printable(game.model.states[landing])}"
 
     cells = layout_of(game.model)
+    is_by_state = _pays_by_state(game)
     if cells is not None:
         next_rewards = _next_rewards(game)
         if landing is not None:
@@ -115,13 +140,13 @@ def _show_offer(game: Game) -> str:
         if max(cells.shape) <= _WIDEST_BOARD:
             print("What each cell pays next:")
             print(board_text(cells, next_rewards, game.state, landing))
-    elif landing is None:
+    elif not is_by_state and landing is None:
         offer += f", {_on_average(game, game.pair)}"
-    else:
+    elif not is_by_state:
         offer += f", {pays(game.decisions.reward[game.outcome])}"
 
     later_pairs = [pair for pair in transitions.pairs_of(game.state) if pair > game.pair]
-    later = [_later_action(game, pair, on_grid=cells is not None) for pair in later_pairs]
+    later = [_later_action(game, pair, is_by_state) for pair in later_pairs]
     print(f"On offer is {offer}.\nStill to come: {listing(later)}.")
     return offer
 
@@ -134,12 +159,12 @@ def _next_rewards(game: Game) -> Floats:
     return stage_at(model, game.epoch + 1).expanded().rewards.amount
 
 
-def _later_action(game: Game, pair: int, on_grid: bool) -> str:
-    """Such as "highway (unseen, costs 4 on average)". On a grid, the board shows the amounts."""
+def _later_action(game: Game, pair: int, is_by_state: bool) -> str:
+    """Such as "highway (unseen, costs 4 on average)". A reward by state is not repeated."""
     remarks = []
     if game.decisions.transitions.pair_unseen[pair]:
         remarks.append("unseen")
-    if not on_grid:
+    if not is_by_state:
         remarks.append(_on_average(game, pair))
 
     name = _action(game, pair)
