@@ -98,6 +98,26 @@ def vector_regret(copies: int) -> Comparison:
     return Comparison(_vector_stepper(wrapped), _vector_stepper(bare), check)
 
 
+def single_view(steps: int) -> Comparison:
+    """The view beside "features". An observation must not change what the episodes pay."""
+    return Comparison(
+        ours=_stepper(gym.make("SMDPGrid-v0", observation="view"), steps),
+        peer=_stepper(gym.make("SMDPGrid-v0", observation="features"), steps),
+        check=lambda viewed, plain: viewed.returns == plain.returns,
+    )
+
+
+def vector_view(copies: int) -> Comparison:
+    """As `single_view`, in every copy."""
+
+    def check(steps: _VectorSteps, peer_steps: _VectorSteps) -> bool:
+        return np.array_equal([step[0] for step in steps], [step[0] for step in peer_steps])
+
+    ours = gym.make_vec("SMDPGrid-v0", copies, observation="view")
+    peer = gym.make_vec("SMDPGrid-v0", copies, observation="features")
+    return Comparison(_vector_stepper(ours), _vector_stepper(peer), check)
+
+
 def adapted(copies: int) -> Comparison:
     """`SB3VecEnv` beside steps and masked resets without it. Their rewards must be equal."""
     from .. import SB3VecEnv

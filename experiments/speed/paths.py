@@ -142,6 +142,22 @@ def writing_the_rule(model: Model, scratch: Path) -> Comparison:
     return Comparison(write, partial(csv.write_csv, table, scratch / "arrow.csv"), check)
 
 
+def many_grids(n_grids: int) -> Comparison:
+    """Build and solve them, beside one grid of as many cells. Each must have its own values."""
+    side = round(10 * n_grids**0.5)
+
+    def check(plan: planners.Plan, _: planners.Plan) -> bool:
+        seeds = [0, n_grids // 2, n_grids - 1]
+        alone = [planners.solve(grid(reward_seed=seed)).values[0] for seed in seeds]
+        return close(plan.values[0].reshape(n_grids, -1)[seeds], alone)
+
+    return Comparison(
+        lambda: planners.solve(grid(reward_seed=range(n_grids))),
+        lambda: planners.solve(grid(side, side)),
+        check,
+    )
+
+
 def growing(side: int) -> Comparison:
     """Build and solve a grid with ten times the states of this one."""
 

@@ -144,6 +144,20 @@ def _stepping(sizes: _Sizes) -> Iterator[Row]:
         prepare=lambda: environments.vector_regret(copies),
     )
     yield Row(
+        "view-env",
+        work="SMDPGrid-v0 with a view of depth 3, 50,000 steps",
+        peer="with features",
+        target=5,
+        prepare=lambda: environments.single_view(steps),
+    )
+    yield Row(
+        "view-vector",
+        work="that view on 4,096 copies, 200 steps",
+        peer="with features",
+        target=5,
+        prepare=lambda: environments.vector_view(copies),
+    )
+    yield Row(
         "sb3-vector",
         work="SB3VecEnv on 256 copies, 200 steps",
         peer="the bare vector environment, with restarts",
@@ -273,6 +287,13 @@ def _around_solve(sizes: _Sizes, scratch: Path) -> Iterator[Row]:
         peer="solve it",
         target=5,
         prepare=lambda: paths.building(side),
+    )
+    yield Row(
+        "many-grids",
+        work="build and solve 10,000 grids of 10x10",
+        peer="one 1000x1000 grid",
+        target=None,
+        prepare=lambda: paths.many_grids(sizes.of(10_000)),
     )
     yield Row(
         "function",

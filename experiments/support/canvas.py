@@ -16,7 +16,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from smdp_gym import Model
-from smdp_gym.model.data import layout_of
+from smdp_gym.model.grids import grids_of
 from smdp_gym.support import Bools, Floats, atomic_write, printable
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -84,11 +84,11 @@ def whole_ticks(*axes: Axis) -> None:
 
 
 def grid_shape(model: Model) -> tuple[int, int] | None:
-    """The height and width to draw the states in, if they are a grid's."""
-    cells = layout_of(model)
-    if cells is None:
+    """The height and width to draw the states in, if they are those of a single grid."""
+    grids = grids_of(model)
+    if grids is None or len(grids) > 1:
         return None
-    height, width = cells.shape
+    _, height, width = grids.shape
     return height, width
 
 

@@ -341,7 +341,7 @@ def _common_chain(copies: list[AnyEnv]) -> WrapperChain:
         encoder = chain.encoder
         return (
             encoder.problem,
-            encoder.name,
+            encoder.keywords,
             chain.changing,
             chain.observing,
             chain.unapplied,

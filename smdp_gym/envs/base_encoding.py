@@ -77,6 +77,11 @@ class ProblemEncoding(ABC):
     def problem(self) -> Model | ResourceNetwork:
         """What is observed."""
 
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The keywords of an environment that select this encoding."""
+        return {"observation": self.name}
+
     @cached_property
     @abstractmethod
     def space(self) -> Space:

@@ -17,6 +17,7 @@ from .dynamics import joined
 from .features import Features
 from .observations import EPOCH, PHASE, RANK, STATE, as_batch
 from .positions import NO_CHOICE, UNSEEN, is_shown
+from .view import DEFAULT_DEPTH, View
 
 
 class Indices(ModelEncoding):
@@ -173,17 +174,24 @@ class Discrete(ModelEncoding):
 _BY_NAME: dict[str, type[ModelEncoding]] = {
     encoding.name: encoding for encoding in (Indices, Discrete, Features)
 }
-ENCODINGS = tuple(_BY_NAME)
+ENCODINGS = tuple(_BY_NAME)  # Those that serve any kind of model. Only a grid has a `View`.
 
 
-def encoding_for(model: Model, name: str = "indices") -> ModelEncoding:
-    """The encoding that `observation=name` selects. It does its work when first used."""
-    check_encoding(name)
-    return _BY_NAME[name](model)
+def encoding_for(
+    model: Model, observation: str = "indices", *, view_depth: int | None = None
+) -> ModelEncoding:
+    """The encoding that these keywords of an environment select. It works when first used."""
+    check_encoding(observation)
+    if observation == View.name:
+        return View(model, DEFAULT_DEPTH if view_depth is None else view_depth)
+    if view_depth is not None:
+        raise InputError(argument("view_depth") + " needs " + option("observation", View.name))
+    return _BY_NAME[observation](model)
 
 
 def check_encoding(name: object) -> None:
     """Raise unless `observation=name` selects an encoding."""
-    if not isinstance(name, str) or name not in ENCODINGS:
-        known = ", ".join(map(repr, ENCODINGS))
+    names = (*ENCODINGS, View.name)
+    if not isinstance(name, str) or name not in names:
+        known = ", ".join(map(repr, names))
         raise InputError(argument("observation") + f" must be one of {known}, not {quote(name)}")

@@ -128,7 +128,8 @@ class SequentialEnv(SingleEnv):
         `(state, phase, next_state, epoch)`, with `next_state == n_states` if nothing is shown.
         If an action can reach one state with different rewards, a fifth entry gives the
         outcome's rank among those. `observation="discrete"` gives one number instead, and
-        `observation="features"` a float32 vector.
+        `observation="features"` a float32 vector. On a grid, `observation="view"` shows what the
+        cells nearby pay in the next `view_depth` epochs, by default 3.
 
     Rewards:
         The step that ends an epoch pays its reward, already discounted; the last one adds the
@@ -158,10 +159,12 @@ class SequentialEnv(SingleEnv):
         problem: str = "SMDP-v0",
         render_mode: str | None = None,
         observation: str = "indices",
+        view_depth: int | None = None,
         **keywords: object,
     ) -> None:
         self.model = build_problem(problem, keywords)
-        super().__init__(encoding_for(self.model, observation), render_mode)
+        encoding = encoding_for(self.model, observation, view_depth=view_depth)
+        super().__init__(encoding, render_mode)
 
     @override
     def reset(

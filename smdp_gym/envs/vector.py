@@ -316,10 +316,11 @@ class SequentialVectorEnv(NativeVectorEnv):
         render_mode: str | None = None,
         observation: str = "indices",
         max_episode_steps: int | None = None,
+        view_depth: int | None = None,
         **keywords: object,
     ) -> None:
         self.model = build_problem(problem, keywords)
-        encoding = encoding_for(self.model, observation)
+        encoding = encoding_for(self.model, observation, view_depth=view_depth)
         super().__init__(encoding, num_envs, autoreset_mode, render_mode, max_episode_steps)
 
     @override

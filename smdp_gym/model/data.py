@@ -198,7 +198,10 @@ def with_unseen(model: _M, actions: Bools) -> _M:
 
 
 def layout_of(model: ModelData) -> Bools | None:
-    """For a grid: (height, width), True where there is a state. None for any other model."""
+    """For a grid: (height, width), True where there is a state. None for any other model.
+
+    Several grids lie one below the other here. `grids_of` takes them apart.
+    """
     return model._layout
 
 

@@ -3,24 +3,30 @@
 import os
 import re
 from collections import Counter
+from collections.abc import Collection
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..files.source import as_utf8, naming, read_bytes
 from ..model.core import Model, assemble
-from ..model.data import MOVES, Start, TerminalRewards, check_horizon, layout_of
+from ..model.data import MOVES, Start, TerminalRewards, check_horizon
+from ..model.grids import grids_of
+from ..model.labels import Labels
 from ..model.rewards import Level, Rewards
 from ..model.stage import Stage
 from ..model.transitions import MAX_OUTCOMES, Transitions
 from ..support.arrays import Bools, Floats, Ints, offsets
 from ..support.errors import InputError, listing, notify, quote, real_number, whole_number
 from ..support.memory import require_memory
+from ..support.messages import argument
 from ..support.output import PathLike
 
 # The actions in ascending order of the state they aim at, which is the order of outcomes.
 _BY_TARGET = [0, 2, 4, 3, 1]
 _BYTES_PER_CELL = 480
+_BYTES_PER_LABEL = 80  # of a state that is (seed, cell)
 _CELLS_PER_BLOCK = 2**13
 
 _FREE = ".GS0"
@@ -49,7 +55,7 @@ def grid(
     width: int = 10,
     horizon: int | None = 9,
     success: float = 0.6,
-    reward_seed: int = 0,
+    reward_seed: int | Collection[int] = 0,
     discount: float = 1.0,
     *,
     start: Start = None,
@@ -67,7 +73,8 @@ def grid(
         success: The probability that an action reaches its target. The rest is spread evenly
             over the targets of the state's other actions.
         reward_seed: Picks the rewards, uniform from 0 to 100 for each epoch and cell. The cell
-            occupied in an epoch pays, and so does the cell occupied at the end.
+            occupied in an epoch pays, and so does the cell occupied at the end. Several seeds,
+            such as `range(200)`, give a grid for each, and a state is then `(seed, cell)`.
         discount: The discount per epoch.
         start: Where episodes begin; see `Model`. By default in any cell.
         terminal_rewards: In place of the random rewards at the end; see `Model`.
@@ -82,6 +89,8 @@ def grid(
         >>> from smdp_gym import grid
         >>> grid(3, 4, horizon=5)
         <Model: 12 states, 5 actions, horizon 5, discount 1>
+        >>> grid(1, 2, reward_seed=[7, 8]).states
+        ((7, 0), (7, 1), (8, 0), (8, 1))
     """
     height = whole_number("height", height, 1)
     width = whole_number("width", width, 1)
@@ -95,58 +104,96 @@ def _grid_on(
     cells: Bools,
     horizon: int | None,
     success: float,
-    reward_seed: int,
+    reward_seed: int | Collection[int],
     discount: float,
     start: Start,
     terminal_rewards: TerminalRewards,
 ) -> Model:
     """The grid problem on the cells that are True, numbered in row-major order."""
     horizon, discount = check_horizon(horizon, discount)
-    n_states = int(cells.sum())
-    _require_room(n_states, horizon)
-    generator = np.random.default_rng(whole_number("reward_seed", reward_seed))
-    transitions = _transitions(cells, real_number("success", success, 0, 1))
-
-    if horizon is None:
-        by_epoch = generator.uniform(0, 100, (1, n_states))
+    n_cells = int(cells.sum())
+    states: Labels
+    if isinstance(reward_seed, Collection) and not _is_one_value(reward_seed):
+        _require_room(n_cells, horizon, _count(reward_seed))
+        seeds = _checked_seeds(reward_seed)
+        states = tuple(product(seeds, range(n_cells)))
     else:
-        rewards = generator.uniform(0, 100, (horizon + 1, n_states))
-        by_epoch = rewards[:horizon]
-        if terminal_rewards is None:
-            terminal_rewards = rewards[horizon]
+        _require_room(n_cells, horizon)
+        seeds = [whole_number("reward_seed", reward_seed)]
+        states = range(n_cells)
 
-    stages = [Stage(transitions, Rewards(row, Level.STATE)) for row in by_epoch]
-    states = range(n_states)
+    grids = np.tile(cells, (len(seeds), 1, 1))
+    transitions = _transitions(grids, real_number("success", success, 0, 1))
+    rewards = _rewards(seeds, 1 if horizon is None else horizon + 1, n_cells)
+    if horizon is not None and terminal_rewards is None:
+        terminal_rewards = rewards[horizon]
+
+    stages = [Stage(transitions, Rewards(row, Level.STATE)) for row in rewards[:horizon]]
+    layout = grids.reshape(-1, cells.shape[1])
     return assemble(
-        stages, states, tuple(MOVES), horizon, start, terminal_rewards, discount, layout=cells
+        stages, states, tuple(MOVES), horizon, start, terminal_rewards, discount, layout=layout
     )
 
 
-def _require_room(n_states: int, horizon: int | None) -> None:
-    """Raise if such a grid would not fit in memory, or in the indices of a model."""
-    what = f"a grid of {n_states:,} cells with horizon {horizon}"
+def _is_one_value(given: object) -> bool:
+    """Whether this is text or an array with no axis, which only pass for collections."""
+    return isinstance(given, str | bytes) or getattr(given, "ndim", None) == 0
+
+
+def _count(seeds: Collection[int]) -> int:
+    """How many they are. A range can be too long for `len`."""
+    try:
+        return len(seeds)
+    except OverflowError:
+        raise InputError(argument("reward_seed") + " holds too many seeds") from None
+
+
+def _checked_seeds(given: Collection[int]) -> list[int]:
+    """Several seeds, each of which names one grid."""
+    seeds = [whole_number("reward_seed", seed) for seed in given]
+    if not seeds:
+        raise InputError(argument("reward_seed") + " needs at least one seed")
+    commonest, count = Counter(seeds).most_common(1)[0]
+    if count > 1:
+        raise InputError(argument("reward_seed") + f" holds {commonest} more than once")
+    return seeds
+
+
+def _rewards(seeds: list[int], n_epochs: int, n_cells: int) -> Floats:
+    """(n_epochs, n_states) what each state pays. Each grid draws from its own seed alone."""
+    by_grid = [np.random.default_rng(seed).uniform(0, 100, (n_epochs, n_cells)) for seed in seeds]
+    return by_grid[0] if len(by_grid) == 1 else np.hstack(by_grid)
+
+
+def _require_room(n_cells: int, horizon: int | None, n_grids: int = 1) -> None:
+    """Raise if such grids would not fit in memory, or in the indices of a model."""
+    what = f"a grid of {n_cells:,} cells with horizon {horizon}"
+    n_states = n_grids * n_cells
     n_stages = 1 if horizon is None else horizon
-    bytes_per_stage = 8 * n_states + 400
-    require_memory(n_states * _BYTES_PER_CELL + bytes_per_stage * n_stages, what)
+    bytes_per_state = _BYTES_PER_CELL + 8 * n_stages
+    if n_grids > 1:
+        what += f", for each of {n_grids:,} seeds,"
+        bytes_per_state += _BYTES_PER_LABEL + 8 * n_stages  # Joining the rewards copies them.
+    require_memory(n_states * bytes_per_state + 400 * n_stages, what)
     if n_states * len(MOVES) ** 2 > MAX_OUTCOMES:
         raise InputError(f"{what} is too large: the limit is {MAX_OUTCOMES:,} outcomes")
 
 
-def _targets(cells: Bools) -> Ints:
+def _targets(grids: Bools) -> Ints:
     """(n_states, n_moves) the state that each move aims at, or -1 if that cell is not free."""
-    height, width = cells.shape
-    state_at = np.full((height + 2, width + 2), -1, np.int32)  # with a border of obstacles
-    state_at[1:-1, 1:-1][cells] = np.arange(cells.sum(), dtype=np.int32)
+    n_grids, height, width = grids.shape
+    state_at = np.full((n_grids, height + 2, width + 2), -1, np.int32)  # with borders of obstacles
+    state_at[:, 1:-1, 1:-1][grids] = np.arange(grids.sum(), dtype=np.int32)
     by_move = []
     for down, right in MOVES.values():
-        shifted = state_at[1 + down : 1 + down + height, 1 + right : 1 + right + width]
-        by_move.append(shifted[cells])
+        shifted = state_at[:, 1 + down : 1 + down + height, 1 + right : 1 + right + width]
+        by_move.append(shifted[grids])
     return np.stack(by_move, axis=1)
 
 
-def _transitions(cells: Bools, success: float) -> Transitions:
-    """The slippery moves among the free `cells`."""
-    target = _targets(cells)
+def _transitions(grids: Bools, success: float) -> Transitions:
+    """The slippery moves among the free cells of `grids`, which is (n_grids, height, width)."""
+    target = _targets(grids)
     available = target >= 0
 
     # A cell's probabilities depend only on its *pattern*: a bit for each move that is available.
@@ -185,9 +232,9 @@ def _probabilities_by_pattern(success: float) -> Floats:
 
 
 def coordinates_of(model: Model) -> tuple[Ints, ...]:
-    """The states' rows and their columns, or nothing if the model is no grid."""
-    layout = layout_of(model)
-    return () if layout is None else np.nonzero(layout)
+    """The states' rows and columns in their own grids, or nothing if the model is no grid."""
+    grids = grids_of(model)
+    return () if grids is None else np.nonzero(grids)[1:]
 
 
 def read_map(
@@ -195,7 +242,7 @@ def read_map(
     horizon: int | None = 9,
     *,
     success: float = 0.6,
-    reward_seed: int = 0,
+    reward_seed: int | Collection[int] = 0,
     start: Start = None,
     terminal_rewards: TerminalRewards = None,
     discount: float = 1.0,
@@ -212,7 +259,7 @@ def read_map(
         path: The file, of at most 64 MiB.
         horizon: The number of decisions, or None for no end.
         success: The probability that an action reaches its target, as in `grid`.
-        reward_seed: Picks the rewards, as in `grid`.
+        reward_seed: Picks the rewards, as in `grid`. Several seeds give a copy of the map for each.
         start: Where episodes begin; see `Model`.
         terminal_rewards: What each state pays at the end; see `Model`.
         discount: The discount per epoch, from 0 to 1.
@@ -238,7 +285,7 @@ def read_map(
     if remarks is not None:
         notify(
             f"{os.fspath(path)}: this solves the paper's grid problem, with random rewards, on the "
-            f"maze's {model.n_states:,} free cells; a start or a goal is a cell like any other. "
+            f"maze's {cells.sum():,} free cells; a start or a goal is a cell like any other. "
             + "; ".join(remarks)
         )
     return model

@@ -19,6 +19,7 @@ from smdp_gym.model.data import (
     shares_distributions,
     stage_at,
 )
+from smdp_gym.model.grids import Grid, grid_around
 from smdp_gym.support import Floats
 
 from ...support.canvas import COLOURS, GREY, canvas, draw_board, draw_cells, short, stacked
@@ -53,9 +54,9 @@ def draw_values(
     sign = -1 if is_cost else 1
     values = sign * plan.values[0]
 
-    cells = layout_of(model)
+    grid = grid_around(model, int(model.start.argmax()))
     shown = _states_to_show(model, gain)
-    height = 4.4 if cells is not None else 1.5 + 0.26 * len(shown)
+    height = 4.4 if grid is not None else 1.5 + 0.26 * len(shown)
     extra_height = 0 if extra_panel is None else 4.2
     with canvas(path, 10, height + extra_height) as figure:
         figure.suptitle(short(title, 90))
@@ -65,11 +66,12 @@ def draw_values(
             top, bottom = stacked(figure, height, extra_height)
             extra_panel(bottom, plan)
 
-        left, right = top.subplots(1, 2, sharey=cells is None)
-        if cells is not None:
-            gain_scale = {} if gain.any() else _NO_GAIN
-            top.colorbar(draw_cells(left, cells, values))
-            top.colorbar(draw_cells(right, cells, gain, **gain_scale))
+        left, right = top.subplots(1, 2, sharey=grid is None)
+        if grid is not None:
+            gain_scale = {} if gain[grid.states].any() else _NO_GAIN
+            top.colorbar(draw_cells(left, grid.cells, values[grid.states]))
+            top.colorbar(draw_cells(right, grid.cells, gain[grid.states], **gain_scale))
+            _name_the_grid(top, model, grid)
         else:
             bars = {"This rule": values, "Without looking": sign * standard.values[0]}
             _draw_paired_bars(left, model, shown, bars)
@@ -77,6 +79,14 @@ def draw_values(
             top.legend(loc="outside lower left", ncols=2)
         left.set_title(f"{'Expected cost' if is_cost else 'Value'}, by start state")
         right.set_title("Gain over the standard plan")
+
+
+def _name_the_grid(figure: Figure | SubFigure, model: Model, grid: Grid) -> None:
+    """Say which grid is drawn, if the model has others."""
+    n_grids = model.n_states // int(grid.cells.sum())
+    if n_grids > 1:
+        seed, _ = model.states[grid.states.start]
+        figure.supxlabel(f"The grid of seed {short(seed)}, one of {n_grids:,}", size="medium")
 
 
 def _draw_gain_bars(axes: Axes, gains: Floats) -> None:
@@ -107,16 +117,18 @@ def _states_to_show(model: Model, gain: Floats) -> list[int]:
 def draw_crowding(uncapped: Plan, figure: Figure | SubFigure, capped: Plan) -> None:
     """Both densities: on a grid in the most crowded epoch, otherwise each state's highest."""
     model = capped.model
-    cells = layout_of(model)
     free = uncapped.density()[1:]  # No cap applies to the start.
     held = capped.density()[1:]
-    if cells is not None:
+    grid = grid_around(model, int(free.max(axis=0).argmax()))
+    if grid is not None:
         row = int(free.max(axis=1).argmax())
         panels = figure.subplots(1, 2)
         for axes, density, words in zip(panels, (free, held), ("Without", "With"), strict=True):
-            image = draw_cells(axes, cells, density[row], vmin=0, vmax=free[row].max())
+            drawn = density[row, grid.states]
+            image = draw_cells(axes, grid.cells, drawn, vmin=0, vmax=free[row].max())
             axes.set_title(f"{words} the cap: at most {density[row].max():.3g} in a cell")
         figure.colorbar(image, ax=panels, label=f"Share of the swarm in epoch {row + 1}")
+        _name_the_grid(figure, model, grid)
         return
 
     axes = figure.subplots()

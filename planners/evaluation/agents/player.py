@@ -12,6 +12,7 @@ import numpy as np
 
 from smdp_gym import InputError
 from smdp_gym.envs.observations import Offer
+from smdp_gym.envs.view import View
 from smdp_gym.support import Floats, Ints, quote
 
 from ...policies.offer_policy import OfferPolicy
@@ -143,7 +144,9 @@ class Player(ABC):
     def batches(self) -> Batches:
         """How much to ask at a time."""
         one_hot_width = 1
-        if self.agent is not None:
+        if isinstance(self.pipeline.encoder, View):  # Its size does not grow with the states.
+            one_hot_width = self.pipeline.encoder.width
+        elif self.agent is not None:
             n_discrete = int(getattr(self.pipeline.encoder.space, "n", 0))
             one_hot_width = sum(self.wrappers.encoder.sizes) + n_discrete
         return Batches(one_hot_width, grows=not self.is_stock_agent)
