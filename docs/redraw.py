@@ -46,6 +46,7 @@ LAYERS = {
     },
     "smdp_gym: models and environments": {
         "envs": "single and\nvector",
+        "tasks": "the benchmark's\nproblems",
         "problems": "built in and\nconverted",
         "files": "tables and\nsaved models",
         "model": "frozen and\nsparse",

@@ -1,7 +1,7 @@
 """Markov decision processes with sequentially observed transitions: models and environments.
 
 Importing the package registers its environments with Gymnasium. Its parts import one way: each of
-`support`, `model`, `files`, `problems` and `envs` uses only those before it.
+`support`, `model`, `files`, `problems`, `tasks` and `envs` uses only those before it.
 """
 
 from .envs.registry import register as _register

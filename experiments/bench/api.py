@@ -11,7 +11,7 @@ from smdp_gym.support import PathLike, notify, whole_number
 from smdp_gym.support.messages import argument
 
 from .reporting.standings import Standing, all_standings, has_gain, standing_without_scores
-from .results.folder import MOST_SEEDS, Checkpoint, Results, read_results
+from .results.folder import LAST_INSTANCE, MOST_SEEDS, Checkpoint, Results, read_results
 from .results.reference import with_reference
 from .running.campaign import run_benchmark
 from .tasks.own import Request
@@ -31,6 +31,7 @@ def benchmark(
     out: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    instance: int = 0,
 ) -> "pa.Table":
     """Train agents on tasks, each run in another process, and score them as they learn.
 
@@ -47,6 +48,8 @@ def benchmark(
         out: The results folder, which a later call resumes. By default nothing is kept.
         workers: Local processes; by default one a core.
         scheduler: The address of a Dask cluster to run on instead.
+        instance: Which instance of our tasks. 0 is the reported one, and the others have other
+            random numbers, for tuning.
 
     Returns:
         A row for each checkpoint of each run: `task`, `agent`, `seed`, the keys of a checkpoint,
@@ -54,8 +57,8 @@ def benchmark(
         `error`, and gives a `Notice`.
 
     Raises:
-        InputError: If a task or an agent cannot be loaded, or `out` holds other results or is
-            in use by another benchmark.
+        InputError: If a task or an agent cannot be loaded, a task has no such instance, or `out`
+            holds other results or is in use by another benchmark.
 
     Example:
         >>> import smdp_experiments, smdp_gym
@@ -67,6 +70,9 @@ def benchmark(
     seeds = whole_number("seeds", seeds, 1)
     if seeds > MOST_SEEDS:
         raise InputError(argument("seeds") + f" must be at most {MOST_SEEDS}, not {seeds}")
+    instance = whole_number("instance", instance)
+    if instance > LAST_INSTANCE:
+        raise InputError(argument("instance") + f" must be at most {LAST_INSTANCE}, not {instance}")
 
     with ExitStack() as exits:
         if out is None:
@@ -81,6 +87,7 @@ def benchmark(
             observation=observation,
             workers=None if workers is None else whole_number("workers", workers, 1),
             scheduler=scheduler,
+            instance=instance,
         )
 
     failed = [run for run in results.runs if run.error is not None]

@@ -29,6 +29,13 @@ def bench(
         None, "What the agents see.", default="indices"
     ),
     horizon: int | None = option("N", "The horizon of your own tasks.", min=1),
+    instance: int = option(
+        "N",
+        "Of our tasks: 0 is reported, and the others are for tuning.",
+        default=0,
+        min=0,
+        max=10**9,
+    ),
 ) -> None:
     """Train agents on our tasks or your own, and score them."""
     from ..bench.running.campaign import run_benchmark
@@ -46,6 +53,7 @@ def bench(
         observation=observation,
         workers=workers,
         scheduler=scheduler,
+        instance=instance,
     )
     report_benchmark(results, out, as_json)
     if any(run.error is not None for run in results.runs):

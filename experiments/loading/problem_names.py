@@ -28,6 +28,7 @@ from smdp_gym.envs.registry import (
     ENV_IDS,
     NETWORK_ID,
     PROBLEMS,
+    TASK_IDS,
     build_network,
     build_problem,
     call_with,
@@ -51,6 +52,7 @@ from smdp_gym.support import (
     quote,
     whole_number,
 )
+from smdp_gym.tasks.definitions import task_problem
 
 from .user_code import UserModule
 
@@ -86,7 +88,8 @@ def network_refusal(name: str) -> InputError:
 def model_or_network(name: str, keywords: dict[str, Any]) -> Model | ResourceNetwork:
     """The problem, after any notices about it."""
     bare_name = name.removeprefix("smdp_gym:")
-    problem = _find_problem(bare_name if bare_name in ENV_IDS else name, keywords)
+    is_ours = bare_name in ENV_IDS or bare_name in TASK_IDS
+    problem = _find_problem(bare_name if is_ours else name, keywords)
     if isinstance(problem, Model):
         notify_identical_actions(problem)
     return problem
@@ -102,6 +105,8 @@ def _find_problem(name: str, keywords: dict[str, Any]) -> Model | ResourceNetwor
         return build_network(keywords)
     if name in PROBLEMS:
         return _marked(build_problem(name, for_builder), keywords)
+    if name in TASK_IDS:
+        return _build(partial(task_problem, TASK_IDS[name]), name, keywords)
     if name.endswith(".py") or name.rpartition(":")[0].endswith(".py"):
         return _run_problem_file(name, keywords)
     if os.path.exists(name):
@@ -111,9 +116,13 @@ def _find_problem(name: str, keywords: dict[str, Any]) -> Model | ResourceNetwor
     if name in gym.registry or _THIRD_PARTY_ID.fullmatch(name):
         return _marked(_convert(name, for_builder), keywords)
 
+    for env_id, task in TASK_IDS.items():
+        if name == task:
+            raise UnknownProblem(f"{quote(name)} is a task of the benchmark: its id is {env_id}")
     ours = ", ".join(each for each in ENV_IDS if each != "SMDP-v0")
     raise UnknownProblem(
-        f"{quote(name)} is neither a file nor an environment id such as {ours} or FrozenLake-v1"
+        f"{quote(name)} is neither a file nor an environment id such as {ours}, "
+        "SMDP/seasons-24-v0 or FrozenLake-v1"
     )
 
 
@@ -246,7 +255,8 @@ def _is_problem_in_module(name: str) -> bool:
         return False
     with suppress(Exception, SystemExit), redirect_stdout(sys.stderr):  # Reported when it is run.
         importlib.import_module(UserModule.find(module).name)
-    return all(attribute != spec.name for spec in gym.registry.values())
+    # An id in a namespace, such as SMDP/grid-v0, is never meant by its bare name.
+    return all(attribute != spec.name or spec.namespace for spec in gym.registry.values())
 
 
 def _run_problem_file(name: str, keywords: dict[str, Any]) -> Model | ResourceNetwork:

@@ -29,6 +29,8 @@ def write_reference(folders: Sequence[Path], path: Path) -> None:
         settings = results.settings
         if results.missing or any(run.error for run in results.runs):
             raise InputError(f"{folder} has runs that failed or did not end: finish them first")
+        if settings.instance != 0:
+            raise InputError(f"{folder} has instance {settings.instance}, and not the reported one")
         if any(task.sha256 for task in settings.tasks.values()) or any(
             own.get("baseline") != name for name, own in settings.agents.items()
         ):

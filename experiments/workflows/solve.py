@@ -23,7 +23,12 @@ from .requests import Goal, ProblemSource, read_number
 _MOST_LISTED = 10**6
 _MOST_SORTED = 5 * 10**7
 # Their terminal state is an empty budget, which a good plan need not reach.
-_BUDGET_PROBLEMS = ("SMDPAdmissions-v0", "SMDPInvestment-v0")
+_BUDGET_PROBLEMS = (
+    "SMDPAdmissions-v0",
+    "SMDPInvestment-v0",
+    "SMDP/admissions-v0",
+    "SMDP/investment-v0",
+)
 
 
 class Plans(NamedTuple):

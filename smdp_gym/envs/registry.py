@@ -29,6 +29,7 @@ from ..problems.routing import routing
 from ..support.errors import ArgumentError, InputError, quote
 from ..support.messages import option
 from ..support.output import PathLike
+from ..tasks.definitions import DEFINITIONS, NETWORK_SUITE, task_problem
 from .versions import AutoresetMode
 
 _Built = TypeVar("_Built")
@@ -76,6 +77,7 @@ PROBLEMS: dict[str, Callable[..., Model]] = {
 }
 NETWORK_ID = "SMDPNetwork-v0"
 ENV_IDS = (*PROBLEMS, NETWORK_ID)
+TASK_IDS = {f"SMDP/{name}": name for name in DEFINITIONS}
 
 
 def call_with(build: Callable[..., _Built], keywords: Mapping[str, object], name: str) -> _Built:
@@ -94,14 +96,25 @@ def call_with(build: Callable[..., _Built], keywords: Mapping[str, object], name
     return build(**keywords)
 
 
+def build_task(env_id: str, keywords: Mapping[str, object]) -> Model | ResourceNetwork:
+    """The problem of one of the benchmark's tasks. The keywords are `instance` and `split`."""
+    return call_with(partial(task_problem, TASK_IDS[env_id]), keywords, env_id)
+
+
 def build_problem(env_id: str, keywords: Mapping[str, object]) -> Model:
     """The model of a registered environment."""
+    if env_id in TASK_IDS:
+        return model_of(build_task(env_id, keywords))
     return call_with(PROBLEMS[env_id], keywords, env_id)
 
 
 def build_network(keywords: Mapping[str, Any]) -> ResourceNetwork:
-    """The network of `SMDPNetwork-v0`: `network=` or its file, or else an `airline`."""
+    """The network of a task, or of `SMDPNetwork-v0`: `network=` or its file, or an `airline`."""
     others = dict(keywords)
+    if others.get("problem") in TASK_IDS:
+        task_id = others.pop("problem")
+        return network_of(build_task(task_id, others))
+
     network = others.pop("network", None)
     if network is None:
         return call_with(airline, others, NETWORK_ID)
@@ -167,18 +180,22 @@ def portable(spec: EnvSpec) -> EnvSpec:
 
 def register() -> None:
     """Make every id known to Gymnasium."""
-    for env_id in PROBLEMS:
-        gym.register(
-            env_id,
-            entry_point="smdp_gym.envs.single:SequentialEnv",
-            vector_entry_point="smdp_gym.envs.vector:SequentialVectorEnv",
-            kwargs={"problem": env_id},
-        )
-    gym.register(
-        NETWORK_ID,
+    register_model = partial(
+        gym.register,
+        entry_point="smdp_gym.envs.single:SequentialEnv",
+        vector_entry_point="smdp_gym.envs.vector:SequentialVectorEnv",
+    )
+    register_network = partial(
+        gym.register,
         entry_point="smdp_gym.envs.networks.environments:NetworkEnv",
         vector_entry_point="smdp_gym.envs.networks.environments:NetworkVectorEnv",
     )
+    for env_id in PROBLEMS:
+        register_model(env_id, kwargs={"problem": env_id})
+    register_network(NETWORK_ID)
+    for env_id, name in TASK_IDS.items():
+        register_task = register_network if name in NETWORK_SUITE else register_model
+        register_task(env_id, kwargs={"problem": env_id})
 
 
 def reader_for(path: PathLike) -> Callable[..., Model]:

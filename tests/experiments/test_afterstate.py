@@ -12,8 +12,8 @@ from smdp_experiments.agents.afterstate import additive
 from smdp_experiments.agents.afterstate.pooling import differ
 from smdp_experiments.agents.afterstate.rewards import fit_pay
 from smdp_experiments.bench.running.agents import make_baseline
-from smdp_experiments.bench.tasks import hard
 from smdp_gym import Distribution, InputError, Request, ResourceNetwork
+from smdp_gym.tasks import hard
 
 pytestmark = pytest.mark.filterwarnings("ignore::smdp_gym.Notice")
 

@@ -10,12 +10,12 @@ from planners.evaluation.sampling import simulate_in_batches
 from planners.wrappers.chain import WrapperChain
 from smdp_experiments.bench.running.agents import make_baseline, open_arena
 from smdp_experiments.bench.running.meter import Meter
-from smdp_experiments.bench.tasks import hard
 from smdp_experiments.bench.tasks.hardness import hardness
 from smdp_experiments.bench.tasks.suites import HARD, Task
 from smdp_experiments.scoring import ReferenceValues, constant_value
 from smdp_experiments.tools import yardsticks
 from smdp_gym.model.data import stage_at
+from smdp_gym.tasks import hard
 
 
 @pytest.mark.sliced(every=9)

@@ -22,6 +22,7 @@ from planners.networks.solve import deterministic_bound
 from smdp_experiments.agents.settings import SETTINGS
 from smdp_experiments.bench.tasks.suites import NAMED
 from smdp_experiments.cli.app import app, main
+from smdp_gym.envs.registry import TASK_IDS
 
 PACKAGES = smdp_gym, planners, smdp_experiments
 # Users get instances of every other class from a function.
@@ -91,6 +92,8 @@ def _trajectories():
             while not ended and len(steps) < 12:
                 observation, reward, ended, *_ = env.step(np.full(shape, len(steps) % 3 // 2))
                 steps.append([*np.ravel(observation).tolist(), round(float(np.sum(reward)), 8)])
+            if env_id in TASK_IDS:  # There are many, so their lines are kept short.
+                steps = [[round(each, 4) for each in step] for step in steps[:5]]
             yield f"{env_id} {'make_vec' if shape else 'make'} {steps}"
 
 

@@ -24,11 +24,13 @@ FORMAT_VERSION = 5
 _FIRST_WITH_SOURCES = 5
 MOST_NAMES = 100  # of tasks, and of agents
 MOST_SEEDS = 1000
+LAST_INSTANCE = 10**9
 
 
 # Bounded, so that no sum or axis limit of a report can overflow.
 Amount = Annotated[float, Field(ge=-1e100, le=1e100)]
 Count = Annotated[int, Field(ge=0, le=10**15)]
+Instance = Annotated[int, Field(ge=0, le=LAST_INSTANCE)]
 
 
 class Record(BaseModel):
@@ -87,6 +89,7 @@ class Source(Record):
     task: str | None  # the hash of a user's own model. One of our tasks never changes.
     agent: dict[str, Any]  # its settings, which for a user's own have the hash of its code
     libraries: dict[str, str]
+    instance: Instance = 0
 
 
 class Settings(Record):
@@ -100,11 +103,14 @@ class Settings(Record):
     libraries: dict[str, str]
     # The hashes of the runs that the folder had before runs recorded their source.
     earlier_runs: list[str] = []
+    instance: Instance = 0  # of all its tasks. 0 is the reported one.
 
     def source(self, task: str, agent: str) -> Source:
         """What this folder's runs of `agent` on `task` must be made from."""
         model = self.tasks[task].sha256
-        return Source(task=model, agent=self.agents[agent], libraries=self.libraries)
+        return Source(
+            task=model, agent=self.agents[agent], libraries=self.libraries, instance=self.instance
+        )
 
 
 class Checkpoint(Record):
@@ -270,6 +276,8 @@ def _differences(old: Settings, new: Settings, finished: list[Run]) -> Iterator[
     """In words, each reason why runs under `new` cannot join the `finished` ones under `old`."""
     if old.version == 1:  # Its runs lack the figures of training.
         yield f"format version {old.version}, which can be reported but not added to"
+    if old.instance != new.instance:
+        yield f"instance {old.instance}, not {new.instance}"
     if old.seeds > new.seeds:
         yield f"{old.seeds} seeds, not {new.seeds}"
 
@@ -317,6 +325,8 @@ def _source_mismatch(run: Run, settings: Settings) -> str | None:
             return None
         return "does not record its source, and is not one of this folder's earlier runs"
     expected = settings.source(run.task, run.agent)
+    if run.source.instance != expected.instance:
+        return f"was made on instance {run.source.instance}, not this folder's {expected.instance}"
     if run.source.agent != expected.agent:
         return f"was made by another version of agent {quote(run.agent)} than this folder's"
     if run.source.task != expected.task:

@@ -51,8 +51,11 @@ def reference_results() -> Results:
 
 def with_reference(results: Results) -> Results:
     """`results` with the baselines' runs on every task that is the same and has the same budget."""
-    reference = reference_results()
     settings = results.settings
+    if settings.instance != 0:
+        notify(f"there are no reference results for instance {settings.instance}, only for 0")
+        return results
+    reference = reference_results()
 
     runs: list[Run] = []
     lacking = []

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import closing, redirect_stdout
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -12,7 +13,7 @@ from planners.backups.threads import usable_cores
 from planners.wrappers.foreign import not_applied
 from smdp_gym import InputError, ResourceNetwork
 from smdp_gym.envs.encodings import check_encoding
-from smdp_gym.support import Progress, label_text, listing, notify, printable, quote
+from smdp_gym.support import label_text, listing, notify, printable, quote
 from smdp_gym.support.messages import option
 
 from ...agents.settings import DEFAULT_AGENTS, HARD_AGENTS, NEED_A_HORIZON
@@ -37,6 +38,7 @@ from ..tasks.suites import HARD, Task, TaskProblem
 from .agents import TABULAR, AgentSpec, find_agent
 from .judging import has_losses, references_of
 from .network_values import constant_network_value, reference_plan
+from .progress import showing_progress
 from .run import Job, library_versions
 from .workers import run_locally, run_on_cluster
 
@@ -56,6 +58,7 @@ def run_benchmark(
     observation: str,
     workers: int | None,
     scheduler: str | None,
+    instance: int,
 ) -> Results:
     """Do every run that `folder` lacks, failed ones included. Tasks and agents may have names."""
     if workers is not None and scheduler is not None:
@@ -69,7 +72,7 @@ def run_benchmark(
     check_encoding(observation)
 
     with redirect_stdout(sys.stderr):  # Users' modules may print on import.
-        chosen = find_tasks(tasks, horizon, observation)
+        chosen = find_tasks(tasks, horizon, observation, instance)
         problems = {name: task.models()[1] for name, task in chosen.items()}
         if agents is None:
             agents = [(None, each) for each in _default_agents(problems)]
@@ -81,6 +84,7 @@ def run_benchmark(
         agents={spec.name: spec.settings for spec in specs},
         seeds=seeds,
         libraries=library_versions(),
+        instance=instance,
     )
     jobs = _all_jobs(settings, chosen, specs)
     with claim_folder(folder):
@@ -118,7 +122,7 @@ def _all_jobs(settings: Settings, tasks: dict[str, Task], specs: list[AgentSpec]
         checkpoints = tuple(settings.tasks[name].checkpoints)
         # A worker builds our tasks from their names, but a user's own must travel with the job.
         own = tasks[name] if tasks[name].sha256 else None
-        jobs.append(Job(name, spec, seed, checkpoints, settings.libraries, own))
+        jobs.append(Job(name, spec, seed, checkpoints, settings.libraries, own, settings.instance))
     return jobs
 
 
@@ -127,20 +131,29 @@ def _do_missing(
 ) -> None:
     """Do those of `every` job that the claimed `folder` has not finished, and write their runs."""
     finished = {(run.task, run.agent, run.seed) for run in prepare_folder(folder, settings)}
-    jobs = [job for job in every if (job.task, job.agent.name, job.seed) not in finished]
+    jobs = [job for job in every if _key(job) not in finished]
     total = len(every)
     if finished:
         print(f"{len(finished)} of {total} runs are finished already", file=sys.stderr)
 
-    if scheduler is None:
-        runs = run_locally(jobs, workers if workers else usable_cores())
-    else:
-        runs = run_on_cluster(jobs, scheduler)
-    with closing(runs), Progress("Benchmarking", total) as progress:
-        for done, run in enumerate(runs, len(finished) + 1):
-            write_run(folder, run)
-            print(f"[{done}/{total}] {printable(_summary(run))}", file=sys.stderr)
-            progress.update(done)
+    with showing_progress(total, len(finished), is_local=scheduler is None) as counter:
+        jobs = [
+            replace(job, tally=counter.tally_for(_key(job), job.checkpoints[-1])) for job in jobs
+        ]
+        if scheduler is None:
+            runs = run_locally(jobs, workers if workers else usable_cores())
+        else:
+            runs = run_on_cluster(jobs, scheduler)
+        with closing(runs):
+            for done, run in enumerate(runs, len(finished) + 1):
+                write_run(folder, run)
+                print(f"[{done}/{total}] {printable(_summary(run))}", file=sys.stderr)
+                counter.end((run.task, run.agent, run.seed))
+
+
+def _key(job: Job) -> tuple[str, str, int]:
+    """The task, the agent and the seed, which tell a folder's runs apart."""
+    return job.task, job.agent.name, job.seed
 
 
 def _notices(run: Run) -> Iterator[str]:

@@ -22,10 +22,11 @@ from smdp_gym import InputError, Notice
 from smdp_gym.support import Progress, label_text, quote
 
 from ..results.folder import Checkpoint, Losses, MistakeRecord, Run, Source
-from ..tasks.suites import NAMED, Task, TaskProblem
+from ..tasks.suites import Task, TaskProblem, our_task
 from .agents import AgentSpec, encoder_for, open_arena
 from .judging import Scoring, judge, references_of
 from .meter import ELSEWHERE, Meter
+from .progress import Tally
 
 _LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 LONGEST_ERROR = 500  # characters that a run keeps of its error
@@ -41,11 +42,18 @@ class Job:
     checkpoints: tuple[int, ...]  # the steps at which the agent is scored
     libraries: dict[str, str]
     own: Task | None = None  # if the task is the user's
+    instance: int = 0  # if the task is ours
+    tally: Tally | None = None  # if a progress bar follows the run
 
     def record(self, **outcome: Any) -> Run:
         """This job's run. `outcome` has the fields of its results, or of its error."""
         task_hash = None if self.own is None else self.own.sha256
-        source = Source(task=task_hash, agent=self.agent.settings, libraries=self.libraries)
+        source = Source(
+            task=task_hash,
+            agent=self.agent.settings,
+            libraries=self.libraries,
+            instance=self.instance,
+        )
         return Run(task=self.task, agent=self.agent.name, seed=self.seed, source=source, **outcome)
 
 
@@ -64,6 +72,7 @@ class _StepCounter:
         self._seed = job.seed
         self._due = list(job.checkpoints)
         self._taken = 0
+        self._tally = job.tally
         self.meter = Meter(trained_on, self.spend, alarm)
         self._agent: object = None
         self._began = 0.0
@@ -85,6 +94,8 @@ class _StepCounter:
         if not self._due:
             raise _BudgetSpent
         self._taken += int(steps)
+        if self._tally is not None:
+            self._tally.mark(self._taken)
 
     def _score(self) -> None:
         """Score the agent at the next checkpoint. The clock stands still meanwhile."""
@@ -153,7 +164,7 @@ def _train(job: Job, alarm: Path) -> Run:
         if job.libraries.get(name, version) != version:
             raise InputError(f"the worker has {name} {version}, not {job.libraries[name]}")
 
-    task = NAMED[job.task] if job.own is None else job.own
+    task = our_task(job.task, job.instance) if job.own is None else job.own
     trained_on, scored_on = task.models()
     counter = _StepCounter(trained_on, scored_on, job, alarm)
 

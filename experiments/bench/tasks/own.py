@@ -12,14 +12,16 @@ import numpy as np
 
 from planners.wrappers.chain import WrapperChain
 from smdp_gym import InputError, Model, ResourceNetwork
+from smdp_gym.envs.registry import TASK_IDS
 from smdp_gym.model.data import stages_of
 from smdp_gym.model.network import demand_of, network_of
 from smdp_gym.model.rewards import Rewards
-from smdp_gym.support import label_text, notify, quote
-from smdp_gym.support.messages import Advice, Message, NoValue, message_of, option
+from smdp_gym.support import label_text, listing, notify, quote
+from smdp_gym.support.messages import Advice, Message, NoValue, argument, message_of, option
+from smdp_gym.tasks.definitions import DEFINITIONS, NETWORK_EPISODES
 
 from ...loading.problem_names import UnknownProblem, model_behind, model_or_network
-from .suites import GROUPS, NAMED, NETWORK_EPISODES, Task, TaskProblem
+from .suites import GROUPS, NAMED, Task, TaskProblem, our_task
 
 Request = tuple[str | None, object]  # a name, if the user gave one, and a task or an agent
 
@@ -32,12 +34,14 @@ _READER_KEYWORDS = {
 
 
 def find_tasks(
-    requests: Iterable[Request], horizon: int | None, observation: str
+    requests: Iterable[Request], horizon: int | None, observation: str, instance: int = 0
 ) -> dict[str, Task]:
     """The tasks by name. Ours come first, in their own order."""
     ours: set[str] = set()
     own: dict[str, Task] = {}
     for name, problem in requests:
+        if isinstance(problem, str):  # A task's id means the task, with its budget and its split.
+            problem = _without_namespace(problem)
         if name is None and isinstance(problem, str) and _is_ours(problem):
             ours.update(GROUPS.get(problem, [problem]))
             continue
@@ -55,7 +59,30 @@ def find_tasks(
 
     if horizon is not None and not own:
         raise InputError("a horizon can be given only to tasks of your own: ours never change")
-    return {name: task for name, task in NAMED.items() if name in ours} | own
+    names = [name for name in NAMED if name in ours]
+    if instance != 0:
+        _require_instances(names, list(own))
+    return {name: our_task(name, instance) for name in names} | own
+
+
+def _without_namespace(name: str) -> str:
+    """The task's name if this is its environment's id, and otherwise `name` as it is."""
+    return TASK_IDS.get(name.removeprefix("smdp_gym:"), name)
+
+
+def _require_instances(ours: list[str], own: list[str]) -> None:
+    """Refuse the tasks with these names, unless each has other instances than 0."""
+    if own:
+        raise InputError(
+            argument("instance") + f" applies only to our tasks, and not to {listing(own)}"
+        )
+    fixed = [name for name in ours if DEFINITIONS[name].seed_keyword is None]
+    if fixed:
+        raise InputError(
+            f"there is nothing to vary in {listing(fixed)}: leave out "
+            + argument("instance")
+            + ", or choose among the grids and the suites hard and network"
+        )
 
 
 def _is_ours(name: object) -> bool:
@@ -98,7 +125,7 @@ def _load_problem(problem: object, horizon: int | None, observation: str) -> Tas
         raise InputError(
             f"a task is a name, a path, a Model, a network or an environment, not {quote(problem)}"
         )
-    if _is_ours(problem):
+    if isinstance(problem, str) and _is_ours(_without_namespace(problem)):
         raise InputError(f"{quote(problem)} keeps its own name: give it without another")
     return _load_named(os.fspath(problem), settings)
 

@@ -67,8 +67,10 @@ def _print_standings(
     results: Results, as_json: bool, keys: dict[str, object], places: Mapping[str, object]
 ) -> None:
     """JSON gets `keys` beside the standings, and people get `places` below them."""
+    instance = results.settings.instance
     if as_json:
-        print_json({"standings": [row._asdict() for row in all_standings(results)], **keys})
+        standings = [row._asdict() for row in all_standings(results)]
+        print_json({"standings": standings, **keys, "instance": instance})
         return
 
     rows = shown_standings(results)
@@ -79,6 +81,8 @@ def _print_standings(
 
     for note in (*interval_notes(rows), *footnotes(rows)):
         print(printable(note))
+    if instance != 0:
+        print(f"These results are on instance {instance}. The reported tasks are instance 0.")
     announce(places)
 
 

@@ -5,7 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from smdp_gym import Distribution, Model, offers
+from ..model.core import Model
+from ..model.distribution import Distribution
+from ..problems.offers import offers
+from ..support.arrays import Bools
 
 # By action: its outcomes, each as (next state, probability, reward).
 _Actions = dict[str, list[tuple[object, float, Distribution | float]]]
@@ -20,8 +23,7 @@ def chain(links: int, seed: int = 0) -> Model:
 
     Only the end of the chain pays well: there, four boxes hold 0 or 2 each.
     """
-    # At three links in four, the way out is offered first.
-    out_first = np.random.default_rng(seed).permutation(links) % 4 > 0
+    out_first = _out_first(links, seed)
 
     def actions(link: int) -> _Actions:
         if link == _END:
@@ -32,6 +34,24 @@ def chain(links: int, seed: int = 0) -> Model:
         return ways if out_first[link] else dict(reversed(ways.items()))
 
     return Model.from_function(actions, links + 1, start=0)
+
+
+def _out_first(links: int, seed: int) -> Bools:
+    """(links,) whether the way out is offered first, as it is at three links in four."""
+
+    def draw(generator: np.random.Generator) -> Bools:
+        return generator.permutation(links) % 4 > 0
+
+    reported = draw(np.random.default_rng(0))
+    if seed == 0 or links == 1:
+        return reported
+
+    # A short chain has few orders, and an instance for tuning must not be the reported one.
+    generator = np.random.default_rng(seed)
+    order = draw(generator)
+    while np.array_equal(order, reported):
+        order = draw(generator)
+    return order
 
 
 def prices(count: int, units: int, seed: int = 0) -> Model:

@@ -1,0 +1,1 @@
+"""The benchmark's tasks. Each is also an environment, with the id `SMDP/<task>`."""
