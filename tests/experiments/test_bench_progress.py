@@ -1,14 +1,9 @@
 """A benchmark's bar moves while a run trains, and shows only in a terminal."""
 
-import contextlib
-import os
-import select
-import signal
-import subprocess
-import sys
 from dataclasses import replace
 
 import pytest
+from terminal import interrupt_once_shown
 
 from smdp_experiments.bench.running import campaign
 from smdp_experiments.bench.running.agents import find_agent
@@ -66,30 +61,6 @@ def test_without_a_terminal_there_is_no_bar_and_no_tally(smdp, monkeypatch):
 
 @pytest.mark.slow
 def test_a_terminal_shows_how_far_the_only_run_is(tmp_path):
-    pty = pytest.importorskip("pty")
     (tmp_path / "stalling.py").write_text(STALLING_AGENT)
     command = "bench --task routing-v0 --agent stalling:Agent --seeds 1 --steps 1000"
-    ours, theirs = pty.openpty()
-    with subprocess.Popen(
-        [sys.executable, "-m", "smdp_experiments", *command.split()],
-        stdout=subprocess.PIPE,
-        stderr=theirs,
-        cwd=tmp_path,
-        env={**os.environ, "TERM": "xterm"},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        try:
-            os.close(theirs)
-            shown = b""
-            while b" 40%" not in shown:
-                assert select.select([ours], [], [], 120)[0], shown
-                shown += os.read(ours, 4096)
-                assert len(shown) < 200_000, shown[-500:]
-            process.send_signal(signal.SIGINT)
-            with contextlib.suppress(OSError):  # Read on, as a full terminal would block it.
-                while select.select([ours], [], [], 120)[0] and os.read(ours, 4096):
-                    pass
-            assert (process.communicate(timeout=120)[0], process.returncode) == (b"", 130)
-        finally:
-            process.kill()
-            os.close(ours)
+    assert interrupt_once_shown(command, b" 40%", tmp_path) == (b"", 130)

@@ -1,15 +1,7 @@
 """Long work in a real terminal."""
 
-import contextlib
-import os
-import select
-import signal
-import subprocess
-import sys
-
 import pytest
-
-pty = pytest.importorskip("pty")
+from terminal import interrupt_once_shown
 
 
 @pytest.mark.slow
@@ -22,25 +14,4 @@ pty = pytest.importorskip("pty")
     ],
 )
 def test_long_work_shows_progress_and_ctrl_c_stops_it(command, description):
-    ours, theirs = pty.openpty()
-    with subprocess.Popen(
-        [sys.executable, "-m", "smdp_experiments", *command.split()],
-        stdout=subprocess.PIPE,
-        stderr=theirs,
-        env={**os.environ, "TERM": "xterm"},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        try:
-            os.close(theirs)
-            shown = b""
-            while description not in shown:
-                assert select.select([ours], [], [], 120)[0], shown
-                shown += os.read(ours, 4096)
-            process.send_signal(signal.SIGINT)
-            with contextlib.suppress(OSError):  # Read on, as a full terminal would block it.
-                while select.select([ours], [], [], 120)[0] and os.read(ours, 4096):
-                    pass
-            assert (process.communicate(timeout=120)[0], process.returncode) == (b"", 130)
-        finally:
-            process.kill()
-            os.close(ours)
+    assert interrupt_once_shown(command, description) == (b"", 130)

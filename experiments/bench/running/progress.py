@@ -17,7 +17,7 @@ _MARKS = 100  # in the tally of a run that has spent its budget
 _LOOK_SECONDS = 0.2
 
 
-class Tally:
+class StepTally:
     """Where one run tells how far it is. It travels to the run's process."""
 
     def __init__(self, path: Path, budget: int) -> None:
@@ -46,14 +46,14 @@ class RunCounter:
         self._folder = folder
         self._ended = ended
         self._has_tallies = has_tallies
-        self._tallies: dict[object, Tally] = {}
+        self._tallies: dict[object, StepTally] = {}
         self._lock = threading.Lock()
 
-    def tally_for(self, run: object, budget: int) -> Tally | None:
+    def tally_for(self, run: object, budget: int) -> StepTally | None:
         """A tally for the run with this key, unless nobody would see it."""
         if not self._has_tallies:
             return None
-        self._tallies[run] = Tally(self._folder / str(len(self._tallies)), budget)
+        self._tallies[run] = StepTally(self._folder / str(len(self._tallies)), budget)
         return self._tallies[run]
 
     def end(self, run: object) -> None:

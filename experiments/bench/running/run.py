@@ -26,7 +26,7 @@ from ..tasks.suites import Task, TaskProblem, our_task
 from .agents import AgentSpec, encoder_for, open_arena
 from .judging import Scoring, judge, references_of
 from .meter import ELSEWHERE, Meter
-from .progress import Tally
+from .progress import StepTally
 
 _LIBRARIES = ("smdp-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 LONGEST_ERROR = 500  # characters that a run keeps of its error
@@ -43,7 +43,7 @@ class Job:
     libraries: dict[str, str]
     own: Task | None = None  # if the task is the user's
     instance: int = 0  # if the task is ours
-    tally: Tally | None = None  # if a progress bar follows the run
+    tally: StepTally | None = None  # if a progress bar follows the run
 
     def record(self, **outcome: Any) -> Run:
         """This job's run. `outcome` has the fields of its results, or of its error."""
