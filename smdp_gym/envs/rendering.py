@@ -8,8 +8,9 @@ import numpy as np
 from typing_extensions import override
 
 from ..model.core import Model
-from ..model.data import layout_of, stage_at
-from ..support.arrays import Array, Bools, Floats
+from ..model.data import stage_at
+from ..model.grids import Grid, grid_around
+from ..support.arrays import Array, Floats
 from ..support.errors import number, printable
 from .base_encoding import ModelEncoding
 from .dynamics import look_up
@@ -49,15 +50,15 @@ def render(encoding: ModelEncoding, position: Sequence[int], mode: str) -> Frame
     model = encoding.model
     epoch, state, phase, outcome = position
     scene = _scene(encoding, epoch, state, phase, outcome)
-    layout = layout_of(model)
+    grid = grid_around(model, state)
     if mode == "ansi":
         lines = list(scene.caption)
-        if layout is not None:
-            lines.append(board_text(layout, scene.rewards, scene.state, scene.landing))
+        if grid is not None:
+            lines.append(board_text(grid, scene.rewards, scene.state, scene.landing))
         return "\n".join(lines) + "\n"
-    if layout is None:
+    if grid is None:
         return _card_image(model, scene, epoch, phase)
-    return _grid_image(layout, scene)
+    return _grid_image(grid, scene)
 
 
 def _scene(encoding: ModelEncoding, epoch: int, state: int, phase: int, outcome: int) -> _Scene:
@@ -98,18 +99,18 @@ def _scene(encoding: ModelEncoding, epoch: int, state: int, phase: int, outcome:
     return _Scene(state, landing, stage.rewards.amount, caption, state_note, move_note, actions)
 
 
-def board_text(cells: Bools, rewards: Floats, state: int, landing: int | None) -> str:
+def board_text(grid: Grid, rewards: Floats, state: int, landing: int | None) -> str:
     """A grid's rewards, with marks for the agent and for where the offer lands."""
     labels = []
-    for cell, reward in enumerate(rewards):
+    for cell, reward in enumerate(rewards[grid.states], grid.states.start):
         if cell == state:
             brackets = "{}" if cell == landing else "[]"
         else:
             brackets = "()" if cell == landing else "  "
         labels.append(f"{brackets[0]}{reward:3.0f}{brackets[1]}")
 
-    texts = np.full(cells.shape, " ### ", dtype=object)
-    texts[cells] = labels
+    texts = np.full(grid.cells.shape, " ### ", dtype=object)
+    texts[grid.cells] = labels
     rows = ["".join(row) for row in texts]
     legend = "[agent]  (where the offer lands)  {both}"
     return "\n".join([*rows, legend])
@@ -213,14 +214,16 @@ def _draw_note(pen: Any, text: str, centre: tuple[int, int], room: int) -> None:
     put_text(pen, text, centre, room, 14, fill=GREY, anchor="mm")
 
 
-def _grid_image(cells: Bools, scene: _Scene) -> Array:
+def _grid_image(grid: Grid, scene: _Scene) -> Array:
     """The caption above the grid, with a disc for the agent and a square where the offer lands."""
     from matplotlib import colormaps
     from PIL import Image, ImageDraw, ImageFont
 
+    cells = grid.cells
     side = max(_IMAGE_SIDE // max(cells.shape), 1)  # of a cell, in pixels
     colours = np.full((*cells.shape, 3), _WALL, np.uint8)
-    colours[cells] = colormaps["YlGn"](scene.rewards / _DARKEST_REWARD, bytes=True)[:, :3]
+    darkness = scene.rewards[grid.states] / _DARKEST_REWARD
+    colours[cells] = colormaps["YlGn"](darkness, bytes=True)[:, :3]
     board = Image.fromarray(colours.repeat(side, axis=0).repeat(side, axis=1))
 
     width = max(board.width, _IMAGE_SIDE)
@@ -237,7 +240,8 @@ def _grid_image(cells: Bools, scene: _Scene) -> Array:
     centres = (column_and_row + 0.5) * side + (left, _CAPTION_HEIGHT)
 
     def square_around(state: int, radius: float) -> list[float]:
-        return [*(centres[state] - radius), *(centres[state] + radius)]
+        centre = centres[state - grid.states.start]
+        return [*(centre - radius), *(centre + radius)]
 
     pen.ellipse(square_around(scene.state, max(0.38 * side, 3)), fill=RED)
     if scene.landing is not None:
@@ -246,7 +250,7 @@ def _grid_image(cells: Bools, scene: _Scene) -> Array:
 
     if side >= _SMALLEST_LABELLED_CELL:
         font = ImageFont.load_default(min(side // 3 + 1, 28))
-        for state, centre in enumerate(centres):
+        for state, centre in enumerate(centres, grid.states.start):
             colour = "white" if state == scene.state else INK
             pen.text(tuple(centre), f"{scene.rewards[state]:.0f}", colour, font, anchor="mm")
     return np.array(image)

@@ -22,7 +22,7 @@ from ..support.messages import option
 from .base_encoding import NO_PAIR, ModelEncoding, Observation, Space
 from .dynamics import Tables, joined
 from .observations import EPOCH, NEXT_STATE, PHASE, STATE, as_batch, shows_outcome
-from .positions import OVER, is_choice
+from .positions import is_choice, is_over, is_shown
 
 DEFAULT_DEPTH = 3
 # The scale is the same for all grids: their rewards of 0 to 100 are shown as -1 to 1.
@@ -155,7 +155,7 @@ class View(ModelEncoding):
     @override
     def observe_one(self, epoch: int, state: int, phase: int, outcome: int) -> Observation:
         # An episode with no horizon may end in a state that looks like its own first, unseen phase.
-        if outcome == OVER and self.pair_unseen is not None:
+        if is_over(outcome) and self.pair_unseen is not None:
             return super().observe_one(epoch, state, phase, outcome)
 
         values, corner, own_places, offered_places, first_epoch = self._board
@@ -165,7 +165,7 @@ class View(ModelEncoding):
 
         view = np.zeros(self.width, np.float32)
         view[:n_own] = values[corner.item(state) :].take(own_places[row])
-        if outcome >= 0:
+        if is_shown(outcome):
             offered_corner = corner.item(tables.next_state[outcome])
             view[n_own:-_N_LAST] = values[offered_corner:].take(offered_places[row])
 

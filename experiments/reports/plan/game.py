@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from planners.policies.explain import pays
 from smdp_gym.envs.rendering import board_text
-from smdp_gym.model.data import layout_of, stage_at
+from smdp_gym.model.data import stage_at
+from smdp_gym.model.grids import grid_around
 from smdp_gym.support import Floats, listing, number, printable, weighted_sum
 
 from ...workflows.game import Game
@@ -131,15 +132,15 @@ def _show_offer(game: Game) -> str:
         landing = int(transitions.next_state[game.outcome])
         offer = f"{_action(game, game.pair)}: to {printable(game.model.states[landing])}"
 
-    cells = layout_of(game.model)
+    grid = grid_around(game.model, game.state)
     is_by_state = _pays_by_state(game)
-    if cells is not None:
+    if grid is not None:
         next_rewards = _next_rewards(game)
         if landing is not None:
             offer += f", which {pays(next_rewards[landing])} next"
-        if max(cells.shape) <= _WIDEST_BOARD:
+        if max(grid.cells.shape) <= _WIDEST_BOARD:
             print("What each cell pays next:")
-            print(board_text(cells, next_rewards, game.state, landing))
+            print(board_text(grid, next_rewards, game.state, landing))
     elif not is_by_state and landing is None:
         offer += f", {_on_average(game, game.pair)}"
     elif not is_by_state:
