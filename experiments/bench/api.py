@@ -44,7 +44,7 @@ def benchmark(
         steps: Replaces every task's budget.
         horizon: Replaces the horizon of your own tasks.
         observation: The encoding that agents see: "indices", "discrete" or "features". A
-            network has only the last.
+            network is always shown as the last.
         out: The results folder, which a later call resumes. By default nothing is kept.
         workers: Local processes; by default one a core.
         scheduler: The address of a Dask cluster to run on instead.

@@ -36,6 +36,7 @@ def simulate(
 ) -> None:
     """Estimate a policy's value by Monte Carlo."""
     from smdp_gym import ResourceNetwork
+    from smdp_gym.model.network import holds_network
 
     from ..reports.measurements.evaluation import report_simulation
     from ..support.output_files import prepare_outputs
@@ -46,7 +47,8 @@ def simulate(
     prepare_outputs([*source.inputs, *names], plot=plot, record=record)
 
     problem = open_observed(source)
-    if isinstance(problem, ResourceNetwork) and not was_given(context, "policy"):
+    is_network = isinstance(problem, ResourceNetwork) or holds_network(problem)
+    if is_network and not was_given(context, "policy"):
         names[0] = "plan"
 
     result = simulate_policy(

@@ -17,6 +17,7 @@ from planners.wrappers.chain import Problem, WrapperChain
 from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.envs.networks.features import NetworkFeatures
 from smdp_gym.model.core import model_of
+from smdp_gym.model.network import holds_network
 from smdp_gym.support import Floats, require_memory
 
 from ..loading.problem_names import network_refusal
@@ -104,7 +105,7 @@ def _exact_lead(
     problem: Problem | ResourceNetwork, policies: list[PolicyLike], deterministic: bool
 ) -> float | None:
     """The first policy's exact value, less that of any second; None for a network."""
-    if isinstance(problem, ResourceNetwork):
+    if isinstance(problem, ResourceNetwork) or holds_network(problem):
         return None
     values = [
         planners.evaluate(problem, policy, deterministic=deterministic).value for policy in policies
@@ -183,7 +184,7 @@ def train_and_score(
     # Checked before the training, so that none is wasted.
     require_memory(_BYTES_PER_EPISODE * episodes, f"--episodes {episodes}")
     model = open_observed(source)
-    if isinstance(model, ResourceNetwork):
+    if isinstance(model, ResourceNetwork) or holds_network(model):
         raise network_refusal(source.problem)
     references = ReferenceValues.of(model)
 

@@ -18,7 +18,7 @@ import planners
 from planners.policies.plan import PolicyLike
 from planners.wrappers.chain import Problem
 from smdp_gym import InputError, Model, ResourceNetwork
-from smdp_gym.envs.networks.features import NetworkFeatures
+from smdp_gym.model.network import holds_network, network_of
 from smdp_gym.support import notify, quote
 
 from ..loading.problem_names import model_or_network, named_problem
@@ -81,7 +81,7 @@ def open_observed(source: ProblemSource) -> Problem | ResourceNetwork:
     if observation is None:
         return model
     if isinstance(model, ResourceNetwork):
-        return NetworkFeatures(model, observation).network  # It refuses any but its own.
+        return gym.make("SMDPNetwork-v0", network=model, observation=observation)
     return gym.make("SMDP-v0", model=model, observation=_parse(observation))
 
 
@@ -128,9 +128,9 @@ def named_policy(problem: Problem | ResourceNetwork, name: str) -> PolicyLike:
     if name == "random":
         return random_policy
 
-    if isinstance(problem, ResourceNetwork):
+    if isinstance(problem, ResourceNetwork) or holds_network(problem):
         if name in ("plan", "first-come", "optimal"):
-            return _network_policy(problem, name)
+            return _network_policy(network_of(problem), name)
         return _users_policy(name, built_in="plan, first-come, optimal, random")
 
     if name == "optimal":

@@ -1,11 +1,14 @@
 """A network plan's policy, for the environment's observations."""
 
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from typing_extensions import override
 
-from smdp_gym.envs.networks.features import NetworkFeatures
+from smdp_gym import InputError
+from smdp_gym.envs.networks.features import NetworkFeatures, NetworkState, RequestFeatures
 
 from ..policies.base import BasePolicy, require_observation_alone
 from .prices import Prices
@@ -15,8 +18,9 @@ class NetworkPolicy(BasePolicy):
     """A network plan's rule. `policy(observation)` is an action, and a batch gives a batch.
 
     It accepts a request whose reward covers the prices of what it uses. Observations hold amounts
-    relative to their network's largest, so it reads those of its own network only. `simulate` and
-    `record` play it on any network with the same resources, capacities and horizon.
+    relative to their network's largest, so it reads those of its own network only, as "features"
+    or "request". `simulate` and `record` play it on any network with the same resources, capacities
+    and horizon.
 
     Example:
         >>> import gymnasium as gym, planners
@@ -49,7 +53,7 @@ class NetworkPolicy(BasePolicy):
             (3,)
         """
         require_observation_alone(observation)
-        epoch, left, uses, amount = self._features.decode(observation)
+        epoch, left, uses, amount = self._decode(observation)
 
         # The final observation of an episode lies beyond the last epoch that has prices.
         last_epoch = self.prices.network.horizon - 1
@@ -60,3 +64,16 @@ class NetworkPolicy(BasePolicy):
         actions = accepts.astype(np.int64)
         is_batch = np.ndim(observation) > 1
         return actions if is_batch else int(actions[0])
+
+    def _decode(self, observation: Any) -> NetworkState:
+        """What `observation` shows. One that is valid in both encodings means the same in both."""
+        try:
+            return self._features.decode(observation)
+        except InputError:
+            with suppress(InputError):
+                return self._request_features.decode(observation)
+            raise
+
+    @cached_property
+    def _request_features(self) -> RequestFeatures:
+        return RequestFeatures(self.prices.network)

@@ -267,8 +267,8 @@ class Snapshot:
             return wrappers.core
         problem = wrappers.encoder.problem
         if isinstance(problem, ResourceNetwork):
-            return NetworkEnv(network=problem)
-        return SequentialEnv(model=problem, observation=wrappers.encoder.name)
+            return NetworkEnv(network=problem, observation=wrappers.encoder.name)
+        return SequentialEnv(model=problem, **wrappers.encoder.keywords)
 
     def _borrow_wrapper(self, wrapper: AnyEnv, inner: AnyEnv) -> None:
         """Put `wrapper` around `inner`, with a copy of its attributes, until `exits` closes."""

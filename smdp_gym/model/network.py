@@ -210,6 +210,11 @@ def _arrays_of(network: ResourceNetwork) -> list[Array]:
     return [demand.capacities, demand.units, demand.probability, *demand.rewards]
 
 
+def holds_network(problem: object) -> bool:
+    """Whether `problem` is an environment of a network."""
+    return hasattr(getattr(problem, "unwrapped", None), "network")
+
+
 def network_of(problem: object) -> ResourceNetwork:
     """`problem` itself, or the network that this environment holds."""
     env = getattr(problem, "unwrapped", None)

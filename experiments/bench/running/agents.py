@@ -75,7 +75,7 @@ class ArenaVectorEnv(VectorEnv[Any, Any, Any]):
 
 
 def encoder_for(problem: TaskProblem, observation: str) -> ProblemEncoding:
-    """How an agent that asks for `observation` sees the problem. A network has features only."""
+    """How an agent that asks for `observation` sees the problem. Networks keep to features."""
     if isinstance(problem, ResourceNetwork):
         return NetworkFeatures(problem)
     return encoding_for(problem, observation)

@@ -194,7 +194,7 @@ def _default_agents(problems: dict[str, TaskProblem]) -> list[str]:
 
 
 def _check_networks(problems: dict[str, TaskProblem], specs: list[AgentSpec]) -> None:
-    """A network has only the observation "features"."""
+    """The benchmark shows a network only as "features"."""
     networks = [name for name, each in problems.items() if isinstance(each, ResourceNetwork)]
     if not networks:
         return
@@ -207,7 +207,7 @@ def _check_networks(problems: dict[str, TaskProblem], specs: list[AgentSpec]) ->
         if spec.observation != "features" and len(networks) < len(problems):
             notify(
                 f"{quote(spec.name)} sees {spec.observation!r} on listed tasks, but 'features' on "
-                f"{listing(networks, 3)}, as a network has no other observation"
+                f"{listing(networks, 3)}, as the benchmark shows a network in no other way"
             )
 
 

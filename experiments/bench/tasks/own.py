@@ -14,7 +14,7 @@ from planners.wrappers.chain import WrapperChain
 from smdp_gym import InputError, Model, ResourceNetwork
 from smdp_gym.envs.registry import TASK_IDS
 from smdp_gym.model.data import stages_of
-from smdp_gym.model.network import demand_of, network_of
+from smdp_gym.model.network import demand_of, holds_network, network_of
 from smdp_gym.model.rewards import Rewards
 from smdp_gym.support import label_text, listing, notify, quote
 from smdp_gym.support.messages import Advice, Message, NoValue, argument, message_of, option
@@ -104,12 +104,13 @@ def _load_problem(problem: object, horizon: int | None, observation: str) -> Tas
     """The model or the network behind anything that may be given as a task."""
     settings = {} if horizon is None else {"horizon": horizon}
 
-    holds_network = hasattr(getattr(problem, "unwrapped", None), "network")
-    if isinstance(problem, ResourceNetwork) or holds_network:
+    if isinstance(problem, ResourceNetwork) or holds_network(problem):
         if horizon is not None:
             raise InputError(
                 option("horizon") + " cannot change a finished network: build it with that horizon"
             )
+        if hasattr(getattr(problem, "unwrapped", None), "encoding"):
+            _notify_if_seen_otherwise(WrapperChain.of(problem), "features")
         return network_of(problem)
 
     if isinstance(problem, Model):
@@ -132,11 +133,13 @@ def _load_problem(problem: object, horizon: int | None, observation: str) -> Tas
 
 def _notify_if_seen_otherwise(chain: WrapperChain, observation: str) -> None:
     """Give a notice if the user's environment shows observations that agents will not get."""
-    if chain.observing or chain.encoding.name not in ("indices", observation):
+    is_network = isinstance(chain.encoder.problem, ResourceNetwork)
+    reason = "" if is_network else ", as " + option("observation") + " says,"
+    if chain.observing or chain.encoder.name not in ("indices", observation):
         notify(
-            f"a task is the environment's model alone: agents see {observation!r}, as "
-            + option("observation")
-            + " says, and put on wrappers of their own"
+            f"a task is the environment's {chain.encoder.noun} alone: agents see {observation!r}"
+            + reason
+            + " and put on wrappers of their own"
         )
 
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from smdp_gym import InputError, Model
 from smdp_gym.envs.encodings import ENCODINGS, encoding_for
+from smdp_gym.envs.networks.features import NETWORK_ENCODINGS, network_encoding
+from smdp_gym.envs.view import View, depth_of
 from smdp_gym.support import Array, Floats, notify, quote
 from smdp_gym.support.messages import advice, argument, option
 from smdp_gym.support.methods import module_of
@@ -195,13 +197,15 @@ def _as_trained(policy: Any, space: Space | None, wrappers: WrapperChain) -> Wra
     _notify_of_missing_wrappers(trained, wrappers)
     # The agent's own VecNormalize is applied separately.
     observers = [name for name in trained.observing if name != "VecNormalize"]
-    if not observers and trained.encoder.name == wrappers.encoder.name:
+    if not observers and trained.encoder.keywords == wrappers.encoder.keywords:
         return wrappers
 
     problem = wrappers.encoder.problem
     encoder = wrappers.encoder
     if isinstance(problem, Model):
-        encoder = encoding_for(problem, trained.encoder.name)
+        encoder = encoding_for(problem, **trained.encoder.keywords)
+    elif trained.encoder.name in NETWORK_ENCODINGS:
+        encoder = network_encoding(problem, trained.encoder.name)
     needs_training_wrappers = wrappers.core is None or space != wrappers.space
     if (
         needs_training_wrappers
@@ -221,13 +225,24 @@ def _as_trained(policy: Any, space: Space | None, wrappers: WrapperChain) -> Wra
 
 
 def _with_encoding_of(space: Space | None, wrappers: WrapperChain) -> WrapperChain:
-    """The model in the encoding that has the agent's observation `space`, or else `wrappers`."""
+    """The problem in the encoding that has the agent's observation `space`, or else `wrappers`."""
     model = wrappers.encoder.problem
-    if space is None or space == wrappers.space or not isinstance(model, Model):
+    if space is None or space == wrappers.space:
         return wrappers
-    for name in ENCODINGS:
+    if not isinstance(model, Model):
+        for name in NETWORK_ENCODINGS:
+            with suppress(InputError):  # Not every network has every encoding.
+                features = network_encoding(model, name)
+                if features.space == space:
+                    return WrapperChain(features)
+        return wrappers
+
+    candidates: list[dict[str, Any]] = [{"observation": name} for name in ENCODINGS]
+    if depth := depth_of(space):
+        candidates.append({"observation": View.name, "view_depth": depth})
+    for keywords in candidates:
         with suppress(InputError):  # Not every model has every encoding.
-            encoding = encoding_for(model, name)
+            encoding = encoding_for(model, **keywords)
             if encoding.space == space:
                 return WrapperChain(encoding)
     return wrappers

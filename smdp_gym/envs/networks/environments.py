@@ -16,7 +16,7 @@ from ..single import NOT_UNDER_WAY, Action, SingleEnv, action_mask, checked_acti
 from ..vector import WORK_PER_COPY, NativeVectorEnv
 from ..versions import AutoresetMode
 from .dynamics import OUTCOME, arrive, reset_network_copies, settle, step_network_copies
-from .features import NetworkFeatures
+from .features import NetworkFeatures, network_encoding
 from .frames import network_frame
 
 
@@ -30,7 +30,9 @@ class NetworkEnv(SingleEnv):
     Observations:
         A float32 vector: the amount, with the largest of the network as 3; the time left, from 1
         to -1; whether a request is shown; what is left of each resource, from 1 for all to -1 for
-        none; and likewise what would be left after accepting.
+        none; and likewise what would be left after accepting. With `observation="request"`,
+        those last entries are what the request would use: 0 for none, and otherwise 1 plus the use
+        as a share of the largest.
 
     Rewards:
         What an accepted request pays. The plain sum is the objective, so agents need `gamma=1`.
@@ -55,7 +57,7 @@ class NetworkEnv(SingleEnv):
         self, *, render_mode: str | None = None, observation: str = "features", **keywords: object
     ) -> None:
         self.network = build_network(keywords)
-        super().__init__(NetworkFeatures(self.network, observation), render_mode)
+        super().__init__(network_encoding(self.network, observation), render_mode)
 
     @override
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
@@ -123,7 +125,7 @@ class NetworkVectorEnv(NativeVectorEnv):
         **keywords: object,
     ) -> None:
         self.network = build_network(keywords)
-        features = NetworkFeatures(self.network, observation)
+        features = network_encoding(self.network, observation)
         super().__init__(features, num_envs, autoreset_mode, render_mode, max_episode_steps)
 
     @override

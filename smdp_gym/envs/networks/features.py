@@ -1,7 +1,8 @@
 """A network's observations, as float32 vectors.
 
 One holds the amount, the time left, whether a request is shown, what is left of each resource, and
-what would be left after accepting.
+an entry for each resource about the request: with "features" what would be left after accepting,
+and with "request" what it would use.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +18,7 @@ from ...model.network import ResourceNetwork, demand_of, units_by_resource
 from ...model.packing import INDEX
 from ...support.arrays import Array, Bools, Floats, Ints, frozen
 from ...support.errors import InputError, quote
-from ...support.messages import argument
+from ...support.messages import argument, option
 from ..base_encoding import ProblemEncoding, Space
 from ..observations import Offer
 from ..positions import is_shown
@@ -29,6 +30,7 @@ AMOUNT, TIME_LEFT, SHOWN, STOCK = range(4)
 # The largest reward's entry. Amounts are scaled and not shifted, so each keeps seven digits.
 AMOUNT_REACH = 3.0
 _MOST_EPOCHS = 2**24  # Beyond this, float32 would not tell neighbours apart.
+_MOST_UNITS_USED = 2**23  # Likewise, for entries between 1 and 2.
 
 
 class NetworkState(NamedTuple):
@@ -46,14 +48,7 @@ class NetworkFeatures(ProblemEncoding):
     name = "features"
     noun = "network"
 
-    def __init__(self, network: ResourceNetwork, observation: str = "features") -> None:
-        if not isinstance(observation, str) or observation != self.name:
-            raise InputError(
-                "a network's states are not listed, so "
-                + argument("observation")
-                + f" must be 'features', not {quote(observation)}; SMDP-v0 takes "
-                "network.to_model() for a small one"
-            )
+    def __init__(self, network: ResourceNetwork) -> None:
         if network.horizon > _MOST_EPOCHS:
             raise InputError(f"a network's observations hold at most {_MOST_EPOCHS:,} epochs")
 
@@ -183,8 +178,16 @@ class NetworkFeatures(ProblemEncoding):
         features[:, SHOWN] = uses.any(axis=1)
         features[:, TIME_LEFT] = 1 - 2 * epoch / self.network.horizon
         features[:, STOCK:middle] = left * self._per_unit - 1
-        features[:, middle:] = (left - uses) * self._per_unit - 1
+        features[:, middle:] = self._request_entries(left, uses)
         return features
+
+    def _request_entries(self, left: Ints, uses: Ints) -> Floats:
+        """(..., n_resources) the last entries of observations."""
+        return (left - uses) * self._per_unit - 1
+
+    def _uses_in(self, entries: Floats, left: Ints) -> Ints:
+        """(n, n_resources) the uses whose `_request_entries` come nearest to `entries`."""
+        return left - self._units_in(entries)
 
     def observe_one(self, position: Sequence[int]) -> Array:
         """`encode` for one position, which is quicker."""
@@ -193,12 +196,14 @@ class NetworkFeatures(ProblemEncoding):
         features = np.zeros(middle + len(left), np.float32)
         stock = np.array(left)
         features[TIME_LEFT] = 1 - 2 * epoch / self.network.horizon
-        features[STOCK:middle] = features[middle:] = stock * self._per_unit - 1
+        features[STOCK:middle] = stock * self._per_unit - 1
+        request = NO_REQUEST
         if outcome >= 0:
             amount = amount_of(self.demand.rewards, outcome)
             features[AMOUNT] = amount / self._largest * AMOUNT_REACH
             features[SHOWN] = 1
-            features[middle:] = (stock - self._units[outcome & INDEX]) * self._per_unit - 1
+            request = outcome & INDEX
+        features[middle:] = self._request_entries(stock, self._units[request])
         return features
 
     def decode(self, observations: object) -> NetworkState:
@@ -212,9 +217,9 @@ class NetworkFeatures(ProblemEncoding):
         time_gone = (1 - batch[:, TIME_LEFT]) / 2
         epoch = np.rint(time_gone * horizon).astype(np.int64).clip(0, horizon)
 
-        stock_before, stock_after = np.split(batch[:, STOCK:], 2, axis=1)
-        left = self._units_in(stock_before)
-        uses = (left - self._units_in(stock_after)).clip(0)
+        stock, request_entries = np.split(batch[:, STOCK:], 2, axis=1)
+        left = self._units_in(stock)
+        uses = self._uses_in(request_entries, left).clip(0, left)
         uses[epoch == horizon] = 0  # No request comes at the end.
 
         shown = uses.any(axis=1)
@@ -227,3 +232,61 @@ class NetworkFeatures(ProblemEncoding):
         """(n, n_resources) the whole units that come nearest to these entries of observations."""
         units: Ints = np.rint((stock + 1) / self._per_unit).astype(np.int64)
         return units.clip(0, self.demand.capacities)
+
+
+class RequestFeatures(NetworkFeatures):
+    """As `NetworkFeatures`, but the last entries are what the request would use of each resource.
+
+    An entry is 0 for none, and otherwise 1 plus the use as a share of the largest. No stock's entry
+    is above 1, so a request that is shown in one encoding is never valid in the other.
+    """
+
+    name = "request"
+
+    def __init__(self, network: ResourceNetwork) -> None:
+        super().__init__(network)
+        can_fit = (self._units <= self.demand.capacities).all(axis=1)
+        self._largest_use = self._units[can_fit].max(axis=0).clip(1)
+        if self._largest_use.max() > _MOST_UNITS_USED:
+            raise InputError(
+                "with "
+                + option("observation", self.name)
+                + f", a request uses at most {_MOST_UNITS_USED:,} units of a resource: "
+                "count in larger units"
+            )
+
+    @cached_property
+    @override
+    def space(self) -> Space:
+        middle = STOCK + len(self._per_unit)
+        high = np.ones(middle + len(self._per_unit), np.float32)
+        high[AMOUNT] = AMOUNT_REACH
+        low = -high
+        low[middle:] = 0
+        high[middle:] = 2
+        return spaces.Box(low, high)
+
+    @override
+    def _request_entries(self, left: Ints, uses: Ints) -> Floats:
+        shares: Floats = uses / self._largest_use
+        return np.where(uses > 0, 1 + shares, 0.0)
+
+    @override
+    def _uses_in(self, entries: Floats, left: Ints) -> Ints:
+        uses: Ints = np.rint((entries - 1) * self._largest_use).astype(np.int64)
+        return uses
+
+
+NETWORK_ENCODINGS = {encoding.name: encoding for encoding in (NetworkFeatures, RequestFeatures)}
+
+
+def network_encoding(network: ResourceNetwork, observation: str) -> NetworkFeatures:
+    """The encoding of `network` that `observation=` selects."""
+    if not isinstance(observation, str) or observation not in NETWORK_ENCODINGS:
+        raise InputError(
+            "a network's states are not listed, so "
+            + argument("observation")
+            + f" must be 'features' or 'request', not {quote(observation)}; SMDP-v0 takes "
+            "network.to_model() for a small one"
+        )
+    return NETWORK_ENCODINGS[observation](network)

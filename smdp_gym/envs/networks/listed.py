@@ -19,10 +19,9 @@ class ListedFeatures(ModelEncoding):
     That model numbers its states by what is left of each resource, in row-major order.
     """
 
-    name = "features"
-
     def __init__(self, features: NetworkFeatures, model: Model | None = None) -> None:
         super().__init__(features.network.to_model() if model is None else model)
+        self.name = features.name  # type: ignore[misc]
         self._features = features
         self._shape = tuple(features.demand.capacities + 1)
 
