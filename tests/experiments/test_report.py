@@ -9,11 +9,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from browser import drive
+from matplotlib.figure import Figure
 from scipy import stats
 
-from smdp_experiments.bench.reporting import curves, figures, intervals, paper
+from smdp_experiments.bench.reporting import curves, drawing, figures, intervals, paper
+from smdp_experiments.bench.reporting.amounts import amount
+from smdp_experiments.bench.reporting.page import write_page
 from smdp_experiments.bench.reporting.standings import all_standings
 from smdp_experiments.bench.results.folder import Results, Run, read_results
+from smdp_experiments.bench.results.reference import reference_results
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "results-v1"
 ODD_NAME = '<b>&"'
@@ -137,7 +142,9 @@ def test_files_for_a_paper_with_a_sampled_informed_agent(smdp, folder):
         assert "Sampled by Monte Carlo" in path.read_text()
     assert "accept all" in figure.read_text()
     assert "reject all" not in figure.read_text()
-    assert re.search(r"Off the scale: .*reject all \(-4000\)", (files / "captions.tex").read_text())
+    assert re.search(
+        r"Off the scale: .*reject all \(-4,000\)", (files / "captions.tex").read_text()
+    )
     assert r"\textless{}b\textgreater{}\&" in table.read_text()
     with open(files / "curves.csv", newline="") as file:
         *_, last = (row for row in csv.reader(file) if row[1] == "online-regret")
@@ -248,3 +255,115 @@ def test_the_table_keeps_one_order_of_agents():
     assert list(map(paper._amount, (0, 12.34, 999.9, 25_600, 3e-5))) == [
         *("0", "12.3", r"1\mathrm{k}", r"25.6\mathrm{k}", r"3\mathrm{e}{-5}")
     ]
+
+
+def beside_the_reference():
+    """The reference results on routing, and a user's agent with the fixture's mistakes."""
+    reference = reference_results()
+    mistaken = read_results(FIXTURE).of("routing-v0", ODD_NAME)
+    runs = [run for run in reference.runs if run.task == "routing-v0"]
+    models = reference.of("routing-v0", "q-learning (ref)")
+    for model, run in zip(models, mistaken, strict=False):
+        runs.append(model.model_copy(update={"agent": "mine", "losses": run.losses}))
+
+    agents = {run.agent: reference.settings.agents.get(run.agent, {}) for run in runs}
+    tasks = {"routing-v0": reference.settings.tasks["routing-v0"]}
+    return Results(reference.settings.model_copy(update={"tasks": tasks, "agents": agents}), runs)
+
+
+READ_TABLES = """<pre id="seen"></pre><script>
+const read = row => ({
+  cells: [...row.cells].map(cell => cell.innerText),
+  colour: getComputedStyle(row).backgroundColor,
+});
+const tables = [...document.querySelectorAll("table")].map(table => [...table.rows].map(read));
+document.getElementById("seen").textContent = JSON.stringify(tables);
+</script>"""
+
+
+@pytest.mark.slow
+def test_the_tables_beside_reference_results_in_a_browser(tmp_path):
+    results = beside_the_reference()
+    page = tmp_path / "report.html"
+    write_page(page, results)
+    # The page allows no script, and the one that reads it must run.
+    page.write_text(re.sub("<meta http-equiv.*", "", page.read_text("utf-8")), "utf-8")
+    leaderboard, _, task, mistakes, _ = drive(page, READ_TABLES)
+
+    for header, *rows in (leaderboard, task):
+        coloured = [row["cells"][0] for row in rows if row["colour"] != header["colour"]]
+        assert coloured == ["mine (yours)"]
+
+    assert task[0]["cells"][-1] == "Online regret"
+    for row in task[1:]:
+        assert re.fullmatch(r"\d{1,3}(,\d{3})*|\d{1,3}\.\d+", row["cells"][-1])
+
+    costs = {}
+    for run in results.of("routing-v0", "mine"):
+        for each in run.losses.mistakes:
+            key = each.epoch, each.state, each.action, each.next_state, each.reward, each.accepted
+            costs[key] = costs.get(key, 0) + each.regret
+    assert mistakes[0]["cells"][-1] == "Total"
+    totals = [float(row["cells"][-1]) for row in mistakes[1:]]
+    assert totals == pytest.approx(sorted(costs.values(), reverse=True)[:3], rel=1e-3)
+
+
+def test_amounts_have_one_format():
+    values = 148511.2, 31709.1, -1000.4, 999.96, 22.39171, -0.0
+    shown = ["148,511", "31,709", "-1,000", "1,000", "22.39", "0"]
+    assert [amount(value, 4) for value in values] == shown
+
+
+def labels_in_view(axis):
+    low, high = axis.get_view_interval()
+    ticks = [tick for tick in axis.get_majorticklocs() if low <= tick <= high]
+    return set(axis.get_major_formatter().format_ticks(ticks))
+
+
+@pytest.mark.parametrize(
+    ("low", "high"), [(1500, 80_000), (1100, 4000), (30_000, 31_000), (1, 1e12), (7, 7)]
+)
+def test_a_logarithmic_axis_has_several_labels(low, high):
+    axes = Figure(figsize=(2, 1.2)).subplots()
+    axes.plot([low, high], [low, high])
+    drawing.regret_axes(axes)
+    assert 3 <= len(labels_in_view(axes.xaxis)) <= 9
+    assert 3 <= len(labels_in_view(axes.yaxis)) <= 9
+
+
+@pytest.mark.parametrize(
+    "ends",
+    [(0.992, 0.994, 0.996), (0.1, 0.99, 0.995, 0.999, 1), (-0.5, -0.2, 0.4), (0.9, 1.1, 1.3)],
+)
+def test_profiles_keep_agents_apart(ends):
+    results = read_results(FIXTURE)
+    point = results.of("routing-v0", ODD_NAME)[0].checkpoints[-1]
+    task = results.settings.tasks["routing-v0"]
+    runs = []
+    for end in ends:
+        points = [point.model_copy(update={"score": end})] * len(task.checkpoints)
+        runs.append(Run(task="routing-v0", agent=str(end), seed=0, checkpoints=points))
+    changes = {"tasks": {"routing-v0": task}, "agents": {run.agent: {} for run in runs}}
+    results = Results(results.settings.model_copy(update=changes), runs)
+
+    chart = next(each for each in figures.charts(results, "all") if each.kind == "score-profile")
+    figure = Figure(dpi=100)
+    chart.paint(figure, False)
+    (axes,) = figure.axes
+    drops = [line.get_xdata()[line.get_ydata() == 1].max() for line in axes.lines]
+    assert drops == pytest.approx(ends, abs=np.ptp(ends) / 50)
+    axes.get_xlim()  # It settles the limits.
+    pixels = axes.transData.transform([(drop, 0) for drop in drops])[:, 0]
+    assert np.diff(pixels).min() > 40
+    assert len(labels_in_view(axes.xaxis)) >= 3
+
+
+def test_only_ones_own_line_is_bold_and_only_beside_the_reference():
+    def bold_names(results):
+        figure = Figure()
+        figures.charts(results, "routing-v0")[0].paint(figure, False)
+        texts = figure.legends[0].get_texts()
+        return [text.get_text() for text in texts if text.get_fontweight() == "bold"]
+
+    assert bold_names(beside_the_reference()) == ["mine"]
+    assert bold_names(read_results(FIXTURE)) == []

@@ -1,16 +1,23 @@
 """What the report's figures show: learning curves and performance profiles."""
 
-import numpy as np
+from typing import NamedTuple
 
-from smdp_gym.support import Ints
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smdp_gym.support import Floats, Ints
 
 from ..results.folder import Results
-from .intervals import Statistic, estimate, share_reaching
+from .intervals import SAME, Statistic, estimate, share_reaching
 from .standings import OVERALL, Measure, finals, measurements, scale_of
 
 Curve = dict[float, Statistic]  # y by x
 
-_LEVELS = np.arange(101) / 100
+LOWEST_SHOWN = -1.0  # Where the gain is small, an untrained agent's share of it is far below 0.
+_N_LEVELS = 101
+_LEAST_MARGIN = 0.001  # of a profile, beside its worst and its best run
+_POLE = 1.001  # A stretched axis is logarithmic in the distance from this, so 1 has a place.
+_LEAST_STRETCHED = 0.02  # A shorter range of levels is as clear on an even axis.
 _ALMOST_A_STEP = 1 - 1e-3
 
 
@@ -51,4 +58,43 @@ def performance_profile(results: Results, task: str, agent: str, measure: Measur
     groups = finals(results, task, agent, measure)
     if not groups:
         return {}
-    return {float(level): share_reaching(groups, level) for level in _LEVELS}
+    levels = profile_axis(results, task, measure).levels
+    return {float(level): share_reaching(groups, level) for level in levels}
+
+
+class ProfileAxis(NamedTuple):
+    """The levels that all agents' profiles share. If stretched, they crowd towards 1."""
+
+    levels: Floats
+    is_stretched: bool
+
+
+def profile_axis(results: Results, task: str, measure: Measure) -> ProfileAxis:
+    """From the worst run to the best, and stretched if most runs would pile up just below 1."""
+    agents = results.settings.agents
+    groups = [group for agent in agents for group in finals(results, task, agent, measure)]
+    ends = np.concatenate(groups) if groups else np.ones(1)
+    ends = ends.clip(LOWEST_SHOWN)
+    worst = ends.min()
+    best = ends.max()
+
+    is_at_most_one = best <= 1 + SAME  # An agent can beat a network's plan.
+    is_piled = 1 - np.median(ends) < (1 - worst) / 10
+    if is_at_most_one and is_piled and 1 - worst > _LEAST_STRETCHED:
+        places = np.linspace(stretch(worst), stretch(1.0), _N_LEVELS)
+        return ProfileAxis(unstretch(places).round(12), is_stretched=True)
+
+    margin = max((best - worst) / 50, _LEAST_MARGIN)
+    highest = min(best + margin, 1.0) if is_at_most_one else best + margin
+    return ProfileAxis(np.linspace(worst - margin, highest, _N_LEVELS), is_stretched=False)
+
+
+def stretch(levels: ArrayLike) -> Floats:
+    """Where `levels` lie on a stretched axis."""
+    distances = np.subtract(_POLE, levels).clip(SAME)  # Matplotlib asks beyond the axis too.
+    return np.asarray(-np.log(distances))
+
+
+def unstretch(places: ArrayLike) -> Floats:
+    """The inverse of `stretch`."""
+    return np.asarray(_POLE - np.exp(np.negative(places)))

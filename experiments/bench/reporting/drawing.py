@@ -11,13 +11,21 @@ from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, Formatter, LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import (
+    EngFormatter,
+    Formatter,
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+)
 
 from smdp_gym.support import Floats
 
 from ...support.canvas import COLOURS, GREY, draw_board, short
 from ..results.folder import TaskRecord
-from .curves import Curve
+from .amounts import amount
+from .curves import LOWEST_SHOWN, Curve, ProfileAxis, stretch, unstretch
 from .intervals import Statistic
 
 # Widths, in inches.
@@ -27,12 +35,17 @@ _PAGE = 9.0
 
 POINTS = 8  # the size of all text in a paper
 MOST_IN_A_COLUMN = 6  # panels
-LOWEST_SHOWN = -1.0  # Where the gain is small, an untrained agent's share of it is far below 0.
 _COLOURS = (*COLOURS, "#8C564B")
 _MARKERS = "osD^vPX*<"
 _MOST_NAMED_STATES = 16
 _MOST_MARKERS = 20
 _LONGEST_IN_TWO_COLUMNS = 21  # characters of a name in a legend
+_WITH_COMMAS = "{x:,.10g}"
+_FEWEST_LABELS = 3
+_MOST_POWERS = 9  # Left to itself, Matplotlib drops the labels of a short axis.
+_LOG_MULTIPLES = (1,), (1, 3), (1, 2, 5)  # of the powers of ten, from few labels to many
+_STRETCHED_TICKS = (-1, 0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.998, 1)
+_NARROW_STRETCHED_TICKS = (0, 0.9, 0.98, 0.995, 1)
 
 
 class Panel(NamedTuple):
@@ -48,16 +61,17 @@ class Look(NamedTuple):
 
     name: str
     line: dict[str, Any]
+    is_marked: bool
 
 
-def look(name: str, index: int, is_reference: bool) -> Look:
-    """The look of the agent with this index. Reference results are dashed."""
-    line = {
+def look(name: str, index: int, is_reference: bool, is_marked: bool = False) -> Look:
+    """The look of the agent with this index. A reference is dashed, and a marked one is bold."""
+    line: dict[str, Any] = {
         "color": _COLOURS[index % len(_COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": "--" if is_reference else "-",
     }
-    return Look(name, line)
+    return Look(name, line, is_marked)
 
 
 def draw_panels(
@@ -82,7 +96,8 @@ def draw_panels(
             figure.supylabel(axes.get_ylabel(), size="medium")
             axes.set(xlabel="", ylabel="", title=short(panel.subject, 22))
 
-    names = [looks[agent].name for agent in looks if agent in lines]
+    drawn = [looks[agent] for agent in looks if agent in lines]
+    names = [each.name for each in drawn]
     handles = [lines[agent] for agent in looks if agent in lines]
     if is_narrow:
         legend_options = _size_for_a_paper(figure, across, down, names)
@@ -92,8 +107,10 @@ def draw_panels(
 
     # Matplotlib hides a label that starts with an underscore, so the texts are set afterwards.
     legend = figure.legend(handles, ["agent"] * len(handles), **legend_options)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set_text(name)
+    for text, each in zip(legend.get_texts(), drawn, strict=True):
+        text.set_text(each.name)
+        if each.is_marked:
+            text.set_fontweight("bold")
 
 
 def _size_for_a_paper(figure: Figure, across: int, down: int, names: list[str]) -> dict[str, Any]:
@@ -123,6 +140,8 @@ def _draw_curve(axes: Axes, curve: Curve, style: Look, n_curves: int) -> Line2D:
     _draw_band(axes, np.array(x), low, high, style.line["color"], n_curves)
     marker_spacing = 10 if len(x) > _MOST_MARKERS else 1
     (line,) = axes.plot(x, middle, markevery=marker_spacing, **style.line)
+    if style.is_marked:
+        line.set(linewidth=2 * line.get_linewidth(), zorder=line.get_zorder() + 1)
     return line
 
 
@@ -144,10 +163,20 @@ def _logarithmic(axis: XAxis | YAxis, formatter: Formatter | str) -> None:
     """Matplotlib's own labels for this scale are mathtext, which the canvas turns off."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = axis.get_view_interval()
-    if high < 50 * low:  # Powers of ten alone could leave a single label.
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_locator(_log_locator(low, high))
     axis.set_major_formatter(formatter)
-    axis.set_minor_formatter(formatter if high < 3 * low else NullFormatter())
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _log_locator(low: float, high: float) -> LogLocator | MaxNLocator:
+    """The roundest ticks of which enough lie between `low` and `high`."""
+    powers = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    fewest = _FEWEST_LABELS - 1 if _is_for_a_paper() else _FEWEST_LABELS  # More would touch there.
+    for multiples in _LOG_MULTIPLES:
+        ticks = np.outer(powers, multiples)
+        if np.count_nonzero((low <= ticks) & (ticks <= high)) >= fewest:
+            return LogLocator(subs=multiples, numticks=_MOST_POWERS)
+    return MaxNLocator(4, min_n_ticks=fewest)
 
 
 def _by_steps(axes: Axes, label: str) -> None:
@@ -158,14 +187,16 @@ def _by_steps(axes: Axes, label: str) -> None:
 def value_axes(references: Mapping[str, float], axes: Axes) -> None:
     """For values by steps, with a named line at each of `references`."""
     _by_steps(axes, "Value")
+    axes.yaxis.set_major_formatter(_WITH_COMMAS)
     _name_references(axes, references)
 
 
 def regret_axes(axes: Axes) -> None:
     _by_steps(axes, "Online regret")
+    axes.yaxis.set_major_formatter(_WITH_COMMAS)
     # With both axes logarithmic, regret that grows as fast as the steps is a line of slope 1.
     if all(np.asarray(line.get_ydata())[-1] > 0 for line in axes.lines):
-        _logarithmic(axes.yaxis, "{x:,.10g}")
+        _logarithmic(axes.yaxis, _WITH_COMMAS)
 
 
 def relative_axes(label: str, axes: Axes) -> None:
@@ -181,7 +212,7 @@ def relative_axes(label: str, axes: Axes) -> None:
 def budget_axes(label: str, axes: Axes) -> None:
     """As `relative_axes`, but by the share of the budget that is spent."""
     relative_axes(label, axes)
-    _logarithmic(axes.xaxis, PercentFormatter(1, decimals=0))
+    _logarithmic(axes.xaxis, FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     axes.set(xlabel="Steps, as a share of each task's budget")
 
 
@@ -193,8 +224,24 @@ def size_axes(label: str, sizes: Sequence[int], axes: Axes) -> None:
     axes.minorticks_off()
 
 
-def profile_axes(label: str, axes: Axes) -> None:
+def profile_axes(label: str, axis: ProfileAxis, axes: Axes) -> None:
     axes.set(xlabel=label, ylabel="Share of runs at or above", ylim=(-0.03, 1.03))
+    if not axis.is_stretched:
+        axes.locator_params("x", nbins=5)
+        axes.ticklabel_format(axis="x", useOffset=False)
+        return
+
+    axes.set_xscale("function", functions=(stretch, unstretch))
+    ticks = _NARROW_STRETCHED_TICKS if _is_for_a_paper() else _STRETCHED_TICKS
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    low, high = stretch(axis.levels[[0, -1]])
+    margin = (high - low) / 50
+    axes.set_xlim(*unstretch([low - margin, high + margin]))
+    axes.set_xlabel(f"{label}, stretched towards 1")
+
+
+def _is_for_a_paper() -> bool:
+    return bool(matplotlib.rcParams["font.size"] == POINTS)
 
 
 def _draw_references(axes: Axes, references: Mapping[str, float]) -> None:
@@ -211,8 +258,7 @@ def _draw_references(axes: Axes, references: Mapping[str, float]) -> None:
 def _name_references(axes: Axes, references: Mapping[str, float]) -> None:
     """Level lines, named in the right margin. Names that would overlap share a label."""
     _draw_references(axes, references)
-    is_narrow = matplotlib.rcParams["font.size"] == POINTS
-    line_height = (0.085 if is_narrow else 0.045) * np.ptp(axes.get_ylim())
+    line_height = (0.085 if _is_for_a_paper() else 0.045) * np.ptp(axes.get_ylim())
 
     groups: list[list[str]] = []
     for name in sorted(references, key=lambda name: -references[name]):
@@ -266,7 +312,7 @@ def draw_losses(
     for axes, (name, _), board in zip(panels, losses, boards, strict=False):
         image = draw_board(axes, board, "Reds", False, **style)
         heading = f"{short(name, 16)}\n" if is_narrow else f"{name}: "
-        axes.set_title(f"{heading}{np.sum(board):.3g} in all")
+        axes.set_title(f"{heading}{amount(float(np.sum(board)), 3)} in all")
         axes.set_xlabel("Epoch" if task.grid is None else "Column")
         if task.grid is None and task.states and len(task.states) <= most_named:
             axes.set_yticks(range(len(task.states)), [short(each, 14) for each in task.states])

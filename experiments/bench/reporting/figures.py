@@ -15,14 +15,13 @@ from typing import Any, BinaryIO
 import numpy as np
 from matplotlib.figure import Figure
 
-from smdp_gym.support import number
-
 from ...support.canvas import canvas, short
 from ..results.folder import Results, TaskRecord
 from ..tasks.suites import family_and_size
 from . import drawing
-from .curves import Curve, learning_curve, performance_profile
-from .drawing import LOWEST_SHOWN, POINTS, Look, Panel
+from .amounts import amount
+from .curves import LOWEST_SHOWN, Curve, learning_curve, performance_profile, profile_axis
+from .drawing import POINTS, Look, Panel
 from .intervals import FEWEST_SEEDS, estimate, probability_of_improvement
 from .standings import (
     NO_INTERVAL,
@@ -31,6 +30,7 @@ from .standings import (
     finals,
     has_gain,
     marks,
+    own_agents,
     scale_of,
     standing_without_scores,
     standings,
@@ -82,11 +82,12 @@ class Chart:
 def charts(results: Results, task: str) -> list[Chart]:
     """The figures of one task, or those over all tasks. One with nothing to show is left out."""
     looks = {}
+    own = own_agents(results)
     for index, agent in enumerate(results.settings.agents):
         row = standing_without_scores(results, task, agent)
         footnote_marks = marks(row)
         label = short(agent, 20) + footnote_marks
-        looks[agent] = drawing.look(label, index, bool(row.reference))
+        looks[agent] = drawing.look(label, index, bool(row.reference), agent in own)
     found = _overall(results, looks) if task == OVERALL else _of_task(results, task, looks)
     return [chart for chart in found if chart.agents]
 
@@ -112,7 +113,8 @@ def _overall(results: Results, looks: Mapping[str, Look]) -> Iterator[Chart]:
         yield _line_chart(looks, kind, f"{label} over all tasks", f"{_BANDS} {_CUT}", [panel])
 
         profiles = _curves(results, OVERALL, performance_profile, measure)
-        panel = Panel(OVERALL, profiles, partial(drawing.profile_axes, label))
+        axis = profile_axis(results, OVERALL, measure)
+        panel = Panel(OVERALL, profiles, partial(drawing.profile_axes, label, axis))
         caption = f"The share of runs that end at each level or above, {_WITH_INTERVALS}."
         title = f"Performance profiles: {label.lower()}"
         yield _line_chart(looks, f"{kind}-profile", title, caption, [panel])
@@ -219,7 +221,7 @@ def _references(
         if min(must_show) - margin <= value <= max(must_show) + margin:
             near[name] = value
         else:
-            far.append(f"{name} ({number(value)})")
+            far.append(f"{name} ({amount(value)})")
     return near, far
 
 

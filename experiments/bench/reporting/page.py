@@ -9,12 +9,12 @@ from pathlib import Path
 
 import jinja2
 
-from planners.policies.explain import pays
-from smdp_gym.support import atomic_write, number, printable, track
+from smdp_gym.support import atomic_write, printable, track
 from smdp_gym.support.messages import option
 
 from ...support.output_files import prepare
 from ..results.folder import Losses, MistakeRecord, Results
+from .amounts import amount
 from .figures import Chart, charts
 from .paper import write_paper
 from .standings import (
@@ -24,6 +24,7 @@ from .standings import (
     footnotes,
     has_gain,
     marks,
+    own_agents,
     standings,
     write_standings,
 )
@@ -63,11 +64,12 @@ def write_page(path: Path, results: Results) -> None:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, finalize=_plain
     )
-    environment.filters.update(number=number, pays=pays, marks=marks, footnotes=footnotes)
+    environment.filters.update(amount=amount, marks=marks, footnotes=footnotes)
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     settings = results.settings
     text = environment.from_string(template).render(
         settings=settings,
+        own=own_agents(results),
         no_interval=NO_INTERVAL,
         overall=standings(results, OVERALL),
         figures=_figures(results, OVERALL),

@@ -130,6 +130,13 @@ def write_standings(path: Path, results: Results) -> None:
     write_rows(path, Standing._fields, all_standings(results), labels)
 
 
+def own_agents(results: Results) -> list[str]:
+    """The user's agents, if they stand beside reference results. Otherwise none needs a mark."""
+    agents = results.settings.agents
+    own = [agent for agent, settings in agents.items() if not settings.get("reference")]
+    return own if len(own) < len(agents) else []
+
+
 def marks(row: Standing) -> str:
     """What follows the agent's name, and `footnotes` explains."""
     note_mark = "*" if row.note else ""
