@@ -95,8 +95,8 @@ def train_ppo(
             trains on the environment's `observation=` encoding, but without its wrappers.
         steps: Phases to train for, rounded up to whole rollouts of 8,192.
         seed: Seeds the agent and the environment's noise.
-        one_hot: Use the stock `MlpPolicy` instead of learned embeddings. The encodings "discrete"
-            and "features" always use it.
+        one_hot: Use the stock `MlpPolicy` instead of learned embeddings. Every encoding but
+            "indices" uses it.
         callback: What `learn` takes: a callback, a list of them, or a function. It is called once
             for each step of all 256 copies, which is also the unit of `eval_freq`.
 
@@ -127,7 +127,7 @@ def train_ppo(
     encoding = chain.encoding.name
     name = "ppo-onehot" if one_hot or encoding != "indices" else "ppo"
     copies = SETTINGS[name]["num_envs"]
-    env = gym.make_vec("SMDP-v0", copies, model=chain.model, observation=encoding)
+    env = gym.make_vec("SMDP-v0", copies, model=chain.model, **chain.encoding.keywords)
     rollout_steps = copies * SETTINGS[name]["n_steps"]
     # The rate is set after each rollout, so under two of them it would be near 0 in every update.
     agent = build_agent(name, env, seed, anneal=steps >= 2 * rollout_steps)

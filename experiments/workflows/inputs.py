@@ -75,6 +75,9 @@ def open_observed(source: ProblemSource) -> Problem | ResourceNetwork:
     """As `open_model_or_network`, but an environment if `--set observation=` picks an encoding."""
     keywords = _pairs("--set", source.keywords)
     observation = keywords.pop("observation", None)
+    of_the_view: dict[str, Any] = {}
+    if observation == "view" and "view_depth" in keywords:
+        of_the_view["view_depth"] = _parse(keywords.pop("view_depth"))
     others = [f"{key}={text}" for key, text in keywords.items()]
     model = open_model_or_network(replace(source, keywords=others))
 
@@ -82,7 +85,7 @@ def open_observed(source: ProblemSource) -> Problem | ResourceNetwork:
         return model
     if isinstance(model, ResourceNetwork):
         return gym.make("SMDPNetwork-v0", network=model, observation=observation)
-    return gym.make("SMDP-v0", model=model, observation=_parse(observation))
+    return gym.make("SMDP-v0", model=model, observation=_parse(observation), **of_the_view)
 
 
 def _pairs(flag: str, items: list[str] | None) -> dict[str, str]:

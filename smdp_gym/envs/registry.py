@@ -34,6 +34,7 @@ from .versions import AutoresetMode
 
 _Built = TypeVar("_Built")
 
+_LONGEST_LISTED_RANGE = 1_000_000  # such as of seeds. A longer one stays out of memory.
 _HEAD_BYTES = 4096  # So much of a file is read to tell its kind.
 _FIRST_ENTRY_BYTES = 64  # A zip file names its first entry within these.
 _BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
@@ -152,7 +153,9 @@ class _SharedKeywords(dict[str, object]):
 
 
 def _plain(value: object) -> object:
-    """The text or number that means the same as a keyword's value, or else the value itself."""
+    """The plain value that means the same as a keyword's value, or else the value itself."""
+    if isinstance(value, range) and len(value) <= _LONGEST_LISTED_RANGE:
+        return list(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, AutoresetMode):
