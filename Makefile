@@ -55,8 +55,8 @@ pictures: install
 
 # All baselines on all suites, which takes over an hour. It resumes if it is stopped.
 reference: install
-	for suite in hard network all; do $(BIN)/smdp bench --task $$suite --out .reference/$$suite || exit 1; done
-	$(BIN)/python -m smdp_experiments.tools.write_reference .reference/hard .reference/network .reference/all
+	for suite in hard network transfer all; do $(BIN)/smdp bench --task $$suite --out .reference/$$suite || exit 1; done
+	$(BIN)/python -m smdp_experiments.tools.write_reference .reference/hard .reference/network .reference/transfer .reference/all
 
 yardsticks: install
 	$(BIN)/python -m smdp_experiments.tools.yardsticks

@@ -62,6 +62,14 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "batch_size": 256,
         "learning_rate": 3e-3,
     },
+    "ppo-view": {
+        **_PPO,
+        "embeddings": False,
+        "observation": "view",
+        "num_envs": 32,
+        "batch_size": 256,
+        "learning_rate": 3e-3,
+    },
     "dqn-features": {
         **_DQN,
         **_ON_FEATURES,
@@ -85,4 +93,5 @@ SETTINGS: dict[str, dict[str, Any]] = {
 # suite's 40,000 prices.
 DEFAULT_AGENTS = "ppo", "ppo-onehot", "a2c", "dqn", "q-learning", "model-based", "afterstate"
 HARD_AGENTS = "ppo-features", "dqn-features", "q-learning", "optimistic", "afterstate"
+TRANSFER_AGENTS = ("ppo-view",)
 NEED_A_HORIZON = "model-based", "afterstate"

@@ -12,8 +12,8 @@ from .options import JSON, option
 def bench(
     tasks: list[str] | None = option(
         "[NAME=]TASK",
-        "quick (the default), all, hard, network or one of their tasks; or your own, as a file, an "
-        "environment id or MODULE:FUNCTION. Repeatable.",
+        "quick (the default), all, hard, network, transfer or one of their tasks; or your own, as "
+        "a file, an environment id or MODULE:FUNCTION. Repeatable.",
         "--task",
     ),
     agents: list[str] | None = option(

@@ -24,7 +24,7 @@ def write_reference(folders: Sequence[Path], path: Path) -> None:
     everything = list(map(read_results, folders))
     libraries = everything[0].settings.libraries
     agents = dict[str, Any]()
-    tasks = {}
+    tasks: dict[str, dict[str, Any]] = {}
     for folder, results in zip(folders, everything, strict=True):
         settings = results.settings
         if results.missing or any(run.error for run in results.runs):
@@ -43,6 +43,11 @@ def write_reference(folders: Sequence[Path], path: Path) -> None:
             curves = {agent: _curves(results.of(name, agent)) for agent in settings.agents}
             record = task.model_dump() | {"states": None, "grid": None}
             tasks[name] = {"task": record, "curves": curves}
+            if task.training is not None:
+                tasks[name]["training_values"] = {
+                    agent: [run.training_value for run in results.of(name, agent)]
+                    for agent in settings.agents
+                }
     # A line for each task keeps the changes readable.
     head = json.dumps({"libraries": libraries, "agents": agents})[:-1]
     lines = (json.dumps({name: each}, separators=(",", ":"))[1:-1] for name, each in tasks.items())

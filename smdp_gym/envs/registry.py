@@ -198,7 +198,11 @@ def register() -> None:
     register_network(NETWORK_ID)
     for env_id, name in TASK_IDS.items():
         register_task = register_network if name in NETWORK_SUITE else register_model
-        register_task(env_id, kwargs={"problem": env_id})
+        keywords = {"problem": env_id}
+        observation = DEFINITIONS[name].observation
+        if observation is not None:
+            keywords["observation"] = observation
+        register_task(env_id, kwargs=keywords)
 
 
 def reader_for(path: PathLike) -> Callable[..., Model]:

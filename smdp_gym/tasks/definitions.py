@@ -19,6 +19,8 @@ from ..support.messages import argument
 from .hard import chain, many_markets, markets, prices, rare_offer, seasons
 
 NETWORK_EPISODES = 2000  # The budget on a network.
+_SEEDS_PER_INSTANCE = 10_000  # of a transfer task
+_SCORED_GRIDS = 50  # An exact value asks an agent about 17,000 views for each grid.
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,10 @@ class TaskDefinition:
     quick: bool = False  # whether it is in the group "quick"
     seed_keyword: str | None = None  # by which `build` picks an instance, if there are several
     has_test_split: bool = False  # whether `build` takes `unseen`, to start in held-out states
+    # Its environment's default, and the only one that the benchmark shows. None leaves it open.
+    observation: str | None = None
+    # From an instance to the part of its training split on which a final policy is valued too.
+    training_sample: Callable[[int], Model] | None = None
 
 
 def task_problem(name: str, /, instance: int = 0, split: str = "train") -> Model | ResourceNetwork:
@@ -157,6 +163,31 @@ def _network_tasks() -> Iterator[tuple[str, TaskDefinition]]:
             yield f"{family}-{size}-v0", task
 
 
+def _transfer_grids(n_grids: int, instance: int, unseen: bool = False) -> Model:
+    """An instance's first `n_grids` training grids or, if `unseen`, its test grids."""
+    first_test_seed = _SEEDS_PER_INSTANCE * (instance + 1)
+    first_training_seed = first_test_seed + _SCORED_GRIDS
+    if unseen:
+        return grid(reward_seed=range(first_test_seed, first_training_seed))
+    return grid(reward_seed=range(first_training_seed, first_training_seed + n_grids))
+
+
+def _transfer_tasks() -> Iterator[tuple[str, TaskDefinition]]:
+    """Three numbers of grids to train on, with the same budget and the same test grids."""
+    for n_grids in (4, 32, 1000):
+        task = TaskDefinition(
+            probes=f"new grids: {n_grids:,} to train on, {_SCORED_GRIDS} others to be scored on",
+            build=partial(_transfer_grids, n_grids),
+            steps=1_000_000,
+            seed_keyword="instance",
+            has_test_split=True,
+            observation="view",
+            training_sample=partial(_transfer_grids, min(n_grids, _SCORED_GRIDS)),
+        )
+        yield f"transfer-{n_grids}-v0", task
+
+
 HARD_SUITE = dict(_hard_tasks())
 NETWORK_SUITE = dict(_network_tasks())
-DEFINITIONS = STANDARD_SUITE | HARD_SUITE | NETWORK_SUITE
+TRANSFER_SUITE = dict(_transfer_tasks())
+DEFINITIONS = STANDARD_SUITE | HARD_SUITE | NETWORK_SUITE | TRANSFER_SUITE

@@ -60,6 +60,7 @@ class Standing(NamedTuple):
     worst_gain_share: float | None = None
     worst_gain_share_task: str | None = None
     reference: str | None = None  # the versions that made a reference result
+    training_gain_share: float | None = None  # on a transfer task's training grids
 
 
 def has_gain(task: TaskRecord) -> bool:
@@ -222,6 +223,7 @@ def _standing(results: Results, task: str, agent: str) -> Standing:
         if record.bound is not None:
             fields["regret_to_bound"] = record.bound - fields["value"]
 
+    fields["training_gain_share"] = _training_gain_share(results, task, agent)
     for measure in measures:
         groups = finals(results, task, agent, measure)
         statistic = estimate(groups, scale_of(results, task, measure))
@@ -229,6 +231,20 @@ def _standing(results: Results, task: str, agent: str) -> Standing:
         fields[f"{measure}_low"] = statistic.low
         fields[f"{measure}_high"] = statistic.high
     return row._replace(**fields)
+
+
+def _training_gain_share(results: Results, task: str, agent: str) -> float | None:
+    """The interquartile mean on the training grids of `task`, or of all if every task has some."""
+    shares = []
+    for name, record in results.settings.tasks.items():
+        if task not in (name, OVERALL):
+            continue
+        if record.training is None:
+            return None
+        share_of = record.training.references.gain_share
+        values = [run.training_value for run in results.of(name, agent)]
+        shares += [share_of(value) for value in values if value is not None]
+    return interquartile_mean(np.array(shares, float)) if shares else None
 
 
 def _mean_and_worst(results: Results, task: str, agent: str, measure: Measure) -> dict[str, object]:

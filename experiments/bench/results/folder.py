@@ -47,6 +47,18 @@ class Hardness(Record):
     coin_chance: Amount  # that an episode of coin tosses is paid the task's largest reward
 
 
+class TrainingValues(Record):
+    """The reference values on the training grids on which final policies are valued."""
+
+    random: Amount
+    standard: Amount
+    optimal: Amount
+
+    @property
+    def references(self) -> ReferenceValues:
+        return ReferenceValues(self.random, self.standard, self.optimal)
+
+
 class TaskRecord(Record):
     """What a report needs to know of a task, so that it never builds one."""
 
@@ -64,6 +76,7 @@ class TaskRecord(Record):
     sha256: str | None = None  # of the model, for a task of the user's own
     # On a network, where `standard` is first come, first served and `optimal` is the plan's value.
     bound: Amount | None = None
+    training: TrainingValues | None = None  # if its runs have a `training_value`
 
     @property
     def references(self) -> ReferenceValues:
@@ -163,6 +176,7 @@ class Run(Record):
     # If we had to choose: the wrappers for which `predict` was taken to answer, perhaps none.
     reading: list[str] | None = None
     source: Source | None = None
+    training_value: Amount | None = None  # of the final policy, on a transfer task's training grids
 
     @model_validator(mode="after")
     def _ended_one_way(self) -> Self:
@@ -311,6 +325,8 @@ def _belongs(run: Run, settings: Settings) -> bool:
     if task is None or run.agent not in settings.agents or run.seed >= settings.seeds:
         return False
     if run.error is None and [point.steps for point in run.checkpoints] != task.checkpoints:
+        return False
+    if run.error is None and (run.training_value is None) != (task.training is None):
         return False
     if run.losses is None:
         return run.error is not None or run.sampled or task.states is None

@@ -7,6 +7,8 @@ import math
 from pathlib import Path
 from typing import Any
 
+from pydantic import Field
+
 from smdp_gym import InputError
 from smdp_gym.support import listing, notify, quote
 
@@ -20,6 +22,8 @@ class _TaskCurves(Record):
     task: TaskRecord
     # By agent and figure: a row for each seed, with a number for each checkpoint.
     curves: dict[str, dict[str, list[list[float]]]]
+    # By agent, each seed's final value on the training grids, if the task has such.
+    training_values: dict[str, list[float]] = Field(default_factory=dict)
 
 
 class _Reference(Record):
@@ -43,7 +47,11 @@ def reference_results() -> Results:
         tasks[name] = entry.task
         for agent, figures in entry.curves.items():
             for seed in range(len(figures["regret"])):
-                runs.append(_run(name, entry.task, agent, seed, figures))
+                run = _run(name, entry.task, agent, seed, figures)
+                if agent in entry.training_values:
+                    value = entry.training_values[agent][seed]
+                    run = run.model_copy(update={"training_value": value})
+                runs.append(run)
 
     seeds = max(run.seed for run in runs) + 1
     return Results(Settings(tasks=tasks, agents=agents, seeds=seeds, libraries={}), runs)

@@ -16,7 +16,13 @@ from smdp_gym.envs.encodings import check_encoding
 from smdp_gym.support import label_text, listing, notify, printable, quote
 from smdp_gym.support.messages import option
 
-from ...agents.settings import DEFAULT_AGENTS, HARD_AGENTS, NEED_A_HORIZON
+from ...agents.settings import (
+    DEFAULT_AGENTS,
+    HARD_AGENTS,
+    NEED_A_HORIZON,
+    SETTINGS,
+    TRANSFER_AGENTS,
+)
 from ...scoring import constant_value
 from ...support.canvas import grid_shape
 from ...support.extras import require_extra
@@ -26,6 +32,7 @@ from ..results.folder import (
     Run,
     Settings,
     TaskRecord,
+    TrainingValues,
     assumed_wrappers_note,
     prepare_folder,
     read_results,
@@ -34,7 +41,7 @@ from ..results.folder import (
 from ..results.locking import claim_folder
 from ..tasks.hardness import hardness
 from ..tasks.own import Request, find_tasks
-from ..tasks.suites import HARD, Task, TaskProblem
+from ..tasks.suites import HARD, TRANSFER, Task, TaskProblem
 from .agents import TABULAR, AgentSpec, find_agent
 from .judging import has_losses, references_of
 from .network_values import constant_network_value, reference_plan
@@ -107,6 +114,7 @@ def _check_choices(
     fixed = [spec.name for spec in specs if spec.observation != observation]
     if fixed and observation != "indices":
         notify(f"{listing(fixed)} cannot take {observation!r} observations, and will use their own")
+    _check_transfer(list(problems), specs)
     _check_networks(problems, specs)
 
     names = [spec.name for spec in specs]
@@ -180,6 +188,15 @@ def _distinct(agents: Iterable[Request]) -> list[Request]:
 
 def _default_agents(problems: dict[str, TaskProblem]) -> list[str]:
     """The baselines that can take all of these."""
+    transfer = [name for name in problems if name in TRANSFER]
+    if transfer:
+        if len(transfer) < len(problems):
+            raise InputError(
+                f"no default agent takes both {quote(transfer[0])} and tasks of other suites: run "
+                "the suite transfer on its own, or name an agent that takes any observation"
+            )
+        return list(TRANSFER_AGENTS)
+
     has_network = any(isinstance(each, ResourceNetwork) for each in problems.values())
     is_endless = any(each.horizon is None for each in problems.values())
     has_hard_task = any(name in HARD for name in problems)
@@ -191,6 +208,33 @@ def _default_agents(problems: dict[str, TaskProblem]) -> list[str]:
         unfit.update(NEED_A_HORIZON)
     agents = HARD_AGENTS if has_network or has_hard_task else DEFAULT_AGENTS
     return [name for name in agents if name not in unfit]
+
+
+def _check_transfer(tasks: list[str], specs: list[AgentSpec]) -> None:
+    """The benchmark shows a transfer task only as a "view"."""
+    transfer = [name for name in tasks if name in TRANSFER]
+    others = [name for name in tasks if name not in TRANSFER]
+    for spec in specs:
+        baseline = spec.settings.get("baseline", "")
+        made_for = SETTINGS.get(baseline, {}).get("observation")
+        if baseline in TABULAR:
+            made_for = "indices"
+
+        if others and made_for == "view":
+            raise InputError(
+                f"{quote(spec.name)} is made for the views of the suite transfer, and "
+                f"{quote(others[0])} is not in it: leave out one or the other"
+            )
+        if transfer and made_for not in (None, "view"):
+            raise InputError(
+                f"{quote(spec.name)} is made for {made_for!r}, and the benchmark shows "
+                f"{quote(transfer[0])} only as 'view': leave out one or the other"
+            )
+        if transfer and others and spec.observation != "view":
+            notify(
+                f"{quote(spec.name)} sees 'view' on {listing(transfer, 3)}, and only there, as "
+                "the benchmark shows a transfer task in no other way"
+            )
 
 
 def _check_networks(problems: dict[str, TaskProblem], specs: list[AgentSpec]) -> None:
@@ -223,8 +267,10 @@ def _describe(task: Task, problem: TaskProblem, steps: int | None) -> TaskRecord
     else:
         constant = partial(constant_value, problem)
         fields.update(hardness=hardness(problem))
-        if has_losses(problem):
+        if task.keeps_losses and has_losses(problem):
             fields.update(states=list(map(label_text, problem.states)), grid=grid_shape(problem))
+    if task.training_sample is not None:
+        fields.update(training=TrainingValues(**vars(references_of(task.training_sample()))))
     return TaskRecord(
         probes=task.probes,
         checkpoints=sorted(checkpoints),

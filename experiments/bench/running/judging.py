@@ -60,6 +60,10 @@ class Scoring(NamedTuple):
     is_chosen: bool = False  # whether the value depends on which wrappers we assume
     unapplied: tuple[str, ...] = ()  # the names of foreign layers and of replaced methods
 
+    def assuming(self, wrappers: AssumedWrappers) -> AgentValue:
+        """The value through these wrappers or, if the agent cannot answer there, the best."""
+        return self.values.get(wrappers, self.values[self.best])
+
 
 def references_of(problem: TaskProblem) -> ReferenceValues:
     """The values that scores and shares are measured between."""
@@ -69,14 +73,19 @@ def references_of(problem: TaskProblem) -> ReferenceValues:
 
 
 def judge(
-    task: WrapperChain, agent: Any, stepped: list[object], seed: int, is_final: bool
+    task: WrapperChain,
+    agent: Any,
+    stepped: list[object],
+    seed: int,
+    is_final: bool,
+    keeps_losses: bool = True,
 ) -> Scoring:
     """The agent's value on the task, whatever its wrappers do to rewards or time limits.
 
     `stepped` are the objects through which it has stepped. Of environments whose wrappers have the
     same names, the first counts.
     """
-    value_on = partial(_value, agent, seed, is_final)
+    value_on = partial(_value, agent, seed, is_final, keeps_losses)
     if hasattr(agent, "get_env"):
         return _judge_as_declared(task, agent.get_env(), value_on)
 
@@ -205,7 +214,7 @@ def _clearly_beats(one: AgentValue, other: AgentValue, references: ReferenceValu
     return references.score(one.value - noise) > references.score(other.value) + _TIE
 
 
-def _value(agent: Any, seed: int, is_final: bool, chain: Any) -> AgentValue:
+def _value(agent: Any, seed: int, is_final: bool, keeps_losses: bool, chain: Any) -> AgentValue:
     """The agent's value through a `WrapperChain`: exact if it can be, and else sampled."""
     episodes = FINAL_EPISODES if is_final else EPISODES
     task = chain.encoder.problem
@@ -232,7 +241,7 @@ def _value(agent: Any, seed: int, is_final: bool, chain: Any) -> AgentValue:
         estimate = planners.simulate(chain, agent, episodes, seed, **options)
         return AgentValue(estimate.mean, estimate.stderr)
 
-    if is_final and has_losses(chain.model):
+    if is_final and keeps_losses and has_losses(chain.model):
         return AgentValue(value, regret=planners.regret(chain, agent, **options))
     return AgentValue(value)
 

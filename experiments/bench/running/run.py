@@ -8,6 +8,7 @@ import traceback
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -22,7 +23,7 @@ from smdp_gym import InputError, Notice
 from smdp_gym.support import Progress, label_text, quote
 
 from ..results.folder import Checkpoint, Losses, MistakeRecord, Run, Source
-from ..tasks.suites import Task, TaskProblem, our_task
+from ..tasks.suites import Task, our_task
 from .agents import AgentSpec, encoder_for, open_arena
 from .judging import Scoring, judge, references_of
 from .meter import ELSEWHERE, Meter
@@ -64,10 +65,14 @@ class _BudgetSpent(BaseException):
 class _StepCounter:
     """Counts steps, and scores the agent just before a step would pass a checkpoint."""
 
-    def __init__(
-        self, trained_on: TaskProblem, scored_on: TaskProblem, job: Job, alarm: Path
-    ) -> None:
-        self._task = WrapperChain(encoder_for(scored_on, job.agent.observation))
+    def __init__(self, task: Task, job: Job, alarm: Path) -> None:
+        trained_on, scored_on = task.models()
+        self.trained_on = trained_on
+        self.observation = task.observation if task.observation else job.agent.observation
+        self._task = WrapperChain(encoder_for(scored_on, self.observation))
+        self._keeps_losses = task.keeps_losses
+        self._training_sample = task.training_sample
+        self._on_training: Scoring | None = None  # of the final policy
         self._references = references_of(scored_on)
         self._seed = job.seed
         self._due = list(job.checkpoints)
@@ -105,7 +110,19 @@ class _StepCounter:
         with warnings.catch_warnings():
             if not is_final:  # One notice is enough.
                 warnings.simplefilter("ignore", Notice)
-            scoring = judge(self._task, self._agent, stepped, self._seed, is_final)
+            judge_on = partial(
+                judge,
+                agent=self._agent,
+                stepped=stepped,
+                seed=self._seed,
+                is_final=is_final,
+                keeps_losses=self._keeps_losses,
+            )
+            scoring = judge_on(self._task)
+            if is_final and self._training_sample is not None:
+                warnings.simplefilter("ignore", Notice)
+                encoder = encoder_for(self._training_sample(), self.observation)
+                self._on_training = judge_on(WrapperChain(encoder))
 
         figures = {**self.meter.reading(), "steps": self._due.pop(0), "seconds": seconds}
         self._scored.append((scoring, figures))
@@ -123,13 +140,18 @@ class _StepCounter:
 
         checkpoints = []
         for scoring, figures in self._scored:
-            found = scoring.values.get(assumed, scoring.values[scoring.best])
+            found = scoring.assuming(assumed)
             fields = {**figures, **self._references.measures(found.value), "stderr": found.stderr}
             checkpoints.append(Checkpoint(**fields))
+
+        training_value = None
+        if self._on_training is not None:
+            training_value = self._on_training.assuming(assumed).value
 
         regret = final.values[assumed].regret
         return {
             "checkpoints": checkpoints,
+            "training_value": training_value,
             "losses": None if regret is None else _losses(regret),
             "unapplied": sorted({name for each in scorings for name in each.unapplied}),
             "reading": list(assumed) if any(each.is_chosen for each in scorings) else None,
@@ -165,12 +187,11 @@ def _train(job: Job, alarm: Path) -> Run:
             raise InputError(f"the worker has {name} {version}, not {job.libraries[name]}")
 
     task = our_task(job.task, job.instance) if job.own is None else job.own
-    trained_on, scored_on = task.models()
-    counter = _StepCounter(trained_on, scored_on, job, alarm)
+    counter = _StepCounter(task, job, alarm)
 
     make_agent = job.agent.factory()
     _seed_globals(job)
-    arena = open_arena(trained_on, job.seed, counter.meter, job.agent.observation)
+    arena = open_arena(counter.trained_on, job.seed, counter.meter, counter.observation)
     agent: Any = make_agent(arena, job.seed)
     can_predict = hasattr(agent, "predict") or callable(agent)
     if not hasattr(agent, "learn") or not can_predict:

@@ -81,7 +81,7 @@ def _require_instances(ours: list[str], own: list[str]) -> None:
         raise InputError(
             f"there is nothing to vary in {listing(fixed)}: leave out "
             + argument("instance")
-            + ", or choose among the grids and the suites hard and network"
+            + ", or choose among the grids and the suites hard, network and transfer"
         )
 
 

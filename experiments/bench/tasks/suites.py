@@ -10,6 +10,7 @@ from smdp_gym.tasks.definitions import (
     HARD_SUITE,
     NETWORK_SUITE,
     STANDARD_SUITE,
+    TRANSFER_SUITE,
     task_problem,
 )
 
@@ -26,6 +27,13 @@ class Task:
     quick: bool = False  # whether it is in the group "quick"
     unseen: Callable[[], TaskProblem] | None = None  # to score on, if not the one to train on
     sha256: str | None = None  # of the model, for a task of the user's own
+    observation: str | None = None  # what every agent sees, if the task leaves no choice
+    training_sample: Callable[[], Model] | None = None  # to value the final policy on as well
+
+    @property
+    def keeps_losses(self) -> bool:
+        """Whether runs may keep their regret by state. Over many grids, nobody can read that."""
+        return self.training_sample is None
 
     def models(self) -> tuple[TaskProblem, TaskProblem]:
         """The one to train on, and the one to score on."""
@@ -43,24 +51,35 @@ def our_task(name: str, instance: int = 0) -> Task:
 
     build = partial(task_problem, name, instance)
     unseen = partial(build, "test") if definition.has_test_split else None
-    return Task(probes, build, definition.steps, definition.quick, unseen)
+    sample = definition.training_sample
+    return Task(
+        probes,
+        build,
+        definition.steps,
+        definition.quick,
+        unseen,
+        observation=definition.observation,
+        training_sample=None if sample is None else partial(sample, instance),
+    )
 
 
 TASKS = {name: our_task(name) for name in STANDARD_SUITE}
 HARD = {name: our_task(name) for name in HARD_SUITE}
 NETWORKS = {name: our_task(name) for name in NETWORK_SUITE}
-NAMED = TASKS | HARD | NETWORKS
+TRANSFER = {name: our_task(name) for name in TRANSFER_SUITE}
+NAMED = TASKS | HARD | NETWORKS | TRANSFER
 GROUPS = {
     "quick": [name for name, task in TASKS.items() if task.quick],
     "all": list(TASKS),
     "hard": list(HARD),
     "network": list(NETWORKS),
+    "transfer": list(TRANSFER),
 }
 
 
 def family_and_size(name: str) -> tuple[str, int] | None:
     """Such as ("chain", 15) for "chain-15-v0". None unless the task comes in several sizes."""
-    if name not in HARD and name not in NETWORKS:
+    if name not in NAMED or name in TASKS:
         return None
     family, size, _ = name.rsplit("-", 2)
     return family, int(size)

@@ -31,6 +31,7 @@ _TABLES = {
         "Share": "gain_share",
         "95% from": "gain_share_low",
         "to": "gain_share_high",
+        "On training grids": "training_gain_share",
     },
     "The regret of the final policy, and that of all training": {
         "Regret": "regret",
@@ -38,8 +39,8 @@ _TABLES = {
         "Online regret": "online_regret",
     },
 }
-# Columns that are left out if empty. Tasks with listed states have one, and networks the other.
-_OPTIONAL = ("online_regret", "regret_to_bound")
+# Columns that are left out if empty. Only some kinds of task have each.
+_OPTIONAL = ("online_regret", "regret_to_bound", "training_gain_share")
 
 
 def report_benchmark(results: Results, out: Path, as_json: bool) -> None:
