@@ -44,7 +44,7 @@ def benchmark(
         steps: Replaces every task's budget.
         horizon: Replaces the horizon of your own tasks.
         observation: The encoding that agents see: "indices", "discrete" or "features". A
-            network is always shown as the last.
+            network is always shown as the last, and a transfer task as "view".
         out: The results folder, which a later call resumes. By default nothing is kept.
         workers: Local processes; by default one a core.
         scheduler: The address of a Dask cluster to run on instead.
@@ -57,8 +57,8 @@ def benchmark(
         `error`, and gives a `Notice`.
 
     Raises:
-        InputError: If a task or an agent cannot be loaded, a task has no such instance, or `out`
-            holds other results or is in use by another benchmark.
+        InputError: If a task or an agent cannot be loaded, a task has no such instance, an agent
+            cannot take a task, or `out` holds other results or is in use by another benchmark.
 
     Example:
         >>> import smdp_experiments, smdp_gym

@@ -3,7 +3,7 @@
 import pickle
 import subprocess
 import sys
-from functools import cache, partial
+from functools import partial
 from itertools import product
 
 import gymnasium as gym
@@ -13,6 +13,7 @@ from gymnasium.utils.env_checker import check_env
 
 import planners
 import smdp_gym
+from smdp_experiments.tools.view_planner import planning_on_views
 from smdp_gym import InputError, grid
 from smdp_gym.support import compiled
 
@@ -25,7 +26,7 @@ KINDS = {
     "endless": lambda build: build(horizon=None, discount=0.8),
     "steady": lambda build: build(horizon=None, discount=0.8).replace(horizon=7),
     "cut": lambda build: build(horizon=4).replace(horizon=1),
-    "prize": lambda build: build(horizon=2, terminal_rewards=-500),
+    "prize": lambda build: build(horizon=2, terminal_rewards=100),
     "unseen": lambda build: build(horizon=None, discount=0.8).replace(unseen=["up", "left"]),
     "reordered": lambda build: planners.best_order(build(horizon=3)),
 }
@@ -48,63 +49,9 @@ def viewing(model, depth=3, **keywords):
     return gym.make("SMDP-v0", model=model, observation="view", view_depth=depth, **keywords)
 
 
-@cache
 def window(radius):
     steps = range(-radius, radius + 1)
     return [cell for cell in product(steps, steps) if abs(cell[0]) + abs(cell[1]) <= radius]
-
-
-def read_windows(columns, radii):
-    """What the cells around one centre pay, by epoch ahead, and whether they exist."""
-    pays = [{cell: next(columns) for cell in window(radius)} for radius in radii]
-    exists = {cell: next(columns) for cell in window(radii[-1])}
-    return pays, exists
-
-
-def worth_of_viewing(actions, is_open, worth, exists, success=0.6):
-    """What it is worth to view the open ones of these actions in turn, from a cell's neighbours.
-
-    `worth` and `exists` are (5, n) by move, and `is_open` says which are still to come.
-    """
-    n_others = np.maximum(exists.sum(axis=0) - 1, 1)
-    rest = np.full(worth.shape[1], -np.inf)
-    for action in reversed(actions):
-        chance = exists * (1 - success) / n_others
-        chance[action] = 1 - (chance.sum(axis=0) - chance[action])
-        viewed = (chance * np.maximum(worth, rest)).sum(axis=0)
-        rest = np.where(is_open[action] > 0, viewed, rest)
-    return rest
-
-
-def around(cell, table):
-    return np.array([table[cell[0] + down, cell[1] + right] for down, right in MOVES.values()])
-
-
-def first_worth(pays, exists):
-    """What each cell of the first window is worth, by backward induction over the windows."""
-    worth = pays[-1]
-    for earlier in reversed(pays[:-1]):
-        later = worth
-        worth = {}
-        for cell, pay in earlier.items():
-            moves = around(cell, exists)
-            onward = worth_of_viewing(range(5), moves, around(cell, later), moves)
-            worth[cell] = np.where(exists[cell] > 0, pay + onward, 0)
-    return worth
-
-
-def planning_on_views(depth):
-    """The policy that plans on all that a view shows, and knows nothing of the model's rewards."""
-
-    def policy(views):
-        columns = iter(views.T.astype(float))
-        pays, exists = read_windows(columns, range(1, depth + 1))
-        offered = first_worth(*read_windows(columns, range(depth)))[0, 0]
-        to_come = np.array(list(columns))[5:10]
-        worth = around((0, 0), first_worth(pays, exists))
-        return offered >= worth_of_viewing(range(5), to_come, worth, around((0, 0), exists))
-
-    return policy
 
 
 def expected_view(alone, cell, epoch, offer, depth):
@@ -342,7 +289,9 @@ def test_copies_of_two_depths_have_no_one_value():
         ({"view_depth": 2}, 'view_depth needs observation="view"'),
         ({"observation": "view", "view_depth": 0}, "view_depth must be"),
         ({"observation": "view", "view_depth": 10**6}, "a view of depth 1,000,000"),
-        ({"observation": "view", "terminal_rewards": 1e300}, "too large for a view"),
+        ({"observation": "view", "terminal_rewards": 1e300}, "shows rewards from 0 to 100"),
+        ({"observation": "view", "terminal_rewards": -1}, "shows rewards from 0 to 100"),
+        ({"reward_seed": {3: 0.9, 1: 0.1}}, "takes no weights"),
     ],
 )
 def test_refusals(keywords, message):
@@ -367,3 +316,11 @@ def test_ten_thousand_grids_fit_in_one_and_a_half_gigabytes():
     )
     kibibytes = int(subprocess.check_output([sys.executable, "-c", script]))
     assert 1024 * kibibytes < 1.5e9
+
+
+def test_rescaling_to_the_views_bounds_keeps_its_rewards():
+    env = viewing(grid(3, 3, 2, reward_seed=[1, 0]))
+    rescaled = gym.wrappers.RescaleObservation(env, np.float32(-1), np.float32(1))
+    first_window = slice(5)
+    expected = env.reset(seed=0)[0][first_window]
+    assert rescaled.reset(seed=0)[0][first_window] == pytest.approx(expected, abs=1e-6)

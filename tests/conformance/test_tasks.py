@@ -13,7 +13,7 @@ import planners
 import smdp_gym
 from planners.networks.solve import deterministic_bound
 from smdp_experiments.bench.tasks.own import find_tasks
-from smdp_experiments.bench.tasks.suites import NAMED, NETWORKS, TASKS, our_task
+from smdp_experiments.bench.tasks.suites import NAMED, NETWORKS, TASKS, TRANSFER, our_task
 from smdp_experiments.scoring import constant_value
 from smdp_gym import InputError, Model
 
@@ -70,7 +70,7 @@ def test_the_native_vector_environment_pays_what_accepting_all_is_worth(name):
 
 
 @pytest.mark.sliced(every=6)
-@pytest.mark.parametrize("name", NAMED)
+@pytest.mark.parametrize("name", [name for name in NAMED if name not in TRANSFER])
 def test_instance_0_is_the_released_task(name):
     problem = problem_of(name, instance=0, split="test" if name in HELD_OUT else "train")
     is_model = isinstance(problem, Model)

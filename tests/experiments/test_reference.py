@@ -75,7 +75,8 @@ def test_written_curves_give_the_standings_of_their_runs(tmp_path, monkeypatch):
     own = {(row.task, f"{row.agent} (ref)"): row for row in rows if not row.reference}
     assert len(own) == len(rows) / 2
     for row in filter(lambda row: row.reference, rows):
-        for found, true in zip(row[2:-1], own[row.task, row.agent][2:-1], strict=True):
+        figures = row._replace(reference=None)[2:]
+        for found, true in zip(figures, own[row.task, row.agent][2:], strict=True):
             assert found == (pytest.approx(true, 1e-4, 1e-5) if type(true) is float else true)
     for version, message in ((1, "runs that failed"), (2, "other tasks or agents")):
         with pytest.raises(InputError, match=message):
