@@ -27,7 +27,6 @@ from .positions import is_choice, is_over, is_shown
 DEFAULT_DEPTH = 3
 # The scale is the same for all grids: their rewards of 0 to 100 are shown as -1 to 1.
 _MIDDLE_REWARD = 50.0
-_MOST_SHOWN = 1e6  # in that scale. Only a user's own terminal rewards lie beyond 1.
 _N_MOVES = len(MOVES)
 _N_LAST = 2 * _N_MOVES + 1  # The entries after the windows: the actions twice, and the time left.
 # The board's first planes. One for each stage follows.
@@ -87,9 +86,8 @@ class View(ModelEncoding):
             epochs_ahead = _windows(self.depth, radius).epochs_ahead
             is_reward += (epochs_ahead > 0).tolist()
         is_reward += [False] * _N_LAST
-        low = np.where(is_reward, -_MOST_SHOWN, 0).astype(np.float32)
-        high = np.where(is_reward, _MOST_SHOWN, 1).astype(np.float32)
-        return spaces.Box(low, high)
+        low = np.where(is_reward, -1, 0).astype(np.float32)
+        return spaces.Box(low, np.ones_like(low))
 
     @cached_property
     def _board(self) -> _Board:
@@ -208,10 +206,10 @@ def _checked_grids(model: Model) -> Bools:
         )
 
     for rewards in [model.terminal_rewards, *(stage.rewards.amount for stage in stages)]:
-        largest = rewards[np.abs(rewards).argmax()]
-        if abs(_scaled(largest)) > _MOST_SHOWN:
+        outside = rewards[(rewards < 0) | (rewards > 2 * _MIDDLE_REWARD)]
+        if len(outside):
             raise InputError(
-                f"a reward of {largest:g} is too large for a view: use "
+                f"a view shows rewards from 0 to 100, and this grid pays {outside[0]:g}: use "
                 + option("observation", "features")
             )
     return grids

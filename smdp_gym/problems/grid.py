@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from itertools import product
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from ..model.transitions import MAX_OUTCOMES, Transitions
 from ..support.arrays import Bools, Floats, Ints, offsets
 from ..support.errors import InputError, listing, notify, quote, real_number, whole_number
 from ..support.memory import require_memory
-from ..support.messages import argument
+from ..support.messages import argument, option
 from ..support.output import PathLike
 
 # The actions in ascending order of the state they aim at, which is the order of outcomes.
@@ -150,6 +150,12 @@ def _count(seeds: Collection[int]) -> int:
 
 def _checked_seeds(given: Collection[int]) -> list[int]:
     """Several seeds, each of which names one grid."""
+    if isinstance(given, Mapping):
+        raise InputError(
+            argument("reward_seed")
+            + " takes no weights: list the seeds, and give "
+            + option("start")
+        )
     seeds = [whole_number("reward_seed", seed) for seed in given]
     if not seeds:
         raise InputError(argument("reward_seed") + " needs at least one seed")
