@@ -27,6 +27,7 @@ nav:
       - guides/recipes.md
       - guides/evaluating.md
       - guides/benchmark.md
+      - guides/transfer.md
       - guides/cookbook.md
   - Explanation:
       - explanation/modelling.md

@@ -11,7 +11,16 @@ from manual import NUMBER, PAGES, ROOT, blocks, run_python, run_shell
 from smdp_experiments.bench.tasks.hardness import hardness
 from smdp_experiments.bench.tasks.suites import NAMED, NETWORKS, TASKS
 
-SLOW_PAGES = {"results", "speed", "benchmark", "training", "variants", "networks", "evaluating"}
+SLOW_PAGES = {
+    "results",
+    "speed",
+    "benchmark",
+    "training",
+    "variants",
+    "networks",
+    "evaluating",
+    "transfer",
+}
 
 
 def name_of(page):

@@ -62,14 +62,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "batch_size": 256,
         "learning_rate": 3e-3,
     },
-    "ppo-view": {
-        **_PPO,
-        "embeddings": False,
-        "observation": "view",
-        "num_envs": 32,
-        "batch_size": 256,
-        "learning_rate": 3e-3,
-    },
+    "ppo-view": {**_PPO, "embeddings": False, "observation": "view"},
     "dqn-features": {
         **_DQN,
         **_ON_FEATURES,

@@ -97,6 +97,8 @@ def test_the_manual_gives_these_results():
                 if first not in TASKS and low is not None and high - low > 0.1:
                     figure += f" ({low:z.2f} to {high:z.2f})"
                 assert given[row.agent.removesuffix(" (ref)")] == figure
+                if row.training_gain_share is not None:
+                    assert given["On its training grids"] == f"{row.training_gain_share:.2f}"
             checked.add(first)
     assert checked == set(NAMED)
 

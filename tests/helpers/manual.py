@@ -20,7 +20,7 @@ _SMALL_BUDGETS = {
     "speed": "--rounds 1 --row help",
     "height=36": "--horizon 1",
 }
-_SMALL_SUITES = {"hard": "markets-1-v0", "network": "cargo-1-v0"}
+_SMALL_SUITES = {"hard": "markets-1-v0", "network": "cargo-1-v0", "transfer": "transfer-4-v0"}
 
 
 class Block(NamedTuple):
