@@ -111,12 +111,17 @@ def _read_manifest(archive: zipfile.ZipFile) -> Json:
         raise InputError("this is a saved network, not a model: open it with smdp_gym.read_network")
     manifest = json.loads(archive.read(MANIFEST))
     require(manifest["format"] == ARCHIVE_FORMAT, "another format")
-    if manifest["version"] not in range(1, ARCHIVE_VERSION + 1):
-        raise InputError(
-            f"this model has format version {quote(manifest['version'])}, and this release "
-            f"reads up to version {ARCHIVE_VERSION}: upgrade smdp-gym"
-        )
+    require_known_version("model", manifest["version"], ARCHIVE_VERSION)
     return manifest
+
+
+def require_known_version(noun: str, version: object, newest: int) -> None:
+    """Raise unless this release reads that format version of a saved model or network."""
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"this {noun} has format version {quote(version)}, and this release "
+            f"reads up to version {newest}: upgrade smdp-gym"
+        )
 
 
 def require(condition: object, problem: str) -> None:

@@ -6,8 +6,15 @@ import math
 from ...model.distribution import Distribution, from_parts
 from ...model.network import Request, ResourceNetwork
 from ...model.writing import NETWORK_FORMAT, NETWORK_MANIFEST, NETWORK_VERSION
-from ...support.errors import InputError, quote, real_number
-from ..archive import Json, labels_from_json, read_array, read_support, require
+from ...support.errors import real_number
+from ..archive import (
+    Json,
+    labels_from_json,
+    read_array,
+    read_support,
+    require,
+    require_known_version,
+)
 from ..source import MAX_TABLE_BYTES, unpacking
 
 
@@ -16,11 +23,7 @@ def read_saved(data: bytes) -> ResourceNetwork:
     with unpacking(data, MAX_TABLE_BYTES, "a saved network") as archive:
         manifest = json.loads(archive.read(NETWORK_MANIFEST))
         require(manifest["format"] == NETWORK_FORMAT, "another format")
-        if manifest["version"] not in range(1, NETWORK_VERSION + 1):
-            raise InputError(
-                f"this network has format version {quote(manifest['version'])}, and this release "
-                f"reads up to version {NETWORK_VERSION}: upgrade smdp-gym"
-            )
+        require_known_version("network", manifest["version"], NETWORK_VERSION)
         labels = labels_from_json(list(manifest["resources"]))
         supports = [read_support(archive, key) for key in range(manifest["supports"])]
 
