@@ -21,8 +21,9 @@ from ..model.core import Model, model_of
 from ..model.network import ResourceNetwork, network_of
 from ..model.writing import MANIFEST
 from ..problems.admissions import admissions
-from ..problems.grid import grid, looks_like_map, read_map
+from ..problems.grid import grid, read_map
 from ..problems.investment import investment
+from ..problems.maps import looks_like_map
 from ..problems.networks import airline
 from ..problems.offers import offers, sample_fares
 from ..problems.routing import routing
